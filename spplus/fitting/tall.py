@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from functools import cached_property, reduce
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, lapack
 
 from spplus.arrays import BoolArray, FloatArray, IntArray
 from spplus.parallel import map_blocks
+from spplus.tiled import Table, TiledMatrix
 
 _BLOCK_ROWS = 2048
 _BLOCKS_PER_TASK = 4
@@ -18,10 +19,19 @@ _WORST_CONDITION = 1e4
 
 
 @dataclass(frozen=True, eq=False)
+class _Block:
+    """Some rows of the parts: `scores @ loadings`, or with no loadings the scores themselves."""
+
+    rows: slice | IntArray
+    scores: FloatArray
+    loadings: FloatArray | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class TallMatrix:
     """X = [parts side by side] @ mixing."""
 
-    parts: tuple[FloatArray, ...]
+    parts: tuple[Table, ...]
     mixing: FloatArray | None = None
     # Of the parts, by weights. Matrices mixed from the same parts share one pass over the data.
     _roots: list[tuple[FloatArray, FloatArray]] = field(default_factory=list, repr=False)
@@ -68,11 +78,16 @@ class TallMatrix:
         if self.mixing is not None:
             middle = self.mixing @ middle @ self.mixing.T
 
-        def block_forms(rows: slice) -> FloatArray:
-            block = self._unmixed(rows)
-            return np.einsum("ij,ij->i", block @ middle, block)
+        forms = np.empty(self.n_rows)
 
-        return np.concatenate(map_blocks(block_forms, self.n_rows, _BLOCK_ROWS))
+        def fill(one: slice) -> None:
+            block = self._block(one.start)
+            L = block.loadings
+            inner = middle if L is None else L @ middle @ L.T
+            forms[block.rows] = np.einsum("ij,ij->i", block.scores @ inner, block.scores)
+
+        map_blocks(fill, self._n_blocks, 1)
+        return forms
 
     def root(self, weights: FloatArray) -> FloatArray:
         """A matrix R, with no more rows than it needs, for which R'R = X' diag(w) X.
@@ -116,14 +131,34 @@ class TallMatrix:
             return self.parts[0][rows]
         return np.hstack([part[rows] for part in self.parts])
 
+    @cached_property
+    def _tiled(self) -> TiledMatrix | None:
+        """The part whose tiles are the blocks, if one has tiles."""
+        return next((part for part in self.parts if isinstance(part, TiledMatrix)), None)
+
+    @property
+    def _n_blocks(self) -> int:
+        return -(-self.n_rows // _BLOCK_ROWS) if self._tiled is None else len(self._tiled.tiles)
+
+    def _block(self, number: int) -> _Block:
+        if self._tiled is None:
+            rows = slice(number * _BLOCK_ROWS, (number + 1) * _BLOCK_ROWS)
+            return _Block(rows, self._unmixed(rows))
+        tile = self._tiled.tiles[number]
+        scores = [tile.scores if part is self._tiled else part[tile.rows] for part in self.parts]
+        loadings = [tile.loadings if p is self._tiled else np.eye(p.shape[1]) for p in self.parts]
+        return _Block(tile.rows, np.hstack(scores), block_diag(*loadings))
+
     def _unmixed_gram(self, weights: FloatArray) -> FloatArray:
-        def block_gram(rows: slice) -> FloatArray:
-            block = self._unmixed(rows) * np.sqrt(np.abs(weights[rows]))[:, None]
-            negative = weights[rows] < 0
-            if not negative.any():
-                return block.T @ block
-            added, taken = block[~negative], block[negative]
-            return added.T @ added - taken.T @ taken
+        def block_gram(block: _Block) -> FloatArray:
+            own = weights[block.rows]
+            scaled, negative = block.scores * np.sqrt(np.abs(own))[:, None], own < 0
+            if negative.any():
+                added, taken = scaled[~negative], scaled[negative]
+                gram = added.T @ added - taken.T @ taken
+            else:
+                gram = scaled.T @ scaled
+            return gram if block.loadings is None else block.loadings.T @ gram @ block.loadings
 
         return self._reduce(block_gram, np.add)
 
@@ -133,22 +168,21 @@ class TallMatrix:
             factored = lapack.dgeqrt(min(32, *stacked.shape), stacked, overwrite_a=True)[0]
             return np.triu(factored[: stacked.shape[1]])
 
-        def block_root(rows: slice) -> FloatArray:
-            return triangle(self._unmixed(rows) * np.sqrt(weights[rows])[:, None])
+        def block_root(block: _Block) -> FloatArray:
+            root = triangle(block.scores * np.sqrt(weights[block.rows])[:, None])
+            return root if block.loadings is None else root @ block.loadings
 
         return self._reduce(block_root, triangle)
 
     def _reduce(
         self,
-        summarise: Callable[[slice], FloatArray],
+        summarise: Callable[[_Block], FloatArray],
         combine: Callable[[FloatArray, FloatArray], FloatArray],
     ) -> FloatArray:
         """Combine the blocks' summaries in a fixed order, whatever the number of threads."""
 
-        def task(rows: slice) -> FloatArray:
-            starts = range(rows.start, rows.stop, _BLOCK_ROWS)
-            blocks = (slice(start, min(start + _BLOCK_ROWS, rows.stop)) for start in starts)
-            return reduce(combine, map(summarise, blocks))
+        def task(run: slice) -> FloatArray:
+            return reduce(combine, (summarise(self._block(i)) for i in range(run.start, run.stop)))
 
-        task_rows = max(_BLOCKS_PER_TASK * _BLOCK_ROWS, self.n_rows // 32)
-        return reduce(combine, map_blocks(task, self.n_rows, task_rows))
+        per_task = max(_BLOCKS_PER_TASK, self._n_blocks // 32)
+        return reduce(combine, map_blocks(task, self._n_blocks, per_task))

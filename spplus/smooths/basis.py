@@ -9,6 +9,7 @@ import numpy as np
 from spplus.arrays import FloatArray
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
 from spplus.smooths.sites import BasisFunction, Sites
+from spplus.tiled import Table
 
 Knots = Mapping[str, FloatArray | tuple[str, ...]]
 
@@ -74,7 +75,7 @@ class Construction:
     """A basis with its penalties, before they are scaled and it is centred."""
 
     function: BasisFunction  # must pickle, and hold nothing of the data's size
-    table: FloatArray  # from `Sites.new_table`: the basis at the sites
+    table: Table  # the basis at the sites; an array comes from `Sites.new_table`
     penalties: tuple[FloatArray, ...]
     ranks: tuple[int, ...]
     null_space_dimension: int

@@ -6,7 +6,7 @@ import numpy as np
 
 from spplus.arrays import FloatArray, IntArray
 from spplus.smooths.basis import Construction
-from spplus.smooths.sites import BasisFunction, Sites, row_blocks
+from spplus.smooths.sites import BasisFunction, Sites
 
 
 def _reflector(vector: FloatArray, onto: int) -> FloatArray:
@@ -47,10 +47,10 @@ class NullSpace:
         columns[involved[:-1]] = involved[1:]
         return cls(u, u, np.delete(columns, involved[-1]))
 
-    def restrict(self, matrix: FloatArray, out: FloatArray | None = None) -> FloatArray:
+    def restrict(self, matrix: FloatArray) -> FloatArray:
         """The matrix times Z."""
         update = np.dot(matrix @ self.a, self.b[self.kept].T)
-        return np.subtract(matrix[:, self.kept], update, out=update if out is None else out)
+        return np.subtract(matrix[:, self.kept], update, out=update)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +68,7 @@ def with_scaled_penalties(basis: Construction, sites: Sites) -> Construction:
     """Give each penalty the 1-norm ‖X‖∞², which sets the scale of mgcv's `sp`."""
     if not basis.penalties:
         return basis
-    blocks = row_blocks(len(sites), basis.table.shape[1])
-    size = max(np.linalg.norm(basis.table[rows], np.inf) for rows in blocks) ** 2
+    size = max(sites.summarise(basis.table, lambda X: float(np.linalg.norm(X, np.inf)))) ** 2
     scaled = (penalty * (size / np.linalg.norm(penalty, 1)) for penalty in basis.penalties)
     return replace(basis, penalties=tuple(scaled))
 
@@ -78,14 +77,12 @@ def centred(basis: Construction, sites: Sites) -> Construction:
     """Absorb the constraint that the smooth sums to zero over the rows, reusing the table."""
     if not basis.needs_centring:
         return basis
-    n, k = basis.table.shape
-    means = sites.column_means(basis.table)
-    involved = [j for j in range(k) if means[j] or basis.table[: len(sites), j].any()]
-    null_space = NullSpace.of_means(means, np.array(involved))
-    # Each block lands at or before the place that it came from, so none is overwritten early.
-    table = basis.table.reshape(-1)[: n * (k - 1)].reshape(n, k - 1)
-    for rows in row_blocks(len(sites), 4 * k):
-        table[rows] = null_space.restrict(basis.table[rows])
+    k, means = basis.table.shape[1], sites.column_means(basis.table)
+    is_used = means != 0
+    if not is_used.all():
+        is_used = np.any(sites.summarise(basis.table, lambda X: X.any(axis=0)), axis=0)
+    null_space = NullSpace.of_means(means, np.flatnonzero(is_used))
+    table = sites.with_columns(basis.table, null_space.restrict)
     penalties = [null_space.restrict(null_space.restrict(S).T) for S in basis.penalties]
     return Construction(
         Restricted(basis.function, null_space),

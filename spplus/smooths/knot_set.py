@@ -13,7 +13,7 @@ from spplus.smooths.eigen import Spectrum
 from spplus.smooths.lanczos import has_ties, misses_a_tie, warn_of_symmetry
 from spplus.smooths.options import whole_number
 from spplus.smooths.r_sample import sample, text_order
-from spplus.smooths.radial import Kernel, RadialFunction, monomials, squared_distances
+from spplus.smooths.radial import Kernel, squared_distances
 from spplus.smooths.sites import distinct_rows, row_blocks
 
 _MAX_KNOTS = 2000
@@ -139,16 +139,14 @@ class KnotSet:
             if len(order) <= _FEW_KNOTS or misses_a_tie(matrix, leading):
                 warn_of_symmetry(self._label, "A larger k avoids this.")
 
-    def tabulate(self, function: RadialFunction, at_knots: FloatArray) -> FloatArray:
-        """A spline's basis at the sites, given its radial columns at the knots."""
-        sites, radial = self._sites, at_knots.shape[1]
-        width = radial + len(function.powers)
-        if self._given is not None or len(self.points) < len(sites):
-            return sites.tabulate(function, width, self._label)
-        table = sites.new_table(width, self._label)
-        table[: len(sites), :radial] = at_knots
-        table[: len(sites), radial:] = monomials(self.points, function.powers)
-        return table
+    @property
+    def are_the_sites(self) -> bool:
+        return self._given is None and len(self.points) == len(self._sites)
+
+    @property
+    def most(self) -> int:
+        """A bound on their number, for which they need not be chosen."""
+        return min(self._most, len(self._sites)) if self._given is None else len(self._given)
 
 
 def _is_flat(points: FloatArray) -> bool:

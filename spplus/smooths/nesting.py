@@ -80,7 +80,7 @@ def _total_penalty(penalties: Sequence[FloatArray], size: int) -> FloatArray:
 def _penalty_root(smooth: Smooth) -> FloatArray:
     values, vectors = linalg.eigh(_total_penalty(smooth.penalties, len(smooth.kept_columns)))
     values[values < _ZERO_EIGENVALUE * values[-1]] = 0
-    return (vectors * np.sqrt(values)).T * np.sqrt(np.mean(smooth.columns**2))
+    return (vectors * np.sqrt(values)).T * np.sqrt(np.mean(smooth.columns[:] ** 2))
 
 
 def _independent_columns(lower: FloatArray, own: FloatArray, label: str) -> IntArray:

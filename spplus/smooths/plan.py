@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from spplus.arrays import FloatArray
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
@@ -19,6 +20,8 @@ from spplus.smooths.options import MarginOptions, read_options
 from spplus.smooths.sites import Sites, levels_of
 from spplus.smooths.tensor import set_by_values, tensor_product
 from spplus.smooths.term import Smooth, by_multiplier
+from spplus.smooths.thin_plate import ThinPlate
+from spplus.tiled import Table, TiledMatrix
 
 _EPS = np.finfo(float).eps
 _UNPENALISED = _EPS**0.66  # an eigenvalue below this share of the largest
@@ -75,17 +78,20 @@ class TermPlan:
             whole = centred(whole, sites)
         if select:
             whole = _with_null_space_penalty(whole)
-        sites.spread(whole.table)
+        whole = replace(whole, table=sites.spread(whole.table))
         has_ties = any(margin.has_ties for margin in margins)
         return self._by_copies(replace(self._smooth(whole, sites), has_ties=has_ties))
 
     def _check_memory(self, width: int) -> None:
         """The columns at every row, and the penalties with the copies that building them takes."""
         n = len(self.bases[0].request.sites.of_row)
-        columns = width * max(1, len(self._by_levels()))
+        basis, copies = self.bases[0], max(1, len(self._by_levels()))
+        stored = width
+        if self.spec.function == "s" and isinstance(basis, ThinPlate):
+            stored = basis.stored_width(width)
         require_memory(
-            8 * (n * columns + 3 * len(self.bases) * width**2),
-            f"The basis of {self.spec.label}, {n:,} rows by {columns:,} columns,",
+            8 * (n * copies * stored + 3 * len(self.bases) * width**2),
+            f"The basis of {self.spec.label}, {n:,} rows by {copies * width:,} columns,",
         )
 
     def _basis(self, margin: MarginOptions, knots: Knots) -> Basis:
@@ -171,14 +177,17 @@ class TermPlan:
         levels: list[str | None] = [*self._by_levels()] or [None]
         copies = []
         for level in levels:
-            columns = np.multiply(
-                smooth.columns,
-                by_multiplier(self.by, level)[:, np.newaxis],
-                out=smooth.columns if level == levels[-1] else None,
-            )
+            multiplier = by_multiplier(self.by, level)
+            columns = _scaled_rows(smooth.columns, multiplier, in_place=level == levels[-1])
             label = smooth.label + (level or "")
             copies.append(replace(smooth, label=label, columns=columns, by_level=level))
         return tuple(copies)
+
+
+def _scaled_rows(table: Table, factors: FloatArray, *, in_place: bool) -> Table:
+    if isinstance(table, TiledMatrix):
+        return table.scaled_rows(factors)
+    return np.multiply(table, factors[:, np.newaxis], out=table if in_place else None)
 
 
 def _with_null_space_penalty(basis: Construction) -> Construction:

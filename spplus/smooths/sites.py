@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,9 @@ from spplus.formula.design import Variable
 from spplus.formula.levels import level_label
 from spplus.limits import require_memory
 from spplus.parallel import map_blocks
+from spplus.tiled import Table, Tile, TiledMatrix
 
+Result = TypeVar("Result")
 Levels = tuple[str, ...] | None  # None for a numeric variable
 BasisFunction = Callable[[FloatArray], FloatArray]  # (m, d) points to the (m, k) basis
 
@@ -117,12 +120,54 @@ class Sites:
         map_blocks(fill, len(self), 4 * cached_rows(width), f"Basis of {label}")
         return table
 
-    def column_means(self, table: FloatArray) -> FloatArray:
-        """The mean of each column over the rows."""
-        return self.counts @ table[: len(self)] / len(self.of_row)
+    def summarise(self, table: Table, summary: Callable[[FloatArray], Result]) -> list[Result]:
+        """A summary of each block of the table's rows at the sites, in no set order."""
+        width = table.shape[1]
+        if not isinstance(table, TiledMatrix):
+            return map_blocks(lambda rows: summary(table[rows]), len(self), cached_rows(width))
 
-    def spread(self, table: FloatArray) -> None:
-        """Give each row its site's values in place: last rows first, so no site is lost early."""
-        if len(self) < len(table):
-            for rows in reversed(row_blocks(*table.shape)):
-                table[rows] = table[self.of_row[rows]]
+        def of_tile(tile: Tile) -> list[Result]:
+            blocks = row_blocks(len(tile.rows), 2 * width)
+            return [summary(tile.scores[rows] @ tile.loadings) for rows in blocks]
+
+        return [result for results in table.each(of_tile) for result in results]
+
+    def column_mean_squares(self, table: Table) -> FloatArray:
+        """The mean square of each column over the rows."""
+
+        def of_tile(tile: Tile) -> FloatArray:
+            scaled = tile.scores * np.sqrt(self.counts[tile.rows])[:, np.newaxis]
+            return np.einsum("ij,ij->j", scaled.T @ scaled @ tile.loadings, tile.loadings)
+
+        if isinstance(table, TiledMatrix):
+            sums = table.each(of_tile)
+        else:
+            blocks = row_blocks(len(self), table.shape[1])
+            sums = [self.counts[rows] @ table[rows] ** 2 for rows in blocks]
+        return np.sum(sums, axis=0) / len(self.of_row)
+
+    def column_means(self, table: Table) -> FloatArray:
+        """The mean of each column over the rows."""
+        at_sites = table if isinstance(table, TiledMatrix) else table[: len(self)]
+        return self.counts @ at_sites / len(self.of_row)
+
+    def with_columns(self, table: Table, linear_map: Callable[[FloatArray], FloatArray]) -> Table:
+        """Map the columns to as many or fewer. The table is overwritten."""
+        if isinstance(table, TiledMatrix):
+            return table.with_columns(linear_map)
+        n, width = len(table), linear_map(table[:1]).shape[1]
+        # Each block lands at or before the place that it came from, so none is overwritten early.
+        mapped = table.reshape(-1)[: n * width].reshape(n, width)
+        for rows in row_blocks(len(self), 4 * width):
+            mapped[rows] = linear_map(table[rows])
+        return mapped
+
+    def spread(self, table: Table) -> Table:
+        """Give each row its site's values. In place, last rows go first, so no site is lost."""
+        if len(self) == len(self.of_row):
+            return table
+        if isinstance(table, TiledMatrix):
+            return table.with_rows(self.of_row)
+        for rows in reversed(row_blocks(*table.shape)):
+            table[rows] = table[self.of_row[rows]]
+        return table

@@ -63,11 +63,10 @@ def set_by_values(margin: Construction, basis: Basis) -> Construction:
         )
         return margin
     change = (right.T / singular) @ left.T
-    for rows in row_blocks(len(sites), len(change)):
-        margin.table[rows] = margin.table[rows] @ change
+    table = sites.with_columns(margin.table, lambda X: X @ change)
     penalty = change.T @ margin.penalties[0] @ change
     function = Reparameterised(margin.function, change)
-    return replace(margin, function=function, penalties=((penalty + penalty.T) / 2,))
+    return replace(margin, function=function, table=table, penalties=((penalty + penalty.T) / 2,))
 
 
 def tensor_product(
@@ -76,11 +75,11 @@ def tensor_product(
     """Every product of the margins' columns, with each margin's penalty along its direction."""
     widths = [margin.table.shape[1] for margin in margins]
     k = math.prod(widths)
-    table = sites.new_table(k, label)
+    table, arrays = sites.new_table(k, label), [margin.table[:] for margin in margins]
     for rows in row_blocks(len(sites), k):
         at = sites.first_row[rows]
         table[rows] = row_products(
-            [m.table[own.of_row[at]] for m, own in zip(margins, margin_sites, strict=True)]
+            [X[own.of_row[at]] for X, own in zip(arrays, margin_sites, strict=True)]
         )
     penalties = []
     for i, margin in enumerate(margins):

@@ -11,6 +11,7 @@ from spplus.formula.design import Variable
 from spplus.formula.messages import listing
 from spplus.formula.specification import SmoothSpec
 from spplus.smooths.sites import BasisFunction, Levels, as_numbers, as_points
+from spplus.tiled import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class Smooth:
 
     spec: SmoothSpec
     label: str
-    columns: FloatArray  # (n, k) at the training rows, in C order
+    columns: Table  # (n, k) at the training rows; an array is in C order
     kept_columns: IntArray
     penalties: tuple[FloatArray, ...]  # on mgcv's scale; none with fx=TRUE
     penalty_ranks: tuple[int, ...]

@@ -10,15 +10,24 @@ from scipy import linalg
 
 from spplus.arrays import FloatArray, IntArray
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
+from spplus.smooths import far_field
 from spplus.smooths.basis import Construction, Request, Sizes
 from spplus.smooths.constraints import NullSpace
 from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.lanczos import has_ties
 from spplus.smooths.options import whole_number
 from spplus.smooths.radial import RadialFunction, monomials
-from spplus.smooths.sites import BasisFunction, row_blocks
+from spplus.smooths.sites import BasisFunction
+from spplus.tiled import Table
 
 _SHRINKAGE = 0.1  # the null space's penalty, as a share of the least positive eigenvalue
+
+# From here on, series for the distant knots are quicker than the knots one by one.
+_MANY_KNOTS = 500
+_SITES_PER_KNOT = 8
+# A table of more entries is kept in tiles, which need about this many numbers for each row.
+_LARGEST_ARRAY = 2**26
+_TILED_WIDTH = 90
 
 
 @dataclass(frozen=True)
@@ -106,11 +115,38 @@ class ThinPlate:
         if not self.keeps_null_space:
             powers = powers[:0]
         function = RadialFunction(self.kernel, self.knots.shift, self.knots.points, weights, powers)
-        spline = self._normalised(function, self.knots.tabulate(function, at_knots), penalty)
+        spline = self._normalised(function, self._tabulated(function, at_knots), penalty)
         if k < len(polynomials):
             kept = self.knots.spectrum(self.kernel, up_to).values[:k]
             spline = replace(spline, has_ties=has_ties(kept))
         return _shrunk(spline) if self.request.code == "ts" else spline
+
+    def stored_width(self, k: int) -> int:
+        """About how many numbers the basis takes for each row."""
+        is_large = k * len(self.request.sites) > _LARGEST_ARRAY
+        is_tiled = is_large and self._has_far_field and self.keeps_null_space
+        return min(k, _TILED_WIDTH) if is_tiled else k
+
+    @property
+    def _has_far_field(self) -> bool:
+        knots, is_usual = self.knots.most, self.kernel == ThinPlateKernel(m=2, d=2)
+        return is_usual and _MANY_KNOTS <= knots <= len(self.request.sites) / _SITES_PER_KNOT
+
+    def _tabulated(self, function: RadialFunction, at_knots: FloatArray) -> Table:
+        """The basis at the sites, given its radial columns at the knots."""
+        sites, label, radial = self.request.sites, self.request.label, at_knots.shape[1]
+        width = radial + len(function.powers)
+        if self.stored_width(width) < width:
+            return far_field.tiled_table(function, sites.points, label)
+        if not (self._has_far_field or self.knots.are_the_sites):
+            return sites.tabulate(function, width, label)
+        table = sites.new_table(width, label)
+        if self._has_far_field:
+            far_field.fill_table(function, sites.points, table, label)
+        else:
+            table[: len(sites), :radial] = at_knots
+            table[: len(sites), radial:] = monomials(function.knots, function.powers)
+        return table
 
     def _truncated(
         self, polynomials: FloatArray, k: int, up_to: int
@@ -133,16 +169,15 @@ class ThinPlate:
         return weights, at_knots, side.restrict(at_knots[order].T)
 
     def _normalised(
-        self, function: RadialFunction, table: FloatArray, wiggliness: FloatArray
+        self, function: RadialFunction, table: Table, wiggliness: FloatArray
     ) -> Construction:
         """Scale each column to a root mean square of 1 over the rows."""
         sites, rank, width = self.request.sites, len(wiggliness), table.shape[1]
-        blocks = row_blocks(len(sites), width)
-        squares = sum(sites.counts[rows] @ table[rows] ** 2 for rows in blocks)
-        factors = np.sqrt(len(table) / squares)
-        table[: len(sites)] *= factors
+        factors = 1 / np.sqrt(sites.column_mean_squares(table))
+        table = sites.with_columns(table, lambda X: X * factors)
         centres: FloatArray = np.zeros(width)
         if not self.keeps_null_space:
+            assert isinstance(table, np.ndarray)
             centres = sites.column_means(table)
             table[: len(sites)] -= centres
         penalty = np.zeros((width, width))

@@ -22,7 +22,7 @@ class Smoother:
 
     def __init__(self, smooth: Smooth) -> None:
         (penalty,), (rank,) = smooth.penalties, smooth.penalty_ranks
-        X = np.column_stack([np.ones(len(smooth.columns)), smooth.columns])
+        X = np.column_stack([np.ones(len(smooth.columns)), smooth.columns[:]])
         Q, R = linalg.qr(X, mode="economic")
         half = linalg.solve_triangular(R, np.pad(penalty, (1, 0)), trans="T")
         roughness, rotation = linalg.eigh(linalg.solve_triangular(R, half.T, trans="T"))

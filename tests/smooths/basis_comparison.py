@@ -63,7 +63,8 @@ def assert_equal_to_mgcv(
     assert [smooth.label for smooth in smooths] == [each["label"][0] for each in references]
     new_variables = design.evaluate(new).variables
     for smooth, reference in zip(smooths, references, strict=True):
-        columns, expected = smooth.columns[:, smooth.kept_columns], reference["columns"]
+        whole = smooth.columns[:]
+        columns, expected = whole[:, smooth.kept_columns], reference["columns"]
         assert columns.shape == expected.shape
         predicted = smooth.matrix(new_variables)[:, smooth.kept_columns]
         ours, theirs = (
@@ -73,7 +74,7 @@ def assert_equal_to_mgcv(
         change = _change_of_basis(ours, theirs, up_to)
         _assert_near(columns, expected @ change, tolerance)
         _assert_near(predicted, reference["predicted"] @ change, tolerance)
-        _assert_near(smooth.matrix(design.predictors.variables), smooth.columns, tolerance)
+        _assert_near(smooth.matrix(design.predictors.variables), whole, tolerance)
         for penalty, expected in zip(smooth.penalties, reference["penalties"], strict=True):
             _assert_near(penalty, change.T @ expected @ change, tolerance)
         if smooth.penalties:

@@ -1,10 +1,12 @@
 """Times one case in a process of its own, so that the peak memory is that case's."""
 
 import json
+import re
 import resource
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import pandas as pd
 
@@ -38,9 +40,16 @@ def main(name: str, data_file: str) -> None:
         start = time.perf_counter()
         beta = estimate(case, frame, env)
         seconds.append(time.perf_counter() - start)
+    print(json.dumps({"seconds": min(seconds), "estimate": beta, "peak_bytes": _peak_bytes()}))
+
+
+def _peak_bytes() -> int:
+    """Linux's `ru_maxrss` is never less than the parent process's, so there the status is read."""
+    status = Path("/proc/self/status")
+    if status.exists() and (found := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
+        return 1024 * int(found[1])
     unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    print(json.dumps({"seconds": min(seconds), "estimate": beta, "peak_bytes": peak}))
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 if __name__ == "__main__":

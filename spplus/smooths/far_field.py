@@ -1,0 +1,127 @@
+"""The usual thin plate basis at very many sites, patch by patch.
+
+Seen from a small patch, the kernel r² log r² of a distant knot is a rapidly converging series
+(Beatson and Newsam 1992). With the site z and the knot w as complex numbers measured from the
+patch's centre,
+
+    |z − w|² log|z − w|² = 2 Re Σ_j (a_j |w|² + b_j |z|²) (z/w)^j,
+
+    a = log|w|, −1 − 2 log|w|, 1/(1·2), 1/(2·3), …      b = 1 + log|w|, −1/(1·2), −1/(2·3), …
+
+So all distant knots together add only these few functions of z, and only the near ones are
+evaluated site by site. The series is cut where its terms fall below rounding.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from spplus.arrays import FloatArray, IntArray
+from spplus.parallel import map_blocks
+from spplus.smooths.radial import RadialFunction, monomials, squared_distances
+from spplus.tiled import Tile, TiledMatrix
+
+_FAR = 2.5  # in radii of the patch
+_TERMS = 31  # the first one left out is at most 2.5⁻³¹ / (30·31) = 5e-16 of |w|²
+_TAIL = 1 / (np.arange(1, _TERMS) * np.arange(2, _TERMS + 1))
+
+# Summing over the knots one by one leaves errors of this size too.
+_NEGLIGIBLE = 1e-12
+_FIRST_SKETCH = 96
+_SPARE_ROWS = 16
+
+
+def fill_table(function: RadialFunction, points: FloatArray, table: FloatArray, label: str) -> None:
+    """Write the basis at the points into the table's leading rows."""
+    patches = _patches(points)
+
+    def fill(one: slice) -> None:
+        (rows,) = patches[one]
+        functions, coefficients = _expansion(function, points[rows] - function.shift)
+        table[rows] = functions @ coefficients
+
+    map_blocks(fill, len(patches), 1, f"Basis of {label}")
+
+
+def tiled_table(function: RadialFunction, points: FloatArray, label: str) -> TiledMatrix:
+    """The basis at the points, with each patch reduced to its numerical rank."""
+    patches, width = _patches(points), function.weights.shape[1] + len(function.powers)
+    probes = np.random.default_rng(0).standard_normal((width + _SPARE_ROWS, max(map(len, patches))))
+
+    def tile(one: slice) -> Tile:
+        (rows,) = patches[one]
+        functions, coefficients = _expansion(function, points[rows] - function.shift)
+        into, back = _row_space(functions, coefficients, probes[:, : len(rows)])
+        return Tile(rows, functions @ (coefficients @ into), back)
+
+    return TiledMatrix(tuple(map_blocks(tile, len(patches), 1, f"Basis of {label}")))
+
+
+def _patches(points: FloatArray) -> list[IntArray]:
+    """Compact groups of points, of the size that balances the cost of near and far knots."""
+    from scipy.spatial import KDTree
+
+    def leaves(node: Any) -> Iterator[IntArray]:
+        if isinstance(node, KDTree.leafnode):
+            yield np.sort(node.idx)
+        else:
+            yield from leaves(node.less)
+            yield from leaves(node.greater)
+
+    return list(leaves(KDTree(points, leafsize=int(5 * np.sqrt(len(points)))).tree))
+
+
+def _expansion(function: RadialFunction, points: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Functions at a patch's points, and coefficients, whose product is the basis there."""
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    z, w = (points - centre) @ [1, 1j], (function.knots - centre) @ [1, 1j]
+    radius = np.abs(z).max() or 1.0
+    is_near = np.abs(w) < _FAR * radius
+    w[is_near] = radius  # any value will do, since their series are left out
+
+    # Both z and 1/w are taken in units of the radius, so that no power overflows.
+    inverse_powers, log_w = _powers(radius / w.conj(), first=2.0 * ~is_near), np.log(np.abs(w))
+    a_terms, b_terms = inverse_powers * np.abs(w) ** 2, inverse_powers * radius**2
+    a_terms[0] *= log_w
+    a_terms[1] *= -1 - 2 * log_w
+    a_terms[2:] *= _TAIL[:-1, np.newaxis, np.newaxis]
+    b_terms[0] *= 1 + log_w
+    b_terms[1:] *= -_TAIL[:, np.newaxis, np.newaxis]
+
+    powers = _powers(z / radius, first=1.0).reshape(-1, len(z))
+    near = function.kernel(squared_distances(function.knots[is_near], points))
+    polynomials = monomials(points, function.powers).T
+    functions = np.vstack([powers, powers * np.abs(z / radius) ** 2, near, polynomials])
+    far = [terms.reshape(-1, len(w)) @ function.weights for terms in (a_terms, b_terms)]
+    radial = np.vstack([*far, function.weights[is_near]])
+    return functions.T, block_diag(radial, np.eye(len(polynomials)))
+
+
+def _powers(base: Any, first: FloatArray | float) -> FloatArray:
+    """The real and imaginary parts of first · base^j: (terms, 2, len(base))."""
+    parts, power = np.empty((_TERMS, 2, len(base))), first * np.ones_like(base)
+    for part in parts:
+        part[:] = power.view(float).reshape(-1, 2).T
+        power *= base
+    return parts
+
+
+def _row_space(
+    functions: FloatArray, coefficients: FloatArray, probes: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """A and B, as thin as rounding allows, for which the patch's basis X is X A B.
+
+    Random combinations of the rows span the row space once there are some to spare (Halko,
+    Martinsson and Tropp 2011).
+    """
+    count = _FIRST_SKETCH
+    while True:
+        sketch = probes[:count] @ functions @ coefficients
+        sizes = np.maximum(np.linalg.norm(sketch, axis=0), np.finfo(float).tiny)
+        axes, extents, _ = np.linalg.svd((sketch / sizes).T, full_matrices=False)
+        axes = axes[:, extents > _NEGLIGIBLE * extents[0]]
+        if axes.shape[1] + _SPARE_ROWS <= len(sketch):
+            return axes / sizes[:, np.newaxis], np.ascontiguousarray(axes.T * sizes)
+        count *= 2
