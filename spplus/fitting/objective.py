@@ -10,7 +10,7 @@ from spplus.families import Observations
 from spplus.fitting.criteria import Criterion
 from spplus.fitting.implicit import ImplicitFit
 from spplus.fitting.likelihood import Likelihood
-from spplus.fitting.pirls import NoFit, cold_starts, least_squares, pirls
+from spplus.fitting.pirls import Cholesky, NoFit, cold_starts, least_squares, pirls
 from spplus.fitting.setup import Setup
 from spplus.fitting.spectral import SpectralFit
 from spplus.fitting.tall import TallMatrix
@@ -73,7 +73,9 @@ class Objective:
         if estimates_theta:
             likelihood = likelihood.with_theta(float(np.exp(parameters[-1])))
         if likelihood.family.is_least_squares:
-            mode = least_squares(self.X, likelihood, S, setup.working_gram)
+            gram = setup.working_gram
+            hessian = Cholesky.of(gram + S) if penalties else Cholesky(np.eye(len(S), order="F"))
+            mode = least_squares(self.X, likelihood, S, gram, hessian)
         elif near is not None and isinstance(near.fit, ImplicitFit):
             b, slopes = near.fit.mode.coefficients, near.fit.coefficient_slopes
             predicted = b + slopes @ (parameters - near.parameters)[: slopes.shape[1]]

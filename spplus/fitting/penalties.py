@@ -10,8 +10,11 @@ from itertools import combinations
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from spplus.arrays import FloatArray
+
+_CLEAR_PIVOT = 1e-10  # as a share of the largest
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,8 @@ class PenaltySet:
 
     @cached_property
     def coordinates(self) -> PenaltyCoordinates:
+        if len(self.matrices) == 1 and (found := _by_cholesky(self.matrices[0], self.ranks[0])):
+            return found
         spectra = [linalg.eigh(matrix, driver="evd") for matrix in self.matrices]
         nullities = [len(self.matrices[0]) - rank for rank in self.ranks]
         if len(spectra) == 1:
@@ -52,6 +57,23 @@ class PenaltySet:
             reached = penalised * np.array([j not in escaped for escaped in escapes])
             penalties.append(reached.T @ matrix @ reached)
         return PenaltyCoordinates(penalised, unpenalised, tuple(penalties))
+
+
+def _by_cholesky(matrix: FloatArray, rank: int) -> PenaltyCoordinates | None:
+    """Coordinates in which one penalty is the identity, for a tenth of an eigendecomposition's
+    work. None if rounding blurs the line between its range and its null space."""
+    size = len(matrix)
+    factor, pivots, reached, _ = lapack.dpstrf(matrix.T, tol=_CLEAR_PIVOT * np.diag(matrix).max())
+    if reached != rank or not rank:
+        return None
+    # With the coefficients in the pivots' order, S = [R, B]'[R, B] for a triangular R.
+    inverse, B = lapack.dtrtri(np.triu(factor[:rank, :rank]))[0], factor[:rank, rank:]
+    penalised, null_space = np.zeros((size, rank)), np.empty((size, size - rank))
+    penalised[pivots[:rank] - 1] = inverse
+    null_space[pivots - 1] = np.vstack([-inverse @ B, np.eye(size - rank)])
+    unpenalised = np.linalg.qr(null_space)[0]
+    penalised -= unpenalised @ (unpenalised.T @ penalised)
+    return PenaltyCoordinates(penalised, unpenalised, (np.ones(rank),))
 
 
 def _basis_of_null_spaces(

@@ -55,7 +55,9 @@ class Setup:
 
     @cached_property
     def working_gram(self) -> FloatArray:
-        return self.basis.root.T @ self.basis.root
+        """X'WX in the working coefficients, whose unpenalised columns are orthonormal."""
+        root = self.basis.root
+        return root.T @ root if self.basis.penalties else np.eye(root.shape[1])
 
     @cached_property
     def spectrum(self) -> Spectrum:

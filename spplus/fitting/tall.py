@@ -18,6 +18,11 @@ _LARGEST_COPY = 20_000_000  # entries
 _WORST_CONDITION = 1e4
 
 
+def qr_triangle(matrix: FloatArray) -> FloatArray:
+    """R of the QR factorisation, by LAPACK's recursive routine, which is the quicker one."""
+    return np.triu(lapack.dgeqrt(min(32, *matrix.shape), matrix)[0][: matrix.shape[1]])
+
+
 @dataclass(frozen=True, eq=False)
 class _Block:
     """Some rows of the parts: `scores @ loadings`, or with no loadings the scores themselves."""
@@ -163,16 +168,11 @@ class TallMatrix:
         return self._reduce(block_gram, np.add)
 
     def _householder_root(self, weights: FloatArray) -> FloatArray:
-        def triangle(*blocks: FloatArray) -> FloatArray:
-            stacked = np.asfortranarray(np.vstack(blocks))
-            factored = lapack.dgeqrt(min(32, *stacked.shape), stacked, overwrite_a=True)[0]
-            return np.triu(factored[: stacked.shape[1]])
-
         def block_root(block: _Block) -> FloatArray:
-            root = triangle(block.scores * np.sqrt(weights[block.rows])[:, None])
+            root = qr_triangle(block.scores * np.sqrt(weights[block.rows])[:, None])
             return root if block.loadings is None else root @ block.loadings
 
-        return self._reduce(block_root, triangle)
+        return self._reduce(block_root, lambda one, other: qr_triangle(np.vstack([one, other])))
 
     def _reduce(
         self,

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from spplus.arrays import FloatArray, IntArray
 from spplus.fitting.penalties import Penalty, PenaltySet
+from spplus.fitting.tall import qr_triangle
 
 # A column with less than this share of its length beyond the earlier ones is collinear, as in R.
 _COLLINEAR = 1e-7
@@ -36,37 +37,43 @@ def working_basis(
     """Choose T, given a root of X'WX and each smooth's columns and penalties."""
     size = root.shape[1]
     plain = np.ones(size, dtype=bool)
-    null_spaces, ranges, found = [], [], []
+    penalised = []
     position = 0
     for columns, penalty_set in smooths:
         positions = position + np.arange(len(penalty_set.matrices))
         position += positions.size
         active = sp[positions] != 0
-        if not active.any():
-            continue
-        coordinates = penalty_set.only(list(active)).coordinates
-        plain[columns] = False
-        null_spaces.append(_embedded(coordinates.unpenalised, columns, size))
-        ranges.append(_embedded(coordinates.penalised, columns, size))
-        found.append(dict(zip(positions[active], coordinates.penalties, strict=True)))
+        if active.any():
+            plain[columns] = False
+            coordinates = penalty_set.only(list(active)).coordinates
+            penalised.append((columns, coordinates, positions[active].tolist()))
 
-    nulls = np.hstack([np.empty((size, 0)), *null_spaces])
-    unpenalised = np.hstack([np.eye(size)[:, plain], nulls])
-    images = np.hstack([root[:, plain], root @ nulls])
-    triangle = _identified_triangle(root, unpenalised, images)
+    # The unpenalised directions are the plain columns, then each smooth's null space.
+    null_spaces = (_embedded(own.unpenalised, columns, size) for columns, own, _ in penalised)
+    nulls, n_plain = np.hstack([np.empty((size, 0)), *null_spaces]), np.count_nonzero(plain)
+    images = root if plain.all() else np.hstack([root[:, plain], root @ nulls])
+    triangle = _triangle(images)
+    lost = np.abs(np.diag(triangle)) <= _COLLINEAR * np.linalg.norm(triangle, axis=0)
+    if lost.any():
+        directions = np.hstack([np.eye(size)[:, plain], nulls])
+        raise Unidentifiable(_involved(root, directions, triangle, int(np.argmax(lost))))
     inverse = lapack.dtrtri(triangle)[0] if triangle.size else triangle
-    orthonormalised = nulls @ inverse[np.count_nonzero(plain) :]
-    orthonormalised[plain] = inverse[: np.count_nonzero(plain)]
+    start = n_unpenalised = len(triangle)
+    transform, working_root = np.zeros((size, size)), np.empty(root.shape)
+    np.matmul(nulls, inverse[n_plain:], out=transform[:, :start])
+    transform[plain, :start] = inverse[:n_plain]
+    if start:
+        working_root[:, :start] = blas.dtrmm(1.0, inverse, images.T, trans_a=True).T
 
     penalties: dict[int, Penalty] = {}
-    start = unpenalised.shape[1]
-    for basis, matrices in zip(ranges, found, strict=True):
-        columns = slice(start, start + basis.shape[1])
-        penalties |= {int(j): Penalty(columns, matrix) for j, matrix in matrices.items()}
-        start = columns.stop
+    for columns, own, numbers in penalised:
+        span = slice(start, start + own.penalised.shape[1])
+        transform[columns, span] = own.penalised
+        np.matmul(root[:, columns], own.penalised, out=working_root[:, span])
+        penalties |= {j: Penalty(span, S) for j, S in zip(numbers, own.penalties, strict=True)}
+        start = span.stop
     log_det = 2 * float(np.log(np.abs(np.diag(triangle))).sum())
-    transform = np.hstack([orthonormalised, *ranges])
-    return WorkingBasis(transform, root @ transform, unpenalised.shape[1], penalties, log_det)
+    return WorkingBasis(transform, working_root, n_unpenalised, penalties, log_det)
 
 
 def _embedded(basis: FloatArray, columns: slice, size: int) -> FloatArray:
@@ -75,19 +82,20 @@ def _embedded(basis: FloatArray, columns: slice, size: int) -> FloatArray:
     return whole
 
 
-def _identified_triangle(
-    root: FloatArray, directions: FloatArray, columns: FloatArray
-) -> FloatArray:
-    """R of the QR factorisation of the columns root @ directions, which must have full rank."""
+def _triangle(columns: FloatArray) -> FloatArray:
+    """R of the QR factorisation, square even where the rows are too few."""
     count = columns.shape[1]
-    triangle = np.zeros((count, count))
-    triangle[: min(columns.shape)] = np.linalg.qr(columns, mode="r")
-    lost = np.abs(np.diag(triangle)) <= _COLLINEAR * np.linalg.norm(columns, axis=0)
-    if not lost.any():
-        return triangle
-    first = int(np.argmax(lost))
+    triangle = np.zeros((count, count), order="F")
+    if count:
+        triangle[: min(columns.shape)] = qr_triangle(columns)
+    return triangle
+
+
+def _involved(
+    root: FloatArray, directions: FloatArray, triangle: FloatArray, first: int
+) -> IntArray:
+    """The model's columns in the combination that makes this direction depend on earlier ones."""
     earlier = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
     combination = directions[:, first] - directions[:, :first] @ earlier
     shares = np.abs(combination) * np.linalg.norm(root, axis=0)
-    involved = (shares > 1e-5 * shares.max()) | (np.abs(directions[:, first]) == 1)
-    raise Unidentifiable(np.flatnonzero(involved))
+    return np.flatnonzero((shares > 1e-5 * shares.max()) | (np.abs(directions[:, first]) == 1))
