@@ -317,7 +317,8 @@ class Fit(Predictive):
             "conf_low": estimate - reach,
             "conf_high": estimate + reach,
         }
-        return pd.DataFrame(columns, index=list(self._solution.names[:count]))
+        names = list(self._solution.names[:count])
+        return pd.DataFrame(np.column_stack([*columns.values()]), names, list(columns))
 
     def _by_coefficient(self, values: FloatArray, name: str) -> pd.Series:
         return pd.Series(values, index=list(self._solution.names), name=name, copy=True)

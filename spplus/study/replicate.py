@@ -22,6 +22,7 @@ from spplus.study.simulation import checksum, draw
 
 INTERVAL_LEVEL = 0.95
 _BY_COV_TYPE = ("std_error", "conf_low", "conf_high", "confounding_p_value")
+_TREND = "trend(x)"
 
 # Catching warnings changes the whole process's state, and a Dask worker may have several threads.
 _catching_warnings = threading.RLock()
@@ -81,6 +82,7 @@ def fit_replicate(
     # Started on first use, so that a fault in setting up is recorded as each model's failure.
     penalised = cache(lambda: _analyse(frame, scenario, engine, region))
     unpenalised = cache(lambda: penalised().unpenalised())
+    true_means = frame["mu"].to_numpy()
 
     def fit(model: str) -> Fit:
         analysis = unpenalised() if model.endswith(UNPENALISED) else penalised()
@@ -88,7 +90,7 @@ def fit_replicate(
 
     def measure(fit: Fit) -> dict[str, float]:
         trials = scenario.trials if scenario.family == "binomial" else 1
-        mse = float(np.sum((trials * fit.fittedvalues - frame["mu"]) ** 2))
+        mse = float(np.sum((trials * fit.fittedvalues.to_numpy() - true_means) ** 2))
         return {**_effects(fit, cov_types), "mse": mse, "edf": fit.edf, "score": fit.score}
 
     with _catching_warnings, one_blas_thread():
@@ -133,7 +135,9 @@ def _effects(fit: Fit, cov_types: Sequence[str]) -> dict[str, float]:
     numbers = {}
     for cov_type in cov_types:
         table = fit.tidy(INTERVAL_LEVEL, cov_type=cov_type)
-        row = {**table.loc["x"], "confounding_p_value": table["p_value"].get("trend(x)", math.nan)}
+        rows = dict(zip(table.index.tolist(), table.to_numpy(), strict=True))
+        row = dict(zip(table.columns.tolist(), rows["x"], strict=True))
+        row["confounding_p_value"] = table.at[_TREND, "p_value"] if _TREND in rows else math.nan
         numbers["estimate"] = float(row["estimate"])
         numbers |= {variable_name(name, cov_type): float(row[name]) for name in _BY_COV_TYPE}
     return numbers
