@@ -36,17 +36,27 @@ def _row(name: str, case: Case) -> str:
     with tempfile.TemporaryDirectory() as temporary:
         folder, frame = Path(temporary), case.data()
         frame.to_pickle(folder / "data.pickle")
-        module = [sys.executable, "-m", "validation.benchmark.native"]
-        ours = json.loads(_output([*module, name, str(folder / "data.pickle")]))
-        theirs = ratio = difference = ""
-        if case.rival is not None:
+        if case.rival is None:
+            our_runs, their_runs = [_time_spplus(name, folder)], []
+        else:
             _write_for_r(frame, folder)
-            seconds, estimate = min(_time_mgcv(case, folder, threads) for threads in (1, 2))
-            theirs, ratio = f"{seconds:.3g} s", f"{seconds / ours['seconds']:.1f}×"
-            difference = f"{abs(estimate - ours['estimate']):.0e}"
-    memory = f"{ours['peak_bytes'] / 2**30:.2f} GiB"
+            # The two sides take turns, so that a slow spell of the machine favours neither.
+            turns = [(_time_spplus(name, folder), _time_mgcv(case, folder, n)) for n in (1, 2)]
+            our_runs, their_runs = [turn[0] for turn in turns], [turn[1] for turn in turns]
+    ours = min(our_runs, key=lambda run: run["seconds"])
+    theirs = ratio = difference = ""
+    if their_runs:
+        seconds, estimate = min(their_runs)
+        theirs, ratio = f"{seconds:.3g} s", f"{seconds / ours['seconds']:.1f}×"
+        difference = f"{abs(estimate - ours['estimate']):.0e}"
+    memory = f"{max(run['peak_bytes'] for run in our_runs) / 2**30:.2f} GiB"
     cells = (case.title, theirs, f"{ours['seconds']:.3g} s", ratio, memory, difference)
     return f"| {' | '.join(cells)} |"
+
+
+def _time_spplus(name: str, folder: Path) -> dict[str, float]:
+    module = [sys.executable, "-m", "validation.benchmark.native"]
+    return dict(json.loads(_output([*module, name, str(folder / "data.pickle")])))
 
 
 def _write_for_r(frame: pd.DataFrame, folder: Path) -> None:
