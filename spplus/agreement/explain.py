@@ -102,11 +102,15 @@ def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
         return FLAT_CRITERION, (
             f"The two searches stopped at different points on the way to one limit. {same_model}."
         )
-    if scores[first].agrees and pair.changed(tolerance=_TIGHT).compare(model).agrees:
-        return STOPPING_RULE, (
-            "Under mgcv's default tolerance, the search for sp stops short of the minimum. "
-            f"{same_model}, and so they do when both search to a tolerance of {_TIGHT:g}."
-        )
+    if scores[first].agrees and pair.request.tolerance != _TIGHT:
+        left = _cause_of_rerun(pair.changed(tolerance=_TIGHT), model)
+        if left in (None, FLAT_CRITERION):
+            exception = "" if left is None else ", but for an sp in which the criterion is flat"
+            return STOPPING_RULE, (
+                "Under mgcv's default tolerance, the search for sp stops short of the minimum. "
+                f"{same_model}, and so they do when both search to a tolerance of {_TIGHT:g}"
+                f"{exception}."
+            )
     if criterion.has_ridge_towards(native[first], mgcv[first].sp):
         return LOCAL_MINIMUM, (
             f"The criterion ({first}) has two minima with a ridge between them: spplus stopped at "

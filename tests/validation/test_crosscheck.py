@@ -10,6 +10,7 @@ from spplus.models import native
 from spplus.models.native import NativeEngine
 from validation.catalogue import sources
 from validation.simulated import simulate_table
+from validation.sweep import random_case
 
 pytestmark = [pytest.mark.r, pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")]
 
@@ -175,6 +176,18 @@ def test_mgcvs_stopping_rule_is_recognised(monkeypatch):
     )
     check = spplus.crosscheck(CURVE, weak_signal(17), "gam", method="REML")
     assert (check.agrees, check.cause) == (False, "stopping rule")
+
+
+def test_an_early_stop_beside_an_sp_with_no_effect_is_recognised():
+    # A trend lies in the smooth's null space, so rounding picks each engine's path.
+    cause = random_case(504).check()["augmented"].cause
+    assert cause in (None, "flat criterion", "stopping rule")
+
+
+@pytest.mark.parametrize("factor", [1.005, 0.9])
+def test_an_sp_with_no_effect_does_not_excuse_wrong_ones(monkeypatch, factor):
+    plant_search_result(monkeypatch, lambda sp: sp * factor)
+    assert random_case(504).check()["augmented"].cause == "unexplained"
 
 
 def test_two_fits_that_exist_can_be_compared(data):
