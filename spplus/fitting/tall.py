@@ -56,7 +56,7 @@ class TallMatrix:
             return self
         return TallMatrix((self.rows(slice(None)),))
 
-    def rows(self, rows: slice) -> FloatArray:
+    def rows(self, rows: slice | IntArray) -> FloatArray:
         return self._mix(self._unmixed(rows))
 
     def times(self, coefficients: FloatArray) -> FloatArray:
@@ -131,7 +131,7 @@ class TallMatrix:
         is_one = self.mixing[sources, np.arange(sources.size)] == 1
         return sources, ~is_one | (np.count_nonzero(self.mixing, axis=0) != 1)
 
-    def _unmixed(self, rows: slice) -> FloatArray:
+    def _unmixed(self, rows: slice | IntArray) -> FloatArray:
         if len(self.parts) == 1:
             return self.parts[0][rows]
         return np.hstack([part[rows] for part in self.parts])

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -49,6 +49,8 @@ class Predictors:
     parametric: FloatArray  # (n, p), the intercept first if there is one
     offset: FloatArray  # (n,), the sum of the formula's offset() terms
     variables: Mapping[str, Variable]  # of the smooths, `by` variables too, by label
+    # Not an argument, so that a copy with other values cannot pass for the original's rows.
+    origin: "tuple[Predictors, slice | IntArray] | None" = field(default=None, init=False)
 
     def take(self, rows: slice | IntArray) -> "Predictors":
         """Some of the complete rows: a block, or positions that may repeat."""
@@ -61,6 +63,12 @@ class Predictors:
             self.offset[rows],
             {label: values[rows] for label, values in self.variables.items()},
         )
+
+    def block(self, rows: slice | IntArray) -> "Predictors":
+        """As `take`, but a fit to these predictors looks up the rows' basis, which it holds."""
+        block = self.take(rows)
+        object.__setattr__(block, "origin", (self, rows))
+        return block
 
     @functools.cached_property
     def _complete_index(self) -> pd.Index:

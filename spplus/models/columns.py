@@ -50,8 +50,9 @@ class ColumnPool:
 
     def at(self, predictors: Predictors, mixing: FloatArray) -> FloatArray:
         """On new rows, which need only the variables that the combinations use."""
-        if predictors is self._training:
-            return self.matrix.mixed(mixing).rows(slice(None))
+        whole, rows = predictors.origin or (predictors, slice(None))
+        if whole is self._training:
+            return self.matrix.mixed(mixing).rows(rows)
         result = np.zeros((len(predictors.offset), mixing.shape[1]))
         parametric = mixing[self._spans[0]]
         if parametric[1:].any():

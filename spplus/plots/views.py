@@ -50,7 +50,7 @@ class View:
     def evaluate(self, function: Callable[[Predictors], FloatArray]) -> list[FloatArray]:
         """Each column of an (m, c) function of m rows, by place."""
         starts = range(0, len(self.places.of_row), _ROWS_AT_ONCE)
-        blocks = [function(self.predictors.take(slice(i, i + _ROWS_AT_ONCE))) for i in starts]
+        blocks = [function(self.predictors.block(slice(i, i + _ROWS_AT_ONCE))) for i in starts]
         return [self.places.means(column) for column in np.concatenate(blocks).T]
 
     def noting(self, text: str) -> "View":

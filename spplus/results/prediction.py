@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spplus.arrays import FloatArray
+from spplus.arrays import FloatArray, IntArray
 from spplus.formula.design import Design, Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.limits import require_memory
 from spplus.parallel import map_blocks, one_blas_thread
 from spplus.results.solution import Solution
+from spplus.smooths.far_field import patches
 
 _BLOCK_ROWS = 4_096
 
@@ -40,7 +41,7 @@ def term_contributions(
     solution: Solution, terms: Sequence[slice], rows: Predictors, covariance: FloatArray | None
 ) -> Estimates:
     """Each term's part of Xβ."""
-    return _by_term(solution.model_matrix, solution.coefficients, terms, rows, covariance)
+    return _by_term(solution.model_matrix, solution, terms, rows, covariance)
 
 
 def spatial_effect(
@@ -77,10 +78,10 @@ def model_matrix(solution: Solution, rows: Predictors) -> FloatArray:
     require_memory(8 * shape[0] * shape[1], f"A model matrix of {shape[0]:,} by {shape[1]:,}")
     matrix = np.empty(shape)
 
-    def fill(block: slice) -> None:
-        matrix[block] = solution.model_matrix(rows.take(block))
+    def fill(block: IntArray) -> None:
+        matrix[block] = solution.model_matrix(rows.block(block))
 
-    _in_blocks(fill, rows)
+    _in_blocks(fill, solution, rows)
     return matrix
 
 
@@ -108,13 +109,13 @@ def _total(
     rows: Predictors,
     covariance: FloatArray | None,
 ) -> Estimates:
-    whole = _by_term(matrix, solution.coefficients, [slice(None)], rows, covariance)
+    whole = _by_term(matrix, solution, [slice(None)], rows, covariance)
     return Estimates(whole.values[:, 0], None if whole.variances is None else whole.variances[:, 0])
 
 
 def _by_term(
     matrix: Callable[[Predictors], FloatArray],
-    coefficients: FloatArray,
+    solution: Solution,
     terms: Sequence[slice],
     rows: Predictors,
     covariance: FloatArray | None,
@@ -122,19 +123,35 @@ def _by_term(
     values = np.empty((len(rows.offset), len(terms)))
     variances = np.empty_like(values)
 
-    def fill(block: slice) -> None:
-        columns = matrix(rows.take(block))
+    def fill(block: IntArray) -> None:
+        columns = matrix(rows.block(block))
         for j, term in enumerate(terms):
             own = columns[:, term]
-            values[block, j] = own @ coefficients[term]
+            values[block, j] = own @ solution.coefficients[term]
             if covariance is not None:
                 variances[block, j] = np.einsum("ij,ij->i", own @ covariance[term, term], own)
 
-    _in_blocks(fill, rows)
+    _in_blocks(fill, solution, rows)
     # Rounding can take a variance of zero just below it.
     return Estimates(values, None if covariance is None else np.maximum(variances, 0))
 
 
-def _in_blocks(fill: Callable[[slice], None], rows: Predictors) -> None:
+def _in_blocks(fill: Callable[[IntArray], None], solution: Solution, rows: Predictors) -> None:
+    blocks = _blocks(solution, rows)
     with one_blas_thread():
-        map_blocks(fill, len(rows.offset), _BLOCK_ROWS, "Predicting")
+        map_blocks(lambda one: fill(blocks[one.start]), len(blocks), 1, "Predicting")
+
+
+def _blocks(solution: Solution, rows: Predictors) -> list[IntArray]:
+    """Where there is a map, each block is a patch of it, on which the basis is quicker."""
+    n = len(rows.offset)
+    groups: list[IntArray] = [np.arange(n)]
+    if n > _BLOCK_ROWS:
+        for smooth in solution.smooths:
+            variables = [rows.variables.get(label) for label in smooth.spec.variables]
+            coordinates = [v for v in variables if isinstance(v, np.ndarray)]
+            if len(coordinates) == len(variables) == 2:
+                groups = patches(np.column_stack(coordinates), _BLOCK_ROWS)
+                break
+    # Rows at one site are one patch, however many they are.
+    return [own[i : i + _BLOCK_ROWS] for own in groups for i in range(0, len(own), _BLOCK_ROWS)]

@@ -17,6 +17,7 @@ import pandas as pd
 
 from spplus.arrays import FloatArray, IntArray
 from spplus.errors import InputError, warn
+from spplus.fitting.tall import qr_triangle
 from spplus.formula.design import Predictors, Variable
 from spplus.parallel import one_blas_thread
 from spplus.results.solution import Solution
@@ -25,7 +26,7 @@ from spplus.tables.frames import Frame
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
 
-_BLOCK_ROWS = 50_000
+_BLOCK_ROWS = 16_384
 _FEW_GROUPS = 10
 # Where 1 − leverage is below this, the residual is zero whatever the noise, so it tells nothing
 # and the model's own variance stands in.
@@ -70,10 +71,9 @@ def inverse_information(solution: Solution) -> FloatArray:
 
 def matrix_blocks(solution: Solution, predictors: Predictors) -> Iterator[tuple[slice, FloatArray]]:
     """The model matrix in runs of rows, so that large data need no second copy of it."""
-    n = len(predictors.offset)
-    for start in range(0, n, _BLOCK_ROWS):
+    for start in range(0, len(predictors.offset), _BLOCK_ROWS):
         rows = slice(start, start + _BLOCK_ROWS)
-        yield rows, solution.model_matrix(predictors if n <= _BLOCK_ROWS else predictors.take(rows))
+        yield rows, solution.model_matrix(predictors.block(rows))
 
 
 def weighted_blocks(
@@ -88,7 +88,7 @@ def triangle_of(blocks: Iterable[FloatArray]) -> FloatArray:
     """R of a matrix's QR, from runs of its rows. It has the same inner products in few rows."""
     kept: list[FloatArray] = []
     for block in blocks:
-        kept = [np.asarray(np.linalg.qr(np.vstack([*kept, block]), "r"))]
+        kept = [qr_triangle(np.vstack([*kept, block]))]
     return kept[0]
 
 

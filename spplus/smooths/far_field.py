@@ -13,6 +13,7 @@ evaluated site by site. The series is cut where its terms fall below rounding.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from spplus.tiled import Tile, TiledMatrix
 _FAR = 2.5  # in radii of the patch
 _TERMS = 31  # the first one left out is at most 2.5⁻³¹ / (30·31) = 5e-16 of |w|²
 _TAIL = 1 / (np.arange(1, _TERMS) * np.arange(2, _TERMS + 1))
+_LEAST_PATCH = 500  # for fewer points, the series' coefficients cost more than they save
 
 # Summing over the knots one by one leaves errors of this size too.
 _NEGLIGIBLE = 1e-12
@@ -33,34 +35,50 @@ _FIRST_SKETCH = 96
 _SPARE_ROWS = 16
 
 
+@dataclass(frozen=True, eq=False)
+class BySeries:
+    """The function, by series where the points are many and most knots are far from them all."""
+
+    function: RadialFunction
+
+    def __call__(self, points: FloatArray) -> FloatArray:
+        if len(points) >= _LEAST_PATCH:
+            centred = points - self.function.shift
+            _, w, radius = _from_centre(centred, self.function.knots)
+            if np.median(np.abs(w)) > _FAR * radius:
+                functions, coefficients = _expansion(self.function, centred)
+                return functions @ coefficients
+        return self.function(points)
+
+
 def fill_table(function: RadialFunction, points: FloatArray, table: FloatArray, label: str) -> None:
     """Write the basis at the points into the table's leading rows."""
-    patches = _patches(points)
+    groups = patches(points)
 
     def fill(one: slice) -> None:
-        (rows,) = patches[one]
+        (rows,) = groups[one]
         functions, coefficients = _expansion(function, points[rows] - function.shift)
         table[rows] = functions @ coefficients
 
-    map_blocks(fill, len(patches), 1, f"Basis of {label}")
+    map_blocks(fill, len(groups), 1, f"Basis of {label}")
 
 
 def tiled_table(function: RadialFunction, points: FloatArray, label: str) -> TiledMatrix:
     """The basis at the points, with each patch reduced to its numerical rank."""
-    patches, width = _patches(points), function.weights.shape[1] + len(function.powers)
-    probes = np.random.default_rng(0).standard_normal((width + _SPARE_ROWS, max(map(len, patches))))
+    groups, width = patches(points), function.weights.shape[1] + len(function.powers)
+    probes = np.random.default_rng(0).standard_normal((width + _SPARE_ROWS, max(map(len, groups))))
 
     def tile(one: slice) -> Tile:
-        (rows,) = patches[one]
+        (rows,) = groups[one]
         functions, coefficients = _expansion(function, points[rows] - function.shift)
         into, back = _row_space(functions, coefficients, probes[:, : len(rows)])
         return Tile(rows, functions @ (coefficients @ into), back)
 
-    return TiledMatrix(tuple(map_blocks(tile, len(patches), 1, f"Basis of {label}")))
+    return TiledMatrix(tuple(map_blocks(tile, len(groups), 1, f"Basis of {label}")))
 
 
-def _patches(points: FloatArray) -> list[IntArray]:
-    """Compact groups of points, of the size that balances the cost of near and far knots."""
+def patches(points: FloatArray, size: int | None = None) -> list[IntArray]:
+    """Compact groups of points. The default size balances the cost of near and far knots."""
     from scipy.spatial import KDTree
 
     def leaves(node: Any) -> Iterator[IntArray]:
@@ -70,14 +88,12 @@ def _patches(points: FloatArray) -> list[IntArray]:
             yield from leaves(node.less)
             yield from leaves(node.greater)
 
-    return list(leaves(KDTree(points, leafsize=int(5 * np.sqrt(len(points)))).tree))
+    return list(leaves(KDTree(points, leafsize=size or int(5 * np.sqrt(len(points)))).tree))
 
 
 def _expansion(function: RadialFunction, points: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Functions at a patch's points, and coefficients, whose product is the basis there."""
-    centre = (points.min(axis=0) + points.max(axis=0)) / 2
-    z, w = (points - centre) @ [1, 1j], (function.knots - centre) @ [1, 1j]
-    radius = np.abs(z).max() or 1.0
+    z, w, radius = _from_centre(points, function.knots)
     is_near = np.abs(w) < _FAR * radius
     w[is_near] = radius  # any value will do, since their series are left out
 
@@ -97,6 +113,13 @@ def _expansion(function: RadialFunction, points: FloatArray) -> tuple[FloatArray
     far = [terms.reshape(-1, len(w)) @ function.weights for terms in (a_terms, b_terms)]
     radial = np.vstack([*far, function.weights[is_near]])
     return functions.T, block_diag(radial, np.eye(len(polynomials)))
+
+
+def _from_centre(points: FloatArray, knots: FloatArray) -> tuple[Any, Any, float]:
+    """z, w and the patch's radius."""
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    z, w = (points - centre) @ [1, 1j], (knots - centre) @ [1, 1j]
+    return z, w, float(np.abs(z).max()) or 1.0
 
 
 def _powers(base: Any, first: FloatArray | float) -> FloatArray:

@@ -128,9 +128,13 @@ class ThinPlate:
         return min(k, _TILED_WIDTH) if is_tiled else k
 
     @property
+    def _has_series(self) -> bool:
+        return self.kernel == ThinPlateKernel(m=2, d=2) and self.knots.most >= _MANY_KNOTS
+
+    @property
     def _has_far_field(self) -> bool:
-        knots, is_usual = self.knots.most, self.kernel == ThinPlateKernel(m=2, d=2)
-        return is_usual and _MANY_KNOTS <= knots <= len(self.request.sites) / _SITES_PER_KNOT
+        """Whether the series pay at the sites, as they may on new points."""
+        return self._has_series and len(self.request.sites) >= _SITES_PER_KNOT * self.knots.most
 
     def _tabulated(self, function: RadialFunction, at_knots: FloatArray) -> Table:
         """The basis at the sites, given its radial columns at the knots."""
@@ -183,7 +187,8 @@ class ThinPlate:
         penalty = np.zeros((width, width))
         penalty[:rank, :rank] = (wiggliness + wiggliness.T) / (2 * self.kernel.constant)
         penalty *= np.outer(factors, factors)
-        rescaled = Rescaled(function, factors, centres)
+        quickest = far_field.BySeries(function) if self._has_series else function
+        rescaled = Rescaled(quickest, factors, centres)
         return Construction(
             rescaled, table, (penalty,), (rank,), width - rank, self.keeps_null_space
         )

@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import spplus
-from spplus.smooths import far_field, thin_plate
+from spplus.results import prediction, robust
+from spplus.smooths import Smooth, far_field, thin_plate
 from spplus.smooths.radial import RadialFunction
 from spplus.tiled import Tile, TiledMatrix
 
@@ -49,6 +50,22 @@ def test_series_and_tiles_give_the_sum_over_all_knots(layout):
     assert_allclose(table / sizes, expected / sizes, rtol=0, atol=1e-13)
     tiled = far_field.tiled_table(function, points, "s")
     assert_allclose(tiled[:] / sizes, expected / sizes, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("corner", [(0.4, 0.4), (0.97, -0.02), (30, 50)])
+@pytest.mark.parametrize("side", [0, 1e-9, 0.05])
+def test_a_patch_of_new_points_gets_the_sum_over_all_knots(monkeypatch, corner, side):
+    rng = np.random.default_rng(4)
+    knots, weights = 1e4 * rng.uniform(size=(400, 2)), rng.normal(size=(400, 20))
+    points = 1e4 * (corner + side * rng.uniform(size=(600, 2)))
+    shift, powers = np.array([5e3, 5e3]), np.empty((0, 2), dtype=int)
+    kernel = thin_plate.ThinPlateKernel(2, 2)
+    function = far_field.BySeries(RadialFunction(kernel, shift, knots - shift, weights, powers))
+    monkeypatch.setattr(far_field, "_expansion", counted := Counted(far_field._expansion))
+    squared = np.sum((points[:, None] - knots) ** 2, axis=2)
+    expected = squared * np.log(squared) @ weights
+    assert_allclose(function(points), expected, rtol=0, atol=1e-13 * np.abs(expected).max())
+    assert counted.calls
 
 
 def test_a_tiled_matrix_acts_as_its_array():
@@ -149,6 +166,37 @@ def test_the_models_are_mgcvs(storage, left, options):
     assert ours.edf == pytest.approx(theirs.edf, abs=1e-3)
     assert ours.score == pytest.approx(theirs.score, rel=1e-6)
     assert_allclose(ours.fittedvalues, theirs.fittedvalues, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.r
+@pytest.mark.filterwarnings("ignore::spplus.DroppedRowsWarning")
+def test_predictions_made_patch_by_patch_are_mgcvs(r, monkeypatch):
+    monkeypatch.setattr(thin_plate, "_MANY_KNOTS", 10)
+    monkeypatch.setattr(far_field, "_LEAST_PATCH", 10)
+    monkeypatch.setattr(prediction, "_BLOCK_ROWS", 64)
+    data, new = survey(n=400), survey(n=3000)
+    new.loc[1::10, ["x", "y"]] = new.loc[0, ["x", "y"]].to_numpy(float)  # more than a block
+    new.loc[::97, "x"] = np.nan
+    fit = spplus.gam(f"v ~ c + {SURFACE}", data)
+    monkeypatch.setattr(far_field, "_expansion", counted := Counted(far_field._expansion))
+    ours, matrix = fit.predict(new, se_fit=True), fit.predict(new, "lpmatrix")
+    assert counted.calls
+    monkeypatch.setattr(prediction, "_BLOCK_ROWS", len(new))
+    theirs = spplus.gam(f"v ~ c + {SURFACE}", data, engine="mgcv").predict(new, se_fit=True)
+    assert_allclose(ours, theirs, rtol=0, atol=1e-4 * theirs["se_fit"].min())
+    assert_allclose(matrix @ fit.params, theirs["fit"], rtol=0, atol=1e-4 * theirs["se_fit"].min())
+
+
+def test_a_fit_computes_the_basis_of_its_own_rows_only_once(storage, monkeypatch):
+    for module in (prediction, robust):
+        monkeypatch.setattr(module, "_BLOCK_ROWS", 100)
+    data = survey(visits=300)
+    fit = spplus.spatial_plus(f"v ~ c + {SURFACE}", data)
+    as_new_rows = fit.predict(data, se_fit=True), fit.spatial_effect(data)
+    monkeypatch.delattr(Smooth, "matrix")
+    assert_allclose(fit.predict(se_fit=True), as_new_rows[0], atol=1e-9)
+    assert_allclose(fit.spatial_effect(), as_new_rows[1], atol=1e-9)
+    assert np.isfinite(fit.tidy(cov_type="robust")["std_error"]).all()
 
 
 @pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
