@@ -113,7 +113,9 @@ class KnotSet:
         require_memory(32 * count**2, f"The basis of {self._label}, on {count:,} knots,")
         matrix = np.empty((count, count))
         for rows in row_blocks(count, 4 * count):
-            matrix[rows] = kernel(squared_distances(self.points[rows], self.points))
+            later = slice(rows.start, None)
+            block = kernel(squared_distances(self.points[rows], self.points[later]))
+            matrix[rows, later], matrix[later, rows] = block, block.T
         return matrix
 
     def spectrum(self, kernel: Kernel, count: int) -> Spectrum:
