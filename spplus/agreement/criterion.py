@@ -1,6 +1,6 @@
 """The shape of a native regression's criterion: its limits, minima and ridges."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Protocol
 
 import numpy as np
@@ -31,19 +31,24 @@ def moved(solution: Searched, sp: Mapping[str, float]) -> Searched:
 
 def runaway_sp(solution: Searched) -> list[str]:
     """The estimated smoothing parameters that are as good as 0 or infinite already."""
+    return [label for label in solution.estimated_sp if min(_edf_moves(solution, label)) < FLAT.edf]
 
-    def is_at_limit(label: str, factor: float) -> bool:
+
+def idle_sp(solution: Searched) -> list[str]:
+    """The estimated smoothing parameters that do nothing to the fit, in either direction."""
+    labels = solution.estimated_sp
+    return [label for label in labels if max(_edf_moves(solution, label)) < ESTIMATED.edf]
+
+
+def _edf_moves(solution: Searched, label: str) -> Iterator[float]:
+    """How far the edf move when this sp is much larger, and when it is much smaller."""
+    for factor in (_FAR, 1 / _FAR):
         try:
             further = moved(solution, {label: solution.sp[label] * factor})
         except SpplusError:
-            return False
-        return bool(abs(further.edf.sum() - solution.edf.sum()) < FLAT.edf)
-
-    return [
-        label
-        for label in solution.estimated_sp
-        if is_at_limit(label, _FAR) or is_at_limit(label, 1 / _FAR)
-    ]
+            yield np.inf
+        else:
+            yield float(abs(further.edf.sum() - solution.edf.sum()))
 
 
 def has_runaway_theta(solution: Solution) -> bool:

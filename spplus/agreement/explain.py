@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import cast
 
 from spplus.agreement import criterion, ties
-from spplus.agreement.answers import FIRST_STAGE, MODEL, RESPONSE, answer_of
+from spplus.agreement.answers import FIRST_STAGE, MODEL, RESPONSE, WEIGHTS, answer_of
 from spplus.agreement.criterion import Searched
 from spplus.agreement.judge import judge
 from spplus.agreement.pair import EnginePair, all_stages
@@ -102,15 +102,16 @@ def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
         return FLAT_CRITERION, (
             f"The two searches stopped at different points on the way to one limit. {same_model}."
         )
-    if scores[first].agrees and pair.request.tolerance != _TIGHT:
-        left = _cause_of_rerun(pair.changed(tolerance=_TIGHT), model)
-        if left in (None, FLAT_CRITERION):
-            exception = "" if left is None else ", but for an sp in which the criterion is flat"
-            return STOPPING_RULE, (
-                "Under mgcv's default tolerance, the search for sp stops short of the minimum. "
-                f"{same_model}, and so they do when both search to a tolerance of {_TIGHT:g}"
-                f"{exception}."
-            )
+    if scores[first].agrees and (idle := _idle_sp_that_mislead(pair, model, first, native[first])):
+        return FLAT_CRITERION, (
+            f"The fit ({first}) does not depend on the sp of {', '.join(idle)}, so rounding picks "
+            "each search's path. With that held and the others searched for, the engines agree."
+        )
+    if scores[first].agrees and pair.changed(tolerance=_TIGHT).compare(model).agrees:
+        return STOPPING_RULE, (
+            "Under mgcv's default tolerance, the search for sp stops short of the minimum. "
+            f"{same_model}, and so they do when both search to a tolerance of {_TIGHT:g}."
+        )
     if criterion.has_ridge_towards(native[first], mgcv[first].sp):
         return LOCAL_MINIMUM, (
             f"The criterion ({first}) has two minima with a ridge between them: spplus stopped at "
@@ -121,18 +122,32 @@ def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
 
 
 def _agrees_at_mgcv_sp(pair: EnginePair, model: str) -> bool:
+    return _at_mgcv_sp(pair, model, {}).changed(tolerance=_TIGHT).compare(model).agrees
+
+
+def _idle_sp_that_mislead(pair: EnginePair, model: str, stage: str, native: Searched) -> list[str]:
+    """A stage's sp that have no effect, if the two searches agree once those are left out."""
+    idle = criterion.idle_sp(native)
+    free = {label: -1.0 for label in native.estimated_sp if label not in idle}
+    is_cause = idle and free and _at_mgcv_sp(pair, model, {stage: free}).compare(model).agrees
+    return idle if is_cause else []
+
+
+def _at_mgcv_sp(pair: EnginePair, model: str, but: dict[str, dict[str, float]]) -> EnginePair:
+    """The request with every sp held at mgcv's value, but for these, by stage."""
     stages = all_stages(pair.mgcv, model)
     # `sp=` has the spatial model's layout, whichever of its smooths a regression holds.
     sp = {**pair.mgcv.fit("spatial")._solution.sp, **stages[MODEL].sp}
     if RESPONSE in stages:
         sp |= stages[RESPONSE].sp
+    for name in (WEIGHTS, MODEL, RESPONSE):
+        sp |= but.get(name, {})
     covariate_sp = {
-        name.removeprefix(FIRST_STAGE): tuple(stage.sp.values())
+        name.removeprefix(FIRST_STAGE): tuple({**stage.sp, **but.get(name, {})}.values())
         for name, stage in stages.items()
         if name.startswith(FIRST_STAGE) and stage.sp
     }
-    held = pair.changed(sp=tuple(sp.values()) or None, covariate_sp=covariate_sp, tolerance=_TIGHT)
-    return held.compare(model).agrees
+    return pair.changed(sp=tuple(sp.values()) or None, covariate_sp=covariate_sp)
 
 
 def _differs_only_at_limits(pair: EnginePair, native: Searched, mgcv: Solution) -> bool:

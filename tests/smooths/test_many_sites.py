@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import spplus
+from spplus.parallel import one_blas_thread
 from spplus.results import prediction, robust
 from spplus.smooths import Smooth, far_field, thin_plate
 from spplus.smooths.radial import RadialFunction
@@ -222,6 +223,6 @@ def test_what_follows_a_fit_does_not_depend_on_how_the_basis_is_kept(storage, mo
 def test_the_number_of_threads_changes_no_digit(storage):
     tables = []
     for threads in (1, 2):
-        with threadpool_limits(threads):
+        with threadpool_limits(threads), one_blas_thread():  # as in a fit
             tables.append(build(SURFACE, survey(n=4000))[1][0].columns[:])
     assert_array_equal(*tables)

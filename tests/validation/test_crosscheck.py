@@ -178,10 +178,13 @@ def test_mgcvs_stopping_rule_is_recognised(monkeypatch):
     assert (check.agrees, check.cause) == (False, "stopping rule")
 
 
-def test_an_early_stop_beside_an_sp_with_no_effect_is_recognised():
-    # A trend lies in the smooth's null space, so rounding picks each engine's path.
-    cause = random_case(504).check()["augmented"].cause
-    assert cause in (None, "flat criterion", "stopping rule")
+@pytest.mark.parametrize("shuffle", range(4))
+def test_an_sp_with_no_effect_is_recognised(shuffle):
+    # A trend lies in the smooth's null space, so even the rows' order moves each engine's path.
+    case = random_case(504)
+    data = case.inputs().data.sample(frac=1, random_state=shuffle)
+    check = spplus.crosscheck(case.formula, data, "augmented", **case.options)
+    assert check.cause in (None, "flat criterion")
 
 
 @pytest.mark.parametrize("factor", [1.005, 0.9])
