@@ -31,13 +31,20 @@ def moved(solution: Searched, sp: Mapping[str, float]) -> Searched:
 
 def runaway_sp(solution: Searched) -> list[str]:
     """The estimated smoothing parameters that are as good as 0 or infinite already."""
-    return [label for label in solution.estimated_sp if min(_edf_moves(solution, label)) < FLAT.edf]
+    return [
+        label
+        for label in solution.estimated_sp
+        if any(move < FLAT.edf for move in _edf_moves(solution, label))
+    ]
 
 
 def idle_sp(solution: Searched) -> list[str]:
     """The estimated smoothing parameters that do nothing to the fit, in either direction."""
-    labels = solution.estimated_sp
-    return [label for label in labels if max(_edf_moves(solution, label)) < ESTIMATED.edf]
+    return [
+        label
+        for label in solution.estimated_sp
+        if all(move < ESTIMATED.edf for move in _edf_moves(solution, label))
+    ]
 
 
 def _edf_moves(solution: Searched, label: str) -> Iterator[float]:

@@ -136,7 +136,7 @@ def _shifts(ZA: FloatArray, leverage: FloatArray, e: FloatArray, scale: float) -
 def _group_shifts(Z: FloatArray, e: FloatArray, A: FloatArray, scale: float) -> FloatArray:
     """The move from leaving out a group, then one row for each direction that it alone fixes."""
     if len(Z) > len(A) + 1:  # a rotation of the rows changes nothing, and leaves only p + 1
-        triangle = triangle_of([np.column_stack([Z, e])])
+        triangle = qr_triangle(np.column_stack([Z, e]))
         Z, e = triangle[:, :-1], triangle[:, -1]
     ZA = Z @ A
     leverage, axes = np.linalg.eigh(ZA @ Z.T)

@@ -133,7 +133,7 @@ class ThinPlate:
 
     @property
     def _has_far_field(self) -> bool:
-        """Whether the series pay at the sites, as they may on new points."""
+        """Whether the sites are dense enough for the series to be the quicker way."""
         return self._has_series and len(self.request.sites) >= _SITES_PER_KNOT * self.knots.most
 
     def _tabulated(self, function: RadialFunction, at_knots: FloatArray) -> Table:

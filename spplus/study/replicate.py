@@ -135,9 +135,10 @@ def _effects(fit: Fit, cov_types: Sequence[str]) -> dict[str, float]:
     numbers = {}
     for cov_type in cov_types:
         table = fit.tidy(INTERVAL_LEVEL, cov_type=cov_type)
-        rows = dict(zip(table.index.tolist(), table.to_numpy(), strict=True))
-        row = dict(zip(table.columns.tolist(), rows["x"], strict=True))
-        row["confounding_p_value"] = table.at[_TREND, "p_value"] if _TREND in rows else math.nan
+        terms = table.index.tolist()
+        # Through the array, since pandas' indexing is slow beside a small fit.
+        row = dict(zip(table.columns.tolist(), table.to_numpy()[terms.index("x")], strict=True))
+        row["confounding_p_value"] = table.at[_TREND, "p_value"] if _TREND in terms else math.nan
         numbers["estimate"] = float(row["estimate"])
         numbers |= {variable_name(name, cov_type): float(row[name]) for name in _BY_COV_TYPE}
     return numbers
