@@ -21,9 +21,10 @@ spatial_problem <- function(formula, data, family = gaussian(), method = "GCV.Cp
     planar_edf = planar_edf, parts = interpret.gam(formula), smooths = smooth_calls(formula)
   ))
   add_data(problem, as.data.frame(data, optional = TRUE), weights, offset, knots)
+  drop_unlinked_areas(problem)
   delayedAssign("spatial", find_spatial(problem$parts$smooth.spec, spatial), assign.env = problem)
   delayedAssign("treated", find_treated(problem, covariates), assign.env = problem)
-  delayedAssign("setup", set_up(problem, formula, sp = sp), assign.env = problem)
+  delayedAssign("setup", set_up(problem, problem$formula, sp = sp), assign.env = problem)
   delayedAssign("spatial_fit", estimate(problem, problem$setup), assign.env = problem)
   problem
 }

@@ -60,6 +60,7 @@ _EXPORTS = {
     "DroppedRowsWarning": "spplus.errors",
     "ExtrapolationWarning": "spplus.errors",
     "LocalMinimumWarning": "spplus.errors",
+    "MgcvVersionWarning": "spplus.errors",
     "RWarning": "spplus.errors",
     "TiedEigenvaluesWarning": "spplus.errors",
 }

@@ -3,7 +3,6 @@
 import json
 import os
 import platform
-import re
 import shutil
 import subprocess
 import sys
@@ -11,6 +10,13 @@ from dataclasses import dataclass
 from enum import StrEnum
 from importlib import metadata
 from pathlib import Path
+
+from spplus.mgcv_versions import (
+    OLD_RULE,
+    nesting_rule,
+    numbers,
+    untested,
+)
 
 
 class State(StrEnum):
@@ -40,7 +46,9 @@ _INSTALL_R = (
 )
 # rpy2-rinterface 3.6.6 calls functions that came with R 4.5.
 _NEW_R, _NEW_RINTERFACE = (4, 5), (3, 6, 6)
-_OLDER_RPY2 = 'rpy2 "rpy2-rinterface<3.6.6"'
+_RPY2 = 'rpy2 "rpy2-rinterface<3.6.6"'
+_CROSSCHECK = 'spplus crosscheck boston "log(CMEDV) ~ NOX + s(x, y, k=20)"'
+_CRASHED = "exit status"
 _SECONDS_TO_WAIT = 300
 _ASK_R = """cat(format(getRversion()), R.home(),
   if (requireNamespace("mgcv", quietly = TRUE)) packageDescription("mgcv")$Version else "",
@@ -60,7 +68,7 @@ def examine() -> list[Finding]:
     about = f"{_version('spplus')}, on Python {platform.python_version()} at {sys.executable}"
     r, mgcv, r_version = _r_and_mgcv()
     needed = [part for part in (_native_engine(), r, mgcv, _rpy2(r_version)) if part]
-    return [Finding("spplus", State.OK, about), *needed, _bridge(needed, r_version), *_extras()]
+    return [Finding("spplus", State.OK, about), *needed, _bridge(needed), *_extras()]
 
 
 def _version(distribution: str) -> str | None:
@@ -68,10 +76,6 @@ def _version(distribution: str) -> str | None:
         return metadata.version(distribution)
     except metadata.PackageNotFoundError:
         return None
-
-
-def _numbers(version: str) -> tuple[int, ...]:
-    return tuple(map(int, re.findall(r"\d+", version)[:3]))
 
 
 def _install(extra: str) -> str:
@@ -88,7 +92,9 @@ def _run(*command: str) -> tuple[list[str], str]:
         return [], str(error)
     if done.returncode == 0:
         return done.stdout.splitlines(), ""
-    last_words = done.stderr.strip().splitlines()[-1:] or [f"exit status {done.returncode}"]
+    last_words = done.stderr.strip().splitlines()[-1:]
+    if done.returncode != 1 or not last_words:  # 1 is an exception, and anything else a crash
+        return [], ": ".join([f"{_CRASHED} {done.returncode}", *last_words])
     # The bridge's own message ends by sending its reader here.
     return [], last_words[0].partition(" Run `spplus doctor`")[0].removeprefix("spplus.errors.")
 
@@ -135,25 +141,30 @@ def _r_and_mgcv() -> tuple[Finding, Finding | None, tuple[int, ...]]:
         return Finding("R", State.BROKEN, detail, _INSTALL_R), None, ()
     version, home, mgcv_version = lines[:3]
     remedy = "Rscript -e 'install.packages(\"mgcv\")', or: sudo apt-get install r-cran-mgcv"
-    mgcv = Finding("mgcv", State.OK, mgcv_version)
-    if not mgcv_version:
-        mgcv = Finding("mgcv", State.ABSENT, "R cannot load it", remedy)
-    return Finding("R", State.OK, f"{version}, in {home}"), mgcv, _numbers(version)
+    mgcv = Finding("mgcv", State.ABSENT, "R cannot load it", remedy)
+    if mgcv_version:
+        mgcv = Finding("mgcv", State.OK, mgcv_version, _about_mgcv(mgcv_version))
+    return Finding("R", State.OK, f"{version}, in {home}"), mgcv, numbers(version)
+
+
+def _about_mgcv(version: str) -> str:
+    nests = f'For its fits of nested smooths, give spplus mgcv_version="{OLD_RULE}".'
+    remarks = [untested(version), nests if nesting_rule(version) == OLD_RULE else ""]
+    return "\n".join(filter(None, remarks))
 
 
 def _rpy2(r_version: tuple[int, ...]) -> Finding:
     version, interface = _version("rpy2"), _version("rpy2-rinterface")
     if version is None:
-        remedy = "pip install rpy2" if r_version >= _NEW_R else _install("r")
-        return Finding("rpy2", State.ABSENT, "not installed", remedy)
+        return Finding("rpy2", State.ABSENT, "not installed", _install("r"))
     detail = version + (f", with rpy2-rinterface {interface}" if interface else "")
-    if interface and _numbers(interface) >= _NEW_RINTERFACE and () < r_version < _NEW_R:
-        remedy = f"Upgrade R, or: pip install {_OLDER_RPY2}"
+    if interface and numbers(interface) >= _NEW_RINTERFACE and () < r_version < _NEW_R:
+        remedy = f"Upgrade R, or: pip install {_RPY2}"
         return Finding("rpy2", State.BROKEN, f"{detail}, which needs R 4.5 or later", remedy)
     return Finding("rpy2", State.OK, detail)
 
 
-def _bridge(needed: list[Finding], r_version: tuple[int, ...]) -> Finding:
+def _bridge(needed: list[Finding]) -> Finding:
     subject = "bridge to mgcv"
     if unmet := [part.subject for part in needed if part.state is not State.OK]:
         # Whoever installed rpy2 wants the bridge.
@@ -164,8 +175,15 @@ def _bridge(needed: list[Finding], r_version: tuple[int, ...]) -> Finding:
     if agrees:
         return Finding(subject, State.OK, "both engines agree on the Boston data")
     if not failure:
-        remedy = 'See where: spplus crosscheck boston "log(CMEDV) ~ NOX + s(x, y, k=20)"'
+        remedy = f"See where: {_CROSSCHECK}"
         return Finding(subject, State.DISAGREES, "the engines disagree on the Boston data", remedy)
-    wanted = "--upgrade rpy2 rpy2-rinterface" if r_version >= _NEW_R else _OLDER_RPY2
-    remedy = f"Build rpy2 again for this R: pip install --force-reinstall --no-cache-dir {wanted}"
+    if failure.startswith(("SetupError", _CRASHED)):
+        remedy = (
+            f"Build rpy2 again for this R: pip install --force-reinstall --no-cache-dir {_RPY2}"
+        )
+    else:
+        remedy = (
+            "R and rpy2 work, so the fault is in spplus. Upgrade it, or report what this prints "
+            f"with SPPLUS_TRACEBACK=1:\n{_CROSSCHECK}"
+        )
     return Finding(subject, State.BROKEN, failure, remedy)

@@ -4,6 +4,8 @@ import inspect
 import warnings
 from pathlib import Path
 
+from spplus.listening import gathering
+
 _PACKAGE_FOLDER = str(Path(__file__).parent)
 
 
@@ -51,6 +53,10 @@ class TiedEigenvaluesWarning(BasisWarning):
     """k cuts through equal eigenvalues, so the basis is not unique."""
 
 
+class MgcvVersionWarning(SpplusWarning):
+    """The model depends on the release of mgcv that is followed, and the call names none."""
+
+
 class ConfoundingWarning(SpplusWarning):
     """Location leaves too little of a covariate, or of its trend, to estimate an effect well."""
 
@@ -65,6 +71,9 @@ class RWarning(SpplusWarning):
 
 def warn(message: str, category: type[SpplusWarning] = SpplusWarning) -> None:
     """Warn at the first line outside the package, which is the one that the user can change."""
+    if (heard := gathering.get()) is not None:
+        heard.append(category(message))
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1

@@ -2,12 +2,14 @@
 
 import fnmatch
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated
 
+import joblib
 import typer
 
+from spplus.agreement import Agreement
 from spplus.agreement.result import UNEXPLAINED
 from spplus.errors import SetupError, SpplusError
 from validation import recorded, store, summary
@@ -20,18 +22,20 @@ _STORED_SWEEP = 1000
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 Output = Annotated[Path | None, typer.Option(help="Write the results to this netCDF file.")]
+Jobs = Annotated[int, typer.Option(help="The number of processes, or -1 for one a core.")]
 
 
 @app.command()
 def catalogue(
     pattern: Annotated[str, typer.Argument(help="Such as 'families/*'.")] = "*",
     output: Output = None,
+    jobs: Jobs = 1,
 ) -> None:
     """Crosscheck the catalogue's cases."""
     names = fnmatch.filter(CASES, pattern)
     if not names:
         raise typer.BadParameter(f"No case matches {pattern!r}. The cases: {', '.join(CASES)}.")
-    _exit(_run((CASES[name] for name in names), output))
+    _exit(_run((CASES[name] for name in names), output, jobs))
 
 
 @app.command()
@@ -39,9 +43,10 @@ def sweep(
     count: Annotated[int, typer.Argument(min=1)] = 100,
     start: Annotated[int, typer.Option(min=0, help="The first seed.")] = 0,
     output: Output = None,
+    jobs: Jobs = 1,
 ) -> None:
-    """Crosscheck random small problems."""
-    _exit(_run(map(random_case, range(start, start + count)), output))
+    """Crosscheck random problems."""
+    _exit(_run(map(random_case, range(start, start + count)), output, jobs))
 
 
 @app.command()
@@ -73,18 +78,18 @@ def docs() -> None:
 
 
 @app.command()
-def refresh() -> None:
+def refresh(jobs: Jobs = -1) -> None:
     """Run the catalogue and 1,000 random cases, store the results, and update the docs."""
     sweep_cases = map(random_case, range(_STORED_SWEEP))
-    passed = [_run(CASES.values(), summary.CATALOGUE), _run(sweep_cases, summary.SWEEP)]
+    passed = [_run(CASES.values(), summary.CATALOGUE, jobs), _run(sweep_cases, summary.SWEEP, jobs)]
     docs()
     _exit(all(passed))
 
 
-def _run(cases: Iterable[Case], output: Path | None) -> bool:
+def _run(cases: Iterable[Case], output: Path | None, jobs: int) -> bool:
     """Print each disagreement as it is met, and tell whether all were explained."""
     outcomes = []
-    for outcome in _outcomes(cases):
+    for outcome in _outcomes(list(cases), jobs):
         outcomes.append(outcome)
         if outcome.verdict != AGREES:
             print(
@@ -102,14 +107,20 @@ def _exit(passed: bool) -> None:
     raise typer.Exit(0 if passed else 1)
 
 
-def _outcomes(cases: Iterable[Case]) -> Iterator[Outcome]:
-    for case in cases:
-        try:
-            yield from (Outcome(case, model, found) for model, found in case.check().items())
-        except SetupError:
-            raise
-        except Exception as error:  # a crash is a finding too, and must not end the run
-            yield from (Outcome(case, model, error) for model in case.models)
+def _outcomes(cases: Sequence[Case], jobs: int) -> Iterator[Outcome]:
+    # Processes, because R serves one thread.
+    pool = joblib.Parallel(jobs, backend="loky", return_as="generator", batch_size=1)
+    for case, checks in zip(cases, pool(map(joblib.delayed(_checks), cases)), strict=True):
+        yield from (Outcome(case, model, found) for model, found in checks.items())
+
+
+def _checks(case: Case) -> Mapping[str, Agreement | Exception]:
+    try:
+        return case.check()
+    except SetupError:
+        raise
+    except Exception as error:  # a crash is a finding too, and must not end the run
+        return dict.fromkeys(case.models, error)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """A model with its data, to be fitted in both engines."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 from spplus.agreement import Agreement
 from spplus.agreement.explain import explained
 from spplus.agreement.pair import EnginePair
-from spplus.errors import SpplusWarning
+from spplus.listening import gathered
 from spplus.models.analysis import analyse
 
 CRITERIA = ("GCV.Cp", "REML", "ML")
@@ -53,20 +52,23 @@ class Case:
     def group(self) -> str:
         return self.name.partition("/")[0]
 
-    def pair(self) -> EnginePair:
+    def pair(self, mgcv_version: str | None = None) -> EnginePair:
+        """By default, for the mgcv at hand."""
         inputs = self.inputs()
         native = analyse(
             self.formula,
             inputs.data,
             env=inputs.env,
             needs_spatial=self.models != ("spatial",),
+            mgcv_version=mgcv_version,
             **self.options,
         )
-        return EnginePair(native, native.request.design.evaluate(inputs.newdata))
+        new_rows = native.request.design.evaluate(inputs.newdata)
+        return EnginePair.with_mgcv_at_hand(native, new_rows)
 
     def check(self) -> dict[str, Agreement]:
         """The crosscheck of each model. Many cases are meant to be awkward, so none warns."""
-        with warnings.catch_warnings(action="ignore", category=SpplusWarning):
+        with gathered():
             pair = self.pair()
             return {model: explained(pair, model) for model in self.models}
 

@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -14,7 +13,8 @@ import pandas as pd
 
 from spplus.agreement import Agreement
 from spplus.agreement.answers import Answer, as_answer
-from spplus.errors import InputError, SpplusWarning
+from spplus.errors import InputError
+from spplus.listening import gathered
 from validation.case import Case, Inputs
 from validation.catalogue.sources import SHIPPED
 
@@ -27,10 +27,11 @@ _DIGITS = 11  # a thousand times finer than the finest tolerance
 class Recording:
     case: Case
     answers: dict[str, dict[str, Answer]]  # by model, then by stage
+    mgcv_version: str
 
     def check(self) -> dict[str, Agreement]:
-        with warnings.catch_warnings(action="ignore", category=SpplusWarning):
-            pair = self.case.pair()
+        with gathered():
+            pair = self.case.pair(self.mgcv_version)
             return {model: pair.compare(model, mgcv) for model, mgcv in self.answers.items()}
 
 
@@ -49,7 +50,7 @@ def record(cases: Iterable[Case], versions: dict[str, str], path: Path = PATH) -
             "newdata": inputs.newdata.to_dict("list"),
             "env": inputs.env,
         }
-        with warnings.catch_warnings(action="ignore", category=SpplusWarning):
+        with gathered():
             pair = case.pair()
             answers = {model: pair.mgcv_answers(model) for model in case.models}
         entries[case.name] = {
@@ -73,18 +74,18 @@ def recordings(path: Path = PATH) -> dict[str, Recording]:
         for name, table in content["inputs"].items()
     }
     return {
-        name: _recording(name, entry, tables[entry["inputs"]])
+        name: _recording(name, entry, tables[entry["inputs"]], content["mgcv"])
         for name, entry in content["cases"].items()
     }
 
 
-def _recording(name: str, entry: dict[str, Any], inputs: Inputs) -> Recording:
+def _recording(name: str, entry: dict[str, Any], inputs: Inputs, mgcv_version: str) -> Recording:
     answers = {
         model: {stage: as_answer(numbers) for stage, numbers in stages.items()}
         for model, stages in entry["answers"].items()
     }
     case = Case(name, lambda: inputs, entry["formula"], entry["options"], tuple(answers))
-    return Recording(case, answers)
+    return Recording(case, answers, mgcv_version)
 
 
 def _rounded(values: np.ndarray) -> list[float]:

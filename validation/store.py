@@ -14,6 +14,7 @@ from spplus.agreement import Agreement
 from spplus.agreement.tolerances import FIXED
 from spplus.bridge import session
 from spplus.errors import InputError
+from spplus.tables.write import write_files
 from validation.case import Case
 
 FORMAT_VERSION = 1
@@ -85,9 +86,7 @@ def as_dataset(outcomes: Iterable[Outcome]) -> xr.Dataset:
 def save(results: xr.Dataset, path: Path) -> None:
     """Replace the file in one step, so that an interrupted run leaves the old one whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(path.name + ".partial")
-    results.to_netcdf(partial, engine="scipy")
-    partial.replace(path)
+    write_files({path: bytes(results.to_netcdf(engine="scipy"))}, inputs=(), force=True)
 
 
 def load(path: Path) -> xr.Dataset:

@@ -1,10 +1,11 @@
-"""Random small problems. Each depends on its seed alone."""
+"""Random problems. Each depends on its seed alone."""
 
 from typing import Any
 
 import numpy as np
 
 from validation.case import CRITERIA, Case, Inputs, models_for
+from validation.hardships import HARDSHIPS, Problem
 from validation.simulated import (
     COORDINATES,
     FAMILIES,
@@ -13,6 +14,7 @@ from validation.simulated import (
     simulate_table,
 )
 
+_SHARE_OF_LARGE, _LARGE_ROWS = 0.2, (300, 5000)
 _SIGNALS = (0.0, 0.1, 0.3, 1.0, 1.0, 2.0)
 _SPATIAL_TERMS = ("tp",) * 6 + ("ts", "gp", "mrf", "te")
 _ADJUSTERS = (
@@ -26,6 +28,29 @@ _ADJUSTERS = (
 
 
 def random_case(seed: int) -> Case:
+    """A plain problem, with each hardship added at its own rate."""
+    rng = np.random.default_rng([seed, 1])
+    is_large = rng.uniform() < _SHARE_OF_LARGE
+    rows = round(np.exp(rng.uniform(*np.log(_LARGE_ROWS)))) if is_large else None
+    problem = _plain_problem(seed, rows)
+    for hardship, chance in HARDSHIPS:
+        if rng.uniform() < chance:
+            hardship(problem, rng)
+    return _as_case(seed, problem)
+
+
+def plain_case(seed: int) -> Case:
+    """The same seed with few rows and no hardship."""
+    return _as_case(seed, _plain_problem(seed, None))
+
+
+def _as_case(seed: int, problem: Problem) -> Case:
+    inputs = Inputs.of(problem.table, **problem.env)
+    formula = f"{problem.response} ~ {' + '.join(problem.terms)}"
+    return Case(f"sweep/{seed}", lambda: inputs, formula, problem.options, (problem.model,))
+
+
+def _plain_problem(seed: int, rows: int | None) -> Problem:
     """Size, dimension, basis, k, family, link, criterion, weights, signal and model all vary."""
     rng = np.random.default_rng(seed)
 
@@ -37,7 +62,7 @@ def random_case(seed: int) -> Case:
 
     families = FAMILIES if sometimes(0.75) else OTHER_LINKS
     family, response = FAMILIES["gaussian"] if sometimes(0.35) else one_of(families.values())
-    n = int(rng.integers(100 if response == "binary" else 50, 200))
+    n = rows or int(rng.integers(100 if response == "binary" else 50, 200))
     basis = one_of(_SPATIAL_TERMS)
     dimension = 2 if basis in ("mrf", "te") else one_of((1, 2, 2, 3))
     table = simulate_table(rng, n, dimension, one_of(_SIGNALS))
@@ -65,6 +90,4 @@ def random_case(seed: int) -> Case:
     model = one_of((*models_for(family)[1:], "spatial_plus", "spatial_plus"))
     if model == "gsem":
         options.pop("weighted", None)
-    inputs = Inputs.of(table, **env)
-    formula = f"{response} ~ {' + '.join(terms)}"
-    return Case(f"sweep/{seed}", lambda: inputs, formula, options, (model,))
+    return Problem(table, env, response, terms, options, model, basis, dimension)

@@ -1,6 +1,7 @@
 """`crosscheck`, and the comparison of fits that exist already."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from spplus.agreement.answers import MODEL, answer_of, as_answer, some_rows, stages_of
@@ -9,6 +10,7 @@ from spplus.agreement.judge import judge
 from spplus.agreement.pair import EnginePair
 from spplus.agreement.result import Agreement
 from spplus.agreement.tolerances import FIXED
+from spplus.bridge import session
 from spplus.bridge.names import numbered
 from spplus.errors import InputError
 from spplus.models.analysis import analyse
@@ -37,7 +39,9 @@ def crosscheck(
     new_rows = None if newdata is None else native.request.design.evaluate(newdata)
     if new_rows is not None and not new_rows.kept.any():
         raise InputError("`newdata` has no complete row, so there are no predictions to compare.")
-    return explained(EnginePair(native, new_rows), model)
+    found = explained(EnginePair.with_mgcv_at_hand(native, new_rows), model)
+    versions = session.versions()
+    return replace(found, mgcv_version=versions["mgcv"], r_version=versions["R"])
 
 
 def compare_fits(native: Fit, reference: Fit | Mapping[str, Any]) -> Agreement:

@@ -1,7 +1,6 @@
 """Why two fits differ. A cause is named only on evidence that a fault would not give."""
 
 import dataclasses
-import warnings
 from collections.abc import Iterator
 from typing import cast
 
@@ -21,6 +20,7 @@ from spplus.agreement.result import (
 from spplus.agreement.tolerances import FLAT
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import SpplusError
+from spplus.listening import unheard
 from spplus.models.analysis import Analysis
 from spplus.models.request import Request
 from spplus.results.solution import Solution
@@ -37,7 +37,7 @@ def explained(pair: EnginePair, model: str) -> Agreement:
     found = pair.compare(model)
     if found.agrees:
         return found
-    with warnings.catch_warnings(action="ignore"):
+    with unheard():
         try:
             cause, reason = _tied_eigenvalues(pair, model) or _in_search(pair, model, found)
         except SpplusError as error:

@@ -1,6 +1,5 @@
 """Compare every stage of a model, under the tolerances that its kind of fit is due."""
 
-import warnings
 from collections.abc import Mapping
 from typing import cast
 
@@ -12,6 +11,7 @@ from spplus.agreement.differences import differences
 from spplus.agreement.result import UNEXPLAINED, Agreement
 from spplus.agreement.tolerances import ESTIMATED, FIXED, FLAT, Tolerances
 from spplus.formula.design import Predictors
+from spplus.listening import unheard
 from spplus.models.request import Request
 from spplus.results.solution import Solution
 
@@ -53,7 +53,7 @@ def judge(
     if found.agrees:
         return found
 
-    with warnings.catch_warnings(action="ignore"):
+    with unheard():
         waivers += find_waivers(request, stages, found._rows)
         found = under(tolerances)
         if found.agrees or due:

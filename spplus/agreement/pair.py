@@ -7,8 +7,10 @@ from typing import Any
 from spplus.agreement.answers import WEIGHTS, Answer, answer_of, some_rows, stages_of
 from spplus.agreement.judge import judge
 from spplus.agreement.result import Agreement
+from spplus.bridge import session
 from spplus.formula.design import Predictors
 from spplus.models.analysis import Analysis
+from spplus.models.nested import warn_if_rule_matters
 from spplus.results.solution import Solution
 
 _WEIGHTED_MODELS = ("rsr", "spatial_plus", "augmented")
@@ -21,6 +23,16 @@ class EnginePair:
         self.native = native
         self.request = native.request
         self.new_rows = some_rows(self.request.design.predictors) if new_rows is None else new_rows
+
+    @classmethod
+    def with_mgcv_at_hand(cls, native: Analysis, new_rows: Predictors | None) -> "EnginePair":
+        """Unless the request names a version, both engines follow the one that R has."""
+        request = native.request
+        if request.mgcv_version is None:
+            found = session.mgcv_version()
+            warn_if_rule_matters(request, found)
+            native = Analysis(dataclasses.replace(request, mgcv_version=found), "native")
+        return cls(native, new_rows)
 
     @cached_property
     def mgcv(self) -> Analysis:

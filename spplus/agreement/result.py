@@ -11,6 +11,7 @@ import pandas as pd
 from spplus.agreement.answers import FIRST_STAGE, MODEL
 from spplus.agreement.differences import Row
 from spplus.agreement.tolerances import Tolerances
+from spplus.mgcv_versions import untested
 
 LOCAL_MINIMUM = "local minimum"
 TIED_EIGENVALUES = "tied eigenvalues"
@@ -24,13 +25,16 @@ class Agreement:
     """A native fit beside mgcv's, quantity by quantity.
 
     `cause` is None where they agree, and otherwise says which kind of disagreement `explanation`
-    describes, or is "unexplained".
+    describes, or is "unexplained". `mgcv_version` and `r_version` are those that ran the fit,
+    where that is known.
     """
 
     _rows: tuple[Row, ...]
     _tolerances: Tolerances
     cause: str | None = None
     explanation: str = ""
+    mgcv_version: str | None = None
+    r_version: str | None = None
 
     @property
     def agrees(self) -> bool:
@@ -59,6 +63,9 @@ class Agreement:
             else f"spplus and mgcv agree in all {compared} comparisons"
         )
         parts = [self._overview(), f"{verdict} (tolerances: {self.tolerances})."]
+        if self.mgcv_version:
+            met = f"This was mgcv {self.mgcv_version}, in R {self.r_version}."
+            parts[-1] += "\n" + textwrap.fill(f"{met} {untested(self.mgcv_version)}", 100)
         return "\n\n".join([*parts, textwrap.fill(self.explanation, 100)]).rstrip()
 
     __repr__ = __str__

@@ -3,8 +3,8 @@
 import dataclasses
 import math
 import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from spplus.agreement.answers import BLOCK_ROWS
 from spplus.arrays import FloatArray
 from spplus.errors import SpplusError, TiedEigenvaluesWarning
 from spplus.formula.specification import SmoothSpec
+from spplus.listening import gathered
 from spplus.models.request import Request
 from spplus.parallel import map_blocks
 from spplus.results.solution import SmoothBlock, Solution
@@ -116,14 +117,10 @@ def _first_tie(request: Request, spec: SmoothSpec, sizes: Sequence[int]) -> str 
     """What the basis warns of, at the first of these sizes that meets equal eigenvalues."""
     if spec.function != "s" or not sizes:
         return None
-    with warnings.catch_warnings(action="ignore"):
-        warnings.simplefilter("error", TiedEigenvaluesWarning)
-        try:
-            predictors = request.design.predictors
-            for _ in smooths_by_k(spec, predictors, sizes, knots=request.knots, select=False):
-                pass
-        except TiedEigenvaluesWarning as tie:
-            return str(tie)
-        except SpplusError:  # a basis that has no such size
-            return None
+    # A basis may have no such size.
+    with gathered() as heard, suppress(SpplusError):
+        predictors = request.design.predictors
+        for _ in smooths_by_k(spec, predictors, sizes, knots=request.knots, select=False):
+            if ties := [each for each in heard if isinstance(each, TiedEigenvaluesWarning)]:
+                return str(ties[0])
     return None

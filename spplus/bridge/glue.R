@@ -72,7 +72,8 @@ problem_outline <- function(problem) {
 
 describe_fit <- function(fit) {
   likelihood <- logLik(fit)
-  sp <- if (is.null(fit$full.sp)) fit$sp else fit$full.sp
+  # `full.sp` has the fixed values too. With none fixed, it is absent or has no names.
+  sp <- if (is.null(names(fit$full.sp))) fit$sp else fit$full.sp
   ran_out <- identical(fit$outer.info$conv, "iteration limit reached")
   theta <- fit$family$getTheta
   list(

@@ -12,6 +12,17 @@ _FLAG = "UserBreak" if os.name == "nt" else "R_interrupts_pending"
 
 
 @contextmanager
+def handler_kept() -> Iterator[None]:
+    """As it starts R, rpy2 puts Python's default handler in place of the caller's."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    finally:
+        if handler is not None and signal.getsignal(signal.SIGINT) is not handler:
+            signal.signal(signal.SIGINT, handler)
+
+
+@contextmanager
 def interruptible(*, stop_r: bool = True) -> Iterator[None]:
     """Ask R to stop, and raise KeyboardInterrupt once it has returned.
 

@@ -3,7 +3,6 @@
 import logging
 import os
 import threading
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -13,9 +12,10 @@ from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 from spplus.bridge.convert import RObject, discarded, from_r, to_r
-from spplus.bridge.interrupts import interruptible
+from spplus.bridge.interrupts import handler_kept, interruptible
 from spplus.bridge.names import restore
 from spplus.errors import FitError, InputError, RWarning, SetupError, SpplusError, warn
+from spplus.listening import silenced
 
 Result = TypeVar("Result")
 
@@ -78,6 +78,11 @@ def versions() -> dict[str, str]:
     return {**found, "rpy2": version("rpy2")}
 
 
+@cache
+def mgcv_version() -> str:
+    return versions()["mgcv"]
+
+
 def r_dataset(package: str, name: str) -> Any:
     """A data set of an installed R package, under the name of its R object.
 
@@ -129,7 +134,7 @@ def _start() -> Any:
     # rpy2 logs and warns about choices that it makes while loading, which need no action.
     logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings(action="ignore"), _library_path_kept():
+        with silenced(), _library_path_kept():
             return _load()
     except SpplusError as error:
         return str(error)
@@ -154,7 +159,8 @@ def _library_path_kept() -> Iterator[None]:
 def _load() -> Any:
     from rpy2 import rinterface as r
 
-    r.initr()
+    with handler_kept():
+        r.initr()
     with interruptible(stop_r=False):  # half-loaded packages would be of no use later
         if not r.baseenv["requireNamespace"]("mgcv", quietly=True)[0]:
             raise SetupError("R lacks the package mgcv")

@@ -35,11 +35,12 @@ def _options(
     \b
       spplus compare boston "log(CMEDV) ~ NOX + RM + LSTAT + s(x, y, k=100)"
 
-    Exit codes: 0 done, 1 the engines disagree, 2 bad input or set-up.
+    Exit codes: 0 done, 1 the engines disagree, 2 bad input or set-up, 3 a fault in spplus.
     """
 
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, by default that of the process, and exit with its code."""
     given_arguments[:] = sys.argv[1:] if arguments is None else arguments
-    app(arguments, prog_name="spplus")
+    # Left to read them itself, Typer on Windows would expand %% and * in a formula.
+    app(list(given_arguments), prog_name="spplus")

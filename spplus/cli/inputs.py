@@ -13,6 +13,7 @@ from spplus.cli.options import FileOptions, IntervalOptions, ModelOptions, assig
 from spplus.datasets import AREA_COLUMNS, DATASETS, load_dataset, load_neighbours
 from spplus.errors import InputError, warn
 from spplus.formula.deparse import deparse
+from spplus.formula.evaluator import FACTOR_FUNCTIONS
 from spplus.formula.messages import suggestion
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Constant, Name, Node
@@ -26,7 +27,6 @@ from spplus.tables.read import format_of, load_table, read_table, with_r_names
 
 _ABOUT_ONE_FILE = ("skip", "skip_footer", "table")
 _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg", ".SHX", ".DBF", ".PRJ", ".CPG")
-_MAKE_FACTORS = ("factor", "as.factor", "ordered")
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Columns:
     @classmethod
     def of(cls, nodes: Collection[Node], *others: str | None) -> "Columns":
         parts = [part for node in nodes for part in walk(node)]
-        calls = [p for p in parts if isinstance(p, Call) and p.function in _MAKE_FACTORS]
+        calls = [p for p in parts if isinstance(p, Call) and p.function in FACTOR_FUNCTIONS]
         return cls(
             {*(part.name for part in parts if isinstance(part, Name)), *filter(None, others)},
             {part.name for call in calls for part in call.arguments if isinstance(part, Name)},
@@ -88,7 +88,10 @@ def python_source(source: str, options: FileOptions) -> str:
     """The Python that reads what `read_data` reads."""
     if is_bundled(source):
         return f"spplus.load_dataset({literal(source).text})"
-    given = vars(read_options(options)) | {"r_names": options.r_names or None}
+    given: dict[str, Any] = vars(read_options(options)) | {"r_names": options.r_names or None}
+    # `read_table` cannot know that these columns are unused, and would stop at them.
+    doubts = load_table(source, read_options(options)).doubts
+    given["text"] += tuple(d.column for d in doubts if d.severity is Severity.AMBIGUOUS)
     keywords = [f"{k}={literal(v).text}" for k, v in given.items() if v not in (None, ())]
     return f"spplus.read_table({', '.join([literal(source).text, *keywords])})"
 
@@ -157,7 +160,7 @@ def read_problem(
         env |= dict.fromkeys(names, frame)
     arguments = {
         **{name: getattr(model, name) for name in ("family", "method", "weights", "offset")},
-        **{name: getattr(model, name) for name in ("scale", "gamma", "spatial")},
+        **{name: getattr(model, name) for name in ("scale", "gamma", "spatial", "mgcv_version")},
         "select": model.select or None,
         "weighted": False if model.unweighted else None,
         "covariates": model.covariates or None,

@@ -1,5 +1,6 @@
 """The commands that take DATA and FORMULA: compare, fit and crosscheck."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -43,7 +44,10 @@ Newdata = Annotated[str | None, option(metavar="FILE", help="A second table, to 
 
 
 def _output(help: str) -> Any:
-    return option(metavar="FILE", help=help)
+    def at_home(path: Path | None) -> Path | None:  # not every shell expands ~
+        return path and Path(os.path.expanduser(path))
+
+    return typer.Option(metavar="FILE", help=help, show_default=False, callback=at_home)
 
 
 def compare(
@@ -183,16 +187,17 @@ def crosscheck(
     agreement = spplus.crosscheck(
         problem.formula, problem.data, model, newdata=new_rows, **problem.arguments
     )
-    show_agreement(agreement, as_json, model=model, formula=problem.formula)
+    show_agreement(agreement, as_json, str(agreement), model=model, formula=problem.formula)
 
 
-def show_agreement(agreement: "Agreement", as_json: bool, **more: Any) -> None:
+def show_agreement(agreement: "Agreement", as_json: bool, text: str, **more: Any) -> None:
     """Print it, and end with the exit code of a disagreement if it is one."""
     if as_json:
-        verdict = {name: getattr(agreement, name) for name in ("agrees", "cause", "explanation")}
+        names = ("agrees", "cause", "explanation", "mgcv_version", "r_version")
+        verdict = {name: getattr(agreement, name) for name in names}
         print_json({**more, **verdict, "table": agreement.table.to_dict("records")})
     else:
-        print(agreement)
+        print(text)
     if not agreement.agrees:
         raise typer.Exit(DISAGREEMENT)
 

@@ -65,6 +65,9 @@ class ModelOptions:
         ),
     ] = None
     env: Env = None
+    mgcv_version: Annotated[
+        str | None, option(metavar="VERSION", help="1.8 for that mgcv's nested smooths.")
+    ] = None
     spatial: Annotated[
         str | None, option(metavar="LABEL", help='The spatial smooth, such as "s(x,y)".')
     ] = None

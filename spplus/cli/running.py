@@ -8,6 +8,7 @@ import os
 import re
 import shlex
 import sys
+import traceback
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
@@ -16,7 +17,7 @@ import typer
 
 from spplus.errors import SpplusError, SpplusWarning
 
-DISAGREEMENT, BAD_INPUT = 1, 2
+DISAGREEMENT, BAD_INPUT, OUR_FAULT = 1, 2, 3
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
 TRACEBACK_VARIABLE = "SPPLUS_TRACEBACK"
 _ENV_IN_PYTHON, _ENV_HERE = re.compile(r'env=\{"(.*?)": \.\.\.\}'), r"--env \1=VALUE"
@@ -54,11 +55,11 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             _stop("Error: Memory ran out. Use a smaller k, fewer terms or fewer rows.", BAD_INPUT)
         except Exception as error:
             if os.environ.get(TRACEBACK_VARIABLE):
-                raise
+                _stop(traceback.format_exc(), OUR_FAULT)
             _stop(
                 f"Error: spplus did not expect this {type(error).__name__}: {error}\n"
                 f"Run `spplus doctor`. For a bug report, set {TRACEBACK_VARIABLE}=1 and run again.",
-                BAD_INPUT,
+                OUR_FAULT,
             )
 
     return run

@@ -24,12 +24,14 @@ def migrate(
 ) -> None:
     """Turn a model saved from R into Python, and compare the two. Needs no R."""
     from spplus.cli.inputs import Columns, python_source, read_data
+    from spplus.migration.call import refuse_what_is_lacking
     from spplus.migration.language import formula_parts
     from spplus.migration.saved import read_gam
     from spplus.migration.translate import refit, translate
     from spplus.tables.read import with_r_names
 
     saved, values = read_gam(model), assignments(env, "--env")
+    refuse_what_is_lacking(saved)
     used = Columns.of(formula_parts(saved._model["formula"]))
     frame = read_data(data, files, used)
     renamed = with_r_names(frame)
@@ -38,10 +40,11 @@ def migrate(
     script = translate(saved, frame, values)
     for note in script.notes:
         warn(note)
+    agreement = refit(saved, script)  # first, so that only a script that runs is printed
     code = script.text(model, python_source(data, files))
-    if not as_json and not script.lacking:
-        print(code, end="\n\n", flush=True)
-    show_agreement(refit(saved, script), as_json, code=code)
+    # As comments, so that the whole output is a script.
+    comments = "\n".join(f"# {line}".rstrip() for line in str(agreement).splitlines())
+    show_agreement(agreement, as_json, f"{code}\n\n{comments}", code=code)
 
 
 def doctor(as_json: Json = False) -> None:

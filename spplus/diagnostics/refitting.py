@@ -1,11 +1,11 @@
 """A model fitted again to some of its rows, with its basis and smoothing parameters held."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from spplus.arrays import FloatArray, IntArray
-from spplus.errors import FitError, SpplusWarning
+from spplus.errors import FitError
+from spplus.listening import gathered
 from spplus.models.native import NativeEngine
 from spplus.models.request import Request
 from spplus.results.native_solution import NativeSolution
@@ -37,7 +37,7 @@ class Refitter:
         def smooths_of(model: str) -> list[Smooth]:
             return _held(self._engine.smooths, self._engine.fit(model), rows)
 
-        with warnings.catch_warnings(action="ignore", category=SpplusWarning):
+        with gathered():
             solution = _HeldEngine(request, self._model, smooths_of).fit(self._model)
         if not solution.converged:
             raise FitError("It did not converge, or some responses were predicted exactly.")

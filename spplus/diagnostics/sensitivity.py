@@ -1,6 +1,5 @@
 """The estimates as the spatial basis grows."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,11 +12,13 @@ from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.settling import describe, finer_pattern, judge
 from spplus.diagnostics.sizes import Sizes
 from spplus.errors import BasisWarning, FitError, InputError, SpplusWarning, warn
+from spplus.listening import gathered
 from spplus.models.analysis import Analysis, analyse
 from spplus.models.native import NativeEngine
+from spplus.models.nested import nested
 from spplus.parallel import one_blas_thread, progress
 from spplus.results.summary import MODEL_NAMES
-from spplus.smooths import Smooth, build_smooths, constrain_nested, smooths_by_k
+from spplus.smooths import Smooth, build_smooths, smooths_by_k
 
 _COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
 
@@ -151,8 +152,7 @@ def _resized(
     assert old is not None
     if analysis.engine_name == "native":
         smooths = sorted([*spatial, *adjusters], key=lambda smooth: specs.index(smooth.spec))
-        alone = [smooth.unconstrained for smooth in smooths]
-        engine = NativeEngine(request, constrain_nested(alone, design.predictors.parametric))
+        engine = NativeEngine(request, nested(request, smooths))
         return Analysis(request, "native", engine, analysis._source)
     new = replace(old, arguments={**old.arguments, "k": float(k)})
     formula = replace(design.formula, smooths=tuple(new if spec is old else spec for spec in specs))
@@ -169,18 +169,15 @@ class _Warnings:
     @contextmanager
     def at(self, k: int, *, may_fail: bool) -> Iterator[None]:
         try:
-            with warnings.catch_warnings(record=True, action="always") as caught:
+            with gathered() as heard:
                 yield
         except (InputError, FitError) as error:
             if not may_fail:
                 raise
             self._add(BasisWarning, k, f"The model could not be fitted, so it is left out. {error}")
             return
-        for each in caught:
-            if issubclass(each.category, SpplusWarning):
-                self._add(each.category, k, str(each.message))
-            else:
-                warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)
+        for each in heard:
+            self._add(type(each), k, str(each))
 
     def repeat(self) -> None:
         for category, by_k in self._by_kind.items():

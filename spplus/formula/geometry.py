@@ -1,11 +1,11 @@
 """Coordinates from a GeoDataFrame's geometry, for `s(geometry)`."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from spplus.errors import InputError, warn
+from spplus.listening import silenced
 from spplus.tables.frames import Column, Frame, numeric_column
 
 
@@ -47,7 +47,7 @@ def _coordinates(name: str, geometry: Any) -> dict[str, Column]:
 
     shapes = np.asarray(geometry.array)
     if not (shapely.get_type_id(shapes) <= shapely.GeometryType.POINT).all():
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        with silenced(RuntimeWarning):
             shapes = shapely.centroid(shapes)
     corners = shapely.bounds(shapes)  # unlike get_x, this gives NaN for an empty point
     return {part: numeric_column(corners[:, j]) for j, part in enumerate(coordinate_names(name))}

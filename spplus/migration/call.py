@@ -16,7 +16,8 @@ from spplus.formula.terms import SMOOTH_FUNCTIONS
 from spplus.migration.language import as_node, formula_parts, formula_text, walk
 from spplus.migration.saved import SavedGam, margins
 from spplus.migration.script import Script, dictionary, literal
-from spplus.migration.serialised import RValue
+from spplus.migration.serialised import Kind, RValue
+from spplus.smooths.catalogue import basis_named
 
 _METHODS = {"GCV": "GCV.Cp", "UBRE": "GCV.Cp", "REML": "REML", "fREML": "REML", "ML": "ML"}
 _DEFAULT_LINKS = {
@@ -26,6 +27,7 @@ _DEFAULT_LINKS = {
 }
 _KNOWN_SCALE = ("poisson", "binomial", "Negative Binomial")
 _BASES = {"tprs": "tp", "cyclic": "cc", "random": "re", "pspline": "ps", "duchon": "ds"}
+_BASES |= {"cpspline": "cp", "Bspline": "bs", "soap": "so"}
 _LACKING = ("H", "min.sp", "paraPen", "drop.intercept", "nei", "rho", "AR.start")
 _ABOUT_THE_SEARCH = ("control", "optimizer", "in.out", "start", "mustart", "etastart")
 _DEFAULT_CONTRASTS = ("contr.treatment", "contr.poly")
@@ -41,7 +43,7 @@ class CallReader:
     def read_formula(self) -> list[str]:
         """Write the formula, and return the names of the columns that it needs."""
         response, *terms = map(self._with_plain_options, formula_parts(self.model["formula"]))
-        if isinstance(response, Name) and f"{response.name}.2" in self.saved.frame:
+        if isinstance(response, Name) and response.name in self.saved._matrices:
             halves = (Name(f"{response.name}.1"), Name(f"{response.name}.2"))
             response = Call("cbind", halves, (None, None))  # the script made it a matrix
         self.script.formula = formula_text(response, terms)
@@ -51,7 +53,7 @@ class CallReader:
 
     def read_arguments(self) -> None:
         script, model = self.script, self.model
-        self._note_what_is_lacking()
+        self._note_what_differs()
         values = {
             "family": (self._family(), "gaussian"),
             "method": (_METHODS.get(model["method"].first), "GCV.Cp"),
@@ -138,20 +140,17 @@ class CallReader:
 
     def _family(self) -> str:
         family = self.model["family"]
-        name, link, options = family["family"].first.partition("(")[0], family["link"].first, []
-        if name == "Negative Binomial":
-            name = "nb" if "extended.family" in family.classes else "negbin"
+        name, link, options = _family_name(family), family["link"].first, []
+        if name in ("nb", "negbin"):
             stored = family["getTheta"].first[".Theta"].first
             if name == "negbin" or family["n.theta"].first == 0:
                 options.append(f"theta={number_text(math.exp(stored) if name == 'nb' else stored)}")
-        if name not in _DEFAULT_LINKS:
-            self.script.lacking.append(f"the family {name}")
-        elif link != _DEFAULT_LINKS[name]:
+        if link != _DEFAULT_LINKS[name]:
             options.append(f'link="{link}"')
         return f"{name}({', '.join(options)})" if options else name
 
     def _fixed_sp(self) -> list[float] | None:
-        """`full.sp` is there if any were fixed, and `sp` holds those that were estimated."""
+        """`full.sp` has names if any were fixed, and `sp` holds those that were estimated."""
         estimated = self.model["sp"].names
         every = self.model["full.sp"].by_name()
         if all(label in estimated for label in every):
@@ -181,14 +180,8 @@ class CallReader:
             }
         )
 
-    def _note_what_is_lacking(self) -> None:
-        script, method = self.script, self.model["method"].first
-        script.lacking += [f"the argument {name}" for name in _LACKING if self.call[name]]
-        if method not in _METHODS:
-            script.lacking.append(f"the method {method}")
-        for column, coding in self.model["contrasts"].by_name().items():
-            if coding.first not in _DEFAULT_CONTRASTS:
-                script.lacking.append(f"the contrasts that were set for `{column}`")
+    def _note_what_differs(self) -> None:
+        script = self.script
         if "bam" in self.model.classes:
             script.notes.append(
                 "The model is from bam(), whose fit is approximate. spplus fits it as gam() would."
@@ -197,6 +190,43 @@ class CallReader:
             script.notes.append(
                 f"Left out, because they steer only the search: {', '.join(left_out)}."
             )
+
+
+def refuse_what_is_lacking(saved: SavedGam) -> None:
+    """Name every feature that the fit records and spplus lacks. The formula's own come later."""
+    model = saved._model
+    parts = formula_parts(model["formula"])[1:]
+    names = {part.name for term in parts for part in walk(term) if isinstance(part, Name)}
+    for smooth in model["smooth"].items:
+        names |= {*smooth["term"].items, smooth["by"].first}
+    lacking = [f"the argument {name}" for name in _LACKING if model["call"][name]]
+    if (method := model["method"].first) not in _METHODS:
+        lacking.append(f"the method {method}")
+    if (family := _family_name(model["family"])) not in _DEFAULT_LINKS:
+        lacking.append(f"the family {family}")
+    if matrices := [f"`{name}`" for name in saved._matrices if name in names]:
+        lacking.append(f"matrix arguments, here {' and '.join(matrices)}")
+    for column, coding in model["contrasts"].by_name().items():
+        if coding.kind is not Kind.CHARACTER or coding.first not in _DEFAULT_CONTRASTS:
+            lacking.append(f"the contrasts that were set for `{column}`")
+    if lacking:
+        raise InputError(f"The model cannot be refitted: spplus lacks {'; '.join(lacking)}.")
+    # A code as it was written comes first, since "ad" is saved as "ps".
+    for call in (part for term in parts for part in walk(term) if isinstance(part, Call)):
+        if isinstance(
+            code := dict(zip(call.keywords, call.arguments, strict=True)).get("bs"), Constant
+        ):
+            basis_named(str(code.value), deparse(call))
+    for smooth in model["smooth"].items:
+        for basis in margins(smooth):
+            basis_named(_basis_code(basis), smooth["label"].first)
+
+
+def _family_name(family: RValue) -> str:
+    name = str(family["family"].first).replace("{", "(").partition("(")[0]
+    if name == "Negative Binomial":
+        return "nb" if "extended.family" in family.classes else "negbin"
+    return name
 
 
 def _is_plain(node: Node) -> bool:
@@ -208,9 +238,13 @@ def _is_plain(node: Node) -> bool:
     return True
 
 
+def _basis_code(basis: RValue) -> str:
+    kind = basis.classes[0].partition(".")[0]
+    return _BASES.get(kind, kind)
+
+
 def _recorded_option(keyword: str, basis: RValue) -> Node | None:
     if keyword == "bs":
-        kind = basis.classes[0].partition(".")[0]
-        return Constant(_BASES.get(kind, kind))
+        return Constant(_basis_code(basis))
     field = {"k": "bs.dim", "m": "p.order", "fx": "fixed", "d": "dim"}.get(keyword)
     return None if field is None else as_node(basis[field])

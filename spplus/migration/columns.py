@@ -2,8 +2,10 @@
 
 import pandas as pd
 
+from spplus.errors import InputError
 from spplus.formula.levels import collate, level_label
 from spplus.migration.cells import difference, labels_of
+from spplus.migration.dates import date_as_numbers, is_date, saved_column
 from spplus.migration.saved import SavedGam
 from spplus.migration.script import Script, Written, literal
 
@@ -12,8 +14,9 @@ _LEVELS_WORTH_PRINTING = 12
 
 def match_data(saved: SavedGam, script: Script, names: list[str]) -> None:
     """Keep the rows that R kept, and redo what the script did to the named columns."""
+    unread_dates = _convert_dates(saved, script, names)
     rows, frame = saved.rows_of(script.data), saved.frame
-    own = [name for name in names if name in rows]
+    own = [name for name in names if name in rows and name not in unread_dates]
     borrowed = [name for name in names if name not in rows and name in frame]
     for name in borrowed:
         script.notes.append(
@@ -37,7 +40,7 @@ def match_data(saved: SavedGam, script: Script, names: list[str]) -> None:
 
     arguments = [name for name in ("weights", "offset") if f"({name})" in frame]
     sources = {name: _column_that_gave(name, saved, rows) for name in arguments}
-    is_by_row = bool(borrowed) or None in sources.values()
+    is_by_row = bool(borrowed or unread_dates) or None in sources.values()
     complete = script.data.dropna(subset=[*own, *filter(None, sources.values())])
     if rows is not script.data and (is_by_row or not complete.index.equals(rows.index)):
         script.steps.append(f"data = {script.from_saved(rows, 'rows_of(data)').text}")
@@ -45,11 +48,30 @@ def match_data(saved: SavedGam, script: Script, names: list[str]) -> None:
 
     for name in borrowed:
         script.set_column(name, _saved_column(name, saved, script))
+    for name, label in unread_dates.items():
+        script.set_column(name, _saved_column(label, saved, script))
     for name in [name for name in factors if name not in borrowed]:
         script.set_column(name, _with_levels(script.data[name], factors[name]))
     for name, source in sources.items():
         column = literal(source) if source else _saved_column(f"({name})", saved, script)
         script.arguments[name] = column
+
+
+def _convert_dates(saved: SavedGam, script: Script, names: list[str]) -> dict[str, str]:
+    """Make dates R's numbers. Returns those that only the saved model has, with their labels."""
+    unread = {}
+    for name in names:
+        if name not in script.data or not is_date(saved, name, script.data[name]):
+            continue
+        if numbers := date_as_numbers(saved, script, name):
+            script.set_column(name, numbers)
+            continue
+        problem = f"`{name}` does not give R's numbers as ISO dates, or as times in UTC"
+        if (label := saved_column(saved, name)) is None:
+            raise InputError(f'{problem}. Give the table as R has it: saveRDS(data, "data.rds").')
+        script.notes.append(f"{problem}, so they were taken from the saved model.")
+        unread[name] = label
+    return unread
 
 
 def _is_relabelled(ours: pd.Series, theirs: pd.Series) -> bool:

@@ -11,7 +11,7 @@ import pandas as pd
 from spplus.errors import InputError
 from spplus.formula.levels import level_label
 from spplus.migration.cells import difference
-from spplus.migration.serialised import Kind, RValue, unserialise
+from spplus.migration.serialised import NULL, Kind, RValue, unserialise
 from spplus.tables.foreign import reading
 
 _FIELDS = ("coefficients", "formula", "family", "model", "Vp", "edf", "call", "method")
@@ -35,7 +35,7 @@ class SavedGam:
         stored = self._model["model"]
         columns: dict[str, Any] = {}
         for name, values in stored.by_name().items():
-            if len(values.attribute("dim").items) == 2 and values.attribute("dim").items[1] > 1:
+            if name in self._matrices:
                 columns |= {f"{name}.{i + 1}": part for i, part in enumerate(_matrix(values).T)}
             else:
                 columns[name] = _column(values)
@@ -44,6 +44,18 @@ class SavedGam:
             row_names = range(1, abs(int(row_names[1])) + 1)
         labels = [name if isinstance(name, str) else str(int(name)) for name in row_names]
         return pd.DataFrame(columns, index=pd.Index(labels, dtype=object))
+
+    @cached_property
+    def _matrices(self) -> list[str]:
+        """The variables of the model frame that have several columns."""
+        sizes = {n: v.attribute("dim").items for n, v in self._model["model"].by_name().items()}
+        return [name for name, size in sizes.items() if len(size) == 2 and size[1] > 1]
+
+    def _range_of(self, name: str) -> tuple[float, float] | None:
+        """The least and greatest value of a variable that R took as numbers."""
+        summary = self._model["var.summary"][name]
+        is_numeric = summary.kind in (Kind.DOUBLE, Kind.INTEGER) and "factor" not in summary.classes
+        return (summary.items[0], summary.items[-1]) if is_numeric else None
 
     @cached_property
     def xt(self) -> dict[str, Any]:
@@ -91,11 +103,15 @@ def read_gam(path: str | os.PathLike[str]) -> SavedGam:
 
 
 def _the_model(stored: RValue) -> RValue:
-    if "gamm" in stored.classes or "lme.ML" in stored["method"].items:
-        raise InputError('spplus lacks gamm(). Random effects can be s(group, bs="re") in gam().')
     is_collection = stored.kind in (Kind.LIST, Kind.PAIRLIST) and not stored.classes
     candidates = stored.items if is_collection else [stored]
-    models = [value for value in candidates if "gam" in value.classes]
+    # gamm() and gamm4() give a list that holds a gam, and a workspace may hold that list.
+    inner = [value if "gam" in value.classes else _gam_within(value) for value in candidates]
+    models = [value for value in inner if "gam" in value.classes]
+    if len(models) > 1:
+        models = [model for model in models if not _other_fitter(model)] or models
+    if len(models) == 1 and (refusal := _other_fitter(models[0])):
+        raise InputError(refusal)
     if len(models) != 1:
         kind = f"a {stored.classes[0]}" if stored.classes else "no model"
         raise InputError(
@@ -109,9 +125,31 @@ def _the_model(stored: RValue) -> RValue:
     return models[0]
 
 
+def _gam_within(value: RValue) -> RValue:
+    return value["gam"] if value.kind is Kind.LIST else NULL
+
+
+def _other_fitter(model: RValue) -> str:
+    """Why a model is refused, if it has the class of a gam and another function's fit."""
+    method = str(model["method"].first)
+    if method.startswith(("lme.", "PQL", "lmer.", "glmer.")):
+        name = "gamm4" if "mer." in method else "gamm"
+        return f'spplus lacks {name}(). Random effects can be s(group, bs="re") in gam().'
+    if "laml" in model.names and "Ain" in model.names:
+        return "spplus lacks scasm() and its shape constraints. Without them, fit it with gam()."
+    return ""
+
+
 def margins(smooth: RValue) -> list[RValue]:
     """The bases of a tensor product, or else the smooth itself."""
     return list(smooth["margin"].items) or [smooth]
+
+
+def kept_columns(smooth: RValue) -> list[int]:
+    """Those of a smooth's basis that nesting left, counted from 0."""
+    dropped = [int(place) - 1 for place in smooth.attribute("del.index").items]
+    count = int(smooth["last.para"].first - smooth["first.para"].first) + 1
+    return [column for column in range(count + len(dropped)) if column not in dropped]
 
 
 def saved_numbers(model: RValue) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 
@@ -24,6 +25,8 @@ def dictionary(entries: Mapping[str, Written]) -> Written:
 
 
 def _source(value: Any) -> str:
+    if isinstance(value, np.generic | np.ndarray):
+        return _source(value.tolist())
     if isinstance(value, str):
         has_double_quotes = '"' in value and "'" not in value
         return repr(value) if has_double_quotes else json.dumps(value, ensure_ascii=False)
@@ -46,7 +49,6 @@ class Script:
     arguments: dict[str, Written] = field(default_factory=dict)
     env: dict[str, Written] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    lacking: list[str] = field(default_factory=list)
     needs_saved: bool = False
 
     def from_saved(self, value: Any, text: str) -> Written:
@@ -61,9 +63,12 @@ class Script:
     def keywords(self) -> dict[str, Written]:
         return self.arguments | ({"env": dictionary(self.env)} if self.env else {})
 
+    def values(self) -> dict[str, Any]:
+        return {name: entry.value for name, entry in self.keywords().items()}
+
     def text(self, model_path: str, reads_data: str) -> str:
         """The script. `reads_data` is the Python expression that gives the table."""
-        needs_pandas = any("= pd." in step for step in self.steps)
+        needs_pandas = any("pd." in step for step in self.steps)
         keywords = (f"{name}={entry.text}" for name, entry in self.keywords().items())
         lines = [
             *["import pandas as pd"] * needs_pandas,

@@ -3,17 +3,15 @@
 A saved model holds closures and environments, at which the rdata library stops.
 """
 
-import bz2
-import gzip
 import io
-import lzma
 import struct
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
+
+from spplus.tables.compression import decompressed
 
 
 class Kind(IntEnum):
@@ -91,11 +89,6 @@ class RValue:
 
 NULL = RValue(Kind.NULL)
 
-_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh": bz2.decompress,
-    b"\xfd7zXZ": lzma.decompress,
-}
 _HAS_ATTRIBUTES, _HAS_TAG, _IS_LATIN_1 = 1 << 9, 1 << 10, 1 << 14
 _MISSING_INTEGER = -(2**31)
 _LINKED = (Kind.PAIRLIST, Kind.CALL, Kind.DOTS)
@@ -108,9 +101,7 @@ _CELLS_WITH_ATTRIBUTES = (Kind.CALL_WITH_ATTRIBUTES, Kind.PAIRLIST_WITH_ATTRIBUT
 
 def unserialise(content: bytes) -> RValue:
     """The object of an .rds file, or the objects of a workspace as a named pairlist."""
-    for magic, decompress in _DECOMPRESSORS.items():
-        if content.startswith(magic):
-            content = decompress(content)
+    content = decompressed(content)
     return _Reader(content.removeprefix(b"RDX2\n").removeprefix(b"RDX3\n")).item()
 
 

@@ -8,6 +8,7 @@ from spplus.formula.messages import listing
 from spplus.formula.specification import SmoothSpec
 from spplus.models import checks
 from spplus.models.arguments import make_request
+from spplus.models.nested import check_mgcv_at_hand
 from spplus.models.request import MODELS, Engine, Request
 from spplus.models.roles import with_unpenalised_spatial
 from spplus.parallel import one_blas_thread
@@ -166,10 +167,12 @@ def _start_engine(request: Request, name: str) -> Engine:
             from spplus.models.native import NativeEngine
 
             return NativeEngine(request)
+        from spplus.bridge import session
         from spplus.bridge.engine import MgcvEngine
 
         # The native engine makes these two checks as it sets up.
         design = request.design
         request.family.observations(design.response, design.weights, design.response_label)
         check_smooths(design.formula.smooths, design.predictors, knots=request.knots)
+        check_mgcv_at_hand(request, session.mgcv_version())
         return MgcvEngine(request)

@@ -23,6 +23,7 @@ def gam(
     knots: Any = None,
     env: Mapping[str, Any] | None = None,
     engine: str = "native",
+    mgcv_version: str | None = None,
     **unsupported: Any,
 ) -> Fit:
     """The formula as it stands, as mgcv's `gam` fits it: g(μ) = Xβ + f(location).
@@ -41,6 +42,8 @@ def gam(
         knots: The knots of the smooths, by variable.
         env: Values for the names in the formula that are not columns.
         engine: "native", or "mgcv" to run the same model in R.
+        mgcv_version: Whose conventions to follow where releases differ, as they do for nested
+            smooths: by default the newest's, or "1.8".
 
     Any other argument of mgcv's is refused by name.
 
@@ -66,6 +69,7 @@ def spatial_plus(
     knots: Any = None,
     env: Mapping[str, Any] | None = None,
     engine: str = "native",
+    mgcv_version: str | None = None,
     spatial: str | None = None,
     covariates: str | Sequence[str] | None = None,
     weighted: bool = True,
@@ -109,6 +113,7 @@ def rsr(
     knots: Any = None,
     env: Mapping[str, Any] | None = None,
     engine: str = "native",
+    mgcv_version: str | None = None,
     spatial: str | None = None,
     weighted: bool = True,
     **unsupported: Any,
@@ -136,6 +141,7 @@ def gsem(
     knots: Any = None,
     env: Mapping[str, Any] | None = None,
     engine: str = "native",
+    mgcv_version: str | None = None,
     spatial: str | None = None,
     covariates: str | Sequence[str] | None = None,
     covariate_sp: Any = None,
@@ -165,6 +171,7 @@ def augmented(
     knots: Any = None,
     env: Mapping[str, Any] | None = None,
     engine: str = "native",
+    mgcv_version: str | None = None,
     spatial: str | None = None,
     covariates: str | Sequence[str] | None = None,
     weighted: bool = True,

@@ -16,6 +16,7 @@ from spplus.formula.design import Design, build_design
 from spplus.formula.levels import level_label
 from spplus.formula.messages import listing, suggestion
 from spplus.formula.recipe import area_variables
+from spplus.mgcv_versions import checked_version
 from spplus.models.request import Request
 from spplus.models.roles import find_spatial, find_treated, penalty_counts
 
@@ -24,7 +25,7 @@ _OTHER_MGCV_METHODS = ("GACV.Cp", "P-REML", "P-ML", "fREML", "NCV", "QNCV")
 
 SHARED_OPTIONS = (
     "family", "method", "weights", "offset", "sp", "scale", "gamma", "select", "knots", "env",
-    "engine",
+    "engine", "mgcv_version",
 )  # fmt: skip
 SPATIAL_OPTIONS = ("spatial", "covariates", "weighted", "covariate_sp")
 
@@ -59,6 +60,7 @@ def make_request(
     select: bool = False,
     knots: Any = None,
     env: Mapping[str, Any] | None = None,
+    mgcv_version: str | None = None,
     spatial: str | None = None,
     covariates: str | Sequence[str] | None = None,
     weighted: bool = True,
@@ -78,6 +80,7 @@ def make_request(
         "weighted": _flag(weighted, "weighted"),
         "sp": None if sp is None else _numbers(sp, "sp"),
         "tolerance": None if tolerance is None else _positive(tolerance, "tolerance"),
+        "mgcv_version": checked_version(mgcv_version),
     }
     design = build_design(formula, data, weights=weights, offset=offset, env=env)
     request = Request(

@@ -12,11 +12,12 @@ import numpy as np
 from spplus.arrays import FloatArray
 from spplus.errors import InputError, TiedEigenvaluesWarning, warn
 from spplus.models.columns import INTERCEPT, ModelMatrix
+from spplus.models.nested import nested, warn_if_rule_matters
 from spplus.models.regressions import Regressions
 from spplus.models.request import PLANAR_TREND_EDF, Request
 from spplus.parallel import one_blas_thread
 from spplus.results.native_solution import NativeSolution
-from spplus.smooths import Smooth, build_smooths, constrain_nested
+from spplus.smooths import Smooth, build_smooths
 
 
 class NativeEngine:
@@ -27,12 +28,15 @@ class NativeEngine:
         data = request.family.observations(design.response, design.weights, design.response_label)
         with one_blas_thread():
             if smooths is None:
-                smooths = build_smooths(
+                alone = build_smooths(
                     design.formula.smooths,
                     design.predictors,
                     knots=request.knots,
                     select=request.select,
                 )
+                if request.mgcv_version is None:
+                    warn_if_rule_matters(request, None, alone)
+                smooths = nested(request, alone)
         self._regressions = Regressions(request, data, smooths)
         self._begin(request, smooths)
 
@@ -49,14 +53,15 @@ class NativeEngine:
         )
 
         def respecified(smooth: Smooth) -> Smooth:
-            before = smooth.before_nesting and respecified(smooth.before_nesting)
-            renamed = replace(smooth, spec=specs[smooth.spec], before_nesting=before)
+            renamed = replace(smooth, spec=specs[smooth.spec])
             if smooth.spec is not self._request.spatial:
                 return renamed
             return replace(renamed, penalties=(), penalty_ranks=(), sp=())
 
         engine = copy(self)
-        engine._begin(request, [respecified(smooth) for smooth in self.smooths])
+        # Nesting depends on the penalties.
+        alone = [respecified(smooth.unconstrained) for smooth in self.smooths]
+        engine._begin(request, nested(request, alone))
         return engine
 
     def fit(self, model: str) -> NativeSolution:
@@ -169,9 +174,8 @@ class NativeEngine:
 
     def _adjusters(self, *, intercept: bool) -> Sequence[Smooth]:
         """The other smooths, as they would be with no spatial smooth beside them."""
-        others = [s.unconstrained for s in self.smooths if s.spec is not self._request.spatial]
-        X = self._request.design.predictors.parametric
-        return constrain_nested(others, X if intercept else X[:, :0])
+        others = [s for s in self.smooths if s.spec is not self._request.spatial]
+        return nested(self._request, others, intercept=intercept)
 
     def _sp_of(self, smooths: Sequence[Smooth]) -> list[float]:
         return [value for smooth in smooths for value in self._sp[_key(smooth)]]

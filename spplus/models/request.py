@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from spplus.arrays import FloatArray
 from spplus.families import Family
 from spplus.formula.design import Design
 from spplus.formula.specification import SmoothSpec
+from spplus.mgcv_versions import OLD_RULE
 from spplus.results.solution import Solution
 
 MODELS = ("null", "spatial", "rsr", "gsem", "spatial_plus", "augmented")
@@ -33,6 +34,11 @@ class Request:
     weighted: bool
     covariate_sp: Mapping[str, tuple[float, ...]]  # by treated column, where it is fixed
     tolerance: float | None = None  # of the search for sp, in place of mgcv's default
+    mgcv_version: str | None = None  # whose conventions to follow, if not the newest's
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A pickle that names no version was made when there was only the old rule.
+        self.__dict__.update({"mgcv_version": OLD_RULE, **state})
 
 
 class Engine(Protocol):

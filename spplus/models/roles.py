@@ -1,17 +1,18 @@
 """Which smooth is the spatial one, which columns are treated, and which `sp` belong to which."""
 
 import dataclasses
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 
-from spplus.errors import InputError, SpplusWarning
+from spplus.errors import InputError
 from spplus.formula.design import Design
 from spplus.formula.messages import listing, suggestion
 from spplus.formula.specification import SmoothSpec
+from spplus.listening import gathered
+from spplus.models.nested import nested
 from spplus.models.request import Request
 from spplus.smooths import build_smooths
 from spplus.smooths.options import read_options
@@ -78,8 +79,9 @@ def penalty_counts(request: Request) -> dict[SmoothSpec, int]:
     counts = Counter(dict.fromkeys(specs, 0))
     if request.select:
         # Whether a term gets the extra penalty depends on its basis. The fit repeats any warning.
-        with warnings.catch_warnings(action="ignore", category=SpplusWarning):
-            for smooth in build_smooths(specs, predictors, knots=request.knots, select=True):
+        with gathered():
+            smooths = build_smooths(specs, predictors, knots=request.knots, select=True)
+            for smooth in nested(request, smooths):
                 counts[smooth.spec] += len(smooth.penalties)
         return counts
     for spec in specs:

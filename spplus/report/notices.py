@@ -15,6 +15,7 @@ _HEADINGS: dict[type[Warning], str] = {
     errors.BasisWarning: "A smooth's basis was changed, or is open to doubt",
     errors.ConfoundingWarning: "A covariate is hard to tell apart from location",
     errors.ExtrapolationWarning: "A prediction lies far outside the data",
+    errors.MgcvVersionWarning: "Releases of mgcv differ on this model",
     errors.RWarning: "R gave a warning",
 }
 

@@ -3,7 +3,6 @@
 import base64
 import io
 import re
-import warnings as python_warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from importlib.resources import files
@@ -14,6 +13,7 @@ import matplotlib.style
 from markupsafe import Markup, escape
 
 from spplus.errors import InputError, SpplusError
+from spplus.listening import gathered, silenced
 from spplus.models.comparison import Comparison
 from spplus.plots.canvas import Target
 from spplus.report import provenance
@@ -104,13 +104,11 @@ def _write(section: Section, subject: Subject) -> _Written:
         for part in section.parts(subject):
             add(part)
 
-    with python_warnings.catch_warnings(record=True, action="always") as caught:
-        for for_programmers in (DeprecationWarning, FutureWarning, ResourceWarning):
-            python_warnings.simplefilter("ignore", for_programmers)
-        # A script that matplotlib's font lacks is still legible in the captions and tables.
-        python_warnings.filterwarnings("ignore", "Glyph .* missing|.*does not support .* natively")
+    # A script that matplotlib's font lacks is still legible in the captions and tables.
+    no_glyph = silenced(UserWarning, "Glyph .* missing|.*does not support .* natively")
+    with gathered() as heard, no_glyph:
         attempt(add_all, "This could not be computed", section.is_check)
-    written.blocks += [{"notice": notice} for notice in notices_of(caught)]
+    written.blocks += [{"notice": notice} for notice in notices_of(heard)]
     return written
 
 

@@ -21,7 +21,7 @@ def python_call(subject: Subject) -> str:
     assert request.spatial is not None
     defaults: dict[str, Any] = {"family": "gaussian", "method": "GCV.Cp", "sp": None, "scale": 0}
     defaults |= {"gamma": 1, "select": False, "weighted": True, "covariate_sp": {}}
-    defaults |= {"tolerance": None}
+    defaults |= {"tolerance": None, "mgcv_version": None}
     given = {name: getattr(request, name) for name in defaults} | {"family": _family(request)}
     options = {name: repr(value) for name, value in given.items() if value != defaults[name]}
     if len(design.formula.smooths) > 1:

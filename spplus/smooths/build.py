@@ -7,7 +7,6 @@ from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.smooths.basis import Knots
 from spplus.smooths.markov_field import MarkovField
-from spplus.smooths.nesting import constrain_nested
 from spplus.smooths.plan import TermPlan
 from spplus.smooths.term import Smooth
 
@@ -20,10 +19,9 @@ def check_smooths(specs: Sequence[SmoothSpec], predictors: Predictors, *, knots:
 def build_smooths(
     specs: Sequence[SmoothSpec], predictors: Predictors, *, knots: Knots, select: bool
 ) -> tuple[Smooth, ...]:
-    """A model's smooths in formula order, with a factor `by` expanded and nesting resolved."""
+    """A model's smooths in formula order, with a factor `by` expanded. None is nested yet."""
     plans = _checked_plans(specs, predictors, knots)
-    smooths = [smooth for plan in plans for smooth in plan.build(plan.own_k, select=select)]
-    return constrain_nested(smooths, predictors.parametric)
+    return tuple(smooth for plan in plans for smooth in plan.build(plan.own_k, select=select))
 
 
 def smooths_by_k(
@@ -36,8 +34,7 @@ def smooths_by_k(
 ) -> Iterator[tuple[Smooth, ...]]:
     """One term's smooths for each k in turn, from one eigendecomposition.
 
-    A tensor product takes one k for all margins, or one for each. Beside other smooths, the
-    result still needs `constrain_nested`.
+    A tensor product takes one k for all margins, or one for each.
     """
     plan = TermPlan(spec, predictors.variables, knots)
     each = [tuple(k) if isinstance(k, Sequence) else (k,) * len(plan.bases) for k in ks]

@@ -8,6 +8,7 @@ from scipy import linalg
 
 from spplus.arrays import FloatArray, IntArray
 from spplus.errors import BasisWarning, InputError, warn
+from spplus.mgcv_versions import NEW_RULE
 from spplus.parallel import map_blocks
 from spplus.smooths.term import Smooth
 
@@ -18,18 +19,25 @@ _LOST_DIRECTION = 1e-6
 _TIED = 1e-9
 _BLOCK_ROWS = 8192
 
+Smooths = tuple[Smooth, ...]
 
-def constrain_nested(smooths: Sequence[Smooth], parametric: FloatArray) -> tuple[Smooth, ...]:
-    """Drop the columns that repeat what a smooth of fewer variables, or an earlier one, holds."""
+
+def constrain_nested(smooths: Sequence[Smooth], parametric: FloatArray, rule: str) -> Smooths:
+    """Drop the columns that repeat what a smooth of fewer variables, or an earlier one, holds.
+
+    By the old rule a column repeats others if it does so at the data. By the new rule the
+    penalties must be unable to tell them apart too, so fewer columns go.
+    """
     result = list(smooths)
     n, p = parametric.shape
-    needs_penalties = n < p + sum(smooth.columns.shape[1] for smooth in smooths)
+    # With more coefficients than rows, every column repeats others at the data.
+    by_penalty = rule == NEW_RULE or n < p + sum(smooth.columns.shape[1] for smooth in smooths)
     candidates = [i for i, smooth in enumerate(smooths) if not smooth.is_random_effect]
     order = sorted(candidates, key=lambda i: len(smooths[i].levels))
     for place, i in enumerate(order):
         lower = [result[j] for j in order[:place] if _names(smooths[i]) & _names(smooths[j])]
         if lower:
-            parts = _compressed([*lower, smooths[i]], _spans_constant(parametric), needs_penalties)
+            parts = _compressed([*lower, smooths[i]], _spans_constant(parametric), by_penalty)
             result[i] = _keeping(smooths[i], _independent_columns(*parts, smooths[i].label), lower)
     return tuple(result)
 
@@ -53,10 +61,7 @@ def _spans_constant(parametric: FloatArray) -> bool:
 def _compressed(
     smooths: Sequence[Smooth], constant: bool, with_penalties: bool
 ) -> tuple[FloatArray, FloatArray]:
-    """Short matrices with the inner products of the earlier smooths' columns and the last one's.
-
-    With more coefficients than rows every column is dependent, so the penalties count as rows.
-    """
+    """Short matrices with the inner products of the earlier smooths' columns and the last one's."""
 
     def triangle(rows: slice) -> FloatArray:
         blocks = [smooth.columns[rows][:, smooth.kept_columns] for smooth in smooths]
@@ -78,9 +83,28 @@ def _total_penalty(penalties: Sequence[FloatArray], size: int) -> FloatArray:
 
 
 def _penalty_root(smooth: Smooth) -> FloatArray:
-    values, vectors = linalg.eigh(_total_penalty(smooth.penalties, len(smooth.kept_columns)))
+    """Rows that stand for the penalties. Their size decides which column the pivoting drops.
+
+    Each penalty's mean absolute entry is made the square of the basis's, both over the penalised
+    columns; for the basis, those of the first penalty.
+    """
+    size = len(smooth.kept_columns)
+    if not smooth.penalties:
+        return np.zeros((size, size))
+    reached = [penalty.any(axis=0) for penalty in smooth.penalties]
+    total = sum(
+        penalty / np.abs(penalty[np.ix_(own, own)]).mean()
+        for penalty, own in zip(smooth.penalties, reached, strict=True)
+    )
+    values, vectors = linalg.eigh(total)
     values[values < _ZERO_EIGENVALUE * values[-1]] = 0
-    return (vectors * np.sqrt(values)).T * np.sqrt(np.mean(smooth.columns[:] ** 2))
+
+    def absolute_sums(rows: slice) -> FloatArray:
+        return np.abs(smooth.columns[rows]).sum(axis=0)
+
+    n = len(smooth.columns)
+    means = np.sum(map_blocks(absolute_sums, n, _BLOCK_ROWS), axis=0) / n
+    return (vectors * np.sqrt(values)).T * np.mean(means[smooth.kept_columns[reached[0]]])
 
 
 def _independent_columns(lower: FloatArray, own: FloatArray, label: str) -> IntArray:

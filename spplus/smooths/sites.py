@@ -12,6 +12,7 @@ from spplus.formula.design import Variable
 from spplus.formula.levels import level_label
 from spplus.limits import require_memory
 from spplus.parallel import map_blocks
+from spplus.smooths.r_mean import r_mean
 from spplus.tiled import Table, Tile, TiledMatrix
 
 Result = TypeVar("Result")
@@ -96,13 +97,8 @@ class Sites:
         return replace(self, levels={name: levels}, points=points)
 
     def mean(self) -> FloatArray:
-        """The mean of each variable over the rows, in two passes of extended precision as in R."""
-        means = []
-        for column in self.points.T:
-            values = column[self.of_row].astype(np.longdouble)
-            rough = np.cumsum(values)[-1] / len(values)
-            means.append(rough + np.cumsum(values - rough)[-1] / len(values))
-        return np.array(means, dtype=float)
+        """The mean of each variable over the rows."""
+        return np.array([r_mean(column[self.of_row]) for column in self.points.T])
 
     def new_table(self, width: int, label: str) -> FloatArray:
         """Room for a basis at every row. Until `spread`, its leading rows are for the sites."""

@@ -1,8 +1,6 @@
 """The models of a study, fitted to one replicate."""
 
 import math
-import threading
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -10,8 +8,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 
-from spplus.errors import FitError, SetupError, SpplusWarning
+import spplus
+from spplus.errors import FitError, SetupError
+from spplus.listening import gathered, silenced
 from spplus.models.analysis import Analysis, analyse
 from spplus.parallel import one_blas_thread, whatever_the_threads
 from spplus.results.fit import Fit
@@ -23,9 +24,6 @@ from spplus.study.simulation import checksum, draw
 INTERVAL_LEVEL = 0.95
 _BY_COV_TYPE = ("std_error", "conf_low", "conf_high", "confounding_p_value")
 _TREND = "trend(x)"
-
-# Catching warnings changes the whole process's state, and a Dask worker may have several threads.
-_catching_warnings = threading.RLock()
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Outcome:
     replicate: int
     checksum: float
     records: dict[str, dict[str, Record]]  # by engine, then by model
-    versions: dict[str, str]  # of R's side
+    versions: dict[str, str]  # of the libraries in the process that computed it
 
 
 def number_names(cov_types: Sequence[str]) -> list[str]:
@@ -59,14 +57,13 @@ def variable_name(name: str, cov_type: str) -> str:
 
 def run_replicate(plan: Plan, replicate: int) -> Outcome:
     # Warnings about the basis come once, from `run_study`, and not once for each replicate.
-    quietly = warnings.catch_warnings(action="ignore", category=SpplusWarning)
-    with _catching_warnings, quietly, whatever_the_threads():
+    with gathered(), whatever_the_threads():
         frame, region = draw(plan.scenario, plan.seed, replicate)
         records = {
             engine: fit_replicate(frame, plan.scenario, plan.models, engine, plan.cov_types, region)
             for engine in plan.engines
         }
-    return Outcome(replicate, checksum(frame), records, _r_versions(plan))
+    return Outcome(replicate, checksum(frame), records, _versions("mgcv" in plan.engines))
 
 
 def fit_replicate(
@@ -93,7 +90,7 @@ def fit_replicate(
         mse = float(np.sum((trials * fit.fittedvalues.to_numpy() - true_means) ** 2))
         return {**_effects(fit, cov_types), "mse": mse, "edf": fit.edf, "score": fit.score}
 
-    with _catching_warnings, one_blas_thread():
+    with one_blas_thread():
         return {model: _attempt(model, fit, measure) for model in models}
 
 
@@ -109,7 +106,7 @@ def _analyse(
 
     request = analysis.request
     (spec,) = request.design.formula.smooths
-    with warnings.catch_warnings(action="ignore", category=SpplusWarning):
+    with gathered():
         smooths = tuple(replace(smooth, spec=spec) for smooth in region.smooths)
     return Analysis(request, engine, NativeEngine(request, smooths=smooths))
 
@@ -117,7 +114,7 @@ def _analyse(
 def _attempt(
     model: str, fit: Callable[[str], Fit], measure: Callable[[Fit], dict[str, float]]
 ) -> Record:
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with gathered() as heard, silenced():
         try:
             fitted = fit(model)
             numbers = measure(fitted)
@@ -127,8 +124,7 @@ def _attempt(
             raise  # the machine's fault, which must not be stored as the model's
         except Exception as error:
             return Record({}, failure=f"{type(error).__name__}: {error}")
-    warned = any(issubclass(warning.category, SpplusWarning) for warning in caught or ())
-    return Record(numbers, fitted.converged, warned)
+    return Record(numbers, fitted.converged, warned=bool(heard))
 
 
 def _effects(fit: Fit, cov_types: Sequence[str]) -> dict[str, float]:
@@ -144,9 +140,10 @@ def _effects(fit: Fit, cov_types: Sequence[str]) -> dict[str, float]:
     return numbers
 
 
-def _r_versions(plan: Plan) -> dict[str, str]:
-    if "mgcv" not in plan.engines:
-        return {}
+def _versions(with_r: bool) -> dict[str, str]:
+    found = {"spplus": spplus.__version__, "numpy": np.__version__, "scipy": scipy.__version__}
+    if not with_r:
+        return found
     from spplus.bridge import session
 
-    return {name: text for name, text in session.versions().items() if name != "BLAS"}
+    return found | {name: text for name, text in session.versions().items() if name != "BLAS"}

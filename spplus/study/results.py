@@ -1,9 +1,8 @@
 """A study's results as an xarray Dataset, which also says what study it is."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict
-from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,7 +44,6 @@ def as_dataset(plan: Plan, outcomes: Sequence[Outcome]) -> "xarray.Dataset":
         "engine": list(plan.engines),
         "checksum": ("replicate", [outcome.checksum for outcome in outcomes]),
     }
-    versions = {name: version(name) for name in ("spplus", "numpy", "scipy")}
     attributes = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -53,7 +51,7 @@ def as_dataset(plan: Plan, outcomes: Sequence[Outcome]) -> "xarray.Dataset":
         "seed": str(plan.seed),  # netCDF 3 has no integers of 64 bits
         "beta": plan.scenario.beta,
         "cov_types": " ".join(plan.cov_types),
-        "versions": json.dumps(versions | outcomes[0].versions),
+        "versions": _all_versions(outcome.versions for outcome in outcomes),
         "failures": json.dumps(sorted(_failures(outcomes))),
     }
     return xarray.Dataset(variables, coordinates, attributes).sortby("replicate")
@@ -74,13 +72,9 @@ def combine(parts: Sequence["xarray.Dataset"], along: str) -> "xarray.Dataset":
     import xarray
 
     whole = xarray.concat(parts, along, coords="minimal", compat="override", join="exact")
-    versions: dict[str, dict[str, None]] = {}
-    for part in parts:
-        for name, used in json.loads(part.attrs["versions"]).items():
-            versions.setdefault(name, {}).update(dict.fromkeys(used.split(", ")))
     failures = [failure for part in parts for failure in json.loads(part.attrs["failures"])]
     return whole.sortby("replicate").assign_attrs(
-        versions=json.dumps({name: ", ".join(used) for name, used in versions.items()}),
+        versions=_all_versions(json.loads(part.attrs["versions"]) for part in parts),
         failures=json.dumps(sorted(failures)),
     )
 
@@ -98,6 +92,15 @@ def select(study: "xarray.Dataset", plan: Plan, replicates: int) -> "xarray.Data
 
 def same_data(checksums: Any, others: Any) -> bool:
     return bool(np.allclose(checksums, others, rtol=0, atol=_CHECKSUM_TOLERANCE))
+
+
+def _all_versions(parts: Iterable[Mapping[str, str]]) -> str:
+    """Each library's versions, as JSON. Workers, and the runs of one study, can differ."""
+    versions: dict[str, dict[str, None]] = {}
+    for part in parts:
+        for name, used in part.items():
+            versions.setdefault(name, {}).update(dict.fromkeys(used.split(", ")))
+    return json.dumps({name: ", ".join(used) for name, used in versions.items()})
 
 
 def _failures(outcomes: Sequence[Outcome]) -> list[list[Any]]:

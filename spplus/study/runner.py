@@ -2,8 +2,9 @@
 
 import json
 import os
+import secrets
 import time
-from contextlib import closing, nullcontext
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +18,7 @@ from spplus.study.scenario import Scenario
 from spplus.study.simulation import checksum, draw
 from spplus.study.storage import as_path, claim, open_study, save_study
 from spplus.study.workers import count_jobs, run_replicates
+from spplus.tables.write import FileHeld
 
 if TYPE_CHECKING:
     import xarray
@@ -64,7 +66,7 @@ def run_study(
                         ledger.add(outcome)
                         advance()
             finally:
-                ledger.save()
+                ledger.close()
     assert ledger.study is not None
     study = select(ledger.study, plan, replicates)
     _warn_of_failures(study)
@@ -84,20 +86,38 @@ class _Ledger:
     def add(self, outcome: Outcome) -> None:
         self._unsaved.append(outcome)
         if self._path is not None and time.monotonic() >= self._next_save:
-            self.save()
+            with suppress(FileHeld):  # the results wait for the next save
+                self._save()
 
-    def save(self) -> None:
+    def close(self) -> None:
+        """The last save. If the file is still held, the results go beside it."""
+        try:
+            self._save()
+        except FileHeld as error:
+            assert self._path is not None
+            spare = self._path.with_stem(f"{self._path.stem}-{secrets.token_hex(4)}")
+            save_study(self._whole(), spare)
+            raise InputError(
+                f"{error} All the results are in {spare}: rename that to {self._path.name}."
+            ) from None
+
+    def _whole(self) -> "xarray.Dataset":
+        new = as_dataset(self._plan, self._unsaved)
+        return new if self.study is None else combine([self.study, new], "replicate")
+
+    def _save(self) -> None:
         if not self._unsaved:
             return
         import xarray  # noqa: F401  (so that its slow import does not count as saving)
 
         started = time.monotonic()
-        new = as_dataset(self._plan, self._unsaved)
-        whole = new if self.study is None else combine([self.study, new], "replicate")
-        if self._path is not None:
-            save_study(whole, self._path)
+        whole = self._whole()
+        try:
+            if self._path is not None:
+                save_study(whole, self._path)
+        finally:
+            self._next_save = started + _WORK_PER_SAVE * (time.monotonic() - started)
         self.study, self._unsaved = whole, []
-        self._next_save = started + _WORK_PER_SAVE * (time.monotonic() - started)
 
 
 def _resume(plan: Plan, path: Path) -> "xarray.Dataset":

@@ -1,16 +1,18 @@
 """Where replicates run: in this process, on this machine's cores, or on a Dask cluster."""
 
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
+from queue import Empty, SimpleQueue
 from typing import Any
 
-from spplus.errors import InputError, SetupError
+from spplus.errors import InputError, SetupError, warn
 from spplus.study import checks
 from spplus.study.plan import Plan
 from spplus.study.replicate import Outcome, run_replicate
 
 _SECONDS_TO_CONNECT = 10
+_SECONDS_OF_SILENCE = 5
 
 
 def count_jobs(n_jobs: Any, scheduler: Any) -> int:
@@ -57,7 +59,7 @@ def _on_cluster(
         # The scheduler gives a lost worker's replicates to the others.
         futures = client.map(partial(run_replicate, plan), replicates, pure=False)
         cleanup.callback(client.cancel, futures)
-        for future in distributed.as_completed(futures, loop=client.loop):
+        for future in _as_completed(client, futures):
             try:
                 outcome = future.result()
             except (distributed.KilledWorker, distributed.CancelledError) as error:
@@ -65,6 +67,29 @@ def _on_cluster(
                     f"The cluster did not finish the study: {error} Run it again to resume."
                 ) from None
             yield outcome
+
+
+def _as_completed(client: Any, futures: Sequence[Any]) -> Iterator[Any]:
+    """Says when there is no worker, and waits on, since workers may be queueing for their turn."""
+    finished: SimpleQueue[Any] = SimpleQueue()
+    for future in futures:
+        future.add_done_callback(finished.put)
+    left, was_staffed = len(futures), True
+    while left:
+        try:
+            future = finished.get(timeout=_SECONDS_OF_SILENCE)
+        except Empty:
+            is_staffed = bool(client.nthreads())
+            if was_staffed and not is_staffed:
+                address = client.scheduler.address
+                warn(
+                    f"The Dask scheduler at {address} has no workers, so the study is waiting. "
+                    f"Start one with `dask worker {address}`, or stop with Ctrl-C."
+                )
+            was_staffed = is_staffed
+        else:
+            left -= 1
+            yield future
 
 
 def _connect(address: Any) -> Any:

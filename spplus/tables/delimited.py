@@ -5,7 +5,6 @@ and hands over every other column as text.
 """
 
 import re
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import islice
@@ -14,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.listening import silenced
 from spplus.tables.assembly import assemble
 from spplus.tables.cells import EXACT_NUMBERS, MISSING_NUMBER, is_word, proven_marks
 from spplus.tables.decoding import to_utf8
@@ -109,9 +109,8 @@ class _Body:
         return line
 
     def parse(self, gaps: dict[int, list[str]], as_text: Collection[int], **more: Any) -> Any:
-        with warnings.catch_warnings():
-            # Columns of mixed types are read again as text, and row lengths have their own check.
-            warnings.simplefilter("ignore")
+        # Columns of mixed types are read again as text, and row lengths have their own check.
+        with silenced():
             return pd.read_csv(
                 self.text.stream(),
                 sep=r"\s+" if self.sep == " " else self.sep,

@@ -1,6 +1,5 @@
 """Data frames in R's .rds and .RData files, read without R."""
 
-import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.listening import silenced
 from spplus.tables.assembly import with_row_names
+from spplus.tables.compression import decompressed
 from spplus.tables.foreign import reading
 from spplus.tables.headers import make_unique
 from spplus.tables.options import Doubt, ReadOptions, Severity, Table, choose
@@ -21,9 +22,8 @@ Attributes = Mapping[str, Any]
 
 def read_r_file(path: Path, options: ReadOptions) -> Table:
     """The one data frame in the file, or the one that `options.table` names."""
-    with reading("an R data file"), warnings.catch_warnings():
-        # rdata warns of each class that it leaves as a plain vector or list.
-        warnings.simplefilter("ignore")
+    # rdata warns of each class that it leaves as a plain vector or list.
+    with reading("an R data file"), silenced():
         try:
             tables = _read_with_rdata(path, options.encoding)
         except (ValueError, NotImplementedError):
@@ -38,7 +38,7 @@ def read_r_file(path: Path, options: ReadOptions) -> Table:
 def _read_with_rdata(path: Path, encoding: str | None) -> dict[str, Table]:
     import rdata
 
-    parsed = rdata.parser.parse_data(path.read_bytes(), extension=path.suffix.lower())
+    parsed = rdata.parser.parse_data(decompressed(path.read_bytes()), extension=path.suffix.lower())
     tables, failure = {}, None
     for name, stored in _stored_objects(parsed.object, path.stem):
         try:

@@ -1,6 +1,5 @@
 """A file of any supported format as a pandas frame."""
 
-import gzip
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
@@ -10,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from spplus.errors import InputError, warn
+from spplus.tables.compression import decompressed
 from spplus.tables.delimited import read_delimited
 from spplus.tables.foreign import read_map, read_parquet, reading
 from spplus.tables.headers import make_unique, r_name
@@ -77,9 +77,8 @@ def _as_strings(values: Any) -> tuple[str, ...]:
 
 def _read_text_file(path: Path, options: ReadOptions) -> Table:
     data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        with reading("gzip"):
-            data = gzip.decompress(data)
+    with reading("a compressed file"):
+        data = decompressed(data)
     return read_delimited(data, options)
 
 

@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,11 @@ from spplus.errors import InputError
 from spplus.tables.cells import to_number
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
+_PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # in seconds, between tries to replace a file
+
+
+class FileHeld(InputError):
+    """A file could not be replaced, as on Windows while another program has it open."""
 
 
 def check_targets(targets: Iterable[Path], inputs: Iterable[Path], force: bool) -> None:
@@ -84,10 +90,21 @@ def write_files(contents: Mapping[Path, bytes], inputs: Iterable[Path], force: b
         # A fit takes time, in which a file of the same name may have appeared.
         check_targets(contents, inputs, force)
         for target, draft in drafts.items():
-            os.replace(draft, target)
+            _replace(draft, target)
     except OSError as error:
         raise InputError(f"{target} cannot be written ({error.strerror}).") from None
     finally:
         for draft in drafts.values():
             if os.path.exists(draft):
                 draft.unlink()
+
+
+def _replace(draft: Path, target: Path) -> None:
+    """A reader or a virus scanner mostly lets go within a moment."""
+    for pause in (0, *_PAUSES):
+        time.sleep(pause)
+        try:
+            return os.replace(draft, target)
+        except PermissionError as error:
+            reason = error.strerror
+    raise FileHeld(f"{target} cannot be replaced ({reason}). Close any program that has it open.")

@@ -25,7 +25,7 @@ class Outcome:
 def cli(capsys, monkeypatch, tmp_path):
     """Runs a command in this process and in an empty folder, and checks its exit code."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv(TRACEBACK_VARIABLE, "1")  # an error that is not ours fails the test
+    monkeypatch.setenv(TRACEBACK_VARIABLE, "1")  # so that a failure shows where it arose
 
     def run(*arguments, code=0):
         capsys.readouterr()

@@ -124,7 +124,7 @@ def test_options_for_files(cli, data):
 
 @pytest.mark.parametrize(
     ("error", "code", "told"),
-    [(KeyboardInterrupt, 130, "Interrupted"), (MemoryError, 2, "Memory"), (KeyError, 2, "bug")],
+    [(KeyboardInterrupt, 130, "Interrupted"), (MemoryError, 2, "Memory"), (KeyError, 3, "bug")],
 )
 def test_no_error_shows_a_traceback(cli, monkeypatch, error, code, told):
     def fail(*arguments, **keywords):

@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 
+from spplus.bridge import session
 from spplus.formula.design import build_design
-from spplus.smooths import build_smooths
+from spplus.mgcv_versions import NEW_RULE, nesting_rule
+from spplus.smooths import build_smooths, constrain_nested
 
 _SET_UP = """
 G <- gam(as.formula(formula), data = data, knots = knots, select = select, fit = FALSE)
@@ -34,10 +36,11 @@ def scattered(n=120, seed=0):
     )
 
 
-def build(terms, data, *, knots=None, select=False, env=None):
+def build(terms, data, *, knots=None, select=False, env=None, rule=NEW_RULE):
     design = build_design(f"v ~ {terms}", data, env=env)
     specs, predictors = design.formula.smooths, design.predictors
-    return design, build_smooths(specs, predictors, knots=knots or {}, select=select)
+    smooths = build_smooths(specs, predictors, knots=knots or {}, select=select)
+    return design, constrain_nested(smooths, predictors.parametric, rule)
 
 
 def assert_equal_to_mgcv(
@@ -50,7 +53,8 @@ def assert_equal_to_mgcv(
     `setup` is R code that defines what `env` does.
     """
     new = scattered(25, seed=99) if new is None else new
-    design, smooths = build(terms, data, knots=knots, select=select, env=env)
+    rule = nesting_rule(session.mgcv_version())
+    design, smooths = build(terms, data, knots=knots, select=select, env=env, rule=rule)
     r_knots = r.robjects.ListVector({k: _vector(r, v) for k, v in (knots or {}).items()})
     references = r(
         f"{setup}\n{_SET_UP}",

@@ -10,7 +10,7 @@ from spplus.models import native
 from spplus.models.native import NativeEngine
 from validation.catalogue import sources
 from validation.simulated import simulate_table
-from validation.sweep import random_case
+from validation.sweep import plain_case
 
 pytestmark = [pytest.mark.r, pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")]
 
@@ -181,7 +181,7 @@ def test_mgcvs_stopping_rule_is_recognised(monkeypatch):
 @pytest.mark.parametrize("shuffle", range(4))
 def test_an_sp_with_no_effect_is_recognised(shuffle):
     # A trend lies in the smooth's null space, so even the rows' order moves each engine's path.
-    case = random_case(504)
+    case = plain_case(504)
     data = case.inputs().data.sample(frac=1, random_state=shuffle)
     check = spplus.crosscheck(case.formula, data, "augmented", **case.options)
     assert check.cause in (None, "flat criterion")
@@ -190,7 +190,7 @@ def test_an_sp_with_no_effect_is_recognised(shuffle):
 @pytest.mark.parametrize("factor", [1.005, 0.9])
 def test_an_sp_with_no_effect_does_not_excuse_wrong_ones(monkeypatch, factor):
     plant_search_result(monkeypatch, lambda sp: sp * factor)
-    assert random_case(504).check()["augmented"].cause == "unexplained"
+    assert plain_case(504).check()["augmented"].cause == "unexplained"
 
 
 def test_two_fits_that_exist_can_be_compared(data):

@@ -1,0 +1,83 @@
+"""Nested smooths, of which mgcv 1.9-3 and later make another model than earlier releases."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from spplus.errors import InputError, MgcvVersionWarning, warn
+from spplus.listening import gathered
+from spplus.mgcv_versions import NEW_RULE, OLD_RULE, nesting_rule
+from spplus.models.request import Request
+from spplus.smooths import Smooth, build_smooths, constrain_nested
+
+_RELEASES = {OLD_RULE: "mgcv before 1.9-3", NEW_RULE: "mgcv 1.9-3 and later"}
+
+
+def nested(
+    request: Request, smooths: Sequence[Smooth], *, intercept: bool = True
+) -> tuple[Smooth, ...]:
+    """These smooths together in a model, by the rule that the request follows."""
+    X, alone = request.design.predictors.parametric, [s.unconstrained for s in smooths]
+    return constrain_nested(alone, X if intercept else X[:, :0], nesting_rule(request.mgcv_version))
+
+
+def kept_by_rule(
+    request: Request, smooths: Sequence[Smooth] | None = None
+) -> dict[str, dict[str, list[int]]]:
+    """The columns that each rule keeps of each smooth; or nothing, where both keep the same."""
+    design, specs = request.design, request.design.formula.smooths
+    if not any(a.variables.keys() & b.variables.keys() for a, b in combinations(specs, 2)):
+        return {}
+    kept: dict[str, dict[str, list[int]]] = {}
+    with gathered():  # the fit gives these warnings itself
+        alone = smooths or build_smooths(
+            specs, design.predictors, knots=request.knots, select=request.select
+        )
+        for rule in (OLD_RULE, NEW_RULE):
+            try:
+                together = constrain_nested(alone, design.predictors.parametric, rule)
+            except InputError:  # the rule leaves nothing of some smooth
+                kept[rule] = {}
+            else:
+                kept[rule] = {s.label: np.asarray(s.kept_columns).tolist() for s in together}
+    return {} if kept[OLD_RULE] == kept[NEW_RULE] else kept
+
+
+def warn_if_rule_matters(
+    request: Request, followed: str | None, smooths: Sequence[Smooth] | None = None
+) -> None:
+    """For a call that names no version, and so follows the newest or the mgcv at hand."""
+    if not (kept := kept_by_rule(request, smooths)):
+        return
+    own = nesting_rule(followed)
+    other = OLD_RULE if own == NEW_RULE else NEW_RULE
+    warn(
+        f"{_overlap(kept)} This is the model of {_RELEASES[own]}: say so with "
+        f'mgcv_version="{own}", or get that of {_RELEASES[other]} with mgcv_version="{other}". '
+        "With ti() for the interaction, all releases agree.",
+        MgcvVersionWarning,
+    )
+
+
+def check_mgcv_at_hand(request: Request, found: str) -> None:
+    """mgcv has only its own rule, so it cannot fit a model that the other one defines."""
+    if request.mgcv_version is None:
+        warn_if_rule_matters(request, found)
+    elif nesting_rule(request.mgcv_version) != nesting_rule(found) and (
+        kept := kept_by_rule(request)
+    ):
+        raise InputError(
+            f"{_overlap(kept)} R has mgcv {found}, which cannot fit the model of "
+            f'mgcv_version="{request.mgcv_version}". Leave `mgcv_version` out, or use the native '
+            "engine."
+        )
+
+
+def _overlap(kept: dict[str, dict[str, list[int]]]) -> str:
+    old, new = kept[OLD_RULE], kept[NEW_RULE]
+    labels = [label for label in old | new if old.get(label) != new.get(label)]
+    return (
+        f"Releases of mgcv drop different columns of {' and '.join(labels)} where it overlaps "
+        "other smooths, and so fit different models."
+    )
