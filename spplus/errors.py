@@ -50,7 +50,7 @@ class BasisWarning(SpplusWarning):
 
 
 class TiedEigenvaluesWarning(BasisWarning):
-    """k cuts through equal eigenvalues, so the basis is not unique."""
+    """Rounding cannot tell some eigenvalues apart, so mgcv's basis may be another."""
 
 
 class MgcvVersionWarning(SpplusWarning):

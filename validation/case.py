@@ -64,7 +64,7 @@ class Case:
             **self.options,
         )
         new_rows = native.request.design.evaluate(inputs.newdata)
-        return EnginePair.with_mgcv_at_hand(native, new_rows)
+        return EnginePair.with_mgcv_at_hand(native.request, new_rows)
 
     def check(self) -> dict[str, Agreement]:
         """The crosscheck of each model. Many cases are meant to be awkward, so none warns."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from spplus.agreement import ties
 from spplus.agreement.differences import Row
-from spplus.agreement.tolerances import NOT_COMPARED
+from spplus.agreement.tolerances import ESTIMATED, NOT_COMPARED
 from spplus.models.request import Request
 from spplus.results.solution import Solution
 
@@ -17,14 +17,16 @@ _BY_COLUMN = ("basis coefficients", "basis standard errors", "smooth statistics"
 _OF_TEST = ("smooth statistics", "smooth p-values")
 
 _ROTATED = (
-    "{} has equal eigenvalues, as on a square grid, so rounding decides its single coefficients, "
-    "the scale of its sp and part of its test statistic. They are not compared."
+    "{} has eigenvalues that rounding cannot tell apart, as with a square grid, islands or sites "
+    "that all but coincide. So rounding decides its single coefficients, the scale of its sp and "
+    "part of its test statistic. They are not compared."
 )
 _MIRRORED = (
     "The sites of {} are symmetric, so rounding decides its single coefficients and part of its "
     "test statistic. They are not compared."
 )
 _TIED_TEST = "The test of {} cuts between two equal variances, so it is not compared."
+_REMOVED = "{} has shrunk to nothing, so its test is 0/0 and is not compared."
 _VANISHED = "Ref.df of {} counts directions that have shrunk to nothing, so it is not compared."
 
 
@@ -54,7 +56,10 @@ def find_waivers(
         for block, test in zip(solution.smooths, solution.smooth_tests(), strict=True):
             label = block.label
             test_differs = any((stage, quantity, label) in failed for quantity in _OF_TEST)
-            if test_differs or (stage, "basis coefficients", label) in failed:
+            if test_differs and test.edf < ESTIMATED.edf:
+                yield Waiver(stage, _OF_TEST, label, _REMOVED)
+                test_differs = False
+            if test_differs or any((stage, name, label) in failed for name in _BY_COLUMN[:2]):
                 if has_ties(block.spec):
                     yield Waiver(stage, (*_BY_COLUMN, "sp"), label, _ROTATED)
                 elif ties.has_mirrored_sites(request, block.spec):

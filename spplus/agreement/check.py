@@ -39,7 +39,7 @@ def crosscheck(
     new_rows = None if newdata is None else native.request.design.evaluate(newdata)
     if new_rows is not None and not new_rows.kept.any():
         raise InputError("`newdata` has no complete row, so there are no predictions to compare.")
-    found = explained(EnginePair.with_mgcv_at_hand(native, new_rows), model)
+    found = explained(EnginePair.with_mgcv_at_hand(native.request, new_rows), model)
     versions = session.versions()
     return replace(found, mgcv_version=versions["mgcv"], r_version=versions["R"])
 

@@ -1,10 +1,9 @@
 """Why two fits differ. A cause is named only on evidence that a fault would not give."""
 
 import dataclasses
-from collections.abc import Iterator
 from typing import cast
 
-from spplus.agreement import criterion, ties
+from spplus.agreement import criterion
 from spplus.agreement.answers import FIRST_STAGE, MODEL, RESPONSE, WEIGHTS, answer_of
 from spplus.agreement.criterion import Searched
 from spplus.agreement.judge import judge
@@ -12,17 +11,16 @@ from spplus.agreement.pair import EnginePair, all_stages
 from spplus.agreement.result import (
     FLAT_CRITERION,
     LOCAL_MINIMUM,
+    STEP_FAILURE,
     STOPPING_RULE,
-    TIED_EIGENVALUES,
     UNEXPLAINED,
     Agreement,
 )
 from spplus.agreement.tolerances import FLAT
+from spplus.agreement.twins import twins
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import SpplusError
 from spplus.listening import unheard
-from spplus.models.analysis import Analysis
-from spplus.models.request import Request
 from spplus.results.solution import Solution
 
 # Below this, mgcv's own search can break when an sp runs to infinity.
@@ -38,42 +36,27 @@ def explained(pair: EnginePair, model: str) -> Agreement:
     if found.agrees:
         return found
     with unheard():
-        try:
-            cause, reason = _tied_eigenvalues(pair, model) or _in_search(pair, model, found)
-        except SpplusError as error:
-            cause, reason = UNEXPLAINED, f"A rerun in search of the cause failed: {error}"
+        cause, reason = _cause(pair, model, found, tried=frozenset())
     return dataclasses.replace(
         found, cause=cause, explanation=f"{reason} {found.explanation}".strip()
     )
 
 
-def _tied_eigenvalues(pair: EnginePair, model: str) -> Finding | None:
-    for change, request in _without_ties(pair.request):
-        cause = _cause_of_rerun(EnginePair(Analysis(request, "native"), pair.new_rows), model)
-        if cause != UNEXPLAINED:
-            outcome = "the engines agree" if cause is None else f"another cause is left ({cause})"
-            return TIED_EIGENVALUES, (
-                "Some eigenvalues are equal, so rounding decides which of their vectors a basis "
-                f"keeps, and the engines kept different ones. With {change}, {outcome}."
-            )
-    return None
-
-
-def _without_ties(request: Request) -> Iterator[tuple[str, Request]]:
-    """Small changes that remove any ties, each with its description."""
-    specs = request.design.formula.smooths
-    nearest = {spec: k for spec in specs if (k := ties.nearest_clear_k(request, spec))}
-    if nearest:
-        sizes = ", ".join(f"k={k} in {spec.label}" for spec, k in nearest.items())
-        yield sizes, ties.with_k(request, nearest)
-    # mgcv's iteration can also miss one of a pair that k does not cut through.
-    if tied := [spec for spec in specs if ties.has_ties(request, spec)]:
-        yield "the sites moved slightly off their grid", ties.with_warped_sites(request, tied)
-
-
-def _cause_of_rerun(pair: EnginePair, model: str) -> str | None:
-    found = pair.compare(model)
-    return None if found.agrees else _in_search(pair, model, found)[0]
+def _cause(pair: EnginePair, model: str, found: Agreement, tried: frozenset[str]) -> Finding:
+    """A twin may disagree for a cause of another kind, but not of one that was `tried`."""
+    for twin in (twin for twin in twins(pair, model) if twin.cause not in tried):
+        try:
+            rerun = twin.pair.compare(model)
+        except SpplusError:
+            continue
+        left = None if rerun.agrees else _cause(twin.pair, model, rerun, tried | {twin.cause})[0]
+        if left != UNEXPLAINED:
+            outcome = "the engines agree" if left is None else f"another cause is left ({left})"
+            return twin.cause, f"{twin.reason} With {twin.change}, {outcome}."
+    try:
+        return _in_search(pair, model, found)
+    except SpplusError as error:
+        return UNEXPLAINED, f"A rerun in search of the cause failed: {error}"
 
 
 def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
@@ -106,6 +89,12 @@ def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
         return FLAT_CRITERION, (
             f"The fit ({first}) does not depend on the sp of {', '.join(idle)}, so rounding picks "
             "each search's path. With that held and the others searched for, the engines agree."
+        )
+    is_no_worse = scores[first].agrees or scores[first].native < scores[first].mgcv
+    if mgcv[first].had_step_failure and is_no_worse:
+        return STEP_FAILURE, (
+            f"mgcv's search ({first}) ended in step failure, and spplus's at a minimum that is no "
+            f"higher. {same_model}."
         )
     if scores[first].agrees and pair.changed(tolerance=_TIGHT).compare(model).agrees:
         return STOPPING_RULE, (

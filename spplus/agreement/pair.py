@@ -1,6 +1,6 @@
 """One request in both engines."""
 
-import dataclasses
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,29 +10,36 @@ from spplus.agreement.result import Agreement
 from spplus.bridge import session
 from spplus.formula.design import Predictors
 from spplus.models.analysis import Analysis
+from spplus.models.native import NativeEngine
 from spplus.models.nested import warn_if_rule_matters
+from spplus.models.request import Request
 from spplus.results.solution import Solution
+from spplus.smooths import Smooth
 
 _WEIGHTED_MODELS = ("rsr", "spatial_plus", "augmented")
 
 
+@dataclass(frozen=True, eq=False)
 class EnginePair:
-    """The models of a native analysis, beside the same ones in mgcv. R starts on first need."""
+    """The models of a request, natively and in mgcv. Each engine starts on first need."""
 
-    def __init__(self, native: Analysis, new_rows: Predictors | None = None) -> None:
-        self.native = native
-        self.request = native.request
-        self.new_rows = some_rows(self.request.design.predictors) if new_rows is None else new_rows
+    request: Request
+    new_rows: Predictors
+    smooths: tuple[Smooth, ...] | None = None  # for the native engine, in place of its own
 
     @classmethod
-    def with_mgcv_at_hand(cls, native: Analysis, new_rows: Predictors | None) -> "EnginePair":
+    def with_mgcv_at_hand(cls, request: Request, new_rows: Predictors | None) -> "EnginePair":
         """Unless the request names a version, both engines follow the one that R has."""
-        request = native.request
         if request.mgcv_version is None:
             found = session.mgcv_version()
             warn_if_rule_matters(request, found)
-            native = Analysis(dataclasses.replace(request, mgcv_version=found), "native")
-        return cls(native, new_rows)
+            request = replace(request, mgcv_version=found)
+        return cls(request, some_rows(request.design.predictors) if new_rows is None else new_rows)
+
+    @cached_property
+    def native(self) -> Analysis:
+        engine = None if self.smooths is None else NativeEngine(self.request, self.smooths)
+        return Analysis(self.request, "native", engine)
 
     @cached_property
     def mgcv(self) -> Analysis:
@@ -40,8 +47,7 @@ class EnginePair:
 
     def changed(self, **fields: Any) -> "EnginePair":
         """A new pair, with these fields of the request replaced."""
-        request = dataclasses.replace(self.request, **fields)
-        return EnginePair(Analysis(request, "native"), self.new_rows)
+        return replace(self, request=replace(self.request, **fields))
 
     def mgcv_answers(self, model: str) -> dict[str, Answer]:
         stages = all_stages(self.mgcv, model)

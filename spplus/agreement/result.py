@@ -17,6 +17,10 @@ LOCAL_MINIMUM = "local minimum"
 TIED_EIGENVALUES = "tied eigenvalues"
 FLAT_CRITERION = "flat criterion"
 STOPPING_RULE = "stopping rule"
+STEP_FAILURE = "step failure"
+SEPARATION = "separation"
+NESTED_SMOOTHS = "nested smooths"
+HUGE_COUNTS = "huge counts"
 UNEXPLAINED = "unexplained"
 
 

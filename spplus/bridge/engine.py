@@ -13,8 +13,6 @@ from spplus.models.request import Request
 from spplus.results.solution import Solution
 from spplus.results.summary import MODEL_NAMES
 
-_SEPARABLE = ("binomial", "quasibinomial", "poisson", "quasipoisson", "nb", "negbin")
-
 
 class MgcvEngine:
     """Fits the models of one request in mgcv. The R side shares the fits they have in common."""
@@ -36,7 +34,7 @@ class MgcvEngine:
         if model not in self._solutions:
             self._solutions[model] = solution = self._fit(model)
             family = self._request.family
-            design = self._request.design if family.name in _SEPARABLE else None
+            design = self._request.design if family.can_separate else None
             warn_of_troubles(solution, f"the {MODEL_NAMES[model]} model", design)
         return self._solutions[model]
 

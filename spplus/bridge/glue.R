@@ -85,6 +85,7 @@ describe_fit <- function(fit) {
     criterion = fit$method, score = fit$gcv.ubre, scale = fit$sig2,
     rank = fit$rank, scale_estimated = fit$scale.estimated,
     converged = fit$converged && !ran_out,
+    step_failure = identical(fit$outer.info$conv, "step failed"),
     theta = if (inherits(fit$family, "extended.family")) theta(TRUE) else if (!is.null(theta)) theta(),
     deviance = fit$deviance, null_deviance = fit$null.deviance, df_resid = fit$df.residual,
     log_likelihood = as.numeric(likelihood), log_likelihood_df = attr(likelihood, "df"),
@@ -97,6 +98,10 @@ describe_fit <- function(fit) {
 summarise_fit <- function(fit) {
   overview <- summary(fit)
   list(r_squared = overview$r.sq, smooths = overview$s.table)
+}
+
+dropped_columns <- function(fit) {
+  lapply(unname(fit$smooth), function(smooth) as.integer(attr(smooth, "del.index")))
 }
 
 # `path` is a chain of names and positions.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spplus.arrays import FloatArray
+from spplus.arrays import FloatArray, IntArray
 from spplus.bridge import session
 from spplus.bridge.convert import RObject
 from spplus.bridge.names import numbered, restore_label
@@ -58,6 +58,7 @@ class MgcvSolution:
         self.scale_estimated = bool(found["scale_estimated"].item())
         self.theta = None if found["theta"] is None else float(found["theta"].item())
         self.converged = bool(found["converged"].item())
+        self.had_step_failure = bool(found["step_failure"].item())
         self.deviance = float(found["deviance"].item())
         self.null_deviance = float(found["null_deviance"].item())
         self.df_resid = float(found["df_resid"].item())
@@ -72,6 +73,11 @@ class MgcvSolution:
     @property
     def r_squared(self) -> float:
         return float(self._summary["r_squared"].item())
+
+    @property
+    def dropped_columns(self) -> list[IntArray]:
+        """Those of each smooth's basis that nesting removed, counted from 0."""
+        return [columns - 1 for columns in session.call("dropped_columns", self._gam())]
 
     def covariance(self, kind: str) -> FloatArray:
         if kind not in self._covariances:

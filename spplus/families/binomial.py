@@ -15,6 +15,7 @@ class Binomial(Family):
     canonical_link = "logit"
     variance_polynomial = (0.0, 1.0, -1.0)
     scale_is_known = True
+    can_separate = True
     support = "between 0 and 1 (write counts as cbind(successes, failures))"
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:

@@ -13,6 +13,7 @@ def is_whole(values: FloatArray) -> BoolArray:
 
 class _Counts(Family):
     links = ("log", "identity", "sqrt")
+    can_separate = True
     support = "zero or positive"
 
     def in_support(self, y: FloatArray) -> BoolArray:
@@ -77,7 +78,9 @@ class NegativeBinomial(_Counts):
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         theta = self.size
-        return 2 * (special.rel_entr(y, mu) - (y + theta) * np.log1p((y - mu) / (mu + theta)))
+        # In this form no two large terms cancel, whether the counts are huge or θ is.
+        near = special.xlog1py(y, theta * (y - mu) / (mu * (y + theta)))
+        return 2 * (near - theta * np.log1p((y - mu) / (mu + theta)))
 
     def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
         return self.log_likelihood(data, data.y, scale), 0.0, 0.0

@@ -41,6 +41,7 @@ class Family(ABC):
     canonical_link: ClassVar[str | None]
     variance_polynomial: ClassVar[tuple[float, ...]]  # V(μ), from the constant term up
     scale_is_known: ClassVar[bool] = False
+    can_separate: ClassVar[bool] = False  # a response can lie at a limit of the mean, such as 0
     support: ClassVar[str] = "finite"
 
     @property

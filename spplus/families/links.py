@@ -10,6 +10,7 @@ from spplus.arrays import FloatArray
 
 # As in R, a mean stays this far from the edge of its range, so that weights stay positive.
 EDGE = float(np.finfo(float).eps)
+_LOGIT_EDGE = 30.0  # beyond this η, R's binomial() puts the mean at its edge
 
 
 class Link(ABC):
@@ -82,10 +83,11 @@ class Logit(Link):
         return special.logit(mu)
 
     def mean(self, eta: FloatArray) -> FloatArray:
-        return np.clip(special.expit(eta), EDGE, 1 - EDGE)
+        odds = np.exp(np.where(np.abs(eta) > _LOGIT_EDGE, -np.sign(eta) * np.log(EDGE), eta))
+        return odds / (1 + odds)
 
     def slope(self, eta: FloatArray) -> FloatArray:
-        return np.maximum(special.expit(eta) * special.expit(-eta), EDGE)
+        return np.where(np.abs(eta) > _LOGIT_EDGE, EDGE, special.expit(eta) * special.expit(-eta))
 
     def slope_ratios(self, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         skew, spread = -np.tanh(eta / 2), self.slope(eta)

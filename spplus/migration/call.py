@@ -213,10 +213,9 @@ def refuse_what_is_lacking(saved: SavedGam) -> None:
         raise InputError(f"The model cannot be refitted: spplus lacks {'; '.join(lacking)}.")
     # A code as it was written comes first, since "ad" is saved as "ps".
     for call in (part for term in parts for part in walk(term) if isinstance(part, Call)):
-        if isinstance(
-            code := dict(zip(call.keywords, call.arguments, strict=True)).get("bs"), Constant
-        ):
-            basis_named(str(code.value), deparse(call))
+        for keyword, code in zip(call.keywords, call.arguments, strict=True):
+            if keyword == "bs" and isinstance(code, Constant):
+                basis_named(str(code.value), deparse(call))
     for smooth in model["smooth"].items:
         for basis in margins(smooth):
             basis_named(_basis_code(basis), smooth["label"].first)

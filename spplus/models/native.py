@@ -19,6 +19,8 @@ from spplus.parallel import one_blas_thread
 from spplus.results.native_solution import NativeSolution
 from spplus.smooths import Smooth, build_smooths
 
+_LEAST_WEIGHT = 1e-10
+
 
 class NativeEngine:
     """Fits the models of one request from one basis: its own, or the `smooths` given."""
@@ -144,8 +146,14 @@ class NativeEngine:
         prior = self._regressions.data.weights
         if not self._request.weighted:
             return np.ones_like(prior)
-        is_linear = self._request.family.is_least_squares
-        return prior if is_linear else self.fit("spatial").working_weights
+        if self._request.family.is_least_squares:
+            return prior
+        spatial = self.fit("spatial")
+        weights = spatial.working_weights
+        if spatial.estimate.fit.mode.runaway is None:
+            return weights
+        # A separated row's weight only tells where PIRLS stopped, and may be too small to use.
+        return np.where(prior > 0, np.maximum(weights, _LEAST_WEIGHT * weights.max()), 0.0)
 
     def _stages(self, weights: FloatArray, sp: Sequence[float] | None) -> dict[str, NativeSolution]:
         fixed = self._request.covariate_sp

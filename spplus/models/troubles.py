@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from spplus.errors import ConvergenceWarning, FitError, InputError, LocalMinimumWarning, warn
+from spplus.families.links import EDGE
 from spplus.fitting.estimate import Estimate, Rule, estimate
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.pirls import NoFit
@@ -39,9 +40,10 @@ def estimate_or_explain(
     if result.lower is not None:
         lower = result.lower
         sp = ", ".join(f"{value:.4g}" for value in lower.objective.sp(lower.parameters))
+        found = "the search reached" if _is_near_separation(result) else "mgcv finds"
         warn(
             f"{result.criterion.name} has more than one minimum in {subject}. The fit is at the "
-            f"one that mgcv finds, {result.best.score:.6g} with {result.best.edf:.1f} edf, but "
+            f"one that {found}, {result.best.score:.6g} with {result.best.edf:.1f} edf, but "
             f"sp=[{sp}] gives {lower.score:.6g} with {lower.edf:.1f} edf. "
             'Compare the two, or use method="REML", which has fewer such minima.',
             LocalMinimumWarning,
@@ -92,12 +94,29 @@ def _warn_if_unfinished(subject: str, columns: ModelMatrix, result: Estimate) ->
             f"the edge of what the {result.fit.family.link.name} link allows. Try another link.",
             ConvergenceWarning,
         )
+    elif _is_near_separation(result):
+        warn(
+            f"There is near separation in {subject}: some fitted means are numerically at their "
+            "limit, as where a region has only zeros. The estimates may be far too large, and "
+            "mgcv's search can end elsewhere. Use a smaller k, or a larger `gamma`"
+            + ("." if result.criterion.is_likelihood else ', or method="REML".'),
+            ConvergenceWarning,
+        )
     elif not result.search_converged:
         warn(
             f"The search for the smoothing parameters of {subject} did not converge. "
             "Try another `method` or a smaller k, or fix `sp`.",
             ConvergenceWarning,
         )
+
+
+def _is_near_separation(result: Estimate) -> bool:
+    """R's glm warns at the same point, of probabilities or rates that are "numerically 0"."""
+    likelihood = result.fit.likelihood
+    if not likelihood.family.can_separate:
+        return False
+    eta = result.fit.mode.eta[likelihood.data.weights > 0]
+    return bool(np.abs(likelihood.family.link.slope(eta)).min() <= EDGE)
 
 
 def _listed(terms: Sequence[str]) -> str:

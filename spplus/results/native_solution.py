@@ -8,6 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from spplus.arrays import FloatArray
+from spplus.errors import FitError
 from spplus.families.counts import EstimableNegativeBinomial
 from spplus.fitting.estimate import Estimate
 from spplus.fitting.pirls import NoFit, constant_deviance
@@ -57,8 +58,11 @@ class NativeSolution:
     def refit(self, sp: Mapping[str, float]) -> "NativeSolution":
         """With these smoothing parameters fixed, and the earlier stages as they are."""
         given = dict(zip(self.sp, self.estimate.setup.given_sp, strict=True)) | dict(sp)
-        with one_blas_thread():
-            return replace(self, estimate=self.estimate.at_sp(np.array(list(given.values()))))
+        try:
+            with one_blas_thread():
+                return replace(self, estimate=self.estimate.at_sp(np.array(list(given.values()))))
+        except (NoFit, np.linalg.LinAlgError) as error:
+            raise FitError(f"There is no fit at these smoothing parameters: {error}.") from None
 
     @property
     def combination(self) -> FloatArray:
@@ -83,7 +87,10 @@ class NativeSolution:
     def working_weights(self) -> FloatArray:
         if self.likelihood.family.is_least_squares:
             return self.prior_weights
-        return self.likelihood.fisher_weights(self.linear_predictor)
+        # As R rounds them, which shows in a first stage's likelihood where a mean is near 1.
+        family = self.likelihood.family
+        slope = family.link.slope(self.linear_predictor)
+        return self.prior_weights * slope**2 / family.variance(self.fitted)
 
     @_lazy
     def null_deviance(self) -> float:

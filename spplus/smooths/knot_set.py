@@ -6,7 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from spplus.arrays import FloatArray
-from spplus.errors import BasisWarning, FormulaError, InputError, warn
+from spplus.errors import BasisWarning, FormulaError, InputError, TiedEigenvaluesWarning, warn
 from spplus.limits import require_memory
 from spplus.smooths.basis import Request
 from spplus.smooths.eigen import Spectrum
@@ -133,7 +133,7 @@ class KnotSet:
                 f"{self._label}: beyond k={resolved}, the eigenvalues are too small for mgcv's "
                 "iteration to resolve. This basis is the exact one, so mgcv's fit may differ. "
                 f"A k of {resolved} or less avoids this.",
-                BasisWarning,
+                TiedEigenvaluesWarning,
             )
         elif len(leading) <= _SHORT_RUN and has_ties(leading):
             order = np.lexsort(self.points.T[::-1])

@@ -38,7 +38,7 @@ def constrain_nested(smooths: Sequence[Smooth], parametric: FloatArray, rule: st
         lower = [result[j] for j in order[:place] if _names(smooths[i]) & _names(smooths[j])]
         if lower:
             parts = _compressed([*lower, smooths[i]], _spans_constant(parametric), by_penalty)
-            result[i] = _keeping(smooths[i], _independent_columns(*parts, smooths[i].label), lower)
+            result[i] = _constrained(smooths[i], lower, *_independent_columns(*parts))
     return tuple(result)
 
 
@@ -107,8 +107,9 @@ def _penalty_root(smooth: Smooth) -> FloatArray:
     return (vectors * np.sqrt(values)).T * np.mean(means[smooth.kept_columns[reached[0]]])
 
 
-def _independent_columns(lower: FloatArray, own: FloatArray, label: str) -> IntArray:
-    """The columns that a pivoted QR takes first, once the lower smooths are projected out."""
+def _independent_columns(lower: FloatArray, own: FloatArray) -> tuple[IntArray, bool]:
+    """The columns that a pivoted QR takes first, once the lower smooths are projected out,
+    and whether it chose between equals."""
     q, r, _ = linalg.qr(lower, pivoting=True)
     beyond = (q.T @ own)[lower.shape[1] :]
     triangle, pivot = linalg.qr(beyond, mode="r", pivoting=True)
@@ -117,23 +118,29 @@ def _independent_columns(lower: FloatArray, own: FloatArray, label: str) -> IntA
         rank -= 1
     # At each step of the QR, the lengths left in the columns that ended up dropped.
     passed_over = np.sqrt(np.cumsum(triangle[::-1, rank:] ** 2, axis=0)[::-1][:rank])
-    if np.any(passed_over > (1 - _TIED) * np.abs(np.diag(triangle))[:rank, np.newaxis]):
-        warn(
-            f"{label} overlaps another smooth, and rounding decides which of its columns are "
-            "dropped, so mgcv may share the fit out differently between them. Use ti() for "
-            "interactions, which needs no such choice.",
-            BasisWarning,
-        )
-    return np.sort(pivot[:rank]).astype(np.intp)
+    is_tied = np.any(passed_over > (1 - _TIED) * np.abs(np.diag(triangle))[:rank, np.newaxis])
+    return np.sort(pivot[:rank]).astype(np.intp), bool(is_tied)
 
 
-def _keeping(smooth: Smooth, kept: IntArray, lower: Sequence[Smooth]) -> Smooth:
-    """The smooth with the other coefficients set to zero."""
-    if len(kept) == len(smooth.kept_columns):
-        return smooth
+def _constrained(smooth: Smooth, lower: Sequence[Smooth], kept: IntArray, is_tied: bool) -> Smooth:
     if not len(kept):
         others = " and ".join(other.label for other in lower)
         raise InputError(f"{smooth.label} adds nothing to {others}. Remove one of them.")
+    if not is_tied:
+        return keeping(smooth, kept)
+    warn(
+        f"{smooth.label} overlaps another smooth, and rounding decides which of its columns are "
+        "dropped, so mgcv may share the fit out differently between them. Use ti() for "
+        "interactions, which needs no such choice.",
+        BasisWarning,
+    )
+    return replace(keeping(smooth, kept), has_tied_columns=True)
+
+
+def keeping(smooth: Smooth, kept: IntArray) -> Smooth:
+    """The smooth with the other coefficients set to zero."""
+    if len(kept) == len(smooth.kept_columns):
+        return smooth
     pairs = zip(smooth.penalties, smooth.penalty_ranks, strict=True)
     ranks = [_rank_within(penalty, rank, kept) for penalty, rank in pairs]
     active = np.flatnonzero(ranks)

@@ -36,6 +36,7 @@ class Smooth:
     has_ties: bool = False  # so rounding rotates mgcv's columns, which moves the scale of its sp
     by_level: str | None = None
     before_nesting: "Smooth | None" = None
+    has_tied_columns: bool = False  # so rounding decided which of them nesting dropped
 
     @property
     def unconstrained(self) -> "Smooth":

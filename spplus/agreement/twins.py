@@ -1,0 +1,167 @@
+"""Twins of a problem, which lack the one feature that lets rounding decide its answer.
+
+A fault in spplus would show in the twin too. So a twin that agrees is the evidence for a cause.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from spplus.agreement import ties
+from spplus.agreement.answers import MODEL, WEIGHTS
+from spplus.agreement.pair import EnginePair, all_stages
+from spplus.agreement.result import HUGE_COUNTS, NESTED_SMOOTHS, SEPARATION, TIED_EIGENVALUES
+from spplus.arrays import FloatArray
+from spplus.bridge.solution import MgcvSolution
+from spplus.families.binomial import Binomial
+from spplus.formula.specification import SmoothSpec
+from spplus.formula.syntax import Name
+from spplus.models.native import NativeEngine
+from spplus.models.request import Request
+from spplus.results.rows import on_all_rows
+from spplus.results.solution import Solution
+from spplus.smooths.nesting import keeping
+
+_ALL_BUT_CERTAIN = 1e-6  # a fitted count or probability this near to its limit
+_HUGE, _MODEST = 1e6, 1e3  # counts
+_WARP = 0.03
+
+
+class Twin(NamedTuple):
+    cause: str
+    reason: str  # why the engines differ on the problem itself
+    change: str  # completes "With ..., the engines agree"
+    pair: EnginePair
+
+
+def twins(pair: EnginePair, model: str) -> Iterator[Twin]:
+    """Each is offered only where the data show its feature, and no longer has that feature."""
+    yield from _nested_as_in_mgcv(pair)
+    yield from _unseparated(pair, model)
+    yield from _without_ties(pair)
+    yield from _with_modest_counts(pair)
+
+
+def _nested_as_in_mgcv(pair: EnginePair) -> Iterator[Twin]:
+    own = cast(NativeEngine, pair.native.engine).smooths
+    if not any(smooth.has_tied_columns for smooth in own):
+        return
+    dropped = cast(MgcvSolution, pair.mgcv.fit("spatial")._solution).dropped_columns
+    kept = [np.delete(np.arange(s.columns.shape[1]), d) for s, d in zip(own, dropped, strict=True)]
+    both = list(zip(own, kept, strict=True))
+    # A tie may decide which columns go, but never how many, and only in its own smooth.
+    is_a_choice = all(
+        len(s.kept_columns) == len(k) if s.has_tied_columns else np.array_equal(s.kept_columns, k)
+        for s, k in both
+    )
+    if is_a_choice and not all(np.array_equal(s.kept_columns, k) for s, k in both):
+        yield Twin(
+            NESTED_SMOOTHS,
+            "Where smooths overlap, rounding decides which columns are dropped, and the engines "
+            "dropped different ones. ti() needs no such choice.",
+            "the same columns dropped",
+            replace(pair, smooths=tuple(keeping(s.unconstrained, k) for s, k in both)),
+        )
+
+
+def _unseparated(pair: EnginePair, model: str) -> Iterator[Twin]:
+    request = pair.request
+    family, design = request.family, request.design
+    if not family.can_separate:
+        return
+    is_binomial = isinstance(family, Binomial)
+
+    def is_at_limit(means: FloatArray) -> bool:
+        gaps = np.minimum(means, 1 - means) if is_binomial else means
+        return bool(gaps[design.weights > 0].min() < _ALL_BUT_CERTAIN)
+
+    def is_separated(stages: Mapping[str, Solution]) -> bool:
+        return any(is_at_limit(stages[name].fitted) for name in (WEIGHTS, MODEL) if name in stages)
+
+    data = family.observations(design.response, design.weights, design.response_label)
+    has_zeros = (data.y == 0).any() or (is_binomial and (data.y == 1).any())
+    if not has_zeros or not is_separated(all_stages(pair.mgcv, model)):
+        return
+    if is_binomial:
+        counts = np.column_stack([data.y, 1 - data.y]) * data.weights[:, np.newaxis]
+        eased = _with_response(request, np.round(counts) + 1, (design.weights > 0).astype(float))
+    else:
+        eased = _with_response(request, data.y + 1, design.weights)
+    yield Twin(
+        SEPARATION,
+        "Some responses are predicted with all but certainty, so there the linear predictor runs "
+        "towards infinity, and each engine's answer depends on where it stops. Trust neither: use "
+        'a smaller k or method="REML", or leave out the term or the rows that are separated.',
+        "a success and a failure added to every row" if is_binomial else "1 added to every count",
+        replace(pair, request=eased),
+    )
+
+
+def _with_modest_counts(pair: EnginePair) -> Iterator[Twin]:
+    request, design = pair.request, pair.request.design
+    if not request.family.can_separate or isinstance(request.family, Binomial):
+        return
+    if (largest := float(np.max(design.response))) > _HUGE:
+        counts = np.round(np.asarray(design.response) * _MODEST / largest)
+        yield Twin(
+            HUGE_COUNTS,
+            f"With counts of up to {largest:.2g}, the likelihood is a small difference of huge "
+            "numbers, and its rounding stops each search at another point.",
+            "the counts in a larger unit",
+            replace(pair, request=_with_response(request, counts, design.weights)),
+        )
+
+
+def _without_ties(pair: EnginePair) -> Iterator[Twin]:
+    request, specs = pair.request, pair.request.design.formula.smooths
+    reason = (
+        "Rounding cannot tell some eigenvalues apart, so it decides which of their vectors a basis "
+        "keeps, and the engines kept different ones."
+    )
+    if nearest := {spec: k for spec in specs if (k := ties.nearest_clear_k(request, spec))}:
+        sizes = ", ".join(f"k={k} in {spec.label}" for spec, k in nearest.items())
+        options = {spec: {"k": float(k)} for spec, k in nearest.items()}
+        resized = EnginePair(_with_options(request, options), pair.new_rows)
+        yield Twin(TIED_EIGENVALUES, reason, sizes, resized)
+    # mgcv's iteration can also miss one of a pair that k does not cut through.
+    tied = [spec for spec in specs if ties.has_ties(request, spec)]
+    if on_grid := [spec for spec in tied if ties.has_numeric_sites(request, spec)]:
+        warped = EnginePair(_with_warped_sites(request, on_grid), pair.new_rows)
+        yield Twin(TIED_EIGENVALUES, reason, "the sites moved slightly off their grid", warped)
+
+
+def _with_response(request: Request, response: FloatArray, weights: FloatArray) -> Request:
+    design, name = request.design, "twin response"
+    in_r = response if design.all_rows is None else on_all_rows(response, design.predictors)
+    design = replace(
+        design,
+        formula=replace(design.formula, response=Name(name)),
+        constants={**design.constants, name: in_r},
+        response=response,
+        weights=weights,
+    )
+    return replace(request, design=design)
+
+
+def _with_options(request: Request, options: Mapping[SmoothSpec, Mapping[str, object]]) -> Request:
+    formula = request.design.formula
+    specs = {s: replace(s, arguments={**s.arguments, **own}) for s, own in options.items()}
+    formula = replace(formula, smooths=tuple(specs.get(s, s) for s in formula.smooths))
+    spatial = None if request.spatial is None else specs.get(request.spatial, request.spatial)
+    return replace(request, design=replace(request.design, formula=formula), spatial=spatial)
+
+
+def _with_warped_sites(request: Request, specs: Iterable[SmoothSpec]) -> Request:
+    """Each coordinate stretched a little, unevenly, to break symmetries."""
+    design = request.design
+    table = design.predictors.table.copy()
+    numeric = table.select_dtypes(float)
+    names = dict.fromkeys(name for spec in specs for name in spec.variables if name in numeric)
+    for position, name in enumerate(names, start=1):
+        distance = table[name] - table[name].min()
+        table[name] += position * _WARP * distance**2 / distance.max()
+    own = design.predictors
+    predictors = replace(design.evaluate(table), index=own.index, kept=own.kept, table=table)
+    return replace(request, design=replace(design, predictors=predictors, all_rows=None))
