@@ -1,14 +1,18 @@
 # make demo     set up, and compare the models on the Boston data; needs no R
 # make test     set up, and run the linters and all tests; installs R where it can
+# make newest   run the tests on conda-forge's newest mgcv and R; needs micromamba or conda
 # make lowest   run the tests on the lowest versions that pyproject.toml declares
 
 PYTHON ?= python3
 VENV ?= .venv
 LOWEST ?= .venv-lowest
+NEWEST ?= .venv-newest
+CONDA ?= $(firstword $(foreach name,micromamba mamba conda,$(shell command -v $(name))))
+IN_NEWEST = env -u R_HOME -u R_LIBS -u R_LIBS_USER PATH="$(abspath $(NEWEST))/bin:$$PATH"
 PYTEST_ARGS ?= -n auto --dist loadfile
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint lowest lowest-environment r test-environment
+.PHONY: demo test lint newest newest-environment lowest lowest-environment r test-environment
 
 demo: $(VENV)/.installed
 	$(BIN)/spplus compare boston "log(CMEDV) ~ NOX + RM + LSTAT + s(x, y, k=100)"
@@ -21,6 +25,20 @@ lint: test-environment
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# With CI set, so that a test which needs R cannot be skipped.
+newest: newest-environment
+	$(IN_NEWEST) CI=true OPENBLAS_NUM_THREADS=1 python -m pytest $(PYTEST_ARGS)
+
+newest-environment: $(NEWEST)/.created
+	$(IN_NEWEST) python -m pip install --quiet --no-compile -e ".[test,r]"
+	$(IN_NEWEST) bash .ci/with-r mgcv '>= "1.9.4"'
+
+$(NEWEST)/.created: environment.yml
+	@test -n "$(CONDA)" || { echo "This needs micromamba or conda on PATH." >&2; exit 1; }
+	rm -rf $(NEWEST)
+	$(CONDA) env create --yes --quiet --prefix $(abspath $(NEWEST)) --file environment.yml
+	@touch $@
 
 lowest: lowest-environment
 	OPENBLAS_NUM_THREADS=1 $(LOWEST)/bin/pytest $(PYTEST_ARGS)

@@ -39,7 +39,7 @@ class Inputs:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """`cause` is set where the engines are known to differ, and names the reason."""
+    """`cause` is set where the engines are known to differ, or mgcv may stop, and says why."""
 
     name: str
     inputs: Callable[[], Inputs]

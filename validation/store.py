@@ -13,13 +13,14 @@ import xarray as xr
 from spplus.agreement import Agreement
 from spplus.agreement.tolerances import FIXED
 from spplus.bridge import session
+from spplus.bridge.engine import MgcvFault
 from spplus.errors import InputError
 from spplus.tables.write import write_files
 from validation.case import Case
 
 FORMAT_VERSION = 1
 FOLDER = Path(__file__).with_name("results")
-AGREES, FAILED = "agrees", "failed"
+AGREES, FAILED, MGCV_STOPS = "agrees", "failed", "mgcv stops"
 _QUANTITIES = list(FIXED.by_quantity(0))
 
 
@@ -33,7 +34,9 @@ class Outcome:
 
     @property
     def verdict(self) -> str:
-        return FAILED if isinstance(self.found, Exception) else self.found.cause or AGREES
+        if isinstance(self.found, Exception):
+            return MGCV_STOPS if isinstance(self.found, MgcvFault) else FAILED
+        return self.found.cause or AGREES
 
     @property
     def explanation(self) -> str:

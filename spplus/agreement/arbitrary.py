@@ -7,19 +7,23 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, partial
 from typing import NamedTuple
 
+import numpy as np
+
 from spplus.agreement import ties
+from spplus.agreement.answers import Answer
 from spplus.agreement.differences import Row
 from spplus.agreement.tolerances import ESTIMATED, NOT_COMPARED
 from spplus.models.request import Request
 from spplus.results.solution import Solution
 
 _BY_COLUMN = ("basis coefficients", "basis standard errors", "smooth statistics")
+_SAME = 1e-3
 _OF_TEST = ("smooth statistics", "smooth p-values")
 
 _ROTATED = (
     "{} has eigenvalues that rounding cannot tell apart, as with a square grid, islands or sites "
-    "that all but coincide. So rounding decides its single coefficients, the scale of its sp and "
-    "part of its test statistic. They are not compared."
+    "that all but coincide. So rounding decides its single coefficients, the scale of its sp, part "
+    "of its test statistic, and the correction that REML and ML make to AIC. They are not compared."
 )
 _MIRRORED = (
     "The sites of {} are symmetric, so rounding decides its single coefficients and part of its "
@@ -38,7 +42,26 @@ class Waiver(NamedTuple):
 
     def covers(self, row: Row) -> bool:
         is_named = row.stage == self.stage and row.quantity in self.quantities
-        return is_named and row.term.startswith(self.label) and row.unit != "unmatched"
+        is_own = not row.term or row.term.startswith(self.label)
+        return is_named and is_own and row.unit != "unmatched"
+
+
+def align_linear_columns(solution: Solution, ours: Answer, theirs: Answer) -> None:
+    """Put our coefficients of a smooth's last columns, which are its variables, in mgcv's order.
+
+    Centring reorders them in mgcv where one's mean happens to round to exactly zero.
+    """
+    for block in solution.smooths:
+        label, count = block.label, len(block.spec.variables)
+        own, other = (side.get("basis standard errors", {}).get(label) for side in (ours, theirs))
+        if own is None or other is None or own.shape != other.shape or len(own) < count:
+            continue
+        if block.spec.function == "s":
+            order = np.arange(len(own))
+            order[-count:][np.argsort(other[-count:])] = len(own) - count + np.argsort(own[-count:])
+            if np.allclose(own[order], other, rtol=_SAME) and not np.allclose(own, other, _SAME):
+                for quantity in _BY_COLUMN[:2]:
+                    ours[quantity][label] = ours[quantity][label][order]
 
 
 def waived(row: Row, waivers: Iterable[Waiver]) -> Row:
@@ -61,7 +84,8 @@ def find_waivers(
                 test_differs = False
             if test_differs or any((stage, name, label) in failed for name in _BY_COLUMN[:2]):
                 if has_ties(block.spec):
-                    yield Waiver(stage, (*_BY_COLUMN, "sp"), label, _ROTATED)
+                    corrected = ("AIC",) if solution.criterion in ("REML", "ML") else ()
+                    yield Waiver(stage, (*_BY_COLUMN, "sp", *corrected), label, _ROTATED)
                 elif ties.has_mirrored_sites(request, block.spec):
                     yield Waiver(stage, _BY_COLUMN, label, _MIRRORED)
             if test_differs and ties.has_tie_in_test(request, solution, block, test.ref_df):

@@ -22,6 +22,7 @@ from spplus.models.native import NativeEngine
 from spplus.models.request import Request
 from spplus.results.rows import on_all_rows
 from spplus.results.solution import Solution
+from spplus.smooths import Smooth
 from spplus.smooths.nesting import keeping
 
 _ALL_BUT_CERTAIN = 1e-6  # a fitted count or probability this near to its limit
@@ -120,6 +121,14 @@ def _without_ties(pair: EnginePair) -> Iterator[Twin]:
         "Rounding cannot tell some eigenvalues apart, so it decides which of their vectors a basis "
         "keeps, and the engines kept different ones."
     )
+    if rescaled := _on_mgcvs_scale(pair):
+        yield Twin(
+            TIED_EIGENVALUES,
+            "Some eigenvalues are equal, so rounding rotates a basis, and with it moves the scale "
+            "of its sp.",
+            "sp on one scale",
+            replace(pair, smooths=rescaled),
+        )
     if nearest := {spec: k for spec in specs if (k := ties.nearest_clear_k(request, spec))}:
         sizes = ", ".join(f"k={k} in {spec.label}" for spec, k in nearest.items())
         options = {spec: {"k": float(k)} for spec, k in nearest.items()}
@@ -130,6 +139,24 @@ def _without_ties(pair: EnginePair) -> Iterator[Twin]:
     if on_grid := [spec for spec in tied if ties.has_numeric_sites(request, spec)]:
         warped = EnginePair(_with_warped_sites(request, on_grid), pair.new_rows)
         yield Twin(TIED_EIGENVALUES, reason, "the sites moved slightly off their grid", warped)
+
+
+def _on_mgcvs_scale(pair: EnginePair) -> tuple[Smooth, ...]:
+    """The smooths, with the penalties of those that have ties as large as mgcv's."""
+    own = cast(NativeEngine, pair.native.engine).smooths
+    if not any(smooth.has_ties for smooth in own):
+        return ()
+
+    def scaled(smooth: Smooth, factors: FloatArray) -> Smooth:
+        penalties = tuple(f * S for f, S in zip(factors, smooth.penalties, strict=False))
+        before = smooth.before_nesting and scaled(smooth.before_nesting, factors)
+        return replace(smooth, penalties=penalties, before_nesting=before)
+
+    traces = cast(MgcvSolution, pair.mgcv.fit("spatial")._solution).penalty_traces
+    return tuple(
+        scaled(s, theirs / [np.trace(S) for S in s.penalties]) if s.has_ties else s
+        for s, theirs in zip(own, traces, strict=True)
+    )
 
 
 def _with_response(request: Request, response: FloatArray, weights: FloatArray) -> Request:

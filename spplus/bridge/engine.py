@@ -14,6 +14,10 @@ from spplus.results.solution import Solution
 from spplus.results.summary import MODEL_NAMES
 
 
+class MgcvFault(FitError):
+    """A known way in which mgcv itself fails on a sound model."""
+
+
 class MgcvEngine:
     """Fits the models of one request in mgcv. The R side shares the fits they have in common."""
 
@@ -59,10 +63,17 @@ class MgcvEngine:
         try:
             return session.keep(function, self._problem)
         except FitError as error:
-            if "more coefficients than data" not in str(error):
-                raise
-            remedy = "Use a smaller k, or the native engine, which fits such a model if penalised."
-            raise FitError(f"{error}. {remedy}") from None
+            if "more coefficients than data" in str(error):
+                raise FitError(
+                    f"{error}. Use mgcv 1.9, a smaller k, or the native engine, which fits such a "
+                    "model if penalised."
+                ) from None
+            if "DGESDD" in str(error) and self._request.method == "ML":
+                raise MgcvFault(
+                    f"{error}. That is a fault of mgcv's, which fails on some models that have "
+                    'method="ML" and no smooth. Use method="REML", or the native engine.'
+                ) from None
+            raise
 
     def _by_column(self, holder: RObject, *path: str) -> dict[str, Solution]:
         return {

@@ -104,6 +104,10 @@ dropped_columns <- function(fit) {
   lapply(unname(fit$smooth), function(smooth) as.integer(attr(smooth, "del.index")))
 }
 
+penalty_traces <- function(fit) {
+  lapply(unname(fit$smooth), function(s) vapply(unname(s$S), function(S) sum(diag(S)), 0))
+}
+
 # `path` is a chain of names and positions.
 part_of <- function(object, path) Reduce(function(whole, step) whole[[step]], path, object)
 

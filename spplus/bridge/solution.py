@@ -79,6 +79,11 @@ class MgcvSolution:
         """Those of each smooth's basis that nesting removed, counted from 0."""
         return [columns - 1 for columns in session.call("dropped_columns", self._gam())]
 
+    @property
+    def penalty_traces(self) -> list[FloatArray]:
+        """By smooth. Unlike the penalties, they do not depend on how a basis is rotated."""
+        return list(session.call("penalty_traces", self._gam()))
+
     def covariance(self, kind: str) -> FloatArray:
         if kind not in self._covariances:
             self._covariances[kind] = session.call("vcov", self._gam(), **_VCOV_ARGUMENTS[kind])

@@ -107,6 +107,21 @@ print(spplus.gam("RM ~ x", boston, engine="mgcv").nobs, os.environ.get("LD_LIBRA
 
 
 @pytest.mark.r
-def test_too_many_coefficients_for_mgcv_gets_the_remedy(survey):
-    with pytest.raises(spplus.FitError, match=r"more coefficients than data.*native engine"):
-        spplus.gam(FORMULA, survey.iloc[:15], engine="mgcv")
+def test_more_coefficients_than_rows_agree_or_get_the_remedy(survey):
+    if session.mgcv_version().startswith("1.8"):
+        with pytest.raises(spplus.FitError, match=r"more coefficients than data.*native engine"):
+            spplus.gam(FORMULA, survey.iloc[:15], engine="mgcv")
+    else:
+        assert spplus.crosscheck(FORMULA, survey.iloc[:15], "gam", method="REML").agrees
+
+
+@pytest.mark.r
+def test_starting_r_keeps_the_callers_handler_for_ctrl_c():
+    script = """
+import signal, spplus
+signal.signal(signal.SIGINT, lambda *_: print("mine"))
+spplus.gam("RM ~ NOX", spplus.load_dataset("boston"), engine="mgcv")
+signal.raise_signal(signal.SIGINT)
+"""
+    result = run_python(script)
+    assert (result.stdout, result.stderr) == ("mine\n", "")

@@ -133,3 +133,26 @@ def test_no_error_shows_a_traceback(cli, monkeypatch, error, code, told):
     monkeypatch.delenv(TRACEBACK_VARIABLE)
     monkeypatch.setattr(spplus, "compare", fail)
     assert told in cli("compare", "nc_sids", MODEL, code=code).err
+
+
+def test_a_traceback_that_was_asked_for_keeps_the_exit_code(cli, monkeypatch):
+    monkeypatch.setattr(spplus, "compare", lambda *a, **k: 1 / 0)
+    assert "Traceback" in cli("compare", "nc_sids", MODEL, code=3).err
+
+
+def test_windows_leaves_the_percent_signs_of_a_formula(monkeypatch, capsys):
+    import ntpath
+    from types import SimpleNamespace
+
+    import typer.core
+
+    from spplus.cli import main
+
+    monkeypatch.setattr(typer.core, "os", SimpleNamespace(**{**vars(os), "name": "nt"}))
+    monkeypatch.setattr(os.path, "expandvars", ntpath.expandvars)
+    formula = "SID74 ~ I(BIR74 %% 7)"
+    monkeypatch.setattr("sys.argv", ["spplus", "fit", "nc_sids", formula, "--model", "gam"])
+    with pytest.raises(SystemExit) as ending:
+        main()
+    assert ending.value.code == 0
+    assert "I(BIR74%%7)" in capsys.readouterr().out

@@ -38,8 +38,9 @@ def test_an_install_with_no_extras_and_no_r_is_sound(machine):
     assert found["bridge to mgcv"]["state"] == "absent"
 
 
-def test_the_newest_r_takes_the_newest_rpy2(machine):
-    assert machine(r="4.10.1", code=0)["rpy2"]["remedy"] == "pip install rpy2"
+def test_old_and_new_r_take_the_same_extra(machine):
+    for r in ("4.2.2", "4.10.1"):
+        assert 'pip install ".[r]"' in machine(r=r, code=0)["rpy2"]["remedy"]
     assert machine(r="4.5.0", rinterface="3.6.7", code=0)["bridge to mgcv"]["state"] == "ok"
 
 
@@ -65,6 +66,23 @@ def test_a_bridge_that_crashes_or_disagrees(machine):
     assert "--force-reinstall" in found["bridge to mgcv"]["remedy"]
     found = machine(r="4.2.2", rinterface="3.6.5", bridge=(False, ""), code=1)
     assert "spplus crosscheck" in found["bridge to mgcv"]["remedy"]
+
+
+def test_a_fault_of_the_bridge_is_not_blamed_on_rpy2(machine):
+    found = machine(r="4.5.3", rinterface="3.6.5", bridge=(False, "ValueError: zip()"), code=2)
+    assert "fault is in spplus" in found["bridge to mgcv"]["remedy"]
+    assert "reinstall" not in found["bridge to mgcv"]["remedy"]
+
+
+@pytest.mark.parametrize(
+    ("version", "told"),
+    [("1.10-0", "newer than any"), ("1.8-33", "older than any"), ("1.9-1", 'mgcv_version="1.8"')],
+)
+def test_what_is_special_about_the_mgcv_at_hand_is_said(machine, version, told):
+    found = machine(r="4.5.3", mgcv=version, code=0)["mgcv"]
+    assert (found["state"], found["detail"]) == ("ok", version)
+    assert told in found["remedy"]
+    assert machine(r="4.5.3", mgcv="1.9-4", code=0)["mgcv"]["remedy"] == ""
 
 
 def test_a_trial_that_fails_gives_its_last_words(monkeypatch):

@@ -2,6 +2,8 @@
 
 import gzip
 import shutil
+import sys
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -123,6 +125,48 @@ SCRIPTS = {
         m <- gam(share ~ s(east..km., y, k = 9), data = d)""",
         "r_names=True",
     ),
+    "zero weights": (
+        "m <- gam(share ~ s(x, k = 5), data = d, weights = zone - 1)",
+        'weights=saved.frame["(weights)"]',
+    ),
+    "a name like a matrix's column": (
+        """d$share.2 <- d$lon; write.csv(d, "d.csv"); m <- gam(share ~ share.2 + s(y), data = d)""",
+        '"share ~ share.2 + s(y)"',
+    ),
+    "dates": (
+        """d$day <- as.Date("2020-01-01") + d$SID74; write.csv(d, "d.csv")
+        m <- gam(share ~ day + s(y, k = 5), data = d)""",
+        'pd.Timedelta(1, "days")',
+    ),
+    "dates within an expression": (
+        """d$day <- as.Date("2020-01-01") + d$SID74; d$day[4] <- NA; write.csv(d, "d.csv")
+        m <- gam(share ~ s(I(as.numeric(day) / 365), k = 5), data = d)""",
+        'pd.Timedelta(1, "days")',
+    ),
+    "dates as levels": (
+        """d$day <- as.Date("2020-01-01") + d$zone; write.csv(d, "d.csv")
+        m <- gam(share ~ factor(day) + s(y, k = 5), data = d)""",
+        '"d.csv")\nfit =',
+    ),
+    "dates in another form": (
+        """d$day <- format(as.Date("2020-01-01") + d$SID74, "%d/%m/%Y"); write.csv(d, "d.csv")
+        d$day <- as.Date(d$day, "%d/%m/%Y"); m <- gam(share ~ s(as.numeric(day)), data = d)""",
+        'saved.frame["as.numeric(day)"]',
+    ),
+    "times": (
+        """d$at <- as.POSIXct("2020-01-01", tz = "UTC") + 3600 * d$BIR74; write.csv(d, "d.csv")
+        m <- gam(share ~ s(as.numeric(at), k = 5), data = d)""",
+        'pd.Timedelta(1, "seconds")',
+    ),
+    "an unused column with two readings": (
+        """d$code <- c("1,234", "5,678"); write.table(d[c("SID74", "BIR74", "code")], "d.csv",
+        sep = ";", row.names = FALSE); m <- gam(SID74 ~ s(BIR74), data = d)""",
+        'text=["code"]',
+    ),
+    "nested": (
+        'm <- gam(share ~ s(x, bs = "cr", k = 5) + te(x, y, k = 4), data = d, method = "REML")',
+        "mgcv_version=",
+    ),
     "no smooth": ("m <- gam(share ~ x * kind - 1, data = d)", "share ~ x * kind - 1"),
 }
 
@@ -184,11 +228,44 @@ def test_ways_of_saving(cli, r, how):
         ("m <- gam(list(share ~ x, ~1), gaulss, d)", "list of formulas"),
         ("m <- lm(share ~ x, d)", "holds a lm"),
         ("m <- gamm(share ~ s(x, k = 4), data = d)$gam", "gamm"),
+        ("m <- gamm(share ~ s(x, k = 4), data = d)", "gamm"),
+        ('m <- gamm(share ~ s(x, k = 4), data = d, method = "REML")$gam', "gamm"),
+        ("m <- gamm(SID74 ~ s(x, k = 4), family = poisson, data = d)$gam", "gamm"),
+        ("d$X <- cbind(d$x, d$y); m <- gam(share ~ s(X), data = d)", "matrix arguments, here `X`"),
+        ("d$X <- cbind(d$x, d$y); m <- gam(share ~ X, data = d)", "matrix arguments, here `X`"),
+        ('m <- gam(share ~ s(x, bs = "ad", k = 12), data = d)', 'bs="ad" is not'),
+        (
+            'm <- gam(share ~ s(lat, lon, bs = "sos", k = 9), data = d, knots = d[1:30, ])',
+            'bs="sos" is not',
+        ),
     ],
 )
 def test_what_we_lack_is_named(cli, r, script, told):
     save(r, script)
-    assert told in cli("migrate", "m.rds", "d.csv", code=2).err
+    outcome = cli("migrate", "m.rds", "d.csv", code=2)
+    assert told in outcome.err
+    assert outcome.out == ""  # and no script that would not run
+
+
+@pytest.mark.r
+def test_shape_constraints_are_refused_by_name(cli, r):
+    if r('exists("scasm")')[0]:
+        save(r, "m <- scasm(share ~ s(x, k = 5), data = d)")
+    else:  # the parts that tell such a fit from gam's
+        save(r, "m <- gam(share ~ s(x, k = 5), data = d); m$laml <- 1; m$Ain <- diag(2)")
+    assert "scasm" in cli("migrate", "m.rds", "d.csv", code=2).err
+
+
+@pytest.mark.r
+def test_a_model_and_data_compressed_by_zstd(cli, r):
+    script = "m <- gam(share ~ s(x, k = 5), data = d)"
+    how = 'saveRDS(m, "m.rds", compress = how); saveRDS(d, "d.rds", compress = how)'
+    in_r = r('getRversion() >= "4.5"')[0]
+    save(r, script, how.replace("how", '"zstd"' if in_r else "FALSE"))
+    zstd = import_module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
+    for path in () if in_r else map(Path, ("m.rds", "d.rds")):
+        path.write_bytes(zstd.compress(path.read_bytes()))
+    assert "agree in all" in cli("migrate", "m.rds", "d.rds").out
 
 
 @pytest.mark.r
@@ -202,6 +279,8 @@ def test_a_saved_model_needs_no_r(cli):
     assert "s(x, y, k = 12)" in out
     assert 'family="poisson",\n    method="REML"' in out
     assert "agree in all" in out
+    exec(out, scope := {})  # the whole output is a script
+    assert scope["fit"].nobs == 100
 
 
 def test_other_data_disagree_and_the_cell_is_named(cli):

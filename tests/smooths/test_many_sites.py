@@ -13,6 +13,7 @@ import spplus
 from spplus.parallel import one_blas_thread
 from spplus.results import prediction, robust
 from spplus.smooths import Smooth, far_field, thin_plate
+from spplus.smooths.r_mean import r_mean
 from spplus.smooths.radial import RadialFunction
 from spplus.tiled import Tile, TiledMatrix
 
@@ -226,3 +227,23 @@ def test_the_number_of_threads_changes_no_digit(storage):
         with threadpool_limits(threads), one_blas_thread():  # as in a fit
             tables.append(build(SURFACE, survey(n=4000))[1][0].columns[:])
     assert_array_equal(*tables)
+
+
+@pytest.mark.r
+@pytest.mark.parametrize(("start", "step"), [(0, 0.1), (-2.3, 0.1), (50.05, 0.01), (1e-3, 0.7)])
+def test_a_decimal_grid_gets_mgcvs_knots_without_extended_precision(r, monkeypatch, start, step):
+    across, up = np.divmod(np.arange(47 * 53), 53)
+    grid = pd.DataFrame({"x": start + step * across, "y": start + step * up, "v": 1.0})
+    monkeypatch.setattr(np, "longdouble", np.float64)  # as on Windows and Apple silicon
+    term = "s(x, y, k=10, xt=list(max.knots=200))"
+    assert_equal_to_mgcv(r, term, grid, grid.iloc[::99], up_to="rotation")
+
+
+@pytest.mark.r
+@pytest.mark.skipif(np.finfo(np.longdouble).nmant != 63, reason="R's mean is x86's only there")
+def test_the_mean_is_rs_to_the_last_bit_without_extended_precision(r, monkeypatch):
+    rng = np.random.default_rng(0)
+    columns = [np.repeat(np.arange(-m, m + 1) * step, 40) for m in (9, 50) for step in (0.1, 0.3)]
+    columns += [rng.normal(size=999) * 10.0 ** rng.integers(-9, 9, 999) for _ in range(9)]
+    monkeypatch.setattr(np, "longdouble", np.float64)
+    assert [r_mean(x) for x in columns] == [r("mean(x)", x=x)[0] for x in columns]

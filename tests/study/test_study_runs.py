@@ -110,8 +110,63 @@ def test_a_parallel_run_gives_the_same_numbers(serial):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def local_cluster(folder, n_workers):
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        local_directory=str(folder),
+        silence_logs=50,
+    )
+
+
+def test_a_cluster_with_no_worker_is_named_and_the_workers_versions_are_kept(tmp_path, monkeypatch):
+    said, real = [], np.__version__
+    monkeypatch.setattr(workers, "_SECONDS_OF_SILENCE", 0.1)
+    with local_cluster(tmp_path, n_workers=0) as cluster:
+        monkeypatch.setattr(workers, "warn", lambda text: (said.append(text), cluster.scale(1)))
+        monkeypatch.setattr(np, "__version__", "2.0.99")  # in this process alone
+        study = run(replicates=2, n_jobs=None, scheduler=cluster.scheduler_address)
+        assert len(said) == 1
+        assert f"dask worker {cluster.scheduler_address}" in said[0]
+    assert json.loads(study.attrs["versions"])["numpy"] == real
+
+
+def hold_file(monkeypatch, name, refusals):
+    """As on Windows, where a file that a reader has open cannot be replaced."""
+    replace, left = os.replace, iter(range(refusals))
+
+    def refusing(source, target):
+        if os.path.basename(target) == name and next(left, None) is not None:
+            raise PermissionError(13, "Access is denied")
+        replace(source, target)
+
+    monkeypatch.setattr(os, "replace", refusing)
+    monkeypatch.setattr("spplus.tables.write._PAUSES", (0.0, 0.0))
+
+
+@pytest.mark.parametrize("refusals", [1, 4])
+def test_a_study_outlasts_a_reader_that_holds_its_file(serial, tmp_path, monkeypatch, refusals):
+    hold_file(monkeypatch, "study.nc", refusals)
+    run(store=tmp_path / "study.nc")
+    xarray.testing.assert_identical(open_study(tmp_path / "study.nc"), serial)
+
+
+def test_a_file_that_is_held_to_the_end_loses_no_result(serial, tmp_path, monkeypatch):
+    hold_file(monkeypatch, "study.nc", 10**6)
+    with pytest.raises(InputError, match="All the results are in") as told:
+        run(store=tmp_path / "study.nc")
+    (spare,) = tmp_path.glob("study-*.nc")
+    assert spare.name in str(told.value)
+    xarray.testing.assert_identical(open_study(spare), serial)
+
+
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_numbers(serial, tmp_path):
-    from distributed import Client, LocalCluster, WorkerPlugin
+    from distributed import Client, WorkerPlugin
 
     store, victim = tmp_path / "study.nc", tmp_path / "victim"
 
@@ -127,15 +182,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_numbers(serial, tmp_p
                     victim.mkdir()
                     os.kill(os.getpid(), signal.SIGKILL)
 
-    with LocalCluster(
-        n_workers=2,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path),
-        silence_logs=50,
-    ) as cluster:
+    with local_cluster(tmp_path, n_workers=2) as cluster:
         with Client(cluster, set_as_default=False) as client:
             client.register_plugin(Assassin())
         before = set(cluster.scheduler.workers)

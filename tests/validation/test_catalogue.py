@@ -1,10 +1,14 @@
 """The catalogue against mgcv: live, and from its recorded answers."""
 
+from contextlib import suppress
+
 import pytest
 
+from spplus.bridge.engine import MgcvFault
 from validation.catalogue import CASES
 from validation.recorded import can_be_recorded, recordings
-from validation.sweep import random_case
+from validation.store import MGCV_STOPS
+from validation.sweep import plain_case, random_case
 
 
 def assert_causes(checks, expected):
@@ -15,7 +19,12 @@ def assert_causes(checks, expected):
 @pytest.mark.r
 @pytest.mark.parametrize("name", CASES)
 def test_a_case_agrees_with_mgcv(name):
-    assert_causes(CASES[name].check(), CASES[name].cause)
+    case = CASES[name]
+    if case.cause != MGCV_STOPS:
+        assert_causes(case.check(), case.cause)
+        return
+    with suppress(MgcvFault):  # where mgcv gives an answer at all, it must be ours
+        assert_causes(case.check(), None)
 
 
 @pytest.mark.parametrize("name", recordings())
@@ -36,8 +45,16 @@ def test_the_recorded_answers_are_those_of_todays_catalogue():
 @pytest.mark.parametrize("first_seed", range(0, 200, 50))
 def test_random_problems_agree_with_mgcv(first_seed):
     seeds = range(first_seed, first_seed + 50)
-    checks = {seed: check for seed in seeds for check in random_case(seed).check().values()}
+    checks = {seed: check for seed in seeds for check in plain_case(seed).check().values()}
     causes = {seed: check.cause for seed, check in checks.items() if not check.agrees}
     assert "unexplained" not in causes.values(), causes
     # A search that strays from mgcv's path would be explained each time, but not be rare.
     assert len(causes) <= 2, causes
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("first_seed", range(0, 60, 20))
+def test_problems_with_hardships_leave_nothing_unexplained(first_seed):
+    for seed in range(first_seed, first_seed + 20):
+        (check,) = random_case(seed).check().values()
+        assert check.cause != "unexplained", f"{seed}\n{check}"

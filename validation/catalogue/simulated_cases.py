@@ -6,6 +6,7 @@ from spplus.agreement.result import TIED_EIGENVALUES
 from validation.case import CRITERIA, Case, models_for
 from validation.catalogue.sources import grid, line, plane, repeated_sites, space
 from validation.simulated import FAMILIES, OTHER_LINKS
+from validation.store import MGCV_STOPS
 
 
 def cases() -> Iterator[Case]:
@@ -79,7 +80,12 @@ def _families() -> Iterator[Case]:
                 f"{response} ~ a + s(x, y, k=15)",
                 {"family": family, "method": method},
             )
-            yield Case(f"families/{name}-{method}", plane, formula, options, models_for(family))
+            label, models = f"families/{name}-{method}", models_for(family)
+            if (name, method) == ("gaussian-log", "ML"):
+                # On its own, since some builds of R stop at an error of mgcv's here.
+                yield Case(f"{label}-null", plane, formula, options, ("null",), MGCV_STOPS)
+                models = models[1:]
+            yield Case(label, plane, formula, options, models)
     for position, (name, (family, response)) in enumerate(OTHER_LINKS.items()):
         options = {"family": family, "method": CRITERIA[position % 3]}
         yield Case(f"links/{name}", plane, f"{response} ~ a + s(x, y, k=15)", options)

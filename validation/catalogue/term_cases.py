@@ -81,6 +81,7 @@ def cases() -> Iterator[Case]:
         options["covariates"] = ["elev" if inputs is sources.meuse else "NOX"]
         yield Case(f"penalties/{name}", inputs, f"{formula} + {more} + {spatial}", options)
     yield from _variants()
+    yield from _nested()
 
 
 def _variants() -> Iterator[Case]:
@@ -102,8 +103,6 @@ def _variants() -> Iterator[Case]:
     yield Case("penalties/cc", sources.traffic, accidents, {**week, **reml, "spatial": "s(day)"})
     seizures = 'y ~ trt + s(lbase, k=5) + s(lage, k=5) + s(subject, bs="re")'
     yield Case("penalties/re-counts", sources.epil, seizures, {**_POISSON, **reml}, ("spatial",))
-    nested = f"{_VALUE} + s(x) + s(y) + s(x, y)"
-    yield Case("penalties/nested", sources.boston, nested, reml)
     by_period = f"{_DEATHS} + period + s(x, y, by=period, k=12)"
     options = {**_POISSON, **reml, "covariates": ["nonwhite"]}
     yield Case("terms/by-text", sources.nc_periods, by_period, options)
@@ -118,3 +117,19 @@ def _variants() -> Iterator[Case]:
         sources.columbus_penalty,
         'CRIME ~ INC + s(area, bs="mrf", xt=list(penalty=S), k=20)',
     )
+
+
+def _nested() -> Iterator[Case]:
+    """Smooths that share variables. Releases of mgcv make different models of all but the first."""
+    main_effects = 's(x, bs="cr", k=5) + s(y, bs="cr", k=5)'
+    reml, linear = {"method": "REML"}, models_for("gaussian")
+    yield Case("nested/thin-plate", sources.boston, f"{_VALUE} + s(x) + s(y) + s(x, y)", reml)
+    yield Case("nested/te", sources.boston, f"{_VALUE} + {main_effects} + te(x, y)", reml, linear)
+    yield Case("nested/te-GCV", sources.meuse, f"{_ZINC} + {main_effects} + te(x, y)")
+    shrunk = f"{_VALUE} + s(x, k=5) + s(x, y, k=20)"
+    yield Case("nested/select", sources.boston, shrunk, {**reml, "select": True})
+    yield Case("nested/ts", sources.meuse, f'{_ZINC} + s(x, k=5) + s(x, y, bs="ts")', reml)
+    deaths = f"{_DEATHS} + s(x, k=5) + te(x, y, k=4)"
+    yield Case("nested/counts", sources.nc_periods, deaths, {**_POISSON, "method": "ML"})
+    adjusters = f"{_VALUE} + s(LSTAT, k=5) + te(LSTAT, RM, k=4) + s(x, y)"
+    yield Case("nested/adjusters", sources.boston, adjusters, {"spatial": "s(x,y)"}, linear)
