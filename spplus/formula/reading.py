@@ -29,7 +29,7 @@ def read_formula(text: str, frame: Frame, env: Mapping[str, Any]) -> tuple[Formu
     offsets = tuple(_inside_offset(call) for call in terms.offsets)
     if len(offsets) > 1:
         warn(
-            "The formula's offset() terms are added up, as in R's glm, whereas mgcv 1.8 keeps only "
+            "The formula's offset() terms are added up, as in R's glm, whereas mgcv keeps only "
             "the first. Write one offset(a + b) to get the same model in both."
         )
     return Formula(text, response, terms.intercept, terms.parametric, offsets, smooths), geometries
