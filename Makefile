@@ -25,6 +25,7 @@ lint: test-environment
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 # With CI set, so that a test which needs R cannot be skipped.
 newest: newest-environment

@@ -60,6 +60,15 @@ fit_gsem <- function(problem) {
   mark(fit, "gsem", covariate_fits = stages, response_fit = response_fit, centres = centres)
 }
 
+# Any of them, by its name in spplus.
+fit_model <- function(problem, name) {
+  fitters <- list(
+    spatial = fit_spatial, null = fit_null, spatial_plus = fit_spatial_plus,
+    augmented = fit_augmented, rsr = fit_rsr, gsem = fit_gsem
+  )
+  fitters[[name]](problem)
+}
+
 # x ~ f(location), for each treated column x.
 first_stages <- function(problem, weights = location_weights(problem), sp = NULL) {
   fixed <- as.list(problem$covariate_sp)

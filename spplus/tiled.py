@@ -101,4 +101,4 @@ class TiledMatrix:
             yield Tile(own, tile.scores[positions[own]], tile.loadings)
 
 
-Table = FloatArray | TiledMatrix
+BasisMatrix = FloatArray | TiledMatrix

@@ -104,3 +104,14 @@ def pytest_runtest_setup(item):
     except Exception as error:
         message = f"R with mgcv is not available ({error}); `spplus doctor` says how to mend it"
         (pytest.fail if os.environ.get("CI") else pytest.skip)(message)
+
+
+@pytest.fixture
+def aligned_params():
+    """A fit's coefficients with the basis's signs, which LAPACK chooses, as in some others."""
+
+    def aligned(fit, others):
+        in_basis = np.arange(len(others)) >= len(fit.tidy())
+        return fit.params.mask(in_basis, np.copysign(fit.params, np.asarray(others)))
+
+    return aligned

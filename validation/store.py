@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -44,7 +45,9 @@ class Outcome:
 
     def worst(self, quantity: str) -> tuple[float, float]:
         """The largest difference that was compared, over all stages, and its tolerance."""
-        rows = () if isinstance(self.found, Exception) else self.found._rows
+        rows: Iterable[Any] = (
+            () if isinstance(self.found, Exception) else self.found.table.itertuples()
+        )
         compared = [r for r in rows if r.quantity == quantity and not math.isnan(r.tolerance)]
         return max(((r.difference, r.tolerance) for r in compared), default=(math.nan, math.nan))
 

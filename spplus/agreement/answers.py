@@ -69,7 +69,7 @@ def answer_of(solution: Solution, new_rows: Predictors) -> Answer:
             "edf": {**edf, "total": solution.total_edf},
             "score": solution.score,
             "sp": solution.sp,
-            "theta": solution.theta,
+            "theta": list(solution.family_parameters.values()) or None,
             "scale": solution.scale,
             "deviance": solution.deviance,
             "AIC": 2 * (solution.log_likelihood_df - solution.log_likelihood),

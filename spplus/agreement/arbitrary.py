@@ -13,7 +13,7 @@ from spplus.agreement import ties
 from spplus.agreement.answers import Answer
 from spplus.agreement.differences import Row
 from spplus.agreement.tolerances import ESTIMATED, NOT_COMPARED
-from spplus.models.request import Request
+from spplus.request.request import Request
 from spplus.results.solution import Solution
 
 _BY_COLUMN = ("basis coefficients", "basis standard errors", "smooth statistics")

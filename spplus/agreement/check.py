@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 from spplus.agreement.answers import MODEL, answer_of, as_answer, some_rows, stages_of
 from spplus.agreement.explain import explained
@@ -13,33 +13,46 @@ from spplus.agreement.tolerances import FIXED
 from spplus.bridge import session
 from spplus.bridge.names import numbered
 from spplus.errors import InputError
+from spplus.model_table import ModelName, model_named
 from spplus.models.analysis import analyse
-from spplus.models.request import MODELS
-from spplus.results.fit import Fit
+from spplus.request.arguments import with_keywords
+from spplus.request.options import CrosscheckOptions
+from spplus.results.fit import Fit, internals
 
 
+@with_keywords
 def crosscheck(
-    formula: str, data: Any, model: str = "spatial_plus", *, newdata: Any = None, **options: Any
+    formula: str,
+    data: Any,
+    model: ModelName = "spatial_plus",
+    *,
+    newdata: Any = None,
+    **options: Unpack[CrosscheckOptions],
 ) -> Agreement:
-    """Fit a model natively and in mgcv, and compare the two, quantity by quantity.
+    """Fit a model natively and in mgcv, and compare the two, quantity by quantity. Needs R.
 
-    `model` is "gam" or a key of `compare(...).fits`, and `options` are those of that model's
-    function. Predictions are compared on `newdata`, or else on some rows of `data`. Needs R.
+    Args:
+        formula, data: As in `gam`.
+        model: "gam", or a key of `compare(...).fits`.
+        newdata: The rows on which to compare predictions. By default, some rows of `data`.
+        options: Those of the model's own function.
 
-    >>> check = crosscheck("log(CMEDV) ~ NOX + s(x, y)", load_dataset("boston"))  # doctest: +SKIP
-    >>> check.agrees  # doctest: +SKIP
-    True
+    Returns:
+        An `Agreement`: a table of the differences, `agrees`, and the `cause` if they do not.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> spplus.crosscheck("log(CMEDV) ~ NOX + s(x, y)", boston).agrees
+        True
     """
-    if model not in ("gam", *MODELS):
-        raise InputError(f"There is no model {model!r}. Choose from: gam, {', '.join(MODELS)}.")
+    entry = model_named(model)
     if "engine" in options:
         raise InputError("crosscheck always runs both engines. Leave `engine` out.")
-    model = "spatial" if model == "gam" else model
-    native = analyse(formula, data, needs_spatial=model != "spatial", **options)
+    native = analyse(formula, data, needs_spatial=entry.needs_location, **options)
     new_rows = None if newdata is None else native.request.design.evaluate(newdata)
     if new_rows is not None and not new_rows.kept.any():
         raise InputError("`newdata` has no complete row, so there are no predictions to compare.")
-    found = explained(EnginePair.with_mgcv_at_hand(native.request, new_rows), model)
+    found = explained(EnginePair.with_mgcv_at_hand(native.request, new_rows), entry.name)
     versions = session.versions()
     return replace(found, mgcv_version=versions["mgcv"], r_version=versions["R"])
 
@@ -52,10 +65,10 @@ def compare_fits(native: Fit, reference: Fit | Mapping[str, Any]) -> Agreement:
     """
     if native.engine != "native":
         raise InputError('The first fit must be made with engine="native".')
-    request, stages = native._request, stages_of(native._solution)
+    request, stages = internals(native).request, stages_of(internals(native).solution)
     rows = some_rows(request.design.predictors)
     if isinstance(reference, Fit):
-        theirs = stages_of(reference._solution)
+        theirs = stages_of(internals(reference).solution)
         if list(theirs) != list(stages):
             raise InputError("The two fits are not of the same model and covariates.")
         answers = {name: answer_of(stage, rows) for name, stage in theirs.items()}

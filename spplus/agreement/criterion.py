@@ -58,12 +58,6 @@ def _edf_moves(solution: Searched, label: str) -> Iterator[float]:
             yield float(abs(further.edf.sum() - solution.edf.sum()))
 
 
-def has_runaway_theta(solution: Solution) -> bool:
-    """Whether a negative binomial's variance is a Poisson's, to within the tolerance."""
-    theta = solution.theta
-    return theta is not None and bool(solution.fitted.mean() / theta < FLAT.edf)
-
-
 def is_local_minimum(solution: Searched) -> bool:
     """Whether no small change of one smoothing parameter lowers the criterion noticeably."""
     floor = solution.score - ESTIMATED.score * abs(solution.score)

@@ -21,10 +21,12 @@ from spplus.agreement.twins import twins
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import SpplusError
 from spplus.listening import unheard
+from spplus.results.fit import internals
 from spplus.results.solution import Solution
 
 # Below this, mgcv's own search can break when an sp runs to infinity.
 _TIGHT = 1e-9
+_DWARFS, _SMALLER = 1e10, 1000.0
 _REPORT = "Please report this, with the data if you can."
 
 Finding = tuple[str, str]  # a cause, and the evidence in words
@@ -61,7 +63,14 @@ def _cause(pair: EnginePair, model: str, found: Agreement, tried: frozenset[str]
 
 def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
     mgcv = cast(dict[str, MgcvSolution], all_stages(pair.mgcv, model))
-    if not _agrees_at_mgcv_sp(pair, model):
+    native = cast(dict[str, Searched], all_stages(pair.native, model))
+    if not _agrees_at_mgcv_sp(pair, model, {}):
+        if huge := _sp_too_large_for_mgcv(pair, model, native):
+            return FLAT_CRITERION, (
+                f"The sp of {', '.join(huge)} runs to infinity, and beside it mgcv's rounding "
+                f"loses part of the other penalties. With it {_SMALLER:g} times smaller, and the "
+                "others held at mgcv's values, the engines agree."
+            )
         if any(stage.rank < len(stage.names) for stage in mgcv.values()):
             return UNEXPLAINED, (
                 "mgcv took the model for rank deficient and left out part of it, which spplus did "
@@ -75,7 +84,6 @@ def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
     same_model = "With every sp held at mgcv's value the engines agree"
     differing = list(dict.fromkeys(row.stage for row in found._rows if not row.agrees))
     scores = {row.stage: row for row in found._rows if row.quantity == "score"}
-    native = cast(dict[str, Searched], all_stages(pair.native, model))
     if not all(criterion.is_local_minimum(native[stage]) for stage in differing):
         return UNEXPLAINED, f"{same_model}, but spplus's sp is not at a minimum. {_REPORT}"
 
@@ -110,8 +118,28 @@ def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
     return UNEXPLAINED, f"{same_model}, but the searches end at different values. {_REPORT}"
 
 
-def _agrees_at_mgcv_sp(pair: EnginePair, model: str) -> bool:
-    return _at_mgcv_sp(pair, model, {}).changed(tolerance=_TIGHT).compare(model).agrees
+def _agrees_at_mgcv_sp(pair: EnginePair, model: str, but: dict[str, dict[str, float]]) -> bool:
+    return _at_mgcv_sp(pair, model, but).changed(tolerance=_TIGHT).compare(model).agrees
+
+
+def _sp_too_large_for_mgcv(pair: EnginePair, model: str, native: dict[str, Searched]) -> list[str]:
+    """Those that dwarf another of their stage, if the engines agree once they are reduced."""
+    reduced: dict[str, dict[str, float]] = {}
+    for name, theirs in all_stages(pair.mgcv, model).items():
+        least = min(theirs.sp.values(), default=0.0)
+        runaways = (label for label in criterion.runaway_sp(native[name]) if label in theirs.sp)
+        reduced[name] = {
+            label: theirs.sp[label] / _SMALLER
+            for label in runaways
+            if theirs.sp[label] > _DWARFS * least > 0
+        }
+    huge = list(dict.fromkeys(label for labels in reduced.values() for label in labels))
+    is_cause = (
+        huge
+        and all(map(criterion.is_local_minimum, native.values()))
+        and _agrees_at_mgcv_sp(pair, model, reduced)
+    )
+    return huge if is_cause else []
 
 
 def _idle_sp_that_mislead(pair: EnginePair, model: str, stage: str, native: Searched) -> list[str]:
@@ -126,7 +154,7 @@ def _at_mgcv_sp(pair: EnginePair, model: str, but: dict[str, dict[str, float]]) 
     """The request with every sp held at mgcv's value, but for these, by stage."""
     stages = all_stages(pair.mgcv, model)
     # `sp=` has the spatial model's layout, whichever of its smooths a regression holds.
-    sp = {**pair.mgcv.fit("spatial")._solution.sp, **stages[MODEL].sp}
+    sp = {**internals(pair.mgcv.fit("spatial")).solution.sp, **stages[MODEL].sp}
     if RESPONSE in stages:
         sp |= stages[RESPONSE].sp
     for name in (WEIGHTS, MODEL, RESPONSE):

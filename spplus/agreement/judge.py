@@ -12,7 +12,7 @@ from spplus.agreement.result import UNEXPLAINED, Agreement
 from spplus.agreement.tolerances import ESTIMATED, FIXED, FLAT, Tolerances
 from spplus.formula.design import Predictors
 from spplus.listening import unheard
-from spplus.models.request import Request
+from spplus.request.request import Request
 from spplus.results.solution import Solution
 
 
@@ -47,8 +47,8 @@ def judge(
         reasons = dict.fromkeys(waiver.reason.format(waiver.label) for waiver in waivers)
         return Agreement(rows, tolerances, cause, " ".join([*notes, *reasons]))
 
-    has_free_theta = request.family.name == "nb" and request.family.theta is None
-    is_searched = has_free_theta or any(stage.estimated_sp for stage in stages.values())
+    family = request.family
+    is_searched = family.start or any(stage.estimated_sp for stage in stages.values())
     tolerances = due or (ESTIMATED if is_searched else FIXED)
     found = under(tolerances)
     if found.agrees:
@@ -64,10 +64,12 @@ def judge(
             for stage, solution in stages.items()
             for label in criterion.runaway_sp(solution)
         ]
-    if has_free_theta and any(map(criterion.has_runaway_theta, stages.values())):
-        runaways.append("theta")
+    for solution in stages.values() if family.start else ():
+        if family.having(solution.family_parameters).is_at_limit(solution.fitted, FLAT.edf):
+            runaways += [name for name in solution.family_parameters if name not in runaways]
     if not runaways:
         return found
     return under(
-        FLAT, f"These run to 0 or infinity, where the criterion is flat: {', '.join(runaways)}."
+        FLAT,
+        f"These run to 0 or infinity, where the criterion is flat: {', '.join(runaways)}.",
     )

@@ -9,14 +9,14 @@ from spplus.agreement.judge import judge
 from spplus.agreement.result import Agreement
 from spplus.bridge import session
 from spplus.formula.design import Predictors
+from spplus.model_table import MODELS
 from spplus.models.analysis import Analysis
-from spplus.models.native import NativeEngine
-from spplus.models.nested import warn_if_rule_matters
-from spplus.models.request import Request
+from spplus.native.engine import NativeEngine
+from spplus.request.nested import warn_if_rule_matters
+from spplus.request.request import Request
+from spplus.results.fit import internals
 from spplus.results.solution import Solution
 from spplus.smooths import Smooth
-
-_WEIGHTED_MODELS = ("rsr", "spatial_plus", "augmented")
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ class EnginePair:
 def all_stages(analysis: Analysis, model: str) -> dict[str, Solution]:
     """A model's regressions, led by the spatial model where that supplies their weights."""
     request = analysis.request
-    stages = stages_of(analysis.fit(model)._solution)
-    if model in _WEIGHTED_MODELS and request.weighted and not request.family.is_least_squares:
-        return {WEIGHTS: analysis.fit("spatial")._solution, **stages}
+    stages = stages_of(internals(analysis.fit(model)).solution)
+    if MODELS[model].uses_weights and request.weighted and not request.family.is_least_squares:
+        return {WEIGHTS: internals(analysis.fit("spatial")).solution, **stages}
     return stages

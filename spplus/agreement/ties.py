@@ -11,13 +11,13 @@ from spplus.arrays import FloatArray
 from spplus.errors import TiedEigenvaluesWarning
 from spplus.formula.specification import SmoothSpec
 from spplus.listening import gathered
-from spplus.models.request import Request
 from spplus.parallel import map_blocks
+from spplus.request.request import Request
 from spplus.results.solution import SmoothBlock, Solution
 from spplus.smooths import Smooth
+from spplus.smooths.eigen import ties
 from spplus.smooths.plan import TermPlan
 
-_TIED = 1e-6
 _VANISHED = 1e-9
 _ADVICE = re.compile(r"well-defined k is (\d+)|A k of (\d+) or less")
 
@@ -46,7 +46,7 @@ def has_tie_in_test(request: Request, solution: Solution, block: SmoothBlock, ra
     product = sum(map_blocks(gram, len(weights), BLOCK_ROWS)) @ covariance
     last = math.ceil(rank)
     variances = np.sort(np.linalg.eigvals(product).real)[::-1][max(0, last - 3) : last + 1]
-    return bool(np.any(-np.diff(variances) < _TIED * variances[:-1]))
+    return any(ties(variances))
 
 
 def has_vanished(solution: Solution, block: SmoothBlock) -> bool:

@@ -18,8 +18,9 @@ from spplus.bridge.solution import MgcvSolution
 from spplus.families.binomial import Binomial
 from spplus.formula.specification import SmoothSpec
 from spplus.formula.syntax import Name
-from spplus.models.native import NativeEngine
-from spplus.models.request import Request
+from spplus.native.engine import NativeEngine
+from spplus.request.request import Request
+from spplus.results.fit import internals
 from spplus.results.rows import on_all_rows
 from spplus.results.solution import Solution
 from spplus.smooths import Smooth
@@ -47,9 +48,22 @@ def twins(pair: EnginePair, model: str) -> Iterator[Twin]:
 
 def _nested_as_in_mgcv(pair: EnginePair) -> Iterator[Twin]:
     own = cast(NativeEngine, pair.native.engine).smooths
+    theirs = cast(MgcvSolution, internals(pair.mgcv.fit("spatial")).solution)
+    in_use, built = (
+        sum(len(smooth.penalties) for smooth in smooths)
+        for smooths in (own, [smooth.unconstrained for smooth in own])
+    )
+    if pair.request.select and pair.request.sp is None and in_use < len(theirs.sp) <= built:
+        yield Twin(
+            NESTED_SMOOTHS,
+            "Nesting dropped all that one of select's penalties acts on, and mgcv kept what "
+            "rounding left of that penalty.",
+            "select=False",
+            replace(pair.changed(select=False), smooths=None),
+        )
     if not any(smooth.has_tied_columns for smooth in own):
         return
-    dropped = cast(MgcvSolution, pair.mgcv.fit("spatial")._solution).dropped_columns
+    dropped = theirs.dropped_columns
     kept = [np.delete(np.arange(s.columns.shape[1]), d) for s, d in zip(own, dropped, strict=True)]
     both = list(zip(own, kept, strict=True))
     # A tie may decide which columns go, but never how many, and only in its own smooth.
@@ -152,7 +166,7 @@ def _on_mgcvs_scale(pair: EnginePair) -> tuple[Smooth, ...]:
         before = smooth.before_nesting and scaled(smooth.before_nesting, factors)
         return replace(smooth, penalties=penalties, before_nesting=before)
 
-    traces = cast(MgcvSolution, pair.mgcv.fit("spatial")._solution).penalty_traces
+    traces = cast(MgcvSolution, internals(pair.mgcv.fit("spatial")).solution).penalty_traces
     return tuple(
         scaled(s, theirs / [np.trace(S) for S in s.penalties]) if s.has_ties else s
         for s, theirs in zip(own, traces, strict=True)

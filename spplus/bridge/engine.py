@@ -9,9 +9,9 @@ from spplus.bridge.solution import MgcvSolution
 from spplus.bridge.translate import problem_arguments
 from spplus.bridge.troubles import warn_of_troubles
 from spplus.errors import FitError
-from spplus.models.request import Request
+from spplus.model_table import MODELS, Model
+from spplus.request.request import Request
 from spplus.results.solution import Solution
-from spplus.results.summary import MODEL_NAMES
 
 
 class MgcvFault(FitError):
@@ -36,10 +36,10 @@ class MgcvEngine:
 
     def fit(self, model: str) -> Solution:
         if model not in self._solutions:
-            self._solutions[model] = solution = self._fit(model)
+            self._solutions[model] = solution = self._fit(MODELS[model])
             family = self._request.family
             design = self._request.design if family.can_separate else None
-            warn_of_troubles(solution, f"the {MODEL_NAMES[model]} model", design)
+            warn_of_troubles(solution, f"the {MODELS[model].label} model", design)
         return self._solutions[model]
 
     def first_stages(self) -> Mapping[str, Solution]:
@@ -47,26 +47,31 @@ class MgcvEngine:
             self._first_stages = self._by_column(self._run("first_stages"))
         return self._first_stages
 
-    def _fit(self, model: str) -> MgcvSolution:
-        gam = self._run(f"fit_{model}")
-        adjusters = [spec for spec in self._specs if spec is not self._request.spatial]
-        if model == "null":
-            return MgcvSolution(gam, adjusters)
-        if model == "gsem":
-            stages = self._by_column(gam, "covariate_fits")
-            return MgcvSolution(gam, adjusters, stages, self._on_location(gam, "response_fit"))
-        if model in ("spatial_plus", "augmented"):
-            return MgcvSolution(gam, self._specs, self.first_stages())
-        return MgcvSolution(gam, self._specs)
+    def unpenalised(self, request: Request) -> None:
+        """R builds another basis."""
 
-    def _run(self, function: str) -> RObject:
+    def _fit(self, model: Model) -> MgcvSolution:
+        gam, stages, response = self._run("fit_model", model.name), {}, None
+        if model.regresses_response:
+            stages = self._by_column(gam, "covariate_fits")
+            response = self._on_location(gam, "response_fit")
+        elif model.trends:
+            stages = dict(self.first_stages())
+        specs = [s for s in self._specs if model.has_spatial_smooth or s not in self._spatial_specs]
+        return MgcvSolution(gam, specs, stages, response, self._request.family.parameter_names)
+
+    def _run(self, function: str, *arguments: str) -> RObject:
         try:
-            return session.keep(function, self._problem)
+            return session.keep(function, self._problem, *arguments)
         except FitError as error:
             if "more coefficients than data" in str(error):
                 raise FitError(
                     f"{error}. Use mgcv 1.9, a smaller k, or the native engine, which fits such a "
                     "model if penalised."
+                ) from None
+            if "inner loop" in str(error) or "Inf in foreign function call" in str(error):
+                raise MgcvFault(
+                    f"{error}. mgcv's own iteration failed. Try a smaller k, or the native engine."
                 ) from None
             if "DGESDD" in str(error) and self._request.method == "ML":
                 raise MgcvFault(

@@ -11,6 +11,7 @@ from spplus.bridge import session
 from spplus.bridge.convert import RObject
 from spplus.bridge.names import numbered, restore_label
 from spplus.bridge.translate import safe_table
+from spplus.earlier_pickles import Upgradable
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
@@ -23,7 +24,7 @@ _VCOV_ARGUMENTS = {
 }
 
 
-class MgcvSolution:
+class MgcvSolution(Upgradable):
     """One regression fitted by mgcv. `specs` has the term of each smooth that mgcv built."""
 
     def __init__(
@@ -32,6 +33,7 @@ class MgcvSolution:
         specs: Sequence[SmoothSpec],
         covariate_solutions: Mapping[str, Solution] | None = None,
         response_solution: Solution | None = None,
+        parameter_names: Sequence[str] = (),
     ) -> None:
         self._stored: RObject | bytes = gam
         self._covariances: dict[str, FloatArray] = {}
@@ -56,7 +58,8 @@ class MgcvSolution:
         self.score = float(found["score"].item())
         self.scale = float(found["scale"].item())
         self.scale_estimated = bool(found["scale_estimated"].item())
-        self.theta = None if found["theta"] is None else float(found["theta"].item())
+        values = () if found["theta"] is None else found["theta"].tolist()
+        self.family_parameters = dict(zip(parameter_names, values, strict=False))
         self.converged = bool(found["converged"].item())
         self.had_step_failure = bool(found["step_failure"].item())
         self.deviance = float(found["deviance"].item())

@@ -15,14 +15,14 @@ from spplus.bridge import session
 from spplus.bridge.names import safe_name, safe_text
 from spplus.errors import InputError
 from spplus.formula.design import Design
-from spplus.formula.levels import level_label, levels_of
 from spplus.formula.recipe import smooth_variables
+from spplus.formula.signatures import require_known
 from spplus.formula.specification import Formula, SmoothSpec
 from spplus.formula.syntax import Call, Constant, Name, Node
-from spplus.models.request import PLANAR_TREND_EDF, Request
+from spplus.request.request import PLANAR_TREND_EDF, Request
 from spplus.results.rows import on_all_rows
 from spplus.smooths import penalised_areas
-from spplus.smooths.options import read_options
+from spplus.tables.levels import level_label, levels_of
 
 _Areas = Mapping[str, tuple[str, ...]]
 
@@ -30,14 +30,13 @@ _Areas = Mapping[str, tuple[str, ...]]
 def problem_arguments(request: Request) -> dict[str, Any]:
     design, family = request.design, request.family
     smooths = design.formula.smooths
-    theta = {} if family.theta is None else {"theta": family.theta}
     _refuse_booleans(design)
     areas = penalised_areas(smooths, design.predictors, request.knots)
     return {
         "formula": _formula(design.formula),
         "values": _values(design, areas),
         **_rows(design),
-        "family": {"name": family.name, "link": family.link.name, **theta},
+        "family": {"name": family.name, "link": family.link.name, **family.parameters},
         "method": request.method,
         "sp": request.sp or None,
         "scale": request.scale,
@@ -103,18 +102,18 @@ def _joined(operator: str, nodes: list[Node]) -> Any:
 
 def _smooth(spec: SmoothSpec, position: int) -> Call:
     """Options go by name, since gam would round their numbers on its way through text."""
-    for margin in read_options(spec).margins:
-        for label in margin.names:
-            if margin.code == "re" and not isinstance(spec.variables[label], Name):
-                raise InputError(
-                    f'mgcv cannot take the expression {label} with bs="re". Make it a column of '
-                    "the data, or use the native engine."
-                )
+    for label, node in spec.variables.items():
+        if spec.traits[label].is_random_effect and not isinstance(node, Name):
+            raise InputError(
+                f'mgcv cannot take the expression {label} with bs="re". Make it a column of '
+                "the data, or use the native engine."
+            )
     variables = [_safe_node(node) for node in spec.variables.values()]
     options: dict[str, Node] = {key: Name(_option_name(key, position)) for key in spec.arguments}
     if spec.by is not None:
         options["by"] = _safe_node(spec.by[1])
     keywords = (*[None] * len(variables), *options)
+    require_known(spec.function)
     return Call(spec.function, (*variables, *options.values()), keywords)
 
 
@@ -172,6 +171,7 @@ def _safe_node(node: Node) -> Node:
         case Constant(str(text)):
             return Constant(safe_text(text))
         case Call(function, arguments, keywords):
+            require_known(function)
             return Call(function, tuple(_safe_node(part) for part in arguments), keywords)
     return node
 

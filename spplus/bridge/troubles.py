@@ -5,6 +5,7 @@ import numpy as np
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import ConvergenceWarning, warn
 from spplus.formula.design import Design
+from spplus.messages import named
 from spplus.results.prediction import n_parametric
 
 # Under separation the weights vanish, and a coefficient is uncertain by far more than the whole
@@ -17,7 +18,7 @@ def warn_of_troubles(solution: MgcvSolution, subject: str, design: Design | None
     """`design` is given where the response is a count or proportion, which can be separated."""
     if design is not None and (columns := _separating(solution, design)):
         warn(
-            f"There is perfect separation in {subject}: {', '.join(columns)} can predict some "
+            f"There is perfect separation in {subject}: {named(columns)} can predict some "
             "responses exactly, so the estimates run to infinity and their standard errors mean "
             "nothing. Leave the term out, merge its rare levels, or use a smaller k.",
             ConvergenceWarning,
@@ -44,4 +45,4 @@ def _separating(solution: MgcvSolution, design: Design) -> list[str]:
         zip(solution.names[:count], np.diag(solution.covariance("bayes")) ** 0.5, strict=False)
     )
     spans = zip(design.parametric_names, np.ptp(design.predictors.parametric, axis=0), strict=True)
-    return [f"`{name}`" for name, span in spans if errors[name] * span > _UNBOUNDED]
+    return [name for name, span in spans if errors[name] * span > _UNBOUNDED]

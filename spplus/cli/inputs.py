@@ -14,11 +14,12 @@ from spplus.datasets import AREA_COLUMNS, DATASETS, load_dataset, load_neighbour
 from spplus.errors import InputError, warn
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import FACTOR_FUNCTIONS
-from spplus.formula.messages import suggestion
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Constant, Name, Node
+from spplus.messages import suggestion
 from spplus.migration.language import walk
 from spplus.migration.script import literal
+from spplus.smooths.catalogue import traits_of
 from spplus.tables.frames import Frame
 from spplus.tables.headers import r_name
 from spplus.tables.neighbours import read_gal
@@ -49,7 +50,7 @@ class Columns:
         return not {".", column, r_name(column)}.isdisjoint(self.names)
 
 
-def is_bundled(source: str) -> bool:
+def is_bundled(source: str) -> TypeGuard[Any]:
     """A file of the same name comes first."""
     return source in DATASETS and not os.path.isfile(source)
 
@@ -189,7 +190,8 @@ def _is_field(node: Node) -> TypeGuard[Call]:
     """Whether this is a smooth with a Markov random field in it."""
     if not isinstance(node, Call) or "bs" not in node.keywords:
         return False
-    return Constant("mrf") in walk(node.arguments[node.keywords.index("bs")])
+    parts = walk(node.arguments[node.keywords.index("bs")])
+    return any(traits_of(part.value).takes_areas for part in parts if isinstance(part, Constant))
 
 
 def _neighbour_names(field: Call) -> list[str]:

@@ -15,25 +15,18 @@ from spplus.cli.options import (
     FormulaText,
     IntervalOptions,
     Json,
-    Model,
     ModelOptions,
+    ModelText,
     option,
 )
-from spplus.cli.running import (
-    DISAGREEMENT,
-    command_line,
-    given_warnings,
-    print_json,
-    records,
-)
+from spplus.cli.running import DISAGREEMENT, command_line, given_warnings, print_json, records
 from spplus.errors import InputError
+from spplus.model_table import Model, model_named
 
 if TYPE_CHECKING:
     from spplus.agreement import Agreement
     from spplus.results.fit import Fit
 
-_MODELS = ("spatial_plus", "gam", "rsr", "gsem", "augmented", "null")
-_OTHER_SPELLINGS = {"spatial": "gam", "spatial+": "spatial_plus", "spatial-plus": "spatial_plus"}
 _STATISTICS = (
     *("model", "engine", "formula", "family", "link", "theta", "nobs", "converged", "criterion"),
     *("score", "edf", "df_resid", "scale", "deviance", "deviance_explained", "r_squared", "aic"),
@@ -69,8 +62,9 @@ def compare(
     inputs = input_files(data, options)
     check_targets([report] if report else [], inputs, force)
     problem = read_problem(data, formula, options, files, intervals.groups)
-    shown = {"level": intervals.level, **problem.covariance(intervals)}
-    comparison = spplus.compare(problem.formula, problem.data, engine=engine, **problem.arguments)
+    shown: dict[str, Any] = {"level": intervals.level, **problem.covariance(intervals)}
+    problem.arguments["engine"] = engine
+    comparison = spplus.compare(problem.formula, problem.data, **problem.arguments)
     summary = comparison.summary(**shown)
     if report:
         from spplus.report import render_report
@@ -99,7 +93,7 @@ def fit(
     data: Data,
     formula: FormulaText,
     *,
-    model: Model = "spatial_plus",
+    model: ModelText = "spatial_plus",
     as_json: Json = False,
     fitted: Annotated[
         Path | None, _output("Write the data with fitted values and residuals (.csv or .tsv).")
@@ -118,12 +112,12 @@ def fit(
     """Fit spatial+, or another model, and summarise it."""
     from spplus.cli import outputs
     from spplus.cli.inputs import input_files, read_newdata, read_problem
-    from spplus.models.analysis import analyse
+    from spplus.models.analysis import fit_model
 
-    model = _model_name(model)
+    entry = _model(model)
     if (newdata is None) != (predictions is None):
         raise InputError("--newdata FILE and --predictions FILE go together. Give both.")
-    if first_stage and model in ("gam", "null", "rsr"):
+    if first_stage and not entry.trends:
         raise InputError(f"The model {model} has no first stage. Leave out --first-stage.")
     inputs = input_files(data, options, newdata)
     outputs.check([path for path in (fitted, first_stage, predictions) if path], inputs, force)
@@ -131,11 +125,9 @@ def fit(
     covariance = problem.covariance(intervals)
     new_rows = None if newdata is None else read_newdata(newdata, files, formula)
 
-    call = (problem.formula, problem.data)
-    if model == "null":
-        result = analyse(*call, engine=engine, **problem.arguments).fit(model)
-    else:
-        result = getattr(spplus, model)(*call, engine=engine, **problem.arguments)
+    result = fit_model(
+        entry.name, problem.formula, problem.data, engine=engine, **problem.arguments
+    )
     effects = result.tidy(intervals.level, **covariance)
 
     tables = {}
@@ -172,7 +164,7 @@ def crosscheck(
     data: Data,
     formula: FormulaText,
     *,
-    model: Model = "spatial_plus",
+    model: ModelText = "spatial_plus",
     newdata: Newdata = None,
     as_json: Json = False,
     options: ModelOptions,
@@ -181,13 +173,14 @@ def crosscheck(
     """Fit a model natively and in mgcv, and compare the numbers. Needs R."""
     from spplus.cli.inputs import read_newdata, read_problem
 
-    model = _model_name(model)
+    entry = _model(model)
+    name: Any = entry.function or entry.name
     problem = read_problem(data, formula, options, files)
     new_rows = None if newdata is None else read_newdata(newdata, files, formula)
     agreement = spplus.crosscheck(
-        problem.formula, problem.data, model, newdata=new_rows, **problem.arguments
+        problem.formula, problem.data, name, newdata=new_rows, **problem.arguments
     )
-    show_agreement(agreement, as_json, str(agreement), model=model, formula=problem.formula)
+    show_agreement(agreement, as_json, str(agreement), model=name, formula=problem.formula)
 
 
 def show_agreement(agreement: "Agreement", as_json: bool, text: str, **more: Any) -> None:
@@ -202,11 +195,8 @@ def show_agreement(agreement: "Agreement", as_json: bool, text: str, **more: Any
         raise typer.Exit(DISAGREEMENT)
 
 
-def _model_name(given: str) -> str:
-    name = _OTHER_SPELLINGS.get(given.lower(), given.lower())
-    if name not in _MODELS:
-        raise InputError(f"There is no model {given!r}. Choose from: {', '.join(_MODELS)}.")
-    return name
+def _model(given: str) -> Model:
+    return model_named(given.lower().replace("+", "_plus").replace("-", "_"))
 
 
 def _described(result: "Fit", *names: str) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from spplus.errors import FormulaError, InputError
+from spplus.model_table import MODELS
 
 
 def option(*names: str, help: str, metavar: str | None = None) -> Any:
@@ -24,9 +25,8 @@ FormulaText = Annotated[
     str,
     Argument(metavar="FORMULA", help='The spatial model as for mgcv: "y ~ z + s(lon, lat, k=50)".'),
 ]
-Model = Annotated[
-    str, Option(help="spatial_plus, gam (the formula as it stands), rsr, gsem, augmented or null.")
-]
+_MODELS = ", ".join(model.function or model.name for model in MODELS.values())
+ModelText = Annotated[str, Option(help=f"One of {_MODELS}. gam is the formula as it stands.")]
 Engine = Annotated[str, Option(help="native, or mgcv to fit in R.")]
 Json = Annotated[bool, option("--json", help="Print one JSON object.")]
 Force = Annotated[bool, option("--force", help="Replace an output file. Never an input.")]

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from spplus.errors import warn
-from spplus.results.fit import Fit
+from spplus.results.fit import Fit, internals
 from spplus.tables.headers import make_unique
 from spplus.tables.write import check_table_name, check_targets, table_bytes, write_files
 
@@ -27,7 +27,7 @@ def write(tables: Mapping[Path, pd.DataFrame], inputs: Sequence[Path], force: bo
 
 def fitted_table(fit: Fit, data: pd.DataFrame) -> pd.DataFrame:
     columns = {"fitted": fit.fittedvalues, "residual": fit.resid}
-    if fit.model != "null" and fit._request.spatial is not None:
+    if internals(fit).model.has_spatial_effect and internals(fit).request.spatial is not None:
         columns["spatial_effect"] = fit.spatial_effect()
     return _beside(data, columns)
 

@@ -5,7 +5,7 @@ import math
 import sys
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import spplus
 from spplus.cli.options import Json, assignments, option
@@ -80,7 +80,7 @@ def study(
         results = spplus.open_study(show)
     else:
         raise InputError("--show runs nothing, so it takes only --cov-type and --json.")
-    summary = spplus.summarise_study(results, cov_type)
+    summary = spplus.summarise_study(results, cast(Any, cov_type))
     replicates, beta = results.sizes["replicate"], float(results.attrs["beta"])
     if as_json:
         about = {"replicates": replicates, "beta": beta, "cov_type": cov_type}
@@ -94,7 +94,7 @@ def study(
     print(table.loc[:, table.astype(bool).any()].reset_index().to_string(index=False))
 
 
-def _run(scenario: Any, run: RunOptions, cov_type: str) -> Any:
+def _run(scenario: Any, run: RunOptions, cov_type: Any) -> Any:
     arguments = _given(run)
     for name in {"models", "engines"} & arguments.keys():
         arguments[name] = [part.strip() for part in arguments[name].split(",")]
@@ -107,7 +107,7 @@ def _run(scenario: Any, run: RunOptions, cov_type: str) -> Any:
 
 
 def _scenario(design: ScenarioOptions) -> Any:
-    from spplus.formula.messages import suggestion
+    from spplus.messages import suggestion
 
     arguments = _given(design)
     known = [field.name for field in dataclasses.fields(spplus.Scenario) if field.name != "sites"]

@@ -24,15 +24,13 @@ def migrate(
 ) -> None:
     """Turn a model saved from R into Python, and compare the two. Needs no R."""
     from spplus.cli.inputs import Columns, python_source, read_data
-    from spplus.migration.call import refuse_what_is_lacking
-    from spplus.migration.language import formula_parts
+    from spplus.migration.call import supported_formula
     from spplus.migration.saved import read_gam
     from spplus.migration.translate import refit, translate
     from spplus.tables.read import with_r_names
 
     saved, values = read_gam(model), assignments(env, "--env")
-    refuse_what_is_lacking(saved)
-    used = Columns.of(formula_parts(saved._model["formula"]))
+    used = Columns.of(supported_formula(saved))
     frame = read_data(data, files, used)
     renamed = with_r_names(frame)
     if any(name in renamed and name not in frame for name in used.names):

@@ -7,9 +7,9 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from spplus.arrays import FloatArray, IntArray
-from spplus.diagnostics.checks import require_fit, whole_number
+from spplus.checks import whole_number
 from spplus.formula.signatures import operand_names
-from spplus.results.fit import Fit
+from spplus.results.fit import Fit, internals
 from spplus.results.solution import SmoothBlock
 
 _NEIGHBOURS = 3
@@ -19,19 +19,28 @@ _STEP = 1e-3  # of a variable's range, for a finite difference
 def k_check(fit: Fit, *, subsample: int = 5000, n_rep: int = 400, seed: int = 0) -> pd.DataFrame:
     """mgcv's `k.check`: are neighbouring residuals more alike than others?
 
-    The frame is indexed by smooth, with `k_prime` (its number of coefficients), `edf`, `k_index`
-    and `p_value`. The index is the variance estimated from differences of neighbouring residuals,
-    over their plain variance. Well below 1, with edf near k', it says that k is too small. The
-    p-value is from `n_rep` shuffles of the residuals, on at most `subsample` rows. A smooth of a
-    factor has no neighbours, and gets NaN.
+    The index is the variance estimated from differences of neighbouring residuals, over their
+    plain variance. Well below 1, with edf near k', it says that k is too small.
 
-    >>> k_check(gam("log(CMEDV) ~ NOX + s(x, y, k=20)", load_dataset("boston")))
+    Args:
+        fit: One fitted model.
+        subsample: The most rows to use.
+        n_rep, seed: The shuffles of the residuals that give the p-value.
+
+    Returns:
+        By smooth: `k_prime` (its number of coefficients), `edf`, `k_index` and `p_value`. A smooth
+        of a factor has no neighbours, and gets NaN.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.gam("log(CMEDV) ~ NOX + s(x, y, k=20)", boston)
+        >>> print(spplus.k_check(fit)["k_index"].round(1).to_dict())
+        {'s(x,y)': 0.4}
     """
-    require_fit(fit, "k_check")
     subsample = whole_number(subsample, "subsample", _NEIGHBOURS + 1)
     n_rep = whole_number(n_rep, "n_rep", 1)
     random = np.random.default_rng(whole_number(seed, "seed", 0))
-    solution = fit._solution
+    solution = internals(fit).solution
     n = len(solution.fitted)
     rows = np.arange(n) if n <= subsample else np.sort(random.choice(n, subsample, replace=False))
     residuals = solution.residuals("deviance")[rows]
@@ -68,7 +77,7 @@ def _neighbouring_pairs(points: FloatArray) -> tuple[IntArray, IntArray]:
 
 def _points(fit: Fit, block: SmoothBlock, rows: IntArray) -> FloatArray | None:
     """The smooth's variables, on scales that make distance meaningful. None for a factor."""
-    variables = fit._request.design.predictors.variables
+    variables = internals(fit).request.design.predictors.variables
     columns = [variables[name][rows] for name in block.spec.variables]
     if any(isinstance(column, pd.Categorical) for column in columns):
         return None
@@ -80,7 +89,7 @@ def _points(fit: Fit, block: SmoothBlock, rows: IntArray) -> FloatArray | None:
 
 def _mean_slopes(fit: Fit, block: SmoothBlock, rows: IntArray) -> FloatArray:
     """A tensor product's variables share no unit, so each counts by how fast f changes along it."""
-    solution, design = fit._solution, fit._request.design
+    solution, design = internals(fit).solution, internals(fit).request.design
     here = design.predictors.take(rows)
     coefficients = solution.coefficients[block.columns]
     effect = solution.smooth_matrix(block, here) @ coefficients

@@ -1,6 +1,6 @@
 """A test for spatial confounding, from the augmented model."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -8,37 +8,55 @@ import pandas as pd
 from spplus.diagnostics.wald import Wald, WaldTest
 from spplus.models.analysis import Analysis, analyse
 from spplus.models.checks import is_penalised
-from spplus.results.fit import Fit
+from spplus.request.arguments import with_keywords
+from spplus.request.options import SpatialOptions
+from spplus.results.fit import Fit, internals
+from spplus.results.internals import CovType
 
 JOINT = "(joint)"
 
 
+@with_keywords
 def confounding_test(
-    formula: str, data: Any, *, cov_type: str = "bayes", groups: Any = None, **options: Any
+    formula: str,
+    data: Any,
+    *,
+    cov_type: CovType = "bayes",
+    groups: Any = None,
+    **options: Unpack[SpatialOptions],
 ) -> pd.DataFrame:
     """Test whether each covariate's spatial trend has another effect than the rest of it.
 
     The augmented model is y = βx + γ trend(x) + f(location), and the spatial model assumes γ = 0.
     A small p-value says that something unmeasured varies in space with x, so that the spatial
-    model's estimate of β is biased. `options` are those of `augmented`.
+    model's estimate of β is biased.
 
-    The frame is indexed by covariate, with the `estimate` of γ, its `std_error`, and `df`,
-    `statistic` (F, or chi-squared where the scale is known) and `p_value`. With several
-    covariates, a last row "(joint)" tests them together. Where there can be no test, the numbers
-    are NaN and `note` says why.
+    Args:
+        formula, data: As in `gam`.
+        cov_type, groups: The covariance, as in `Fit.cov_params`.
+        options: Those of `augmented`.
 
-    >>> confounding_test("log(CMEDV) ~ NOX + RM + s(x, y, k=100)", load_dataset("boston"))
+    Returns:
+        By covariate: the `estimate` of γ, its `std_error`, and `df`, `statistic` (F, or chi-squared
+        where the scale is known) and `p_value`. With several covariates, a last row "(joint)" tests
+        them together. Where there can be no test, the numbers are NaN and `note` says why.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> test = spplus.confounding_test("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston)
+        >>> print(test["statistic"].round(1).to_dict())
+        {'NOX': 5.2, 'RM': 4.8, '(joint)': 4.9}
     """
     return confounding_table(analyse(formula, data, **options), cov_type, groups)
 
 
 def confounding_table(
-    analysis: Analysis, cov_type: str = "bayes", groups: Any = None
+    analysis: Analysis, cov_type: CovType = "bayes", groups: Any = None
 ) -> pd.DataFrame:
     """`confounding_test`, from the fits that an analysis holds."""
     fit, treated = analysis.fit("augmented"), analysis.request.treated
     wald = Wald(fit, cov_type, groups)
-    position = {name: i for i, name in enumerate(fit._solution.names)}
+    position = {name: i for i, name in enumerate(internals(fit).solution.names)}
     trends = {name: position[f"trend({name})"] for name in treated if f"trend({name})" in position}
     untested = (np.nan, np.nan, *wald.test([]), _why_untestable(fit))
 
@@ -58,7 +76,8 @@ def _why_untestable(fit: Fit) -> str:
 
     The fit's warning has the full reason. A longer note would make pandas hide the p-values.
     """
-    assert fit._request.spatial is not None
-    if not is_penalised(fit._solution, fit._request.spatial):
+    inner = internals(fit)
+    assert inner.request.spatial is not None
+    if not is_penalised(inner.solution, inner.request.spatial):
         return "no test: no penalty"
     return "no test: planar trend"

@@ -9,13 +9,12 @@ import pandas as pd
 from scipy import sparse, special
 
 from spplus.arrays import FloatArray, IntArray
-from spplus.diagnostics.checks import require_fit
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.sites import coordinates, listed_links, nearest_links
 from spplus.errors import InputError
 from spplus.formula.design import Variable
 from spplus.parallel import one_blas_thread
-from spplus.results.fit import Fit
+from spplus.results.fit import Fit, internals
 from spplus.results.robust import inverse_information, on_complete_rows, weighted_blocks
 
 _DEFAULT_NEIGHBOURS = 8
@@ -66,15 +65,22 @@ def morans_i(fit: Fit, neighbours: Any = None, *, location: Any = None) -> Moran
     variance under the fitted model, and not against 0.
 
     Args:
+        fit: One fitted model.
         neighbours: How many nearest sites (8 by default), or for areas a neighbour list in any
             form that `xt=list(nb=)` takes (by default the smooth's own).
         location: The columns of coordinates, or the one of areas, by name or as values. By
             default the variables of the spatial smooth.
 
-    >>> morans_i(gam("log(CMEDV) ~ NOX", boston), location=["x", "y"])
+    Returns:
+        A `MoransI`, with the statistic, its mean and variance, and the p-value.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.gam("log(CMEDV) ~ NOX + s(x, y, k=20)", boston)
+        >>> print(spplus.morans_i(fit).p_value < 0.001)
+        True
     """
-    require_fit(fit, "morans_i")
-    solution, predictors = fit._solution, fit._request.design.predictors
+    solution, predictors = internals(fit).solution, internals(fit).request.design.predictors
     rows = np.flatnonzero(solution.prior_weights > 0)
     site, links = _sites_and_links(fit, rows, neighbours, location)
 
@@ -122,7 +128,7 @@ def _sites_and_links(
     fit: Fit, rows: IntArray, neighbours: Any, location: Any
 ) -> tuple[IntArray, sparse.csr_array]:
     """The site of each of these rows, and which sites are neighbours."""
-    spec, predictors = fit._request.spatial, fit._request.design.predictors
+    spec, predictors = internals(fit).request.spatial, internals(fit).request.design.predictors
     if location is not None:
         variables = _given_location(location, fit)
         is_numeric = not any(isinstance(each, pd.Categorical) for each in variables.values())
@@ -166,8 +172,11 @@ def _given_location(location: Any, fit: Fit) -> dict[str, Variable]:
         columns = [location]
     if not columns:
         raise InputError("`location` has no columns.")
-    predictors = fit._request.design.predictors
-    values = [on_complete_rows(fit._source.values_of(c), predictors, "location") for c in columns]
+    predictors = internals(fit).request.design.predictors
+    values = [
+        on_complete_rows(internals(fit).source.values_of(c), predictors, "location")
+        for c in columns
+    ]
     if len(values) > 1:
         return {str(position): each for position, each in enumerate(values)}
     name = columns[0] if isinstance(columns[0], str) else getattr(columns[0], "name", None)

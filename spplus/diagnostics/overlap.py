@@ -7,11 +7,10 @@ import pandas as pd
 from scipy import linalg
 
 from spplus.arrays import FloatArray, IntArray
-from spplus.diagnostics.checks import require_fit
 from spplus.diagnostics.wald import parametric_terms
 from spplus.errors import InputError
 from spplus.parallel import one_blas_thread
-from spplus.results.fit import Fit
+from spplus.results.fit import Fit, internals
 from spplus.results.robust import matrix_blocks, triangle_of
 
 _MEASURES = ("worst", "observed", "estimate")
@@ -29,16 +28,25 @@ def concurvity(
     """mgcv's `concurvity`: the share ‖g‖² / ‖f‖² of a term f that lies in the others' span.
 
     It runs from 0 to 1: `worst` over all coefficients, `observed` at the estimated ones, and
-    `estimate` over the term's basis. With `full`, the frame has those rows and a column a term.
-    Otherwise each measure has a frame, of the share of the column's term that the row's spans.
+    `estimate` over the term's basis.
 
-    As in mgcv 1.8-41, "para" is only the first parametric column, usually the intercept. With
-    `by_term`, each parametric term takes its place, centred if the model has an intercept.
+    Args:
+        fit: One fitted model.
+        full: Each term against all the others, and not in pairs.
+        by_term: Each parametric term, centred if there is an intercept, in place of "para". As in
+            mgcv, that is only the first parametric column, usually the intercept.
 
-    >>> concurvity(gam("log(CMEDV) ~ NOX + s(x, y)", load_dataset("boston")), by_term=True)
+    Returns:
+        With `full`, a frame with a row for each measure and a column for each term. Otherwise a
+        frame for each measure, of the share of the column's term that the row's spans.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.gam("log(CMEDV) ~ NOX + s(x, y, k=20)", boston)
+        >>> print(spplus.concurvity(fit, by_term=True).loc["worst"].round(2).to_dict())
+        {'NOX': 0.8, 's(x,y)': 0.8}
     """
-    require_fit(fit, "concurvity")
-    solution = fit._solution
+    solution = internals(fit).solution
     if not solution.smooths:
         raise InputError("concurvity() needs a model with a smooth, and this one has none.")
     everything = np.arange(len(solution.names))
@@ -50,7 +58,9 @@ def concurvity(
     terms |= {block.label: everything[block.columns] for block in solution.smooths}
 
     with one_blas_thread():
-        R = triangle_of(X for _, X in matrix_blocks(solution, fit._request.design.predictors))
+        R = triangle_of(
+            X for _, X in matrix_blocks(solution, internals(fit).request.design.predictors)
+        )
         if by_term and solution.names[0] == "(Intercept)":
             R = R[1:]  # the first row is each column's part along the intercept
 

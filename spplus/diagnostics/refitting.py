@@ -6,9 +6,9 @@ from dataclasses import replace
 from spplus.arrays import FloatArray, IntArray
 from spplus.errors import FitError
 from spplus.listening import gathered
-from spplus.models.native import NativeEngine
-from spplus.models.request import Request
-from spplus.results.native_solution import NativeSolution
+from spplus.native.engine import NativeEngine
+from spplus.native.solution import NativeSolution
+from spplus.request.request import Request
 from spplus.smooths import Smooth
 
 

@@ -3,26 +3,28 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from spplus.arrays import IntArray
-from spplus.diagnostics.checks import whole_number
+from spplus.checks import probability, whole_number
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.refitting import Refitter
 from spplus.diagnostics.sites import compact_blocks, coordinates
 from spplus.errors import FitError, InputError, SpplusError, warn
+from spplus.model_table import ModelName, model_named
 from spplus.models.analysis import analyse
-from spplus.models.native import NativeEngine
-from spplus.models.request import Request
+from spplus.native.engine import NativeEngine
 from spplus.parallel import one_blas_thread, progress
-from spplus.results.fit import Fit, _probability
+from spplus.request.arguments import with_keywords
+from spplus.request.options import SpatialOptions
+from spplus.request.request import Request
+from spplus.results.fit import Fit, internals
 from spplus.results.robust import group_codes, rows_by_group
 from spplus.results.rows import Source
-from spplus.results.summary import MODEL_NAMES
 
 _FEW_BLOCKS = 10
 
@@ -52,7 +54,7 @@ class Bootstrap(Displayed):
         """As `Fit.tidy`, with the draws' standard deviation as the standard error."""
         estimate, error = self.fit.params[self.draws.columns], self.draws.std()
         df = (self.n_blocks or self.fit.nobs) - 1
-        reach = special.stdtrit(df, (1 + _probability(level, "level")) / 2) * error
+        reach = special.stdtrit(df, (1 + probability(level, "level")) / 2) * error
         columns = {
             "estimate": estimate,
             "std_error": error,
@@ -65,7 +67,7 @@ class Bootstrap(Displayed):
 
     def _content(self) -> tuple[str, pd.DataFrame, str]:
         units = "rows" if self.n_blocks is None else f"{self.n_blocks:,} blocks"
-        name = MODEL_NAMES[self.fit.model]
+        name = internals(self.fit).model.label
         title = f"{name} estimates, from {len(self.draws):,} resamples of {units}"
         sentences = "The 95% intervals allow for noise, and not for bias."
         if self.n_failed:
@@ -73,15 +75,16 @@ class Bootstrap(Displayed):
         return title, self.tidy(), sentences
 
 
+@with_keywords
 def bootstrap(
     formula: str,
     data: Any,
-    model: str = "spatial_plus",
+    model: ModelName = "spatial_plus",
     *,
     replicates: int = 200,
     blocks: Any = None,
     seed: int = 0,
-    **options: Any,
+    **options: Unpack[SpatialOptions],
 ) -> Bootstrap:
     """Refit a model, first stages included, to resamples of its rows or of blocks of them.
 
@@ -89,11 +92,22 @@ def bootstrap(
     small, because each copy of a repeated row predicts the others perfectly.
 
     Args:
+        formula, data: As in `gam`.
+        model: "gam", or a key of `compare(...).fits`.
+        replicates: The number of resamples.
         blocks: None to resample rows; a number of compact spatial blocks; or a column's name or
             an array that gives each row's block.
+        seed: Of the resampling.
         options: Those of the model's own function. The engine must be the native one.
 
-    >>> bootstrap("log(CMEDV) ~ NOX + s(x, y)", load_dataset("boston"), blocks=30).tidy()
+    Returns:
+        A `Bootstrap`, whose `tidy()` has the standard errors and intervals.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> result = spplus.bootstrap("CMEDV ~ NOX + s(x, y)", boston, replicates=50, blocks=30)
+        >>> print(list(result.tidy().index))
+        ['(Intercept)', 'NOX']
     """
     replicates = whole_number(replicates, "replicates", 2)
     random = np.random.default_rng(whole_number(seed, "seed", 0))
@@ -102,7 +116,9 @@ def bootstrap(
             'bootstrap() needs engine="native": mgcv would build another basis for each resample, '
             "on which the smoothing parameters mean something else."
         )
-    analysis = analyse(formula, data, needs_spatial=model not in ("spatial", "null"), **options)
+    entry = model_named(model)
+    needs_spatial = entry.needs_location and entry.has_spatial_effect
+    analysis = analyse(formula, data, needs_spatial=needs_spatial, **options)
     request = analysis.request
     members = _block_members(Source(data).values_of(blocks), request)
     fit = analysis.fit(model)
@@ -110,7 +126,7 @@ def bootstrap(
     if not terms:
         raise InputError("The model has no parametric coefficient to bootstrap. Add a covariate.")
     assert isinstance(analysis.engine, NativeEngine)
-    refitter = Refitter(request, analysis.engine, model)
+    refitter = Refitter(request, analysis.engine, entry.name)
 
     draws, reason = {}, ""
     with one_blas_thread(), progress("Bootstrap", replicates) as advance:

@@ -3,21 +3,25 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from importlib import import_module
+from typing import Any, Unpack
 
 import pandas as pd
 
-from spplus.diagnostics.checks import whole_number
+from spplus.checks import whole_number
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.settling import describe, finer_pattern, judge
-from spplus.diagnostics.sizes import Sizes
+from spplus.diagnostics.sizes import SizeRange
 from spplus.errors import BasisWarning, FitError, InputError, SpplusWarning, warn
 from spplus.listening import gathered
+from spplus.model_table import MODELS, ModelName, model_named
 from spplus.models.analysis import Analysis, analyse
-from spplus.models.native import NativeEngine
-from spplus.models.nested import nested
+from spplus.native.engine import NativeEngine
 from spplus.parallel import one_blas_thread, progress
-from spplus.results.summary import MODEL_NAMES
+from spplus.request.arguments import with_keywords
+from spplus.request.nested import nested
+from spplus.request.options import SpatialOptions
+from spplus.results.internals import CovType
 from spplus.smooths import Smooth, build_smooths, smooths_by_k
 
 _COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
@@ -52,35 +56,44 @@ class BasisSensitivity(Displayed):
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the estimates and intervals against k, and return the matplotlib figure."""
-        from spplus.plots import plot_sensitivity
-
-        return plot_sensitivity(self, ax=ax, **options)
+        return import_module("spplus.plots").plot_sensitivity(self, ax=ax, **options)
 
     def _content(self) -> tuple[str, pd.DataFrame, str]:
         by_term = self.table.set_index("term").loc[self.changes.index]
-        title = f"{MODEL_NAMES[self.model]} estimates as {self.smooth} grows"
+        title = f"{MODELS[self.model].label} estimates as {self.smooth} grows"
         return f"{title} (the formula has k={self.k})", by_term, self.statement
 
 
+@with_keywords
 def basis_sensitivity(
     formula: str,
     data: Any,
     k: Iterable[int] | None = None,
     *,
-    model: str = "spatial_plus",
+    model: ModelName = "spatial_plus",
     level: float = 0.95,
-    cov_type: str = "bayes",
+    cov_type: CovType = "bayes",
     groups: Any = None,
-    **options: Any,
+    **options: Unpack[SpatialOptions],
 ) -> BasisSensitivity:
     """Refit a model at several sizes of its spatial basis, and say whether the effects settle.
 
     Args:
+        formula, data: As in `gam`.
         k: The sizes; for a tensor product, of each margin. By default from a quarter of the
             formula's basis to twice it, as far as the data allow.
+        model: "gam", or a key of `compare(...).fits`.
+        level, cov_type, groups: For the intervals, as in `Fit.tidy`.
         options: Those of `spatial_plus`.
 
-    >>> print(basis_sensitivity("log(CMEDV) ~ NOX + s(x, y, k=60)", load_dataset("boston")))
+    Returns:
+        A `BasisSensitivity`, with the effects by k and a verdict on each.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> result = spplus.basis_sensitivity("log(CMEDV) ~ NOX + s(x, y)", boston, k=[15, 30, 60])
+        >>> print(result.table["estimate"].round(2).tolist())
+        [-1.6, -1.9, -2.78]
     """
     analysis = analyse(formula, data, **options)
     return sensitivity_of(analysis, k, model=model, level=level, cov_type=cov_type, groups=groups)
@@ -92,12 +105,12 @@ def sensitivity_of(
     *,
     model: str = "spatial_plus",
     level: float = 0.95,
-    cov_type: str = "bayes",
+    cov_type: CovType = "bayes",
     groups: Any = None,
 ) -> BasisSensitivity:
     """`basis_sensitivity`, for the request and engine of an analysis."""
     request, spec = analysis.request, analysis.request.spatial
-    if spec is None or not request.treated or model == "null":
+    if spec is None or not request.treated or not model_named(model).has_spatial_effect:
         raise InputError(
             "The sensitivity to k needs a model with a covariate and a spatial smooth, "
             "such as spatial_plus with y ~ a + s(east, north)."
@@ -112,7 +125,7 @@ def sensitivity_of(
     tables, bases, heard = {}, {}, _Warnings()
     with one_blas_thread():
         adjusters = build_smooths(others, predictors, knots=their_knots, select=request.select)
-        sizes = Sizes.of(request, spec, adjusters)
+        sizes = SizeRange.of(request, spec, adjusters)
         ks = sizes.ladder() if k is None else _given_sizes(k, sizes.smallest)
         built = smooths_by_k(spec, predictors, ks, knots=request.knots, select=request.select)
         with progress(f"Growing {spec.label}", len(ks)) as advance:
@@ -131,7 +144,7 @@ def sensitivity_of(
     table = pd.concat(tables, names=["k"]).reset_index()
     statement = describe(changes, table, compared, sizes.own, sizes.largest)
     return BasisSensitivity(
-        table, changes, statement, sizes.own, compared, model, spec.label, level
+        table, changes, statement, sizes.own, compared, model_named(model).name, spec.label, level
     )
 
 
@@ -153,11 +166,11 @@ def _resized(
     if analysis.engine_name == "native":
         smooths = sorted([*spatial, *adjusters], key=lambda smooth: specs.index(smooth.spec))
         engine = NativeEngine(request, nested(request, smooths))
-        return Analysis(request, "native", engine, analysis._source)
+        return analysis.of(request, engine)
     new = replace(old, arguments={**old.arguments, "k": float(k)})
     formula = replace(design.formula, smooths=tuple(new if spec is old else spec for spec in specs))
     resized = replace(request, design=replace(design, formula=formula), spatial=new)
-    return Analysis(resized, analysis.engine_name, source=analysis._source)
+    return analysis.of(resized)
 
 
 class _Warnings:

@@ -5,14 +5,15 @@ amount of smoothing. Confounding escapes a basis only through pattern in the cov
 basis cannot hold. So a small move counts where there is such pattern, and a large one always.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 from spplus.arrays import FloatArray
-from spplus.models.request import Request
+from spplus.messages import named
+from spplus.request.request import Request
 from spplus.results.chi_squared_sums import upper_tail
 from spplus.results.robust import triangle_of
 from spplus.smooths import Smooth
@@ -85,7 +86,7 @@ def describe(
     estimates = table.set_index(["term", "k"])["estimate"]
     unsettled = changes[~changes["settled"]]
     moves = "; ".join(
-        f"{_quoted([term])} goes from {estimates[term, ks[0]]:.4g} to {estimates[term, ks[1]]:.4g} "
+        f"{named([term])} goes from {estimates[term, ks[0]]:.4g} to {estimates[term, ks[1]]:.4g} "
         f"({abs(move):.2f} standard errors)"
         for term, move in unsettled["move"].items()
     )
@@ -96,13 +97,13 @@ def describe(
             "Raise k." if ks[1] < largest else f"Use k={largest}, the most that the data allow."
         )
         sentences.append(
-            f"There is spatial pattern in {_quoted(unsettled.index[is_rough])} too fine for "
+            f"There is spatial pattern in {named(unsettled.index[is_rough])} too fine for "
             f"k={ks[0]}. Any confounding at that scale stays in the estimate, and no interval "
             f"allows for it. {remedy}"
         )
     if not is_rough.all():
         sentences.append(
-            f"No pattern too fine for k={ks[0]} was found in {_quoted(unsettled.index[~is_rough])}"
+            f"No pattern too fine for k={ks[0]} was found in {named(unsettled.index[~is_rough])}"
             ", so the cause may be the smoothing, or fine pattern in the response. Compare the "
             "other models, and report the range."
         )
@@ -113,7 +114,3 @@ def _span(columns: FloatArray) -> FloatArray:
     """An orthonormal basis for columns that were scaled to length 1."""
     Q, R, _ = linalg.qr(columns, mode="economic", pivoting=True)
     return Q[:, np.abs(np.diag(R)) > _DEPENDENT]
-
-
-def _quoted(terms: Iterable[str]) -> str:
-    return ", ".join(term if "`" in term else f"`{term}`" for term in terms)

@@ -9,14 +9,13 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from spplus.arrays import FloatArray, IntArray
-from spplus.diagnostics.checks import whole_number
+from spplus.checks import whole_number
 from spplus.errors import InputError
 from spplus.formula.design import Predictors, Variable
-from spplus.formula.levels import as_factor, levels_of
-from spplus.formula.messages import listing
 from spplus.formula.specification import SmoothSpec
-from spplus.smooths.options import read_options
+from spplus.messages import listing
 from spplus.smooths.sites import distinct_rows
+from spplus.tables.levels import as_factor, levels_of
 from spplus.tables.neighbours import as_neighbours
 
 _SAME_DISTANCE = 1 + 1e-9
@@ -25,8 +24,7 @@ _SAME_DISTANCE = 1 + 1e-9
 def coordinates(spec: SmoothSpec, predictors: Predictors) -> FloatArray | None:
     """The (n, d) variables of a smooth, or None if it is over areas or the levels of a factor."""
     columns = [predictors.variables[name] for name in spec.variables]
-    is_areal = any(margin.code == "mrf" for margin in read_options(spec).margins)
-    if is_areal or any(isinstance(column, pd.Categorical) for column in columns):
+    if spec.takes_areas or any(isinstance(column, pd.Categorical) for column in columns):
         return None
     return np.column_stack(columns).astype(float)
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from spplus.errors import InputError
 from spplus.formula.specification import SmoothSpec
-from spplus.models.request import Request
+from spplus.request.request import Request
 from spplus.smooths import Smooth
 from spplus.smooths.plan import TermPlan
 
@@ -18,7 +18,7 @@ _TELLING_GROWTH = 1.25  # a basis that grows by less shows too little
 
 
 @dataclass(frozen=True)
-class Sizes:
+class SizeRange:
     """The values of k open to a smooth whose basis has about k ** margins functions."""
 
     own: int
@@ -28,7 +28,7 @@ class Sizes:
     margins: int
 
     @classmethod
-    def of(cls, request: Request, spec: SmoothSpec, adjusters: Sequence[Smooth]) -> "Sizes":
+    def of(cls, request: Request, spec: SmoothSpec, adjusters: Sequence[Smooth]) -> "SizeRange":
         predictors = request.design.predictors
         plan = TermPlan(spec, predictors.variables, request.knots)
         pairs = zip(plan.bases, plan.check(plan.own_k), strict=True)

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spplus.diagnostics.checks import require_fit
 from spplus.errors import InputError
-from spplus.results.fit import Fit
+from spplus.results.fit import Fit, internals
+from spplus.results.internals import CovType
 
 _NEGLIGIBLE = np.finfo(float).eps ** 0.5  # an eigenvalue, as a share of the largest
 
@@ -23,10 +23,10 @@ class WaldTest(NamedTuple):
 class Wald:
     """Tests of a fit's coefficients, under one of its covariances."""
 
-    def __init__(self, fit: Fit, cov_type: str, groups: Any) -> None:
-        self.coefficients = fit._solution.coefficients
-        self.covariance = fit._covariance(cov_type, groups)
-        self._denominator_df = fit._test_df(groups)
+    def __init__(self, fit: Fit, cov_type: CovType, groups: Any) -> None:
+        self.coefficients = internals(fit).solution.coefficients
+        self.covariance = internals(fit).covariance(cov_type, groups)
+        self._denominator_df = internals(fit).test_df(groups)
 
     def test(self, columns: Sequence[int]) -> WaldTest:
         """β'V⁻¹β: chi-squared, or once divided by its df, F where V has degrees of freedom."""
@@ -46,22 +46,31 @@ class Wald:
         return WaldTest(df, F, special.fdtrc(df, self._denominator_df, F))
 
 
-def anova(fit: Fit, *others: Any, cov_type: str = "bayes", groups: Any = None) -> pd.DataFrame:
+def anova(fit: Fit, *others: Any, cov_type: CovType = "bayes", groups: Any = None) -> pd.DataFrame:
     """Test each term as a whole, given all the others, as `anova.gam` does for one model.
 
-    A factor, a polynomial or an interaction gets one test. The frame is indexed by term, with
-    `df`, `statistic` (F, or chi-squared where the scale is known) and `p_value`. The smooths
-    come last, with the tests of `fit.smooth_table()`, which `cov_type` does not change.
+    A factor, a polynomial or an interaction gets one Wald test, b'V⁻¹b, of its coefficients b.
 
-    >>> anova(spatial_plus("y ~ soil + poly(dist, 2) + s(east, north)", data))
+    Args:
+        fit: One fitted model.
+        cov_type, groups: The covariance, as in `Fit.cov_params`. The smooths' tests ignore them.
+
+    Returns:
+        By term: `df`, `statistic` (F, or chi-squared where the scale is known) and `p_value`. The
+        smooths come last, with the tests of `fit.smooth_table()`.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.gam("log(CMEDV) ~ poly(NOX, 2) + s(x, y)", boston)
+        >>> print(spplus.anova(fit)["statistic"].round(1).to_dict())
+        {'poly(NOX, 2)': 32.0, 's(x,y)': 10.7}
     """
-    require_fit(fit, "anova")
     if others:
         raise InputError(
             "anova() tests the terms of one model, and takes its options by name. mgcv's "
             "comparison of several models is not supported: compare their `aic`."
         )
-    solution = fit._solution
+    solution = internals(fit).solution
     wald = Wald(fit, cov_type, groups)
     tests = {term: wald.test(own) for term, own in parametric_terms(fit).items()}
     for block, test in zip(solution.smooths, solution.smooth_tests(), strict=True):
@@ -72,8 +81,8 @@ def anova(fit: Fit, *others: Any, cov_type: str = "bayes", groups: Any = None) -
 
 def parametric_terms(fit: Fit) -> dict[str, list[int]]:
     """The positions of each term's coefficients. The trends of a term's columns are one term."""
-    design = fit._request.design
-    position = {name: i for i, name in enumerate(fit._solution.names)}
+    design = internals(fit).request.design
+    position = {name: i for i, name in enumerate(internals(fit).solution.names)}
     terms = {}
     for pattern in ("{}", "trend({})"):
         for term, columns in design.term_columns.items():

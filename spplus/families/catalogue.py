@@ -12,9 +12,10 @@ from spplus.families.counts import (
 from spplus.families.family import Family
 from spplus.families.links import LINKS
 from spplus.formula.deparse import deparse
-from spplus.formula.messages import listing, suggestion
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Constant, Name, Node
+from spplus.messages import listing, suggestion
+from spplus.tables.levels import number_text
 
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
@@ -46,15 +47,21 @@ def parse_family(text: str) -> tuple[Family, float | None]:
             f"The families are {listing(names, most=len(names))}."
         )
     family = FAMILIES[call.function]
-    has_theta = issubclass(family, NegativeBinomial)
-    given = _arguments(call, ("theta", "link") if has_theta else ("link",))
+    given = _arguments(call, (*family.parameter_names, "link"))
     link = _link_name(given["link"]) if "link" in given else family.links[0]
     if link not in family.links:
         raise InputError(
             f"The link {link!r} is not supported for the {family.name} family, "
             f"which takes {listing(family.links)}."
         )
-    return family(LINKS[link], _theta(family, given.get("theta")) if has_theta else None), None
+    return family.given(LINKS[link], given), None
+
+
+def family_text(family: Family) -> str:
+    """The text that gives this family."""
+    arguments = [f"{name}={number_text(value)}" for name, value in family.parameters.items()]
+    arguments += [f'link="{family.link.name}"'] * (family.link.name != family.links[0])
+    return f"{family.name}({', '.join(arguments)})" if arguments else family.name
 
 
 def _as_call(text: str) -> Call:
@@ -91,16 +98,3 @@ def _link_name(node: Node) -> str:
     if isinstance(node, Constant) and isinstance(node.value, str):
         return node.value
     return deparse(node).replace(" ", "")
-
-
-def _theta(family: type[Family], node: Node | None) -> float | None:
-    if family is EstimableNegativeBinomial and node in (None, Constant(None), Constant(0.0)):
-        return None
-    match node:
-        case Constant(float(theta) | int(theta)) if 0 < theta < float("inf"):
-            return float(theta)
-    given = "" if node is None else f", not {deparse(node)}"
-    raise InputError(
-        f"{family.name}() needs one positive number for theta{given}, as in {family.name}(2.5). "
-        'To estimate it, use family="nb".'
-    )

@@ -24,6 +24,9 @@ class Gaussian(Family):
         with np.errstate(divide="ignore"):
             return (np.log(data.weights).sum() - n * (np.log(2 * np.pi * variance) + 1)) / 2
 
+    def likelihood_scale(self, data: Observations, deviance: float) -> float:
+        return deviance / data.weights.sum()  # maximum likelihood, as in glm
+
     def starting_mean(self, data: Observations) -> FloatArray:
         small = 0.01 * data.y.std(ddof=1)
         if self.link.name == "log":

@@ -1,10 +1,24 @@
 """The Poisson and negative binomial distributions."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
 import numpy as np
 from scipy import special
 
 from spplus.arrays import BoolArray, FloatArray
-from spplus.families.family import Curve, Family, Observations, normal_saturated_log_likelihood
+from spplus.errors import InputError
+from spplus.families.family import (
+    Curve,
+    Derivatives,
+    Family,
+    Observations,
+    normal_saturated_log_likelihood,
+)
+from spplus.families.jets import Jet, product, quotient
+from spplus.families.links import Link
+from spplus.formula.deparse import deparse
+from spplus.formula.syntax import Constant, Node
 
 
 def is_whole(values: FloatArray) -> BoolArray:
@@ -55,12 +69,30 @@ class QuasiPoisson(Poisson):
         return np.nan
 
 
+@dataclass(frozen=True)
 class NegativeBinomial(_Counts):
     """V(μ) = μ + μ²/θ, with θ given."""
+
+    theta: float | None = None
 
     name = "negbin"
     canonical_link = None
     scale_is_known = True
+    scale_may_be_freed = False
+    parameter_names = ("theta",)
+
+    @classmethod
+    def given(cls, link: Link, arguments: Mapping[str, Node]) -> Family:
+        match node := arguments.get("theta"):
+            case Constant(float(theta) | int(theta)) if 0 < theta < np.inf:
+                return cls(link, float(theta))
+            case None | Constant(None | 0.0) if cls.is_extended:
+                return cls(link)
+        given = "" if node is None else f", not {deparse(node)}"
+        raise InputError(
+            f"{cls.name}() needs one positive number for theta{given}, as in {cls.name}(2.5). "
+            'To estimate it, use family="nb".'
+        )
 
     @property
     def size(self) -> float:
@@ -99,19 +131,36 @@ class EstimableNegativeBinomial(NegativeBinomial):
     """mgcv's `nb`, whose θ is estimated beside the smoothing parameters unless it is given."""
 
     name = "nb"
+    is_extended = True
 
-    def saturated_in_log_theta(self, data: Observations) -> Curve:
+    @property
+    def start(self) -> tuple[float, ...]:
+        """The search is in log θ."""
+        return (0.0,) if self.theta is None else ()
+
+    def at(self, searched: FloatArray) -> Family:
+        return replace(self, theta=float(np.exp(searched[0])))
+
+    def is_at_limit(self, mu: FloatArray, within: float) -> bool:
+        return bool(mu.mean() / self.size < within)
+
+    def score_in_parameters(self, score: Jet, mu: Jet) -> tuple[list[Jet], list[list[Jet]]]:
+        share = quotient(mu, [mu[0] + self.size, *mu[1:]])
+        once = product(score, share)
+        return [once], [[product(once, [2 * share[0] - 1, 2 * share[1]])]]
+
+    def saturated_in_parameters(self, data: Observations, scale: float) -> Derivatives:
         y, theta = data.y, self.size
         first = special.digamma(y + theta) - special.digamma(theta) - np.log1p(y / theta)
         second = special.polygamma(1, y + theta) - special.polygamma(1, theta)
         second += y / (theta * (y + theta))
         slope = theta * float(data.weights @ first)
         curvature = slope + theta**2 * float(data.weights @ second)
-        return self.log_likelihood(data, y, 1.0), slope, curvature
+        return np.array([slope]), np.array([[curvature, 0.0]])
 
-    def half_deviance_in_log_theta(self, data: Observations, mu: FloatArray) -> tuple[float, float]:
-        """The first two derivatives of half the deviance, with μ held still."""
+    def half_deviance_in_parameters(self, data: Observations, mu: FloatArray) -> Derivatives:
         y, theta = data.y, self.size
         excess = (y - mu) / (mu + theta)
         slope = theta * float(data.weights @ (excess - np.log1p(excess)))
-        return slope, slope - theta**2 * float(data.weights @ (excess**2 / (y + theta)))
+        curvature = slope - theta**2 * float(data.weights @ (excess**2 / (y + theta)))
+        return np.array([slope]), np.array([[curvature]])

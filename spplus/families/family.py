@@ -1,19 +1,23 @@
 """What every response distribution provides."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import InputError
+from spplus.families.jets import Jet
 from spplus.families.links import Link
+from spplus.formula.syntax import Node
 
 # A value, with its first two derivatives.
 Curve = tuple[float, float, float]
+Derivatives = tuple[FloatArray, FloatArray]  # a gradient and a Hessian
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +37,66 @@ class Observations:
 
 @dataclass(frozen=True)
 class Family(ABC):
+    """A response's distribution, with its link.
+
+    A family's parameters beside the scale are fields of its class, named in `parameter_names`. It
+    has them estimated, on a scale of its own choice, by giving a `start`. It must then have `at`
+    and the three derivatives that follow it.
+    """
+
     link: Link
-    theta: float | None = None  # the negative binomial's, where it is fixed
 
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]  # the default first
     canonical_link: ClassVar[str | None]
     variance_polynomial: ClassVar[tuple[float, ...]]  # V(μ), from the constant term up
     scale_is_known: ClassVar[bool] = False
+    scale_may_be_freed: ClassVar[bool] = True  # by `scale=-1`, under GCV
+    is_extended: ClassVar[bool] = False  # mgcv fits it by REML or ML alone, in a routine of its own
+    parameter_names: ClassVar[tuple[str, ...]] = ()  # as R's arguments, which come before `link`
     can_separate: ClassVar[bool] = False  # a response can lie at a limit of the mean, such as 0
     support: ClassVar[str] = "finite"
+
+    @classmethod
+    def given(cls, link: Link, arguments: Mapping[str, Node]) -> "Family":
+        """From the arguments of its call."""
+        return cls(link)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """Those that have a value."""
+        return {name: v for name in self.parameter_names if (v := vars(self)[name]) is not None}
+
+    def having(self, parameters: Mapping[str, Any]) -> "Family":
+        return replace(self, **parameters)
+
+    @property
+    def start(self) -> tuple[float, ...]:
+        """Of the search for the parameters that are still to be estimated."""
+        return ()
+
+    def at(self, searched: FloatArray) -> "Family":
+        return self
+
+    def saturated_in_parameters(self, data: Observations, scale: float) -> Derivatives:
+        """Of the log-likelihood at μ = y. The Hessian has a last column for log(scale)."""
+        raise NotImplementedError
+
+    def half_deviance_in_parameters(self, data: Observations, mu: FloatArray) -> Derivatives:
+        """With μ held still."""
+        raise NotImplementedError
+
+    def score_in_parameters(self, score: Jet, mu: Jet) -> tuple[list[Jet], list[list[Jet]]]:
+        """The jet of half the deviance's slope in η, differentiated in each one and each pair."""
+        raise NotImplementedError
+
+    def is_at_limit(self, mu: FloatArray, within: float) -> bool:
+        """Whether a parameter has run so far that this share of the variance is left to change."""
+        return False
+
+    def likelihood_scale(self, data: Observations, deviance: float) -> float | None:
+        """The estimate that R's AIC takes, where that is not the fit's own."""
+        return None
 
     @property
     def label(self) -> str:

@@ -1,7 +1,7 @@
 """The criteria that choose smoothing parameters, as mgcv defines them (Wood 2011, 2017).
 
-The parameters are the free log smoothing parameters, then log θ if it is estimated, then
-log(scale) if REML or ML estimates it.
+The parameters are the free log smoothing parameters, then any of the family's that are estimated,
+then log(scale) if REML or ML estimates it.
 """
 
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from spplus.earlier_pickles import Upgradable
 from spplus.families import Family, Observations
-from spplus.families.counts import EstimableNegativeBinomial
 from spplus.fitting.taylor import Number, Taylor
 
 
@@ -33,14 +33,14 @@ class Summaries(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Criterion:
+class Criterion(Upgradable):
     name: str
     data: Observations
     n: int  # the rows that count
     n_unpenalised: int
     known_scale: float | None
     gamma: float
-    estimates_theta: bool = False
+    n_extra: int = 0  # the family's parameters that are estimated
 
     @property
     def is_likelihood(self) -> bool:
@@ -78,9 +78,19 @@ class Criterion:
                 precision = Taylor.along(-1, size, 1 / scale, -1 / scale, 1 / scale)
                 log_phi = Taylor.along(-1, size, np.log(scale), 1, 0)
                 saturated = Taylor.along(-1, size, *in_log_scale)
-            elif self.estimates_theta and isinstance(fit.family, EstimableNegativeBinomial):
-                saturated = Taylor.along(-1, size, *fit.family.saturated_in_log_theta(self.data))
+            if self.n_extra:
+                saturated = saturated + self._saturated_in_extra(fit.family, scale, size)
         score = (misfit * precision / 2 - saturated) / self.gamma + log_det_ratio / 2
         if restricted:
             score = score - self.n_unpenalised / 2 * (log_phi + np.log(2 * np.pi / self.gamma))
         return score
+
+    def _saturated_in_extra(self, family: Family, scale: float, size: int) -> Taylor:
+        """The derivatives that involve the family's parameters."""
+        slopes, curvatures = family.saturated_in_parameters(self.data, scale)
+        first = size - self.n_extra - self.estimates_log_scale
+        own = slice(first, first + self.n_extra)
+        gradient, hessian = np.zeros(size), np.zeros((size, size))
+        gradient[own], hessian[own, first:] = slopes, curvatures[:, : size - first]
+        hessian[first:, own] = hessian[own, first:].T
+        return Taylor(0.0, gradient, hessian)

@@ -7,7 +7,6 @@ import numpy as np
 
 from spplus.arrays import FloatArray
 from spplus.families import Family
-from spplus.families.counts import EstimableNegativeBinomial, NegativeBinomial
 from spplus.fitting.criteria import Criterion
 from spplus.fitting.implicit import ImplicitFit
 from spplus.fitting.likelihood import Likelihood
@@ -33,10 +32,10 @@ class Rule:
         return family.is_least_squares and self.method == "GCV.Cp"
 
     def known_scale(self, family: Family) -> float | None:
-        if isinstance(family, EstimableNegativeBinomial) and self.scale > 0:
+        if family.is_extended and self.scale > 0:
             return self.scale
         if family.scale_is_known and (
-            self.scale == 0 or self.method != "GCV.Cp" or isinstance(family, NegativeBinomial)
+            self.scale == 0 or self.method != "GCV.Cp" or not family.scale_may_be_freed
         ):
             return 1.0
         return self.scale if self.scale > 0 else None
@@ -44,7 +43,7 @@ class Rule:
     def criterion_name(self, family: Family) -> str:
         if self.method != "GCV.Cp":
             return self.method
-        if isinstance(family, EstimableNegativeBinomial):
+        if family.is_extended:
             return "REML"
         return "GCV" if self.known_scale(family) is None else "UBRE"
 
@@ -55,7 +54,7 @@ class Estimate:
     fit: ImplicitFit  # in the working coefficients
     search_converged: bool
     lower: Trial | None  # in another valley of the criterion, where it is clearly lower
-    likelihood: Likelihood  # as given, before θ was estimated
+    likelihood: Likelihood  # as given, before the family's parameters were estimated
     rule: Rule
     response: TallMatrix | None
 
@@ -108,7 +107,7 @@ def estimate(
         setup.basis.n_unpenalised,
         rule.known_scale(family),
         rule.gamma,
-        estimates_theta=isinstance(family, EstimableNegativeBinomial) and family.theta is None,
+        n_extra=len(family.start),
     )
     objective = Objective(setup, likelihood, criterion, response)
     first = objective.at(_start(setup, likelihood, criterion, weighted=not is_direct))
@@ -127,12 +126,11 @@ def estimate(
 def _start(
     setup: Setup, likelihood: Likelihood, criterion: Criterion, weighted: bool
 ) -> FloatArray:
-    """mgcv's start, with θ at 1 and the scale at a tenth of a constant mean's."""
+    """mgcv's start, with the scale at a tenth of a constant mean's."""
     start = []
     if setup.free.size:
         start += np.log(setup.starting_sp(weighted=weighted)[setup.free]).tolist()
-    if criterion.estimates_theta:
-        start.append(0.0)
+    start += likelihood.family.start
     if criterion.estimates_log_scale:
         y, weights = likelihood.data.y, likelihood.data.weights
         deviances = likelihood.family.unit_deviance(y, np.full_like(y, y.mean()))

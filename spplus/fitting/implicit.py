@@ -13,9 +13,10 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from spplus.arrays import FloatArray
+from spplus.earlier_pickles import Upgradable
 from spplus.families import Family
-from spplus.families.counts import EstimableNegativeBinomial
-from spplus.fitting.likelihood import Jet, Likelihood
+from spplus.families.jets import Jet
+from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.penalties import Penalty
 from spplus.fitting.pirls import Cholesky, Mode
 from spplus.fitting.tall import TallMatrix
@@ -31,14 +32,14 @@ def _trace(left: FloatArray, right: FloatArray) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class ImplicitFit:
+class ImplicitFit(Upgradable):
     X: TallMatrix
     likelihood: Likelihood
     basis: WorkingBasis
     penalties: dict[int, Penalty]  # each times its sp
     S: FloatArray  # their sum
     free: Sequence[int]  # the penalties whose sp is estimated
-    estimates_theta: bool
+    n_extra: int  # the family's parameters that are estimated, which follow them
     mode: Mode
 
     @property
@@ -60,12 +61,12 @@ class ImplicitFit:
             return self.mode.penalised_deviance
         b = self.mode.coefficients
         gradient = np.array([S_j.after(b) @ b for S_j in self._S_j])
-        direct = gradient.copy()
-        if self.estimates_theta and isinstance(self.family, EstimableNegativeBinomial):
+        direct, extra = np.diag(gradient), slice(len(self.free), None)
+        if self.n_extra:
             mu = self.family.link.mean(self.mode.eta)
-            halves = self.family.half_deviance_in_log_theta(self.likelihood.data, mu)
-            gradient[-1], direct[-1] = 2 * halves[0], 2 * halves[1]
-        hessian = np.diag(direct) + 2 * self._forces.T @ self.coefficient_slopes
+            halves = self.family.half_deviance_in_parameters(self.likelihood.data, mu)
+            gradient[extra], direct[extra, extra] = 2 * halves[0], 2 * halves[1]
+        hessian = direct + 2 * self._forces.T @ self.coefficient_slopes
         return Taylor(self.mode.penalised_deviance, gradient, hessian)
 
     def edf(self, derivatives: bool) -> Number:
@@ -171,7 +172,7 @@ class ImplicitFit:
 
     @cached_property
     def _S_j(self) -> list[Penalty]:
-        return [self.penalties[j] for j in self.free] + [_NO_PENALTY] * self.estimates_theta
+        return [self.penalties[j] for j in self.free] + [_NO_PENALTY] * self.n_extra
 
     @property
     def _size(self) -> int:
@@ -181,17 +182,14 @@ class ImplicitFit:
     def _weights_vary(self) -> bool:
         return not self.family.is_least_squares
 
-    def _is_theta(self, j: int) -> bool:
-        return j == len(self.free)
-
     @cached_property
     def _q(self) -> Jet:
         """The first four derivatives of q in η."""
         return self.likelihood.gradient_jet(self.mode.eta, 3)
 
     @cached_property
-    def _q_theta(self) -> tuple[Jet, Jet]:
-        return self.likelihood.log_theta_jets(self.mode.eta)
+    def _q_extra(self) -> tuple[list[Jet], list[list[Jet]]]:
+        return self.likelihood.parameter_jets(self.mode.eta) if self.n_extra else ([], [])
 
     @cached_property
     def _forces(self) -> FloatArray:
@@ -199,8 +197,8 @@ class ImplicitFit:
         forces = np.zeros((len(self.S), self._size))
         for j, S_j in enumerate(self._S_j):
             forces[:, j] = S_j.after(self.mode.coefficients)
-        if self.estimates_theta:
-            forces[:, -1] = self.X.transposed_times(self._q_theta[0][0])
+        for j, once in enumerate(self._q_extra[0], start=len(self.free)):
+            forces[:, j] = self.X.transposed_times(once[0])
         return forces
 
     @cached_property
@@ -218,31 +216,31 @@ class ImplicitFit:
         for j, k in combinations_with_replacement(range(self._size), 2):
             force = self._S_j[j].after(b_j[k] + (j == k) * b) + self._S_j[k].after(b_j[j])
             if self._weights_vary:
-                change = self._q[2] * self._eta_j[j] * self._eta_j[k] + self._theta_terms(j, k, 0)
+                change = self._q[2] * self._eta_j[j] * self._eta_j[k] + self._extra_terms(j, k, 0)
                 force = force + self.X.transposed_times(change)
             second[j, k] = -self.mode.hessian.solve(force)
         return second
 
-    def _theta_terms(self, j: int, k: int, order: int) -> FloatArray | float:
-        """What θ adds directly to the jk-th derivative of `_q[order]`, for j ≤ k."""
-        if not self._is_theta(k):
+    def _extra_terms(self, j: int, k: int, order: int) -> FloatArray | float:
+        """What the family's parameters add directly to the jk-th derivative of `_q[order]`."""
+        (once, twice), a, b = self._q_extra, j - len(self.free), k - len(self.free)
+        if b < 0:  # and so is a, since j ≤ k
             return 0.0
-        once, twice = self._q_theta
-        cross = once[order + 1] * self._eta_j[j]
-        return 2 * cross + twice[order] if self._is_theta(j) else cross
+        cross = once[b][order + 1] * self._eta_j[j]
+        return cross if a < 0 else cross + once[a][order + 1] * self._eta_j[k] + twice[a][b][order]
 
     def _weight_derivatives(
         self, weights: Jet
     ) -> tuple[list[FloatArray], Callable[[int, int], FloatArray]]:
         """w_j, and w_jk as a function, from the weights' jet in η."""
         w_j = [weights[1] * eta_j for eta_j in self._eta_j]
-        if self.estimates_theta:
-            w_j[-1] = w_j[-1] + self._q_theta[0][1]
+        for j, once in enumerate(self._q_extra[0], start=len(self.free)):
+            w_j[j] = w_j[j] + once[1]
 
         def w_jk(j: int, k: int) -> FloatArray:
             through_eta = weights[1] * self.X.times(self._b_jk[j, k])
             curvature = weights[2] * self._eta_j[j] * self._eta_j[k]
-            return through_eta + curvature + self._theta_terms(j, k, 1)
+            return through_eta + curvature + self._extra_terms(j, k, 1)
 
         return w_j, w_jk
 

@@ -1,35 +1,15 @@
 """The deviance as a function of the linear predictor, and its derivatives.
 
-For half the deviance q, dq/dη = −w (y − μ) a, where a = μ′/V(μ). A "jet" here is a list of a
-function of η and its derivatives, row by row.
+For half the deviance q, dq/dη = −w (y − μ) a, where a = μ′/V(μ).
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from math import comb
+from dataclasses import dataclass
 
 import numpy as np
 
 from spplus.arrays import FloatArray
 from spplus.families import Family, Observations
-
-Jet = Sequence[FloatArray]
-
-
-def _product(f: Jet, g: Jet) -> list[FloatArray]:
-    """Leibniz's rule."""
-    return [
-        sum((comb(order, i) * f[i] * g[order - i] for i in range(1, order + 1)), f[0] * g[order])
-        for order in range(min(len(f), len(g)))
-    ]
-
-
-def _quotient(f: Jet, g: Jet) -> list[FloatArray]:
-    ratio: list[FloatArray] = []
-    for order in range(min(len(f), len(g))):
-        known = sum(comb(order, i) * ratio[i] * g[order - i] for i in range(order))
-        ratio.append((f[order] - known) / g[0])
-    return ratio
+from spplus.families.jets import Jet, product, quotient
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +17,6 @@ class Likelihood:
     family: Family
     data: Observations
     offset: FloatArray | float
-
-    def with_theta(self, theta: float) -> "Likelihood":
-        return replace(self, family=replace(self.family, theta=theta))
 
     def deviance(self, eta: FloatArray) -> float:
         """Infinite where the means are not possible."""
@@ -56,20 +33,17 @@ class Likelihood:
 
     def fisher_jet(self, eta: FloatArray, order: int) -> list[FloatArray]:
         mu = self._mean_jet(eta, order + 1)
-        return [self.data.weights * term for term in _product(mu[1:], self._a_jet(mu))]
+        return [self.data.weights * term for term in product(mu[1:], self._a_jet(mu))]
 
     def gradient_jet(self, eta: FloatArray, order: int) -> list[FloatArray]:
         """dq/dη and its derivatives, the first of which is Newton's weight."""
         mu = self._mean_jet(eta, order + 1)
         error = [mu[0] - self.data.y, *mu[1:]]
-        return [self.data.weights * term for term in _product(error, self._a_jet(mu))]
+        return [self.data.weights * term for term in product(error, self._a_jet(mu))]
 
-    def log_theta_jets(self, eta: FloatArray) -> tuple[Jet, Jet]:
-        """The negative binomial's gradient jet, differentiated once and twice in log θ."""
-        mu = self._mean_jet(eta, 2)
-        share = _quotient(mu, [mu[0] + (self.family.theta or 1.0), *mu[1:]])
-        once = _product(self.gradient_jet(eta, 2), share)
-        return once, _product(once, [2 * share[0] - 1, 2 * share[1]])
+    def parameter_jets(self, eta: FloatArray) -> tuple[list[Jet], list[list[Jet]]]:
+        """The gradient jet, differentiated once and twice in the family's parameters."""
+        return self.family.score_in_parameters(self.gradient_jet(eta, 2), self._mean_jet(eta, 2))
 
     def scale_estimate(self, eta: FloatArray, residual_df: float) -> float:
         """Pearson's estimate, with the correction of Fletcher (2012)."""
@@ -104,4 +78,4 @@ class Likelihood:
             variance.append(v[2] * mu[1] ** 2 + v[1] * mu[2])
         if order >= 3:
             variance.append(v[3] * mu[1] ** 3 + 3 * v[2] * mu[1] * mu[2] + v[1] * mu[3])
-        return _quotient(mu[1:], variance)
+        return quotient(mu[1:], variance)

@@ -1,6 +1,6 @@
-"""The criterion as a function of its parameters: log sp, then log θ, then log scale."""
+"""The criterion as a function of its parameters: log sp, the family's, then log scale."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -69,9 +69,9 @@ class Objective:
         S = np.zeros_like(setup.basis.transform)
         for penalty in penalties.values():
             penalty.add_to(S)
-        estimates_theta = self.criterion.estimates_theta
-        if estimates_theta:
-            likelihood = likelihood.with_theta(float(np.exp(parameters[-1])))
+        if n_extra := self.criterion.n_extra:
+            family = likelihood.family.at(parameters[setup.free.size :][:n_extra])
+            likelihood = replace(likelihood, family=family)
         if likelihood.family.is_least_squares:
             gram = setup.working_gram
             hessian = Cholesky.of(gram + S) if penalties else Cholesky(np.eye(len(S), order="F"))
@@ -84,9 +84,7 @@ class Objective:
             starts = cold_starts(self.X, likelihood, S, setup.working_gram)
             mode = pirls(self.X, likelihood, S, starts, setup.working_gram)
         free = setup.free.tolist()
-        return ImplicitFit(
-            self.X, likelihood, setup.basis, penalties, S, free, estimates_theta, mode
-        )
+        return ImplicitFit(self.X, likelihood, setup.basis, penalties, S, free, n_extra, mode)
 
     @cached_property
     def _components(self) -> FloatArray:

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag, lapack
 
 from spplus.arrays import BoolArray, FloatArray, IntArray
 from spplus.parallel import map_blocks
-from spplus.tiled import Table, TiledMatrix
+from spplus.tiled import BasisMatrix, TiledMatrix
 
 _BLOCK_ROWS = 2048
 _BLOCKS_PER_TASK = 4
@@ -36,7 +36,7 @@ class _Block:
 class TallMatrix:
     """X = [parts side by side] @ mixing."""
 
-    parts: tuple[Table, ...]
+    parts: tuple[BasisMatrix, ...]
     mixing: FloatArray | None = None
     # Of the parts, by weights. Matrices mixed from the same parts share one pass over the data.
     _roots: list[tuple[FloatArray, FloatArray]] = field(default_factory=list, repr=False)

@@ -82,7 +82,7 @@ class Uncertainty:
     def _sp_uncertainty(self) -> FloatArray | None:
         """What estimating sp adds to the working covariance (Wood, Pya and Säfken 2016, eq. 7)."""
         best, fit = self.estimate.best, self.estimate.fit
-        if not self.estimate.criterion.is_likelihood or not (fit.free or fit.estimates_theta):
+        if not self.estimate.criterion.is_likelihood or not (fit.free or fit.n_extra):
             return None
         if not np.isfinite(best.score):
             return None

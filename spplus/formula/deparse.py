@@ -1,6 +1,5 @@
 """Expressions and numbers as R prints them, which is how coefficients get their names."""
 
-import math
 import re
 
 from spplus.errors import FormulaError
@@ -8,6 +7,7 @@ from spplus.formula.parser import OPERATORS
 from spplus.formula.syntax import Constant, Name, Node
 from spplus.formula.tokens import KEYWORDS
 from spplus.limits import MAX_EXPRESSION_DEPTH
+from spplus.tables.levels import number_text
 
 _UNSPACED = ("/", "^", ":", "%%", "%/%")
 _PLAIN_NAME = re.compile(r"(?:[^\W\d_]|\.(?!\d))[\w.]*")
@@ -37,20 +37,6 @@ def deparse(node: Node, depth: int = 0) -> str:
     if len(parts) == 1:
         return node.function + parts[0]
     return (node.function if node.function in _UNSPACED else f" {node.function} ").join(parts)
-
-
-def number_text(value: float) -> str:
-    """R's `as.character`: up to 15 digits, in fixed notation unless scientific is shorter."""
-    if math.isnan(value):
-        return "NA"
-    if math.isinf(value):
-        return "Inf" if value > 0 else "-Inf"
-    if abs(value) < 1e5 and value == int(value):
-        return str(int(value))
-    mantissa, exponent = f"{value:.14e}".split("e")
-    mantissa = mantissa.rstrip("0").rstrip(".")
-    decimals = len(mantissa.partition(".")[2]) - int(exponent)
-    return min(f"{value:.{max(decimals, 0)}f}", f"{mantissa}e{exponent}", key=len)
 
 
 def _name(name: str) -> str:

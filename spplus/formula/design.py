@@ -14,7 +14,6 @@ from spplus.errors import DroppedRowsWarning, InputError, warn
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import Evaluator
 from spplus.formula.gathering import gather_argument, gather_columns
-from spplus.formula.levels import as_factor, levels_of
 from spplus.formula.model_matrix import lay_out
 from spplus.formula.options import Constants
 from spplus.formula.reading import read_formula, response_parts
@@ -31,9 +30,10 @@ from spplus.formula.recipe import (
 from spplus.formula.rows import Rows, any_gap
 from spplus.formula.signatures import operand_names
 from spplus.formula.smooth_specs import with_neighbours
-from spplus.formula.specification import Formula, SmoothSpec
+from spplus.formula.specification import Formula, SmoothSpec, TraitsOf
 from spplus.formula.syntax import Call, Node
 from spplus.tables.frames import Column, Frame
+from spplus.tables.levels import as_factor, levels_of
 from spplus.tables.neighbours import Areas
 
 Variable: TypeAlias = FloatArray | pd.Categorical
@@ -118,6 +118,7 @@ class Design:
 def build_design(
     formula: str,
     data: Any,
+    traits_of: TraitsOf,
     *,
     weights: Any = None,
     offset: Any = None,
@@ -128,7 +129,7 @@ def build_design(
     if not isinstance(env, Mapping):
         raise InputError(f"`env` must be a dict of values by name, not {type(env).__name__}.")
     frame = Frame(data)
-    parsed, geometries = read_formula(formula, frame, env)
+    parsed, geometries = read_formula(formula, frame, env, traits_of)
     nodes = [*response_parts(parsed.response), *predictor_nodes(parsed)]
     rows, schema = gather_columns(nodes, frame, env, geometries)
     given = {"weights": weights, "offset": offset}

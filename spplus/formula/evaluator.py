@@ -11,13 +11,13 @@ from spplus.errors import FormulaError, InputError
 from spplus.formula import functions
 from spplus.formula.arithmetic import ELEMENTWISE, compute
 from spplus.formula.deparse import deparse
-from spplus.formula.levels import as_factor, level_label, levels_of, make_factor, with_known_levels
 from spplus.formula.options import Constants
 from spplus.formula.parser import COMPARISONS
 from spplus.formula.rows import Rows
 from spplus.formula.signatures import match_arguments, operand_names
 from spplus.formula.stray_text import describe_text
 from spplus.formula.syntax import Call, Name, Node
+from spplus.tables.levels import as_factor, level_label, levels_of, make_factor, with_known_levels
 
 FACTOR_FUNCTIONS = ("factor", "as.factor", "ordered")
 LEARNING_FUNCTIONS = ("scale", "poly", *FACTOR_FUNCTIONS)

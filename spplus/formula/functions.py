@@ -10,7 +10,10 @@ import pandas as pd
 from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import FormulaError, InputError
 from spplus.formula.contrasts import OrthogonalPolynomials
-from spplus.formula.levels import (
+from spplus.formula.options import as_vector
+from spplus.limits import MAX_POLYNOMIAL_DEGREE, require_memory
+from spplus.messages import listing
+from spplus.tables.levels import (
     as_factor,
     level_label,
     levels_of,
@@ -19,9 +22,6 @@ from spplus.formula.levels import (
     with_known_levels,
     with_levels,
 )
-from spplus.formula.messages import listing
-from spplus.formula.options import as_vector
-from spplus.limits import MAX_POLYNOMIAL_DEGREE, require_memory
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ import pandas as pd
 
 from spplus.errors import InputError
 from spplus.formula.geometry import coordinate_names, new_coordinates, training_coordinates
-from spplus.formula.levels import as_factor, levels_of, with_known_levels, with_levels
 from spplus.formula.options import BUILT_IN
 from spplus.formula.rows import Rows
 from spplus.formula.signatures import operand_names, walk_operands
 from spplus.formula.stray_text import text_to_numbers
 from spplus.formula.syntax import Call, Name, Node
 from spplus.tables.frames import Column, Frame, numeric_column
+from spplus.tables.levels import as_factor, levels_of, with_known_levels, with_levels
 
 _TRUTH = {"FALSE": False, "TRUE": True, "False": False, "True": True, "0": False, "1": True}
 

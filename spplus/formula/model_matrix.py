@@ -16,8 +16,8 @@ from spplus.formula.contrasts import (
     polynomial_contrast_names,
     polynomial_contrasts,
 )
-from spplus.formula.levels import levels_of
 from spplus.limits import MAX_COLUMNS, require_memory
+from spplus.tables.levels import levels_of
 
 
 @dataclass(frozen=True)

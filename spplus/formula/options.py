@@ -11,11 +11,11 @@ import pandas as pd
 from spplus.errors import FormulaError
 from spplus.formula.arithmetic import ELEMENTWISE, compute
 from spplus.formula.deparse import deparse
-from spplus.formula.levels import level_label
-from spplus.formula.messages import suggestion
 from spplus.formula.signatures import match_arguments
 from spplus.formula.syntax import Call, Constant, Name, Node
 from spplus.limits import MAX_RANGE_LENGTH
+from spplus.messages import suggestion
+from spplus.tables.levels import level_label
 
 BUILT_IN = {"T": True, "F": False, "pi": math.pi}
 _PYTHON_SPELLINGS = {"True": "TRUE", "False": "FALSE", "None": "NULL"}

@@ -8,13 +8,15 @@ from spplus.formula.deparse import deparse
 from spplus.formula.parser import parse_formula
 from spplus.formula.signatures import operand_names
 from spplus.formula.smooth_specs import read_smooths
-from spplus.formula.specification import Formula
+from spplus.formula.specification import Formula, TraitsOf
 from spplus.formula.syntax import Call, Node
 from spplus.formula.terms import expand_terms
 from spplus.tables.frames import Frame
 
 
-def read_formula(text: str, frame: Frame, env: Mapping[str, Any]) -> tuple[Formula, list[str]]:
+def read_formula(
+    text: str, frame: Frame, env: Mapping[str, Any], traits_of: TraitsOf
+) -> tuple[Formula, list[str]]:
     """The formula, and the names of the geometry columns that its smooths use."""
     response, right_side = parse_formula(text)
     response_label = deparse(response)
@@ -23,7 +25,7 @@ def read_formula(text: str, frame: Frame, env: Mapping[str, Any]) -> tuple[Formu
     terms = expand_terms(right_side, dot)
     if any(response_label in map(deparse, nodes) for nodes in terms.parametric.values()):
         raise FormulaError(f"The response `{response_label}` is among the terms too. Remove it.")
-    smooths, geometries = read_smooths(terms.smooths, env, frame)
+    smooths, geometries = read_smooths(terms.smooths, env, frame, traits_of)
     if not (terms.intercept or terms.parametric or smooths):
         raise FormulaError("The formula has no terms and no intercept, so there is nothing to fit.")
     offsets = tuple(_inside_offset(call) for call in terms.offsets)

@@ -11,13 +11,12 @@ from spplus.errors import FormulaError
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import LEARNING_FUNCTIONS, Evaluator
 from spplus.formula.gathering import Schema
-from spplus.formula.levels import as_factor, levels_of, used_levels, with_known_levels, with_levels
 from spplus.formula.model_matrix import Layout
 from spplus.formula.signatures import walk_operands
-from spplus.formula.smooth_specs import bases_by_variable, is_one_of
-from spplus.formula.specification import Formula, SmoothSpec
+from spplus.formula.specification import Formula, SmoothSpec, Traits
 from spplus.formula.stray_text import check_meant_as_factor
 from spplus.formula.syntax import Call, Node
+from spplus.tables.levels import as_factor, levels_of, used_levels, with_known_levels, with_levels
 
 
 @dataclass(eq=False)
@@ -42,12 +41,11 @@ class FactorLevels:
         values: dict[str, Any] = {}
         areas = area_variables(specs)
         for spec in specs:
-            bases = bases_by_variable(spec)
             for label, node in smooth_variables([spec]).items():
-                value = evaluator.variable(node)
+                value, traits = evaluator.variable(node), spec.traits.get(label, Traits())
                 if value.ndim > 1:
                     raise FormulaError(f"`{label}` is a matrix, which {spec.label} cannot take.")
-                if is_one_of(bases.get(label), "mrf"):
+                if traits.takes_areas:
                     value = self._areas(label, as_factor(value))
                 elif label in areas:
                     raise FormulaError(
@@ -55,7 +53,7 @@ class FactorLevels:
                         f"{spec.label} too. Give that smooth a copy of the column."
                     )
                 elif isinstance(value, pd.Categorical) or value.dtype == bool:
-                    check_text = not is_one_of(bases.get(label), "re")
+                    check_text = not traits.is_random_effect
                     factor = as_factor(value)
                     value = _fix_levels(self.in_smooths, node, factor, evaluator, check_text)
                 values[label] = value
@@ -91,8 +89,8 @@ def area_variables(specs: Iterable[SmoothSpec]) -> dict[str, Node]:
     return {
         label: spec.variables[label]
         for spec in specs
-        for label, basis in bases_by_variable(spec).items()
-        if is_one_of(basis, "mrf")
+        for label, traits in spec.traits.items()
+        if traits.takes_areas
     }
 
 

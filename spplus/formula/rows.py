@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from spplus.arrays import BoolArray
-from spplus.formula.messages import row_name
 from spplus.formula.syntax import Call, Name, Node
+from spplus.messages import row_name
 from spplus.tables.frames import Column
 
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from spplus.errors import FormulaError
 from spplus.formula.arithmetic import MATHEMATICS
 from spplus.formula.deparse import deparse
-from spplus.formula.messages import suggestion
 from spplus.formula.parser import OPERATORS
 from spplus.formula.syntax import Call, Name, Node
 from spplus.formula.terms import SMOOTH_FUNCTIONS
+from spplus.messages import suggestion
 
 # `x` runs over the rows, and the other arguments are constants. Those after "*" need their name.
 _SIGNATURES: dict[str, tuple[str, ...]] = {
@@ -35,16 +35,21 @@ def match_arguments(call: Call) -> tuple[tuple[Node, ...], dict[str, Node]]:
         return call.arguments[:1], {"table": call.arguments[1]}
     if call.function in OPERATORS:
         return call.arguments, {}
-    if call.function not in _SIGNATURES:
-        near = suggestion(call.function, [*_SIGNATURES, "s", "te", "ti", "offset"])
-        raise FormulaError(
-            f"The function {call.function}() is not supported in a formula.{near} Compute it as "
-            f"a column of the data, or use: {', '.join(_SIGNATURES)}."
-        )
+    require_known(call.function)
     options = _by_name(call, _SIGNATURES[call.function])
     if "x" not in options:
         raise FormulaError(f"`{deparse(call)}` needs a variable to work on.")
     return (options.pop("x"),), options
+
+
+def require_known(function: str) -> None:
+    """Nothing else is evaluated, or reaches R, wherever the formula came from."""
+    if function not in (*_SIGNATURES, *_MISPLACED, *OPERATORS):
+        near = suggestion(function, [*_SIGNATURES, "s", "te", "ti", "offset"])
+        raise FormulaError(
+            f"The function {function}() is not supported in a formula.{near} Compute it as "
+            f"a column of the data, or use: {', '.join(_SIGNATURES)}."
+        )
 
 
 def split_arguments(call: Call, allowed: tuple[str, ...]) -> tuple[list[Node], dict[str, Node]]:

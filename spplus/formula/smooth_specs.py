@@ -11,7 +11,7 @@ from spplus.formula.geometry import coordinate_names
 from spplus.formula.options import Constants, as_vector
 from spplus.formula.parser import OPERATORS
 from spplus.formula.signatures import split_arguments
-from spplus.formula.specification import SmoothSpec
+from spplus.formula.specification import SmoothSpec, TraitsOf
 from spplus.formula.syntax import Call, Constant, Name, Node
 from spplus.tables.frames import Frame
 from spplus.tables.neighbours import Areas, normalise_xt
@@ -21,13 +21,13 @@ _ARGUMENTS = {"s": _COMMON, "te": (*_COMMON, "d", "np"), "ti": (*_COMMON, "d", "
 
 
 def read_smooths(
-    calls: Sequence[Call], env: Mapping[str, Any], frame: Frame
+    calls: Sequence[Call], env: Mapping[str, Any], frame: Frame, traits_of: TraitsOf
 ) -> tuple[tuple[SmoothSpec, ...], list[str]]:
     """The smooths, and the names of the geometry columns that they use."""
     specs: dict[str, SmoothSpec] = {}
     geometries: list[str] = []
     for call in calls:
-        spec = _read_smooth(call, Constants(env), frame, geometries)
+        spec = with_traits(_read_smooth(call, Constants(env), frame, geometries), traits_of)
         if specs.setdefault(spec.label, spec) is not spec:
             raise FormulaError(
                 f"Two smooths would both be labelled {spec.label}. Remove one, or give it a copy "
@@ -36,34 +36,25 @@ def read_smooths(
     return tuple(specs.values()), list(dict.fromkeys(geometries))
 
 
-def bases_by_variable(spec: SmoothSpec) -> dict[str, Any]:
-    """The `bs` that applies to each variable, or None for the default."""
+def with_traits(spec: SmoothSpec, traits_of: TraitsOf) -> SmoothSpec:
+    """With those of the `bs` that applies to each variable."""
     bases = as_vector(spec.arguments.get("bs"))
-    if len(bases) == 1:
-        return dict.fromkeys(spec.variables, bases[0])
-    return {
-        label: bases[margin] if margin < len(bases) else None
-        for label, margin in _margins(spec).items()
-    }
+    codes = dict(enumerate(bases * len(spec.variables) if len(bases) == 1 else bases))
+    traits = {label: traits_of(codes.get(margin)) for label, margin in _margins(spec).items()}
+    return dataclasses.replace(spec, traits=traits)
 
 
 def with_neighbours(spec: SmoothSpec, areas: Mapping[str, Areas], frame: Frame) -> SmoothSpec:
     """Put each Markov random field's neighbours into one form, whatever their source."""
     xt = spec.arguments.get("xt")
-    for label, basis in bases_by_variable(spec).items():
-        if not is_one_of(basis, "mrf"):
+    for label, margin in _margins(spec).items():
+        if not spec.traits[label].takes_areas:
             continue
-        margin = _margins(spec)[label]
         if isinstance(xt, list) and margin < len(xt):
             xt = [*xt[:margin], normalise_xt(xt[margin], areas[label], frame), *xt[margin + 1 :]]
         else:
             xt = normalise_xt(xt, areas[label], frame)
     return spec if xt is None else dataclasses.replace(spec, arguments={**spec.arguments, "xt": xt})
-
-
-def is_one_of(basis: Any, *names: str) -> bool:
-    """`basis` is as the user gave it, and may be of any type."""
-    return isinstance(basis, str) and basis in names
 
 
 def _margins(spec: SmoothSpec) -> dict[str, int]:
@@ -102,7 +93,8 @@ def _read_smooth(
     }
     if call.function != "s" and "xt" in arguments:
         arguments["xt"] = _xt_by_margin(arguments["xt"])
-    return SmoothSpec(call.function, f"{label}:{by[0]}" if by else label, by_label, by, arguments)
+    label += f":{by[0]}" if by else ""
+    return SmoothSpec(call.function, label, by_label, by, arguments, traits={})
 
 
 def _xt_by_margin(xt: Any) -> Any:

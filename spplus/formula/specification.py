@@ -1,14 +1,37 @@
 """What a formula asks for, before any numbers are computed."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from spplus.earlier_pickles import Upgradable
 from spplus.formula.syntax import Node
 
 
+@dataclass(frozen=True)
+class Traits:
+    """What a basis declares of itself. Code outside it asks these, and never for its name.
+
+    Attributes:
+        takes_areas: Its variable names areas, whose neighbours are in `xt`.
+        is_random_effect: It takes factors of any number of levels, and has no knots or surface.
+        has_edges: It extrapolates beyond the range of its variables.
+        is_set_by_values: Its coefficients are values of the function already.
+    """
+
+    takes_areas: bool = False
+    is_random_effect: bool = False
+    has_edges: bool = True
+    is_set_by_values: bool = False
+    n_penalties: int = 1
+    xt_entries: tuple[str, ...] = ()
+
+
+TraitsOf = Callable[[Any], Traits]  # by `bs`, as the user gave it
+
+
 @dataclass(frozen=True, eq=False)
-class SmoothSpec:
+class SmoothSpec(Upgradable):
     """One `s()`, `te()` or `ti()` of a formula.
 
     `arguments` holds only the options that the user gave, as values: a number, text, a boolean,
@@ -22,6 +45,15 @@ class SmoothSpec:
     variables: Mapping[str, Node]  # by label, in order
     by: tuple[str, Node] | None
     arguments: Mapping[str, Any]
+    traits: Mapping[str, Traits]  # of each variable's basis
+
+    @property
+    def takes_areas(self) -> bool:
+        return any(own.takes_areas for own in self.traits.values())
+
+    @property
+    def is_random_effect(self) -> bool:
+        return all(own.is_random_effect for own in self.traits.values())
 
 
 @dataclass(frozen=True, eq=False)

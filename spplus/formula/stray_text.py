@@ -8,7 +8,7 @@ import pandas as pd
 
 from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import InputError, warn
-from spplus.formula.levels import levels_of
+from spplus.tables.levels import levels_of
 
 _NUMBER = re.compile(r"\s*[-+]?(?:[0-9]+(?:[.,][0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\s*")
 _SHARE_OF_CELLS = 0.9

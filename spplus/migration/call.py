@@ -9,23 +9,19 @@ from collections.abc import Mapping
 from typing import Any
 
 from spplus.errors import FormulaError, InputError
-from spplus.formula.deparse import deparse, number_text
+from spplus.families.catalogue import FAMILIES, family_text
+from spplus.families.links import LINKS, Power
+from spplus.formula.deparse import deparse
 from spplus.formula.options import BUILT_IN, Constants
 from spplus.formula.syntax import Call, Constant, Name, Node
 from spplus.formula.terms import SMOOTH_FUNCTIONS
 from spplus.migration.language import as_node, formula_parts, formula_text, walk
 from spplus.migration.saved import SavedGam, margins
 from spplus.migration.script import Script, dictionary, literal
-from spplus.migration.serialised import Kind, RValue
 from spplus.smooths.catalogue import basis_named
+from spplus.tables.serialised import Kind, RValue
 
 _METHODS = {"GCV": "GCV.Cp", "UBRE": "GCV.Cp", "REML": "REML", "fREML": "REML", "ML": "ML"}
-_DEFAULT_LINKS = {
-    **dict.fromkeys(("poisson", "quasipoisson", "nb", "negbin"), "log"),
-    **dict.fromkeys(("binomial", "quasibinomial"), "logit"),
-    **{"gaussian": "identity", "Gamma": "inverse", "inverse.gaussian": "1/mu^2"},
-}
-_KNOWN_SCALE = ("poisson", "binomial", "Negative Binomial")
 _BASES = {"tprs": "tp", "cyclic": "cc", "random": "re", "pspline": "ps", "duchon": "ds"}
 _BASES |= {"cpspline": "cp", "Bspline": "bs", "soap": "so"}
 _LACKING = ("H", "min.sp", "paraPen", "drop.intercept", "nei", "rho", "AR.start")
@@ -139,15 +135,16 @@ class CallReader:
         return None
 
     def _family(self) -> str:
-        family = self.model["family"]
-        name, link, options = _family_name(family), family["link"].first, []
-        if name in ("nb", "negbin"):
-            stored = family["getTheta"].first[".Theta"].first
-            if name == "negbin" or family["n.theta"].first == 0:
-                options.append(f"theta={number_text(math.exp(stored) if name == 'nb' else stored)}")
-        if link != _DEFAULT_LINKS[name]:
-            options.append(f'link="{link}"')
-        return f"{name}({', '.join(options)})" if options else name
+        in_r = self.model["family"]
+        family = FAMILIES[_family_name(in_r)]
+        link = LINKS.get(name := in_r["link"].first) or Power(name, math.nan)  # refused by name
+        if not family.parameter_names or in_r["n.theta"].first:
+            return family_text(family(link))
+        # An extended family keeps its parameters on the scale of the search.
+        stored = in_r["getTheta"].first[".Theta"].items
+        given = dict(zip(family.parameter_names, stored.tolist(), strict=True))
+        fixed = family(link).at(stored) if family.is_extended else family(link).having(given)
+        return family_text(fixed)
 
     def _fixed_sp(self) -> list[float] | None:
         """`full.sp` has names if any were fixed, and `sp` holds those that were estimated."""
@@ -158,7 +155,7 @@ class CallReader:
         return [-1.0 if label in estimated else float(sp) for label, sp in every.items()]
 
     def _scale(self) -> float:
-        is_known = self.model["family"]["family"].first.startswith(_KNOWN_SCALE)
+        is_known = FAMILIES[_family_name(self.model["family"])].scale_is_known
         if self.model["scale.estimated"].first:
             return -1 if is_known else 0
         scale = float(self.model["sig2"].first)
@@ -192,17 +189,17 @@ class CallReader:
             )
 
 
-def refuse_what_is_lacking(saved: SavedGam) -> None:
-    """Name every feature that the fit records and spplus lacks. The formula's own come later."""
+def supported_formula(saved: SavedGam) -> list[Node]:
+    """The response and the terms, unless the fit records a feature that spplus lacks."""
     model = saved._model
-    parts = formula_parts(model["formula"])[1:]
+    response, *parts = formula_parts(model["formula"])
     names = {part.name for term in parts for part in walk(term) if isinstance(part, Name)}
     for smooth in model["smooth"].items:
         names |= {*smooth["term"].items, smooth["by"].first}
     lacking = [f"the argument {name}" for name in _LACKING if model["call"][name]]
     if (method := model["method"].first) not in _METHODS:
         lacking.append(f"the method {method}")
-    if (family := _family_name(model["family"])) not in _DEFAULT_LINKS:
+    if (family := _family_name(model["family"])) not in FAMILIES:
         lacking.append(f"the family {family}")
     if matrices := [f"`{name}`" for name in saved._matrices if name in names]:
         lacking.append(f"matrix arguments, here {' and '.join(matrices)}")
@@ -219,6 +216,7 @@ def refuse_what_is_lacking(saved: SavedGam) -> None:
     for smooth in model["smooth"].items:
         for basis in margins(smooth):
             basis_named(_basis_code(basis), smooth["label"].first)
+    return [response, *parts]
 
 
 def _family_name(family: RValue) -> str:

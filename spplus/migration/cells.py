@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from spplus.formula.levels import level_label
+from spplus.tables.levels import level_label
 
 
 def difference(ours: pd.Series, theirs: pd.Series) -> str | None:

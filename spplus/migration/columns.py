@@ -3,11 +3,11 @@
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.formula.levels import collate, level_label
 from spplus.migration.cells import difference, labels_of
 from spplus.migration.dates import date_as_numbers, is_date, saved_column
 from spplus.migration.saved import SavedGam
 from spplus.migration.script import Script, Written, literal
+from spplus.tables.levels import collate, level_label
 
 _LEVELS_WORTH_PRINTING = 12
 

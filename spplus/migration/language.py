@@ -6,9 +6,8 @@ from collections.abc import Iterator
 from spplus.errors import FormulaError
 from spplus.formula.deparse import deparse
 from spplus.formula.syntax import Call, Constant, Name, Node
-from spplus.migration.serialised import Kind, RValue
+from spplus.tables.serialised import VECTORS, Kind, RValue
 
-_VECTORS = (Kind.LOGICAL, Kind.INTEGER, Kind.DOUBLE, Kind.CHARACTER)
 _INDEXING = ("$", "@", "[", "[[")
 
 
@@ -18,7 +17,7 @@ def as_node(value: RValue) -> Node:
         return Name(value.first)
     if not value:
         return Constant(None)
-    if value.kind in _VECTORS:
+    if value.kind in VECTORS:
         items = [_constant(item, value.kind) for item in value.items]
         return items[0] if len(items) == 1 else Call("c", tuple(items), (None,) * len(items))
     if value.kind is not Kind.CALL:

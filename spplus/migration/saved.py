@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.formula.levels import level_label
 from spplus.migration.cells import difference
-from spplus.migration.serialised import NULL, Kind, RValue, unserialise
 from spplus.tables.foreign import reading
+from spplus.tables.levels import level_label
+from spplus.tables.r_files import vector
+from spplus.tables.serialised import NULL, Kind, RValue, unserialise
 
+_KIND = "a saved R object"
 _FIELDS = ("coefficients", "formula", "family", "model", "Vp", "edf", "call", "method")
 
 
@@ -58,10 +60,12 @@ class SavedGam:
         return (summary.items[0], summary.items[-1]) if is_numeric else None
 
     @cached_property
+    @reading(_KIND)
     def xt(self) -> dict[str, Any]:
         return {smooth["label"].first: _xt(smooth) for smooth in self._model["smooth"].items}
 
     @cached_property
+    @reading(_KIND)
     def knots(self) -> dict[str, Any]:
         knots: dict[str, Any] = {}
         for smooth in self._model["smooth"].items:
@@ -91,11 +95,25 @@ class SavedGam:
 
 
 def read_gam(path: str | os.PathLike[str]) -> SavedGam:
-    """Read a model from mgcv's `gam`, written by `saveRDS` or `save`. It needs no R."""
+    """Read a model from mgcv's `gam`, written by `saveRDS` or `save`. It needs no R.
+
+    Args:
+        path: An .rds or .RData file that holds one model.
+
+    Returns:
+        Its `frame`, `xt` and `knots`, which the script from `spplus migrate` may need.
+
+    Example:
+        >>> saved = spplus.read_gam("model.rds")  # saveRDS(gam(dist ~ s(speed), data = cars), ...)
+        >>> list(saved.frame)
+        ['dist', 'speed']
+    """
     try:
         content = Path(os.path.expanduser(path)).read_bytes()
-        with reading("a saved R object"):
-            return SavedGam(_the_model(unserialise(content)))
+        with reading(_KIND):
+            saved = SavedGam(_the_model(unserialise(content)))
+            _ = saved.frame  # so that damage to it shows here
+        return saved
     except OSError as error:
         raise InputError(f"{path}: The file cannot be read ({error.strerror}).") from None
     except InputError as error:
@@ -176,11 +194,9 @@ def saved_numbers(model: RValue) -> dict[str, Any]:
 
 
 def _column(values: RValue) -> Any:
-    if "factor" in values.classes:
-        codes = np.nan_to_num(values.items).astype(int) - 1
-        levels = ["NA" if level is None else level for level in values.attribute("levels").items]
-        return pd.Categorical.from_codes(codes, levels, ordered="ordered" in values.classes)
-    return values.items == 1 if values.kind is Kind.LOGICAL else values.items
+    """R's whole numbers as floats, like all the others."""
+    is_plain = values.kind is Kind.INTEGER and "factor" not in values.classes
+    return values.items if is_plain else vector(values)
 
 
 def _matrix(value: RValue) -> Any:

@@ -14,8 +14,9 @@ from spplus.migration.columns import match_data
 from spplus.migration.saved import SavedGam, kept_columns, saved_numbers
 from spplus.migration.script import Script, literal
 from spplus.models.api import gam
-from spplus.models.arguments import make_request
-from spplus.models.nested import kept_by_rule
+from spplus.request.arguments import make_request
+from spplus.request.nested import kept_by_rule
+from spplus.results.fit import internals
 
 
 def translate(saved: SavedGam, data: pd.DataFrame, env: Mapping[str, Any]) -> Script:
@@ -32,7 +33,7 @@ def translate(saved: SavedGam, data: pd.DataFrame, env: Mapping[str, Any]) -> Sc
 def refit(saved: SavedGam, script: Script) -> Agreement:
     """Make the script's call, and compare its numbers with those that mgcv saved."""
     fit = gam(script.formula, script.data, **script.values())
-    if (rows := len(fit._request.design.weights)) != len(saved.frame):
+    if (rows := len(internals(fit).request.design.weights)) != len(saved.frame):
         raise InputError(
             f"The data have {rows:,} complete rows, and R fitted {len(saved.frame):,}. "
             "Give the table that the R script used."

@@ -1,29 +1,28 @@
 """One request and one engine, from which any of the models can be fitted."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, get_args
 
+from spplus.checks import choice
 from spplus.errors import InputError
-from spplus.formula.messages import listing
 from spplus.formula.specification import SmoothSpec
+from spplus.model_table import MODELS, Model, model_named
 from spplus.models import checks
-from spplus.models.arguments import make_request
-from spplus.models.nested import check_mgcv_at_hand
-from spplus.models.request import MODELS, Engine, Request
-from spplus.models.roles import with_unpenalised_spatial
 from spplus.parallel import one_blas_thread
-from spplus.results.fit import Fit
+from spplus.request.arguments import make_request, refuse_unknown
+from spplus.request.nested import check_mgcv_at_hand
+from spplus.request.options import EngineName, GamOptions
+from spplus.request.request import Request
+from spplus.request.roles import with_unpenalised_spatial
+from spplus.results.fit import Fit, on_location
 from spplus.results.rows import Source
-from spplus.results.solution import Solution
+from spplus.results.solution import Engine, Solution
 from spplus.smooths import check_smooths
-
-ENGINES = ("native", "mgcv")
 
 
 def analyse(formula: str, data: Any, *, engine: str = "native", **options: Any) -> "Analysis":
     """Check a call and set up its engine. The options are those of `make_request`."""
-    if not isinstance(engine, str) or engine not in ENGINES:
-        raise InputError(f"`engine` must be 'native' or 'mgcv', not {engine!r}.")
+    choice(engine, "engine", get_args(EngineName))
     with one_blas_thread():
         request = make_request(formula, data, **options)
         return Analysis(request, engine, source=Source(data))
@@ -62,11 +61,10 @@ class Analysis:
 
     def fit(self, model: str) -> Fit:
         """One of `MODELS`."""
-        if not isinstance(model, str) or model not in MODELS:
-            raise InputError(f"There is no model {model!r}. Choose from {listing(MODELS)}.")
+        model = model_named(model).name
         if model not in self._fits:
             with one_blas_thread():
-                solution = self._solve(model)
+                solution = self._solve(MODELS[model])
             name = model if self.request.design.formula.smooths else "null"
             self._fits[model] = Fit(solution, self.request, name, self.engine_name, self._source)
         return self._fits[model]
@@ -76,61 +74,61 @@ class Analysis:
         self._require_covariates()
         stages = self._checked_first_stages() if checked else self.engine.first_stages()
         return {
-            name: Fit._on_location(solution, self.request, self.engine_name, self._source, name)
+            name: on_location(solution, self.request, self.engine_name, self._source, name)
             for name, solution in stages.items()
         }
 
     def unpenalised(self) -> "Analysis":
         """The same analysis with fx=TRUE on the spatial smooth. Natively, the basis is shared."""
         request = with_unpenalised_spatial(self.request, self.spatial)
-        share = getattr(self.engine, "unpenalised", None)
-        engine = None if share is None else share(request)
+        return self.of(request, self.engine.unpenalised(request))
+
+    def of(self, request: Request, engine: Engine | None = None) -> "Analysis":
+        """Another request on the same table."""
         return Analysis(request, self.engine_name, engine, self._source)
 
-    def why_not(self, model: str) -> str | None:
+    def why_not(self, model: Model) -> str | None:
         """The reason why a model does not exist for this request, if it does not."""
         family, design = self.request.family, self.request.design
-        if model != "gsem":
+        if not model.regresses_response:
             return None
         if not family.is_least_squares:
             return (
-                "gSEM regresses the response's residuals on the covariates', which needs a "
-                f"Gaussian response with the identity link. With the {family.name} family and the "
-                f"{family.link.name} link, the residuals follow no such model. "
+                f"{model.label} regresses the response's residuals on the covariates', which "
+                f"needs a Gaussian response with the identity link. With the {family.name} family "
+                f"and the {family.link.name} link, the residuals follow no such model. "
                 "Use spatial+ instead."
             )
         if not design.formula.intercept and checks.spans_constant(design, design.parametric_names):
             return (
-                "gSEM takes the mean out of every column, so it cannot give each level of a "
-                "factor a coefficient. Keep the intercept in the formula, to get contrasts."
+                f"{model.label} takes the mean out of every column, so it cannot give each level "
+                "of a factor a coefficient. Keep the intercept in the formula, to get contrasts."
             )
         return None
 
-    def _solve(self, model: str) -> Solution:
-        if model == "spatial" or (model == "null" and not self.request.design.formula.smooths):
+    def _solve(self, model: Model) -> Solution:
+        has_smooths = self.request.design.formula.smooths
+        if not model.needs_location or not (model.has_spatial_effect or has_smooths):
             return self.engine.fit("spatial")
         spatial = self.spatial
         if reason := self.why_not(model):
             raise InputError(reason)
-        if model in ("spatial_plus", "augmented") or (model == "gsem" and self._gsem_shares_stages):
+        # Beside a regression of the response, first stages take the prior weights and the `sp`.
+        shares_stages = self.request.weighted and self.request.sp is None
+        if model.trends and (shares_stages or not model.regresses_response):
             self._checked_first_stages()  # before a residual of zero can break the second stage
-        elif model == "gsem":
+        elif model.trends:
             self._require_covariates()
-        solution = self.engine.fit(model)
+        solution = self.engine.fit(model.name)
         self._check_variation(solution.covariate_solutions)
         if solution.response_solution is not None:
             label = self.request.design.response_label
             checks.refuse_interpolation(label, solution.response_solution, spatial.label)
-        if model == "spatial_plus":
+        if model.trends == "subtracted" and not model.regresses_response:
             checks.warn_if_mean_is_lost(self.request)
-        if model == "augmented":
+        if model.trends == "added":
             checks.warn_of_missing_trends(solution, spatial)
         return solution
-
-    @property
-    def _gsem_shares_stages(self) -> bool:
-        """gSEM's first stages always take the prior weights, and the call's `sp`."""
-        return self.request.weighted and self.request.sp is None
 
     def _checked_first_stages(self) -> Mapping[str, Solution]:
         self._require_covariates()
@@ -164,7 +162,7 @@ class Analysis:
 def _start_engine(request: Request, name: str) -> Engine:
     with one_blas_thread():
         if name == "native":
-            from spplus.models.native import NativeEngine
+            from spplus.native.engine import NativeEngine
 
             return NativeEngine(request)
         from spplus.bridge import session
@@ -176,3 +174,16 @@ def _start_engine(request: Request, name: str) -> Engine:
         check_smooths(design.formula.smooths, design.predictors, knots=request.knots)
         check_mgcv_at_hand(request, session.mgcv_version())
         return MgcvEngine(request)
+
+
+def fit_model(name: str, formula: str, data: Any, **options: Any) -> Fit:
+    """One model. An option for a stage that it lacks is refused."""
+    model = model_named(name)
+    lacks = {
+        "spatial": not model.needs_location,
+        "weighted": not model.uses_weights,
+        **dict.fromkeys(("covariates", "covariate_sp"), not model.trends),
+    }
+    if model.function:  # the null model takes whatever `compare` does
+        refuse_unknown(o for o in options if lacks.get(o, o not in GamOptions.__optional_keys__))
+    return analyse(formula, data, needs_spatial=model.needs_location, **options).fit(model.name)

@@ -1,31 +1,17 @@
 """The five models. Each takes the formula of the spatial model, as it is written for mgcv."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
-from spplus.models.analysis import analyse
-from spplus.models.arguments import refuse_unknown
+from spplus.models.analysis import fit_model
+from spplus.request.arguments import with_keywords
+from spplus.request.options import GamOptions, GsemOptions, RsrOptions, SpatialOptions
 from spplus.results.fit import Fit
 
+__all__ = ["augmented", "gam", "gsem", "rsr", "spatial_plus"]
 
-def gam(
-    formula: str,
-    data: Any,
-    *,
-    family: str = "gaussian",
-    method: str = "GCV.Cp",
-    weights: Any = None,
-    offset: Any = None,
-    sp: Any = None,
-    scale: float = 0,
-    gamma: float = 1,
-    select: bool = False,
-    knots: Any = None,
-    env: Mapping[str, Any] | None = None,
-    engine: str = "native",
-    mgcv_version: str | None = None,
-    **unsupported: Any,
-) -> Fit:
+
+@with_keywords
+def gam(formula: str, data: Any, **options: Unpack[GamOptions]) -> Fit:
     """The formula as it stands, as mgcv's `gam` fits it: g(μ) = Xβ + f(location).
 
     Args:
@@ -47,40 +33,26 @@ def gam(
 
     Any other argument of mgcv's is refused by name.
 
+    Returns:
+        The `Fit`.
+
     Example:
         >>> boston = spplus.load_dataset("boston")
-        >>> spplus.gam("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston).tidy()
+        >>> fit = spplus.gam("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston)
+        >>> print(fit.params[["NOX", "RM"]].round(2).to_dict())
+        {'NOX': -1.7, 'RM': 0.21}
     """
-    return _fit("spatial", **locals())
+    return fit_model("spatial", formula, data, **options)
 
 
-def spatial_plus(
-    formula: str,
-    data: Any,
-    *,
-    family: str = "gaussian",
-    method: str = "GCV.Cp",
-    weights: Any = None,
-    offset: Any = None,
-    sp: Any = None,
-    scale: float = 0,
-    gamma: float = 1,
-    select: bool = False,
-    knots: Any = None,
-    env: Mapping[str, Any] | None = None,
-    engine: str = "native",
-    mgcv_version: str | None = None,
-    spatial: str | None = None,
-    covariates: str | Sequence[str] | None = None,
-    weighted: bool = True,
-    covariate_sp: Any = None,
-    **unsupported: Any,
-) -> Fit:
+@with_keywords
+def spatial_plus(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> Fit:
     """Spatial+ (Dupont, Wood and Augustin 2022): g(μ) = (X - trends)β + f⁺(location).
 
     A covariate's trend is its fitted value in a regression on the spatial smooth.
 
     Args:
+        formula, data: As in `gam`.
         spatial: The spatial smooth's label, such as "s(x,y)". By default it is the one smooth of
             several variables or of areas, or else the only smooth.
         covariates: The parametric terms to treat. By default, all but the intercept.
@@ -91,101 +63,82 @@ def spatial_plus(
 
     The other arguments are those of `gam`.
 
+    Returns:
+        The `Fit` of the second stage, with the first stages in its `covariate_fits`.
+
     Example:
         >>> boston = spplus.load_dataset("boston")
-        >>> print(spplus.spatial_plus("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston).summary())
+        >>> fit = spplus.spatial_plus("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston)
+        >>> print(fit.params[["NOX", "RM"]].round(2).to_dict())
+        {'NOX': -1.82, 'RM': 0.21}
     """
-    return _fit("spatial_plus", **locals())
+    return fit_model("spatial_plus", formula, data, **options)
 
 
-def rsr(
-    formula: str,
-    data: Any,
-    *,
-    family: str = "gaussian",
-    method: str = "GCV.Cp",
-    weights: Any = None,
-    offset: Any = None,
-    sp: Any = None,
-    scale: float = 0,
-    gamma: float = 1,
-    select: bool = False,
-    knots: Any = None,
-    env: Mapping[str, Any] | None = None,
-    engine: str = "native",
-    mgcv_version: str | None = None,
-    spatial: str | None = None,
-    weighted: bool = True,
-    **unsupported: Any,
-) -> Fit:
+@with_keywords
+def rsr(formula: str, data: Any, **options: Unpack[RsrOptions]) -> Fit:
     """Restricted spatial regression: g(μ) = Xβ + (I - X(X'WX)⁻¹X'W)f(location).
 
     The spatial effect is kept orthogonal to the covariates, so a Gaussian fit has the β of the
-    model with no spatial effect. The arguments are those of `spatial_plus`.
+    model with no spatial effect.
+
+    Args:
+        formula, data: As in `gam`.
+        options: Those of `gam`, and `spatial` and `weighted` as in `spatial_plus`.
+
+    Returns:
+        The `Fit`.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.rsr("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston)
+        >>> print(fit.params[["NOX", "RM"]].round(2).to_dict())
+        {'NOX': -1.25, 'RM': 0.31}
     """
-    return _fit("rsr", **locals())
+    return fit_model("rsr", formula, data, **options)
 
 
-def gsem(
-    formula: str,
-    data: Any,
-    *,
-    family: str = "gaussian",
-    method: str = "GCV.Cp",
-    weights: Any = None,
-    offset: Any = None,
-    sp: Any = None,
-    scale: float = 0,
-    gamma: float = 1,
-    select: bool = False,
-    knots: Any = None,
-    env: Mapping[str, Any] | None = None,
-    engine: str = "native",
-    mgcv_version: str | None = None,
-    spatial: str | None = None,
-    covariates: str | Sequence[str] | None = None,
-    covariate_sp: Any = None,
-    **unsupported: Any,
-) -> Fit:
+@with_keywords
+def gsem(formula: str, data: Any, **options: Unpack[GsemOptions]) -> Fit:
     """The geoadditive structural equation model: y - its trend = (X - trends)β + ε.
 
     It needs a Gaussian response. Fitted values and predictions have the response's trend added
     back. `sp` holds for every regression on location, which makes this the partial residual
-    estimator. The arguments are those of `spatial_plus`.
+    estimator.
+
+    Args:
+        formula, data: As in `gam`.
+        options: Those of `spatial_plus`, but for `weighted`.
+
+    Returns:
+        The `Fit` of the last regression, with the others in `covariate_fits` and `response_fit`.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.gsem("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston)
+        >>> print(fit.params[["NOX", "RM"]].round(2).to_dict())
+        {'NOX': -1.82, 'RM': 0.21}
     """
-    return _fit("gsem", **locals())
+    return fit_model("gsem", formula, data, **options)
 
 
-def augmented(
-    formula: str,
-    data: Any,
-    *,
-    family: str = "gaussian",
-    method: str = "GCV.Cp",
-    weights: Any = None,
-    offset: Any = None,
-    sp: Any = None,
-    scale: float = 0,
-    gamma: float = 1,
-    select: bool = False,
-    knots: Any = None,
-    env: Mapping[str, Any] | None = None,
-    engine: str = "native",
-    mgcv_version: str | None = None,
-    spatial: str | None = None,
-    covariates: str | Sequence[str] | None = None,
-    weighted: bool = True,
-    covariate_sp: Any = None,
-    **unsupported: Any,
-) -> Fit:
+@with_keywords
+def augmented(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> Fit:
     """The spatial model plus each covariate's trend: g(μ) = Xβ + trends·γ + f(location).
 
-    The spatial model holds γ at 0, and spatial+ at -β. Here it is estimated, as the coefficient
-    of `trend(x)`. The arguments are those of `spatial_plus`.
+    The spatial model holds γ at 0, and spatial+ at -β. Here it is estimated.
+
+    Args:
+        formula, data: As in `gam`.
+        options: Those of `spatial_plus`.
+
+    Returns:
+        The `Fit`, in which γ is the coefficient of `trend(x)`.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.augmented("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston)
+        >>> print(fit.params[["NOX", "RM"]].round(2).to_dict())
+        {'NOX': -1.84, 'RM': 0.21}
     """
-    return _fit("augmented", **locals())
-
-
-def _fit(model: str, formula: str, data: Any, unsupported: dict[str, Any], **options: Any) -> Fit:
-    refuse_unknown(unsupported)
-    return analyse(formula, data, needs_spatial=model != "spatial", **options).fit(model)
+    return fit_model("augmented", formula, data, **options)

@@ -10,7 +10,8 @@ from spplus.arrays import FloatArray
 from spplus.errors import ConfoundingWarning, InputError, warn
 from spplus.formula.design import Design
 from spplus.formula.specification import SmoothSpec
-from spplus.models.request import Request
+from spplus.messages import named
+from spplus.request.request import Request
 from spplus.results.solution import Solution
 
 # Shares of a covariate's variance that location leaves unexplained.
@@ -65,9 +66,9 @@ def check_parametric_columns(design: Design) -> None:
                 "effect cannot be estimated. Take it out of the formula."
             )
         shares = linalg.solve_triangular(triangle[:j, :j], triangle[:j, j]) * lengths[:j]
-        others = [f"`{names[i]}`" for i in np.flatnonzero(abs(shares) > 1e-7 * abs(shares).max())]
+        others = [names[i] for i in np.flatnonzero(abs(shares) > 1e-7 * abs(shares).max())]
         raise InputError(
-            f"`{name}` is collinear with {', '.join(others)}, so their effects cannot be told "
+            f"`{name}` is collinear with {named(others)}, so their effects cannot be told "
             "apart. Take one of them out of the formula."
         )
 
@@ -167,7 +168,7 @@ def warn_of_missing_trends(augmented: Solution, spatial: SmoothSpec) -> None:
         else f"{spatial.label} has no penalty"
     )
     warn(
-        f"The augmented model has no trend term for {', '.join(f'`{name}`' for name in missing)}: "
+        f"The augmented model has no trend term for {named(missing)}: "
         f"{cause}, so the smooth already adjusts for that trend in full.",
         ConfoundingWarning,
     )

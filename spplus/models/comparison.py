@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from importlib import import_module
+from typing import Any, Unpack
 
 import pandas as pd
 
 from spplus.errors import ConfoundingWarning, warn
+from spplus.model_table import MODELS
 from spplus.models.analysis import Analysis, analyse
 from spplus.models.checks import NoVariationLeft
-from spplus.models.request import MODELS
-from spplus.results.fit import Fit
+from spplus.request.arguments import with_keywords
+from spplus.request.options import SpatialOptions
+from spplus.results.fit import Fit, internals
+from spplus.results.internals import CovType
 from spplus.results.layout import (
     SIGNIFICANCE_CODES,
     Lines,
@@ -23,28 +27,39 @@ from spplus.results.layout import (
     percent,
     significance,
 )
-from spplus.results.summary import MODEL_NAMES, covariance_remark, heading, row_count
+from spplus.results.saving import Savable
+from spplus.results.summary import covariance_remark, heading, row_count
 
-_GSEM_NOTE = (
-    "gSEM's deviance explained, scale and AIC are blank because its response is a residual, so "
+_RESIDUAL_NOTE = (
+    "'s deviance explained, scale and AIC are blank because its response is a residual, so "
     "they do not compare with the other models'."
 )
 
 
-def compare(formula: str, data: Any, **options: Any) -> "Comparison":
+@with_keywords
+def compare(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> "Comparison":
     """Fit the null, spatial, RSR, gSEM, spatial+ and augmented models, from one shared basis.
 
-    The arguments are those of `spatial_plus`. gSEM is left out unless the response is Gaussian.
-    A model whose first stage leaves no residual is left out too, with a warning.
+    gSEM is left out unless the response is Gaussian. A model whose first stage leaves no residual
+    is left out too, with a warning.
+
+    Args:
+        formula, data: As in `gam`.
+        options: Those of `spatial_plus`.
+
+    Returns:
+        A `Comparison`, which prints as the paper's table 1.
 
     Example:
         >>> boston = spplus.load_dataset("boston")
-        >>> print(spplus.compare("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston).summary())
+        >>> comparison = spplus.compare("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston)
+        >>> print(list(comparison.fits))
+        ['null', 'spatial', 'rsr', 'gsem', 'spatial_plus', 'augmented']
     """
     return Comparison(analyse(formula, data, **options))
 
 
-class Comparison:
+class Comparison(Savable):
     """The models of one formula.
 
     Attributes:
@@ -54,7 +69,7 @@ class Comparison:
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis = analysis
-        self.omitted = {model: reason for model in MODELS if (reason := analysis.why_not(model))}
+        self.omitted = {name: why for name, m in MODELS.items() if (why := analysis.why_not(m))}
         self._first_stages = analysis.first_stages(checked=False)
         self.fits: dict[str, Fit] = {}
         failed = {}
@@ -74,7 +89,7 @@ class Comparison:
         return pd.Series(shares, name="explained_by_location").rename_axis("term")
 
     def tidy(
-        self, level: float = 0.95, cov_type: str = "bayes", groups: Any = None
+        self, level: float = 0.95, cov_type: CovType = "bayes", groups: Any = None
     ) -> pd.DataFrame:
         """The rows of every fit's `tidy`, indexed by model and term."""
         tables = {model: fit.tidy(level, cov_type, groups) for model, fit in self.fits.items()}
@@ -90,12 +105,14 @@ class Comparison:
         rows = {
             model: (*_spatial_test(fit), fit.deviance_explained, fit.scale, fit.aic)
             for model, fit in self.fits.items()
-            if model != "gsem"
+            if not MODELS[model].regresses_response
         }
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
         return table.reindex(list(self.fits)).rename_axis("model")
 
-    def summary(self, level: float = 0.95, cov_type: str = "bayes", groups: Any = None) -> Summary:
+    def summary(
+        self, level: float = 0.95, cov_type: CovType = "bayes", groups: Any = None
+    ) -> Summary:
         """Each covariate's effect by model, then each model's fit, as text and as HTML."""
         spatial, effects = self.fits["spatial"], self.tidy(level, cov_type, groups)
         terms = self._analysis.request.design.parametric_names
@@ -108,18 +125,16 @@ class Comparison:
             if term != "(Intercept)"
         ]
         parts += [self._fit_table(), Lines([SIGNIFICANCE_CODES])]
-        if "gsem" in self.fits:
-            parts.append(Note(_GSEM_NOTE))
+        of_residuals = (MODELS[m].label for m in self.fits if MODELS[m].regresses_response)
+        parts += (Note(label + _RESIDUAL_NOTE) for label in of_residuals)
         parts += map(Note, _omission_notes(self.omitted))
-        if unfinished := [MODEL_NAMES[m] for m, fit in self.fits.items() if not fit.converged]:
+        if unfinished := [MODELS[m].label for m, fit in self.fits.items() if not fit.converged]:
             parts.append(Note(f"These models did not converge: {', '.join(unfinished)}."))
         return Summary(parts)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw each covariate's effect by model, and return the matplotlib figure."""
-        from spplus.plots import plot_effects
-
-        return plot_effects(self, ax=ax, **options)
+        return import_module("spplus.plots").plot_effects(self, ax=ax, **options)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -128,11 +143,11 @@ class Comparison:
         return self.summary().as_html()
 
     def _effect_table(
-        self, term: str, by_model: pd.DataFrame, level: float, cov_type: str
+        self, term: str, by_model: pd.DataFrame, level: float, cov_type: CovType
     ) -> Table:
         rows = [
             (
-                MODEL_NAMES[str(row.Index)],
+                MODELS[str(row.Index)].label,
                 number(row.estimate, 4),
                 number(row.std_error, 4),
                 number(row.conf_low, 4),
@@ -150,7 +165,7 @@ class Comparison:
     def _fit_table(self) -> Table:
         rows = [
             (
-                MODEL_NAMES[str(row.Index)],
+                MODELS[str(row.Index)].label,
                 fixed(row.smooth_edf, 2),
                 *significance(row.smooth_p_value),
                 percent(row.deviance_explained),
@@ -163,16 +178,22 @@ class Comparison:
         return Table(f"{self._analysis.spatial.label} and the fit of each model", headings, rows)
 
 
+def analysis_of(comparison: Comparison) -> Analysis:
+    """What a report needs in order to fit more models. It is not public."""
+    return comparison._analysis
+
+
 def _omission_notes(reasons: Mapping[str, str]) -> list[str]:
     """One note for all the models that share a reason."""
     models: dict[str, list[str]] = {}
     for model, reason in reasons.items():
-        models.setdefault(reason, []).append(MODEL_NAMES[model])
+        models.setdefault(reason, []).append(MODELS[model].label)
     return [f"Left out: {', '.join(names)}. {reason}" for reason, names in models.items()]
 
 
 def _spatial_test(fit: Fit) -> tuple[float, float]:
-    is_spatial = [smooth.spec is fit._request.spatial for smooth in fit._solution.smooths]
+    inner = internals(fit)
+    is_spatial = [smooth.spec is inner.request.spatial for smooth in inner.solution.smooths]
     if not any(is_spatial):
         return math.nan, math.nan
     rows = fit.smooth_table()[is_spatial]

@@ -1,6 +1,6 @@
 """The first stage of spatial+ alone, for a second stage that is fitted elsewhere."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -8,28 +8,41 @@ import pandas as pd
 from spplus.arrays import FloatArray
 from spplus.formula.design import Predictors
 from spplus.models.analysis import Analysis, analyse
+from spplus.request.arguments import with_keywords
+from spplus.request.options import SpatialOptions
+from spplus.results.fit import internals
 from spplus.results.layout import Lines, Summary
 from spplus.results.prediction import linear_predictor
 from spplus.results.rows import as_frame
+from spplus.results.saving import Savable
 from spplus.results.summary import first_stage_table
 from spplus.smooths import warn_if_far
 
 
-def residualize(formula: str, data: Any, **options: Any) -> "Residualization":
+@with_keywords
+def residualize(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> "Residualization":
     """Take each covariate's spatial trend out of it: r = x - f(location).
 
-    The formula and arguments are those of `spatial_plus`, and so are the residuals. The response
-    is needed because it decides which rows are complete, and for most families their weights.
+    The response is needed because it decides which rows are complete, and for most families their
+    weights.
+
+    Args:
+        formula, data: As in `gam`.
+        options: Those of `spatial_plus`.
+
+    Returns:
+        A `Residualization`, with the `residuals` that spatial+ would use.
 
     Example:
         >>> boston = spplus.load_dataset("boston")
         >>> first = spplus.residualize("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston)
-        >>> boston.assign(**first.residuals)
+        >>> print(first.residuals.std().round(3).to_dict())
+        {'NOX': 0.044, 'RM': 0.562}
     """
     return Residualization(analyse(formula, data, **options))
 
 
-class Residualization:
+class Residualization(Savable):
     """The regressions of covariates on location.
 
     Attributes:
@@ -56,7 +69,10 @@ class Residualization:
         assert spatial is not None
         rows = design.evaluate(newdata)
         warn_if_far(spatial, design.predictors.variables, rows.variables)
-        trends = [linear_predictor(fit._solution, rows, None).values for fit in self.fits.values()]
+        trends = [
+            linear_predictor(internals(fit).solution, rows, None).values
+            for fit in self.fits.values()
+        ]
         return self._less(np.column_stack(trends), rows)
 
     def summary(self) -> Summary:
@@ -71,7 +87,7 @@ class Residualization:
         return self.summary().as_html()
 
     def _fitted_trends(self) -> FloatArray:
-        return np.column_stack([fit._solution.fitted for fit in self.fits.values()])
+        return np.column_stack([internals(fit).solution.fitted for fit in self.fits.values()])
 
     def _less(self, trends: FloatArray, rows: Predictors) -> pd.DataFrame:
         treated = [self._request.design.parametric_names.index(name) for name in self.fits]

@@ -17,7 +17,6 @@ from spplus.arrays import FloatArray, IntArray
 from spplus.errors import InputError
 from spplus.formula.design import Design, Predictors
 from spplus.formula.geometry import coordinate_names
-from spplus.formula.levels import level_label
 from spplus.formula.recipe import area_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
@@ -26,6 +25,7 @@ from spplus.plots.layouts import Curve, Points, Polygons, Ranking, Surface
 from spplus.plots.views import Places, View
 from spplus.smooths.options import read_options
 from spplus.smooths.sites import distinct_rows
+from spplus.tables.levels import level_label
 
 _MOST_POINTS = 10_000  # beyond this, dots hide each other, and cells show their means
 _MOST_LEVELS = 6  # of a factor that is held fixed

@@ -12,8 +12,9 @@ from matplotlib.ticker import MaxNLocator
 from spplus.diagnostics import BasisSensitivity
 from spplus.errors import InputError
 from spplus.formula.design import Design
-from spplus.formula.messages import listing
-from spplus.models.comparison import Comparison
+from spplus.messages import listing
+from spplus.model_table import MODELS
+from spplus.models.comparison import Comparison, analysis_of
 from spplus.plots.canvas import (
     BLUE,
     GREY,
@@ -25,8 +26,8 @@ from spplus.plots.canvas import (
     mark_zero,
     name_rows,
 )
-from spplus.results.fit import Fit
-from spplus.results.summary import MODEL_NAMES
+from spplus.results.fit import Fit, internals
+from spplus.results.internals import CovType
 
 Terms = str | Sequence[str] | None
 
@@ -37,14 +38,27 @@ def plot_effects(
     *,
     terms: Terms = None,
     level: float = 0.95,
-    cov_type: str = "bayes",
+    cov_type: CovType = "bayes",
     groups: Any = None,
 ) -> Figure:
     """The estimates and intervals of `result.tidy(level, cov_type, groups)`.
 
     A comparison gets a panel for each treated column, with a row for each model. A fit gets one
-    panel, with a row for each coefficient but the intercept. `terms` chooses others, by the name
-    of a column or of a whole term.
+    panel, with a row for each coefficient but the intercept.
+
+    Args:
+        result: A `Comparison` or a `Fit`.
+        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        terms: Others to show, by the name of a column or of a whole term.
+        level, cov_type, groups: For the intervals, as in `Fit.tidy`.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.spatial_plus("log(CMEDV) ~ NOX + s(x, y)", boston)
+        >>> spplus.plots.plot_effects(fit).savefig("effects.png")
     """
     if not isinstance(result, Comparison | Fit):
         raise InputError(f"This plot needs a Comparison or a Fit, not {type(result).__name__}.")
@@ -53,19 +67,35 @@ def plot_effects(
     if isinstance(result, Fit):
         known = list(table.index)
         slopes = [name for name in known if name != "(Intercept)"] or known
-        rows = table.loc[_chosen(terms, slopes, known, result._request.design)]
-        return draw_panels([_intervals(rows, MODEL_NAMES[result.model], caption)], ax)
-    request, known = result._analysis.request, list(table.index.unique("term"))
+        rows = table.loc[_chosen(terms, slopes, known, internals(result).request.design)]
+        return draw_panels([_intervals(rows, internals(result).model.label, caption)], ax)
+    request, known = analysis_of(result).request, list(table.index.unique("term"))
     panels = []
     for term in _chosen(terms, request.treated, known, request.design):
         rows = table.xs(term, level="term")
         colours = [ORANGE if model == "spatial_plus" else BLUE for model in rows.index]
-        panels.append(_intervals(rows.rename(index=MODEL_NAMES), term, caption, colours))
+        panels.append(
+            _intervals(rows.rename(index=lambda m: MODELS[m].label), term, caption, colours)
+        )
     return draw_panels(panels, ax)
 
 
 def plot_sensitivity(result: BasisSensitivity, ax: Where = None, *, terms: Terms = None) -> Figure:
-    """Each effect and its interval against k, with the formula's own k dashed."""
+    """Each effect and its interval against k, with the formula's own k dashed.
+
+    Args:
+        result: From `basis_sensitivity`.
+        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        terms: The columns to show. By default, all that are treated.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> result = spplus.basis_sensitivity("log(CMEDV) ~ NOX + s(x, y)", boston)
+        >>> spplus.plots.plot_sensitivity(result).savefig("sizes.png")
+    """
     if not isinstance(result, BasisSensitivity):
         raise InputError(
             f"This plot needs the result of basis_sensitivity(), not {type(result).__name__}."

@@ -50,7 +50,7 @@ def on_one_scale(layers: Sequence[Layer], with_margins: bool = False) -> list[La
     return [replace(layer, limits=(min(lows), max(highs))) for layer in layers]
 
 
-class Layout(ABC):
+class Arrangement(ABC):
     """Some places, and how to draw a value at each."""
 
     @abstractmethod
@@ -64,7 +64,7 @@ class Layout(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Curve(Layout):
+class Curve(Arrangement):
     """Along one variable."""
 
     name: str
@@ -92,7 +92,7 @@ class Curve(Layout):
 
 
 @dataclass(frozen=True, eq=False)
-class Ranking(Layout):
+class Ranking(Arrangement):
     """A row for each area, the highest first, for areas that have no shapes."""
 
     name: str
@@ -127,7 +127,7 @@ class Ranking(Layout):
 
 
 @dataclass(frozen=True, eq=False)
-class Map(Layout):
+class Map(Arrangement):
     """In two dimensions, with the value as a colour."""
 
     names: tuple[str, str]

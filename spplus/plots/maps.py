@@ -10,14 +10,12 @@ from scipy import special
 from spplus.arrays import FloatArray
 from spplus.errors import InputError
 from spplus.formula.design import Predictors
-from spplus.formula.messages import listing
+from spplus.messages import listing
 from spplus.plots.canvas import Panel, Where, draw_panels
 from spplus.plots.domain import Domain, MapOptions
 from spplus.plots.layouts import Layer, Map, on_one_scale
-from spplus.plots.subjects import one_fit
 from spplus.plots.views import View
-from spplus.results.fit import Fit
-from spplus.results.summary import MODEL_NAMES
+from spplus.results.fit import Fit, internals
 
 _REACH = special.ndtri(0.975)
 
@@ -33,25 +31,40 @@ def plot_spatial_effect(
 ) -> Figure:
     """`fit.spatial_effect(centred=True)`, and beside it a map of its standard error.
 
-    The grid has `resolution` nodes a side. As in `plot.gam`, a node is blank if, with the grid
-    scaled to the unit square, no site is within `too_far` of it; 0 leaves none blank.
+    Areas without shapes, and space of one dimension, get one panel with 95% intervals. RSR's effect
+    depends on the covariates, so it is drawn only at the data.
 
-    Areas are drawn as the polygons of a GeoDataFrame that was fitted, or as `polygons`: shapes
-    by area name, in a dict, GeoSeries or GeoDataFrame. Areas without shapes, and space of one
-    dimension, get one panel with 95% intervals. RSR's effect depends on the covariates, so it is
-    drawn only at the data.
+    Args:
+        fit: One fitted model.
+        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        se: Draw the standard error too.
+        too_far: As in `plot.gam`, a node is blank if, with the grid scaled to the unit square, no
+            site is this near to it. 0 leaves none blank.
+        resolution: The grid's nodes along a side.
+        polygons: The areas' shapes by name, in a dict, GeoSeries or GeoDataFrame. By default, those
+            of a GeoDataFrame that was fitted.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.spatial_plus("log(CMEDV) ~ NOX + s(x, y)", boston)
+        >>> spplus.plots.plot_spatial_effect(fit).savefig("map.png")
     """
-    if one_fit(fit)._request.spatial is None or fit.model == "null":
+    if internals(fit).request.spatial is None or not internals(fit).model.has_spatial_effect:
         raise InputError("This fit has no single spatial smooth. Use fit.plot() for its terms.")
 
     def effect_and_error(rows: Predictors) -> FloatArray:
         return fit.spatial_effect(rows.table, se_fit=True, centred=True).to_numpy()
 
-    views = _views(fit, MapOptions(too_far, resolution, polygons), at_data=fit.model == "rsr")
+    views = _views(
+        fit, MapOptions(too_far, resolution, polygons), at_data=internals(fit).model.is_projected
+    )
     effects, errors = [], []
     for view in views:
         effect, error = view.evaluate(effect_and_error)
-        title = view.title(f"{MODEL_NAMES[fit.model]}: effect of location")
+        title = view.title(f"{internals(fit).model.label}: effect of location")
         effects.append(Layer(title, effect, _REACH * error if se else None))
         errors.append(Layer(view.title("Its standard error"), error, signed=False))
     layouts = [view.places.layout for view in views]
@@ -73,11 +86,24 @@ def plot_trend(
 ) -> Figure:
     """A covariate's spatial trend, and beside it the residual that is left to estimate from.
 
-    `fit` is of spatial+, gSEM or the augmented model. By default each treated column gets a row.
-    Where rows share a site or an area, the residual shown is their mean. The options are those of
-    `plot_spatial_effect`.
+    Where rows share a site or an area, the residual shown is their mean.
+
+    Args:
+        fit: Of spatial+, gSEM or the augmented model.
+        covariate: A treated column. By default each gets a row.
+        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        too_far, resolution, polygons: As in `plot_spatial_effect`.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.spatial_plus("log(CMEDV) ~ NOX + s(x, y)", boston)
+        >>> spplus.plots.plot_trend(fit, "NOX").savefig("trend.png")
     """
-    stages = one_fit(fit).covariate_fits
+    internals(fit)  # refuses anything but a Fit
+    stages = fit.covariate_fits
     if not stages:
         raise InputError(
             "This model fits no trend to a covariate. Use spatial_plus(), gsem() or augmented()."
@@ -99,7 +125,7 @@ def plot_trend(
 
 def _split(name: str, stage: Fit, view: View, data: View) -> tuple[Panel, Panel]:
     (trend,) = view.evaluate(lambda rows: stage.predict(rows.table).to_numpy()[:, np.newaxis])
-    residual = data.places.means(stage._solution.residuals("response"))
+    residual = data.places.means(internals(stage).solution.residuals("response"))
     share = f"{stage.deviance_explained:.1%} of its variance"
     is_shared = data.places.sizes.max() > 1
     title = f"Residual of {name}" + ("\nmean of the rows at each place" if is_shared else "")
@@ -111,7 +137,7 @@ def _split(name: str, stage: Fit, view: View, data: View) -> tuple[Panel, Panel]
 
 def _views(fit: Fit, options: MapOptions, at_data: bool = False) -> list[View]:
     """Of the spatial smooth: one for each slice, and for each level of a factor `by`."""
-    design, spec = fit._request.design, fit._request.spatial
+    design, spec = internals(fit).request.design, internals(fit).request.spatial
     assert spec is not None
     whole = Domain(design, spec, np.arange(len(design.weights)), options)
     if spec.by is None and not at_data:

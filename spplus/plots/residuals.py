@@ -12,8 +12,7 @@ from spplus.arrays import FloatArray, IntArray
 from spplus.plots.canvas import BLUE, GREY, Panel, Where, draw_panels, label, mark_zero
 from spplus.plots.domain import Domain, MapOptions
 from spplus.plots.layouts import Layer
-from spplus.plots.subjects import one_fit
-from spplus.results.fit import Fit
+from spplus.results.fit import Fit, internals
 
 _MOST_DOTS = 5000
 _SMALLEST_TAIL = 1e-300
@@ -25,8 +24,22 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
     A model with no spatial smooth gets a histogram in place of the map. Poisson, binomial and
     negative binomial counts are far from normal even under the right model, so the first panel
     shows their randomised quantile residuals (Dunn and Smyth 1996), drawn with `seed`.
+
+    Args:
+        fit: One fitted model.
+        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        polygons: As in `plot_spatial_effect`.
+        seed: Of the randomised residuals.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.spatial_plus("log(CMEDV) ~ NOX + s(x, y)", boston)
+        >>> spplus.plots.plot_residuals(fit).savefig("residuals.png")
     """
-    solution = one_fit(fit)._solution
+    solution = internals(fit).solution
     rows = np.flatnonzero(solution.prior_weights > 0)
     deviance = solution.residuals("deviance")[rows]
     quantile = _quantile_residuals(fit, rows, np.random.default_rng(seed))
@@ -48,8 +61,8 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
         label(ax, "Residuals", "deviance residual", "rows")
 
     last = Panel(histogram)
-    if (spec := fit._request.spatial) is not None:
-        domain = Domain(fit._request.design, spec, rows, MapOptions(polygons=polygons))
+    if (spec := internals(fit).request.spatial) is not None:
+        domain = Domain(internals(fit).request.design, spec, rows, MapOptions(polygons=polygons))
         places = domain.at_data().places
         # Plain means would be largest wherever the rows are fewest.
         pooled = places.means(deviance) * np.sqrt(places.sizes)
@@ -95,7 +108,7 @@ def _quantile_residuals(fit: Fit, rows: IntArray, random: np.random.Generator) -
     """Standard normal if the model is right. None unless the model is a law for whole counts."""
     from scipy import stats
 
-    solution, family = fit._solution, fit._request.family.name
+    solution, family = internals(fit).solution, internals(fit).request.family.name
     counts, mean, weights = (
         each[rows] for each in (solution.response, solution.fitted, solution.prior_weights)
     )
@@ -105,8 +118,8 @@ def _quantile_residuals(fit: Fit, rows: IntArray, random: np.random.Generator) -
         counts, law = counts * weights, stats.binom(np.rint(weights), mean)
     elif family == "poisson" and (weights == 1).all():
         law = stats.poisson(mean)
-    elif solution.theta is not None and (weights == 1).all():
-        law = stats.nbinom(solution.theta, solution.theta / (solution.theta + mean))
+    elif fit.theta is not None and (weights == 1).all():
+        law = stats.nbinom(fit.theta, fit.theta / (fit.theta + mean))
     else:
         return None
     if not _are_whole(counts):

@@ -8,9 +8,9 @@ from matplotlib.path import Path
 
 from spplus.arrays import FloatArray, IntArray
 from spplus.errors import InputError
-from spplus.formula.levels import level_label
-from spplus.formula.messages import listing
+from spplus.messages import listing
 from spplus.smooths.sites import distinct_rows
+from spplus.tables.levels import level_label
 
 
 def shapes_of_areas(polygons: Any, areas: pd.Categorical) -> np.ndarray:

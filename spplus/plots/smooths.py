@@ -10,18 +10,17 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from spplus.arrays import FloatArray
+from spplus.checks import probability
 from spplus.errors import InputError
 from spplus.formula.design import Predictors
-from spplus.formula.messages import listing
-from spplus.formula.recipe import area_variables
-from spplus.formula.smooth_specs import bases_by_variable, is_one_of
+from spplus.messages import listing
 from spplus.plots.canvas import Panel, Where, draw_panels
 from spplus.plots.domain import Domain, MapOptions
 from spplus.plots.effects import plot_effects
-from spplus.plots.layouts import Curve, Layer, Layout, on_one_scale
+from spplus.plots.layouts import Arrangement, Curve, Layer, on_one_scale
 from spplus.plots.residuals import draw_normal_quantiles
-from spplus.plots.subjects import one_fit
-from spplus.results.fit import Fit, _probability
+from spplus.results.fit import Fit, internals
+from spplus.results.internals import CovType
 from spplus.results.solution import SmoothBlock
 from spplus.smooths.term import by_multiplier
 
@@ -32,7 +31,7 @@ def plot_fit(
     *,
     select: str | Sequence[str] | None = None,
     level: float = 0.95,
-    cov_type: str = "bayes",
+    cov_type: CovType = "bayes",
     groups: Any = None,
     same_scale: bool = True,
     too_far: float = 0.1,
@@ -45,25 +44,40 @@ def plot_fit(
     one of more a row of slices. Areas are polygons or a ranking, and random effects are shown
     against normal quantiles. A fit with no smooth gets `plot_effects`.
 
-    `select` picks smooths by label. `same_scale` gives all curves one vertical axis. The last
-    three options are those of `plot_spatial_effect`.
+    Args:
+        fit: One fitted model.
+        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        select: The labels of the smooths to draw.
+        level, cov_type, groups: For the intervals, as in `Fit.tidy`.
+        same_scale: Give all curves one vertical axis.
+        too_far, resolution, polygons: As in `plot_spatial_effect`.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.spatial_plus("log(CMEDV) ~ NOX + s(x, y)", boston)
+        >>> spplus.plots.plot_fit(fit).savefig("smooths.png")
     """
-    blocks = _selected(one_fit(fit)._solution.smooths, select)
+    blocks = _selected(internals(fit).solution.smooths, select)
     options = MapOptions(too_far, resolution)
-    if polygons is not None and not any(area_variables([block.spec]) for block in blocks):
+    if polygons is not None and not any(block.spec.takes_areas for block in blocks):
         raise InputError('`polygons` is for a smooth with bs="mrf", and there is none to draw.')
     if not blocks:
         return plot_effects(fit, ax, level=level, cov_type=cov_type, groups=groups)
-    covariance = fit._covariance(cov_type, groups)
-    df = np.inf if groups is None else fit._test_df(groups)  # few clusters need a wider band
-    reach = special.stdtrit(df, (1 + _probability(level, "level")) / 2)
+    covariance = internals(fit).covariance(cov_type, groups)
+    df = (
+        np.inf if groups is None else internals(fit).test_df(groups)
+    )  # few clusters need a wider band
+    reach = special.stdtrit(df, (1 + probability(level, "level")) / 2)
 
-    drawings: list[Panel | tuple[Layout, Layer]] = []
+    drawings: list[Panel | tuple[Arrangement, Layer]] = []
     for block in blocks:
-        if all(is_one_of(basis, "re") for basis in bases_by_variable(block.spec).values()):
+        if block.spec.is_random_effect:
             drawings.append(_random_effects(fit, block))
         else:
-            own = replace(options, polygons=polygons if area_variables([block.spec]) else None)
+            own = replace(options, polygons=polygons if block.spec.takes_areas else None)
             drawings.extend(_layers(fit, block, reach**2 * covariance, own))
     return draw_panels(_as_panels(drawings, same_scale), ax)
 
@@ -88,9 +102,9 @@ def _selected(blocks: Sequence[SmoothBlock], select: Any) -> Sequence[SmoothBloc
 
 def _layers(
     fit: Fit, block: SmoothBlock, squared_margins: FloatArray, options: MapOptions
-) -> list[tuple[Layout, Layer]]:
+) -> list[tuple[Arrangement, Layer]]:
     """The smooth and its interval in each of its views, with a `by` variable at 1."""
-    solution, design, spec = fit._solution, fit._request.design, block.spec
+    solution, design, spec = internals(fit).solution, internals(fit).request.design, block.spec
     coefficients = solution.coefficients[block.columns]
     spread = squared_margins[block.columns, block.columns]
 
@@ -107,11 +121,15 @@ def _layers(
         squared = np.einsum("ij,ij->i", basis @ spread, basis)
         return np.column_stack([basis @ coefficients, np.sqrt(np.maximum(squared, 0))])
 
-    is_spatial = spec is fit._request.spatial
+    is_spatial = spec is internals(fit).request.spatial
     rows = np.flatnonzero(multiplier(design.predictors))
     domain = Domain(design, spec, rows, options, is_spatial)
     # RSR's basis is projected off the covariates, so it has no value where they are unknown.
-    views = [domain.at_data()] if is_spatial and fit.model == "rsr" else domain.everywhere()
+    views = (
+        [domain.at_data()]
+        if is_spatial and internals(fit).model.is_projected
+        else domain.everywhere()
+    )
     layers = []
     for view in views:
         values, margin = view.evaluate(value_and_margin)
@@ -120,7 +138,9 @@ def _layers(
     return [(layout, layer) for layer in on_one_scale(layers, isinstance(layout, Curve))]
 
 
-def _as_panels(drawings: Sequence[Panel | tuple[Layout, Layer]], same_scale: bool) -> list[Panel]:
+def _as_panels(
+    drawings: Sequence[Panel | tuple[Arrangement, Layer]], same_scale: bool
+) -> list[Panel]:
     curves = [d[1] for d in drawings if isinstance(d, tuple) and isinstance(d[0], Curve)]
     scaled = on_one_scale(curves, with_margins=True) if same_scale and curves else curves
     rescaled = dict(zip(curves, scaled, strict=True))
@@ -128,7 +148,7 @@ def _as_panels(drawings: Sequence[Panel | tuple[Layout, Layer]], same_scale: boo
 
 
 def _random_effects(fit: Fit, block: SmoothBlock) -> Panel:
-    effects = fit._solution.coefficients[block.columns]
+    effects = internals(fit).solution.coefficients[block.columns]
     title = _title(fit, block)
     return Panel(partial(draw_normal_quantiles, values=effects, title=title, name="effect"))
 
@@ -136,5 +156,5 @@ def _random_effects(fit: Fit, block: SmoothBlock) -> Panel:
 def _title(fit: Fit, block: SmoothBlock) -> str:
     """As plot.gam writes it: s(x,y,27.3), or s(x,2.1):soil2."""
     term = block.spec.label.removesuffix(f":{block.spec.by[0]}" if block.spec.by else "")
-    edf = round(float(fit._solution.edf[block.columns].sum()), 2)
+    edf = round(float(internals(fit).solution.edf[block.columns].sum()), 2)
     return f"{term[:-1]},{edf:g}){block.label.removeprefix(term)}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from spplus.arrays import FloatArray, IntArray
 from spplus.formula.design import Predictors
-from spplus.plots.layouts import Layout
+from spplus.plots.layouts import Arrangement
 
 _ROWS_AT_ONCE = 10_000
 
@@ -17,7 +17,7 @@ _ROWS_AT_ONCE = 10_000
 class Places:
     """A layout of `count` places, and the place of each of some rows."""
 
-    layout: Layout
+    layout: Arrangement
     of_row: IntArray
     count: int
 

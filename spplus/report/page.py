@@ -19,6 +19,8 @@ from spplus.plots.canvas import Target
 from spplus.report import provenance
 from spplus.report.notices import Notice, notices_of
 from spplus.report.sections import SECTIONS, Part, Picture, Section, Subject
+from spplus.results.fit import internals
+from spplus.results.internals import CovType
 from spplus.results.layout import Table
 from spplus.results.summary import row_count
 
@@ -40,7 +42,7 @@ def render_report(
     call: str | None = None,
     warnings: Iterable[Any] = (),
     level: float = 0.95,
-    cov_type: str = "bayes",
+    cov_type: CovType = "bayes",
     groups: Any = None,
 ) -> str:
     """The page as text, to be saved as UTF-8. It needs no other file, script or connection.
@@ -48,10 +50,20 @@ def render_report(
     The check of k refits spatial+ at up to five sizes of basis, which takes most of the time.
 
     Args:
+        comparison: From `compare`.
         call: The command that reproduces the analysis. By default, a call of `compare`.
         warnings: Those given while fitting: texts, warnings, or the records of
             `warnings.catch_warnings`. Warnings from the diagnostics go on the page too.
         level, cov_type, groups: For the effects' intervals and tests, as in `Fit.tidy`.
+
+    Returns:
+        The HTML.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> page = spplus.report.render_report(spplus.compare("CMEDV ~ NOX + s(x, y)", boston))
+        >>> "Spatial+" in page
+        True
     """
     if not isinstance(comparison, Comparison):
         raise InputError(
@@ -65,7 +77,7 @@ def render_report(
     findings = [finding for each in written for finding in each.findings]
     fit = subject.fit
     return _template().render(
-        response=fit._request.design.response_label,
+        response=internals(fit).request.design.response_label,
         fit=fit,
         rows=row_count(fit),
         findings=sorted(findings, key=lambda finding: finding.mood != "doubt"),

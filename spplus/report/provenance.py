@@ -4,25 +4,28 @@ import importlib.metadata
 import platform
 from typing import Any
 
+from spplus.families.catalogue import family_text
 from spplus.formula.design import Design
 from spplus.formula.options import BUILT_IN
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Name
-from spplus.models.request import Request
 from spplus.report.sections import Subject
+from spplus.results.fit import internals
 
 _LIBRARIES = ("spplus", "numpy", "scipy", "pandas", "matplotlib")
 
 
 def python_call(subject: Subject) -> str:
     """Python that repeats the analysis. What is too large to print stands as a variable."""
-    request = subject.fit._request
+    request = internals(subject.fit).request
     design = request.design
     assert request.spatial is not None
     defaults: dict[str, Any] = {"family": "gaussian", "method": "GCV.Cp", "sp": None, "scale": 0}
     defaults |= {"gamma": 1, "select": False, "weighted": True, "covariate_sp": {}}
     defaults |= {"tolerance": None, "mgcv_version": None}
-    given = {name: getattr(request, name) for name in defaults} | {"family": _family(request)}
+    given = {name: getattr(request, name) for name in defaults} | {
+        "family": family_text(request.family)
+    }
     options = {name: repr(value) for name, value in given.items() if value != defaults[name]}
     if len(design.formula.smooths) > 1:
         options["spatial"] = repr(request.spatial.label)
@@ -69,14 +72,6 @@ def _version(library: str) -> str:
         return importlib.metadata.version(library)
     except importlib.metadata.PackageNotFoundError:
         return "unknown"
-
-
-def _family(request: Request) -> str:
-    family = request.family
-    arguments = [] if family.theta is None else [f"theta={family.theta!r}"]
-    if family.link.name != family.links[0]:
-        arguments.append(f'link="{family.link.name}"')
-    return f"{family.name}({', '.join(arguments)})" if arguments else family.name
 
 
 def _uses_env(design: Design) -> bool:

@@ -1,7 +1,7 @@
 """What the report says, section by section."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 
 from spplus import diagnostics, plots
 from spplus.diagnostics.confounding import JOINT
-from spplus.models.comparison import Comparison
+from spplus.messages import named
+from spplus.models.comparison import Comparison, analysis_of
 from spplus.report.notices import Notice
-from spplus.results.fit import Fit
+from spplus.results.fit import Fit, internals
+from spplus.results.internals import CovType
 from spplus.results.layout import Note, Table, fixed, number, significance
-from spplus.results.summary import MODEL_NAMES
 
 _SIGNIFICANT = 0.05
 _NEARLY_FULL = 0.8  # edf as a share of the basis, above which k may be what limits a smooth
@@ -36,7 +37,7 @@ class Subject:
 
     comparison: Comparison
     level: float
-    cov_type: str
+    cov_type: CovType
     groups: Any
 
     @property
@@ -51,7 +52,7 @@ class Subject:
 
     @property
     def treated(self) -> tuple[str, ...]:
-        return self.fit._request.treated
+        return internals(self.fit).request.treated
 
     @property
     def intervals(self) -> dict[str, Any]:
@@ -78,7 +79,7 @@ def _effects(subject: Subject) -> Iterator[Part]:
     terms = subject.treated[:_MOST_PANELS]
     yield Picture(
         partial(plots.plot_effects, subject.comparison, terms=terms, **subject.intervals),
-        f"The effect of {_named(terms)} by model, on the scale of the {subject.fit.link} link."
+        f"The effect of {named(terms)} by model, on the scale of the {subject.fit.link} link."
         + _rest(subject, _MOST_PANELS),
     )
     for part in subject.comparison.summary(**subject.intervals).parts[1:]:
@@ -91,7 +92,7 @@ def _confounding(subject: Subject) -> Iterator[Part]:
         "as through the rest of its variation. This tests the difference. A small p-value suggests "
         "that something unmeasured varies in space along with the covariate."
     )
-    analysis = subject.comparison._analysis
+    analysis = analysis_of(subject.comparison)
     table = diagnostics.confounding_table(analysis, subject.cov_type, subject.groups)
     rows = [
         (
@@ -115,7 +116,7 @@ def _confounding(subject: Subject) -> Iterator[Part]:
         return
     test = f"The {'joint ' if len(own) > 1 else ''}test gives {_p(overall)}."
     if flagged and len(own) > 1:
-        test += f" Taken one at a time, p is below {_SIGNIFICANT} for {_named(flagged)}."
+        test += f" Taken one at a time, p is below {_SIGNIFICANT} for {named(flagged)}."
     if overall < _SIGNIFICANT:
         advice = "Estimates from the null, RSR and spatial models may be biased."
         yield Notice("There are signs of spatial confounding", f"{test} {advice}")
@@ -130,7 +131,7 @@ def _sensitivity(subject: Subject) -> Iterator[Part]:
         f"Here {subject.name} is refitted at other values of k."
     )
     result = diagnostics.sensitivity_of(
-        subject.comparison._analysis, model=subject.fit.model, **subject.intervals
+        analysis_of(subject.comparison), model=subject.fit.model, **subject.intervals
     )
     if result.settled:
         yield Notice(
@@ -141,7 +142,7 @@ def _sensitivity(subject: Subject) -> Iterator[Part]:
     terms = subject.treated[:_MOST_PANELS]
     yield Picture(
         partial(plots.plot_sensitivity, result, terms=terms),
-        f"The effect of {_named(terms)} against k. The dashed line is the formula's k={result.k}."
+        f"The effect of {named(terms)} against k. The dashed line is the formula's k={result.k}."
         + _rest(subject, _MOST_PANELS),
     )
     by_k = result.table.pivot(index="term", columns="k", values="estimate").reindex(subject.treated)
@@ -167,12 +168,12 @@ def _basis_size(subject: Subject) -> Iterator[Part]:
     ]
     yield Table("Basis check", ("", "k'", "edf", "k-index", "p-value"), rows)
     if unchecked := list(table.index[table["k_index"].isna()]):
-        yield f"There is no index for {_named(unchecked)}: a factor's levels have no distances."
+        yield f"There is no index for {named(unchecked)}: a factor's levels have no distances."
     is_full = table["edf"] > _NEARLY_FULL * table["k_prime"]
     if small := list(table.index[is_full & (table["p_value"] < _SIGNIFICANT)]):
         yield Notice(
             "A basis may be too small",
-            f"Nearly all of the basis is used by {_named(small)}, and the residuals keep a "
+            f"Nearly all of the basis is used by {named(small)}, and the residuals keep a "
             "pattern. Try a larger k.",
         )
 
@@ -181,7 +182,7 @@ def _autocorrelation(subject: Subject) -> Iterator[Part]:
     yield "Moran's I measures how alike the residuals of neighbouring places are."
     result = diagnostics.morans_i(subject.fit)
     numbers = (number(value, 3) for value in (result.statistic, result.expected, result.z))
-    row = (MODEL_NAMES[subject.fit.model], *numbers, significance(result.p_value)[0])
+    row = (internals(subject.fit).model.label, *numbers, significance(result.p_value)[0])
     headings = ("", "I", "Expected", "z", "p-value")
     yield Table(f"Moran's I at {result.n_sites:,} sites", headings, [row])
     text = f"{result.statement} Moran's I gives {_p(result.p_value)}."
@@ -216,11 +217,15 @@ def _location(subject: Subject) -> Iterator[Part]:
         )
     if trends and (rest := _rest(subject, _MOST_TRENDS)):
         yield rest.strip()
-    others = [s.label for s in fit._solution.smooths if s.spec is not fit._request.spatial]
+    others = [
+        s.label
+        for s in internals(fit).solution.smooths
+        if s.spec is not internals(fit).request.spatial
+    ]
     if others:
         yield Picture(
             partial(plots.plot_fit, fit, select=others[:_MOST_PANELS], **subject.intervals),
-            f"Other smooths of {subject.name}: {_named(others[:_MOST_PANELS])}.",
+            f"Other smooths of {subject.name}: {named(others[:_MOST_PANELS])}.",
         )
 
 
@@ -248,11 +253,6 @@ SECTIONS = (
 
 def _text_of(part: Any) -> str:
     return part.text if isinstance(part, Note) else part.as_text()
-
-
-def _named(names: Iterable[str]) -> str:
-    *first, last = (f"`{name}`" for name in names)
-    return f"{', '.join(first)} and {last}" if first else last
 
 
 def _p(p_value: float) -> str:

@@ -3,31 +3,33 @@
 import dataclasses
 import math
 from functools import cached_property
-from numbers import Real
-from typing import Any
+from importlib import import_module
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from spplus import checks
 from spplus.arrays import FloatArray
 from spplus.errors import InputError
 from spplus.families import parse_family
-from spplus.models.request import Request
+from spplus.model_table import FIRST_STAGE
 from spplus.parallel import one_blas_thread
-from spplus.results import robust
+from spplus.request.request import Request
+from spplus.results.internals import CovType, Internals
 from spplus.results.layout import Summary
 from spplus.results.prediction import n_parametric
-from spplus.results.predictive import FIRST_STAGE, Predictive, require_choice
+from spplus.results.predictive import Predictive
 from spplus.results.rows import Source, as_series
+from spplus.results.saving import Savable
 from spplus.results.solution import Solution
 from spplus.results.summary import summarise
 
-COV_TYPES = ("bayes", "frequentist", "unconditional", "sandwich", "robust", "cluster")
-_RESIDUAL_TYPES = ("deviance", "pearson", "scaled.pearson", "working", "response")
+ResidualType = Literal["deviance", "pearson", "scaled.pearson", "working", "response"]
 
 
-class Fit(Predictive):
+class Fit(Predictive, Savable):
     """A fitted model, with mgcv's numbers under statsmodels' names.
 
     Values for rows are on the index of the data, with NaN for the rows that were dropped. gSEM's
@@ -54,23 +56,10 @@ class Fit(Predictive):
         self.model, self.engine = model, engine
         self.formula = formula or request.design.formula.text
 
-    @classmethod
-    def _on_location(
-        cls, solution: Solution, request: Request, engine: str, source: Source | None, label: str
-    ) -> "Fit":
-        """The Gaussian regression of a column on the request's spatial smooth."""
-        assert request.spatial is not None
-        gaussian = dataclasses.replace(request, family=parse_family("gaussian")[0], scale=0.0)
-        formula = f"{label} ~ {request.spatial.label}"
-        return cls(solution, gaussian, FIRST_STAGE, engine, source, formula)
-
     @property
     def family(self) -> str:
         """As mgcv prints it: "poisson", or "Negative Binomial(2.1)"."""
-        family = self._request.family
-        return (
-            family if self.theta is None else dataclasses.replace(family, theta=self.theta)
-        ).label
+        return self._request.family.having(self._solution.family_parameters).label
 
     @property
     def link(self) -> str:
@@ -97,27 +86,27 @@ class Fit(Predictive):
         """Two-sided: from t where the scale is estimated, and otherwise from the normal."""
         return self._coefficient_table()["p_value"]
 
-    def cov_params(self, cov_type: str = "bayes", groups: Any = None) -> pd.DataFrame:
+    def cov_params(self, cov_type: CovType = "bayes", groups: Any = None) -> pd.DataFrame:
         """The covariance of the coefficients.
 
         "bayes", "frequentist", "unconditional" and "sandwich" are those of `vcov.gam`. "robust" is
         a sandwich corrected for leverage, and "cluster" one for dependence within `groups`.
         """
         names = list(self._solution.names)
-        return pd.DataFrame(self._covariance(cov_type, groups), names, names, copy=True)
+        return pd.DataFrame(self._inner.covariance(cov_type, groups), names, names, copy=True)
 
     def conf_int(
-        self, alpha: float = 0.05, cov_type: str = "bayes", groups: Any = None
+        self, alpha: float = 0.05, cov_type: CovType = "bayes", groups: Any = None
     ) -> pd.DataFrame:
         """Intervals of level 1 - alpha for all coefficients, in columns 0 and 1."""
-        table = self._coefficient_table(1 - _probability(alpha, "alpha"), cov_type, groups)
+        table = self._coefficient_table(1 - checks.probability(alpha, "alpha"), cov_type, groups)
         return table[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
 
     def tidy(
-        self, level: float = 0.95, cov_type: str = "bayes", groups: Any = None
+        self, level: float = 0.95, cov_type: CovType = "bayes", groups: Any = None
     ) -> pd.DataFrame:
         """The parametric terms, with standard errors, tests and intervals."""
-        level, count = _probability(level, "level"), n_parametric(self._solution)
+        level, count = checks.probability(level, "level"), n_parametric(self._solution)
         return self._coefficient_table(level, cov_type, groups, count).rename_axis("term")
 
     def smooth_table(self) -> pd.DataFrame:
@@ -155,7 +144,7 @@ class Fit(Predictive):
     @property
     def theta(self) -> float | None:
         """The negative binomial's θ, and None for other families."""
-        return self._solution.theta
+        return self._solution.family_parameters.get("theta")
 
     @property
     def deviance(self) -> float:
@@ -212,7 +201,7 @@ class Fit(Predictive):
     @property
     def fittedvalues(self) -> pd.Series:
         """The fitted means, with all offsets."""
-        fitted = self._fitted_link() if self.model == "gsem" else self._solution.fitted
+        fitted = self._solution.fitted if self.response_fit is None else self._fitted_link()
         return self._by_row(fitted, "fitted")
 
     @property
@@ -220,9 +209,9 @@ class Fit(Predictive):
         """The response less its fitted mean, as in statsmodels. See `residuals` for R's default."""
         return self.residuals("response")
 
-    def residuals(self, type: str = "deviance") -> pd.Series:
+    def residuals(self, type: ResidualType = "deviance") -> pd.Series:
         """As `residuals.gam`: "deviance", "pearson", "scaled.pearson", "working" or "response"."""
-        require_choice(type, "type", _RESIDUAL_TYPES)
+        checks.choice(type, "type", get_args(ResidualType))
         return self._by_row(self._solution.residuals(type), "residual")
 
     @property
@@ -234,7 +223,7 @@ class Fit(Predictive):
     def covariate_fits(self) -> dict[str, "Fit"]:
         """The regression of each treated column on location."""
         return {
-            name: self._on_location(stage, self._request, self.engine, self._source, name)
+            name: on_location(stage, self._request, self.engine, self._source, name)
             for name, stage in self._solution.covariate_solutions.items()
         }
 
@@ -245,18 +234,16 @@ class Fit(Predictive):
         return (
             None
             if stage is None
-            else self._on_location(stage, self._request, self.engine, self._source, label)
+            else on_location(stage, self._request, self.engine, self._source, label)
         )
 
-    def summary(self, cov_type: str = "bayes", groups: Any = None) -> Summary:
+    def summary(self, cov_type: CovType = "bayes", groups: Any = None) -> Summary:
         """What `summary.gam` prints, as text and, in a notebook, as HTML."""
         return summarise(self, cov_type, groups)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the smooths, and return the matplotlib figure."""
-        from spplus.plots import plot_fit
-
-        return plot_fit(self, ax=ax, **options)
+        return import_module("spplus.plots").plot_fit(self, ax=ax, **options)
 
     def __repr__(self) -> str:
         return (
@@ -267,47 +254,23 @@ class Fit(Predictive):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _covariance(self, cov_type: str, groups: Any = None) -> FloatArray:
-        require_choice(cov_type, "cov_type", COV_TYPES)
-        if (cov_type == "cluster") != (groups is not None):
-            raise InputError(
-                "cov_type='cluster' and `groups`, with a label for each row, go together. "
-                "Give both or neither."
-            )
-        with one_blas_thread():
-            if cov_type == "robust":
-                return robust.robust_covariance(self)
-            if cov_type == "cluster":
-                return robust.cluster_covariance(self, self._source.values_of(groups))
-            return self._solution.covariance(cov_type)
-
-    def _test_df(self, groups: Any = None) -> float:
-        """Of the t distribution for tests and intervals. A clustered variance rests on G sums."""
-        df = self.df_resid if self._solution.scale_estimated else math.inf
-        if groups is None:
-            return df
-        rows = self._request.design.predictors
-        labels = robust.on_complete_rows(self._source.values_of(groups), rows, "groups")
-        return min(df, len(pd.unique(labels[self._solution.prior_weights > 0])) - 1)
-
     def _coefficient_table(
         self,
         level: float = 0.95,
-        cov_type: str = "bayes",
+        cov_type: CovType = "bayes",
         groups: Any = None,
         count: int | None = None,
     ) -> pd.DataFrame:
         """For the first `count` coefficients, or all."""
         estimate = self._solution.coefficients[:count]
-        require_choice(cov_type, "cov_type", COV_TYPES)
         if cov_type == "bayes" and groups is None and count is not None:
             variances = self._solution.leading_variances(count)
         else:
-            variances = np.diag(self._covariance(cov_type, groups))[:count]
+            variances = np.diag(self._inner.covariance(cov_type, groups))[:count]
         error = np.sqrt(np.maximum(variances, 0))
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = estimate / error
-        df = self._test_df(groups)
+        df = self._inner.test_df(groups)
         reach = special.stdtrit(df, (1 + level) / 2) * error
         columns = {
             "estimate": estimate,
@@ -327,7 +290,21 @@ class Fit(Predictive):
         return as_series(values, self._request.design.predictors, name)
 
 
-def _probability(value: Any, name: str) -> float:
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise InputError(f"`{name}` must be a number between 0 and 1, not {value!r}.")
-    return float(value)
+def on_location(
+    solution: Solution, request: Request, engine: str, source: Source | None, label: str
+) -> Fit:
+    """The Gaussian regression of a column on the request's spatial smooth."""
+    assert request.spatial is not None
+    gaussian = dataclasses.replace(request, family=parse_family("gaussian")[0], scale=0.0)
+    formula = f"{label} ~ {request.spatial.label}"
+    return Fit(solution, gaussian, FIRST_STAGE.name, engine, source, formula)
+
+
+def internals(fit: Fit) -> Internals:
+    """What diagnostics, plots and reports need of a fit, beyond its public members."""
+    if not isinstance(fit, Fit):
+        raise InputError(
+            "This needs one fitted model, a Fit such as the result of spatial_plus() or "
+            f"compare(...).fits['spatial_plus'], not {type(fit).__name__}."
+        )
+    return fit._inner

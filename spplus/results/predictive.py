@@ -1,35 +1,29 @@
 """The part of `Fit` that evaluates the model on rows of data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
+from spplus import checks
 from spplus.arrays import FloatArray
 from spplus.errors import InputError
 from spplus.formula.design import Predictors
-from spplus.formula.messages import listing
 from spplus.formula.specification import SmoothSpec
-from spplus.models.request import Request
+from spplus.model_table import FIRST_STAGE, MODELS
+from spplus.request.request import Request
 from spplus.results import prediction
+from spplus.results.internals import CovType, Internals
 from spplus.results.prediction import Estimates
-from spplus.results.rows import as_frame, as_series
+from spplus.results.rows import Source, as_frame, as_series
 from spplus.results.solution import Solution
 from spplus.smooths import warn_if_far
 
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
 
-FIRST_STAGE = "first_stage"  # the `model` of a regression on location
-_TYPES = ("link", "response", "terms", "lpmatrix")
-
-
-def require_choice(value: Any, name: str, choices: Sequence[str]) -> None:
-    """Refuse an argument that is none of the choices."""
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"`{name}` must be one of {listing(choices)}, not {value!r}.")
+PredictionType = Literal["link", "response", "terms", "lpmatrix"]
 
 
 class Predictive(ABC):
@@ -38,23 +32,26 @@ class Predictive(ABC):
     model: str
     _solution: Solution
     _request: Request
+    _source: Source
 
     @property
     @abstractmethod
     def response_fit(self) -> "Fit | None": ...
 
-    @abstractmethod
-    def _covariance(self, cov_type: str, groups: Any = None) -> FloatArray: ...
+    @property
+    def _inner(self) -> Internals:
+        model = MODELS.get(self.model, FIRST_STAGE)
+        return Internals(model, self._request, self._solution, self._source)
 
     def predict(
         self,
         newdata: Any = None,
-        type: str = "link",
+        type: PredictionType = "link",
         se_fit: bool = False,
         *,
-        cov_type: str = "bayes",
+        cov_type: CovType = "bayes",
         groups: Any = None,
-    ) -> Any:
+    ) -> pd.Series | pd.DataFrame:
         """Predictions from raw covariates, on the index of `newdata`, with NaN for incomplete rows.
 
         "link" and "response" give a series, or with `se_fit` a frame of `fit` and `se_fit`. "terms"
@@ -63,11 +60,17 @@ class Predictive(ABC):
 
         As in mgcv, an offset() term of the formula counts, and the `offset=` argument does not.
         gSEM adds its `response_fit`, taken as independent, to every type but "lpmatrix".
+
+        Example:
+            >>> boston = spplus.load_dataset("boston")
+            >>> fit = spplus.gam("log(CMEDV) ~ NOX + s(x, y, k=20)", boston)
+            >>> print(fit.predict(boston.head(2), se_fit=True).round(2).to_dict("list"))
+            {'fit': [2.89, 3.07], 'se_fit': [0.06, 0.06]}
         """
-        require_choice(type, "type", _TYPES)
+        checks.choice(type, "type", get_args(PredictionType))
         if type == "lpmatrix" and se_fit:
             raise InputError("A model matrix has no standard errors: leave out `se_fit`.")
-        rows = self._rows(newdata, location_only=self.model == FIRST_STAGE)
+        rows = self._rows(newdata, location_only=self.model == FIRST_STAGE.name)
         if type == "lpmatrix":
             matrix = prediction.model_matrix(self._solution, rows)
             return as_frame(matrix, rows, self._solution.names)
@@ -83,26 +86,32 @@ class Predictive(ABC):
 
     def spatial_effect(
         self, newdata: Any = None, se_fit: bool = False, *, centred: bool = False
-    ) -> Any:
+    ) -> pd.Series | pd.DataFrame:
         """The estimate of f in g(μ) = intercept + Xβ + f, where X holds the raw covariates.
 
         For spatial+ this is f⁺ less β times the covariates' trends, for gSEM the response's trend
         less the same, and for the augmented model its smooth plus its trend terms. `centred`
         takes the means out of the trends, so that maps from different models can be compared.
         Standard errors take the trends as known. Only RSR needs more than location in `newdata`.
+
+        Example:
+            >>> boston = spplus.load_dataset("boston")
+            >>> fit = spplus.gam("log(CMEDV) ~ NOX + s(x, y, k=20)", boston)
+            >>> print(fit.spatial_effect(boston[["x", "y"]].head(2)).round(2).tolist())
+            [-0.17, -0.1]
         """
-        spatial = self._request.spatial
-        if spatial is None or self.model == "null":
+        spatial, model = self._request.spatial, self._inner.model
+        if spatial is None or not model.has_spatial_effect:
             raise InputError(
                 "This fit has no single spatial smooth. predict(type='terms') gives every term."
             )
-        rows = self._rows(newdata, location_only=self.model != "rsr")
-        covariance = self._covariance("bayes") if se_fit else None
+        rows = self._rows(newdata, location_only=not model.is_projected)
+        covariance = self._inner.covariance("bayes") if se_fit else None
         effect = prediction.spatial_effect(
             self._solution, spatial, self._trends(), rows, covariance, centred=centred
         )
         if (trend := self.response_fit) is not None:
-            covariance = trend._covariance("bayes") if se_fit else None
+            covariance = trend._inner.covariance("bayes") if se_fit else None
             effect += (
                 prediction.spatial_effect(
                     trend._solution, spatial, {}, rows, covariance, centred=True
@@ -115,7 +124,7 @@ class Predictive(ABC):
     def _trends(self) -> dict[str, tuple[float, Solution]]:
         """The coefficients that multiply a trend, each with its sign and first stage."""
         stages = self._solution.covariate_solutions
-        if self.model != "augmented":
+        if self._inner.model.trends != "added":
             return {name: (-1.0, stage) for name, stage in stages.items()}
         named = {f"trend({name})": (1.0, stage) for name, stage in stages.items()}
         return {name: trend for name, trend in named.items() if name in self._solution.names}
@@ -127,16 +136,16 @@ class Predictive(ABC):
         only: list[SmoothSpec] | None = [spatial] if location_only and spatial else None
         rows = design.evaluate(newdata, only)
         for spec in only or design.formula.smooths:
-            if not (self.model == "null" and spec is spatial):
+            if self._inner.model.has_spatial_effect or spec is not spatial:
                 warn_if_far(spec, design.predictors.variables, rows.variables)
         return rows
 
     def _linear_predictor(self, rows: Predictors, errors: tuple[str, Any] | None) -> Estimates:
-        design, is_first_stage = self._request.design, self.model == FIRST_STAGE
+        design, is_first_stage = self._request.design, self.model == FIRST_STAGE.name
         if rows is design.predictors and errors is None:
             left_out = 0 if is_first_stage else design.extra_offset
             return Estimates(self._fitted_link() - left_out, None)
-        covariance = None if errors is None else self._covariance(*errors)
+        covariance = None if errors is None else self._inner.covariance(*errors)
         eta = prediction.linear_predictor(self._solution, rows, covariance)
         if self.response_fit is not None:
             eta += self.response_fit._linear_predictor(rows, errors)
@@ -156,7 +165,7 @@ class Predictive(ABC):
             solution = fit._solution
             terms = prediction.term_columns(solution, self._request.design)
             labels, columns = [label for label, _ in terms], [columns for _, columns in terms]
-            covariance = None if errors is None else fit._covariance(*errors)
+            covariance = None if errors is None else fit._inner.covariance(*errors)
             parts = prediction.term_contributions(solution, columns, rows, covariance)
             values.append(as_frame(parts.values, rows, labels))
             if parts.variances is not None:

@@ -10,7 +10,7 @@ covariance less the frequentist. With no penalty this is HC3 for single rows and
 """
 
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,6 @@ from spplus.parallel import one_blas_thread
 from spplus.results.solution import Solution
 from spplus.tables.frames import Frame
 
-if TYPE_CHECKING:
-    from spplus.results.fit import Fit
-
 _BLOCK_ROWS = 16_384
 _FEW_GROUPS = 10
 # Where 1 − leverage is below this, the residual is zero whatever the noise, so it tells nothing
@@ -33,22 +30,20 @@ _FEW_GROUPS = 10
 _FITTED_EXACTLY = 1e-7
 
 
-def robust_covariance(fit: "Fit") -> FloatArray:
+def robust_covariance(solution: Solution, predictors: Predictors) -> FloatArray:
     """The (p, p) sandwich in which each row has its own variance."""
-    solution = fit._solution
     with one_blas_thread():
         A, e = inverse_information(solution), solution.residuals("pearson")
         covariance = _squared_bias(solution)
-        for rows, Z in weighted_blocks(solution, fit._request.design.predictors):
+        for rows, Z in weighted_blocks(solution, predictors):
             ZA = Z @ A
             shifts = _shifts(ZA, np.einsum("ij,ij->i", ZA, Z), e[rows], solution.scale)
             covariance += shifts.T @ shifts
     return covariance
 
 
-def cluster_covariance(fit: "Fit", groups: Any) -> FloatArray:
+def cluster_covariance(solution: Solution, predictors: Predictors, groups: Any) -> FloatArray:
     """The (p, p) sandwich in which the rows of a group may be correlated in any way."""
-    solution, predictors = fit._solution, fit._request.design.predictors
     codes = group_codes(groups, predictors, "groups")
     count = len(np.unique(codes[solution.prior_weights > 0]))
     if count < 2:

@@ -7,6 +7,7 @@ from typing import Protocol
 from spplus.arrays import FloatArray
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
+from spplus.request.request import Request
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +66,8 @@ class Solution(Protocol):
     @property
     def scale_estimated(self) -> bool: ...
     @property
-    def theta(self) -> float | None:
-        """The negative binomial's, and otherwise None."""
+    def family_parameters(self) -> Mapping[str, float]:
+        """Those beside the scale, fixed or estimated, such as the negative binomial's `theta`."""
 
     @property
     def converged(self) -> bool: ...
@@ -125,3 +126,16 @@ class Solution(Protocol):
 
     def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> FloatArray:
         """One smooth's columns of the model matrix. Only RSR's read more than its variables."""
+
+
+class Engine(Protocol):
+    """Fits the models of one request, and shares the work that they have in common."""
+
+    def fit(self, model: str) -> Solution:
+        """By its name in the table of models."""
+
+    def first_stages(self) -> Mapping[str, Solution]:
+        """The regression of each treated column on location."""
+
+    def unpenalised(self, request: Request) -> "Engine | None":
+        """For the same request with fx=TRUE on the spatial smooth, if it can share any work."""

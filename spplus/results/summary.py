@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from spplus.results.internals import CovType
 from spplus.results.layout import (
     SIGNIFICANCE_CODES,
     Lines,
@@ -19,21 +20,11 @@ from spplus.results.layout import (
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
 
-MODEL_NAMES = {
-    "null": "Null",
-    "spatial": "Spatial",
-    "rsr": "RSR",
-    "gsem": "gSEM",
-    "spatial_plus": "Spatial+",
-    "augmented": "Augmented",
-    "first_stage": "Regression on location",
-}
 
-
-def summarise(fit: "Fit", cov_type: str, groups: Any) -> Summary:
+def summarise(fit: "Fit", cov_type: CovType, groups: Any) -> Summary:
     """All that `summary.gam` prints, then the first stages if there are any."""
-    has_location = fit._request.spatial is not None or fit.model != "spatial"
-    name = MODEL_NAMES[fit.model] if has_location else "GAM"
+    model = fit._inner.model
+    name = model.label if model.needs_location or fit._request.spatial is not None else "GAM"
     tables = [_coefficients(fit, cov_type, groups), _smooths(fit)]
     parts: list[Part] = [
         Lines([f"Model: {name}", *heading(fit)]),
@@ -46,7 +37,7 @@ def summarise(fit: "Fit", cov_type: str, groups: Any) -> Summary:
         stages.insert(0, (fit._request.design.response_label, fit.response_fit))
     if stages:
         parts.append(first_stage_table(stages))
-    if fit.model == "gsem":
+    if model.regresses_response:
         parts.append(
             Note(
                 "The statistics are those of the regression of residuals on residuals, so they do "
@@ -82,7 +73,7 @@ def first_stage_table(stages: Sequence[tuple[str, "Fit"]]) -> Table:
     return Table("Regressions on location", ("", "Total edf", "Explained"), rows)
 
 
-def _coefficients(fit: "Fit", cov_type: str, groups: Any) -> Table:
+def _coefficients(fit: "Fit", cov_type: CovType, groups: Any) -> Table:
     letter = "t" if fit._solution.scale_estimated or cov_type == "cluster" else "z"
     rows = [
         (

@@ -1,12 +1,6 @@
 """Smooth terms: mgcv's bases, penalties and constraints."""
 
-from spplus.smooths.build import (
-    build_smooths,
-    check_smooths,
-    default_k,
-    penalised_areas,
-    smooths_by_k,
-)
+from spplus.smooths.build import build_smooths, check_smooths, penalised_areas, smooths_by_k
 from spplus.smooths.extrapolation import warn_if_far
 from spplus.smooths.nesting import constrain_nested
 from spplus.smooths.term import Smooth
@@ -16,7 +10,6 @@ __all__ = [
     "build_smooths",
     "check_smooths",
     "constrain_nested",
-    "default_k",
     "penalised_areas",
     "smooths_by_k",
     "warn_if_far",

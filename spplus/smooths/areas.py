@@ -10,8 +10,8 @@ from scipy import sparse
 
 from spplus.arrays import IntArray
 from spplus.errors import FormulaError, InputError
-from spplus.formula.levels import level_label
-from spplus.formula.messages import listing
+from spplus.messages import listing
+from spplus.tables.levels import level_label
 from spplus.tables.neighbours import Neighbours
 
 _ASYMMETRY = 1e-10

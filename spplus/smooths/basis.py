@@ -8,8 +8,9 @@ import numpy as np
 
 from spplus.arrays import FloatArray
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
+from spplus.formula.specification import Traits
 from spplus.smooths.sites import BasisFunction, Sites
-from spplus.tiled import Table
+from spplus.tiled import BasisMatrix
 
 Knots = Mapping[str, FloatArray | tuple[str, ...]]
 
@@ -17,7 +18,7 @@ _LARGEST = 1e20  # beyond it, the powers of distance in a basis and its penalty 
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class BasisRequest:
     """The data and options of an `s()`, or of one margin of a tensor product."""
 
     label: str
@@ -75,7 +76,7 @@ class Construction:
     """A basis with its penalties, before they are scaled and it is centred."""
 
     function: BasisFunction  # must pickle, and hold nothing of the data's size
-    table: Table  # the basis at the sites; an array comes from `Sites.new_table`
+    table: BasisMatrix  # the basis at the sites; an array comes from `Sites.new_table`
     penalties: tuple[FloatArray, ...]
     ranks: tuple[int, ...]
     null_space_dimension: int
@@ -120,12 +121,11 @@ class Sizes:
 class Basis(Protocol):
     """A kind of smooth, set up on data. Creating one checks the request, and is cheap."""
 
-    xt_entries: ClassVar[tuple[str, ...]]
-    is_set_by_values: ClassVar[bool]  # its coefficients are values of the function already
-    request: Request
+    traits: ClassVar[Traits]
+    request: BasisRequest
     sizes: Sizes
 
-    def __init__(self, request: Request) -> None: ...
+    def __init__(self, request: BasisRequest) -> None: ...
 
     def check(self, k: int) -> None:
         """Refuse a k that lies within `sizes` but does not suit the other options."""

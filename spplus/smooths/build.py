@@ -42,14 +42,6 @@ def smooths_by_k(
     return (plan.build(k, select=select, up_to=up_to) for k in each)
 
 
-def default_k(spec: SmoothSpec, predictors: Predictors) -> int:
-    """The k that mgcv would use if the term gave none; for a tensor product, its least margin's."""
-    plan = TermPlan(spec, predictors.variables, {})
-    if spec.function == "s":
-        return plan.bases[0].sizes.default
-    return min(margin.default_tensor_k for margin in plan.options.margins)
-
-
 def penalised_areas(
     specs: Sequence[SmoothSpec], predictors: Predictors, knots: Knots
 ) -> dict[str, tuple[str, ...]]:
@@ -66,8 +58,7 @@ def _checked_plans(
     specs: Sequence[SmoothSpec], predictors: Predictors, knots: Knots
 ) -> list[TermPlan]:
     plans = [TermPlan(spec, predictors.variables, knots) for spec in specs]
-    margins = [margin for plan in plans for margin in plan.options.margins]
-    with_knots = dict.fromkeys(name for m in margins if m.code != "re" for name in m.names)
+    with_knots = {v: None for s in specs for v, own in s.traits.items() if not own.is_random_effect}
     for name in knots:
         if name not in with_knots:
             others = ", ".join(f"`{other}`" for other in with_knots)

@@ -1,8 +1,9 @@
 """The bases, by mgcv's code for them."""
 
 from spplus.errors import FormulaError
+from spplus.formula.specification import Traits
 from spplus.smooths.basis import Basis
-from spplus.smooths.cubic import Cubic
+from spplus.smooths.cubic import Cubic, CyclicCubic
 from spplus.smooths.gaussian_process import GaussianProcess
 from spplus.smooths.markov_field import MarkovField
 from spplus.smooths.random_effect import RandomEffect
@@ -13,7 +14,7 @@ BASES: dict[str, type[Basis]] = {
     "ts": ThinPlate,
     "gp": GaussianProcess,
     "cr": Cubic,
-    "cc": Cubic,
+    "cc": CyclicCubic,
     "mrf": MarkovField,
     "re": RandomEffect,
 }
@@ -22,6 +23,11 @@ _ADVICE = {
     "cs": ' Rounding decides the penalty of "cs" in mgcv, so it cannot be reproduced: use "ts", '
     'or "cr" with select=TRUE.'
 }
+
+
+def traits_of(code: object) -> Traits:
+    """For any `bs`. One that is no basis is refused later, with the term's label."""
+    return BASES[code].traits if isinstance(code, str) and code in BASES else Traits()
 
 
 def basis_named(code: str, label: str) -> type[Basis]:

@@ -7,7 +7,8 @@ import numpy as np
 
 from spplus.arrays import FloatArray
 from spplus.errors import InputError
-from spplus.smooths.basis import Construction, Request, Sizes
+from spplus.formula.specification import Traits
+from spplus.smooths.basis import BasisRequest, Construction, Sizes
 
 _DEFAULT_K = 10
 
@@ -40,10 +41,9 @@ class CubicFunction:
 class Cubic:
     """The natural spline, bs="cr", or the cyclic one, bs="cc"."""
 
-    xt_entries: ClassVar[tuple[str, ...]] = ()
-    is_set_by_values: ClassVar[bool] = True
+    traits: ClassVar[Traits] = Traits(is_set_by_values=True)
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: BasisRequest) -> None:
         request.require_one_variable()
         request.require_numbers()
         self.request = request
@@ -88,3 +88,9 @@ class Cubic:
         width, penalty = values.shape[1], d.T @ curvatures
         table = self.request.sites.tabulate(function, width, self.request.label)
         return Construction(function, table, ((penalty + penalty.T) / 2,), (k - 2,), width - k + 2)
+
+
+class CyclicCubic(Cubic):
+    """The same, with its two ends joined."""
+
+    traits = Traits(has_edges=False, is_set_by_values=True)

@@ -7,15 +7,15 @@ from scipy.linalg import lapack
 from spplus.arrays import BoolArray, FloatArray, IntArray
 from spplus.errors import TiedEigenvaluesWarning, warn
 from spplus.parallel import one_blas_thread, some_blas_threads
-from spplus.smooths.krylov import leading_eigenpairs
+from spplus.smooths.few_eigenpairs import leading_eigenpairs
 
-_TIED = 1e-7  # relative to the eigenvalues themselves
+TIED = 1e-6  # relative to the eigenvalues themselves
 _WORTH_THREADS = 700  # rows
 _EPSILON = np.finfo(float).eps
 _ROUNDING = 8 * _EPSILON  # relative to the largest eigenvalue
 
 
-class Spectrum:
+class Eigenpairs:
     """The best `count` eigenvectors, and their eigenvalues and at least the next, best first.
 
     The best are those of largest magnitude, or with `smallest` the lowest. Where some are tied,
@@ -27,7 +27,7 @@ class Spectrum:
         if found is None and not smallest and len(matrix) >= _WORTH_THREADS:
             with some_blas_threads():
                 found = _by_reduction(matrix.copy(), count, smallest)
-        if found is None or _ties(found[0][: count + 1]).any():
+        if found is None or ties(found[0][: count + 1]).any():
             # Rounding picks the vectors of a tie, so the number of threads must have no say.
             with one_blas_thread():
                 found = _by_reduction(matrix, count, smallest)
@@ -41,7 +41,7 @@ class Spectrum:
 
     def warn_if_tied(self, k: int, label: str, *, smallest: int, offset: int = 0) -> bool:
         """Warn, and return True, if the best k end amid ties. The user's k is `offset` more."""
-        size, tied = np.abs(self.values), _ties(self.values)
+        size, tied = np.abs(self.values), ties(self.values)
         noise = _ROUNDING * size.max()
         if not tied[k - 1]:
             return False
@@ -69,10 +69,10 @@ def rule_signs(vectors: FloatArray) -> FloatArray:
     return np.where(vectors[first, np.arange(vectors.shape[1])] < 0, -1.0, 1.0)
 
 
-def _ties(values: FloatArray) -> BoolArray:
-    """Whether each eigenvalue equals the next in magnitude."""
+def ties(values: FloatArray) -> BoolArray:
+    """Whether each of these eigenvalues, in order of magnitude, equals the next to rounding."""
     size = np.abs(values)
-    return np.append(np.abs(np.diff(size)) <= _TIED * size[1:] + _ROUNDING * size.max(), False)
+    return np.append(np.abs(np.diff(size)) <= TIED * size[1:] + _ROUNDING * size.max(), False)
 
 
 def _by_reduction(matrix: FloatArray, count: int, smallest: bool) -> tuple[FloatArray, FloatArray]:
@@ -105,7 +105,7 @@ def _from_leading_rows(
     trailing = np.abs(diagonal[rows:]).max() + 2 * couplings.max()
     is_unsettled = couplings[0] * np.abs(vectors[-1]) > _EPSILON * abs(values[0])
     rest = np.abs(values[is_unsettled]).max(initial=trailing) + couplings[0]
-    is_exact = rest < abs(values[count - 1]) and not _ties(values[:count]).any()
+    is_exact = rest < abs(values[count - 1]) and not ties(values[:count]).any()
     return (values[:count], vectors) if is_exact else None
 
 

@@ -12,7 +12,6 @@ from spplus.smooths.options import read_options
 
 _FAR = 0.5  # beyond the sites by this share of their extent
 _SHRUNK = 0.003
-_WITHOUT_EDGES = ("cc", "re", "mrf")
 
 _Points = Mapping[str, FloatArray]
 
@@ -24,7 +23,7 @@ def warn_if_far(
 ) -> None:
     """Warn, once for the term, if new rows lie far outside the sites, as when units differ."""
     for margin in read_options(smooth_spec).margins:
-        if margin.code in _WITHOUT_EDGES:
+        if not smooth_spec.traits[margin.names[0]].has_edges:
             continue
         training = {name: np.asarray(training_variables[name]) for name in margin.names}
         new = {name: np.asarray(new_variables[name]) for name in margin.names}

@@ -9,9 +9,11 @@ from numpy.polynomial.polynomial import polyval
 
 from spplus.arrays import FloatArray
 from spplus.errors import FormulaError
-from spplus.smooths.basis import Construction, Request, Sizes
+from spplus.formula.specification import Traits
+from spplus.smooths.basis import BasisRequest, Construction, Sizes
+from spplus.smooths.eigen import ties
 from spplus.smooths.knot_set import KnotSet
-from spplus.smooths.lanczos import has_ties, lanczos_eigenpairs, warn_of_symmetry
+from spplus.smooths.mgcv_eigenpairs import eigenpairs_as_in_mgcv, warn_of_symmetry
 from spplus.smooths.radial import RadialFunction, squared_distances
 
 _SPHERICAL, _POWER_EXPONENTIAL, _DEFAULT = 1, 2, 3
@@ -39,10 +41,9 @@ class Correlation:
 class GaussianProcess:
     """The leading eigenfunctions of a correlation, and a linear or constant trend."""
 
-    xt_entries: ClassVar[tuple[str, ...]] = KnotSet.xt_entries
-    is_set_by_values: ClassVar[bool] = False
+    traits: ClassVar[Traits] = Traits(xt_entries=KnotSet.xt_entries)
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: BasisRequest) -> None:
         self.request = request
         self.kind, self.given_range, self.power = _read_m(request)
         self.knots = KnotSet(request, centre_first=False)
@@ -70,7 +71,7 @@ class GaussianProcess:
         rank = k - trend
         knots.require(rank)
         if rank < len(knots.points):
-            pairs = lanczos_eigenpairs(knots.kernel_matrix(self.correlation), rank)
+            pairs = eigenpairs_as_in_mgcv(knots.kernel_matrix(self.correlation), rank)
             values, weights = pairs or self._exact_eigenpairs(rank, up_to - trend)
             # Eigenvalues that are lost in rounding may come out negative.
             precision = np.diag(np.abs(values))
@@ -84,12 +85,12 @@ class GaussianProcess:
         spectrum = self.knots.spectrum(self.correlation, up_to)
         label, smallest, trend = self.request.label, self.sizes.smallest, len(self.powers)
         is_cut = spectrum.warn_if_tied(rank, label, smallest=smallest, offset=trend)
-        if not is_cut and has_ties(spectrum.values[:rank]):
+        if not is_cut and any(ties(spectrum.values[:rank])):
             warn_of_symmetry(label, 'bs="tp" is far less prone to this.')
         return spectrum.leading(rank)
 
 
-def _read_m(request: Request) -> tuple[int, float, float]:
+def _read_m(request: BasisRequest) -> tuple[int, float, float]:
     """The signed kind, the range (0 for the default) and the power."""
     m: tuple[float | None, ...] = (_DEFAULT,) if request.m in ((), (None,)) else request.m
     kind, reach, power, *rest = m + (0.0, 1.0)[len(m) - 1 :]

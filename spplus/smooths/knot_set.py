@@ -1,17 +1,17 @@
 """The knots of a thin plate spline or a Gaussian process, and the kernel between them."""
 
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 
 from spplus.arrays import FloatArray
-from spplus.errors import BasisWarning, FormulaError, InputError, TiedEigenvaluesWarning, warn
+from spplus.checks import whole_number
+from spplus.errors import BasisWarning, InputError, TiedEigenvaluesWarning, warn
 from spplus.limits import require_memory
-from spplus.smooths.basis import Request
-from spplus.smooths.eigen import Spectrum
-from spplus.smooths.lanczos import has_ties, misses_a_tie, warn_of_symmetry
-from spplus.smooths.options import whole_number
+from spplus.smooths.basis import BasisRequest
+from spplus.smooths.eigen import Eigenpairs, ties
+from spplus.smooths.mgcv_eigenpairs import misses_a_tie, warn_of_symmetry
+from spplus.smooths.options import about
 from spplus.smooths.r_sample import sample, text_order
 from spplus.smooths.radial import Kernel, squared_distances
 from spplus.smooths.sites import distinct_rows, row_blocks
@@ -30,22 +30,21 @@ class KnotSet:
     That decides the sample, and which nearly equal sites count as one.
     """
 
-    xt_entries: ClassVar[tuple[str, ...]] = ("max.knots", "seed")
+    xt_entries = ("max.knots", "seed")
 
-    def __init__(self, request: Request, *, centre_first: bool) -> None:
+    def __init__(self, request: BasisRequest, *, centre_first: bool) -> None:
         request.require_numbers()
         self._label, self._sites, self._centre_first = request.label, request.sites, centre_first
-        self._most = whole_number(request.xt.get("max.knots", _MAX_KNOTS), "max.knots", self._label)
-        self._seed = whole_number(request.xt.get("seed", 1), "seed", self._label)
-        if self._most < 2:
-            raise FormulaError(f"{self._label}: max.knots must be at least 2, not {self._most}.")
+        with about(self._label):
+            self._most = whole_number(request.xt.get("max.knots", _MAX_KNOTS), "max.knots", 2)
+            self._seed = whole_number(request.xt.get("seed", 1), "seed")
         self._given = _given_knots(request)
         self._too_many = self._given is not None and len(self._given) > len(self._sites.of_row)
         if self._too_many:
             self._given = None
         if self._given is not None and centre_first:
             self._given = self._given[distinct_rows(self._given)[0]]
-        self._spectrum: Spectrum | None = None
+        self._spectrum: Eigenpairs | None = None
 
     def limit(self, beyond_knots: int = 0) -> tuple[int, str]:
         """The largest k and what sets it, for a basis with some columns beyond one a knot."""
@@ -118,11 +117,11 @@ class KnotSet:
             matrix[rows, later], matrix[later, rows] = block, block.T
         return matrix
 
-    def spectrum(self, kernel: Kernel, count: int) -> Spectrum:
+    def spectrum(self, kernel: Kernel, count: int) -> Eigenpairs:
         """The kernel matrix's spectrum, computed once for any number of calls."""
         count = min(count, len(self.points))
         if self._spectrum is None or self._spectrum.vectors.shape[1] < count:
-            self._spectrum = Spectrum(self.kernel_matrix(kernel), count)
+            self._spectrum = Eigenpairs(self.kernel_matrix(kernel), count)
         return self._spectrum
 
     def warn_if_mgcv_is_inexact(self, kernel: Kernel, leading: FloatArray) -> None:
@@ -135,7 +134,7 @@ class KnotSet:
                 f"A k of {resolved} or less avoids this.",
                 TiedEigenvaluesWarning,
             )
-        elif len(leading) <= _SHORT_RUN and has_ties(leading):
+        elif len(leading) <= _SHORT_RUN and any(ties(leading)):
             order = np.lexsort(self.points.T[::-1])
             matrix = self.kernel_matrix(kernel)[np.ix_(order, order)]
             if len(order) <= _FEW_KNOTS or misses_a_tie(matrix, leading):
@@ -157,7 +156,7 @@ def _is_flat(points: FloatArray) -> bool:
     return bool(extents[-1] <= _FLAT * extents[0])
 
 
-def _given_knots(request: Request) -> FloatArray | None:
+def _given_knots(request: BasisRequest) -> FloatArray | None:
     names = request.sites.names
     missing = [name for name in names if name not in request.knots]
     if len(missing) == len(names):

@@ -9,13 +9,13 @@ from scipy import linalg
 
 from spplus.arrays import FloatArray
 from spplus.errors import BasisWarning, InputError, warn
-from spplus.formula.levels import level_label
-from spplus.formula.messages import listing
+from spplus.formula.specification import Traits
 from spplus.limits import require_memory
+from spplus.messages import listing
 from spplus.smooths.areas import read_graph
-from spplus.smooths.basis import Construction, Request, Sizes
-from spplus.smooths.eigen import Spectrum
-from spplus.smooths.lanczos import has_ties
+from spplus.smooths.basis import BasisRequest, Construction, Sizes
+from spplus.smooths.eigen import Eigenpairs, ties
+from spplus.tables.levels import level_label
 
 _ZERO = np.finfo(float).eps ** 0.8  # an eigenvalue below this share of the largest
 _NEGATIVE = -1e-8
@@ -40,10 +40,11 @@ class AreaFunction:
 class MarkovField:
     """An effect for each area, or the k smoothest patterns of such effects."""
 
-    xt_entries: ClassVar[tuple[str, ...]] = ("nb", "penalty")
-    is_set_by_values: ClassVar[bool] = True
+    traits: ClassVar[Traits] = Traits(
+        takes_areas=True, has_edges=False, is_set_by_values=True, xt_entries=("nb", "penalty")
+    )
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: BasisRequest) -> None:
         request.require_one_variable()
         sites = request.sites
         ((name, levels),) = sites.levels.items()
@@ -66,7 +67,7 @@ class MarkovField:
         self.graph = graph
         self.request = replace(request, sites=sites.with_levels(graph.names))
         self.sizes = Sizes(2, len(graph.names), len(graph.names), "areas")
-        self._spectrum: Spectrum | None = None
+        self._spectrum: Eigenpairs | None = None
 
     def check(self, k: int) -> None:
         n_areas = self.sizes.largest
@@ -104,7 +105,7 @@ class MarkovField:
         )
         function = AreaFunction(n_areas, rows)
         table = self.request.sites.tabulate(function, k, label)
-        is_tied = rows is not None and has_ties(np.diag(penalty))
+        is_tied = rows is not None and any(ties(np.diag(penalty)))
         return Construction(function, table, (penalty,), (k - null,), null, has_ties=is_tied)
 
     def _smoothest(self, k: int, up_to: int) -> tuple[FloatArray, FloatArray]:
@@ -118,7 +119,7 @@ class MarkovField:
         root = np.sqrt(counts / counts.sum())
         if self._spectrum is None or self._spectrum.vectors.shape[1] < k:
             scaled = self.graph.penalty.toarray() / np.outer(root, root)
-            self._spectrum = Spectrum(scaled, min(up_to, len(root)), smallest=True)
+            self._spectrum = Eigenpairs(scaled, min(up_to, len(root)), smallest=True)
         self._spectrum.warn_if_tied(k, self.request.label, smallest=null + 1)
         values, vectors = self._spectrum.leading(k)
         values[k - null :] = 0

@@ -1,14 +1,14 @@
 """The arguments of `s()`, `te()` and `ti()`, checked and laid out margin by margin."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from spplus.errors import FormulaError
+from spplus import checks
+from spplus.errors import FormulaError, InputError
 from spplus.formula.specification import SmoothSpec
 
 
@@ -41,57 +41,68 @@ class TermOptions:
 
 def read_options(spec: SmoothSpec) -> TermOptions:
     """Check a term's arguments, and fill in the defaults that need no data."""
+    with about(spec.label):
+        return _read(spec)
+
+
+def fixed_penalties(spec: SmoothSpec) -> list[bool]:
+    """For each penalty that a term's bases have, whether fx=TRUE removes it."""
+    margins = read_options(spec).margins
+    return [m.fixed for m in margins for _ in range(spec.traits[m.names[0]].n_penalties)]
+
+
+@contextmanager
+def about(label: str) -> Iterator[None]:
+    """Put a smooth's label before the refusal of one of its options."""
+    try:
+        yield
+    except InputError as error:
+        raise FormulaError(f"{label}: {error}") from None
+
+
+def _read(spec: SmoothSpec) -> TermOptions:
     given = {name: value for name, value in spec.arguments.items() if value is not None}
     read = _single_margin if spec.function == "s" else _tensor_margins
     sp = None
     if "sp" in given:
-        sp = tuple(_number(value, "sp", spec.label) for value in _vector(given["sp"]))
+        sp = tuple(_number(value, "sp") for value in _vector(given["sp"]))
     margins, too_small = read(spec, given), False
     if spec.function != "s":
         too_small = any(margin.k is not None and margin.k < 3 for margin in margins)
         if too_small or any(margin.k is None for margin in margins):
             margins = tuple(replace(margin, k=margin.default_tensor_k) for margin in margins)
-    return TermOptions(margins, sp, _flag(given.get("np", True), "np", spec.label), too_small)
-
-
-def whole_number(value: Any, name: str, label: str) -> int:
-    """An option that must be an integer."""
-    number = _number(value, name, label)
-    if number != round(number):
-        raise FormulaError(f"{label}: {name} must be a whole number, not {number:g}.")
-    return round(number)
+    return TermOptions(margins, sp, _flag(given.get("np", True), "np"), too_small)
 
 
 def _single_margin(spec: SmoothSpec, given: Mapping[str, Any]) -> tuple[MarginOptions, ...]:
-    label = spec.label
-    (k,) = _each(given.get("k"), 1, "k", label)
-    (code,) = _each(given.get("bs", "tp"), 1, "bs", label)
-    (fixed,) = _each(given.get("fx", False), 1, "fx", label)
-    m, xt = _orders(given.get("m"), label), _extras(given.get("xt"), label)
+    (k,) = _each(given.get("k"), 1, "k")
+    (code,) = _each(given.get("bs", "tp"), 1, "bs")
+    (fixed,) = _each(given.get("fx", False), 1, "fx")
+    m, xt = _orders(given.get("m")), _extras(given.get("xt"))
     names = tuple(spec.variables)
-    return (MarginOptions(names, str(code), _size(k, label), m, xt, _flag(fixed, "fx", label)),)
+    return (MarginOptions(names, str(code), _size(k), m, xt, _flag(fixed, "fx")),)
 
 
 def _tensor_margins(spec: SmoothSpec, given: Mapping[str, Any]) -> tuple[MarginOptions, ...]:
-    label, groups = spec.label, _margin_variables(spec, given.get("d"))
+    groups = _margin_variables(spec, given.get("d"))
     defaults = {"k": None, "bs": "cr", "m": None, "xt": None, "fx": False}
     defaults["mc"] = spec.function == "ti"
     each = {
-        name: _each(given.get(name, default), len(groups), name, label)
+        name: _each(given.get(name, default), len(groups), name)
         for name, default in defaults.items()
     }
     margins = []
     for i, names in enumerate(groups):
-        code, k = str(each["bs"][i]), _size(each["k"][i], label)
+        code, k = str(each["bs"][i]), _size(each["k"][i])
         margins.append(
             MarginOptions(
                 names,
                 "tp" if len(names) > 1 and code == "cr" else code,
                 k,
-                _orders(each["m"][i], label),
-                _extras(each["xt"][i], label),
-                _flag(each["fx"][i], "fx", label),
-                _flag(each["mc"][i], "mc", label),
+                _orders(each["m"][i]),
+                _extras(each["xt"][i]),
+                _flag(each["fx"][i], "fx"),
+                _flag(each["mc"][i], "mc"),
             )
         )
     return tuple(margins)
@@ -99,13 +110,9 @@ def _tensor_margins(spec: SmoothSpec, given: Mapping[str, Any]) -> tuple[MarginO
 
 def _margin_variables(spec: SmoothSpec, d: Any) -> list[tuple[str, ...]]:
     names = tuple(spec.variables)
-    sizes = (
-        [1] * len(names) if d is None else [whole_number(v, "d", spec.label) for v in _vector(d)]
-    )
+    sizes = [1] * len(names) if d is None else [checks.whole_number(v, "d") for v in _vector(d)]
     if sum(sizes) != len(names) or min(sizes) < 1:
-        raise FormulaError(
-            f"{spec.label}: d must be positive numbers that add up to its {len(names)} variables."
-        )
+        raise InputError(f"d must be positive numbers that add up to its {len(names)} variables.")
     return [names[end - size : end] for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
 
 
@@ -115,45 +122,39 @@ def _vector(value: Any) -> tuple[Any, ...]:
     return tuple(value) if isinstance(value, tuple | list) else (value,)
 
 
-def _each(value: Any, count: int, name: str, label: str) -> tuple[Any, ...]:
+def _each(value: Any, count: int, name: str) -> tuple[Any, ...]:
     """One value for each margin, from one for all or one for each."""
     values = _vector(value)
     if len(values) not in (1, count):
         wanted = "one value" if count == 1 else f"one value, or one for each of {count} margins"
-        raise FormulaError(f"{label}: {name} needs {wanted}, not {len(values)}.")
+        raise InputError(f"{name} needs {wanted}, not {len(values)}.")
     return values * (count // len(values))
 
 
-def _number(value: Any, name: str, label: str) -> float:
-    if isinstance(value, tuple | list | np.ndarray) and len(_vector(value)) == 1:
-        (value,) = _vector(value)
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        shown = "NA" if value is None else repr(value)
-        raise FormulaError(f"{label}: {name} must be a finite number, not {shown}.")
-    return float(value)
+def _number(value: Any, name: str) -> float:
+    values = _vector(value)
+    return checks.number(values[0] if len(values) == 1 else value, name)
 
 
-def _flag(value: Any, name: str, label: str) -> bool:
-    if not isinstance(value, Real | np.bool_) or value not in (0, 1):
-        raise FormulaError(f"{label}: {name} must be TRUE or FALSE, not {value!r}.")
-    return bool(value)
+def _flag(value: Any, name: str) -> bool:
+    return checks.flag(value, name, "TRUE or FALSE")
 
 
-def _size(k: Any, label: str) -> int | None:
+def _size(k: Any) -> int | None:
     """k, rounded as in mgcv, or None where NA or a negative number asks for the default."""
-    if k is None or (size := round(_number(k, "k", label))) < 0:
+    if k is None or (size := round(_number(k, "k"))) < 0:
         return None
     return size
 
 
-def _orders(m: Any, label: str) -> tuple[float | None, ...]:
+def _orders(m: Any) -> tuple[float | None, ...]:
     values = () if m is None else _vector(m)
-    return tuple(None if value is None else _number(value, "m", label) for value in values)
+    return tuple(None if value is None else _number(value, "m") for value in values)
 
 
-def _extras(xt: Any, label: str) -> Mapping[str, Any]:
+def _extras(xt: Any) -> Mapping[str, Any]:
     if xt is None or (isinstance(xt, list) and not xt):
         return {}
     if not isinstance(xt, Mapping):
-        raise FormulaError(f"{label}: xt must be a named list, such as xt=list(max.knots=3000).")
+        raise InputError("xt must be a named list, such as xt=list(max.knots=3000).")
     return xt

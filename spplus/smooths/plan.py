@@ -13,15 +13,15 @@ from spplus.errors import BasisWarning, FormulaError, InputError, warn
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
 from spplus.limits import require_memory
-from spplus.smooths.basis import Basis, Construction, Knots, Request
+from spplus.smooths.basis import Basis, BasisRequest, Construction, Knots
 from spplus.smooths.catalogue import basis_named
 from spplus.smooths.constraints import centred, with_scaled_penalties
-from spplus.smooths.options import MarginOptions, read_options
+from spplus.smooths.options import MarginOptions, fixed_penalties, read_options
 from spplus.smooths.sites import Sites, levels_of
 from spplus.smooths.tensor import set_by_values, tensor_product
 from spplus.smooths.term import Smooth, by_multiplier
 from spplus.smooths.thin_plate import ThinPlate
-from spplus.tiled import Table, TiledMatrix
+from spplus.tiled import BasisMatrix, TiledMatrix
 
 _EPS = np.finfo(float).eps
 _UNPENALISED = _EPS**0.66  # an eigenvalue below this share of the largest
@@ -53,7 +53,7 @@ class TermPlan:
         elif self.by is not None and not self.by.any():
             raise InputError(f"{self.spec.label}: the `by` variable is zero in every row.")
         self._check_memory(math.prod(sizes))
-        count, sp = sum(not margin.fixed for margin in self.options.margins), self.options.sp
+        count, sp = fixed_penalties(self.spec).count(False), self.options.sp
         if sp is not None and not (count and len(sp) == count + 1):  # select=TRUE may add one
             self._sp(count)
         return sizes
@@ -97,15 +97,18 @@ class TermPlan:
     def _basis(self, margin: MarginOptions, knots: Knots) -> Basis:
         levels = {name: levels_of(self.variables[name]) for name in margin.names}
         sites = Sites.of(self.variables, levels)
-        request = Request(self.spec.label, margin.code, sites, margin.m, margin.xt, knots)
-        return basis_named(margin.code, self.spec.label)(request)
+        request = BasisRequest(self.spec.label, margin.code, sites, margin.m, margin.xt, knots)
+        basis = basis_named(margin.code, self.spec.label)
+        if self.spec.function != "s" and basis.traits.n_penalties > 1:
+            raise FormulaError(f'{self.spec.label}: bs="{margin.code}" cannot be a margin.')
+        return basis(request)
 
     def _check_xt(self) -> None:
         """Refuse an entry that none of the margins given it would use."""
         label, margins = self.spec.label, self.options.margins
         for margin in margins:
             sharing = [other.code for other in margins if other.xt is margin.xt]
-            allowed = {name: None for c in sharing for name in basis_named(c, label).xt_entries}
+            allowed = {n: None for c in sharing for n in basis_named(c, label).traits.xt_entries}
             for name in margin.xt:
                 if name not in allowed:
                     raise FormulaError(
@@ -130,7 +133,7 @@ class TermPlan:
         return product, sites
 
     def _without_fixed(self, basis: Construction) -> Construction:
-        free = [i for i, margin in enumerate(self.options.margins) if not margin.fixed]
+        free = [i for i, fixed in enumerate(fixed_penalties(self.spec)) if not fixed]
         penalties = tuple(basis.penalties[i] for i in free)
         return replace(basis, penalties=penalties, ranks=tuple(basis.ranks[i] for i in free))
 
@@ -156,7 +159,6 @@ class TermPlan:
         return sp or (-1.0,) * count
 
     def _smooth(self, basis: Construction, sites: Sites) -> Smooth:
-        codes = [margin.code for margin in self.options.margins]
         return Smooth(
             spec=self.spec,
             label=self.spec.label,
@@ -166,7 +168,7 @@ class TermPlan:
             penalty_ranks=basis.ranks,
             sp=self._sp(len(basis.penalties)),
             null_space_dimension=basis.null_space_dimension,
-            is_random_effect=self.spec.function == "s" and codes == ["re"],
+            is_random_effect=self.spec.function == "s" and self.spec.is_random_effect,
             function=basis.function,
             levels=sites.levels,
         )
@@ -184,7 +186,7 @@ class TermPlan:
         return tuple(copies)
 
 
-def _scaled_rows(table: Table, factors: FloatArray, *, in_place: bool) -> Table:
+def _scaled_rows(table: BasisMatrix, factors: FloatArray, *, in_place: bool) -> BasisMatrix:
     if isinstance(table, TiledMatrix):
         return table.scaled_rows(factors)
     return np.multiply(table, factors[:, np.newaxis], out=table if in_place else None)

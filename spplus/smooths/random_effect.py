@@ -7,7 +7,8 @@ from typing import ClassVar
 import numpy as np
 
 from spplus.arrays import FloatArray
-from spplus.smooths.basis import Construction, Request, Sizes
+from spplus.formula.specification import Traits
+from spplus.smooths.basis import BasisRequest, Construction, Sizes
 
 
 @dataclass(frozen=True)
@@ -36,10 +37,9 @@ class Interaction:
 class RandomEffect:
     """A ridge penalty on every coefficient, which identifies them with no constraint."""
 
-    xt_entries: ClassVar[tuple[str, ...]] = ()
-    is_set_by_values: ClassVar[bool] = True
+    traits: ClassVar[Traits] = Traits(is_random_effect=True, has_edges=False, is_set_by_values=True)
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: BasisRequest) -> None:
         self.request = request
         levels = request.sites.levels.values()
         self.function = Interaction(tuple(None if each is None else len(each) for each in levels))

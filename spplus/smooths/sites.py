@@ -9,11 +9,11 @@ import pandas as pd
 
 from spplus.arrays import FloatArray, IntArray
 from spplus.formula.design import Variable
-from spplus.formula.levels import level_label
 from spplus.limits import require_memory
 from spplus.parallel import map_blocks
 from spplus.smooths.r_mean import r_mean
-from spplus.tiled import Table, Tile, TiledMatrix
+from spplus.tables.levels import level_label
+from spplus.tiled import BasisMatrix, Tile, TiledMatrix
 
 Result = TypeVar("Result")
 Levels = tuple[str, ...] | None  # None for a numeric variable
@@ -116,7 +116,9 @@ class Sites:
         map_blocks(fill, len(self), 4 * cached_rows(width), f"Basis of {label}")
         return table
 
-    def summarise(self, table: Table, summary: Callable[[FloatArray], Result]) -> list[Result]:
+    def summarise(
+        self, table: BasisMatrix, summary: Callable[[FloatArray], Result]
+    ) -> list[Result]:
         """A summary of each block of the table's rows at the sites, in no set order."""
         width = table.shape[1]
         if not isinstance(table, TiledMatrix):
@@ -128,7 +130,7 @@ class Sites:
 
         return [result for results in table.each(of_tile) for result in results]
 
-    def column_mean_squares(self, table: Table) -> FloatArray:
+    def column_mean_squares(self, table: BasisMatrix) -> FloatArray:
         """The mean square of each column over the rows."""
 
         def of_tile(tile: Tile) -> FloatArray:
@@ -142,12 +144,14 @@ class Sites:
             sums = [self.counts[rows] @ table[rows] ** 2 for rows in blocks]
         return np.sum(sums, axis=0) / len(self.of_row)
 
-    def column_means(self, table: Table) -> FloatArray:
+    def column_means(self, table: BasisMatrix) -> FloatArray:
         """The mean of each column over the rows."""
         at_sites = table if isinstance(table, TiledMatrix) else table[: len(self)]
         return self.counts @ at_sites / len(self.of_row)
 
-    def with_columns(self, table: Table, linear_map: Callable[[FloatArray], FloatArray]) -> Table:
+    def with_columns(
+        self, table: BasisMatrix, linear_map: Callable[[FloatArray], FloatArray]
+    ) -> BasisMatrix:
         """Map the columns to as many or fewer. The table is overwritten."""
         if isinstance(table, TiledMatrix):
             return table.with_columns(linear_map)
@@ -158,7 +162,7 @@ class Sites:
             mapped[rows] = linear_map(table[rows])
         return mapped
 
-    def spread(self, table: Table) -> Table:
+    def spread(self, table: BasisMatrix) -> BasisMatrix:
         """Give each row its site's values. In place, last rows go first, so no site is lost."""
         if len(self) == len(self.of_row):
             return table

@@ -51,7 +51,7 @@ class Reparameterised:
 def set_by_values(margin: Construction, basis: Basis) -> Construction:
     """Make a one-variable margin's coefficients its values at evenly spaced points."""
     sites = basis.request.sites
-    if basis.is_set_by_values or len(sites.names) > 1:
+    if basis.traits.is_set_by_values or len(sites.names) > 1:
         return margin
     grid = np.linspace(sites.points.min(), sites.points.max(), margin.table.shape[1])
     left, singular, right = linalg.svd(margin.function(grid[:, np.newaxis]))

@@ -8,10 +8,10 @@ import numpy as np
 from spplus.arrays import FloatArray, IntArray
 from spplus.errors import InputError
 from spplus.formula.design import Variable
-from spplus.formula.messages import listing
 from spplus.formula.specification import SmoothSpec
+from spplus.messages import listing
 from spplus.smooths.sites import BasisFunction, Levels, as_numbers, as_points
-from spplus.tiled import Table
+from spplus.tiled import BasisMatrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Smooth:
 
     spec: SmoothSpec
     label: str
-    columns: Table  # (n, k) at the training rows; an array is in C order
+    columns: BasisMatrix  # (n, k) at the training rows; an array is in C order
     kept_columns: IntArray
     penalties: tuple[FloatArray, ...]  # on mgcv's scale; none with fx=TRUE
     penalty_ranks: tuple[int, ...]

@@ -9,16 +9,18 @@ import numpy as np
 from scipy import linalg
 
 from spplus.arrays import FloatArray, IntArray
+from spplus.checks import whole_number
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
+from spplus.formula.specification import Traits
 from spplus.smooths import far_field
-from spplus.smooths.basis import Construction, Request, Sizes
+from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.constraints import NullSpace
+from spplus.smooths.eigen import ties
 from spplus.smooths.knot_set import KnotSet
-from spplus.smooths.lanczos import has_ties
-from spplus.smooths.options import whole_number
+from spplus.smooths.options import about
 from spplus.smooths.radial import RadialFunction, monomials
 from spplus.smooths.sites import BasisFunction
-from spplus.tiled import Table
+from spplus.tiled import BasisMatrix
 
 _SHRINKAGE = 0.1  # the null space's penalty, as a share of the least positive eigenvalue
 
@@ -78,10 +80,9 @@ class Rescaled:
 class ThinPlate:
     """The best rank-k approximation to the thin plate spline of order m."""
 
-    xt_entries: ClassVar[tuple[str, ...]] = KnotSet.xt_entries
-    is_set_by_values: ClassVar[bool] = False
+    traits: ClassVar[Traits] = Traits(xt_entries=KnotSet.xt_entries)
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: BasisRequest) -> None:
         self.request = request
         self.knots = KnotSet(request, centre_first=True)
         d = len(request.sites.names)
@@ -118,7 +119,7 @@ class ThinPlate:
         spline = self._normalised(function, self._tabulated(function, at_knots), penalty)
         if k < len(polynomials):
             kept = self.knots.spectrum(self.kernel, up_to).values[:k]
-            spline = replace(spline, has_ties=has_ties(kept))
+            spline = replace(spline, has_ties=any(ties(kept)))
         return _shrunk(spline) if self.request.code == "ts" else spline
 
     def stored_width(self, k: int) -> int:
@@ -136,7 +137,7 @@ class ThinPlate:
         """Whether the sites are dense enough for the series to be the quicker way."""
         return self._has_series and len(self.request.sites) >= _SITES_PER_KNOT * self.knots.most
 
-    def _tabulated(self, function: RadialFunction, at_knots: FloatArray) -> Table:
+    def _tabulated(self, function: RadialFunction, at_knots: FloatArray) -> BasisMatrix:
         """The basis at the sites, given its radial columns at the knots."""
         sites, label, radial = self.request.sites, self.request.label, at_knots.shape[1]
         width = radial + len(function.powers)
@@ -173,7 +174,7 @@ class ThinPlate:
         return weights, at_knots, side.restrict(at_knots[order].T)
 
     def _normalised(
-        self, function: RadialFunction, table: Table, wiggliness: FloatArray
+        self, function: RadialFunction, table: BasisMatrix, wiggliness: FloatArray
     ) -> Construction:
         """Scale each column to a root mean square of 1 over the rows."""
         sites, rank, width = self.request.sites, len(wiggliness), table.shape[1]
@@ -209,16 +210,17 @@ def _null_space_powers(m: int, d: int) -> IntArray:
     return powers[np.lexsort(powers.T)]
 
 
-def _read_m(request: Request) -> tuple[int, bool]:
+def _read_m(request: BasisRequest) -> tuple[int, bool]:
     """The order, 0 for the default, and whether the polynomials belong to the smooth."""
     order, second, *rest = (*request.m, None, None)[: max(2, len(request.m))]
     if rest or second not in (None, 0) or (second == 0 and request.code == "ts"):
         allowed = "one order" if request.code == "ts" else "an order, or c(order, 0)"
         raise FormulaError(f'{request.label}: m for bs="{request.code}" must be {allowed}.')
-    return max(0, whole_number(order or 0, "m", request.label)), second is None
+    with about(request.label):
+        return max(0, whole_number(order or 0, "m")), second is None
 
 
-def _require_enough_values(request: Request, order: int) -> None:
+def _require_enough_values(request: BasisRequest, order: int) -> None:
     """A variable with two values has no smooth effect, and fewer than m alias the polynomials."""
     for name, column in zip(request.sites.names, request.sites.points.T, strict=True):
         if not np.any((column > column.min()) & (column < column.max())):

@@ -1,18 +1,22 @@
 """Everything that decides a study's numbers. Two runs may share a file if their plans agree."""
 
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
+from spplus import checks
 from spplus.errors import InputError
-from spplus.models.request import MODELS
-from spplus.study import checks
+from spplus.model_table import MODELS
+from spplus.request.options import EngineName
 from spplus.study.scenario import Scenario
 from spplus.study.simulation import checked_scenario
 
 UNPENALISED = "_fx"
-STUDY_MODELS = (*MODELS, *(model + UNPENALISED for model in MODELS if model != "null"))
-ENGINES = ("native", "mgcv")
-COV_TYPES = ("bayes", "frequentist", "unconditional", "sandwich", "robust")
+STUDY_MODELS = (
+    *MODELS,
+    *(model + UNPENALISED for model, entry in MODELS.items() if entry.has_spatial_effect),
+)
+StudyCovType = Literal["bayes", "frequentist", "unconditional", "sandwich", "robust"]
+COV_TYPES = get_args(StudyCovType)
 
 
 @dataclass(frozen=True)
@@ -40,24 +44,24 @@ class Plan:
 def make_plan(scenario: Any, seed: Any, models: Any, engines: Any, cov_types: Any) -> Plan:
     scenario = checked_scenario(scenario)
     if models is None:
-        # Without a penalty, the augmented model is the spatial model.
-        wanted = (model for model in STUDY_MODELS if model != "augmented" + UNPENALISED)
-        models = [model for model in wanted if _obstacle(model, scenario) is None]
-    models = checks.choices("models", models, STUDY_MODELS)
+        # Without a penalty, a model that adds the trends is the spatial model.
+        repeats = [name + UNPENALISED for name, entry in MODELS.items() if entry.trends == "added"]
+        models = [m for m in STUDY_MODELS if m not in repeats and not _obstacle(m, scenario)]
+    models = checks.choices(models, "models", STUDY_MODELS)
     for model in models:
         if obstacle := _obstacle(model, scenario):
             raise InputError(f"The model {model!r} needs {obstacle}. Leave it out of `models`.")
     return Plan(
         scenario,
-        checks.whole_number("seed", seed, least=0),
+        checks.whole_number(seed, "seed", least=0),
         models,
-        checks.choices("engines", engines, ENGINES),
-        tuple(dict.fromkeys(["bayes", *checks.choices("cov_types", cov_types, COV_TYPES)])),
+        checks.choices(engines, "engines", get_args(EngineName)),
+        tuple(dict.fromkeys(["bayes", *checks.choices(cov_types, "cov_types", COV_TYPES)])),
     )
 
 
 def _obstacle(model: str, scenario: Scenario) -> str | None:
-    if model.startswith("gsem") and scenario.family != "gaussian":
+    if MODELS[model.removesuffix(UNPENALISED)].regresses_response and scenario.family != "gaussian":
         return "a Gaussian response"
     if model.endswith(UNPENALISED) and scenario.k > scenario.n - 2:
         return "fewer coefficients than rows"

@@ -12,6 +12,7 @@ from spplus.formula.design import build_design
 from spplus.limits import require_memory
 from spplus.parallel import whatever_the_threads
 from spplus.smooths.build import build_smooths
+from spplus.smooths.catalogue import traits_of
 from spplus.smooths.radial import squared_distances
 from spplus.smooths.term import Smooth
 from spplus.study.scenario import Scenario
@@ -40,20 +41,20 @@ class Region:
     def columns(self) -> dict[str, Any]:
         """Those of a replicate's frame that say where each row is."""
         columns: dict[str, Any] = {"t1": self.points[:, 0], "t2": self.points[:, 1]}
-        if self.scenario.basis == "mrf":
+        if self.scenario.has_areas:
             columns["area"] = pd.Categorical.from_codes(self._site_of_row, list(self.env["nb"]))
         return columns
 
     @cached_property
     def env(self) -> dict[str, Any]:
         """What the scenario's formula names besides columns."""
-        return {"nb": gabriel_neighbours(self._sites)} if self.scenario.basis == "mrf" else {}
+        return {"nb": gabriel_neighbours(self._sites)} if self.scenario.has_areas else {}
 
     @cached_property
     def smooths(self) -> tuple[Smooth, ...]:
         zeros = np.zeros(self.scenario.n)
         table = {**self.columns, "x": zeros, "y": zeros}
-        design = build_design(self.scenario.formula, table, env=self.env)
+        design = build_design(self.scenario.formula, table, traits_of, env=self.env)
         with whatever_the_threads():
             return build_smooths(design.formula.smooths, design.predictors, knots={}, select=False)
 

@@ -4,13 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy
 
-import spplus
 from spplus.errors import FitError, SetupError
 from spplus.listening import gathered, silenced
 from spplus.models.analysis import Analysis, analyse
@@ -102,7 +102,7 @@ def _analyse(
     analysis = analyse(scenario.formula, frame, env=env, engine=engine, **options)
     if region is None or engine != "native":
         return analysis
-    from spplus.models.native import NativeEngine
+    from spplus.native.engine import NativeEngine
 
     request = analysis.request
     (spec,) = request.design.formula.smooths
@@ -127,7 +127,7 @@ def _attempt(
     return Record(numbers, fitted.converged, warned=bool(heard))
 
 
-def _effects(fit: Fit, cov_types: Sequence[str]) -> dict[str, float]:
+def _effects(fit: Fit, cov_types: Sequence[Any]) -> dict[str, float]:
     numbers = {}
     for cov_type in cov_types:
         table = fit.tidy(INTERVAL_LEVEL, cov_type=cov_type)
@@ -140,8 +140,9 @@ def _effects(fit: Fit, cov_types: Sequence[str]) -> dict[str, float]:
     return numbers
 
 
+@cache
 def _versions(with_r: bool) -> dict[str, str]:
-    found = {"spplus": spplus.__version__, "numpy": np.__version__, "scipy": scipy.__version__}
+    found = {"spplus": version("spplus"), "numpy": np.__version__, "scipy": scipy.__version__}
     if not with_r:
         return found
     from spplus.bridge import session

@@ -4,14 +4,16 @@ import json
 import os
 import secrets
 import time
+from collections.abc import Iterable
 from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from spplus import checks
 from spplus.errors import InputError, warn
 from spplus.parallel import progress
-from spplus.study import checks
-from spplus.study.plan import Plan, make_plan
+from spplus.request.options import EngineName
+from spplus.study.plan import Plan, StudyCovType, make_plan
 from spplus.study.replicate import Outcome
 from spplus.study.results import as_dataset, combine, plan_of, same_data, select
 from spplus.study.scenario import Scenario
@@ -31,24 +33,37 @@ def run_study(
     *,
     replicates: int = 100,
     seed: int = 0,
-    models: Any = None,
-    engines: Any = ("native",),
+    models: str | Iterable[str] | None = None,
+    engines: EngineName | Iterable[EngineName] = ("native",),
     store: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
     scheduler: Any = None,
-    cov_types: Any = ("bayes",),
+    cov_types: StudyCovType | Iterable[StudyCovType] = ("bayes",),
 ) -> "xarray.Dataset":
-    """Fit the models to simulated replicates. The result is over replicate, model and engine.
+    """Fit the models to simulated replicates.
 
-    models: by default all that apply. Unpenalised ones end in "_fx".
-    store: a netCDF file that is saved as the study runs. Running again resumes it, or extends it
-        to more replicates. A file that holds anything else is never overwritten.
-    n_jobs: the number of processes, by default one for each core.
-    scheduler: a Dask scheduler's address, or a `distributed.Client`, in place of `n_jobs`.
-    cov_types: more kinds of interval to record, as in ("robust",). "bayes" always is.
+    Args:
+        scenario: How the data are simulated.
+        replicates, seed: A replicate's data depend only on its number and the seed.
+        models: By default all that apply. Unpenalised ones end in "_fx".
+        engines: "native", "mgcv" or both.
+        store: A netCDF file that is saved as the study runs. Running again resumes it, or extends
+            it to more replicates. A file that holds anything else is never overwritten.
+        n_jobs: The number of processes, by default one for each core.
+        scheduler: A Dask scheduler's address, or a `distributed.Client`, in place of `n_jobs`.
+        cov_types: More kinds of interval to record, as in ("robust",). "bayes" always is.
+
+    Returns:
+        An xarray dataset over replicate, model and engine.
+
+    Example:
+        >>> scenario = spplus.Scenario(n=100, k=15)
+        >>> study = spplus.run_study(scenario, replicates=3, n_jobs=1)
+        >>> study.sizes["replicate"]
+        3
     """
     plan = make_plan(scenario, seed, models, engines, cov_types)
-    replicates = checks.whole_number("replicates", replicates, least=1)
+    replicates = checks.whole_number(replicates, "replicates", least=1)
     n_jobs = count_jobs(n_jobs, scheduler)
     path = None if store is None else as_path("store", store)
 

@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
+from spplus import checks
 from spplus.errors import InputError
-from spplus.study import checks
+from spplus.request.options import Method
+from spplus.smooths.catalogue import BASES
 from spplus.tables.frames import Frame
 
 # For each distribution of the response, the family that the models are given.
@@ -24,7 +26,7 @@ _SMOOTHS = {
     "gp": 's(t1, t2, bs="gp", k={k})',
     "mrf": 's(area, bs="mrf", k={k}, xt=list(nb=nb))',
 }
-_COVARIANCES = ("exponential", "spherical")
+Covariance = Literal["exponential", "spherical"]
 _PAPERS_N = 1000
 
 
@@ -57,7 +59,7 @@ class Scenario:
     beta: float = 3
     sigma_x: float = 0.1
     sigma_y: float = 1
-    family: str = "gaussian"
+    family: Literal["gaussian", "poisson", "exponential", "binomial"] = "gaussian"
     trials: int = 10
     intercept: float = 0
     uneven_noise: float = 0
@@ -67,8 +69,8 @@ class Scenario:
     fine_in_x: float = 0
     broad_in_f: float = 1
     fine_in_f: float = 1
-    broad_covariance: str = "exponential"
-    fine_covariance: str = "spherical"
+    broad_covariance: Covariance = "exponential"
+    fine_covariance: Covariance = "spherical"
     broad_range: float = 5
     fine_range: float = 1
     power: float = 1
@@ -76,8 +78,8 @@ class Scenario:
     grid: int = 50
     sites: Any = field(default=None, repr=False)
     fixed_sites: bool = False
-    basis: str = "tp"
-    method: str = "GCV.Cp"
+    basis: Literal["tp", "ts", "gp", "mrf"] = "tp"
+    method: Method = "GCV.Cp"
 
     def __post_init__(self) -> None:
         settle = partial(object.__setattr__, self)
@@ -86,7 +88,7 @@ class Scenario:
         if self.n is None:
             settle("n", _PAPERS_N if self.sites is None else len(self.sites))
         for name, check in _CHECKS.items():
-            settle(name, check(name, getattr(self, name)))
+            settle(name, check(getattr(self, name), name))
         self._check_sizes()
         self._check_family_settings()
 
@@ -95,6 +97,11 @@ class Scenario:
         """The spatial model of a replicate's frame."""
         response = f"cbind(y, {self.trials} - y)" if self.family == "binomial" else "y"
         return f"{response} ~ x + {_SMOOTHS[self.basis].format(k=self.k)}"
+
+    @property
+    def has_areas(self) -> bool:
+        """Whether the models take each site as an area, with neighbours."""
+        return BASES[self.basis].traits.takes_areas
 
     def _check_sizes(self) -> None:
         if self.sites is None and self.n > self.grid**2:
@@ -108,7 +115,7 @@ class Scenario:
                 "Lower `n`, or leave it out to use them all."
             )
         # An MRF may have an effect for every area; only its penalty identifies it.
-        largest = self.n if self.basis == "mrf" else self.n - 2
+        largest = self.n if self.has_areas else self.n - 2
         if self.k > largest:
             raise InputError(
                 f"k={self.k:,} is too large for n={self.n:,} rows. Set `k` to {largest:,} or less."
@@ -123,21 +130,22 @@ class Scenario:
                 )
 
 
-_CHECKS: dict[str, Callable[[str, Any], Any]] = {
+_CHECKS: dict[str, Callable[[Any, str], Any]] = {
     "n": partial(checks.whole_number, least=6),
     "k": partial(checks.whole_number, least=4),
     "grid": partial(checks.whole_number, least=3),
     "trials": partial(checks.whole_number, least=1),
     "family": partial(checks.choice, allowed=tuple(FAMILIES)),
     "basis": partial(checks.choice, allowed=tuple(_SMOOTHS)),
-    "method": partial(checks.choice, allowed=("GCV.Cp", "REML", "ML")),
+    "method": partial(checks.choice, allowed=get_args(Method)),
     "uneven_noise": partial(checks.number, least=0, most=1),
     "power": partial(checks.positive, most=2),
     **dict.fromkeys(("sigma_x", "sigma_y", "broad_range", "fine_range"), checks.positive),
-    **dict.fromkeys(("smooth_fields", "fixed_sites"), checks.switch),
+    **dict.fromkeys(("smooth_fields", "fixed_sites"), checks.flag),
     **dict.fromkeys(("confounding", "fine_confounding"), partial(checks.number, least=-1, most=1)),
     **dict.fromkeys(
-        ("broad_covariance", "fine_covariance"), partial(checks.choice, allowed=_COVARIANCES)
+        ("broad_covariance", "fine_covariance"),
+        partial(checks.choice, allowed=get_args(Covariance)),
     ),
     **dict.fromkeys(
         ("beta", "intercept", "broad_in_x", "fine_in_x", "broad_in_f", "fine_in_f"), checks.number

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from spplus import checks
 from spplus.arrays import FloatArray
 from spplus.errors import InputError
 from spplus.parallel import whatever_the_threads
-from spplus.study import checks
 from spplus.study.region import Region
 from spplus.study.scenario import Scenario
 
@@ -23,13 +23,22 @@ _LARGEST_LOG_MEAN = 35.0  # larger counts are not whole numbers in double precis
 def simulate(scenario: Scenario, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
     """The data that `run_study(scenario, seed=seed)` fits as its replicate of this number.
 
-    The columns are the coordinates `t1` and `t2`, the covariate `x`, the response `y`, the true
-    spatial effect `f`, and the true mean of the response, `mu`. With basis="mrf" there is also
-    `area`, and `frame.attrs["nb"]` holds the neighbours.
+    Args:
+        scenario: How the data are simulated.
+        seed, replicate: Together they fix the random numbers.
+
+    Returns:
+        A frame of the coordinates `t1` and `t2`, the covariate `x`, the response `y`, the true
+        spatial effect `f`, and the true mean of the response, `mu`. With basis="mrf" there is also
+        `area`, and `frame.attrs["nb"]` holds the neighbours.
+
+    Example:
+        >>> spplus.simulate(spplus.Scenario(n=100, k=15), seed=1).shape
+        (100, 6)
     """
     scenario = checked_scenario(scenario)
-    seed = checks.whole_number("seed", seed, least=0)
-    frame, region = draw(scenario, seed, checks.whole_number("replicate", replicate, least=0))
+    seed = checks.whole_number(seed, "seed", least=0)
+    frame, region = draw(scenario, seed, checks.whole_number(replicate, "replicate", least=0))
     frame.attrs.update({name: dict(value) for name, value in region.env.items()})
     return frame
 

@@ -17,7 +17,20 @@ if TYPE_CHECKING:
 
 
 def open_study(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """The results that `run_study(store=path)` has saved so far, read into memory."""
+    """The results that `run_study(store=path)` has saved so far, read into memory.
+
+    Args:
+        path: The netCDF file.
+
+    Returns:
+        The dataset that `run_study` returns.
+
+    Example:
+        >>> scenario = spplus.Scenario(n=100, k=15)
+        >>> study = spplus.run_study(scenario, replicates=2, store="a.nc", n_jobs=1)
+        >>> spplus.open_study("a.nc").sizes["replicate"]
+        2
+    """
     import xarray
 
     path = as_path("path", path)

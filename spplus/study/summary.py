@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from spplus import checks
 from spplus.errors import InputError
-from spplus.study import checks
+from spplus.study.plan import StudyCovType
 from spplus.study.replicate import variable_name
 from spplus.study.results import DIMENSIONS
 
@@ -16,16 +17,29 @@ if TYPE_CHECKING:
 TEST_LEVEL = 0.05
 
 
-def summarise_study(study: "xarray.Dataset", cov_type: str = "bayes") -> pd.DataFrame:
-    """Bias, spread, RMSE and coverage, indexed by model and engine.
+def summarise_study(study: "xarray.Dataset", cov_type: StudyCovType = "bayes") -> pd.DataFrame:
+    """Bias, spread, RMSE and coverage.
 
-    A column that ends in `_mcse` is the Monte Carlo standard error of the one before it. Failed
-    fits are counted and left out; those that did not converge are counted and kept. `rejection`
-    is the share of the augmented model's fits whose confounding test rejects at the 5% level.
+    Failed fits are counted and left out; those that did not converge are counted and kept.
+
+    Args:
+        study: From `run_study` or `open_study`.
+        cov_type: The kind of interval, which the study must have recorded.
+
+    Returns:
+        A frame by model and engine. A column that ends in `_mcse` is the Monte Carlo standard error
+        of the one before it. `rejection` is the share of the augmented model's fits whose
+        confounding test rejects at the 5% level.
+
+    Example:
+        >>> scenario = spplus.Scenario(n=100, k=15)
+        >>> study = spplus.run_study(scenario, replicates=3, n_jobs=1)
+        >>> spplus.summarise_study(study).index.tolist()[:2]
+        [('null', 'native'), ('spatial', 'native')]
     """
     if "cov_types" not in getattr(study, "attrs", {}):
         raise InputError("`study` must be the result of run_study() or open_study().")
-    checks.choice("cov_type", cov_type, study.attrs["cov_types"].split())
+    checks.choice(cov_type, "cov_type", study.attrs["cov_types"].split())
     study = study.expand_dims([name for name in DIMENSIONS if name not in study.dims])
     fits = study.to_dataframe(DIMENSIONS).groupby(["model", "engine"], sort=False)
     beta = float(study.attrs["beta"])
@@ -33,7 +47,9 @@ def summarise_study(study: "xarray.Dataset", cov_type: str = "bayes") -> pd.Data
     return pd.DataFrame(list(rows.values()), pd.MultiIndex.from_tuples(rows, names=DIMENSIONS[1:]))
 
 
-def _summary(attempts: pd.DataFrame, beta: float, cov_type: str, tests: bool) -> dict[str, Any]:
+def _summary(
+    attempts: pd.DataFrame, beta: float, cov_type: StudyCovType, tests: bool
+) -> dict[str, Any]:
     fits = attempts[~attempts["failed"]]
     std_error, low, high, p_value = (
         fits[variable_name(name, cov_type)]

@@ -6,8 +6,8 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from spplus import checks
 from spplus.errors import InputError, SetupError, warn
-from spplus.study import checks
 from spplus.study.plan import Plan
 from spplus.study.replicate import Outcome, run_replicate
 
@@ -23,7 +23,7 @@ def count_jobs(n_jobs: Any, scheduler: Any) -> int:
         raise InputError("Give `n_jobs` or `scheduler`, not both: a cluster has its own workers.")
     if n_jobs is None or (isinstance(n_jobs, int) and n_jobs == -1):
         return int(joblib.cpu_count())
-    return checks.whole_number("n_jobs", n_jobs, least=1)
+    return checks.whole_number(n_jobs, "n_jobs", least=1)
 
 
 def run_replicates(

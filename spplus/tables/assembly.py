@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.messages import option, shown
 from spplus.tables.columns import LineOf, TextColumn
 from spplus.tables.decoding import Guess
 from spplus.tables.headers import name_columns
-from spplus.tables.options import Doubt, ReadOptions, Severity, Table, option, shown
+from spplus.tables.options import Doubt, LoadedFrame, ReadOptions, Severity
 
 _TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|mean|average):?", re.I)
 _LARGEST_EXACT_INTEGER = 2**53
@@ -24,7 +25,7 @@ def assemble(
     line_of: LineOf,
     marks: Collection[str],
     guess: Guess | None = None,
-) -> Table:
+) -> LoadedFrame:
     """Each column is either numbers already, or text that is still to be interpreted."""
     names, doubts = name_columns(headers)
     _check_named_columns(names, options)
@@ -50,7 +51,7 @@ def assemble(
     if not headers[0] and names[0] in frame and _are_row_names(frame[names[0]]):
         frame = with_row_names(frame.drop(columns=names[0]), frame[names[0]])
         doubts = [doubt for doubt in doubts if doubt.column != names[0]]
-    return Table(frame, doubts)
+    return LoadedFrame(frame, doubts)
 
 
 def with_row_names(frame: pd.DataFrame, row_names: pd.Series) -> pd.DataFrame:

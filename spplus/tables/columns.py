@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.messages import option, shown
 from spplus.tables.cells import (
     LOGICAL,
     MISSING,
@@ -19,7 +20,7 @@ from spplus.tables.cells import (
     tidy,
     to_number,
 )
-from spplus.tables.options import Doubt, ReadOptions, Severity, option, shown
+from spplus.tables.options import Doubt, ReadOptions, Severity
 
 _MANY_NUMBERS = 10
 _MOST_LEVELS = 1000  # beyond this a column holds names, and near-twins among them are no news

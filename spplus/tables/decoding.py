@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from itertools import islice
 
 from spplus.errors import InputError
+from spplus.messages import option
 from spplus.tables.headers import SAMPLE_ROWS
-from spplus.tables.options import Severity, option
+from spplus.tables.options import Severity
 
 # UTF-32's mark begins with UTF-16's, so it comes first.
 _MARKS = (

@@ -14,15 +14,16 @@ import pandas as pd
 
 from spplus.errors import InputError
 from spplus.listening import silenced
+from spplus.messages import option
 from spplus.tables.assembly import assemble
 from spplus.tables.cells import EXACT_NUMBERS, MISSING_NUMBER, is_word, proven_marks
 from spplus.tables.decoding import to_utf8
 from spplus.tables.headers import Heading, find_heading, name_columns
-from spplus.tables.options import ReadOptions, Table, option
+from spplus.tables.options import LoadedFrame, ReadOptions
 from spplus.tables.records import Text, detect_separator, unclosed_quote
 
 
-def read_delimited(data: bytes, options: ReadOptions) -> Table:
+def read_delimited(data: bytes, options: ReadOptions) -> LoadedFrame:
     """The table in a text file's bytes."""
     data, guess = to_utf8(data, options.encoding)
     text, sep = _frame_text(data, options)
@@ -36,7 +37,7 @@ def read_delimited(data: bytes, options: ReadOptions) -> Table:
     ]
     columns, marks = _read_columns(body, samples, options)
     table = assemble(body.headers, columns, options, body.line_of, marks, guess)
-    return Table(table.frame, heading.doubts + table.doubts)
+    return LoadedFrame(table.frame, heading.doubts + table.doubts)
 
 
 def _frame_text(data: bytes, options: ReadOptions) -> tuple[Text, str]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from spplus.errors import InputError, SetupError, SpplusError
-from spplus.tables.options import ReadOptions, Table, choose
+from spplus.tables.options import LoadedFrame, ReadOptions, choose
 
 
 def extra_module(module: str, extra: str, purpose: str) -> Any:
@@ -36,21 +36,23 @@ def reading(kind: str) -> Iterator[None]:
         ) from error
 
 
-def read_parquet(path: Path, options: ReadOptions) -> Table:
+def read_parquet(path: Path, options: ReadOptions) -> LoadedFrame:
     """A Parquet file, as a GeoDataFrame if it has geometry."""
     parquet = extra_module("pyarrow.parquet", "parquet", "Parquet files")
     with reading("Parquet"), path.open("rb") as file:
         source = parquet.ParquetFile(file)
         if b"geo" in (source.schema_arrow.metadata or {}):
-            return Table(extra_module("geopandas", "geo", "GeoParquet files").read_parquet(path))
+            return LoadedFrame(
+                extra_module("geopandas", "geo", "GeoParquet files").read_parquet(path)
+            )
         frame = source.read().to_pandas()
         for name in frame.columns[frame.dtypes == "object"]:
             if any(isinstance(value, Decimal) for value in frame[name].dropna().iloc[:1]):
                 frame[name] = frame[name].astype(float)
-    return Table(frame)
+    return LoadedFrame(frame)
 
 
-def read_map(path: Path, options: ReadOptions) -> Table:
+def read_map(path: Path, options: ReadOptions) -> LoadedFrame:
     """One layer of a GeoPackage, a shapefile or a GeoJSON file, as a GeoDataFrame."""
     geopandas = extra_module("geopandas", "geo", "GeoPackages, shapefiles and GeoJSON files")
     if path.suffix.lower() == ".shp":
@@ -62,4 +64,4 @@ def read_map(path: Path, options: ReadOptions) -> Table:
         names = geopandas.list_layers(path.absolute())["name"].tolist()
         # QGIS keeps its colours in a layer of their own.
         layer = choose([name for name in names if name != "layer_styles"], options.table, "layer")
-        return Table(geopandas.read_file(path.absolute(), layer=layer, **encoding))
+        return LoadedFrame(geopandas.read_file(path.absolute(), layer=layer, **encoding))

@@ -14,8 +14,8 @@ from pandas.api import types
 
 from spplus.arrays import BoolArray
 from spplus.errors import InputError
-from spplus.formula.levels import collate, level_label, make_factor
-from spplus.formula.messages import listing, row_name, suggestion
+from spplus.messages import listing, row_name, suggestion
+from spplus.tables.levels import collate, level_label, make_factor
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from spplus.errors import InputError
+from spplus.messages import option, shown
 from spplus.tables.cells import is_number, is_word
-from spplus.tables.options import Doubt, Severity, option, shown
+from spplus.tables.options import Doubt, Severity
 
 SAMPLE_ROWS = 200
 

@@ -11,9 +11,9 @@ import pandas as pd
 
 from spplus.arrays import BoolArray
 from spplus.errors import InputError
-from spplus.formula.levels import as_factor, level_label, levels_of, used_levels
-from spplus.formula.messages import listing
+from spplus.messages import listing
 from spplus.tables.frames import Frame
+from spplus.tables.levels import as_factor, level_label, levels_of, used_levels
 
 Neighbours = dict[str, tuple[str, ...]]
 
@@ -28,7 +28,20 @@ class Areas:
 
 
 def read_gal(path: str | os.PathLike[str]) -> Neighbours:
-    """Read a GAL file: a header, then each area's name and count, and its neighbours' names."""
+    """Read a GAL file: a header, then each area's name and count, and its neighbours' names.
+
+    Args:
+        path: The file, as GeoDa or spdep writes it.
+
+    Returns:
+        Each area's neighbours, by name, for `xt=list(nb=)`.
+
+    Example:
+        >>> with open("two.gal", "w") as file:
+        ...     print("2", "a 1", "b", "b 1", "a", sep="\\n", file=file)
+        >>> spplus.read_gal("two.gal")
+        {'a': ('b',), 'b': ('a',)}
+    """
     try:
         content = Path(path).read_bytes()
     except (OSError, ValueError) as error:

@@ -1,14 +1,13 @@
 """What a user can say about a file, and what the readers give back."""
 
-import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import Enum, auto
-from typing import Any
 
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.messages import option
 
 
 @dataclass(frozen=True)
@@ -61,21 +60,11 @@ class Doubt:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class LoadedFrame:
     """A file's frame, with the doubts about its columns."""
 
     frame: pd.DataFrame
     doubts: list[Doubt] = field(default_factory=list)
-
-
-def option(name: str, value: Any) -> str:
-    """An option as it is written in Python and on the command line."""
-    return f"{name}={value!r} (--{name.replace('_', '-')} {shlex.quote(str(value))})"
-
-
-def shown(cell: str) -> str:
-    """A cell's text, short enough for a message."""
-    return repr(cell if len(cell) <= 40 else cell[:37] + "...")
 
 
 def choose(names: Sequence[str], wanted: str | None, kind: str) -> str:

@@ -1,174 +1,90 @@
 """Data frames in R's .rds and .RData files, read without R."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.listening import silenced
 from spplus.tables.assembly import with_row_names
-from spplus.tables.compression import decompressed
 from spplus.tables.foreign import reading
 from spplus.tables.headers import make_unique
-from spplus.tables.options import Doubt, ReadOptions, Severity, Table, choose
+from spplus.tables.options import Doubt, LoadedFrame, ReadOptions, Severity, choose
+from spplus.tables.serialised import NULL, VECTORS, Kind, RValue, unserialise
 
-Attributes = Mapping[str, Any]
 
-
-def read_r_file(path: Path, options: ReadOptions) -> Table:
+def read_r_file(path: Path, options: ReadOptions) -> LoadedFrame:
     """The one data frame in the file, or the one that `options.table` names."""
-    # rdata warns of each class that it leaves as a plain vector or list.
-    with reading("an R data file"), silenced():
-        try:
-            tables = _read_with_rdata(path, options.encoding)
-        except (ValueError, NotImplementedError):
-            if options.encoding is not None or path.suffix.lower() == ".rds":
-                raise
-            tables = _frames_beside_models(path)
-    # Frames inside lists, such as a model's own, are offered only where there are no others.
-    names = [name for name in tables if "$" not in name or name == options.table]
-    return tables[choose(names or list(tables), options.table, "data frame")]
+    content = path.read_bytes()
+    with reading("an R data file"):
+        stored = unserialise(content, options.encoding)
+        objects = stored.by_name() if stored.kind is Kind.PAIRLIST else {path.stem: stored}
+        frames = dict(found for item in objects.items() for found in _frames_in(*item))
+        # Frames inside lists, such as a model's own, are offered only where there are no others.
+        names = [name for name in frames if "$" not in name or name == options.table]
+        return _loaded(frames[choose(names or list(frames), options.table, "data frame")])
 
 
-def _read_with_rdata(path: Path, encoding: str | None) -> dict[str, Table]:
-    import rdata
-
-    parsed = rdata.parser.parse_data(decompressed(path.read_bytes()), extension=path.suffix.lower())
-    tables, failure = {}, None
-    for name, stored in _stored_objects(parsed.object, path.stem):
-        try:
-            value = rdata.conversion.convert(
-                replace(parsed, object=stored),
-                _CONSTRUCTORS,
-                default_encoding=encoding,
-                force_default_encoding=encoding is not None,
-            )
-        except Exception as error:
-            # A workspace may hold functions and models beside the data.
-            failure = error
-        else:
-            tables.update(_tables_in(name, value))
-    if failure and not tables:
-        raise failure
-    return tables
+def vector(value: RValue) -> Any:
+    """A column. Dates and times stay days and seconds, which is how R's models use them."""
+    if value.kind is Kind.CHARACTER:
+        return [np.nan if text is None else text for text in value.items]
+    values, gaps = value.items, np.isnan(value.items)
+    if "factor" in value.classes:
+        levels = ["NA" if level is None else level for level in value.attribute("levels").items]
+        codes = np.nan_to_num(values).astype(int) - 1
+        return pd.Categorical.from_codes(codes, levels, ordered="ordered" in value.classes)
+    if value.kind is Kind.LOGICAL:
+        return pd.arrays.BooleanArray(values == 1, gaps) if gaps.any() else values == 1
+    if "integer64" in value.classes:  # data.table's long identifiers, kept in doubles' bits
+        values = values.view(np.int64)
+        gaps = values == np.iinfo(np.int64).min
+    elif value.kind is Kind.DOUBLE:
+        return values
+    return np.where(gaps, np.nan, values) if gaps.any() else values.astype(np.int64)
 
 
-def _frames_beside_models(path: Path) -> dict[str, Table]:
-    """rdata cannot get past a gam object in a workspace, and our reader of saved models can."""
-    from spplus.migration.serialised import Kind, RValue, unserialise
-
-    def convert(value: RValue) -> Any:
-        if value.kind is Kind.CHARACTER:
-            items: Any = np.array(value.items, dtype=object)
-        elif value.kind in (Kind.LOGICAL, Kind.INTEGER):
-            whole = np.nan_to_num(value.items).astype(bool if value.kind is Kind.LOGICAL else int)
-            items = np.ma.masked_array(whole, np.isnan(value.items))
-        elif value.kind is Kind.DOUBLE and "integer64" not in value.classes:
-            items = value.items
-        else:
-            return None
-        if "factor" in value.classes:
-            return _factor(items, {key: part.items for key, part in value.attributes.items()})
-        return items if len(items) == (value.attribute("dim").first or len(items)) else None
-
-    tables = {}
-    for name, frame in unserialise(path.read_bytes()).by_name().items():
-        if "data.frame" in frame.classes:
-            columns = {label: convert(column) for label, column in frame.by_name().items()}
-            row_names = convert(frame.attribute("row.names"))
-            tables[name] = _data_frame(columns, {"names": frame.names, "row.names": row_names})
-    return tables
+def _frames_in(name: str, value: RValue) -> Iterator[tuple[str, RValue]]:
+    """sp's Spatial*DataFrame classes count, with their frame in the attribute `data`."""
+    if "data.frame" in (*value.classes, *value.attribute("data").classes):
+        yield name, value
+    elif value.kind is Kind.LIST:
+        inside = value.by_name().items()
+        yield from ((f"{name}${key}", item) for key, item in inside if "data.frame" in item.classes)
 
 
-def _stored_objects(node: Any, file_name: str) -> Iterator[tuple[str, Any]]:
-    """An .rds file holds one object, and a workspace a linked list of named ones."""
-    if node.info.type.name != "LIST":
-        yield file_name, node
-    while node.info.type.name == "LIST":
-        symbol = node.tag.referenced_object or node.tag
-        yield symbol.value.value.decode(errors="replace"), node.value[0]
-        node = node.value[1]
-
-
-def _tables_in(name: str, value: Any) -> dict[str, Table]:
-    if isinstance(value, dict):
-        return {f"{name}${key}": item for key, item in value.items() if isinstance(item, Table)}
-    if isinstance(value, SimpleNamespace) and isinstance(getattr(value, "data", None), Table):
-        # The Spatial*DataFrame classes of sp: points give their coordinates, as in as.data.frame.
-        coordinates, value = getattr(value, "coords", None), value.data
-        if coordinates is not None:
-            for label, column in _matrix_columns(coordinates).items():
-                if label not in value.frame:
-                    value.frame[label] = column
-    return {name: value} if isinstance(value, Table) else {}
-
-
-def _data_frame(columns: Mapping[str, Any], attributes: Attributes) -> Table:
-    if len(columns) != len(attributes["names"]):
+def _loaded(stored: RValue) -> LoadedFrame:
+    table = stored.attribute("data") if stored.kind is Kind.S4 else stored
+    if len(set(table.names)) < len(table.names):
         raise InputError("The data frame has two columns of one name. Rename one in R.")
-    names, values, doubts = [], [], []
-    for name, column in columns.items():
-        if not hasattr(column, "ndim") or column.ndim > 2:
-            message = f"Column {str(name)!r} is not a plain vector, and was left out."
+    columns, doubts = [], []
+    for name, column in zip(table.names, table.items, strict=True):
+        size = column.attribute("dim").items
+        if column.kind not in VECTORS or len(size) > 2:
+            message = f"Column {name!r} is not a plain vector, and was left out."
             doubts.append(Doubt(None, Severity.NOTE, message))
-        elif column.ndim == 1 or column.shape[1] == 1:  # scale() gives a matrix of one column
-            names.append(str(name))
-            values.append(_vector(column))
+        elif len(size) < 2 or size[1] == 1:  # scale() gives a matrix of one column
+            columns.append((str(name), vector(column)))
         else:
-            parts = _matrix_columns(column)
-            names += [f"{name}.{label}" for label in parts]
-            values += parts.values()
-    frame = pd.DataFrame(dict(zip(make_unique(names), values, strict=True)))
-    row_names = attributes.get("row.names", ())
+            columns += [(f"{name}.{label}", part) for label, part in _matrix_columns(column)]
+    if points := stored.attribute("coords"):  # as in as.data.frame
+        columns += [column for column in _matrix_columns(points) if column[0] not in table.names]
+    names = make_unique([name for name, _ in columns])
+    frame = pd.DataFrame(dict(zip(names, (values for _, values in columns), strict=True)))
+    labels = pd.Series(vector(own) if (own := table.attribute("row.names")) else [])
     # R stores the row names 1 to n in short, as NA and -n.
-    if len(row_names) == len(frame) > 0 and not np.ma.is_masked(row_names):
-        labels = pd.Series(_vector(row_names))
-        counted = labels.tolist() == [str(row + 1) for row in range(len(frame))]
-        frame = frame if counted else with_row_names(frame, labels)
-    return Table(frame, doubts)
+    is_named = len(labels) == len(frame) > 0 and not labels.hasnans
+    if is_named and labels.tolist() != [str(row + 1) for row in range(len(frame))]:
+        frame = with_row_names(frame, labels)
+    return LoadedFrame(frame, doubts)
 
 
-def _matrix_columns(matrix: Any) -> dict[str, Any]:
-    labels = range(1, matrix.shape[1] + 1)
-    if hasattr(matrix, "coords") and matrix.dims[1] in matrix.coords:
-        labels = matrix.coords[matrix.dims[1]].values
-    return {str(label): _vector(matrix[:, i]) for i, label in enumerate(labels)}
-
-
-def _vector(column: Any) -> Any:
-    if isinstance(column, pd.Categorical | pd.Index):
-        return column
-    gaps, values = np.ma.getmaskarray(column).ravel(), np.asarray(column).ravel()
-    if values.dtype.kind == "b":
-        return pd.arrays.BooleanArray(values, gaps) if gaps.any() else values
-    if values.dtype.kind == "i":
-        return np.where(gaps, np.nan, values) if gaps.any() else values.astype(np.int64)
-    if values.dtype.kind == "f":
-        # R's NA is a signalling NaN, which numpy would warn of in every sum.
-        return np.where(np.isnan(values), np.nan, values)
-    return [np.nan if value is None else value for value in values.tolist()]
-
-
-def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
-    levels = ["NA" if level is None else str(level) for level in attributes["levels"]]
-    ordered = "ordered" in attributes["class"]
-    return pd.Categorical.from_codes(np.ma.filled(codes, 0) - 1, levels, ordered=ordered)
-
-
-def _integer64(bits: Any, attributes: Attributes) -> Any:
-    """bit64, which data.table uses for long identifiers, keeps integers in doubles' bits."""
-    return np.ma.masked_equal(np.array(bits, np.float64).view(np.int64), np.iinfo(np.int64).min)
-
-
-# Dates and times stay numbers of days and seconds, which is how R's models use them.
-_CONSTRUCTORS: dict[Any, Any] = {
-    "data.frame": _data_frame,
-    "factor": _factor,
-    "ordered": _factor,
-    "integer64": _integer64,
-}
+def _matrix_columns(matrix: RValue) -> Iterator[tuple[str, Any]]:
+    rows, count = map(int, matrix.attribute("dim").items)
+    if rows * count != len(matrix.items):
+        raise ValueError("a matrix is not of its stated size")
+    labels = (matrix.attribute("dimnames").items or [NULL])[-1].items or range(1, count + 1)
+    for j, label in enumerate(labels):
+        yield str(label), vector(RValue(matrix.kind, matrix.items[j * rows : (j + 1) * rows]))

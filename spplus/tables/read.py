@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ from spplus.tables.compression import decompressed
 from spplus.tables.delimited import read_delimited
 from spplus.tables.foreign import read_map, read_parquet, reading
 from spplus.tables.headers import make_unique, r_name
-from spplus.tables.options import ReadOptions, Severity, Table
+from spplus.tables.options import LoadedFrame, ReadOptions, Severity
 from spplus.tables.r_files import read_r_file
 from spplus.tables.workbooks import read_workbook
 
@@ -23,7 +23,7 @@ def read_table(
     *,
     encoding: str | None = None,
     sep: str | None = None,
-    decimal: str | None = None,
+    decimal: Literal[".", ","] | None = None,
     skip: int | None = None,
     skip_footer: int | None = None,
     missing: str | float | Iterable[str | float] = (),
@@ -50,6 +50,15 @@ def read_table(
         numeric: Columns that must be numbers, even with leading zeros.
         table: The sheet, layer or R data frame, where the file holds several.
         r_names: Rename the columns as R's read.csv does, so that "dist (m)" is dist..m.
+
+    Returns:
+        A pandas frame, or a GeoDataFrame for a map.
+
+    Example:
+        >>> with open("wells.csv", "w") as file:
+        ...     print("well;depth", "A;1,5", "B;2,25", sep="\\n", file=file)
+        >>> spplus.read_table("wells.csv")["depth"].tolist()
+        [1.5, 2.25]
     """
     gaps, labels, numbers = map(_as_strings, (missing, text, numeric))
     options = ReadOptions(encoding, sep, decimal, skip, skip_footer, gaps, labels, numbers, table)
@@ -75,7 +84,7 @@ def _as_strings(values: Any) -> tuple[str, ...]:
     return tuple(map(str, values)) if several else () if values is None else (str(values),)
 
 
-def _read_text_file(path: Path, options: ReadOptions) -> Table:
+def _read_text_file(path: Path, options: ReadOptions) -> LoadedFrame:
     data = path.read_bytes()
     with reading("a compressed file"):
         data = decompressed(data)
@@ -88,7 +97,7 @@ class Format:
 
     name: str
     suffixes: tuple[str, ...]
-    read: Callable[[Path, ReadOptions], Table]
+    read: Callable[[Path, ReadOptions], LoadedFrame]
     options: tuple[str, ...]
 
 
@@ -112,7 +121,7 @@ def format_of(path: Path) -> Format:
     return next((kind for kind in _FORMATS if path.suffix.lower() in kind.suffixes), _TEXT)
 
 
-def load_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
+def load_table(path: str | os.PathLike[str], options: ReadOptions) -> LoadedFrame:
     """The frame and the doubts about its columns, for a caller that knows which will be used."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The path must name a file, and not be a {type(path).__name__}.")
@@ -132,4 +141,4 @@ def load_table(path: str | os.PathLike[str], options: ReadOptions) -> Table:
     except InputError as error:
         raise InputError(f"{file}: {error}") from error.__cause__
     doubts = [replace(doubt, message=f"{file}: {doubt.message}") for doubt in table.doubts]
-    return Table(table.frame, doubts)
+    return LoadedFrame(table.frame, doubts)

@@ -12,10 +12,10 @@ from spplus.tables.assembly import assemble
 from spplus.tables.cells import MISSING_NUMBER, OTHER_MARK, tidy
 from spplus.tables.foreign import extra_module, reading
 from spplus.tables.headers import SAMPLE_ROWS, Row, find_heading, name_columns
-from spplus.tables.options import ReadOptions, Table, choose
+from spplus.tables.options import LoadedFrame, ReadOptions, choose
 
 
-def read_workbook(path: Path, options: ReadOptions) -> Table:
+def read_workbook(path: Path, options: ReadOptions) -> LoadedFrame:
     """One sheet. Its rows are numbered as the spreadsheet numbers them."""
     grid, decimal = _read_grid(path, options.table), options.decimal or "."
     filled = [line for line, row in enumerate(grid, 1) if any(cell != "" for cell in row)]
@@ -31,7 +31,7 @@ def read_workbook(path: Path, options: ReadOptions) -> Table:
     ]
     # True numbers say nothing about the marks in numbers that were typed as text.
     table = assemble(heading.header.cells, columns, options, lines.__getitem__, set(OTHER_MARK))
-    return Table(table.frame, heading.doubts + table.doubts)
+    return LoadedFrame(table.frame, heading.doubts + table.doubts)
 
 
 def _read_grid(path: Path, wanted: str | None) -> list[list[Any]]:

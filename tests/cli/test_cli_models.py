@@ -199,7 +199,7 @@ def test_both_engines_from_the_command_line(cli):
 
 @pytest.mark.r
 def test_a_disagreement_exits_with_1(cli, monkeypatch):
-    from spplus.models.native import NativeEngine
+    from spplus.native.engine import NativeEngine
 
     set_up = NativeEngine.__init__
 

@@ -118,7 +118,7 @@ def test_a_trend_lies_wholly_in_the_basis(survey):
 
 @pytest.mark.parametrize("name", ["anova", "k_check", "concurvity", "morans_i"])
 def test_only_a_fit_is_taken(name):
-    with pytest.raises(spplus.InputError, match=f"{name}.. takes one fitted model"):
+    with pytest.raises(spplus.InputError, match=r"needs one fitted model.*not str"):
         getattr(spplus, name)("y ~ a")
 
 

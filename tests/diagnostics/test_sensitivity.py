@@ -8,7 +8,7 @@ from scipy import stats
 
 import spplus
 from spplus.diagnostics.settling import finer_pattern, judge
-from spplus.models.arguments import make_request
+from spplus.request.arguments import make_request
 from spplus.smooths import eigen, smooths_by_k
 
 
@@ -51,12 +51,12 @@ def test_knots_go_to_their_own_smooths(survey):
 
 
 def test_one_eigendecomposition_serves_every_k(survey, monkeypatch):
-    calls, decompose = [], eigen.Spectrum.__init__
+    calls, decompose = [], eigen.Eigenpairs.__init__
 
     def counted(*arguments):
         calls.append(decompose(*arguments))
 
-    monkeypatch.setattr(eigen.Spectrum, "__init__", counted)
+    monkeypatch.setattr(eigen.Eigenpairs, "__init__", counted)
     spplus.basis_sensitivity("y ~ a + b + s(east, north, k=20)", survey)
     assert len(calls) == 1
 

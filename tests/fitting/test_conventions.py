@@ -46,12 +46,13 @@ def mgcv(r, formula, family, method, options):
 
 @pytest.mark.parametrize("method", ["GCV.Cp", "REML", "ML"])
 @pytest.mark.parametrize("case", CASES)
-def test_every_reported_number_is_mgcvs(r, case, method):
+def test_every_reported_number_is_mgcvs(r, case, method, aligned_params):
     formula, family, options = CASES[case]
     theirs = mgcv(r, formula, family, method, options)
     fit = spplus.gam(formula, responses(), family=family, method=method, **options)
     due = ESTIMATED if theirs["sp"].size else FIXED
-    assert np.max(abs(abs(fit.params) - abs(theirs["params"])) / theirs["bayes"]) < due.coefficients
+    gaps = aligned_params(fit, theirs["params"]) - theirs["params"]
+    assert np.max(abs(gaps) / theirs["bayes"]) < due.coefficients
     assert fit.score == pytest.approx(theirs["score"].item(), rel=due.score)
     assert fit.edf == pytest.approx(theirs["edf"].item(), abs=due.edf)
     for name in ("scale", "aic", "bic", "llf", "df_resid", "deviance_explained", "r_squared"):

@@ -24,7 +24,7 @@ from spplus.families import parse_family
 )
 def test_spellings(text, expected):
     family, scale = parse_family(text)
-    assert (family.name, family.link.name, family.theta, scale) == expected
+    assert (family.name, family.link.name, family.parameters.get("theta"), scale) == expected
 
 
 @pytest.mark.parametrize(

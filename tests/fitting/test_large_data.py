@@ -31,7 +31,9 @@ def test_the_users_thread_settings_survive_a_fit_and_an_error(threads):
 
 @pytest.mark.r
 @pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("counts", "poisson")])
-def test_the_route_for_large_data_gives_mgcvs_numbers(monkeypatch, response, family):
+def test_the_route_for_large_data_gives_mgcvs_numbers(
+    monkeypatch, response, family, aligned_params
+):
     monkeypatch.setattr(tall, "_LARGEST_COPY", 0)
     monkeypatch.setattr(tall, "_BLOCK_ROWS", 8)
     arguments = (f"{response} ~ x + s(t, k=6) + s(u, v, k=15)", responses(n=400))
@@ -39,7 +41,7 @@ def test_the_route_for_large_data_gives_mgcvs_numbers(monkeypatch, response, fam
         spplus.spatial_plus(*arguments, family=family, method="REML", engine=engine)
         for engine in ("native", "mgcv")
     )
-    assert np.max(abs(abs(ours.params) - abs(theirs.params)) / theirs.bse) < 1e-4
+    assert np.max(abs(aligned_params(ours, theirs.params) - theirs.params) / theirs.bse) < 1e-4
     assert ours.score == pytest.approx(theirs.score, rel=1e-6)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from spplus.smooths.eigen import Spectrum
+from spplus.smooths.eigen import Eigenpairs
 from spplus.smooths.thin_plate import ThinPlateKernel
 
 SCATTER = np.random.default_rng(0).random((600, 3))
@@ -30,7 +30,7 @@ def test_the_leading_pairs_are_exact_and_none_is_missed(kernel):
     matrix = KERNELS[kernel]()
     exact = np.sort(np.abs(np.linalg.eigvalsh(matrix)))[::-1]
     for count in (10, 50, 150):
-        spectrum = Spectrum(matrix.copy(), count)
+        spectrum = Eigenpairs(matrix.copy(), count)
         U, values = spectrum.vectors, spectrum.values[: count + 1]
         assert np.abs(np.abs(values) - exact[: count + 1]).max() < 1e-14 * exact[0]
         assert np.abs(matrix @ U - U * values[:count]).max() < 1e-14 * exact[0]

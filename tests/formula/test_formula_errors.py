@@ -17,6 +17,7 @@ from spplus.formula.deparse import deparse
 from spplus.formula.design import build_design
 from spplus.formula.parser import parse_formula
 from spplus.smooths import build_smooths
+from spplus.smooths.catalogue import traits_of
 
 _RNG = np.random.default_rng(0)
 DATA = pd.DataFrame(_RNG.uniform(1, 2, (40, 4)), columns=list("yabc")).assign(
@@ -90,7 +91,7 @@ def test_a_syntax_error_points_at_the_place(marked, message):
 )
 def test_what_is_not_supported_is_named(formula, message):
     with pytest.raises(InputError, match=re.escape(message)):
-        build_design(formula, DATA)
+        build_design(formula, DATA, traits_of)
 
 
 NAMES = [f"x{i}" for i in range(40)]
@@ -116,7 +117,7 @@ PAST_A_LIMIT = {
 
 
 def build_everything(formula, data=DATA):
-    design = build_design(formula, data)
+    design = build_design(formula, data, traits_of)
     smooths = build_smooths(design.formula.smooths, design.predictors, knots={}, select=False)
     return design, smooths
 
@@ -136,9 +137,9 @@ def test_past_a_limit_nothing_large_is_allocated(name):
 def test_the_limits_are_well_above_real_use():
     names = [f"x{i}" for i in range(1500)]
     data = dict.fromkeys(["y", *names], np.arange(3.0))
-    assert len(build_design("y ~ " + " + ".join(names), data).parametric_names) == 1501
-    assert len(build_design(f"y ~ ({'+'.join(NAMES)})^2", data).parametric_names) == 821
-    assert build_design("y ~ " + "abs(" * 40 + "x1" + ")" * 40, data).parametric_names
+    assert len(build_design("y ~ " + " + ".join(names), data, traits_of).parametric_names) == 1501
+    assert len(build_design(f"y ~ ({'+'.join(NAMES)})^2", data, traits_of).parametric_names) == 821
+    assert build_design("y ~ " + "abs(" * 40 + "x1" + ")" * 40, data, traits_of).parametric_names
 
 
 def test_the_memory_limit_can_be_set(monkeypatch):

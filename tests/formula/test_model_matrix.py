@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from spplus.errors import DroppedRowsWarning, FormulaError, SpplusWarning
 from spplus.formula.deparse import number_text
 from spplus.formula.design import build_design
-from spplus.formula.levels import collate
+from spplus.smooths.catalogue import traits_of
+from spplus.tables.levels import collate
 
 pytestmark = pytest.mark.r
 
@@ -49,7 +50,7 @@ def table(n=60, seed=0):
 def assert_as_in_r(r, formula, data=None, **env):
     data = table() if data is None else data
     new = data.dropna().iloc[25:5:-1]
-    design = build_design(formula, data, env=env)
+    design = build_design(formula, data, traits_of, env=env)
     simplify = "." in formula.split()
     expected = r(MATRICES, formula=formula, d=data, new=new, simplify=simplify, **env)
     assert list(design.parametric_names) == expected["names"]
@@ -121,7 +122,9 @@ def test_the_left_side(r, response):
 def test_values_from_env(r):
     other = np.random.default_rng(1).normal(size=60)
     assert_as_in_r(r, "y ~ poly(a, p) + I(b > cut) + relevel(g, base)", p=2, cut=1.5, base="u")
-    design = build_design("y ~ a + other", table(), env={"other": other, "a": "not the column"})
+    design = build_design(
+        "y ~ a + other", table(), traits_of, env={"other": other, "a": "not the column"}
+    )
     assert_array_equal(design.predictors.parametric[:, 1:].T, [table().a, other])
 
 
@@ -139,14 +142,14 @@ def test_rows_with_gaps_go_after_the_functions_have_seen_them(r, terms):
 def test_a_level_left_out_of_factor_is_a_gap(r):
     formula = "y ~ factor(i, levels=c(4, 2, 3))"
     with pytest.warns(DroppedRowsWarning, match=f"{sum(table().i == 1)} of 60 rows"):
-        design = build_design(formula, table())
+        design = build_design(formula, table(), traits_of)
     expected = r("model.matrix(as.formula(f), d)", f=formula, d=table())
     assert_array_equal(design.predictors.parametric, expected)
 
 
 def test_several_offsets_add_up_as_in_glm(r):
     with pytest.warns(SpplusWarning, match="keeps only the first"):
-        design = build_design("y ~ offset(a) + offset(b)", table())
+        design = build_design("y ~ offset(a) + offset(b)", table(), traits_of)
     assert_allclose(
         design.predictors.offset, r("glm(y ~ offset(a) + offset(b), data=d)$offset", d=table())
     )
@@ -164,7 +167,7 @@ def joined(parts):
 )
 def test_any_combination_of_operators(r, terms, intercept):
     try:
-        build_design(f"y ~ {terms}{intercept}", table())
+        build_design(f"y ~ {terms}{intercept}", table(), traits_of)
     except FormulaError as error:
         assume(not any(text in str(error) for text in ("both sides", "nothing to fit")))
         raise

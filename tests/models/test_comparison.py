@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import spplus
-from spplus.models import native
+from spplus.native import engine as native
 
 FORMULA = "height ~ z + v + s(x, y, k=20)"
 

@@ -6,16 +6,7 @@ import sys
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from plot_reading import (
-    AREAS,
-    NB,
-    SQUARES,
-    compared,
-    drawn,
-    names,
-    same,
-    sample,
-)
+from plot_reading import AREAS, NB, SQUARES, compared, drawn, names, same, sample
 
 import spplus
 from spplus import plots
@@ -71,7 +62,7 @@ assert dict(matplotlib.rcParams.copy()) == before and matplotlib.get_backend() =
 @pytest.mark.parametrize(
     ("plot", "model", "options", "message"),
     [
-        (plots.plot_fit, None, {}, r"needs a Fit, not Comparison.*\.fits"),
+        (plots.plot_fit, None, {}, r"needs one fitted model.*\.fits.*not Comparison"),
         (plots.plot_sensitivity, "spatial", {}, "basis_sensitivity"),
         (plots.plot_effects, None, {"terms": "b"}, "no term 'b'.*'a'"),
         (plots.plot_effects, None, {"terms": []}, "no term"),

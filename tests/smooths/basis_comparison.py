@@ -8,6 +8,7 @@ from spplus.bridge import session
 from spplus.formula.design import build_design
 from spplus.mgcv_versions import NEW_RULE, nesting_rule
 from spplus.smooths import build_smooths, constrain_nested
+from spplus.smooths.catalogue import traits_of
 
 _SET_UP = """
 G <- gam(as.formula(formula), data = data, knots = knots, select = select, fit = FALSE)
@@ -37,7 +38,7 @@ def scattered(n=120, seed=0):
 
 
 def build(terms, data, *, knots=None, select=False, env=None, rule=NEW_RULE):
-    design = build_design(f"v ~ {terms}", data, env=env)
+    design = build_design(f"v ~ {terms}", data, traits_of, env=env)
     specs, predictors = design.formula.smooths, design.predictors
     smooths = build_smooths(specs, predictors, knots=knots or {}, select=select)
     return design, constrain_nested(smooths, predictors.parametric, rule)

@@ -157,13 +157,13 @@ def test_the_basis_is_mgcvs_within_other_terms(r, storage, terms):
         ("v ~ c + s(z, t, k=20, xt=list(max.knots=100))", {"method": "ML"}),
     ],
 )
-def test_the_models_are_mgcvs(storage, left, options):
+def test_the_models_are_mgcvs(storage, left, options, aligned_params):
     formula, data = f"{left} + {SURFACE}", survey(visits=300)
     ours, theirs = (
         spplus.spatial_plus(formula, data, spatial="s(x,y)", engine=engine, **options)
         for engine in ("native", "mgcv")
     )
-    assert np.max(abs(abs(ours.params) - abs(theirs.params)) / theirs.bse) < 1e-4
+    assert np.max(abs(aligned_params(ours, theirs.params) - theirs.params) / theirs.bse) < 1e-4
     assert_allclose(ours.bse, theirs.bse, rtol=1e-4)
     assert ours.edf == pytest.approx(theirs.edf, abs=1e-3)
     assert ours.score == pytest.approx(theirs.score, rel=1e-6)

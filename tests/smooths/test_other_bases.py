@@ -174,7 +174,7 @@ def test_selection_penalties(r, terms):
         's(x) + s(x, y, bs="ts", k=12)',
         "s(x, fx=TRUE, k=5) + s(x, y, fx=TRUE, k=12)",
         's(x, bs="cr", k=5) + s(y, bs="cr", k=5) + te(x, y)',
-        's(x, bs="cr", k=5) + te(x, y, fx=c(TRUE, FALSE))',
+        's(x, bs="cr", k=5, fx=TRUE) + te(x, y)',
         "te(x, y, k=4) + te(x, t, k=4)",
         "s(t, k=5) + te(x, y, t, d=c(2, 1), k=c(10, 4))",
     ],

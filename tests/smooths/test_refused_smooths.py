@@ -9,12 +9,13 @@ from basis_comparison import scattered
 from spplus.errors import InputError
 from spplus.formula.design import build_design
 from spplus.smooths import check_smooths
+from spplus.smooths.catalogue import traits_of
 
 
 def assert_refused(terms, message, knots=None):
     data = scattered(40).assign(one=1.0, zero=0.0, three=np.arange(40) % 3)
     with pytest.raises(InputError, match=re.escape(message)):  # noqa: PT012
-        design = build_design(f"v ~ {terms}", data)
+        design = build_design(f"v ~ {terms}", data, traits_of)
         check_smooths(design.formula.smooths, design.predictors, knots=knots or {})
 
 
@@ -45,14 +46,14 @@ def test_other_bases_of_mgcv(function, code):
         ("s(x):z", "Let a smooth vary with `by=`"),
         ("s(poly(x, 2))", "is a matrix"),
         ("s(x, bs=cr)", "put it in quotes if it is text"),
-        ('s(x, k="5")', "k must be a finite number"),
+        ('s(x, k="5")', "`k` must be a finite number"),
         ("s(x, y, k=c(5, 5))", "k needs one value, not 2"),
         ("te(x, y, k=c(3, 4, 5))", "one for each of 2 margins"),
         ("te(x, y, d=c(2, 1))", "add up to its 2 variables"),
-        ("s(x, fx=2)", "fx must be TRUE or FALSE"),
+        ("s(x, fx=2)", "`fx` must be TRUE or FALSE"),
         ("s(x, sp=c(1, 2, 3))", "sp needs one value for each penalty"),
         ("te(x, y, sp=1)", "sp needs one value for each penalty"),
-        ("s(x, m=1.5)", "m must be a whole number"),
+        ("s(x, m=1.5)", "`m` must be a whole number"),
         ("s(x, m=c(2, 1))", "an order, or c(order, 0)"),
         ('s(x, bs="gp", m=6)', "c(kind, range, power)"),
         ('s(x, bs="gp", m=c(2, 1, 3))', "above 0 and at most 2"),

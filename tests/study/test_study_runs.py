@@ -352,7 +352,7 @@ def test_a_scheduler_without_dask_names_the_extra(monkeypatch):
         ({"models": ["spatial+"]}, "spatial_plus_fx"),
         ({"models": []}, "`models` is empty"),
         ({"models": "gsem", "scenario": Scenario(family="poisson")}, "Gaussian response"),
-        ({"engines": ["R"]}, "native, mgcv"),
+        ({"engines": ["R"]}, "'native', 'mgcv'"),
         ({"cov_types": ["cluster"]}, "`cov_types`"),
         ({"n_jobs": 0}, "`n_jobs`"),
         ({"scheduler": "unused"}, "not both"),

@@ -51,7 +51,7 @@ def test_a_selection_or_a_study_with_no_good_fit_is_summarised():
 
 
 def test_a_summary_names_what_it_needs():
-    with pytest.raises(InputError, match="bayes, robust"):
+    with pytest.raises(InputError, match="'bayes', 'robust'"):
         summarise_study(open_study(FORMAT_1), "sandwich")
     with pytest.raises(InputError, match="run_study"):
         summarise_study(str(FORMAT_1))

@@ -1,7 +1,7 @@
 """Faults in the native engine, which crosscheck must never explain away."""
 
-from spplus.models import native
-from spplus.models.native import NativeEngine
+from spplus.native import engine as native
+from spplus.native.engine import NativeEngine
 
 
 def plant_in_smooths(monkeypatch, change):

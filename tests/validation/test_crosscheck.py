@@ -7,8 +7,8 @@ import pytest
 from planted_faults import plant_in_smooths, plant_search_result, plant_wrong_basis
 
 import spplus
-from spplus.models import native
-from spplus.models.native import NativeEngine
+from spplus.native import engine as native
+from spplus.native.engine import NativeEngine
 from validation.catalogue import sources
 from validation.simulated import simulate_table
 from validation.sweep import plain_case

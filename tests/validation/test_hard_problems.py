@@ -9,6 +9,8 @@ from planted_faults import plant_in_smooths, plant_search_result
 from scipy import special
 
 import spplus
+from spplus.bridge import session
+from spplus.bridge.engine import MgcvFault
 from validation.simulated import simulate_table
 from validation.sweep import random_case
 
@@ -59,9 +61,9 @@ def level_with_no_events():
 
 
 def huge_counts():
-    data, rng = field_data(5, 300)
-    data["c"] = rng.poisson(np.exp(20 + 0.4 * data.z + 0.5 * data.field + rng.normal(0, 0.3, 300)))
-    return "c ~ z + s(x, y, k=15)", data, {"family": "nb"}
+    data, rng = field_data(5, 600)
+    data["c"] = rng.poisson(np.exp(20 + 0.4 * data.z + 0.5 * data.field + rng.normal(0, 0.3, 600)))
+    return "c ~ z + s(x, y)", data, {"family": "nb", "model": "gam"}
 
 
 def removed_terms():
@@ -138,6 +140,10 @@ def test_a_gaussian_process_agrees_whatever_the_order_of_its_linear_columns():
 
 @pytest.mark.r
 def test_mgcvs_step_failure_is_named():
+    if session.mgcv_version().startswith("1.8"):  # which gives up altogether
+        with pytest.raises(MgcvFault, match="native engine"):
+            random_case(216).check()
+        return
     assert random_case(216).check()["augmented"].cause in (None, "step failure", "flat criterion")
 
 
@@ -152,3 +158,8 @@ def test_near_separation_is_pointed_out_with_no_claim_to_be_at_mgcvs_minimum():
 def test_a_smaller_k_ends_near_separation():
     _, data, options = sharp_edge(8)
     assert spplus.gam("b ~ z + s(x, y, k=5)", data, **options).converged
+
+
+@pytest.mark.r
+def test_a_penalty_that_only_rounding_keeps_is_named():
+    assert random_case(544).check()["augmented"].cause in (None, "nested smooths")

@@ -7,7 +7,7 @@ import xarray as xr
 from typer.testing import CliRunner
 
 import spplus
-from spplus.models.native import NativeEngine
+from spplus.native.engine import NativeEngine
 from validation import recorded, store, summary
 from validation.__main__ import app
 from validation.catalogue import CASES, sources

@@ -16,10 +16,10 @@ from spplus.fitting.penalties import PenaltySet
 from spplus.fitting.setup import Setup
 from spplus.fitting.spectral import Decomposition
 from spplus.limits import require_memory
-from spplus.models.columns import INTERCEPT, ColumnPool, ModelMatrix
-from spplus.models.request import Request
-from spplus.models.troubles import estimate_or_explain
-from spplus.results.native_solution import NativeSolution
+from spplus.native.columns import INTERCEPT, ColumnPool, ModelMatrix
+from spplus.native.solution import NativeSolution
+from spplus.native.troubles import estimate_or_explain
+from spplus.request.request import Request
 from spplus.smooths import Smooth
 
 _GAUSSIAN = Gaussian(LINKS["identity"])

@@ -2,23 +2,19 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 from spplus.arrays import FloatArray
+from spplus.earlier_pickles import Upgradable
 from spplus.families import Family
 from spplus.formula.design import Design
 from spplus.formula.specification import SmoothSpec
-from spplus.mgcv_versions import OLD_RULE
-from spplus.results.solution import Solution
-
-MODELS = ("null", "spatial", "rsr", "gsem", "spatial_plus", "augmented")
 
 # A first stage whose penalised part has fewer edf than this has found only a plane.
 PLANAR_TREND_EDF = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Request:
+class Request(Upgradable):
     """The checked arguments of a call."""
 
     design: Design
@@ -35,17 +31,3 @@ class Request:
     covariate_sp: Mapping[str, tuple[float, ...]]  # by treated column, where it is fixed
     tolerance: float | None = None  # of the search for sp, in place of mgcv's default
     mgcv_version: str | None = None  # whose conventions to follow, if not the newest's
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # A pickle that names no version was made when there was only the old rule.
-        self.__dict__.update({"mgcv_version": OLD_RULE, **state})
-
-
-class Engine(Protocol):
-    """Fits the models of one request, and shares the work that they have in common."""
-
-    def fit(self, model: str) -> Solution:
-        """One of `MODELS`."""
-
-    def first_stages(self) -> Mapping[str, Solution]:
-        """The regression of each treated column on location."""

@@ -1,16 +1,20 @@
-"""R's binary serialisation ("R Internals", section 1.8), read without R and without running it.
+"""R's files ("R Internals", section 1.8), read without R and without running what they hold.
 
-A saved model holds closures and environments, at which the rdata library stops.
+Saved models, and the workspaces that they lie in, hold closures and environments, at which the
+rdata library stops.
 """
 
+import codecs
 import io
-import struct
+import re
+from contextlib import suppress
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
 import numpy as np
 
+from spplus.limits import require_memory
 from spplus.tables.compression import decompressed
 
 
@@ -88,8 +92,9 @@ class RValue:
 
 
 NULL = RValue(Kind.NULL)
+VECTORS = (Kind.LOGICAL, Kind.INTEGER, Kind.DOUBLE, Kind.CHARACTER)
 
-_HAS_ATTRIBUTES, _HAS_TAG, _IS_LATIN_1 = 1 << 9, 1 << 10, 1 << 14
+_HAS_ATTRIBUTES, _HAS_TAG, _IS_LATIN_1, _IS_UTF_8 = 1 << 9, 1 << 10, 1 << 14, 1 << 15
 _MISSING_INTEGER = -(2**31)
 _LINKED = (Kind.PAIRLIST, Kind.CALL, Kind.DOTS)
 _WITHOUT_CONTENT = (
@@ -99,30 +104,45 @@ _WITHOUT_CONTENT = (
 _CELLS_WITH_ATTRIBUTES = (Kind.CALL_WITH_ATTRIBUTES, Kind.PAIRLIST_WITH_ATTRIBUTES)
 
 
-def unserialise(content: bytes) -> RValue:
+def unserialise(content: bytes, encoding: str | None = None) -> RValue:
     """The object of an .rds file, or the objects of a workspace as a named pairlist."""
     content = decompressed(content)
-    return _Reader(content.removeprefix(b"RDX2\n").removeprefix(b"RDX3\n")).item()
+    header = re.match(rb"(?:RD[XA][23]\r?\n)?([XA])\r?\n", content)
+    if header is None:
+        raise ValueError("it is not in a format that saveRDS() or save() writes")
+    reader = _Reader if header[1] == b"X" else _AsciiReader
+    return reader(content[header.end() :], encoding).item()
 
 
 class _Reader:
-    def __init__(self, content: bytes) -> None:
-        self.stream = io.BytesIO(content)
+    def __init__(self, content: bytes, encoding: str | None) -> None:
+        self.stream, self.given_encoding = io.BytesIO(content), encoding
         self.seen: list[RValue] = []  # symbols and environments are written once, then cited
-        if self.stream.read(2) != b"X\n":
-            raise ValueError("it is not in the binary format that saveRDS() writes by default")
         format_version, _, _ = self.integer(), self.integer(), self.integer()
-        if format_version == 3:
-            self.take(self.integer())  # the name of the writer's encoding
+        self.writers_encoding = self.text(self.integer()).decode() if format_version == 3 else ""
 
-    def take(self, size: int) -> bytes:
+    def text(self, size: int) -> bytes:
         content = self.stream.read(size)
         if len(content) != size:
             raise ValueError("it ends too soon")
         return content
 
     def integer(self) -> int:
-        return int(struct.unpack(">i", self.take(4))[0])
+        return int.from_bytes(self.text(4), "big", signed=True)
+
+    def numbers(self, count: int, dtype: str) -> Any:
+        return np.frombuffer(self.text(count * np.dtype(dtype).itemsize), dtype)
+
+    def decode(self, text: bytes, flags: int) -> str:
+        own = (
+            "latin-1" if flags & _IS_LATIN_1 else "" if flags & _IS_UTF_8 else self.writers_encoding
+        )
+        if self.given_encoding:
+            return text.decode(self.given_encoding)
+        for encoding in (own, "utf-8"):
+            with suppress(UnicodeDecodeError, LookupError):
+                return text.decode(encoding)
+        return text.decode("cp1252", errors="replace")  # R on Windows, before version 4.2
 
     def item(self, flags: int | None = None) -> RValue:
         flags = self.integer() if flags is None else flags
@@ -149,7 +169,10 @@ class _Reader:
         if kind in (Kind.POINTER, Kind.WEAK_REFERENCE):
             self.remember(value)
         value.items = self.content(kind, flags)
-        return _with_attributes(value, self.item()) if flags & _HAS_ATTRIBUTES else value
+        value = _with_attributes(value, self.item()) if flags & _HAS_ATTRIBUTES else value
+        if kind is Kind.DOUBLE and "integer64" not in value.classes:
+            value.items[np.isnan(value.items)] = np.nan  # R's NA signals, and numpy would warn
+        return value
 
     def remember(self, value: RValue) -> RValue:
         self.seen.append(value)
@@ -159,21 +182,22 @@ class _Reader:
         match kind:
             case Kind.STRING:
                 length = self.integer()
-                return [None if length == -1 else _decode(self.take(length), flags)]
+                return [None if length == -1 else self.decode(self.text(length), flags)]
             case Kind.LOGICAL | Kind.INTEGER:
-                integers = np.frombuffer(self.take(4 * self.integer()), ">i4")
+                integers = self.numbers(self.integer(), ">i4")
                 return np.where(integers == _MISSING_INTEGER, np.nan, integers)
             case Kind.DOUBLE:
-                doubles = np.frombuffer(self.take(8 * self.integer()), ">f8")
-                return np.where(np.isnan(doubles), np.nan, doubles)  # R's NA is a signalling NaN
+                return self.numbers(self.integer(), ">f8").astype(float)
             case Kind.CHARACTER:
                 return [self.item().first for _ in range(self.integer())]
             case Kind.LIST | Kind.EXPRESSION:
                 return [self.item() for _ in range(self.integer())]
             case Kind.COMPLEX:
-                self.take(16 * self.integer())
-            case Kind.RAW | Kind.SPECIAL | Kind.BUILTIN:
-                self.take(self.integer())
+                self.numbers(2 * self.integer(), ">f8")
+            case Kind.RAW:
+                self.numbers(self.integer(), "u1")
+            case Kind.SPECIAL | Kind.BUILTIN:
+                self.text(self.integer())
             case Kind.POINTER:
                 self.item(), self.item()
             case Kind.BYTE_CODE:
@@ -215,7 +239,9 @@ class _Reader:
         name = description.first.first
         if name in ("compact_intseq", "compact_realseq"):
             length, start, step = state.items
-            value = RValue(Kind.DOUBLE, start + step * np.arange(length))
+            require_memory(64 * length, f"A vector of {length:,.0f} numbers")
+            kind = Kind.INTEGER if name == "compact_intseq" else Kind.DOUBLE
+            value = RValue(kind, start + step * np.arange(length))
         elif name == "deferred_string":
             value = RValue(Kind.CHARACTER, [_as_text(number) for number in state.first.items])
         elif name.startswith("wrap_"):
@@ -249,19 +275,32 @@ class _Reader:
             self.item()
 
 
+class _AsciiReader(_Reader):
+    """For ascii=TRUE, which puts each value on a line."""
+
+    def text(self, size: int) -> bytes:
+        if not (line := self.stream.readline()):
+            raise ValueError("it ends too soon")
+        return codecs.decode(line.strip().replace(b"\\?", b"?"), "unicode_escape").encode("latin-1")
+
+    def integer(self) -> int:
+        return _MISSING_INTEGER if (word := self.text(0)) == b"NA" else int(word)
+
+    def numbers(self, count: int, dtype: str) -> Any:
+        if dtype == ">i4":
+            return np.array([self.integer() for _ in range(count)])
+        words = [self.text(0).decode().replace("NA", "nan") for _ in range(count)]
+        return np.array(
+            [float.fromhex(w) if "x" in w or dtype == "u1" else float(w) for w in words]
+        )
+
+
 def _with_attributes(value: RValue, attributes: RValue) -> RValue:
     value.attributes = attributes.by_name()
     # A one-dimensional array keeps its names among the names of its dimensions.
     names = value.attribute("names") or value.attribute("dimnames").first or NULL
     value.names = list(names.items)
     return value
-
-
-def _decode(text: bytes, flags: int) -> str:
-    try:
-        return text.decode("latin-1" if flags & _IS_LATIN_1 else "utf-8")
-    except UnicodeDecodeError:
-        return text.decode("cp1252", errors="replace")  # R on Windows, before version 4.2
 
 
 def _as_text(number: float) -> str | None:

@@ -9,13 +9,13 @@ import pandas as pd
 
 from spplus.errors import InputError
 from spplus.formula.design import Design
-from spplus.formula.messages import listing, suggestion
 from spplus.formula.specification import SmoothSpec
 from spplus.listening import gathered
-from spplus.models.nested import nested
-from spplus.models.request import Request
+from spplus.messages import listing, suggestion
+from spplus.request.nested import nested
+from spplus.request.request import Request
 from spplus.smooths import build_smooths
-from spplus.smooths.options import read_options
+from spplus.smooths.options import fixed_penalties
 
 
 def find_spatial(smooths: Sequence[SmoothSpec], label: Any, *, required: bool) -> SmoothSpec | None:
@@ -87,7 +87,7 @@ def penalty_counts(request: Request) -> dict[SmoothSpec, int]:
     for spec in specs:
         by = None if spec.by is None else predictors.variables[spec.by[0]]
         copies = len(by.categories) - bool(by.ordered) if isinstance(by, pd.Categorical) else 1
-        counts[spec] = copies * sum(not margin.fixed for margin in read_options(spec).margins)
+        counts[spec] = copies * fixed_penalties(spec).count(False)
     return counts
 
 
@@ -108,8 +108,7 @@ def with_unpenalised_spatial(request: Request, old: SmoothSpec) -> Request:
 
 def _spans_space(spec: SmoothSpec) -> bool:
     """A random slope, s(g, z, bs="re"), has two variables but is no surface."""
-    codes = {margin.code for margin in read_options(spec).margins}
-    return "mrf" in codes or (len(spec.variables) > 1 and codes != {"re"})
+    return spec.takes_areas or (len(spec.variables) > 1 and not spec.is_random_effect)
 
 
 def _squeezed(label: Any) -> str:

@@ -10,20 +10,19 @@ from scipy import linalg
 
 from spplus.arrays import FloatArray
 from spplus.errors import TiedEigenvaluesWarning, warn
-from spplus.smooths.eigen import rule_signs
+from spplus.smooths.eigen import TIED, rule_signs, ties
 
 _EPS = np.finfo(float).eps
 _TOLERANCE = _EPS**0.5
-_TIED = 1e-6
 
 
-def lanczos_eigenpairs(matrix: FloatArray, k: int) -> tuple[FloatArray, FloatArray] | None:
+def eigenpairs_as_in_mgcv(matrix: FloatArray, k: int) -> tuple[FloatArray, FloatArray] | None:
     """The k pairs of largest magnitude, by falling signed value, as a Gaussian process gets them.
 
     None where eigenvalues are tied, since rounding then steers the iteration.
     """
     values, vectors = _iterate(matrix, k)
-    if len(values) <= k or has_ties(values[: k + 1]):
+    if len(values) <= k or any(ties(values[: k + 1])):
         return None
     order = np.argsort(-values[:k])
     return values[order], vectors[:, order] * rule_signs(vectors[:, order])
@@ -36,13 +35,7 @@ def misses_a_tie(matrix: FloatArray, leading: FloatArray) -> bool:
     mgcv runs a spline's for somewhat longer than this, which leaves a margin for its rounding.
     """
     found = _iterate(matrix, len(leading))[0][: len(leading)]
-    return len(found) < len(leading) or not np.allclose(abs(found), abs(leading), _TIED, 0)
-
-
-def has_ties(values: FloatArray) -> bool:
-    """Whether any of these eigenvalues, in order of magnitude, are equal to rounding."""
-    size = np.abs(values)
-    return bool(np.any(-np.diff(size) <= _TIED * size[1:] + 8 * _EPS * size[0]))
+    return len(found) < len(leading) or not np.allclose(abs(found), abs(leading), TIED, 0)
 
 
 def warn_of_symmetry(label: str, remedy: str) -> None:

@@ -1,22 +1,28 @@
 """The models of Dupont, Wood and Augustin (2022), and the augmented model, in numpy.
 
 X is the parametric matrix, and a column's trend is its fitted value in a regression on location.
+
+No column here holds values for rows. Each is a short vector of coefficients on the `ColumnPool`:
+the constant, the parametric columns, the bases and a Gaussian response. Sums of such vectors are
+sums of the columns that they stand for, so `X − trends` can be written as it reads, costs nothing
+for a million rows, and holds on new rows too. `pool.values(column)` gives the values.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
 from spplus.arrays import FloatArray
 from spplus.errors import InputError, TiedEigenvaluesWarning, warn
-from spplus.models.columns import INTERCEPT, ModelMatrix
-from spplus.models.nested import nested, warn_if_rule_matters
-from spplus.models.regressions import Regressions
-from spplus.models.request import PLANAR_TREND_EDF, Request
+from spplus.native.columns import INTERCEPT, ModelMatrix
+from spplus.native.regressions import Regressions
+from spplus.native.solution import NativeSolution
 from spplus.parallel import one_blas_thread
-from spplus.results.native_solution import NativeSolution
+from spplus.request.nested import nested, warn_if_rule_matters
+from spplus.request.request import PLANAR_TREND_EDF, Request
 from spplus.smooths import Smooth, build_smooths
 
 _LEAST_WEIGHT = 1e-10
@@ -69,7 +75,7 @@ class NativeEngine:
     def fit(self, model: str) -> NativeSolution:
         if model not in self._solutions:
             with one_blas_thread():
-                self._solutions[model] = getattr(self, f"_{model}")()
+                self._solutions[model] = self._ESTIMATORS[model](self)
         return self._solutions[model]
 
     def first_stages(self) -> Mapping[str, NativeSolution]:
@@ -138,6 +144,15 @@ class NativeEngine:
         fit = self._regress("gSEM", columns, self._adjusters(intercept=False), response=residual)
         fit.covariate_solutions, fit.response_solution = stages, response_fit
         return fit
+
+    _ESTIMATORS: ClassVar[dict[str, Callable[["NativeEngine"], NativeSolution]]] = {
+        "spatial": _spatial,
+        "null": _null,
+        "spatial_plus": _spatial_plus,
+        "augmented": _augmented,
+        "rsr": _rsr,
+        "gsem": _gsem,
+    }
 
     # Their parts
 

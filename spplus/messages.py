@@ -1,9 +1,9 @@
-"""Pieces of this layer's error messages."""
+"""Pieces that messages are made of."""
 
 import difflib
+import shlex
 from collections.abc import Iterable, Sequence
-
-import pandas as pd
+from typing import Any
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -13,6 +13,23 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return shown + (f" and {len(every) - most:,} more" if len(every) > most else "")
 
 
+def named(terms: Iterable[str], most: int = 12) -> str:
+    """Terms of a formula, as "`a`, `b` and `c`"."""
+    every = [term if "`" in term else f"`{term}`" for term in terms]
+    *first, last = every[:most] + ["others"] * (len(every) > most)
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def option(name: str, value: Any) -> str:
+    """An option as it is written in Python and on the command line."""
+    return f"{name}={value!r} (--{name.replace('_', '-')} {shlex.quote(str(value))})"
+
+
+def shown(cell: str) -> str:
+    """A cell's text, short enough for a message."""
+    return repr(cell if len(cell) <= 40 else cell[:37] + "...")
+
+
 def suggestion(word: str, candidates: Sequence[str], likeness: float = 0.6) -> str:
     """A sentence with the nearest candidate, or nothing if none is near."""
     folded = {candidate.casefold().strip(): candidate for candidate in candidates}
@@ -20,6 +37,6 @@ def suggestion(word: str, candidates: Sequence[str], likeness: float = 0.6) -> s
     return f" Did you mean {folded[nearest[0]]!r}?" if nearest else ""
 
 
-def row_name(index: pd.Index, position: int) -> str:
+def row_name(index: Any, position: int) -> str:
     """A row counted from 1, as in a file, and by its label, as in pandas."""
     return f"row {position + 1} (index {index[position : position + 1].tolist()[0]!r})"

@@ -1,7 +1,5 @@
 """What can go wrong with a native regression, said in the terms of the formula."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from spplus.errors import ConvergenceWarning, FitError, InputError, LocalMinimumWarning, warn
@@ -12,7 +10,8 @@ from spplus.fitting.pirls import NoFit
 from spplus.fitting.setup import Setup
 from spplus.fitting.tall import TallMatrix
 from spplus.fitting.working import Unidentifiable
-from spplus.models.columns import ModelMatrix
+from spplus.messages import named
+from spplus.native.columns import ModelMatrix
 from spplus.parallel import progress
 
 
@@ -61,7 +60,7 @@ def _collinear(subject: str, columns: ModelMatrix, setup: Setup, involved: list[
     terms = columns.terms_of(involved)
     if len(terms) == 1:
         return (
-            f"The data do not determine {_listed(terms)} in {subject}: its columns are zero or "
+            f"The data do not determine {named(terms)} in {subject}: its columns are zero or "
             "collinear. Leave it out, or for a smooth use a smaller k or a penalty."
         )
     remedy = (
@@ -71,7 +70,7 @@ def _collinear(subject: str, columns: ModelMatrix, setup: Setup, involved: list[
         'penalise that part with bs="ts" or select=True, or leave one smooth out.'
     )
     return (
-        f"{_listed(terms)} are collinear in {subject}, so their effects cannot be told apart. "
+        f"{named(terms)} are collinear in {subject}, so their effects cannot be told apart. "
         f"{remedy}"
     )
 
@@ -83,7 +82,7 @@ def _warn_if_unfinished(subject: str, columns: ModelMatrix, result: Estimate) ->
         shares = np.abs(direction) * np.linalg.norm(result.setup.root, axis=0)
         terms = columns.terms_of(np.flatnonzero(shares > 0.01 * shares.max()).tolist())
         warn(
-            f"There is perfect separation in {subject}: {_listed(terms)} can predict some "
+            f"There is perfect separation in {subject}: {named(terms)} can predict some "
             "responses exactly, so the estimates run to infinity and their standard errors mean "
             "nothing. Leave the term out, merge its rare levels, or use a smaller k.",
             ConvergenceWarning,
@@ -117,8 +116,3 @@ def _is_near_separation(result: Estimate) -> bool:
         return False
     eta = result.fit.mode.eta[likelihood.data.weights > 0]
     return bool(np.abs(likelihood.family.link.slope(eta)).min() <= EDGE)
-
-
-def _listed(terms: Sequence[str]) -> str:
-    quoted = [f"`{term}`" for term in terms[:8]] + ["others"] * (len(terms) > 8)
-    return " and ".join(filter(None, [", ".join(quoted[:-1]), quoted[-1]]))

@@ -8,7 +8,7 @@ import numpy as np
 from spplus.errors import InputError, MgcvVersionWarning, warn
 from spplus.listening import gathered
 from spplus.mgcv_versions import NEW_RULE, OLD_RULE, nesting_rule
-from spplus.models.request import Request
+from spplus.request.request import Request
 from spplus.smooths import Smooth, build_smooths, constrain_nested
 
 _RELEASES = {OLD_RULE: "mgcv before 1.9-3", NEW_RULE: "mgcv 1.9-3 and later"}

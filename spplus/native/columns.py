@@ -25,9 +25,10 @@ class ColumnPool:
     """A constant, the other parametric columns, each smooth's basis, and a Gaussian response."""
 
     def __init__(self, design: Design, smooths: Sequence[Smooth], y: FloatArray | None) -> None:
-        self._smooths, self._intercept = tuple(smooths), int(design.formula.intercept)
-        self._training = design.predictors
-        parts = [self._with_constant(design.predictors), *(smooth.columns for smooth in smooths)]
+        self._smooths, self._training = tuple(smooths), design.predictors
+        X, intercept = design.predictors.parametric, design.formula.intercept
+        with_constant = X if intercept else np.column_stack([np.ones(len(X)), X])
+        parts = [with_constant, *(smooth.columns for smooth in smooths)]
         if y is not None:
             parts.append(y[:, np.newaxis])
         self.matrix = TallMatrix(tuple(parts))
@@ -36,7 +37,7 @@ class ColumnPool:
         self._unit = np.eye(edges[-1])
         self.constant, self.response = self._unit[0], self._unit[-1]
         self.parametric = dict(
-            zip(design.parametric_names, self._unit[1 - self._intercept :], strict=False)
+            zip(design.parametric_names, self._unit[1 - intercept :], strict=False)
         )
 
     def basis(self, smooth: Smooth) -> FloatArray:
@@ -53,20 +54,24 @@ class ColumnPool:
         whole, rows = predictors.origin or (predictors, slice(None))
         if whole is self._training:
             return self.matrix.mixed(mixing).rows(rows)
-        result = np.zeros((len(predictors.offset), mixing.shape[1]))
-        parametric = mixing[self._spans[0]]
-        if parametric[1:].any():
-            result += self._with_constant(predictors) @ parametric
-        else:
-            result += parametric[0]
-        for smooth, span in zip(self._smooths, self._spans[1:], strict=False):
-            if mixing[span].any():
-                result += smooth.matrix(predictors.variables) @ mixing[span]
-        return result
+        return columns_at(predictors, *self.on_predictors(mixing))
 
-    def _with_constant(self, predictors: Predictors) -> FloatArray:
-        X = predictors.parametric
-        return X if self._intercept else np.column_stack([np.ones(len(X)), X])
+    def on_predictors(self, mixing: FloatArray) -> tuple[tuple[Smooth, ...], FloatArray]:
+        """What `columns_at` takes. No column of a model matrix draws on the response."""
+        return self._smooths, mixing[: self._spans[len(self._smooths)].stop]
+
+
+def columns_at(rows: Predictors, smooths: Sequence[Smooth], mixing: FloatArray) -> FloatArray:
+    """Combinations of the constant, the other parametric columns and these smooths' bases."""
+    widths = [smooth.columns.shape[1] for smooth in smooths]
+    *weights, _ = np.split(mixing, np.cumsum([len(mixing) - sum(widths), *widths]))
+    result = np.tile(weights[0][0], (len(rows.offset), 1))
+    if (slopes := weights[0][1:]).any():
+        result += rows.parametric[:, -len(slopes) :] @ slopes
+    for smooth, own in zip(smooths, weights[1:], strict=True):
+        if own.any():
+            result += smooth.matrix(rows.variables) @ own
+    return result
 
 
 @dataclass(frozen=True, eq=False)

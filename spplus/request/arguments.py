@@ -1,33 +1,30 @@
 """From the arguments of a call to a checked `Request`."""
 
 import dataclasses
-import math
-from collections.abc import Mapping, Sequence
-from numbers import Real
-from typing import Any
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
 
+from spplus import checks
 from spplus.arrays import FloatArray
 from spplus.errors import InputError
 from spplus.families import parse_family
 from spplus.formula.design import Design, build_design
-from spplus.formula.levels import level_label
-from spplus.formula.messages import listing, suggestion
 from spplus.formula.recipe import area_variables
+from spplus.messages import listing, suggestion
 from spplus.mgcv_versions import checked_version
-from spplus.models.request import Request
-from spplus.models.roles import find_spatial, find_treated, penalty_counts
+from spplus.request.options import Method, SpatialOptions
+from spplus.request.request import Request
+from spplus.request.roles import find_spatial, find_treated, penalty_counts
+from spplus.smooths.catalogue import traits_of
+from spplus.tables.levels import level_label
 
-METHODS = ("GCV.Cp", "REML", "ML")
 _OTHER_MGCV_METHODS = ("GACV.Cp", "P-REML", "P-ML", "fREML", "NCV", "QNCV")
 
-SHARED_OPTIONS = (
-    "family", "method", "weights", "offset", "sp", "scale", "gamma", "select", "knots", "env",
-    "engine", "mgcv_version",
-)  # fmt: skip
-SPATIAL_OPTIONS = ("spatial", "covariates", "weighted", "covariate_sp")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The arguments of mgcv's gam that we lack, and what to do instead where there is a way.
 _OTHER_MGCV_ARGUMENTS = {
@@ -75,14 +72,14 @@ def make_request(
     options: dict[str, Any] = {
         "method": _method(method),
         "scale": _scale(scale, fixed_scale, family),
-        "gamma": _positive(gamma, "gamma"),
-        "select": _flag(select, "select"),
-        "weighted": _flag(weighted, "weighted"),
+        "gamma": checks.positive(gamma, "gamma"),
+        "select": checks.flag(select, "select"),
+        "weighted": checks.flag(weighted, "weighted"),
         "sp": None if sp is None else _numbers(sp, "sp"),
-        "tolerance": None if tolerance is None else _positive(tolerance, "tolerance"),
+        "tolerance": None if tolerance is None else checks.positive(tolerance, "tolerance"),
         "mgcv_version": checked_version(mgcv_version),
     }
-    design = build_design(formula, data, weights=weights, offset=offset, env=env)
+    design = build_design(formula, data, traits_of, weights=weights, offset=offset, env=env)
     request = Request(
         design=design,
         family=distribution,
@@ -96,24 +93,38 @@ def make_request(
     return dataclasses.replace(request, covariate_sp=_covariate_sp(covariate_sp, request))
 
 
-def refuse_unknown(unknown: Mapping[str, Any]) -> None:
+def with_keywords(function: Function) -> Function:
+    """Spell out a function's `**options: Unpack[...]`, for help() and for editors that run it."""
+    signature = inspect.signature(function)
+    *own, options = signature.parameters.values()
+    defaults = {name: p.default for name, p in inspect.signature(make_request).parameters.items()}
+    defaults["engine"] = "native"
+    own += [
+        inspect.Parameter(name, options.KEYWORD_ONLY, default=defaults[name], annotation=kind)
+        for name, kind in get_args(options.annotation)[0].__annotations__.items()
+    ]
+    function.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+    return function
+
+
+def refuse_unknown(unknown: Iterable[str]) -> None:
     """Refuse keywords that a function does not take, and say which of them are mgcv's."""
     for name in unknown:
         in_r = name.replace("_", ".")
         if in_r in _OTHER_MGCV_ARGUMENTS:
             message = f"mgcv's argument `{in_r}` is not supported.{_OTHER_MGCV_ARGUMENTS[in_r]}"
-        elif name in SPATIAL_OPTIONS:
+        elif name in SpatialOptions.__optional_keys__:
             message = f"`{name}` does not apply to this model. Leave it out."
         elif name in ("k", "bs", "m", "fx", "by", "xt"):
             message = f"`{name}` is an option of a smooth: write it as s(x, y, {name}=...)."
         else:
-            near = suggestion(name, [*SHARED_OPTIONS, *SPATIAL_OPTIONS])
+            near = suggestion(name, list(SpatialOptions.__annotations__))
             message = f"There is no argument `{name}`.{near}"
         raise _UnknownArgumentError(message)
 
 
 def _method(method: Any) -> str:
-    if isinstance(method, str) and method in METHODS:
+    if isinstance(method, str) and method in get_args(Method):
         return method
     choices = "Choose 'GCV.Cp' (GCV, or UBRE where the scale is known), 'REML' or 'ML'."
     if isinstance(method, str) and method in _OTHER_MGCV_METHODS:
@@ -122,7 +133,7 @@ def _method(method: Any) -> str:
 
 
 def _scale(scale: Any, fixed: float | None, family: str) -> float:
-    value = _number(scale, "scale")
+    value = checks.number(scale, "scale")
     if fixed is not None and value not in (0, fixed):
         raise InputError(
             f"The family {family!r} has scale {fixed:g}, so scale={value:g} contradicts it. "
@@ -131,28 +142,10 @@ def _scale(scale: Any, fixed: float | None, family: str) -> float:
     return value if fixed is None else fixed
 
 
-def _number(value: Any, name: str) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
-        raise InputError(f"`{name}` must be a finite number, not {value!r}.")
-    return float(value)
-
-
-def _positive(value: Any, name: str) -> float:
-    if (number := _number(value, name)) <= 0:
-        raise InputError(f"`{name}` must be positive, not {number:g}.")
-    return number
-
-
-def _flag(value: Any, name: str) -> bool:
-    if not isinstance(value, Real | np.bool_) or value not in (0, 1):
-        raise InputError(f"`{name}` must be True or False, not {value!r}.")
-    return bool(value)
-
-
 def _numbers(values: Any, name: str) -> tuple[float, ...]:
     if isinstance(values, Mapping):
         raise InputError(f"`{name}` must be numbers in the order of the penalties, as in fit.sp.")
-    return tuple(_number(value, name) for value in np.array(values, dtype=object).ravel())
+    return tuple(checks.number(value, name) for value in np.array(values, dtype=object).ravel())
 
 
 def _check_sp_length(request: Request) -> None:

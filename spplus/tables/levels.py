@@ -1,5 +1,6 @@
 """Factors as R holds them: integer codes, and text labels in a definite order."""
 
+import math
 import numbers
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -10,8 +11,7 @@ import pandas as pd
 
 from spplus.arrays import IntArray
 from spplus.errors import InputError
-from spplus.formula.deparse import number_text
-from spplus.formula.messages import listing
+from spplus.messages import listing
 
 # The Unicode collation order, which puts these before digits, and digits before letters.
 _PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
@@ -19,6 +19,20 @@ _PRIMARY = {ord(mark): chr(rank) for rank, mark in enumerate(_PUNCTUATION)}
 _PRIMARY |= str.maketrans({"ø": "o", "æ": "ae", "œ": "oe", "ł": "l", "đ": "d"})
 _PRIMARY |= dict.fromkeys(range(0x300, 0x370), "")  # accents
 _EXACT_IN_15_DIGITS = 10**15
+
+
+def number_text(value: float) -> str:
+    """R's `as.character`: up to 15 digits, in fixed notation unless scientific is shorter."""
+    if math.isnan(value):
+        return "NA"
+    if math.isinf(value):
+        return "Inf" if value > 0 else "-Inf"
+    if abs(value) < 1e5 and value == int(value):
+        return str(int(value))
+    mantissa, exponent = f"{value:.14e}".split("e")
+    mantissa = mantissa.rstrip("0").rstrip(".")
+    decimals = len(mantissa.partition(".")[2]) - int(exponent)
+    return min(f"{value:.{max(decimals, 0)}f}", f"{mantissa}e{exponent}", key=len)
 
 
 def level_label(value: Any) -> str:

@@ -8,13 +8,13 @@ from typing import TypeVar
 import numpy as np
 
 from spplus.arrays import FloatArray
+from spplus.earlier_pickles import Upgradable
 from spplus.errors import FitError
-from spplus.families.counts import EstimableNegativeBinomial
 from spplus.fitting.estimate import Estimate
 from spplus.fitting.pirls import NoFit, constant_deviance
 from spplus.fitting.uncertainty import Uncertainty
 from spplus.formula.design import Predictors
-from spplus.models.columns import INTERCEPT, ModelMatrix
+from spplus.native.columns import INTERCEPT, ModelMatrix
 from spplus.parallel import one_blas_thread
 from spplus.results.smooth_tests import variance_component_test, wald_test
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
@@ -32,7 +32,7 @@ def _lazy(compute: Callable[["NativeSolution"], Value]) -> "cached_property[Valu
 
 
 @dataclass(eq=False)
-class NativeSolution:
+class NativeSolution(Upgradable):
     columns: ModelMatrix
     estimate: Estimate
     covariate_solutions: Mapping[str, Solution] = field(default_factory=dict)
@@ -45,7 +45,7 @@ class NativeSolution:
         self.coefficients = estimate.coefficients
         self.criterion, self.score = estimate.criterion.name, estimate.best.score
         self.scale, self.scale_estimated = estimate.scale, estimate.criterion.known_scale is None
-        self.theta, self.deviance = self.likelihood.family.theta, mode.deviance
+        self.family_parameters, self.deviance = self.likelihood.family.parameters, mode.deviance
         self.converged = estimate.search_converged and mode.converged and mode.runaway is None
         self.response, self.prior_weights = self.likelihood.data.y, self.likelihood.data.weights
         self.total_edf = estimate.best.edf
@@ -95,7 +95,7 @@ class NativeSolution:
     @_lazy
     def null_deviance(self) -> float:
         likelihood = self.likelihood
-        if INTERCEPT not in self.columns.parametric and not self._is_nb:
+        if INTERCEPT not in self.columns.parametric and not likelihood.family.is_extended:
             # Here mgcv's two fitting routines differ: one keeps the offset, and one a constant.
             if self.estimate.rule.is_direct(likelihood.family):
                 return likelihood.deviance(likelihood.offset + np.zeros_like(self.response))
@@ -117,8 +117,9 @@ class NativeSolution:
     def log_likelihood(self) -> float:
         family, best = self.likelihood.family, self.estimate.best
         scale = self.scale
-        if family.name == "gaussian" and self.scale_estimated:
-            scale = self.deviance / self.prior_weights.sum()  # maximum likelihood, as in glm
+        own = family.likelihood_scale(self.likelihood.data, self.deviance)
+        if own is not None and self.scale_estimated:
+            scale = own
         elif self.estimate.criterion.estimates_log_scale:
             scale = best.objective.scale(best.parameters)
         # R recovers it from an AIC that counts the scale by family, whatever `scale=` says.
@@ -128,11 +129,15 @@ class NativeSolution:
     @_lazy
     def log_likelihood_df(self) -> float:
         edf = min(self._uncertainty.corrected_edf, self.coefficients.size)
-        return edf + self.scale_estimated + self.estimate.fit.estimates_theta
+        return edf + self.scale_estimated + self.estimate.fit.n_extra
 
     def covariance(self, kind: str) -> FloatArray:
         with one_blas_thread():
-            return self._sandwich if kind == "sandwich" else getattr(self._uncertainty, kind)
+            if kind == "sandwich":
+                return self._sandwich
+            if kind == "frequentist":
+                return self._uncertainty.frequentist
+            return self._uncertainty.bayes if kind == "bayes" else self._uncertainty.unconditional
 
     def leading_variances(self, count: int) -> FloatArray:
         with one_blas_thread():
@@ -158,17 +163,15 @@ class NativeSolution:
     def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> FloatArray:
         return self.columns.pool.at(predictors, self.columns.mixing[:, block.columns])
 
-    @property
-    def _is_nb(self) -> bool:
-        return isinstance(self.likelihood.family, EstimableNegativeBinomial)
-
     def _unit_deviance(self, mu: FloatArray) -> FloatArray:
         return self.likelihood.family.unit_deviance(self.response, mu)
 
     @_lazy
     def _sandwich(self) -> FloatArray:
         likelihood = self.likelihood
-        if not self._is_nb:  # mgcv leaves the prior weights out of these families' scores
+        if (
+            not likelihood.family.is_extended
+        ):  # mgcv leaves the prior weights out of these families' scores
             unweighted = replace(likelihood.data, weights=np.ones_like(self.response))
             likelihood = replace(likelihood, data=unweighted)
         scores = likelihood.gradient_jet(self.linear_predictor, 0)[0] / self.scale

@@ -1,0 +1,69 @@
+"""Checks of single arguments. Each returns the value in the one form that is used and stored."""
+
+import math
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from spplus.errors import InputError
+from spplus.messages import listing
+
+
+def number(value: Any, name: str, least: float = -math.inf, most: float = math.inf) -> float:
+    if not _is_number(value):
+        raise _refusal(name, "a finite number", value)
+    if not least <= value <= most:
+        span = f"at least {least:g}" if math.isinf(most) else f"from {least:g} to {most:g}"
+        raise _refusal(name, span, value)
+    return float(value)
+
+
+def positive(value: Any, name: str, most: float = math.inf) -> float:
+    if number(value, name) <= 0:
+        raise _refusal(name, "positive", value)
+    return number(value, name, 0, most)
+
+
+def probability(value: Any, name: str) -> float:
+    if not _is_number(value) or not 0 < value < 1:
+        raise _refusal(name, "a number between 0 and 1", value)
+    return float(value)
+
+
+def whole_number(value: Any, name: str, least: float = -math.inf) -> int:
+    if not _is_number(value) or value != int(value) or value < least:
+        raise _refusal(name, "a whole number" + f", {least} or more" * math.isfinite(least), value)
+    return int(value)
+
+
+def flag(value: Any, name: str, spelling: str = "True or False") -> bool:
+    if not isinstance(value, Real | np.bool_) or value not in (0, 1):
+        raise _refusal(name, spelling, value)
+    return bool(value)
+
+
+def choice(value: Any, name: str, allowed: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in allowed:
+        raise _refusal(name, f"one of {listing(allowed, most=len(allowed))}", value)
+    return str(value)
+
+
+def choices(values: Any, name: str, allowed: Collection[str]) -> tuple[str, ...]:
+    """One or several, without repeats."""
+    several = isinstance(values, Iterable) and not isinstance(values, str)
+    chosen = [choice(value, name, allowed) for value in (values if several else [values])]
+    if not chosen:
+        raise InputError(f"`{name}` is empty. Choose from {listing(allowed, most=len(allowed))}.")
+    return tuple(dict.fromkeys(chosen))
+
+
+def _is_number(value: Any) -> bool:
+    if isinstance(value, Integral):
+        return not isinstance(value, bool)
+    return isinstance(value, Real) and math.isfinite(value)
+
+
+def _refusal(name: str, wanted: str, value: Any) -> InputError:
+    return InputError(f"`{name}` must be {wanted}, not {value!r:.40}.")

@@ -1,0 +1,141 @@
+"""The file of a saved result: a zip of `spplus.json`, which lists its parts, and numpy arrays."""
+
+import io
+import json
+import os
+import zipfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spplus.errors import InputError, SetupError
+from spplus.listening import silenced
+from spplus.models.comparison import Comparison
+from spplus.models.residualization import Residualization
+from spplus.parallel import one_blas_thread
+from spplus.results.fit import Fit, internals
+from spplus.storage.parts import put_together, take_apart
+from spplus.storage.pickles import Unforeseen, read_pickle
+from spplus.storage.solution import stand_in
+from spplus.tables.write import write_files
+
+FORMAT, VERSION = "spplus result", 1
+_CONTENTS = "spplus.json"
+
+Result = Fit | Comparison | Residualization
+
+
+class _FromLaterRelease(InputError):
+    pass
+
+
+def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Write the file in one step. An earlier saved result is replaced, and no other file is."""
+    path = _as_path(path)
+    if os.path.isfile(path) and os.path.getsize(path) and not overwrite and not _is_saved(path):
+        raise InputError(
+            f"{path} exists, and is not a saved result. Choose another name, or give "
+            "overwrite=True."
+        )
+    request = internals(_fits_of(result)[0]).request
+    with one_blas_thread():
+        parts, arrays = take_apart(result, lambda value: stand_in(value, request))
+    contents = {"format": FORMAT, "version": VERSION, "spplus": version("spplus"), "parts": parts}
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(_CONTENTS, json.dumps(contents, allow_nan=False), zipfile.ZIP_DEFLATED)
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as entry:
+                np.lib.format.write_array(entry, array, allow_pickle=False)
+    write_files({path: file.getvalue()}, inputs=(), force=True)
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Open a result that was saved, with no need of R.
+
+    Args:
+        path: A file from the `save` of a `Fit`, a `Comparison` or a `Residualization`. It holds
+            no code. A pickle of one is opened too, if it names only the classes that it needs.
+
+    Returns:
+        The result, with the same summary and predictions as when it was saved.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> spplus.spatial_plus("log(CMEDV) ~ NOX + s(x, y)", boston).save("boston.spplus")
+        >>> spplus.load("boston.spplus").model
+        'spatial_plus'
+    """
+    path = _as_path(path)
+    try:
+        content = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read ({error.strerror}).") from None
+    readers = {b"PK": _read_archive, b"\x80": read_pickle}
+    read = next((read for start, read in readers.items() if content.startswith(start)), None)
+    if read is None:
+        raise InputError(
+            f"{path} is {'not a saved result' if content else 'empty'}. load() opens what save() "
+            "wrote. For a model saved in R use read_gam(), and for a table read_table()."
+        )
+    try:
+        with silenced(), np.errstate(all="ignore"):
+            result = read(content)
+            # A fault should show now, and not in the middle of an analysis.
+            for one in (result, *_fits_of(result)):
+                one.summary().as_text()
+    except SetupError:
+        raise
+    except (_FromLaterRelease, Unforeseen) as error:
+        raise InputError(f"{path} {error}") from None
+    except Exception as error:  # damage can show as any error of zipfile, numpy or pandas
+        raise InputError(
+            f"{path} is damaged, or is not a saved result ({type(error).__name__}: "
+            f"{error!s:.120}). Copy the file again, or fit the model and save it again."
+        ) from error
+    return result
+
+
+def _read_archive(content: bytes) -> Any:
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        contents = _contents(archive)
+        if contents["version"] > VERSION:
+            raise _FromLaterRelease(
+                f"was saved by a later release, spplus {contents.get('spplus')!s:.20}, in format "
+                f"{contents['version']}. This one reads up to format {VERSION}: upgrade spplus."
+            )
+
+        def array(number: int) -> np.ndarray:
+            entry = io.BytesIO(archive.read(f"{number}.npy"))  # whole, so its checksum is checked
+            return np.lib.format.read_array(entry, allow_pickle=False)
+
+        return put_together(contents["parts"], array)
+
+
+def _contents(archive: zipfile.ZipFile) -> dict[str, Any]:
+    contents = json.loads(archive.read(_CONTENTS))
+    if contents["format"] != FORMAT:
+        raise ValueError("it has another format")
+    return contents
+
+
+def _is_saved(path: Path) -> bool:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _CONTENTS in archive.namelist()
+    except (OSError, zipfile.BadZipFile):
+        return False
+
+
+def _fits_of(result: Any) -> list[Fit]:
+    if not isinstance(result, Result):
+        raise TypeError(f"it holds a {type(result).__name__}")
+    return [result] if isinstance(result, Fit) else list(result.fits.values())
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"`path` must be the name of a file, not {path!r:.40}.")
+    return Path(os.path.expanduser(path))

@@ -1,0 +1,238 @@
+"""An object as a list of parts that JSON can hold, and back.
+
+A part is `[kind, *values]`. A value is null, a boolean, a number, text, or `[i]` for the earlier
+part i. So an object that is shared stays shared, and the last part is the whole.
+"""
+
+import dataclasses
+import datetime
+import math
+from collections.abc import Callable, Iterable, Mapping
+from decimal import Decimal
+from functools import cached_property
+from importlib import import_module
+from typing import Any, NamedTuple
+from uuid import UUID
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spplus.earlier_pickles import Upgradable, home_of
+from spplus.errors import InputError
+from spplus.tables.foreign import extra_module
+
+# Only these packages' classes are made, and without running their constructors.
+_PACKAGES = ("formula", "families", "smooths", "request", "results", "models", "storage")
+
+
+class _Kind(NamedTuple):
+    holds: Any  # a type, or several
+    apart: Callable[[Any], Iterable[Any]]
+    together: Callable[..., Any]
+
+
+def geo_library(name: str) -> Any:
+    return extra_module(name, "geo", "Results that hold a map")
+
+
+def _zone(zone: Any) -> Any:
+    """By name, or as a fixed distance from UTC."""
+    if zone is None:
+        return None
+    offset = zone.utcoffset(None)
+    if offset is not None:
+        return offset.total_seconds()
+    return str(zone) if not hasattr(zone, "_filename") else f"dateutil/{zone._filename}"
+
+
+def _in_zone(times: Any, zone: Any) -> Any:
+    if isinstance(zone, float):
+        zone = datetime.timezone(datetime.timedelta(seconds=zone))
+    return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
+
+
+def _plain(values: Any) -> Any:
+    """Of a column or an index: numpy's array where it is one, and otherwise pandas's."""
+    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+
+
+def _frame(index: pd.Index, columns: pd.Index, *arrays: Any) -> pd.DataFrame:
+    rows = pd.RangeIndex(len(index))
+    by_position = {i: pd.Series(values, rows, values.dtype) for i, values in enumerate(arrays)}
+    return pd.DataFrame(by_position, rows).set_axis(index).set_axis(columns, axis=1)
+
+
+def _sparse(data: np.ndarray, rows: np.ndarray, columns: np.ndarray, *shape: int) -> Any:
+    return sparse.csr_array((data, (rows, columns)), shape)
+
+
+# In order: a subclass before its parent. The names are part of the file's format.
+_KINDS = {
+    "float": _Kind(float, lambda v: [str(v)], float),
+    "tuple": _Kind(tuple, iter, lambda *items: items),
+    "list": _Kind(list | range, iter, lambda *items: list(items)),
+    "set": _Kind(set | frozenset, iter, lambda *items: frozenset(items)),
+    "dict": _Kind(
+        Mapping, lambda v: (list(v), list(v.values())), lambda k, v: dict(zip(k, v, strict=True))
+    ),
+    "slice": _Kind(slice, lambda v: (v.start, v.stop, v.step), slice),
+    "bytes": _Kind(bytes, lambda v: [v.hex()], bytes.fromhex),
+    "decimal": _Kind(Decimal, lambda v: [str(v)], Decimal),
+    "uuid": _Kind(UUID, lambda v: [str(v)], UUID),
+    "NA": _Kind(type(pd.NA), lambda _: (), lambda: pd.NA),
+    "NaT": _Kind(type(pd.NaT), lambda _: (), lambda: pd.NaT),
+    "time": _Kind(
+        datetime.datetime,
+        lambda v: (np.array(pd.Timestamp(v).asm8), _zone(v.tzinfo)),
+        lambda utc, zone: _in_zone(pd.Timestamp(utc[()]), zone),
+    ),
+    "date": _Kind(datetime.date, lambda v: [v.isoformat()], datetime.date.fromisoformat),
+    "interval": _Kind(pd.Interval, lambda v: (v.left, v.right, v.closed), pd.Interval),
+    "period": _Kind(pd.Period, lambda v: (str(v), v.freqstr), pd.Period),
+    "dtype": _Kind(np.dtype, lambda v: [v.str], np.dtype),
+    "levels": _Kind(pd.CategoricalDtype, lambda v: (v.categories, v.ordered), pd.CategoricalDtype),
+    "objects": _Kind(
+        np.ndarray,
+        lambda v: (v.shape, *v.flat),
+        lambda shape, *items: np.fromiter(items, object, len(items)).reshape(shape),
+    ),
+    "factor": _Kind(
+        pd.Categorical,
+        lambda v: (v.codes, v.dtype),
+        lambda codes, levels: pd.Categorical.from_codes(codes, dtype=levels),
+    ),
+    "times": _Kind(
+        pd.arrays.DatetimeArray,
+        lambda v: (v.tz_convert(None).to_numpy(), _zone(v.tz)),
+        lambda utc, zone: _in_zone(pd.array(utc), zone),
+    ),
+    "pandas array": _Kind(
+        pd.api.extensions.ExtensionArray,
+        lambda v: (str(v.dtype), *v),
+        lambda dtype, *items: pd.Series(items, dtype=dtype).array,
+    ),
+    "range index": _Kind(
+        pd.RangeIndex,
+        lambda v: (v.start, v.stop, v.step, v.name),
+        lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
+    ),
+    "multi-index": _Kind(
+        pd.MultiIndex,
+        lambda v: (list(v.levels), list(v.codes), list(v.names)),
+        lambda levels, codes, names: pd.MultiIndex(levels, codes, names=names),
+    ),
+    "index": _Kind(
+        pd.Index,
+        lambda v: (_plain(v), v.name),
+        lambda values, name: pd.Index(values, values.dtype, name=name, tupleize_cols=False),
+    ),
+    "frame": _Kind(
+        pd.DataFrame, lambda v: (v.index, v.columns, *(_plain(c) for _, c in v.items())), _frame
+    ),
+    "series": _Kind(
+        pd.Series,
+        lambda v: (_plain(v), v.index, v.name),
+        lambda values, index, name: pd.Series(values, index, values.dtype, name),
+    ),
+    "sparse": _Kind(
+        sparse.sparray | sparse.spmatrix,
+        lambda v: ((m := v.tocoo()).data, m.row, m.col, *m.shape),
+        _sparse,
+    ),
+    # These two are known by their class's name, so that saving imports no optional library.
+    "GeoSeries": _Kind(
+        (),
+        lambda v: (list(v.to_wkb()), v.index, v.crs, v.name),
+        lambda shapes, index, crs, name: (
+            geo_library("geopandas").GeoSeries.from_wkb(shapes, index, crs).rename(name)
+        ),
+    ),
+    "CRS": _Kind((), lambda v: [v.srs], lambda text: geo_library("pyproj").CRS(text)),
+}
+
+
+def take_apart(
+    whole: Any, stand_in: Callable[[Any], Any]
+) -> tuple[list[list[Any]], list[np.ndarray]]:
+    """The parts, and the arrays that they name. `stand_in` says what to keep for each object."""
+    parts: list[list[Any]] = []
+    arrays: list[np.ndarray] = []
+    places: dict[int, tuple[Any, int]] = {}  # with the object, so that its id is not used again
+
+    def value_of(given: Any) -> Any:
+        if isinstance(given, np.generic) and given.dtype.kind in "biufU":
+            given = given.item()
+        if isinstance(given, str | int | None) or (
+            isinstance(given, float) and math.isfinite(given)
+        ):
+            return given
+        if id(given) not in places:
+            parts.append(part_of(stand_in(given)))
+            places[id(given)] = given, len(parts) - 1
+        return [places[id(given)][1]]
+
+    def part_of(given: Any) -> list[Any]:
+        if isinstance(given, np.ndarray) and given.dtype != object:
+            arrays.append(given)
+            return ["array", len(arrays) - 1]
+        cls = type(given)
+        if _is_ours(cls.__module__):
+            return ["object", cls.__module__, cls.__name__, value_of(_attributes(given))]
+        by_type = (name for name, kind in _KINDS.items() if isinstance(given, kind.holds))
+        name = cls.__name__ if cls.__name__ in ("GeoSeries", "CRS") else next(by_type, None)
+        if name is None:
+            raise InputError(
+                f"This result holds a value of type {cls.__name__}, {given!r:.40}, which cannot be "
+                "saved. If it labels a row, fit the model to data.reset_index(drop=True)."
+            )
+        return [name, *map(value_of, _KINDS[name].apart(given))]
+
+    value_of(whole)
+    return parts, arrays
+
+
+def put_together(parts: list[list[Any]], array: Callable[[int], np.ndarray]) -> Any:
+    """The whole again. `array` reads one by its number."""
+    makers = {name: kind.together for name, kind in _KINDS.items()}
+    makers |= {"array": array, "object": _instance}
+    made: list[Any] = []
+    for kind, *values in parts:
+        made.append(makers[kind](*(made[v[0]] if isinstance(v, list) else v for v in values)))
+    return made[-1]
+
+
+def set_attributes(instance: Any, attributes: dict[str, Any]) -> None:
+    """As pickle would, but a file may not hide a method or a constant of the class."""
+    cls = type(instance)
+    for name in attributes.keys() - getattr(cls, "__dataclass_fields__", {}).keys():
+        if hasattr(cls, name) and not isinstance(getattr(cls, name), cached_property):
+            raise ValueError(f"{cls.__name__} cannot be given `{name}`")
+    if dataclasses.is_dataclass(cls):
+        own = {field.name for field in dataclasses.fields(cls)}
+        if hidden := attributes.keys() & (cls.__dataclass_fields__.keys() - own):
+            raise ValueError(f"{cls.__name__} cannot be given {hidden}")
+    if isinstance(instance, Upgradable):
+        instance.__setstate__(attributes)
+    else:
+        vars(instance).update(attributes)
+
+
+def _is_ours(module: str) -> bool:
+    return module.startswith(tuple(f"spplus.{package}." for package in _PACKAGES))
+
+
+def _attributes(instance: Any) -> dict[str, Any]:
+    """Less those that are computed again on demand."""
+    cls, state = type(instance), instance.__getstate__() or {}
+    return {k: v for k, v in state.items() if not isinstance(getattr(cls, k, 0), cached_property)}
+
+
+def _instance(module: str, name: str, attributes: dict[str, Any]) -> Any:
+    module = home_of(module)
+    cls = getattr(import_module(module), name) if _is_ours(module) else None
+    if not isinstance(cls, type) or cls.__module__ != module:
+        raise ValueError(f"{module}.{name} is no part of a result")
+    instance: Any = object.__new__(cls)
+    set_attributes(instance, attributes)
+    return instance

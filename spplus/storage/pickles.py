@@ -1,0 +1,161 @@
+"""Pickles of results, read with only the classes that they need.
+
+A pickle can call anything that it names, and has no checksum. So each name must be listed here, and
+whatever compiled code would trust is checked first: sizes, positions and the codes of levels.
+"""
+
+import io
+import math
+import pickle
+from collections.abc import Callable
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from spplus.earlier_pickles import home_of
+from spplus.errors import SetupError
+from spplus.storage.parts import set_attributes
+
+# By package, since a library's modules differ from one of its releases to the next.
+_NEEDED = {
+    "spplus.bridge": "MgcvSolution",
+    "spplus.families": """Binomial QuasiBinomial Gaussian Gamma InverseGaussian Poisson QuasiPoisson
+        NegativeBinomial EstimableNegativeBinomial Observations Power Log Logit Probit Cauchit
+        ComplementaryLogLog""",
+    "spplus.fitting": """Criterion Summaries Estimate Rule ImplicitFit Likelihood Objective Trial
+        Penalty PenaltyCoordinates PenaltySet Cholesky Mode Setup Decomposition SpectralFit Spectrum
+        TallMatrix _Block Taylor Uncertainty WorkingBasis""",
+    "spplus.formula": """OrthogonalPolynomials Design Predictors Factoring Polynomial Scaling Schema
+        Layout _Coding FactorLevels Recipe Formula SmoothSpec Traits Call Constant Name""",
+    "spplus.models": "Analysis Comparison Residualization",
+    "spplus.native": "ColumnPool ModelMatrix NativeSolution",
+    "spplus.request": "Request",
+    "spplus.results": "Fit Source SmoothBlock SmoothTest",
+    "spplus.smooths": """NullSpace Restricted CubicFunction BySeries Correlation AreaFunction
+        RadialFunction Interaction Reparameterised TensorFunction Smooth Rescaled
+        ThinPlateKernel""",
+    "spplus.storage": "StoredSolution",
+    "spplus.tiled": "Tile TiledMatrix",
+    "builtins": "slice range set frozenset bytearray",
+    "datetime": "date datetime timedelta timezone",
+    "decimal": "Decimal",
+    "numpy": "dtype ndarray _reconstruct _frombuffer scalar",
+    "pandas": """DataFrame Series BlockManager SingleBlockManager _unpickle_block Categorical
+        CategoricalDtype __pyx_unpickle_NDArrayBacked _new_Index _new_DatetimeIndex _new_PeriodIndex
+        _new_IntervalIndex _new_TimedeltaIndex
+        Index RangeIndex MultiIndex CategoricalIndex DatetimeIndex PeriodIndex
+        TimedeltaIndex IntervalIndex DatetimeArray PeriodArray TimedeltaArray IntervalArray
+        DatetimeTZDtype PeriodDtype IntervalDtype StringDtype StringArray ArrowStringArray
+        ArrowDtype ArrowExtensionArray IntegerArray FloatingArray Int32Dtype Int64Dtype Float64Dtype
+        NA _unpickle_timestamp Second Minute Hour Day BusinessDay Week MonthBegin MonthEnd
+        QuarterBegin QuarterEnd YearBegin YearEnd""",
+    "pyarrow": "_restore_array py_buffer type_for_alias",
+    "pytz": "_UTC _p",
+    "zoneinfo": "ZoneInfo",
+    "scipy.sparse": "csr_array csr_matrix",
+    "geopandas": "GeoSeries GeometryArray",
+    "pyproj": "CRS",
+}
+
+
+class Unforeseen(Exception):
+    """The pickle names something that no result needs."""
+
+
+def read_pickle(content: bytes) -> Any:
+    return _Reader(io.BytesIO(content)).load()
+
+
+# The reader that is written in Python, because only its steps can be checked one by one.
+class _Reader(pickle._Unpickler):
+    stack: list[Any]
+    dispatch: ClassVar[dict[int, Callable[[Any], None]]] = dict(pickle._Unpickler.dispatch)
+
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == ("builtins", "getattr"):
+            return _zone_reader
+        module = home_of(module)
+        package = next((p for p in _NEEDED if f"{module}.".startswith(f"{p}.")), None)
+        if package is None or name not in _NEEDED[package].split():
+            raise Unforeseen(
+                f"is a pickle that names {f'{module}.{name}':.80}, which load() does not accept. "
+                "If you trust the file, open it with pickle.load(), and save() the result."
+            )
+        try:
+            __import__(package)
+        except ImportError:
+            raise SetupError(f"This pickle needs the package {package}. Install it.") from None
+        found = super().find_class(module, name)
+        return partial(_CHECKED[name], found) if name in _CHECKED else found
+
+    def load_build(self) -> None:
+        state = self.stack.pop()
+        instance = self.stack[-1]
+        if isinstance(instance, type | partial) or not hasattr(instance, "__setstate__"):
+            _require(not isinstance(instance, type | partial) and hasattr(instance, "__dict__"))
+            _require(type(instance).__module__ != "builtins")
+            set_attributes(instance, state)
+        elif type(instance).__module__.startswith("spplus."):
+            set_attributes(instance, state)
+        else:
+            _check_state(instance, state)
+            instance.__setstate__(state)
+        if isinstance(instance, pd.Categorical):
+            pd.Categorical.from_codes(instance.codes, dtype=instance.dtype)
+        elif hasattr(instance, "check_format"):
+            instance.check_format()
+
+    def load_bytearray8(self) -> None:
+        """Python's own makes room for as many bytes as are claimed, before it reads any."""
+        read = vars(self)["read"]
+        self.stack.append(bytearray(read(int.from_bytes(read(8), "little"))))
+
+    dispatch[pickle.BUILD[0]] = load_build
+    dispatch[pickle.BYTEARRAY8[0]] = load_bytearray8
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise ValueError("its parts do not fit together")
+
+
+def _check_state(instance: Any, state: Any) -> None:
+    if isinstance(instance, np.dtype):
+        _require(instance.kind != "V" and state[2:5] == (None,) * 3)
+        _require(state[5] in (-1, instance.itemsize) and state[7] == instance.flags)
+    elif isinstance(instance, np.ndarray):
+        _, shape, dtype, _, values = state
+        _require(len(values) == math.prod(shape) * (1 if dtype.hasobject else dtype.itemsize))
+
+
+def _zone_reader(owner: Any, name: str) -> Any:
+    _require(getattr(owner, "__name__", "") == "ZoneInfo" and name == "_unpickle")
+    return lambda key, _: owner(key)
+
+
+def _manager(make: Any, blocks: Any, axes: list[pd.Index], *_: Any) -> Any:
+    positions = [position for block in blocks for position in block.mgr_locs.as_array]
+    _require(sorted(positions) == list(range(len(axes[0]))))
+    return make(blocks, axes)
+
+
+def _arrow_array(make: Any, data: Any) -> Any:
+    array = make(data)
+    array.validate(full=True)
+    return array
+
+
+def _bytes(make: Any, content: Any = b"") -> Any:
+    _require(isinstance(content, bytes))
+    return make(content)
+
+
+_CHECKED: dict[str, Callable[..., Any]] = {
+    "ndarray": lambda *_: _require(False),  # it is only ever an argument of the next
+    "_reconstruct": lambda *_: np.empty(0, np.int8),
+    "bytearray": _bytes,
+    "BlockManager": _manager,
+    "_restore_array": _arrow_array,
+}

@@ -1,0 +1,171 @@
+"""A `Solution` that only holds its numbers, so that a file depends on neither engine's workings."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from spplus.arrays import FloatArray
+from spplus.bridge.solution import MgcvSolution
+from spplus.errors import InputError
+from spplus.formula.design import Predictors
+from spplus.formula.recipe import area_variables
+from spplus.formula.syntax import Name
+from spplus.listening import unheard
+from spplus.messages import named
+from spplus.native.columns import columns_at
+from spplus.native.solution import NativeSolution
+from spplus.request.request import Request
+from spplus.results.fit import ResidualType
+from spplus.results.prediction import n_parametric
+from spplus.results.rows import Source
+from spplus.results.solution import SmoothBlock, SmoothTest, Solution
+from spplus.smooths import Smooth, build_smooths
+
+_COVARIANCES = ("bayes", "frequentist", "unconditional", "sandwich")
+_SAME_COLUMN = 1e-6  # of its size: how nearly our basis must give each of mgcv's columns
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSolution:
+    names: tuple[str, ...]
+    smooths: tuple[SmoothBlock, ...]
+    coefficients: FloatArray
+    edf: FloatArray
+    total_edf: float
+    sp: Mapping[str, float]
+    criterion: str
+    score: float
+    scale: float
+    scale_estimated: bool
+    family_parameters: Mapping[str, float]
+    converged: bool
+    deviance: float
+    null_deviance: float
+    r_squared: float
+    df_resid: float
+    log_likelihood: float
+    log_likelihood_df: float
+    response: FloatArray
+    prior_weights: FloatArray
+    working_weights: FloatArray
+    linear_predictor: FloatArray
+    fitted: FloatArray
+    covariate_solutions: Mapping[str, Solution]
+    response_solution: Solution | None
+    covariances: Mapping[str, FloatArray]
+    all_residuals: Mapping[str, FloatArray]
+    tests: tuple[SmoothTest, ...]
+    bases: tuple[Smooth, ...]  # with no rows and no penalties
+    mixing: FloatArray  # the model matrix, as `columns_at` takes it
+
+    def covariance(self, kind: str) -> FloatArray:
+        return self.covariances[kind]
+
+    def leading_variances(self, count: int) -> FloatArray:
+        return np.diag(self.covariances["bayes"])[:count]
+
+    def residuals(self, kind: str) -> FloatArray:
+        return self.all_residuals[kind]
+
+    def smooth_tests(self) -> tuple[SmoothTest, ...]:
+        return self.tests
+
+    def model_matrix(self, predictors: Predictors) -> FloatArray:
+        return columns_at(predictors, self.bases, self.mixing)
+
+    def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> FloatArray:
+        return columns_at(predictors, self.bases, self.mixing[:, block.columns])
+
+
+def stand_in(value: Any, request: Request) -> Any:
+    """What a file keeps in place of a solution, and of the user's whole table."""
+    smooths: Sequence[Smooth]
+    if isinstance(value, Source):
+        return Source()
+    if isinstance(value, NativeSolution):
+        smooths, mixing = value.columns.pool.on_predictors(value.columns.mixing)
+    elif isinstance(value, MgcvSolution):
+        smooths, mixing = _in_our_bases(value, request)
+    else:
+        return value
+    computed: dict[str, Any] = {
+        "covariances": {kind: value.covariance(kind) for kind in _COVARIANCES},
+        "all_residuals": {kind: value.residuals(kind) for kind in get_args(ResidualType)},
+        "tests": value.smooth_tests(),
+        "bases": tuple(map(_bare, smooths)),
+        "mixing": mixing,
+    }
+    names = (field.name for field in fields(StoredSolution) if field.name not in computed)
+    return StoredSolution(**{name: getattr(value, name) for name in names}, **computed)
+
+
+def _bare(smooth: Smooth) -> Smooth:
+    no_rows = np.empty((0, smooth.columns.shape[1]))
+    return replace(smooth, columns=no_rows, penalties=(), before_nesting=None)
+
+
+def _in_our_bases(solution: MgcvSolution, request: Request) -> tuple[Sequence[Smooth], FloatArray]:
+    """mgcv's columns span the same functions as ours, so least squares finds the combinations."""
+    design = request.design
+    with unheard():
+        smooths = build_smooths(
+            design.formula.smooths, design.predictors, knots=request.knots, select=False
+        )
+        rows = design.evaluate(_probes(request, smooths))
+        theirs = solution.model_matrix(rows)
+    slopes = rows.parametric[:, int(design.formula.intercept) :]
+    parts = [np.ones((len(theirs), 1)), slopes, *(s.matrix(rows.variables) for s in smooths)]
+    ours, part = np.hstack(parts), np.repeat(range(len(parts)), [p.shape[1] for p in parts])
+    mixing = np.zeros((len(part), theirs.shape[1]))
+
+    def express(columns: slice, *choices: list[int]) -> bool:
+        """By the first choice of parts that serves, since new rows need only those parts' data."""
+        for chosen in choices:
+            used, target = np.isin(part, chosen), theirs[:, columns]
+            weights, rank = _least_squares(ours[:, used], target)
+            left = np.linalg.norm(target - ours[:, used] @ weights, axis=0)
+            if np.all(left <= _SAME_COLUMN * np.linalg.norm(target, axis=0)):
+                mixing[used, columns] = weights
+                return len(chosen) > 1 or rank == len(weights)
+        return False
+
+    spatial = [2 + i for i, smooth in enumerate(smooths) if smooth.spec is request.spatial]
+    parametric = range(n_parametric(solution))
+    found = {
+        solution.names[j]: express(slice(j, j + 1), [0], [0, 1], [0, *spatial], [0, 1, *spatial])
+        for j in parametric
+    }
+    for block in solution.smooths:
+        own = 2 + [(s.spec, s.label) for s in smooths].index((block.spec, block.label))
+        found[block.label] = express(block.columns, [own], [0, 1, own])
+    if lost := [name for name, is_found in found.items() if not is_found]:
+        raise InputError(
+            f"This fit cannot be saved for use with no R, because the data do not tie mgcv's "
+            f"columns for {named(lost)} to ours. Fit it with the native engine, or use pickle."
+        )
+    return smooths, mixing
+
+
+def _least_squares(X: FloatArray, Y: FloatArray) -> tuple[FloatArray, int]:
+    sizes = np.maximum(np.linalg.norm(X, axis=0), np.finfo(float).tiny)
+    weights, _, rank, _ = np.linalg.lstsq(X / sizes, Y, rcond=1e-11)
+    return weights / sizes[:, np.newaxis], int(rank)
+
+
+def _probes(request: Request, smooths: Sequence[Smooth]) -> pd.DataFrame:
+    """The data's values in new combinations too, and every area, with data or without."""
+    table, random = request.design.predictors.table, np.random.default_rng(0)
+    count = 200 + 4 * sum(smooth.columns.shape[1] for smooth in smooths)
+    probes = {}
+    for name, column in table.items():
+        # Each value before any repeats, so that a rare level is among them.
+        values = column.drop_duplicates().sample(frac=1, random_state=random)
+        probes[name] = values.iloc[random.permutation(count) % len(values)].array
+    for smooth in smooths:
+        for label, node in area_variables([smooth.spec]).items():
+            if isinstance(node, Name):
+                probes[node.name] = pd.Categorical(np.resize(smooth.levels[label] or (), count))
+    return pd.concat([table.iloc[:count], pd.DataFrame(probes)], ignore_index=True)
