@@ -17,7 +17,7 @@ SP, COVARIATE_SP = 0.05, 0.4
 
 def smoother(sites, penalty):
     """The influence matrix of a thin plate spline, from Duchon's linear system."""
-    r = spatial.distance_matrix(sites, sites)
+    r = spatial.distance.cdist(sites, sites)
     E, T = special.xlogy(r**2, r), np.column_stack([np.ones(len(sites)), sites])
     system = np.block([[E + penalty * np.eye(len(sites)), T], [T.T, np.zeros((3, 3))]])
     return np.hstack([E, T]) @ np.linalg.inv(system)[:, : len(sites)]

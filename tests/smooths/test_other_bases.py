@@ -7,7 +7,9 @@ import pytest
 from basis_comparison import assert_equal_to_mgcv, build, scattered
 from numpy.testing import assert_array_equal
 
+from spplus.bridge import session
 from spplus.errors import BasisWarning
+from spplus.mgcv_versions import NEW_RULE, OLD_RULE, nesting_rule
 
 pytestmark = pytest.mark.filterwarnings("error::spplus.errors.SpplusWarning")
 
@@ -174,13 +176,21 @@ def test_selection_penalties(r, terms):
         's(x) + s(x, y, bs="ts", k=12)',
         "s(x, fx=TRUE, k=5) + s(x, y, fx=TRUE, k=12)",
         's(x, bs="cr", k=5) + s(y, bs="cr", k=5) + te(x, y)',
-        's(x, bs="cr", k=5, fx=TRUE) + te(x, y)',
         "te(x, y, k=4) + te(x, t, k=4)",
         "s(t, k=5) + te(x, y, t, d=c(2, 1), k=c(10, 4))",
     ],
 )
 def test_nested_smooths(r, terms):
     assert_equal_to_mgcv(r, terms, scattered(200))
+
+
+@pytest.mark.r
+def test_an_unpenalised_main_effect_ties_columns_under_the_old_rule_alone(r):
+    terms = 's(x, bs="cr", k=5, fx=TRUE) + te(x, y)'
+    with pytest.warns(BasisWarning, match="rounding decides"):
+        build(terms, scattered(200), rule=OLD_RULE)
+    if nesting_rule(session.mgcv_version()) == NEW_RULE:
+        assert_equal_to_mgcv(r, terms, scattered(200))
 
 
 def test_nesting_that_rounding_decides_is_pointed_out():
