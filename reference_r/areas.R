@@ -20,9 +20,10 @@ drop_unlinked_areas <- function(problem) {
 # A margin's `xt` without those areas, which also leave the problem's knots.
 linked_xt <- function(margin, problem) {
   xt <- margin$xt
-  if (!inherits(margin, "mrf.smooth.spec") || is.null(xt$nb) || !is.null(xt$penalty)) return(xt)
-  areas <- names(xt$nb)
-  nb <- lapply(xt$nb, function(near) if (is.numeric(near)) areas[near] else as.character(near))
+  if (!inherits(margin, "mrf.smooth.spec") || !is.null(xt$penalty)) return(xt)
+  nb <- if (is.null(xt$nb)) touching(xt$polys) else xt$nb
+  areas <- names(nb)
+  nb <- lapply(nb, function(near) if (is.numeric(near)) areas[near] else as.character(near))
   linked <- unique(as.character(problem$frame[[margin$term]]))
   while (length(more <- setdiff(unlist(nb[linked]), linked)) > 0) linked <- c(linked, more)
   if (all(areas %in% linked)) return(xt)
@@ -30,7 +31,15 @@ linked_xt <- function(margin, problem) {
   problem$knots[[margin$term]] <- factor(kept, kept)
   problem$reader$areas[[margin$term]] <- kept
   xt$nb <- lapply(nb[kept], match, kept)
+  xt$polys <- xt$polys[kept]
   xt
+}
+
+# The areas with which each shares a vertex.
+touching <- function(polys) {
+  corners <- lapply(polys, function(p) unique(paste(p[, 1], p[, 2])[!is.na(p[, 1])]))
+  owners <- split(rep(names(polys), lengths(corners)), unlist(corners))
+  Map(function(own, area) setdiff(unlist(owners[own]), area), corners, names(polys))
 }
 
 replaced <- function(node, old, new) {

@@ -44,7 +44,8 @@ variable_reader <- function(frame, parametric, areas, data) {
   )
 }
 
-read_variables <- function(reader, labels, newdata) {
+# The factors named in `random` get NA for a new level.
+read_variables <- function(reader, labels, newdata, random = character()) {
   newdata <- with_factors(newdata, reader$areas)
   frame <- newdata[0]
   for (label in labels) {
@@ -53,7 +54,9 @@ read_variables <- function(reader, labels, newdata) {
     if (!is.null(trained)) {
       known <- union(levels(trained), reader$areas[[label]])
       new <- setdiff(as.character(values), c(known, NA))
-      if (length(new) > 0) stop(label, " has levels that the fit did not: ", toString(new))
+      if (length(new) > 0 && !label %in% random) {
+        stop(label, " has levels that the fit did not: ", toString(new))
+      }
       values <- factor(values, known, ordered = is.ordered(trained))
       attr(values, "contrasts") <- attr(trained, "contrasts")
     }

@@ -44,7 +44,17 @@ parametric_columns <- function(fit, newdata) {
 
 smooth_basis <- function(smooth, fit, newdata) {
   variables <- c(smooth$term, setdiff(smooth$by, "NA"))
-  PredictMat(smooth, read_variables(fit$reader, variables, newdata))
+  margins <- if (is.null(smooth$margin)) list(smooth) else smooth$margin
+  random <- Filter(function(margin) inherits(margin, c("random.effect", "fs.interaction")), margins)
+  random <- unlist(lapply(random, `[[`, "term"))
+  frame <- read_variables(fit$reader, variables, newdata, random)
+  # A new level of a random effect has an effect of 0.
+  known <- rep(TRUE, nrow(frame))
+  for (label in names(Filter(is.factor, frame[random]))) {
+    known <- known & !is.na(frame[[label]])
+    frame[[label]][is.na(frame[[label]])] <- levels(frame[[label]])[1]
+  }
+  PredictMat(smooth, frame) * known
 }
 
 # One smooth's columns of the model matrix. Only RSR's need more than the smooth's own variables.

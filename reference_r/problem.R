@@ -1,6 +1,7 @@
 # A spatial model taken apart, and the one place where gam is called.
 
 #' formula, data, family, method, sp, scale, gamma, select, knots, control: as for `gam`.
+#' drop_unused_levels: gam's drop.unused.levels.
 #' weights, offset: a vector, or a column's name.
 #' spatial: the spatial smooth's label or position. By default, the one smooth of several variables
 #'   or of areas, or else the only smooth.
@@ -14,11 +15,13 @@
 spatial_problem <- function(formula, data, family = gaussian(), method = "GCV.Cp", weights = NULL,
                             offset = NULL, sp = NULL, scale = 0, gamma = 1, select = FALSE,
                             knots = NULL, control = list(), spatial = NULL, covariates = NULL,
-                            weighted = TRUE, covariate_sp = list(), planar_edf = 0.01) {
+                            weighted = TRUE, covariate_sp = list(), planar_edf = 0.01,
+                            drop_unused_levels = TRUE) {
   problem <- list2env(list(
     formula = formula, family = family, method = method, sp = sp, scale = scale, gamma = gamma,
     select = select, control = control, weighted = weighted, covariate_sp = covariate_sp,
-    planar_edf = planar_edf, parts = interpret.gam(formula), smooths = smooth_calls(formula)
+    planar_edf = planar_edf, drop_unused_levels = drop_unused_levels,
+    parts = interpret.gam(formula), smooths = smooth_calls(formula)
   ))
   add_data(problem, as.data.frame(data, optional = TRUE), weights, offset, knots)
   drop_unlinked_areas(problem)
@@ -39,8 +42,9 @@ add_data <- function(problem, data, weights, offset, knots) {
   problem$knots <- modifyList(as.list(knots), lapply(areas, function(names) factor(names, names)))
   frame <- do.call(model.frame, list(
     problem$parts$fake.formula, problem$data, weights = per_row(weights, 1),
-    offset = per_row(offset, 0), na.action = na.omit, drop.unused.levels = TRUE
+    offset = per_row(offset, 0), na.action = na.omit, drop.unused.levels = problem$drop_unused_levels
   ))
+  frame[] <- lapply(frame, function(values) if (is.character(values)) factor(values) else values)
   if (nrow(frame) == 0) stop("no row is complete")
   complete <- setdiff(seq_len(nrow(data)), na.action(frame))
   problem$position <- match(seq_len(nrow(data)), complete)
@@ -59,7 +63,10 @@ find_spatial <- function(specs, choice) {
   labels <- vapply(specs, function(spec) {
     if (spec$by == "NA") spec$label else paste0(spec$label, ":", spec$by)
   }, "")
-  spans_space <- function(spec) length(spec$term) > 1 || inherits(spec, "mrf.smooth.spec")
+  spans_space <- function(spec) {
+    is_random <- inherits(spec, c("re.smooth.spec", "fs.smooth.spec"))
+    (length(spec$term) > 1 && !is_random) || inherits(spec, "mrf.smooth.spec")
+  }
   found <- if (is.numeric(choice)) {
     intersect(choice, seq_along(specs))
   } else if (is.character(choice)) {
@@ -113,7 +120,8 @@ formula_of <- function(problem, response, terms) {
 
 # gam's model matrix and penalties. `derived` holds new variables, over the complete rows.
 set_up <- function(problem, formula, derived = list(), family = problem$family, sp = NULL,
-                   weights = problem$weights, offset = problem$frame[["(offset)"]]) {
+                   weights = problem$weights, offset = problem$frame[["(offset)"]],
+                   fitter = gam, more = list(fit = FALSE)) {
   # Every regression sees all rows, as gam would, and the gaps drop the same ones from each.
   data <- problem$data
   derived <- c(derived, list(.weights = weights, .offset = offset))
@@ -122,21 +130,23 @@ set_up <- function(problem, formula, derived = list(), family = problem$family, 
     data[[name]] <- values[problem$position, , drop = !is.matrix(derived[[name]])]
   }
   arguments <- list(
-    formula = formula, family = family, data = data, knots = problem$knots, sp = sp,
-    select = problem$select, control = problem$control
+    formula = formula, family = own_copy(family), data = data, knots = problem$knots, sp = sp,
+    select = problem$select, control = problem$control, drop = problem$drop_unused_levels
   )
   call <- quote(gam(
     formula, family, data, weights = .weights, offset = .offset, knots = knots, sp = sp,
-    select = select, control = control, na.action = na.omit, fit = FALSE
+    select = select, control = control, na.action = na.omit, drop.unused.levels = drop
   ))
-  eval(call, c(arguments, gam = gam), environment(formula))
+  eval(as.call(c(as.list(call), more)), c(arguments, gam = fitter), environment(formula))
+}
+
+# An extended family keeps theta in an environment, which a fit changes.
+own_copy <- function(family) {
+  if (inherits(family, "extended.family")) unserialize(serialize(family, NULL)) else family
 }
 
 estimate <- function(problem, setup, scale = problem$scale) {
-  # nb() keeps theta in an environment, so each fit needs a copy of its own.
-  if (inherits(setup$family, "extended.family")) {
-    setup$family <- unserialize(serialize(setup$family, NULL))
-  }
+  setup$family <- own_copy(setup$family)
   fit <- gam(
     G = setup, method = problem$method, scale = scale, gamma = problem$gamma,
     control = problem$control

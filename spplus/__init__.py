@@ -7,7 +7,7 @@ from spplus import earlier_pickles, model_table
 
 # The public names by module, which is imported on first use so that start-up stays quick.
 _EXPORTS = {
-    "models.api": tuple(filter(None, (model.function for model in model_table.MODELS.values()))),
+    "models.api": ("bam", *filter(None, (model.function for model in model_table.MODELS.values()))),
     "models.comparison": ("compare", "Comparison"),
     "models.residualization": ("residualize", "Residualization"),
     "results.fit": ("Fit",),
@@ -25,7 +25,7 @@ _EXPORTS = {
         "SpplusError", "InputError", "FormulaError", "SetupError", "FitError", "SpplusWarning",
         "BasisWarning", "ConfoundingWarning", "ConvergenceWarning", "DroppedRowsWarning",
         "ExtrapolationWarning", "LocalMinimumWarning", "MgcvVersionWarning", "RWarning",
-        "TiedEigenvaluesWarning",
+        "TiedEigenvaluesWarning", "AliasingWarning",
     ),
     "storage": ("load",),
 }  # fmt: skip
@@ -50,6 +50,7 @@ if TYPE_CHECKING:  # the same names with their types, and no `__getattr__` to ex
     from spplus.diagnostics import confounding_test as confounding_test
     from spplus.diagnostics import k_check as k_check
     from spplus.diagnostics import morans_i as morans_i
+    from spplus.errors import AliasingWarning as AliasingWarning
     from spplus.errors import BasisWarning as BasisWarning
     from spplus.errors import ConfoundingWarning as ConfoundingWarning
     from spplus.errors import ConvergenceWarning as ConvergenceWarning

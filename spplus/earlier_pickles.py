@@ -48,12 +48,14 @@ def _upgrade(instance: Any, state: dict[str, Any]) -> None:
     match type(instance).__name__:
         case "Request":
             state.setdefault("mgcv_version", "1.8")  # whose rule for nesting was the only one
+        case "Objective" if "control" not in state:
+            state["control"] = import_module("spplus.fitting.control").Control()
         case "Criterion" | "ImplicitFit" if "estimates_theta" in state:
             state["n_extra"] = int(state.pop("estimates_theta"))
         case "NativeSolution" | "MgcvSolution" if "theta" in state:
             theta = state.pop("theta")
             state["family_parameters"] = {} if theta is None else {"theta": theta}
-        case "SmoothSpec" if "traits" not in state:
+        case "SmoothSpec":  # which takes today's traits for its bases
             with_traits = import_module("spplus.formula.smooth_specs").with_traits
             traits_of = import_module("spplus.smooths.catalogue").traits_of
             state["traits"] = with_traits(instance, traits_of).traits

@@ -53,6 +53,10 @@ class TiedEigenvaluesWarning(BasisWarning):
     """Rounding cannot tell some eigenvalues apart, so mgcv's basis may be another."""
 
 
+class AliasingWarning(SpplusWarning):
+    """Some terms are collinear, so their own coefficients and tests mean nothing."""
+
+
 class MgcvVersionWarning(SpplusWarning):
     """The model depends on the release of mgcv that is followed, and the call names none."""
 

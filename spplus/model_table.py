@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from spplus.errors import InputError
 
-ModelName = Literal["null", "spatial", "gam", "rsr", "gsem", "spatial_plus", "augmented"]
+ModelName = Literal["null", "spatial", "gam", "bam", "rsr", "gsem", "spatial_plus", "augmented"]
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,8 @@ FIRST_STAGE = Model("first_stage", "Regression on location")
 
 def model_named(name: Any) -> Model:
     """By its name, or by its function's."""
+    if isinstance(name, str) and name == "bam":
+        return MODELS["spatial"]
     for model in MODELS.values():
         if isinstance(name, str) and name in (model.name, model.function):
             return model

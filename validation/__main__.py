@@ -15,6 +15,7 @@ from spplus.errors import SetupError, SpplusError
 from validation import recorded, store, summary
 from validation.case import Case
 from validation.catalogue import CASES
+from validation.help_pages import migrations, pages
 from validation.store import AGREES, FAILED, Outcome
 from validation.sweep import random_case
 
@@ -63,6 +64,20 @@ def show(
     for key, found in case.check().items():
         if model in (None, key):
             print(f"\n== {key} ==\n{found}")
+
+
+@app.command()
+def help_pages(
+    pattern: Annotated[str, typer.Argument(help="Such as 'smooth.*'.")] = "*", jobs: Jobs = -1
+) -> None:
+    """Run the examples of mgcv's help pages in R, and migrate every fit."""
+    verdicts: Counter[str] = Counter()
+    for name, verdict, detail in migrations(fnmatch.filter(pages(), pattern), jobs):
+        verdicts[verdict] += 1
+        if verdict != AGREES:
+            print(f"{name}: {verdict}. {detail}", flush=True)
+    print(f"{verdicts.total()} fits:", ", ".join(f"{n} {v}" for v, n in verdicts.most_common()))
+    _exit(bool(verdicts) and not (verdicts[UNEXPLAINED] or verdicts[FAILED]))
 
 
 @app.command()

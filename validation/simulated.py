@@ -25,6 +25,14 @@ RESPONSES: dict[str, Draw] = {
     "binary": lambda rng, eta: rng.binomial(1, special.expit(0.8 * eta)),
     "successes": lambda rng, eta: rng.binomial(_TRIALS, 0.3 + 0.2 * np.tanh(eta / 2)),
 }
+# These have a stream of their own, so that the other columns of a seed do not depend on them.
+_MORE_RESPONSES: dict[str, Draw] = {
+    "amount": lambda rng, eta: rng.gamma(
+        1.5 * rng.poisson(np.exp(0.3 + 0.4 * eta)), np.exp(eta / 4)
+    ),
+    "wild": lambda rng, eta: eta + 0.4 * rng.standard_t(5, len(eta)),
+    "share": lambda rng, eta: rng.beta(6 + 4 * np.tanh(eta / 2), 6 - 4 * np.tanh(eta / 2)),
+}
 _TWO_COLUMNS = "cbind(successes, trials - successes)"
 
 # The response that suits each family, under a short name.
@@ -56,6 +64,17 @@ OTHER_LINKS = {
 }
 
 
+MORE_FAMILIES = {
+    "tw": ("tw", "amount"),
+    "tw-sqrt": ("tw(link=sqrt)", "amount"),
+    "tweedie": ("Tweedie(p=1.4, link=log)", "amount"),
+    "scat": ("scat", "wild"),
+    "scat-log": ("scat(link=log)", "positive"),
+    "betar": ("betar", "share"),
+    "betar-probit": ("betar(link=probit)", "share"),
+}
+
+
 def simulate_table(
     rng: np.random.Generator, n: int, dimension: int = 2, signal: float = 1.0
 ) -> pd.DataFrame:
@@ -68,6 +87,7 @@ def simulate_table(
     a, b = 0.6 * shared + rng.normal(0, 0.6, n), 0.3 * own + rng.normal(size=n)
     smooth = 0.6 * own - 0.5 * shared + 0.4 * np.sin(2 * np.pi * season)
     eta = 0.5 * a - 0.2 * b + 0.2 * (level - 1) + signal * (smooth + rng.normal(0, 0.3, 8)[block])
+    (apart,) = rng.spawn(1)
     return pd.DataFrame(
         {
             **dict(zip(COORDINATES, sites.T, strict=True)),
@@ -78,6 +98,7 @@ def simulate_table(
             "shift": rng.normal(0, 0.1, n),
             "trials": _TRIALS,
             **{name: draw(rng, eta) for name, draw in RESPONSES.items()},
+            **{name: draw(apart, eta) for name, draw in _MORE_RESPONSES.items()},
         }
     )
 

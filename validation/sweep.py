@@ -13,6 +13,7 @@ from validation.simulated import (
     divide_into_areas,
     simulate_table,
 )
+from validation.variations import VARIATIONS
 
 _SHARE_OF_LARGE, _LARGE_ROWS = 0.2, (300, 5000)
 _SIGNALS = (0.0, 0.1, 0.3, 1.0, 1.0, 2.0)
@@ -28,7 +29,7 @@ _ADJUSTERS = (
 
 
 def random_case(seed: int) -> Case:
-    """A plain problem, with each hardship added at its own rate."""
+    """A plain problem, with each hardship and variation added at its own rate."""
     rng = np.random.default_rng([seed, 1])
     is_large = rng.uniform() < _SHARE_OF_LARGE
     rows = round(np.exp(rng.uniform(*np.log(_LARGE_ROWS)))) if is_large else None
@@ -36,6 +37,9 @@ def random_case(seed: int) -> Case:
     for hardship, chance in HARDSHIPS:
         if rng.uniform() < chance:
             hardship(problem, rng)
+    for variation, chance in VARIATIONS:
+        if rng.uniform() < chance:
+            variation(problem, rng)
     return _as_case(seed, problem)
 
 

@@ -5,7 +5,7 @@ One is left out of a comparison only if it differs, and the data show why it mus
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import cache, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from spplus.agreement import ties
 from spplus.agreement.answers import Answer
 from spplus.agreement.differences import Row
 from spplus.agreement.tolerances import ESTIMATED, NOT_COMPARED
+from spplus.native.solution import NativeSolution
 from spplus.request.request import Request
 from spplus.results.solution import Solution
 
@@ -29,6 +30,15 @@ _MIRRORED = (
     "The sites of {} are symmetric, so rounding decides its single coefficients and part of its "
     "test statistic. They are not compared."
 )
+_AXES = (
+    "Rounding picks the axes of the linear part of {} in mgcv, and with them its single "
+    "coefficients and the order of its sp. They are not compared."
+)
+_ALIASED = (
+    "Collinear terms can share their effect in any way, and rounding picks mgcv's. So their own "
+    "coefficients, edf and tests are not compared, nor what that choice adds to AIC and REML."
+)
+_OF_TERM = ("coefficients", "standard errors", "p-values", "edf", "reference df", "smooth p-values")
 _TIED_TEST = "The test of {} cuts between two equal variances, so it is not compared."
 _REMOVED = "{} has shrunk to nothing, so its test is 0/0 and is not compared."
 _VANISHED = "Ref.df of {} counts directions that have shrunk to nothing, so it is not compared."
@@ -39,10 +49,12 @@ class Waiver(NamedTuple):
     quantities: tuple[str, ...]
     label: str  # of a smooth, and so the start of its sp's labels
     reason: str  # with a place for the label
+    is_exact: bool = False  # so that it covers no longer label
 
     def covers(self, row: Row) -> bool:
         is_named = row.stage == self.stage and row.quantity in self.quantities
         is_own = not row.term or row.term.startswith(self.label)
+        is_own &= not self.is_exact or row.term in ("", self.label)
         return is_named and is_own and row.unit != "unmatched"
 
 
@@ -76,6 +88,8 @@ def find_waivers(
     failed = {(row.stage, row.quantity, row.term): row for row in rows if not row.agrees}
     has_ties = cache(partial(ties.has_ties, request))
     for stage, solution in stages.items():
+        if any(key[0] == stage for key in failed):
+            yield from _of_aliased(stage, cast(NativeSolution, solution))
         for block, test in zip(solution.smooths, solution.smooth_tests(), strict=True):
             label = block.label
             test_differs = any((stage, quantity, label) in failed for quantity in _OF_TEST)
@@ -83,7 +97,9 @@ def find_waivers(
                 yield Waiver(stage, _OF_TEST, label, _REMOVED)
                 test_differs = False
             if test_differs or any((stage, name, label) in failed for name in _BY_COLUMN[:2]):
-                if has_ties(block.spec):
+                if block.has_arbitrary_axes and (stage, "fitted values", "") not in failed:
+                    yield Waiver(stage, (*_BY_COLUMN, "sp"), label, _AXES)
+                elif has_ties(block.spec):
                     corrected = ("AIC",) if solution.criterion in ("REML", "ML") else ()
                     yield Waiver(stage, (*_BY_COLUMN, "sp", *corrected), label, _ROTATED)
                 elif ties.has_mirrored_sites(request, block.spec):
@@ -94,3 +110,14 @@ def find_waivers(
             is_rank = rank is not None and rank.native % 1 == rank.mgcv % 1 == 0
             if is_rank and ties.has_vanished(solution, block):
                 yield Waiver(stage, ("reference df",), label, _VANISHED)
+
+
+def _of_aliased(stage: str, solution: NativeSolution) -> Iterator[Waiver]:
+    setup = solution.estimate.setup
+    if (aliasing := setup.basis.aliasing) is None:
+        return
+    whole = ["AIC"] * (solution.criterion in ("REML", "ML"))
+    # REML's determinant leaves one direction out, and only a single coefficient is a sure choice.
+    whole += ["score"] * (solution.criterion == "REML" and not aliasing.are_single.all())
+    for term in solution.columns.terms_of(aliasing.involved(setup.root).tolist()):
+        yield Waiver(stage, (*_OF_TERM, *_BY_COLUMN, *whole), term, _ALIASED, is_exact=True)

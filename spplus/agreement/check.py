@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any, Unpack
 
 from spplus.agreement.answers import MODEL, answer_of, as_answer, some_rows, stages_of
+from spplus.agreement.bam import with_bam_run
 from spplus.agreement.explain import explained
 from spplus.agreement.judge import judge
 from spplus.agreement.pair import EnginePair
@@ -15,7 +16,7 @@ from spplus.bridge.names import numbered
 from spplus.errors import InputError
 from spplus.model_table import ModelName, model_named
 from spplus.models.analysis import analyse
-from spplus.request.arguments import with_keywords
+from spplus.request.arguments import with_bam_arguments, with_keywords
 from spplus.request.options import CrosscheckOptions
 from spplus.results.fit import Fit, internals
 
@@ -33,7 +34,7 @@ def crosscheck(
 
     Args:
         formula, data: As in `gam`.
-        model: "gam", or a key of `compare(...).fits`.
+        model: "gam", "bam", or a key of `compare(...).fits`.
         newdata: The rows on which to compare predictions. By default, some rows of `data`.
         options: Those of the model's own function.
 
@@ -48,12 +49,18 @@ def crosscheck(
     entry = model_named(model)
     if "engine" in options:
         raise InputError("crosscheck always runs both engines. Leave `engine` out.")
-    native = analyse(formula, data, needs_spatial=entry.needs_location, **options)
+    given: dict[str, Any] = with_bam_arguments(options) if model == "bam" else dict(options)
+    native = analyse(formula, data, needs_spatial=entry.needs_location, **given)
     new_rows = None if newdata is None else native.request.design.evaluate(newdata)
     if new_rows is not None and not new_rows.kept.any():
         raise InputError("`newdata` has no complete row, so there are no predictions to compare.")
-    found = explained(EnginePair.with_mgcv_at_hand(native.request, new_rows), entry.name)
-    versions = session.versions()
+    pair = EnginePair.with_mgcv_at_hand(native.request, new_rows)
+    found = judged_in_r(pair, entry.name)
+    return found if native.request.bam is None else with_bam_run(found, pair)
+
+
+def judged_in_r(pair: EnginePair, model: str) -> Agreement:
+    found, versions = explained(pair, model), session.versions()
     return replace(found, mgcv_version=versions["mgcv"], r_version=versions["R"])
 
 

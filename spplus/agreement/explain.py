@@ -21,6 +21,7 @@ from spplus.agreement.twins import twins
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import SpplusError
 from spplus.listening import unheard
+from spplus.native.solution import NativeSolution
 from spplus.results.fit import internals
 from spplus.results.solution import Solution
 
@@ -71,7 +72,7 @@ def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
                 f"loses part of the other penalties. With it {_SMALLER:g} times smaller, and the "
                 "others held at mgcv's values, the engines agree."
             )
-        if any(stage.rank < len(stage.names) for stage in mgcv.values()):
+        if any(stage.rank < _rank(native[name]) for name, stage in mgcv.items()):
             return UNEXPLAINED, (
                 "mgcv took the model for rank deficient and left out part of it, which spplus did "
                 "not. Covariates of very different sizes can cause that: rescale them, and check "
@@ -116,6 +117,10 @@ def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
             "REML has several minima less often than GCV."
         )
     return UNEXPLAINED, f"{same_model}, but the searches end at different values. {_REPORT}"
+
+
+def _rank(solution: Searched) -> int:
+    return len(solution.names) - cast(NativeSolution, solution).estimate.setup.basis.n_aliased
 
 
 def _agrees_at_mgcv_sp(pair: EnginePair, model: str, but: dict[str, dict[str, float]]) -> bool:

@@ -3,6 +3,7 @@
 import html
 import math
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,6 +22,7 @@ STEP_FAILURE = "step failure"
 SEPARATION = "separation"
 NESTED_SMOOTHS = "nested smooths"
 HUGE_COUNTS = "huge counts"
+ARBITRARY_AXES = "arbitrary axes"
 UNEXPLAINED = "unexplained"
 
 
@@ -30,7 +32,8 @@ class Agreement:
 
     `cause` is None where they agree, and otherwise says which kind of disagreement `explanation`
     describes, or is "unexplained". `mgcv_version` and `r_version` are those that ran the fit,
-    where that is known.
+    where that is known. For a model that asks for `bam`, the fit is judged against `gam`, and
+    `bam_distance` has the most standard errors by which bam's slopes and fitted values are off.
     """
 
     _rows: tuple[Row, ...]
@@ -39,6 +42,7 @@ class Agreement:
     explanation: str = ""
     mgcv_version: str | None = None
     r_version: str | None = None
+    bam_distance: Mapping[str, float] | None = None
 
     @property
     def agrees(self) -> bool:
@@ -70,6 +74,15 @@ class Agreement:
         if self.mgcv_version:
             met = f"This was mgcv {self.mgcv_version}, in R {self.r_version}."
             parts[-1] += "\n" + textwrap.fill(f"{met} {untested(self.mgcv_version)}", 100)
+        if self.bam_distance:
+            gaps = " and ".join(f"{gap:.2g} in {name}" for name, gap in self.bam_distance.items())
+            parts.append(
+                textwrap.fill(
+                    "spplus gives the exact fit, as gam() does. For the formula as it stands, "
+                    f"bam()'s approximation is off by at most these standard errors: {gaps}.",
+                    100,
+                )
+            )
         return "\n\n".join([*parts, textwrap.fill(self.explanation, 100)]).rstrip()
 
     __repr__ = __str__

@@ -12,10 +12,17 @@ import numpy as np
 from spplus.agreement import ties
 from spplus.agreement.answers import MODEL, WEIGHTS
 from spplus.agreement.pair import EnginePair, all_stages
-from spplus.agreement.result import HUGE_COUNTS, NESTED_SMOOTHS, SEPARATION, TIED_EIGENVALUES
+from spplus.agreement.result import (
+    ARBITRARY_AXES,
+    HUGE_COUNTS,
+    NESTED_SMOOTHS,
+    SEPARATION,
+    TIED_EIGENVALUES,
+)
 from spplus.arrays import FloatArray
 from spplus.bridge.solution import MgcvSolution
 from spplus.families.binomial import Binomial
+from spplus.formula.options import as_vector
 from spplus.formula.specification import SmoothSpec
 from spplus.formula.syntax import Name
 from spplus.native.engine import NativeEngine
@@ -41,6 +48,7 @@ class Twin(NamedTuple):
 def twins(pair: EnginePair, model: str) -> Iterator[Twin]:
     """Each is offered only where the data show its feature, and no longer has that feature."""
     yield from _nested_as_in_mgcv(pair)
+    yield from _with_no_axes_to_choose(pair)
     yield from _unseparated(pair, model)
     yield from _without_ties(pair)
     yield from _with_modest_counts(pair)
@@ -79,6 +87,33 @@ def _nested_as_in_mgcv(pair: EnginePair) -> Iterator[Twin]:
             "the same columns dropped",
             replace(pair, smooths=tuple(keeping(s.unconstrained, k) for s, k in both)),
         )
+
+
+def _with_no_axes_to_choose(pair: EnginePair) -> Iterator[Twin]:
+    options: dict[SmoothSpec, dict[str, object]] = {}
+    for smooth in cast(NativeEngine, pair.native.engine).smooths:
+        spec = smooth.spec
+        if smooth.has_arbitrary_axes and spec.takes_groups:  # leave only a constant unpenalised
+            options[spec] = {"xt": "ds", "m": (1.0, len(spec.variables) / 2 - 1), "sp": None}
+        elif smooth.has_arbitrary_axes:
+            codes = as_vector(spec.arguments["bs"])
+            options[spec] = {"bs": tuple("cr" if code == "cs" else code for code in codes)}
+    if options:
+        request = replace(_with_options(pair.request, options), sp=None, covariate_sp={})
+        reason = axes_reason(spec.label for spec in options)
+        yield Twin(
+            ARBITRARY_AXES,
+            reason,
+            "a basis that has no such axes",
+            EnginePair(request, pair.new_rows),
+        )
+
+
+def axes_reason(labels: Iterable[str]) -> str:
+    return (
+        f"The linear part of {', '.join(labels)} is penalised along axes that rounding picks in "
+        'mgcv, and a fixed rule picks here. bs="ts" has no such axes, nor has bs="fs" with m=1.'
+    )
 
 
 def _unseparated(pair: EnginePair, model: str) -> Iterator[Twin]:

@@ -51,7 +51,9 @@ def to_r(value: Any) -> Any:
         case Constant():
             return to_r(value.value)
         case Call():
-            parts = [Name(value.function), *value.arguments]
+            package, _, name = value.function.partition("::")
+            in_package = Call("::", (Name(package), Name(name)), (None, None))
+            parts = [in_package if name else Name(value.function), *value.arguments]
             keywords = ("", *(keyword or "" for keyword in value.keywords))
             call = _with(to_r(parts), names=keywords) if any(keywords) else to_r(parts)
             return r.baseenv["as.call"](call)

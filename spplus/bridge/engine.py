@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from spplus.arrays import FloatArray
 from spplus.bridge import session
 from spplus.bridge.convert import RObject
 from spplus.bridge.names import restore
@@ -9,6 +10,8 @@ from spplus.bridge.solution import MgcvSolution
 from spplus.bridge.translate import problem_arguments
 from spplus.bridge.troubles import warn_of_troubles
 from spplus.errors import FitError
+from spplus.formula.recipe import predictor_nodes
+from spplus.formula.syntax import Name, walk
 from spplus.model_table import MODELS, Model
 from spplus.request.request import Request
 from spplus.results.solution import Solution
@@ -26,6 +29,8 @@ class MgcvEngine:
         self._problem = session.keep("bridge_problem", **problem_arguments(request))
         self._solutions: dict[str, Solution] = {}
         self._stages: dict[int, Solution] = {}
+        parts = (part for node in predictor_nodes(request.design.formula) for part in walk(node))
+        self._verbatim = [p.name for p in parts if isinstance(p, Name) and p.is_verbatim]
         self._first_stages: Mapping[str, Solution] | None = None
 
         outline = session.call("problem_outline", self._problem)
@@ -50,6 +55,10 @@ class MgcvEngine:
     def unpenalised(self, request: Request) -> None:
         """R builds another basis."""
 
+    def bam_numbers(self) -> dict[str, FloatArray]:
+        """The `parametric` coefficients and the `link` of the formula as it stands, from bam."""
+        return session.call("bam_numbers", self._problem, self._request.bam)
+
     def _fit(self, model: Model) -> MgcvSolution:
         gam, stages, response = self._run("fit_model", model.name), {}, None
         if model.regresses_response:
@@ -58,7 +67,7 @@ class MgcvEngine:
         elif model.trends:
             stages = dict(self.first_stages())
         specs = [s for s in self._specs if model.has_spatial_smooth or s not in self._spatial_specs]
-        return MgcvSolution(gam, specs, stages, response, self._request.family.parameter_names)
+        return MgcvSolution(gam, specs, stages, response, self._request.family, self._verbatim)
 
     def _run(self, function: str, *arguments: str) -> RObject:
         try:
@@ -91,7 +100,9 @@ class MgcvEngine:
         number = int(session.call("part_of", holder, [*path, "number"]).item())
         if number not in self._stages:
             gam = session.keep("part_of", holder, list(path))
-            self._stages[number] = solution = MgcvSolution(gam, self._spatial_specs)
+            self._stages[number] = solution = MgcvSolution(
+                gam, self._spatial_specs, verbatim=self._verbatim
+            )
             warn_of_troubles(solution, "a regression on location")
         return self._stages[number]
 

@@ -55,15 +55,19 @@ plain <- function(value) {
   setNames(lapply(value, function(neighbours) ids[neighbours]), ids)
 }
 
-bridge_problem <- function(formula, values, family, tolerance, ...) {
+bridge_problem <- function(formula, values, family, control, ...) {
   # Not this function's frame, which would be saved with every fit.
-  scope <- list2env(as.list(values), parent = asNamespace("stats"))
-  control <- if (is.null(tolerance)) gam.control() else gam.control(
-    epsilon = min(tolerance, gam.control()$epsilon), mgcv.tol = tolerance,
-    newton = list(conv.tol = tolerance)
-  )
+  splines <- list(ns = splines::ns, bs = splines::bs)
+  scope <- list2env(as.list(values), parent = list2env(splines, parent = asNamespace("stats")))
   family <- do.call(family$name, family[names(family) != "name"])
-  spatial_problem(eval(formula, scope), family = family, control = control, ...)
+  spatial_problem(eval(formula, scope), family = family, control = do.call(gam.control, control), ...)
+}
+
+# The formula as it stands, from bam with these arguments of its own.
+bam_numbers <- function(problem, arguments) {
+  arguments <- c(arguments, scale = problem$scale, gamma = problem$gamma)
+  fit <- set_up(problem, problem$formula, sp = problem$sp, fitter = bam, more = arguments)
+  list(parametric = unname(coef(fit)[seq_len(fit$nsdf)]), link = as.numeric(fit$linear.predictors))
 }
 
 problem_outline <- function(problem) {

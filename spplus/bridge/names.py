@@ -5,7 +5,7 @@ out its original in hexadecimal, which lets any label or message from R be resto
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from spplus.formula.deparse import deparse
@@ -39,8 +39,10 @@ def restore(label: str) -> str:
     return _STAND_IN.sub(original, label)
 
 
-def restore_label(label: str, specs: Sequence[SmoothSpec]) -> str:
+def restore_label(label: str, specs: Sequence[SmoothSpec], verbatim: Iterable[str]) -> str:
     """A smooth's or coefficient's label. R sees s(geometry) as a smooth of two coordinates."""
+    for name in verbatim:
+        label = label.replace(safe_name(name), name)
     label = restore(label)
     for spec in specs:
         in_r = f"{spec.function}({','.join(spec.variables)})"

@@ -12,6 +12,7 @@ from spplus.bridge.convert import RObject
 from spplus.bridge.names import numbered, restore_label
 from spplus.bridge.translate import safe_table
 from spplus.earlier_pickles import Upgradable
+from spplus.families import Family
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
@@ -33,14 +34,16 @@ class MgcvSolution(Upgradable):
         specs: Sequence[SmoothSpec],
         covariate_solutions: Mapping[str, Solution] | None = None,
         response_solution: Solution | None = None,
-        parameter_names: Sequence[str] = (),
+        family: Family | None = None,
+        verbatim: Sequence[str] = (),
     ) -> None:
         self._stored: RObject | bytes = gam
         self._covariances: dict[str, FloatArray] = {}
         self.covariate_solutions = dict(covariate_solutions or {})
         self.response_solution = response_solution
 
-        found, restore = session.call("describe_fit", gam), partial(restore_label, specs=specs)
+        found = session.call("describe_fit", gam)
+        restore = partial(restore_label, specs=specs, verbatim=verbatim)
         self.names = tuple(map(restore, found["names"]))
         self.smooths = tuple(
             SmoothBlock(restore(label), spec, slice(int(first) - 1, int(last)))
@@ -59,7 +62,11 @@ class MgcvSolution(Upgradable):
         self.scale = float(found["scale"].item())
         self.scale_estimated = bool(found["scale_estimated"].item())
         values = () if found["theta"] is None else found["theta"].tolist()
-        self.family_parameters = dict(zip(parameter_names, values, strict=False))
+        self.family_parameters = (
+            {}
+            if family is None
+            else family.parameters | dict(zip(family.parameter_names, values, strict=False))
+        )
         self.converged = bool(found["converged"].item())
         self.had_step_failure = bool(found["step_failure"].item())
         self.deviance = float(found["deviance"].item())

@@ -5,6 +5,7 @@ user's is parsed by R and nothing that was computed natively reaches mgcv.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -14,6 +15,8 @@ import pandas as pd
 from spplus.bridge import session
 from spplus.bridge.names import safe_name, safe_text
 from spplus.errors import InputError
+from spplus.families.catalogue import link_node
+from spplus.fitting.control import Control
 from spplus.formula.design import Design
 from spplus.formula.recipe import smooth_variables
 from spplus.formula.signatures import require_known
@@ -36,20 +39,29 @@ def problem_arguments(request: Request) -> dict[str, Any]:
         "formula": _formula(design.formula),
         "values": _values(design, areas),
         **_rows(design),
-        "family": {"name": family.name, "link": family.link.name, **family.parameters},
+        "family": {"name": family.name, "link": link_node(family.link), **family.arguments},
         "method": request.method,
         "sp": request.sp or None,
         "scale": request.scale,
         "gamma": request.gamma,
         "select": request.select,
         "knots": _knots(request, areas),
-        "tolerance": request.tolerance,
+        "control": _control(request).for_r(),
+        "drop_unused_levels": not design.recipe.levels.keeps_unused,
         "spatial": None if request.spatial is None else smooths.index(request.spatial) + 1,
         "covariates": tuple(design.parametric_names.index(name) + 1 for name in request.treated),
         "weighted": request.weighted,
         "covariate_sp": [request.covariate_sp.get(name) for name in request.treated],
         "planar_edf": PLANAR_TREND_EDF,
     }
+
+
+def _control(request: Request) -> Control:
+    control, tolerance = request.control, request.tolerance
+    if tolerance is None:
+        return control
+    epsilon = min(tolerance, control.epsilon)
+    return replace(control, epsilon=epsilon, mgcv_tol=tolerance, conv_tol=tolerance)
 
 
 def safe_table(table: pd.DataFrame) -> pd.DataFrame:
@@ -135,6 +147,8 @@ def _option(key: str, value: Any, areas: _Areas) -> Any:
         # As positions, which is the form in which mgcv takes an island.
         position = {area: index + 1 for index, area in enumerate(value)}
         return {safe_text(a): tuple(position[b] for b in others) for a, others in value.items()}
+    if key == "polys" and isinstance(value, Mapping):
+        return {safe_text(area): vertices for area, vertices in value.items()}
     if isinstance(value, pd.DataFrame):
         # In the areas' order and without their names, which mgcv takes only from sorted levels.
         penalty = value.rename(index=level_label, columns=level_label)

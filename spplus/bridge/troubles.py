@@ -3,7 +3,7 @@
 import numpy as np
 
 from spplus.bridge.solution import MgcvSolution
-from spplus.errors import ConvergenceWarning, warn
+from spplus.errors import AliasingWarning, ConvergenceWarning, warn
 from spplus.formula.design import Design
 from spplus.messages import named
 from spplus.results.prediction import n_parametric
@@ -29,10 +29,14 @@ def warn_of_troubles(solution: MgcvSolution, subject: str, design: Design | None
             ConvergenceWarning,
         )
     elif solution.rank < len(solution.names):
+        zeroed = [n for n, b in zip(solution.names, solution.coefficients, strict=True) if b == 0]
+        outcome = f"set {named(zeroed)} to zero" if zeroed else "shared their effect out"
         warn(
             f"mgcv found only {solution.rank} of the {len(solution.names)} coefficients of "
-            f"{subject} identifiable. Some terms are collinear, so it shared their effect out "
-            "arbitrarily. A smooth already holds the linear effects of its own variables."
+            f"{subject} identifiable. Some terms are collinear, so it {outcome}. A smooth already "
+            "holds the linear effects of its own variables, and the constant effect of a numeric "
+            "`by`.",
+            AliasingWarning,
         )
 
 

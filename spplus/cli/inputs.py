@@ -12,12 +12,12 @@ import pandas as pd
 from spplus.cli.options import FileOptions, IntervalOptions, ModelOptions, assignments, numbers
 from spplus.datasets import AREA_COLUMNS, DATASETS, load_dataset, load_neighbours
 from spplus.errors import InputError, warn
+from spplus.formula.arguments import expression_in
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import FACTOR_FUNCTIONS
 from spplus.formula.parser import parse_formula
-from spplus.formula.syntax import Call, Constant, Name, Node
+from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.messages import suggestion
-from spplus.migration.language import walk
 from spplus.migration.script import literal
 from spplus.smooths.catalogue import traits_of
 from spplus.tables.frames import Frame
@@ -42,7 +42,14 @@ class Columns:
         parts = [part for node in nodes for part in walk(node)]
         calls = [p for p in parts if isinstance(p, Call) and p.function in FACTOR_FUNCTIONS]
         return cls(
-            {*(part.name for part in parts if isinstance(part, Name)), *filter(None, others)},
+            {
+                *(
+                    part.name.rpartition("$")[2] if part.is_verbatim else part.name
+                    for part in parts
+                    if isinstance(part, Name)
+                ),
+                *filter(None, others),
+            },
             {part.name for call in calls for part in call.arguments if isinstance(part, Name)},
         )
 
@@ -145,7 +152,13 @@ def read_problem(
         raise InputError("The data come first, and then the formula, in quotes.")
     sides = parse_formula(formula)
     env = assignments(model.env, "--env")
-    frame = read_data(data, files, Columns.of(sides, model.weights, model.offset, groups))
+    parts = [*sides, *filter(None, map(expression_in, filter(None, (model.weights, model.offset))))]
+    frame = read_data(data, files, Columns.of(parts, model.weights, model.offset, groups))
+    # `d$x` is the column x, whatever the script called its table.
+    members = (
+        part for node in parts for part in walk(node) if isinstance(part, Name) and part.is_verbatim
+    )
+    env = {part.name.partition("$")[0]: frame for part in members} | env
     source = model.neighbours or (data if is_bundled(data) and data in AREA_COLUMNS else None)
     fields = [part for part in walk(sides[1]) if _is_field(part)]
     names = [name for field in fields for name in _neighbour_names(field)]
@@ -162,6 +175,13 @@ def read_problem(
     arguments = {
         **{name: getattr(model, name) for name in ("family", "method", "weights", "offset")},
         **{name: getattr(model, name) for name in ("scale", "gamma", "spatial", "mgcv_version")},
+        **{
+            name: getattr(model, name)
+            for name in ("na_action", "nthreads", "chunk_size", "samfrac")
+        },
+        "discrete": model.discrete or None,
+        "drop_unused_levels": None if model.drop_unused_levels else False,
+        "control": assignments(model.control, "--control") or None,
         "select": model.select or None,
         "weighted": False if model.unweighted else None,
         "covariates": model.covariates or None,
@@ -198,8 +218,9 @@ def _neighbour_names(field: Call) -> list[str]:
     """What the formula calls its neighbour list: the `nb` of xt=list(nb=nb)."""
     if "xt" not in field.keywords:
         return ["nb"]
-    lists = (part for part in walk(field) if isinstance(part, Call) and "nb" in part.keywords)
-    values = (part.arguments[part.keywords.index("nb")] for part in lists)
+    calls = (part for part in walk(field) if isinstance(part, Call))
+    entries = (entry for call in calls for entry in zip(call.keywords, call.arguments, strict=True))
+    values = (value for key, value in entries if key in ("nb", "polys"))
     return [value.name for value in values if isinstance(value, Name)]
 
 

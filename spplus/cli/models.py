@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _STATISTICS = (
     *("model", "engine", "formula", "family", "link", "theta", "nobs", "converged", "criterion"),
     *("score", "edf", "df_resid", "scale", "deviance", "deviance_explained", "r_squared", "aic"),
-    *("bic", "llf"),
+    *("bic", "llf", "family_parameters"),
 )
 
 Newdata = Annotated[str | None, option(metavar="FILE", help="A second table, to predict for.")]
@@ -113,6 +113,7 @@ def fit(
     from spplus.cli import outputs
     from spplus.cli.inputs import input_files, read_newdata, read_problem
     from spplus.models.analysis import fit_model
+    from spplus.request.arguments import with_bam_arguments
 
     entry = _model(model)
     if (newdata is None) != (predictions is None):
@@ -125,9 +126,10 @@ def fit(
     covariance = problem.covariance(intervals)
     new_rows = None if newdata is None else read_newdata(newdata, files, formula)
 
-    result = fit_model(
-        entry.name, problem.formula, problem.data, engine=engine, **problem.arguments
+    arguments = (
+        with_bam_arguments(problem.arguments) if model.lower() == "bam" else problem.arguments
     )
+    result = fit_model(entry.name, problem.formula, problem.data, engine=engine, **arguments)
     effects = result.tidy(intervals.level, **covariance)
 
     tables = {}
@@ -174,7 +176,7 @@ def crosscheck(
     from spplus.cli.inputs import read_newdata, read_problem
 
     entry = _model(model)
-    name: Any = entry.function or entry.name
+    name: Any = "bam" if model.lower() == "bam" else entry.function or entry.name
     problem = read_problem(data, formula, options, files)
     new_rows = None if newdata is None else read_newdata(newdata, files, formula)
     agreement = spplus.crosscheck(
@@ -186,7 +188,7 @@ def crosscheck(
 def show_agreement(agreement: "Agreement", as_json: bool, text: str, **more: Any) -> None:
     """Print it, and end with the exit code of a disagreement if it is one."""
     if as_json:
-        names = ("agrees", "cause", "explanation", "mgcv_version", "r_version")
+        names = ("agrees", "cause", "explanation", "mgcv_version", "r_version", "bam_distance")
         verdict = {name: getattr(agreement, name) for name in names}
         print_json({**more, **verdict, "table": agreement.table.to_dict("records")})
     else:

@@ -26,7 +26,9 @@ FormulaText = Annotated[
     Argument(metavar="FORMULA", help='The spatial model as for mgcv: "y ~ z + s(lon, lat, k=50)".'),
 ]
 _MODELS = ", ".join(model.function or model.name for model in MODELS.values())
-ModelText = Annotated[str, Option(help=f"One of {_MODELS}. gam is the formula as it stands.")]
+ModelText = Annotated[
+    str, Option(help=f"One of {_MODELS}, bam. gam and bam fit the formula as it stands.")
+]
 Engine = Annotated[str, Option(help="native, or mgcv to fit in R.")]
 Json = Annotated[bool, option("--json", help="Print one JSON object.")]
 Force = Annotated[bool, option("--force", help="Replace an output file. Never an input.")]
@@ -41,11 +43,15 @@ class ModelOptions:
     """The arguments of `spatial_plus`. None leaves one at its default."""
 
     family: Annotated[
-        str | None, option(help='As in R: poisson, binomial, "Gamma(link=log)", nb, ...')
+        str | None, option(help='As in R: poisson, binomial, "Gamma(link=log)", nb, tw, ...')
     ] = None
-    method: Annotated[str | None, option(help="GCV.Cp (the default), REML or ML.")] = None
-    weights: Annotated[str | None, option(metavar="COLUMN", help="Prior weights.")] = None
-    offset: Annotated[str | None, option(metavar="COLUMN", help="An offset.")] = None
+    method: Annotated[str | None, option(help="GCV.Cp (the default), REML, fREML or ML.")] = None
+    weights: Annotated[
+        str | None, option(metavar="COLUMN", help="Prior weights, or an expression.")
+    ] = None
+    offset: Annotated[
+        str | None, option(metavar="COLUMN", help='An offset, or an expression: "log(E)".')
+    ] = None
     sp: Annotated[
         str | None, option(metavar="X,...", help="Smoothing parameters; -1 is estimated.")
     ] = None
@@ -65,6 +71,17 @@ class ModelOptions:
         ),
     ] = None
     env: Env = None
+    na_action: Annotated[
+        str | None, option(help="na.exclude (the default), na.omit or na.fail.")
+    ] = None
+    drop_unused_levels: Annotated[bool, Option(help="Of factors.")] = True
+    control: Annotated[
+        list[str] | None, option(metavar="NAME=VALUE", help="An entry of gam.control; repeat it.")
+    ] = None
+    discrete: Annotated[bool, option("--discrete", help="For --model bam.")] = False
+    nthreads: Annotated[int | None, option(help="For --model bam.")] = None
+    chunk_size: Annotated[int | None, option(help="For --model bam.")] = None
+    samfrac: Annotated[float | None, option(help="For --model bam.")] = None
     mgcv_version: Annotated[
         str | None, option(metavar="VERSION", help="1.8 for that mgcv's nested smooths.")
     ] = None

@@ -56,5 +56,6 @@ def _beside(data: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.DataFram
     for free_name, (name, values) in zip(free_names, columns.items(), strict=True):
         if free_name != name:
             warn(f"The table has a column `{name}` already, so the new one is `{free_name}`.")
-        table[free_name] = values.to_numpy()
+        is_short = len(values) < len(table)  # under na.omit
+        table[free_name] = (values.reindex(table.index) if is_short else values).to_numpy()
     return table

@@ -16,6 +16,7 @@ from spplus.formula.design import Variable
 from spplus.parallel import one_blas_thread
 from spplus.results.fit import Fit, internals
 from spplus.results.robust import inverse_information, on_complete_rows, weighted_blocks
+from spplus.tables.neighbours import neighbours_in
 
 _DEFAULT_NEIGHBOURS = 8
 _SIGNIFICANT = 0.05
@@ -91,7 +92,7 @@ def morans_i(fit: Fit, neighbours: Any = None, *, location: Any = None) -> Moran
     # gSEM's residuals lost their spatial pattern in the response's regression on location.
     smoother = solution.response_solution or solution
     with one_blas_thread():
-        e = pooling @ solution.residuals("pearson")
+        e = pooling @ internals(fit).scores()
         Z = sum(pooling[:, run] @ block for run, block in weighted_blocks(smoother, predictors))
         W = _averaging(links)
         expected, variance = _moments(W, np.asarray(Z), inverse_information(smoother))
@@ -137,7 +138,7 @@ def _sites_and_links(
         variables = {name: predictors.variables[name] for name in spec.variables}
         points = coordinates(spec, predictors)
         if neighbours is None and isinstance(xt := spec.arguments.get("xt"), dict):
-            neighbours = xt.get("nb")
+            neighbours = neighbours_in(xt)
     else:
         raise InputError(
             "The model has no one spatial smooth to say where its rows are. "

@@ -20,6 +20,7 @@ class Refitter:
         held = {name: tuple(fit.sp.values()) for name, fit in solution.covariate_solutions.items()}
         self._request = replace(request, sp=None, covariate_sp=held)
         self._engine, self._model = engine, model
+        self._n_aliased = solution.estimate.setup.basis.n_aliased
         self._terms = list(solution.columns.parametric)
 
     def coefficients(self, rows: IntArray) -> FloatArray:
@@ -41,6 +42,8 @@ class Refitter:
             solution = _HeldEngine(request, self._model, smooths_of).fit(self._model)
         if not solution.converged:
             raise FitError("It did not converge, or some responses were predicted exactly.")
+        if solution.estimate.setup.basis.n_aliased > self._n_aliased:
+            raise FitError("Some terms were collinear in the resample, as when it lacks a level.")
         if list(solution.columns.parametric) != self._terms:
             raise FitError("A covariate's trend was a plane in only one of data and resample.")
         return solution.coefficients[: len(self._terms)]

@@ -15,6 +15,7 @@ from spplus.formula.design import Predictors, Variable
 from spplus.formula.specification import SmoothSpec
 from spplus.messages import listing
 from spplus.smooths.sites import distinct_rows
+from spplus.smooths.sphere import unit_vectors
 from spplus.tables.levels import as_factor, levels_of
 from spplus.tables.neighbours import as_neighbours
 
@@ -26,7 +27,12 @@ def coordinates(spec: SmoothSpec, predictors: Predictors) -> FloatArray | None:
     columns = [predictors.variables[name] for name in spec.variables]
     if spec.takes_areas or any(isinstance(column, pd.Categorical) for column in columns):
         return None
-    return np.column_stack(columns).astype(float)
+    points = np.column_stack(columns).astype(float)
+    on_sphere = np.array([spec.traits[name].is_on_sphere for name in spec.variables])
+    if not on_sphere.any():
+        return points
+    # In space, so that distance ignores the date line, and on a globe whose radian is 57 degrees.
+    return np.hstack([np.degrees(unit_vectors(points[:, on_sphere][:, :2])), points[:, ~on_sphere]])
 
 
 def nearest_links(points: FloatArray, count: Any) -> tuple[IntArray, sparse.csr_array]:

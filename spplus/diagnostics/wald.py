@@ -1,12 +1,14 @@
 """Wald tests that several coefficients are all zero."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from spplus.checks import choice
+from spplus.diagnostics.deviance_table import deviance_table
 from spplus.errors import InputError
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
@@ -46,18 +48,31 @@ class Wald:
         return WaldTest(df, F, special.fdtrc(df, self._denominator_df, F))
 
 
-def anova(fit: Fit, *others: Any, cov_type: CovType = "bayes", groups: Any = None) -> pd.DataFrame:
-    """Test each term as a whole, given all the others, as `anova.gam` does for one model.
+def anova(
+    fit: Fit,
+    *others: Fit,
+    test: Literal["F", "Chisq"] | None = None,
+    cov_type: CovType = "bayes",
+    groups: Any = None,
+) -> pd.DataFrame:
+    """Test each term as a whole, or compare several models, as `anova.gam` does.
 
     A factor, a polynomial or an interaction gets one Wald test, b'V⁻¹b, of its coefficients b.
 
     Args:
-        fit: One fitted model.
+        fit: A fitted model.
+        others: More models of the same rows, each nested in the next or holding it. The tests are
+            approximate, and far too eager for a term that can shrink to zero, as a random effect.
+        test: For several models. By default "F", or "Chisq" where the scale is known. nb, tw, scat
+            and betar always get "Chisq", with -2 log-likelihood (times tw's first scale) as deviance.
         cov_type, groups: The covariance, as in `Fit.cov_params`. The smooths' tests ignore them.
 
     Returns:
         By term: `df`, `statistic` (F, or chi-squared where the scale is known) and `p_value`. The
         smooths come last, with the tests of `fit.smooth_table()`.
+
+        For several, by model: `df_resid` and `deviance_resid`, their fall from the model before as
+        `df` and `deviance`, and its `statistic` and `p_value`.
 
     Example:
         >>> boston = spplus.load_dataset("boston")
@@ -66,15 +81,16 @@ def anova(fit: Fit, *others: Any, cov_type: CovType = "bayes", groups: Any = Non
         {'poly(NOX, 2)': 32.0, 's(x,y)': 10.7}
     """
     if others:
-        raise InputError(
-            "anova() tests the terms of one model, and takes its options by name. mgcv's "
-            "comparison of several models is not supported: compare their `aic`."
-        )
+        if cov_type != "bayes" or groups is not None:
+            raise InputError("Deviances are compared with no covariance. Leave out `cov_type`.")
+        return deviance_table([fit, *others], test and choice(test, "test", ("F", "Chisq")))
+    if test is not None:
+        raise InputError("`test` is for comparing two or more fits. Leave it out.")
     solution = internals(fit).solution
     wald = Wald(fit, cov_type, groups)
     tests = {term: wald.test(own) for term, own in parametric_terms(fit).items()}
-    for block, test in zip(solution.smooths, solution.smooth_tests(), strict=True):
-        tests[block.label] = WaldTest(test.ref_df, test.statistic, test.p_value)
+    for block, own in zip(solution.smooths, solution.smooth_tests(), strict=True):
+        tests[block.label] = WaldTest(own.ref_df, own.statistic, own.p_value)
     index = pd.Index(list(tests), name="term")
     return pd.DataFrame(list(tests.values()), index, list(WaldTest._fields), dtype=float)
 

@@ -1,6 +1,11 @@
 """The families by their names in R, and the reading of text such as "Gamma(link=log)"."""
 
+from collections.abc import Mapping
+from typing import Any
+
+from spplus import checks
 from spplus.errors import FormulaError, InputError
+from spplus.families.beta import Beta
 from spplus.families.binomial import Binomial, QuasiBinomial
 from spplus.families.continuous import Gamma, Gaussian, InverseGaussian
 from spplus.families.counts import (
@@ -10,8 +15,11 @@ from spplus.families.counts import (
     QuasiPoisson,
 )
 from spplus.families.family import Family
-from spplus.families.links import LINKS
+from spplus.families.links import LINKS, Link, Power, power_link
+from spplus.families.scaled_t import ScaledT
+from spplus.families.tweedie import EstimableTweedie, Tweedie
 from spplus.formula.deparse import deparse
+from spplus.formula.options import Constants
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Constant, Name, Node
 from spplus.messages import listing, suggestion
@@ -29,12 +37,26 @@ FAMILIES: dict[str, type[Family]] = {
         QuasiBinomial,
         EstimableNegativeBinomial,
         NegativeBinomial,
+        EstimableTweedie,
+        Tweedie,
+        ScaledT,
+        Beta,
     )
 }
 _EXAMPLES = 'such as "poisson" or "Gamma(link=log)"'
 
 
-def parse_family(text: str) -> tuple[Family, float | None]:
+_NEAREST = {
+    "quasi": '"quasipoisson", "quasibinomial" or "Tweedie(p)"',
+    **dict.fromkeys(("ziP", "ziplss"), '"nb" for counts, or "tw" for amounts with zeros'),
+    **dict.fromkeys(("gaulss", "shash", "gevlss", "gumbls"), '"scat" or "gaussian"'),
+    **dict.fromkeys(("ocat", "multinom"), '"binomial", for one category against the others'),
+    "gammals": '"Gamma(link=log)"',
+    "twlss": '"tw"',
+}
+
+
+def parse_family(text: str, env: Mapping[str, Any] | None = None) -> tuple[Family, float | None]:
     """The family, and the scale if its name fixes one: "exponential" is a gamma of scale 1."""
     call = _as_call(text)
     if call.function == "exponential":
@@ -43,25 +65,39 @@ def parse_family(text: str) -> tuple[Family, float | None]:
     if call.function not in FAMILIES:
         names = [*FAMILIES, "exponential"]
         raise InputError(
-            f"The family {call.function!r} is not supported.{suggestion(call.function, names)} "
+            f"The family {call.function!r} is not supported."
+            f"{nearest_family(call.function) or suggestion(call.function, names)} "
             f"The families are {listing(names, most=len(names))}."
         )
-    family = FAMILIES[call.function]
-    given = _arguments(call, (*family.parameter_names, "link"))
-    link = _link_name(given["link"]) if "link" in given else family.links[0]
-    if link not in family.links:
-        raise InputError(
-            f"The link {link!r} is not supported for the {family.name} family, "
-            f"which takes {listing(family.links)}."
-        )
-    return family.given(LINKS[link], given), None
+    family, constants = FAMILIES[call.function], Constants(env or {})
+    given = _arguments(call, family.argument_names)
+    link = _link(family, given.pop("link", Name(family.links[0])), constants)
+    return family.given(link, {name: constants.value(node) for name, node in given.items()}), None
+
+
+def nearest_family(name: str) -> str:
+    """A sentence, if we have something like this family of mgcv's."""
+    return f" The nearest is {_NEAREST[name]}." if name in _NEAREST else ""
 
 
 def family_text(family: Family) -> str:
     """The text that gives this family."""
-    arguments = [f"{name}={number_text(value)}" for name, value in family.parameters.items()]
-    arguments += [f'link="{family.link.name}"'] * (family.link.name != family.links[0])
+    arguments = [
+        f"{name}={number_text(value)}"
+        if not isinstance(value, tuple)
+        else f"{name}=c({', '.join(map(number_text, value))})"
+        for name, value in family.arguments.items()
+    ]
+    if family.link.name != family.links[0]:
+        arguments.append(f"link={deparse(link_node(family.link))}")
     return f"{family.name}({', '.join(arguments)})" if arguments else family.name
+
+
+def link_node(link: Link) -> Node:
+    """The link as R's families take it."""
+    if isinstance(link, Power) and link.name.startswith("mu^"):
+        return Call("power", (Constant(1 / link.exponent),), (None,))
+    return Constant(link.name)
 
 
 def _as_call(text: str) -> Call:
@@ -94,7 +130,17 @@ def _arguments(call: Call, names: tuple[str, ...]) -> dict[str, Node]:
     return given
 
 
-def _link_name(node: Node) -> str:
-    if isinstance(node, Constant) and isinstance(node.value, str):
-        return node.value
-    return deparse(node).replace(" ", "")
+def _link(family: type[Family], node: Node, constants: Constants) -> Link:
+    match node:
+        case Call("power", (exponent,)) if family.takes_power_link:
+            return power_link(checks.number(constants.value(exponent), "power()"))
+        case Constant(str(name)):
+            pass
+        case _:
+            name = deparse(node).replace(" ", "")
+    if name not in family.links:
+        raise InputError(
+            f"The link {name!r} is not supported for the {family.name} family, "
+            f"which takes {listing(family.links)}{' or power()' * family.takes_power_link}."
+        )
+    return LINKS[name]

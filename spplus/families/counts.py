@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -13,12 +14,13 @@ from spplus.families.family import (
     Derivatives,
     Family,
     Observations,
+    Tails,
     normal_saturated_log_likelihood,
+    read_theta,
+    tails_of_counts,
 )
 from spplus.families.jets import Jet, product, quotient
 from spplus.families.links import Link
-from spplus.formula.deparse import deparse
-from spplus.formula.syntax import Constant, Node
 
 
 def is_whole(values: FloatArray) -> BoolArray:
@@ -57,6 +59,12 @@ class Poisson(_Counts):
     def starting_mean(self, data: Observations) -> FloatArray:
         return data.y + 0.1
 
+    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails | None:
+        from scipy import stats
+
+        is_law = data.is_unweighted and self.scale_is_known and scale == 1
+        return tails_of_counts(stats.poisson(mu), data.y) if is_law else None
+
 
 class QuasiPoisson(Poisson):
     name = "quasipoisson"
@@ -74,30 +82,33 @@ class NegativeBinomial(_Counts):
     """V(μ) = μ + μ²/θ, with θ given."""
 
     theta: float | None = None
+    guess: float | None = None
 
     name = "negbin"
     canonical_link = None
     scale_is_known = True
     scale_may_be_freed = False
     parameter_names = ("theta",)
+    argument_names = ("theta", "link")
 
     @classmethod
-    def given(cls, link: Link, arguments: Mapping[str, Node]) -> Family:
-        match node := arguments.get("theta"):
-            case Constant(float(theta) | int(theta)) if 0 < theta < np.inf:
-                return cls(link, float(theta))
-            case None | Constant(None | 0.0) if cls.is_extended:
-                return cls(link)
-        given = "" if node is None else f", not {deparse(node)}"
-        raise InputError(
-            f"{cls.name}() needs one positive number for theta{given}, as in {cls.name}(2.5). "
-            'To estimate it, use family="nb".'
-        )
+    def given(cls, link: Link, arguments: Mapping[str, Any]) -> Family:
+        (theta,), (guess,) = read_theta(cls.name, arguments, 1)
+        if theta is None and not cls.is_extended:
+            raise InputError(
+                "negbin() needs one positive number for theta, as in negbin(2.5). "
+                'To estimate it, use family="nb".'
+            )
+        return cls(link, theta, guess)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return self._not_default(theta=self.theta or (self.guess and -self.guess))
 
     @property
     def size(self) -> float:
-        """θ, which starts from 1 where it is still to be estimated."""
-        return 1.0 if self.theta is None else self.theta
+        """θ, or where it is still to be estimated, its start."""
+        return self.theta or self.guess or 1.0
 
     @property
     def label(self) -> str:
@@ -126,6 +137,12 @@ class NegativeBinomial(_Counts):
     def starting_mean(self, data: Observations) -> FloatArray:
         return np.where(data.y == 0, 1 / 6, data.y)
 
+    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails | None:
+        from scipy import stats
+
+        law = stats.nbinom(self.size, self.size / (self.size + mu))
+        return tails_of_counts(law, data.y) if data.is_unweighted and scale == 1 else None
+
 
 class EstimableNegativeBinomial(NegativeBinomial):
     """mgcv's `nb`, whose θ is estimated beside the smoothing parameters unless it is given."""
@@ -136,7 +153,7 @@ class EstimableNegativeBinomial(NegativeBinomial):
     @property
     def start(self) -> tuple[float, ...]:
         """The search is in log θ."""
-        return (0.0,) if self.theta is None else ()
+        return () if self.theta else (float(np.log(self.size)),)
 
     def at(self, searched: FloatArray) -> Family:
         return replace(self, theta=float(np.exp(searched[0])))
@@ -144,7 +161,9 @@ class EstimableNegativeBinomial(NegativeBinomial):
     def is_at_limit(self, mu: FloatArray, within: float) -> bool:
         return bool(mu.mean() / self.size < within)
 
-    def score_in_parameters(self, score: Jet, mu: Jet) -> tuple[list[Jet], list[list[Jet]]]:
+    def score_in_parameters(
+        self, data: Observations, score: Jet, mu: Jet
+    ) -> tuple[list[Jet], list[list[Jet]]]:
         share = quotient(mu, [mu[0] + self.size, *mu[1:]])
         once = product(score, share)
         return [once], [[product(once, [2 * share[0] - 1, 2 * share[1]])]]

@@ -9,15 +9,16 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from spplus import checks
 from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import InputError
 from spplus.families.jets import Jet
 from spplus.families.links import Link
-from spplus.formula.syntax import Node
 
 # A value, with its first two derivatives.
 Curve = tuple[float, float, float]
 Derivatives = tuple[FloatArray, FloatArray]  # a gradient and a Hessian
+Tails = tuple[FloatArray, FloatArray, FloatArray]  # the chances of less than y, of y, and of more
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,10 @@ class Observations:
     y: FloatArray  # binomial counts as proportions
     weights: FloatArray  # prior weights, times the binomial trials
     trials: FloatArray | None = None  # of a two-column binomial response
+
+    @property
+    def is_unweighted(self) -> bool:
+        return bool((self.weights == 1).all())
 
     @cached_property
     def log_weights(self) -> tuple[float, int]:
@@ -41,7 +46,8 @@ class Family(ABC):
 
     A family's parameters beside the scale are fields of its class, named in `parameter_names`. It
     has them estimated, on a scale of its own choice, by giving a `start`. It must then have `at`
-    and the three derivatives that follow it.
+    and the three derivatives that follow it. One that is no exponential family also gives its
+    `score` and `information`.
     """
 
     link: Link
@@ -53,12 +59,16 @@ class Family(ABC):
     scale_is_known: ClassVar[bool] = False
     scale_may_be_freed: ClassVar[bool] = True  # by `scale=-1`, under GCV
     is_extended: ClassVar[bool] = False  # mgcv fits it by REML or ML alone, in a routine of its own
-    parameter_names: ClassVar[tuple[str, ...]] = ()  # as R's arguments, which come before `link`
+    is_exponential: ClassVar[bool] = True  # so that its variance gives its score
+    has_true_deviance: ClassVar[bool] = True  # or else see `least_unit_deviance`
+    takes_power_link: ClassVar[bool] = False
+    parameter_names: ClassVar[tuple[str, ...]] = ()
+    argument_names: ClassVar[tuple[str, ...]] = ("link",)  # of its call in R, in order
     can_separate: ClassVar[bool] = False  # a response can lie at a limit of the mean, such as 0
     support: ClassVar[str] = "finite"
 
     @classmethod
-    def given(cls, link: Link, arguments: Mapping[str, Node]) -> "Family":
+    def given(cls, link: Link, arguments: Mapping[str, Any]) -> "Family":
         """From the arguments of its call."""
         return cls(link)
 
@@ -66,6 +76,19 @@ class Family(ABC):
     def parameters(self) -> dict[str, float]:
         """Those that have a value."""
         return {name: v for name in self.parameter_names if (v := vars(self)[name]) is not None}
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """Those that give this family in R, apart from the link."""
+        return self.parameters
+
+    def _not_default(self, **values: Any) -> dict[str, Any]:
+        own = {n: v for n, v in values.items() if v not in (None, getattr(type(self), n, None))}
+        return {name.replace("_", "."): value for name, value in own.items()}
+
+    def started_on(self, data: Observations) -> "Family":
+        """With any starting values that depend on the response."""
+        return self
 
     def having(self, parameters: Mapping[str, Any]) -> "Family":
         return replace(self, **parameters)
@@ -86,9 +109,27 @@ class Family(ABC):
         """With μ held still."""
         raise NotImplementedError
 
-    def score_in_parameters(self, score: Jet, mu: Jet) -> tuple[list[Jet], list[list[Jet]]]:
+    def score_in_parameters(
+        self, data: Observations, score: Jet, mu: Jet
+    ) -> tuple[list[Jet], list[list[Jet]]]:
         """The jet of half the deviance's slope in η, differentiated in each one and each pair."""
         raise NotImplementedError
+
+    def score(self, y: FloatArray, mu: Jet) -> list[FloatArray]:
+        """The jet of half the unit deviance's slope in η, which is one order shorter than μ's."""
+        raise NotImplementedError
+
+    def information(self, data: Observations, mu: FloatArray) -> FloatArray:
+        """The expected curvature of half the deviance in μ."""
+        return data.weights / self.variance(mu)
+
+    def least_unit_deviance(self, y: FloatArray) -> FloatArray:
+        """What a reported deviance takes off `unit_deviance`."""
+        return np.zeros_like(y)
+
+    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails | None:
+        """For quantile residuals. None where deviance residuals serve, or the model is no law."""
+        return None
 
     def is_at_limit(self, mu: FloatArray, within: float) -> bool:
         """Whether a parameter has run so far that this share of the variance is left to change."""
@@ -139,7 +180,7 @@ class Family(ABC):
 
     def allows(self, eta: FloatArray, mu: FloatArray) -> bool:
         """Whether these means are possible."""
-        if self.link.name == "sqrt" and eta.min() <= 0:
+        if self.link.name.startswith(("sqrt", "mu^")) and eta.min() <= 0:
             return False
         return bool(np.isfinite(mu).all() and self.variance(mu).min() > 0)
 
@@ -171,3 +212,23 @@ def normal_saturated_log_likelihood(data: Observations, scale: float, constant: 
     """Σ ½ log(w / (constant · scale)) over the rows that have weight."""
     total, count = data.log_weights
     return (total - count * np.log(constant * scale)) / 2, -count / 2, 0.0
+
+
+def read_theta(family: str, arguments: Mapping[str, Any], count: int) -> tuple[Any, Any]:
+    """The fixed values and the starting ones, or None for each. A negative value is a start."""
+    given, none = arguments.get("theta"), (None,) * count
+    values = () if given is None else given if isinstance(given, tuple) else (given,)
+    if values and (len(values) != count or not all(isinstance(v, float) for v in values)):
+        raise InputError(f"theta in {family}() must be {count} number(s), not {given!r}.")
+    if not values or 0 in values:
+        return none, none
+    sizes = tuple(checks.positive(abs(value), "theta") for value in values)
+    return (none, sizes) if min(values) < 0 else (sizes, none)
+
+
+def tails_of_counts(law: Any, counts: FloatArray) -> Tails | None:
+    """From one of scipy's distributions, if the counts are whole."""
+    whole = np.rint(counts)
+    if not np.allclose(counts, whole, rtol=0, atol=1e-6):
+        return None
+    return law.cdf(whole - 1), law.pmf(whole), law.sf(whole)

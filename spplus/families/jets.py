@@ -22,3 +22,10 @@ def quotient(f: Jet, g: Jet) -> list[FloatArray]:
         known = sum(comb(order, i) * ratio[i] * g[order - i] for i in range(order))
         ratio.append((f[order] - known) / g[0])
     return ratio
+
+
+def composed(f: Sequence[FloatArray], g: Jet) -> list[FloatArray]:
+    """The chain rule, given f and its derivatives at the value of g."""
+    if len(f) == 1:
+        return [f[0]]
+    return [f[0], *product(composed(f[1:], g), g[1:])] if g[1:] else [f[0]]

@@ -163,3 +163,10 @@ LINKS: dict[str, Link] = {
         Cauchit(),
     )
 }
+
+
+def power_link(power: float) -> Link:
+    """R's power(): η = μ^power, or the logarithm for 0."""
+    if power <= 0 or power == 1:
+        return LINKS["identity" if power == 1 else "log"]
+    return Power(f"mu^{round(power, 3):g}", 1 / power)

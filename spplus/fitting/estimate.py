@@ -7,6 +7,7 @@ import numpy as np
 
 from spplus.arrays import FloatArray
 from spplus.families import Family
+from spplus.fitting.control import Control
 from spplus.fitting.criteria import Criterion
 from spplus.fitting.implicit import ImplicitFit
 from spplus.fitting.likelihood import Likelihood
@@ -26,6 +27,7 @@ class Rule:
     scale: float
     gamma: float
     tolerance: float | None = None
+    control: Control = Control()  # noqa: RUF009  (it is frozen)
 
     def is_direct(self, family: Family) -> bool:
         """Gaussian GCV and UBRE, for which mgcv has a routine with its own ways (Wood 2004)."""
@@ -80,14 +82,15 @@ class Estimate:
 
     @property
     def scale(self) -> float:
-        return self.criterion.known_scale or self.best.scale_estimate
-
-
-def starting_weights(likelihood: Likelihood) -> FloatArray:
-    family = likelihood.family
-    if family.is_least_squares:
-        return likelihood.data.weights
-    return likelihood.fisher_weights(family.link(family.starting_mean(likelihood.data)))
+        if self.criterion.known_scale or self.likelihood.family.is_least_squares:
+            return self.criterion.known_scale or self.best.scale_estimate
+        if self.likelihood.family.is_extended:
+            return self.best.objective.scale(self.best.parameters)
+        residual_df, kind = (
+            max(self.criterion.n - self.best.edf, 1e-300),
+            self.rule.control.scale_est,
+        )
+        return self.fit.likelihood.scale_estimate(self.fit.mode.eta, residual_df, kind)
 
 
 def estimate(
@@ -104,12 +107,12 @@ def estimate(
         rule.criterion_name(family),
         data,
         int(np.count_nonzero(data.weights)) if is_direct else data.y.size,
-        setup.basis.n_unpenalised,
+        setup.basis.n_unpenalised + setup.basis.n_aliased,  # mgcv counts those too
         rule.known_scale(family),
         rule.gamma,
         n_extra=len(family.start),
     )
-    objective = Objective(setup, likelihood, criterion, response)
+    objective = Objective(setup, likelihood, criterion, response, rule.control)
     first = objective.at(_start(setup, likelihood, criterion, weighted=not is_direct))
     if isinstance(first.fit, NoFit):
         raise first.fit

@@ -1,6 +1,6 @@
 """The deviance as a function of the linear predictor, and its derivatives.
 
-For half the deviance q, dq/dη = −w (y − μ) a, where a = μ′/V(μ).
+In an exponential family, half the deviance q has dq/dη = −w (y − μ) a, where a = μ′/V(μ).
 """
 
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import numpy as np
 
 from spplus.arrays import FloatArray
 from spplus.families import Family, Observations
-from spplus.families.jets import Jet, product, quotient
+from spplus.families.jets import Jet, composed, product, quotient
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,10 @@ class Likelihood:
         return total if np.isfinite(total) else np.inf
 
     def fisher_weights(self, eta: FloatArray) -> FloatArray:
-        """The paper's W: w μ′² / V(μ)."""
+        """The paper's W: w μ′² / V(μ), or the expected information in any other family."""
+        if not self.family.is_exponential:
+            mu, slope = self._mean_jet(eta, 1)
+            return slope**2 * self.family.information(self.data, mu)
         return self.fisher_jet(eta, 0)[0]
 
     def fisher_jet(self, eta: FloatArray, order: int) -> list[FloatArray]:
@@ -38,20 +41,42 @@ class Likelihood:
     def gradient_jet(self, eta: FloatArray, order: int) -> list[FloatArray]:
         """dq/dη and its derivatives, the first of which is Newton's weight."""
         mu = self._mean_jet(eta, order + 1)
+        if not self.family.is_exponential:
+            return [self.data.weights * term for term in self.family.score(self.data.y, mu)]
         error = [mu[0] - self.data.y, *mu[1:]]
         return [self.data.weights * term for term in product(error, self._a_jet(mu))]
 
     def parameter_jets(self, eta: FloatArray) -> tuple[list[Jet], list[list[Jet]]]:
         """The gradient jet, differentiated once and twice in the family's parameters."""
-        return self.family.score_in_parameters(self.gradient_jet(eta, 2), self._mean_jet(eta, 2))
+        score, mu = self.gradient_jet(eta, 2), self._mean_jet(eta, 3)
+        return self.family.score_in_parameters(self.data, score, mu)
 
-    def scale_estimate(self, eta: FloatArray, residual_df: float) -> float:
-        """Pearson's estimate, with the correction of Fletcher (2012)."""
+    def starting_weights(self) -> FloatArray:
+        """At μ ≈ y: Fisher's, or outside the exponential family Newton's if none is negative."""
+        family = self.family
+        if family.is_least_squares:
+            return self.data.weights
+        eta = family.link(family.starting_mean(self.data))
+        if not family.is_exponential:
+            first, second = self.gradient_jet(eta, 1)
+            in_mu = second - first * family.link.slope_ratios(eta)[0]
+            if in_mu.min() >= 0:
+                return in_mu
+        return self.fisher_weights(eta)
+
+    def scale_estimate(self, eta: FloatArray, residual_df: float, kind: str = "fletcher") -> float:
+        """By default Pearson's estimate, with the correction of Fletcher (2012)."""
+        if kind == "deviance":
+            return self.deviance(eta) / residual_df
         mu = self.family.link.mean(eta)
         error = self.data.y - mu
         relative = error / self.family.variance(mu)
         skew = max(-0.9, float(np.mean(self.family.variance(mu, 1) * relative)))
-        return float(self.data.weights @ (error * relative)) / residual_df / (1 + skew)
+        return (
+            float(self.data.weights @ (error * relative))
+            / residual_df
+            / (1 + skew * (kind == "fletcher"))
+        )
 
     @property
     def is_canonical(self) -> bool:
@@ -71,11 +96,4 @@ class Likelihood:
             a = self.family.link.slope(self.family.link(middle)) / self.family.variance(middle)
             return [a, *[np.zeros(1)] * order]
         v = [self.family.variance(mu[0], derivative) for derivative in range(order + 1)]
-        variance = v[:1]
-        if order >= 1:
-            variance.append(v[1] * mu[1])
-        if order >= 2:
-            variance.append(v[2] * mu[1] ** 2 + v[1] * mu[2])
-        if order >= 3:
-            variance.append(v[3] * mu[1] ** 3 + 3 * v[2] * mu[1] * mu[2] + v[1] * mu[3])
-        return quotient(mu[1:], variance)
+        return quotient(mu[1:], composed(v, mu))

@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from spplus.arrays import FloatArray
+from spplus.earlier_pickles import Upgradable
 from spplus.families import Observations
+from spplus.fitting.control import Control
 from spplus.fitting.criteria import Criterion
 from spplus.fitting.implicit import ImplicitFit
 from spplus.fitting.likelihood import Likelihood
@@ -19,7 +21,7 @@ from spplus.fitting.taylor import Taylor
 _LARGEST_PARAMETER = 300.0  # beyond this, products of exponentials overflow
 
 
-class Objective:
+class Objective(Upgradable):
     """In least squares, `response` is y less the offset, mixed from the same parts as X."""
 
     def __init__(
@@ -28,8 +30,9 @@ class Objective:
         likelihood: Likelihood,
         criterion: Criterion,
         response: TallMatrix | None,
+        control: Control,
     ) -> None:
-        self.setup, self.criterion = setup, criterion
+        self.setup, self.criterion, self.control = setup, criterion, control
         if response is None:
             self.X = setup.X.mixed(setup.basis.transform).multiplied_out()
             self.likelihood = likelihood
@@ -66,7 +69,7 @@ class Objective:
         """The coefficients at these parameters, found from those of a trial nearby."""
         setup, likelihood, sp = self.setup, self.likelihood, self.sp(parameters)
         penalties = {j: penalty.scaled(sp[j]) for j, penalty in setup.basis.penalties.items()}
-        S = np.zeros_like(setup.basis.transform)
+        S = np.zeros_like(setup.working_gram)
         for penalty in penalties.values():
             penalty.add_to(S)
         if n_extra := self.criterion.n_extra:
@@ -79,10 +82,12 @@ class Objective:
         elif near is not None and isinstance(near.fit, ImplicitFit):
             b, slopes = near.fit.mode.coefficients, near.fit.coefficient_slopes
             predicted = b + slopes @ (parameters - near.parameters)[: slopes.shape[1]]
-            mode = pirls(self.X, likelihood, S, [predicted, b], near.fit.mode.gram)
+            mode = pirls(
+                self.X, likelihood, S, [predicted, b], near.fit.mode.gram, self.control.maxit
+            )
         else:
             starts = cold_starts(self.X, likelihood, S, setup.working_gram)
-            mode = pirls(self.X, likelihood, S, starts, setup.working_gram)
+            mode = pirls(self.X, likelihood, S, starts, setup.working_gram, self.control.maxit)
         free = setup.free.tolist()
         return ImplicitFit(self.X, likelihood, setup.basis, penalties, S, free, n_extra, mode)
 
@@ -122,6 +127,8 @@ class Trial:
 
     @cached_property
     def scale_estimate(self) -> float:
+        if self.objective.likelihood.family.is_extended:
+            return self.objective.scale(self.parameters)
         return self._fit().scale_estimate(self.objective.criterion.n)
 
     @cached_property

@@ -72,10 +72,12 @@ def cold_starts(
     """One least squares step from μ ≈ y, and a constant mean in case that is not possible."""
     family, data = likelihood.family, likelihood.data
     eta = family.link(family.starting_mean(data))
-    weights = likelihood.fisher_weights(eta)
+    weights = likelihood.starting_weights()
     factor = Cholesky.of(gram + S)
     pseudodata = weights * (eta - likelihood.offset) - likelihood.gradient_jet(eta, 0)[0]
     level = family.link(np.average(family.starting_mean(data), weights=data.weights, keepdims=True))
+    if not family.is_exponential:  # from a mean that an outlier has dragged off, steps are tiny
+        level = np.median(eta, keepdims=True)
     targets = (pseudodata, weights * (level - likelihood.offset), weights * level)
     return [factor.solve(X.transposed_times(target)) for target in targets]
 
@@ -99,6 +101,7 @@ def pirls(
     S: FloatArray,
     starts: list[FloatArray],
     old_gram: FloatArray | None = None,
+    most_steps: int = _MOST_STEPS,
 ) -> Mode:
     """Newton's method with step halving, from the best of the starts."""
 
@@ -109,21 +112,22 @@ def pirls(
     value, b, eta = min(((objective(b, eta), b, eta) for b, eta in trials), key=lambda t: t[0])
     if not np.isfinite(value):
         raise NoFit("no starting coefficients give means inside the family's range")
-    floor = 1e-6 * value  # stands in for a deviance that falls to zero
+    # It stands in for a deviance that falls to zero, or for one that may pass through it.
+    floor = 1e-6 * value if likelihood.family.has_true_deviance else len(eta)
 
     hessian = _try_cholesky(old_gram + S) if old_gram is not None else None
     last_gain, was_newton, converged, runaway = np.inf, False, False, None
-    for _ in range(_MOST_STEPS):
+    for _ in range(max(most_steps, _MOST_STEPS)):  # many of ours are cheap, partial ones
         descent = -X.transposed_times(likelihood.gradient_jet(eta, 0)[0]) - S @ b
         is_newton = False
         if hessian is None or descent @ hessian.solve(descent) > _FAST_ENOUGH * last_gain:
             hessian, is_newton = _curvature(X, likelihood, S, eta)[1], True
         step = hessian.solve(descent)
         gain, eta_step = float(descent @ step), X.times(step)
-        negligible = gain < _NEGLIGIBLE * (value + floor)
+        negligible = gain < _NEGLIGIBLE * (abs(value) + floor)
         # A slow step with an old X'WX says nothing about how near the minimum is.
         stalled = negligible and was_newton and gain > _FAST_ENOUGH * last_gain
-        if stalled or gain <= _CONVERGED * (value + floor):
+        if stalled or gain <= _CONVERGED * (abs(value) + floor):
             # Newton's steps shrink quadratically, unless the minimum is at infinity.
             runaway = step if _moves_far(eta_step, eta) else None
             converged = True
@@ -171,9 +175,9 @@ def _curvature(
 def constant_deviance(likelihood: Likelihood) -> float:
     """The deviance of the model with only an intercept beside the offset."""
     family, data = likelihood.family, likelihood.data
-    if not np.any(likelihood.offset):
+    if family.is_exponential and not np.any(likelihood.offset):
         mean = np.full_like(data.y, np.average(data.y, weights=data.weights))
         return float(data.weights @ family.unit_deviance(data.y, mean))
     X, S = TallMatrix((np.ones((data.y.size, 1)),)), np.zeros((1, 1))
-    gram = X.gram(likelihood.fisher_weights(family.link(family.starting_mean(data))))
+    gram = X.gram(likelihood.starting_weights())
     return pirls(X, likelihood, S, cold_starts(X, likelihood, S, gram)).deviance

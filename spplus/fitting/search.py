@@ -14,8 +14,6 @@ from spplus.arrays import BoolArray, FloatArray
 from spplus.fitting.objective import Trial
 
 _MOST_ITERATIONS = 200
-_LONGEST_NEWTON_STEP = 5.0
-_LONGEST_DESCENT_STEP = 2.0
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -25,8 +23,8 @@ class SearchResult:
     converged: bool
 
 
-def _limited(step: FloatArray) -> FloatArray:
-    return step / max(1.0, np.abs(step).max() / _LONGEST_NEWTON_STEP)
+def _limited(step: FloatArray, longest: float) -> FloatArray:
+    return step / max(1.0, np.abs(step).max() / longest)
 
 
 def _steepest_descent(gradient: FloatArray) -> FloatArray:
@@ -39,7 +37,7 @@ def _steepest_descent(gradient: FloatArray) -> FloatArray:
 def least_squares_search(
     current: Trial, tolerance: float | None, advance: Callable[[], None]
 ) -> SearchResult:
-    tolerance = tolerance or 1e-7
+    tolerance = tolerance or current.objective.control.mgcv_tol
     converged = False
     for iteration in range(1, _MOST_ITERATIONS):
         advance()
@@ -58,10 +56,11 @@ def _first_improvement(current: Trial) -> Trial | None:
     gradient, hessian = current.taylor.gradient, current.taylor.hessian
     steps = []
     if np.linalg.eigvalsh(hessian)[0] > 0:
-        newton = _limited(-np.linalg.solve(hessian, gradient))
+        newton = _limited(-np.linalg.solve(hessian, gradient), 5.0)
         steps = [newton, newton / 2, newton / 4]
-    steps += [_steepest_descent(gradient) / 2**halvings for halvings in range(14 - len(steps))]
-    trials = (current.moved(step) for step in steps)
+    most = current.objective.control.mgcv_half - 1
+    steps += [_steepest_descent(gradient) / 2**halvings for halvings in range(most)]
+    trials = (current.moved(step) for step in steps[:most])
     return next((trial for trial in trials if trial.score < current.score), None)
 
 
@@ -83,7 +82,7 @@ def _probe_infinity(current: Trial) -> Trial:
 def outer_search(
     current: Trial, tolerance: float | None, advance: Callable[[], None]
 ) -> SearchResult:
-    tolerance = tolerance or 1e-6
+    tolerance = tolerance or current.objective.control.conv_tol
     moving = np.abs(current.taylor.gradient) > tolerance * current.score_size
     for iteration in range(1, _MOST_ITERATIONS + 1):
         advance()
@@ -119,7 +118,7 @@ def _newton_step(current: Trial, moving: BoolArray) -> tuple[FloatArray, bool, b
     floor = max(np.abs(values).max() * _EPSILON**0.7, np.finfo(float).tiny)
     step = np.zeros_like(gradient)
     step[active] = -vectors @ (gradient[active] @ vectors / np.maximum(np.abs(values), floor))
-    return _limited(step), bool(values[0] >= floor), saddle
+    return _limited(step, current.objective.control.maxNstep), bool(values[0] >= floor), saddle
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,11 +137,11 @@ class _LineSearch:
         self, step: FloatArray, convex: bool, may_descend: bool
     ) -> tuple[Trial | None, bool]:
         """The first shortening of the step that does well, and whether it turned to descent."""
-        turned = False
-        for halvings in range(31):
+        turned, control = False, self.origin.objective.control
+        for halvings in range(control.maxHalf + 1):
             if halvings == 4 and may_descend:
                 descent = _steepest_descent(self.origin.taylor.gradient)
-                length = min(2 * float(np.linalg.norm(step)), _LONGEST_DESCENT_STEP)
+                length = min(2 * float(np.linalg.norm(step)), control.maxSstep)
                 step, turned = descent * length / max(float(np.linalg.norm(descent)), 1.0), True
             trial = self.origin.moved(step)
             if trial.score < self.origin.score and (halvings > 5 or self.is_predictable(trial)):

@@ -22,6 +22,7 @@ class Setup:
     given_sp: FloatArray  # one a penalty, negative where it is to be estimated
     weights: FloatArray  # the prior ones in least squares, and otherwise PIRLS's first
     decompositions: list[Decomposition]  # shared with the other fits of a call
+    shares_aliased: bool = False
 
     @cached_property
     def penalties(self) -> list[Penalty]:
@@ -49,9 +50,14 @@ class Setup:
 
     @cached_property
     def basis(self) -> WorkingBasis:
-        if (self.given_sp == 0).any():
-            working_basis(self.root, self.smooths, self.given_sp)  # refuses collinear columns
-        return working_basis(self.root, self.smooths, self.fixed_sp)
+        return working_basis(self.root, self.smooths, self.fixed_sp, share=self.shares_aliased)
+
+    @cached_property
+    def basis_as_asked(self) -> WorkingBasis:
+        """With each sp of 0 as no penalty at all, which may leave more columns aliased."""
+        if not (self.given_sp == 0).any():
+            return self.basis
+        return working_basis(self.root, self.smooths, self.given_sp, share=False)
 
     @cached_property
     def working_gram(self) -> FloatArray:

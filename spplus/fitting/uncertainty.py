@@ -67,7 +67,12 @@ class Uncertainty:
 
     @cached_property
     def _inverse_transform(self) -> FloatArray:
-        return np.linalg.inv(self.estimate.fit.basis.transform)
+        """From β to the b that has the same Xβ."""
+        basis = self.estimate.fit.basis
+        if basis.aliasing is None:
+            return np.linalg.inv(basis.transform)
+        square = np.hstack([basis.transform, basis.aliasing.combinations])
+        return np.linalg.inv(square)[: -basis.n_aliased]
 
     def _own(self, covariance: FloatArray) -> FloatArray:
         T = self.estimate.fit.basis.transform
@@ -96,7 +101,7 @@ class Uncertainty:
     def _through_spread(self, log_sp_root: FloatArray) -> FloatArray | float:
         """The variance of R⁻¹z as sp varies, for R'R = X'WX + S in the model's own coefficients."""
         fit, to_working = self.estimate.fit, self._inverse_transform
-        if not fit.free:
+        if not fit.free or fit.basis.aliasing:  # with aliased columns there is no such R
             return 0.0
         factor = fit.fisher_factor.upper
         # From a QR, since a huge sp would swamp the data in X'WX + S itself.

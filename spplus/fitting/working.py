@@ -6,20 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from spplus.arrays import FloatArray, IntArray
+from spplus.arrays import FloatArray
+from spplus.fitting.aliasing import COLLINEAR, Aliasing, without_aliases
 from spplus.fitting.penalties import Penalty, PenaltySet
 from spplus.fitting.tall import qr_triangle
-
-# A column with less than this share of its length beyond the earlier ones is collinear, as in R.
-_COLLINEAR = 1e-7
-
-
-class Unidentifiable(Exception):
-    """Some unpenalised combination of the model matrix's columns is zero."""
-
-    def __init__(self, columns: IntArray) -> None:
-        super().__init__(f"columns {columns} are collinear")
-        self.columns = columns
+from spplus.smooths.eigen import rule_axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,12 +20,18 @@ class WorkingBasis:
     n_unpenalised: int
     penalties: dict[int, Penalty]  # on b, by position in the model's sp; none where sp is 0
     log_det: float  # of X'X over the unpenalised part of β; over that of b it is the identity
+    aliasing: Aliasing | None = None  # which leaves T fewer columns than rows
+
+    @property
+    def n_aliased(self) -> int:
+        return self.transform.shape[0] - self.transform.shape[1]
 
 
 def working_basis(
-    root: FloatArray, smooths: Sequence[tuple[slice, PenaltySet]], sp: FloatArray
+    root: FloatArray, smooths: Sequence[tuple[slice, PenaltySet]], sp: FloatArray, *, share: bool
 ) -> WorkingBasis:
-    """Choose T, given a root of X'WX and each smooth's columns and penalties."""
+    """Choose T, given a root of X'WX and each smooth's columns and penalties. For `share`, see
+    `without_aliases`."""
     size = root.shape[1]
     plain = np.ones(size, dtype=bool)
     penalised = []
@@ -50,16 +47,20 @@ def working_basis(
 
     # The unpenalised directions are the plain columns, then each smooth's null space.
     null_spaces = (_embedded(own.unpenalised, columns, size) for columns, own, _ in penalised)
-    nulls, n_plain = np.hstack([np.empty((size, 0)), *null_spaces]), np.count_nonzero(plain)
+    nulls, n_plain = np.hstack([np.empty((size, 0)), *null_spaces]), int(plain.sum())
     images = root if plain.all() else np.hstack([root[:, plain], root @ nulls])
     triangle = _triangle(images)
-    lost = np.abs(np.diag(triangle)) <= _COLLINEAR * np.linalg.norm(triangle, axis=0)
-    if lost.any():
-        directions = np.hstack([np.eye(size)[:, plain], nulls])
-        raise Unidentifiable(_involved(root, directions, triangle, int(np.argmax(lost))))
+    aliasing = None
+    if np.any(np.abs(np.diag(triangle)) <= COLLINEAR * np.linalg.norm(triangle, axis=0)):
+        axes = (_embedded(_axes(own.unpenalised), columns, size) for columns, own, _ in penalised)
+        directions = np.hstack([np.eye(size)[:, plain], *axes])
+        nulls, aliasing = without_aliases(root, directions, share=share)
+        plain[:], n_plain, images = False, 0, root @ nulls
+        triangle = _triangle(images)
     inverse = lapack.dtrtri(triangle)[0] if triangle.size else triangle
     start = n_unpenalised = len(triangle)
-    transform, working_root = np.zeros((size, size)), np.empty(root.shape)
+    width = start + sum(own.penalised.shape[1] for _, own, _ in penalised)
+    transform, working_root = np.zeros((size, width)), np.empty((len(root), width))
     np.matmul(nulls, inverse[n_plain:], out=transform[:, :start])
     transform[plain, :start] = inverse[:n_plain]
     if start:
@@ -73,7 +74,12 @@ def working_basis(
         penalties |= {j: Penalty(span, S) for j, S in zip(numbers, own.penalties, strict=True)}
         start = span.stop
     log_det = 2 * float(np.log(np.abs(np.diag(triangle))).sum())
-    return WorkingBasis(transform, working_root, n_unpenalised, penalties, log_det)
+    return WorkingBasis(transform, working_root, n_unpenalised, penalties, log_det, aliasing)
+
+
+def _axes(space: FloatArray) -> FloatArray:
+    """Those that mgcv ends with most often: a smooth's own columns, if they span the space."""
+    return space if np.all(np.abs(space).max(axis=0) > 1 - 1e-9) else rule_axes(space)
 
 
 def _embedded(basis: FloatArray, columns: slice, size: int) -> FloatArray:
@@ -89,13 +95,3 @@ def _triangle(columns: FloatArray) -> FloatArray:
     if count:
         triangle[: min(columns.shape)] = qr_triangle(columns)
     return triangle
-
-
-def _involved(
-    root: FloatArray, directions: FloatArray, triangle: FloatArray, first: int
-) -> IntArray:
-    """The model's columns in the combination that makes this direction depend on earlier ones."""
-    earlier = np.linalg.solve(triangle[:first, :first], triangle[:first, first])
-    combination = directions[:, first] - directions[:, :first] @ earlier
-    shares = np.abs(combination) * np.linalg.norm(root, axis=0)
-    return np.flatnonzero((shares > 1e-5 * shares.max()) | (np.abs(directions[:, first]) == 1))

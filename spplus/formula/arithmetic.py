@@ -1,6 +1,7 @@
 """R's operators and elementary functions, which work alike on columns and on constants."""
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,9 @@ MATHEMATICS: dict[str, Callable[..., Any]] = {
     "abs": np.abs,
     "sin": np.sin,
     "cos": np.cos,
+    "floor": np.floor,
+    "ceiling": np.ceil,
+    "round": np.rint,
 }
 _UNARY: dict[str, Callable[..., Any]] = {"+": np.positive, "-": np.negative, "!": np.logical_not}
 _BINARY: dict[str, Callable[..., Any]] = {
@@ -34,8 +38,10 @@ _BINARY: dict[str, Callable[..., Any]] = {
     "&": np.logical_and,
     "|": np.logical_or,
     "log": lambda x, base: np.log(x) / np.log(base),
+    "round": lambda x, digits: _round(x, np.floor(digits + 0.5)),
 }
-ELEMENTWISE = frozenset((*MATHEMATICS, *_UNARY, *_BINARY))
+PARALLEL: dict[str, Callable[..., Any]] = {"pmin": np.minimum, "pmax": np.maximum}
+ELEMENTWISE = frozenset((*MATHEMATICS, *_UNARY, *_BINARY, *PARALLEL))
 _EXACT_LOGARITHMS = {10.0: "log10", 2.0: "log2"}
 
 
@@ -43,6 +49,17 @@ def compute(function: str, *operands: Any) -> Any:
     """Apply one of `ELEMENTWISE` to floats. The caller looks for NaN and infinity."""
     if function == "log" and len(operands) == 2 and float(operands[1]) in _EXACT_LOGARITHMS:
         return compute(_EXACT_LOGARITHMS[float(operands[1])], operands[0])
+    if function in PARALLEL:
+        return reduce(PARALLEL[function], operands)
     table = _BINARY if len(operands) == 2 else _UNARY if function in _UNARY else MATHEMATICS
     with np.errstate(all="ignore"):
         return table[function](*operands)
+
+
+def _round(x: Any, digits: Any) -> Any:
+    """To the nearer of the two candidates as they are stored, and at a tie to the even one."""
+    unit = 10.0**digits
+    below = np.floor(x * unit)
+    down, up = below / unit, np.ceil(x * unit) / unit
+    is_down = (x - down < up - x) | ((x - down == up - x) & (below % 2 == 0))
+    return np.where(is_down, down, up)

@@ -19,7 +19,7 @@ _ESCAPES = str.maketrans({"\\": "\\\\", "\n": "\\n", "\t": "\\t", "\r": "\\r"})
 def deparse(node: Node, depth: int = 0) -> str:
     """The label that R's `terms` gives an expression. It is for reading, never for running."""
     if isinstance(node, Name):
-        return _name(node.name)
+        return node.name if node.is_verbatim else _name(node.name)
     if isinstance(node, Constant):
         return _constant(node.value)
     if depth > MAX_EXPRESSION_DEPTH:

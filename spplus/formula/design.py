@@ -11,9 +11,10 @@ import pandas as pd
 
 from spplus.arrays import BoolArray, FloatArray, IntArray
 from spplus.errors import DroppedRowsWarning, InputError, warn
+from spplus.formula.arguments import gather_argument
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import Evaluator
-from spplus.formula.gathering import gather_argument, gather_columns
+from spplus.formula.gathering import gather_columns
 from spplus.formula.model_matrix import lay_out
 from spplus.formula.options import Constants
 from spplus.formula.reading import read_formula, response_parts
@@ -21,11 +22,11 @@ from spplus.formula.recipe import (
     FactorLevels,
     Recipe,
     area_variables,
-    drop_unused_levels,
     learning_calls,
     predictor_nodes,
     smooth_variables,
     unlisted_levels,
+    without_unused_levels,
 )
 from spplus.formula.rows import Rows, any_gap
 from spplus.formula.signatures import operand_names
@@ -95,15 +96,25 @@ class Design:
     recipe: Recipe
     all_rows: pd.DataFrame | None = None
     geometry: Any = None  # a GeoDataFrame's GeoSeries, on the n complete rows
+    omits_incomplete: bool = False  # from the results for rows, as R's na.omit does
 
-    def evaluate(self, newdata: Any, only: Sequence[SmoothSpec] | None = None) -> Predictors:
+    @property
+    def shown_rows(self) -> Predictors:
+        """The rows on which results are given."""
+        return self.predictors.block(slice(None)) if self.omits_incomplete else self.predictors
+
+    def evaluate(
+        self, newdata: Any, only: Sequence[SmoothSpec] | None = None, unused: Sequence[str] = ()
+    ) -> Predictors:
         """The predictors on new rows, with the training levels, centres and polynomials.
 
         With `only`, the rows need just those smooths' columns, and `parametric` has no columns.
+        Nor do they need the `unused` columns, for which any value will do.
         """
         formula, recipe = self.formula, self.recipe
         nodes = predictor_nodes(formula) if only is None else [*smooth_variables(only).values()]
-        rows = recipe.schema.read(nodes, Frame(newdata, "newdata"))
+        stand_ins = self.predictors.table[list(unused)]
+        rows = recipe.schema.read(nodes, Frame(newdata, "newdata"), stand_ins)
         constants = Constants(self.constants)
         unlisted = unlisted_levels(learning_calls(nodes), Evaluator(rows, constants, recipe.learnt))
         kept = _complete(len(rows), [rows.gaps(rows.columns), *unlisted.values()])
@@ -123,17 +134,19 @@ def build_design(
     weights: Any = None,
     offset: Any = None,
     env: Mapping[str, Any] | None = None,
+    na_action: str = "na.exclude",
+    drop_unused_levels: bool = True,
 ) -> Design:
     """Parse a formula and evaluate it on the complete rows of the data."""
     env = {} if env is None else env
     if not isinstance(env, Mapping):
         raise InputError(f"`env` must be a dict of values by name, not {type(env).__name__}.")
-    frame = Frame(data)
+    frame, env = Frame(data), dict(env)
     parsed, geometries = read_formula(formula, frame, env, traits_of)
     nodes = [*response_parts(parsed.response), *predictor_nodes(parsed)]
     rows, schema = gather_columns(nodes, frame, env, geometries)
     given = {"weights": weights, "offset": offset}
-    arguments = {name: gather_argument(name, value, frame) for name, value in given.items()}
+    arguments = {name: gather_argument(name, value, frame, env) for name, value in given.items()}
 
     gaps = {name: column.gaps for name, column in rows.columns.items()}
     gaps |= {f"{name}=": column.gaps for name, column in arguments.items() if column is not None}
@@ -147,10 +160,15 @@ def build_design(
     unlisted = unlisted_levels(calls, learner)
     gaps |= {label: _on_all_rows(is_gap, learning_rows) for label, is_gap in unlisted.items()}
     kept = _training_rows(len(rows), gaps)
+    if na_action == "na.fail" and not kept.all():
+        raise InputError(
+            f'na_action="na.fail" refuses missing values, and there are {_count_gaps(gaps)}, the '
+            f'first in {rows.name_row(int(kept.argmin()))}. Fill them, or use "na.omit".'
+        )
 
     evaluator = Evaluator(rows.complete(kept), learner.constants, learner.learnt)
     response = _response(parsed.response, evaluator)
-    levels = FactorLevels()
+    levels = FactorLevels(keeps_unused=not drop_unused_levels)
     parsed = _with_areas(parsed, levels, learner, kept, frame)
     values = levels.term_values(parsed, evaluator)
     terms = {label: [deparse(node) for node in term] for label, term in parsed.terms.items()}
@@ -170,6 +188,7 @@ def build_design(
         recipe=Recipe(schema, evaluator.learnt, levels, layout),
         all_rows=rows.table() if calls and learning_rows is rows and not kept.all() else None,
         geometry=None if geometry is None else geometry[kept],
+        omits_incomplete=na_action == "na.omit",
     )
     if not kept.all():
         warn(
@@ -202,7 +221,7 @@ def _response(node: Node, evaluator: Evaluator) -> Variable:
         return np.column_stack([evaluator.numbers(part) for part in parts])
     values = evaluator.variable(node)
     if isinstance(values, pd.Categorical):
-        return drop_unused_levels(node, values, evaluator)
+        return without_unused_levels(node, values, evaluator)
     if values.ndim > 1:
         raise InputError(f"The response `{deparse(node)}` must be one column, or cbind() of two.")
     return np.asarray(values, dtype=float)

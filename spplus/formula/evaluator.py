@@ -15,16 +15,32 @@ from spplus.formula.options import Constants
 from spplus.formula.parser import COMPARISONS
 from spplus.formula.rows import Rows
 from spplus.formula.signatures import match_arguments, operand_names
+from spplus.formula.splines import Spline
 from spplus.formula.stray_text import describe_text
 from spplus.formula.syntax import Call, Name, Node
-from spplus.tables.levels import as_factor, level_label, levels_of, make_factor, with_known_levels
+from spplus.tables.levels import (
+    as_factor,
+    collate,
+    level_label,
+    levels_of,
+    make_factor,
+    with_known_levels,
+)
 
 FACTOR_FUNCTIONS = ("factor", "as.factor", "ordered")
-LEARNING_FUNCTIONS = ("scale", "poly", *FACTOR_FUNCTIONS)
+_LEARNERS: dict[str, Callable[..., Any]] = {
+    "scale": functions.Scaling.learn,
+    "poly": functions.Polynomial.learn,
+    "ns": Spline.natural,
+    "splines::ns": Spline.natural,
+    "bs": Spline.plain,
+    "splines::bs": Spline.plain,
+}
+LEARNING_FUNCTIONS = (*_LEARNERS, *FACTOR_FUNCTIONS)
 
 
 class Evaluator:
-    """Gives floats, booleans or a Categorical, one a row, or a matrix from `poly()`.
+    """Gives floats, booleans or a Categorical, one a row, or a matrix, as from `poly()`.
 
     `learnt` holds each call's centre, polynomials or levels by its label. It is filled on first
     use and only read after that, so new rows are treated as the training rows were.
@@ -34,6 +50,7 @@ class Evaluator:
         self.rows = rows
         self.constants = constants
         self.learnt = learnt
+        self._in_branches = 0
 
     def variable(self, node: Node) -> Any:
         """An expression's finite values over the rows."""
@@ -72,6 +89,8 @@ class Evaluator:
         operands, option_nodes = match_arguments(call)
         if call.function in ("(", "I"):
             return self._value(operands[0])
+        if call.function == "ifelse":
+            return self._ifelse(call, *operands)
         options = {name: self._option(call, node) for name, node in option_nodes.items()}
         if call.function in ELEMENTWISE:
             return self._elementwise(call, operands, options)
@@ -82,6 +101,8 @@ class Evaluator:
             return functions.relevel(label, x, **options)
         if call.function == "as.numeric":
             return self._as_numeric(call, operands[0], x)
+        if call.function == "as.integer":
+            return np.trunc(self._as_numeric(call, operands[0], x))
         if call.function in FACTOR_FUNCTIONS:
             if call.function == "ordered":
                 options["ordered"] = True
@@ -90,8 +111,27 @@ class Evaluator:
             return self._learn(call, x, functions.Factoring.learn, options).apply(x)
         x = self._as_numbers(operands[0], x)
         self._require(np.isfinite(x), operands[0], "is infinite")
-        learn = functions.Scaling.learn if call.function == "scale" else functions.Polynomial.learn
-        return self._learn(call, x, learn, options).apply(x)
+        return self._learn(call, x, _LEARNERS[call.function], options).apply(x)
+
+    def _ifelse(self, call: Call, test: Node, *branches: Node) -> Any:
+        is_yes = self._as_numbers(test, self._column(test)) != 0
+        self._in_branches += 1  # a value that is not chosen may be no number, as in R
+        values = [self._single(node, self._value(node)) for node in branches]
+        self._in_branches -= 1
+        if not any(isinstance(value, str | pd.Categorical) for value in values):
+            chosen = np.where(is_yes, *values)
+            self._require(~np.isnan(chosen), call, "is not a number")
+            return chosen
+        for node, value in zip(branches, values, strict=True):
+            is_text = self.rows.is_text(node) or getattr(node, "function", "") == "ifelse"
+            if isinstance(value, pd.Categorical) and not is_text:
+                raise FormulaError(
+                    f"In `{deparse(call)}`, R would take the factor `{deparse(node)}` for its "
+                    "codes. Compute this as a column of the data."
+                )
+        labels = [np.array(as_factor(v) if np.ndim(v) else level_label(v), object) for v in values]
+        codes, found = pd.factorize(np.where(is_yes, *labels))
+        return make_factor(codes, list(found), collate(found))
 
     def _option(self, call: Call, node: Node) -> Any:
         is_unknown = isinstance(node, Name) and node.name not in self.constants.env
@@ -115,7 +155,7 @@ class Evaluator:
         if call.function in COMPARISONS and has_text:
             return compute(call.function, *self._comparable(call, values))
         if not all(isinstance(base, float) for base in options.values()):
-            raise FormulaError(f"The base of `{deparse(call)}` must be a number.")
+            raise FormulaError(f"The {next(iter(options))} of `{deparse(call)}` must be a number.")
         floats = map(self._as_numbers, operands, values)
         result = compute(call.function, *floats, *options.values())
         self._require(~np.isnan(result), call, "is not a number")
@@ -168,7 +208,7 @@ class Evaluator:
 
     def _require(self, is_fine: BoolArray, node: Node, problem: str) -> None:
         """Fail at the first row that is not fine, unless a gap in the data explains it."""
-        if is_fine.all():
+        if is_fine.all() or self._in_branches:
             return
         if is_fine.ndim == 0:
             raise FormulaError(f"`{deparse(node)}` {problem}.")

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.errors import InputError
-from spplus.formula.geometry import coordinate_names, new_coordinates, training_coordinates
-from spplus.formula.options import BUILT_IN
+from spplus.formula.geometry import coordinate_names, geometry_columns, new_coordinates
+from spplus.formula.options import BUILT_IN, member_of
 from spplus.formula.rows import Rows
 from spplus.formula.signatures import operand_names, walk_operands
 from spplus.formula.stray_text import text_to_numbers
@@ -28,16 +27,21 @@ class Schema:
     dtypes: Mapping[str, Any]
     reference_systems: Mapping[str, Any]  # the CRS of each geometry column in a smooth
 
-    def read(self, nodes: Iterable[Node], frame: Frame) -> Rows:
+    def read(self, nodes: Iterable[Node], frame: Frame, stand_ins: pd.DataFrame) -> Rows:
+        """The columns of `stand_ins` are not read: its first row takes their place."""
         names = [name for node in nodes for name in operand_names(node) if name in self.dtypes]
         coordinates: dict[str, Column] = {}
         for geometry, crs in self.reference_systems.items():
-            if coordinate_names(geometry)[0] in names:
+            if (x := coordinate_names(geometry)[0]) in names and x not in stand_ins:
                 coordinates |= new_coordinates(geometry, frame, crs)
         columns = {}
         for name in dict.fromkeys(names):
-            column = coordinates[name] if name in coordinates else frame.column(name)
-            columns[name] = _conform(name, column, self.dtypes[name], frame)
+            if name in stand_ins:
+                repeated = stand_ins[name].iloc[np.zeros(len(frame.index), dtype=int)]
+                coordinates[name] = frame.beside(repeated.array, name)
+            source = name if name in frame else name.rpartition("$")[2]  # `b` serves for `a$b`
+            column = coordinates[name] if name in coordinates else frame.column(source)
+            columns[name] = conform(name, column, self.dtypes[name], frame)
         return Rows(columns, frame.index)
 
 
@@ -52,42 +56,30 @@ def gather_columns(
     converted = Counter(
         part.arguments[0].name
         for part in parts
-        if isinstance(part, Call) and part.function == "as.numeric"
+        if isinstance(part, Call) and part.function in ("as.numeric", "as.integer")
         if isinstance(part.arguments[0], Name)
     )
     columns: dict[str, Column] = {}
     reference_systems = {}
     for name in geometries:
         geometry = frame.geometry(name)
-        columns |= training_coordinates(name, geometry)
+        columns |= geometry_columns(name, geometry)
         reference_systems[name] = geometry.crs
+    members = {part.name for part in parts if isinstance(part, Name) and part.is_verbatim}
     for name in uses:
         if name in columns:
             continue
-        if name in frame or (name not in env and name not in built_in):
+        if name in members and name not in frame:
+            if _is_array(value := env[name] if name in env else member_of(env, name)):
+                columns[name] = frame.beside(value, f"`{name}`")
+        elif name in frame or (name not in env and name not in built_in):
             columns[name] = frame.column(name)
         elif name in env and _is_array(env[name]):
             columns[name] = frame.beside(env[name], f"`{name}` in env")
         if name in columns and columns[name].is_text and converted[name] == uses[name]:
-            columns[name] = _conform(name, columns[name], np.dtype(float), frame)
+            columns[name] = conform(name, columns[name], np.dtype(float), frame)
     dtypes = {name: column.values.dtype for name, column in columns.items()}
     return Rows(columns, frame.index), Schema(dtypes, reference_systems)
-
-
-def gather_argument(name: str, given: Any, frame: Frame) -> Column | None:
-    """`weights=` or `offset=`, from a column's name or an array."""
-    if given is None:
-        return None
-    column = frame.column(given) if isinstance(given, str) else frame.beside(given, f"`{name}`")
-    column = _conform(given if isinstance(given, str) else name, column, np.dtype(float), frame)
-    faults = {"infinite": np.isinf(column.values)}
-    if name == "weights":
-        faults["negative"] = column.values < 0
-    for problem, is_faulty in faults.items():
-        if is_faulty.any():
-            row = frame.name_row(int(is_faulty.argmax()))
-            raise InputError(f"`{name}` is {problem} in {row}. Correct or remove that row.")
-    return column
 
 
 def _is_array(value: Any) -> bool:
@@ -95,7 +87,7 @@ def _is_array(value: Any) -> bool:
     return hasattr(value, "__len__") and not is_scalar
 
 
-def _conform(name: str, column: Column, dtype: Any, frame: Frame) -> Column:
+def conform(name: str, column: Column, dtype: Any, frame: Frame) -> Column:
     values = column.values
     if isinstance(dtype, pd.CategoricalDtype):
         factor = with_levels(as_factor(values), dtype.categories.tolist(), bool(dtype.ordered))

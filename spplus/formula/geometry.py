@@ -13,15 +13,6 @@ def coordinate_names(column: str) -> tuple[str, str]:
     return f"{column}.x", f"{column}.y"
 
 
-def training_coordinates(name: str, geometry: Any) -> dict[str, Column]:
-    if geometry.crs is not None and geometry.crs.is_geographic:
-        warn(
-            f"`{name}` is in longitude and latitude, and the smooth treats a degree as the same "
-            "distance in every direction. Project it first: data.to_crs(data.estimate_utm_crs())."
-        )
-    return _coordinates(name, geometry)
-
-
 def new_coordinates(name: str, frame: Frame, crs: Any) -> dict[str, Column]:
     """Coordinates in the fit's reference system, from a geometry or from two plain columns."""
     geometry = frame.geometry(name) if frame.is_geometry(name) else frame.geometry()
@@ -38,10 +29,10 @@ def new_coordinates(name: str, frame: Frame, crs: Any) -> dict[str, Column]:
         warn(f"{lacking} no CRS, so newdata's coordinates are used as they are. See set_crs().")
     elif crs is not None and geometry.crs != crs:
         geometry = geometry.to_crs(crs)
-    return _coordinates(name, geometry)
+    return geometry_columns(name, geometry)
 
 
-def _coordinates(name: str, geometry: Any) -> dict[str, Column]:
+def geometry_columns(name: str, geometry: Any) -> dict[str, Column]:
     """Points stand for themselves and other shapes for their centroids. Empty ones are gaps."""
     import shapely
 

@@ -11,9 +11,9 @@ import pandas as pd
 from spplus.errors import FormulaError
 from spplus.formula.arithmetic import ELEMENTWISE, compute
 from spplus.formula.deparse import deparse
-from spplus.formula.signatures import match_arguments
+from spplus.formula.sequences import check_length, rep, seq
+from spplus.formula.signatures import SEQUENCES, match_arguments
 from spplus.formula.syntax import Call, Constant, Name, Node
-from spplus.limits import MAX_RANGE_LENGTH
 from spplus.messages import suggestion
 from spplus.tables.levels import level_label
 
@@ -34,7 +34,10 @@ class Constants:
         if isinstance(node, Constant):
             return _plain(node.value)
         if isinstance(node, Name):
-            return self._look_up(node.name)
+            return self._look_up(node)
+        if node.function in SEQUENCES:
+            given = {name: self.value(part) for name, part in match_arguments(node)[1].items()}
+            return (seq if node.function == "seq" else rep)(deparse(node), given)
         if node.function in ELEMENTWISE:
             operands, options = match_arguments(node)
             return _calculate(node, [self.value(part) for part in (*operands, *options.values())])
@@ -50,7 +53,10 @@ class Constants:
             return _make_list(node, values)
         return _make_range(node, values) if node.function == ":" else values[0]
 
-    def _look_up(self, name: str) -> Any:
+    def _look_up(self, node: Name) -> Any:
+        name = node.name
+        if node.is_verbatim and name not in self.env:
+            self.env[name] = member_of(self.env, name)
         if name in _PYTHON_SPELLINGS and name not in self.env:
             raise FormulaError(f"A formula is R: write {_PYTHON_SPELLINGS[name]} for {name}.")
         if name not in self.env:
@@ -61,6 +67,23 @@ class Constants:
             )
         self.used[name] = _plain(self.env[name])
         return self.used[name]
+
+
+def member_of(env: Mapping[str, Any], name: str) -> Any:
+    """`a$b` is env["a"]["b"]."""
+    value, owner = env, "env"
+    for part in name.split("$"):
+        is_holder = isinstance(value, Mapping) or hasattr(value, "columns")
+        members = [*map(str, getattr(value, "columns", value))] if is_holder else []
+        if part not in members:
+            outer = name.partition("$")[0]
+            raise FormulaError(
+                f"`{name}` is looked up in `env`, but `{owner}` has no `{part}`."
+                f'{suggestion(part, members)} Pass a dict or a frame as env={{"{outer}": ...}}, or '
+                f"name a column of the data alone, as `{name.rpartition('$')[2]}`."
+            )
+        value, owner = value[part], part
+    return value
 
 
 def as_vector(value: Any) -> tuple[Any, ...]:
@@ -76,6 +99,8 @@ def _plain(value: Any) -> Any:
     is_sequence = isinstance(value, list | tuple | range | np.ndarray | pd.Series | pd.Index)
     if is_sequence and all(isinstance(item, _SCALARS) for item in value):
         return tuple(_plain(item) for item in value)
+    if isinstance(value, list | tuple):  # a list of lists is R's list(c(...), ...)
+        return [_plain(item) for item in value]
     return value
 
 
@@ -95,7 +120,7 @@ def _calculate(call: Call, values: list[Any]) -> Any:
 def _concatenate(call: Call, values: list[Any]) -> tuple[Any, ...]:
     given = zip(call.arguments, values, strict=True)
     vectors = [as_vector(value) for node, value in given if node != Constant(None)]
-    _check_length(call, sum(map(len, vectors)))
+    check_length(deparse(call), sum(map(len, vectors)))
     items = tuple(item for vector in vectors for item in vector)
     if not all(isinstance(item, _SCALARS) for item in items):
         raise FormulaError(f"`{deparse(call)}` can hold only numbers, text and booleans.")
@@ -115,14 +140,4 @@ def _make_list(call: Call, values: list[Any]) -> dict[Any, Any] | list[Any]:
 def _make_range(call: Call, ends: list[Any]) -> tuple[float, ...]:
     if not all(isinstance(end, float) and math.isfinite(end) for end in ends):
         raise FormulaError(f"The range `{deparse(call)}` needs a number at each end.")
-    first, last = ends
-    _check_length(call, abs(last - first))
-    steps = np.arange(math.floor(abs(last - first) + 1e-10) + 1)
-    return tuple((first + math.copysign(1, last - first) * steps).tolist())
-
-
-def _check_length(call: Call, length: float) -> None:
-    if length > MAX_RANGE_LENGTH:
-        raise FormulaError(
-            f"`{deparse(call)}` has more than {MAX_RANGE_LENGTH:,} values, which is the limit."
-        )
+    return seq(deparse(call), dict(zip(("from", "to"), ends, strict=True)))

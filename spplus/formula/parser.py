@@ -113,7 +113,17 @@ class _Parser:
             return Constant(text)
         if kind == "name" and self.at("("):
             return self.call(text)
+        if self.at("$"):
+            return self.member(text)
         return Constant(KEYWORDS[text]) if kind == "name" and text in KEYWORDS else Name(text)
+
+    def member(self, name: str) -> Name:
+        while self.accept("$"):
+            if self.token.kind not in ("name", "backticked", "string") or "$" in self.token.text:
+                raise self.unexpected("a name after `$`")
+            name += f"${self.token.text}"
+            self.place += 1
+        return Name(name, is_verbatim=True)
 
     def call(self, function: str) -> Call:
         opening = self.token.position

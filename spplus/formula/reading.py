@@ -1,24 +1,24 @@
 """From a formula's text and a table's column names to a `Formula`."""
 
-from collections.abc import Mapping
 from typing import Any
 
 from spplus.errors import FormulaError, warn
 from spplus.formula.deparse import deparse
+from spplus.formula.options import Constants
 from spplus.formula.parser import parse_formula
-from spplus.formula.signatures import operand_names
+from spplus.formula.signatures import SEQUENCES, match_arguments, operand_names
 from spplus.formula.smooth_specs import read_smooths
 from spplus.formula.specification import Formula, TraitsOf
-from spplus.formula.syntax import Call, Node
-from spplus.formula.terms import expand_terms
+from spplus.formula.syntax import Call, Name, Node, walk
+from spplus.formula.terms import SMOOTH_FUNCTIONS, expand_terms
 from spplus.tables.frames import Frame
 
 
 def read_formula(
-    text: str, frame: Frame, env: Mapping[str, Any], traits_of: TraitsOf
+    text: str, frame: Frame, env: dict[str, Any], traits_of: TraitsOf
 ) -> tuple[Formula, list[str]]:
     """The formula, and the names of the geometry columns that its smooths use."""
-    response, right_side = parse_formula(text)
+    response, right_side = (with_named_vectors(side, env) for side in parse_formula(text))
     response_label = deparse(response)
     on_the_left = {name for part in response_parts(response) for name in operand_names(part)}
     dot = [name for name in frame.names if name not in on_the_left and not frame.is_geometry(name)]
@@ -35,6 +35,32 @@ def read_formula(
             "the first. Write one offset(a + b) to get the same model in both."
         )
     return Formula(text, response, terms.intercept, terms.parametric, offsets, smooths), geometries
+
+
+def with_named_vectors(node: Node, env: dict[str, Any]) -> Node:
+    """Make each `seq()` or `rep()` that runs over the rows a name, and put its values in `env`."""
+    chain = []
+    while isinstance(node, Call) and node.function == "+" and len(node.arguments) == 2:
+        chain.append(node.arguments[1])  # in a loop, since a long sum would exhaust the stack
+        node = node.arguments[0]
+    if isinstance(node, Call) and node.function in SEQUENCES:
+        env[label := deparse(node)] = list(Constants(env).value(node))
+        node = Name(label, is_verbatim=True)
+    elif isinstance(node, Call) and _has_sequence(node):
+        if node.function in (*SMOOTH_FUNCTIONS, "offset", "cbind"):
+            given = zip(node.keywords, node.arguments, strict=True)
+            operands = tuple(part for keyword, part in given if keyword in (None, "by"))
+        else:
+            operands = node.arguments if node.function == ":" else match_arguments(node)[0]
+        parts = (with_named_vectors(a, env) if a in operands else a for a in node.arguments)
+        node = Call(node.function, tuple(parts), node.keywords)
+    for term in reversed(chain):
+        node = Call("+", (node, with_named_vectors(term, env)), (None, None))
+    return node
+
+
+def _has_sequence(node: Node) -> bool:
+    return any(isinstance(part, Call) and part.function in SEQUENCES for part in walk(node))
 
 
 def response_parts(response: Node) -> tuple[Node, ...]:

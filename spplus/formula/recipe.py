@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from spplus.arrays import BoolArray
-from spplus.errors import FormulaError
+from spplus.errors import ExtrapolationWarning, FormulaError, warn
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import LEARNING_FUNCTIONS, Evaluator
 from spplus.formula.gathering import Schema
@@ -16,6 +16,7 @@ from spplus.formula.signatures import walk_operands
 from spplus.formula.specification import Formula, SmoothSpec, Traits
 from spplus.formula.stray_text import check_meant_as_factor
 from spplus.formula.syntax import Call, Node
+from spplus.messages import listing
 from spplus.tables.levels import as_factor, levels_of, used_levels, with_known_levels, with_levels
 
 
@@ -25,13 +26,14 @@ class FactorLevels:
 
     in_terms: dict[str, tuple[list[str], bool]] = field(default_factory=dict)
     in_smooths: dict[str, tuple[list[str], bool]] = field(default_factory=dict)
+    keeps_unused: bool = False
 
     def term_values(self, formula: Formula, evaluator: Evaluator) -> dict[str, Any]:
         values = {}
         for label, node in term_variables(formula).items():
             value = evaluator.variable(node)
             if isinstance(value, pd.Categorical):
-                value = _fix_levels(self.in_terms, node, value, evaluator, check_text=True)
+                value = self._fixed(self.in_terms, node, value, evaluator, is_random=False)
             elif value.dtype == bool:
                 value = as_factor(value)  # both levels, even if one never occurs, as in R
             values[label] = value
@@ -53,11 +55,38 @@ class FactorLevels:
                         f"{spec.label} too. Give that smooth a copy of the column."
                     )
                 elif isinstance(value, pd.Categorical) or value.dtype == bool:
-                    check_text = not traits.is_random_effect
-                    factor = as_factor(value)
-                    value = _fix_levels(self.in_smooths, node, factor, evaluator, check_text)
+                    is_random = traits.is_random_effect or traits.takes_groups
+                    value = self._fixed(
+                        self.in_smooths, node, as_factor(value), evaluator, is_random
+                    )
                 values[label] = value
         return values
+
+    def _fixed(
+        self,
+        known: dict[str, tuple[list[str], bool]],
+        node: Node,
+        factor: pd.Categorical,
+        evaluator: Evaluator,
+        is_random: bool,
+    ) -> pd.Categorical:
+        """A random effect may meet new levels, which follow the known ones."""
+        label = deparse(node)
+        if label not in known:
+            used = without_unused_levels(node, factor, evaluator, check_text=not is_random)
+            factor = factor if self.keeps_unused else used
+            known[label] = levels_of(factor), bool(factor.ordered)
+            return factor
+        if not is_random:
+            return with_known_levels(factor, *known[label], label)
+        factor = with_levels(factor, *known[label])
+        if new := levels_of(factor)[len(known[label][0]) :]:
+            warn(
+                f"`{label}` has levels that the model was not fitted to: {listing(new)}. Their "
+                "random effect is taken as 0, and its variance is not in the standard errors.",
+                ExtrapolationWarning,
+            )
+        return factor
 
     def _areas(self, label: str, areas: pd.Categorical) -> pd.Categorical:
         """Areas without data stay, and new rows may name others: the smooth knows its map."""
@@ -118,25 +147,10 @@ def unlisted_levels(calls: Iterable[Call], evaluator: Evaluator) -> Mapping[str,
     return {label: is_gap for label, is_gap in gaps.items() if is_gap.any()}
 
 
-def drop_unused_levels(
+def without_unused_levels(
     node: Node, factor: pd.Categorical, evaluator: Evaluator, check_text: bool = True
 ) -> pd.Categorical:
     factor = with_levels(factor, used_levels(factor), bool(factor.ordered))
     if check_text and evaluator.rows.is_text(node):
         check_meant_as_factor(deparse(node), factor, evaluator.rows.name_row)
-    return factor
-
-
-def _fix_levels(
-    known: dict[str, tuple[list[str], bool]],
-    node: Node,
-    factor: pd.Categorical,
-    evaluator: Evaluator,
-    check_text: bool,
-) -> pd.Categorical:
-    label = deparse(node)
-    if label in known:
-        return with_known_levels(factor, *known[label], label)
-    factor = drop_unused_levels(node, factor, evaluator, check_text)
-    known[label] = levels_of(factor), bool(factor.ordered)
     return factor

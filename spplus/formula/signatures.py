@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from spplus.errors import FormulaError
-from spplus.formula.arithmetic import MATHEMATICS
+from spplus.formula.arithmetic import MATHEMATICS, PARALLEL
 from spplus.formula.deparse import deparse
 from spplus.formula.parser import OPERATORS
 from spplus.formula.syntax import Call, Name, Node
@@ -12,14 +12,24 @@ from spplus.messages import suggestion
 
 # `x` runs over the rows, and the other arguments are constants. Those after "*" need their name.
 _SIGNATURES: dict[str, tuple[str, ...]] = {
-    **dict.fromkeys((*MATHEMATICS, "I", "as.factor", "as.numeric"), ("x",)),
+    **dict.fromkeys((*MATHEMATICS, "I", "as.factor", "as.numeric", "as.integer"), ("x",)),
     "log": ("x", "base"),
+    "round": ("x", "digits"),
+    **dict.fromkeys(PARALLEL, ()),
+    "ifelse": ("test", "yes", "no"),
+    **dict.fromkeys(("ns", "splines::ns"), ("x", "df", "knots", "intercept", "Boundary.knots")),
+    **dict.fromkeys(
+        ("bs", "splines::bs"), ("x", "df", "knots", "degree", "intercept", "Boundary.knots")
+    ),
+    "seq": ("from", "to", "by", "length.out", "*", "length"),
+    "rep": ("x", "times", "*", "each", "length.out"),
     "scale": ("x", "center", "scale"),
     "poly": ("x", "degree", "*", "raw"),
     "factor": ("x", "levels", "labels", "*", "ordered"),
     "ordered": ("x", "levels", "labels"),
     "relevel": ("x", "ref"),
 }
+SEQUENCES = ("seq", "rep")
 _MISPLACED = {
     **dict.fromkeys((*SMOOTH_FUNCTIONS, "offset"), "must be a term of its own, right of the `~`"),
     **dict.fromkeys(("c", "list", ":"), "can only give an option, such as `k=` or `levels=`"),
@@ -36,7 +46,17 @@ def match_arguments(call: Call) -> tuple[tuple[Node, ...], dict[str, Node]]:
     if call.function in OPERATORS:
         return call.arguments, {}
     require_known(call.function)
+    if call.function in PARALLEL:
+        if any(call.keywords) or not call.arguments:
+            raise FormulaError(f"`{deparse(call)}` takes only values, with no names or options.")
+        return call.arguments, {}
     options = _by_name(call, _SIGNATURES[call.function])
+    if call.function in SEQUENCES:
+        return (), options
+    if call.function == "ifelse":
+        if len(options) < 3:
+            raise FormulaError(f"`{deparse(call)}` needs a test, and a value for yes and for no.")
+        return (options["test"], options["yes"], options["no"]), {}
     if "x" not in options:
         raise FormulaError(f"`{deparse(call)}` needs a variable to work on.")
     return (options.pop("x"),), options
@@ -48,7 +68,7 @@ def require_known(function: str) -> None:
         near = suggestion(function, [*_SIGNATURES, "s", "te", "ti", "offset"])
         raise FormulaError(
             f"The function {function}() is not supported in a formula.{near} Compute it as "
-            f"a column of the data, or use: {', '.join(_SIGNATURES)}."
+            f"a column of the data, or use: {', '.join(n for n in _SIGNATURES if '::' not in n)}."
         )
 
 

@@ -28,6 +28,7 @@ def read_smooths(
     geometries: list[str] = []
     for call in calls:
         spec = with_traits(_read_smooth(call, Constants(env), frame, geometries), traits_of)
+        spec = _latitude_first(spec, geometries)
         if specs.setdefault(spec.label, spec) is not spec:
             raise FormulaError(
                 f"Two smooths would both be labelled {spec.label}. Remove one, or give it a copy "
@@ -38,10 +39,19 @@ def read_smooths(
 
 def with_traits(spec: SmoothSpec, traits_of: TraitsOf) -> SmoothSpec:
     """With those of the `bs` that applies to each variable."""
-    bases = as_vector(spec.arguments.get("bs"))
+    bases = as_vector(spec.arguments.get("bs", "tp" if spec.function == "s" else "cr"))
     codes = dict(enumerate(bases * len(spec.variables) if len(bases) == 1 else bases))
     traits = {label: traits_of(codes.get(margin)) for label, margin in _margins(spec).items()}
     return dataclasses.replace(spec, traits=traits)
+
+
+def _latitude_first(spec: SmoothSpec, geometries: Sequence[str]) -> SmoothSpec:
+    """On the sphere, a geometry gives its y before its x."""
+    labels = list(spec.variables)
+    for x, y in map(coordinate_names, dict.fromkeys(geometries)):
+        if x in labels and spec.traits[x].is_on_sphere:
+            labels[labels.index(x) : labels.index(x) + 2] = y, x
+    return dataclasses.replace(spec, variables={label: spec.variables[label] for label in labels})
 
 
 def with_neighbours(spec: SmoothSpec, areas: Mapping[str, Areas], frame: Frame) -> SmoothSpec:

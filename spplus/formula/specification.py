@@ -14,16 +14,21 @@ class Traits:
 
     Attributes:
         takes_areas: Its variable names areas, whose neighbours are in `xt`.
+        takes_groups: One of its variables is a factor, and each level has a random smooth.
         is_random_effect: It takes factors of any number of levels, and has no knots or surface.
+        is_on_sphere: Its variables are a latitude and a longitude.
         has_edges: It extrapolates beyond the range of its variables.
         is_set_by_values: Its coefficients are values of the function already.
+        is_thin_plate_if_several: As a margin of several variables, it stands for "tp".
     """
 
     takes_areas: bool = False
+    takes_groups: bool = False
     is_random_effect: bool = False
+    is_on_sphere: bool = False
     has_edges: bool = True
     is_set_by_values: bool = False
-    n_penalties: int = 1
+    is_thin_plate_if_several: bool = False
     xt_entries: tuple[str, ...] = ()
 
 
@@ -37,7 +42,8 @@ class SmoothSpec(Upgradable):
     `arguments` holds only the options that the user gave, as values: a number, text, a boolean,
     None for NA, a tuple for `c()`, a dict for a named `list()` and a list for an unnamed one.
     `xt["nb"]` maps each area's name to a tuple of its neighbours' names. `xt["penalty"]` is a
-    frame labelled by area, or an array in the order of the levels.
+    frame labelled by area, or an array in the order of the levels. `xt["polys"]` maps each area's
+    name to its vertices.
     """
 
     function: str
@@ -50,6 +56,10 @@ class SmoothSpec(Upgradable):
     @property
     def takes_areas(self) -> bool:
         return any(own.takes_areas for own in self.traits.values())
+
+    @property
+    def takes_groups(self) -> bool:
+        return any(own.takes_groups for own in self.traits.values())
 
     @property
     def is_random_effect(self) -> bool:

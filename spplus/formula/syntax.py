@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 
@@ -10,6 +11,7 @@ class Name:
     """A column, or a value in `env`. Backticks are not part of the name."""
 
     name: str
+    is_verbatim: bool = False  # it stands for an expression, such as `a$b`, and prints as that
 
 
 @dataclass(frozen=True)
@@ -32,3 +34,12 @@ class Call:
 
 
 Node = Name | Constant | Call
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """An expression and all its parts, options too."""
+    pending = [node]
+    while pending:
+        yield (part := pending.pop())
+        if isinstance(part, Call):
+            pending.extend(reversed(part.arguments))

@@ -104,8 +104,8 @@ class _Algebra:
             self.intercept = bool(node.value) == adding
             return {}
         if isinstance(node, Name):
-            names = self.dot if node.name == "." else [node.name]
-            return {self.variable(Name(name)): None for name in names}
+            names = map(Name, self.dot) if node.name == "." else [node]
+            return dict.fromkeys(map(self.variable, names))
         if node.function in ("(", "+"):
             return self.expand(node.arguments[0], adding)
         if node.function == "-":

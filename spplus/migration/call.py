@@ -4,28 +4,28 @@ A script writes `k = k_sp` or `method = how`, and R saves neither value. Whereve
 they are recovered from what the fit itself recorded.
 """
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 from spplus.errors import FormulaError, InputError
-from spplus.families.catalogue import FAMILIES, family_text
-from spplus.families.links import LINKS, Power
+from spplus.families.catalogue import FAMILIES, nearest_family
+from spplus.fitting.control import changed_entries
 from spplus.formula.deparse import deparse
 from spplus.formula.options import BUILT_IN, Constants
-from spplus.formula.syntax import Call, Constant, Name, Node
+from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.formula.terms import SMOOTH_FUNCTIONS
-from spplus.migration.language import as_node, formula_parts, formula_text, walk
+from spplus.migration.families import saved_family_name, saved_family_text
+from spplus.migration.language import as_node, formula_parts, formula_text
 from spplus.migration.saved import SavedGam, margins
 from spplus.migration.script import Script, dictionary, literal
 from spplus.smooths.catalogue import basis_named
 from spplus.tables.serialised import Kind, RValue
 
-_METHODS = {"GCV": "GCV.Cp", "UBRE": "GCV.Cp", "REML": "REML", "fREML": "REML", "ML": "ML"}
+_METHODS = {"GCV": "GCV.Cp", "UBRE": "GCV.Cp", "REML": "REML", "fREML": "fREML", "ML": "ML"}
 _BASES = {"tprs": "tp", "cyclic": "cc", "random": "re", "pspline": "ps", "duchon": "ds"}
 _BASES |= {"cpspline": "cp", "Bspline": "bs", "soap": "so"}
-_LACKING = ("H", "min.sp", "paraPen", "drop.intercept", "nei", "rho", "AR.start")
-_ABOUT_THE_SEARCH = ("control", "optimizer", "in.out", "start", "mustart", "etastart")
+_LACKING = ("H", "min.sp", "paraPen", "drop.intercept", "nei")
+_ABOUT_THE_SEARCH = ("optimizer", "in.out", "start", "mustart", "etastart")
 _DEFAULT_CONTRASTS = ("contr.treatment", "contr.poly")
 
 
@@ -50,13 +50,18 @@ class CallReader:
     def read_arguments(self) -> None:
         script, model = self.script, self.model
         self._note_what_differs()
+        is_bam = "bam" in model.classes
+        script.function = "bam" if is_bam else "gam"
         values = {
-            "family": (self._family(), "gaussian"),
-            "method": (_METHODS.get(model["method"].first), "GCV.Cp"),
+            "family": (saved_family_text(model["family"]), "gaussian"),
+            "method": (_METHODS.get(model["method"].first), "fREML" if is_bam else "GCV.Cp"),
             "sp": (self._fixed_sp(), None),
             "scale": (self._scale(), 0),
             "gamma": (self._value("gamma", 1), 1),
             "select": (bool(self._value("select", False)), False),
+            "drop_unused_levels": (bool(self._value("drop.unused.levels", True)), True),
+            "control": (self._control(), None),
+            "discrete": (is_bam and bool(model["dinfo"]), False),
         }
         for name, (value, default) in values.items():
             if value != default:
@@ -134,17 +139,11 @@ class CallReader:
                 return smooth
         return None
 
-    def _family(self) -> str:
-        in_r = self.model["family"]
-        family = FAMILIES[_family_name(in_r)]
-        link = LINKS.get(name := in_r["link"].first) or Power(name, math.nan)  # refused by name
-        if not family.parameter_names or in_r["n.theta"].first:
-            return family_text(family(link))
-        # An extended family keeps its parameters on the scale of the search.
-        stored = in_r["getTheta"].first[".Theta"].items
-        given = dict(zip(family.parameter_names, stored.tolist(), strict=True))
-        fixed = family(link).at(stored) if family.is_extended else family(link).having(given)
-        return family_text(fixed)
+    def _control(self) -> dict[str, Any] | None:
+        """The entries that are not at their defaults. The fit records them all."""
+        saved = {name: value.first for name, value in self.model["control"].by_name().items()}
+        saved["newton"] = {n: v.first for n, v in self.model["control"]["newton"].by_name().items()}
+        return changed_entries(saved) or None if self.call["control"] else None
 
     def _fixed_sp(self) -> list[float] | None:
         """`full.sp` has names if any were fixed, and `sp` holds those that were estimated."""
@@ -155,7 +154,7 @@ class CallReader:
         return [-1.0 if label in estimated else float(sp) for label, sp in every.items()]
 
     def _scale(self) -> float:
-        is_known = FAMILIES[_family_name(self.model["family"])].scale_is_known
+        is_known = FAMILIES[saved_family_name(self.model["family"])].scale_is_known
         if self.model["scale.estimated"].first:
             return -1 if is_known else 0
         scale = float(self.model["sig2"].first)
@@ -179,10 +178,6 @@ class CallReader:
 
     def _note_what_differs(self) -> None:
         script = self.script
-        if "bam" in self.model.classes:
-            script.notes.append(
-                "The model is from bam(), whose fit is approximate. spplus fits it as gam() would."
-            )
         if left_out := [name for name in _ABOUT_THE_SEARCH if self.call[name]]:
             script.notes.append(
                 f"Left out, because they steer only the search: {', '.join(left_out)}."
@@ -197,9 +192,11 @@ def supported_formula(saved: SavedGam) -> list[Node]:
     for smooth in model["smooth"].items:
         names |= {*smooth["term"].items, smooth["by"].first}
     lacking = [f"the argument {name}" for name in _LACKING if model["call"][name]]
+    if model["AR1.rho"].first:
+        lacking.append("the argument rho")
     if (method := model["method"].first) not in _METHODS:
         lacking.append(f"the method {method}")
-    if (family := _family_name(model["family"])) not in FAMILIES:
+    if (family := saved_family_name(model["family"])) not in FAMILIES:
         lacking.append(f"the family {family}")
     if matrices := [f"`{name}`" for name in saved._matrices if name in names]:
         lacking.append(f"matrix arguments, here {' and '.join(matrices)}")
@@ -207,7 +204,8 @@ def supported_formula(saved: SavedGam) -> list[Node]:
         if coding.kind is not Kind.CHARACTER or coding.first not in _DEFAULT_CONTRASTS:
             lacking.append(f"the contrasts that were set for `{column}`")
     if lacking:
-        raise InputError(f"The model cannot be refitted: spplus lacks {'; '.join(lacking)}.")
+        listed, nearest = "; ".join(lacking), nearest_family(family)
+        raise InputError(f"The model cannot be refitted: spplus lacks {listed}.{nearest}")
     # A code as it was written comes first, since "ad" is saved as "ps".
     for call in (part for term in parts for part in walk(term) if isinstance(part, Call)):
         for keyword, code in zip(call.keywords, call.arguments, strict=True):
@@ -217,13 +215,6 @@ def supported_formula(saved: SavedGam) -> list[Node]:
         for basis in margins(smooth):
             basis_named(_basis_code(basis), smooth["label"].first)
     return [response, *parts]
-
-
-def _family_name(family: RValue) -> str:
-    name = str(family["family"].first).replace("{", "(").partition("(")[0]
-    if name == "Negative Binomial":
-        return "nb" if "extended.family" in family.classes else "negbin"
-    return name
 
 
 def _is_plain(node: Node) -> bool:
@@ -244,4 +235,6 @@ def _recorded_option(keyword: str, basis: RValue) -> Node | None:
     if keyword == "bs":
         return Constant(_basis_code(basis))
     field = {"k": "bs.dim", "m": "p.order", "fx": "fixed", "d": "dim"}.get(keyword)
+    if keyword == "k" and basis["base"]:  # that of one level
+        basis = basis["base"]
     return None if field is None else as_node(basis[field])

@@ -1,11 +1,10 @@
 """Saved R expressions as the trees that our own formula parser makes."""
 
 import math
-from collections.abc import Iterator
 
 from spplus.errors import FormulaError
 from spplus.formula.deparse import deparse
-from spplus.formula.syntax import Call, Constant, Name, Node
+from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.tables.serialised import VECTORS, Kind, RValue
 
 _INDEXING = ("$", "@", "[", "[[")
@@ -23,6 +22,9 @@ def as_node(value: RValue) -> Node:
     if value.kind is not Kind.CALL:
         return Call(value.kind.name.lower(), (), ())
     function, arguments = _function_name(value.first), tuple(map(as_node, value.items[1:]))
+    match function, arguments:
+        case "$", (Name(owner), Name(member) | Constant(str(member))):
+            return Name(f"{owner}${member}", is_verbatim=True)
     return Call(function, arguments, tuple(value.names[1:]))
 
 
@@ -55,18 +57,11 @@ def formula_parts(formula: RValue) -> list[Node]:
     return [as_node(response), as_node(side), *reversed(terms)]
 
 
-def walk(node: Node) -> Iterator[Node]:
-    """An expression and all its parts, options too."""
-    pending = [node]
-    while pending:
-        yield (part := pending.pop())
-        if isinstance(part, Call):
-            pending.extend(reversed(part.arguments))
-
-
 def formula_text(response: Node, terms: list[Node]) -> str:
     for part in (part for node in (response, *terms) for part in walk(node)):
-        if isinstance(part, Call) and (part.function in _INDEXING or "::" in part.function):
+        if isinstance(part, Call) and (
+            part.function in _INDEXING or "::" in part.function.removeprefix("splines::")
+        ):
             raise FormulaError(
                 f"spplus lacks `{part.function}` in a formula. In R, make that term a column of "
                 "the data, and fit the model with its plain name."

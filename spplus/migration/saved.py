@@ -186,7 +186,7 @@ def saved_numbers(model: RValue) -> dict[str, Any]:
         "standard errors": dict(zip(parametric, errors, strict=False)),
         "edf": {label: edf[part].sum() for label, part in columns.items()} | {"total": edf.sum()},
         "sp": model["sp"].by_name(),
-        "score": None if "bam" in model.classes else model["gcv.ubre"].first,  # another scale
+        "score": model["gcv.ubre"].first,
         "scale": model["sig2"].first,
         "deviance": model["deviance"].first,
         "fitted values": model["linear.predictors"].items,
@@ -207,6 +207,8 @@ def _xt(smooth: RValue) -> Any:
     if smooth["margin"]:
         return [_xt(margin) for margin in margins(smooth)]
     xt = smooth["xt"]
+    if xt.kind is Kind.CHARACTER:
+        return xt.first
     if "mrf.smooth" not in smooth.classes:
         return {name: value.first for name, value in xt.by_name().items()} or None
     if not xt["penalty"]:
@@ -230,12 +232,12 @@ def _neighbours(nb: RValue) -> dict[str, tuple[str, ...]]:
 
 
 def _knots(basis: RValue) -> dict[str, Any]:
-    variables = basis["term"].items
+    variables = (basis["base"] or basis)["term"].items
     if basis["xp"]:
         return {variables[0]: basis["xp"].items}
     if "mrf.smooth" in basis.classes:
         return {variables[0]: basis["knots"].attribute("levels").items}
     if centred := basis["Xu"] or basis["knt"]:
-        sites = centred.items.reshape(len(variables), -1) + basis["shift"].items[:, np.newaxis]
-        return dict(zip(variables, sites, strict=True))
-    return {}
+        shift = basis["shift"].items[:, np.newaxis] if basis["shift"] else 0
+        return dict(zip(variables, centred.items.reshape(len(variables), -1) + shift, strict=True))
+    return {variables[0]: basis["knots"].items} if basis["knots"] else {}

@@ -45,6 +45,7 @@ class Script:
 
     data: pd.DataFrame
     formula: str = ""
+    function: str = "gam"
     steps: list[str] = field(default_factory=list)
     arguments: dict[str, Written] = field(default_factory=dict)
     env: dict[str, Written] = field(default_factory=dict)
@@ -77,7 +78,7 @@ class Script:
             f"data = {reads_data}",
             *[f"saved = spplus.read_gam({_source(model_path)})"] * self.needs_saved,
             *self.steps,
-            "fit = spplus.gam(",
+            f"fit = spplus.{self.function}(",
             *(f"    {argument}," for argument in (_source(self.formula), "data", *keywords)),
             ")",
         ]

@@ -44,7 +44,7 @@ class Analysis:
         self._checked_stages: list[Solution] = []
         self._may_treat = False
         if engine is None:
-            checks.check_parametric_columns(request.design)
+            checks.check_parametric_columns(request)
             checks.check_response_varies(request.design)
 
     @property
@@ -184,6 +184,7 @@ def fit_model(name: str, formula: str, data: Any, **options: Any) -> Fit:
         "weighted": not model.uses_weights,
         **dict.fromkeys(("covariates", "covariate_sp"), not model.trends),
     }
+    known = {*GamOptions.__optional_keys__, "bam"}
     if model.function:  # the null model takes whatever `compare` does
-        refuse_unknown(o for o in options if lacks.get(o, o not in GamOptions.__optional_keys__))
+        refuse_unknown(o for o in options if lacks.get(o, o not in known))
     return analyse(formula, data, needs_spatial=model.needs_location, **options).fit(model.name)

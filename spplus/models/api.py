@@ -1,13 +1,13 @@
-"""The five models. Each takes the formula of the spatial model, as it is written for mgcv."""
+"""The models. Each takes the formula of the spatial model, as it is written for mgcv."""
 
 from typing import Any, Unpack
 
 from spplus.models.analysis import fit_model
-from spplus.request.arguments import with_keywords
-from spplus.request.options import GamOptions, GsemOptions, RsrOptions, SpatialOptions
+from spplus.request.arguments import with_bam_arguments, with_keywords
+from spplus.request.options import BamOptions, GamOptions, GsemOptions, RsrOptions, SpatialOptions
 from spplus.results.fit import Fit
 
-__all__ = ["augmented", "gam", "gsem", "rsr", "spatial_plus"]
+__all__ = ["augmented", "bam", "gam", "gsem", "rsr", "spatial_plus"]
 
 
 @with_keywords
@@ -17,16 +17,21 @@ def gam(formula: str, data: Any, **options: Unpack[GamOptions]) -> Fit:
     Args:
         formula: R's formula, as text: "log(zinc) ~ elev + s(x, y, k=60)".
         data: A pandas, polars or GeoPandas frame, or a mapping of arrays.
-        family: R's spelling, as text: "poisson", "Gamma(link=log)", "nb".
-        method: "GCV.Cp" (GCV, or UBRE where the scale is known), "REML" or "ML".
-        weights: Prior weights, as a column's name or an array.
-        offset: A column's name or an array. Unlike an offset() term, `predict` leaves it out.
+        family: R's spelling, as text: "poisson", "Gamma(link=log)", "nb", "tw".
+        method: "GCV.Cp" (GCV, or UBRE where the scale is known), "REML" or "ML". "fREML" is
+            REML.
+        weights: Prior weights: an array, a column's name, or an expression such as "1 / se^2".
+        offset: The same, such as "log(E)". Unlike an offset() term, `predict` leaves it out.
         sp: One smoothing parameter for each penalty, on mgcv's scale. Negative ones are estimated.
         scale: Positive if it is known, negative to estimate it, and 0 for the family's default.
         gamma: Above 1 for smoother fits.
         select: Penalise each smooth's null space too, so that it can shrink to zero.
         knots: The knots of the smooths, by variable.
         env: Values for the names in the formula that are not columns.
+        na_action: "na.exclude" gives incomplete rows NaN as fitted values and residuals, "na.omit"
+            leaves them out, and "na.fail" refuses them.
+        drop_unused_levels: False keeps the levels of a factor that have no data.
+        control: Entries of `gam.control`, such as {"maxit": 500}.
         engine: "native", or "mgcv" to run the same model in R.
         mgcv_version: Whose conventions to follow where releases differ, as they do for nested
             smooths: by default the newest's, or "1.8".
@@ -43,6 +48,28 @@ def gam(formula: str, data: Any, **options: Unpack[GamOptions]) -> Fit:
         {'NOX': -1.7, 'RM': 0.21}
     """
     return fit_model("spatial", formula, data, **options)
+
+
+@with_keywords
+def bam(formula: str, data: Any, **options: Unpack[BamOptions]) -> Fit:
+    """The exact fit that mgcv's `bam` approximates: `gam`, by REML unless `method` says otherwise.
+
+    Args:
+        formula, data: As in `gam`.
+        discrete, nthreads, chunk_size, samfrac: They steer the approximation, so they change
+            nothing here. `crosscheck` gives them to mgcv's `bam`, and shows how far that ends.
+
+    The other arguments are those of `gam`.
+
+    Returns:
+        The `Fit`.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> spplus.bam("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston, discrete=True).criterion
+        'REML'
+    """
+    return fit_model("spatial", formula, data, **with_bam_arguments(options))
 
 
 @with_keywords

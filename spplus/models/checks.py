@@ -8,6 +8,7 @@ from scipy import linalg
 
 from spplus.arrays import FloatArray
 from spplus.errors import ConfoundingWarning, InputError, warn
+from spplus.fitting.tall import qr_triangle
 from spplus.formula.design import Design
 from spplus.formula.specification import SmoothSpec
 from spplus.messages import named
@@ -45,8 +46,9 @@ def check_response_varies(design: Design) -> None:
         )
 
 
-def check_parametric_columns(design: Design) -> None:
-    """Refuse columns whose coefficients cannot be told apart."""
+def check_parametric_columns(request: Request) -> None:
+    """Refuse a treated column whose coefficient cannot be told from the others'."""
+    design = request.design
     names, matrix = design.parametric_names, design.predictors.parametric
     used = design.weights > 0
     if np.count_nonzero(used) < len(names):
@@ -55,9 +57,18 @@ def check_parametric_columns(design: Design) -> None:
             f"{np.count_nonzero(used)} complete row(s). Use fewer terms or more rows."
         )
     triangle = _triangle([matrix], design.weights)
-    for j, name in enumerate(names):
-        lengths = np.linalg.norm(triangle[:, : j + 1], axis=0)
-        if abs(triangle[j, j]) > _DEPENDENT * lengths[j]:
+    lengths = np.linalg.norm(triangle, axis=0)
+    kept: list[int] = []
+    for j, name in enumerate(names if request.treated else ()):
+        # An earlier column that repeats others spoils the triangle's own diagonal.
+        own = triangle if len(kept) == j else qr_triangle(triangle[:, [*kept, j]])
+        last = len(kept)
+        if abs(own[last, last]) > _DEPENDENT * lengths[j]:
+            kept.append(j)
+            continue
+        shares = abs(linalg.solve_triangular(own[:last, :last], own[:last, last]) * lengths[kept])
+        others = [names[kept[i]] for i in np.flatnonzero(shares > 1e-7 * shares.max(initial=0))]
+        if not {name, *others} & set(request.treated):
             continue
         values = matrix[used, j]
         if np.ptp(values) <= _DEPENDENT * abs(values[0]):
@@ -65,8 +76,6 @@ def check_parametric_columns(design: Design) -> None:
                 f"`{name}` is constant: it is {values[0]:g} in every row that is used, so its "
                 "effect cannot be estimated. Take it out of the formula."
             )
-        shares = linalg.solve_triangular(triangle[:j, :j], triangle[:j, j]) * lengths[:j]
-        others = [names[i] for i in np.flatnonzero(abs(shares) > 1e-7 * abs(shares).max())]
         raise InputError(
             f"`{name}` is collinear with {named(others)}, so their effects cannot be told "
             "apart. Take one of them out of the formula."

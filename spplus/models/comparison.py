@@ -28,7 +28,7 @@ from spplus.results.layout import (
     significance,
 )
 from spplus.results.saving import Savable
-from spplus.results.summary import covariance_remark, heading, row_count
+from spplus.results.summary import covariance_remark, heading, remarks, row_count
 
 _RESIDUAL_NOTE = (
     "'s deviance explained, scale and AIC are blank because its response is a residual, so "
@@ -127,6 +127,7 @@ class Comparison(Savable):
         parts += [self._fit_table(), Lines([SIGNIFICANCE_CODES])]
         of_residuals = (MODELS[m].label for m in self.fits if MODELS[m].regresses_response)
         parts += (Note(label + _RESIDUAL_NOTE) for label in of_residuals)
+        parts += remarks(spatial)
         parts += map(Note, _omission_notes(self.omitted))
         if unfinished := [MODELS[m].label for m, fit in self.fits.items() if not fit.converged]:
             parts.append(Note(f"These models did not converge: {', '.join(unfinished)}."))

@@ -56,12 +56,12 @@ class Residualization(Savable):
     @property
     def residuals(self) -> pd.DataFrame:
         """The covariates less their trends, on the index of the data. Dropped rows are NaN."""
-        return self._less(self._fitted_trends(), self._request.design.predictors)
+        return self._less(self._fitted_trends(), self._request.design.shown_rows)
 
     @property
     def trends(self) -> pd.DataFrame:
         """The fitted spatial trends."""
-        return as_frame(self._fitted_trends(), self._request.design.predictors, list(self.fits))
+        return as_frame(self._fitted_trends(), self._request.design.shown_rows, list(self.fits))
 
     def transform(self, newdata: Any) -> pd.DataFrame:
         """The residuals of new rows, from the trends that were fitted. No response is needed."""

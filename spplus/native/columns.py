@@ -98,7 +98,7 @@ class ModelMatrix:
         sizes = (smooth.kept_columns.size for smooth in self.smooths)
         spans = pairwise(accumulate(sizes, initial=len(self.parametric)))
         return tuple(
-            SmoothBlock(smooth.label, smooth.spec, slice(*span))
+            SmoothBlock(smooth.label, smooth.spec, slice(*span), smooth.has_arbitrary_axes)
             for smooth, span in zip(self.smooths, spans, strict=True)
         )
 

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from spplus.arrays import FloatArray
-from spplus.families import Observations
+from spplus.families import Family, Observations
 from spplus.families.continuous import Gaussian
 from spplus.families.links import LINKS
-from spplus.fitting.estimate import Rule, starting_weights
+from spplus.fitting.estimate import Rule
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.penalties import PenaltySet
 from spplus.fitting.setup import Setup
@@ -18,7 +18,7 @@ from spplus.fitting.spectral import Decomposition
 from spplus.limits import require_memory
 from spplus.native.columns import INTERCEPT, ColumnPool, ModelMatrix
 from spplus.native.solution import NativeSolution
-from spplus.native.troubles import estimate_or_explain
+from spplus.native.troubles import check_aliasing, estimate_or_explain
 from spplus.request.request import Request
 from spplus.smooths import Smooth
 
@@ -32,9 +32,15 @@ class Regressions:
         p = len(design.parametric_names) + sum(smooth.columns.shape[1] for smooth in smooths)
         require_memory(8 * _SQUARE_MATRICES * p**2, f"A model with {p:,} coefficients")
         offset = design.predictors.offset + design.extra_offset
-        self.data, self._likelihood = data, Likelihood(request.family, data, offset)
-        self._rule = Rule(request.method, request.scale, request.gamma, request.tolerance)
+        self.data, self._likelihood = (
+            data,
+            Likelihood(request.family.started_on(data), data, offset),
+        )
+        self._rule = Rule(
+            request.method, request.scale, request.gamma, request.tolerance, request.control
+        )
         y = data.y - offset if request.family.is_least_squares else None
+        self._treated = request.treated
         self.pool = ColumnPool(design, smooths, y)
         self._penalty_sets: dict[Smooth, PenaltySet] = {}
         self._decompositions: list[Decomposition] = []
@@ -44,7 +50,8 @@ class Regressions:
         self, subject: str, columns: ModelMatrix, sp: Sequence[float], response: FloatArray | None
     ) -> NativeSolution:
         """The model's own response, or in its place a combination of the pool's columns."""
-        setup, likelihood = self._setup(columns, sp, self._starting_weights), self._likelihood
+        likelihood = self._likelihood
+        setup = self._setup(columns, sp, self._starting_weights, likelihood.family)
         if response is not None:
             likelihood = self._gaussian(response, self.data.weights)
         elif likelihood.family.is_least_squares:
@@ -74,17 +81,19 @@ class Regressions:
             if is_same and np.array_equal(setup.weights, weights):
                 return columns, setup, solved
         columns = ModelMatrix(self.pool, {INTERCEPT: self.pool.constant}, smooths)
-        self._locations.append((columns, self._setup(columns, sp, weights), {}))
+        self._locations.append((columns, self._setup(columns, sp, weights, _GAUSSIAN), {}))
         return self._locations[-1]
 
     @cached_property
     def _starting_weights(self) -> FloatArray:
-        return starting_weights(self._likelihood)
+        return self._likelihood.starting_weights()
 
     def _gaussian(self, column: FloatArray, weights: FloatArray) -> Likelihood:
         return Likelihood(_GAUSSIAN, Observations(self.pool.values(column), weights), 0.0)
 
-    def _setup(self, columns: ModelMatrix, sp: Sequence[float], weights: FloatArray) -> Setup:
+    def _setup(
+        self, columns: ModelMatrix, sp: Sequence[float], weights: FloatArray, family: Family
+    ) -> Setup:
         for smooth in columns.smooths:
             self._penalty_sets.setdefault(
                 smooth, PenaltySet(smooth.penalties, smooth.penalty_ranks)
@@ -93,7 +102,8 @@ class Regressions:
             (block.columns, self._penalty_sets[smooth])
             for block, smooth in zip(columns.blocks, columns.smooths, strict=True)
         )
-        return Setup(columns.X, penalised, np.array(sp, dtype=float), weights, self._decompositions)
+        given, is_direct = np.array(sp, dtype=float), self._rule.is_direct(family)
+        return Setup(columns.X, penalised, given, weights, self._decompositions, is_direct)
 
     def _solve(
         self,
@@ -105,5 +115,6 @@ class Regressions:
         response: FloatArray | None,
     ) -> NativeSolution:
         y = None if response is None else self.pool.matrix.mixed(response[:, np.newaxis])
+        check_aliasing(subject, columns, setup, self._treated)
         estimate = estimate_or_explain(subject, columns, setup, likelihood, rule, y)
         return NativeSolution(columns, estimate)

@@ -11,6 +11,7 @@ from spplus.arrays import FloatArray
 from spplus.earlier_pickles import Upgradable
 from spplus.errors import FitError
 from spplus.fitting.estimate import Estimate
+from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.pirls import NoFit, constant_deviance
 from spplus.fitting.uncertainty import Uncertainty
 from spplus.formula.design import Predictors
@@ -45,7 +46,7 @@ class NativeSolution(Upgradable):
         self.coefficients = estimate.coefficients
         self.criterion, self.score = estimate.criterion.name, estimate.best.score
         self.scale, self.scale_estimated = estimate.scale, estimate.criterion.known_scale is None
-        self.family_parameters, self.deviance = self.likelihood.family.parameters, mode.deviance
+        self.family_parameters = self.likelihood.family.parameters
         self.converged = estimate.search_converged and mode.converged and mode.runaway is None
         self.response, self.prior_weights = self.likelihood.data.y, self.likelihood.data.weights
         self.total_edf = estimate.best.edf
@@ -70,6 +71,14 @@ class NativeSolution(Upgradable):
         return self.columns.mixing @ self.coefficients
 
     @_lazy
+    def deviance(self) -> float:
+        return self.estimate.fit.mode.deviance - float(self.prior_weights @ self._least_deviances)
+
+    @_lazy
+    def _least_deviances(self) -> FloatArray:
+        return self.likelihood.family.least_unit_deviance(self.response)
+
+    @_lazy
     def edf(self) -> FloatArray:
         return self._uncertainty.edf
 
@@ -90,11 +99,18 @@ class NativeSolution(Upgradable):
         # As R rounds them, which shows in a first stage's likelihood where a mean is near 1.
         family = self.likelihood.family
         slope = family.link.slope(self.linear_predictor)
+        if not family.is_exponential:
+            return self.likelihood.fisher_weights(self.linear_predictor)
         return self.prior_weights * slope**2 / family.variance(self.fitted)
 
     @_lazy
     def null_deviance(self) -> float:
         likelihood = self.likelihood
+        if not likelihood.family.has_true_deviance:  # mgcv takes the mean, and no offset
+            mean = np.full_like(
+                self.response, np.average(self.response, weights=self.prior_weights)
+            )
+            return float(self.prior_weights @ self._unit_deviance(mean))
         if INTERCEPT not in self.columns.parametric and not likelihood.family.is_extended:
             # Here mgcv's two fitting routines differ: one keeps the offset, and one a constant.
             if self.estimate.rule.is_direct(likelihood.family):
@@ -147,8 +163,9 @@ class NativeSolution(Upgradable):
         family, w, error = self.likelihood.family, self.prior_weights, self.response - self.fitted
         if kind == "response":
             return error
-        if kind == "working":
-            return error / family.link.slope(self.linear_predictor)
+        if kind == "working":  # Newton's step for each row, which with a canonical link is Fisher's
+            first, second = self._unweighted.gradient_jet(self.linear_predictor, 1)
+            return -first / np.where(second == 0, np.finfo(float).eps, second)
         if kind == "deviance":
             return np.sign(error) * np.sqrt(np.maximum(w * self._unit_deviance(self.fitted), 0))
         pearson = error * np.sqrt(w / family.variance(self.fitted))
@@ -163,17 +180,18 @@ class NativeSolution(Upgradable):
     def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> FloatArray:
         return self.columns.pool.at(predictors, self.columns.mixing[:, block.columns])
 
+    @property
+    def _unweighted(self) -> Likelihood:
+        data = replace(self.likelihood.data, weights=np.ones_like(self.response))
+        return replace(self.likelihood, data=data)
+
     def _unit_deviance(self, mu: FloatArray) -> FloatArray:
-        return self.likelihood.family.unit_deviance(self.response, mu)
+        return self.likelihood.family.unit_deviance(self.response, mu) - self._least_deviances
 
     @_lazy
     def _sandwich(self) -> FloatArray:
-        likelihood = self.likelihood
-        if (
-            not likelihood.family.is_extended
-        ):  # mgcv leaves the prior weights out of these families' scores
-            unweighted = replace(likelihood.data, weights=np.ones_like(self.response))
-            likelihood = replace(likelihood, data=unweighted)
+        # mgcv leaves the prior weights out of the scores, but for its extended families.
+        likelihood = self.likelihood if self.likelihood.family.is_extended else self._unweighted
         scores = likelihood.gradient_jet(self.linear_predictor, 0)[0] / self.scale
         bayes, meat = self._uncertainty.bayes, self.columns.X.gram(scores**2)
         bias = bayes - self._uncertainty.frequentist

@@ -1,15 +1,24 @@
 """What can go wrong with a native regression, said in the terms of the formula."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from spplus.errors import ConvergenceWarning, FitError, InputError, LocalMinimumWarning, warn
+from spplus.errors import (
+    AliasingWarning,
+    ConvergenceWarning,
+    FitError,
+    InputError,
+    LocalMinimumWarning,
+    warn,
+)
 from spplus.families.links import EDGE
+from spplus.fitting.aliasing import Aliasing
 from spplus.fitting.estimate import Estimate, Rule, estimate
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.pirls import NoFit
 from spplus.fitting.setup import Setup
 from spplus.fitting.tall import TallMatrix
-from spplus.fitting.working import Unidentifiable
 from spplus.messages import named
 from spplus.native.columns import ModelMatrix
 from spplus.parallel import progress
@@ -27,8 +36,6 @@ def estimate_or_explain(
     try:
         with progress(f"Fitting {subject}") as advance:
             result = estimate(setup, likelihood, rule, response, advance)
-    except Unidentifiable as error:
-        raise InputError(_collinear(subject, columns, setup, error.columns.tolist())) from None
     except (NoFit, np.linalg.LinAlgError) as error:
         family = likelihood.family
         raise FitError(
@@ -50,29 +57,55 @@ def estimate_or_explain(
     return result
 
 
-def _collinear(subject: str, columns: ModelMatrix, setup: Setup, involved: list[int]) -> str:
-    rows = np.count_nonzero(setup.weights)
+def check_aliasing(
+    subject: str, columns: ModelMatrix, setup: Setup, treated: Sequence[str]
+) -> None:
+    """Say how collinear terms share their effect. Refuse them where that effect is the aim."""
+    if (aliasing := setup.basis_as_asked.aliasing) is None:
+        return
+    involved, rows = aliasing.involved(setup.root).tolist(), np.count_nonzero(setup.weights)
     if len(involved) > rows:
-        return (
+        raise InputError(
             f"There are more unpenalised coefficients in {subject} than the {rows} rows can "
             "determine. Use fewer terms, a smaller k, or a penalty."
         )
     terms = columns.terms_of(involved)
     if len(terms) == 1:
-        return (
-            f"The data do not determine {named(terms)} in {subject}: its columns are zero or "
-            "collinear. Leave it out, or for a smooth use a smaller k or a penalty."
+        problem = f"The data do not determine {named(terms)} in {subject}."
+        remedy = "Its columns are zero or collinear: leave it out, lower its k, or penalise it."
+    else:
+        problem = (
+            f"{named(terms)} are collinear in {subject}, so their effects cannot be told apart."
         )
-    remedy = (
-        "Leave one out. A smooth already holds the linear effects of its own variables."
-        if any(term in columns.parametric for term in terms)
-        else "They share a linear part that no penalty reaches. Use an ordered factor for `by`, "
-        'penalise that part with bs="ts" or select=True, or leave one smooth out.'
+        remedy = (
+            "Leave one out. A smooth already holds the linear effects of its own variables, and "
+            "the constant effect of a numeric `by`."
+            if any(term in columns.parametric for term in terms)
+            else "They share a linear part that no penalty reaches. To tell them apart, use an "
+            'ordered factor for `by`, or penalise that part with bs="ts" or select=True.'
+        )
+    varies = any(s.spec.by and not s.by_level for s in columns.smooths if s.label in terms)
+    if setup.basis_as_asked.n_aliased > setup.basis.n_aliased or (
+        not varies and any(term in treated for term in terms)
+    ):
+        raise InputError(f"{problem} {remedy}")
+    assert setup.basis.aliasing is not None
+    outcome = _outcome(columns, setup.basis.aliasing)
+    warn(
+        f"{problem} {outcome}, as in mgcv, which leaves the fitted values as they are. {remedy}",
+        AliasingWarning,
     )
-    return (
-        f"{named(terms)} are collinear in {subject}, so their effects cannot be told apart. "
-        f"{remedy}"
-    )
+
+
+def _outcome(columns: ModelMatrix, aliasing: Aliasing) -> str:
+    if aliasing.is_shared:
+        return "Rather than one being set to zero, the coefficients were made as small as can be"
+    zeroed = []
+    for constraint, is_one in zip(np.abs(aliasing.constraints).T, aliasing.are_single, strict=True):
+        position = int(constraint.argmax())
+        (term,) = columns.terms_of([position])
+        zeroed.append(f"`{columns.names[position]}`" if is_one else f"a linear part of `{term}`")
+    return f"So {named(dict.fromkeys(zeroed))} {'was' if len(zeroed) == 1 else 'were'} set to zero"
 
 
 def _warn_if_unfinished(subject: str, columns: ModelMatrix, result: Estimate) -> None:

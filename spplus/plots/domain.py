@@ -70,7 +70,7 @@ class Domain:
         """For what is known only at the data. Its rows are `rows`, in order."""
         return View(self._data_places, self._predictors(self.rows))
 
-    def everywhere(self) -> list[View]:
+    def everywhere(self, most_levels: int = _MOST_LEVELS) -> list[View]:
         """For a function of the smooth's variables alone: a view for each slice through it."""
         if set(self._columns(self._shown)) & set(self._columns(self._held)):
             return [self.at_data()]
@@ -85,7 +85,7 @@ class Domain:
         else:
             return [self.at_data()]
         views = []
-        for held in self._slices():
+        for held in self._slices(most_levels):
             sliced = base.copy()
             for name, row in held.items():
                 for column in self._columns([name]):
@@ -104,21 +104,20 @@ class Domain:
             return (next(iter(self.spec.variables)),)
         margins = (margin.names for margin in read_options(self.spec).margins)
         planes = [names for names in margins if len(names) > 1 and set(names) <= set(numbers)]
-        return tuple(planes[0][:2] if planes else numbers[:2])
+        shown = tuple(planes[0][:2] if planes else numbers[:2])
+        return shown[::-1] if self.spec.traits[shown[0]].is_on_sphere else shown  # north at the top
 
     @property
     def _held(self) -> list[str]:
         return [name for name in self.spec.variables if name not in self._shown]
 
-    def _slices(self) -> list[dict[str, int]]:
+    def _slices(self, most_levels: int) -> list[dict[str, int]]:
         """For each slice, the row whose value each held variable takes. Only the first varies."""
         if not self._held:
             return [{}]
         first, *others = self._held
         typical = {name: self._rows_to_hold(name, (0.5,), 1)[0] for name in others}
-        return [
-            {first: row, **typical} for row in self._rows_to_hold(first, _HELD_AT, _MOST_LEVELS)
-        ]
+        return [{first: row, **typical} for row in self._rows_to_hold(first, _HELD_AT, most_levels)]
 
     def _rows_to_hold(self, name: str, quantiles: tuple[float, ...], levels: int) -> list[int]:
         values = self._values(name)
@@ -189,6 +188,13 @@ class Domain:
         centroids: list[tuple[str, ...]] = [
             coordinate_names(name) for name in self.design.recipe.schema.reference_systems
         ]
+        margins = read_options(self.spec).margins
+        polys = next((margin.xt["polys"] for margin in margins if "polys" in margin.xt), None)
+        if self.options.polygons is None and polys is not None:
+            names = [level_label(name) for name in values.categories]
+            outlines = [shapes.outline_of_loops(polys[name]) for name in polys]
+            place = pd.Index(list(polys)).get_indexer(names)[values.codes]
+            return self._outlined(outlines, place)
         if self.options.polygons is not None:
             of_rows = shapes.shapes_of_areas(self.options.polygons, values)
         elif geometry is not None and (is_area or self._shown in centroids):
@@ -202,9 +208,11 @@ class Domain:
             return None
         if not shapes.are_polygons(of_rows[first]):
             return self._sites(shapes.centres(of_rows)) if is_area else None
-        outlines = [shapes.outline(shape) for shape in of_rows[first]]
+        return self._outlined([shapes.outline(shape) for shape in of_rows[first]], of_row)
+
+    def _outlined(self, outlines: list[Any], of_row: IntArray) -> Places:
         corners = np.concatenate([outline.vertices for outline in outlines])
-        return Places(Polygons(("", ""), self._shape(corners), outlines), of_row, len(first))
+        return Places(Polygons(("", ""), self._shape(corners), outlines), of_row, len(outlines))
 
     def _sites(self, points: FloatArray) -> Places:
         first, of_row = distinct_rows(points)

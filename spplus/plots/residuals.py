@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from spplus.arrays import FloatArray, IntArray
+from spplus.families import Observations
 from spplus.plots.canvas import BLUE, GREY, Panel, Where, draw_panels, label, mark_zero
 from spplus.plots.domain import Domain, MapOptions
 from spplus.plots.layouts import Layer
@@ -21,8 +22,8 @@ _SMALLEST_TAIL = 1e-300
 def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: int = 0) -> Figure:
     """Four checks: normal quantiles, spread, the response against the fit, and a map.
 
-    A model with no spatial smooth gets a histogram in place of the map. Poisson, binomial and
-    negative binomial counts are far from normal even under the right model, so the first panel
+    A model with no spatial smooth gets a histogram in place of the map. Counts, and Tweedie, beta
+    and scaled t responses, are far from normal even under the right model, so the first panel
     shows their randomised quantile residuals (Dunn and Smyth 1996), drawn with `seed`.
 
     Args:
@@ -105,32 +106,13 @@ def _dots(ax: Axes, x: FloatArray, y: FloatArray) -> None:
 
 
 def _quantile_residuals(fit: Fit, rows: IntArray, random: np.random.Generator) -> FloatArray | None:
-    """Standard normal if the model is right. None unless the model is a law for whole counts."""
-    from scipy import stats
-
-    solution, family = internals(fit).solution, internals(fit).request.family.name
-    counts, mean, weights = (
-        each[rows] for each in (solution.response, solution.fitted, solution.prior_weights)
-    )
-    if solution.scale != 1:
+    """Standard normal if the model is right. None where the family gives no such law."""
+    solution, family = internals(fit).solution, internals(fit).family
+    data = Observations(solution.response[rows], solution.prior_weights[rows])
+    if (tails := family.tails(data, solution.fitted[rows], solution.scale)) is None:
         return None
-    if family == "binomial" and _are_whole(weights):
-        counts, law = counts * weights, stats.binom(np.rint(weights), mean)
-    elif family == "poisson" and (weights == 1).all():
-        law = stats.poisson(mean)
-    elif fit.theta is not None and (weights == 1).all():
-        law = stats.nbinom(fit.theta, fit.theta / (fit.theta + mean))
-    else:
-        return None
-    if not _are_whole(counts):
-        return None
-    counts, share = np.rint(counts), random.uniform(size=len(counts))
-    mass = law.pmf(counts)
-    below, above = law.cdf(counts - 1) + share * mass, law.sf(counts) + (1 - share) * mass
+    (less, mass, more), share = tails, random.uniform(size=len(rows))
+    below, above = less + share * mass, more + (1 - share) * mass
     # The smaller tail keeps its digits, where the other would round to 1.
     tail = np.maximum(np.minimum(below, above), _SMALLEST_TAIL)
     return np.where(below < above, 1, -1) * special.ndtri(tail)
-
-
-def _are_whole(values: FloatArray) -> bool:
-    return bool(np.allclose(values, np.rint(values), rtol=0, atol=1e-6))

@@ -61,3 +61,16 @@ def outline(shape: Any) -> Path:
     return Path.make_compound_path(
         *(Path(shapely.get_coordinates(ring), closed=True) for ring in rings)
     )
+
+
+def outline_of_loops(vertices: FloatArray) -> Path:
+    """From mgcv's form: rows of NaN lie between the loops, and a loop within another is a hole."""
+    parts = np.split(vertices, np.flatnonzero(np.isnan(vertices).any(axis=1)))
+    loops = [loop for part in parts if len(loop := part[~np.isnan(part).any(axis=1)])]
+    rings = []
+    for loop in loops:
+        depth = sum(Path(other).contains_point(loop[0]) for other in loops if other is not loop)
+        (x, y), (next_x, next_y) = loop.T, np.roll(loop, -1, axis=0).T
+        ring = loop if (x @ next_y > y @ next_x) == (depth % 2 == 0) else loop[::-1]
+        rings.append(Path(np.vstack([ring, ring[:1]]), closed=True))
+    return Path.make_compound_path(*rings)

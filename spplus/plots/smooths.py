@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -14,7 +15,7 @@ from spplus.checks import probability
 from spplus.errors import InputError
 from spplus.formula.design import Predictors
 from spplus.messages import listing
-from spplus.plots.canvas import Panel, Where, draw_panels
+from spplus.plots.canvas import LITERAL, Panel, Where, draw_panels, label, mark_zero
 from spplus.plots.domain import Domain, MapOptions
 from spplus.plots.effects import plot_effects
 from spplus.plots.layouts import Arrangement, Curve, Layer, on_one_scale
@@ -23,6 +24,8 @@ from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
 from spplus.results.solution import SmoothBlock
 from spplus.smooths.term import by_multiplier
+
+_MOST_CURVES, _MOST_NAMED = 200, 8
 
 
 def plot_fit(
@@ -76,6 +79,8 @@ def plot_fit(
     for block in blocks:
         if block.spec.is_random_effect:
             drawings.append(_random_effects(fit, block))
+        elif block.spec.takes_groups and len(block.spec.variables) == 2:
+            drawings.append(_curves_by_level(fit, block, options))
         else:
             own = replace(options, polygons=polygons if block.spec.takes_areas else None)
             drawings.extend(_layers(fit, block, reach**2 * covariance, own))
@@ -86,8 +91,8 @@ def _selected(blocks: Sequence[SmoothBlock], select: Any) -> Sequence[SmoothBloc
     if select is None:
         return blocks
     chosen = []
-    for label in select if isinstance(select, list | tuple) and select else [select]:
-        wanted = str(label).replace(" ", "")
+    for given in select if isinstance(select, list | tuple) and select else [select]:
+        wanted = str(given).replace(" ", "")
         found = [
             block
             for block in blocks
@@ -95,13 +100,17 @@ def _selected(blocks: Sequence[SmoothBlock], select: Any) -> Sequence[SmoothBloc
         ]
         if not found:
             known = listing([block.label for block in blocks]) if blocks else "none"
-            raise InputError(f"There is no smooth {label!r} to select. This fit has: {known}.")
+            raise InputError(f"There is no smooth {given!r} to select. This fit has: {known}.")
         chosen.extend(found)
     return chosen
 
 
 def _layers(
-    fit: Fit, block: SmoothBlock, squared_margins: FloatArray, options: MapOptions
+    fit: Fit,
+    block: SmoothBlock,
+    squared_margins: FloatArray,
+    options: MapOptions,
+    most_levels: int = 6,
 ) -> list[tuple[Arrangement, Layer]]:
     """The smooth and its interval in each of its views, with a `by` variable at 1."""
     solution, design, spec = internals(fit).solution, internals(fit).request.design, block.spec
@@ -128,7 +137,7 @@ def _layers(
     views = (
         [domain.at_data()]
         if is_spatial and internals(fit).model.is_projected
-        else domain.everywhere()
+        else domain.everywhere(most_levels)
     )
     layers = []
     for view in views:
@@ -151,6 +160,24 @@ def _random_effects(fit: Fit, block: SmoothBlock) -> Panel:
     effects = internals(fit).solution.coefficients[block.columns]
     title = _title(fit, block)
     return Panel(partial(draw_normal_quantiles, values=effects, title=title, name="effect"))
+
+
+def _curves_by_level(fit: Fit, block: SmoothBlock, options: MapOptions) -> Panel:
+    """All in one panel, with no bands, which would hide each other."""
+    layers = _layers(fit, block, internals(fit).covariance("bayes"), options, _MOST_CURVES)
+
+    def draw(ax: Axes) -> None:
+        for curve, layer in layers:
+            assert isinstance(curve, Curve)
+            style = "-" if curve.joined else "."
+            ax.plot(curve.x, layer.values, style, linewidth=1, label=layer.title.partition("\n")[2])
+            label(ax, x=curve.name, y=_title(fit, block))
+        mark_zero(ax)
+        if 1 < len(layers) <= _MOST_NAMED:
+            for text in ax.legend(frameon=False, fontsize="small").get_texts():
+                text.set(**LITERAL)
+
+    return Panel(draw)
 
 
 def _title(fit: Fit, block: SmoothBlock) -> str:

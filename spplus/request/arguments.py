@@ -12,29 +12,37 @@ from spplus import checks
 from spplus.arrays import FloatArray
 from spplus.errors import InputError
 from spplus.families import parse_family
+from spplus.fitting.control import read_control
 from spplus.formula.design import Design, build_design
 from spplus.formula.recipe import area_variables
 from spplus.messages import listing, suggestion
 from spplus.mgcv_versions import checked_version
-from spplus.request.options import Method, SpatialOptions
+from spplus.request.options import BamOptions, Method, NaAction, SpatialOptions
 from spplus.request.request import Request
 from spplus.request.roles import find_spatial, find_treated, penalty_counts
 from spplus.smooths.catalogue import traits_of
+from spplus.smooths.degrees import advise_on_degrees
 from spplus.tables.levels import level_label
 
-_OTHER_MGCV_METHODS = ("GACV.Cp", "P-REML", "P-ML", "fREML", "NCV", "QNCV")
+_OTHER_MGCV_METHODS = ("GACV.Cp", "P-REML", "P-ML", "NCV", "QNCV")
+
+_BAM_DEFAULTS = {"discrete": False, "nthreads": 1, "chunk_size": 10_000, "samfrac": 1}
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The arguments of mgcv's gam that we lack, and what to do instead where there is a way.
 _OTHER_MGCV_ARGUMENTS = {
     "subset": " Select the rows of the data first.",
-    "na.action": " Incomplete rows are always dropped, and get NaN as their fitted values.",
-    "drop.unused.levels": " Unused levels are always dropped, apart from areas with no data.",
     "drop.intercept": " Write - 1 in the formula.",
     "optimizer": " The search follows mgcv's default.",
-    "control": " The search follows mgcv's defaults.",
-    **dict.fromkeys(("H", "min.sp", "fit", "paraPen", "G", "in.out", "discrete", "nei"), ""),
+    **dict.fromkeys(
+        ("rho", "AR.start"),
+        ' For correlation in time, add a smooth of it, or use cov_type="cluster".',
+    ),
+    "random": ' A random intercept is s(group, bs="re") in the formula.',
+    "correlation": " For spatial correlation, put a smooth of location in the formula.",
+    **dict.fromkeys(("cluster", "gc.level", "use.chol"), " It changes no number: leave it out."),
+    **dict.fromkeys(("H", "min.sp", "fit", "paraPen", "G", "in.out", "coef", "nei"), ""),
     **dict.fromkeys(("start", "etastart", "mustart"), ""),
 }
 
@@ -57,6 +65,9 @@ def make_request(
     select: bool = False,
     knots: Any = None,
     env: Mapping[str, Any] | None = None,
+    na_action: str = "na.exclude",
+    drop_unused_levels: bool = True,
+    control: Mapping[str, Any] | None = None,
     mgcv_version: str | None = None,
     spatial: str | None = None,
     covariates: str | Sequence[str] | None = None,
@@ -64,11 +75,12 @@ def make_request(
     covariate_sp: Any = None,
     tolerance: float | None = None,
     needs_spatial: bool = True,
+    bam: Mapping[str, Any] | None = None,
     **unknown: Any,
 ) -> Request:
     """Check a call. The options that need no data come first, so that a slip fails at once."""
     refuse_unknown(unknown)
-    distribution, fixed_scale = parse_family(family)
+    distribution, fixed_scale = parse_family(family, env if isinstance(env, Mapping) else None)
     options: dict[str, Any] = {
         "method": _method(method),
         "scale": _scale(scale, fixed_scale, family),
@@ -78,8 +90,20 @@ def make_request(
         "sp": None if sp is None else _numbers(sp, "sp"),
         "tolerance": None if tolerance is None else checks.positive(tolerance, "tolerance"),
         "mgcv_version": checked_version(mgcv_version),
+        "control": read_control(control),
+        "bam": {"method": method} if bam is None and method == "fREML" else bam,
     }
-    design = build_design(formula, data, traits_of, weights=weights, offset=offset, env=env)
+    design = build_design(
+        formula,
+        data,
+        traits_of,
+        weights=weights,
+        offset=offset,
+        env=env,
+        na_action=checks.choice(na_action, "na_action", get_args(NaAction)),
+        drop_unused_levels=checks.flag(drop_unused_levels, "drop_unused_levels"),
+    )
+    advise_on_degrees(design)
     request = Request(
         design=design,
         family=distribution,
@@ -98,7 +122,9 @@ def with_keywords(function: Function) -> Function:
     signature = inspect.signature(function)
     *own, options = signature.parameters.values()
     defaults = {name: p.default for name, p in inspect.signature(make_request).parameters.items()}
-    defaults["engine"] = "native"
+    defaults |= {"engine": "native", **_BAM_DEFAULTS}
+    if get_args(options.annotation)[0] is BamOptions:
+        defaults["method"] = "fREML"
     own += [
         inspect.Parameter(name, options.KEYWORD_ONLY, default=defaults[name], annotation=kind)
         for name, kind in get_args(options.annotation)[0].__annotations__.items()
@@ -107,12 +133,32 @@ def with_keywords(function: Function) -> Function:
     return function
 
 
+def with_bam_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options of `bam`, as `make_request` takes them."""
+    rest = {"method": "fREML", **options}
+    if rest.get("rho") in (None, 0):  # the default, which asks for nothing
+        rest.pop("rho", None)
+    discrete, nthreads, chunk_size, samfrac = (rest.pop(*each) for each in _BAM_DEFAULTS.items())
+    if not isinstance(discrete, bool | np.bool_):  # it may be the numbers of bins
+        discrete = _numbers(discrete, "discrete")
+    bam = {
+        "method": rest["method"],
+        "discrete": discrete,
+        "nthreads": checks.whole_number(nthreads, "nthreads", 1),
+        "chunk.size": checks.whole_number(chunk_size, "chunk_size", 1),
+        "samfrac": checks.positive(samfrac, "samfrac", 1),
+    }
+    return {**rest, "bam": bam}
+
+
 def refuse_unknown(unknown: Iterable[str]) -> None:
     """Refuse keywords that a function does not take, and say which of them are mgcv's."""
     for name in unknown:
         in_r = name.replace("_", ".")
         if in_r in _OTHER_MGCV_ARGUMENTS:
             message = f"mgcv's argument `{in_r}` is not supported.{_OTHER_MGCV_ARGUMENTS[in_r]}"
+        elif name in BamOptions.__optional_keys__ - SpatialOptions.__optional_keys__:
+            message = f"`{name}` is for the model bam alone, and changes no number. Leave it out."
         elif name in SpatialOptions.__optional_keys__:
             message = f"`{name}` does not apply to this model. Leave it out."
         elif name in ("k", "bs", "m", "fx", "by", "xt"):
@@ -125,8 +171,8 @@ def refuse_unknown(unknown: Iterable[str]) -> None:
 
 def _method(method: Any) -> str:
     if isinstance(method, str) and method in get_args(Method):
-        return method
-    choices = "Choose 'GCV.Cp' (GCV, or UBRE where the scale is known), 'REML' or 'ML'."
+        return method.removeprefix("f")
+    choices = "Choose 'GCV.Cp' (GCV, or UBRE where the scale is known), 'REML', 'fREML' or 'ML'."
     if isinstance(method, str) and method in _OTHER_MGCV_METHODS:
         raise InputError(f"mgcv's method {method!r} is not supported. {choices}")
     raise InputError(f"There is no method {method!r}. {choices}")

@@ -3,7 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
-Method = Literal["GCV.Cp", "REML", "ML"]
+Method = Literal["GCV.Cp", "REML", "fREML", "ML"]
+NaAction = Literal["na.omit", "na.exclude", "na.fail"]
 EngineName = Literal["native", "mgcv"]
 MgcvVersion = Literal["1.8", "1.9", "1.8-41", "1.8-42", "1.9-0", "1.9-1", "1.9-3", "1.9-4"]
 
@@ -19,11 +20,21 @@ class _Shared(TypedDict, total=False):
     select: bool
     knots: Any
     env: Mapping[str, Any] | None
+    na_action: NaAction
+    drop_unused_levels: bool
+    control: Mapping[str, Any] | None
     mgcv_version: MgcvVersion | None
 
 
 class _Weighted(TypedDict, total=False):
     weighted: bool
+
+
+class _Approximation(TypedDict, total=False):
+    discrete: Any
+    nthreads: int
+    chunk_size: int
+    samfrac: float
 
 
 class _Location(TypedDict, total=False):
@@ -39,6 +50,9 @@ class GamOptions(_Shared, total=False):
     engine: EngineName
 
 
+class BamOptions(GamOptions, _Approximation): ...
+
+
 class RsrOptions(GamOptions, _Location, _Weighted): ...
 
 
@@ -48,4 +62,4 @@ class GsemOptions(GamOptions, _FirstStages): ...
 class SpatialOptions(GamOptions, _FirstStages, _Weighted): ...
 
 
-class CrosscheckOptions(_Shared, _FirstStages, _Weighted): ...
+class CrosscheckOptions(_Shared, _FirstStages, _Weighted, _Approximation): ...

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from spplus.arrays import FloatArray
 from spplus.earlier_pickles import Upgradable
 from spplus.families import Family
+from spplus.fitting.control import Control
 from spplus.formula.design import Design
 from spplus.formula.specification import SmoothSpec
 
@@ -31,3 +33,5 @@ class Request(Upgradable):
     covariate_sp: Mapping[str, tuple[float, ...]]  # by treated column, where it is fixed
     tolerance: float | None = None  # of the search for sp, in place of mgcv's default
     mgcv_version: str | None = None  # whose conventions to follow, if not the newest's
+    control: Control = Control()  # noqa: RUF009  (it is frozen)
+    bam: Mapping[str, Any] | None = None  # the arguments of the bam call that this stands for

@@ -15,7 +15,7 @@ from spplus.messages import listing, suggestion
 from spplus.request.nested import nested
 from spplus.request.request import Request
 from spplus.smooths import build_smooths
-from spplus.smooths.options import fixed_penalties
+from spplus.smooths.plan import TermPlan
 
 
 def find_spatial(smooths: Sequence[SmoothSpec], label: Any, *, required: bool) -> SmoothSpec | None:
@@ -87,7 +87,9 @@ def penalty_counts(request: Request) -> dict[SmoothSpec, int]:
     for spec in specs:
         by = None if spec.by is None else predictors.variables[spec.by[0]]
         copies = len(by.categories) - bool(by.ordered) if isinstance(by, pd.Categorical) else 1
-        counts[spec] = copies * fixed_penalties(spec).count(False)
+        counts[spec] = copies * TermPlan(
+            spec, predictors.variables, request.knots
+        ).fixed_penalties.count(False)
     return counts
 
 
@@ -107,8 +109,9 @@ def with_unpenalised_spatial(request: Request, old: SmoothSpec) -> Request:
 
 
 def _spans_space(spec: SmoothSpec) -> bool:
-    """A random slope, s(g, z, bs="re"), has two variables but is no surface."""
-    return spec.takes_areas or (len(spec.variables) > 1 and not spec.is_random_effect)
+    """A random slope, s(g, z, bs="re"), or curve has two variables but is no surface."""
+    is_random = spec.is_random_effect or spec.takes_groups
+    return spec.takes_areas or (len(spec.variables) > 1 and not is_random)
 
 
 def _squeezed(label: Any) -> str:

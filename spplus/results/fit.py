@@ -32,9 +32,9 @@ ResidualType = Literal["deviance", "pearson", "scaled.pearson", "working", "resp
 class Fit(Predictive, Savable):
     """A fitted model, with mgcv's numbers under statsmodels' names.
 
-    Values for rows are on the index of the data, with NaN for the rows that were dropped. gSEM's
-    fitted values and predictions are on the response's scale, and all its other numbers are those
-    of its last regression.
+    Values for rows are on the index of the data, with NaN for the rows that were dropped, unless
+    `na_action` is "na.omit". gSEM's fitted values and predictions are on the response's scale, and
+    all its other numbers are those of its last regression.
 
     Attributes:
         model: "null", "spatial", "spatial_plus", "rsr", "gsem", "augmented" or "first_stage".
@@ -59,7 +59,7 @@ class Fit(Predictive, Savable):
     @property
     def family(self) -> str:
         """As mgcv prints it: "poisson", or "Negative Binomial(2.1)"."""
-        return self._request.family.having(self._solution.family_parameters).label
+        return self._inner.family.label
 
     @property
     def link(self) -> str:
@@ -142,9 +142,15 @@ class Fit(Predictive, Savable):
         return float(self._solution.scale)
 
     @property
-    def theta(self) -> float | None:
-        """The negative binomial's θ, and None for other families."""
-        return self._solution.family_parameters.get("theta")
+    def family_parameters(self) -> dict[str, float]:
+        """Beside the scale: nb's `theta`, tw's `p`, scat's `nu` and `sigma`, betar's `phi`."""
+        return dict(self._solution.family_parameters)
+
+    @property
+    def theta(self) -> Any:
+        """Their values, as mgcv's `getTheta(TRUE)`: a number, a pair for scat, or else None."""
+        values = tuple(self.family_parameters.values())
+        return values[0] if len(values) == 1 else values or None
 
     @property
     def deviance(self) -> float:
@@ -287,7 +293,7 @@ class Fit(Predictive, Savable):
         return pd.Series(values, index=list(self._solution.names), name=name, copy=True)
 
     def _by_row(self, values: FloatArray, name: str) -> pd.Series:
-        return as_series(values, self._request.design.predictors, name)
+        return as_series(values, self._request.design.shown_rows, name)
 
 
 def on_location(

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from spplus.arrays import FloatArray, IntArray
+from spplus.arrays import BoolArray, FloatArray, IntArray
+from spplus.errors import InputError
 from spplus.formula.design import Design, Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.limits import require_memory
+from spplus.messages import listing, suggestion
 from spplus.parallel import map_blocks, one_blas_thread
 from spplus.results.solution import Solution
 from spplus.smooths.far_field import patches
@@ -31,10 +35,36 @@ class Estimates:
 
 
 def linear_predictor(
-    solution: Solution, rows: Predictors, covariance: FloatArray | None
+    solution: Solution,
+    rows: Predictors,
+    covariance: FloatArray | None,
+    counted: BoolArray | None = None,
 ) -> Estimates:
-    """Xβ, with no offset."""
-    return _total(solution.model_matrix, solution, rows, covariance)
+    """Xβ over the `counted` coefficients, or all, with no offset."""
+    if counted is None or counted.all():
+        return _total(solution.model_matrix, solution, rows, covariance)
+    return _total(lambda block: solution.model_matrix(block) * counted, solution, rows, covariance)
+
+
+def matching(
+    given: Any, argument: str, labels: Sequence[str], specs: Sequence[SmoothSpec]
+) -> list[str]:
+    """The labels that are named, whatever their spaces. "s(x):g" names every level's smooth."""
+    found = []
+    for name in given if pd.api.types.is_list_like(given) else [given]:
+        wanted = "".join(str(name).split())
+        is_term = any(spec.by and "".join(spec.label.split()) == wanted for spec in specs)
+        own = [label for label in labels if "".join(label.split()) == wanted]
+        own = own or [
+            label for label in labels if is_term and "".join(label.split()).startswith(wanted)
+        ]
+        if not own:
+            raise InputError(
+                f"`{argument}` names {name!r}, which is no term of this fit."
+                f"{suggestion(str(name), labels)} Its terms are {listing(labels, most=20)}."
+            )
+        found += own
+    return found
 
 
 def term_contributions(

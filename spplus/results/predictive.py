@@ -1,15 +1,18 @@
 """The part of `Fit` that evaluates the model on rows of data."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from spplus import checks
-from spplus.arrays import FloatArray
+from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import InputError
 from spplus.formula.design import Predictors
+from spplus.formula.recipe import smooth_variables
+from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
 from spplus.model_table import FIRST_STAGE, MODELS
 from spplus.request.request import Request
@@ -22,6 +25,8 @@ from spplus.smooths import warn_if_far
 
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
+
+INTERCEPT = "(Intercept)"
 
 PredictionType = Literal["link", "response", "terms", "lpmatrix"]
 
@@ -51,12 +56,17 @@ class Predictive(ABC):
         *,
         cov_type: CovType = "bayes",
         groups: Any = None,
+        terms: str | Sequence[str] | None = None,
+        exclude: str | Sequence[str] | None = None,
     ) -> pd.Series | pd.DataFrame:
         """Predictions from raw covariates, on the index of `newdata`, with NaN for incomplete rows.
 
         "link" and "response" give a series, or with `se_fit` a frame of `fit` and `se_fit`. "terms"
         gives a column for each term, under `fit` and `se_fit` if those are asked for, with the
         intercept in `.attrs["constant"]`. "lpmatrix" gives the model matrix.
+
+        Only the `terms` count, and none in `exclude`. Both take the labels of type="terms", and
+        "(Intercept)". `newdata` may lack the columns that only the other terms use.
 
         As in mgcv, an offset() term of the formula counts, and the `offset=` argument does not.
         gSEM adds its `response_fit`, taken as independent, to every type but "lpmatrix".
@@ -70,14 +80,16 @@ class Predictive(ABC):
         checks.choice(type, "type", get_args(PredictionType))
         if type == "lpmatrix" and se_fit:
             raise InputError("A model matrix has no standard errors: leave out `se_fit`.")
-        rows = self._rows(newdata, location_only=self.model == FIRST_STAGE.name)
+        left_out = self._left_out(terms, exclude)
+        rows = self._rows(newdata, location_only=self.model == FIRST_STAGE.name, left_out=left_out)
         if type == "lpmatrix":
             matrix = prediction.model_matrix(self._solution, rows)
+            matrix[:, ~self._counted(left_out)] = 0
             return as_frame(matrix, rows, self._solution.names)
         errors = (cov_type, groups) if se_fit else None
         if type == "terms":
-            return self._terms(rows, errors)
-        eta = self._linear_predictor(rows, errors)
+            return self._terms(rows, errors, left_out)
+        eta = self._linear_predictor(rows, errors, left_out)
         if type == "link":
             return _labelled(eta, rows, "fit")
         link = self._request.family.link
@@ -129,26 +141,62 @@ class Predictive(ABC):
         named = {f"trend({name})": (1.0, stage) for name, stage in stages.items()}
         return {name: trend for name, trend in named.items() if name in self._solution.names}
 
-    def _rows(self, newdata: Any, *, location_only: bool) -> Predictors:
+    def _left_out(self, terms: Any, exclude: Any) -> list[str]:
+        """The labels of the terms that do not count."""
+        stages = filter(None, (self._solution, self._solution.response_solution))
+        labels = [INTERCEPT, *(label for own in stages for label, _ in self._term_columns(own))]
+        specs = self._request.design.formula.smooths
+        kept = labels if terms is None else prediction.matching(terms, "terms", labels, specs)
+        dropped = [] if exclude is None else prediction.matching(exclude, "exclude", labels, specs)
+        return [label for label in labels if label not in kept or label in dropped]
+
+    def _term_columns(self, solution: Solution) -> list[tuple[str, slice]]:
+        return prediction.term_columns(solution, self._request.design)
+
+    def _counted(self, left_out: Sequence[str]) -> BoolArray:
+        """For each coefficient."""
+        counted = np.array([n != INTERCEPT or n not in left_out for n in self._solution.names])
+        for label, columns in self._term_columns(self._solution):
+            counted[columns] = label not in left_out
+        return counted
+
+    def _unused_columns(self, left_out: Sequence[str]) -> list[str]:
+        formula, model = self._request.design.formula, self._inner.model
+        if not left_out:
+            return []
+        specs = [block.spec for block in self._solution.smooths if block.label not in left_out]
+        if self._request.spatial is not None and model.trends:
+            specs.append(self._request.spatial)
+        nodes = [*formula.offsets, *smooth_variables(specs).values()]
+        for label, own in formula.terms.items():
+            nodes += own if label not in left_out or model.is_projected else ()
+        needed = {name for node in nodes for name in operand_names(node)}
+        return [name for name in self._request.design.predictors.table if name not in needed]
+
+    def _rows(
+        self, newdata: Any, *, location_only: bool, left_out: Sequence[str] = ()
+    ) -> Predictors:
         design, spatial = self._request.design, self._request.spatial
         if newdata is None:
-            return design.predictors
+            return design.shown_rows
         only: list[SmoothSpec] | None = [spatial] if location_only and spatial else None
-        rows = design.evaluate(newdata, only)
+        rows = design.evaluate(newdata, only, self._unused_columns(left_out))
         for spec in only or design.formula.smooths:
             if self._inner.model.has_spatial_effect or spec is not spatial:
                 warn_if_far(spec, design.predictors.variables, rows.variables)
         return rows
 
-    def _linear_predictor(self, rows: Predictors, errors: tuple[str, Any] | None) -> Estimates:
+    def _linear_predictor(
+        self, rows: Predictors, errors: tuple[str, Any] | None, left_out: Sequence[str]
+    ) -> Estimates:
         design, is_first_stage = self._request.design, self.model == FIRST_STAGE.name
-        if rows is design.predictors and errors is None:
-            left_out = 0 if is_first_stage else design.extra_offset
-            return Estimates(self._fitted_link() - left_out, None)
+        if rows is design.predictors and errors is None and not left_out:
+            argument = 0 if is_first_stage else design.extra_offset
+            return Estimates(self._fitted_link() - argument, None)
         covariance = None if errors is None else self._inner.covariance(*errors)
-        eta = prediction.linear_predictor(self._solution, rows, covariance)
+        eta = prediction.linear_predictor(self._solution, rows, covariance, self._counted(left_out))
         if self.response_fit is not None:
-            eta += self.response_fit._linear_predictor(rows, errors)
+            eta += self.response_fit._linear_predictor(rows, errors, left_out)
         return eta if is_first_stage else Estimates(eta.values + rows.offset, eta.variances)
 
     def _fitted_link(self) -> FloatArray:
@@ -159,18 +207,20 @@ class Predictive(ABC):
         design = self._request.design
         return eta + trend.fitted + design.predictors.offset + design.extra_offset
 
-    def _terms(self, rows: Predictors, errors: tuple[str, Any] | None) -> pd.DataFrame:
+    def _terms(
+        self, rows: Predictors, errors: tuple[str, Any] | None, left_out: Sequence[str]
+    ) -> pd.DataFrame:
         values, standard_errors, constant = [], [], 0.0
         for fit in (self,) if self.response_fit is None else (self, self.response_fit):
             solution = fit._solution
-            terms = prediction.term_columns(solution, self._request.design)
+            terms = [term for term in self._term_columns(solution) if term[0] not in left_out]
             labels, columns = [label for label, _ in terms], [columns for _, columns in terms]
             covariance = None if errors is None else fit._inner.covariance(*errors)
             parts = prediction.term_contributions(solution, columns, rows, covariance)
             values.append(as_frame(parts.values, rows, labels))
             if parts.variances is not None:
                 standard_errors.append(as_frame(np.sqrt(parts.variances), rows, labels))
-            if solution.names[:1] == ("(Intercept)",):
+            if solution.names[:1] == (INTERCEPT,):
                 constant += float(solution.coefficients[0])
         frame = pd.concat(values, axis=1)
         if standard_errors:

@@ -1,7 +1,7 @@
 """Covariances that stay valid when the noise is uneven, or shared within groups.
 
-With Z = W^½ X, A = (Z'Z + S)⁻¹, the hat matrix H = Z A Z' and Pearson residuals e, leaving out a
-group g of rows moves the coefficients by
+With Z = W^½ X, A = (Z'Z + S)⁻¹, the hat matrix H = Z A Z' and scores e (as a rule Pearson
+residuals), leaving out a group g of rows moves the coefficients by
 
     d_g = A Z_g' (I − H_gg)⁻¹ e_g.
 
@@ -30,10 +30,10 @@ _FEW_GROUPS = 10
 _FITTED_EXACTLY = 1e-7
 
 
-def robust_covariance(solution: Solution, predictors: Predictors) -> FloatArray:
+def robust_covariance(solution: Solution, predictors: Predictors, e: FloatArray) -> FloatArray:
     """The (p, p) sandwich in which each row has its own variance."""
     with one_blas_thread():
-        A, e = inverse_information(solution), solution.residuals("pearson")
+        A = inverse_information(solution)
         covariance = _squared_bias(solution)
         for rows, Z in weighted_blocks(solution, predictors):
             ZA = Z @ A
@@ -42,7 +42,9 @@ def robust_covariance(solution: Solution, predictors: Predictors) -> FloatArray:
     return covariance
 
 
-def cluster_covariance(solution: Solution, predictors: Predictors, groups: Any) -> FloatArray:
+def cluster_covariance(
+    solution: Solution, predictors: Predictors, e: FloatArray, groups: Any
+) -> FloatArray:
     """The (p, p) sandwich in which the rows of a group may be correlated in any way."""
     codes = group_codes(groups, predictors, "groups")
     count = len(np.unique(codes[solution.prior_weights > 0]))
@@ -51,7 +53,7 @@ def cluster_covariance(solution: Solution, predictors: Predictors, groups: Any) 
     if count < _FEW_GROUPS:
         warn(f"There are only {count} groups, so clustered intervals and p-values are rough.")
     with one_blas_thread():
-        A, e = inverse_information(solution), solution.residuals("pearson")
+        A = inverse_information(solution)
         Z = np.vstack([block for _, block in weighted_blocks(solution, predictors)])
         shifts = np.vstack(
             [_group_shifts(Z[rows], e[rows], A, solution.scale) for rows in rows_by_group(codes)]

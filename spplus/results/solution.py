@@ -17,6 +17,7 @@ class SmoothBlock:
     label: str
     spec: SmoothSpec
     columns: slice
+    has_arbitrary_axes: bool = False  # chosen by our rule, where mgcv's are by rounding
 
 
 @dataclass(frozen=True)

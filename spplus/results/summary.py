@@ -44,9 +44,24 @@ def summarise(fit: "Fit", cov_type: CovType, groups: Any) -> Summary:
                 "not compare with another model's."
             )
         )
+    parts += remarks(fit)
     if not fit.converged:
         parts.append(Note("The fit did not converge, so these numbers cannot be trusted."))
     return Summary(parts)
+
+
+def remarks(fit: "Fit") -> list[Note]:
+    """Why mgcv's numbers may be others."""
+    notes = []
+    if fit._request.bam is not None:
+        notes.append("This is the exact fit, as from gam(), which mgcv's bam() approximates.")
+    if labels := [block.label for block in fit._solution.smooths if block.has_arbitrary_axes]:
+        notes.append(
+            f"In mgcv, rounding decides how the linear part of {', '.join(labels)} is penalised. "
+            "Here a fixed rule does, so fitted values can differ from mgcv's: by up to 0.3 "
+            'standard errors for bs="cs", and 1.5 for bs="fs".'
+        )
+    return [Note(text) for text in notes]
 
 
 def heading(fit: "Fit") -> list[str]:

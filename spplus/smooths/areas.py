@@ -12,7 +12,7 @@ from spplus.arrays import IntArray
 from spplus.errors import FormulaError, InputError
 from spplus.messages import listing
 from spplus.tables.levels import level_label
-from spplus.tables.neighbours import Neighbours
+from spplus.tables.neighbours import Neighbours, neighbours_in
 
 _ASYMMETRY = 1e-10
 
@@ -43,10 +43,10 @@ def read_graph(
     """The graph over the knots, or else over the factor's levels and then its other areas."""
     if xt.get("penalty") is not None:
         graph, source = _from_matrix(label, xt["penalty"], knots or levels), "penalty"
-    elif xt.get("nb") is not None:
-        graph, source = _from_neighbours(xt["nb"]), "neighbour list"
+    elif (neighbours := neighbours_in(xt)) is not None:
+        graph, source = _from_neighbours(neighbours), "neighbour list"
     else:
-        raise FormulaError(f'{label}: bs="mrf" needs xt=list(nb=...) or xt=list(penalty=...).')
+        raise FormulaError(f'{label}: bs="mrf" needs xt=list(nb=...), or polys= or penalty=.')
     _require_among(levels, graph.names, f"{label}: these areas of the data are not in the {source}")
     if knots is None:
         known = set(levels)

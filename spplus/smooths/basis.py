@@ -27,6 +27,11 @@ class BasisRequest:
     m: tuple[float | None, ...]
     xt: Mapping[str, Any]
     knots: Knots
+    is_margin: bool
+
+    def orders(self, count: int) -> tuple[float | None, ...]:
+        """`m`, filled up with None to at least this length."""
+        return self.m + (None,) * (count - len(self.m))
 
     def require_numbers(self) -> None:
         """Refuse factors, and variables that do not vary or are of no usable size."""
@@ -82,17 +87,20 @@ class Construction:
     null_space_dimension: int
     needs_centring: bool = True
     has_ties: bool = False  # among the eigenvalues that it keeps
+    has_arbitrary_axes: bool = False  # it penalises each axis of a space in which any would do
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """The values that k may take."""
+    """The values that k may take, and the counts that k does not change."""
 
     smallest: int
     default: int
     largest: int
     limit: str  # what sets the largest: "distinct sites"
     follows_k: bool = True  # False where the data alone set the size
+    n_penalties: int = 1
+    n_unpenalised: int = 0  # the dimension of the penalty's null space, where "fs" can take it
 
     def checked(self, k: int | None, label: str) -> int:
         """The k that will be used."""

@@ -2,26 +2,39 @@
 
 from spplus.errors import FormulaError
 from spplus.formula.specification import Traits
+from spplus.smooths.b_splines import CyclicPSpline, DerivativePenalised, PSpline
 from spplus.smooths.basis import Basis
-from spplus.smooths.cubic import Cubic, CyclicCubic
+from spplus.smooths.cubic import Cubic, CyclicCubic, ShrunkCubic
+from spplus.smooths.duchon import Duchon
+from spplus.smooths.factor_smooth import FactorSmooth
 from spplus.smooths.gaussian_process import GaussianProcess
 from spplus.smooths.markov_field import MarkovField
 from spplus.smooths.random_effect import RandomEffect
+from spplus.smooths.sphere import Sphere
 from spplus.smooths.thin_plate import ThinPlate
 
 BASES: dict[str, type[Basis]] = {
     "tp": ThinPlate,
     "ts": ThinPlate,
+    "ds": Duchon,
+    "sos": Sphere,
     "gp": GaussianProcess,
     "cr": Cubic,
+    "cs": ShrunkCubic,
     "cc": CyclicCubic,
+    "ps": PSpline,
+    "cp": CyclicPSpline,
+    "bs": DerivativePenalised,
+    "fs": FactorSmooth,
     "mrf": MarkovField,
     "re": RandomEffect,
 }
 
+_SOAP = ' For a region with a boundary, the nearest is bs="mrf" on cells that stay inside it.'
 _ADVICE = {
-    "cs": ' Rounding decides the penalty of "cs" in mgcv, so it cannot be reproduced: use "ts", '
-    'or "cr" with select=TRUE.'
+    **dict.fromkeys(("so", "sf", "sw"), _SOAP),
+    "sz": ' For a smooth of each level about a common one, the nearest is bs="fs".',
+    "ad": ' The nearest is bs="ps", which has one smoothing parameter.',
 }
 
 

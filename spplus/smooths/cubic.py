@@ -1,6 +1,6 @@
 """Cubic regression splines, set by their values at the knots (Wood 2017, section 5.3)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -9,8 +9,10 @@ from spplus.arrays import FloatArray
 from spplus.errors import InputError
 from spplus.formula.specification import Traits
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
+from spplus.smooths.eigen import rule_axes
 
 _DEFAULT_K = 10
+_SHRINKAGE = (0.1, 0.01)  # the lines' penalties, as shares of the least positive eigenvalue
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +43,7 @@ class CubicFunction:
 class Cubic:
     """The natural spline, bs="cr", or the cyclic one, bs="cc"."""
 
-    traits: ClassVar[Traits] = Traits(is_set_by_values=True)
+    traits: ClassVar[Traits] = Traits(is_set_by_values=True, is_thin_plate_if_several=True)
 
     def __init__(self, request: BasisRequest) -> None:
         request.require_one_variable()
@@ -57,7 +59,8 @@ class Cubic:
         if self.is_cyclic and self.given is not None:
             largest = max(largest, len(self.given))
         limit = f"distinct values of `{self.name}`"
-        self.sizes = Sizes(4 if self.is_cyclic else 3, _DEFAULT_K, largest, limit)
+        smallest, null = (4, 1) if self.is_cyclic else (3, 2)
+        self.sizes = Sizes(smallest, _DEFAULT_K, largest, limit, n_unpenalised=null)
 
     def check(self, k: int) -> None:
         if self.given is None:
@@ -94,3 +97,20 @@ class CyclicCubic(Cubic):
     """The same, with its two ends joined."""
 
     traits = Traits(has_edges=False, is_set_by_values=True)
+
+
+class ShrunkCubic(Cubic):
+    """bs="cs": straight lines have a small penalty too, so that the smooth can shrink to zero."""
+
+    def __init__(self, request: BasisRequest) -> None:
+        super().__init__(request)
+        self.sizes = replace(self.sizes, n_unpenalised=0)
+
+    def build(self, k: int, up_to: int) -> Construction:
+        spline = super().build(k, up_to)
+        values, vectors = np.linalg.eigh(spline.penalties[0])
+        lines = rule_axes(vectors[:, :2])
+        penalty = spline.penalties[0] + values[2] * (lines * _SHRINKAGE) @ lines.T
+        return Construction(
+            spline.function, spline.table, (penalty,), (k,), 0, has_arbitrary_axes=True
+        )

@@ -69,6 +69,15 @@ def rule_signs(vectors: FloatArray) -> FloatArray:
     return np.where(vectors[first, np.arange(vectors.shape[1])] < 0, -1.0, 1.0)
 
 
+def rule_axes(space: FloatArray) -> FloatArray:
+    """Orthonormal axes for these columns' span, whichever ones LAPACK chose.
+
+    The first is the nearest to the first coefficient's axis, and so on. Reduction to tridiagonal
+    form tends to these, so they are the ones that mgcv ends with most often.
+    """
+    return space @ np.linalg.qr(space.T)[0]
+
+
 def ties(values: FloatArray) -> BoolArray:
     """Whether each of these eigenvalues, in order of magnitude, equals the next to rounding."""
     size = np.abs(values)

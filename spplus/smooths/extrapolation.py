@@ -25,8 +25,9 @@ def warn_if_far(
     for margin in read_options(smooth_spec).margins:
         if not smooth_spec.traits[margin.names[0]].has_edges:
             continue
-        training = {name: np.asarray(training_variables[name]) for name in margin.names}
-        new = {name: np.asarray(new_variables[name]) for name in margin.names}
+        names = [name for name in margin.names if isinstance(training_variables[name], np.ndarray)]
+        training = {name: np.asarray(training_variables[name]) for name in names}
+        new = {name: np.asarray(new_variables[name]) for name in names}
         if found := _beyond(training, new) or _shrunk(training, new):
             problem, name = found
             warn(

@@ -11,9 +11,7 @@ from spplus.arrays import FloatArray
 from spplus.errors import FormulaError
 from spplus.formula.specification import Traits
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
-from spplus.smooths.eigen import ties
 from spplus.smooths.knot_set import KnotSet
-from spplus.smooths.mgcv_eigenpairs import eigenpairs_as_in_mgcv, warn_of_symmetry
 from spplus.smooths.radial import RadialFunction, squared_distances
 
 _SPHERICAL, _POWER_EXPONENTIAL, _DEFAULT = 1, 2, 3
@@ -51,7 +49,7 @@ class GaussianProcess:
         self.powers = np.eye(d + 1, d, -1, dtype=int)[: d + 1 if self.kind > 0 else 1]
         default = d + 1 + {1: 10, 2: 30}.get(d, 100)
         largest, limit = self.knots.limit(beyond_knots=len(self.powers))
-        self.sizes = Sizes(d + 2, default, largest, limit)
+        self.sizes = Sizes(d + 2, default, largest, limit, n_unpenalised=len(self.powers))
         if self.kind > 0:
             self.knots.require_full_dimension(knots_too=False)
 
@@ -71,8 +69,9 @@ class GaussianProcess:
         rank = k - trend
         knots.require(rank)
         if rank < len(knots.points):
-            pairs = eigenpairs_as_in_mgcv(knots.kernel_matrix(self.correlation), rank)
-            values, weights = pairs or self._exact_eigenpairs(rank, up_to - trend)
+            values, weights = knots.iterated_eigenpairs(
+                self.correlation, rank, up_to - trend, self.sizes.smallest, offset=trend
+            )
             # Eigenvalues that are lost in rounding may come out negative.
             precision = np.diag(np.abs(values))
         else:
@@ -80,14 +79,6 @@ class GaussianProcess:
         function = RadialFunction(self.correlation, knots.shift, knots.points, weights, self.powers)
         table = self.request.sites.tabulate(function, k, self.request.label)
         return Construction(function, table, (np.pad(precision, (0, trend)),), (rank,), trend)
-
-    def _exact_eigenpairs(self, rank: int, up_to: int) -> tuple[FloatArray, FloatArray]:
-        spectrum = self.knots.spectrum(self.correlation, up_to)
-        label, smallest, trend = self.request.label, self.sizes.smallest, len(self.powers)
-        is_cut = spectrum.warn_if_tied(rank, label, smallest=smallest, offset=trend)
-        if not is_cut and any(ties(spectrum.values[:rank])):
-            warn_of_symmetry(label, 'bs="tp" is far less prone to this.')
-        return spectrum.leading(rank)
 
 
 def _read_m(request: BasisRequest) -> tuple[int, float, float]:

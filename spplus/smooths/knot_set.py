@@ -1,4 +1,4 @@
-"""The knots of a thin plate spline or a Gaussian process, and the kernel between them."""
+"""The knots of a basis that is a kernel of distance, and the kernel between them."""
 
 from functools import cached_property
 
@@ -10,11 +10,11 @@ from spplus.errors import BasisWarning, InputError, TiedEigenvaluesWarning, warn
 from spplus.limits import require_memory
 from spplus.smooths.basis import BasisRequest
 from spplus.smooths.eigen import Eigenpairs, ties
-from spplus.smooths.mgcv_eigenpairs import misses_a_tie, warn_of_symmetry
+from spplus.smooths.mgcv_eigenpairs import eigenpairs_as_in_mgcv, misses_a_tie, warn_of_symmetry
 from spplus.smooths.options import about
 from spplus.smooths.r_sample import sample, text_order
 from spplus.smooths.radial import Kernel, squared_distances
-from spplus.smooths.sites import distinct_rows, row_blocks
+from spplus.smooths.sites import BasisFunction, distinct_rows, row_blocks
 
 _MAX_KNOTS = 2000
 _SHORT_RUN = 60  # with a larger k, mgcv iterates for long enough to find every eigenvalue
@@ -26,14 +26,18 @@ _FLAT = 1e-7  # the thinnest extent as a share of the widest, with each variable
 class KnotSet:
     """The user's knots, or else the sites, or else R's sample of them. All are centred.
 
-    mgcv tells a thin plate spline's sites apart after centring, and a Gaussian process's before.
-    That decides the sample, and which nearly equal sites count as one.
+    mgcv tells a thin plate spline's sites apart after centring, and any other basis's before.
+    That decides the sample, and which nearly equal sites count as one. An `embedding` takes
+    the place of centring, and gives the points between which distance is measured.
     """
 
     xt_entries = ("max.knots", "seed")
 
-    def __init__(self, request: BasisRequest, *, centre_first: bool) -> None:
+    def __init__(
+        self, request: BasisRequest, *, centre_first: bool, embedding: BasisFunction | None = None
+    ) -> None:
         request.require_numbers()
+        self._embedding, self.has_ties = embedding, False
         self._label, self._sites, self._centre_first = request.label, request.sites, centre_first
         with about(self._label):
             self._most = whole_number(request.xt.get("max.knots", _MAX_KNOTS), "max.knots", 2)
@@ -86,11 +90,15 @@ class KnotSet:
 
     @cached_property
     def shift(self) -> FloatArray:
-        return self._sites.mean()
+        return np.zeros(1) if self._embedding else self._sites.mean()
 
     @cached_property
     def points(self) -> FloatArray:
-        """(n_knots, d). A spline's sites keep their own order, and a process's get mgcv's."""
+        """(n_knots, d)."""
+        return self._embedding(self._chosen()) if self._embedding else self._chosen()
+
+    def _chosen(self) -> FloatArray:
+        """A thin plate spline's sites keep their own order, and the others' get mgcv's."""
         if self._given is not None:
             return self._given - self.shift
         centred = self._sites.points - self.shift
@@ -123,6 +131,22 @@ class KnotSet:
         if self._spectrum is None or self._spectrum.vectors.shape[1] < count:
             self._spectrum = Eigenpairs(self.kernel_matrix(kernel), count)
         return self._spectrum
+
+    def iterated_eigenpairs(
+        self, kernel: Kernel, count: int, up_to: int, smallest: int, offset: int = 0
+    ) -> tuple[FloatArray, FloatArray]:
+        """Those of mgcv's iteration, or where ties steer it, the exact ones with a warning.
+
+        The user's k, which is at least `smallest`, is `offset` more than their count.
+        """
+        if pairs := eigenpairs_as_in_mgcv(self.kernel_matrix(kernel), count):
+            return pairs
+        spectrum = self.spectrum(kernel, up_to)
+        is_cut = spectrum.warn_if_tied(count, self._label, smallest=smallest, offset=offset)
+        self.has_ties = any(ties(spectrum.values[:count]))
+        if self.has_ties and not is_cut:
+            warn_of_symmetry(self._label, 'bs="tp" is far less prone to this.')
+        return spectrum.leading(count)
 
     def warn_if_mgcv_is_inexact(self, kernel: Kernel, leading: FloatArray) -> None:
         """For a spline whose exact leading eigenvalues these are."""

@@ -41,7 +41,10 @@ class MarkovField:
     """An effect for each area, or the k smoothest patterns of such effects."""
 
     traits: ClassVar[Traits] = Traits(
-        takes_areas=True, has_edges=False, is_set_by_values=True, xt_entries=("nb", "penalty")
+        takes_areas=True,
+        has_edges=False,
+        is_set_by_values=True,
+        xt_entries=("nb", "penalty", "polys"),
     )
 
     def __init__(self, request: BasisRequest) -> None:

@@ -17,7 +17,7 @@ _TOLERANCE = _EPS**0.5
 
 
 def eigenpairs_as_in_mgcv(matrix: FloatArray, k: int) -> tuple[FloatArray, FloatArray] | None:
-    """The k pairs of largest magnitude, by falling signed value, as a Gaussian process gets them.
+    """The k pairs of largest magnitude, by falling signed value, as "gp", "ds" and "sos" get them.
 
     None where eigenvalues are tied, since rounding then steers the iteration.
     """

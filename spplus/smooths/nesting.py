@@ -32,7 +32,11 @@ def constrain_nested(smooths: Sequence[Smooth], parametric: FloatArray, rule: st
     n, p = parametric.shape
     # With more coefficients than rows, every column repeats others at the data.
     by_penalty = rule == NEW_RULE or n < p + sum(smooth.columns.shape[1] for smooth in smooths)
-    candidates = [i for i, smooth in enumerate(smooths) if not smooth.is_random_effect]
+    candidates = [
+        i
+        for i, smooth in enumerate(smooths)
+        if not (smooth.is_random_effect or smooth.spec.takes_groups)
+    ]
     order = sorted(candidates, key=lambda i: len(smooths[i].levels))
     for place, i in enumerate(order):
         lower = [result[j] for j in order[:place] if _names(smooths[i]) & _names(smooths[j])]

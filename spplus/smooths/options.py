@@ -45,12 +45,6 @@ def read_options(spec: SmoothSpec) -> TermOptions:
         return _read(spec)
 
 
-def fixed_penalties(spec: SmoothSpec) -> list[bool]:
-    """For each penalty that a term's bases have, whether fx=TRUE removes it."""
-    margins = read_options(spec).margins
-    return [m.fixed for m in margins for _ in range(spec.traits[m.names[0]].n_penalties)]
-
-
 @contextmanager
 def about(label: str) -> Iterator[None]:
     """Put a smooth's label before the refusal of one of its options."""
@@ -94,10 +88,11 @@ def _tensor_margins(spec: SmoothSpec, given: Mapping[str, Any]) -> tuple[MarginO
     margins = []
     for i, names in enumerate(groups):
         code, k = str(each["bs"][i]), _size(each["k"][i])
+        is_thin_plate = len(names) > 1 and spec.traits[names[0]].is_thin_plate_if_several
         margins.append(
             MarginOptions(
                 names,
-                "tp" if len(names) > 1 and code == "cr" else code,
+                "tp" if is_thin_plate else code,
                 k,
                 _orders(each["m"][i]),
                 _extras(each["xt"][i]),
@@ -155,6 +150,8 @@ def _orders(m: Any) -> tuple[float | None, ...]:
 def _extras(xt: Any) -> Mapping[str, Any]:
     if xt is None or (isinstance(xt, list) and not xt):
         return {}
+    if isinstance(xt, str):
+        return {"bs": xt}
     if not isinstance(xt, Mapping):
         raise InputError("xt must be a named list, such as xt=list(max.knots=3000).")
     return xt

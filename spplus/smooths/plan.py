@@ -13,14 +13,16 @@ from spplus.errors import BasisWarning, FormulaError, InputError, warn
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
 from spplus.limits import require_memory
+from spplus.messages import listing
 from spplus.smooths.basis import Basis, BasisRequest, Construction, Knots
 from spplus.smooths.catalogue import basis_named
 from spplus.smooths.constraints import centred, with_scaled_penalties
-from spplus.smooths.options import MarginOptions, fixed_penalties, read_options
+from spplus.smooths.options import MarginOptions, read_options
 from spplus.smooths.sites import Sites, levels_of
 from spplus.smooths.tensor import set_by_values, tensor_product
 from spplus.smooths.term import Smooth, by_multiplier
 from spplus.smooths.thin_plate import ThinPlate
+from spplus.tables.levels import used_levels
 from spplus.tiled import BasisMatrix, TiledMatrix
 
 _EPS = np.finfo(float).eps
@@ -42,6 +44,12 @@ class TermPlan:
         """Each margin's k in the formula."""
         return tuple(margin.k for margin in self.options.margins)
 
+    @property
+    def fixed_penalties(self) -> list[bool]:
+        """For each penalty that the bases have, whether fx=TRUE removes it."""
+        pairs = zip(self.options.margins, self.bases, strict=True)
+        return [margin.fixed for margin, basis in pairs for _ in range(basis.sizes.n_penalties)]
+
     def check(self, ks: Sequence[int | None]) -> list[int]:
         """Each margin's dimension, if these values of k suit the data and the other options."""
         sizes = [b.sizes.checked(k, self.spec.label) for b, k in zip(self.bases, ks, strict=True)]
@@ -50,10 +58,15 @@ class TermPlan:
         if isinstance(self.by, pd.Categorical):
             if not self._by_levels():
                 raise InputError(f"{self.spec.label}: an ordered `by` factor needs two levels.")
+            if empty := [level for level in self._by_levels() if level not in used_levels(self.by)]:
+                raise InputError(
+                    f"{self.spec.label} has no data for {listing(empty)}. Remove those levels, or "
+                    "leave drop_unused_levels at True."
+                )
         elif self.by is not None and not self.by.any():
             raise InputError(f"{self.spec.label}: the `by` variable is zero in every row.")
         self._check_memory(math.prod(sizes))
-        count, sp = fixed_penalties(self.spec).count(False), self.options.sp
+        count, sp = self.fixed_penalties.count(False), self.options.sp
         if sp is not None and not (count and len(sp) == count + 1):  # select=TRUE may add one
             self._sp(count)
         return sizes
@@ -79,8 +92,12 @@ class TermPlan:
         if select:
             whole = _with_null_space_penalty(whole)
         whole = replace(whole, table=sites.spread(whole.table))
-        has_ties = any(margin.has_ties for margin in margins)
-        return self._by_copies(replace(self._smooth(whole, sites), has_ties=has_ties))
+        smooth = replace(
+            self._smooth(whole, sites),
+            has_ties=any(margin.has_ties for margin in margins),
+            has_arbitrary_axes=any(margin.has_arbitrary_axes for margin in margins),
+        )
+        return self._by_copies(smooth)
 
     def _check_memory(self, width: int) -> None:
         """The columns at every row, and the penalties with the copies that building them takes."""
@@ -97,11 +114,12 @@ class TermPlan:
     def _basis(self, margin: MarginOptions, knots: Knots) -> Basis:
         levels = {name: levels_of(self.variables[name]) for name in margin.names}
         sites = Sites.of(self.variables, levels)
-        request = BasisRequest(self.spec.label, margin.code, sites, margin.m, margin.xt, knots)
-        basis = basis_named(margin.code, self.spec.label)
-        if self.spec.function != "s" and basis.traits.n_penalties > 1:
-            raise FormulaError(f'{self.spec.label}: bs="{margin.code}" cannot be a margin.')
-        return basis(request)
+        label, is_margin = self.spec.label, self.spec.function != "s"
+        request = BasisRequest(label, margin.code, sites, margin.m, margin.xt, knots, is_margin)
+        basis = basis_named(margin.code, label)(request)
+        if is_margin and basis.sizes.n_penalties > 1:
+            raise FormulaError(f"{label}: a margin has one penalty, and this m asks for several.")
+        return basis
 
     def _check_xt(self) -> None:
         """Refuse an entry that none of the margins given it would use."""
@@ -133,7 +151,7 @@ class TermPlan:
         return product, sites
 
     def _without_fixed(self, basis: Construction) -> Construction:
-        free = [i for i, fixed in enumerate(fixed_penalties(self.spec)) if not fixed]
+        free = [i for i, fixed in enumerate(self.fixed_penalties) if not fixed]
         penalties = tuple(basis.penalties[i] for i in free)
         return replace(basis, penalties=penalties, ranks=tuple(basis.ranks[i] for i in free))
 

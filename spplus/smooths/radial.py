@@ -1,7 +1,8 @@
-"""What thin plate splines and Gaussian processes share: a kernel of the distance to knots."""
+"""What several bases share: a kernel of the distance to knots."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -16,6 +17,13 @@ def squared_distances(points: FloatArray, knots: FloatArray) -> FloatArray:
     from scipy.spatial.distance import cdist
 
     return cdist(points, knots, "sqeuclidean")
+
+
+def powers_below(m: int, d: int) -> IntArray:
+    """The monomials of degree below m, with the first variable's power changing fastest."""
+    factors = combinations_with_replacement(range(d + 1), m - 1)
+    powers = np.array([[chosen.count(variable) for variable in range(d)] for chosen in factors])
+    return powers[np.lexsort(powers.T)]
 
 
 def monomials(points: FloatArray, powers: IntArray) -> FloatArray:

@@ -96,6 +96,14 @@ class Sites:
         points = as_numbers(factor, levels)[:, np.newaxis]
         return replace(self, levels={name: levels}, points=points)
 
+    def without(self, name: str) -> "Sites":
+        """The sites of the other variables."""
+        points = np.delete(self.points, self.names.index(name), axis=1)
+        first, of_site = distinct_rows(points)
+        levels = {other: own for other, own in self.levels.items() if other != name}
+        counts = np.bincount(of_site, self.counts).astype(float)
+        return Sites(levels, points[first], self.first_row[first], of_site[self.of_row], counts)
+
     def mean(self) -> FloatArray:
         """The mean of each variable over the rows."""
         return np.array([r_mean(column[self.of_row]) for column in self.points.T])

@@ -56,11 +56,12 @@ def set_by_values(margin: Construction, basis: Basis) -> Construction:
     grid = np.linspace(sites.points.min(), sites.points.max(), margin.table.shape[1])
     left, singular, right = linalg.svd(margin.function(grid[:, np.newaxis]))
     if singular[-1] < _UNSTABLE * singular[0]:
-        warn(
-            f"{basis.request.label}: the margin for `{sites.names[0]}` is too ill-conditioned "
-            "for np=TRUE, so it keeps its own coefficients, as in mgcv.",
-            BasisWarning,
-        )
+        if basis.traits.has_edges:  # a cycle's two ends are one point, so there it is no surprise
+            warn(
+                f"{basis.request.label}: the margin for `{sites.names[0]}` is too ill-conditioned "
+                "for np=TRUE, so it keeps its own coefficients, as in mgcv.",
+                BasisWarning,
+            )
         return margin
     change = (right.T / singular) @ left.T
     table = sites.with_columns(margin.table, lambda X: X @ change)

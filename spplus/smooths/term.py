@@ -37,6 +37,7 @@ class Smooth:
     by_level: str | None = None
     before_nesting: "Smooth | None" = None
     has_tied_columns: bool = False  # so rounding decided which of them nesting dropped
+    has_arbitrary_axes: bool = False  # so rounding decides part of mgcv's penalty
 
     @property
     def unconstrained(self) -> "Smooth":
@@ -46,9 +47,13 @@ class Smooth:
     def matrix(self, variables: Mapping[str, Variable]) -> FloatArray:
         """The (m, k) basis at new values of the variables."""
         points = as_points(variables, self.levels)
+        is_new = np.zeros(len(points), dtype=bool)
         for (name, levels), positions in zip(self.levels.items(), points.T, strict=True):
-            # The design has refused new levels of every factor but the areas.
-            if levels is not None and np.any(positions < 0):
+            # The design has refused new levels of every factor but areas and random effects.
+            if levels is not None and not self.spec.traits[name].takes_areas:
+                is_new |= positions < 0
+                positions[is_new] = 0
+            elif levels is not None and np.any(positions < 0):
                 unknown = dict.fromkeys(np.asarray(variables[name])[positions < 0])
                 raise InputError(
                     f"{self.label} has no effect for these areas of `{name}`: {listing(unknown)}. "
@@ -56,6 +61,7 @@ class Smooth:
                     "one with data."
                 )
         basis = self.function(points)
+        basis[is_new] = 0
         if self.spec.by is not None:
             basis *= by_multiplier(variables[self.spec.by[0]], self.by_level)[:, np.newaxis]
         return basis

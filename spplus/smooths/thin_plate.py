@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
 from typing import ClassVar
 
 import numpy as np
 from scipy import linalg
 
-from spplus.arrays import FloatArray, IntArray
+from spplus.arrays import FloatArray
 from spplus.checks import whole_number
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
 from spplus.formula.specification import Traits
@@ -18,7 +17,7 @@ from spplus.smooths.constraints import NullSpace
 from spplus.smooths.eigen import ties
 from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.options import about
-from spplus.smooths.radial import RadialFunction, monomials
+from spplus.smooths.radial import RadialFunction, monomials, powers_below
 from spplus.smooths.sites import BasisFunction
 from spplus.tiled import BasisMatrix
 
@@ -91,7 +90,8 @@ class ThinPlate:
         self.kernel = ThinPlateKernel(order, d)
         null = math.comb(order + d - 1, d)
         default = null + {1: 8, 2: 27}.get(d, 100)
-        self.sizes = Sizes(null + 1, default, *self.knots.limit())
+        free = null if self.keeps_null_space and request.code == "tp" else 0
+        self.sizes = Sizes(null + 1, default, *self.knots.limit(), n_unpenalised=free)
         _require_enough_values(request, order)
         self.knots.require_full_dimension(knots_too=True)
 
@@ -106,7 +106,7 @@ class ThinPlate:
                 BasisWarning,
             )
         self.knots.require(k)
-        powers = _null_space_powers(self.kernel.m, self.kernel.d)
+        powers = powers_below(self.kernel.m, self.kernel.d)
         polynomials = monomials(self.knots.points, powers)
         weights, at_knots, penalty = (
             self._truncated(polynomials, k, up_to)
@@ -203,16 +203,9 @@ def _shrunk(spline: Construction) -> Construction:
     return replace(spline, ranks=(len(penalty),), null_space_dimension=0)
 
 
-def _null_space_powers(m: int, d: int) -> IntArray:
-    """The monomials of degree below m, with the first variable's power changing fastest."""
-    factors = combinations_with_replacement(range(d + 1), m - 1)
-    powers = np.array([[chosen.count(variable) for variable in range(d)] for chosen in factors])
-    return powers[np.lexsort(powers.T)]
-
-
 def _read_m(request: BasisRequest) -> tuple[int, bool]:
     """The order, 0 for the default, and whether the polynomials belong to the smooth."""
-    order, second, *rest = (*request.m, None, None)[: max(2, len(request.m))]
+    order, second, *rest = request.orders(2)
     if rest or second not in (None, 0) or (second == 0 and request.code == "ts"):
         allowed = "one order" if request.code == "ts" else "an order, or c(order, 0)"
         raise FormulaError(f'{request.label}: m for bs="{request.code}" must be {allowed}.')

@@ -219,7 +219,8 @@ def set_attributes(instance: Any, attributes: dict[str, Any]) -> None:
 
 
 def _is_ours(module: str) -> bool:
-    return module.startswith(tuple(f"spplus.{package}." for package in _PACKAGES))
+    is_listed = module.startswith(tuple(f"spplus.{package}." for package in _PACKAGES))
+    return is_listed or module == "spplus.fitting.control"
 
 
 def _attributes(instance: Any) -> dict[str, Any]:

@@ -23,19 +23,19 @@ _NEEDED = {
     "spplus.bridge": "MgcvSolution",
     "spplus.families": """Binomial QuasiBinomial Gaussian Gamma InverseGaussian Poisson QuasiPoisson
         NegativeBinomial EstimableNegativeBinomial Observations Power Log Logit Probit Cauchit
-        ComplementaryLogLog""",
+        ComplementaryLogLog Tweedie EstimableTweedie ScaledT Beta""",
     "spplus.fitting": """Criterion Summaries Estimate Rule ImplicitFit Likelihood Objective Trial
         Penalty PenaltyCoordinates PenaltySet Cholesky Mode Setup Decomposition SpectralFit Spectrum
-        TallMatrix _Block Taylor Uncertainty WorkingBasis""",
+        TallMatrix _Block Taylor Uncertainty WorkingBasis Aliasing Control""",
     "spplus.formula": """OrthogonalPolynomials Design Predictors Factoring Polynomial Scaling Schema
-        Layout _Coding FactorLevels Recipe Formula SmoothSpec Traits Call Constant Name""",
+        Layout _Coding FactorLevels Recipe Formula SmoothSpec Traits Call Constant Name Spline""",
     "spplus.models": "Analysis Comparison Residualization",
     "spplus.native": "ColumnPool ModelMatrix NativeSolution",
     "spplus.request": "Request",
     "spplus.results": "Fit Source SmoothBlock SmoothTest",
     "spplus.smooths": """NullSpace Restricted CubicFunction BySeries Correlation AreaFunction
         RadialFunction Interaction Reparameterised TensorFunction Smooth Rescaled
-        ThinPlateKernel""",
+        ThinPlateKernel PowerKernel SphereKernel OnSphere BSplineFunction ByLevel""",
     "spplus.storage": "StoredSolution",
     "spplus.tiled": "Tile TiledMatrix",
     "builtins": "slice range set frozenset bytearray",

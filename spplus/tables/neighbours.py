@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import BoolArray
+from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import InputError
 from spplus.messages import listing
 from spplus.tables.frames import Frame
@@ -83,10 +83,39 @@ def normalise_xt(xt: Any, areas: Areas, frame: Frame) -> Any:
         polygons = options.pop("polys")
         if options.get("nb") is None and options.get("penalty") is None:
             options["nb"] = polygons
+    elif options.get("polys") is not None:
+        options["polys"] = _as_vertices(options["polys"], areas)
     if options.get("nb") is not None:
         neighbours = as_neighbours(options["nb"], areas.column)
         options["nb"] = _match_to_data(neighbours, areas)
     return options
+
+
+def neighbours_in(xt: Mapping[str, Any]) -> Neighbours | None:
+    """Of a normalised `xt`. As in mgcv, areas in `polys` are neighbours if they share a vertex."""
+    if xt.get("nb") is not None or xt.get("polys") is None:
+        return xt.get("nb")
+    sizes = [len(vertices) for vertices in xt["polys"].values()]
+    corners = pd.DataFrame(np.vstack(list(xt["polys"].values())), columns=["x", "y"])
+    corners = corners.assign(area=np.repeat(range(len(sizes)), sizes)).dropna().drop_duplicates()
+    pairs = corners.merge(corners, on=["x", "y"])[["area_x", "area_y"]].drop_duplicates()
+    return _from_pairs(list(xt["polys"]), range(len(sizes)), pairs.to_numpy().tolist())
+
+
+def _as_vertices(polys: Any, areas: Areas) -> dict[str, FloatArray]:
+    wanted = "two columns of coordinates, with a row of NaN between its loops"
+    if not isinstance(polys, Mapping):
+        raise InputError(f"`polys` must be a dict from each area's name to {wanted}.")
+    vertices = {}
+    for name, given in polys.items():
+        try:
+            vertices[level_label(name)] = matrix = np.array(given, dtype=float)
+        except (TypeError, ValueError):
+            matrix = np.empty(0)
+        if matrix.ndim != 2 or matrix.shape[1] != 2 or not len(matrix):
+            raise InputError(f"`polys` must give the area {name!r} as {wanted}.")
+    names = _match_to_data(dict.fromkeys(vertices, ()), areas, "polys")
+    return dict(zip(names, vertices.values(), strict=True))
 
 
 def as_neighbours(source: Any, column: str) -> Neighbours:
@@ -134,7 +163,7 @@ def _check_symmetric(neighbours: Neighbours) -> None:
         )
 
 
-def _match_to_data(neighbours: Neighbours, areas: Areas) -> Neighbours:
+def _match_to_data(neighbours: Neighbours, areas: Areas, entry: str = "nb") -> Neighbours:
     observed = used_levels(areas.by_row[areas.kept])
     if not neighbours.keys() >= set(observed):
         # A file writes an area as 01001 or 100000 where the numeric column gives 1001 or 1e+05.
@@ -142,9 +171,9 @@ def _match_to_data(neighbours: Neighbours, areas: Areas) -> Neighbours:
         if len(set(renamed.values())) == len(renamed) and set(renamed.values()) >= set(observed):
             return {renamed[a]: tuple(renamed[b] for b in bs) for a, bs in neighbours.items()}
         raise InputError(
-            f"`{areas.column}` has areas that `nb` lacks: "
+            f"`{areas.column}` has areas that `{entry}` lacks: "
             f"{listing(area for area in observed if area not in neighbours)}. "
-            f"`nb` names {listing(neighbours)}. Use the same names in both."
+            f"`{entry}` names {listing(neighbours)}. Use the same names in both."
         )
     return neighbours
 

@@ -115,6 +115,18 @@ def nydata() -> Inputs:
 
 
 @cache
+def quakes() -> Inputs:
+    """Near Fiji, on both sides of the date line."""
+    table = r_dataset("datasets", "quakes")
+    return Inputs.of(table.assign(long=(table.long + 180) % 360 - 180))
+
+
+@cache
+def columbus_polygons() -> Inputs:
+    return Inputs.of(r_dataset("mgcv", "columb"), polys=r_dataset("mgcv", "columb.polys"))
+
+
+@cache
 def topo() -> Inputs:
     return Inputs.of(r_dataset("MASS", "topo"))
 

@@ -1,0 +1,71 @@
+"""The analysis of deviance of several fits, as `anova.gam` gives it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from spplus.errors import InputError
+from spplus.results.fit import Fit, internals
+from spplus.results.robust import inverse_information, weighted_blocks
+
+
+def deviance_table(fits: Sequence[Fit], test: str | None) -> pd.DataFrame:
+    _require_comparable(fits)
+    is_extended = internals(fits[0]).family.is_extended
+    # An extended family's deviance changes its meaning with θ, so the likelihood stands in.
+    deviances = [-2 * fit.llf * fits[0].scale if is_extended else fit.deviance for fit in fits]
+    table = pd.DataFrame(
+        {"df_resid": [_residual_df(fit) for fit in fits], "deviance_resid": deviances},
+        pd.RangeIndex(1, len(fits) + 1, name="model"),
+    )
+    table[["df", "deviance"]] = -table.diff().to_numpy()
+    largest = int(table["df_resid"].to_numpy().argmin())
+    is_estimated = internals(fits[largest]).solution.scale_estimated
+    df = table["df"].abs().replace(0, np.nan)
+    gain = table["deviance"] * np.sign(table["df"]) / fits[largest].scale
+    gain = gain.where((gain >= 0) & (df > 0))
+    if is_extended or test == "Chisq" or (test is None and not is_estimated):
+        return table.assign(statistic=gain, p_value=special.chdtrc(df, gain))
+    residual_df = table["df_resid"].min()
+    p = special.fdtrc(df, residual_df, gain / df) if is_estimated else special.chdtrc(df, gain)
+    return table.assign(statistic=gain / df, p_value=p)
+
+
+def _residual_df(fit: Fit) -> float:
+    """n − tr(2F − F²), less what REML and ML add for the choice of sp."""
+    inner = internals(fit)
+    solution, blocks = (
+        inner.solution,
+        weighted_blocks(inner.solution, inner.request.design.predictors),
+    )
+    F = inverse_information(solution) @ sum(Z.T @ Z for _, Z in blocks)
+    counted = (
+        solution.log_likelihood_df - solution.scale_estimated - len(inner.request.family.start)
+    )
+    correction = counted - fit.edf if fit.criterion in ("REML", "ML") else 0
+    return fit.df_resid - (fit.edf - float(np.sum(F * F.T))) - correction
+
+
+def _require_comparable(fits: Sequence[Fit]) -> None:
+    first = internals(fits[0])
+    for number, fit in enumerate(fits, start=1):
+        inner = internals(fit)
+        own, other = inner.solution, first.solution
+        if inner.model.regresses_response:
+            problem = "is gSEM, whose response is a residual"
+        elif len(own.response) != len(other.response):
+            problem = (
+                f"has {len(own.response):,} rows, and the first {len(other.response):,}. Drop the "
+                "rows that have a gap in any of the models before fitting"
+            )
+        elif not np.allclose(
+            [own.response, own.prior_weights], [other.response, other.prior_weights]
+        ):
+            problem = "has another response, or other weights, than the first"
+        elif (inner.family.name, fit.link) != (first.family.name, fits[0].link):
+            problem = "has another family or link than the first. Compare their `aic`"
+        else:
+            continue
+        raise InputError(f"These fits have no analysis of deviance: model {number} {problem}.")

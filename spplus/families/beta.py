@@ -1,0 +1,158 @@
+"""Proportions that are no counts: y ~ Beta(μφ, (1 − μ)φ) (Ferrari and Cribari-Neto 2004)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from spplus import checks
+from spplus.arrays import BoolArray, FloatArray
+from spplus.errors import warn
+from spplus.families.family import Curve, Derivatives, Family, Observations, Tails, read_theta
+from spplus.families.jets import Jet, composed, product
+from spplus.families.links import Link
+
+
+@dataclass(frozen=True)
+class Beta(Family):
+    """mgcv's `betar`. Unless φ is given, the search is in its logarithm.
+
+    The best μ for a row is not y, and has no closed form. So the fit minimises −2 log f, and the
+    true deviance is found once, at the end.
+    """
+
+    phi: float | None = None
+    eps: float = 100 * float(np.finfo(float).eps)
+    guess: float | None = None
+
+    name = "betar"
+    links = ("logit", "probit", "cloglog", "cauchit")
+    canonical_link = None
+    scale_is_known = True
+    scale_may_be_freed = False
+    is_extended = True
+    is_exponential = False
+    has_true_deviance = False
+    parameter_names = ("phi",)
+    argument_names = ("theta", "link", "eps")
+    support = "between 0 and 1"
+
+    @classmethod
+    def given(cls, link: Link, arguments: Mapping[str, Any]) -> Family:
+        (phi,), (guess,) = read_theta(cls.name, arguments, 1)
+        return cls(link, phi, checks.positive(arguments.get("eps", cls.eps), "eps", 0.5), guess)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return self._not_default(theta=self.phi or (self.guess and -self.guess), eps=self.eps)
+
+    @property
+    def precision(self) -> float:
+        return self.phi or self.guess or 1.0
+
+    @property
+    def label(self) -> str:
+        return "Beta regression" + (f"({round(self.phi, 3):.15g})" if self.phi else "")
+
+    @property
+    def start(self) -> tuple[float, ...]:
+        return () if self.phi else (float(np.log(self.precision)),)
+
+    def at(self, searched: FloatArray) -> Family:
+        return replace(self, phi=float(np.exp(searched[0])))
+
+    def observations(
+        self, response: FloatArray | pd.Categorical, weights: FloatArray, label: str
+    ) -> Observations:
+        y = super().observations(response, weights, label).y
+        if self.eps == Beta.eps and (count := np.count_nonzero((y == 0) | (y == 1))):
+            warn(
+                f"The response {label} is exactly 0 or 1 in {count:,} row(s), which a beta "
+                f"distribution cannot give. As in mgcv they are moved inside by {self.eps:.1e}, "
+                "and the fit depends on that distance. Choose it, as in betar(eps=0.001)."
+            )
+        return Observations(np.clip(y, self.eps, 1 - self.eps), weights)
+
+    def in_support(self, y: FloatArray) -> BoolArray:
+        return (y >= 0) & (y <= 1)
+
+    def _variance_polynomial(self) -> tuple[float, ...]:
+        return 0.0, 1 / (1 + self.precision), -1 / (1 + self.precision)
+
+    def information(self, data: Observations, mu: FloatArray) -> FloatArray:
+        return data.weights * self._slopes(data.y, mu, 1)[1]
+
+    def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        a, b = mu * self.precision, (1 - mu) * self.precision
+        return 2 * (special.betaln(a, b) - (a - 1) * np.log(y) - (b - 1) * np.log1p(-y))
+
+    def least_unit_deviance(self, y: FloatArray) -> FloatArray:
+        """By bisection on the logit of μ, since the slope rises with it."""
+        logit, step = np.zeros_like(y), 16.0
+        for _ in range(45):
+            logit -= step * np.sign(self._slopes(y, special.expit(logit), 0)[0])
+            step /= 2
+        return self.unit_deviance(y, special.expit(logit))
+
+    def score(self, y: FloatArray, mu: Jet) -> list[FloatArray]:
+        return product(composed(self._slopes(y, mu[0], len(mu) - 2), mu), mu[1:])
+
+    def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
+        return 0.0, 0.0, 0.0
+
+    def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
+        return -float(data.weights @ self.unit_deviance(data.y, mu)) / 2
+
+    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails:
+        a, b = mu * self.precision, (1 - mu) * self.precision
+        return special.betainc(a, b, data.y), np.zeros_like(mu), special.betainc(b, a, 1 - data.y)
+
+    def score_in_parameters(
+        self, data: Observations, score: Jet, mu: Jet
+    ) -> tuple[list[Jet], list[list[Jet]]]:
+        phi = self.precision
+        a, b = mu[0] * phi, (1 - mu[0]) * phi
+        of_a, of_b = ([_polygamma(n, shape) for n in range(4)] for shape in (a, b))
+
+        def through_shapes(n: int, times: int) -> FloatArray:
+            """φⁿ⁺¹ (aᵗ ψ⁽ⁿ⁺ᵗ⁾(a) ∓ bᵗ ψ⁽ⁿ⁺ᵗ⁾(b)), which t derivatives in log φ bring in."""
+            first, second = a**times * of_a[n + times], b**times * of_b[n + times]
+            return phi ** (n + 1) * (first - (-1) ** n * second)
+
+        plain = [through_shapes(n, 0) for n in range(3)]
+        plain[0] -= phi * special.logit(data.y)
+        once = [(n + 1) * plain[n] + through_shapes(n, 1) for n in range(3)]
+        twice = [
+            (n + 1) * once[n] + (n + 2) * through_shapes(n, 1) + through_shapes(n, 2)
+            for n in range(2)
+        ]
+        weighted = [data.weights * term for term in mu[1:]]
+        return [product(composed(once, mu), weighted)], [[product(composed(twice, mu), weighted)]]
+
+    def half_deviance_in_parameters(self, data: Observations, mu: FloatArray) -> Derivatives:
+        phi, y = self.precision, data.y
+        a, b = mu * phi, (1 - mu) * phi
+        first = a * (special.digamma(a) - np.log(y)) + b * (special.digamma(b) - np.log1p(-y))
+        second = a**2 * _polygamma(1, a) + b**2 * _polygamma(1, b)
+        slope = data.weights @ (first - phi * special.digamma(phi))
+        curvature = slope + data.weights @ (second - phi**2 * special.polygamma(1, phi))
+        return np.array([slope]), np.array([[curvature]])
+
+    def saturated_in_parameters(self, data: Observations, scale: float) -> Derivatives:
+        return np.zeros(1), np.zeros((1, 2))
+
+    def _slopes(self, y: FloatArray, mu: FloatArray, order: int) -> list[FloatArray]:
+        """The slope of −log f in μ, and this many of its derivatives."""
+        phi = self.precision
+        slopes = [
+            phi ** (n + 1) * (_polygamma(n, mu * phi) - (-1) ** n * _polygamma(n, (1 - mu) * phi))
+            for n in range(order + 1)
+        ]
+        return [slopes[0] - phi * special.logit(y), *slopes[1:]]
+
+
+def _polygamma(n: int, x: FloatArray) -> FloatArray:
+    return special.polygamma(n, x) if n else special.digamma(x)

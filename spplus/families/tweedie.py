@@ -1,0 +1,168 @@
+"""Tweedie's distribution for 1 < p < 2: a Poisson sum of gammas, with V(μ) = μᵖ."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from spplus import checks
+from spplus.arrays import BoolArray, FloatArray
+from spplus.errors import InputError
+from spplus.families.family import Curve, Derivatives, Family, Observations, Tails, read_theta
+from spplus.families.jets import Jet, composed, product
+from spplus.families.links import Link
+from spplus.families.tweedie_series import saturated_log_density, tails
+from spplus.tables.levels import number_text
+
+
+@dataclass(frozen=True)
+class Tweedie(Family):
+    """With p given."""
+
+    p: float | None = None
+
+    name = "Tweedie"
+    links = ("log", "identity", "inverse", "sqrt")
+    takes_power_link = True
+    canonical_link = None
+    parameter_names = ("p",)
+    argument_names: ClassVar[tuple[str, ...]] = ("p", "link")
+    can_separate = True
+    support = "zero or positive"
+
+    @classmethod
+    def given(cls, link: Link, arguments: Mapping[str, Any]) -> Family:
+        if not isinstance(p := arguments.get("p"), float) or not 1 < p < 2:
+            raise InputError(
+                'Tweedie() needs a p above 1 and below 2, as in Tweedie(p=1.5). Use "tw" to '
+                'estimate it, "quasipoisson" for 1, or "Gamma(link=log)" for 2.'
+            )
+        return cls(link, p)
+
+    @property
+    def power(self) -> float:
+        assert self.p is not None
+        return self.p
+
+    @property
+    def label(self) -> str:
+        return f"Tweedie({number_text(self.power)})"
+
+    def variance(self, mu: FloatArray, derivative: int = 0) -> FloatArray:
+        p = self.power
+        return special.poch(p - derivative + 1, derivative) * mu ** (p - derivative)
+
+    def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        return 2 * self._half_deviance(y, mu, 0)
+
+    def _half_deviance(self, y: FloatArray, mu: FloatArray, order: int) -> FloatArray:
+        """∫ (t − y) t⁻ᵖ dt from y to μ, or one of its derivatives in p."""
+        positive = np.where(y > 0, y, 1)
+
+        def antiderivative(t: FloatArray, c: float) -> FloatArray:  # of t^(c − 1) (−log t)^order
+            if order == 0:
+                return t**c / c
+            shifted = np.log(t) - 1 / c
+            return t**c / c * (-shifted if order == 1 else shifted**2 + 1 / c**2)
+
+        def at(t: FloatArray) -> FloatArray:
+            return antiderivative(t, 2 - self.power) - y * antiderivative(t, 1 - self.power)
+
+        return at(mu) - np.where(y > 0, at(positive), 0)
+
+    def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
+        value, slopes, curvatures = saturated_log_density(data, self.power, scale, in_power=False)
+        return value, slopes[-1], curvatures[-1, -1]
+
+    def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
+        misfit = data.weights @ self._half_deviance(data.y, mu, 0) / scale
+        return self.saturated_log_likelihood(data, scale)[0] - float(misfit)
+
+    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails | None:
+        return tails(data.y, mu, self.power, scale) if data.is_unweighted else None
+
+    def starting_mean(self, data: Observations) -> FloatArray:
+        return np.where(data.y == 0, 0.1, data.y)
+
+    def in_support(self, y: FloatArray) -> BoolArray:
+        return y >= 0
+
+    def allows(self, eta: FloatArray, mu: FloatArray) -> bool:
+        return bool(mu.min() > 0) and super().allows(eta, mu)
+
+
+@dataclass(frozen=True)
+class EstimableTweedie(Tweedie):
+    """mgcv's `tw`, whose p is estimated unless it is given. The search is in its logit."""
+
+    a: float = 1.01
+    b: float = 1.99
+    guess: float | None = None
+
+    name = "tw"
+    takes_power_link = False
+    is_extended = True
+    argument_names = ("theta", "link", "a", "b")
+
+    @classmethod
+    def given(cls, link: Link, arguments: Mapping[str, Any]) -> Family:
+        a, b = (checks.number(arguments.get(n, getattr(cls, n)), n) for n in ("a", "b"))
+        (p,), (guess,) = read_theta(cls.name, arguments, 1)
+        if not 1 < a < (p or guess or (a + b) / 2) < b < 2:
+            raise InputError(f"tw() needs 1 < a < p < b < 2, where a is {a:g} and b is {b:g}.")
+        return cls(link, p, a, b, guess)
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        return self._not_default(theta=self.p or (self.guess and -self.guess), a=self.a, b=self.b)
+
+    @property
+    def power(self) -> float:
+        return self.p or self.guess or (self.a + self.b) / 2
+
+    @property
+    def label(self) -> str:
+        return "Tweedie" + (f"(p={round(self.p, 3):g})" if self.p else "")
+
+    @property
+    def start(self) -> tuple[float, ...]:
+        return () if self.p else (float(special.logit(self._share)),)
+
+    def at(self, searched: FloatArray) -> Family:
+        return replace(self, p=self.a + (self.b - self.a) * float(special.expit(searched[0])))
+
+    def is_at_limit(self, mu: FloatArray, within: float) -> bool:
+        return min(self._share, 1 - self._share) < within / 10
+
+    def score_in_parameters(
+        self, data: Observations, score: Jet, mu: Jet
+    ) -> tuple[list[Jet], list[list[Jet]]]:
+        slope, curvature = self._power_slopes
+        log_mu = composed([np.log(mu[0]), 1 / mu[0], -1 / mu[0] ** 2], mu)
+        in_p = product(score, [-term for term in log_mu])
+        twice = product(in_p, [curvature - slope**2 * log_mu[0], -(slope**2) * log_mu[1]])
+        return [[slope * term for term in in_p]], [[twice]]
+
+    def saturated_in_parameters(self, data: Observations, scale: float) -> Derivatives:
+        _, gradient, hessian = saturated_log_density(data, self.power, scale, in_power=True)
+        slopes, curvatures = self._in_logit(gradient[0], hessian[0, 0])
+        return slopes, np.append(curvatures, [[self._power_slopes[0] * hessian[0, 1]]], axis=1)
+
+    def half_deviance_in_parameters(self, data: Observations, mu: FloatArray) -> Derivatives:
+        first, second = (data.weights @ self._half_deviance(data.y, mu, order) for order in (1, 2))
+        return self._in_logit(float(first), float(second))
+
+    def _in_logit(self, first: float, second: float) -> Derivatives:
+        slope, curvature = self._power_slopes
+        return np.array([first * slope]), np.array([[second * slope**2 + first * curvature]])
+
+    @property
+    def _share(self) -> float:
+        return (self.power - self.a) / (self.b - self.a)
+
+    @property
+    def _power_slopes(self) -> tuple[float, float]:
+        slope = (self.b - self.a) * self._share * (1 - self._share)
+        return slope, slope * (1 - 2 * self._share)

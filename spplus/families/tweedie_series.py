@@ -1,0 +1,96 @@
+"""Tweedie's density and distribution, as sums over the number j of gammas (Dunn and Smyth 2005)."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy import special
+
+from spplus.arrays import FloatArray
+from spplus.families.family import Observations, Tails
+
+_BLOCK_ROWS = 2048
+_REACH = 9  # standard deviations, beyond which terms are below rounding error
+_CLEAR_OF_ONE = 50  # where the first term is e⁻⁵⁰ of the largest, the sum is as good as an integral
+
+
+def saturated_log_density(
+    data: Observations, p: float, scale: float, *, in_power: bool
+) -> tuple[float, FloatArray, FloatArray]:
+    """Σ w log f(y; μ = y), with its gradient and Hessian in p, if asked, and then log(scale).
+
+    For y > 0, f = exp(−y^(2−p) / ((p − 1)(2 − p) scale)) / y · Σⱼ exp(jz) / (j! Γ(jα)). The
+    derivatives of the last logarithm are means and covariances over its terms. At 0, f is 1.
+    """
+    y, positions = np.unique(data.y[data.y > 0], return_inverse=True)
+    weights, log_y = np.bincount(positions, data.weights[data.y > 0]), np.log(y)
+    alpha, alpha_p, alpha_pp = (2 - p) / (p - 1), -1 / (p - 1) ** 2, 2 / (p - 1) ** 3
+    u = log_y - np.log((p - 1) * scale)
+    z = alpha * u - np.log((2 - p) * scale)
+    z_p = alpha_p * u - alpha / (p - 1) + 1 / (2 - p)
+    z_pp = alpha_pp * u - 2 * alpha_p / (p - 1) + alpha / (p - 1) ** 2 + 1 / (2 - p) ** 2
+    peak = y ** (2 - p) / ((2 - p) * scale)
+
+    exponent, rate = -peak / (p - 1), 1 / (2 - p) - 1 / (p - 1) - log_y
+    value = exponent - log_y
+    gradient = np.array([exponent * rate, -exponent])
+    rate_p = 1 / (2 - p) ** 2 + 1 / (p - 1) ** 2
+    hessian = np.array([[exponent * (rate**2 + rate_p), -gradient[0]], [-gradient[0], exponent]])
+
+    for rows, j, stride in _counts(peak, 1 + alpha):
+        logs = j * z[rows, None] - _of(j, lambda j: special.gammaln([j + 1, j * alpha]).sum(axis=0))
+        total = special.logsumexp(logs, axis=1)
+        shares = special.softmax(logs, axis=1)
+        value[rows] += total + np.log(stride)
+        slopes = np.array([np.zeros_like(j), -(1 + alpha) * j])
+        if in_power:
+            digamma = _of(j, lambda j: special.digamma(j * alpha))
+            trigamma = _of(j, lambda j: special.polygamma(1, j * alpha))
+            slopes[0] = j * (z_p[rows, None] - alpha_p * digamma)
+            direct = j * (z_pp[rows, None] - alpha_pp * digamma - j * alpha_p**2 * trigamma)
+            hessian[0, 0, rows] += np.sum(shares * direct, axis=1)
+            hessian[[0, 1], [1, 0], rows] -= alpha_p * np.sum(shares * j, axis=1)
+        means = np.einsum("aij,ij->ai", slopes, shares)
+        slopes -= means[..., None]
+        gradient[:, rows] += means
+        hessian[..., rows] += np.einsum("aij,bij->abi", slopes * shares, slopes)
+    own = slice(0 if in_power else 1, None)
+    return float(value @ weights), (gradient @ weights)[own], (hessian @ weights)[own, own]
+
+
+def tails(y: FloatArray, mu: FloatArray, p: float, scale: float) -> Tails:
+    """The chances of less than y, of y itself, and of more."""
+    rate, alpha = mu ** (2 - p) / ((2 - p) * scale), (2 - p) / (p - 1)
+    size = y / ((p - 1) * scale * mu ** (p - 1))
+    none, below, above = np.exp(-rate), np.empty_like(y), np.empty_like(y)
+    for rows, j, stride in _counts(rate, 1, 1 + alpha):
+        logs = j * np.log(rate[rows, None]) - rate[rows, None] - special.gammaln(j + 1)
+        chances = stride[:, None] * np.exp(logs)
+        below[rows] = np.sum(chances * special.gammainc(j * alpha, size[rows, None]), axis=1)
+        above[rows] = np.sum(chances * special.gammaincc(j * alpha, size[rows, None]), axis=1)
+    return below + none * (y > 0), none * (y == 0), above
+
+
+def _counts(
+    peak: FloatArray, sharpness: float, detail: float = 1
+) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
+    """For blocks of rows, the j that matter in terms whose variance is peak / sharpness.
+
+    Where they are many, the terms are a smooth bell, and every few of them give the same sum.
+    """
+    for start in range(0, len(peak), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        centre = peak[rows]
+        spread = np.sqrt(np.maximum(centre, 1) / sharpness)
+        is_bell = centre * sharpness > _CLEAR_OF_ONE
+        stride = np.maximum(1, is_bell * np.floor(spread / (1.5 * np.sqrt(detail))))
+        low = np.maximum(1, np.floor(centre - _REACH * spread))
+        high = centre + _REACH * spread + 2 + 15 / sharpness
+        steps = np.arange(np.max((high - low) / stride) + 1)
+        yield rows, low[:, None] + stride[:, None] * steps, stride
+
+
+def _of(j: FloatArray, function: Callable[[FloatArray], FloatArray]) -> FloatArray:
+    """A costly function of whole numbers, from a table where they repeat."""
+    if j.max() > j.size:
+        return function(j)
+    return function(np.arange(1, j.max() + 1))[j.astype(int) - 1]

@@ -1,0 +1,79 @@
+"""`ns()` and `bs()` of R's splines package: regression splines with no penalty."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spplus import checks
+from spplus.arrays import FloatArray
+from spplus.errors import FormulaError, InputError
+from spplus.formula.options import as_vector
+from spplus.limits import MAX_POLYNOMIAL_DEGREE, require_memory
+
+
+def b_splines(knots: FloatArray, degree: int) -> Any:
+    """A function of x, and of a derivative's order, that gives a column for each B-spline."""
+    from scipy.interpolate import BSpline
+
+    return BSpline(knots, np.eye(len(knots) - degree - 1), degree)
+
+
+@dataclass(frozen=True, eq=False)
+class Spline:
+    """Beyond its boundary a natural spline runs straight, and the other goes on curving."""
+
+    knots: FloatArray
+    degree: int
+    combinations: FloatArray  # of the B-splines
+    is_natural: bool
+
+    @classmethod
+    def natural(cls, label: str, x: FloatArray, **options: Any) -> "Spline":
+        knots, kept = _read(label, x, options, degree=3, n_constraints=2)
+        curvatures = b_splines(knots, 3)(knots[[0, -1]], 2) @ kept
+        return cls(knots, 3, kept @ np.linalg.qr(curvatures.T, mode="complete")[0][:, 2:], True)
+
+    @classmethod
+    def plain(cls, label: str, x: FloatArray, degree: Any = 3.0, **options: Any) -> "Spline":
+        if degree not in range(1, MAX_POLYNOMIAL_DEGREE + 1):
+            raise FormulaError(f"The degree of `{label}` must be a whole number, 1 or more.")
+        knots, kept = _read(label, x, options, degree=int(degree), n_constraints=0)
+        return cls(knots, int(degree), kept, False)
+
+    def apply(self, x: FloatArray) -> FloatArray:
+        splines = b_splines(self.knots, self.degree)
+        if not self.is_natural:
+            return splines(x) @ self.combinations
+        inside = np.clip(x, self.knots[0], self.knots[-1])
+        return (splines(inside) + (x - inside)[:, None] * splines(inside, 1)) @ self.combinations
+
+
+def _read(
+    label: str, x: FloatArray, options: dict[str, Any], degree: int, n_constraints: int
+) -> tuple[FloatArray, FloatArray]:
+    """All the knots, and the columns of the identity that pick the B-splines in use."""
+
+    def numbers(name: str) -> list[float]:
+        return sorted(checks.number(v, f"{name} in {label}") for v in as_vector(options[name]))
+
+    options = {name: value for name, value in options.items() if value is not None}
+    first = int(not checks.flag(options.get("intercept", False), "intercept", "TRUE or FALSE"))
+    ends = numbers("Boundary.knots") if "Boundary.knots" in options else [x.min(), x.max()]
+    if len(ends) != 2 or not np.any((x >= ends[0]) & (x <= ends[1])):
+        raise FormulaError(f"Boundary.knots in `{label}` must be two numbers around the data.")
+    inner: Any = numbers("knots") if "knots" in options else []
+    if "df" in options and "knots" not in options:
+        least = degree + 1 - first - n_constraints
+        count = checks.whole_number(options["df"], f"df in {label}", least) - least
+        require_memory(8 * (len(x) + count) * count, f"`{label}`")
+        inner = np.quantile(
+            x[(x >= ends[0]) & (x <= ends[1])], np.arange(1, count + 1) / (count + 1)
+        )
+    if not ends[0] < min(inner, default=ends[1]) or not max(inner, default=ends[0]) < ends[1]:
+        raise InputError(
+            f"`{label}` has a knot at or beyond an end of its range, {ends[0]:g} to {ends[1]:g}, "
+            "as where many values are equal. Lower df, or give knots= inside that range."
+        )
+    knots = np.concatenate([[ends[0]] * (degree + 1), inner, [ends[1]] * (degree + 1)])
+    return knots, np.eye(len(knots) - degree - 1)[:, first:]

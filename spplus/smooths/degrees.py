@@ -1,0 +1,57 @@
+"""Advice on smooths whose variables are a longitude and a latitude."""
+
+import re
+
+import numpy as np
+
+from spplus.errors import BasisWarning, InputError, warn
+from spplus.formula.design import Design
+from spplus.formula.geometry import coordinate_names
+from spplus.formula.specification import SmoothSpec
+
+_LONGITUDE = re.compile(r"(?<![a-z])(lon|long|lng)(?![a-z])|longitud", re.IGNORECASE)
+_LATITUDE = re.compile(r"(?<![a-z])lat(?![a-z])|latitud", re.IGNORECASE)
+# Degrees of longitude. Sites on both sides of the date line span nearly 360.
+_MUCH_OF_THE_GLOBE = 150
+
+
+def advise_on_degrees(design: Design) -> None:
+    for spec in design.formula.smooths:
+        for column, crs in design.recipe.schema.reference_systems.items():
+            if crs is not None and set(coordinate_names(column)) <= spec.variables.keys():
+                _advise_on_geometry(design, spec, column, crs.is_geographic)
+        names = [next(filter(p.search, spec.variables), "") for p in (_LONGITUDE, _LATITUDE)]
+        if all(names) and (span := _span_on_a_plane(design, spec, *names)):
+            warn(f'{span} Use the sphere: s({names[1]}, {names[0]}, bs="sos").', BasisWarning)
+
+
+def _advise_on_geometry(design: Design, spec: SmoothSpec, column: str, is_degrees: bool) -> None:
+    x, y = coordinate_names(column)
+    if spec.traits[x].is_on_sphere:
+        if not is_degrees:
+            raise InputError(
+                f'{spec.label}: bs="sos" needs degrees, and `{column}` is projected. Convert it '
+                "with data.to_crs(4326)."
+            )
+    elif is_degrees and (span := _span_on_a_plane(design, spec, x, y)):
+        warn(f'{span} Use the sphere: s({column}, bs="sos").', BasisWarning)
+    elif is_degrees:
+        warn(
+            f"`{column}` is in longitude and latitude, and the smooth treats a degree as the same "
+            "distance in every direction. Project it first: data.to_crs(data.estimate_utm_crs())."
+        )
+
+
+def _span_on_a_plane(design: Design, spec: SmoothSpec, longitude: str, latitude: str) -> str:
+    """What is wrong, if a smooth with edges lies over much of the globe."""
+    east, north = (design.predictors.variables[name] for name in (longitude, latitude))
+    are_numbers = isinstance(east, np.ndarray) and isinstance(north, np.ndarray)
+    if not (are_numbers and spec.traits[longitude].has_edges):
+        return ""
+    if np.abs(east).max() > 360 or np.abs(north).max() > 90 or np.ptp(east) < _MUCH_OF_THE_GLOBE:
+        return ""
+    return (
+        f"`{longitude}` runs from {east.min():g} to {east.max():g} degrees, across much of the "
+        f"globe or the date line, and {spec.label} takes the map for flat, with ends that do not "
+        "meet."
+    )

@@ -1,0 +1,96 @@
+"""A smooth for each level of a factor, all with the same smoothing parameters: bs="fs"."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+from scipy import linalg
+
+from spplus.arrays import FloatArray
+from spplus.errors import FormulaError, InputError
+from spplus.formula.specification import Traits
+from spplus.limits import require_memory
+from spplus.smooths.basis import BasisRequest, Construction
+from spplus.smooths.eigen import rule_axes
+from spplus.smooths.knot_set import KnotSet
+from spplus.smooths.sites import BasisFunction
+from spplus.smooths.tensor import Reparameterised
+
+
+@dataclass(frozen=True, eq=False)
+class ByLevel:
+    """A block of columns for each level, which is zero in the rows of the others."""
+
+    function: BasisFunction
+    factor: int  # its place among the variables
+    n_levels: int
+
+    def __call__(self, points: FloatArray) -> FloatArray:
+        own = self.function(np.delete(points, self.factor, axis=1))
+        basis = np.zeros((len(points), self.n_levels, own.shape[1]))
+        basis[np.arange(len(points)), points[:, self.factor].astype(int)] = own
+        return basis.reshape(len(points), self.n_levels * own.shape[1])
+
+
+class FactorSmooth:
+    """Each direction that the wiggliness leaves free has a ridge penalty, so none is centred."""
+
+    traits: ClassVar[Traits] = Traits(takes_groups=True, xt_entries=("bs", *KnotSet.xt_entries))
+
+    def __init__(self, request: BasisRequest) -> None:
+        from spplus.smooths.catalogue import basis_named  # which lists this class
+
+        sites, label, code = request.sites, request.label, str(request.xt.get("bs", "tp"))
+        factors = [name for name, levels in sites.levels.items() if levels is not None]
+        if len(factors) != 1 or len(sites.names) == 1 or request.is_margin:
+            raise FormulaError(
+                f'{label}: bs="fs" takes one factor and at least one number, as in s(x, group, '
+                'bs="fs"), and cannot be a margin. Numeric codes of groups need factor(group).'
+            )
+        self.request, self.factor = request, sites.names.index(factors[0])
+        self.n_levels = len(sites.levels[factors[0]] or ())
+        self.base = basis_named(code, label)(
+            replace(request, code=code, sites=sites.without(factors[0]))
+        )
+        if self.base.sizes.n_penalties > 1 or not self.base.sizes.n_unpenalised:
+            raise FormulaError(
+                f'{label}: bs="fs" needs a basis with one penalty and something unpenalised, '
+                f'such as "tp", "cr", "cc" or "ps", and xt asks for {code!r}.'
+            )
+        self.sizes = replace(self.base.sizes, n_penalties=1 + self.base.sizes.n_unpenalised)
+
+    def check(self, k: int) -> None:
+        self.base.check(k)
+        width = k * self.n_levels
+        require_memory(24 * self.sizes.n_penalties * width**2, f"The basis of {self.request.label}")
+
+    def build(self, k: int, up_to: int) -> Construction:
+        one, sites = self.base.build(k, up_to), self.base.request.sites
+        rank, width = one.ranks[0], one.table.shape[1]
+        # The natural coefficients (Wood 2017, section 5.4.2), whose columns are orthonormal.
+        shares = np.sqrt(sites.counts / sites.counts.sum())[:, np.newaxis]
+        R = np.linalg.qr(shares * one.table[: len(sites)], mode="r")
+        if (
+            len(R) < width
+            or np.linalg.matrix_rank(R / np.linalg.norm(R, axis=0).clip(1e-300)) < width
+        ):
+            raise InputError(f"{self.request.label}: the data do not determine k={k}. Lower it.")
+        change = linalg.inv(R)
+        values, vectors = (a[..., ::-1] for a in linalg.eigh(change.T @ one.penalties[0] @ change))
+        spreads = 1 / values[:rank]
+        wiggly = vectors[:, :rank] * np.sqrt(spreads / spreads.mean())
+        change = change @ np.hstack([wiggly, rule_axes(vectors[:, rank:])])
+
+        function = ByLevel(Reparameterised(one.function, change), self.factor, self.n_levels)
+        table = self.request.sites.tabulate(function, width * self.n_levels, self.request.label)
+        reaches = [np.arange(width) < rank, *np.eye(width)[rank:]]
+        return Construction(
+            function,
+            table,
+            tuple(np.diag(np.tile(reach, self.n_levels).astype(float)) for reach in reaches),
+            tuple(int(reach.sum()) * self.n_levels for reach in reaches),
+            null_space_dimension=0,
+            needs_centring=False,
+            has_ties=one.has_ties,
+            has_arbitrary_axes=width - rank > 1,
+        )

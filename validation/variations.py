@@ -1,0 +1,75 @@
+"""The rarer families, bases and arguments of people's scripts. Each changes a problem in place."""
+
+from typing import Any
+
+from validation.hardships import Generator, Problem
+from validation.simulated import MORE_FAMILIES
+
+_TERMS = (
+    's(age, bs="cs", k=6)',
+    's(age, bs="ps", k=7)',
+    's(age, bs="cp", k=6)',
+    's(age, bs="bs", k=7, m=c(3, 2, 1))',
+    's(age, herd, bs="fs", k=4, m=1)',
+    's(age, herd, bs="fs", k=4)',
+    'te(age, dose, bs=c("ps", "cp"), k=4)',
+    "dose + s(age, by=dose, k=5)",
+    "s(age, k=4) + s(age, by=herd, k=4)",
+    "ns(age, 3)",
+    "bs(age, 4) + pmax(dose, 0)",
+    "ifelse(age > 0.5, round(dose, 1), 0)",
+)
+
+
+def _one_of(choices: Any, rng: Generator) -> Any:
+    return list(choices)[rng.integers(len(choices))]
+
+
+def other_family(problem: Problem, rng: Generator) -> None:
+    if problem.response != "events":
+        problem.options["family"], problem.response = _one_of(MORE_FAMILIES.values(), rng)
+        problem.model = problem.model.replace("gsem", "spatial_plus")
+
+
+def other_spatial_basis(problem: Problem, rng: Generator) -> None:
+    """Duchon's splines, or the sphere's with the unit square stretched over the globe."""
+    if problem.basis != "tp" or problem.dimension != 2:
+        return
+    smooth = problem.terms[1]
+    if rng.uniform() < 0.5:
+        orders = _one_of(("c(1, 0.5)", "c(1, 0.5)", "c(2, 0)", "c(2, -0.5)"), rng)
+        problem.terms[1] = smooth.replace('"tp"', f'"ds", m={orders}')
+        return
+    problem.table["lat"], problem.table["lon"] = (
+        140 * problem.table.y - 70,
+        360 * problem.table.x - 180,
+    )
+    smooth = smooth.replace('"tp"', f'"sos", m={rng.integers(-2, 5)}')
+    problem.terms[1], problem.options["spatial"] = smooth.replace("x,y", "lat,lon"), "s(lat,lon)"
+
+
+def other_term(problem: Problem, rng: Generator) -> None:
+    table, n = problem.table, len(problem.table)
+    table["age"] = (table.season + 0.1 * rng.uniform(size=n)) / 1.1
+    table["dose"], table["herd"] = rng.normal(size=n), [f"h{i % 3}" for i in range(n)]
+    problem.terms.append(_one_of(_TERMS, rng))
+
+
+def other_arguments(problem: Problem, rng: Generator) -> None:
+    options = {
+        "control": {"scale.est": "pearson", "maxit": 300},
+        "method": "fREML",
+        "offset": "shift / 2",
+        "drop_unused_levels": False,
+    }
+    name = _one_of(options, rng)
+    problem.options[name] = options[name]
+
+
+# Each with the share of problems that get it.
+VARIATIONS = (
+    (other_family, 0.15),
+    (other_spatial_basis, 0.4),
+    (other_term, 0.15),
+    (other_arguments, 0.1),
+)
