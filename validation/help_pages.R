@@ -21,16 +21,19 @@ local({
   }
 
   count <- 0
+  made <- character()
 
   # The table that a user would give: each variable with a value for every row.
-  save_fit <- function(fit, call, caller) {
+  save_fit <- function(fit, caller) {
+    call <- fit$call
     data <- eval(call$data, caller)
     names <- unique(c(all.vars(fit$pred.formula), all.vars(fit$terms), all.vars(call)))
     values <- lapply(setNames(nm = names), function(name) {
       tryCatch(eval(as.name(name), data, caller), error = function(condition) NULL)
     })
     values <- Filter(function(value) is.atomic(value) && length(dim(value)) < 2, values)
-    rows <- if (is.data.frame(data)) nrow(data) else nrow(fit$model) + length(fit$na.action)
+    sizes <- lengths(values[intersect(all.vars(fit$pred.formula), names(values))])
+    rows <- if (is.data.frame(data)) nrow(data) else max(sizes, nrow(fit$model))
     table <- list2DF(lapply(values[lengths(values) == rows], c), rows)
     if (is.data.frame(data)) row.names(table) <- attr(data, "row.names")
     count <<- count + 1
@@ -46,7 +49,10 @@ local({
       call <- match.call(getExportedValue("mgcv", name), sys.call())
       call[[1]] <- call("::", quote(mgcv), as.name(name))
       fit <- eval.parent(call)
-      if (inherits(fit, "gam")) save_fit(fit, call, parent.frame())
+      # An optimiser makes one call hundreds of times.
+      is_repeat <- !identical(parent.frame(), globalenv()) && deparse1(call) %in% made
+      made <<- c(made, deparse1(call))
+      if (inherits(fit, "gam") && !is_repeat) save_fit(fit, parent.frame())
       fit
     }
   }

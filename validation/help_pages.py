@@ -3,16 +3,18 @@
 The examples are under the GPL, so they are run from the installed mgcv, and nothing is kept.
 """
 
+import io
 import json
 import subprocess
-import sys
 from collections.abc import Iterator
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import joblib
 
+from spplus.cli import main
 from spplus.cli.running import BAD_INPUT, DISAGREEMENT
 from validation.store import AGREES, FAILED
 
@@ -31,7 +33,7 @@ def pages() -> list[str]:
 
 
 def migrations(names: list[str], jobs: int) -> Iterator[Migration]:
-    pool = joblib.Parallel(jobs, backend="threading", return_as="generator")
+    pool = joblib.Parallel(jobs, backend="loky", batch_size=1, return_as="generator")
     for of_page in pool(map(joblib.delayed(_of_page), names)):
         yield from of_page
 
@@ -46,10 +48,13 @@ def _of_page(page: str) -> list[Migration]:
 def _migrated(values: Path) -> Migration:
     files = [str(values.with_suffix(f".{kind}.rds")) for kind in ("model", "data")]
     env = [f"--env={pair}" for pair in values.read_text().split()]
-    command = [sys.executable, "-m", "spplus", "migrate", *files, *env, "--json"]
-    run = subprocess.run(command, capture_output=True, text=True)
-    if run.returncode not in (0, DISAGREEMENT) or not run.stdout:
-        verdict = REFUSED if run.returncode == BAD_INPUT else FAILED
-        return Migration(values.stem, verdict, " ".join(run.stderr.split())[-300:])
-    result = json.loads(run.stdout)
+    out, err = io.StringIO(), io.StringIO()
+    try:
+        with redirect_stdout(out), redirect_stderr(err):
+            main(["migrate", *files, *env, "--json"])
+    except SystemExit as ending:
+        if ending.code not in (0, DISAGREEMENT):
+            verdict = REFUSED if ending.code == BAD_INPUT else FAILED
+            return Migration(values.stem, verdict, " ".join(err.getvalue().split())[-300:])
+    result = json.loads(out.getvalue())
     return Migration(values.stem, result["cause"] or AGREES, result["explanation"])

@@ -28,6 +28,8 @@ def _one_of(choices: Any, rng: Generator) -> Any:
 def other_family(problem: Problem, rng: Generator) -> None:
     if problem.response != "events":
         problem.options["family"], problem.response = _one_of(MORE_FAMILIES.values(), rng)
+        if problem.options["family"] == "tw(link=sqrt)":  # by ML, mgcv crashes
+            problem.options["method"] = "REML"
         problem.model = problem.model.replace("gsem", "spatial_plus")
 
 
@@ -59,11 +61,12 @@ def other_arguments(problem: Problem, rng: Generator) -> None:
     options = {
         "control": {"scale.est": "pearson", "maxit": 300},
         "method": "fREML",
-        "offset": "shift / 2",
+        "weights": "w / mean(w)",
         "drop_unused_levels": False,
     }
     name = _one_of(options, rng)
-    problem.options[name] = options[name]
+    if name != "weights" or name in problem.options:
+        problem.options[name] = options[name]
 
 
 # Each with the share of problems that get it.

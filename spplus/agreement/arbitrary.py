@@ -38,6 +38,10 @@ _ALIASED = (
     "Collinear terms can share their effect in any way, and rounding picks mgcv's. So their own "
     "coefficients, edf and tests are not compared, nor what that choice adds to AIC and REML."
 )
+_ILL_CONDITIONED = (
+    "The columns differ so in size that mgcv may leave out part of its correction of AIC, so that "
+    "is not compared."
+)
 _OF_TERM = ("coefficients", "standard errors", "p-values", "edf", "reference df", "smooth p-values")
 _TIED_TEST = "The test of {} cuts between two equal variances, so it is not compared."
 _REMOVED = "{} has shrunk to nothing, so its test is 0/0 and is not compared."
@@ -90,6 +94,8 @@ def find_waivers(
     for stage, solution in stages.items():
         if any(key[0] == stage for key in failed):
             yield from _of_aliased(stage, cast(NativeSolution, solution))
+        if (stage, "AIC", "") in failed and _is_all_but_singular(cast(NativeSolution, solution)):
+            yield Waiver(stage, ("AIC",), "", _ILL_CONDITIONED)
         for block, test in zip(solution.smooths, solution.smooth_tests(), strict=True):
             label = block.label
             test_differs = any((stage, quantity, label) in failed for quantity in _OF_TEST)
@@ -113,11 +119,19 @@ def find_waivers(
 
 
 def _of_aliased(stage: str, solution: NativeSolution) -> Iterator[Waiver]:
-    setup = solution.estimate.setup
-    if (aliasing := setup.basis.aliasing) is None:
+    if (aliasing := solution.estimate.setup.basis.aliasing) is None:
         return
     whole = ["AIC"] * (solution.criterion in ("REML", "ML"))
     # REML's determinant leaves one direction out, and only a single coefficient is a sure choice.
     whole += ["score"] * (solution.criterion == "REML" and not aliasing.are_single.all())
-    for term in solution.columns.terms_of(aliasing.involved(setup.root).tolist()):
+    for term in solution.aliased_terms:
         yield Waiver(stage, (*_OF_TERM, *_BY_COLUMN, *whole), term, _ALIASED, is_exact=True)
+    # It also picks the sign of a cross term in every test's statistic, though not in its p-value.
+    yield Waiver(stage, ("smooth statistics",), "", _ALIASED)
+
+
+def _is_all_but_singular(solution: NativeSolution) -> bool:
+    root = solution.estimate.setup.root
+    lengths = np.linalg.norm(root, axis=0)
+    is_unequal = lengths.max() > 1e5 * lengths.min() > 0 and np.linalg.cond(root) > 1e10
+    return solution.criterion in ("REML", "ML") and bool(is_unequal)

@@ -23,6 +23,7 @@ SEPARATION = "separation"
 NESTED_SMOOTHS = "nested smooths"
 HUGE_COUNTS = "huge counts"
 ARBITRARY_AXES = "arbitrary axes"
+LOST_RANK = "lost rank"
 UNEXPLAINED = "unexplained"
 
 

@@ -8,13 +8,15 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 
 from spplus.agreement import ties
-from spplus.agreement.answers import MODEL, WEIGHTS
+from spplus.agreement.answers import MODEL, WEIGHTS, some_rows
 from spplus.agreement.pair import EnginePair, all_stages
 from spplus.agreement.result import (
     ARBITRARY_AXES,
     HUGE_COUNTS,
+    LOST_RANK,
     NESTED_SMOOTHS,
     SEPARATION,
     TIED_EIGENVALUES,
@@ -23,6 +25,7 @@ from spplus.arrays import FloatArray
 from spplus.bridge.solution import MgcvSolution
 from spplus.families.binomial import Binomial
 from spplus.formula.options import as_vector
+from spplus.formula.recipe import term_variables
 from spplus.formula.specification import SmoothSpec
 from spplus.formula.syntax import Name
 from spplus.native.engine import NativeEngine
@@ -52,6 +55,7 @@ def twins(pair: EnginePair, model: str) -> Iterator[Twin]:
     yield from _unseparated(pair, model)
     yield from _without_ties(pair)
     yield from _with_modest_counts(pair)
+    yield from _in_larger_units(pair, model)
 
 
 def _nested_as_in_mgcv(pair: EnginePair) -> Iterator[Twin]:
@@ -164,6 +168,28 @@ def _with_modest_counts(pair: EnginePair) -> Iterator[Twin]:
         )
 
 
+def _in_larger_units(pair: EnginePair, model: str) -> Iterator[Twin]:
+    stages = cast(dict[str, MgcvSolution], all_stages(pair.mgcv, model)).values()
+    design = pair.request.design
+    table = design.predictors.table.copy()
+    numeric = table.select_dtypes(float)
+    groups = [[*term_variables(design.formula)], *(s.variables for s in design.formula.smooths)]
+    groups[:1] = [[name] for name in groups[0]]
+    for names in ([name for name in group if name in numeric] for group in groups):
+        if names and (size := np.abs(numeric[names].to_numpy()).max()) > _MODEST:
+            table[names] = numeric[names] * (10 / size)
+    if any(s.rank < len(s.names) for s in stages) and not table.equals(design.predictors.table):
+        yield Twin(
+            LOST_RANK,
+            "Some columns are so much larger than others that mgcv took the model for rank "
+            "deficient, and left out part of it. spplus did not. Rescale the large variables.",
+            "those in a larger unit",
+            EnginePair(
+                rescaled := _with_table(pair.request, table), some_rows(rescaled.design.predictors)
+            ),
+        )
+
+
 def _without_ties(pair: EnginePair) -> Iterator[Twin]:
     request, specs = pair.request, pair.request.design.formula.smooths
     reason = (
@@ -238,6 +264,10 @@ def _with_warped_sites(request: Request, specs: Iterable[SmoothSpec]) -> Request
     for position, name in enumerate(names, start=1):
         distance = table[name] - table[name].min()
         table[name] += position * _WARP * distance**2 / distance.max()
-    own = design.predictors
+    return _with_table(request, table)
+
+
+def _with_table(request: Request, table: pd.DataFrame) -> Request:
+    design, own = request.design, request.design.predictors
     predictors = replace(design.evaluate(table), index=own.index, kept=own.kept, table=table)
     return replace(request, design=replace(design, predictors=predictors, all_rows=None))

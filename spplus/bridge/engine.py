@@ -25,6 +25,12 @@ class MgcvEngine:
     """Fits the models of one request in mgcv. The R side shares the fits they have in common."""
 
     def __init__(self, request: Request) -> None:
+        family = request.family
+        if request.method == "ML" and family.name == "tw" and family.link.name != "log":
+            raise MgcvFault(
+                f'With tw(link={family.link.name}) and method="ML", mgcv can crash R, and Python '
+                'with it. Use method="REML", the log link, or the native engine.'
+            )
         self._request = request
         self._problem = session.keep("bridge_problem", **problem_arguments(request))
         self._solutions: dict[str, Solution] = {}

@@ -6,6 +6,7 @@ from dataclasses import replace
 from spplus.arrays import FloatArray, IntArray
 from spplus.errors import FitError
 from spplus.listening import gathered
+from spplus.messages import named
 from spplus.native.engine import NativeEngine
 from spplus.native.solution import NativeSolution
 from spplus.request.request import Request
@@ -43,7 +44,7 @@ class Refitter:
         if not solution.converged:
             raise FitError("It did not converge, or some responses were predicted exactly.")
         if solution.estimate.setup.basis.n_aliased > self._n_aliased:
-            raise FitError("Some terms were collinear in the resample, as when it lacks a level.")
+            raise FitError(f"The resample does not determine {named(solution.aliased_terms)}.")
         if list(solution.columns.parametric) != self._terms:
             raise FitError("A covariate's trend was a plane in only one of data and resample.")
         return solution.coefficients[: len(self._terms)]

@@ -64,7 +64,7 @@ def anova(
         others: More models of the same rows, each nested in the next or holding it. The tests are
             approximate, and far too eager for a term that can shrink to zero, as a random effect.
         test: For several models. By default "F", or "Chisq" where the scale is known. nb, tw, scat
-            and betar always get "Chisq", with -2 log-likelihood (times tw's first scale) as deviance.
+            and betar always get "Chisq", on -2 log-likelihood times the first model's scale.
         cov_type, groups: The covariance, as in `Fit.cov_params`. The smooths' tests ignore them.
 
     Returns:

@@ -71,7 +71,7 @@ def parse_family(text: str, env: Mapping[str, Any] | None = None) -> tuple[Famil
         )
     family, constants = FAMILIES[call.function], Constants(env or {})
     given = _arguments(call, family.argument_names)
-    link = _link(family, given.pop("link", Name(family.links[0])), constants)
+    link = _link(family, given.pop("link", Constant(family.links[0])), constants)
     return family.given(link, {name: constants.value(node) for name, node in given.items()}), None
 
 

@@ -15,6 +15,7 @@ from scipy.linalg import lapack
 from spplus.arrays import FloatArray
 
 _CLEAR_PIVOT = 1e-10  # as a share of the largest
+_FAINT = float(np.finfo(float).eps) ** 0.66  # an eigenvalue, as the same
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,27 @@ class PenaltySet:
             return self
         kept = np.flatnonzero(wanted)
         return PenaltySet(tuple(self.matrices[j] for j in kept), tuple(self.ranks[j] for j in kept))
+
+    @cached_property
+    def without_faint(self) -> "PenaltySet":
+        """As mgcv has them, but for Gaussian GCV: what they barely reach is left unpenalised.
+
+        Centring a Duchon spline of coordinates in metres makes such a direction.
+        """
+        if not self.matrices:
+            return self
+        own = self.coordinates
+        if len(self.matrices) == 1:  # a bound on the ratio of its eigenvalues, at little cost
+            spread = np.sum(own.penalised**2 / own.penalties[0]) * np.trace(self.matrices[0])
+            if spread * _FAINT < 1:
+                return self
+        values, vectors = linalg.eigh(sum(S / np.linalg.norm(S) for S in self.matrices))
+        reached = vectors[:, values > _FAINT * values[-1]]
+        if reached.shape[1] >= own.penalised.shape[1]:
+            return self
+        within = [reached.T @ S @ reached for S in self.matrices]
+        ranks = (np.sum((e := linalg.eigvalsh(S)) > _FAINT * e[-1]) for S in within)
+        return PenaltySet(tuple(reached @ S @ reached.T for S in within), tuple(map(int, ranks)))
 
     @cached_property
     def coordinates(self) -> PenaltyCoordinates:

@@ -10,7 +10,7 @@ from spplus.families.links import EDGE
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.tall import TallMatrix
 
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # and more where `maxit` is raised; never fewer, since many are cheap and partial
 _MOST_HALVINGS = 40
 # These are sizes of the gain that a step promises, relative to the penalised deviance.
 _CONVERGED = 1e-23  # the error in GCV is about its square root, and the search compares at 1e-11
@@ -101,7 +101,7 @@ def pirls(
     S: FloatArray,
     starts: list[FloatArray],
     old_gram: FloatArray | None = None,
-    most_steps: int = _MOST_STEPS,
+    maxit: int = 200,
 ) -> Mode:
     """Newton's method with step halving, from the best of the starts."""
 
@@ -117,7 +117,7 @@ def pirls(
 
     hessian = _try_cholesky(old_gram + S) if old_gram is not None else None
     last_gain, was_newton, converged, runaway = np.inf, False, False, None
-    for _ in range(max(most_steps, _MOST_STEPS)):  # many of ours are cheap, partial ones
+    for _ in range(_MOST_STEPS * max(maxit, 200) // 200):
         descent = -X.transposed_times(likelihood.gradient_jet(eta, 0)[0]) - S @ b
         is_newton = False
         if hessian is None or descent @ hessian.solve(descent) > _FAST_ENOUGH * last_gain:

@@ -22,7 +22,7 @@ class Setup:
     given_sp: FloatArray  # one a penalty, negative where it is to be estimated
     weights: FloatArray  # the prior ones in least squares, and otherwise PIRLS's first
     decompositions: list[Decomposition]  # shared with the other fits of a call
-    shares_aliased: bool = False
+    is_direct: bool = False  # see `Rule`
 
     @cached_property
     def penalties(self) -> list[Penalty]:
@@ -50,14 +50,18 @@ class Setup:
 
     @cached_property
     def basis(self) -> WorkingBasis:
-        return working_basis(self.root, self.smooths, self.fixed_sp, share=self.shares_aliased)
+        return working_basis(self.root, self._resolved, self.fixed_sp, share=self.is_direct)
 
     @cached_property
     def basis_as_asked(self) -> WorkingBasis:
         """With each sp of 0 as no penalty at all, which may leave more columns aliased."""
         if not (self.given_sp == 0).any():
             return self.basis
-        return working_basis(self.root, self.smooths, self.given_sp, share=False)
+        return working_basis(self.root, self._resolved, self.given_sp, share=False)
+
+    @property
+    def _resolved(self) -> list[tuple[slice, PenaltySet]]:
+        return [(at, own if self.is_direct else own.without_faint) for at, own in self.smooths]
 
     @cached_property
     def working_gram(self) -> FloatArray:

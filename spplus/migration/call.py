@@ -16,14 +16,12 @@ from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.formula.terms import SMOOTH_FUNCTIONS
 from spplus.migration.families import saved_family_name, saved_family_text
 from spplus.migration.language import as_node, formula_parts, formula_text
-from spplus.migration.saved import SavedGam, margins
-from spplus.migration.script import Script, dictionary, literal
+from spplus.migration.saved import SavedGam, basis_code, margins
+from spplus.migration.script import Script, Written, dictionary, literal
 from spplus.smooths.catalogue import basis_named
 from spplus.tables.serialised import Kind, RValue
 
 _METHODS = {"GCV": "GCV.Cp", "UBRE": "GCV.Cp", "REML": "REML", "fREML": "fREML", "ML": "ML"}
-_BASES = {"tprs": "tp", "cyclic": "cc", "random": "re", "pspline": "ps", "duchon": "ds"}
-_BASES |= {"cpspline": "cp", "Bspline": "bs", "soap": "so"}
 _LACKING = ("H", "min.sp", "paraPen", "drop.intercept", "nei")
 _ABOUT_THE_SEARCH = ("optimizer", "in.out", "start", "mustart", "etastart")
 _DEFAULT_CONTRASTS = ("contr.treatment", "contr.poly")
@@ -72,6 +70,10 @@ class CallReader:
     def _is_column(self, name: str) -> bool:
         """Any other name goes into the script's `env`."""
         if name in self.script.data or name in self.saved.frame:
+            return True
+        if "$" in name and (member := name.rpartition("$")[2]) in self.script.data:
+            own = Written(self.script.data[member], f"data[{literal(member).text}]")
+            self.script.set_column(name, own)
             return True
         if name in self.script.env or name in BUILT_IN:
             return False
@@ -213,7 +215,7 @@ def supported_formula(saved: SavedGam) -> list[Node]:
                 basis_named(str(code.value), deparse(call))
     for smooth in model["smooth"].items:
         for basis in margins(smooth):
-            basis_named(_basis_code(basis), smooth["label"].first)
+            basis_named(basis_code(basis.classes[0]), smooth["label"].first)
     return [response, *parts]
 
 
@@ -226,14 +228,9 @@ def _is_plain(node: Node) -> bool:
     return True
 
 
-def _basis_code(basis: RValue) -> str:
-    kind = basis.classes[0].partition(".")[0]
-    return _BASES.get(kind, kind)
-
-
 def _recorded_option(keyword: str, basis: RValue) -> Node | None:
     if keyword == "bs":
-        return Constant(_basis_code(basis))
+        return Constant(basis_code(basis.classes[0]))
     field = {"k": "bs.dim", "m": "p.order", "fx": "fixed", "d": "dim"}.get(keyword)
     if keyword == "k" and basis["base"]:  # that of one level
         basis = basis["base"]

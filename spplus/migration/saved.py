@@ -16,6 +16,8 @@ from spplus.tables.r_files import vector
 from spplus.tables.serialised import NULL, Kind, RValue, unserialise
 
 _KIND = "a saved R object"
+_BASES = {"tprs": "tp", "cyclic": "cc", "random": "re", "pspline": "ps", "duchon": "ds"}
+_BASES |= {"cpspline": "cp", "Bspline": "bs", "soap": "so"}
 _FIELDS = ("coefficients", "formula", "family", "model", "Vp", "edf", "call", "method")
 
 
@@ -158,6 +160,11 @@ def _other_fitter(model: RValue) -> str:
     return ""
 
 
+def basis_code(r_class: str) -> str:
+    kind = r_class.partition(".")[0]
+    return _BASES.get(kind, kind)
+
+
 def margins(smooth: RValue) -> list[RValue]:
     """The bases of a tensor product, or else the smooth itself."""
     return list(smooth["margin"].items) or [smooth]
@@ -207,8 +214,8 @@ def _xt(smooth: RValue) -> Any:
     if smooth["margin"]:
         return [_xt(margin) for margin in margins(smooth)]
     xt = smooth["xt"]
-    if xt.kind is Kind.CHARACTER:
-        return xt.first
+    if smooth["base"]:
+        return basis_code(smooth["base"]["bs"].first)
     if "mrf.smooth" not in smooth.classes:
         return {name: value.first for name, value in xt.by_name().items()} or None
     if not xt["penalty"]:

@@ -66,6 +66,14 @@ class NativeSolution(Upgradable):
             raise FitError(f"There is no fit at these smoothing parameters: {error}.") from None
 
     @property
+    def aliased_terms(self) -> list[str]:
+        setup = self.estimate.setup
+        involved = (
+            setup.basis.aliasing.involved(setup.root).tolist() if setup.basis.aliasing else []
+        )
+        return self.columns.terms_of(involved)
+
+    @property
     def combination(self) -> FloatArray:
         """Xβ, as a combination of the pool's columns."""
         return self.columns.mixing @ self.coefficients

@@ -6,6 +6,7 @@ import numpy as np
 
 from spplus.errors import (
     AliasingWarning,
+    BasisWarning,
     ConvergenceWarning,
     FitError,
     InputError,
@@ -22,6 +23,9 @@ from spplus.fitting.tall import TallMatrix
 from spplus.messages import named
 from spplus.native.columns import ModelMatrix
 from spplus.parallel import progress
+
+_RANK_TOLERANCE = EDGE**0.5  # gam.control's
+_UNEQUAL = 1e5  # a ratio of columns' lengths below which that is not worth checking
 
 
 def estimate_or_explain(
@@ -43,6 +47,8 @@ def estimate_or_explain(
             f"{error}. Try another link, a smaller k or a larger sp."
         ) from None
     _warn_if_unfinished(subject, columns, result)
+    if rule.is_direct(likelihood.family):
+        _warn_if_mgcv_loses_rank(subject, columns, result)
     if result.lower is not None:
         lower = result.lower
         sp = ", ".join(f"{value:.4g}" for value in lower.objective.sp(lower.parameters))
@@ -106,6 +112,22 @@ def _outcome(columns: ModelMatrix, aliasing: Aliasing) -> str:
         (term,) = columns.terms_of([position])
         zeroed.append(f"`{columns.names[position]}`" if is_one else f"a linear part of `{term}`")
     return f"So {named(dict.fromkeys(zeroed))} {'was' if len(zeroed) == 1 else 'were'} set to zero"
+
+
+def _warn_if_mgcv_loses_rank(subject: str, columns: ModelMatrix, result: Estimate) -> None:
+    """Its routine for Gaussian GCV drops the directions of [X; √S] that are relatively small."""
+    setup = result.setup
+    lengths = np.linalg.norm(setup.root, axis=0)
+    if setup.basis.aliasing or lengths.max() < _UNEQUAL * lengths.min():
+        return
+    inverse = result.fit.basis.transform @ result.fit.mode.hessian.inverse_root()
+    if np.linalg.norm(setup.root, 2) * np.linalg.norm(inverse, 2) * _RANK_TOLERANCE > 1:
+        warn(
+            f"In {subject}, {named(columns.terms_of([int(lengths.argmax())]))} has columns so much "
+            "larger than others that mgcv is likely to drop part of the model. This is the fit "
+            "that mgcv gives once they are rescaled, as from metres to kilometres.",
+            BasisWarning,
+        )
 
 
 def _warn_if_unfinished(subject: str, columns: ModelMatrix, result: Estimate) -> None:

@@ -60,6 +60,34 @@ SCRIPTS = {
     "nb": ("m <- gam(SID74 ~ log(BIR74) + s(x, y, k = 9), nb(), d)", 'family="nb"'),
     "nb with theta": ("m <- gam(SID74 ~ log(BIR74) + s(x, k = 5), nb(3), d)", "nb(theta=3)"),
     "negbin": ("m <- gam(SID74 ~ log(BIR74) + s(x, k = 5), negbin(3), d)", "negbin(theta=3)"),
+    "tw": ("m <- gam(SID74 ~ log(BIR74) + s(x, k = 5), tw(a = 1.1), d)", "tw(a=1.1)"),
+    "tw with p": ("m <- gam(SID74 ~ log(BIR74) + s(x, k = 5), tw(1.25), d)", "tw(theta=1.25)"),
+    "Tweedie": (
+        "m <- gam(SID74 ~ log(BIR74) + s(x, k = 5), Tweedie(1.3, power(0.25)), d)",
+        "Tweedie(p=1.3, link=power(0.25))",
+    ),
+    "scat": ("m <- gam(share ~ s(x, k = 5), scat(c(6, 0.1)), d)", "scat(theta=c(6, 0.1))"),
+    "betar": ("m <- gam(share ~ s(x, k = 5), betar(eps = 0.01), d)", "betar(eps=0.01)"),
+    "members and splines": (
+        "m <- gam(d$share ~ splines::ns(d$y, 3) + round(d$lon) + s(d$x, k = 5))",
+        "d$share ~ splines::ns(d$y, 3) + round(d$lon) + s(d$x, k = 5)",
+    ),
+    "sphere with knots": (
+        """at <- d[1:40, c("lat", "lon")]
+        m <- gam(share ~ s(lat, lon, bs = "sos", k = 12), data = d, knots = at)""",
+        'saved.knots["lat"]',
+    ),
+    "B-splines and groups": (
+        """d$kind <- factor(d$kind); size <- 4; ends <- range(d$y) + c(-9, 9); base <- "cc"
+        m <- gam(share ~ s(y, bs = "ps") + s(x, kind, bs = "fs", k = size, xt = base), data = d,
+                 knots = list(y = ends))""",
+        'bs = "fs", k = 4',
+    ),
+    "control": (
+        """own <- gam.control(scale.est = "pearson", trace = FALSE, newton = list(maxHalf = 40))
+        m <- gam(SID74 ~ s(x, k = 5), quasipoisson, d, control = own)""",
+        'control={"scale.est": "pearson", "newton": {"maxHalf": 40}}',
+    ),
     "gaps": ("m <- gam(share ~ gappy + s(y, k = 5), data = d, weights = BIR74)", '"BIR74"'),
     "subset": (
         "m <- gam(share ~ gappy + s(y, k = 5), data = d, subset = zone > 1, weights = 1 / BIR74)",
@@ -213,12 +241,16 @@ def test_ways_of_saving(cli, r, how):
 @pytest.mark.parametrize(
     ("script", "told"),
     [
-        ('m <- gam(share ~ s(x, bs = "ps"), data = d)', 'bs="ps" is not'),
-        ('b <- "ds"; m <- gam(share ~ s(x, bs = b), data = d)', 'bs="ds" is not'),
+        ('m <- gam(share ~ s(x, bs = "ad"), data = d)', 'bs="ad" is not'),
+        (
+            'b <- "sz"; d$g <- factor(d$zone); m <- gam(share ~ s(x, g, bs = b), data = d)',
+            '"sz" is',
+        ),
         ("m <- gam(share ~ t2(x, y, k = 3), data = d)", "t2() is not"),
-        ("m <- gam(share ~ splines::ns(x, 3), data = d)", "splines::ns"),
-        ("m <- gam(d$share ~ d$x)", "`$`"),
-        ("m <- gam(SID74 ~ x, Tweedie(1.5), d)", "the family Tweedie"),
+        ("m <- gam(share ~ stats::poly(x, 3), data = d)", "`stats::poly`"),
+        ("m <- gam(d$share ~ d[, 3])", "`[`"),
+        ("m <- gam(SID74 ~ x, ziP(), d)", 'the family ziP. The nearest is "nb"'),
+        ("m <- bam(share ~ s(x), data = d, rho = 0.3)", "the argument rho"),
         (
             'm <- gam(share ~ s(x), data = d, method = "P-ML", min.sp = 1)',
             "min.sp; the method P-ML",
@@ -234,10 +266,6 @@ def test_ways_of_saving(cli, r, how):
         ("d$X <- cbind(d$x, d$y); m <- gam(share ~ s(X), data = d)", "matrix arguments, here `X`"),
         ("d$X <- cbind(d$x, d$y); m <- gam(share ~ X, data = d)", "matrix arguments, here `X`"),
         ('m <- gam(share ~ s(x, bs = "ad", k = 12), data = d)', 'bs="ad" is not'),
-        (
-            'm <- gam(share ~ s(lat, lon, bs = "sos", k = 9), data = d, knots = d[1:30, ])',
-            'bs="sos" is not',
-        ),
     ],
 )
 def test_what_we_lack_is_named(cli, r, script, told):
@@ -245,6 +273,25 @@ def test_what_we_lack_is_named(cli, r, script, told):
     outcome = cli("migrate", "m.rds", "d.csv", code=2)
     assert told in outcome.err
     assert outcome.out == ""  # and no script that would not run
+
+
+@pytest.mark.r
+def test_a_bam_is_judged_against_gam_and_its_distance_is_shown(cli, r, monkeypatch):
+    save(r, "m <- bam(SID74 ~ log(BIR74) + s(x, y, k = 9), poisson, d, discrete = TRUE)")
+    with_r = cli("migrate", "m.rds", "d.csv")
+    assert "spplus.bam(" in with_r.out
+    assert "tolerances: sp estimated" in with_r.out
+    assert "standard errors:" in with_r.out
+
+    def no_r():
+        raise spplus.SetupError("There is no R.")
+
+    monkeypatch.setattr("spplus.bridge.session.mgcv_version", no_r)
+    without = cli("migrate", "m.rds", "d.csv")
+    assert "only checked to be near" in without.out
+    data = spplus.read_table("d.csv")
+    data.assign(SID74=data.SID74[::-1].array).to_csv("other.csv")
+    cli("migrate", "m.rds", "other.csv", code=1)
 
 
 @pytest.mark.r

@@ -122,11 +122,6 @@ def test_only_a_fit_is_taken(name):
         getattr(spplus, name)("y ~ a")
 
 
-def test_several_models_are_refused(survey):
-    with pytest.raises(spplus.InputError, match="several models is not supported"):
-        spplus.anova(spplus.gam("y ~ a", survey), spplus.gam("y ~ a + b", survey))
-
-
 def test_a_model_without_smooths(survey):
     fit = spplus.gam("y ~ a", survey)
     assert spplus.k_check(fit).empty

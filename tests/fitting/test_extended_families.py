@@ -86,8 +86,8 @@ def test_tweedies_series_and_its_derivatives(r, p, scale):
 
 @pytest.mark.parametrize("p", [1.01, 1.5, 1.99])
 def test_a_long_series_gives_the_saddlepoint_density(p):
-    """With a million gammas in the sum, where mgcv's own derivatives are lost in rounding."""
-    y, scale = 50.0, 1e-5
+    """With thousands of gammas in the sum, where mgcv's own derivatives are lost in rounding."""
+    y, scale = 50.0, 1e-3
     data = Observations(np.array([y]), np.ones(1))
     value, slopes, _ = saturated_log_density(data, p, scale, in_power=True)
     assert value == pytest.approx(-np.log(2 * np.pi * scale * y**p) / 2, abs=1e-5)

@@ -30,14 +30,14 @@ def test_spellings(text, expected):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("tw()", "'tw' is not supported"),
+        ("ocat(R=3)", "'ocat' is not supported"),
         ("gamma", "Did you mean 'Gamma'"),
         ("poisson(logit)", "'logit' is not supported for the poisson"),
         ("poisson(variance=mu)", "`variance`"),
         ("exponential(link=inverse)", "`link`"),
         ("negbin", "theta"),
-        ("negbin(c(1, 5))", r"not c\(1, 5\)"),
-        ("nb(theta=-2)", "not -2"),
+        ("negbin(c(1, 5))", "must be 1 number"),
+        ("negbin(theta=-2)", "one positive number"),
         ("poisson(); quit()", "Cannot read"),
         ("", "Cannot read"),
         (None, "must be text"),

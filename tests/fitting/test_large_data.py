@@ -25,7 +25,7 @@ def test_the_users_thread_settings_survive_a_fit_and_an_error(threads):
         before = blas_threads()
         spplus.spatial_plus("y ~ x + s(u, v)", responses(), method="REML").summary()
         with pytest.raises(spplus.SpplusError):
-            spplus.gam("y ~ t + s(t)", responses())
+            spplus.spatial_plus("y ~ t + s(t) + s(u, v)", responses())
         assert blas_threads() == before
 
 

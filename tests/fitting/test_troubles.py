@@ -29,20 +29,21 @@ def test_a_level_with_no_counts_names_the_level():
 
 
 def test_a_column_that_a_smooth_already_holds_is_named():
-    with pytest.raises(errors.InputError, match=r"`t` and `s\(t\)` are collinear"):
+    with pytest.warns(errors.AliasingWarning, match=r"`t` and `s\(t\)` are collinear"):
         spplus.gam("y ~ t + s(t)", responses())
 
 
-def test_a_common_smooth_beside_one_for_each_level_is_refused_with_remedies_that_work():
+def test_a_common_smooth_beside_one_for_each_level_is_pointed_out_with_remedies_that_work():
     data = responses().assign(f=lambda d: pd.Categorical(d.o > 0))
-    with pytest.raises(errors.InputError, match="share a linear part"):
+    with pytest.warns(errors.AliasingWarning, match="share a linear part"):
         spplus.gam("y ~ f + s(t, k=5) + s(t, by=f, k=5)", data)
     for formula, frame, select in [
         ("y ~ f + s(t, k=5) + s(t, by=f, k=5)", data.assign(f=data.f.cat.as_ordered()), False),
         ('y ~ f + s(t, k=5) + s(t, by=f, k=5, bs="ts")', data, False),
         ("y ~ f + s(t, k=5) + s(t, by=f, k=5)", data, True),
     ]:
-        assert spplus.gam(formula, frame, select=select, method="REML").converged
+        with warnings.catch_warnings(action="error"):
+            assert spplus.gam(formula, frame, select=select, method="REML").converged
 
 
 def test_more_unpenalised_coefficients_than_rows_is_refused():

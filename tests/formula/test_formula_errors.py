@@ -41,7 +41,7 @@ DATA = pd.DataFrame(_RNG.uniform(1, 2, (40, 4)), columns=list("yabc")).assign(
         ("y ‸= a", "expected `~`"),
         ("‸~ a", "a response is needed"),
         ("y ~ a ‸~ b", "found `~`"),
-        ("y ~ d‸$a", "Name the column alone"),
+        ("y ~ d$‸1", "a name after `$`"),
         ("y ~ mgcv‸::s(a)", "without its package"),
         ("y ~ I(a‸<-1)", "put a space in"),
         ("y ~ a ‸%*% b", "the operator `%*%` is not supported"),
@@ -62,7 +62,7 @@ def test_a_syntax_error_points_at_the_place(marked, message):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ ns(a, 3)", "ns() is not supported"),
+        ("y ~ cut(a, 3)", "cut() is not supported"),
         ("y ~ Log(a)", "Did you mean 'log'?"),
         ("y ~ `__import__`", "no column '__import__'"),
         ("y ~ eval('1')", "eval() is not supported"),

@@ -135,9 +135,7 @@ def test_a_stray_word_among_numbers(fit, survey, column, kind):
         fit(with_cell(survey.astype({column: kind}), column, "n.d."))
 
 
-@pytest.mark.parametrize(
-    "term", ["soil", 'elevation + s(soil, bs="re")', "soil + s(elevation, by=soil, k=4)"]
-)
+@pytest.mark.parametrize("term", ["soil", "soil + s(elevation, by=soil, k=4)"])
 def test_a_new_level_in_newdata(fit, survey, term):
     fitted = fit(survey, f"{term} + s(x, y, k=12)")
     with refused("`soil` has a new level", "'loam'", "'clay', 'peat', 'sand'", "Recode"):

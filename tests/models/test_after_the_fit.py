@@ -30,7 +30,8 @@ def test_terms_and_exclude_are_predict_gams(r, data, engine, chosen):
     in_r = ", ".join(f"{name} = c({str(labels)[1:-1]})" for name, labels in chosen.items())
     theirs = r(
         f"""m <- gam({FORMULA}, data = d, method = "REML")
-        suppressWarnings(c(predict(m, d, se.fit = TRUE, {in_r}), list(X = predict(m, d, "lpmatrix", {in_r}),
+        suppressWarnings(c(predict(m, d, se.fit = TRUE, {in_r}),
+          list(X = predict(m, d, "lpmatrix", {in_r}),
           labels = colnames(predict(m, d, "terms", {in_r})))))""",
         d=data,
     )

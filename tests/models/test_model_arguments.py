@@ -11,7 +11,7 @@ FORMULA = "height ~ z + s(x, y, k=15)"
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "fREML"}, "mgcv's method 'fREML' is not supported"),
+        ({"method": "P-REML"}, "mgcv's method 'P-REML' is not supported"),
         ({"method": "GCV"}, "no method 'GCV'. Choose 'GCV.Cp'"),
         ({"subset": [1, 2]}, "mgcv's argument `subset` is not supported"),
         ({"min_sp": 1}, "mgcv's argument `min.sp` is not supported"),

@@ -1,5 +1,7 @@
 """Markov random fields against mgcv, from every source of neighbours."""
 
+from contextlib import nullcontext
+
 import geopandas
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from shapely import box
 
+import spplus
 from spplus import datasets
 from spplus.errors import BasisWarning, InputError, TiedEigenvaluesWarning
 
@@ -212,7 +215,7 @@ LOPSIDED = laplacian(MAINLAND) + np.eye(7, k=1)
         (field(2), listed(MAINLAND | {"f": "d", "g": ""}), "fall into 2 separate groups"),
         (field(), [[1], [0]], "must be a dict from each area's name"),
         (field(), "no such file.gal", "Cannot read the neighbour file"),
-        (field(xt="polys=nb"), {"a": [[0, 0]]}, "xt entry `polys` is not supported"),
+        (field(xt="polys=nb"), {"a": [[0, 0]]}, "as two columns of coordinates"),
         (field(xt="penalty=nb"), np.eye(3), r"shape \(3, 3\), but there are 7 areas"),
         (field(xt="penalty=nb"), LOPSIDED, "symmetric, but is not between 'a' and 'b'"),
         (field(xt="penalty=nb"), -laplacian(MAINLAND), "must be positive semi-definite"),
@@ -238,3 +241,19 @@ def test_a_broken_gal_file(tmp_path, content, message):
     (tmp_path / "map.gal").write_text(content)
     with pytest.raises(InputError, match=message):
         build(field(), rows_in("ab"), env={"nb": tmp_path / "map.gal"})
+
+
+@pytest.mark.r
+def test_polygons_as_vertices_give_mgcvs_neighbours_and_a_map(r, engine):
+    data = r("data(columb, envir = environment()); columb")
+    polys = r("data(columb.polys, envir = environment()); columb.polys")
+    formula = 'crime ~ s(district, bs="mrf", xt=list(polys=polys), k=20)'
+    theirs = r(
+        f"data(columb.polys); polys <- columb.polys; fitted(gam({formula}, data = d))", d=data
+    )
+    island = {"rock": [[0, 0], [0, 1], [1, 0]]}
+    with pytest.warns(spplus.BasisWarning, match="rock") if engine == "native" else nullcontext():
+        fit = spplus.gam(formula, data, env={"polys": polys | island}, engine=engine)
+    assert_allclose(fit.fittedvalues, theirs, atol=1e-5)
+    assert len(fit.plot().axes[0].collections[0].get_paths()) == 50
+    assert spplus.morans_i(fit).n_sites == 49

@@ -19,9 +19,7 @@ def assert_refused(terms, message, knots=None):
         check_smooths(design.formula.smooths, design.predictors, knots=knots or {})
 
 
-@pytest.mark.parametrize(
-    "code", ["ds", "cs", "ps", "cp", "bs", "ad", "fs", "sz", "sos", "so", "TP"]
-)
+@pytest.mark.parametrize("code", ["ad", "sz", "so", "sf", "TP"])
 @pytest.mark.parametrize("function", ["s", "te"])
 def test_other_bases_of_mgcv(function, code):
     assert_refused(f'{function}(x, bs="{code}")', f'bs="{code}" is not supported')

@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 from samples import make
 
 import spplus
@@ -184,3 +185,23 @@ def test_only_a_saved_result_is_replaced_and_only_in_one_step(tmp_path, monkeypa
         spplus.gam("share ~ gappy", make.counties()).save(path)
     assert path.read_bytes() == before
     assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.filterwarnings("ignore::spplus.AliasingWarning")
+@pytest.mark.parametrize(
+    ("formula", "family"),
+    [
+        ('count ~ ns(z, 2) + s(y, x, bs="sos", k=8) + s(u, bs="ps", k=5)', "tw"),
+        ('height ~ d$z + s(x, y, bs="ds", k=8) + s(u, soil, bs="fs", k=4, m=1)', "scat"),
+        ("I(wins / 10 + 0.1) ~ z + s(x, y, by=z, k=6)", "betar"),
+    ],
+)
+def test_the_rarer_bases_and_families_can_be_kept(survey, tmp_path, formula, family):
+    options = {"env": {"d": survey}, "control": {"maxit": 300}, "na_action": "na.omit"}
+    fit = spplus.bam(formula, survey, family=family, **options)
+    fit.save(tmp_path / "saved")
+    (tmp_path / "pickled").write_bytes(pickle.dumps(fit))
+    for name in ("saved", "pickled"):
+        again = spplus.load(tmp_path / name)
+        assert str(again.summary()) == str(fit.summary())
+        assert_allclose(again.predict(survey, se_fit=True), fit.predict(survey, se_fit=True))

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import pytest
 
+from spplus.agreement.result import ARBITRARY_AXES
 from spplus.bridge import session
 from spplus.bridge.engine import MgcvFault
 from validation.catalogue import CASES
@@ -24,6 +25,9 @@ def test_a_case_agrees_with_mgcv(name):
     if name == "nested/te-GCV" and session.mgcv_version().startswith("1.8"):
         # Under the older rule one sp is 1e13 times another, which mgcv's rounding cannot bear.
         assert {check.cause for check in case.check().values()} <= {None, "flat criterion"}
+        return
+    if case.cause == ARBITRARY_AXES:  # rounding often picks our axes in mgcv too
+        assert {check.cause for check in case.check().values()} <= {None, ARBITRARY_AXES}
         return
     if case.cause != MGCV_STOPS:
         assert_causes(case.check(), case.cause)

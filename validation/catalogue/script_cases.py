@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from spplus.agreement.result import ARBITRARY_AXES
+from spplus.agreement.result import ARBITRARY_AXES, LOST_RANK
 from validation.case import CRITERIA, Case, models_for
 from validation.catalogue import sources
 from validation.simulated import MORE_FAMILIES
@@ -33,9 +33,9 @@ def _families() -> Iterator[Case]:
     ]:
         for method in CRITERIA[family != "Tweedie(1.3)" :]:
             options = {"family": family, "method": method}
-            yield Case(
-                f"families/real-{name}-{method}", source, formula, options, models_for(family)
-            )
+            # By ML with no smooth, mgcv can fail: see families/gaussian-log-ML-null.
+            models = models_for(family)[method == "ML" :]
+            yield Case(f"families/real-{name}-{method}", source, formula, options, models)
 
 
 def _spatial_bases() -> Iterator[Case]:
@@ -45,8 +45,14 @@ def _spatial_bases() -> Iterator[Case]:
     quakes = 'stations ~ mag + s(lat, long, bs="sos", k=30)'
     yield Case("terms/sos-counts", sources.quakes, quakes, {"family": "poisson"})
     for name, m in [("ds", "2"), ("ds-first-order", "c(1, 0.5)")]:
-        formula = f'log(zinc) ~ elev + s(x, y, bs="ds", m={m})'
-        yield Case(f"terms/{name}", sources.meuse, formula, models=models_for("gaussian"))
+        formula = f'log(CMEDV) ~ NOX + s(x, y, bs="ds", m={m})'
+        yield Case(f"terms/{name}", sources.boston, formula, models=models_for("gaussian"))
+    metres = 'log(zinc) ~ elev + s(x, y, bs="ds")'
+    yield Case("terms/ds-metres-REML", sources.meuse, metres, _REML)
+    space_time = 'te(x, y, dist, d=c(2, 1), bs=c("ds", "cr"), k=c(10, 3))'
+    yield Case("terms/ds-metres-margin", sources.meuse, f"log(zinc) ~ elev + {space_time}", _REML)
+    yield Case("terms/ds-metres-select", sources.meuse, metres, {**_REML, "select": True})
+    yield Case("terms/ds-metres-GCV", sources.meuse, metres, cause=LOST_RANK)
     margin = 'te(x, y, LSTAT, d=c(2, 1), bs=c("ds", "cr"), m=list(c(1, 0.5), NA), k=c(12, 4))'
     yield Case("terms/ds-margin", sources.boston, f"log(CMEDV) ~ NOX + {margin}", _REML)
     field = 's(district, bs="mrf", xt=list(polys=polys), k=20)'
