@@ -12,6 +12,8 @@ from scipy.linalg import blas
 
 from spplus.arrays import FloatArray
 from spplus.fitting.estimate import Estimate
+from spplus.fitting.penalties import Penalty
+from spplus.fitting.pirls import Cholesky
 
 # The precision of the vague prior on log sp that mgcv's second-order correction implies.
 _LOG_SP_PRIOR_PRECISION = 0.1
@@ -103,13 +105,24 @@ class Uncertainty:
         fit, to_working = self.estimate.fit, self._inverse_transform
         if not fit.free or fit.basis.aliasing:  # with aliased columns there is no such R
             return 0.0
-        factor = fit.fisher_factor.upper
+        factor, penalties = self._with_whole_penalties()
         # From a QR, since a huge sp would swamp the data in X'WX + S itself.
         rotation = np.linalg.qr(factor @ to_working)[0]
         root = linalg.solve_triangular(factor, rotation)
         slopes = []
         for j in fit.free:
-            change = fit.penalties[j].after(root.T) @ root
+            change = penalties[j].after(root.T) @ root
             slopes.append(root @ (np.triu(change) - np.diag(np.diag(change)) / 2))
         spreads = np.tensordot(log_sp_root.T, np.array(slopes), axes=1)
         return np.tensordot(spreads, spreads, axes=([0, 2], [0, 2]))
+
+    def _with_whole_penalties(self) -> tuple[FloatArray, dict[int, Penalty]]:
+        """R and each S_j. Here mgcv counts the faint parts that it left out of the fit."""
+        fit, setup, sp = self.estimate.fit, self.estimate.setup, self.estimate.sp
+        if all(own.without_faint is own for _, own in setup.smooths):
+            return fit.fisher_factor.upper, fit.penalties
+        whole = {}
+        for j, penalty in enumerate(setup.penalties):
+            T = fit.basis.transform[penalty.columns]
+            whole[j] = Penalty(slice(None), sp[j] * T.T @ penalty.matrix @ T)
+        return Cholesky.of(fit.fisher_gram + sum(S.matrix for S in whole.values())).upper, whole

@@ -152,6 +152,7 @@ class Analysis:
         if not self._may_treat:
             self.engine  # noqa: B018  (a fault of the smooth itself is the first to be told)
             checks.refuse_coordinates_as_covariates(self.request)
+            checks.check_effects_are_not_in_smooths(self.request)
             self._may_treat = True
 
     def __getstate__(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Faults of the data that both engines must report in the same words."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,12 +8,16 @@ from scipy import linalg
 
 from spplus.arrays import FloatArray
 from spplus.errors import ConfoundingWarning, InputError, warn
+from spplus.fitting.penalties import PenaltySet
 from spplus.fitting.tall import qr_triangle
 from spplus.formula.design import Design
+from spplus.formula.recipe import smooth_variables
 from spplus.formula.specification import SmoothSpec
+from spplus.listening import gathered
 from spplus.messages import named
 from spplus.request.request import Request
 from spplus.results.solution import Solution
+from spplus.smooths.plan import TermPlan
 
 # Shares of a covariate's variance that location leaves unexplained.
 _LITTLE_LEFT = 0.01
@@ -98,6 +102,37 @@ def refuse_coordinates_as_covariates(request: Request) -> None:
         left, about_mean, whole = (column[i:] @ column[i:] for i in (len(plane), 1, 0))
         if left <= max(_NOTHING_LEFT * about_mean, _DEPENDENT**2 * whole):
             raise InputError(f"{_wholly_spatial(name, spatial.label)} Take it out of the formula.")
+
+
+def check_effects_are_not_in_smooths(request: Request) -> None:
+    """A residual is no longer collinear with a smooth that holds the covariate's own effect."""
+    design = request.design
+    for spec in design.formula.smooths:
+        for name in (own for own in request.treated if own in smooth_variables([spec])):
+            column = design.predictors.parametric[:, design.parametric_names.index(name)]
+            parts = [np.ones(len(column)), *_unpenalised_columns(request, spec), column]
+            last = _triangle(parts, design.weights)[:, -1]
+            if last[-1] ** 2 > _NOTHING_LEFT * (last[1:] @ last[1:]):
+                continue
+            problem = (
+                f"`{name}` is collinear with {spec.label}, which holds its linear effect already, "
+                "so its coefficient is not its effect. Leave it out of `covariates`, or take one "
+                "of the two out of the formula."
+            )
+            if spec.by is None:
+                raise InputError(problem)
+            warn(problem, ConfoundingWarning)
+
+
+def _unpenalised_columns(request: Request, spec: SmoothSpec) -> Iterator[FloatArray]:
+    plan = TermPlan(spec, request.design.predictors.variables, request.knots)
+    with gathered():  # the fit gives these warnings itself
+        smooths = plan.build(plan.own_k, select=request.select)
+    for smooth in smooths:
+        free = np.eye(smooth.columns.shape[1])
+        if smooth.penalties:
+            free = PenaltySet(smooth.penalties, smooth.penalty_ranks).coordinates.unpenalised
+        yield smooth.columns @ free
 
 
 def refuse_interpolation(name: str, stage: Solution, smooth_label: str) -> None:

@@ -60,3 +60,15 @@ def test_adjusters_may_be_aliased_beside_a_treated_covariate(survey, engine):
 def test_a_treated_covariate_with_no_variation_left_is_refused(survey, terms):
     with pytest.raises(spplus.InputError, match=r"no variation|collinear|constant"):
         spplus.spatial_plus(f"height ~ {terms} + s(x, y, k=12)", survey)
+
+
+def test_a_treated_covariate_whose_effect_varies_has_no_coefficient_to_quote(survey, engine):
+    formula = "height ~ z + s(x, y, by=z, k=8) + s(x, y, k=12)"
+    with pytest.warns(spplus.ConfoundingWarning, match=r"`z` is collinear with s\(x,y\):z"):
+        spplus.spatial_plus(formula, survey, spatial="s(x,y)", engine=engine)
+
+
+def test_a_treated_covariate_is_refused_beside_its_own_smooth_unless_that_has_no_line(survey):
+    with pytest.raises(spplus.InputError, match=r"`u` is collinear with s\(u\)"):
+        spplus.gsem("height ~ u + s(u) + s(x, y, k=12)", survey)
+    assert spplus.gsem("height ~ u + s(u, m=c(2, 0)) + s(x, y, k=12)", survey).converged

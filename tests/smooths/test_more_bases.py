@@ -171,3 +171,13 @@ def test_refusals(terms, knots, message):
 def test_a_longitude_in_the_place_of_the_latitude_is_pointed_out():
     with pytest.warns(spplus.BasisWarning, match="latitude first"):
         build('s(lo, la, bs="sos")', globe())
+
+
+@pytest.mark.r
+def test_a_duchon_spline_in_metres_has_mgcvs_correction_for_the_choice_of_sp():
+    boston = spplus.load_dataset("boston").eval("x = 1e4 * x").eval("y = 1e4 * y")
+    formula = 'log(CMEDV) ~ NOX + s(x, y, bs="ds", m=c(1, 0.5))'
+    ours, theirs = (
+        spplus.gam(formula, boston, method="REML", engine=e) for e in ("native", "mgcv")
+    )
+    assert ours.aic == pytest.approx(theirs.aic, abs=1e-4)
