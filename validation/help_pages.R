@@ -24,8 +24,9 @@ local({
   made <- character()
 
   # The table that a user would give: each variable with a value for every row.
-  save_fit <- function(fit, caller) {
+  save_fit <- function(fit, caller, seed) {
     call <- fit$call
+    assign(".Random.seed", seed, globalenv()) # the call may draw its own data
     data <- eval(call$data, caller)
     names <- unique(c(all.vars(fit$pred.formula), all.vars(fit$terms), all.vars(call)))
     values <- lapply(setNames(nm = names), function(name) {
@@ -48,11 +49,14 @@ local({
     function(...) {
       call <- match.call(getExportedValue("mgcv", name), sys.call())
       call[[1]] <- call("::", quote(mgcv), as.name(name))
+      seed <- .Random.seed
       fit <- eval.parent(call)
+      later <- .Random.seed
+      on.exit(assign(".Random.seed", later, globalenv()))
       # An optimiser makes one call hundreds of times.
       is_repeat <- !identical(parent.frame(), globalenv()) && deparse1(call) %in% made
       made <<- c(made, deparse1(call))
-      if (inherits(fit, "gam") && !is_repeat) save_fit(fit, parent.frame())
+      if (inherits(fit, "gam") && !is_repeat) save_fit(fit, parent.frame(), seed)
       fit
     }
   }
