@@ -21,7 +21,7 @@ fit_spatial_plus <- function(problem) {
 # y ~ X + trends + f(location)
 fit_augmented <- function(problem) {
   stages <- first_stages(problem)
-  identified <- is_penalised(problem) & vapply(stages, penalised_edf, 0) >= problem$planar_edf
+  identified <- vapply(stages, is_identified, NA, problem = problem)
   fit <- refit_with(problem, with_trends(problem$X, lapply(stages[identified], fitted)))
   mark(fit, "augmented", covariate_fits = stages, identified = identified)
 }
@@ -71,12 +71,19 @@ fit_model <- function(problem, name) {
 
 # x ~ f(location), for each treated column x.
 first_stages <- function(problem, weights = location_weights(problem), sp = NULL) {
-  fixed <- as.list(problem$covariate_sp)
-  if (length(fixed) > 0 && is.null(names(fixed))) names(fixed) <- names(problem$treated)
   Map(function(column, name) {
-    own_sp <- if (is.null(fixed[[name]])) sp else fixed[[name]]
-    regress_on_location(problem, problem$X[, column], weights, own_sp)
+    stage <- for_column(problem, problem$first_stage, name)
+    own_sp <- for_column(problem, as.list(problem$covariate_sp), name)
+    if (is.null(own_sp) && is.null(stage)) own_sp <- sp
+    regress_on_location(problem, problem$X[, column], weights, own_sp, stage)
   }, problem$treated, names(problem$treated))
+}
+
+# From one for all, a list by name, or a list in the treated columns' order.
+for_column <- function(problem, given, name) {
+  if (!is.list(given)) return(given)
+  if (length(given) > 0 && is.null(names(given))) names(given) <- names(problem$treated)
+  given[[name]]
 }
 
 # The paper's W: the spatial model's converged weights, which in a linear model are the prior ones.
@@ -103,12 +110,33 @@ is_linear <- function(problem) {
   family$family == "gaussian" && family$link == "identity"
 }
 
-# A trend lies in the span of the spatial basis, so only the penalty tells the two apart.
-is_penalised <- function(problem) {
-  smooth <- spatial_smooths(problem)[[1]]
-  own_sp <- problem$parts$smooth.spec[[problem$spatial]]$sp
-  sp <- if (is.null(own_sp)) sp_share(problem, spatial = TRUE) else own_sp
-  length(smooth$S) > 0 && (is.null(sp) || any(sp != 0))
+# Whether a trend has a part that the model's unpenalised columns do not hold. One that lies in the
+# span of the spatial basis is told from it only by the penalty.
+is_identified <- function(stage, problem) {
+  penalties <- active_penalties(problem)
+  if (stage$kind == "location") {
+    is_spatial <- term_of_smooths(problem) %in% problem$spatial
+    return(any(lengths(penalties[is_spatial]) > 0) && penalised_edf(stage) >= problem$planar_edf)
+  }
+  free <- Map(function(smooth, S) {
+    columns <- problem$setup$X[, columns_of(smooth), drop = FALSE]
+    if (length(S) == 0) return(columns)
+    total <- eigen(Reduce(`+`, lapply(S, function(one) one / norm(one))), symmetric = TRUE)
+    columns %*% total$vectors[, total$values < 1e-13 * total$values[1], drop = FALSE]
+  }, problem$setup$smooth, penalties)
+  left <- lm.wfit(do.call(cbind, c(list(problem$X), free)), fitted(stage), stage$prior.weights)
+  sum(stage$prior.weights * left$residuals^2) >= problem$planar_edf^2 * stage$sig2
+}
+
+# For each smooth, its penalties whose sp is not zero.
+active_penalties <- function(problem) {
+  smooths <- problem$setup$smooth
+  owner <- rep(seq_along(smooths), vapply(smooths, function(smooth) length(smooth$S), 0))
+  Map(function(smooth, term, position) {
+    sp <- problem$parts$smooth.spec[[term]]$sp
+    if (is.null(sp)) sp <- problem$sp[owner == position]
+    if (is.null(sp)) smooth$S else smooth$S[sp != 0]
+  }, smooths, term_of_smooths(problem), seq_along(smooths))
 }
 
 penalised_edf <- function(fit) {

@@ -51,6 +51,7 @@ smooth_basis <- function(smooth, fit, newdata) {
   # A new level of a random effect has an effect of 0.
   known <- rep(TRUE, nrow(frame))
   for (label in names(Filter(is.factor, frame[random]))) {
+    frame[[label]] <- factor(frame[[label]], levels(fit$reader$factors[[label]]))
     known <- known & !is.na(frame[[label]])
     frame[[label]][is.na(frame[[label]])] <- levels(frame[[label]])[1]
   }

@@ -3,12 +3,14 @@
 #' formula, data, family, method, sp, scale, gamma, select, knots, control: as for `gam`.
 #' drop_unused_levels: gam's drop.unused.levels.
 #' weights, offset: a vector, or a column's name.
-#' spatial: the spatial smooth's label or position. By default, the one smooth of several variables
-#'   or of areas, or else the only smooth.
+#' spatial: the spatial smooths' labels or positions. By default, the one smooth of several
+#'   variables or of areas, or else the only smooth.
 #' covariates: the terms or model-matrix columns to treat, or those columns' positions. By default,
 #'   all but the intercept.
 #' weighted: FALSE leaves all weights out of the first stages and of RSR's projection.
 #' covariate_sp: the first stages' `sp`, as a list by column name, or in the treated columns' order.
+#' first_stage: a formula such as ~ s(x, y, k = 30) for the covariates' regressions, or a list of
+#'   them, laid out as covariate_sp. By default they are on the spatial smooths.
 #' planar_edf: a first stage whose penalised part has fewer edf than this has found only a plane.
 #'
 #' The result is an environment, whose costly members are computed on first use.
@@ -16,11 +18,12 @@ spatial_problem <- function(formula, data, family = gaussian(), method = "GCV.Cp
                             offset = NULL, sp = NULL, scale = 0, gamma = 1, select = FALSE,
                             knots = NULL, control = list(), spatial = NULL, covariates = NULL,
                             weighted = TRUE, covariate_sp = list(), planar_edf = 0.01,
-                            drop_unused_levels = TRUE) {
+                            drop_unused_levels = TRUE, first_stage = list()) {
   problem <- list2env(list(
     formula = formula, family = family, method = method, sp = sp, scale = scale, gamma = gamma,
     select = select, control = control, weighted = weighted, covariate_sp = covariate_sp,
     planar_edf = planar_edf, drop_unused_levels = drop_unused_levels,
+    first_stage = first_stage, given = list(data = data, knots = knots),
     parts = interpret.gam(formula), smooths = smooth_calls(formula)
   ))
   add_data(problem, as.data.frame(data, optional = TRUE), weights, offset, knots)
@@ -40,8 +43,13 @@ add_data <- function(problem, data, weights, offset, knots) {
   problem$data <- with_factors(data, areas)
   # Knots are how mgcv learns of areas that have no data.
   problem$knots <- modifyList(as.list(knots), lapply(areas, function(names) factor(names, names)))
+  weights <- per_row(weights, 1)
+  for (stage in Filter(length, c(problem$first_stage))) {
+    variables <- delete.response(terms(interpret.gam(on_values(stage))$fake.formula))
+    weights[na.action(model.frame(variables, data, na.action = na.omit))] <- NA
+  }
   frame <- do.call(model.frame, list(
-    problem$parts$fake.formula, problem$data, weights = per_row(weights, 1),
+    problem$parts$fake.formula, problem$data, weights = weights,
     offset = per_row(offset, 0), na.action = na.omit, drop.unused.levels = problem$drop_unused_levels
   ))
   frame[] <- lapply(frame, function(values) if (is.character(values)) factor(values) else values)
@@ -70,12 +78,14 @@ find_spatial <- function(specs, choice) {
   found <- if (is.numeric(choice)) {
     intersect(choice, seq_along(specs))
   } else if (is.character(choice)) {
-    which(labels == gsub(" ", "", choice))
+    match(gsub(" ", "", choice), make.unique(labels))
   } else {
     which(vapply(specs, spans_space, NA) | length(specs) == 1)
   }
-  if (length(found) != 1) stop("`spatial` must name one of the smooths: ", toString(labels))
-  found
+  if (length(found) != max(1, length(choice)) || anyNA(found)) {
+    stop("`spatial` must name one of the smooths: ", toString(labels))
+  }
+  sort(found)
 }
 
 # The positions of the treated columns of X, under their names.
@@ -101,7 +111,7 @@ term_of_smooths <- function(problem) {
 }
 
 spatial_smooths <- function(problem) {
-  problem$setup$smooth[term_of_smooths(problem) == problem$spatial]
+  problem$setup$smooth[term_of_smooths(problem) %in% problem$spatial]
 }
 
 # The elements of the `sp` argument that belong to the spatial smooth, or to the other smooths.
@@ -109,7 +119,7 @@ sp_share <- function(problem, spatial) {
   if (is.null(problem$sp)) return(NULL)
   penalties <- vapply(problem$setup$smooth, function(smooth) length(smooth$S), 0)
   owner <- rep(term_of_smooths(problem), penalties)
-  share <- problem$sp[which((owner == problem$spatial) == spatial)]
+  share <- problem$sp[which((owner %in% problem$spatial) == spatial)]
   if (length(share) > 0) share
 }
 
@@ -175,16 +185,50 @@ refit_with <- function(problem, columns) {
   regress(problem, problem$formula[[2]], columns, c(offsets, problem$smooths), sp = problem$sp)
 }
 
-# The Gaussian regression of `values` on the spatial smooth. Each one is fitted once.
-regress_on_location <- function(problem, values, weights, sp) {
-  inputs <- list(unname(values), as.numeric(weights), sp)
+# The Gaussian regression of `values` on the spatial smooths, or on the right-hand side of `stage`.
+# Each one is fitted once.
+regress_on_location <- function(problem, values, weights, sp, stage = NULL) {
+  inputs <- list(unname(values), as.numeric(weights), sp, stage)
   known <- Find(function(entry) identical(entry$inputs, inputs), problem$location_fits)
   if (!is.null(known)) return(known$fit)
-  formula <- formula_of(problem, quote(.values), c(1, problem$smooths[problem$spatial]))
-  setup <- set_up(problem, formula, list(.values = values), gaussian(), sp, weights, 0 * values)
-  fit <- estimate(problem, setup, scale = 0)
-  fit$kind <- "location"
+  if (is.null(stage)) {
+    formula <- formula_of(problem, quote(.values), c(1, problem$smooths[problem$spatial]))
+    setup <- set_up(problem, formula, list(.values = values), gaussian(), sp, weights, 0 * values)
+    fit <- mark(estimate(problem, setup, scale = 0), "location")
+    fit$term_of_smooths <- na.omit(match(term_of_smooths(problem), problem$spatial))
+  } else {
+    own <- stage_problem(problem, stage, values, weights, sp)
+    fit <- own$spatial_fit
+    fit$term_of_smooths <- term_of_smooths(own)
+  }
   fit$number <- length(problem$location_fits) + 1
   problem$location_fits <- c(problem$location_fits, list(list(inputs = inputs, fit = fit)))
   fit
 }
+
+# A first stage as a model of its own. A field with no `xt` takes that of the problem's.
+stage_problem <- function(problem, stage, values, weights, sp) {
+  formula <- on_values(stage)
+  scope <- environment(formula) <- new.env(parent = environment(formula))
+  specs <- interpret.gam(formula)$smooth.spec
+  for (position in which(vapply(specs, function(s) is_field(s) && is.null(s$xt), NA))) {
+    old <- new <- smooth_calls(formula)[[position]]
+    same <- function(spec) is_field(spec) && spec$term == specs[[position]]$term
+    scope[[paste0(".xt", position)]] <- Find(same, problem$parts$smooth.spec)$xt
+    new$xt <- as.name(paste0(".xt", position))
+    formula[[3]] <- replaced(formula[[3]], old, new)
+  }
+  data <- as.data.frame(problem$given$data, optional = TRUE)
+  data$.values <- values[problem$position]
+  spatial_problem(
+    formula, data, method = problem$method, weights = weights[problem$position], sp = sp,
+    gamma = problem$gamma, select = problem$select, knots = problem$given$knots,
+    control = problem$control, drop_unused_levels = problem$drop_unused_levels
+  )
+}
+
+on_values <- function(stage) {
+  as.formula(call("~", quote(.values), stage[[length(stage)]]), env = environment(stage))
+}
+
+is_field <- function(spec) inherits(spec, "mrf.smooth.spec")

@@ -48,6 +48,7 @@ def _upgrade(instance: Any, state: dict[str, Any]) -> None:
     match type(instance).__name__:
         case "Request":
             state.setdefault("mgcv_version", "1.8")  # whose rule for nesting was the only one
+            state.setdefault("first_stages", {})
         case "Objective" if "control" not in state:
             state["control"] = import_module("spplus.fitting.control").Control()
         case "Criterion" | "ImplicitFit" if "estimates_theta" in state:

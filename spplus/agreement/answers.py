@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spplus.arrays import FloatArray
 from spplus.formula.design import Predictors
+from spplus.nearly_sparse import Matrix, NearlySparse
 from spplus.parallel import map_blocks
-from spplus.results.solution import Solution
+from spplus.results.covariances import DenseCovariance
+from spplus.results.solution import Solution, aic_df
 
 # By quantity, then by term. A quantity of the whole regression has the one term "".
 Answer = dict[str, dict[str, FloatArray]]
@@ -42,8 +45,11 @@ def answer_of(solution: Solution, new_rows: Predictors) -> Answer:
     """Everything that is compared of one regression."""
     from scipy import special
 
-    covariance = solution.covariance("bayes")
-    estimates, errors = solution.coefficients, np.sqrt(np.diag(covariance))
+    estimates = solution.coefficients
+    if solution.posterior is None:
+        errors = np.sqrt(solution.covariance("bayes").diagonal())
+    else:
+        errors = _errors(solution, NearlySparse.of(sparse.eye_array(len(estimates))))
     blocks = {block.label: block.columns for block in solution.smooths}
     n_parametric = min((columns.start for columns in blocks.values()), default=len(estimates))
     names = solution.names[:n_parametric]
@@ -72,13 +78,13 @@ def answer_of(solution: Solution, new_rows: Predictors) -> Answer:
             "theta": list(solution.family_parameters.values()) or None,
             "scale": solution.scale,
             "deviance": solution.deviance,
-            "AIC": 2 * (solution.log_likelihood_df - solution.log_likelihood),
+            "AIC": 2 * (aic_df(solution) - solution.log_likelihood),
             "reference df": {label: test.ref_df for label, test in tests.items()},
             "smooth statistics": statistics,
             "smooth p-values": {label: test.p_value for label, test in tests.items()},
             "fitted values": solution.linear_predictor,
             "predictions": rows @ estimates,
-            "prediction errors": _errors(rows, covariance),
+            "prediction errors": _errors(solution, rows),
         }
     )
 
@@ -98,13 +104,16 @@ def as_answer(numbers: Mapping[str, Any]) -> Answer:
 
 def fitted_errors(solution: Solution, predictors: Predictors) -> FloatArray:
     """The standard error of the linear predictor in every row."""
-    covariance = solution.covariance("bayes")
+    if solution.posterior is not None:
+        return _errors(solution, solution.model_matrix(predictors))
 
     def errors(rows: slice) -> FloatArray:
-        return _errors(solution.model_matrix(predictors.take(rows)), covariance)
+        return _errors(solution, solution.model_matrix(predictors.take(rows)))
 
     return np.concatenate(map_blocks(errors, len(predictors.offset), BLOCK_ROWS))
 
 
-def _errors(rows: FloatArray, covariance: FloatArray) -> FloatArray:
-    return np.sqrt(np.maximum(np.einsum("ij,ij->i", rows @ covariance, rows), 0))
+def _errors(solution: Solution, rows: Matrix) -> FloatArray:
+    if solution.posterior is None:
+        return np.sqrt(DenseCovariance(solution.covariance("bayes")).of_rows(rows))
+    return np.sqrt(solution.scale * solution.posterior.quadratic_forms(NearlySparse.of(rows)))

@@ -45,6 +45,7 @@ _ILL_CONDITIONED = (
 _OF_TERM = ("coefficients", "standard errors", "p-values", "edf", "reference df", "smooth p-values")
 _TIED_TEST = "The test of {} cuts between two equal variances, so it is not compared."
 _REMOVED = "{} has shrunk to nothing, so its test is 0/0 and is not compared."
+_UNTESTED = "The sparse solver leaves out the test of {}, so it is not compared."
 _VANISHED = "Ref.df of {} counts directions that have shrunk to nothing, so it is not compared."
 
 
@@ -99,6 +100,9 @@ def find_waivers(
         for block, test in zip(solution.smooths, solution.smooth_tests(), strict=True):
             label = block.label
             test_differs = any((stage, quantity, label) in failed for quantity in _OF_TEST)
+            if solution.posterior is not None and np.isnan(test.p_value):
+                yield Waiver(stage, _OF_TEST, label, _UNTESTED, is_exact=True)
+                test_differs = False
             if test_differs and test.edf < ESTIMATED.edf:
                 yield Waiver(stage, _OF_TEST, label, _REMOVED)
                 test_differs = False
@@ -114,7 +118,7 @@ def find_waivers(
                 yield Waiver(stage, _OF_TEST, label, _TIED_TEST)
             rank = failed.get((stage, "reference df", label))
             is_rank = rank is not None and rank.native % 1 == rank.mgcv % 1 == 0
-            if is_rank and ties.has_vanished(solution, block):
+            if is_rank and solution.posterior is None and ties.has_vanished(solution, block):
                 yield Waiver(stage, ("reference df",), label, _VANISHED)
 
 
@@ -131,6 +135,8 @@ def _of_aliased(stage: str, solution: NativeSolution) -> Iterator[Waiver]:
 
 
 def _is_all_but_singular(solution: NativeSolution) -> bool:
+    if solution.posterior is not None:
+        return False
     root = solution.estimate.setup.root
     lengths = np.linalg.norm(root, axis=0)
     is_unequal = lengths.max() > 1e5 * lengths.min() > 0 and np.linalg.cond(root) > 1e10

@@ -13,6 +13,7 @@ from spplus.formula.specification import SmoothSpec
 from spplus.listening import gathered
 from spplus.parallel import map_blocks
 from spplus.request.request import Request
+from spplus.results.robust import inverse_information
 from spplus.results.solution import SmoothBlock, Solution
 from spplus.smooths import Smooth
 from spplus.smooths.eigen import ties
@@ -39,10 +40,10 @@ def has_tie_in_test(request: Request, solution: Solution, block: SmoothBlock, ra
     predictors, weights = request.design.predictors, solution.working_weights
 
     def gram(rows: slice) -> FloatArray:
-        basis = solution.smooth_matrix(block, predictors.take(rows))
+        basis = np.asarray(solution.smooth_matrix(block, predictors.take(rows)))
         return basis.T @ (weights[rows, np.newaxis] * basis)
 
-    covariance = solution.covariance("bayes")[block.columns, block.columns]
+    covariance = inverse_information(solution)[block.columns, block.columns] * solution.scale
     product = sum(map_blocks(gram, len(weights), BLOCK_ROWS)) @ covariance
     last = math.ceil(rank)
     variances = np.sort(np.linalg.eigvals(product).real)[::-1][max(0, last - 3) : last + 1]
@@ -81,5 +82,5 @@ def _build(request: Request, spec: SmoothSpec) -> tuple[tuple[Smooth, ...], str]
     """A term's smooths, and what it says of its eigenvalues."""
     plan = TermPlan(spec, request.design.predictors.variables, request.knots)
     with gathered() as heard:
-        smooths = plan.build(plan.own_k, select=False)
+        smooths = plan.build_sparse(select=False) or plan.build(plan.own_k, select=False)
     return smooths, " ".join(str(w) for w in heard if isinstance(w, TiedEigenvaluesWarning))

@@ -248,11 +248,9 @@ def _with_response(request: Request, response: FloatArray, weights: FloatArray) 
 
 
 def _with_options(request: Request, options: Mapping[SmoothSpec, Mapping[str, object]]) -> Request:
-    formula = request.design.formula
-    specs = {s: replace(s, arguments={**s.arguments, **own}) for s, own in options.items()}
-    formula = replace(formula, smooths=tuple(specs.get(s, s) for s in formula.smooths))
-    spatial = None if request.spatial is None else specs.get(request.spatial, request.spatial)
-    return replace(request, design=replace(request.design, formula=formula), spatial=spatial)
+    return request.with_specs(
+        {s: replace(s, arguments={**s.arguments, **own}) for s, own in options.items()}
+    )
 
 
 def _with_warped_sites(request: Request, specs: Iterable[SmoothSpec]) -> Request:

@@ -11,6 +11,7 @@ from spplus.bridge.translate import problem_arguments
 from spplus.bridge.troubles import warn_of_troubles
 from spplus.errors import FitError
 from spplus.formula.recipe import predictor_nodes
+from spplus.formula.specification import Formula
 from spplus.formula.syntax import Name, walk
 from spplus.model_table import MODELS, Model
 from spplus.request.request import Request
@@ -43,7 +44,6 @@ class MgcvEngine:
         self._check_same_problem(outline["columns"] or (), outline["rows"].item())
         smooths = request.design.formula.smooths
         self._specs = [smooths[position - 1] for position in outline["terms"]]
-        self._spatial_specs = [spec for spec in self._specs if spec == request.spatial]
 
     def fit(self, model: str) -> Solution:
         if model not in self._solutions:
@@ -69,10 +69,14 @@ class MgcvEngine:
         gam, stages, response = self._run("fit_model", model.name), {}, None
         if model.regresses_response:
             stages = self._by_column(gam, "covariate_fits")
-            response = self._on_location(gam, "response_fit")
+            response = self._on_location(None, gam, "response_fit")
         elif model.trends:
             stages = dict(self.first_stages())
-        specs = [s for s in self._specs if model.has_spatial_smooth or s not in self._spatial_specs]
+        specs = [
+            s
+            for s in self._specs
+            if model.has_spatial_smooth or s not in self._request.spatial_specs
+        ]
         return MgcvSolution(gam, specs, stages, response, self._request.family, self._verbatim)
 
     def _run(self, function: str, *arguments: str) -> RObject:
@@ -97,18 +101,19 @@ class MgcvEngine:
 
     def _by_column(self, holder: RObject, *path: str) -> dict[str, Solution]:
         return {
-            name: self._on_location(holder, *path, position)
+            name: self._on_location(self._request.stage_of(name), holder, *path, position)
             for position, name in enumerate(self._request.treated, start=1)
         }
 
-    def _on_location(self, holder: RObject, *path: str | int) -> Solution:
+    def _on_location(self, stage: Formula | None, holder: RObject, *path: str | int) -> Solution:
         """R fits each regression on location once, and numbers it."""
         number = int(session.call("part_of", holder, [*path, "number"]).item())
         if number not in self._stages:
             gam = session.keep("part_of", holder, list(path))
-            self._stages[number] = solution = MgcvSolution(
-                gam, self._spatial_specs, verbatim=self._verbatim
-            )
+            own = self._request.spatial_specs if stage is None else stage.smooths
+            terms = session.call("part_of", gam, ["term_of_smooths"])
+            specs = [own[int(position) - 1] for position in terms]
+            self._stages[number] = solution = MgcvSolution(gam, specs, verbatim=self._verbatim)
             warn_of_troubles(solution, "a regression on location")
         return self._stages[number]
 

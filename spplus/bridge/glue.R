@@ -55,12 +55,15 @@ plain <- function(value) {
   setNames(lapply(value, function(neighbours) ids[neighbours]), ids)
 }
 
-bridge_problem <- function(formula, values, family, control, ...) {
+bridge_problem <- function(formula, values, family, control, first_stage, ...) {
   # Not this function's frame, which would be saved with every fit.
   splines <- list(ns = splines::ns, bs = splines::bs)
   scope <- list2env(as.list(values), parent = list2env(splines, parent = asNamespace("stats")))
   family <- do.call(family$name, family[names(family) != "name"])
-  spatial_problem(eval(formula, scope), family = family, control = do.call(gam.control, control), ...)
+  spatial_problem(
+    eval(formula, scope), family = family, control = do.call(gam.control, control),
+    first_stage = lapply(first_stage, eval, scope), ...
+  )
 }
 
 # The formula as it stands, from bam with these arguments of its own.

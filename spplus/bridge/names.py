@@ -45,7 +45,7 @@ def restore_label(label: str, specs: Sequence[SmoothSpec], verbatim: Iterable[st
         label = label.replace(safe_name(name), name)
     label = restore(label)
     for spec in specs:
-        in_r = f"{spec.function}({','.join(spec.variables)})"
+        in_r = f"{spec.function}({','.join(map(deparse, spec.variables.values()))})"
         if label.startswith(in_r):
             own = spec.label if spec.by is None else spec.label.removesuffix(f":{spec.by[0]}")
             return own + label.removeprefix(in_r)

@@ -16,6 +16,7 @@ from spplus.families import Family
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
+from spplus.tables.headers import make_unique
 
 _VCOV_ARGUMENTS = {
     "bayes": {},
@@ -27,6 +28,8 @@ _VCOV_ARGUMENTS = {
 
 class MgcvSolution(Upgradable):
     """One regression fitted by mgcv. `specs` has the term of each smooth that mgcv built."""
+
+    posterior = None
 
     def __init__(
         self,
@@ -44,17 +47,17 @@ class MgcvSolution(Upgradable):
 
         found = session.call("describe_fit", gam)
         restore = partial(restore_label, specs=specs, verbatim=verbatim)
-        self.names = tuple(map(restore, found["names"]))
-        self.smooths = tuple(
-            SmoothBlock(restore(label), spec, slice(int(first) - 1, int(last)))
-            for label, spec, first, last in zip(
-                found["labels"], specs, found["first"], found["last"], strict=True
-            )
-        )
+        names, blocks = list(map(restore, found["names"])), []
+        ends = zip(found["labels"], specs, found["first"], found["last"], strict=True)
+        for label, spec, first, last in ends:  # two smooths can have one label in R
+            own = slice(int(first) - 1, int(last))
+            blocks.append(SmoothBlock(restore(label, specs=[spec]), spec, own))
+            names[own] = (restore(name, specs=[spec]) for name in found["names"][own])
+        self.names, self.smooths = tuple(names), tuple(blocks)
         self.coefficients: FloatArray = found["coefficients"]
         self.edf: FloatArray = found["edf"]
         self.total_edf = float(self.edf.sum())
-        sp = zip(map(restore, found["sp_names"]), found["sp"].tolist(), strict=True)
+        sp = zip(make_unique([*map(restore, found["sp_names"])]), found["sp"].tolist(), strict=True)
         self.sp = numbered(dict(sp))
         self.criterion: str = found["criterion"][0]
         self.rank = int(found["rank"].item())

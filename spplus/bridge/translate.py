@@ -4,7 +4,7 @@ The formula goes as a tree of language objects and the data as raw columns, so n
 user's is parsed by R and nothing that was computed natively reaches mgcv.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -32,11 +32,12 @@ _Areas = Mapping[str, tuple[str, ...]]
 
 def problem_arguments(request: Request) -> dict[str, Any]:
     design, family = request.design, request.family
-    smooths = design.formula.smooths
+    smooths = design.formula.all_smooths
+    stages = [_formula(stage, smooths) for stage in design.formula.stages]
     _refuse_booleans(design)
     areas = penalised_areas(smooths, design.predictors, request.knots)
     return {
-        "formula": _formula(design.formula),
+        "formula": _formula(design.formula, smooths),
         "values": _values(design, areas),
         **_rows(design),
         "family": {"name": family.name, "link": link_node(family.link), **family.arguments},
@@ -48,7 +49,11 @@ def problem_arguments(request: Request) -> dict[str, Any]:
         "knots": _knots(request, areas),
         "control": _control(request).for_r(),
         "drop_unused_levels": not design.recipe.levels.keeps_unused,
-        "spatial": None if request.spatial is None else smooths.index(request.spatial) + 1,
+        "spatial": tuple(smooths.index(spec) + 1 for spec in request.spatial_specs) or None,
+        "first_stage": [
+            stages[request.first_stages[name]] if request.stage_of(name) else None
+            for name in request.treated
+        ],
         "covariates": tuple(design.parametric_names.index(name) + 1 for name in request.treated),
         "weighted": request.weighted,
         "covariate_sp": [request.covariate_sp.get(name) for name in request.treated],
@@ -72,7 +77,7 @@ def safe_table(table: pd.DataFrame) -> pd.DataFrame:
 
 def _refuse_booleans(design: Design) -> None:
     """A boolean is a factor to a native smooth, and nothing that mgcv's smooths can use."""
-    for spec in design.formula.smooths:
+    for spec in design.formula.all_smooths:
         for label, node in smooth_variables([spec]).items():
             values = design.predictors.variables[label]
             if not isinstance(values, pd.Categorical) or levels_of(values) != ["FALSE", "TRUE"]:
@@ -97,14 +102,14 @@ def _rows(design: Design) -> dict[str, Any]:
     return {"data": safe_table(design.all_rows), **with_gaps}
 
 
-def _formula(formula: Formula) -> Call:
+def _formula(formula: Formula, every: Sequence[SmoothSpec]) -> Call:
     terms: list[Node] = [Constant(float(formula.intercept))]
     terms += [_joined(":", [_safe_node(part) for part in term]) for term in formula.terms.values()]
     if formula.offsets:
         # As one term, because gam keeps only the first of several.
         total = _joined("+", [_safe_node(offset) for offset in formula.offsets])
         terms.append(Call("offset", (total,), (None,)))
-    terms += [_smooth(spec, position) for position, spec in enumerate(formula.smooths)]
+    terms += [_smooth(spec, every.index(spec)) for spec in formula.smooths]
     return _joined("~", [_safe_node(formula.response), _joined("+", terms)])
 
 
@@ -136,7 +141,7 @@ def _option_name(key: str, position: int) -> str:
 def _values(design: Design, areas: _Areas) -> dict[str, Any]:
     """What the formula names, other than columns."""
     values = {safe_name(name): _safe_value(value) for name, value in design.constants.items()}
-    for position, spec in enumerate(design.formula.smooths):
+    for position, spec in enumerate(design.formula.all_smooths):
         for key, value in spec.arguments.items():
             values[_option_name(key, position)] = _option(key, value, areas)
     return values
@@ -166,7 +171,7 @@ def _option(key: str, value: Any, areas: _Areas) -> Any:
 def _knots(request: Request, areas: _Areas) -> dict[str, Any]:
     nodes = {
         label: node
-        for spec in request.design.formula.smooths
+        for spec in request.design.formula.all_smooths
         for label, node in spec.variables.items()
     }
     knots: dict[str, Any] = {}

@@ -77,7 +77,6 @@ def _why_untestable(fit: Fit) -> str:
     The fit's warning has the full reason. A longer note would make pandas hide the p-values.
     """
     inner = internals(fit)
-    assert inner.request.spatial is not None
-    if not is_penalised(inner.solution, inner.request.spatial):
+    if not is_penalised(inner.solution, inner.request):
         return "no test: no penalty"
     return "no test: planar trend"

@@ -40,7 +40,11 @@ class Refitter:
             return _held(self._engine.smooths, self._engine.fit(model), rows)
 
         with gathered():
-            solution = _HeldEngine(request, self._model, smooths_of).fit(self._model)
+            stages = [
+                _on_rows(smooth, smooth.columns[rows], rows)
+                for smooth in self._engine.stage_smooths
+            ]
+            solution = _HeldEngine(request, self._model, smooths_of, stages).fit(self._model)
         if not solution.converged:
             raise FitError("It did not converge, or some responses were predicted exactly.")
         if solution.estimate.setup.basis.n_aliased > self._n_aliased:
@@ -54,11 +58,15 @@ class _HeldEngine(NativeEngine):
     """For one model. The spatial model, where it supplies weights, keeps its own `sp`."""
 
     def __init__(
-        self, request: Request, model: str, smooths_of: Callable[[str], list[Smooth]]
+        self,
+        request: Request,
+        model: str,
+        smooths_of: Callable[[str], list[Smooth]],
+        stages: list[Smooth],
     ) -> None:
-        super().__init__(request, smooths_of(model))
+        super().__init__(request, smooths_of(model), stages)
         self._own_model = model
-        self._engine_for = lambda other: NativeEngine(request, smooths_of(other))
+        self._engine_for = lambda other: NativeEngine(request, smooths_of(other), stages)
 
     def fit(self, model: str) -> NativeSolution:
         return (
@@ -80,6 +88,11 @@ def _held(smooths: Sequence[Smooth], solution: NativeSolution, rows: IntArray) -
         if len(sp) != len(smooth.sp):  # a smooth, or a version of it, that this model does not use
             sp = smooth.sp
         before = smooth.before_nesting and held(smooth.before_nesting, columns)
-        return replace(smooth, columns=columns, sp=sp, before_nesting=before)
+        return replace(_on_rows(smooth, columns, rows), sp=sp, before_nesting=before)
 
     return [held(smooth, smooth.columns[rows]) for smooth in smooths]
+
+
+def _on_rows(smooth: Smooth, columns: FloatArray, rows: IntArray) -> Smooth:
+    contrasts = smooth.contrasts and smooth.contrasts.on_rows(rows)
+    return replace(smooth, columns=columns, contrasts=contrasts)

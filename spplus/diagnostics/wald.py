@@ -12,6 +12,7 @@ from spplus.diagnostics.deviance_table import deviance_table
 from spplus.errors import InputError
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
+from spplus.results.prediction import n_parametric
 
 _NEGLIGIBLE = np.finfo(float).eps ** 0.5  # an eigenvalue, as a share of the largest
 
@@ -23,11 +24,12 @@ class WaldTest(NamedTuple):
 
 
 class Wald:
-    """Tests of a fit's coefficients, under one of its covariances."""
+    """Tests of a fit's parametric coefficients, under one of its covariances."""
 
     def __init__(self, fit: Fit, cov_type: CovType, groups: Any) -> None:
         self.coefficients = internals(fit).solution.coefficients
-        self.covariance = internals(fit).covariance(cov_type, groups)
+        parametric = slice(n_parametric(internals(fit).solution))
+        self.covariance = internals(fit).covariance(cov_type, groups).among(parametric)
         self._denominator_df = internals(fit).test_df(groups)
 
     def test(self, columns: Sequence[int]) -> WaldTest:

@@ -29,9 +29,8 @@ class Aliasing:
         """Whether each constraint sets one coefficient to zero."""
         return np.abs(self.constraints).max(axis=0) > 1 - 1e-9
 
-    def involved(self, root: FloatArray) -> IntArray:
-        """The columns that take part."""
-        lengths = np.linalg.norm(root, axis=0)
+    def involved(self, lengths: FloatArray) -> IntArray:
+        """The columns that take part, given the length of each."""
         shares = np.abs(self.combinations) * np.where(lengths > 0, lengths, 1)[:, np.newaxis]
         return np.flatnonzero((shares > 1e-5 * shares.max(axis=0)).any(axis=1))
 

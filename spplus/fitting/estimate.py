@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +10,14 @@ from spplus.arrays import FloatArray
 from spplus.families import Family
 from spplus.fitting.control import Control
 from spplus.fitting.criteria import Criterion
-from spplus.fitting.implicit import ImplicitFit
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.lower_minimum import lower_minimum
 from spplus.fitting.objective import Objective, Trial
 from spplus.fitting.pirls import NoFit
 from spplus.fitting.search import SearchResult, least_squares_search, outer_search
 from spplus.fitting.setup import Setup
+from spplus.fitting.sparse.objective import SparseObjective
+from spplus.fitting.sparse.setup import SparseSetup
 from spplus.fitting.tall import TallMatrix
 
 
@@ -53,7 +55,7 @@ class Rule:
 @dataclass(frozen=True, eq=False)
 class Estimate:
     best: Trial
-    fit: ImplicitFit  # in the working coefficients
+    fit: Any  # an ImplicitFit or a SparseFit, in the working coefficients
     search_converged: bool
     lower: Trial | None  # in another valley of the criterion, where it is clearly lower
     likelihood: Likelihood  # as given, before the family's parameters were estimated
@@ -94,7 +96,7 @@ class Estimate:
 
 
 def estimate(
-    setup: Setup,
+    setup: Setup | SparseSetup,
     likelihood: Likelihood,
     rule: Rule,
     response: TallMatrix | None,
@@ -112,7 +114,11 @@ def estimate(
         rule.gamma,
         n_extra=len(family.start),
     )
-    objective = Objective(setup, likelihood, criterion, response, rule.control)
+    objective = (
+        SparseObjective(setup, likelihood, criterion, rule.control)
+        if isinstance(setup, SparseSetup)
+        else Objective(setup, likelihood, criterion, response, rule.control)
+    )
     first = objective.at(_start(setup, likelihood, criterion, weighted=not is_direct))
     if isinstance(first.fit, NoFit):
         raise first.fit
@@ -122,12 +128,12 @@ def estimate(
         search = least_squares_search if is_direct else outer_search
         result = search(first, rule.tolerance, advance)
     best = result.best
-    fit = best.fit if isinstance(best.fit, ImplicitFit) else objective.solve(best.parameters)
+    fit = objective.solve(best.parameters) if objective.is_spectral else best.fit
     return Estimate(best, fit, result.converged, lower_minimum(best), likelihood, rule, response)
 
 
 def _start(
-    setup: Setup, likelihood: Likelihood, criterion: Criterion, weighted: bool
+    setup: Setup | SparseSetup, likelihood: Likelihood, criterion: Criterion, weighted: bool
 ) -> FloatArray:
     """mgcv's start, with the scale at a tenth of a constant mean's."""
     start = []

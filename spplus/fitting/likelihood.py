@@ -3,7 +3,7 @@
 In an exponential family, half the deviance q has dq/dη = −w (y − μ) a, where a = μ′/V(μ).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -77,6 +77,14 @@ class Likelihood:
             / residual_df
             / (1 + skew * (kind == "fletcher"))
         )
+
+    def sandwich_scores(self, eta: FloatArray) -> FloatArray:
+        """mgcv leaves the prior weights out of them, but for its extended families."""
+        return (self if self.family.is_extended else self.unweighted).gradient_jet(eta, 0)[0]
+
+    @property
+    def unweighted(self) -> "Likelihood":
+        return replace(self, data=replace(self.data, weights=np.ones_like(self.data.y)))
 
     @property
     def is_canonical(self) -> bool:

@@ -19,6 +19,8 @@ def lower_minimum(best: Trial) -> Trial | None:
     criterion, fit = best.objective.criterion, best.fit
     if criterion.is_likelihood or not np.isfinite(best.score):
         return None
+    if not isinstance(fit, SpectralFit | ImplicitFit):  # a sparse fit has no cheap profile
+        return None
     n, scale = criterion.n, best.objective.scale(best.parameters)
     clearly_lower = best.score - _CLEAR_GAIN * best.score_size
     found = []
@@ -26,7 +28,6 @@ def lower_minimum(best: Trial) -> Trial | None:
         if isinstance(fit, SpectralFit):
             deviance, edf = fit.profile(np.exp(_STEPS))
         else:
-            assert isinstance(fit, ImplicitFit)
             deviance, edf = _quadratic_profile(fit, fit.free[j])
         # As the edf near n, GCV is 0/0, and its dips are of no interest.
         rivals = (np.abs(edf - best.edf) > _OTHER_EDF) & (criterion.gamma * edf < 0.9 * n)

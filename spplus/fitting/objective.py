@@ -9,10 +9,17 @@ from spplus.arrays import FloatArray
 from spplus.earlier_pickles import Upgradable
 from spplus.families import Observations
 from spplus.fitting.control import Control
-from spplus.fitting.criteria import Criterion
+from spplus.fitting.criteria import Criterion, Summaries
 from spplus.fitting.implicit import ImplicitFit
 from spplus.fitting.likelihood import Likelihood
-from spplus.fitting.pirls import Cholesky, NoFit, cold_starts, least_squares, pirls
+from spplus.fitting.pirls import (
+    Cholesky,
+    NoFit,
+    cold_starts,
+    factor_if_definite,
+    least_squares,
+    pirls,
+)
 from spplus.fitting.setup import Setup
 from spplus.fitting.spectral import SpectralFit
 from spplus.fitting.tall import TallMatrix
@@ -82,12 +89,12 @@ class Objective(Upgradable):
         elif near is not None and isinstance(near.fit, ImplicitFit):
             b, slopes = near.fit.mode.coefficients, near.fit.coefficient_slopes
             predicted = b + slopes @ (parameters - near.parameters)[: slopes.shape[1]]
-            mode = pirls(
-                self.X, likelihood, S, [predicted, b], near.fit.mode.gram, self.control.maxit
-            )
+            old = factor_if_definite(near.fit.mode.gram + S)
+            mode = pirls(self.X, likelihood, S, [predicted, b], old, self.control.maxit)
         else:
-            starts = cold_starts(self.X, likelihood, S, setup.working_gram)
-            mode = pirls(self.X, likelihood, S, starts, setup.working_gram, self.control.maxit)
+            first = Cholesky.of(setup.working_gram + S)
+            starts = cold_starts(self.X, likelihood, first)
+            mode = pirls(self.X, likelihood, S, starts, first, self.control.maxit)
         free = setup.free.tolist()
         return ImplicitFit(self.X, likelihood, setup.basis, penalties, S, free, n_extra, mode)
 
@@ -102,7 +109,7 @@ class Trial:
 
     objective: Objective
     parameters: FloatArray
-    fit: SpectralFit | ImplicitFit | NoFit
+    fit: Summaries | NoFit
 
     @cached_property
     def score(self) -> float:
@@ -141,7 +148,7 @@ class Trial:
     def moved(self, step: FloatArray) -> "Trial":
         return self.objective.at(self.parameters + step, near=self)
 
-    def _fit(self) -> SpectralFit | ImplicitFit:
+    def _fit(self) -> Summaries:
         if isinstance(self.fit, NoFit):
             raise self.fit
         return self.fit

@@ -1,6 +1,7 @@
 """Penalised iteratively reweighted least squares: minimise D(b) + b'Sb for a given S."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -21,6 +22,19 @@ _FAST_ENOUGH = 0.1
 
 class NoFit(Exception):
     """No coefficients give possible means, or the equations for them are singular."""
+
+
+class Columns(Protocol):
+    """A model matrix X, dense or partly sparse."""
+
+    def times(self, b: FloatArray, /) -> FloatArray: ...
+    def transposed_times(self, values: FloatArray) -> FloatArray: ...
+    def gram(self, weights: FloatArray) -> Any: ...
+
+
+class Factor(Protocol):
+    def solve(self, right: FloatArray) -> FloatArray: ...
+    def log_det(self) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,20 +74,20 @@ class Mode:
     eta: FloatArray
     deviance: float
     penalised_deviance: float
-    gram: FloatArray  # X'WX, with Newton's weights
-    hessian: Cholesky  # of X'WX + S
+    gram: Any  # X'WX, with Newton's weights: an array, or `Bordered`
+    hessian: Any  # the factor of X'WX + S
     converged: bool
     runaway: FloatArray | None  # a direction in which the fit improves without end
 
 
-def cold_starts(
-    X: TallMatrix, likelihood: Likelihood, S: FloatArray, gram: FloatArray
-) -> list[FloatArray]:
-    """One least squares step from μ ≈ y, and a constant mean in case that is not possible."""
+def cold_starts(X: Columns, likelihood: Likelihood, factor: Factor) -> list[FloatArray]:
+    """One least squares step from μ ≈ y, and a constant mean in case that is not possible.
+
+    `factor` is of X'WX + S with the starting weights.
+    """
     family, data = likelihood.family, likelihood.data
     eta = family.link(family.starting_mean(data))
     weights = likelihood.starting_weights()
-    factor = Cholesky.of(gram + S)
     pseudodata = weights * (eta - likelihood.offset) - likelihood.gradient_jet(eta, 0)[0]
     level = family.link(np.average(family.starting_mean(data), weights=data.weights, keepdims=True))
     if not family.is_exponential:  # from a mean that an outlier has dragged off, steps are tiny
@@ -96,14 +110,14 @@ def least_squares(
 
 
 def pirls(
-    X: TallMatrix,
+    X: Columns,
     likelihood: Likelihood,
-    S: FloatArray,
+    S: Any,
     starts: list[FloatArray],
-    old_gram: FloatArray | None = None,
+    hessian: Factor | None = None,
     maxit: int = 200,
 ) -> Mode:
-    """Newton's method with step halving, from the best of the starts."""
+    """Newton's method with step halving, from the best of the starts, and an old Hessian if any."""
 
     def objective(b: FloatArray, eta: FloatArray) -> float:
         return likelihood.deviance(eta) + float(b @ S @ b)
@@ -115,14 +129,13 @@ def pirls(
     # It stands in for a deviance that falls to zero, or for one that may pass through it.
     floor = 1e-6 * value if likelihood.family.has_true_deviance else len(eta)
 
-    hessian = _try_cholesky(old_gram + S) if old_gram is not None else None
     last_gain, was_newton, converged, runaway = np.inf, False, False, None
     for _ in range(_MOST_STEPS * max(maxit, 200) // 200):
         descent = -X.transposed_times(likelihood.gradient_jet(eta, 0)[0]) - S @ b
-        is_newton = False
-        if hessian is None or descent @ hessian.solve(descent) > _FAST_ENOUGH * last_gain:
+        is_newton, step = False, None if hessian is None else hessian.solve(descent)
+        if step is None or descent @ step > _FAST_ENOUGH * last_gain:
             hessian, is_newton = _curvature(X, likelihood, S, eta)[1], True
-        step = hessian.solve(descent)
+            step = hessian.solve(descent)
         gain, eta_step = float(descent @ step), X.times(step)
         negligible = gain < _NEGLIGIBLE * (abs(value) + floor)
         # A slow step with an old X'WX says nothing about how near the minimum is.
@@ -154,22 +167,24 @@ def _moves_far(eta_step: FloatArray, eta: FloatArray) -> bool:
     return bool(np.abs(eta_step).max() > 5e-3 * np.abs(eta).max() > 0)
 
 
-def _try_cholesky(matrix: FloatArray) -> Cholesky | None:
+def _factor(matrix: Any) -> Factor:
+    return Cholesky.of(matrix) if isinstance(matrix, np.ndarray) else matrix.factorised()
+
+
+def factor_if_definite(matrix: Any) -> Factor | None:
     try:
-        return Cholesky.of(matrix)
+        return _factor(matrix)
     except NoFit:
         return None
 
 
-def _curvature(
-    X: TallMatrix, likelihood: Likelihood, S: FloatArray, eta: FloatArray
-) -> tuple[FloatArray, Cholesky]:
+def _curvature(X: Columns, likelihood: Likelihood, S: Any, eta: FloatArray) -> tuple[Any, Factor]:
     """X'WX and the factor of X'WX + S, by Fisher's weights where Newton's would lead uphill."""
     gram = X.gram(likelihood.gradient_jet(eta, 1)[1])
-    if (factor := _try_cholesky(gram + S)) is not None:
+    if (factor := factor_if_definite(gram + S)) is not None:
         return gram, factor
     gram = X.gram(likelihood.fisher_weights(eta))
-    return gram, Cholesky.of(gram + S)
+    return gram, _factor(gram + S)
 
 
 def constant_deviance(likelihood: Likelihood) -> float:
@@ -179,5 +194,5 @@ def constant_deviance(likelihood: Likelihood) -> float:
         mean = np.full_like(data.y, np.average(data.y, weights=data.weights))
         return float(data.weights @ family.unit_deviance(data.y, mean))
     X, S = TallMatrix((np.ones((data.y.size, 1)),)), np.zeros((1, 1))
-    gram = X.gram(likelihood.starting_weights())
-    return pirls(X, likelihood, S, cold_starts(X, likelihood, S, gram)).deviance
+    factor = Cholesky.of(X.gram(likelihood.starting_weights()))
+    return pirls(X, likelihood, S, cold_starts(X, likelihood, factor)).deviance

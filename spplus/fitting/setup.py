@@ -1,5 +1,6 @@
 """A model matrix with its penalties: what fits to different responses have in common."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from spplus.fitting.penalties import Penalty, PenaltySet
 from spplus.fitting.spectral import Decomposition, Spectrum
 from spplus.fitting.tall import TallMatrix
 from spplus.fitting.working import WorkingBasis, working_basis
+from spplus.nearly_sparse import Matrix
 
 _EPSILON = float(np.finfo(float).eps)
 _STARTING_SHARE = 0.4
@@ -73,26 +75,35 @@ class Setup:
     def spectrum(self) -> Spectrum:
         return Spectrum(self.basis, self.decompositions)
 
+    @cached_property
+    def lengths(self) -> FloatArray:
+        """Of the columns of W^½ X."""
+        return np.linalg.norm(self.root, axis=0)
+
     def starting_sp(self, *, weighted: bool) -> FloatArray:
-        """mgcv's start: each penalty as large as X'WX on its diagonal, then all times the largest
-        power of ten that leaves the penalised columns a share of 0.4."""
-        squares = self._squares(weighted)
-        sp, total = np.zeros(len(self.penalties)), np.zeros_like(squares)
-        reached = np.zeros(squares.size, dtype=bool)
-        for j, penalty in enumerate(self.penalties):
-            size, diagonal = np.abs(penalty.matrix), np.diag(penalty.matrix)
-            acts = np.minimum(size.mean(axis=0), diagonal) > _EPSILON**0.8 * size.max()
-            sp[j] = squares[penalty.columns][acts].mean() / diagonal[acts].mean()
-            total[penalty.columns] += sp[j] * diagonal
-            reached[penalty.columns] |= acts
-        reached &= squares > 0
-        ratios = total[reached] / squares[reached]
-        powers = 10.0 ** np.arange(-30, 31)
-        shares = np.mean(1 / (1 + np.outer(powers, ratios)), axis=1)
-        return sp * powers[shares >= _STARTING_SHARE].max()
+        return balanced_sp(self._squares(weighted), [(S.columns, S.matrix) for S in self.penalties])
 
     def _squares(self, weighted: bool) -> FloatArray:
         """The diagonal of X'WX, or of X'X."""
         is_own = weighted or np.all(self.weights == 1)
         root = self.root if is_own else self.X.root(np.ones_like(self.weights))
         return np.einsum("ij,ij->j", root, root)
+
+
+def balanced_sp(squares: FloatArray, penalties: Sequence[tuple[slice, Matrix]]) -> FloatArray:
+    """mgcv's start: each penalty as large as X'WX on its diagonal, then all times the largest
+    power of ten that leaves the penalised columns a share of 0.4."""
+    sp, total = np.zeros(len(penalties)), np.zeros_like(squares)
+    reached = np.zeros(squares.size, dtype=bool)
+    for j, (columns, S) in enumerate(penalties):
+        diagonal = S.diagonal()
+        size = np.abs(S).mean(axis=0) if isinstance(S, np.ndarray) else diagonal
+        acts = np.minimum(size, diagonal) > _EPSILON**0.8 * diagonal.max()
+        sp[j] = squares[columns][acts].mean() / diagonal[acts].mean()
+        total[columns] += sp[j] * diagonal
+        reached[columns] |= acts
+    reached &= squares > 0
+    ratios = total[reached] / squares[reached]
+    powers = 10.0 ** np.arange(-30, 31)
+    shares = np.mean(1 / (1 + np.outer(powers, ratios)), axis=1)
+    return sp * powers[shares >= _STARTING_SHARE].max()

@@ -67,15 +67,6 @@ class Uncertainty:
         shrinkage = sum(penalty.after(fit.fisher_inverse) for penalty in fit.penalties.values())
         return np.eye(len(fit.S)) - shrinkage
 
-    @cached_property
-    def _inverse_transform(self) -> FloatArray:
-        """From β to the b that has the same Xβ."""
-        basis = self.estimate.fit.basis
-        if basis.aliasing is None:
-            return np.linalg.inv(basis.transform)
-        square = np.hstack([basis.transform, basis.aliasing.combinations])
-        return np.linalg.inv(square)[: -basis.n_aliased]
-
     def _own(self, covariance: FloatArray) -> FloatArray:
         T = self.estimate.fit.basis.transform
         own = T @ covariance @ T.T
@@ -83,7 +74,7 @@ class Uncertainty:
 
     def _own_diagonal(self, operator: FloatArray) -> FloatArray:
         T = self.estimate.fit.basis.transform
-        return np.einsum("ij,ji->i", T @ operator, self._inverse_transform)
+        return np.einsum("ij,ji->i", T @ operator, self.estimate.fit.basis.inverse)
 
     @cached_property
     def _sp_uncertainty(self) -> FloatArray | None:
@@ -93,27 +84,22 @@ class Uncertainty:
             return None
         if not np.isfinite(best.score):
             return None
-        values, vectors = np.linalg.eigh(best.taylor.hessian)
-        slopes = fit.coefficient_slopes @ vectors[: fit.coefficient_slopes.shape[1], values > 0]
-        through_mean = slopes / values[values > 0] @ slopes.T
-        precisions = np.maximum(values, 0) + _LOG_SP_PRIOR_PRECISION
-        log_sp_root = vectors[: len(fit.free)] / np.sqrt(precisions)
-        return through_mean + self.estimate.scale * self._through_spread(log_sp_root)
+        slopes, log_sp_root = uncertain_sp(
+            fit.coefficient_slopes, best.taylor.hessian, len(fit.free)
+        )
+        return slopes @ slopes.T + self.estimate.scale * self._through_spread(log_sp_root)
 
     def _through_spread(self, log_sp_root: FloatArray) -> FloatArray | float:
         """The variance of R⁻¹z as sp varies, for R'R = X'WX + S in the model's own coefficients."""
-        fit, to_working = self.estimate.fit, self._inverse_transform
+        fit, to_working = self.estimate.fit, self.estimate.fit.basis.inverse
         if not fit.free or fit.basis.aliasing:  # with aliased columns there is no such R
             return 0.0
         factor, penalties = self._with_whole_penalties()
         # From a QR, since a huge sp would swamp the data in X'WX + S itself.
         rotation = np.linalg.qr(factor @ to_working)[0]
         root = linalg.solve_triangular(factor, rotation)
-        slopes = []
-        for j in fit.free:
-            change = penalties[j].after(root.T) @ root
-            slopes.append(root @ (np.triu(change) - np.diag(np.diag(change)) / 2))
-        spreads = np.tensordot(log_sp_root.T, np.array(slopes), axes=1)
+        changes = [penalties[j].after(root.T) @ root for j in fit.free]
+        spreads = spread_of_root(root, changes, log_sp_root)
         return np.tensordot(spreads, spreads, axes=([0, 2], [0, 2]))
 
     def _with_whole_penalties(self) -> tuple[FloatArray, dict[int, Penalty]]:
@@ -126,3 +112,20 @@ class Uncertainty:
             T = fit.basis.transform[penalty.columns]
             whole[j] = Penalty(slice(None), sp[j] * T.T @ penalty.matrix @ T)
         return Cholesky.of(fit.fisher_gram + sum(S.matrix for S in whole.values())).upper, whole
+
+
+def uncertain_sp(
+    slopes: FloatArray, hessian: FloatArray, n_sp: int
+) -> tuple[FloatArray, FloatArray]:
+    """Roots of the covariance that the parameters give the coefficients, and of that of log sp."""
+    values, vectors = np.linalg.eigh(hessian)
+    through_mean = slopes @ vectors[: slopes.shape[1], values > 0] / np.sqrt(values[values > 0])
+    return through_mean, vectors[:n_sp] / np.sqrt(np.maximum(values, 0) + _LOG_SP_PRIOR_PRECISION)
+
+
+def spread_of_root(
+    root: FloatArray, changes: list[FloatArray], log_sp_root: FloatArray
+) -> FloatArray:
+    """How R⁻¹ moves along each axis of log sp, given each R⁻ᵀ S_j R⁻¹."""
+    slopes = [root @ (np.triu(change) - np.diag(np.diag(change)) / 2) for change in changes]
+    return np.tensordot(log_sp_root.T, np.array(slopes), axes=1)

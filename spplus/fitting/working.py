@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -25,6 +26,14 @@ class WorkingBasis:
     @property
     def n_aliased(self) -> int:
         return self.transform.shape[0] - self.transform.shape[1]
+
+    @cached_property
+    def inverse(self) -> FloatArray:
+        """From β to the b that has the same Xβ."""
+        if self.aliasing is None:
+            return np.linalg.inv(self.transform)
+        square = np.hstack([self.transform, self.aliasing.combinations])
+        return np.linalg.inv(square)[: -self.n_aliased]
 
 
 def working_basis(

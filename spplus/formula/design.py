@@ -15,9 +15,9 @@ from spplus.formula.arguments import gather_argument
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import Evaluator
 from spplus.formula.gathering import gather_columns
-from spplus.formula.model_matrix import lay_out
+from spplus.formula.model_matrix import Layout, lay_out
 from spplus.formula.options import Constants
-from spplus.formula.reading import read_formula, response_parts
+from spplus.formula.reading import read_formula, read_stage, response_parts
 from spplus.formula.recipe import (
     FactorLevels,
     Recipe,
@@ -30,7 +30,7 @@ from spplus.formula.recipe import (
 )
 from spplus.formula.rows import Rows, any_gap
 from spplus.formula.signatures import operand_names
-from spplus.formula.smooth_specs import with_neighbours
+from spplus.formula.smooth_specs import apart_from_areas, with_neighbours
 from spplus.formula.specification import Formula, SmoothSpec, TraitsOf
 from spplus.formula.syntax import Call, Node
 from spplus.tables.frames import Column, Frame
@@ -50,6 +50,7 @@ class Predictors:
     parametric: FloatArray  # (n, p), the intercept first if there is one
     offset: FloatArray  # (n,), the sum of the formula's offset() terms
     variables: Mapping[str, Variable]  # of the smooths, `by` variables too, by label
+    stage_terms: FloatArray | None = None  # the first stages' parametric columns, less intercepts
     # Not an argument, so that a copy with other values cannot pass for the original's rows.
     origin: "tuple[Predictors, slice | IntArray] | None" = field(default=None, init=False)
 
@@ -63,6 +64,7 @@ class Predictors:
             self.parametric[rows],
             self.offset[rows],
             {label: values[rows] for label, values in self.variables.items()},
+            None if self.stage_terms is None else self.stage_terms[rows],
         )
 
     def block(self, rows: slice | IntArray) -> "Predictors":
@@ -123,7 +125,13 @@ class Design:
         if only is not None:
             return _predictors(evaluator, kept, recipe.levels, np.empty((n, 0)), (), only)
         matrix = recipe.layout.matrix(recipe.levels.term_values(formula, evaluator), n)
-        return _predictors(evaluator, kept, recipe.levels, matrix, formula.offsets, formula.smooths)
+        return _all_predictors(evaluator, kept, formula, recipe, matrix)
+
+    def stage_columns(self, stage: int) -> dict[str, int]:
+        """Where a first stage's parametric columns are, in `stage_terms`."""
+        *earlier, own = self.recipe.stage_layouts[: stage + 1]
+        start = sum(len(layout.names) - 1 for layout in earlier)
+        return {name: start + j for j, name in enumerate(own.names[1:])}
 
 
 def build_design(
@@ -136,6 +144,7 @@ def build_design(
     env: Mapping[str, Any] | None = None,
     na_action: str = "na.exclude",
     drop_unused_levels: bool = True,
+    stages: Sequence[str] = (),
 ) -> Design:
     """Parse a formula and evaluate it on the complete rows of the data."""
     env = {} if env is None else env
@@ -143,6 +152,15 @@ def build_design(
         raise InputError(f"`env` must be a dict of values by name, not {type(env).__name__}.")
     frame, env = Frame(data), dict(env)
     parsed, geometries = read_formula(formula, frame, env, traits_of)
+    for text in stages:
+        stage, more = read_stage(text, parsed, frame, env, traits_of)
+        parsed, geometries = (
+            dataclasses.replace(parsed, stages=(*parsed.stages, stage)),
+            geometries + more,
+        )
+    parsed = parsed.with_smooths(
+        functools.partial(apart_from_areas, area_variables(parsed.all_smooths))
+    )
     nodes = [*response_parts(parsed.response), *predictor_nodes(parsed)]
     rows, schema = gather_columns(nodes, frame, env, geometries)
     given = {"weights": weights, "offset": offset}
@@ -171,13 +189,14 @@ def build_design(
     levels = FactorLevels(keeps_unused=not drop_unused_levels)
     parsed = _with_areas(parsed, levels, learner, kept, frame)
     values = levels.term_values(parsed, evaluator)
-    terms = {label: [deparse(node) for node in term] for label, term in parsed.terms.items()}
-    layout = lay_out(terms, parsed.intercept, values)
+    layout = _layout(parsed, values)
+    stage_layouts = tuple(_layout(own, levels.term_values(own, evaluator)) for own in parsed.stages)
+    recipe = Recipe(schema, evaluator.learnt, levels, layout, stage_layouts)
     matrix = layout.matrix(values, len(evaluator.rows))
     geometry = frame.geometry(*geometries[:1])
     design = Design(
         formula=parsed,
-        predictors=_predictors(evaluator, kept, levels, matrix, parsed.offsets, parsed.smooths),
+        predictors=_all_predictors(evaluator, kept, parsed, recipe, matrix),
         constants=evaluator.constants.used,
         response_label=deparse(parsed.response),
         response=response,
@@ -185,7 +204,7 @@ def build_design(
         extra_offset=_on_kept(arguments["offset"], kept, default=0.0),
         parametric_names=layout.names,
         term_columns=layout.term_columns,
-        recipe=Recipe(schema, evaluator.learnt, levels, layout),
+        recipe=recipe,
         all_rows=rows.table() if calls and learning_rows is rows and not kept.all() else None,
         geometry=None if geometry is None else geometry[kept],
         omits_incomplete=na_action == "na.omit",
@@ -197,6 +216,23 @@ def build_design(
             DroppedRowsWarning,
         )
     return design
+
+
+def _layout(formula: Formula, values: dict[str, Any]) -> Layout:
+    terms = {label: [deparse(node) for node in term] for label, term in formula.terms.items()}
+    return lay_out(terms, formula.intercept, values)
+
+
+def _all_predictors(
+    evaluator: Evaluator, kept: BoolArray, formula: Formula, recipe: Recipe, parametric: FloatArray
+) -> Predictors:
+    levels, n = recipe.levels, len(parametric)
+    own = _predictors(evaluator, kept, levels, parametric, formula.offsets, formula.all_smooths)
+    stages = zip(formula.stages, recipe.stage_layouts, strict=True)
+    terms = [
+        layout.matrix(levels.term_values(stage, evaluator), n)[:, 1:] for stage, layout in stages
+    ]
+    return dataclasses.replace(own, stage_terms=np.hstack(terms)) if terms else own
 
 
 def _predictors(
@@ -232,7 +268,7 @@ def _with_areas(
 ) -> Formula:
     """Settle the areas before incomplete rows go, so that an area without data stays on the map."""
     areas = {}
-    for label, node in area_variables(formula.smooths).items():
+    for label, node in area_variables(formula.all_smooths).items():
         values = learner.variable(node)
         if values.ndim > 1:
             raise InputError(f"`{label}` is a matrix, so it cannot name areas.")
@@ -244,8 +280,7 @@ def _with_areas(
         areas[label] = Areas(column, pd.Categorical.from_codes(by_row, dtype=factor.dtype), kept)
     if not areas:
         return formula
-    smooths = tuple(with_neighbours(spec, areas, frame) for spec in formula.smooths)
-    return dataclasses.replace(formula, smooths=smooths)
+    return formula.with_smooths(lambda spec: with_neighbours(spec, areas, frame))
 
 
 def _poly_meets_gaps(calls: Sequence[Call], rows: Rows) -> bool:

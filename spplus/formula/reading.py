@@ -1,17 +1,22 @@
 """From a formula's text and a table's column names to a `Formula`."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from spplus.errors import FormulaError, warn
 from spplus.formula.deparse import deparse
 from spplus.formula.options import Constants
 from spplus.formula.parser import parse_formula
+from spplus.formula.recipe import predictor_nodes
 from spplus.formula.signatures import SEQUENCES, match_arguments, operand_names
-from spplus.formula.smooth_specs import read_smooths
+from spplus.formula.smooth_specs import read_smooths, with_xt_of
 from spplus.formula.specification import Formula, TraitsOf
 from spplus.formula.syntax import Call, Name, Node, walk
 from spplus.formula.terms import SMOOTH_FUNCTIONS, expand_terms
 from spplus.tables.frames import Frame
+
+STAGE_RESPONSE = ".values"
 
 
 def read_formula(
@@ -35,6 +40,28 @@ def read_formula(
             "the first. Write one offset(a + b) to get the same model in both."
         )
     return Formula(text, response, terms.intercept, terms.parametric, offsets, smooths), geometries
+
+
+def read_stage(
+    text: str, model: Formula, frame: Frame, env: dict[str, Any], traits_of: TraitsOf
+) -> tuple[Formula, list[str]]:
+    """A first stage's right-hand side. A field with no `xt` takes that of the model's."""
+    example = 'as in first_stage="s(x, y, k=30, fx=TRUE)"'
+    right_side = text.strip().removeprefix("~").strip()
+    if not right_side or "~" in right_side:
+        raise FormulaError(f"`first_stage` must be a right-hand side alone, {example}: {text!r}.")
+    stage, geometries = read_formula(f"{STAGE_RESPONSE} ~ {right_side}", frame, env, traits_of)
+    names = {name for node in predictor_nodes(stage) for name in operand_names(node)}
+    lacks = {
+        "an offset": stage.offsets,
+        "the intercept taken out": not stage.intercept,
+        "the response in it": names & set(operand_names(response_parts(model.response)[0])),
+    }
+    if fault := next((fault for fault, is_there in lacks.items() if is_there), None):
+        raise FormulaError(f"`first_stage` cannot have {fault}, and is {text!r}.")
+    return replace(stage, text=right_side).with_smooths(
+        partial(with_xt_of, model.smooths)
+    ), geometries
 
 
 def with_named_vectors(node: Node, env: dict[str, Any]) -> Node:

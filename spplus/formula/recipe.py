@@ -33,7 +33,7 @@ class FactorLevels:
         for label, node in term_variables(formula).items():
             value = evaluator.variable(node)
             if isinstance(value, pd.Categorical):
-                value = self._fixed(self.in_terms, node, value, evaluator, is_random=False)
+                value = self._fixed(self.in_terms, label, node, value, evaluator, is_random=False)
             elif value.dtype == bool:
                 value = as_factor(value)  # both levels, even if one never occurs, as in R
             values[label] = value
@@ -51,13 +51,17 @@ class FactorLevels:
                     value = self._areas(label, as_factor(value))
                 elif label in areas:
                     raise FormulaError(
-                        f"`{label}` names the areas of a Markov random field, and is in "
+                        f"`{label}` names the areas of a Markov random field, and is the `by` of "
                         f"{spec.label} too. Give that smooth a copy of the column."
                     )
-                elif isinstance(value, pd.Categorical) or value.dtype == bool:
+                elif (
+                    isinstance(value, pd.Categorical)
+                    or value.dtype == bool
+                    or label != deparse(node)  # the names of areas, which may be numbers
+                ):
                     is_random = traits.is_random_effect or traits.takes_groups
                     value = self._fixed(
-                        self.in_smooths, node, as_factor(value), evaluator, is_random
+                        self.in_smooths, label, node, as_factor(value), evaluator, is_random
                     )
                 values[label] = value
         return values
@@ -65,13 +69,13 @@ class FactorLevels:
     def _fixed(
         self,
         known: dict[str, tuple[list[str], bool]],
+        label: str,
         node: Node,
         factor: pd.Categorical,
         evaluator: Evaluator,
         is_random: bool,
     ) -> pd.Categorical:
         """A random effect may meet new levels, which follow the known ones."""
-        label = deparse(node)
         if label not in known:
             used = without_unused_levels(node, factor, evaluator, check_text=not is_random)
             factor = factor if self.keeps_unused else used
@@ -82,8 +86,8 @@ class FactorLevels:
         factor = with_levels(factor, *known[label])
         if new := levels_of(factor)[len(known[label][0]) :]:
             warn(
-                f"`{label}` has levels that the model was not fitted to: {listing(new)}. Their "
-                "random effect is taken as 0, and its variance is not in the standard errors.",
+                f"`{deparse(node)}` has levels that the model was not fitted to: {listing(new)}. "
+                "Their random effect is 0, and its variance is not in the standard errors.",
                 ExtrapolationWarning,
             )
         return factor
@@ -101,6 +105,7 @@ class Recipe:
     learnt: dict[str, Any]  # see Evaluator
     levels: FactorLevels
     layout: Layout
+    stage_layouts: tuple[Layout, ...] = ()
 
 
 def term_variables(formula: Formula) -> dict[str, Node]:
@@ -125,7 +130,8 @@ def area_variables(specs: Iterable[SmoothSpec]) -> dict[str, Node]:
 
 def predictor_nodes(formula: Formula) -> list[Node]:
     smooths = smooth_variables(formula.smooths)
-    return [*term_variables(formula).values(), *formula.offsets, *smooths.values()]
+    stages = (node for stage in formula.stages for node in predictor_nodes(stage))
+    return [*term_variables(formula).values(), *formula.offsets, *smooths.values(), *stages]
 
 
 def learning_calls(nodes: Iterable[Node]) -> list[Call]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 from spplus.errors import FormulaError
@@ -29,12 +29,39 @@ def read_smooths(
     for call in calls:
         spec = with_traits(_read_smooth(call, Constants(env), frame, geometries), traits_of)
         spec = _latitude_first(spec, geometries)
+        twin = specs.get(spec.label)
+        if twin is not None and twin.is_random_effect != spec.is_random_effect:
+            spec = dataclasses.replace(spec, label=f"{spec.label}.1")  # as R's make.unique would
         if specs.setdefault(spec.label, spec) is not spec:
             raise FormulaError(
                 f"Two smooths would both be labelled {spec.label}. Remove one, or give it a copy "
                 "of the column under another name."
             )
     return tuple(specs.values()), list(dict.fromkeys(geometries))
+
+
+def apart_from_areas(areas: Container[str], spec: SmoothSpec) -> SmoothSpec:
+    """A field has all the areas of its map. Another smooth of them has only those with data."""
+    keys = {
+        label: f"factor({label})" if label in areas and not traits.takes_areas else label
+        for label, traits in spec.traits.items()
+    }
+    variables = {keys[label]: node for label, node in spec.variables.items()}
+    traits = {keys[label]: own for label, own in spec.traits.items()}
+    return dataclasses.replace(spec, variables=variables, traits=traits)
+
+
+def with_xt_of(others: Sequence[SmoothSpec], spec: SmoothSpec) -> SmoothSpec:
+    """A field that names no neighbours takes those of another on the same areas."""
+    if "xt" in spec.arguments or not spec.takes_areas:
+        return spec
+    for other in others:
+        xt = other.arguments.get("xt")
+        for label, margin in _margins(other).items():
+            if xt is not None and other.traits[label].takes_areas and label in spec.variables:
+                own = xt[margin] if isinstance(xt, list) and margin < len(xt) else xt
+                return dataclasses.replace(spec, arguments={**spec.arguments, "xt": own})
+    return spec
 
 
 def with_traits(spec: SmoothSpec, traits_of: TraitsOf) -> SmoothSpec:

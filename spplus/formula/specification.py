@@ -1,7 +1,7 @@
 """What a formula asks for, before any numbers are computed."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from spplus.earlier_pickles import Upgradable
@@ -76,3 +76,14 @@ class Formula:
     terms: Mapping[str, tuple[Node, ...]]  # R's term labels in R's order, and their variables
     offsets: tuple[Node, ...]  # what stands inside each offset()
     smooths: tuple[SmoothSpec, ...]
+    stages: tuple["Formula", ...] = ()  # the right-hand sides that were given for first stages
+
+    @property
+    def all_smooths(self) -> tuple[SmoothSpec, ...]:
+        """Its own, and then the stages'."""
+        return (*self.smooths, *(spec for stage in self.stages for spec in stage.smooths))
+
+    def with_smooths(self, change: Callable[[SmoothSpec], SmoothSpec]) -> "Formula":
+        """With each smooth changed, the stages' too."""
+        stages = tuple(stage.with_smooths(change) for stage in self.stages)
+        return replace(self, smooths=tuple(map(change, self.smooths)), stages=stages)

@@ -5,7 +5,6 @@ from typing import Any, get_args
 
 from spplus.checks import choice
 from spplus.errors import InputError
-from spplus.formula.specification import SmoothSpec
 from spplus.model_table import MODELS, Model, model_named
 from spplus.models import checks
 from spplus.parallel import one_blas_thread
@@ -53,12 +52,6 @@ class Analysis:
             self._engine = _start_engine(self.request, self.engine_name)
         return self._engine
 
-    @property
-    def spatial(self) -> SmoothSpec:
-        if self.request.spatial is None:
-            raise InputError("This needs a smooth of location: add one, or name it in `spatial`.")
-        return self.request.spatial
-
     def fit(self, model: str) -> Fit:
         """One of `MODELS`."""
         model = model_named(model).name
@@ -80,7 +73,8 @@ class Analysis:
 
     def unpenalised(self) -> "Analysis":
         """The same analysis with fx=TRUE on the spatial smooth. Natively, the basis is shared."""
-        request = with_unpenalised_spatial(self.request, self.spatial)
+        self._require_location()
+        request = with_unpenalised_spatial(self.request)
         return self.of(request, self.engine.unpenalised(request))
 
     def of(self, request: Request, engine: Engine | None = None) -> "Analysis":
@@ -110,7 +104,7 @@ class Analysis:
         has_smooths = self.request.design.formula.smooths
         if not model.needs_location or not (model.has_spatial_effect or has_smooths):
             return self.engine.fit("spatial")
-        spatial = self.spatial
+        self._require_location()
         if reason := self.why_not(model):
             raise InputError(reason)
         # Beside a regression of the response, first stages take the prior weights and the `sp`.
@@ -123,11 +117,11 @@ class Analysis:
         self._check_variation(solution.covariate_solutions)
         if solution.response_solution is not None:
             label = self.request.design.response_label
-            checks.refuse_interpolation(label, solution.response_solution, spatial.label)
+            checks.refuse_interpolation(label, solution.response_solution, self.request)
         if model.trends == "subtracted" and not model.regresses_response:
             checks.warn_if_mean_is_lost(self.request)
         if model.trends == "added":
-            checks.warn_of_missing_trends(solution, spatial)
+            checks.warn_of_missing_trends(solution, self.request)
         return solution
 
     def _checked_first_stages(self) -> Mapping[str, Solution]:
@@ -140,11 +134,16 @@ class Analysis:
     def _check_variation(self, stages: Mapping[str, Solution]) -> None:
         for name, stage in stages.items():
             if stage not in self._checked_stages:
-                checks.check_variation_left(name, stage, self.spatial.label)
+                checks.check_variation_left(name, stage, self.request)
                 self._checked_stages.append(stage)
 
+    def _require_location(self) -> None:
+        if self.request.spatial is None:
+            raise InputError("This needs a smooth of location: add one, or name it in `spatial`.")
+
     def _require_covariates(self) -> None:
-        label = self.spatial.label
+        self._require_location()
+        label = self.request.spatial_label
         if not self.request.treated:
             raise InputError(
                 f"The formula has no covariate to treat. Add one beside {label}, or use gam()."
@@ -172,7 +171,7 @@ def _start_engine(request: Request, name: str) -> Engine:
         # The native engine makes these two checks as it sets up.
         design = request.design
         request.family.observations(design.response, design.weights, design.response_label)
-        check_smooths(design.formula.smooths, design.predictors, knots=request.knots)
+        check_smooths(design.formula.all_smooths, design.predictors, knots=request.knots)
         check_mgcv_at_hand(request, session.mgcv_version())
         return MgcvEngine(request)
 
@@ -183,7 +182,7 @@ def fit_model(name: str, formula: str, data: Any, **options: Any) -> Fit:
     lacks = {
         "spatial": not model.needs_location,
         "weighted": not model.uses_weights,
-        **dict.fromkeys(("covariates", "covariate_sp"), not model.trends),
+        **dict.fromkeys(("covariates", "covariate_sp", "first_stage"), not model.trends),
     }
     known = {*GamOptions.__optional_keys__, "bam"}
     if model.function:  # the null model takes whatever `compare` does

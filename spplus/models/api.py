@@ -80,8 +80,11 @@ def spatial_plus(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> 
 
     Args:
         formula, data: As in `gam`.
-        spatial: The spatial smooth's label, such as "s(x,y)". By default it is the one smooth of
-            several variables or of areas, or else the only smooth.
+        spatial: The spatial smooth's label, such as "s(x,y)", or a list of labels that are
+            the spatial effect together. By default it is the one smooth of several variables or
+            of areas, or else the only smooth.
+        first_stage: The right-hand side of the covariate regressions, in place of the spatial
+            smooth, such as "s(x, y, k=30, fx=TRUE)": one for all, or a dict by column.
         covariates: The parametric terms to treat. By default, all but the intercept.
         weighted: Weight the covariate regressions by the spatial model's working weights, as the
             paper does. False leaves all weights out of them, as many published scripts do.

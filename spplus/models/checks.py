@@ -16,6 +16,7 @@ from spplus.formula.specification import SmoothSpec
 from spplus.listening import gathered
 from spplus.messages import named
 from spplus.request.request import Request
+from spplus.request.stages import is_full_rank_field, smaller_stage
 from spplus.results.solution import Solution
 from spplus.smooths.plan import TermPlan
 
@@ -129,39 +130,44 @@ def _unpenalised_columns(request: Request, spec: SmoothSpec) -> Iterator[FloatAr
     with gathered():  # the fit gives these warnings itself
         smooths = plan.build(plan.own_k, select=request.select)
     for smooth in smooths:
-        free = np.eye(smooth.columns.shape[1])
+        free: FloatArray = np.eye(smooth.columns.shape[1])
         if smooth.penalties:
             free = PenaltySet(smooth.penalties, smooth.penalty_ranks).coordinates.unpenalised
         yield smooth.columns @ free
 
 
-def refuse_interpolation(name: str, stage: Solution, smooth_label: str) -> None:
+def refuse_interpolation(name: str, stage: Solution, request: Request) -> None:
     """With a coefficient for every row, the criterion can choose to leave no residual at all."""
     if np.count_nonzero(stage.prior_weights) - stage.total_edf < _NO_RESIDUAL_DF:
+        remedy = (
+            _smaller_stage(name, request)
+            if name in request.treated
+            else "Give the smooth a k well below the number of rows, or fix its `sp`."
+        )
         raise NoVariationLeft(
             f"The regression of `{name}` on location passes through every row, because "
-            f"{smooth_label} has a coefficient for each. So no variation is left to estimate an "
-            "effect from. Give the smooth a k well below the number of rows, or fix the "
-            "smoothing of that regression (`covariate_sp`, or `sp` for gSEM's response)."
+            f"{_stage_label(name, request)} has a coefficient for each. So no variation is left to "
+            f"estimate an effect from. {remedy}"
         )
 
 
-def check_variation_left(name: str, first_stage: Solution, smooth_label: str) -> None:
+def check_variation_left(name: str, first_stage: Solution, request: Request) -> None:
     """An effect is estimated from the variation that location does not explain."""
-    refuse_interpolation(name, first_stage, smooth_label)
-    share = 1 - first_stage.deviance / first_stage.null_deviance
+    refuse_interpolation(name, first_stage, request)
+    share, label = 1 - first_stage.deviance / first_stage.null_deviance, _stage_label(name, request)
     if not 1 - share > _NOTHING_LEFT:
         raise NoVariationLeft(
-            f"{_wholly_spatial(name, smooth_label)} If it varies from site to site, use a k well "
+            f"{_wholly_spatial(name, label)} If it varies from site to site, use a k well "
             "below the number of sites. Otherwise take it out of the formula, or of `covariates`."
+            + (f" {_smaller_stage(name, request)}" if is_full_rank_field(request) else "")
         )
     rows = np.count_nonzero(first_stage.prior_weights)
     if len(first_stage.names) >= rows and first_stage.total_edf > rows / 2:
         warn(
             f"The regression of `{name}` on location uses {first_stage.total_edf:,.0f} degrees of "
-            f"freedom on {rows:,} rows, because {smooth_label} has a coefficient for each. Its "
-            "residuals are shrunk, which can inflate the estimate several times over. Give the "
-            "smooth a k well below the number of rows.",
+            f"freedom on {rows:,} rows, because {label} has a coefficient for each. Its "
+            "residuals are shrunk, which can inflate the estimate several times over. "
+            f"{_smaller_stage(name, request)}",
             ConfoundingWarning,
         )
     elif 1 - share < _LITTLE_LEFT:
@@ -169,9 +175,23 @@ def check_variation_left(name: str, first_stage: Solution, smooth_label: str) ->
         warn(
             f"Location explains {percent} of `{name}`, so nearly no variation is left to estimate "
             f"its effect from. The estimate will be imprecise, and may change with the k of "
-            f"{smooth_label}. If it is only an adjuster, leave it out of `covariates`.",
+            f"{label}. If it is only an adjuster, leave it out of `covariates`.",
             ConfoundingWarning,
         )
+
+
+def _stage_label(name: str, request: Request) -> str:
+    stage = request.stage_of(name)
+    return request.spatial_label if stage is None else stage.text
+
+
+def _smaller_stage(name: str, request: Request) -> str:
+    if request.stage_of(name) is not None:
+        return "Give `first_stage` a k well below the number of rows."
+    return (
+        f"Give the covariates a smaller smooth: first_stage='{smaller_stage(request)}', or on "
+        "the command line --first-stage with the same text."
+    )
 
 
 def spans_constant(design: Design, names: Sequence[str]) -> bool:
@@ -193,24 +213,25 @@ def warn_if_mean_is_lost(request: Request) -> None:
         )
 
 
-def is_penalised(solution: Solution, spatial: SmoothSpec) -> bool:
+def is_penalised(solution: Solution, request: Request) -> bool:
     """Judged by the edf, since mgcv reports sp=0 as a tiny positive number."""
-    edf = np.concatenate([solution.edf[s.columns] for s in solution.smooths if s.spec is spatial])
+    blocks = (block for block in solution.smooths if block.spec in request.spatial_specs)
+    edf = np.concatenate([solution.edf[block.columns] for block in blocks])
     return bool(edf.size - edf.sum() > _NO_SHRINKAGE)
 
 
-def warn_of_missing_trends(augmented: Solution, spatial: SmoothSpec) -> None:
-    """A trend lies in the span of the spatial basis, so only the penalty can identify its term."""
+def warn_of_missing_trends(augmented: Solution, request: Request) -> None:
+    """Only the penalty can identify a trend that lies in the span of the spatial basis."""
     missing = [
         name for name in augmented.covariate_solutions if f"trend({name})" not in augmented.names
     ]
     if not missing:
         return
-    cause = (
-        f"the trend is a plane, which {spatial.label} does not penalise"
-        if is_penalised(augmented, spatial)
-        else f"{spatial.label} has no penalty"
-    )
+    cause = f"the trend is a plane, which {request.spatial_label} does not penalise"
+    if not is_penalised(augmented, request):
+        cause = f"{request.spatial_label} has no penalty"
+    elif any(map(request.stage_of, missing)):
+        cause = "the trend is in the part of the model that has no penalty"
     warn(
         f"The augmented model has no trend term for {named(missing)}: "
         f"{cause}, so the smooth already adjusts for that trend in full.",

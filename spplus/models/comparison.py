@@ -28,7 +28,7 @@ from spplus.results.layout import (
     significance,
 )
 from spplus.results.saving import Savable
-from spplus.results.summary import covariance_remark, heading, remarks, row_count
+from spplus.results.summary import covariance_remark, heading, quick_aic, remarks, row_count
 
 _RESIDUAL_NOTE = (
     "'s deviance explained, scale and AIC are blank because its response is a residual, so "
@@ -98,16 +98,17 @@ class Comparison(Savable):
     def model_table(self) -> pd.DataFrame:
         """By model: the spatial smooth's edf and p-value, deviance explained, scale and AIC.
 
-        gSEM's row is NaN, since its response is not the others'. A smooth with a factor `by` has
-        one test for each level, so its p-value is NaN here: see each fit's `smooth_table`.
+        gSEM's row is NaN, since its response is not the others'. Several spatial smooths have a
+        test each, so the p-value is NaN here: see each fit's `smooth_table`. So is the AIC of a
+        sparse fit by REML or ML, which is costly: see its `aic`.
         """
         columns = ["smooth_edf", "smooth_p_value", "deviance_explained", "scale", "aic"]
         rows = {
-            model: (*_spatial_test(fit), fit.deviance_explained, fit.scale, fit.aic)
+            model: (*_spatial_test(fit), fit.deviance_explained, fit.scale, quick_aic(fit))
             for model, fit in self.fits.items()
             if not MODELS[model].regresses_response
         }
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns, dtype=float)
         return table.reindex(list(self.fits)).rename_axis("model")
 
     def summary(
@@ -176,7 +177,9 @@ class Comparison(Savable):
             for row in self.model_table().itertuples()
         ]
         headings = ("", "edf", "p-value", "", "Dev. explained", "Scale", "AIC")
-        return Table(f"{self._analysis.spatial.label} and the fit of each model", headings, rows)
+        return Table(
+            f"{self._analysis.request.spatial_label} and the fit of each model", headings, rows
+        )
 
 
 def analysis_of(comparison: Comparison) -> Analysis:
@@ -194,7 +197,7 @@ def _omission_notes(reasons: Mapping[str, str]) -> list[str]:
 
 def _spatial_test(fit: Fit) -> tuple[float, float]:
     inner = internals(fit)
-    is_spatial = [smooth.spec is inner.request.spatial for smooth in inner.solution.smooths]
+    is_spatial = [smooth.spec in inner.request.spatial_specs for smooth in inner.solution.smooths]
     if not any(is_spatial):
         return math.nan, math.nan
     rows = fit.smooth_table()[is_spatial]

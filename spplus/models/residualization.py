@@ -65,10 +65,11 @@ class Residualization(Savable):
 
     def transform(self, newdata: Any) -> pd.DataFrame:
         """The residuals of new rows, from the trends that were fitted. No response is needed."""
-        design, spatial = self._request.design, self._request.spatial
-        assert spatial is not None
+        design = self._request.design
+        inputs = [internals(fit).inputs(location_only=True) for fit in self.fits.values()]
         rows = design.evaluate(newdata)
-        warn_if_far(spatial, design.predictors.variables, rows.variables)
+        for spec in dict.fromkeys(spec for specs, _ in inputs for spec in specs):
+            warn_if_far(spec, design.predictors.variables, rows.variables)
         trends = [
             linear_predictor(internals(fit).solution, rows, None).values
             for fit in self.fits.values()

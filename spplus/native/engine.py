@@ -20,32 +20,39 @@ from spplus.errors import InputError, TiedEigenvaluesWarning, warn
 from spplus.native.columns import INTERCEPT, ModelMatrix
 from spplus.native.regressions import Regressions
 from spplus.native.solution import NativeSolution
+from spplus.nearly_sparse import Matrix
 from spplus.parallel import one_blas_thread
-from spplus.request.nested import nested, warn_if_rule_matters
+from spplus.request.nested import built, nested, warn_if_rule_matters
 from spplus.request.request import PLANAR_TREND_EDF, Request
-from spplus.smooths import Smooth, build_smooths
+from spplus.smooths import Smooth
 
 _LEAST_WEIGHT = 1e-10
 
 
 class NativeEngine:
-    """Fits the models of one request from one basis: its own, or the `smooths` given."""
+    """Fits the models of one request from one basis: its own, or the `smooths` given.
 
-    def __init__(self, request: Request, smooths: Sequence[Smooth] | None = None) -> None:
-        design = request.design
+    `stage_smooths` are those of the formula's first stages, all together.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        smooths: Sequence[Smooth] | None = None,
+        stage_smooths: Sequence[Smooth] | None = None,
+    ) -> None:
+        design, stages = request.design, request.design.formula.stages
         data = request.family.observations(design.response, design.weights, design.response_label)
         with one_blas_thread():
             if smooths is None:
-                alone = build_smooths(
-                    design.formula.smooths,
-                    design.predictors,
-                    knots=request.knots,
-                    select=request.select,
-                )
+                alone = built(request, design.formula.smooths)
                 if request.mgcv_version is None:
                     warn_if_rule_matters(request, None, alone)
                 smooths = nested(request, alone)
-        self._regressions = Regressions(request, data, smooths)
+            if stage_smooths is None:
+                stage_smooths = [s for stage in stages for s in built(request, stage.smooths)]
+        self.stage_smooths = tuple(stage_smooths)
+        self._regressions = Regressions(request, data, [*smooths, *stage_smooths])
         self._begin(request, smooths)
 
     def _begin(self, request: Request, smooths: Sequence[Smooth]) -> None:
@@ -53,16 +60,18 @@ class NativeEngine:
         self._pool, self._X = self._regressions.pool, self._regressions.pool.parametric
         self._sp = _sp_by_smooth(request.sp, self.smooths)
         self._solutions: dict[str, NativeSolution] = {}
+        self._stage_terms: dict[int | None, tuple[dict[str, FloatArray], Sequence[Smooth]]] = {}
 
-    def unpenalised(self, request: Request) -> "NativeEngine":
-        """For the same request with fx=TRUE on the spatial smooth."""
-        specs = dict(
-            zip(self._request.design.formula.smooths, request.design.formula.smooths, strict=True)
-        )
+    def unpenalised(self, request: Request) -> "NativeEngine | None":
+        """For the same request with fx=TRUE on the spatial smooths."""
+        if any(smooth.contrasts for smooth in self._spatial_smooths()):
+            return None
+        old, new = (own.design.formula.all_smooths for own in (self._request, request))
+        specs = dict(zip(old, new, strict=True))
 
         def respecified(smooth: Smooth) -> Smooth:
             renamed = replace(smooth, spec=specs[smooth.spec])
-            if smooth.spec is not self._request.spatial:
+            if smooth.spec not in self._request.spatial_specs:
                 return renamed
             return replace(renamed, penalties=(), penalty_ranks=(), sp=())
 
@@ -91,7 +100,7 @@ class NativeEngine:
 
     def _null(self) -> NativeSolution:
         """y ~ X"""
-        return self._regress("the null model", self._X, self._adjusters(intercept=True))
+        return self._regress("the null model", self._X, self._adjusters())
 
     def _spatial_plus(self) -> NativeSolution:
         """y ~ (X − trends) + f(location)"""
@@ -101,17 +110,12 @@ class NativeEngine:
         return fit
 
     def _augmented(self) -> NativeSolution:
-        """y ~ X + trends + f(location)
-
-        A trend lies in the span of the spatial basis, so only the penalty tells the two apart.
-        Without one, or for a planar trend, the spatial smooth already adjusts for it in full.
-        """
+        """y ~ X + trends + f(location)"""
         stages = self.first_stages()
-        is_penalised = any(sp != 0 for sp in self._sp_of(self._spatial_smooths()))
         trends = {
             f"trend({name})": stage.combination
             for name, stage in stages.items()
-            if is_penalised and _penalised_edf(stage) >= PLANAR_TREND_EDF
+            if self._is_identified(name, stage)
         }
         fit = self._regress("the augmented model", self._X | trends, self.smooths)
         fit.covariate_solutions = stages
@@ -121,12 +125,9 @@ class NativeEngine:
         """y ~ X + f(location), with f's basis B replaced by B − X (X'WX)⁻¹ X'WB."""
         projected = {}
         if self._X:
-            X = np.column_stack(list(self._X.values()))
-            root = self._pool.matrix.root(self._location_weights())
-            Q, R = np.linalg.qr(root @ X)
+            X, W = np.column_stack(list(self._X.values())), self._location_weights()
             for smooth in self._spatial_smooths():
-                B = self._pool.basis(smooth)
-                projected[smooth] = B - X @ np.linalg.solve(R, Q.T @ root @ B)
+                projected[smooth] = self._pool.beyond(self._pool.basis(smooth), X, W)
         return self._regress("RSR", self._X, self.smooths, projected)
 
     def _gsem(self) -> NativeSolution:
@@ -171,20 +172,52 @@ class NativeEngine:
         return np.where(prior > 0, np.maximum(weights, _LEAST_WEIGHT * weights.max()), 0.0)
 
     def _stages(self, weights: FloatArray, sp: Sequence[float] | None) -> dict[str, NativeSolution]:
-        fixed = self._request.covariate_sp
-        return {
-            name: self._on_location(f"`{name}`", self._X[name], weights, fixed.get(name, sp))
-            for name in self._request.treated
-        }
+        stages = {}
+        for name in self._request.treated:
+            number = self._request.first_stages.get(name)
+            own_sp = self._request.covariate_sp.get(name, sp if number is None else None)
+            stages[name] = self._on_location(f"`{name}`", self._X[name], weights, own_sp, number)
+        return stages
 
     def _on_location(
-        self, name: str, column: FloatArray, weights: FloatArray, sp: Sequence[float] | None
+        self,
+        name: str,
+        column: FloatArray,
+        weights: FloatArray,
+        sp: Sequence[float] | None,
+        stage: int | None = None,
     ) -> NativeSolution:
-        smooths = [smooth.unconstrained for smooth in self._spatial_smooths()]
-        each = _sp_by_smooth(sp, smooths).values()
+        """On the spatial smooths, or on one of the formula's first stages."""
+        if stage not in self._stage_terms:
+            design, terms, smooths = self._request.design, {}, self._spatial_smooths()
+            if stage is not None:
+                terms = self._pool.stage_terms(design.stage_columns(stage))
+                smooths = [
+                    s for s in self.stage_smooths if s.spec in design.formula.stages[stage].smooths
+                ]
+            self._stage_terms[stage] = terms, nested(self._request, smooths, intercept=True)
+        terms, together = self._stage_terms[stage]
+        flat = tuple(value for values in _sp_by_smooth(sp, together).values() for value in values)
         subject = f"the regression of {name} on location"
-        flat = tuple(value for values in each for value in values)
-        return self._regressions.on_location(subject, smooths, flat, column, weights)
+        return self._regressions.on_location(subject, terms, together, flat, column, weights)
+
+    def _is_identified(self, name: str, stage: NativeSolution) -> bool:
+        """Whether a trend has a part that the model's unpenalised columns do not hold.
+
+        A trend in the span of the spatial basis is told from f only by the penalty. Without one, or
+        if the trend is a plane, f already adjusts for it in full.
+        """
+        if name not in self._request.first_stages:
+            is_penalised = any(sp != 0 for sp in self._sp_of(self._spatial_smooths()))
+            return is_penalised and _penalised_edf(stage) >= PLANAR_TREND_EDF
+        columns, root = ModelMatrix(self._pool, self._X, self.smooths), np.sqrt(stage.prior_weights)
+        held = root[:, np.newaxis] * self._regressions.unpenalised_columns(
+            columns, self._sp_of(self.smooths)
+        )
+        left = (
+            root * stage.fitted - held @ np.linalg.lstsq(held, root * stage.fitted, rcond=None)[0]
+        )
+        return bool(left @ left >= PLANAR_TREND_EDF**2 * stage.scale)
 
     def _less_trends(self, stages: Mapping[str, NativeSolution]) -> dict[str, FloatArray]:
         return self._X | {name: self._X[name] - fit.combination for name, fit in stages.items()}
@@ -193,11 +226,11 @@ class NativeEngine:
         return float(np.average(self._pool.values(column), weights=weights))
 
     def _spatial_smooths(self) -> list[Smooth]:
-        return [smooth for smooth in self.smooths if smooth.spec is self._request.spatial]
+        return [smooth for smooth in self.smooths if smooth.spec in self._request.spatial_specs]
 
-    def _adjusters(self, *, intercept: bool) -> Sequence[Smooth]:
+    def _adjusters(self, *, intercept: bool | None = None) -> Sequence[Smooth]:
         """The other smooths, as they would be with no spatial smooth beside them."""
-        others = [s for s in self.smooths if s.spec is not self._request.spatial]
+        others = [s for s in self.smooths if s.spec not in self._request.spatial_specs]
         return nested(self._request, others, intercept=intercept)
 
     def _sp_of(self, smooths: Sequence[Smooth]) -> list[float]:
@@ -208,7 +241,7 @@ class NativeEngine:
         subject: str,
         parametric: Mapping[str, FloatArray],
         smooths: Sequence[Smooth],
-        projected: Mapping[Smooth, FloatArray] | None = None,
+        projected: Mapping[Smooth, Matrix] | None = None,
         response: FloatArray | None = None,
     ) -> NativeSolution:
         if not parametric and not smooths:

@@ -1,8 +1,9 @@
 """The native regressions of one call, and the work that they share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,22 +15,30 @@ from spplus.fitting.estimate import Rule
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.penalties import PenaltySet
 from spplus.fitting.setup import Setup
+from spplus.fitting.sparse.setup import SparsePart, SparseSetup, SparseTerm
 from spplus.fitting.spectral import Decomposition
 from spplus.limits import require_memory
-from spplus.native.columns import INTERCEPT, ColumnPool, ModelMatrix
+from spplus.native.columns import INTERCEPT, ColumnPool, ModelMatrix, SparsePool
 from spplus.native.solution import NativeSolution
+from spplus.native.sparse_solution import SparseSolution
 from spplus.native.troubles import check_aliasing, estimate_or_explain
+from spplus.nearly_sparse import NearlySparse
 from spplus.request.request import Request
 from spplus.smooths import Smooth
+from spplus.smooths.sparse_terms import Contrasts
 
 _GAUSSIAN = Gaussian(LINKS["identity"])
 _SQUARE_MATRICES = 20  # about how many p × p matrices a fit holds at once
+
+# The columns of some first stages, their setup, and those that are solved, by response.
+_Location = tuple[ModelMatrix, Setup | SparseSetup, dict[bytes, NativeSolution]]
 
 
 class Regressions:
     def __init__(self, request: Request, data: Observations, smooths: Sequence[Smooth]) -> None:
         design = request.design
-        p = len(design.parametric_names) + sum(smooth.columns.shape[1] for smooth in smooths)
+        dense = [smooth for smooth in smooths if smooth.contrasts is None]
+        p = len(design.parametric_names) + sum(smooth.columns.shape[1] for smooth in dense)
         require_memory(8 * _SQUARE_MATRICES * p**2, f"A model with {p:,} coefficients")
         offset = design.predictors.offset + design.extra_offset
         self.data, self._likelihood = (
@@ -41,10 +50,11 @@ class Regressions:
         )
         y = data.y - offset if request.family.is_least_squares else None
         self._treated = request.treated
-        self.pool = ColumnPool(design, smooths, y)
+        self.pool = (ColumnPool if len(dense) == len(smooths) else SparsePool)(design, smooths, y)
+        self._sparse_parts: dict[tuple[Contrasts, ...], SparsePart] = {}
         self._penalty_sets: dict[Smooth, PenaltySet] = {}
         self._decompositions: list[Decomposition] = []
-        self._locations: list[tuple[ModelMatrix, Setup, dict[bytes, NativeSolution]]] = []
+        self._locations: list[_Location] = []
 
     def of_response(
         self, subject: str, columns: ModelMatrix, sp: Sequence[float], response: FloatArray | None
@@ -61,26 +71,40 @@ class Regressions:
     def on_location(
         self,
         subject: str,
+        terms: Mapping[str, FloatArray],
         smooths: Sequence[Smooth],
         sp: Sequence[float],
         column: FloatArray,
         weights: FloatArray,
     ) -> NativeSolution:
-        """A column's Gaussian regression on the spatial smooth. Each is fitted only once."""
-        columns, setup, solved = self._location(smooths, sp, weights)
+        """A column's Gaussian regression on these terms and smooths. Each is fitted only once."""
+        columns, setup, solved = self._location(terms, smooths, sp, weights)
         if (key := column.tobytes()) not in solved:
             likelihood, rule = self._gaussian(column, weights), replace(self._rule, scale=0)
             solved[key] = self._solve(subject, columns, setup, likelihood, rule, column)
         return solved[key]
 
+    def unpenalised_columns(self, columns: ModelMatrix, sp: Sequence[float]) -> FloatArray:
+        """On the training rows, a basis for all that no penalty of this model reaches."""
+        setup = self._setup(columns, sp, self._starting_weights, self._likelihood.family)
+        dense = setup.dense if isinstance(setup, SparseSetup) else setup
+        basis = dense.basis_as_asked
+        return dense.X.times(basis.transform[:, : basis.n_unpenalised])
+
     def _location(
-        self, smooths: Sequence[Smooth], sp: Sequence[float], weights: FloatArray
-    ) -> tuple[ModelMatrix, Setup, dict[bytes, NativeSolution]]:
+        self,
+        terms: Mapping[str, FloatArray],
+        smooths: Sequence[Smooth],
+        sp: Sequence[float],
+        weights: FloatArray,
+    ) -> _Location:
+        parametric = {INTERCEPT: self.pool.constant, **terms}
         for columns, setup, solved in self._locations:
             is_same = columns.smooths == smooths and np.array_equal(setup.given_sp, sp)
+            is_same &= columns.parametric.keys() == parametric.keys()
             if is_same and np.array_equal(setup.weights, weights):
                 return columns, setup, solved
-        columns = ModelMatrix(self.pool, {INTERCEPT: self.pool.constant}, smooths)
+        columns = ModelMatrix(self.pool, parametric, smooths)
         self._locations.append((columns, self._setup(columns, sp, weights, _GAUSSIAN), {}))
         return self._locations[-1]
 
@@ -93,28 +117,40 @@ class Regressions:
 
     def _setup(
         self, columns: ModelMatrix, sp: Sequence[float], weights: FloatArray, family: Family
-    ) -> Setup:
-        for smooth in columns.smooths:
-            self._penalty_sets.setdefault(
-                smooth, PenaltySet(smooth.penalties, smooth.penalty_ranks)
-            )
-        penalised = tuple(
-            (block.columns, self._penalty_sets[smooth])
+    ) -> Setup | SparseSetup:
+        penalised: Any = tuple(
+            (block.columns, self._penalties(smooth))
             for block, smooth in zip(columns.blocks, columns.smooths, strict=True)
         )
         given, is_direct = np.array(sp, dtype=float), self._rule.is_direct(family)
-        return Setup(columns.X, penalised, given, weights, self._decompositions, is_direct)
+        if not columns.is_sparse:
+            return Setup(columns.X, penalised, given, weights, self._decompositions, is_direct)
+        terms = tuple(smooth.contrasts for smooth in columns.smooths if smooth.contrasts)
+        if terms not in self._sparse_parts:
+            self._sparse_parts[terms] = SparsePart(terms)
+        return SparseSetup(
+            columns.X, penalised, given, weights, self._sparse_parts[terms], is_direct
+        )
+
+    def _penalties(self, smooth: Smooth) -> PenaltySet | SparseTerm:
+        if smooth.contrasts:
+            return SparseTerm(smooth.contrasts, NearlySparse.of(smooth.penalties[0]))
+        own = PenaltySet(smooth.penalties, smooth.penalty_ranks)
+        return self._penalty_sets.setdefault(smooth, own)
 
     def _solve(
         self,
         subject: str,
         columns: ModelMatrix,
-        setup: Setup,
+        setup: Setup | SparseSetup,
         likelihood: Likelihood,
         rule: Rule,
         response: FloatArray | None,
     ) -> NativeSolution:
-        y = None if response is None else self.pool.matrix.mixed(response[:, np.newaxis])
+        y = None
+        if response is not None and isinstance(setup, Setup):
+            X, y = self.pool.with_response(setup.X, response)
+            setup = setup if X is setup.X else replace(setup, X=X)
         check_aliasing(subject, columns, setup, self._treated)
         estimate = estimate_or_explain(subject, columns, setup, likelihood, rule, y)
-        return NativeSolution(columns, estimate)
+        return (SparseSolution if columns.is_sparse else NativeSolution)(columns, estimate)

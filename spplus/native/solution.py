@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, wraps
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,11 +11,12 @@ from spplus.arrays import FloatArray
 from spplus.earlier_pickles import Upgradable
 from spplus.errors import FitError
 from spplus.fitting.estimate import Estimate
-from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.pirls import NoFit, constant_deviance
+from spplus.fitting.sparse.posterior import SparsePosterior
 from spplus.fitting.uncertainty import Uncertainty
 from spplus.formula.design import Predictors
 from spplus.native.columns import INTERCEPT, ModelMatrix
+from spplus.nearly_sparse import Matrix
 from spplus.parallel import one_blas_thread
 from spplus.results.smooth_tests import variance_component_test, wald_test
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
@@ -23,7 +24,7 @@ from spplus.results.solution import SmoothBlock, SmoothTest, Solution
 Value = TypeVar("Value")
 
 
-def _lazy(compute: Callable[["NativeSolution"], Value]) -> "cached_property[Value]":
+def lazy(compute: Callable[[Any], Value]) -> "cached_property[Value]":
     @wraps(compute)
     def on_one_thread(solution: "NativeSolution") -> Value:
         with one_blas_thread():
@@ -38,6 +39,10 @@ class NativeSolution(Upgradable):
     estimate: Estimate
     covariate_solutions: Mapping[str, Solution] = field(default_factory=dict)
     response_solution: Solution | None = None
+
+    @property
+    def posterior(self) -> SparsePosterior | None:
+        return None
 
     def __post_init__(self) -> None:
         estimate, mode = self.estimate, self.estimate.fit.mode
@@ -69,7 +74,7 @@ class NativeSolution(Upgradable):
     def aliased_terms(self) -> list[str]:
         setup = self.estimate.setup
         involved = (
-            setup.basis.aliasing.involved(setup.root).tolist() if setup.basis.aliasing else []
+            setup.basis.aliasing.involved(setup.lengths).tolist() if setup.basis.aliasing else []
         )
         return self.columns.terms_of(involved)
 
@@ -78,29 +83,29 @@ class NativeSolution(Upgradable):
         """Xβ, as a combination of the pool's columns."""
         return self.columns.mixing @ self.coefficients
 
-    @_lazy
+    @lazy
     def deviance(self) -> float:
         return self.estimate.fit.mode.deviance - float(self.prior_weights @ self._least_deviances)
 
-    @_lazy
+    @lazy
     def _least_deviances(self) -> FloatArray:
         return self.likelihood.family.least_unit_deviance(self.response)
 
-    @_lazy
+    @lazy
     def edf(self) -> FloatArray:
         return self._uncertainty.edf
 
-    @_lazy
+    @lazy
     def linear_predictor(self) -> FloatArray:
         if not self.likelihood.family.is_least_squares:
             return self.estimate.fit.mode.eta
         return self.columns.X.times(self.coefficients) + self.likelihood.offset
 
-    @_lazy
+    @lazy
     def fitted(self) -> FloatArray:
         return self.likelihood.family.link.mean(self.linear_predictor)
 
-    @_lazy
+    @lazy
     def working_weights(self) -> FloatArray:
         if self.likelihood.family.is_least_squares:
             return self.prior_weights
@@ -111,7 +116,7 @@ class NativeSolution(Upgradable):
             return self.likelihood.fisher_weights(self.linear_predictor)
         return self.prior_weights * slope**2 / family.variance(self.fitted)
 
-    @_lazy
+    @lazy
     def null_deviance(self) -> float:
         likelihood = self.likelihood
         if not likelihood.family.has_true_deviance:  # mgcv takes the mean, and no offset
@@ -129,7 +134,7 @@ class NativeSolution(Upgradable):
         except NoFit:
             return np.nan
 
-    @_lazy
+    @lazy
     def r_squared(self) -> float:
         y, w = self.response, self.prior_weights
         residual = np.var(np.sqrt(w) * (y - self.fitted))
@@ -137,7 +142,7 @@ class NativeSolution(Upgradable):
         with np.errstate(all="ignore"):
             return float(1 - residual * (y.size - 1) / (total * self.df_resid))
 
-    @_lazy
+    @lazy
     def log_likelihood(self) -> float:
         family, best = self.likelihood.family, self.estimate.best
         scale = self.scale
@@ -150,7 +155,7 @@ class NativeSolution(Upgradable):
         miscount = self.scale_estimated - (not family.scale_is_known)
         return family.log_likelihood(self.likelihood.data, self.fitted, scale) + miscount
 
-    @_lazy
+    @lazy
     def log_likelihood_df(self) -> float:
         edf = min(self._uncertainty.corrected_edf, self.coefficients.size)
         return edf + self.scale_estimated + self.estimate.fit.n_extra
@@ -172,7 +177,7 @@ class NativeSolution(Upgradable):
         if kind == "response":
             return error
         if kind == "working":  # Newton's step for each row, which with a canonical link is Fisher's
-            first, second = self._unweighted.gradient_jet(self.linear_predictor, 1)
+            first, second = self.likelihood.unweighted.gradient_jet(self.linear_predictor, 1)
             return -first / np.where(second == 0, np.finfo(float).eps, second)
         if kind == "deviance":
             return np.sign(error) * np.sqrt(np.maximum(w * self._unit_deviance(self.fitted), 0))
@@ -182,30 +187,23 @@ class NativeSolution(Upgradable):
     def smooth_tests(self) -> tuple[SmoothTest, ...]:
         return self._smooth_tests
 
-    def model_matrix(self, predictors: Predictors) -> FloatArray:
+    def model_matrix(self, predictors: Predictors) -> Matrix:
         return self.columns.pool.at(predictors, self.columns.mixing)
 
-    def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> FloatArray:
+    def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> Matrix:
         return self.columns.pool.at(predictors, self.columns.mixing[:, block.columns])
-
-    @property
-    def _unweighted(self) -> Likelihood:
-        data = replace(self.likelihood.data, weights=np.ones_like(self.response))
-        return replace(self.likelihood, data=data)
 
     def _unit_deviance(self, mu: FloatArray) -> FloatArray:
         return self.likelihood.family.unit_deviance(self.response, mu) - self._least_deviances
 
-    @_lazy
+    @lazy
     def _sandwich(self) -> FloatArray:
-        # mgcv leaves the prior weights out of the scores, but for its extended families.
-        likelihood = self.likelihood if self.likelihood.family.is_extended else self._unweighted
-        scores = likelihood.gradient_jet(self.linear_predictor, 0)[0] / self.scale
+        scores = self.likelihood.sandwich_scores(self.linear_predictor) / self.scale
         bayes, meat = self._uncertainty.bayes, self.columns.X.gram(scores**2)
         bias = bayes - self._uncertainty.frequentist
         return self.response.size / self.df_resid * bayes @ meat @ bayes + bias
 
-    @_lazy
+    @lazy
     def _smooth_tests(self) -> tuple[SmoothTest, ...]:
         if not self.smooths:
             return ()
@@ -224,11 +222,14 @@ class NativeSolution(Upgradable):
                 statistic, df, p_value = wald_test(
                     root[:, own], self.coefficients[own], V[own, own], rank, residual_df
                 )
-            shown = statistic / df if self.scale_estimated else statistic
-            tests.append(SmoothTest(float(self.edf[own].sum()), float(df), shown, p_value))
+            tests.append(self._row(own, statistic, df, p_value))
         return tuple(tests)
 
-    @_lazy
+    def _row(self, columns: slice, statistic: float, df: float, p_value: float) -> SmoothTest:
+        shown = statistic / df if self.scale_estimated else statistic
+        return SmoothTest(float(self.edf[columns].sum()), float(df), shown, p_value)
+
+    @lazy
     def _S(self) -> FloatArray:
         S = np.zeros((self.coefficients.size,) * 2)
         for penalty, sp in zip(self.estimate.setup.penalties, self.estimate.sp, strict=True):

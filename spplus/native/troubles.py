@@ -19,6 +19,7 @@ from spplus.fitting.estimate import Estimate, Rule, estimate
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.pirls import NoFit
 from spplus.fitting.setup import Setup
+from spplus.fitting.sparse.setup import SparseSetup
 from spplus.fitting.tall import TallMatrix
 from spplus.messages import named
 from spplus.native.columns import ModelMatrix
@@ -31,7 +32,7 @@ _UNEQUAL = 1e5  # a ratio of columns' lengths below which that is not worth chec
 def estimate_or_explain(
     subject: str,
     columns: ModelMatrix,
-    setup: Setup,
+    setup: Setup | SparseSetup,
     likelihood: Likelihood,
     rule: Rule,
     response: TallMatrix | None,
@@ -47,7 +48,7 @@ def estimate_or_explain(
             f"{error}. Try another link, a smaller k or a larger sp."
         ) from None
     _warn_if_unfinished(subject, columns, result)
-    if rule.is_direct(likelihood.family):
+    if rule.is_direct(likelihood.family) and not columns.is_sparse:
         _warn_if_mgcv_loses_rank(subject, columns, result)
     if result.lower is not None:
         lower = result.lower
@@ -64,12 +65,12 @@ def estimate_or_explain(
 
 
 def check_aliasing(
-    subject: str, columns: ModelMatrix, setup: Setup, treated: Sequence[str]
+    subject: str, columns: ModelMatrix, setup: Setup | SparseSetup, treated: Sequence[str]
 ) -> None:
     """Say how collinear terms share their effect. Refuse them where that effect is the aim."""
     if (aliasing := setup.basis_as_asked.aliasing) is None:
         return
-    involved, rows = aliasing.involved(setup.root).tolist(), np.count_nonzero(setup.weights)
+    involved, rows = aliasing.involved(setup.lengths).tolist(), np.count_nonzero(setup.weights)
     if len(involved) > rows:
         raise InputError(
             f"There are more unpenalised coefficients in {subject} than the {rows} rows can "
@@ -117,7 +118,7 @@ def _outcome(columns: ModelMatrix, aliasing: Aliasing) -> str:
 def _warn_if_mgcv_loses_rank(subject: str, columns: ModelMatrix, result: Estimate) -> None:
     """Its routine for Gaussian GCV drops the directions of [X; √S] that are relatively small."""
     setup = result.setup
-    lengths = np.linalg.norm(setup.root, axis=0)
+    lengths = setup.lengths
     if setup.basis.aliasing or lengths.max() < _UNEQUAL * lengths.min():
         return
     inverse = result.fit.basis.transform @ result.fit.mode.hessian.inverse_root()
@@ -134,7 +135,7 @@ def _warn_if_unfinished(subject: str, columns: ModelMatrix, result: Estimate) ->
     mode = result.fit.mode
     if mode.runaway is not None:
         direction = result.fit.basis.transform @ mode.runaway
-        shares = np.abs(direction) * np.linalg.norm(result.setup.root, axis=0)
+        shares = np.abs(direction) * result.setup.lengths
         terms = columns.terms_of(np.flatnonzero(shares > 0.01 * shares.max()).tolist())
         warn(
             f"There is perfect separation in {subject}: {named(terms)} can predict some "

@@ -274,6 +274,7 @@ class Domain:
             parametric=whole.parametric[rows],
             offset=whole.offset[rows],
             variables={name: values[rows] for name, values in self._variables.items()},
+            stage_terms=None if whole.stage_terms is None else whole.stage_terms[rows],
         )
 
 

@@ -10,6 +10,9 @@ from scipy import special
 from spplus.arrays import FloatArray
 from spplus.errors import InputError
 from spplus.formula.design import Predictors
+from spplus.formula.recipe import smooth_variables
+from spplus.formula.signatures import operand_names
+from spplus.formula.specification import SmoothSpec
 from spplus.messages import listing
 from spplus.plots.canvas import Panel, Where, draw_panels
 from spplus.plots.domain import Domain, MapOptions
@@ -137,8 +140,13 @@ def _split(name: str, stage: Fit, view: View, data: View) -> tuple[Panel, Panel]
 
 def _views(fit: Fit, options: MapOptions, at_data: bool = False) -> list[View]:
     """Of the spatial smooth: one for each slice, and for each level of a factor `by`."""
-    design, spec = internals(fit).request.design, internals(fit).request.spatial
+    request = internals(fit).request
+    design, read = request.design, set(internals(fit).inputs(location_only=True)[1])
+    # A grid is of one smooth's variables. If the effect reads others, it is known only at the data.
+    covering = (spec for spec in request.spatial_specs if read <= _columns(spec))
+    spec = next(covering, None) or request.spatial
     assert spec is not None
+    at_data |= not read <= _columns(spec)
     whole = Domain(design, spec, np.arange(len(design.weights)), options)
     if spec.by is None and not at_data:
         return whole.everywhere()
@@ -152,3 +160,7 @@ def _views(fit: Fit, options: MapOptions, at_data: bool = False) -> list[View]:
         for code, level in enumerate(by.categories)
         for view in Domain(design, spec, np.flatnonzero(by.codes == code), options).everywhere()
     ]
+
+
+def _columns(spec: SmoothSpec) -> set[str]:
+    return {name for node in smooth_variables([spec]).values() for name in operand_names(node)}

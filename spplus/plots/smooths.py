@@ -20,6 +20,7 @@ from spplus.plots.domain import Domain, MapOptions
 from spplus.plots.effects import plot_effects
 from spplus.plots.layouts import Arrangement, Curve, Layer, on_one_scale
 from spplus.plots.residuals import draw_normal_quantiles
+from spplus.results.covariances import Covariance
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
 from spplus.results.solution import SmoothBlock
@@ -83,7 +84,7 @@ def plot_fit(
             drawings.append(_curves_by_level(fit, block, options))
         else:
             own = replace(options, polygons=polygons if block.spec.takes_areas else None)
-            drawings.extend(_layers(fit, block, reach**2 * covariance, own))
+            drawings.extend(_layers(fit, block, covariance, own, reach))
     return draw_panels(_as_panels(drawings, same_scale), ax)
 
 
@@ -108,14 +109,14 @@ def _selected(blocks: Sequence[SmoothBlock], select: Any) -> Sequence[SmoothBloc
 def _layers(
     fit: Fit,
     block: SmoothBlock,
-    squared_margins: FloatArray,
+    covariance: Covariance,
     options: MapOptions,
+    reach: float = 1,
     most_levels: int = 6,
 ) -> list[tuple[Arrangement, Layer]]:
     """The smooth and its interval in each of its views, with a `by` variable at 1."""
     solution, design, spec = internals(fit).solution, internals(fit).request.design, block.spec
     coefficients = solution.coefficients[block.columns]
-    spread = squared_margins[block.columns, block.columns]
 
     def multiplier(rows: Predictors) -> FloatArray:
         if spec.by is None:
@@ -126,11 +127,11 @@ def _layers(
 
     def value_and_margin(rows: Predictors) -> FloatArray:
         by = multiplier(rows)
-        basis = solution.smooth_matrix(block, rows) / np.where(by == 0, np.nan, by)[:, np.newaxis]
-        squared = np.einsum("ij,ij->i", basis @ spread, basis)
-        return np.column_stack([basis @ coefficients, np.sqrt(np.maximum(squared, 0))])
+        by, basis = np.where(by == 0, np.nan, by), solution.smooth_matrix(block, rows)
+        margin = reach * np.sqrt(covariance.of_rows(basis, block.columns))
+        return np.column_stack([basis @ coefficients / by, margin / np.abs(by)])
 
-    is_spatial = spec is internals(fit).request.spatial
+    is_spatial = spec in internals(fit).request.spatial_specs
     rows = np.flatnonzero(multiplier(design.predictors))
     domain = Domain(design, spec, rows, options, is_spatial)
     # RSR's basis is projected off the covariates, so it has no value where they are unknown.
@@ -164,7 +165,9 @@ def _random_effects(fit: Fit, block: SmoothBlock) -> Panel:
 
 def _curves_by_level(fit: Fit, block: SmoothBlock, options: MapOptions) -> Panel:
     """All in one panel, with no bands, which would hide each other."""
-    layers = _layers(fit, block, internals(fit).covariance("bayes"), options, _MOST_CURVES)
+    layers = _layers(
+        fit, block, internals(fit).covariance("bayes"), options, most_levels=_MOST_CURVES
+    )
 
     def draw(ax: Axes) -> None:
         for curve, layer in layers:
@@ -182,6 +185,7 @@ def _curves_by_level(fit: Fit, block: SmoothBlock, options: MapOptions) -> Panel
 
 def _title(fit: Fit, block: SmoothBlock) -> str:
     """As plot.gam writes it: s(x,y,27.3), or s(x,2.1):soil2."""
-    term = block.spec.label.removesuffix(f":{block.spec.by[0]}" if block.spec.by else "")
+    term = block.spec.label.removesuffix(".1")
+    term = term.removesuffix(f":{block.spec.by[0]}" if block.spec.by else "")
     edf = round(float(internals(fit).solution.edf[block.columns].sum()), 2)
     return f"{term[:-1]},{edf:g}){block.label.removeprefix(term)}"

@@ -10,6 +10,7 @@ from spplus.formula.options import BUILT_IN
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Name
 from spplus.report.sections import Subject
+from spplus.request.stages import stage_argument
 from spplus.results.fit import internals
 
 _LIBRARIES = ("spplus", "numpy", "scipy", "pandas", "matplotlib")
@@ -19,7 +20,6 @@ def python_call(subject: Subject) -> str:
     """Python that repeats the analysis. What is too large to print stands as a variable."""
     request = internals(subject.fit).request
     design = request.design
-    assert request.spatial is not None
     defaults: dict[str, Any] = {"family": "gaussian", "method": "GCV.Cp", "sp": None, "scale": 0}
     defaults |= {"gamma": 1, "select": False, "weighted": True, "covariate_sp": {}}
     defaults |= {"tolerance": None, "mgcv_version": None}
@@ -28,7 +28,10 @@ def python_call(subject: Subject) -> str:
     }
     options = {name: repr(value) for name, value in given.items() if value != defaults[name]}
     if len(design.formula.smooths) > 1:
-        options["spatial"] = repr(request.spatial.label)
+        labels = [spec.label for spec in request.spatial_specs]
+        options["spatial"] = repr(labels if request.also_spatial else labels[0])
+    if request.first_stages:
+        options["first_stage"] = repr(stage_argument(request))
     if set(request.treated) != set(design.parametric_names) - {"(Intercept)"}:
         options["covariates"] = repr(list(request.treated))
     is_used = {

@@ -220,7 +220,7 @@ def _location(subject: Subject) -> Iterator[Part]:
     others = [
         s.label
         for s in internals(fit).solution.smooths
-        if s.spec is not internals(fit).request.spatial
+        if s.spec not in internals(fit).request.spatial_specs
     ]
     if others:
         yield Picture(

@@ -20,6 +20,8 @@ from spplus.mgcv_versions import checked_version
 from spplus.request.options import BamOptions, Method, NaAction, SpatialOptions
 from spplus.request.request import Request
 from spplus.request.roles import find_spatial, find_treated, penalty_counts
+from spplus.request.stages import find_first_stages, stage_texts
+from spplus.smooths.build import check_knots
 from spplus.smooths.catalogue import traits_of
 from spplus.smooths.degrees import advise_on_degrees
 from spplus.tables.levels import level_label
@@ -69,10 +71,11 @@ def make_request(
     drop_unused_levels: bool = True,
     control: Mapping[str, Any] | None = None,
     mgcv_version: str | None = None,
-    spatial: str | None = None,
+    spatial: str | Sequence[str] | None = None,
     covariates: str | Sequence[str] | None = None,
     weighted: bool = True,
     covariate_sp: Any = None,
+    first_stage: Any = None,
     tolerance: float | None = None,
     needs_spatial: bool = True,
     bam: Mapping[str, Any] | None = None,
@@ -102,18 +105,23 @@ def make_request(
         env=env,
         na_action=checks.choice(na_action, "na_action", get_args(NaAction)),
         drop_unused_levels=checks.flag(drop_unused_levels, "drop_unused_levels"),
+        stages=stage_texts(first_stage),
     )
     advise_on_degrees(design)
+    lead, others = find_spatial(design.formula.smooths, spatial, required=needs_spatial)
     request = Request(
         design=design,
         family=distribution,
         knots=_knots(knots, design),
-        spatial=find_spatial(design.formula.smooths, spatial, required=needs_spatial),
+        spatial=lead,
+        also_spatial=others,
         treated=find_treated(design, covariates) if needs_spatial else (),
         covariate_sp={},
         **options,
     )
+    check_knots(design.formula.all_smooths, request.knots)
     _check_sp_length(request)
+    request = dataclasses.replace(request, first_stages=find_first_stages(request, first_stage))
     return dataclasses.replace(request, covariate_sp=_covariate_sp(covariate_sp, request))
 
 
@@ -210,7 +218,6 @@ def _covariate_sp(given: Any, request: Request) -> dict[str, tuple[float, ...]]:
     if given is None or request.spatial is None:
         return {}
     by_column = given if isinstance(given, Mapping) else dict.fromkeys(request.treated, given)
-    count = penalty_counts(request)[request.spatial]
     checked = {}
     for name, values in by_column.items():
         if name not in request.treated:
@@ -218,13 +225,15 @@ def _covariate_sp(given: Any, request: Request) -> dict[str, tuple[float, ...]]:
                 f"`covariate_sp` names {name!r}, which is not a treated column. "
                 f"Those are {listing(request.treated) or 'none'}."
             )
-        checked[name] = _numbers(values, "covariate_sp")
+        checked[name], stage = _numbers(values, "covariate_sp"), request.stage_of(name)
+        specs = request.spatial_specs if stage is None else stage.smooths
+        count = sum(penalty_counts(request, specs).values())
         if len(checked[name]) != count:
             raise InputError(
                 f"`covariate_sp` has {len(checked[name])} value(s) for {name!r}, but needs "
-                f"{count}: one for each penalty of {request.spatial.label}."
+                f"{count}: one for each penalty of {' + '.join(s.label for s in specs) or 'none'}."
             )
-    return checked if count else {}
+    return {name: values for name, values in checked.items() if values}
 
 
 def _knots(knots: Any, design: Design) -> dict[str, FloatArray | tuple[str, ...]]:
@@ -232,7 +241,7 @@ def _knots(knots: Any, design: Design) -> dict[str, FloatArray | tuple[str, ...]
         return {}
     if not isinstance(knots, Mapping | pd.DataFrame):
         raise InputError('`knots` must give values by variable, as in {"x": [...], "y": [...]}.')
-    areas = area_variables(design.formula.smooths)
+    areas = area_variables(design.formula.all_smooths)
     checked: dict[str, FloatArray | tuple[str, ...]] = {}
     for name, values in knots.items():
         try:

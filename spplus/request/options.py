@@ -38,12 +38,13 @@ class _Approximation(TypedDict, total=False):
 
 
 class _Location(TypedDict, total=False):
-    spatial: str | None
+    spatial: str | Sequence[str] | None
 
 
 class _FirstStages(_Location, total=False):
     covariates: str | Sequence[str] | None
     covariate_sp: Any
+    first_stage: str | Mapping[str, str | None] | None
 
 
 class GamOptions(_Shared, total=False):

@@ -1,7 +1,7 @@
 """What a call asks of an engine. The two engines part here, and meet again in `Solution`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from spplus.arrays import FloatArray
@@ -9,7 +9,7 @@ from spplus.earlier_pickles import Upgradable
 from spplus.families import Family
 from spplus.fitting.control import Control
 from spplus.formula.design import Design
-from spplus.formula.specification import SmoothSpec
+from spplus.formula.specification import Formula, SmoothSpec
 
 # A first stage whose penalised part has fewer edf than this has found only a plane.
 PLANAR_TREND_EDF = 0.01
@@ -27,7 +27,7 @@ class Request(Upgradable):
     gamma: float
     select: bool
     knots: Mapping[str, FloatArray | tuple[str, ...]]  # by variable; text for areas
-    spatial: SmoothSpec | None  # None where only the formula as it stands is wanted
+    spatial: SmoothSpec | None  # the one that has the map; None if no model needs to know
     treated: tuple[str, ...]  # names of the parametric columns that get a first stage
     weighted: bool
     covariate_sp: Mapping[str, tuple[float, ...]]  # by treated column, where it is fixed
@@ -35,3 +35,30 @@ class Request(Upgradable):
     mgcv_version: str | None = None  # whose conventions to follow, if not the newest's
     control: Control = Control()  # noqa: RUF009  (it is frozen)
     bam: Mapping[str, Any] | None = None  # the arguments of the bam call that this stands for
+    also_spatial: tuple[SmoothSpec, ...] = ()  # the other smooths of the spatial effect
+    first_stages: Mapping[str, int] = field(default_factory=dict)  # which of `formula.stages`
+
+    @property
+    def spatial_specs(self) -> tuple[SmoothSpec, ...]:
+        """All smooths of the spatial effect, in the formula's order."""
+        own = (self.spatial, *self.also_spatial)
+        return tuple(spec for spec in self.design.formula.smooths if spec in own)
+
+    @property
+    def spatial_label(self) -> str:
+        return " + ".join(spec.label for spec in self.spatial_specs)
+
+    def stage_of(self, column: str) -> Formula | None:
+        """The first stage that was given for a column, in place of the spatial smooths."""
+        number = self.first_stages.get(column)
+        return None if number is None else self.design.formula.stages[number]
+
+    def with_specs(self, new: Mapping[SmoothSpec, SmoothSpec]) -> "Request":
+        """With these smooths in place of others."""
+        formula = self.design.formula.with_smooths(lambda spec: new.get(spec, spec))
+        return replace(
+            self,
+            design=replace(self.design, formula=formula),
+            spatial=self.spatial and new.get(self.spatial, self.spatial),
+            also_spatial=tuple(new.get(spec, spec) for spec in self.also_spatial),
+        )

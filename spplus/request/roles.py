@@ -12,13 +12,26 @@ from spplus.formula.design import Design
 from spplus.formula.specification import SmoothSpec
 from spplus.listening import gathered
 from spplus.messages import listing, suggestion
-from spplus.request.nested import nested
+from spplus.request.nested import built, nested
 from spplus.request.request import Request
-from spplus.smooths import build_smooths
 from spplus.smooths.plan import TermPlan
 
 
-def find_spatial(smooths: Sequence[SmoothSpec], label: Any, *, required: bool) -> SmoothSpec | None:
+def find_spatial(
+    smooths: Sequence[SmoothSpec], given: Any, *, required: bool
+) -> tuple[SmoothSpec | None, tuple[SmoothSpec, ...]]:
+    """The smooth that has the map, and any others that are named with it."""
+    if not isinstance(given, list | tuple):
+        return _one_spatial(smooths, given, required), ()
+    if not given:
+        raise InputError("`spatial` is empty. Name a smooth, or leave it out.")
+    named = {_one_spatial(smooths, str(label), True) for label in given}
+    specs = [spec for spec in smooths if spec in named]
+    lead = min(specs, key=lambda spec: (not _is_map(spec), len(spec.variables)))
+    return lead, tuple(spec for spec in specs if spec is not lead)
+
+
+def _one_spatial(smooths: Sequence[SmoothSpec], label: Any, required: bool) -> SmoothSpec | None:
     """The named smooth, or the one of several variables or of areas, or else the only one."""
     labels = [spec.label for spec in smooths]
     if label is not None:
@@ -36,19 +49,23 @@ def find_spatial(smooths: Sequence[SmoothSpec], label: Any, *, required: bool) -
         )
     if not found:
         raise InputError(f"`spatial` is {label!r}, but the smooths are {listing(labels)}.")
-    candidates = [spec.label for spec in found]
-    if len(set(candidates)) == 1:
-        raise InputError(
-            f"{len(found)} smooths are called {candidates[0]}, so none can be named as the "
-            "spatial one. Give the others copies of the columns, under other names."
-        )
     raise InputError(
-        f"Any of {listing(candidates)} could be the spatial smooth. "
-        f"Name it, as in spatial={candidates[0]!r}."
+        f"Any of {listing([spec.label for spec in found])} could be the spatial smooth. "
+        f"Name it, as in spatial={_likely_spatial(smooths, found)!r}."
     )
 
 
-def find_treated(design: Design, covariates: Any) -> tuple[str, ...]:
+def _likely_spatial(smooths: Sequence[SmoothSpec], found: Sequence[SmoothSpec]) -> str | list[str]:
+    """With its interactions and their other margins. A numeric `by` makes a covariate's effect."""
+    plain = [spec for spec in found if spec.by is None] or found
+    lead = min(plain, key=lambda spec: len(spec.variables))
+    wider = [spec for spec in plain if spec.variables.keys() >= lead.variables.keys()]
+    reached = {name for spec in wider for name in spec.variables}
+    parts = [s.label for s in smooths if s.by is None and s.variables.keys() <= reached]
+    return parts if len(parts) > 1 else lead.label
+
+
+def find_treated(design: Design, covariates: Any, argument: str = "covariates") -> tuple[str, ...]:
     """The columns of the given terms, in the model's order. A single column may be named too."""
     names = design.parametric_names
     by_term = {label: names[columns] for label, columns in design.term_columns.items()}
@@ -64,7 +81,7 @@ def find_treated(design: Design, covariates: Any) -> tuple[str, ...]:
         columns = exact.get(given) or loose.get(_squeezed(given))
         if columns is None:
             raise InputError(
-                f"`covariates` names {given!r}, which is not a parametric term of the formula."
+                f"`{argument}` names {given!r}, which is not a parametric term of the formula."
                 + (suggestion(given, list(exact)) or f" Those are {listing(by_term) or 'none'}.")
             )
         chosen.update(columns)
@@ -73,15 +90,17 @@ def find_treated(design: Design, covariates: Any) -> tuple[str, ...]:
     return tuple(name for name in every if name in chosen)
 
 
-def penalty_counts(request: Request) -> dict[SmoothSpec, int]:
-    """The number of penalties of each smooth term, in the order that `sp` follows."""
-    specs, predictors = request.design.formula.smooths, request.design.predictors
+def penalty_counts(
+    request: Request, specs: Sequence[SmoothSpec] | None = None
+) -> dict[SmoothSpec, int]:
+    """The number of penalties of the model's smooths, or these, in the order that `sp` follows."""
+    specs = request.design.formula.smooths if specs is None else specs
+    predictors = request.design.predictors
     counts = Counter(dict.fromkeys(specs, 0))
     if request.select:
         # Whether a term gets the extra penalty depends on its basis. The fit repeats any warning.
         with gathered():
-            smooths = build_smooths(specs, predictors, knots=request.knots, select=True)
-            for smooth in nested(request, smooths):
+            for smooth in nested(request, built(request, specs)):
                 counts[smooth.spec] += len(smooth.penalties)
         return counts
     for spec in specs:
@@ -93,25 +112,28 @@ def penalty_counts(request: Request) -> dict[SmoothSpec, int]:
     return counts
 
 
-def with_unpenalised_spatial(request: Request, old: SmoothSpec) -> Request:
-    """The same request with fx=TRUE on the spatial smooth."""
-    design = request.design
-    arguments = {name: value for name, value in old.arguments.items() if name != "sp"}
-    new = dataclasses.replace(old, arguments={**arguments, "fx": True})
-    smooths = tuple(new if spec is old else spec for spec in design.formula.smooths)
+def with_unpenalised_spatial(request: Request) -> Request:
+    """The same request with fx=TRUE on the spatial smooths."""
+    new = {}
+    for old in request.spatial_specs:
+        arguments = {name: value for name, value in old.arguments.items() if name != "sp"}
+        new[old] = dataclasses.replace(old, arguments={**arguments, "fx": True})
     sp = None
     if request.sp is not None:
         owners = [spec for spec, count in penalty_counts(request).items() for _ in range(count)]
-        sp = tuple(value for value, spec in zip(request.sp, owners, strict=True) if spec is not old)
-    formula = dataclasses.replace(design.formula, smooths=smooths)
-    design = dataclasses.replace(design, formula=formula)
-    return dataclasses.replace(request, design=design, spatial=new, sp=sp or None, covariate_sp={})
+        sp = tuple(value for value, spec in zip(request.sp, owners, strict=True) if spec not in new)
+    held = {name: own for name, own in request.covariate_sp.items() if request.stage_of(name)}
+    return dataclasses.replace(request.with_specs(new), sp=sp or None, covariate_sp=held)
 
 
 def _spans_space(spec: SmoothSpec) -> bool:
     """A random slope, s(g, z, bs="re"), or curve has two variables but is no surface."""
     is_random = spec.is_random_effect or spec.takes_groups
     return spec.takes_areas or (len(spec.variables) > 1 and not is_random)
+
+
+def _is_map(spec: SmoothSpec) -> bool:
+    return _spans_space(spec) and spec.by is None
 
 
 def _squeezed(label: Any) -> str:

@@ -23,7 +23,7 @@ from spplus.results.prediction import n_parametric
 from spplus.results.predictive import Predictive
 from spplus.results.rows import Source, as_series
 from spplus.results.saving import Savable
-from spplus.results.solution import Solution
+from spplus.results.solution import Solution, aic_df
 from spplus.results.summary import summarise
 
 ResidualType = Literal["deviance", "pearson", "scaled.pearson", "working", "response"]
@@ -39,7 +39,7 @@ class Fit(Predictive, Savable):
     Attributes:
         model: "null", "spatial", "spatial_plus", "rsr", "gsem", "augmented" or "first_stage".
         engine: "native" or "mgcv".
-        formula: The formula that was given. For a first stage, its column and smooth.
+        formula: The formula that was given. For a first stage, its column and right-hand side.
     """
 
     def __init__(
@@ -93,7 +93,9 @@ class Fit(Predictive, Savable):
         a sandwich corrected for leverage, and "cluster" one for dependence within `groups`.
         """
         names = list(self._solution.names)
-        return pd.DataFrame(self._inner.covariance(cov_type, groups), names, names, copy=True)
+        return pd.DataFrame(
+            self._inner.covariance(cov_type, groups).among(), names, names, copy=True
+        )
 
     def conf_int(
         self, alpha: float = 0.05, cov_type: CovType = "bayes", groups: Any = None
@@ -180,12 +182,12 @@ class Fit(Predictive, Savable):
     @property
     def aic(self) -> float:
         """With mgcv's degrees of freedom, which REML and ML correct for the choice of `sp`."""
-        return -2 * self.llf + 2 * self._solution.log_likelihood_df
+        return -2 * self.llf + 2 * aic_df(self._solution)
 
     @property
     def bic(self) -> float:
         """With the same degrees of freedom as `aic`."""
-        return -2 * self.llf + math.log(self.nobs) * self._solution.log_likelihood_df
+        return -2 * self.llf + math.log(self.nobs) * aic_df(self._solution)
 
     @property
     def nobs(self) -> int:
@@ -272,7 +274,7 @@ class Fit(Predictive, Savable):
         if cov_type == "bayes" and groups is None and count is not None:
             variances = self._solution.leading_variances(count)
         else:
-            variances = np.diag(self._inner.covariance(cov_type, groups))[:count]
+            variances = self._inner.covariance(cov_type, groups).diagonal(slice(count))
         error = np.sqrt(np.maximum(variances, 0))
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = estimate / error
@@ -299,10 +301,13 @@ class Fit(Predictive, Savable):
 def on_location(
     solution: Solution, request: Request, engine: str, source: Source | None, label: str
 ) -> Fit:
-    """The Gaussian regression of a column on the request's spatial smooth."""
-    assert request.spatial is not None
-    gaussian = dataclasses.replace(request, family=parse_family("gaussian")[0], scale=0.0)
-    formula = f"{label} ~ {request.spatial.label}"
+    """The Gaussian regression of a column on the spatial smooths, or on its own first stage."""
+    stage = request.stage_of(label)
+    own = {} if stage is None else {label: request.first_stages[label]}
+    gaussian = dataclasses.replace(
+        request, family=parse_family("gaussian")[0], scale=0.0, treated=(label,), first_stages=own
+    )
+    formula = f"{label} ~ {request.spatial_label if stage is None else stage.text}"
     return Fit(solution, gaussian, FIRST_STAGE.name, engine, source, formula)
 
 

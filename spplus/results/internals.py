@@ -1,6 +1,7 @@
 """The one way in which the layers above see inside a `Fit`. It is not public."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
@@ -12,12 +13,19 @@ from spplus.arrays import FloatArray
 from spplus.errors import InputError
 from spplus.families import Family, Observations
 from spplus.fitting.likelihood import Likelihood
-from spplus.model_table import Model
+from spplus.formula.design import Predictors
+from spplus.formula.recipe import smooth_variables, term_variables
+from spplus.formula.signatures import operand_names
+from spplus.formula.specification import SmoothSpec
+from spplus.model_table import FIRST_STAGE, Model
+from spplus.nearly_sparse import NearlySparse
 from spplus.parallel import one_blas_thread
 from spplus.request.request import Request
 from spplus.results import robust
+from spplus.results.covariances import Covariance, DenseCovariance, SparseCovariance
 from spplus.results.rows import Source
 from spplus.results.solution import Solution
+from spplus.smooths import warn_if_far
 
 CovType = Literal["bayes", "frequentist", "unconditional", "sandwich", "robust", "cluster"]
 
@@ -36,19 +44,56 @@ class Internals:
         """With its parameters as they were estimated."""
         return self.request.family.having(self.solution.family_parameters)
 
+    def inputs(
+        self, *, location_only: bool, left_out: Sequence[str] = ()
+    ) -> tuple[list[SmoothSpec], list[str]]:
+        """The smooths and raw columns that the model reads, or that its spatial effect does."""
+        request, model, formula = self.request, self.model, self.request.design.formula
+        blocks = [block for block in self.solution.smooths if block.label not in left_out]
+        is_stage = model is FIRST_STAGE
+        specs = [
+            b.spec
+            for b in blocks
+            if is_stage or not location_only or b.spec in request.spatial_specs
+        ]
+        nodes = [] if location_only else [*formula.offsets]
+        for label, own in () if location_only else formula.terms.items():
+            nodes += own if label not in left_out or model.is_projected else ()
+        stages = [request.stage_of(name) for name in request.treated if model.trends or is_stage]
+        for stage in [*stages, *[None] * model.regresses_response]:
+            specs += request.spatial_specs if stage is None else stage.smooths
+            nodes += () if stage is None else term_variables(stage).values()
+        nodes += smooth_variables(specs).values()
+        names = {name for node in nodes for name in operand_names(node)}
+        return list(dict.fromkeys(specs)), [
+            n for n in request.design.predictors.table if n in names
+        ]
+
+    def new_rows(
+        self, newdata: Any, *, location_only: bool, left_out: Sequence[str] = ()
+    ) -> Predictors:
+        """`newdata` needs only the columns that are read."""
+        design = self.request.design
+        specs, columns = self.inputs(location_only=location_only, left_out=left_out)
+        if location_only and not design.formula.stages:
+            rows = design.evaluate(newdata, specs)
+        else:
+            unused = [name for name in design.predictors.table if name not in columns]
+            rows = design.evaluate(newdata, None, unused)
+        for spec in {tuple(spec.variables): spec for spec in specs}.values():
+            warn_if_far(spec, design.predictors.variables, rows.variables)
+        return rows
+
     def scores(self) -> FloatArray:
         """Each row's pull on η over √W: in an exponential family, its Pearson residual."""
         solution, family = self.solution, self.family
         if family.is_exponential:
             return solution.residuals("pearson")
-        likelihood = Likelihood(family, Observations(solution.response, solution.prior_weights), 0)
-        pull, W = (
-            -likelihood.gradient_jet(solution.linear_predictor, 0)[0],
-            solution.working_weights,
-        )
+        pull = -self._likelihood.gradient_jet(solution.linear_predictor, 0)[0]
+        W = solution.working_weights
         return np.divide(pull, np.sqrt(W), out=np.zeros_like(W), where=W > 0)
 
-    def covariance(self, cov_type: str, groups: Any = None) -> FloatArray:
+    def covariance(self, cov_type: str, groups: Any = None) -> Covariance:
         checks.choice(cov_type, "cov_type", get_args(CovType))
         if (cov_type == "cluster") != (groups is not None):
             raise InputError(
@@ -56,14 +101,29 @@ class Internals:
                 "Give both or neither."
             )
         solution, rows = self.solution, self.request.design.predictors
+        codes = None
+        if groups is not None:
+            codes = robust.clusters(solution, rows, self.source.values_of(groups))
+        scores = self.scores() if cov_type in ("robust", "cluster") else None
         with one_blas_thread():
-            if cov_type == "robust":
-                return robust.robust_covariance(solution, rows, self.scores())
-            if cov_type == "cluster":
-                return robust.cluster_covariance(
-                    solution, rows, self.scores(), self.source.values_of(groups)
+            if solution.posterior is not None:
+                if cov_type == "sandwich":
+                    scores = self._likelihood.sandwich_scores(solution.linear_predictor)
+                    scores = scores * np.sqrt(len(scores) / solution.df_resid)
+                X = NearlySparse.of(solution.model_matrix(rows))
+                return SparseCovariance(
+                    cov_type, solution.posterior, X, solution.working_weights, scores, codes
                 )
-            return solution.covariance(cov_type)
+            if scores is None:
+                return DenseCovariance(solution.covariance(cov_type))
+            if codes is None:
+                return DenseCovariance(robust.robust_covariance(solution, rows, scores))
+            return DenseCovariance(robust.cluster_covariance(solution, rows, scores, codes))
+
+    @property
+    def _likelihood(self) -> Likelihood:
+        data = Observations(self.solution.response, self.solution.prior_weights)
+        return Likelihood(self.family, data, 0)
 
     def test_df(self, groups: Any = None) -> float:
         """Of the t distribution for tests and intervals. A clustered variance rests on G sums."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spplus.arrays import BoolArray, FloatArray, IntArray
 from spplus.errors import InputError
@@ -13,7 +14,9 @@ from spplus.formula.design import Design, Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.limits import require_memory
 from spplus.messages import listing, suggestion
+from spplus.nearly_sparse import Matrix, NearlySparse
 from spplus.parallel import map_blocks, one_blas_thread
+from spplus.results.covariances import Covariance
 from spplus.results.solution import Solution
 from spplus.smooths.far_field import patches
 
@@ -37,13 +40,20 @@ class Estimates:
 def linear_predictor(
     solution: Solution,
     rows: Predictors,
-    covariance: FloatArray | None,
+    covariance: Covariance | None,
     counted: BoolArray | None = None,
 ) -> Estimates:
     """Xβ over the `counted` coefficients, or all, with no offset."""
     if counted is None or counted.all():
         return _total(solution.model_matrix, solution, rows, covariance)
-    return _total(lambda block: solution.model_matrix(block) * counted, solution, rows, covariance)
+
+    def matrix(block: Predictors) -> Matrix:
+        X = solution.model_matrix(block)
+        if isinstance(X, np.ndarray):
+            return X * counted
+        return X @ NearlySparse.of(sparse.diags_array(counted.astype(float)))
+
+    return _total(matrix, solution, rows, covariance)
 
 
 def matching(
@@ -68,7 +78,7 @@ def matching(
 
 
 def term_contributions(
-    solution: Solution, terms: Sequence[slice], rows: Predictors, covariance: FloatArray | None
+    solution: Solution, terms: Sequence[slice], rows: Predictors, covariance: Covariance | None
 ) -> Estimates:
     """Each term's part of Xβ."""
     return _by_term(solution.model_matrix, solution, terms, rows, covariance)
@@ -76,28 +86,33 @@ def term_contributions(
 
 def spatial_effect(
     solution: Solution,
-    spatial: SmoothSpec,
+    spatial: Sequence[SmoothSpec],
     trends: Mapping[str, tuple[float, Solution]],
     rows: Predictors,
-    covariance: FloatArray | None,
+    covariance: Covariance | None,
     *,
     centred: bool,
 ) -> Estimates:
-    """The spatial smooth, plus some coefficients times trends, which are taken as known.
+    """The spatial smooths, plus some coefficients times trends, which are taken as known.
 
     `trends` gives each such coefficient's sign and first stage, by its name.
     """
     centres = {name: stage.fitted.mean() if centred else 0 for name, (_, stage) in trends.items()}
 
-    def matrix(block: Predictors) -> FloatArray:
-        columns = np.zeros((len(block.offset), len(solution.names)))
-        for smooth in solution.smooths:
-            if smooth.spec is spatial:
-                columns[:, smooth.columns] = solution.smooth_matrix(smooth, block)
+    def matrix(block: Predictors) -> Matrix:
+        first = np.zeros((len(block.offset), n_parametric(solution)))
         for name, (sign, stage) in trends.items():
             trend = stage.model_matrix(block) @ stage.coefficients
-            columns[:, solution.names.index(name)] = sign * (trend - centres[name])
-        return columns
+            first[:, solution.names.index(name)] = sign * (trend - centres[name])
+        zeros: Any = np.zeros if solution.posterior is None else sparse.csr_array
+        bases = (
+            solution.smooth_matrix(own, block)
+            if own.spec in spatial
+            else zeros((len(first), own.columns.stop - own.columns.start))
+            for own in solution.smooths
+        )
+        join: Any = np.hstack if solution.posterior is None else NearlySparse.side_by_side
+        return join([first, *bases])
 
     return _total(matrix, solution, rows, covariance)
 
@@ -109,7 +124,7 @@ def model_matrix(solution: Solution, rows: Predictors) -> FloatArray:
     matrix = np.empty(shape)
 
     def fill(block: IntArray) -> None:
-        matrix[block] = solution.model_matrix(rows.block(block))
+        matrix[block] = np.asarray(solution.model_matrix(rows.block(block)))
 
     _in_blocks(fill, solution, rows)
     return matrix
@@ -134,21 +149,21 @@ def term_columns(solution: Solution, design: Design) -> list[tuple[str, slice]]:
 
 
 def _total(
-    matrix: Callable[[Predictors], FloatArray],
+    matrix: Callable[[Predictors], Matrix],
     solution: Solution,
     rows: Predictors,
-    covariance: FloatArray | None,
+    covariance: Covariance | None,
 ) -> Estimates:
     whole = _by_term(matrix, solution, [slice(None)], rows, covariance)
     return Estimates(whole.values[:, 0], None if whole.variances is None else whole.variances[:, 0])
 
 
 def _by_term(
-    matrix: Callable[[Predictors], FloatArray],
+    matrix: Callable[[Predictors], Matrix],
     solution: Solution,
     terms: Sequence[slice],
     rows: Predictors,
-    covariance: FloatArray | None,
+    covariance: Covariance | None,
 ) -> Estimates:
     values = np.empty((len(rows.offset), len(terms)))
     variances = np.empty_like(values)
@@ -159,11 +174,10 @@ def _by_term(
             own = columns[:, term]
             values[block, j] = own @ solution.coefficients[term]
             if covariance is not None:
-                variances[block, j] = np.einsum("ij,ij->i", own @ covariance[term, term], own)
+                variances[block, j] = covariance.of_rows(own, term)
 
     _in_blocks(fill, solution, rows)
-    # Rounding can take a variance of zero just below it.
-    return Estimates(values, None if covariance is None else np.maximum(variances, 0))
+    return Estimates(values, None if covariance is None else variances)
 
 
 def _in_blocks(fill: Callable[[IntArray], None], solution: Solution, rows: Predictors) -> None:
@@ -176,6 +190,8 @@ def _blocks(solution: Solution, rows: Predictors) -> list[IntArray]:
     """Where there is a map, each block is a patch of it, on which the basis is quicker."""
     n = len(rows.offset)
     groups: list[IntArray] = [np.arange(n)]
+    if solution.posterior is not None:  # each block would repeat the solves
+        return groups[:n]
     if n > _BLOCK_ROWS:
         for smooth in solution.smooths:
             variables = [rows.variables.get(label) for label in smooth.spec.variables]

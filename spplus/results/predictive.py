@@ -11,9 +11,6 @@ from spplus import checks
 from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import InputError
 from spplus.formula.design import Predictors
-from spplus.formula.recipe import smooth_variables
-from spplus.formula.signatures import operand_names
-from spplus.formula.specification import SmoothSpec
 from spplus.model_table import FIRST_STAGE, MODELS
 from spplus.request.request import Request
 from spplus.results import prediction
@@ -21,7 +18,6 @@ from spplus.results.internals import CovType, Internals
 from spplus.results.prediction import Estimates
 from spplus.results.rows import Source, as_frame, as_series
 from spplus.results.solution import Solution
-from spplus.smooths import warn_if_far
 
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
@@ -104,7 +100,8 @@ class Predictive(ABC):
         For spatial+ this is f⁺ less β times the covariates' trends, for gSEM the response's trend
         less the same, and for the augmented model its smooth plus its trend terms. `centred`
         takes the means out of the trends, so that maps from different models can be compared.
-        Standard errors take the trends as known. Only RSR needs more than location in `newdata`.
+        Standard errors take the trends as known. `newdata` needs only the variables of the
+        spatial smooths and the first stages, but for RSR.
 
         Example:
             >>> boston = spplus.load_dataset("boston")
@@ -112,8 +109,8 @@ class Predictive(ABC):
             >>> print(fit.spatial_effect(boston[["x", "y"]].head(2)).round(2).tolist())
             [-0.17, -0.1]
         """
-        spatial, model = self._request.spatial, self._inner.model
-        if spatial is None or not model.has_spatial_effect:
+        spatial, model = self._request.spatial_specs, self._inner.model
+        if not spatial or not model.has_spatial_effect:
             raise InputError(
                 "This fit has no single spatial smooth. predict(type='terms') gives every term."
             )
@@ -160,31 +157,13 @@ class Predictive(ABC):
             counted[columns] = label not in left_out
         return counted
 
-    def _unused_columns(self, left_out: Sequence[str]) -> list[str]:
-        formula, model = self._request.design.formula, self._inner.model
-        if not left_out:
-            return []
-        specs = [block.spec for block in self._solution.smooths if block.label not in left_out]
-        if self._request.spatial is not None and model.trends:
-            specs.append(self._request.spatial)
-        nodes = [*formula.offsets, *smooth_variables(specs).values()]
-        for label, own in formula.terms.items():
-            nodes += own if label not in left_out or model.is_projected else ()
-        needed = {name for node in nodes for name in operand_names(node)}
-        return [name for name in self._request.design.predictors.table if name not in needed]
-
     def _rows(
         self, newdata: Any, *, location_only: bool, left_out: Sequence[str] = ()
     ) -> Predictors:
-        design, spatial = self._request.design, self._request.spatial
+        design = self._request.design
         if newdata is None:
             return design.shown_rows
-        only: list[SmoothSpec] | None = [spatial] if location_only and spatial else None
-        rows = design.evaluate(newdata, only, self._unused_columns(left_out))
-        for spec in only or design.formula.smooths:
-            if self._inner.model.has_spatial_effect or spec is not spatial:
-                warn_if_far(spec, design.predictors.variables, rows.variables)
-        return rows
+        return self._inner.new_rows(newdata, location_only=location_only, left_out=left_out)
 
     def _linear_predictor(
         self, rows: Predictors, errors: tuple[str, Any] | None, left_out: Sequence[str]

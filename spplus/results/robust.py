@@ -19,6 +19,7 @@ from spplus.arrays import FloatArray, IntArray
 from spplus.errors import InputError, warn
 from spplus.fitting.tall import qr_triangle
 from spplus.formula.design import Predictors, Variable
+from spplus.limits import require_memory
 from spplus.parallel import one_blas_thread
 from spplus.results.solution import Solution
 from spplus.tables.frames import Frame
@@ -37,21 +38,26 @@ def robust_covariance(solution: Solution, predictors: Predictors, e: FloatArray)
         covariance = _squared_bias(solution)
         for rows, Z in weighted_blocks(solution, predictors):
             ZA = Z @ A
-            shifts = _shifts(ZA, np.einsum("ij,ij->i", ZA, Z), e[rows], solution.scale)
+            leverage = np.einsum("ij,ij->i", ZA, Z)
+            shifts = ZA * left_out(leverage, e[rows], solution.scale)[:, np.newaxis]
             covariance += shifts.T @ shifts
     return covariance
 
 
-def cluster_covariance(
-    solution: Solution, predictors: Predictors, e: FloatArray, groups: Any
-) -> FloatArray:
-    """The (p, p) sandwich in which the rows of a group may be correlated in any way."""
+def clusters(solution: Solution, predictors: Predictors, groups: Any) -> IntArray:
     codes = group_codes(groups, predictors, "groups")
     count = len(np.unique(codes[solution.prior_weights > 0]))
     if count < 2:
         raise InputError("`groups` puts every row in one group. Clustering needs two or more.")
     if count < _FEW_GROUPS:
         warn(f"There are only {count} groups, so clustered intervals and p-values are rough.")
+    return codes
+
+
+def cluster_covariance(
+    solution: Solution, predictors: Predictors, e: FloatArray, codes: IntArray
+) -> FloatArray:
+    """The (p, p) sandwich in which the rows of a group may be correlated in any way."""
     with one_blas_thread():
         A = inverse_information(solution)
         Z = np.vstack([block for _, block in weighted_blocks(solution, predictors)])
@@ -63,6 +69,10 @@ def cluster_covariance(
 
 def inverse_information(solution: Solution) -> FloatArray:
     """A = (X'WX + S)⁻¹."""
+    if (posterior := solution.posterior) is not None:
+        p = len(solution.names)
+        require_memory(32 * p**2, f"This needs the covariance of all {p:,} coefficients, which")
+        return posterior.times(np.eye(p))
     return solution.covariance("bayes") / solution.scale
 
 
@@ -70,7 +80,7 @@ def matrix_blocks(solution: Solution, predictors: Predictors) -> Iterator[tuple[
     """The model matrix in runs of rows, so that large data need no second copy of it."""
     for start in range(0, len(predictors.offset), _BLOCK_ROWS):
         rows = slice(start, start + _BLOCK_ROWS)
-        yield rows, solution.model_matrix(predictors.block(rows))
+        yield rows, np.asarray(solution.model_matrix(predictors.block(rows)))
 
 
 def weighted_blocks(
@@ -123,20 +133,23 @@ def _squared_bias(solution: Solution) -> FloatArray:
     return solution.covariance("bayes") - solution.covariance("frequentist")
 
 
-def _shifts(ZA: FloatArray, leverage: FloatArray, e: FloatArray, scale: float) -> FloatArray:
-    """The move in the coefficients from leaving out each row."""
+def left_out(leverage: FloatArray, e: FloatArray, scale: float) -> FloatArray:
+    """Each row's score in a fit to the others."""
     informative = 1 - leverage > _FITTED_EXACTLY
-    left_out = np.divide(e, 1 - leverage, out=np.full_like(e, np.sqrt(scale)), where=informative)
-    return ZA * left_out[:, np.newaxis]
+    return np.divide(e, 1 - leverage, out=np.full_like(e, np.sqrt(scale)), where=informative)
+
+
+def group_left_out(hat: FloatArray, e: FloatArray, scale: float) -> FloatArray:
+    """A group's scores in a fit to the others, then a row for each direction that it fixes."""
+    leverage, axes = np.linalg.eigh(hat)
+    parts = axes.T * left_out(leverage, axes.T @ e, scale)[:, np.newaxis]
+    informative = 1 - leverage > _FITTED_EXACTLY
+    return np.vstack([parts[informative].sum(axis=0), parts[~informative]])
 
 
 def _group_shifts(Z: FloatArray, e: FloatArray, A: FloatArray, scale: float) -> FloatArray:
-    """The move from leaving out a group, then one row for each direction that it alone fixes."""
     if len(Z) > len(A) + 1:  # a rotation of the rows changes nothing, and leaves only p + 1
         triangle = qr_triangle(np.column_stack([Z, e]))
         Z, e = triangle[:, :-1], triangle[:, -1]
     ZA = Z @ A
-    leverage, axes = np.linalg.eigh(ZA @ Z.T)
-    shifts = _shifts(axes.T @ ZA, leverage, axes.T @ e, scale)
-    informative = 1 - leverage > _FITTED_EXACTLY
-    return np.vstack([shifts[informative].sum(axis=0), shifts[~informative]])
+    return group_left_out(ZA @ Z.T, e, scale) @ ZA

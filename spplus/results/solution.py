@@ -5,8 +5,12 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from spplus.arrays import FloatArray
+from spplus.errors import warn
+from spplus.fitting.sparse.posterior import MOST_DENSE, SparsePosterior
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
+from spplus.nearly_sparse import Matrix
+from spplus.parallel import one_blas_thread
 from spplus.request.request import Request
 
 
@@ -46,7 +50,7 @@ class Solution(Protocol):
     def coefficients(self) -> FloatArray: ...
     @property
     def edf(self) -> FloatArray:
-        """For each coefficient."""
+        """For each coefficient. In a sparse fit, only a term's sum has a meaning."""
 
     @property
     def total_edf(self) -> float:
@@ -108,6 +112,10 @@ class Solution(Protocol):
     def response_solution(self) -> "Solution | None":
         """In gSEM, the regression on location whose residuals are this one's response."""
 
+    @property
+    def posterior(self) -> SparsePosterior | None:
+        """Of a sparse fit, in place of `covariance` and of the correction to AIC's df."""
+
     def covariance(self, kind: str) -> FloatArray:
         """`vcov.gam`: "bayes", "frequentist", "unconditional" or "sandwich"."""
 
@@ -119,13 +127,13 @@ class Solution(Protocol):
 
     def smooth_tests(self) -> tuple[SmoothTest, ...]: ...
 
-    def model_matrix(self, predictors: Predictors) -> FloatArray:
+    def model_matrix(self, predictors: Predictors) -> Matrix:
         """The (m, p) matrix that takes the coefficients to the linear predictor, less offsets.
 
-        The rows hold raw covariates. A first stage reads only the spatial smooth's variables.
+        The rows hold raw covariates. A first stage reads only its own variables.
         """
 
-    def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> FloatArray:
+    def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> Matrix:
         """One smooth's columns of the model matrix. Only RSR's read more than its variables."""
 
 
@@ -140,3 +148,16 @@ class Engine(Protocol):
 
     def unpenalised(self, request: Request) -> "Engine | None":
         """For the same request with fx=TRUE on the spatial smooth, if it can share any work."""
+
+
+def aic_df(solution: Solution) -> float:
+    """The degrees of freedom that AIC and BIC charge, in full."""
+    if (posterior := solution.posterior) is None:
+        return solution.log_likelihood_df
+    if not posterior.allows_for_sp_in_full:
+        warn(
+            f"With over {MOST_DENSE:,} coefficients, AIC allows for the choice of sp to first "
+            "order only, so it is a little below the value that mgcv would give."
+        )
+    with one_blas_thread():
+        return solution.log_likelihood_df + posterior.edf_correction

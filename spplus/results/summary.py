@@ -16,6 +16,7 @@ from spplus.results.layout import (
     percent,
     significance,
 )
+from spplus.smooths.areas import separate_groups
 
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
@@ -61,7 +62,21 @@ def remarks(fit: "Fit") -> list[Note]:
             "Here a fixed rule does, so fitted values can differ from mgcv's: by up to 0.3 "
             'standard errors for bs="cs", and 1.5 for bs="fs".'
         )
+    if fit._solution.posterior is not None:
+        untested = fit.smooth_table().query("p_value != p_value").index
+        aic = " AIC is left out too, and `aic` computes it." if quick_aic(fit) is None else ""
+        notes.append(
+            f"The sparse solver leaves out the test of {', '.join(untested)}, which would need "
+            f"dense matrices.{aic}"
+        )
+    notes += separate_groups(fit._request.design.formula.smooths)
     return [Note(text) for text in notes]
+
+
+def quick_aic(fit: "Fit") -> float | None:
+    """None where it would cost more than the fit."""
+    posterior = fit._solution.posterior
+    return fit.aic if posterior is None or posterior.hessian is None else None
 
 
 def heading(fit: "Fit") -> list[str]:
@@ -85,7 +100,12 @@ def covariance_remark(cov_type: str) -> str:
 def first_stage_table(stages: Sequence[tuple[str, "Fit"]]) -> Table:
     """How much of each named column location explains."""
     rows = [(name, number(fit.edf, 4), percent(fit.deviance_explained)) for name, fit in stages]
-    return Table("Regressions on location", ("", "Total edf", "Explained"), rows)
+    headings = ("", "Total edf", "Explained")
+    if any(fit._request.first_stages for _, fit in stages):
+        sides = (fit.formula.rpartition(" ~ ")[2] for _, fit in stages)
+        given = [(*row, side) for row, side in zip(rows, sides, strict=True)]
+        return Table("Regressions on location", (*headings, "First stage"), given)
+    return Table("Regressions on location", headings, rows)
 
 
 def _coefficients(fit: "Fit", cov_type: CovType, groups: Any) -> Table:
@@ -124,11 +144,11 @@ def _statistics(fit: "Fit") -> Lines:
     # The likelihood criteria are minimised with their sign changed, and mgcv labels them so.
     criterion = f"-{fit.criterion}" if fit.criterion in ("REML", "ML") else fit.criterion
     explained = percent(fit.deviance_explained) or "NA"
-    aic = fixed(fit.aic, 2) or "NA"
+    aic = "" if quick_aic(fit) is None else f"   AIC = {fixed(fit.aic, 2) or 'NA'}"
     return Lines(
         [
             f"R-sq.(adj) = {fit.r_squared:.3g}   Deviance explained = {explained}",
             f"{criterion} = {fit.score:.5g}   Scale est. = {fit.scale:.5g}   {row_count(fit)}",
-            f"Total edf = {fit.edf:.4g}   AIC = {aic}",
+            f"Total edf = {fit.edf:.4g}{aic}",
         ]
     )

@@ -10,9 +10,11 @@ from scipy import sparse
 
 from spplus.arrays import IntArray
 from spplus.errors import FormulaError, InputError
+from spplus.formula.specification import SmoothSpec
 from spplus.messages import listing
+from spplus.smooths.options import read_options
 from spplus.tables.levels import level_label
-from spplus.tables.neighbours import Neighbours, neighbours_in
+from spplus.tables.neighbours import Neighbours, adjacency, neighbours_in, pieces_of
 
 _ASYMMETRY = 1e-10
 
@@ -59,12 +61,9 @@ def read_graph(
 
 def _from_neighbours(neighbours: Neighbours) -> AreaGraph:
     """Each area's number of neighbours on the diagonal, and −1 between neighbours."""
-    names = tuple(neighbours)
-    pairs = [(name, other) for name, others in neighbours.items() for other in others]
-    position = {name: i for i, name in enumerate(names)}
-    ends = np.array([[position[a], position[b]] for a, b in pairs], dtype=int).reshape(-1, 2).T
-    links = sparse.csr_array((np.ones(len(pairs)), tuple(ends)), shape=(len(names), len(names)))
-    return AreaGraph(names, sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links), True)
+    links = adjacency(neighbours)
+    penalty = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
+    return AreaGraph(tuple(neighbours), penalty, True)
 
 
 def _from_matrix(label: str, penalty: Any, levels: Sequence[str]) -> AreaGraph:
@@ -109,3 +108,15 @@ def _require_distinct(names: Sequence[str], what: str) -> None:
     index = pd.Index(names)
     if index.has_duplicates:
         raise InputError(f"{what} repeat {listing(index[index.duplicated()].unique())}.")
+
+
+def separate_groups(specs: Iterable[SmoothSpec]) -> list[str]:
+    """For each field whose map is in several pieces, which areas are apart from the largest."""
+    notes: list[str] = []
+    for spec in (spec for spec in specs if spec.takes_areas):
+        for xt in (margin.xt for margin in read_options(spec).margins):
+            if xt.get("penalty") is None and (neighbours := neighbours_in(xt)) is not None:
+                notes += filter(None, [pieces_of(neighbours)])
+    return [
+        f"{text} Nothing smooths their level towards the rest's." for text in dict.fromkeys(notes)
+    ]

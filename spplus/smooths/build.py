@@ -1,6 +1,7 @@
 """From a formula's smooth terms to their columns and penalties."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Container, Iterable, Iterator, Sequence
 
 from spplus.errors import InputError
 from spplus.formula.design import Predictors
@@ -13,15 +14,24 @@ from spplus.smooths.term import Smooth
 
 def check_smooths(specs: Sequence[SmoothSpec], predictors: Predictors, *, knots: Knots) -> None:
     """Make every check that needs no basis, so that both engines give the same messages."""
-    _checked_plans(specs, predictors, knots)
+    for plan in _checked_plans(specs, predictors, knots):
+        plan.check_memory(math.prod(plan.check(plan.own_k)))
 
 
 def build_smooths(
-    specs: Sequence[SmoothSpec], predictors: Predictors, *, knots: Knots, select: bool
+    specs: Sequence[SmoothSpec],
+    predictors: Predictors,
+    *,
+    knots: Knots,
+    select: bool,
+    may_be_sparse: Container[SmoothSpec] = (),
 ) -> tuple[Smooth, ...]:
     """A model's smooths in formula order, with a factor `by` expanded. None is nested yet."""
-    plans = _checked_plans(specs, predictors, knots)
-    return tuple(smooth for plan in plans for smooth in plan.build(plan.own_k, select=select))
+    smooths: list[Smooth] = []
+    for plan in _checked_plans(specs, predictors, knots):
+        sparse = plan.build_sparse(select=select) if plan.spec in may_be_sparse else None
+        smooths += sparse or plan.build(plan.own_k, select=select)
+    return tuple(smooths)
 
 
 def smooths_by_k(
@@ -58,6 +68,12 @@ def _checked_plans(
     specs: Sequence[SmoothSpec], predictors: Predictors, knots: Knots
 ) -> list[TermPlan]:
     plans = [TermPlan(spec, predictors.variables, knots) for spec in specs]
+    for plan in plans:
+        plan.check(plan.own_k)
+    return plans
+
+
+def check_knots(specs: Sequence[SmoothSpec], knots: Knots) -> None:
     with_knots = {v: None for s in specs for v, own in s.traits.items() if not own.is_random_effect}
     for name in knots:
         if name not in with_knots:
@@ -66,6 +82,3 @@ def _checked_plans(
                 f"There are knots for `{name}`, but no smooth takes knots for it."
                 + (f" The variables that can have knots are {others}." if others else "")
             )
-    for plan in plans:
-        plan.check(plan.own_k)
-    return plans

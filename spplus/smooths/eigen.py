@@ -1,7 +1,9 @@
 """Part of the spectrum of a symmetric matrix, to full precision."""
 
+from typing import Any
+
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from spplus.arrays import BoolArray, FloatArray, IntArray
@@ -11,6 +13,7 @@ from spplus.smooths.few_eigenpairs import leading_eigenpairs
 
 TIED = 1e-6  # relative to the eigenvalues themselves
 _WORTH_THREADS = 700  # rows
+_SPARE = 8  # eigenvalues beyond those wanted, among which to see ties
 _EPSILON = np.finfo(float).eps
 _ROUNDING = 8 * _EPSILON  # relative to the largest eigenvalue
 
@@ -33,6 +36,29 @@ class Eigenpairs:
                 found = _by_reduction(matrix, count, smallest)
         self.values, vectors = found
         self.vectors = vectors[:, :count] * rule_signs(vectors[:, :count])
+
+    @classmethod
+    def of_sparse(cls, matrix: Any, null_space: FloatArray, count: int) -> "Eigenpairs":
+        """The lowest of a semi-definite matrix, given an orthonormal basis of its null space."""
+        from scipy.sparse.linalg import LinearOperator, eigsh, splu
+
+        n, nullity = null_space.shape
+        shift = matrix.diagonal().mean() / n  # about the least eigenvalue that is not zero
+        shifted = sparse.csc_array(matrix + shift * sparse.eye_array(n))
+        factor = splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
+
+        def beyond(vector: Any) -> FloatArray:
+            return vector - null_space @ (null_space.T @ vector)
+
+        inverse = LinearOperator((n, n), lambda v: beyond(factor.solve(beyond(v))), dtype=float)
+        start = beyond(np.random.default_rng(0).standard_normal(n))
+        with one_blas_thread():
+            values, vectors = eigsh(inverse, count - nullity + _SPARE, which="LA", v0=start)
+        self = cls.__new__(cls)
+        self.values = np.append(np.zeros(nullity), 1 / values[::-1] - shift)
+        vectors = np.hstack([null_space, vectors[:, ::-1]])[:, :count]
+        self.vectors = vectors * rule_signs(vectors)
+        return self
 
     def leading(self, k: int) -> tuple[FloatArray, FloatArray]:
         """The best k eigenpairs, by falling signed value."""

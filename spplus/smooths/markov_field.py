@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from spplus.arrays import FloatArray
 from spplus.errors import BasisWarning, InputError, warn
@@ -15,10 +15,13 @@ from spplus.messages import listing
 from spplus.smooths.areas import read_graph
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.eigen import Eigenpairs, ties
+from spplus.smooths.random_effect import Interaction
+from spplus.smooths.sparse_terms import LevelEffects
 from spplus.tables.levels import level_label
 
 _ZERO = np.finfo(float).eps ** 0.8  # an eigenvalue below this share of the largest
 _NEGATIVE = -1e-8
+_MANY_AREAS, _FEW_PATTERNS = 1000, 0.1  # where a sparse eigensolver is the quicker
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,10 +76,7 @@ class MarkovField:
         self._spectrum: Eigenpairs | None = None
 
     def check(self, k: int) -> None:
-        n_areas = self.sizes.largest
-        require_memory(
-            32 * n_areas**2, f"The penalty of {self.request.label}, on {n_areas:,} areas,"
-        )
+        """Any k will do, up to the number of areas."""
 
     @cached_property
     def null_dimension(self) -> int:
@@ -90,8 +90,14 @@ class MarkovField:
             )
         return int(np.sum(values <= _ZERO * values[-1]))
 
-    def build(self, k: int, up_to: int) -> Construction:
-        label, n_areas, null = self.request.label, self.sizes.largest, self.null_dimension
+    def level_effects(self, k: int) -> LevelEffects | None:
+        if k < self.sizes.largest or not self.graph.is_from_neighbours:
+            return None
+        self._check_groups(k)
+        return LevelEffects(Interaction((k,)), self.graph.penalty, self.graph.components())
+
+    def _check_groups(self, k: int) -> None:
+        label, null = self.request.label, self.null_dimension
         if self.cut_off:
             warn(
                 f"{label}: left out {listing(self.cut_off)}, which have no data and no link to "
@@ -103,6 +109,10 @@ class MarkovField:
                 f"{label}: k={k} leaves nothing to smooth, since the areas fall into {null} "
                 f"separate groups, islands included. Set k above {null}."
             )
+
+    def build(self, k: int, up_to: int) -> Construction:
+        label, n_areas, null = self.request.label, self.sizes.largest, self.null_dimension
+        self._check_groups(k)
         rows, penalty = (
             self._smoothest(k, up_to) if k < n_areas else (None, self.graph.penalty.toarray())
         )
@@ -121,13 +131,24 @@ class MarkovField:
         counts[sites.points[:, 0].astype(int)] = sites.counts
         root = np.sqrt(counts / counts.sum())
         if self._spectrum is None or self._spectrum.vectors.shape[1] < k:
-            scaled = self.graph.penalty.toarray() / np.outer(root, root)
-            self._spectrum = Eigenpairs(scaled, min(up_to, len(root)), smallest=True)
+            self._spectrum = self._eigenpairs(root, min(up_to, len(root)))
         self._spectrum.warn_if_tied(k, self.request.label, smallest=null + 1)
         values, vectors = self._spectrum.leading(k)
         values[k - null :] = 0
         if self.graph.is_from_neighbours:
-            # Any rotation of the null space would do, so take the one that needs no choice.
-            groups = np.eye(null)[self.graph.components()] * root[:, np.newaxis]
-            vectors[:, k - null :] = groups / np.linalg.norm(groups, axis=0)
+            vectors[:, k - null :] = self._group_means(root)
         return vectors / root[:, np.newaxis], np.diag(values)
+
+    def _group_means(self, root: FloatArray) -> FloatArray:
+        """Any rotation of the null space would do, so take the one that needs no choice."""
+        groups = np.eye(self.null_dimension)[self.graph.components()] * root[:, np.newaxis]
+        return groups / np.linalg.norm(groups, axis=0)
+
+    def _eigenpairs(self, root: FloatArray, count: int) -> Eigenpairs:
+        n = len(root)
+        if self.graph.is_from_neighbours and n >= _MANY_AREAS and count < _FEW_PATTERNS * n:
+            scale = sparse.diags_array(1 / root)
+            scaled = scale @ self.graph.penalty @ scale
+            return Eigenpairs.of_sparse(scaled, self._group_means(root), count)
+        require_memory(32 * n**2, f"The penalty of {self.request.label}, on {n:,} areas,")
+        return Eigenpairs(self.graph.penalty.toarray() / np.outer(root, root), count, smallest=True)

@@ -6,9 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
-from spplus.arrays import FloatArray
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
@@ -19,12 +18,13 @@ from spplus.smooths.catalogue import basis_named
 from spplus.smooths.constraints import centred, with_scaled_penalties
 from spplus.smooths.options import MarginOptions, read_options
 from spplus.smooths.sites import Sites, levels_of
+from spplus.smooths.sparse_terms import HasLevels, sparse_construction
 from spplus.smooths.tensor import set_by_values, tensor_product
-from spplus.smooths.term import Smooth, by_multiplier
+from spplus.smooths.term import Smooth, by_multiplier, scaled_rows
 from spplus.smooths.thin_plate import ThinPlate
 from spplus.tables.levels import used_levels
-from spplus.tiled import BasisMatrix, TiledMatrix
 
+MANY_LEVELS = 1000  # below this, the dense solver takes seconds at most, and gives every test
 _EPS = np.finfo(float).eps
 _UNPENALISED = _EPS**0.66  # an eigenvalue below this share of the largest
 
@@ -65,7 +65,6 @@ class TermPlan:
                 )
         elif self.by is not None and not self.by.any():
             raise InputError(f"{self.spec.label}: the `by` variable is zero in every row.")
-        self._check_memory(math.prod(sizes))
         count, sp = self.fixed_penalties.count(False), self.options.sp
         if sp is not None and not (count and len(sp) == count + 1):  # select=TRUE may add one
             self._sp(count)
@@ -76,6 +75,7 @@ class TermPlan:
     ) -> tuple[Smooth, ...]:
         """The term's smooths: one, or one for each level of a `by` factor."""
         sizes = self.check(ks)
+        self.check_memory(math.prod(sizes))
         if self.options.k_was_reset and tuple(ks) == self.own_k:
             warn(
                 f"{self.spec.label}: a k below 3 resets every margin to its default, as in mgcv.",
@@ -99,7 +99,24 @@ class TermPlan:
         )
         return self._by_copies(smooth)
 
-    def _check_memory(self, width: int) -> None:
+    def build_sparse(self, *, select: bool) -> tuple[Smooth, ...] | None:
+        """With the formula's k, if the term has an effect for each of many levels."""
+        basis, (size, *_) = self.bases[0], self.check(self.own_k)
+        is_penalised = not any(self.fixed_penalties) and 0 not in (self.options.sp or ())
+        if self.spec.function != "s" or size < MANY_LEVELS or not is_penalised:
+            return None
+        if not isinstance(basis, HasLevels) or (effects := basis.level_effects(size)) is None:
+            return None
+        # The solver leaves the centring to the intercept, and the groups' means unpenalised.
+        if effects.groups is not None and (
+            self.by is not None or (select and effects.groups.any())
+        ):
+            return None
+        whole, contrasts = sparse_construction(effects, basis.request.sites)
+        smooth = self._smooth(whole, basis.request.sites)
+        return self._by_copies(replace(smooth, contrasts=contrasts))
+
+    def check_memory(self, width: int) -> None:
         """The columns at every row, and the penalties with the copies that building them takes."""
         n = len(self.bases[0].request.sites.of_row)
         basis, copies = self.bases[0], max(1, len(self._by_levels()))
@@ -198,16 +215,14 @@ class TermPlan:
         copies = []
         for level in levels:
             multiplier = by_multiplier(self.by, level)
-            columns = _scaled_rows(smooth.columns, multiplier, in_place=level == levels[-1])
+            columns = scaled_rows(smooth.columns, multiplier, in_place=level == levels[-1])
             label = smooth.label + (level or "")
-            copies.append(replace(smooth, label=label, columns=columns, by_level=level))
+            copy = replace(smooth, label=label, columns=columns, by_level=level)
+            if own := smooth.contrasts:
+                scaled = sparse.csr_array(own.columns * multiplier[:, np.newaxis])
+                copy = replace(copy, contrasts=replace(own, columns=scaled))
+            copies.append(copy)
         return tuple(copies)
-
-
-def _scaled_rows(table: BasisMatrix, factors: FloatArray, *, in_place: bool) -> BasisMatrix:
-    if isinstance(table, TiledMatrix):
-        return table.scaled_rows(factors)
-    return np.multiply(table, factors[:, np.newaxis], out=table if in_place else None)
 
 
 def _with_null_space_penalty(basis: Construction) -> Construction:

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from spplus.arrays import FloatArray
 from spplus.formula.specification import Traits
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
+from spplus.smooths.sparse_terms import LevelEffects
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,9 @@ class Interaction:
         return math.prod(count or 1 for count in self.level_counts)
 
     def __call__(self, points: FloatArray) -> FloatArray:
+        return self.as_sparse(points).toarray()
+
+    def as_sparse(self, points: FloatArray) -> sparse.csr_array:
         entry, column, stride = np.ones(len(points)), np.zeros(len(points), dtype=int), 1
         for values, count in zip(points.T, self.level_counts, strict=True):
             if count is None:
@@ -29,9 +34,8 @@ class Interaction:
             else:
                 column += stride * values.astype(int)
                 stride *= count
-        basis = np.zeros((len(points), self.width))
-        basis[np.arange(len(points)), column] = entry
-        return basis
+        rows = np.arange(len(points) + 1)
+        return sparse.csr_array((entry, column, rows), shape=(len(points), self.width))
 
 
 class RandomEffect:
@@ -52,3 +56,6 @@ class RandomEffect:
     def build(self, k: int, up_to: int) -> Construction:
         table = self.request.sites.tabulate(self.function, k, self.request.label)
         return Construction(self.function, table, (np.eye(k),), (k,), 0, needs_centring=False)
+
+    def level_effects(self, k: int) -> LevelEffects:
+        return LevelEffects(self.function, sparse.eye_array(k, format="csr"))

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
 from spplus.messages import listing
 from spplus.smooths.sites import BasisFunction, Levels, as_numbers, as_points
+from spplus.smooths.sparse_terms import Contrasts
 from spplus.tiled import BasisMatrix
 
 
@@ -38,6 +40,8 @@ class Smooth:
     before_nesting: "Smooth | None" = None
     has_tied_columns: bool = False  # so rounding decided which of them nesting dropped
     has_arbitrary_axes: bool = False  # so rounding decides part of mgcv's penalty
+    # For the sparse solver. The columns and the penalty are then `NearlySparse`.
+    contrasts: Contrasts | None = None
 
     @property
     def unconstrained(self) -> "Smooth":
@@ -61,10 +65,20 @@ class Smooth:
                     "one with data."
                 )
         basis = self.function(points)
-        basis[is_new] = 0
-        if self.spec.by is not None:
-            basis *= by_multiplier(variables[self.spec.by[0]], self.by_level)[:, np.newaxis]
-        return basis
+        if self.spec.by is None and not is_new.any():
+            return basis
+        by = (
+            1.0
+            if self.spec.by is None
+            else by_multiplier(variables[self.spec.by[0]], self.by_level)
+        )
+        return scaled_rows(basis, by * ~is_new, in_place=True)
+
+
+def scaled_rows(table: Any, factors: FloatArray, *, in_place: bool) -> Any:
+    if not isinstance(table, np.ndarray):
+        return table.scaled_rows(factors)
+    return np.multiply(table, factors[:, np.newaxis], out=table if in_place else None)
 
 
 def by_multiplier(by: Variable, level: str | None) -> FloatArray:

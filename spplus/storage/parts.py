@@ -24,6 +24,10 @@ from spplus.tables.foreign import extra_module
 
 # Only these packages' classes are made, and without running their constructors.
 _PACKAGES = ("formula", "families", "smooths", "request", "results", "models", "storage")
+_MODULES = (
+    *("nearly_sparse", "fitting.control", "fitting.sparse.posterior", "fitting.sparse.bordered"),
+    "fitting.sparse.elimination",
+)
 
 
 class _Kind(NamedTuple):
@@ -220,7 +224,7 @@ def set_attributes(instance: Any, attributes: dict[str, Any]) -> None:
 
 def _is_ours(module: str) -> bool:
     is_listed = module.startswith(tuple(f"spplus.{package}." for package in _PACKAGES))
-    return is_listed or module == "spplus.fitting.control"
+    return is_listed or module.removeprefix("spplus.") in _MODULES
 
 
 def _attributes(instance: Any) -> dict[str, Any]:

@@ -26,16 +26,20 @@ _NEEDED = {
         ComplementaryLogLog Tweedie EstimableTweedie ScaledT Beta""",
     "spplus.fitting": """Criterion Summaries Estimate Rule ImplicitFit Likelihood Objective Trial
         Penalty PenaltyCoordinates PenaltySet Cholesky Mode Setup Decomposition SpectralFit Spectrum
-        TallMatrix _Block Taylor Uncertainty WorkingBasis Aliasing Control""",
+        TallMatrix _Block Taylor Uncertainty WorkingBasis Aliasing Control
+        Bordered BorderedFactor Elimination SplitMatrix SparseBasis SparseFit SparseObjective
+        SparsePart SparsePosterior SparseSetup SparseTerm""",
     "spplus.formula": """OrthogonalPolynomials Design Predictors Factoring Polynomial Scaling Schema
         Layout _Coding FactorLevels Recipe Formula SmoothSpec Traits Call Constant Name Spline""",
     "spplus.models": "Analysis Comparison Residualization",
-    "spplus.native": "ColumnPool ModelMatrix NativeSolution",
+    "spplus.native": "ColumnPool ModelMatrix NativeSolution SparsePool SparseSolution",
+    "spplus.nearly_sparse": "NearlySparse",
     "spplus.request": "Request",
     "spplus.results": "Fit Source SmoothBlock SmoothTest",
     "spplus.smooths": """NullSpace Restricted CubicFunction BySeries Correlation AreaFunction
         RadialFunction Interaction Reparameterised TensorFunction Smooth Rescaled
-        ThinPlateKernel PowerKernel SphereKernel OnSphere BSplineFunction ByLevel""",
+        ThinPlateKernel PowerKernel SphereKernel OnSphere BSplineFunction ByLevel Contrasts
+        SparseFunction""",
     "spplus.storage": "StoredSolution",
     "spplus.tiled": "Tile TiledMatrix",
     "builtins": "slice range set frozenset bytearray",
@@ -54,7 +58,7 @@ _NEEDED = {
     "pyarrow": "_restore_array py_buffer type_for_alias",
     "pytz": "_UTC _p",
     "zoneinfo": "ZoneInfo",
-    "scipy.sparse": "csr_array csr_matrix",
+    "scipy.sparse": "csr_array csr_matrix csc_array",
     "geopandas": "GeoSeries GeometryArray",
     "pyproj": "CRS",
 }

@@ -10,6 +10,7 @@ import pandas as pd
 from spplus.arrays import FloatArray
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import InputError
+from spplus.fitting.sparse.posterior import SparsePosterior
 from spplus.formula.design import Predictors
 from spplus.formula.recipe import area_variables
 from spplus.formula.syntax import Name
@@ -17,6 +18,7 @@ from spplus.listening import unheard
 from spplus.messages import named
 from spplus.native.columns import columns_at
 from spplus.native.solution import NativeSolution
+from spplus.nearly_sparse import Matrix
 from spplus.request.request import Request
 from spplus.results.fit import ResidualType
 from spplus.results.prediction import n_parametric
@@ -59,12 +61,15 @@ class StoredSolution:
     all_residuals: Mapping[str, FloatArray]
     tests: tuple[SmoothTest, ...]
     bases: tuple[Smooth, ...]  # with no rows and no penalties
-    mixing: FloatArray  # the model matrix, as `columns_at` takes it
+    mixing: Matrix  # the model matrix, as `columns_at` takes it
+    posterior: SparsePosterior | None = None  # in place of the covariances
 
     def covariance(self, kind: str) -> FloatArray:
         return self.covariances[kind]
 
     def leading_variances(self, count: int) -> FloatArray:
+        if self.posterior is not None:
+            return self.posterior.leading_variances(count)
         return np.diag(self.covariances["bayes"])[:count]
 
     def residuals(self, kind: str) -> FloatArray:
@@ -73,10 +78,10 @@ class StoredSolution:
     def smooth_tests(self) -> tuple[SmoothTest, ...]:
         return self.tests
 
-    def model_matrix(self, predictors: Predictors) -> FloatArray:
+    def model_matrix(self, predictors: Predictors) -> Matrix:
         return columns_at(predictors, self.bases, self.mixing)
 
-    def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> FloatArray:
+    def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> Matrix:
         return columns_at(predictors, self.bases, self.mixing[:, block.columns])
 
 
@@ -92,7 +97,9 @@ def stand_in(value: Any, request: Request) -> Any:
     else:
         return value
     computed: dict[str, Any] = {
-        "covariances": {kind: value.covariance(kind) for kind in _COVARIANCES},
+        "covariances": {
+            kind: value.covariance(kind) for kind in _COVARIANCES if not value.posterior
+        },
         "all_residuals": {kind: value.residuals(kind) for kind in get_args(ResidualType)},
         "tests": value.smooth_tests(),
         "bases": tuple(map(_bare, smooths)),
@@ -104,7 +111,7 @@ def stand_in(value: Any, request: Request) -> Any:
 
 def _bare(smooth: Smooth) -> Smooth:
     no_rows = np.empty((0, smooth.columns.shape[1]))
-    return replace(smooth, columns=no_rows, penalties=(), before_nesting=None)
+    return replace(smooth, columns=no_rows, penalties=(), before_nesting=None, contrasts=None)
 
 
 def _in_our_bases(solution: MgcvSolution, request: Request) -> tuple[Sequence[Smooth], FloatArray]:
@@ -112,11 +119,12 @@ def _in_our_bases(solution: MgcvSolution, request: Request) -> tuple[Sequence[Sm
     design = request.design
     with unheard():
         smooths = build_smooths(
-            design.formula.smooths, design.predictors, knots=request.knots, select=False
+            design.formula.all_smooths, design.predictors, knots=request.knots, select=False
         )
         rows = design.evaluate(_probes(request, smooths))
         theirs = solution.model_matrix(rows)
     slopes = rows.parametric[:, int(design.formula.intercept) :]
+    slopes = slopes if rows.stage_terms is None else np.hstack([slopes, rows.stage_terms])
     parts = [np.ones((len(theirs), 1)), slopes, *(s.matrix(rows.variables) for s in smooths)]
     ours, part = np.hstack(parts), np.repeat(range(len(parts)), [p.shape[1] for p in parts])
     mixing = np.zeros((len(part), theirs.shape[1]))
@@ -132,11 +140,15 @@ def _in_our_bases(solution: MgcvSolution, request: Request) -> tuple[Sequence[Sm
                 return len(chosen) > 1 or rank == len(weights)
         return False
 
-    spatial = [2 + i for i, smooth in enumerate(smooths) if smooth.spec is request.spatial]
-    parametric = range(n_parametric(solution))
+    def parts_of(column: str) -> list[int]:
+        """The smooths of the first stage behind a residual or a trend."""
+        stage = request.stage_of(column) or request.stage_of(column.removeprefix("trend(")[:-1])
+        specs = request.spatial_specs if stage is None else stage.smooths
+        return [2 + i for i, smooth in enumerate(smooths) if smooth.spec in specs]
+
     found = {
-        solution.names[j]: express(slice(j, j + 1), [0], [0, 1], [0, *spatial], [0, 1, *spatial])
-        for j in parametric
+        name: express(slice(j, j + 1), [0], [0, 1], [0, *parts_of(name)], [0, 1, *parts_of(name)])
+        for j, name in enumerate(solution.names[: n_parametric(solution)])
     }
     for block in solution.smooths:
         own = 2 + [(s.spec, s.label) for s in smooths].index((block.spec, block.label))

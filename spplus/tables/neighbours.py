@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import InputError
@@ -220,3 +221,24 @@ def _from_pairs(labels: list[str], areas: Iterable[int], pairs: Iterable[list[in
         found[area].add(other)
         found[other].add(area)
     return {labels[a]: tuple(labels[b] for b in sorted(bs - {a})) for a, bs in found.items()}
+
+
+def adjacency(neighbours: Neighbours) -> sparse.csr_array:
+    """1 between neighbours, with the areas in their order."""
+    position = {name: i for i, name in enumerate(neighbours)}
+    columns = np.array([position[b] for others in neighbours.values() for b in others], dtype=int)
+    ends = np.cumsum([0, *map(len, neighbours.values())])
+    return sparse.csr_array((np.ones(len(columns)), columns, ends), shape=(len(position),) * 2)
+
+
+def pieces_of(neighbours: Neighbours) -> str:
+    """In words, the areas that have no link to the largest group. Nothing if there are none."""
+    from scipy.sparse.csgraph import connected_components
+
+    codes = connected_components(adjacency(neighbours), directed=False)[1]
+    groups = sorted(pd.Series(list(neighbours)).groupby(codes).agg(list), key=len)[:-1]
+    islands, apart = [g[0] for g in groups if len(g) == 1], [g for g in groups if len(g) > 1]
+    parts = [f"these areas have no neighbours: {listing(islands, most=20)}"] * bool(islands)
+    parts += [f"a separate group is {listing(group)}" for group in apart[:5]]
+    parts += [f"{len(apart) - 5} more groups are separate"] * (len(apart) > 5)
+    return f"The map is in {len(groups) + 1} pieces: {'; '.join(parts)}." if groups else ""

@@ -8,7 +8,7 @@ from scipy import stats
 
 from spplus.families import Observations, parse_family
 from spplus.fitting.likelihood import Likelihood
-from spplus.fitting.pirls import pirls
+from spplus.fitting.pirls import Cholesky, pirls
 from spplus.fitting.tall import TallMatrix
 from spplus.results.chi_squared_sums import upper_tail
 
@@ -47,6 +47,6 @@ def test_pirls_reaches_the_mode_from_close_by_with_a_poor_old_curvature(stalenes
     exact = np.log([y[groups == group].mean() for group in range(3)])
     X, S = TallMatrix((np.eye(3)[groups],)), np.zeros((3, 3))
     likelihood = Likelihood(parse_family("Gamma(log)")[0], Observations(y, np.ones(90)), 0.0)
-    mode = pirls(X, likelihood, S, [exact + 1e-6], staleness * 30 * np.eye(3))
+    mode = pirls(X, likelihood, S, [exact + 1e-6], Cholesky.of(staleness * 30 * np.eye(3) + S))
     assert mode.converged
     assert mode.coefficients == pytest.approx(exact, abs=1e-8)

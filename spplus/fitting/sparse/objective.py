@@ -1,0 +1,188 @@
+"""The criterion of a sparse model, with its derivatives from central differences.
+
+Exact second derivatives would need all of an inverse. With this step the differences are right to
+about six digits, so the search takes the path that it takes with the dense solver.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from spplus.arrays import FloatArray
+from spplus.families import Family
+from spplus.fitting.control import Control
+from spplus.fitting.criteria import Criterion
+from spplus.fitting.likelihood import Likelihood
+from spplus.fitting.objective import Objective, Trial
+from spplus.fitting.pirls import Cholesky, Mode, cold_starts, pirls
+from spplus.fitting.sparse.bordered import Bordered, BorderedFactor
+from spplus.fitting.sparse.setup import SparseBasis, SparseSetup
+from spplus.fitting.taylor import Number, Taylor
+
+_STEP = 1e-3
+
+
+class SparseObjective(Objective):
+    setup: Any  # a SparseSetup
+    is_spectral = False
+
+    def __init__(
+        self, setup: SparseSetup, likelihood: Likelihood, criterion: Criterion, control: Control
+    ) -> None:
+        self.setup, self.likelihood = setup, likelihood
+        self.criterion, self.control = criterion, control
+
+    def solve(self, parameters: FloatArray, near: Trial | None = None) -> Any:
+        own = parameters[: self.setup.free.size + self.criterion.n_extra]
+        return self.fit_at(own, None if near is None else near.fit)
+
+    def fit_at(self, parameters: FloatArray, near: Any) -> "SparseFit":
+        """The parameters do not include the scale, which the coefficients do not depend on."""
+        X, likelihood, sp = self.setup.basis.X, self.likelihood, self.sp(parameters)
+        S = sum(sp[j] * S_j for j, S_j in self.setup.basis.penalties.items())
+        if self.criterion.n_extra:
+            family = likelihood.family.at(parameters[self.setup.free.size :])
+            likelihood = replace(likelihood, family=family)
+        if likelihood.family.is_least_squares:
+            mode = self._least_squares(S)
+        elif isinstance(near, SparseFit):
+            b, change = near.mode.coefficients, parameters - near.parameters
+            # The factor of a fit that is all but the same serves for every step.
+            if np.abs(change).max() < 10 * _STEP:
+                mode = pirls(X, likelihood, S, [b], near.mode.hessian, self.control.maxit)
+            else:
+                starts = [b + near.coefficient_slopes @ change, b]
+                mode = pirls(X, likelihood, S, starts, None, self.control.maxit)
+        else:
+            first = (self._gram + S).factorised()
+            mode = pirls(
+                X, likelihood, S, cold_starts(X, likelihood, first), first, self.control.maxit
+            )
+        return SparseFit(self, parameters, likelihood, S, mode)
+
+    def _least_squares(self, S: sparse.csr_array) -> Mode:
+        X, likelihood, hessian = self.setup.basis.X, self.likelihood, (self._gram + S).factorised()
+        b, eta = np.zeros(S.shape[0]), likelihood.offset + np.zeros_like(likelihood.data.y)
+        for _ in range(2):  # the second step wins back the digits that forming X'X lost
+            residuals = likelihood.data.weights * (likelihood.data.y - eta)
+            b = b + hessian.solve(X.transposed_times(residuals) - S @ b)
+            eta = X.times(b) + likelihood.offset
+        deviance = likelihood.deviance(eta)
+        return Mode(b, eta, deviance, deviance + float(b @ S @ b), self._gram, hessian, True, None)
+
+    @cached_property
+    def _gram(self) -> Bordered:
+        return self.setup.basis.X.gram(self.setup.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class SparseFit:
+    objective: SparseObjective
+    parameters: FloatArray
+    likelihood: Likelihood
+    S: sparse.csr_array
+    mode: Mode
+
+    @property
+    def family(self) -> Family:
+        return self.likelihood.family
+
+    @property
+    def basis(self) -> SparseBasis:
+        return self.objective.setup.basis
+
+    @property
+    def n_extra(self) -> int:
+        return self.objective.criterion.n_extra
+
+    # The summaries. Each criterion is made of two, which are differenced together.
+
+    def deviance(self, derivatives: bool) -> Number:
+        return self._taylor(0) if derivatives else self.mode.deviance
+
+    def edf(self, derivatives: bool) -> Number:
+        return self._taylor(1) if derivatives else self._edf
+
+    def penalised_deviance(self, derivatives: bool) -> Number:
+        return self._taylor(0) if derivatives else self.mode.penalised_deviance
+
+    def log_det_ratio(self, restricted: bool, derivatives: bool) -> Number:
+        if derivatives:
+            return self._taylor(1)
+        hessian, K = self.mode.hessian, self.basis.unpenalised
+        if restricted:
+            constant = self.objective.setup.dense.basis.log_det
+        else:  # the determinant over the space where K'b = 0
+            constant = Cholesky.of(K.T @ hessian.solve(K)).log_det()
+        return hessian.log_det() + constant - self._penalty_log_det()
+
+    def scale_estimate(self, n: int) -> float:
+        return self.likelihood.scale_estimate(self.mode.eta, max(n - self._edf, 1e-300))
+
+    @property
+    def coefficient_slopes(self) -> FloatArray:
+        return self._differences[0][2:]
+
+    @cached_property
+    def fisher(self) -> tuple[Bordered, BorderedFactor]:
+        """X'WX with Fisher's weights, and the factor of X'WX + S."""
+        if self.likelihood.is_canonical:
+            return self.mode.gram, self.mode.hessian
+        gram = self.basis.X.gram(self.likelihood.fisher_weights(self.mode.eta))
+        return gram, (gram + self.S).factorised()
+
+    @cached_property
+    def _edf(self) -> float:
+        gram, factor = self.fisher
+        return factor.trace(gram)
+
+    def _penalty_log_det(self) -> float:
+        setup = self.objective.setup
+        sp = self.objective.sp(self.parameters)[setup.is_sparse]
+        dense = slice(self.basis.n_unpenalised, self.basis.X.D.shape[1])
+        of_dense = Cholesky.of(self.S[dense, dense].toarray()).log_det()
+        return of_dense + setup.part.log_det + float(np.log(sp)[setup.part.term_of].sum())
+
+    def _numbers(self) -> Any:
+        """The criterion's two summaries, and then the coefficients."""
+        criterion = self.objective.criterion
+        if criterion.is_likelihood:
+            pair = self.mode.penalised_deviance, self.log_det_ratio(criterion.name == "REML", False)
+        else:
+            pair = self.mode.deviance, self._edf
+        return np.concatenate([np.array(pair), self.mode.coefficients])
+
+    @cached_property
+    def _differences(self) -> tuple[FloatArray, FloatArray]:
+        return central_differences(
+            lambda step: self.objective.fit_at(self.parameters + step, self)._numbers(),
+            self._numbers(),
+            self.parameters.size,
+        )
+
+    def _taylor(self, which: int) -> Taylor:
+        gradients, hessians = self._differences
+        return Taylor(self._numbers()[which], gradients[which], hessians[which])
+
+
+def central_differences(
+    f: Callable[[FloatArray], FloatArray], at_zero: FloatArray, size: int
+) -> tuple[FloatArray, FloatArray]:
+    """The gradient of each of f's values at 0, and the Hessians of the first two."""
+    steps = _STEP * np.eye(size)
+    gradients, hessians = np.empty((len(at_zero), size)), np.empty((2, size, size))
+    for j, step in enumerate(steps):
+        up, down = f(step), f(-step)
+        gradients[:, j] = (up - down) / (2 * _STEP)
+        hessians[:, j, j] = (up + down - 2 * at_zero)[:2] / _STEP**2
+    for j, k in combinations(range(size), 2):
+        along_both = (f(steps[j] + steps[k]) + f(-steps[j] - steps[k]) - 2 * at_zero)[:2] / _STEP**2
+        hessians[:, j, k] = hessians[:, k, j] = (
+            along_both - hessians[:, j, j] - hessians[:, k, k]
+        ) / 2
+    return gradients, hessians

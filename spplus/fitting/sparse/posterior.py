@@ -1,0 +1,83 @@
+"""The uncertainty of a sparse fit, from which any part of a covariance can be had on demand.
+
+P = (X'WX + S)⁻¹ in the working coefficients b, and the model's own are β = T b.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg, sparse
+
+from spplus.arrays import FloatArray
+from spplus.fitting.sparse.bordered import Bordered, BorderedFactor
+from spplus.fitting.uncertainty import spread_of_root, uncertain_sp
+from spplus.limits import require_memory
+from spplus.nearly_sparse import NearlySparse
+
+# The most coefficients for which the choice of sp is allowed for in full, which takes dense
+# matrices. It is about as many as mgcv itself can fit.
+MOST_DENSE = 4000
+
+
+@dataclass(frozen=True, eq=False)
+class SparsePosterior:
+    transform: NearlySparse
+    gram: Bordered  # X'WX
+    S: sparse.csr_array
+    scale: float
+    # Where REML or ML has estimated something: each free S_j, db/dρ, and the Hessian in ρ.
+    free: tuple[sparse.csr_array, ...] = ()
+    slopes: FloatArray | None = None
+    hessian: FloatArray | None = None
+    is_aliased: bool = False
+
+    @cached_property
+    def factor(self) -> BorderedFactor:
+        return (self.gram + self.S).factorised()
+
+    def times(self, vectors: FloatArray) -> FloatArray:
+        """T P T' times these columns."""
+        return self.transform @ self.factor.solve((vectors.T @ self.transform).T)
+
+    def leading_variances(self, count: int) -> FloatArray:
+        return self.scale * self.times(np.eye(len(self.transform), count))[:count].diagonal()
+
+    def quadratic_forms(self, rows: NearlySparse) -> FloatArray:
+        """The diagonal of X T P T' X'."""
+        return self.factor.quadratic_forms(rows @ self.transform)
+
+    @property
+    def allows_for_sp_in_full(self) -> bool:
+        return not self.free or self.is_aliased or len(self.transform) <= MOST_DENSE
+
+    @cached_property
+    def edf_correction(self) -> float:
+        """What the choice of sp adds to the edf of AIC (Wood, Pya and Säfken 2016)."""
+        if self.hessian is None:
+            return 0.0
+        root = self.sp_uncertainty
+        extra = float(np.vdot(root, self.gram @ root)) / self.scale
+        if len(self.transform) > MOST_DENSE:
+            return extra
+        PS = self.factor.solve(self.S.toarray())
+        return min(extra, float(np.trace(PS) - np.vdot(PS, PS.T)))
+
+    @cached_property
+    def sp_uncertainty(self) -> FloatArray:
+        """A root of what it adds to the covariance of b."""
+        if self.hessian is None or self.slopes is None:
+            return np.empty((self.S.shape[0], 0))
+        through_mean, log_sp_root = uncertain_sp(self.slopes, self.hessian, len(self.free))
+        p = len(self.transform)
+        if not self.free or self.is_aliased or p > MOST_DENSE:
+            return through_mean
+        require_memory(
+            8 * (6 + 3 * len(self.free)) * p**2, f"Allowing for sp in {p:,} coefficients"
+        )
+        PT = self.factor.solve(np.asarray(self.transform).T)
+        # R⁻¹ is the upper triangular U for which UU' = T P T'.
+        U = linalg.cholesky((self.transform @ PT)[::-1, ::-1], lower=True)[::-1, ::-1]
+        root = linalg.solve_triangular(U, PT.T).T
+        spreads = spread_of_root(root, [root.T @ (S_j @ root) for S_j in self.free], log_sp_root)
+        return np.hstack([through_mean, *(np.sqrt(self.scale) * spreads)])

@@ -1,0 +1,181 @@
+"""A model matrix with sparse terms, and the working coefficients in which it is [D, Z]."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from spplus.arrays import FloatArray, IntArray
+from spplus.fitting.aliasing import Aliasing
+from spplus.fitting.penalties import PenaltySet
+from spplus.fitting.setup import Setup, balanced_sp
+from spplus.fitting.sparse.bordered import SplitMatrix
+from spplus.fitting.sparse.elimination import Elimination, factorise, sparing_order
+from spplus.fitting.tall import TallMatrix
+from spplus.nearly_sparse import NearlySparse
+from spplus.smooths.sparse_terms import Contrasts
+
+
+class SparsePart:
+    """Some sparse terms together, in the order of elimination. A call's regressions share it."""
+
+    def __init__(self, terms: Sequence[Contrasts]) -> None:
+        Z = sparse.hstack([term.columns for term in terms], format="csr")
+        S = sparse.block_diag([term.penalty for term in terms], format="csr")
+        links = abs(Z).T @ abs(Z) + abs(S)
+        pattern = sparse.csr_array(links != 0, dtype=float)
+        self.order, starts = sparing_order(pattern)
+        self.elimination = Elimination(pattern[self.order][:, self.order], starts)
+        self.Z, self.S = Z[:, self.order], S[self.order][:, self.order]
+        self.term_of = np.repeat(np.arange(len(terms)), [term.size for term in terms])[self.order]
+        self.log_det = float(np.log(factorise(self.S).U.diagonal()).sum())
+
+    def penalty(self, term: int) -> sparse.csr_array:
+        return sparse.diags_array((self.term_of == term).astype(float)) @ self.S
+
+
+@dataclass(frozen=True, eq=False)
+class SparseTerm:
+    contrasts: Contrasts
+    penalty: NearlySparse  # on the smooth's own coefficients
+
+
+@dataclass(frozen=True, eq=False)
+class SparseBasis:
+    """As a `WorkingBasis`, with β = T b."""
+
+    transform: NearlySparse
+    X: SplitMatrix  # the model matrix times T
+    penalties: dict[int, sparse.csr_array]
+    n_unpenalised: int
+    n_aliased: int
+    aliasing: Aliasing | None
+    unpenalised: FloatArray  # b times this is β's unpenalised part
+
+
+@dataclass(frozen=True, eq=False)
+class SparseSetup:
+    """As a `Setup`. A centred term needs a constant among the unpenalised columns."""
+
+    X: NearlySparse
+    smooths: tuple[tuple[slice, PenaltySet | SparseTerm], ...]
+    given_sp: FloatArray  # none is 0
+    weights: FloatArray
+    part: SparsePart
+    is_direct: bool
+
+    @cached_property
+    def free(self) -> IntArray:
+        return np.flatnonzero(self.given_sp < 0)
+
+    @property
+    def fixed_sp(self) -> FloatArray:
+        return self.given_sp
+
+    @cached_property
+    def lengths(self) -> FloatArray:
+        """Of the columns of W^½ X."""
+        return np.sqrt(np.maximum(self.X.column_squares(self.weights), 0))
+
+    @cached_property
+    def penalties(self) -> list[tuple[slice, Any]]:
+        """On the model's own coefficients."""
+        return [
+            (columns, S)
+            for columns, own in self.smooths
+            for S in ((own.penalty,) if isinstance(own, SparseTerm) else own.matrices)
+        ]
+
+    @cached_property
+    def is_sparse(self) -> np.ndarray:
+        """By penalty."""
+        return np.array([isinstance(S, NearlySparse) for _, S in self.penalties])
+
+    def starting_sp(self, *, weighted: bool) -> FloatArray:
+        squares = self.X.column_squares(self.weights if weighted else np.ones_like(self.weights))
+        return balanced_sp(squares, self.penalties)
+
+    @cached_property
+    def dense(self) -> Setup:
+        """The dense terms, with the unpenalised part of each sparse one in its place."""
+        smooths = tuple(
+            (span, own)
+            for span, (_, own) in zip(self._spans, self.smooths, strict=True)
+            if isinstance(own, PenaltySet)
+        )
+        X = TallMatrix((self.X @ self.from_dense,))
+        return Setup(X, smooths, self.given_sp[~self.is_sparse], self.weights, [], self.is_direct)
+
+    @cached_property
+    def from_dense(self) -> FloatArray:
+        """The model's coefficients, from those of `dense`."""
+        n_parametric = self.smooths[0][0].start
+        matrix = np.eye(self.X.shape[1], self._spans[-1].stop)
+        matrix[n_parametric:] = 0
+        for span, (columns, own) in zip(self._spans, self.smooths, strict=True):
+            is_dense = isinstance(own, PenaltySet)
+            size = span.stop - span.start
+            matrix[columns, span] = np.eye(size) if is_dense else own.contrasts.unpenalised  # type: ignore[union-attr]
+        return matrix
+
+    @cached_property
+    def basis(self) -> SparseBasis:
+        """What centring or RSR adds to the sparse columns is moved to the unpenalised ones."""
+        dense, J, Z = self.dense.basis, self.from_dense, self.part.Z
+        T_dense, (p, d), q = J @ dense.transform, (len(J), dense.transform.shape[1]), Z.shape[1]
+        identity = NearlySparse.of(sparse.eye_array(p, format="csr"))
+        T_sparse = NearlySparse.side_by_side(
+            [
+                identity[:, columns] @ own.contrasts.penalised
+                for columns, own in self.smooths
+                if isinstance(own, SparseTerm)
+            ]
+        )[:, self.part.order]
+        D, free = self.dense.X.times(dense.transform), slice(dense.n_unpenalised)
+        projector = D[:, free].T * self.weights  # since those columns are orthonormal
+        moved = projector @ self.X @ T_sparse - projector @ Z
+        T_sparse += NearlySparse.product(-T_dense[:, free], moved.T)
+        T = NearlySparse.side_by_side([NearlySparse.product(T_dense, np.eye(d)), T_sparse])
+
+        penalties = {}
+        for own, j in enumerate(np.flatnonzero(~self.is_sparse).tolist()):
+            S = np.zeros((d, d))
+            dense.penalties[own].add_to(S)
+            penalties[j] = sparse.block_diag([sparse.coo_array(S), sparse.coo_array((q, q))], "csr")
+        for own, j in enumerate(np.flatnonzero(self.is_sparse).tolist()):
+            penalties[j] = sparse.block_diag(
+                [sparse.coo_array((d, d)), self.part.penalty(own)], "csr"
+            )
+        aliasing = dense.aliasing and Aliasing(
+            J @ dense.aliasing.combinations, J @ dense.aliasing.constraints, self.is_direct
+        )
+        return SparseBasis(
+            T,
+            SplitMatrix(D, Z, self.part.elimination),
+            penalties,
+            dense.n_unpenalised,
+            dense.n_aliased,
+            aliasing,
+            unpenalised=np.vstack([np.eye(d)[:, free], -moved.T]),
+        )
+
+    @property
+    def basis_as_asked(self) -> SparseBasis:
+        return self.basis
+
+    @cached_property
+    def _spans(self) -> list[slice]:
+        """Each smooth's columns in `dense`."""
+        sizes = (
+            own.contrasts.unpenalised.shape[1]
+            if isinstance(own, SparseTerm)
+            else at.stop - at.start
+            for at, own in self.smooths
+        )
+        return [
+            slice(*ends) for ends in pairwise(accumulate(sizes, initial=self.smooths[0][0].start))
+        ]

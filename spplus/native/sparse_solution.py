@@ -1,0 +1,91 @@
+"""The `Solution` of a regression with sparse smooths. It forms no matrix of their size."""
+
+import math
+
+import numpy as np
+
+from spplus.arrays import FloatArray
+from spplus.fitting.sparse.posterior import SparsePosterior
+from spplus.fitting.tall import TallMatrix
+from spplus.native.solution import NativeSolution, lazy
+from spplus.parallel import one_blas_thread
+from spplus.results.smooth_tests import wald_test
+from spplus.results.solution import SmoothTest
+
+
+class SparseSolution(NativeSolution):
+    @lazy
+    def posterior(self) -> SparsePosterior:
+        estimate, fit = self.estimate, self.estimate.fit
+        gram, factor = fit.fisher
+        sp_terms = {}
+        if estimate.criterion.is_likelihood and fit.parameters.size and math.isfinite(self.score):
+            sp_terms = {
+                "free": tuple(self._penalties[j] for j in estimate.setup.free),
+                "slopes": fit.coefficient_slopes,
+                "hessian": estimate.best.taylor.hessian,
+            }
+        is_aliased = fit.basis.aliasing is not None
+        posterior = SparsePosterior(
+            fit.basis.transform, gram, fit.S, self.scale, is_aliased=is_aliased, **sp_terms
+        )
+        vars(posterior)["factor"] = factor  # which it would otherwise find again
+        return posterior
+
+    @lazy
+    def edf(self) -> FloatArray:
+        """Each coefficient's 1, less an equal share of what its smooth's penalties take."""
+        setup, factor = self.estimate.fit.objective.setup, self.posterior.factor
+        basis, J, edf = setup.dense.basis, setup.from_dense, np.ones(self.coefficients.size)
+        if basis.aliasing is not None:
+            edf -= J**2 @ (1 - np.einsum("ij,ji->i", basis.transform, basis.inverse))
+        for (columns, _), S_j in zip(setup.penalties, self._penalties, strict=True):
+            edf[columns] -= factor.trace(S_j) / edf[columns].size
+        return edf
+
+    @lazy
+    def linear_predictor(self) -> FloatArray:
+        return self.estimate.fit.mode.eta
+
+    @lazy
+    def log_likelihood_df(self) -> float:
+        return self.total_edf + self.scale_estimated + self.estimate.fit.n_extra
+
+    def covariance(self, kind: str) -> FloatArray:
+        raise NotImplementedError  # see `posterior`
+
+    def leading_variances(self, count: int) -> FloatArray:
+        with one_blas_thread():
+            return self.posterior.leading_variances(count)
+
+    @lazy
+    def _penalties(self) -> list[FloatArray]:
+        """Each times its sp, on the working coefficients."""
+        return [sp * self.estimate.fit.basis.penalties[j] for j, sp in enumerate(self.estimate.sp)]
+
+    @lazy
+    def _smooth_tests(self) -> tuple[SmoothTest, ...]:
+        """The tests of a sparse smooth, and of any variance component, need dense matrices."""
+        tests, penalties = [], iter(self._penalties)
+        for block, smooth in zip(self.smooths, self.columns.smooths, strict=True):
+            S_own, own = [next(penalties) for _ in smooth.penalties], block.columns
+            if smooth.contrasts or (smooth.penalties and smooth.null_space_dimension == 0):
+                tests.append(self._row(own, math.nan, math.nan, math.nan))
+                continue
+            units = np.eye(self.coefficients.size, own.stop - own.start, -own.start)
+            root = TallMatrix((self.columns.X @ units,)).root(self.working_weights)
+            V = self.scale * self.posterior.times(units)[own]
+            rank = self.edf[own].sum() + sum(map(self._to_reference_edf, S_own))
+            residual_df = self.df_resid if self.scale_estimated else None
+            tests.append(
+                self._row(own, *wald_test(root, self.coefficients[own], V, rank, residual_df))
+            )
+        return tuple(tests)
+
+    def _to_reference_edf(self, S_j: FloatArray) -> float:
+        """tr(P X'WX P S_j), by which a penalty takes less from 2F − F² than from F."""
+        reached = np.flatnonzero(S_j.diagonal())
+        units = np.zeros((S_j.shape[0], reached.size))
+        units[reached, range(reached.size)] = 1
+        P = self.posterior.factor.solve(units)
+        return float(np.vdot(P.T @ (self.posterior.gram @ P), (S_j @ units)[reached]))

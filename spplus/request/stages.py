@@ -1,0 +1,81 @@
+"""The first stages that a call gives, and one to propose where the default will not do."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from spplus.errors import InputError
+from spplus.formula.deparse import deparse
+from spplus.formula.recipe import area_variables, smooth_variables
+from spplus.request.request import Request
+from spplus.request.roles import find_treated
+from spplus.smooths.plan import TermPlan
+
+_SHARE_OF_SITES, _MOST_PATTERNS = 0.15, 200
+
+
+def find_first_stages(request: Request, given: Any) -> dict[str, int]:
+    """For each column that has one of its own, which of the formula's stages it is."""
+    design, texts, found = request.design, stage_texts(given), {}
+    if not isinstance(given, Mapping):
+        found = dict.fromkeys(request.treated, 0) if texts else {}
+    else:
+        for term, text in given.items():
+            for name in find_treated(design, [term], "first_stage"):
+                if name not in request.treated:
+                    raise InputError(
+                        f"`first_stage` names {name!r}, which is not a treated column. Add it to "
+                        "`covariates`, or take it out of `first_stage`."
+                    )
+                found |= {} if text is None else {name: texts.index(text)}
+    for name, number in found.items():
+        stage = design.formula.stages[number]
+        if name in (*design.stage_columns(number), *smooth_variables(stage.smooths)):
+            raise InputError(
+                f"`first_stage` regresses `{name}` on itself. Name the other terms in "
+                f"`covariates`, or give each its own, as in first_stage={{{name!r}: ...}}."
+            )
+    return found
+
+
+def stage_texts(given: Any) -> list[str]:
+    """The distinct right-hand sides in a `first_stage` argument."""
+    texts = [
+        t for t in (given.values() if isinstance(given, Mapping) else [given]) if t is not None
+    ]
+    if not all(isinstance(text, str) for text in texts):
+        raise InputError(
+            '`first_stage` must be text, such as "s(x, y, k=30, fx=TRUE)", or a dict of such by '
+            f"column, not {given!r:.60}."
+        )
+    return list(dict.fromkeys(texts))
+
+
+def stage_argument(request: Request) -> str | dict[str, str]:
+    """The `first_stage` that gives the request's."""
+    texts = {
+        name: request.design.formula.stages[i].text for name, i in request.first_stages.items()
+    }
+    is_shared = len(texts) == len(request.treated) and len(set(texts.values())) == 1
+    return next(iter(texts.values())) if is_shared else texts
+
+
+def is_full_rank_field(request: Request) -> bool:
+    spec = request.spatial
+    return spec is not None and spec.takes_areas and spec.arguments.get("k", -1) == -1
+
+
+def smaller_stage(request: Request, k: int | None = None) -> str:
+    """The smoothest patterns of the map, with no penalty."""
+    spec, variables = request.spatial, request.design.predictors.variables
+    assert spec is not None
+    plan = TermPlan(spec, variables, request.knots)
+    basis = next((b for b in plan.bases if b.traits.takes_areas), plan.bases[0])
+    sites = basis.request.sites
+    size = int(np.clip(round(_SHARE_OF_SITES * len(sites)), 4, _MOST_PATTERNS))
+    k = k or size + getattr(basis, "null_dimension", 1)
+    if areas := area_variables([spec]):
+        return f's({deparse(next(iter(areas.values())))}, bs="mrf", k={k}, fx=TRUE)'
+    inside = spec.label[spec.label.index("(") + 1 : spec.label.rindex(")")]
+    return f"s({inside}, k={k}, fx=TRUE)"
