@@ -20,7 +20,7 @@ _EXPORTS = {
     "datasets": ("load_dataset", "load_neighbours"),
     "tables.read": ("read_table",),
     "migration.saved": ("read_gam",),
-    "tables.neighbours": ("read_gal",),
+    "tables.neighbour_files": ("read_gal", "read_neighbours"),
     "errors": (
         "SpplusError", "InputError", "FormulaError", "SetupError", "FitError", "SpplusWarning",
         "BasisWarning", "ConfoundingWarning", "ConvergenceWarning", "DroppedRowsWarning",
@@ -79,7 +79,8 @@ if TYPE_CHECKING:  # the same names with their types, and no `__getattr__` to ex
     from spplus.study import run_study as run_study
     from spplus.study import simulate as simulate
     from spplus.study import summarise_study as summarise_study
-    from spplus.tables.neighbours import read_gal as read_gal
+    from spplus.tables.neighbour_files import read_gal as read_gal
+    from spplus.tables.neighbour_files import read_neighbours as read_neighbours
     from spplus.tables.read import read_table as read_table
 
     __version__: str

@@ -19,10 +19,11 @@ from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.messages import suggestion
 from spplus.migration.script import literal
+from spplus.request.stages import stage_texts
 from spplus.smooths.catalogue import traits_of
 from spplus.tables.frames import Frame
 from spplus.tables.headers import r_name
-from spplus.tables.neighbours import read_gal
+from spplus.tables.neighbour_files import read_neighbours
 from spplus.tables.options import ReadOptions, Severity
 from spplus.tables.read import format_of, load_table, read_table, with_r_names
 
@@ -129,6 +130,11 @@ class Problem:
     data: pd.DataFrame
     arguments: dict[str, Any]
 
+    @property
+    def all_terms(self) -> str:
+        """The formula, with the first stages' terms added."""
+        return " + ".join([self.formula, *stage_texts(self.arguments.get("first_stage"))])
+
     def covariance(self, intervals: IntervalOptions) -> dict[str, Any]:
         """The arguments `cov_type` and `groups`."""
         if intervals.groups is None:
@@ -152,7 +158,12 @@ def read_problem(
         raise InputError("The data come first, and then the formula, in quotes.")
     sides = parse_formula(formula)
     env = assignments(model.env, "--env")
-    parts = [*sides, *filter(None, map(expression_in, filter(None, (model.weights, model.offset))))]
+    stages = _first_stages(model.first_stage or [])
+    parts = [
+        *sides,
+        *stages.values(),
+        *filter(None, map(expression_in, filter(None, (model.weights, model.offset)))),
+    ]
     frame = read_data(data, files, Columns.of(parts, model.weights, model.offset, groups))
     # `d$x` is the column x, whatever the script called its table.
     members = (
@@ -160,11 +171,15 @@ def read_problem(
     )
     env = {part.name.partition("$")[0]: frame for part in members} | env
     source = model.neighbours or (data if is_bundled(data) and data in AREA_COLUMNS else None)
-    fields = [part for part in walk(sides[1]) if _is_field(part)]
+    fields = [
+        part for side in (sides[1], *stages.values()) for part in walk(side) if _is_field(part)
+    ]
     names = [name for field in fields for name in _neighbour_names(field)]
     if source is not None and names:
         env |= dict.fromkeys(names, _read_neighbours(source))
-        if any("xt" not in field.keywords for field in fields):
+        if not any(map(_is_field, walk(sides[1]))):
+            stages = {name: _with_neighbours(side) for name, side in stages.items()}
+        elif _with_neighbours(sides[1]) != sides[1]:
             formula = f"{deparse(sides[0])} ~ {deparse(_with_neighbours(sides[1]))}"
     elif model.neighbours:
         raise InputError('--neighbours needs a smooth of areas, as in s(county, bs="mrf").')
@@ -172,9 +187,12 @@ def read_problem(
         raise InputError('A smooth with bs="mrf" needs --neighbours: a .gal file, or a map.')
     elif names:
         env |= dict.fromkeys(names, frame)
+    texts = {name: deparse(side) for name, side in stages.items()}
     arguments = {
         **{name: getattr(model, name) for name in ("family", "method", "weights", "offset")},
-        **{name: getattr(model, name) for name in ("scale", "gamma", "spatial", "mgcv_version")},
+        **{name: getattr(model, name) for name in ("scale", "gamma", "mgcv_version")},
+        "spatial": model.spatial[0] if len(model.spatial or ()) == 1 else model.spatial or None,  # type: ignore[index]
+        "first_stage": texts.get("") or texts or None,
         **{
             name: getattr(model, name)
             for name in ("na_action", "nthreads", "chunk_size", "samfrac")
@@ -194,6 +212,19 @@ def read_problem(
     return Problem(formula, frame, given)
 
 
+def _first_stages(given: list[str]) -> dict[str, Node]:
+    """By column, or under "" for all of them."""
+    stages = {}
+    for text in given:
+        name, _, side = text.rpartition("~")
+        stages[name.strip()] = parse_formula(f"y ~ {side}")[1]
+    if len(stages) < len(given) or ("" in stages and len(stages) > 1):
+        raise InputError(
+            'Give --first-stage once for all covariates, or once for each: "z ~ s(x, y)".'
+        )
+    return stages
+
+
 def _read_knots(path: Path) -> dict[str, Any]:
     """Columns may differ in length, and end in empty cells."""
     return {str(name): column.dropna().to_numpy() for name, column in read_table(path).items()}
@@ -203,7 +234,7 @@ def _read_neighbours(source: str) -> Any:
     if is_bundled(source):
         return load_neighbours(source)
     is_map = format_of(Path(source)).name == "a map"
-    return read_table(source) if is_map else read_gal(os.path.expanduser(source))
+    return read_table(source) if is_map else read_neighbours(source)
 
 
 def _is_field(node: Node) -> TypeGuard[Call]:

@@ -1,6 +1,7 @@
 """The commands that take DATA and FORMULA: compare, fit and crosscheck."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -98,7 +99,7 @@ def fit(
     fitted: Annotated[
         Path | None, _output("Write the data with fitted values and residuals (.csv or .tsv).")
     ] = None,
-    first_stage: Annotated[
+    trends: Annotated[
         Path | None, _output("Write the data with each covariate's trend and residual.")
     ] = None,
     newdata: Newdata = None,
@@ -118,13 +119,20 @@ def fit(
     entry = _model(model)
     if (newdata is None) != (predictions is None):
         raise InputError("--newdata FILE and --predictions FILE go together. Give both.")
-    if first_stage and not entry.trends:
-        raise InputError(f"The model {model} has no first stage. Leave out --first-stage.")
+    flag = "--trends" if trends else "--first-stage"
+    for text in options.first_stage or ():
+        if Path(text).suffix.lower() in (".csv", ".tsv"):  # the other name of --trends
+            trends = Path(os.path.expanduser(text))
+            options = replace(
+                options, first_stage=[t for t in options.first_stage or () if t != text]
+            )
+    if trends and not entry.trends:
+        raise InputError(f"The model {model} has no first stage. Leave out {flag}.")
     inputs = input_files(data, options, newdata)
-    outputs.check([path for path in (fitted, first_stage, predictions) if path], inputs, force)
+    outputs.check([path for path in (fitted, trends, predictions) if path], inputs, force)
     problem = read_problem(data, formula, options, files, intervals.groups)
     covariance = problem.covariance(intervals)
-    new_rows = None if newdata is None else read_newdata(newdata, files, formula)
+    new_rows = None if newdata is None else read_newdata(newdata, files, problem.all_terms)
 
     arguments = (
         with_bam_arguments(problem.arguments) if model.lower() == "bam" else problem.arguments
@@ -135,8 +143,8 @@ def fit(
     tables = {}
     if fitted:
         tables[fitted] = outputs.fitted_table(result, problem.data)
-    if first_stage:
-        tables[first_stage] = outputs.first_stage_table(result, problem.data)
+    if trends:
+        tables[trends] = outputs.first_stage_table(result, problem.data)
     if predictions:
         tables[predictions] = outputs.prediction_table(result, new_rows, covariance)
     outputs.write(tables, inputs, force)
@@ -178,7 +186,7 @@ def crosscheck(
     entry = _model(model)
     name: Any = "bam" if model.lower() == "bam" else entry.function or entry.name
     problem = read_problem(data, formula, options, files)
-    new_rows = None if newdata is None else read_newdata(newdata, files, formula)
+    new_rows = None if newdata is None else read_newdata(newdata, files, problem.all_terms)
     agreement = spplus.crosscheck(
         problem.formula, problem.data, name, newdata=new_rows, **problem.arguments
     )
@@ -206,4 +214,7 @@ def _described(result: "Fit", *names: str) -> dict[str, Any]:
 
 
 def _smoothing(stage: "Fit") -> dict[str, Any]:
-    return {**_described(stage, "edf", "score", "deviance_explained"), "sp": stage.sp.to_dict()}
+    return {
+        **_described(stage, "formula", "edf", "score", "deviance_explained"),
+        "sp": stage.sp.to_dict(),
+    }

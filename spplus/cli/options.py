@@ -67,7 +67,7 @@ class ModelOptions:
             "--neighbours",
             "--neighbors",
             metavar="FILE",
-            help='For bs="mrf": a .gal file, a map of polygons, or nc_sids.',
+            help='For bs="mrf": a .gal, .gwt, graph or R file, a map, or nc_sids.',
         ),
     ] = None
     env: Env = None
@@ -86,7 +86,11 @@ class ModelOptions:
         str | None, option(metavar="VERSION", help="1.8 for that mgcv's nested smooths.")
     ] = None
     spatial: Annotated[
-        str | None, option(metavar="LABEL", help='The spatial smooth, such as "s(x,y)".')
+        list[str] | None, option(metavar="LABEL", help='A spatial smooth, as "s(x,y)"; repeat it.')
+    ] = None
+    first_stage: Annotated[
+        list[str] | None,
+        option(metavar="TERMS", help='What to regress the covariates on, or for one "z ~ TERMS".'),
     ] = None
     covariates: Annotated[
         list[str] | None, option(metavar="TERM", help="A term to treat; repeat it. Default: all.")

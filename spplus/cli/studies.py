@@ -28,6 +28,9 @@ class ScenarioOptions:
     confounding: Annotated[float | None, option(help="From -1 to 1. [default: 1]")] = None
     basis: Annotated[str | None, option(help="tp (the default), ts, gp or mrf.")] = None
     method: Annotated[str | None, option(help="GCV.Cp (the default), REML or ML.")] = None
+    first_stage: Annotated[
+        str | None, option(metavar="TERMS", help="What to regress x on, in t1, t2 and area.")
+    ] = None
     sites: Annotated[str | None, option(metavar="DATA", help="A table of your own sites.")] = None
     coordinates: Annotated[
         str | None, option(metavar="X,Y", help="The two columns of --sites, if it has more.")

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib import import_module
+from itertools import chain
 from typing import Any, Unpack
 
 import pandas as pd
@@ -13,16 +14,18 @@ from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.settling import describe, finer_pattern, judge
 from spplus.diagnostics.sizes import SizeRange
 from spplus.errors import BasisWarning, FitError, InputError, SpplusWarning, warn
+from spplus.formula.specification import Formula, SmoothSpec
 from spplus.listening import gathered
 from spplus.model_table import MODELS, ModelName, model_named
 from spplus.models.analysis import Analysis, analyse
 from spplus.native.engine import NativeEngine
 from spplus.parallel import one_blas_thread, progress
 from spplus.request.arguments import with_keywords
-from spplus.request.nested import nested
+from spplus.request.nested import built, nested
 from spplus.request.options import SpatialOptions
+from spplus.request.roles import spans_space
 from spplus.results.internals import CovType
-from spplus.smooths import Smooth, build_smooths, smooths_by_k
+from spplus.smooths import Smooth, smooths_by_k
 
 _COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
 
@@ -78,6 +81,8 @@ def basis_sensitivity(
 ) -> BasisSensitivity:
     """Refit a model at several sizes of its spatial basis, and say whether the effects settle.
 
+    Where `first_stage` is given, it is that smooth's k which varies.
+
     Args:
         formula, data: As in `gam`.
         k: The sizes; for a tensor product, of each margin. By default from a quarter of the
@@ -115,25 +120,33 @@ def sensitivity_of(
             "The sensitivity to k needs a model with a covariate and a spatial smooth, "
             "such as spatial_plus with y ~ a + s(east, north)."
         )
-    predictors, terms = request.design.predictors, list(request.treated)
-    others = [other for other in request.design.formula.smooths if other is not spec]
-    their_knots = {
-        name: at
-        for name, at in request.knots.items()
-        if any(name in other.variables for other in others)
-    }
+    predictors, terms, formula = (
+        request.design.predictors,
+        list(request.treated),
+        request.design.formula,
+    )
+    # Where first stages are given, it is their smooths of location that grow.
+    varied = [own for stage in formula.stages if (own := _of_location(stage))] or [spec]
+    spec, in_stage = varied[0], varied != [spec]
     tables, bases, heard = {}, {}, _Warnings()
     with one_blas_thread():
-        adjusters = build_smooths(others, predictors, knots=their_knots, select=request.select)
-        sizes = SizeRange.of(request, spec, adjusters)
+        held = [
+            smooth
+            for part in (formula, *formula.stages)
+            for smooth in built(request, [own for own in part.smooths if own not in varied])
+        ]
+        beside = [s for s in held if (s.spec in formula.smooths) != in_stage and not s.contrasts]
+        sizes = SizeRange.of(request, spec, beside)
         ks = sizes.ladder() if k is None else _given_sizes(k, sizes.smallest)
-        built = smooths_by_k(spec, predictors, ks, knots=request.knots, select=request.select)
+        options: Any = {"knots": request.knots, "select": request.select}
+        growing = [smooths_by_k(own, predictors, ks, **options) for own in varied]
         with progress(f"Growing {spec.label}", len(ks)) as advance:
             for size in ks:
                 # A size that we chose, and not the user, may be more than the data can bear.
                 with heard.at(size, may_fail=k is None and size != sizes.own):
-                    bases[size] = next(built)
-                    fit = _resized(analysis, size, bases[size], adjusters).fit(model)
+                    bases[size], *others = map(next, growing)
+                    smooths = [*held, *bases[size], *chain(*others)]
+                    fit = _resized(analysis, varied, size, smooths).fit(model)
                     effects = fit.tidy(level, cov_type, groups).loc[terms, _COLUMNS]
                     tables[size] = effects.assign(edf=fit.edf)
                 advance()
@@ -144,7 +157,14 @@ def sensitivity_of(
     table = pd.concat(tables, names=["k"]).reset_index()
     statement = describe(changes, table, compared, sizes.own, sizes.largest)
     return BasisSensitivity(
-        table, changes, statement, sizes.own, compared, model_named(model).name, spec.label, level
+        table,
+        changes,
+        statement,
+        sizes.own,
+        compared,
+        model_named(model).name,
+        "the first stage's " * in_stage + spec.label,
+        level,
     )
 
 
@@ -156,21 +176,21 @@ def _given_sizes(k: Any, smallest: int) -> list[int]:
     return ks
 
 
+def _of_location(stage: Formula) -> SmoothSpec | None:
+    return next(iter(sorted(stage.smooths, key=lambda spec: not spans_space(spec))), None)
+
+
 def _resized(
-    analysis: Analysis, k: int, spatial: Sequence[Smooth], adjusters: Sequence[Smooth]
+    analysis: Analysis, varied: Sequence[SmoothSpec], k: int, smooths: Sequence[Smooth]
 ) -> Analysis:
     """The analysis at another k. mgcv builds its own basis, and the native engine is given it."""
-    request, design = analysis.request, analysis.request.design
-    specs, old = design.formula.smooths, request.spatial
-    assert old is not None
-    if analysis.engine_name == "native":
-        smooths = sorted([*spatial, *adjusters], key=lambda smooth: specs.index(smooth.spec))
-        engine = NativeEngine(request, nested(request, smooths))
-        return analysis.of(request, engine)
-    new = replace(old, arguments={**old.arguments, "k": float(k)})
-    formula = replace(design.formula, smooths=tuple(new if spec is old else spec for spec in specs))
-    resized = replace(request, design=replace(design, formula=formula), spatial=new)
-    return analysis.of(resized)
+    request, formula = analysis.request, analysis.request.design.formula
+    if analysis.engine_name != "native":
+        new = {old: replace(old, arguments={**old.arguments, "k": float(k)}) for old in varied}
+        return analysis.of(request.with_specs(new))
+    in_order = sorted(smooths, key=lambda smooth: formula.all_smooths.index(smooth.spec))
+    own = nested(request, [smooth for smooth in in_order if smooth.spec in formula.smooths])
+    return analysis.of(request, NativeEngine(request, own, in_order[len(own) :]))
 
 
 class _Warnings:

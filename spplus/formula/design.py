@@ -35,7 +35,7 @@ from spplus.formula.specification import Formula, SmoothSpec, TraitsOf
 from spplus.formula.syntax import Call, Node
 from spplus.tables.frames import Column, Frame
 from spplus.tables.levels import as_factor, levels_of
-from spplus.tables.neighbours import Areas
+from spplus.tables.neighbours import Areas, polygons_by_row
 
 Variable: TypeAlias = FloatArray | pd.Categorical
 
@@ -187,13 +187,14 @@ def build_design(
     evaluator = Evaluator(rows.complete(kept), learner.constants, learner.learnt)
     response = _response(parsed.response, evaluator)
     levels = FactorLevels(keeps_unused=not drop_unused_levels)
-    parsed = _with_areas(parsed, levels, learner, kept, frame)
+    parsed, polygons = _with_areas(parsed, levels, learner, kept, frame)
     values = levels.term_values(parsed, evaluator)
     layout = _layout(parsed, values)
     stage_layouts = tuple(_layout(own, levels.term_values(own, evaluator)) for own in parsed.stages)
     recipe = Recipe(schema, evaluator.learnt, levels, layout, stage_layouts)
     matrix = layout.matrix(values, len(evaluator.rows))
     geometry = frame.geometry(*geometries[:1])
+    geometry = None if geometry is None else geometry[kept]
     design = Design(
         formula=parsed,
         predictors=_all_predictors(evaluator, kept, parsed, recipe, matrix),
@@ -206,7 +207,7 @@ def build_design(
         term_columns=layout.term_columns,
         recipe=recipe,
         all_rows=rows.table() if calls and learning_rows is rows and not kept.all() else None,
-        geometry=None if geometry is None else geometry[kept],
+        geometry=geometry if geometries or polygons is None else polygons,
         omits_incomplete=na_action == "na.omit",
     )
     if not kept.all():
@@ -265,8 +266,11 @@ def _response(node: Node, evaluator: Evaluator) -> Variable:
 
 def _with_areas(
     formula: Formula, levels: FactorLevels, learner: Evaluator, kept: BoolArray, frame: Frame
-) -> Formula:
-    """Settle the areas before incomplete rows go, so that an area without data stays on the map."""
+) -> tuple[Formula, Any]:
+    """Settle the areas before incomplete rows go, so that an area without data stays on the map.
+
+    Also returns the rows' polygons, if the neighbours were given as such.
+    """
     areas = {}
     for label, node in area_variables(formula.all_smooths).items():
         values = learner.variable(node)
@@ -279,8 +283,23 @@ def _with_areas(
         column = operand_names(node)[0]
         areas[label] = Areas(column, pd.Categorical.from_codes(by_row, dtype=factor.dtype), kept)
     if not areas:
-        return formula
-    return formula.with_smooths(lambda spec: with_neighbours(spec, areas, frame))
+        return formula, None
+    done: dict[tuple[int, ...], Any] = {}  # a first stage's field often shares the model's `xt`
+
+    def settled(spec: SmoothSpec) -> SmoothSpec:
+        key = id(spec.arguments.get("xt")), *map(id, map(areas.get, spec.variables))
+        if spec.takes_areas and key not in done:
+            done[key] = with_neighbours(spec, areas, frame).arguments.get("xt")
+        xt = done.get(key)
+        return (
+            spec
+            if xt is None
+            else dataclasses.replace(spec, arguments={**spec.arguments, "xt": xt})
+        )
+
+    field = next(spec for spec in formula.all_smooths if spec.takes_areas)
+    own = areas[next(iter(area_variables([field])))]
+    return formula.with_smooths(settled), polygons_by_row(field.arguments.get("xt"), own)
 
 
 def _poly_meets_gaps(calls: Sequence[Call], rows: Rows) -> bool:

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.formula.geometry import coordinate_names, geometry_columns, new_coordinates
+from spplus.formula.geometry import (
+    area_name,
+    coordinate_names,
+    distinct_areas,
+    geometry_columns,
+    known_areas,
+    new_coordinates,
+)
 from spplus.formula.options import BUILT_IN, member_of
 from spplus.formula.rows import Rows
 from spplus.formula.signatures import operand_names, walk_operands
@@ -26,6 +33,7 @@ class Schema:
 
     dtypes: Mapping[str, Any]
     reference_systems: Mapping[str, Any]  # the CRS of each geometry column in a smooth
+    areas: Mapping[str, pd.DataFrame] | None = None  # see `distinct_areas`
 
     def read(self, nodes: Iterable[Node], frame: Frame, stand_ins: pd.DataFrame) -> Rows:
         """The columns of `stand_ins` are not read: its first row takes their place."""
@@ -34,6 +42,8 @@ class Schema:
         for geometry, crs in self.reference_systems.items():
             if (x := coordinate_names(geometry)[0]) in names and x not in stand_ins:
                 coordinates |= new_coordinates(geometry, frame, crs)
+            if self.areas and (area := area_name(geometry)) in names and area not in stand_ins:
+                coordinates[area] = known_areas(geometry, frame, crs, self.areas[geometry])
         columns = {}
         for name in dict.fromkeys(names):
             if name in stand_ins:
@@ -60,10 +70,13 @@ def gather_columns(
         if isinstance(part.arguments[0], Name)
     )
     columns: dict[str, Column] = {}
-    reference_systems = {}
+    reference_systems, areas = {}, {}
     for name in geometries:
         geometry = frame.geometry(name)
-        columns |= geometry_columns(name, geometry)
+        if coordinate_names(name)[0] in uses:
+            columns |= geometry_columns(name, geometry)
+        if area_name(name) in uses:
+            columns[area_name(name)], areas[name] = distinct_areas(geometry)
         reference_systems[name] = geometry.crs
     members = {part.name for part in parts if isinstance(part, Name) and part.is_verbatim}
     for name in uses:
@@ -79,7 +92,7 @@ def gather_columns(
         if name in columns and columns[name].is_text and converted[name] == uses[name]:
             columns[name] = conform(name, columns[name], np.dtype(float), frame)
     dtypes = {name: column.values.dtype for name, column in columns.items()}
-    return Rows(columns, frame.index), Schema(dtypes, reference_systems)
+    return Rows(columns, frame.index), Schema(dtypes, reference_systems, areas)
 
 
 def _is_array(value: Any) -> bool:

@@ -3,11 +3,12 @@
 import dataclasses
 import math
 from collections.abc import Container, Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 from spplus.errors import FormulaError
 from spplus.formula.deparse import deparse
-from spplus.formula.geometry import coordinate_names
+from spplus.formula.geometry import area_name, coordinate_names
 from spplus.formula.options import Constants, as_vector
 from spplus.formula.parser import OPERATORS
 from spplus.formula.signatures import split_arguments
@@ -27,7 +28,9 @@ def read_smooths(
     specs: dict[str, SmoothSpec] = {}
     geometries: list[str] = []
     for call in calls:
-        spec = with_traits(_read_smooth(call, Constants(env), frame, geometries), traits_of)
+        spec = with_traits(
+            _read_smooth(call, Constants(env), frame, geometries, traits_of), traits_of
+        )
         spec = _latitude_first(spec, geometries)
         twin = specs.get(spec.label)
         if twin is not None and twin.is_random_effect != spec.is_random_effect:
@@ -105,7 +108,7 @@ def _margins(spec: SmoothSpec) -> dict[str, int]:
 
 
 def _read_smooth(
-    call: Call, constants: Constants, frame: Frame, geometries: list[str]
+    call: Call, constants: Constants, frame: Frame, geometries: list[str], traits_of: TraitsOf
 ) -> SmoothSpec:
     if call.function not in _ARGUMENTS:
         raise FormulaError(f"{call.function}() is not supported. Use te() or ti().")
@@ -114,10 +117,16 @@ def _read_smooth(
         raise FormulaError(f"`{deparse(call)}` needs at least one variable.")
     label = f"{call.function}({','.join(_variable_label(call, node) for node in nodes)})"
     variables: list[Node] = []
-    for node in nodes:
+    codes = as_vector(constants.value(options["bs"])) if "bs" in options else ()
+    for node, code in zip(nodes, cycle(codes or [None])):
         if isinstance(node, Name) and frame.is_geometry(node.name):
             geometries.append(node.name)
-            variables.extend(map(Name, coordinate_names(node.name)))
+            names = (
+                [area_name(node.name)]
+                if traits_of(code).takes_areas
+                else coordinate_names(node.name)
+            )
+            variables.extend(map(Name, names))
         else:
             variables.append(node)
     by_label = {deparse(node): node for node in variables}

@@ -16,9 +16,10 @@ from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.formula.terms import SMOOTH_FUNCTIONS
 from spplus.migration.families import saved_family_name, saved_family_text
 from spplus.migration.language import as_node, formula_parts, formula_text
-from spplus.migration.saved import SavedGam, basis_code, margins
+from spplus.migration.saved import SavedGam, basis_code, by_label, margins
 from spplus.migration.script import Script, Written, dictionary, literal
 from spplus.smooths.catalogue import basis_named
+from spplus.tables.headers import make_unique
 from spplus.tables.serialised import Kind, RValue
 
 _METHODS = {"GCV": "GCV.Cp", "UBRE": "GCV.Cp", "REML": "REML", "fREML": "fREML", "ML": "ML"}
@@ -119,7 +120,8 @@ class CallReader:
         if _is_plain(node) or (smooth := self._saved_smooth(term)) is None:
             return node
         if keyword == "xt":
-            label, name = smooth["label"].first, f"xt{len(self.script.env) + 1}"
+            label = next(key for key, own in by_label(self.model).items() if own is smooth)
+            name = f"xt{len(self.script.env) + 1}"
             where = f"xt[{literal(label).text}]"
             self.script.env[name] = self.script.from_saved(self.saved.xt[label], where)
             return Name(name)
@@ -136,10 +138,13 @@ class CallReader:
         given = list(zip(term.keywords, map(deparse, term.arguments), strict=True))
         label = f"{term.function}({','.join(text for key, text in given if key is None)})"
         by = dict(given).get("by", "NA")
-        for smooth in self.model["smooth"].items:
-            if smooth["label"].first.startswith(label) and smooth["by"].first == by:
-                return smooth
-        return None
+        found = [
+            smooth
+            for smooth in self.model["smooth"].items
+            if smooth["label"].first.startswith(label) and smooth["by"].first == by
+        ]
+        # A random effect has no options, and may share its label with a smooth that has.
+        return min(found, key=lambda smooth: "random.effect" in smooth.classes, default=None)
 
     def _control(self) -> dict[str, Any] | None:
         """The entries that are not at their defaults. The fit records them all."""
@@ -149,8 +154,8 @@ class CallReader:
 
     def _fixed_sp(self) -> list[float] | None:
         """`full.sp` has names if any were fixed, and `sp` holds those that were estimated."""
-        estimated = self.model["sp"].names
-        every = self.model["full.sp"].by_name()
+        estimated, full = make_unique(self.model["sp"].names), self.model["full.sp"]
+        every = dict(zip(make_unique(full.names), full.items, strict=False))
         if all(label in estimated for label in every):
             return None
         return [-1.0 if label in estimated else float(sp) for label, sp in every.items()]

@@ -11,6 +11,7 @@ import pandas as pd
 from spplus.errors import InputError
 from spplus.migration.cells import difference
 from spplus.tables.foreign import reading
+from spplus.tables.headers import make_unique
 from spplus.tables.levels import level_label
 from spplus.tables.r_files import vector
 from spplus.tables.serialised import NULL, Kind, RValue, unserialise
@@ -64,7 +65,7 @@ class SavedGam:
     @cached_property
     @reading(_KIND)
     def xt(self) -> dict[str, Any]:
-        return {smooth["label"].first: _xt(smooth) for smooth in self._model["smooth"].items}
+        return {label: _xt(smooth) for label, smooth in by_label(self._model).items()}
 
     @cached_property
     @reading(_KIND)
@@ -160,6 +161,12 @@ def _other_fitter(model: RValue) -> str:
     return ""
 
 
+def by_label(model: RValue) -> dict[str, RValue]:
+    """A model's smooths. A field and a random effect of its areas have one label in R."""
+    smooths = model["smooth"].items
+    return dict(zip(make_unique([own["label"].first for own in smooths]), smooths, strict=True))
+
+
 def basis_code(r_class: str) -> str:
     kind = r_class.partition(".")[0]
     return _BASES.get(kind, kind)
@@ -183,16 +190,14 @@ def saved_numbers(model: RValue) -> dict[str, Any]:
     errors = np.sqrt(np.diag(_matrix(model["Vp"])))
     parametric = model["coefficients"].names[: int(model["nsdf"].first)]
     columns = {
-        smooth["label"].first: slice(
-            int(smooth["first.para"].first) - 1, int(smooth["last.para"].first)
-        )
-        for smooth in model["smooth"].items
+        label: slice(int(smooth["first.para"].first) - 1, int(smooth["last.para"].first))
+        for label, smooth in by_label(model).items()
     }
     return {
         "coefficients": dict(zip(parametric, coefficients, strict=False)),
         "standard errors": dict(zip(parametric, errors, strict=False)),
         "edf": {label: edf[part].sum() for label, part in columns.items()} | {"total": edf.sum()},
-        "sp": model["sp"].by_name(),
+        "sp": dict(zip(make_unique(model["sp"].names), model["sp"].items, strict=True)),
         "score": model["gcv.ubre"].first,
         "scale": model["sig2"].first,
         "deviance": model["deviance"].first,

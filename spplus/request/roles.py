@@ -37,7 +37,7 @@ def _one_spatial(smooths: Sequence[SmoothSpec], label: Any, required: bool) -> S
     if label is not None:
         found = [spec for spec in smooths if _squeezed(spec.label) == _squeezed(label)]
     else:
-        found = [spec for spec in smooths if _spans_space(spec)] or list(smooths)
+        found = [spec for spec in smooths if spans_space(spec)] or list(smooths)
     if len(found) == 1:
         return found[0]
     if not required and label is None:
@@ -126,14 +126,14 @@ def with_unpenalised_spatial(request: Request) -> Request:
     return dataclasses.replace(request.with_specs(new), sp=sp or None, covariate_sp=held)
 
 
-def _spans_space(spec: SmoothSpec) -> bool:
+def spans_space(spec: SmoothSpec) -> bool:
     """A random slope, s(g, z, bs="re"), or curve has two variables but is no surface."""
     is_random = spec.is_random_effect or spec.takes_groups
     return spec.takes_areas or (len(spec.variables) > 1 and not is_random)
 
 
 def _is_map(spec: SmoothSpec) -> bool:
-    return _spans_space(spec) and spec.by is None
+    return spans_space(spec) and spec.by is None
 
 
 def _squeezed(label: Any) -> str:

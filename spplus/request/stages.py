@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from spplus.errors import InputError
-from spplus.formula.deparse import deparse
 from spplus.formula.recipe import area_variables, smooth_variables
 from spplus.request.request import Request
 from spplus.request.roles import find_treated
@@ -75,7 +74,8 @@ def smaller_stage(request: Request, k: int | None = None) -> str:
     sites = basis.request.sites
     size = int(np.clip(round(_SHARE_OF_SITES * len(sites)), 4, _MOST_PATTERNS))
     k = k or size + getattr(basis, "null_dimension", 1)
-    if areas := area_variables([spec]):
-        return f's({deparse(next(iter(areas.values())))}, bs="mrf", k={k}, fx=TRUE)'
     inside = spec.label[spec.label.index("(") + 1 : spec.label.rindex(")")]
+    if areas := area_variables([spec]):
+        area = inside if len(spec.variables) == 1 else next(iter(areas))
+        return f's({area}, bs="mrf", k={k}, fx=TRUE)'
     return f"s({inside}, k={k}, fx=TRUE)"

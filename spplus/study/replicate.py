@@ -98,6 +98,7 @@ def _analyse(
     frame: pd.DataFrame, scenario: Scenario, engine: str, region: Region | None
 ) -> Analysis:
     options: dict[str, Any] = {"family": FAMILIES[scenario.family], "method": scenario.method}
+    options["first_stage"] = scenario.first_stage
     env = frame.attrs if region is None else region.env
     analysis = analyse(scenario.formula, frame, env=env, engine=engine, **options)
     if region is None or engine != "native":

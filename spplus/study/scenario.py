@@ -43,6 +43,7 @@ class Scenario:
 
     n: the number of rows. By default 1,000, or all of `sites`.
     k, basis, method: of the models. The bases are "tp", "ts", "gp" and "mrf".
+    first_stage: as in `spatial_plus`, in the columns t1 and t2, and with "mrf" in area.
     family: "gaussian", "poisson", "exponential", or "binomial" with `trials` trials.
     sigma_y, uneven_noise: a Gaussian response's noise, and the share of its variance that is
         proportional to the square of the covariate's own noise.
@@ -80,6 +81,7 @@ class Scenario:
     fixed_sites: bool = False
     basis: Literal["tp", "ts", "gp", "mrf"] = "tp"
     method: Method = "GCV.Cp"
+    first_stage: str | None = None
 
     def __post_init__(self) -> None:
         settle = partial(object.__setattr__, self)
@@ -89,6 +91,8 @@ class Scenario:
             settle("n", _PAPERS_N if self.sites is None else len(self.sites))
         for name, check in _CHECKS.items():
             settle(name, check(getattr(self, name), name))
+        if not isinstance(self.first_stage, str | None):
+            raise InputError('`first_stage` must be text, such as "s(t1, t2, k=30, fx=TRUE)".')
         self._check_sizes()
         self._check_family_settings()
 

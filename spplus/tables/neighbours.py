@@ -1,9 +1,9 @@
-"""Neighbour lists of areas, from mappings, libpysal, GAL files and polygons."""
+"""Neighbour lists of areas, from mappings, matrices, libpysal, files and polygons."""
 
 import os
 from collections.abc import Iterable, Mapping
+from copy import copy
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,13 @@ import pandas as pd
 from scipy import sparse
 
 from spplus.arrays import BoolArray, FloatArray
-from spplus.errors import InputError
+from spplus.errors import BasisWarning, InputError, warn
 from spplus.messages import listing
 from spplus.tables.frames import Frame
 from spplus.tables.levels import as_factor, level_label, levels_of, used_levels
+from spplus.tables.neighbour_files import Neighbours, WithIslands, read_neighbours
 
-Neighbours = dict[str, tuple[str, ...]]
+_SNAP = float(np.finfo(float).eps) ** 0.5  # borders this near touch, as in spdep's poly2nb
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,48 +27,6 @@ class Areas:
     column: str
     by_row: pd.Categorical  # on every row of the data
     kept: BoolArray  # the complete rows
-
-
-def read_gal(path: str | os.PathLike[str]) -> Neighbours:
-    """Read a GAL file: a header, then each area's name and count, and its neighbours' names.
-
-    Args:
-        path: The file, as GeoDa or spdep writes it.
-
-    Returns:
-        Each area's neighbours, by name, for `xt=list(nb=)`.
-
-    Example:
-        >>> with open("two.gal", "w") as file:
-        ...     print("2", "a 1", "b", "b 1", "a", sep="\\n", file=file)
-        >>> spplus.read_gal("two.gal")
-        {'a': ('b',), 'b': ('a',)}
-    """
-    try:
-        content = Path(path).read_bytes()
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read the neighbour file {str(path)!r}: {error}.") from error
-    try:
-        text = content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")
-    first_line, *lines = text.strip().splitlines() or [""]
-    header, words = first_line.split(), " ".join(lines).split()
-    problem = f"{str(path)!r} is not a GAL file:"
-    declared = _count(header[1 if len(header) > 1 else 0] if header else "")
-    if declared is None:
-        raise InputError(f"{problem} its first line must give the number of areas.")
-    neighbours: Neighbours = {}
-    place = 0
-    while place < len(words):
-        area, count = words[place], _count("".join(words[place + 1 : place + 2]))
-        if count is None or place + 2 + count > len(words) or area in neighbours:
-            raise InputError(f"{problem} the entry for area {area!r:.40} is broken or repeated.")
-        neighbours[area] = tuple(words[place + 2 : place + 2 + count])
-        place += 2 + count
-    if len(neighbours) != declared:
-        raise InputError(f"{problem} it declares {declared} areas, and lists {len(neighbours)}.")
-    return neighbours
 
 
 def normalise_xt(xt: Any, areas: Areas, frame: Frame) -> Any:
@@ -87,8 +46,7 @@ def normalise_xt(xt: Any, areas: Areas, frame: Frame) -> Any:
     elif options.get("polys") is not None:
         options["polys"] = _as_vertices(options["polys"], areas)
     if options.get("nb") is not None:
-        neighbours = as_neighbours(options["nb"], areas.column)
-        options["nb"] = _match_to_data(neighbours, areas)
+        options["nb"] = _match_to_data(as_neighbours(options["nb"], areas.column), areas)
     return options
 
 
@@ -122,17 +80,20 @@ def _as_vertices(polys: Any, areas: Areas) -> dict[str, FloatArray]:
 def as_neighbours(source: Any, column: str) -> Neighbours:
     """A checked, symmetric neighbour list. `column` names the areas in a GeoDataFrame."""
     if isinstance(source, str | os.PathLike):
-        source = read_gal(source)
+        source = read_neighbours(source)
     elif _has_shapes(source):
         source = _queen_contiguity(source.geometry, _area_names(source, column))
+    elif isinstance(source, np.ndarray | pd.DataFrame) or sparse.issparse(source):
+        source = _from_adjacency(source)
     elif not isinstance(source, Mapping):
         source = getattr(source, "neighbors", None)  # libpysal's W and Graph
     if not isinstance(source, Mapping):
         raise InputError(
             "`nb` must be a dict from each area's name to its neighbours' names, libpysal weights, "
-            "the path of a .gal file, or a GeoDataFrame of polygons."
+            "an adjacency matrix, the path of a neighbour file, or a GeoDataFrame of polygons."
         )
-    neighbours: Neighbours = {}
+    neighbours: Neighbours = copy(source) if isinstance(source, WithIslands | ByPlace) else {}
+    neighbours.clear()
     for key, others in source.items():
         area = level_label(key)
         if area in neighbours:
@@ -144,8 +105,42 @@ def as_neighbours(source: Any, column: str) -> Neighbours:
     return neighbours
 
 
-def _count(word: str) -> int | None:
-    return int(word) if word.isascii() and word.isdigit() and len(word) < 10 else None
+class ByPlace(Neighbours):
+    """From a matrix with no names. Its areas are numbered from 1."""
+
+
+def _from_adjacency(matrix: Any) -> Neighbours:
+    names, found = None, ByPlace()
+    if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
+        names, rows = ([*map(level_label, labels)] for labels in (matrix.columns, matrix.index))
+        if sorted(rows) == sorted(names):
+            matrix = matrix.iloc[pd.Index(rows).get_indexer_for(names)]
+        elif not isinstance(matrix.index, pd.RangeIndex):
+            raise InputError("The rows and columns of the matrix `nb` must name the same areas.")
+    try:
+        links = sparse.csr_array(matrix if sparse.issparse(matrix) else np.asarray(matrix, float))
+    except (TypeError, ValueError):
+        links = sparse.csr_array((0, 1))
+    if links.ndim != 2 or links.shape[0] != links.shape[1] or not (links.data >= 0).all():
+        raise InputError(
+            "As a matrix, `nb` must be square, with 1 between neighbours and 0 elsewhere. For a "
+            "precision matrix, write xt=list(penalty=)."
+        )
+    links = sparse.csr_array(links, copy=True)
+    links.eliminate_zeros()
+    counts = np.diff(links.indptr)
+    # Rows that are scaled to sum to 1 still say no more than who is a neighbour.
+    if not any(
+        np.allclose(own, own[:1]) for own in (links.data, links.data * np.repeat(counts, counts))
+    ):
+        raise InputError(
+            "The matrix `nb` has links of different weights, which a neighbour list cannot hold. "
+            "Give nb > 0 for the links alone, or their Laplacian as xt=list(penalty=)."
+        )
+    labels = names or [str(place + 1) for place in range(len(counts))]
+    entries = zip(labels, np.split(links.indices, links.indptr[1:-1]), strict=True)
+    found |= {area: tuple(labels[j] for j in others) for area, others in entries}
+    return dict(found) if names else found
 
 
 def _check_symmetric(neighbours: Neighbours) -> None:
@@ -165,18 +160,58 @@ def _check_symmetric(neighbours: Neighbours) -> None:
 
 
 def _match_to_data(neighbours: Neighbours, areas: Areas, entry: str = "nb") -> Neighbours:
-    observed = used_levels(areas.by_row[areas.kept])
-    if not neighbours.keys() >= set(observed):
-        # A file writes an area as 01001 or 100000 where the numeric column gives 1001 or 1e+05.
-        renamed = {name: _as_number_label(name) for name in neighbours}
-        if len(set(renamed.values())) == len(renamed) and set(renamed.values()) >= set(observed):
-            return {renamed[a]: tuple(renamed[b] for b in bs) for a, bs in neighbours.items()}
+    observed = set(used_levels(areas.by_row[areas.kept]))
+
+    def under(names: Iterable[str]) -> Neighbours:
+        new = dict(zip(neighbours, names, strict=True))
+        return {new[a]: tuple(new[b] for b in bs) for a, bs in neighbours.items()}
+
+    if neighbours.keys() >= observed and not isinstance(neighbours, ByPlace):
+        return dict(neighbours)
+    # A file writes an area as 01001 or 100000 where the numeric column gives 1001 or 1e+05.
+    as_numbers = [_as_number_label(name) for name in neighbours]
+    if len(set(as_numbers)) == len(as_numbers) and set(as_numbers) >= observed:
+        return under(as_numbers)
+    levels = levels_of(areas.by_row)
+    for names in (list(neighbours), as_numbers) if isinstance(neighbours, WithIslands) else ():
+        if len(islands := sorted(observed - set(names))) <= neighbours.n_unnamed:  # type: ignore[attr-defined]
+            return under(names) | dict.fromkeys(islands, ())
+    if _are_places(list(neighbours)) and len(levels) == len(neighbours):
+        codes = pd.unique(areas.by_row.codes[areas.by_row.codes >= 0])
+        if _are_places(levels) or np.all(np.diff(codes) > 0):
+            return under(levels)
         raise InputError(
-            f"`{areas.column}` has areas that `{entry}` lacks: "
-            f"{listing(area for area in observed if area not in neighbours)}. "
-            f"`{entry}` names {listing(neighbours)}. Use the same names in both."
+            f"`{entry}` gives its areas by place alone, and `{areas.column}` is not sorted, so the "
+            "places could be in the order of its rows or of its names. Name them, as in "
+            "pd.DataFrame(matrix, names, names), or smooth a column that numbers the areas from 1."
         )
-    return neighbours
+    raise InputError(
+        f"`{areas.column}` has areas that `{entry}` lacks: "
+        f"{listing(area for area in levels if area in observed and area not in neighbours)}. "
+        f"`{entry}` names {listing(neighbours)}. Use the same names in both."
+    )
+
+
+def _are_places(names: list[str]) -> bool:
+    """Whether they count up from 0 or 1."""
+    counts = (range(first, first + len(names)) for first in (0, 1))
+    return any(
+        all(name in (str(i), level_label(i)) for name, i in zip(names, own, strict=True))
+        for own in counts
+    )
+
+
+def polygons_by_row(xt: Any, areas: Areas) -> Any:
+    """Each complete row's area as a GeoSeries, if `xt` has its neighbours from polygons."""
+    entries = xt.values() if isinstance(xt, Mapping) else ()
+    if (source := next(filter(_has_shapes, entries), None)) is None:
+        return None
+    names = np.asarray(_area_names(source, areas.column), dtype=str)
+    shapes = source.geometry.set_axis([*map(_as_number_label, names)])
+    if shapes.index.has_duplicates:
+        shapes = shapes.groupby(level=0).agg(lambda parts: parts.union_all()).set_crs(shapes.crs)
+    wanted = map(_as_number_label, np.asarray(areas.by_row[areas.kept]))
+    return shapes.reindex(list(wanted))
 
 
 def _as_number_label(name: str) -> str:
@@ -211,8 +246,15 @@ def _queen_contiguity(shapes: Any, names: pd.Categorical) -> Neighbours:
     # Panel data repeat each polygon, and the number of touching pairs grows with the square.
     is_first = ~pd.DataFrame({"area": codes, "shape": shapely.to_wkb(polygons)}).duplicated()
     polygons, codes = polygons[is_first], codes[is_first]
-    touching = codes[shapely.STRtree(polygons).query(polygons, predicate="intersects")]
-    return _from_pairs(levels_of(names), np.unique(codes).tolist(), touching.T.tolist())
+    touching = codes[shapely.STRtree(polygons).query(polygons, "dwithin", distance=_SNAP)]
+    neighbours = _from_pairs(levels_of(names), np.unique(codes).tolist(), touching.T.tolist())
+    if pieces := pieces_of(neighbours):
+        warn(
+            f"{pieces} If a gap between polygons is the cause, or a ferry should count, give a "
+            "neighbour list with those links.",
+            BasisWarning,
+        )
+    return neighbours
 
 
 def _from_pairs(labels: list[str], areas: Iterable[int], pairs: Iterable[list[int]]) -> Neighbours:

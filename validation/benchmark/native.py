@@ -40,10 +40,10 @@ def main(name: str, data_file: str) -> None:
         start = time.perf_counter()
         beta = estimate(case, frame, env)
         seconds.append(time.perf_counter() - start)
-    print(json.dumps({"seconds": min(seconds), "estimate": beta, "peak_bytes": _peak_bytes()}))
+    print(json.dumps({"seconds": min(seconds), "estimate": beta, "peak_bytes": peak_bytes()}))
 
 
-def _peak_bytes() -> int:
+def peak_bytes() -> int:
     """Linux's `ru_maxrss` is never less than the parent process's, so there the status is read."""
     status = Path("/proc/self/status")
     if status.exists() and (found := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):

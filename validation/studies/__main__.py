@@ -8,11 +8,11 @@ import typer
 
 from spplus.errors import SpplusError
 from spplus.study.storage import save_study
-from validation.studies import designs, figures, tables, theorems
+from validation.studies import designs, disease_maps, figures, tables, theorems
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 
-_NAMES = (*designs.DESIGNS, "theorems")
+_NAMES = (*designs.DESIGNS, "theorems", "disease-maps")
 
 
 @app.command()
@@ -37,6 +37,8 @@ def run(
         typer.echo(name)
         if name == "theorems":
             save_study(theorems.exact_study(), theorems.PATH)
+        elif name == "disease-maps":
+            save_study(disease_maps.run(jobs), disease_maps.PATH)
         else:
             designs.run(name, engine, parts, n_jobs=jobs, scheduler=scheduler)
 
