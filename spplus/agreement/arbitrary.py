@@ -101,7 +101,7 @@ def find_waivers(
             label = block.label
             test_differs = any((stage, quantity, label) in failed for quantity in _OF_TEST)
             if solution.posterior is not None and np.isnan(test.p_value):
-                yield Waiver(stage, _OF_TEST, label, _UNTESTED, is_exact=True)
+                yield Waiver(stage, (*_OF_TEST, "reference df"), label, _UNTESTED, is_exact=True)
                 test_differs = False
             if test_differs and test.edf < ESTIMATED.edf:
                 yield Waiver(stage, _OF_TEST, label, _REMOVED)

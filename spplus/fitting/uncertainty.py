@@ -13,7 +13,7 @@ from scipy.linalg import blas
 from spplus.arrays import FloatArray
 from spplus.fitting.estimate import Estimate
 from spplus.fitting.penalties import Penalty
-from spplus.fitting.pirls import Cholesky
+from spplus.fitting.tall import qr_triangle
 
 # The precision of the vague prior on log sp that mgcv's second-order correction implies.
 _LOG_SP_PRIOR_PRECISION = 0.1
@@ -107,11 +107,18 @@ class Uncertainty:
         fit, setup, sp = self.estimate.fit, self.estimate.setup, self.estimate.sp
         if all(own.without_faint is own for _, own in setup.smooths):
             return fit.fisher_factor.upper, fit.penalties
-        whole = {}
-        for j, penalty in enumerate(setup.penalties):
-            T = fit.basis.transform[penalty.columns]
-            whole[j] = Penalty(slice(None), sp[j] * T.T @ penalty.matrix @ T)
-        return Cholesky.of(fit.fisher_gram + sum(S.matrix for S in whole.values())).upper, whole
+        # By roots, since rounding times a huge sp can make the sum itself indefinite.
+        roots = [
+            np.sqrt(own_sp) * _root(penalty.matrix) @ fit.basis.transform[penalty.columns]
+            for own_sp, penalty in zip(sp, setup.penalties, strict=True)
+        ]
+        factor = qr_triangle(np.vstack([_root(fit.fisher_gram), *roots]))
+        return factor, {j: Penalty(slice(None), root.T @ root) for j, root in enumerate(roots)}
+
+
+def _root(matrix: FloatArray) -> FloatArray:
+    values, vectors = linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))).T
 
 
 def uncertain_sp(

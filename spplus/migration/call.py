@@ -16,10 +16,9 @@ from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.formula.terms import SMOOTH_FUNCTIONS
 from spplus.migration.families import saved_family_name, saved_family_text
 from spplus.migration.language import as_node, formula_parts, formula_text
-from spplus.migration.saved import SavedGam, basis_code, by_label, margins
+from spplus.migration.saved import SavedGam, basis_code, by_label, labels, margins
 from spplus.migration.script import Script, Written, dictionary, literal
 from spplus.smooths.catalogue import basis_named
-from spplus.tables.headers import make_unique
 from spplus.tables.serialised import Kind, RValue
 
 _METHODS = {"GCV": "GCV.Cp", "UBRE": "GCV.Cp", "REML": "REML", "fREML": "fREML", "ML": "ML"}
@@ -154,8 +153,8 @@ class CallReader:
 
     def _fixed_sp(self) -> list[float] | None:
         """`full.sp` has names if any were fixed, and `sp` holds those that were estimated."""
-        estimated, full = make_unique(self.model["sp"].names), self.model["full.sp"]
-        every = dict(zip(make_unique(full.names), full.items, strict=False))
+        estimated, full = labels(self.model["sp"]), self.model["full.sp"]
+        every = dict(zip(labels(full), full.items, strict=False))
         if all(label in estimated for label in every):
             return None
         return [-1.0 if label in estimated else float(sp) for label, sp in every.items()]

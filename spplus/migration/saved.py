@@ -167,6 +167,10 @@ def by_label(model: RValue) -> dict[str, RValue]:
     return dict(zip(make_unique([own["label"].first for own in smooths]), smooths, strict=True))
 
 
+def labels(values: RValue) -> list[str]:
+    return make_unique([name or "" for name in values.names])
+
+
 def basis_code(r_class: str) -> str:
     kind = r_class.partition(".")[0]
     return _BASES.get(kind, kind)
@@ -197,7 +201,7 @@ def saved_numbers(model: RValue) -> dict[str, Any]:
         "coefficients": dict(zip(parametric, coefficients, strict=False)),
         "standard errors": dict(zip(parametric, errors, strict=False)),
         "edf": {label: edf[part].sum() for label, part in columns.items()} | {"total": edf.sum()},
-        "sp": dict(zip(make_unique(model["sp"].names), model["sp"].items, strict=True)),
+        "sp": dict(zip(labels(model["sp"]), model["sp"].items, strict=True)),
         "score": model["gcv.ubre"].first,
         "scale": model["sig2"].first,
         "deviance": model["deviance"].first,

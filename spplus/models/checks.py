@@ -188,10 +188,16 @@ def _stage_label(name: str, request: Request) -> str:
 def _smaller_stage(name: str, request: Request) -> str:
     if request.stage_of(name) is not None:
         return "Give `first_stage` a k well below the number of rows."
-    return (
+    advice = (
         f"Give the covariates a smaller smooth: first_stage='{smaller_stage(request)}', or on "
         "the command line --first-stage with the same text."
     )
+    if is_full_rank_field(request):
+        advice += (
+            " If you have the areas' centroids, prefer first_stage='s(x, y, k=30, fx=TRUE)' in "
+            "them, which leaves less of a smooth confounder."
+        )
+    return f"{advice} Then see with basis_sensitivity() how the estimate depends on that k."
 
 
 def spans_constant(design: Design, names: Sequence[str]) -> bool:

@@ -77,7 +77,7 @@ def fit_replicate(
     """Fit the models to a frame from `simulate`. With its region, the basis is not built again."""
 
     # Started on first use, so that a fault in setting up is recorded as each model's failure.
-    penalised = cache(lambda: _analyse(frame, scenario, engine, region))
+    penalised = cache(lambda: analyse_replicate(frame, scenario, engine, region))
     unpenalised = cache(lambda: penalised().unpenalised())
     true_means = frame["mu"].to_numpy()
 
@@ -94,7 +94,7 @@ def fit_replicate(
         return {model: _attempt(model, fit, measure) for model in models}
 
 
-def _analyse(
+def analyse_replicate(
     frame: pd.DataFrame, scenario: Scenario, engine: str, region: Region | None
 ) -> Analysis:
     options: dict[str, Any] = {"family": FAMILIES[scenario.family], "method": scenario.method}

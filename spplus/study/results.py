@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT = "spplus study"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds the scenario's first_stage
 DIMENSIONS = ("replicate", "model", "engine")
 
 _CHECKSUM_TOLERANCE = 1e-6  # rounding differs between machines
@@ -44,10 +44,12 @@ def as_dataset(plan: Plan, outcomes: Sequence[Outcome]) -> "xarray.Dataset":
         "engine": list(plan.engines),
         "checksum": ("replicate", [outcome.checksum for outcome in outcomes]),
     }
+    # Without a first stage the file is of version 1, which earlier releases can open.
+    settings = {name: own for name, own in asdict(plan.scenario).items() if own is not None}
     attributes = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "scenario": json.dumps(asdict(plan.scenario)),
+        "format_version": FORMAT_VERSION if "first_stage" in settings else 1,
+        "scenario": json.dumps({"sites": None} | settings),
         "seed": str(plan.seed),  # netCDF 3 has no integers of 64 bits
         "beta": plan.scenario.beta,
         "cov_types": " ".join(plan.cov_types),

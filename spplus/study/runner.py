@@ -14,7 +14,7 @@ from spplus.errors import InputError, warn
 from spplus.parallel import progress
 from spplus.request.options import EngineName
 from spplus.study.plan import Plan, StudyCovType, make_plan
-from spplus.study.replicate import Outcome
+from spplus.study.replicate import Outcome, analyse_replicate
 from spplus.study.results import as_dataset, combine, plan_of, same_data, select
 from spplus.study.scenario import Scenario
 from spplus.study.simulation import checksum, draw
@@ -153,6 +153,8 @@ def _rehearse(plan: Plan, stored: "xarray.Dataset | None", path: Path | None) ->
     first = 0 if stored is None else int(stored["replicate"][0])
     frame, region = draw(plan.scenario, plan.seed, first)
     _ = region.smooths
+    if plan.scenario.first_stage is not None:
+        analyse_replicate(frame, plan.scenario, "native", region)
     if stored is not None and not same_data(checksum(frame), stored["checksum"][0]):
         raise InputError(
             f"The seed no longer gives the data that {path} was fitted to, so it cannot be "

@@ -44,7 +44,7 @@ def open_study(path: str | os.PathLike[str]) -> "xarray.Dataset":
         raise InputError(f"{path} is not a stored study, or it is damaged.") from None
     if study.attrs.get("format") != FORMAT:
         raise InputError(f"{path} is a netCDF file, but not a study that spplus stored.")
-    if (found := study.attrs.get("format_version")) != FORMAT_VERSION:
+    if (found := study.attrs.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path} has the format version {found}, and this release of spplus reads versions "
             f"up to {FORMAT_VERSION}. Upgrade spplus."

@@ -210,3 +210,21 @@ def test_a_disagreement_exits_with_1(cli, monkeypatch):
     found = cli("crosscheck", "boston", SMALL, "--model", "gam", "--json", code=1).json
     assert found["agrees"] is False
     assert not all(row["agrees"] for row in found["table"])
+
+
+@pytest.mark.parametrize("stage", ['s(county, bs="mrf", k=11, fx=TRUE)', "BIR79 + s(x, y, k=9)"])
+@pytest.mark.parametrize("prefix", ["", "I(NWBIR74/BIR74) ~ "])
+def test_a_first_stage_of_its_own(cli, stage, prefix):
+    options = ["--family", "poisson", "--first-stage", prefix + stage, "--trends", "trends.csv"]
+    outcome = cli("fit", "nc_sids", ICAR, *options, "--json")
+    fit = spplus.spatial_plus(
+        ICAR, SIDS, family="poisson", env={"nb": NEIGHBOURS}, first_stage=stage
+    )
+    assert_same_effects(outcome, fit.tidy())
+    assert len(pd.read_csv("trends.csv")) == len(SIDS)
+
+
+def test_spatial_is_repeated_for_several_smooths(cli):
+    formula, parts = "CMEDV ~ NOX + s(x) + s(y) + s(RM)", ["s(x)", "s(y)"]
+    outcome = cli("fit", "boston", formula, "--spatial", parts[0], "--spatial", parts[1], "--json")
+    assert_same_effects(outcome, spplus.spatial_plus(formula, BOSTON, spatial=parts).tidy())

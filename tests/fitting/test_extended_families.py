@@ -90,7 +90,8 @@ def test_a_long_series_gives_the_saddlepoint_density(p):
     y, scale = 50.0, 1e-3
     data = Observations(np.array([y]), np.ones(1))
     value, slopes, _ = saturated_log_density(data, p, scale, in_power=True)
-    assert value == pytest.approx(-np.log(2 * np.pi * scale * y**p) / 2, abs=1e-5)
+    next_term = -p * (3 - p) * scale * y ** (p - 2) / 24
+    assert value == pytest.approx(next_term - np.log(2 * np.pi * scale * y**p) / 2, abs=1e-7)
     assert_allclose(slopes, [-np.log(y) / 2, -0.5], atol=0.01)
 
 

@@ -30,8 +30,8 @@ def test_each_model_is_the_one_that_its_own_function_fits(survey):
 
 
 def test_the_basis_is_built_once(survey, monkeypatch):
-    calls, build = [], native.build_smooths
-    monkeypatch.setattr(native, "build_smooths", lambda *a, **k: calls.append(a) or build(*a, **k))
+    calls, build = [], native.built
+    monkeypatch.setattr(native, "built", lambda *a, **k: calls.append(a) or build(*a, **k))
     spplus.compare(FORMULA, survey)
     assert len(calls) == 1
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import spplus
+from spplus.smooths import plan
 
 FIELD = 's(county, bs="mrf", xt=list(nb=nb))'
 
@@ -80,7 +81,7 @@ def test_a_first_stage_that_interpolates_is_refused_and_compare_goes_on(counties
     data, env, _ = counties
     formula = f"SID74 ~ share + offset(log(BIR74)) + {FIELD}"
     options = {"family": "poisson", "method": method, "env": env}
-    with pytest.raises(spplus.InputError, match=r"passes through every row.*a k well below"):
+    with pytest.raises(spplus.InputError, match=r"passes through every row.*first_stage='s"):
         spplus.spatial_plus(formula, data, **options)
     with pytest.warns(spplus.ConfoundingWarning, match=r"Left out: Spatial\+, Augmented"):
         comparison = spplus.compare(formula, data, **options)
@@ -97,3 +98,19 @@ def test_a_first_stage_that_nearly_interpolates_is_warned_of():
     with pytest.warns(spplus.ConfoundingWarning, match="on 64 rows.*inflate the estimate"):
         fit = spplus.spatial_plus(lattice.formula, data, **options)
     assert 32 < fit.covariate_fits["x"].edf < 63
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("many_levels", [50, 500], ids=["sparse", "dense"])
+@pytest.mark.parametrize("family", ["poisson", "quasipoisson"])
+def test_against_an_mgcv_that_takes_it(r, counties, monkeypatch, many_levels, family):
+    monkeypatch.setattr(plan, "MANY_LEVELS", many_levels)
+    data, env, _ = counties
+    formula = f"SID74 ~ share + offset(log(BIR74)) + {FIELD}"
+    options = {"family": family, "method": "REML", "first_stage": "s(x, y, k=30, fx=TRUE)"}
+    if r('packageVersion("mgcv") >= "1.9.0"'):
+        agreement = spplus.crosscheck(formula, data, env=env, **options)
+        assert agreement.agrees, agreement
+    else:
+        with pytest.raises(spplus.SpplusError, match="more coefficients than"):
+            spplus.crosscheck(formula, data, env=env, **options)

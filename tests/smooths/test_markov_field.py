@@ -156,10 +156,11 @@ def test_every_source_of_neighbours_gives_the_same_field(tmp_path, source):
     (tmp_path / "map.gal").write_text(GAL)
     data = pd.concat([squares(), squares().iloc[:3]])
     _, (expected,) = build(field(xt="penalty=P"), data, env={"P": laplacian(QUEEN)})
-    if source in SOURCES:
-        _, (smooth,) = build(field(), data, env={"nb": SOURCES[source](tmp_path / "map.gal")})
-    else:
-        _, (smooth,) = build('s(area, bs="mrf")', data)
+    with pytest.warns(BasisWarning, match="'f'") if "polygons" in source else nullcontext():
+        if source in SOURCES:
+            _, (smooth,) = build(field(), data, env={"nb": SOURCES[source](tmp_path / "map.gal")})
+        else:
+            _, (smooth,) = build('s(area, bs="mrf")', data)
     assert_array_equal(smooth.columns, expected.columns)
     assert_array_equal(smooth.penalties, expected.penalties)
 
@@ -181,7 +182,7 @@ def test_numbered_areas_are_one_name_in_the_data_the_knots_and_the_penalty():
 
 def test_an_area_whose_rows_all_have_gaps_stays_on_the_map():
     data = squares().assign(v=[0, np.nan, 0, 0, 0, 0])
-    with pytest.warns(UserWarning, match="1 of 6 rows were dropped"):
+    with pytest.warns(BasisWarning, match="'f'"), pytest.warns(match="1 of 6 rows were dropped"):
         _, (smooth,) = build('s(area, bs="mrf")', data)
     assert smooth.levels["area"] == tuple("abcdef")
 
@@ -206,7 +207,6 @@ LOPSIDED = laplacian(MAINLAND) + np.eye(7, k=1)
     ("term", "value", "message"),
     [
         ('s(area, bs="mrf")', None, r"needs xt=list\(nb=...\)"),
-        (f'{field()} + s(area, t, bs="re")', listed(MAINLAND), "Give that smooth a copy"),
         (field(8), listed(MAINLAND), "k=8, but there are only 7 areas"),
         (field(), listed(MAINLAND | {"g": ""}), "'f' has the neighbour 'g', but 'g' does not"),
         (field(), listed(MAINLAND | {"g": "fz"}), "'z' as neighbours, but has no entry"),
@@ -215,7 +215,7 @@ LOPSIDED = laplacian(MAINLAND) + np.eye(7, k=1)
         (field(2), listed(MAINLAND | {"f": "d", "g": ""}), "fall into 2 separate groups"),
         (field(), [[1], [0]], "must be a dict from each area's name"),
         (field(), "no such file.gal", "Cannot read the neighbour file"),
-        (field(xt="polys=nb"), {"a": [[0, 0]]}, "as two columns of coordinates"),
+        (field(xt="polys=nb"), {"a": [0, 0, 0]}, "as two columns of coordinates"),
         (field(xt="penalty=nb"), np.eye(3), r"shape \(3, 3\), but there are 7 areas"),
         (field(xt="penalty=nb"), LOPSIDED, "symmetric, but is not between 'a' and 'b'"),
         (field(xt="penalty=nb"), -laplacian(MAINLAND), "must be positive semi-definite"),

@@ -9,6 +9,7 @@ from basis_comparison import scattered
 from spplus.errors import InputError
 from spplus.formula.design import build_design
 from spplus.smooths import check_smooths
+from spplus.smooths.build import check_knots
 from spplus.smooths.catalogue import traits_of
 
 
@@ -16,6 +17,7 @@ def assert_refused(terms, message, knots=None):
     data = scattered(40).assign(one=1.0, zero=0.0, three=np.arange(40) % 3)
     with pytest.raises(InputError, match=re.escape(message)):  # noqa: PT012
         design = build_design(f"v ~ {terms}", data, traits_of)
+        check_knots(design.formula.smooths, knots or {})
         check_smooths(design.formula.smooths, design.predictors, knots=knots or {})
 
 

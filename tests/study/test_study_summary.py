@@ -8,7 +8,15 @@ import pytest
 import xarray
 from scipy import stats
 
-from spplus import InputError, Scenario, open_study, run_study, summarise_study
+from spplus import (
+    InputError,
+    Scenario,
+    open_study,
+    run_study,
+    simulate,
+    spatial_plus,
+    summarise_study,
+)
 
 FORMAT_1 = Path(__file__).with_name("study_format_1.nc")
 
@@ -74,3 +82,17 @@ def test_a_file_of_format_version_1_opens_and_extends(tmp_path):
     )
     xarray.testing.assert_equal(extended.head(replicate=4), old)
     assert np.isfinite(extended.estimate[4]).all()
+
+
+def test_a_first_stage_is_stored_in_format_2(tmp_path):
+    scenario = Scenario(n=100, k=15, first_stage="s(t1, t2, k=8, fx=TRUE)")
+    store = tmp_path / "study.nc"
+    store.write_bytes(FORMAT_1.with_name("study_format_2.nc").read_bytes())
+    study = run_study(scenario, replicates=3, models="spatial_plus", store=store, n_jobs=1)
+    assert study.attrs["format_version"] == 2
+    for replicate in (0, 2):
+        data = simulate(scenario, 0, replicate=replicate)
+        fit = spatial_plus(scenario.formula, data, first_stage=scenario.first_stage)
+        assert study.estimate[replicate].item() == pytest.approx(fit.params["x"], rel=1e-6)
+    with pytest.raises(InputError, match="nowhere"):
+        run_study(Scenario(n=100, k=15, first_stage="s(nowhere)"), replicates=1)

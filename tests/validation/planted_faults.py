@@ -5,8 +5,8 @@ from spplus.native.engine import NativeEngine
 
 
 def plant_in_smooths(monkeypatch, change):
-    build = native.build_smooths
-    monkeypatch.setattr(native, "build_smooths", lambda *a, **k: tuple(map(change, build(*a, **k))))
+    build = native.built
+    monkeypatch.setattr(native, "built", lambda *a, **k: tuple(map(change, build(*a, **k))))
 
 
 def plant_wrong_basis(monkeypatch):

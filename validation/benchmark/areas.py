@@ -84,9 +84,7 @@ def random_effect() -> float:
 
 
 def main() -> None:
-    print(
-        "| areas | one `splu` | default first stage | ratio | 20 eigenvectors | ratio | peak memory |"
-    )
+    print("| areas | one `splu` | default first stage | ratio | 20 eigenvectors | ratio | memory |")
     print("|--:|--:|--:|--:|--:|--:|--:|")
     for n in SIZES:  # each in a process of its own, so that the peak memory is its own
         found = json.loads(subprocess.check_output([sys.executable, "-m", __spec__.name, str(n)]))

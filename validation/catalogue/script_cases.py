@@ -18,6 +18,7 @@ def cases() -> Iterator[Case]:
     yield from _spatial_bases()
     yield from _other_terms()
     yield from _arguments()
+    yield from _first_stages()
 
 
 def _families() -> Iterator[Case]:
@@ -92,3 +93,22 @@ def _arguments() -> Iterator[Case]:
     for name, options in each.items():
         options = {"family": "quasipoisson", "offset": "log(births)", **options}
         yield Case(f"arguments/{name}", sources.nc_periods, _DEATHS, options)
+
+
+def _first_stages() -> Iterator[Case]:
+    field = 's(county, bs="mrf", xt=list(nb=nb))'
+    deaths, counts = f"deaths ~ nonwhite + offset(log(births)) + {field}", {"family": "poisson"}
+    for name, stage in {
+        "centroids": "s(x, y, k=30, fx=TRUE)",
+        "eigenvectors": 's(county, bs="mrf", k=21, fx=TRUE)',
+        "covariates": {"nonwhite": "period + s(x, y, k=12)"},
+    }.items():
+        options = {**counts, **_REML, "first_stage": stage}
+        models = ("spatial_plus", "augmented")
+        yield Case(f"stages/{name}", sources.nc_periods, deaths, options, models)
+    bym = f'{deaths} + s(county, bs="re")'
+    options = {**counts, **_REML, "first_stage": "s(x, y, k=10)"}
+    yield Case("stages/bym", sources.nc_periods, bym, options)
+    space_time = f"{_VALUE} + s(AGE, k=5) + ti(x, y, AGE, d=c(2, 1), k=c(8, 3))"
+    options = {"spatial": ["s(x,y)", "s(AGE)", "ti(x,y,AGE)"]}
+    yield Case("stages/space-time", sources.boston, space_time, options, models_for("gaussian"))

@@ -17,7 +17,7 @@ from spplus.request.stages import smaller_stage
 from validation.pages import markdown_table
 
 PATH = Path(__file__).parent / "results" / "disease-maps.nc"
-BETA, REPLICATES = 3.0, 400
+BETA, REPLICATES = 3.0, 300
 MAPS = ("North Carolina", "New York")
 # The confounder's correlation, at a distance that is 1 along the map's longer side.
 CONFOUNDERS = {
@@ -25,7 +25,7 @@ CONFOUNDERS = {
     "rough": lambda h: np.exp(-h / 0.1),
 }
 FIELD = 'y ~ z + offset(log(E)) + s(area, bs="mrf", xt=list(nb=nb))'
-RECIPE = "eigenvectors, 15%"
+RECIPE = "thin plate, k=30"
 _MODELS = ("spatial_plus", "augmented")
 _COV_TYPES = ("bayes", "robust")
 
@@ -75,9 +75,9 @@ def one_replicate(name: str, confounder: str, replicate: int) -> list[tuple]:
         for stage, text in {
             "the field itself": None,
             "eigenvectors, 5%": smaller_stage(default.request, len(data) // 20 + 1),
-            RECIPE: smaller_stage(default.request),
+            "eigenvectors, 15%": smaller_stage(default.request),
             "eigenvectors, 30%": smaller_stage(default.request, 3 * len(data) // 10 + 1),
-            "thin plate, k=30": "s(u, v, k=30, fx=TRUE)",
+            RECIPE: "s(u, v, k=30, fx=TRUE)",
         }.items():
             analysis = analyse(FIELD, data, first_stage=text, **options) if text else default
             found += (row for model in _MODELS for row in rows(analysis, stage, model))

@@ -13,7 +13,7 @@ from spplus.agreement.tolerances import ESTIMATED, FIXED
 from spplus.study import summarise_study
 from spplus.study.plan import COV_TYPES
 from validation.pages import markdown_table, with_blocks
-from validation.studies import theorems
+from validation.studies import disease_maps, theorems
 from validation.studies.designs import BASES, INTERVALS, PAPER, ROOT, Design, load
 
 PAGES = (ROOT / "docs" / "studies.md", ROOT / "docs" / "choosing.md")
@@ -38,6 +38,7 @@ def updated(page: Path) -> str:
         "engines": engine_differences,
         "theorems": theorem_table,
         "bases": bases_table,
+        "disease-maps": disease_maps.table,
         "bias": lambda: by_design(lambda row: f"{row['bias']:+.2f}"),
         "rmse": lambda: by_design(lambda row: f"{row['rmse']:.2f}"),
         "coverage": coverage_table,
