@@ -3,6 +3,7 @@
 import io
 import os
 import runpy
+import shutil
 from contextlib import redirect_stdout
 from pathlib import Path
 
@@ -10,9 +11,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+import spplus
+
 CHECKOUT = Path(__file__).parents[2]
 EXAMPLES = CHECKOUT / "examples"
-NAMES = sorted({path.stem for path in EXAMPLES.iterdir() if path.suffix in (".R", ".py")})
+NAMES = sorted(path.stem for path in EXAMPLES.glob("*.R"))
 
 
 @pytest.mark.r
@@ -32,3 +35,15 @@ def test_twins_agree(name, r, monkeypatch):
     assert list(ours.index) == list(theirs.index)
     assert list(ours.columns) == list(theirs.columns)
     assert_allclose(ours, theirs, rtol=1e-5)
+
+
+@pytest.mark.r
+def test_shapefile_becomes_a_rate_ratio_and_a_map(r, tmp_path, monkeypatch):
+    shutil.copytree(EXAMPLES, tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+    made = runpy.run_path("examples/disease_map.py")
+    assert (tmp_path / "disease_map.png").read_bytes().startswith(b"\x89PNG")
+    if r('packageVersion("mgcv") >= "1.9"')[0]:  # earlier ones refuse a full-rank field
+        fit = made["fit"]
+        options = {"family": "poisson", "method": "REML", "first_stage": "s(x, y, k=30, fx=TRUE)"}
+        assert spplus.crosscheck(fit.formula, made["counties"], **options).agrees

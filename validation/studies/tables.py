@@ -1,4 +1,4 @@
-"""The tables of docs/studies.md and docs/choosing.md, from the stored results."""
+"""The manual's tables of simulations, from the stored results."""
 
 import json
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from validation.pages import markdown_table, with_blocks
 from validation.studies import disease_maps, theorems
 from validation.studies.designs import BASES, INTERVALS, PAPER, ROOT, Design, load
 
-PAGES = (ROOT / "docs" / "studies.md", ROOT / "docs" / "choosing.md")
+PAGES = tuple(ROOT / "docs" / f"{name}.md" for name in ("studies", "choosing", "areas"))
 
 _LABELS = {
     "rsr": "RSR",
