@@ -115,6 +115,7 @@ def fit(
     from spplus.cli.inputs import input_files, read_newdata, read_problem
     from spplus.models.analysis import fit_model
     from spplus.request.arguments import with_bam_arguments
+    from spplus.results.fit import internals
 
     entry = _model(model)
     if (newdata is None) != (predictions is None):
@@ -164,7 +165,7 @@ def fit(
         )
         return
     print(result.summary(**covariance))
-    if len(effects):
+    if len(effects := effects.drop(internals(result).not_effects)):
         ends = effects[["conf_low", "conf_high"]].rename_axis(None)
         print(f"\n{100 * intervals.level:g}% confidence intervals:")
         print(ends.to_string(header=["from", "to"], float_format="{:.5g}".format))

@@ -45,6 +45,7 @@ class Analysis:
         if engine is None:
             checks.check_parametric_columns(request)
             checks.check_response_varies(request.design)
+            checks.check_counts_are_whole(request)
 
     @property
     def engine(self) -> Engine:

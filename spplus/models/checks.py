@@ -8,6 +8,7 @@ from scipy import linalg
 
 from spplus.arrays import FloatArray
 from spplus.errors import ConfoundingWarning, InputError, warn
+from spplus.families.counts import is_whole
 from spplus.fitting.penalties import PenaltySet
 from spplus.fitting.tall import qr_triangle
 from spplus.formula.design import Design
@@ -16,6 +17,7 @@ from spplus.formula.specification import SmoothSpec
 from spplus.listening import gathered
 from spplus.messages import named
 from spplus.request.request import Request
+from spplus.request.roles import estimates_sp
 from spplus.request.stages import is_full_rank_field, smaller_stage
 from spplus.results.solution import Solution
 from spplus.smooths.plan import TermPlan
@@ -31,6 +33,8 @@ _NO_SHRINKAGE = 1e-6
 # A column is a combination of others if this share of its length is left, as in R's glm.
 _DEPENDENT = 1e-11
 _BLOCK_ROWS = 16_384
+
+NO_TREND_TERM = "The augmented model has no trend term"
 
 
 class NoVariationLeft(InputError):
@@ -49,6 +53,24 @@ def check_response_varies(design: Design) -> None:
             f"The response {design.response_label} is {values[0]:g} in every row that is used, "
             "so there is nothing to explain."
         )
+
+
+def check_counts_are_whole(request: Request) -> None:
+    """Any other number has no Poisson probability, so the likelihood is zero at every fit."""
+    design = request.design
+    if request.family.name != "poisson" or isinstance(design.response, pd.Categorical):
+        return
+    values = np.asarray(design.response, dtype=float)
+    if values.min() < 0 or not len(odd := values[~is_whole(values)]):
+        return  # the family refuses a negative count itself
+    problem = (
+        f"The response {design.response_label} is not a whole number in {len(odd):,} row(s), such "
+        f"as {odd[0]:g}, so it has no Poisson likelihood"
+    )
+    remedy = 'Use family="quasipoisson". For a rate, give the counts and offset(log(exposure)).'
+    if request.method != "GCV.Cp" and estimates_sp(request):
+        raise InputError(f"{problem} for {request.method} to maximise. {remedy}")
+    warn(f"{problem}, and AIC is infinite. {remedy}")
 
 
 def check_parametric_columns(request: Request) -> None:
@@ -239,7 +261,7 @@ def warn_of_missing_trends(augmented: Solution, request: Request) -> None:
     elif any(map(request.stage_of, missing)):
         cause = "the trend is in the part of the model that has no penalty"
     warn(
-        f"The augmented model has no trend term for {named(missing)}: "
+        f"{NO_TREND_TERM} for {named(missing)}: "
         f"{cause}, so the smooth already adjusts for that trend in full.",
         ConfoundingWarning,
     )

@@ -28,7 +28,14 @@ from spplus.results.layout import (
     significance,
 )
 from spplus.results.saving import Savable
-from spplus.results.summary import covariance_remark, heading, quick_aic, remarks, row_count
+from spplus.results.summary import (
+    covariance_remark,
+    heading,
+    hidden_rows,
+    quick_aic,
+    remarks,
+    row_count,
+)
 
 _RESIDUAL_NOTE = (
     "'s deviance explained, scale and AIC are blank because its response is a residual, so "
@@ -115,7 +122,7 @@ class Comparison(Savable):
         self, level: float = 0.95, cov_type: CovType = "bayes", groups: Any = None
     ) -> Summary:
         """Each covariate's effect by model, then each model's fit, as text and as HTML."""
-        spatial, effects = self.fits["spatial"], self.tidy(level, cov_type, groups)
+        spatial, effects = self.fits["spatial"], shown_effects(self, level, cov_type, groups)
         terms = self._analysis.request.design.parametric_names
         parts: list[Part] = [
             Lines([*heading(spatial), f"{spatial.criterion}, {row_count(spatial)}"])
@@ -128,6 +135,7 @@ class Comparison(Savable):
         parts += [self._fit_table(), Lines([SIGNIFICANCE_CODES])]
         of_residuals = (MODELS[m].label for m in self.fits if MODELS[m].regresses_response)
         parts += (Note(label + _RESIDUAL_NOTE) for label in of_residuals)
+        parts += (note for fit in self.fits.values() for note in hidden_rows(fit))
         parts += remarks(spatial)
         parts += map(Note, _omission_notes(self.omitted))
         if unfinished := [MODELS[m].label for m, fit in self.fits.items() if not fit.converged]:
@@ -185,6 +193,15 @@ class Comparison(Savable):
 def analysis_of(comparison: Comparison) -> Analysis:
     """What a report needs in order to fit more models. It is not public."""
     return comparison._analysis
+
+
+def shown_effects(
+    comparison: Comparison, level: float, cov_type: CovType, groups: Any
+) -> pd.DataFrame:
+    """The rows of `tidy` that estimate an effect."""
+    fits = comparison.fits.items()
+    hidden = [(model, name) for model, fit in fits for name in internals(fit).not_effects]
+    return comparison.tidy(level, cov_type, groups).drop(hidden)
 
 
 def _omission_notes(reasons: Mapping[str, str]) -> list[str]:

@@ -22,7 +22,7 @@ from spplus.fitting.setup import Setup
 from spplus.fitting.sparse.setup import SparseSetup
 from spplus.fitting.tall import TallMatrix
 from spplus.messages import named
-from spplus.native.columns import ModelMatrix
+from spplus.native.columns import INTERCEPT, ModelMatrix
 from spplus.parallel import progress
 
 _RANK_TOLERANCE = EDGE**0.5  # gam.control's
@@ -137,12 +137,21 @@ def _warn_if_unfinished(subject: str, columns: ModelMatrix, result: Estimate) ->
         direction = result.fit.basis.transform @ mode.runaway
         shares = np.abs(direction) * result.setup.lengths
         terms = columns.terms_of(np.flatnonzero(shares > 0.01 * shares.max()).tolist())
-        warn(
-            f"There is perfect separation in {subject}: {named(terms)} can predict some "
-            "responses exactly, so the estimates run to infinity and their standard errors mean "
-            "nothing. Leave the term out, merge its rare levels, or use a smaller k.",
-            ConvergenceWarning,
-        )
+        # A penalty leaves a field free only in the level of each piece of its map.
+        fields = [s.label for s in columns.smooths if s.spec.takes_areas and s.penalties]
+        if (own := [term for term in terms if term != INTERCEPT]) and set(own) <= set(fields):
+            cause = (
+                f"an island or separate group in {named(own)} has no cases, or only cases. Its "
+                "level runs to infinity, and takes the intercept with it. The covariates' effects "
+                "come from the other areas, and hold. To mend it, give those areas a neighbour."
+            )
+        else:
+            cause = (
+                f"{named(terms)} can predict some responses exactly, so the estimates run to "
+                "infinity and their standard errors mean nothing. Leave the term out, merge its "
+                "rare levels, or use a smaller k."
+            )
+        warn(f"There is perfect separation in {subject}: {cause}", ConvergenceWarning)
     elif not mode.converged:
         warn(
             f"The coefficients of {subject} did not converge, perhaps because some means are at "

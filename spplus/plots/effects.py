@@ -14,7 +14,7 @@ from spplus.errors import InputError
 from spplus.formula.design import Design
 from spplus.messages import listing
 from spplus.model_table import MODELS
-from spplus.models.comparison import Comparison, analysis_of
+from spplus.models.comparison import Comparison, analysis_of, shown_effects
 from spplus.plots.canvas import (
     BLUE,
     GREY,
@@ -62,13 +62,14 @@ def plot_effects(
     """
     if not isinstance(result, Comparison | Fit):
         raise InputError(f"This plot needs a Comparison or a Fit, not {type(result).__name__}.")
-    table = result.tidy(level, cov_type, groups)
     caption = _interval_name(level) + ("" if cov_type == "bayes" else f" ({cov_type})")
     if isinstance(result, Fit):
+        table = result.tidy(level, cov_type, groups).drop(internals(result).not_effects)
         known = list(table.index)
         slopes = [name for name in known if name != "(Intercept)"] or known
         rows = table.loc[_chosen(terms, slopes, known, internals(result).request.design)]
         return draw_panels([_intervals(rows, internals(result).model.label, caption)], ax)
+    table = shown_effects(result, level, cov_type, groups)
     request, known = analysis_of(result).request, list(table.index.unique("term"))
     panels = []
     for term in _chosen(terms, request.treated, known, request.design):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from spplus import errors
+from spplus.models.checks import NO_TREND_TERM
 
 # A subclass comes before its base.
 _HEADINGS: dict[type[Warning], str] = {
@@ -33,5 +34,8 @@ def notices_of(warnings: Iterable[Any]) -> list[Notice]:
     for each in warnings:
         warning = getattr(each, "message", each)
         headings = (text for kind, text in _HEADINGS.items() if isinstance(warning, kind))
-        notices.append(Notice(next(headings, "Warning"), str(warning)))
+        if str(warning).startswith(NO_TREND_TERM):
+            notices.append(Notice("No trend term was needed", str(warning), "fine"))
+        else:
+            notices.append(Notice(next(headings, "Warning"), str(warning)))
     return list(dict.fromkeys(notices))

@@ -19,6 +19,7 @@ from spplus.plots.canvas import Target
 from spplus.report import provenance
 from spplus.report.notices import Notice, notices_of
 from spplus.report.sections import SECTIONS, Part, Picture, Section, Subject
+from spplus.request.roles import estimates_sp
 from spplus.results.fit import internals
 from spplus.results.internals import CovType
 from spplus.results.layout import Table
@@ -80,6 +81,9 @@ def render_report(
         response=internals(fit).request.design.response_label,
         fit=fit,
         rows=row_count(fit),
+        smoothing=f"smoothing chosen by {fit.criterion}"
+        if estimates_sp(internals(fit).request)
+        else "smoothing fixed",
         findings=sorted(findings, key=lambda finding: finding.mood != "doubt"),
         warnings=notices_of([warnings] if isinstance(warnings, str) else warnings),
         written=written,

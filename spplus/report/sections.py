@@ -71,7 +71,7 @@ def _effects(subject: Subject) -> Iterator[Part]:
         yield Notice("Spatial+ could not be fitted, so the checks are of the spatial model", reason)
     yield (
         "The null model ignores location, and the spatial model adds a smooth of it. RSR keeps "
-        "that smooth from competing with the covariates, so it stays close to the null model. "
+        "that smooth from competing with the covariates, so it removes no confounding. "
         "Spatial+ and gSEM use only the part of each covariate that location does not explain. "
         "The augmented model gives each covariate's spatial trend an effect of its own. Where the "
         "models disagree, the estimate depends on how location is handled."

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
@@ -110,6 +111,16 @@ def penalty_counts(
             spec, predictors.variables, request.knots
         ).fixed_penalties.count(False)
     return counts
+
+
+def estimates_sp(request: Request) -> bool:
+    """Whether the criterion has any smoothing parameter of the spatial model to choose."""
+    given = iter(request.sp or ())
+    for spec, count in penalty_counts(request).items():
+        shared, own = [next(given, -1.0) for _ in range(count)], spec.arguments.get("sp")
+        if count and np.min(shared if own is None else own) < 0:
+            return True
+    return False
 
 
 def with_unpenalised_spatial(request: Request) -> Request:

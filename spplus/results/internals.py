@@ -10,7 +10,7 @@ import pandas as pd
 
 from spplus import checks
 from spplus.arrays import FloatArray
-from spplus.errors import InputError
+from spplus.errors import InputError, warn
 from spplus.families import Family, Observations
 from spplus.fitting.likelihood import Likelihood
 from spplus.formula.design import Predictors
@@ -43,6 +43,12 @@ class Internals:
     def family(self) -> Family:
         """With its parameters as they were estimated."""
         return self.request.family.having(self.solution.family_parameters)
+
+    @property
+    def not_effects(self) -> list[str]:
+        """gSEM's untreated columns. The response has lost the pattern that they would explain."""
+        names = self.request.design.parametric_names if self.model.regresses_response else ()
+        return [n for n in names if n in self.solution.names and n not in self.request.treated]
 
     def inputs(
         self, *, location_only: bool, left_out: Sequence[str] = ()
@@ -101,6 +107,12 @@ class Internals:
                 "Give both or neither."
             )
         solution, rows = self.solution, self.request.design.predictors
+        weights = solution.prior_weights
+        if cov_type == "sandwich" and (weights[weights > 0] != 1).any():
+            warn(
+                'As in mgcv, cov_type="sandwich" leaves out prior weights and binomial trials, so '
+                'its standard errors can be wrong many times over. Use cov_type="robust".'
+            )
         codes = None
         if groups is not None:
             codes = robust.clusters(solution, rows, self.source.values_of(groups))

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from spplus.messages import named
 from spplus.results.internals import CovType
 from spplus.results.layout import (
     SIGNIFICANCE_CODES,
@@ -45,7 +46,7 @@ def summarise(fit: "Fit", cov_type: CovType, groups: Any) -> Summary:
                 "not compare with another model's."
             )
         )
-    parts += remarks(fit)
+    parts += hidden_rows(fit) + remarks(fit)
     if not fit.converged:
         parts.append(Note("The fit did not converge, so these numbers cannot be trusted."))
     return Summary(parts)
@@ -71,6 +72,17 @@ def remarks(fit: "Fit") -> list[Note]:
         )
     notes += separate_groups(fit._request.design.formula.smooths)
     return [Note(text) for text in notes]
+
+
+def hidden_rows(fit: "Fit") -> list[Note]:
+    if not (names := fit._inner.not_effects):
+        return []
+    return [
+        Note(
+            f"gSEM shows no effect for {named(names)}. It takes the spatial pattern out of the "
+            "response, and not out of an untreated covariate, whose coefficient is then too small."
+        )
+    ]
 
 
 def quick_aic(fit: "Fit") -> float | None:
@@ -118,7 +130,9 @@ def _coefficients(fit: "Fit", cov_type: CovType, groups: Any) -> Table:
             fixed(row.statistic, 3),
             *significance(row.p_value),
         )
-        for row in fit.tidy(cov_type=cov_type, groups=groups).itertuples()
+        for row in fit.tidy(cov_type=cov_type, groups=groups)
+        .drop(fit._inner.not_effects)
+        .itertuples()
     ]
     headings = ("", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", "")
     return Table(f"Parametric coefficients{covariance_remark(cov_type)}", headings, rows)
