@@ -8,7 +8,7 @@ from spplus import run_study, simulate
 from spplus.agreement.tolerances import ESTIMATED, FIXED
 from spplus.models.analysis import analyse
 from spplus.study.results import plan_of, same_data
-from validation.studies import designs, tables
+from validation.studies import designs, disease_maps, tables
 from validation.studies.designs import DESIGNS, PAPER, load
 from validation.studies.tables import summary
 
@@ -69,6 +69,17 @@ def test_robust_intervals_cover_under_uneven_noise():
 @pytest.mark.parametrize("cov_type", ["bayes", "robust"])
 def test_the_confounding_test_keeps_its_size(name, cov_type):
     assert summary(name, cov_type).rejection["augmented"] <= 0.075
+
+
+def test_the_recipe_for_disease_maps_covers_with_a_smooth_confounder():
+    study = xarray.load_dataset(disease_maps.PATH).sel(confounder="smooth")
+    covers = study.covers.sel(first_stage=disease_maps.RECIPE, model=["spatial_plus", "augmented"])
+    assert (covers.fillna(0).mean("replicate") >= 0.92).all()
+
+    again = disease_maps.one_replicate("North Carolina", "smooth", 0)
+    for *keys, estimate, _ in (row for row in again if row[3] == disease_maps.RECIPE):
+        stored = study.estimate.sel(map=keys[0], replicate=0, first_stage=keys[3], model=keys[4])
+        assert stored.sel(cov_type=keys[5]) == pytest.approx(estimate, rel=1e-4)
 
 
 @pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.name)
