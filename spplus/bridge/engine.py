@@ -17,6 +17,12 @@ from spplus.model_table import MODELS, Model
 from spplus.request.request import Request
 from spplus.results.solution import Solution
 
+_FAILED_ITERATION = (
+    "inner loop",
+    "Inf in foreign function call",
+    "TRUE/FALSE needed, in mgcv's search",  # it has met a score that is not a number
+)
+
 
 class MgcvFault(FitError):
     """A known way in which mgcv itself fails on a sound model."""
@@ -88,7 +94,7 @@ class MgcvEngine:
                     f"{error}. Use mgcv 1.9, a smaller k, or the native engine, which fits such a "
                     "model if penalised."
                 ) from None
-            if "inner loop" in str(error) or "Inf in foreign function call" in str(error):
+            if any(sign in str(error) for sign in _FAILED_ITERATION):
                 raise MgcvFault(
                     f"{error}. mgcv's own iteration failed. Try a smaller k, or the native engine."
                 ) from None

@@ -15,9 +15,15 @@ guarded <- function(f, arguments) {
     warnings <<- c(warnings, conditionMessage(condition))
     tryInvokeRestart("muffleWarning")
   }
+  place <- ""
+  locate <- function(condition) {
+    is_search <- function(call) identical(call[[1]], quote(gam.outer))
+    if (any(vapply(sys.calls(), is_search, NA))) place <<- ", in mgcv's search for sp"
+  }
+  run <- function() do.call(f, arguments, quote = TRUE)
   outcome <- tryCatch(
-    list(withCallingHandlers(do.call(f, arguments, quote = TRUE), warning = note), character()),
-    error = function(condition) list(NULL, conditionMessage(condition)),
+    list(withCallingHandlers(run(), warning = note, error = locate), character()),
+    error = function(condition) list(NULL, paste0(conditionMessage(condition), place)),
     interrupt = function(condition) list(NULL, "interrupted")
   )
   c(outcome, list(unique(warnings)))
