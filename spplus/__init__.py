@@ -12,6 +12,7 @@ _EXPORTS = {
     "models.residualization": ("residualize", "Residualization"),
     "results.fit": ("Fit",),
     "agreement": ("crosscheck", "Agreement"),
+    "assessment": ("assess", "Assessment"),
     "diagnostics": (
         "anova", "basis_sensitivity", "bootstrap", "concurvity", "confounding_test", "k_check",
         "morans_i", "BasisSensitivity", "Bootstrap", "MoransI",
@@ -38,6 +39,8 @@ if TYPE_CHECKING:  # the same names with their types, and no `__getattr__` to ex
     from spplus import report as report
     from spplus.agreement import Agreement as Agreement
     from spplus.agreement import crosscheck as crosscheck
+    from spplus.assessment import Assessment as Assessment
+    from spplus.assessment import assess as assess
     from spplus.datasets import load_dataset as load_dataset
     from spplus.datasets import load_neighbours as load_neighbours
     from spplus.diagnostics import BasisSensitivity as BasisSensitivity

@@ -23,6 +23,7 @@ from spplus.parallel import one_blas_thread, progress
 from spplus.request.arguments import with_keywords
 from spplus.request.nested import built, nested
 from spplus.request.options import SpatialOptions
+from spplus.request.request import Request
 from spplus.request.roles import spans_space
 from spplus.results.internals import CovType
 from spplus.smooths import Smooth, smooths_by_k
@@ -125,8 +126,7 @@ def sensitivity_of(
         list(request.treated),
         request.design.formula,
     )
-    # Where first stages are given, it is their smooths of location that grow.
-    varied = [own for stage in formula.stages if (own := _of_location(stage))] or [spec]
+    varied = varied_smooths(request)
     spec, in_stage = varied[0], varied != [spec]
     tables, bases, heard = {}, {}, _Warnings()
     with one_blas_thread():
@@ -174,6 +174,13 @@ def _given_sizes(k: Any, smallest: int) -> list[int]:
     if len(ks) < 2:
         raise InputError(f"`k` must list two or more sizes, such as [50, 100, 200], not {k!r:.40}.")
     return ks
+
+
+def varied_smooths(request: Request) -> list[SmoothSpec]:
+    """The smooths of location in the first stages that were given, or else the spatial one."""
+    assert request.spatial is not None
+    stages = request.design.formula.stages
+    return [own for stage in stages if (own := _of_location(stage))] or [request.spatial]
 
 
 def _of_location(stage: Formula) -> SmoothSpec | None:

@@ -44,10 +44,10 @@ def finer_pattern(
     n_smaller = 1 + sum(smooth.columns.shape[1] for smooth in smaller)
     lengths = np.linalg.norm(R, axis=0)
     lengths[lengths == 0] = 1
-    held = _span(R[:, :n_smaller] / lengths[:n_smaller])
+    held = span(R[:, :n_smaller] / lengths[:n_smaller])
     beyond = (R - held @ (held.T @ R))[:, n_smaller:]
     basis, x = beyond[:, : -len(names)], beyond[:, -len(names) :]
-    added = _span(basis / lengths[n_smaller : -len(names)])
+    added = span(basis / lengths[n_smaller : -len(names)])
     df = len(used) - held.shape[1] - added.shape[1]
     if not added.size or df < 1:
         return np.full(len(names), np.nan)
@@ -75,7 +75,7 @@ def describe(
     changes: pd.DataFrame, table: pd.DataFrame, ks: tuple[int, int], own: int, largest: int
 ) -> str:
     """The finding in words. `own` is the formula's k, and `largest` the most the data allow."""
-    span = f"from k={ks[0]} to k={ks[1]}"
+    between = f"from k={ks[0]} to k={ks[1]}"
     if changes["settled"].all():
         most = changes["move"].abs().max()
         return (
@@ -90,7 +90,7 @@ def describe(
         f"({abs(move):.2f} standard errors)"
         for term, move in unsettled["move"].items()
     )
-    sentences = [f"The estimates have not settled: {span}, {moves}."]
+    sentences = [f"The estimates have not settled: {between}, {moves}."]
     is_rough = unsettled["p_finer"] < FINER_PATTERN_LEVEL
     if is_rough.any():
         remedy = (
@@ -110,7 +110,7 @@ def describe(
     return " ".join(sentences)
 
 
-def _span(columns: FloatArray) -> FloatArray:
+def span(columns: FloatArray) -> FloatArray:
     """An orthonormal basis for columns that were scaled to length 1."""
     Q, R, _ = linalg.qr(columns, mode="economic", pivoting=True)
     return Q[:, np.abs(np.diag(R)) > _DEPENDENT]

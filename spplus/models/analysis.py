@@ -1,10 +1,12 @@
 """One request and one engine, from which any of the models can be fitted."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, get_args
 
 from spplus.checks import choice
 from spplus.errors import InputError
+from spplus.listening import gathered
 from spplus.model_table import MODELS, Model, model_named
 from spplus.models import checks
 from spplus.parallel import one_blas_thread
@@ -24,7 +26,9 @@ def analyse(formula: str, data: Any, *, engine: str = "native", **options: Any) 
     choice(engine, "engine", get_args(EngineName))
     with one_blas_thread():
         request = make_request(formula, data, **options)
-        return Analysis(request, engine, source=Source(data))
+        analysis = Analysis(request, engine, source=(source := Source(data)))
+    analysis._call = partial(analyse, formula, source.table, engine=engine, **options)
+    return analysis
 
 
 class Analysis:
@@ -42,6 +46,7 @@ class Analysis:
         self._fits: dict[str, Fit] = {}
         self._checked_stages: list[Solution] = []
         self._may_treat = False
+        self._call: Any = None
         if engine is None:
             checks.check_parametric_columns(request)
             checks.check_response_varies(request.design)
@@ -81,6 +86,13 @@ class Analysis:
     def of(self, request: Request, engine: Engine | None = None) -> "Analysis":
         """Another request on the same table."""
         return Analysis(request, self.engine_name, engine, self._source)
+
+    def again(self, **options: Any) -> "Analysis":
+        """The same call with other options. Its warnings so far have been given."""
+        if (call := getattr(self, "_call", None)) is None:
+            raise InputError("This needs the data, which a saved result lacks. Run assess().")
+        with gathered():
+            return call(**options)  # type: ignore[no-any-return]
 
     def why_not(self, model: Model) -> str | None:
         """The reason why a model does not exist for this request, if it does not."""
@@ -157,7 +169,7 @@ class Analysis:
 
     def __getstate__(self) -> dict[str, Any]:
         # An engine holds bases or R objects, and can be set up again from the request.
-        return {**self.__dict__, "_engine": None}
+        return {**self.__dict__, "_engine": None, "_call": None}
 
 
 def _start_engine(request: Request, name: str) -> Engine:

@@ -35,6 +35,8 @@ _DEPENDENT = 1e-11
 _BLOCK_ROWS = 16_384
 
 NO_TREND_TERM = "The augmented model has no trend term"
+# How the warnings begin that `assess` gives as checks, or that are no concern of its answer.
+COVERED_BY_ASSESS = (NO_TREND_TERM, "Location explains", "The regression of")
 
 
 class NoVariationLeft(InputError):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spplus.errors import InputError
 from spplus.formula.recipe import area_variables, smooth_variables
@@ -79,3 +80,21 @@ def smaller_stage(request: Request, k: int | None = None) -> str:
         area = inside if len(spec.variables) == 1 else next(iter(areas))
         return f's({area}, bs="mrf", k={k}, fx=TRUE)'
     return f"s({inside}, k={k}, fx=TRUE)"
+
+
+def stage_for_field(request: Request) -> str | None:
+    """For a full-rank field that could pass through a covariate, the first stage that did best.
+
+    That is a spline of the centroids where the data have shapes. See docs/areas.md.
+    """
+    design, spec = request.design, request.spatial
+    if spec is None or not is_full_rank_field(request) or request.first_stages:
+        return None
+    columns = [design.parametric_names.index(name) for name in request.treated]
+    areas = design.predictors.variables[next(iter(area_variables([spec])))]
+    counts = pd.DataFrame(design.predictors.parametric[:, columns]).groupby(np.asarray(areas))
+    if request.covariate_sp or (counts.nunique().max() > 1).all():
+        return None
+    if design.geometry is not None and design.geometry.name == "geometry":
+        return f"s(geometry, k={max(min(30, len(counts) // 3), 4)}, fx=TRUE)"
+    return smaller_stage(request, max(min(3 * len(counts) // 10, _MOST_PATTERNS), 4) + 1)

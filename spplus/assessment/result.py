@@ -1,0 +1,197 @@
+"""`assess`: which models it fits, which checks it runs, and how it shows them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import astuple, fields
+from functools import partial
+from importlib import import_module
+from typing import Any, Literal, Unpack
+
+import pandas as pd
+from scipy import special
+
+from spplus import checks
+from spplus.assessment import effect_checks, noise_checks
+from spplus.assessment.check import Check
+from spplus.assessment.scale_check import dependence_on_scale
+from spplus.assessment.scales import Ladder, climb
+from spplus.assessment.wording import summarise
+from spplus.assessment.working import WorkingModel
+from spplus.errors import ConfoundingWarning, FitError, InputError, warn
+from spplus.listening import gathered, unheard
+from spplus.models.analysis import Analysis, analyse
+from spplus.models.checks import COVERED_BY_ASSESS
+from spplus.parallel import one_blas_thread
+from spplus.request.arguments import with_keywords
+from spplus.request.options import SpatialOptions
+from spplus.request.stages import is_full_rank_field, stage_for_field
+from spplus.results.fit import Fit
+from spplus.results.internals import CovType
+from spplus.results.layout import Summary
+from spplus.results.saving import Savable
+
+_MODELS = ("augmented", "spatial_plus")
+
+
+@with_keywords
+def assess(
+    formula: str,
+    data: Any,
+    *,
+    model: Literal["augmented", "spatial_plus"] = "augmented",
+    level: float = 0.95,
+    cov_type: CovType = "robust",
+    groups: Any = None,
+    **options: Unpack[SpatialOptions],
+) -> "Assessment":
+    """Give each covariate's effect with its interval, and the reasons to doubt it.
+
+    A full-rank field of areas with no `first_stage` gets a smaller one, which the summary names.
+
+    Args:
+        formula, data: As in `gam`.
+        model: Whose effects are the answer. "spatial_plus" is the published method.
+        level, cov_type, groups: For the intervals, as in `Fit.tidy`.
+        options: Those of `spatial_plus`.
+
+    Returns:
+        An `Assessment`, which prints on one screen.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> answer = spplus.assess("log(CMEDV) ~ NOX + s(x, y, k=20)", boston)
+        >>> print(answer.effects.index.tolist(), len(answer.doubts) > 0)
+        ['NOX'] True
+    """
+    checks.choice(model, "model", _MODELS)
+    checks.probability(level, "level")
+    return Assessment(analyse(formula, data, **options), model, level, cov_type, groups)
+
+
+class Assessment(Savable):
+    """The answer for each covariate, and what the checks found.
+
+    Attributes:
+        effects: The columns of `Fit.tidy`, by treated column.
+        checks: A row for each `check` and `term`: whether it is `about` bias or the interval, its
+            `statistic`, whether it `passed`, and its `wording`.
+        unchecked: For each check that could not be made, the reason.
+        scales: By `k` and `term`, the effect with no penalty, from no adjustment (k=1) to the
+            finest. `distance` is the basis's effective bandwidth, in `distance_unit`.
+        k: The formula's own, or the first stage's where there is one.
+        fits: "augmented", "spatial_plus" and, with no penalty, "spatial_fx".
+        omitted: For each of those that was left out, the reason.
+        first_stage: The one that was chosen for a full-rank field, or None.
+        model, level, cov_type: As given.
+    """
+
+    def __init__(
+        self, analysis: Analysis, model: str, level: float, cov_type: CovType, groups: Any
+    ) -> None:
+        self.model, self.level, self.cov_type = model, level, cov_type
+        self.first_stage = stage_for_field(analysis.request)
+        if self.first_stage is not None:
+            analysis = analysis.again(first_stage=self.first_stage)
+        self._analysis, self.fits, self.omitted = analysis, {}, dict[str, str]()
+        with _without_warnings_that_are_checks():
+            self.fits[model] = fit = analysis.fit(model)
+        self.effects = fit.tidy(level, cov_type, groups).loc[list(analysis.request.treated)]
+        self.unchecked: dict[str, str] = {}
+        self.scales, self.k, self.distance_unit = pd.DataFrame(), 0, ""
+        with unheard(), one_blas_thread():
+            self._fit_beside()
+            found = [astuple(check) for check in self._run_checks(WorkingModel(fit, groups))]
+        self.checks = pd.DataFrame(found, columns=[field.name for field in fields(Check)])
+
+    @property
+    def doubts(self) -> list[str]:
+        """The wording of each check that failed."""
+        return list(self.checks.loc[~self.checks["passed"], "wording"])
+
+    def summary(self) -> Summary:
+        """The effects, the doubts and what no check can see, as text and as HTML."""
+        return summarise(self)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw each effect from no adjustment to the finest, and return the matplotlib figure."""
+        return import_module("spplus.plots").plot_scales(self, ax=ax, **options)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _fit_beside(self) -> None:
+        analysis = self._analysis
+
+        def unpenalised() -> Fit:
+            if is_full_rank_field(analysis.request):
+                raise InputError("A full-rank field needs its penalty.")
+            return analysis.unpenalised().fit("spatial")
+
+        others = {name: partial(analysis.fit, name) for name in _MODELS if name != self.model}
+        for name, fit_it in {**others, "spatial_fx": unpenalised}.items():
+            try:
+                if not (fit := fit_it()).converged:
+                    raise FitError("It did not converge.")
+                self.fits[name] = fit
+            except (InputError, FitError) as error:
+                self.omitted[name] = str(error)
+
+    def _run_checks(self, model: WorkingModel) -> Iterator[Check]:
+        of_terms: dict[str, Callable[[str], Check | None]] = {
+            "variation left": partial(effect_checks.variation_left, model)
+        }
+        with self._attempt("scale"):
+            ladder = climb(model)
+            self._keep(ladder, model)
+            of_terms["scale"] = partial(dependence_on_scale, model, ladder)
+        of_terms |= {
+            "varying effect": partial(effect_checks.constant_in_space, model, level=self.level),
+            "linearity": partial(effect_checks.linear, model),
+            "decisive rows": partial(effect_checks.decisive_rows, model),
+        }
+        of_model = {
+            "convergence": noise_checks.convergence,
+            "overdispersion": noise_checks.dispersion,
+            "residual pattern": noise_checks.residual_pattern,
+            "shared sites": noise_checks.shared_sites,
+        }
+        steps = [(title, partial(check, model)) for title, check in of_model.items()]
+        treated = model.request.treated
+        steps += [(title, partial(f, name)) for name in treated for title, f in of_terms.items()]
+        for title, step in steps:
+            with self._attempt(title):
+                if found := step():
+                    yield found
+
+    @contextmanager
+    def _attempt(self, check: str) -> Iterator[None]:
+        try:
+            yield
+        except (InputError, FitError) as error:
+            self.unchecked[check] = str(error)
+
+    def _keep(self, ladder: Ladder, model: WorkingModel) -> None:
+        rows = [
+            (rung.k, name, rung.distance, influence @ model.z, rung.std_error[name])
+            for rung in ladder.rungs
+            for name, influence in rung.influence.items()
+        ]
+        table = pd.DataFrame(rows, columns=["k", "term", "distance", "estimate", "std_error"])
+        estimate, reach = (
+            table["estimate"],
+            special.ndtri((1 + self.level) / 2) * table["std_error"],
+        )
+        self.scales = table.assign(conf_low=estimate - reach, conf_high=estimate + reach)
+        self.k, self.distance_unit = ladder.own_k, ladder.unit
+
+
+@contextmanager
+def _without_warnings_that_are_checks() -> Iterator[None]:
+    with gathered() as heard:
+        yield
+    for each in heard:
+        if not (isinstance(each, ConfoundingWarning) and str(each).startswith(COVERED_BY_ASSESS)):
+            warn(str(each), type(each))

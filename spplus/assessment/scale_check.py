@@ -1,0 +1,138 @@
+"""Whether an estimate has settled at the formula's k, and if not, whether it ever does.
+
+It has not if a finer adjustment moves it, or if the covariate and the response both keep pattern
+that is finer than the basis. The second matters because a confounder that works at every scale
+moves nothing.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from spplus.arrays import FloatArray
+from spplus.assessment.check import LEVEL, Check
+from spplus.assessment.scales import Ladder, Rung
+from spplus.assessment.working import WorkingModel
+from spplus.errors import InputError
+from spplus.messages import named
+
+# Chosen on other seeds than those of the stored study.
+_FINER_PATTERN_LEVEL = 0.1
+_MOST_HIDDEN_BIAS = 1.35  # standard errors
+_COVARIATE_REACH, _RESPONSE_REACH = 5, 20  # a spectrum is fitted from k over this
+
+_DECAYS = np.array([1.5, 2, 2.5, 3, 4, 5])[:, np.newaxis, np.newaxis]  # 1.5 is an exponential field
+_HEIGHTS = np.exp(np.linspace(-10, 6, 80))[:, np.newaxis]
+
+
+def dependence_on_scale(model: WorkingModel, ladder: Ladder, name: str) -> Check:
+    rungs, term = ladder.rungs, named([name])
+    own = next((i for i, rung in enumerate(rungs[:-1]) if rung.k == ladder.own_k), None)
+    if own is None:
+        if ladder.own_k < ladder.sites:
+            raise InputError(f"These data allow no k above the {ladder.own_k} that is used.")
+        wording = f"{ladder.spec.label} has a function for each site, so no pattern is too fine."
+        return Check("scale", name, "bias", 0.0, True, wording)
+
+    def doubts_at(i: int, influence: FloatArray) -> tuple[float, Rung | None]:
+        return _hidden_bias(model, ladder, i, name), _moved_to(
+            model, influence, rungs[i + 1 :], name
+        )
+
+    def estimate(rung: Rung) -> float:
+        return float(rung.influence[name] @ model.z)
+
+    hidden, moved = doubts_at(own, model.influence(name))
+    at = _size(rungs[own], ladder)
+    if hidden <= _MOST_HIDDEN_BIAS and moved is None:
+        wording = f"The effect of {term} has settled by {at}."
+        return Check("scale", name, "bias", hidden, True, wording)
+
+    evidence = []
+    if moved is not None:
+        evidence.append(f"it moves to {estimate(moved):.3g} at k={moved.k}")
+    if hidden > _MOST_HIDDEN_BIAS:
+        evidence.append(
+            "it and the response both keep finer pattern, enough for a bias of "
+            f"{hidden:.1f} standard errors"
+        )
+    wording = f"The effect of {term} has not settled at {at}: {', and '.join(evidence)}. "
+    for i in range(own + 1, len(rungs) - 1):
+        if name in rungs[i].influence:
+            later_hidden, later_moved = doubts_at(i, rungs[i].influence[name])
+            if later_hidden <= _MOST_HIDDEN_BIAS and later_moved is None:
+                where = ladder.spec.label if ladder.spec is model.request.spatial else "first_stage"
+                wording += f"It does at {_size(rungs[i], ladder)}. Set k={rungs[i].k} in {where}."
+                return Check("scale", name, "bias", hidden, False, wording)
+    estimates = [model.estimate(name), *(estimate(r) for r in rungs if name in r.influence)]
+    wording += (
+        f"It never settles up to k={rungs[-1].k}, and a larger k need not be nearer the truth. "
+        f"Report its range over the scales, {min(estimates):.3g} to {max(estimates):.3g}."
+    )
+    return Check("scale", name, "bias", hidden, False, wording)
+
+
+def _size(rung: Rung, ladder: Ladder) -> str:
+    distance = "" if math.isnan(rung.distance) else f" (about {rung.distance:.3g} {ladder.unit})"
+    return f"k={rung.k}{distance}"
+
+
+def _moved_to(
+    model: WorkingModel, influence: FloatArray, finer: Sequence[Rung], name: str
+) -> Rung | None:
+    """The finer estimate that differs most clearly from influence'z, if any does."""
+    p_values = {}
+    for rung in (rung for rung in finer if name in rung.influence):
+        change = rung.influence[name] - influence
+        error = math.sqrt(model.variance(change, model.errors).item())
+        p_values[rung] = 2 * special.ndtr(-abs(change @ model.z) / error) if error else 1.0
+    clearest = min(p_values, key=p_values.__getitem__, default=None)
+    return clearest if clearest and p_values[clearest] * len(p_values) < LEVEL else None
+
+
+def _hidden_bias(model: WorkingModel, ladder: Ladder, own: int, name: str) -> float:
+    """In standard errors, if the patterns beyond a rung were perfectly correlated.
+
+    The bias is r'f / r'r, for the covariate's residual r and the field f that the basis misses. So
+    it is at most √(share of r that is pattern) × ‖f‖ / σ standard errors.
+    """
+    rungs, W = ladder.rungs, model.root**2
+    x_left = np.array([rung.covariate_left[name] for rung in rungs])
+    free = np.array([rung.free for rung in rungs])
+    # The covariate's own noise is even before it is weighted, so rows count by their weights.
+    counts, weighted, squared = (-np.diff(free @ W**power, append=0) for power in range(3))
+    x_bands = -np.diff(x_left, append=0)
+    finer, rest = slice(own, -1), slice(-1, None)
+    if not counts[finer].sum() >= 1 <= counts[-1]:
+        return 0.0
+    levels = [x_bands[part].sum() / weighted[part].sum() for part in (finer, rest)]
+    dfs = [weighted[part].sum() ** 2 / squared[part].sum() for part in (finer, rest)]
+    if levels[0] <= levels[1] * special.fdtri(*dfs, 1 - _FINER_PATTERN_LEVEL):
+        return 0.0
+
+    y_bands = -np.diff([rung.response_left for rung in rungs], append=0)
+    x_bands = np.divide(x_bands * counts, weighted, out=np.zeros_like(counts), where=counts > 0.5)
+    chances, pattern = _pattern_beyond(x_bands, counts, own, _COVARIATE_REACH, ladder.sites)
+    root_share = np.sum(chances * np.sqrt(pattern / (pattern + counts[own:].sum())))
+    chances, pattern = _pattern_beyond(y_bands, counts, own, _RESPONSE_REACH, ladder.sites)
+    return float(root_share * np.sum(chances * np.sqrt(pattern)))
+
+
+def _pattern_beyond(
+    sums: FloatArray, counts: FloatArray, own: int, reach: float, sites: int
+) -> tuple[FloatArray, FloatArray]:
+    """Sums of squares of the pattern beyond a rung, in units of the noise, with their chances.
+
+    Direction j of the basis has variance σ²(1 + height × (j / k)^−decay). Little of a weak pattern
+    shows beyond k, so the law is fitted to coarser bands too, by Whittle's likelihood on a grid.
+    """
+    edges = np.minimum(1 + np.cumsum([0, *counts]), sites)
+    k = edges[own]
+    tails = _HEIGHTS * k * (edges / k) ** (1 - _DECAYS) / (_DECAYS - 1)
+    used = (edges[:-1] >= k / reach) & (counts > 0.5)
+    variances = 1 - np.diff(tails)[..., used] / counts[used]
+    noise = np.sum(sums[used] / variances, axis=-1, keepdims=True) / counts[used].sum()
+    log_likelihood = -np.log(variances * noise) @ counts[used] / 2
+    return special.softmax(log_likelihood), tails[..., own] - tails[..., -1]

@@ -1,0 +1,192 @@
+"""The effects from no adjustment to the finest, by regressions on bases with no penalty.
+
+They are regressions of the working model, so for a Gaussian response each is the fit with fx=TRUE
+at that k. Other smooths keep their penalties.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+from scipy.sparse.csgraph import dijkstra
+from scipy.spatial.distance import cdist
+
+from spplus.arrays import FloatArray, IntArray
+from spplus.assessment.working import WorkingModel
+from spplus.diagnostics.sensitivity import varied_smooths
+from spplus.diagnostics.settling import span
+from spplus.diagnostics.sites import coordinates
+from spplus.diagnostics.sizes import SizeRange
+from spplus.formula.specification import SmoothSpec
+from spplus.request.nested import built, nested
+from spplus.smooths import Smooth, smooths_by_k
+from spplus.smooths.sites import distinct_rows
+from spplus.tables.levels import as_factor, levels_of
+from spplus.tables.neighbours import adjacency, neighbours_in
+
+# In basis functions. The ladder goes beyond _MOST only to reach twice the formula's size.
+_FEWEST, _MOST, _MOST_ENTRIES = 7, 500, 3e7
+_MOST_DISTANCES = 2e6
+_ABSORBED = 1e-7  # of a column's length
+
+
+@dataclass(frozen=True, eq=False)
+class Rung:
+    """One regression. Mappings are by treated column, and lack any that its basis absorbs."""
+
+    k: int  # 1 is no adjustment
+    distance: float
+    influence: dict[str, FloatArray]
+    std_error: dict[str, float]
+    free: FloatArray  # by row, 1 less the leverage of all but the treated columns
+    covariate_left: dict[str, float]  # sums of squares beyond the basis
+    response_left: float  # the same, of the response less the treated columns' effects
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    spec: SmoothSpec
+    own_k: int
+    rungs: list[Rung]
+    sites: int
+    unit: str  # of the distances
+
+
+def climb(model: WorkingModel) -> Ladder:
+    request, predictors = model.request, model.request.design.predictors
+    spec = varied_smooths(request)[0]
+    sizes = SizeRange.of(request, spec, [])
+    ks = _sizes(sizes, len(model.z), model.solution.posterior is not None)
+    regression, (bandwidth, unit) = _Regression(model), _bandwidths(model, spec)
+    rungs = []
+    growing = smooths_by_k(spec, predictors, ks, knots=request.knots, select=False)
+    for k in (1, *ks):
+        B = np.column_stack([np.ones(len(model.z)), *map(_columns, next(growing) if k > 1 else ())])
+        Q = span(_of_unit_length(model.root[:, np.newaxis] * B))
+        rungs.append(regression.beyond(Q, k, bandwidth(Q) if k > 1 else math.nan))
+    sites = pd.DataFrame({name: predictors.variables[name] for name in spec.variables})
+    return Ladder(spec, sizes.own, rungs, len(sites[model.root > 0].drop_duplicates()), unit)
+
+
+def _sizes(sizes: SizeRange, rows: int, is_sparse: bool) -> list[int]:
+    """The formula's k, halved and doubled as far as the data and the cost allow."""
+    step, own = 2 ** (1 / sizes.margins), sizes.own
+    affordable = min(_MOST, _MOST_ENTRIES / rows) ** (1 / sizes.margins)
+    if own < sizes.largest or not is_sparse:
+        affordable = max(affordable, own * step)
+    finest = int(min(affordable, max(sizes.advisable, min(own * step, (own + sizes.largest) / 2))))
+    coarsest = max(sizes.smallest, _FEWEST ** (1 / sizes.margins))
+    steps = (round(own * step**power) for power in range(-20, 20))
+    between = {k for k in steps if coarsest <= k < finest / step**0.5}
+    return sorted(between | {finest, min(own, finest)})
+
+
+class _Regression:
+    """Of the working response on the treated columns X and the other terms D, beyond a basis.
+
+    The rows of D's penalties are stacked below the data's.
+    """
+
+    def __init__(self, model: WorkingModel) -> None:
+        self._model, request = model, model.request
+        others = [n for n in request.design.parametric_names if n not in request.treated]
+        blocks = [model.covariate(name)[:, np.newaxis] for name in others]
+        roots: list[FloatArray] = [np.empty((0, 1))] * len(others)
+        z, sp = model.z, iter(model.solution.sp.values())
+        assert request.spatial is not None
+        specs, place = request.design.formula.smooths, request.spatial.variables.keys()
+        of_map = [spec for spec in request.spatial_specs if spec.variables.keys() <= place]
+        smooths = nested(request, built(request, specs)) if len(specs) > len(of_map) else ()
+        for smooth, block in zip(smooths, model.solution.smooths, strict=False):
+            own_sp = [next(sp) for _ in smooth.penalties]
+            if smooth.spec in of_map:
+                continue
+            if smooth.contrasts:  # too many levels for these regressions, so it stays as fitted
+                own = model.solution.smooth_matrix(block, request.design.predictors)
+                z = z - model.root * (own @ model.solution.coefficients[block.columns])
+                continue
+            blocks.append(_columns(smooth))
+            S = sum(map(np.multiply, own_sp, smooth.penalties), np.zeros([len(blocks[-1].T)] * 2))
+            values, axes = linalg.eigh(S)
+            roots.append((axes * np.sqrt(np.maximum(values, 0))).T)
+        n, root = len(z), model.root[:, np.newaxis]
+        D = np.hstack([np.empty((n, 0)), *blocks]) * root
+        self._D = _of_unit_length(np.vstack([D, linalg.block_diag(np.empty((0, 0)), *roots)]))
+        X = np.column_stack([model.covariate(name) for name in request.treated])
+        X = root * (X - np.average(X, axis=0, weights=model.root**2))
+        self._Xz = np.pad(np.column_stack([X, z]), ((0, len(self._D) - n), (0, 0)))
+
+    def beyond(self, Q: FloatArray, k: int, distance: float) -> Rung:
+        model, n, treated = self._model, len(Q), self._model.request.treated
+        Q = np.pad(Q, ((0, len(self._D) - n), (0, 0)))
+        if self._D.size:
+            Q = np.hstack([Q, span(self._D - Q @ (Q.T @ self._D))])
+        left = self._Xz - Q @ (Q.T @ self._Xz)
+        X, z, lengths = left[:, :-1], left[:, -1], np.linalg.norm(self._Xz[:, :-1], axis=0)
+        inverse = linalg.pinv(X / lengths, atol=_ABSORBED) / lengths[:, np.newaxis]
+        is_told_apart = np.abs(np.einsum("ji,ij->j", inverse, X) - 1) < 1e-4
+        free = np.maximum(1 - np.einsum("ij,ij->i", Q[:n], Q[:n]), 0) * (model.root > 0)
+        e, own_free = (z - X @ (inverse @ z))[:n], free - np.einsum("ij,ji->i", X, inverse)[:n]
+        errors = np.divide(e, np.sqrt(abs(own_free)), out=np.zeros(n), where=own_free > _ABSORBED)
+        rows = {name: inverse[j] for j, name in enumerate(treated) if is_told_apart[j]}
+        variances = {
+            name: model.variance(a[:n], errors).item() + model.scale * a[n:] @ a[n:]
+            for name, a in rows.items()
+        }
+        rest = z - X @ [model.estimate(name) for name in treated]
+        return Rung(
+            k,
+            distance,
+            {name: a[:n] for name, a in rows.items()},
+            {name: math.sqrt(variance) for name, variance in variances.items()},
+            free,
+            {name: float(x[:n] @ x[:n]) for name, x in zip(treated, X.T, strict=True)},
+            float(rest[:n] @ rest[:n]),
+        )
+
+
+def _bandwidths(model: WorkingModel, spec: SmoothSpec) -> tuple[Callable[[FloatArray], float], str]:
+    """Keller and Szpiro's (2020) effective bandwidth of a basis, and its unit.
+
+    It is the median distance from a site to the nearest one at which its column of the projection
+    is negative. On a large map, the median is over a sample of sites.
+    """
+    predictors, used = model.request.design.predictors, np.flatnonzero(model.root)
+    variable, xt = predictors.variables[next(iter(spec.variables))], spec.arguments.get("xt")
+    if (points := coordinates(spec, predictors)) is not None:
+        sites = used[distinct_rows(points[used])[0]]
+        chosen = _sample(len(sites))
+        distances = cdist(points[sites[chosen]], points[sites])
+        unit = "degrees" if any(own.is_on_sphere for own in spec.traits.values()) else "map units"
+    elif isinstance(xt, dict) and (neighbours := neighbours_in(xt)) and len(spec.variables) == 1:
+        areas, place = as_factor(variable), {name: i for i, name in enumerate(neighbours)}
+        codes, first = np.unique(areas.codes[used], return_index=True)
+        sites, chosen, levels = used[first], _sample(len(first)), levels_of(areas)
+        nodes = np.array([place[levels[code]] for code in codes])
+        distances = dijkstra(adjacency(neighbours), indices=nodes[chosen], unweighted=True)
+        distances, unit = distances[:, nodes], "links"
+    else:
+        return lambda _: math.nan, ""
+
+    def bandwidth(Q: FloatArray) -> float:
+        is_negative = Q[sites[chosen]] @ Q[sites].T < -(_ABSORBED**2)
+        median = float(np.median(np.where(is_negative, distances, np.inf).min(axis=1)))
+        return median if math.isfinite(median) else math.nan
+
+    return bandwidth, unit
+
+
+def _sample(sites: int) -> IntArray:
+    count = max(int(_MOST_DISTANCES / sites), 100)
+    return np.random.default_rng(0).permutation(sites)[:count]
+
+
+def _columns(smooth: Smooth) -> FloatArray:
+    return np.asarray(smooth.columns[slice(None)])[:, smooth.kept_columns]
+
+
+def _of_unit_length(columns: FloatArray) -> FloatArray:
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)

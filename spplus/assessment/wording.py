@@ -1,0 +1,83 @@
+"""An assessment on one screen."""
+
+import math
+from typing import TYPE_CHECKING
+
+from spplus.messages import option
+from spplus.model_table import MODELS
+from spplus.results.layout import Lines, Note, Part, Summary, Table, number, significance
+from spplus.results.summary import heading, remarks, row_count
+
+if TYPE_CHECKING:
+    from spplus.assessment.result import Assessment
+
+UNSEEN = (
+    "No check can see a confounder that varies from site to site as the covariate does, or one that "
+    "is not spatial, or error in the covariate. Only knowledge of the subject rules those out."
+)
+_LABELS = {name: model.label for name, model in MODELS.items()} | {"spatial_fx": "No penalty"}
+_MOST_COLUMNS = 6
+
+
+def summarise(answer: "Assessment") -> Summary:
+    fit = answer.fits[answer.model]
+    family, _, formula = heading(fit)
+    parts: list[Part] = [Lines([formula, f"{family}, {fit.link} link; {row_count(fit)}"])]
+    parts += [effect_table(answer), *map(Note, notes(answer))]
+    parts += [scale_table(answer)] if len(answer.scales) else []
+    doubts = answer.doubts
+    parts.append(
+        Lines([f"{len(doubts)} reason(s) for doubt:" if doubts else "No check raised a doubt."])
+    )
+    parts += [Note(f"{place}. {doubt}") for place, doubt in enumerate(doubts, 1)]
+    parts += [Note(f"Not checked: {name}. {why}") for name, why in answer.unchecked.items()]
+    return Summary([*parts, *remarks(fit), Note(UNSEEN)])
+
+
+def effect_table(answer: "Assessment") -> Table:
+    others = {name: fit.params for name, fit in answer.fits.items() if name != answer.model}
+    rows = [
+        (
+            str(row.Index),
+            *(number(value, 4) for value in (row.estimate, row.conf_low, row.conf_high)),
+            significance(row.p_value)[0],
+            *(number(own[row.Index], 4) for own in others.values()),
+        )
+        for row in answer.effects.itertuples()
+    ]
+    ends = (f"{50 * (1 + side * answer.level):g}%" for side in (-1, 1))
+    name = "spatial+" if answer.model == "spatial_plus" else "the augmented model"
+    headings = ("", "Estimate", *ends, "p-value", *(_LABELS[own] for own in others))
+    return Table(f"Effects by {name}, with {answer.cov_type} intervals", headings, rows)
+
+
+def notes(answer: "Assessment") -> list[str]:
+    """What was chosen for the user, and what was left out."""
+    found = [f"{_LABELS[name]}: left out. {why}" for name, why in answer.omitted.items()]
+    if (stage := answer.first_stage) is not None:
+        text = f"The field has an effect for each area, so {option('first_stage', stage)} was used."
+        if 'bs="mrf"' in stage:
+            text += (
+                " If you have the centroids, first_stage='s(x, y, k=30, fx=TRUE)' in them leaves "
+                "less of a smooth confounder."
+            )
+        found.insert(0, text)
+    return found
+
+
+def scale_table(answer: "Assessment") -> Table:
+    terms = list(answer.effects.index[:_MOST_COLUMNS])
+    by_k = answer.scales.pivot(index="k", columns="term", values="estimate").reindex(columns=terms)
+    distances = answer.scales.groupby("k")["distance"].first()
+    rows = [
+        (
+            "none" if k == 1 else str(k),
+            "" if math.isnan(distances[k]) else f"{float(f'{distances[k]:.3g}'):g}",
+            *(number(value, 4) for value in estimates),
+            "<- your k" if k == answer.k else "",
+        )
+        for k, *estimates in by_k.itertuples()
+    ]
+    unit = answer.distance_unit and f", in {answer.distance_unit}"
+    title = f"With no penalty, adjusted for all pattern broader than a distance{unit}"
+    return Table(title, ("k", "Distance", *terms, ""), rows)

@@ -1,0 +1,86 @@
+"""A fit as the weighted linear regression that it ends in, which makes every check cheap.
+
+With Z = W^½ X and A = (Z'Z + S)⁻¹, the working response z has residuals e = Mz, for M = I − ZAZ'.
+All vectors here are scaled by W^½, so that under the model their noise is even.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from spplus.arrays import FloatArray
+from spplus.limits import require_memory
+from spplus.nearly_sparse import NearlySparse
+from spplus.results import robust
+from spplus.results.fit import Fit, internals
+
+_NEGLIGIBLE = 1e-8  # of a column's sum of squares
+
+
+class WorkingModel:
+    def __init__(self, fit: Fit, groups: Any = None) -> None:
+        inner = internals(fit)
+        self.fit, self.request, self.solution = fit, inner.request, inner.solution
+        design, solution = self.request.design, self.solution
+        self.root, self.scale = np.sqrt(solution.working_weights), solution.scale
+        self._Z: Any
+        if (posterior := solution.posterior) is None:
+            require_memory(24 * len(self.root) * len(solution.names), "The checks")
+            self._Z = np.vstack([Z for _, Z in robust.weighted_blocks(solution, design.predictors)])
+            self._times_A = robust.inverse_information(solution).__matmul__
+            self.leverage = np.einsum("ij,ji->i", self._Z, self._times_A(self._Z.T))
+        else:
+            X = NearlySparse.of(solution.model_matrix(design.predictors))
+            self._Z, self._times_A = X.scaled_rows(self.root), posterior.times
+            self.leverage = posterior.quadratic_forms(self._Z)
+        eta, family = solution.linear_predictor, inner.family
+        self.e = inner.scores() * (np.sign(family.link.slope(eta)) if family.is_exponential else 1)
+        self.z = self.root * (eta - design.predictors.offset - design.extra_offset) + self.e
+        self.left_out = robust.left_out(self.leverage, self.e, self.scale)
+        self.errors = self.left_out * np.sqrt(np.maximum(1 - self.leverage, 0))  # of variance σ²
+        self.groups = None
+        if groups is not None:
+            labels = inner.source.values_of(groups)
+            self.groups = robust.group_codes(labels, design.predictors, "groups")
+
+    def covariate(self, name: str) -> FloatArray:
+        """A column's raw values."""
+        design = self.request.design
+        return design.predictors.parametric[:, design.parametric_names.index(name)]
+
+    def trend(self, name: str) -> FloatArray:
+        return self.solution.covariate_solutions[name].fitted
+
+    def estimate(self, name: str) -> float:
+        return float(self.solution.coefficients[self.solution.names.index(name)])
+
+    def influence(self, name: str) -> FloatArray:
+        """The vector a for which this coefficient is a'z."""
+        chosen = np.array([[own == name] for own in self.solution.names], dtype=float)
+        return (self._Z @ self._times_A(chosen)).ravel()
+
+    def variance(self, influence: FloatArray, errors: FloatArray) -> FloatArray:
+        """Of influence'z, where these residuals stand for each row's noise, or each group's."""
+        shifts = influence.reshape(len(errors), -1) * errors[:, np.newaxis]
+        if self.groups is not None:
+            shifts = np.column_stack([np.bincount(self.groups, own) for own in shifts.T])
+        return shifts.T @ shifts
+
+    def test_of_added(self, columns: FloatArray) -> float:
+        """The p-value of a robust score test that the model needs none of these raw columns, C.
+
+        The score is C'e. Its variance is that from the noise, C'M diag(e²) MC, and that from the
+        smooths' prior, σ² C'(M − M²)C.
+        """
+        C = self.root[:, np.newaxis] * columns
+        C = C / np.maximum(np.linalg.norm(C, axis=0), np.finfo(float).tiny)
+        MC = C - self._Z @ self._times_A(self._Z.T @ C)
+        information = C.T @ MC
+        values, axes = np.linalg.eigh(information)
+        if not (new := axes[:, values > _NEGLIGIBLE]).size:
+            return 1.0
+        V = self.variance(MC, self.errors) + self.scale * (information - MC.T @ MC)
+        score = new.T @ C.T @ self.e
+        chi_squared = score @ np.linalg.lstsq(new.T @ V @ new, score, rcond=None)[0]
+        return float(special.chdtrc(len(score), chi_squared))
