@@ -1,5 +1,6 @@
 """What one check found."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -19,3 +20,8 @@ class Check:
 
 def p_text(p_value: float) -> str:
     return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
+
+
+def distance_text(distance: float) -> str:
+    """To two digits, and blank if there is none."""
+    return "" if math.isnan(distance) else f"{float(f'{distance:.2g}'):.12g}"

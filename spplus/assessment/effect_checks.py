@@ -1,5 +1,6 @@
 """Checks that a covariate has one linear effect, and enough variation to show it."""
 
+import math
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
@@ -15,7 +16,7 @@ from spplus.errors import SpplusError
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.listening import unheard
-from spplus.messages import named, row_name
+from spplus.messages import listing, named
 from spplus.models.analysis import Analysis
 from spplus.request.nested import built
 from spplus.request.roles import penalty_counts
@@ -55,15 +56,15 @@ def constant_in_space(model: WorkingModel, name: str, level: float) -> Check:
         wording = f"The effect of {term} is not seen to vary over the map ({p_text(p_value)})."
         return Check("varying effect", name, "bias", p_value, True, wording)
     wording = (
-        f"The effect of {term} varies over the map ({p_text(p_value)}), so the estimate leans to "
-        "the places where it varies most. "
+        f"The effect of {term} varies over the map ({p_text(p_value)}), so the estimate is not "
+        "its mean. "
     )
     if _is_number(model, name):
         smooth = f"s({_varying_arguments(model)}, by={name})"
         try:
             mean, error = _mean_effect(model, name)
             reach = special.ndtri((1 + level) / 2) * error
-            wording += f"Its mean effect is {mean:.3g} ({mean - reach:.3g} to {mean + reach:.3g}), "
+            wording += f"That is {mean:.3g} ({mean - reach:.3g} to {mean + reach:.3g}), "
             wording += f"from {smooth} in place of {term}. Fit that with gam, and plot it."
         except SpplusError:
             wording += f"Fit gam with {smooth} in place of {term}, and plot it."
@@ -93,7 +94,7 @@ def decisive_rows(model: WorkingModel, name: str) -> Check:
     """Whether the estimate lies outside the interval that all but a few rows give."""
     shifts, term = model.influence(name) * model.left_out, named([name])
     order = np.argsort(shifts)
-    most = min(_MOST_ROWS, -(-np.count_nonzero(model.root) // 100))
+    most = min(_MOST_ROWS, math.ceil(np.count_nonzero(model.root) / 100))
     sets = [rows[:count] for count in range(1, most + 1) for rows in (order, order[::-1])]
     moves = [abs(shifts[rows].sum()) / np.linalg.norm(np.delete(shifts, rows)) for rows in sets]
     rows = next((rows for rows, move in zip(sets, moves, strict=True) if move > _DECISIVE), None)
@@ -103,9 +104,9 @@ def decisive_rows(model: WorkingModel, name: str) -> Check:
     predictors = model.request.design.predictors
     places = np.sort(np.flatnonzero(predictors.kept)[rows])
     wording = (
-        f"The effect of {term} hangs on {', '.join(row_name(predictors.index, i) for i in places)}"
-        f", and is otherwise about {model.estimate(name) - shifts[rows].sum():.3g}. Look there for "
-        f"errors, and assess data.drop(index={predictors.index[places].tolist()!r}) too."
+        f"The effect of {term} hangs on row(s) {listing((places + 1).tolist())}, and is otherwise "
+        f"about {model.estimate(name) - shifts[rows].sum():.3g}. Look there for errors, and assess "
+        f"data.drop(index={predictors.index[places].tolist()!r}) too."
     )
     return Check("decisive rows", name, "interval", max(moves), False, wording)
 

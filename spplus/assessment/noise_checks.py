@@ -30,15 +30,16 @@ def dispersion(model: WorkingModel) -> Check | None:
         return None
     chi_squared, df = model.e @ model.e / model.scale, solution.df_resid
     df -= np.count_nonzero(solution.prior_weights == 0)
-    ratio = chi_squared / df
+    ratio = float(chi_squared / df)
     passed = ratio < _MOST_DISPERSION or special.chdtrc(df, chi_squared) >= LEVEL
     wording = f"Pearson's chi-squared is {ratio:.1f} times its degrees of freedom."
     if not passed:
         link = "" if family.link.name == family.links[0] else f"(link={family.link.name})"
-        step = option("family", f"quasi{family.name}{link}")
+        quasi = option("family", f"quasi{family.name}{link}")
+        step = quasi if family.can_separate else option("scale", -1)
         wording = (
-            f"The response is overdispersed: {wording} So the smooth follows noise, and the default "
-            f"intervals are too narrow. Use {step if family.can_separate else option('scale', -1)}."
+            f"The response is overdispersed: {wording} So the smooth follows noise, and "
+            f"default intervals are too narrow. Use {step}."
         )
     return Check("overdispersion", "", "interval", ratio, bool(passed), wording)
 

@@ -17,7 +17,7 @@ from spplus.assessment.scale_check import dependence_on_scale
 from spplus.assessment.scales import Ladder, climb
 from spplus.assessment.wording import summarise
 from spplus.assessment.working import WorkingModel
-from spplus.errors import ConfoundingWarning, FitError, InputError, warn
+from spplus.errors import ConfoundingWarning, FitError, InputError, SpplusError, warn
 from spplus.listening import gathered, unheard
 from spplus.models.analysis import Analysis, analyse
 from spplus.models.checks import COVERED_BY_ASSESS
@@ -130,13 +130,14 @@ class Assessment(Savable):
                 raise InputError("A full-rank field needs its penalty.")
             return analysis.unpenalised().fit("spatial")
 
+        others: dict[str, Callable[[], Fit]]
         others = {name: partial(analysis.fit, name) for name in _MODELS if name != self.model}
-        for name, fit_it in {**others, "spatial_fx": unpenalised}.items():
+        for name, fit_it in (others | {"spatial_fx": unpenalised}).items():
             try:
                 if not (fit := fit_it()).converged:
                     raise FitError("It did not converge.")
                 self.fits[name] = fit
-            except (InputError, FitError) as error:
+            except SpplusError as error:
                 self.omitted[name] = str(error)
 
     def _run_checks(self, model: WorkingModel) -> Iterator[Check]:
@@ -186,6 +187,11 @@ class Assessment(Savable):
         )
         self.scales = table.assign(conf_low=estimate - reach, conf_high=estimate + reach)
         self.k, self.distance_unit = ladder.own_k, ladder.unit
+
+
+def analysis_behind(answer: Assessment) -> Analysis:
+    """What a report needs in order to fit more models. It is not public."""
+    return answer._analysis
 
 
 @contextmanager

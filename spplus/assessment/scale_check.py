@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from spplus.arrays import FloatArray
-from spplus.assessment.check import LEVEL, Check
+from spplus.assessment.check import LEVEL, Check, distance_text
 from spplus.assessment.scales import Ladder, Rung
 from spplus.assessment.working import WorkingModel
 from spplus.errors import InputError
@@ -75,8 +75,8 @@ def dependence_on_scale(model: WorkingModel, ladder: Ladder, name: str) -> Check
 
 
 def _size(rung: Rung, ladder: Ladder) -> str:
-    distance = "" if math.isnan(rung.distance) else f" (about {rung.distance:.3g} {ladder.unit})"
-    return f"k={rung.k}{distance}"
+    distance = distance_text(rung.distance)
+    return f"k={rung.k}" + (distance and f" (about {distance} {ladder.unit})")
 
 
 def _moved_to(

@@ -1,8 +1,8 @@
 """An assessment on one screen."""
 
-import math
 from typing import TYPE_CHECKING
 
+from spplus.assessment.check import distance_text
 from spplus.messages import option
 from spplus.model_table import MODELS
 from spplus.results.layout import Lines, Note, Part, Summary, Table, number, significance
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from spplus.assessment.result import Assessment
 
 UNSEEN = (
-    "No check can see a confounder that varies from site to site as the covariate does, or one that "
+    "No check can see a confounder that varies from site to site as the covariate does, one that "
     "is not spatial, or error in the covariate. Only knowledge of the subject rules those out."
 )
 _LABELS = {name: model.label for name, model in MODELS.items()} | {"spatial_fx": "No penalty"}
@@ -53,7 +53,7 @@ def effect_table(answer: "Assessment") -> Table:
 
 def notes(answer: "Assessment") -> list[str]:
     """What was chosen for the user, and what was left out."""
-    found = [f"{_LABELS[name]}: left out. {why}" for name, why in answer.omitted.items()]
+    found = [f"Left out: {_LABELS[name].lower()}. {why}" for name, why in answer.omitted.items()]
     if (stage := answer.first_stage) is not None:
         text = f"The field has an effect for each area, so {option('first_stage', stage)} was used."
         if 'bs="mrf"' in stage:
@@ -72,7 +72,7 @@ def scale_table(answer: "Assessment") -> Table:
     rows = [
         (
             "none" if k == 1 else str(k),
-            "" if math.isnan(distances[k]) else f"{float(f'{distances[k]:.3g}'):g}",
+            distance_text(distances[k]),
             *(number(value, 4) for value in estimates),
             "<- your k" if k == answer.k else "",
         )

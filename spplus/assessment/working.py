@@ -25,6 +25,7 @@ class WorkingModel:
         design, solution = self.request.design, self.solution
         self.root, self.scale = np.sqrt(solution.working_weights), solution.scale
         self._Z: Any
+        self._times_A: Any
         if (posterior := solution.posterior) is None:
             require_memory(24 * len(self.root) * len(solution.names), "The checks")
             self._Z = np.vstack([Z for _, Z in robust.weighted_blocks(solution, design.predictors)])

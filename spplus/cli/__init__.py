@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 import spplus
-from spplus.cli.models import compare, crosscheck, fit
+from spplus.cli.models import assess, compare, crosscheck, fit
 from spplus.cli.options import spread_groups
 from spplus.cli.running import given_arguments, guarded
 from spplus.cli.studies import study
@@ -14,7 +14,7 @@ from spplus.cli.tools import doctor, migrate
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None)
 
-for _command in (compare, fit, crosscheck, study, migrate, doctor):
+for _command in (compare, assess, fit, crosscheck, study, migrate, doctor):
     app.command()(guarded(spread_groups(_command)))
 
 

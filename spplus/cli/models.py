@@ -1,4 +1,4 @@
-"""The commands that take DATA and FORMULA: compare, fit and crosscheck."""
+"""The commands that take DATA and FORMULA: compare, assess, fit and crosscheck."""
 
 import os
 from dataclasses import replace
@@ -18,6 +18,7 @@ from spplus.cli.options import (
     Json,
     ModelOptions,
     ModelText,
+    RobustIntervalOptions,
     option,
 )
 from spplus.cli.running import DISAGREEMENT, command_line, given_warnings, print_json, records
@@ -58,7 +59,7 @@ def compare(
 ) -> None:
     """Fit all the models, and show each effect side by side."""
     from spplus.cli.inputs import input_files, read_problem
-    from spplus.tables.write import check_targets, write_files
+    from spplus.tables.write import check_targets
 
     inputs = input_files(data, options)
     check_targets([report] if report else [], inputs, force)
@@ -68,12 +69,7 @@ def compare(
     comparison = spplus.compare(problem.formula, problem.data, **problem.arguments)
     summary = comparison.summary(**shown)
     if report:
-        from spplus.report import render_report
-
-        told = list(given_warnings.values())
-        page = render_report(comparison, call=command_line(), warnings=told, **shown)
-        write_files({report: page.encode(errors="replace")}, inputs, force)
-        typer.echo(f"Wrote {report}", err=True)
+        _write_report(report, comparison, shown, inputs, force)
     if not as_json:
         print(summary)
         return
@@ -88,6 +84,58 @@ def compare(
             "omitted": comparison.omitted,
         }
     )
+
+
+def assess(
+    data: Data,
+    formula: FormulaText,
+    *,
+    model: Annotated[str, typer.Option(help="augmented or spatial_plus.")] = "augmented",
+    report: Annotated[Path | None, _output("Write a self-contained HTML page.")] = None,
+    as_json: Json = False,
+    force: Force = False,
+    engine: Engine = "native",
+    options: ModelOptions,
+    intervals: RobustIntervalOptions,
+    files: FileOptions,
+) -> None:
+    """Give one answer for each covariate, with the reasons to doubt it."""
+    from spplus.cli.inputs import input_files, read_problem
+    from spplus.tables.write import check_targets
+
+    inputs = input_files(data, options)
+    check_targets([report] if report else [], inputs, force)
+    problem = read_problem(data, formula, options, files, intervals.groups)
+    shown: dict[str, Any] = {"level": intervals.level, **problem.covariance(intervals)}
+    problem.arguments.update(engine=engine, model=_model(model).name)
+    answer = spplus.assess(problem.formula, problem.data, **problem.arguments, **shown)
+    if report:
+        _write_report(report, answer, shown, inputs, force)
+    if not as_json:
+        print(answer)
+        return
+    names = ("model", "level", "cov_type", "first_stage", "doubts", "unchecked", "omitted")
+    print_json(
+        {
+            **_described(answer.fits[answer.model], "formula", "engine", "link", "nobs"),
+            **_described(answer, *names, "distance_unit"),
+            "effects": records(answer.effects),
+            "checks": answer.checks.to_dict("records"),
+            "scales": answer.scales.to_dict("records"),
+        }
+    )
+
+
+def _write_report(
+    path: Path, result: Any, shown: dict[str, Any], inputs: list[Path], force: bool
+) -> None:
+    from spplus.report import render_report
+    from spplus.tables.write import write_files
+
+    told = list(given_warnings.values())
+    page = render_report(result, call=command_line(), warnings=told, **shown)
+    write_files({path: page.encode(errors="replace")}, inputs, force)
+    typer.echo(f"Wrote {path}", err=True)
 
 
 def fit(
@@ -210,7 +258,7 @@ def _model(given: str) -> Model:
     return model_named(given.lower().replace("+", "_plus").replace("-", "_"))
 
 
-def _described(result: "Fit", *names: str) -> dict[str, Any]:
+def _described(result: object, *names: str) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names}
 
 

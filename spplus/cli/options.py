@@ -103,17 +103,25 @@ class ModelOptions:
     ] = False
 
 
+CovTypeText = Annotated[
+    str, Option(help="bayes, frequentist, unconditional, sandwich, robust or cluster.")
+]
+
+
 @dataclass(frozen=True)
 class IntervalOptions:
     """The arguments of `Fit.tidy`."""
 
     level: Annotated[float, Option(help="Of the confidence intervals.")] = 0.95
-    cov_type: Annotated[
-        str, Option(help="bayes, frequentist, unconditional, sandwich, robust or cluster.")
-    ] = "bayes"
+    cov_type: CovTypeText = "bayes"
     groups: Annotated[
         str | None, option(metavar="COLUMN", help="The clusters, for --cov-type cluster.")
     ] = None
+
+
+@dataclass(frozen=True)
+class RobustIntervalOptions(IntervalOptions):
+    cov_type: CovTypeText = "robust"
 
 
 @dataclass(frozen=True)

@@ -94,7 +94,9 @@ def describe(
     is_rough = unsettled["p_finer"] < FINER_PATTERN_LEVEL
     if is_rough.any():
         remedy = (
-            "Raise k." if ks[1] < largest else f"Use k={largest}, the most that the data allow."
+            "A larger k helps only if they settle there, and assess() looks for such a k."
+            if ks[1] < largest
+            else f"k={largest} is the most that the data allow, so report the range."
         )
         sentences.append(
             f"There is spatial pattern in {named(unsettled.index[is_rough])} too fine for "

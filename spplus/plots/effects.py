@@ -9,6 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from spplus.assessment import Assessment
+from spplus.assessment.check import distance_text
 from spplus.diagnostics import BasisSensitivity
 from spplus.errors import InputError
 from spplus.formula.design import Design
@@ -40,6 +42,7 @@ def plot_effects(
     level: float = 0.95,
     cov_type: CovType = "bayes",
     groups: Any = None,
+    highlight: str = "spatial_plus",
 ) -> Figure:
     """The estimates and intervals of `result.tidy(level, cov_type, groups)`.
 
@@ -51,6 +54,7 @@ def plot_effects(
         ax: Axes to draw on, one for each panel. By default, those of a new figure.
         terms: Others to show, by the name of a column or of a whole term.
         level, cov_type, groups: For the intervals, as in `Fit.tidy`.
+        highlight: The model of a comparison to draw in another colour.
 
     Returns:
         The matplotlib figure.
@@ -74,7 +78,7 @@ def plot_effects(
     panels = []
     for term in _chosen(terms, request.treated, known, request.design):
         rows = table.xs(term, level="term")
-        colours = [ORANGE if model == "spatial_plus" else BLUE for model in rows.index]
+        colours = [ORANGE if model == highlight else BLUE for model in rows.index]
         panels.append(
             _intervals(rows.rename(index=lambda m: MODELS[m].label), term, caption, colours)
         )
@@ -107,6 +111,49 @@ def plot_sensitivity(result: BasisSensitivity, ax: Where = None, *, terms: Terms
         for term in _chosen(terms, known, known)
     ]
     return draw_panels(panels, ax)
+
+
+def plot_scales(result: Assessment, ax: Where = None, *, terms: Terms = None) -> Figure:
+    """Each effect with no penalty, from no adjustment to the finest, and the answer beside it.
+
+    Args:
+        result: From `assess`.
+        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        terms: The columns to show. By default, all that are treated.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> answer = spplus.assess("log(CMEDV) ~ NOX + s(x, y)", boston)
+        >>> spplus.plots.plot_scales(answer).savefig("scales.png")
+    """
+    if not isinstance(result, Assessment):
+        raise InputError(f"This plot needs the result of assess(), not {type(result).__name__}.")
+    known, caption = list(result.effects.index), _interval_name(result.level)
+    chosen = _chosen(terms, known, known)
+    if result.scales.empty:
+        return draw_panels([_intervals(result.effects.loc[chosen], "", caption)], ax)
+    return draw_panels([Panel(partial(_by_scale, result=result, term=t), 4.2) for t in chosen], ax)
+
+
+def _by_scale(ax: Axes, result: Assessment, term: str) -> None:
+    rows, answer = result.scales[result.scales["term"] == term], result.effects.loc[term]
+    places = range(len(rows))
+    ax.plot(places, rows["estimate"], "o-", color=BLUE, markersize=4, label="no penalty")
+    ax.fill_between(places, rows["conf_low"], rows["conf_high"], color=BLUE, alpha=0.2, lw=0)
+    own = (rows["k"] < result.k).sum() + 0.15
+    ax.vlines(own, answer["conf_low"], answer["conf_high"], colors=ORANGE, linewidth=1.8)
+    ax.plot(own, answer["estimate"], "D", color=ORANGE, markersize=5, label="the answer")
+    ticks = [
+        "none" if k == 1 else f"{k}\n{distance_text(distance)}"
+        for k, distance in zip(rows["k"], rows["distance"], strict=True)
+    ]
+    ax.set_xticks(places, ticks, fontsize="small")
+    ax.legend(fontsize="small", frameon=False)
+    unit = result.distance_unit and f", and its distance in {result.distance_unit}"
+    label(ax, term, f"k{unit}", _interval_name(result.level))
 
 
 def _against_k(ax: Axes, result: BasisSensitivity, term: str) -> None:

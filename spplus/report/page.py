@@ -12,13 +12,14 @@ import jinja2
 import matplotlib.style
 from markupsafe import Markup, escape
 
+from spplus.assessment.result import Assessment, analysis_behind
 from spplus.errors import InputError, SpplusError
-from spplus.listening import gathered, silenced
-from spplus.models.comparison import Comparison
+from spplus.listening import gathered, silenced, unheard
+from spplus.models.comparison import Comparison, analysis_of
 from spplus.plots.canvas import Target
 from spplus.report import provenance
 from spplus.report.notices import Notice, notices_of
-from spplus.report.sections import SECTIONS, Part, Picture, Section, Subject
+from spplus.report.sections import ANSWER, SECTIONS, Part, Picture, Section, Subject
 from spplus.request.roles import estimates_sp
 from spplus.results.fit import internals
 from spplus.results.internals import CovType
@@ -34,28 +35,28 @@ class _Written:
 
     section: Section
     blocks: list[dict[str, Any]] = field(default_factory=list)
-    findings: list[Notice] = field(default_factory=list)
 
 
 def render_report(
-    comparison: Comparison,
+    comparison: Comparison | Assessment,
     *,
     call: str | None = None,
     warnings: Iterable[Any] = (),
-    level: float = 0.95,
-    cov_type: CovType = "bayes",
+    level: float | None = None,
+    cov_type: CovType | None = None,
     groups: Any = None,
 ) -> str:
     """The page as text, to be saved as UTF-8. It needs no other file, script or connection.
 
-    The check of k refits spatial+ at up to five sizes of basis, which takes most of the time.
+    It opens with the answer of `assess`, whose intervals are robust unless they are clustered.
 
     Args:
-        comparison: From `compare`.
-        call: The command that reproduces the analysis. By default, a call of `compare`.
+        comparison: From `compare` or `assess`.
+        call: The command that reproduces the analysis. By default, the call in Python.
         warnings: Those given while fitting: texts, warnings, or the records of
             `warnings.catch_warnings`. Warnings from the diagnostics go on the page too.
-        level, cov_type, groups: For the effects' intervals and tests, as in `Fit.tidy`.
+        level, cov_type, groups: For the effects' intervals and tests, as in `Fit.tidy`. By default
+            an assessment's own, and otherwise 0.95 and "bayes".
 
     Returns:
         The HTML.
@@ -66,16 +67,10 @@ def render_report(
         >>> "Spatial+" in page
         True
     """
-    if not isinstance(comparison, Comparison):
-        raise InputError(
-            f"A report needs the result of compare(), not {type(comparison).__name__}."
-        )
-    comparison.tidy(level, cov_type, groups)  # a bad argument is an error, not a gap in the page
-    subject = Subject(comparison, level, cov_type, groups)
+    subject = _subject(comparison, level, cov_type, groups)
     # The page looks the same whatever style the user has set, and that style is put back.
     with matplotlib.style.context("default"):
-        written = [_write(section, subject) for section in SECTIONS]
-    findings = [finding for each in written for finding in each.findings]
+        answer, *written = (_write(section, subject) for section in (ANSWER, *SECTIONS))
     fit = subject.fit
     return _template().render(
         response=internals(fit).request.design.response_label,
@@ -84,33 +79,56 @@ def render_report(
         smoothing=f"smoothing chosen by {fit.criterion}"
         if estimates_sp(internals(fit).request)
         else "smoothing fixed",
-        findings=sorted(findings, key=lambda finding: finding.mood != "doubt"),
+        answer=answer,
         warnings=notices_of([warnings] if isinstance(warnings, str) else warnings),
         written=written,
-        call=call or provenance.python_call(subject),
+        call=call or provenance.python_call(subject, isinstance(comparison, Assessment)),
         call_is_given=bool(call),
         versions=provenance.versions(fit.engine),
     )
 
 
+def _subject(result: Any, level: float | None, cov_type: CovType | None, groups: Any) -> Subject:
+    if not isinstance(result, Comparison | Assessment):
+        raise InputError(
+            f"A report needs the result of assess() or compare(), not {type(result).__name__}."
+        )
+    answer: Assessment | Exception
+    is_assessed = isinstance(result, Assessment)
+    level = getattr(result, "level", 0.95) if level is None else level
+    if isinstance(result, Assessment):
+        lacks_groups = result.cov_type == "cluster" and groups is None
+        cov_type = cov_type or ("robust" if lacks_groups else result.cov_type)
+        with unheard():
+            answer, result = result, Comparison(analysis_behind(result))
+    cov_type = cov_type or "bayes"
+    result.tidy(level, cov_type, groups)  # a bad argument is an error, not a gap in the page
+    if not is_assessed:
+        robust: CovType = "cluster" if cov_type == "cluster" else "robust"
+        try:
+            with unheard():
+                answer = Assessment(analysis_of(result), "augmented", level, robust, groups)
+        except Exception as error:
+            answer = error
+    return Subject(result, answer, level, cov_type, groups)
+
+
 def _write(section: Section, subject: Subject) -> _Written:
     written = _Written(section)
 
-    def attempt(step: Callable[[], None], what: str, is_check: bool) -> None:
+    def attempt(step: Callable[[], None], what: str) -> None:
         try:
             step()
         except Exception as error:
             is_explained = isinstance(error, SpplusError)
             reason = str(error) if is_explained else f"{type(error).__name__}: {error}"
             written.blocks.append({"failure": f"{what}. {reason}"})
-            if is_check:
-                written.findings.append(Notice(f"{section.title}: not checked", reason, "unknown"))
 
     def add(part: Part) -> None:
         if isinstance(part, Notice):
-            written.findings.append(part)
+            written.blocks.append({"notice": part})
         elif isinstance(part, Picture):
-            attempt(lambda: written.blocks.append(_image(part)), "This plot failed", False)
+            attempt(lambda: written.blocks.append(_image(part)), "This plot failed")
         elif isinstance(part, Table):
             written.blocks.append({"table": part})
         else:
@@ -123,7 +141,7 @@ def _write(section: Section, subject: Subject) -> _Written:
     # A script that matplotlib's font lacks is still legible in the captions and tables.
     no_glyph = silenced(UserWarning, "Glyph .* missing|.*does not support .* natively")
     with gathered() as heard, no_glyph:
-        attempt(add_all, "This could not be computed", section.is_check)
+        attempt(add_all, "This could not be computed")
     written.blocks += [{"notice": notice} for notice in notices_of(heard)]
     return written
 

@@ -16,9 +16,9 @@ from spplus.results.fit import internals
 _LIBRARIES = ("spplus", "numpy", "scipy", "pandas", "matplotlib")
 
 
-def python_call(subject: Subject) -> str:
+def python_call(subject: Subject, is_assessed: bool) -> str:
     """Python that repeats the analysis. What is too large to print stands as a variable."""
-    request = internals(subject.fit).request
+    request = internals(subject.comparison.fits["spatial"]).request
     design = request.design
     defaults: dict[str, Any] = {"family": "gaussian", "method": "GCV.Cp", "sp": None, "scale": 0}
     defaults |= {"gamma": 1, "select": False, "weighted": True, "covariate_sp": {}}
@@ -47,13 +47,16 @@ def python_call(subject: Subject) -> str:
     intervals = [f"level={subject.level!r}", f"cov_type={subject.cov_type!r}"]
     if (groups := subject.groups) is not None:
         intervals.append(f"groups={groups!r}" if isinstance(groups, str) else "groups=groups")
+    function, name = ("assess", "answer") if is_assessed else ("compare", "comparison")
+    if is_assessed:
+        arguments += [f"model={subject.fit.model!r}", *intervals]
     lines = [
         "import spplus",
         "",
-        "comparison = spplus.compare(",
+        f"{name} = spplus.{function}(",
         *(f"    {argument}," for argument in arguments),
         ")",
-        f"page = spplus.report.render_report(comparison, {', '.join(intervals)})",
+        f"page = spplus.report.render_report({name}, {', '.join(intervals)})",
     ]
     return "\n".join(lines)
 

@@ -9,16 +9,19 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from spplus import diagnostics, plots
+from spplus.assessment import Assessment, wording
+from spplus.assessment.check import p_text
+from spplus.assessment.result import analysis_behind
 from spplus.diagnostics.confounding import JOINT
+from spplus.errors import InputError
 from spplus.messages import named
-from spplus.models.comparison import Comparison, analysis_of
+from spplus.models.comparison import Comparison
 from spplus.report.notices import Notice
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
 from spplus.results.layout import Note, Table, fixed, number, significance
 
 _SIGNIFICANT = 0.05
-_NEARLY_FULL = 0.8  # edf as a share of the basis, above which k may be what limits a smooth
 _MOST_PANELS, _MOST_TRENDS = 12, 6
 
 
@@ -28,7 +31,7 @@ class Picture:
     caption: str
 
 
-Part = str | Table | Picture | Notice  # a notice goes to the top of the page
+Part = str | Table | Picture | Notice
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,19 +39,27 @@ class Subject:
     """The comparison, and how its uncertainty is to be stated."""
 
     comparison: Comparison
+    answer: Assessment | Exception
     level: float
     cov_type: CovType
     groups: Any
 
     @property
+    def assessed(self) -> Assessment:
+        if isinstance(self.answer, Exception):
+            raise self.answer
+        return self.answer
+
+    @property
     def fit(self) -> Fit:
-        """The fit that is checked: spatial+, unless it had to be left out."""
-        fits = self.comparison.fits
-        return fits.get("spatial_plus", fits["spatial"])
+        """The fit that is checked: the answer's, unless there is none."""
+        if isinstance(self.answer, Exception):
+            return self.comparison.fits["spatial"]
+        return self.answer.fits[self.answer.model]
 
     @property
     def name(self) -> str:
-        return "spatial+" if self.fit.model == "spatial_plus" else "the spatial model"
+        return "spatial+" if self.fit.model == "spatial_plus" else f"the {self.fit.model} model"
 
     @property
     def treated(self) -> tuple[str, ...]:
@@ -63,12 +74,28 @@ class Subject:
 class Section:
     title: str
     parts: Callable[[Subject], Iterator[Part]]
-    is_check: bool = False  # whether the top of the page must say so if it fails
+
+
+def _answer(subject: Subject) -> Iterator[Part]:
+    answer = subject.assessed
+    yield wording.effect_table(answer)
+    yield from wording.notes(answer)
+    for row in answer.checks[~answer.checks["passed"]].itertuples():
+        yield Notice(str(row.check).capitalize(), str(row.wording))
+    if not answer.doubts:
+        yield Notice("No check raised a doubt", "They are listed below.", "fine")
+    for check, reason in answer.unchecked.items():
+        yield Notice(f"{check.capitalize()}: not checked", reason, "unknown")
+    yield wording.UNSEEN
+
+
+def _passed(subject: Subject) -> Iterator[Part]:
+    checks = subject.assessed.checks
+    for _, own in checks[checks["passed"]].groupby("term", sort=False):
+        yield " ".join(own["wording"])
 
 
 def _effects(subject: Subject) -> Iterator[Part]:
-    if reason := subject.comparison.omitted.get("spatial_plus"):
-        yield Notice("Spatial+ could not be fitted, so the checks are of the spatial model", reason)
     yield (
         "The null model ignores location, and the spatial model adds a smooth of it. RSR keeps "
         "that smooth from competing with the covariates, so it removes no confounding. "
@@ -78,7 +105,13 @@ def _effects(subject: Subject) -> Iterator[Part]:
     )
     terms = subject.treated[:_MOST_PANELS]
     yield Picture(
-        partial(plots.plot_effects, subject.comparison, terms=terms, **subject.intervals),
+        partial(
+            plots.plot_effects,
+            subject.comparison,
+            terms=terms,
+            highlight=subject.fit.model,
+            **subject.intervals,
+        ),
         f"The effect of {named(terms)} by model, on the scale of the {subject.fit.link} link."
         + _rest(subject, _MOST_PANELS),
     )
@@ -92,7 +125,7 @@ def _confounding(subject: Subject) -> Iterator[Part]:
         "as through the rest of its variation. This tests the difference. A small p-value suggests "
         "that something unmeasured varies in space along with the covariate."
     )
-    analysis = analysis_of(subject.comparison)
+    analysis = analysis_behind(subject.assessed)
     table = diagnostics.confounding_table(analysis, subject.cov_type, subject.groups)
     rows = [
         (
@@ -114,40 +147,32 @@ def _confounding(subject: Subject) -> Iterator[Part]:
             "Spatial confounding: not checked", f"It is {table['note'].iloc[-1]}.", "unknown"
         )
         return
-    test = f"The {'joint ' if len(own) > 1 else ''}test gives {_p(overall)}."
+    test = f"The {'joint ' if len(own) > 1 else ''}test gives {p_text(overall)}."
     if flagged and len(own) > 1:
         test += f" Taken one at a time, p is below {_SIGNIFICANT} for {named(flagged)}."
     if overall < _SIGNIFICANT:
         advice = "Estimates from the null, RSR and spatial models may be biased."
-        yield Notice("There are signs of spatial confounding", f"{test} {advice}")
+        yield Notice("There are signs of spatial confounding", f"{test} {advice}", "fine")
     else:
         limit = "It can miss spatial confounding, and cannot see any other kind."
         yield Notice("No clear sign of spatial confounding", f"{test} {limit}", "fine")
 
 
 def _sensitivity(subject: Subject) -> Iterator[Part]:
+    answer, terms = subject.assessed, subject.treated[:_MOST_PANELS]
+    if answer.scales.empty:
+        raise InputError(answer.unchecked["scale"])
     yield (
-        "The spatial smooth can adjust only for patterns that its k basis functions can draw. "
-        f"Here {subject.name} is refitted at other values of k."
+        "The spatial smooth can adjust only for patterns that its k basis functions can draw, and "
+        "each k stands for a distance on the map. An effect that keeps moving as that distance "
+        "shrinks is confounded at small scales too, or differs from scale to scale."
     )
-    result = diagnostics.sensitivity_of(
-        analysis_of(subject.comparison), model=subject.fit.model, **subject.intervals
-    )
-    if result.settled:
-        yield Notice(
-            f"No clear sign that k is too small for {subject.name}", result.statement, "fine"
-        )
-    else:
-        yield Notice(f"The estimates of {subject.name} depend on k", result.statement)
-    terms = subject.treated[:_MOST_PANELS]
     yield Picture(
-        partial(plots.plot_sensitivity, result, terms=terms),
-        f"The effect of {named(terms)} against k. The dashed line is the formula's k={result.k}."
+        partial(plots.plot_scales, answer, terms=terms),
+        f"The effect of {named(terms)}, from no adjustment to the finest."
         + _rest(subject, _MOST_PANELS),
     )
-    by_k = result.table.pivot(index="term", columns="k", values="estimate").reindex(subject.treated)
-    rows = [(str(term), *(number(value, 4) for value in row)) for term, row in by_k.iterrows()]
-    yield Table(f"Estimates of {subject.name}", ("", *(f"k={k}" for k in by_k.columns)), rows)
+    yield wording.scale_table(answer)
 
 
 def _basis_size(subject: Subject) -> Iterator[Part]:
@@ -169,13 +194,6 @@ def _basis_size(subject: Subject) -> Iterator[Part]:
     yield Table("Basis check", ("", "k'", "edf", "k-index", "p-value"), rows)
     if unchecked := list(table.index[table["k_index"].isna()]):
         yield f"There is no index for {named(unchecked)}: a factor's levels have no distances."
-    is_full = table["edf"] > _NEARLY_FULL * table["k_prime"]
-    if small := list(table.index[is_full & (table["p_value"] < _SIGNIFICANT)]):
-        yield Notice(
-            "A basis may be too small",
-            f"Nearly all of the basis is used by {named(small)}, and the residuals keep a "
-            "pattern. Try a larger k.",
-        )
 
 
 def _autocorrelation(subject: Subject) -> Iterator[Part]:
@@ -185,11 +203,6 @@ def _autocorrelation(subject: Subject) -> Iterator[Part]:
     row = (internals(subject.fit).model.label, *numbers, significance(result.p_value)[0])
     headings = ("", "I", "Expected", "z", "p-value")
     yield Table(f"Moran's I at {result.n_sites:,} sites", headings, [row])
-    text = f"{result.statement} Moran's I gives {_p(result.p_value)}."
-    if result.p_value < _SIGNIFICANT:
-        yield Notice(f"The residuals of {subject.name} keep a spatial pattern", text)
-    else:
-        yield Notice(f"No spatial pattern found in the residuals of {subject.name}", text, "fine")
 
 
 def _residuals(subject: Subject) -> Iterator[Part]:
@@ -212,7 +225,7 @@ def _location(subject: Subject) -> Iterator[Part]:
     for name in trends[:_MOST_TRENDS]:
         yield Picture(
             partial(plots.plot_trend, fit, name),
-            f"`{name}` as a spatial trend and a residual. Spatial+ estimates its effect from the "
+            f"`{name}` as a spatial trend and a residual. Its effect is estimated from the "
             "residual alone.",
         )
     if trends and (rest := _rest(subject, _MOST_TRENDS)):
@@ -239,12 +252,14 @@ def _concurvity(subject: Subject) -> Iterator[Part]:
     yield Table("Concurvity", ("", *table.index), rows)
 
 
+ANSWER = Section("The answer", _answer)
 SECTIONS = (
+    Section("Sensitivity to k", _sensitivity),
+    Section("Checks that passed", _passed),
     Section("Effects by model", _effects),
-    Section("Spatial confounding", _confounding, is_check=True),
-    Section("Sensitivity to k", _sensitivity, is_check=True),
-    Section("Size of each basis", _basis_size, is_check=True),
-    Section("Pattern in the residuals", _autocorrelation, is_check=True),
+    Section("Spatial confounding", _confounding),
+    Section("Size of each basis", _basis_size),
+    Section("Pattern in the residuals", _autocorrelation),
     Section("Residual checks", _residuals),
     Section("Overlap between terms", _concurvity),
     Section("Location and the covariates", _location),
@@ -253,10 +268,6 @@ SECTIONS = (
 
 def _text_of(part: Any) -> str:
     return part.text if isinstance(part, Note) else part.as_text()
-
-
-def _p(p_value: float) -> str:
-    return "p < 0.001" if p_value < 0.001 else f"p = {p_value:.3f}"
 
 
 def _rest(subject: Subject, shown: int) -> str:

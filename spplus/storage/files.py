@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from spplus.assessment import Assessment
 from spplus.errors import InputError, SetupError
 from spplus.listening import silenced
 from spplus.models.comparison import Comparison
@@ -24,7 +25,7 @@ from spplus.tables.write import write_files
 FORMAT, VERSION = "spplus result", 1
 _CONTENTS = "spplus.json"
 
-Result = Fit | Comparison | Residualization
+Result = Fit | Comparison | Residualization | Assessment
 
 
 class _FromLaterRelease(InputError):
@@ -39,9 +40,13 @@ def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = Fals
             f"{path} exists, and is not a saved result. Choose another name, or give "
             "overwrite=True."
         )
-    request = internals(_fits_of(result)[0]).request
+    # A fit with no penalty answers a request of its own.
+    inners = [internals(fit) for fit in _fits_of(result)]
+    requests = {id(inner.solution): inner.request for inner in inners}
     with one_blas_thread():
-        parts, arrays = take_apart(result, lambda value: stand_in(value, request))
+        parts, arrays = take_apart(
+            result, lambda value: stand_in(value, requests.get(id(value), inners[0].request))
+        )
     contents = {"format": FORMAT, "version": VERSION, "spplus": version("spplus"), "parts": parts}
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
@@ -56,8 +61,8 @@ def load(path: str | os.PathLike[str]) -> Any:
     """Open a result that was saved, with no need of R.
 
     Args:
-        path: A file from the `save` of a `Fit`, a `Comparison` or a `Residualization`. It holds
-            no code. A pickle of one is opened too, if it names only the classes that it needs.
+        path: A file from the `save` of a `Fit`, `Comparison`, `Residualization` or `Assessment`.
+            It holds no code. A pickle of one is opened too, if it names only what it needs.
 
     Returns:
         The result, with the same summary and predictions as when it was saved.

@@ -23,7 +23,10 @@ from spplus.errors import InputError
 from spplus.tables.foreign import extra_module
 
 # Only these packages' classes are made, and without running their constructors.
-_PACKAGES = ("formula", "families", "smooths", "request", "results", "models", "storage")
+_PACKAGES = (
+    *("formula", "families", "smooths", "request", "results", "models", "assessment"),
+    "storage",
+)
 _MODULES = (
     *("nearly_sparse", "fitting.control", "fitting.sparse.posterior", "fitting.sparse.bordered"),
     "fitting.sparse.elimination",

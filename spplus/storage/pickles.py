@@ -20,6 +20,7 @@ from spplus.storage.parts import set_attributes
 
 # By package, since a library's modules differ from one of its releases to the next.
 _NEEDED = {
+    "spplus.assessment": "Assessment",
     "spplus.bridge": "MgcvSolution",
     "spplus.families": """Binomial QuasiBinomial Gaussian Gamma InverseGaussian Poisson QuasiPoisson
         NegativeBinomial EstimableNegativeBinomial Observations Power Log Logit Probit Cauchit

@@ -96,11 +96,13 @@ def test_the_tables_hold_the_fits_numbers(whole):
     np.testing.assert_allclose(
         shown, test.iloc[0][["estimate", "std_error", "statistic"]].astype(float), rtol=5e-4
     )
-    fit = comparison.fits["spatial_plus"]
-    moran = float(table(page, "Moran")["Spatial+"][0])
+    fit = comparison.fits["augmented"]
+    moran = float(table(page, "Moran")["Augmented"][0])
     assert moran == pytest.approx(spplus.morans_i(fit).statistic, rel=5e-3)
-    at_own_k = float(table(page, "Estimates of spatial+")[term][2])
-    assert at_own_k == pytest.approx(fit.params[term], rel=5e-4)
+    assert page.select_one("caption").text.startswith("Effects by the augmented model, with robust")
+    shown = [float(cell) for cell in table(page, "Effects by the augmented")[term][:3]]
+    expected = fit.tidy(0.9, "robust").loc[term, ["estimate", "conf_low", "conf_high"]]
+    np.testing.assert_allclose(shown, expected, rtol=5e-4)
 
 
 def test_warnings_are_given_once_in_plain_words(whole):
@@ -116,12 +118,12 @@ def test_versions_are_listed(whole):
 
 
 def test_the_findings_follow_the_truth(whole, no_pictures):
-    assert "There are signs of spatial confounding" in findings(whole[2], "doubt")
+    assert "There are signs of" in whole[2].select_one("#spatial-confounding").text
     clean = parsed(spplus.compare(FORMULA, sample(confounding=0)))
-    assert "No clear sign of spatial confounding" in findings(clean, "fine")
+    assert "No clear sign of" in clean.select_one("#spatial-confounding").text
     assert not findings(clean, "doubt")
     cramped = findings(parsed(spplus.compare(FORMULA.replace("k=20", "k=6"), sample())), "doubt")
-    for finding in ("depend on k", "basis may be too small", "keep a spatial pattern"):
+    for finding in ("has not settled at k=6", "Neighbouring residuals are alike"):
         assert finding in cramped
 
 
@@ -129,11 +131,11 @@ def test_a_check_that_does_not_apply_says_why():
     data = sample().assign(area=lambda d: (d.x * 8).astype(int).astype("category"))
     page = parsed(spplus.compare(f'z ~ `{MARKUP}` + s(area, bs="re")', data))
     assert "no k to vary" in page.select_one("#sensitivity-to-k .unknown").text
-    assert "Pattern in the residuals: not checked" in findings(page, "unknown")
+    assert "Residual pattern: not checked" in findings(page, "unknown")
     assert len(page.select("img")) == 4
 
 
-def test_without_spatial_plus_the_spatial_model_is_checked():
+def test_a_full_rank_field_gets_a_first_stage_and_an_answer():
     # With a coefficient for each county, the trend of a county's covariate is the covariate.
     data, nb = spplus.load_dataset("nc_sids"), spplus.load_neighbours("nc_sids")
     formula = (
@@ -142,10 +144,10 @@ def test_without_spatial_plus_the_spatial_model_is_checked():
     with pytest.warns(spplus.ConfoundingWarning):
         comparison = spplus.compare(formula, data, family="poisson", env={"nb": nb})
     page = parsed(comparison)
-    assert "Spatial+ could not be fitted" in findings(page, "doubt")
-    assert "Spatial confounding: not checked" in findings(page, "unknown")
-    moran = float(table(page, "Moran")["Spatial"][0])
-    assert moran == pytest.approx(spplus.morans_i(comparison.fits["spatial"]).statistic, rel=5e-3)
+    assert "first_stage=" in page.select_one("#findings").text
+    answer = spplus.assess(formula, data, family="poisson", env={"nb": nb})
+    (shown,) = table(page, "Effects by the augmented").values()
+    assert float(shown[0]) == pytest.approx(answer.effects["estimate"].item(), rel=5e-4)
     assert "This plot failed" not in page.text
 
 
@@ -153,8 +155,8 @@ def test_an_untestable_trend_is_not_called_unconfounded(no_pictures):
     with pytest.warns(spplus.ConfoundingWarning):
         comparison = spplus.compare(FORMULA.replace("k=20", "k=20, fx=TRUE"), sample())
     page = parsed(comparison)
-    assert "no penalty" in findings(page, "unknown")
-    assert "confounding" not in findings(page, "fine")
+    assert "no penalty" in page.select_one("#spatial-confounding .unknown").text
+    assert not page.select("#spatial-confounding .fine")
 
 
 def test_an_unforeseen_failure_costs_only_its_own_part(whole, monkeypatch):
@@ -162,7 +164,7 @@ def test_an_unforeseen_failure_costs_only_its_own_part(whole, monkeypatch):
         raise np.linalg.LinAlgError(MARKUP)
 
     monkeypatch.setattr(page_module, "_image", fail)
-    monkeypatch.setattr(spplus.diagnostics, "morans_i", fail)
+    monkeypatch.setattr(spplus.assessment.noise_checks, "morans_i", fail)
     page = parsed(whole[1])
     assert f"LinAlgError: {MARKUP}" in findings(page, "unknown")
     assert "This plot failed" in page.select_one("#effects-by-model .unknown").text
@@ -200,5 +202,5 @@ def test_the_printed_call_repeats_the_analysis(options, no_pictures):
 def test_bad_arguments_are_errors(whole):
     with pytest.raises(spplus.InputError, match="cov_type"):
         render_report(whole[1], cov_type="HC9")
-    with pytest.raises(spplus.InputError, match=r"compare\(\), not Fit"):
+    with pytest.raises(spplus.InputError, match=r"or compare\(\), not Fit"):
         render_report(whole[1].fits["spatial"])
