@@ -36,15 +36,18 @@ def dependence_on_scale(model: WorkingModel, ladder: Ladder, name: str) -> Check
         wording = f"{ladder.spec.label} has a function for each site, so no pattern is too fine."
         return Check("scale", name, "bias", 0.0, True, wording)
 
+    # A field that is finer than the first stage has put some of the pattern into the interval.
+    own_influence = model.influence(name)
+    noise_share = np.linalg.norm(own_influence) * np.sqrt(model.scale / model.model_variance(name))
+
     def doubts_at(i: int, influence: FloatArray) -> tuple[float, Rung | None]:
-        return _hidden_bias(model, ladder, i, name), _moved_to(
-            model, influence, rungs[i + 1 :], name
-        )
+        hidden = float(noise_share * _hidden_bias(model, ladder, i, name))
+        return hidden, _moved_to(model, influence, rungs[i + 1 :], name)
 
     def estimate(rung: Rung) -> float:
         return float(rung.influence[name] @ model.z)
 
-    hidden, moved = doubts_at(own, model.influence(name))
+    hidden, moved = doubts_at(own, own_influence)
     at = _size(rungs[own], ladder)
     if hidden <= _MOST_HIDDEN_BIAS and moved is None:
         wording = f"The effect of {term} has settled by {at}."

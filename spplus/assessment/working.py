@@ -56,6 +56,10 @@ class WorkingModel:
     def estimate(self, name: str) -> float:
         return float(self.solution.coefficients[self.solution.names.index(name)])
 
+    def model_variance(self, name: str) -> float:
+        """The Bayesian one."""
+        return float(self.solution.leading_variances(self.solution.names.index(name) + 1)[-1])
+
     def influence(self, name: str) -> FloatArray:
         """The vector a for which this coefficient is a'z."""
         chosen = np.array([[own == name] for own in self.solution.names], dtype=float)

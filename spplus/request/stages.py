@@ -62,8 +62,12 @@ def stage_argument(request: Request) -> str | dict[str, str]:
 
 
 def is_full_rank_field(request: Request) -> bool:
-    spec = request.spatial
-    return spec is not None and spec.takes_areas and spec.arguments.get("k", -1) == -1
+    """Whether the spatial smooth has an effect for each area, by default or by its k."""
+    if (spec := request.spatial) is None or not spec.takes_areas:
+        return False
+    areas = request.design.predictors.variables[next(iter(area_variables([spec])))]
+    k = spec.arguments.get("k", -1)
+    return k == -1 or (isinstance(k, int | float) and k >= len(pd.unique(areas)))
 
 
 def smaller_stage(request: Request, k: int | None = None) -> str:
