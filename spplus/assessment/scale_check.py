@@ -42,7 +42,7 @@ def dependence_on_scale(model: WorkingModel, ladder: Ladder, name: str) -> Check
 
     def doubts_at(i: int, influence: FloatArray) -> tuple[float, Rung | None]:
         hidden = float(noise_share * _hidden_bias(model, ladder, i, name))
-        return hidden, _moved_to(model, influence, rungs[i + 1 :], name)
+        return hidden, _moved_to(model, influence, rungs[i:], name)
 
     def estimate(rung: Rung) -> float:
         return float(rung.influence[name] @ model.z)
@@ -83,13 +83,13 @@ def _size(rung: Rung, ladder: Ladder) -> str:
 
 
 def _moved_to(
-    model: WorkingModel, influence: FloatArray, finer: Sequence[Rung], name: str
+    model: WorkingModel, influence: FloatArray, rungs: Sequence[Rung], name: str
 ) -> Rung | None:
-    """The finer estimate that differs most clearly from influence'z, if any does."""
+    """Of the rungs after the first, that which differs most clearly from influence'z, if any."""
     p_values = {}
-    for rung in (rung for rung in finer if name in rung.influence):
+    for rung in (rung for rung in rungs[1:] if name in rung.influence):
         change = rung.influence[name] - influence
-        error = math.sqrt(model.variance(change, model.errors).item())
+        error = math.sqrt(model.variance(change, rungs[0].errors).item())
         p_values[rung] = 2 * special.ndtr(-abs(change @ model.z) / error) if error else 1.0
     clearest = min(p_values, key=p_values.__getitem__, default=None)
     return clearest if clearest and p_values[clearest] * len(p_values) < LEVEL else None

@@ -41,6 +41,7 @@ class Rung:
     distance: float
     influence: dict[str, FloatArray]
     std_error: dict[str, float]
+    errors: FloatArray  # residuals, scaled to the variance of all that the regression misses
     free: FloatArray  # by row, 1 less the leverage of all but the treated columns
     covariate_left: dict[str, float]  # sums of squares beyond the basis
     response_left: float  # the same, of the response less the treated columns' effects
@@ -142,6 +143,7 @@ class _Regression:
             distance,
             {name: a[:n] for name, a in rows.items()},
             {name: math.sqrt(variance) for name, variance in variances.items()},
+            errors,
             free,
             {name: float(x[:n] @ x[:n]) for name, x in zip(treated, X.T, strict=True)},
             float(rest[:n] @ rest[:n]),
