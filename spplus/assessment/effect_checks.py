@@ -1,6 +1,7 @@
 """Checks that a covariate has one linear effect, and enough variation to show it."""
 
 import math
+import re
 from dataclasses import replace
 from itertools import combinations_with_replacement
 
@@ -60,7 +61,7 @@ def constant_in_space(model: WorkingModel, name: str, level: float) -> Check:
         "its mean. "
     )
     if _is_number(model, name):
-        smooth = f"s({_varying_arguments(model)}, by={name})"
+        smooth = _varying_smooth(model, name)
         try:
             mean, error = _mean_effect(model, name)
             reach = special.ndtri((1 + level) / 2) * error
@@ -138,12 +139,15 @@ def _varying_k(model: WorkingModel) -> int | None:
     return min(_AREA_EFFECT_K, len(pd.unique(variables[next(iter(spec.variables))])) // 2)
 
 
-def _varying_arguments(model: WorkingModel) -> str:
-    spec = model.request.spatial
+def _varying_smooth(model: WorkingModel, name: str) -> str:
+    """As text for a formula."""
+    spec, text = model.request.spatial, model.request.design.formula.text
     assert spec is not None
     arguments = [spec.label[spec.label.index("(") + 1 : spec.label.rindex(")")].replace(",", ", ")]
     arguments += [f'bs="{bs}"'] if isinstance(bs := spec.arguments.get("bs"), str) else []
-    return ", ".join([*arguments, *([f"k={k}"] if (k := _varying_k(model)) else [])])
+    if k := _varying_k(model):
+        arguments += [f"k={k}", *re.findall(r"xt\s*=\s*(?:list\([^()]*\)|[\w.]+)", text)[:1]]
+    return f"{spec.function}({', '.join(arguments)}, by={name})"
 
 
 def _mean_effect(model: WorkingModel, name: str) -> tuple[float, float]:

@@ -1,6 +1,7 @@
-"""`spplus fit`, `compare` and `crosscheck`: the options, the numbers and the files."""
+"""`spplus fit`, `compare`, `assess` and `crosscheck`: the options, the numbers and the files."""
 
 import dataclasses
+import json
 from pathlib import Path
 
 import numpy as np
@@ -228,3 +229,14 @@ def test_spatial_is_repeated_for_several_smooths(cli):
     formula, parts = "CMEDV ~ NOX + s(x) + s(y) + s(RM)", ["s(x)", "s(y)"]
     outcome = cli("fit", "boston", formula, "--spatial", parts[0], "--spatial", parts[1], "--json")
     assert_same_effects(outcome, spplus.spatial_plus(formula, BOSTON, spatial=parts).tidy())
+
+
+def test_assess_gives_the_functions_answer_and_exits_with_0_despite_doubts(cli):
+    formula = "log(CMEDV) ~ NOX + s(x, y, k=15)"
+    answer = spplus.assess(formula, spplus.load_dataset("boston"))
+    assert answer.doubts
+    assert cli("assess", "boston", formula).out.strip() == str(answer)
+    shown = json.loads(cli("assess", "boston", formula, "--json", "--report", "a.html").out)
+    assert (shown["doubts"], shown["cov_type"]) == (answer.doubts, "robust")
+    assert shown["effects"][0]["conf_low"] == pytest.approx(answer.effects.conf_low["NOX"])
+    assert "spplus assess boston" in Path("a.html").read_text(encoding="utf-8")
