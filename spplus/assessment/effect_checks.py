@@ -37,7 +37,7 @@ def variation_left(model: WorkingModel, name: str) -> Check:
             f"{rows:,} rows, which can inflate its effect many times. Set k={max(rows // 4, 4)}."
         )
         return Check("variation left", name, "bias", share, False, wording)
-    wording = f"Location leaves {100 * share:.2g}% of the variance of {term}."
+    wording = f"Location leaves {100 * share:.2g}% of the variance of {term}, adjusted for its edf."
     if share < _LITTLE_LEFT:
         wording += " Its effect rests on that remnant, which may be mere error or rounding."
         others = [own for own in model.request.treated if own != name]
@@ -100,7 +100,7 @@ def decisive_rows(model: WorkingModel, name: str) -> Check:
     moves = [abs(shifts[rows].sum()) / np.linalg.norm(np.delete(shifts, rows)) for rows in sets]
     rows = next((rows for rows, move in zip(sets, moves, strict=True) if move > _DECISIVE), None)
     if rows is None:
-        wording = f"No {most} row(s) decide the effect of {term}."
+        wording = f"The effect of {term} does not hang on a few rows."
         return Check("decisive rows", name, "interval", max(moves), True, wording)
     predictors = model.request.design.predictors
     places = np.sort(np.flatnonzero(predictors.kept)[rows])

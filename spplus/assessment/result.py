@@ -145,8 +145,9 @@ class Assessment(Savable):
             "variation left": partial(effect_checks.variation_left, model)
         }
         with self._attempt("scale"):
-            ladder = climb(model)
-            self._keep(ladder, model)
+            null = self._analysis.fit("null").tidy(cov_type="robust")
+            ladder = climb(model, null.loc[self.effects.index])
+            self._keep(ladder)
             of_terms["scale"] = partial(dependence_on_scale, model, ladder)
         of_terms |= {
             "varying effect": partial(effect_checks.constant_in_space, model, level=self.level),
@@ -174,11 +175,11 @@ class Assessment(Savable):
         except (InputError, FitError) as error:
             self.unchecked[check] = str(error)
 
-    def _keep(self, ladder: Ladder, model: WorkingModel) -> None:
+    def _keep(self, ladder: Ladder) -> None:
         rows = [
-            (rung.k, name, rung.distance, influence @ model.z, rung.std_error[name])
+            (rung.k, name, rung.distance, estimate, rung.std_error[name])
             for rung in ladder.rungs
-            for name, influence in rung.influence.items()
+            for name, estimate in rung.estimate.items()
         ]
         table = pd.DataFrame(rows, columns=["k", "term", "distance", "estimate", "std_error"])
         estimate, reach = (

@@ -44,9 +44,6 @@ def dependence_on_scale(model: WorkingModel, ladder: Ladder, name: str) -> Check
         hidden = float(noise_share * _hidden_bias(model, ladder, i, name))
         return hidden, _moved_to(model, influence, rungs[i:], name)
 
-    def estimate(rung: Rung) -> float:
-        return float(rung.influence[name] @ model.z)
-
     hidden, moved = doubts_at(own, own_influence)
     at = _size(rungs[own], ladder)
     if hidden <= _MOST_HIDDEN_BIAS and moved is None:
@@ -55,7 +52,7 @@ def dependence_on_scale(model: WorkingModel, ladder: Ladder, name: str) -> Check
 
     evidence = []
     if moved is not None:
-        evidence.append(f"it moves to {estimate(moved):.3g} at k={moved.k}")
+        evidence.append(f"it moves to {moved.estimate[name]:.3g} at k={moved.k}")
     if hidden > _MOST_HIDDEN_BIAS:
         evidence.append(
             "it and the response both keep finer pattern, enough for a bias of "
@@ -69,7 +66,7 @@ def dependence_on_scale(model: WorkingModel, ladder: Ladder, name: str) -> Check
                 where = ladder.spec.label if ladder.spec is model.request.spatial else "first_stage"
                 wording += f"It does at {_size(rungs[i], ladder)}. Set k={rungs[i].k} in {where}."
                 return Check("scale", name, "bias", hidden, False, wording)
-    estimates = [model.estimate(name), *(estimate(r) for r in rungs if name in r.influence)]
+    estimates = [model.estimate(name), *(r.estimate[name] for r in rungs if name in r.estimate)]
     wording += (
         f"It never settles up to k={rungs[-1].k}, and a larger k need not be nearer the truth. "
         f"Report its range over the scales, {min(estimates):.3g} to {max(estimates):.3g}."

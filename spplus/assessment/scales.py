@@ -6,7 +6,7 @@ at that k. Other smooths keep their penalties.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -39,6 +39,7 @@ class Rung:
 
     k: int  # 1 is no adjustment
     distance: float
+    estimate: dict[str, float]
     influence: dict[str, FloatArray]
     std_error: dict[str, float]
     errors: FloatArray  # residuals, scaled to the variance of all that the regression misses
@@ -56,7 +57,8 @@ class Ladder:
     unit: str  # of the distances
 
 
-def climb(model: WorkingModel) -> Ladder:
+def climb(model: WorkingModel, null: pd.DataFrame) -> Ladder:
+    """`null` has the null model's effects, which take the place of the first rung's."""
     request, predictors = model.request, model.request.design.predictors
     spec = varied_smooths(request)[0]
     sizes = SizeRange.of(request, spec, [])
@@ -68,6 +70,7 @@ def climb(model: WorkingModel) -> Ladder:
         B = np.column_stack([np.ones(len(model.z)), *map(_columns, next(growing) if k > 1 else ())])
         Q = span(_of_unit_length(model.root[:, np.newaxis] * B))
         rungs.append(regression.beyond(Q, k, bandwidth(Q) if k > 1 else math.nan))
+    rungs[0] = replace(rungs[0], estimate=dict(null["estimate"]), std_error=dict(null["std_error"]))
     sites = pd.DataFrame({name: predictors.variables[name] for name in spec.variables})
     return Ladder(spec, sizes.own, rungs, len(sites[model.root > 0].drop_duplicates()), unit)
 
@@ -141,6 +144,7 @@ class _Regression:
         return Rung(
             k,
             distance,
+            {name: float(a @ z) for name, a in rows.items()},
             {name: a[:n] for name, a in rows.items()},
             {name: math.sqrt(variance) for name, variance in variances.items()},
             errors,
