@@ -31,7 +31,8 @@ class Finding:
 
 _EXTRAS = {
     "dask": ("studies on a cluster", ("distributed",)),
-    "excel": ("Excel workbooks", ("python-calamine",)),
+    "excel": ("Excel workbooks", ("python-calamine", "xlsxwriter")),
+    "spss": ("SPSS and SAS files", ("pyreadstat",)),
     "parquet": ("Parquet files", ("pyarrow",)),
     "geo": ("maps and GeoDataFrames", ("geopandas", "libpysal")),
 }

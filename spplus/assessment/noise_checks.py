@@ -11,7 +11,7 @@ from spplus.errors import InputError
 from spplus.messages import named, option
 
 # In large data, smaller faults are clear but do no harm.
-_MOST_DISPERSION, _MOST_CORRELATION = 1.3, 0.02
+_MOST_DISPERSION, _MOST_CORRELATION = 1.3, 0.05
 
 
 def convergence(model: WorkingModel) -> Check:

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 from spplus.assessment.check import distance_text
 from spplus.messages import option
 from spplus.model_table import MODELS
+from spplus.results.fit import internals
 from spplus.results.layout import Lines, Note, Part, Summary, Table, number, significance
+from spplus.results.ratios import interval_headings, ratio_name, ratio_table
 from spplus.results.summary import heading, remarks, row_count
 
 if TYPE_CHECKING:
@@ -23,7 +25,7 @@ def summarise(answer: "Assessment") -> Summary:
     fit = answer.fits[answer.model]
     family, _, formula = heading(fit)
     parts: list[Part] = [Lines([formula, f"{family}, {fit.link} link; {row_count(fit)}"])]
-    parts += [effect_table(answer), *map(Note, notes(answer))]
+    parts += [*effect_tables(answer), *map(Note, notes(answer))]
     parts += [scale_table(answer)] if len(answer.scales) else []
     doubts = answer.doubts
     parts.append(
@@ -34,7 +36,8 @@ def summarise(answer: "Assessment") -> Summary:
     return Summary([*parts, *remarks(fit), Note(UNSEEN)])
 
 
-def effect_table(answer: "Assessment") -> Table:
+def effect_tables(answer: "Assessment") -> list[Table]:
+    """On the scale of the link, and as ratios where it makes them such."""
     others = {name: fit.params for name, fit in answer.fits.items() if name != answer.model}
     rows = [
         (
@@ -45,10 +48,13 @@ def effect_table(answer: "Assessment") -> Table:
         )
         for row in answer.effects.itertuples()
     ]
-    ends = (f"{50 * (1 + side * answer.level):g}%" for side in (-1, 1))
+    ends, family = interval_headings(answer.level), internals(answer.fits[answer.model]).family
     name = "spatial+" if answer.model == "spatial_plus" else "the augmented model"
     headings = ("", "Estimate", *ends, "p-value", *(_LABELS[own] for own in others))
-    return Table(f"Effects by {name}, with {answer.cov_type} intervals", headings, rows)
+    table = Table(f"Effects by {name}, with {answer.cov_type} intervals", headings, rows)
+    return [table, ratio_table(answer.effects, family, answer.level)][
+        : 1 + bool(ratio_name(family))
+    ]
 
 
 def notes(answer: "Assessment") -> list[str]:

@@ -29,6 +29,12 @@ guarded <- function(f, arguments) {
   c(outcome, list(unique(warnings)))
 }
 
+# as.Date for columns that have lost their class: Python sends days or seconds since 1970.
+days_of <- function(x, ..., origin = "1970-01-01") {
+  if (!is.numeric(x)) return(as.numeric(as.Date(x, ...)))
+  as.numeric(as.Date(floor(ifelse(abs(x) > 3e6, x / 86400, x)), origin = origin))
+}
+
 versions <- function() {
   list(
     R = format(getRversion()), mgcv = packageDescription("mgcv")$Version,
@@ -63,8 +69,8 @@ plain <- function(value) {
 
 bridge_problem <- function(formula, values, family, control, first_stage, ...) {
   # Not this function's frame, which would be saved with every fit.
-  splines <- list(ns = splines::ns, bs = splines::bs)
-  scope <- list2env(as.list(values), parent = list2env(splines, parent = asNamespace("stats")))
+  functions <- list(ns = splines::ns, bs = splines::bs, as.Date = days_of)
+  scope <- list2env(as.list(values), parent = list2env(functions, parent = asNamespace("stats")))
   family <- do.call(family$name, family[names(family) != "name"])
   spatial_problem(
     eval(formula, scope), family = family, control = do.call(gam.control, control),

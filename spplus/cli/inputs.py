@@ -147,7 +147,7 @@ def input_files(data: str, model: ModelOptions, *others: str | None) -> list[Pat
     """The files that a command reads, and must never write."""
     given = (data, model.knots, model.neighbours, *others)
     paths = [Path(os.path.expanduser(name)) for name in given if name is not None]
-    shapefiles = [path for path in paths if path.suffix.lower() == ".shp"]
+    shapefiles = [path for path in paths if path.suffix.lower() in (".shp", ".dbf")]
     return paths + [path.with_suffix(end) for path in shapefiles for end in _SHAPEFILE_PARTS]
 
 

@@ -67,7 +67,7 @@ def compare(
     shown: dict[str, Any] = {"level": intervals.level, **problem.covariance(intervals)}
     problem.arguments["engine"] = engine
     comparison = spplus.compare(problem.formula, problem.data, **problem.arguments)
-    summary = comparison.summary(**shown)
+    summary = comparison.summary(**shown, exponentiate=intervals.exponentiate)
     if report:
         _write_report(report, comparison, shown, inputs, force)
     if not as_json:
@@ -78,7 +78,8 @@ def compare(
             **_described(comparison.fits["spatial"], "formula", "engine", "link", "nobs"),
             "level": intervals.level,
             "cov_type": intervals.cov_type,
-            "effects": records(comparison.tidy(**shown)),
+            "exponentiate": intervals.exponentiate,
+            "effects": records(comparison.tidy(**shown, exponentiate=intervals.exponentiate)),
             "models": records(comparison.model_table()),
             "explained_by_location": comparison.explained_by_location.to_dict(),
             "omitted": comparison.omitted,
@@ -101,6 +102,8 @@ def assess(
 ) -> None:
     """Give one answer for each covariate, with the reasons to doubt it."""
     from spplus.cli.inputs import input_files, read_problem
+    from spplus.results.fit import internals
+    from spplus.results.ratios import exponentiated, ratio_name, ratio_table
     from spplus.tables.write import check_targets
 
     inputs = input_files(data, options)
@@ -109,17 +112,23 @@ def assess(
     shown: dict[str, Any] = {"level": intervals.level, **problem.covariance(intervals)}
     problem.arguments.update(engine=engine, model=_model(model).name)
     answer = spplus.assess(problem.formula, problem.data, **problem.arguments, **shown)
+    family = internals(answer.fits[answer.model]).family
     if report:
         _write_report(report, answer, shown, inputs, force)
     if not as_json:
         print(answer)
+        if intervals.exponentiate and not ratio_name(family):
+            print(f"\n{ratio_table(answer.effects, family, answer.level).as_text()}")
         return
     names = ("model", "level", "cov_type", "first_stage", "doubts", "unchecked", "omitted")
     print_json(
         {
             **_described(answer.fits[answer.model], "formula", "engine", "link", "nobs"),
             **_described(answer, *names, "distance_unit"),
-            "effects": records(answer.effects),
+            "effects": records(
+                exponentiated(answer.effects) if intervals.exponentiate else answer.effects
+            ),
+            "exponentiate": intervals.exponentiate,
             "checks": answer.checks.to_dict("records"),
             "scales": answer.scales.to_dict("records"),
         }
@@ -145,7 +154,7 @@ def fit(
     model: ModelText = "spatial_plus",
     as_json: Json = False,
     fitted: Annotated[
-        Path | None, _output("Write the data with fitted values and residuals (.csv or .tsv).")
+        Path | None, _output("Write the data with the fit (.csv, .tsv, .xlsx, .parquet or .gpkg).")
     ] = None,
     trends: Annotated[
         Path | None, _output("Write the data with each covariate's trend and residual.")
@@ -164,6 +173,7 @@ def fit(
     from spplus.models.analysis import fit_model
     from spplus.request.arguments import with_bam_arguments
     from spplus.results.fit import internals
+    from spplus.results.ratios import exponentiated, ratio_table
 
     entry = _model(model)
     if (newdata is None) != (predictions is None):
@@ -205,7 +215,8 @@ def fit(
                 **_described(result, *_STATISTICS),
                 "level": intervals.level,
                 "cov_type": intervals.cov_type,
-                "effects": records(effects),
+                "exponentiate": intervals.exponentiate,
+                "effects": records(exponentiated(effects) if intervals.exponentiate else effects),
                 "smooths": records(result.smooth_table()),
                 "sp": result.sp.to_dict(),
                 "first_stages": stages,
@@ -213,7 +224,10 @@ def fit(
         )
         return
     print(result.summary(**covariance))
-    if len(effects := effects.drop(internals(result).not_effects)):
+    effects = effects.drop(internals(result).not_effects)
+    if intervals.exponentiate:
+        print(f"\n{ratio_table(effects, internals(result).family, intervals.level).as_text()}")
+    elif len(effects):
         ends = effects[["conf_low", "conf_high"]].rename_axis(None)
         print(f"\n{100 * intervals.level:g}% confidence intervals:")
         print(ends.to_string(header=["from", "to"], float_format="{:.5g}".format))

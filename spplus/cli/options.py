@@ -117,6 +117,9 @@ class IntervalOptions:
     groups: Annotated[
         str | None, option(metavar="COLUMN", help="The clusters, for --cov-type cluster.")
     ] = None
+    exponentiate: Annotated[
+        bool, option("--exponentiate", help="Give the effects as rate or odds ratios.")
+    ] = False
 
 
 @dataclass(frozen=True)

@@ -51,11 +51,11 @@ def prediction_table(fit: Fit, newdata: Any, covariance: Mapping[str, Any]) -> p
 
 
 def _beside(data: pd.DataFrame, columns: Mapping[str, pd.Series]) -> pd.DataFrame:
-    table = pd.DataFrame(data).copy(deep=False)
+    added = {}
     free_names = make_unique([*map(str, data.columns), *columns])[data.shape[1] :]
     for free_name, (name, values) in zip(free_names, columns.items(), strict=True):
         if free_name != name:
             warn(f"The table has a column `{name}` already, so the new one is `{free_name}`.")
-        is_short = len(values) < len(table)  # under na.omit
-        table[free_name] = (values.reindex(table.index) if is_short else values).to_numpy()
-    return table
+        is_short = len(values) < len(data)  # under na.omit
+        added[free_name] = (values.reindex(data.index) if is_short else values).to_numpy()
+    return pd.concat([data, pd.DataFrame(added, data.index)], axis=1)

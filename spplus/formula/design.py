@@ -99,6 +99,7 @@ class Design:
     all_rows: pd.DataFrame | None = None
     geometry: Any = None  # a GeoDataFrame's GeoSeries, on the n complete rows
     omits_incomplete: bool = False  # from the results for rows, as R's na.omit does
+    shapes_without_data: Any = None  # a GeoSeries of the rest of the map, for plots
 
     @property
     def shown_rows(self) -> Predictors:
@@ -194,7 +195,9 @@ def build_design(
     recipe = Recipe(schema, evaluator.learnt, levels, layout, stage_layouts)
     matrix = layout.matrix(values, len(evaluator.rows))
     geometry = frame.geometry(*geometries[:1])
-    geometry = None if geometry is None else geometry[kept]
+    geometry, rest = (None, None) if geometry is None else (geometry[kept], geometry[~kept])
+    if polygons is not None and not geometries:
+        geometry, rest = polygons
     design = Design(
         formula=parsed,
         predictors=_all_predictors(evaluator, kept, parsed, recipe, matrix),
@@ -207,7 +210,8 @@ def build_design(
         term_columns=layout.term_columns,
         recipe=recipe,
         all_rows=rows.table() if calls and learning_rows is rows and not kept.all() else None,
-        geometry=geometry if geometries or polygons is None else polygons,
+        geometry=geometry,
+        shapes_without_data=rest if rest is not None and len(rest) else None,
         omits_incomplete=na_action == "na.omit",
     )
     if not kept.all():
@@ -269,7 +273,7 @@ def _with_areas(
 ) -> tuple[Formula, Any]:
     """Settle the areas before incomplete rows go, so that an area without data stays on the map.
 
-    Also returns the rows' polygons, if the neighbours were given as such.
+    Also returns the rows' polygons and the others, if the neighbours were given as such.
     """
     areas = {}
     for label, node in area_variables(formula.all_smooths).items():

@@ -10,6 +10,7 @@ from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import FormulaError, InputError
 from spplus.formula import functions
 from spplus.formula.arithmetic import ELEMENTWISE, compute
+from spplus.formula.as_date import as_date
 from spplus.formula.deparse import deparse
 from spplus.formula.options import Constants
 from spplus.formula.parser import COMPARISONS
@@ -94,6 +95,9 @@ class Evaluator:
         options = {name: self._option(call, node) for name, node in option_nodes.items()}
         if call.function in ELEMENTWISE:
             return self._elementwise(call, operands, options)
+        if call.function == "as.Date":
+            given = self._single(operands[0], self._value(operands[0]))
+            return as_date(deparse(call), given, self.rows.name_row, **options)
         label, x = deparse(call), self._single(operands[0], self._column(operands[0]))
         if call.function == "%in%":
             return functions.is_in(label, x, **options)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spplus.formula.evaluator import FACTOR_FUNCTIONS
 from spplus.formula.geometry import (
     area_name,
     coordinate_names,
@@ -21,8 +22,9 @@ from spplus.formula.rows import Rows
 from spplus.formula.signatures import operand_names, walk_operands
 from spplus.formula.stray_text import text_to_numbers
 from spplus.formula.syntax import Call, Name, Node
+from spplus.tables import dates
 from spplus.tables.frames import Column, Frame, numeric_column
-from spplus.tables.levels import as_factor, levels_of, with_known_levels, with_levels
+from spplus.tables.levels import as_factor, levels_of, make_factor, with_known_levels, with_levels
 
 _TRUTH = {"FALSE": False, "TRUE": True, "False": False, "True": True, "0": False, "1": True}
 
@@ -34,6 +36,7 @@ class Schema:
     dtypes: Mapping[str, Any]
     reference_systems: Mapping[str, Any]  # the CRS of each geometry column in a smooth
     areas: Mapping[str, pd.DataFrame] | None = None  # see `distinct_areas`
+    time_units: Mapping[str, str] | None = None  # of the columns that held dates
 
     def read(self, nodes: Iterable[Node], frame: Frame, stand_ins: pd.DataFrame) -> Rows:
         """The columns of `stand_ins` are not read: its first row takes their place."""
@@ -51,6 +54,8 @@ class Schema:
                 coordinates[name] = frame.beside(repeated.array, name)
             source = name if name in frame else name.rpartition("$")[2]  # `b` serves for `a$b`
             column = coordinates[name] if name in coordinates else frame.column(source)
+            if unit := (self.time_units or {}).get(name):
+                column = _in_unit(name, column, unit, frame)
             columns[name] = conform(name, column, self.dtypes[name], frame)
         return Rows(columns, frame.index)
 
@@ -63,12 +68,8 @@ def gather_columns(
     built_in = BUILT_IN.keys() - {node.name for node in nodes if isinstance(node, Name)}
     parts = [part for node in nodes for part in walk_operands(node)]
     uses = Counter(part.name for part in parts if isinstance(part, Name))
-    converted = Counter(
-        part.arguments[0].name
-        for part in parts
-        if isinstance(part, Call) and part.function in ("as.numeric", "as.integer")
-        if isinstance(part.arguments[0], Name)
-    )
+    converted = _first_arguments(parts, ("as.numeric", "as.integer"))
+    as_factors = _first_arguments(parts, FACTOR_FUNCTIONS)
     columns: dict[str, Column] = {}
     reference_systems, areas = {}, {}
     for name in geometries:
@@ -91,8 +92,37 @@ def gather_columns(
             columns[name] = frame.beside(env[name], f"`{name}` in env")
         if name in columns and columns[name].is_text and converted[name] == uses[name]:
             columns[name] = conform(name, columns[name], np.dtype(float), frame)
+        if name in columns and as_factors[name] == uses[name]:
+            columns[name] = _dates_as_labels(columns[name])
     dtypes = {name: column.values.dtype for name, column in columns.items()}
-    return Rows(columns, frame.index), Schema(dtypes, reference_systems, areas)
+    units = {name: column.time_unit for name, column in columns.items() if column.time_unit}
+    return Rows(columns, frame.index), Schema(dtypes, reference_systems, areas, units)
+
+
+def _first_arguments(parts: Iterable[Node], functions: Sequence[str]) -> Counter[str]:
+    """How often each name goes straight into one of these functions."""
+    calls = (part for part in parts if isinstance(part, Call) and part.function in functions)
+    return Counter(first.name for call in calls if isinstance(first := call.arguments[0], Name))
+
+
+def _dates_as_labels(column: Column) -> Column:
+    if column.time_unit is None:
+        return column
+    codes, distinct = pd.factorize(column.values, sort=True)
+    return Column(make_factor(codes, dates.as_labels(distinct, column.time_unit)), column.gaps)
+
+
+def _in_unit(name: str, column: Column, unit: str, frame: Frame) -> Column:
+    """New dates as the fit counted its own. Numbers are taken to be in that unit."""
+    if column.is_text and dates.look_like_dates(levels_of(column.values)):
+        times = pd.to_datetime(np.asarray(column.values), format="ISO8601", errors="coerce")
+        if times.isna().sum() == column.values.isna().sum():
+            column = frame.beside(times, f"`{name}`")
+    if column.time_unit is None:
+        return column
+    return numeric_column(
+        column.values * dates.SECONDS_IN[column.time_unit] / dates.SECONDS_IN[unit]
+    )
 
 
 def _is_array(value: Any) -> bool:
@@ -103,6 +133,7 @@ def _is_array(value: Any) -> bool:
 def conform(name: str, column: Column, dtype: Any, frame: Frame) -> Column:
     values = column.values
     if isinstance(dtype, pd.CategoricalDtype):
+        values = _dates_as_labels(column).values
         factor = with_levels(as_factor(values), dtype.categories.tolist(), bool(dtype.ordered))
         return Column(factor, column.gaps)
     if values.dtype == dtype:

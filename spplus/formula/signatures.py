@@ -13,6 +13,7 @@ from spplus.messages import suggestion
 # `x` runs over the rows, and the other arguments are constants. Those after "*" need their name.
 _SIGNATURES: dict[str, tuple[str, ...]] = {
     **dict.fromkeys((*MATHEMATICS, "I", "as.factor", "as.numeric", "as.integer"), ("x",)),
+    "as.Date": ("x", "format", "*", "origin"),
     "log": ("x", "base"),
     "round": ("x", "digits"),
     **dict.fromkeys(PARALLEL, ()),

@@ -8,9 +8,12 @@ import pandas as pd
 
 from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import InputError, warn
+from spplus.tables.cells import with_sign_first
+from spplus.tables.dates import look_like_dates
 from spplus.tables.levels import levels_of
 
-_NUMBER = re.compile(r"\s*[-+]?(?:[0-9]+(?:[.,][0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?\s*")
+_SIZE = r"(?:[0-9]+(?:[.,][0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+_NUMBER = re.compile(rf"\s*(?:[-+−]?{_SIZE}|\({_SIZE}\)|{_SIZE}-)\s*")
 _SHARE_OF_CELLS = 0.9
 _SHARE_OF_LEVELS = 0.8
 _MANY_LEVELS = 10
@@ -21,15 +24,18 @@ RowNamer = Callable[[int], str]
 def check_meant_as_factor(label: str, text: pd.Categorical, name_row: RowNamer) -> None:
     """Refuse to turn measurements into a factor. Codes such as "1", "2" and "3" pass."""
     is_number = _looks_numeric(text)
-    if not is_number.any():
-        return
     remedy = f" If it is meant as categories, write factor({label})."
+    if not is_number.any():
+        if look_like_dates(levels_of(text)):
+            factor = f"so it is a factor of {len(is_number):,} levels"
+            warn(f"`{label}` holds dates as text, {factor}. {_as_days(label, text)}{remedy}")
+        return
     has_many = is_number.sum() >= _MANY_LEVELS
     if not is_number.all():
         most_levels = has_many and is_number.mean() >= _SHARE_OF_LEVELS
         if most_levels or is_number[text.codes].mean() >= _SHARE_OF_CELLS:
             raise InputError(describe_text(label, text, name_row) + remedy)
-    elif has_many and any("." in level or "," in level for level in levels_of(text)):
+    elif has_many and any(re.search(r"[.,(]|-\s*$", level) for level in levels_of(text)):
         raise InputError(describe_text(label, text, name_row) + remedy)
     elif has_many:
         warn(
@@ -41,6 +47,8 @@ def check_meant_as_factor(label: str, text: pd.Categorical, name_row: RowNamer) 
 def describe_text(label: str, text: pd.Categorical, name_row: RowNamer) -> str:
     """Why a column is not numbers, with the first cell at fault."""
     is_number = _looks_numeric(text)
+    if not is_number.any() and look_like_dates(levels_of(text)):
+        return f"`{label}` holds dates as text, where numbers are needed. {_as_days(label, text)}"
     if not is_number.any():
         return f"`{label}` holds text or categories, where numbers are needed."
     strays = np.flatnonzero(~is_number[text.codes] & (text.codes >= 0))
@@ -61,9 +69,16 @@ def text_to_numbers(label: str, text: pd.Categorical, name_row: RowNamer) -> Flo
     if not np.append(is_plain, True)[text.codes].all():
         raise InputError(describe_text(label, text, name_row))
     numbers = [
-        float(level) if plain else np.nan for level, plain in zip(levels, is_plain, strict=True)
+        float(with_sign_first(level.strip()).replace("−", "-")) if plain else np.nan
+        for level, plain in zip(levels, is_plain, strict=True)
     ]
     return np.array([*numbers, np.nan])[text.codes]
+
+
+def _as_days(label: str, text: pd.Categorical) -> str:
+    if all(re.match(r"\s*\d{4}[-/]", level) for level in levels_of(text)):
+        return f"For days, write as.numeric(as.Date({label}))."
+    return f'For days, give their format, as in as.numeric(as.Date({label}, "%d/%m/%Y")).'
 
 
 def _looks_numeric(text: pd.Categorical) -> BoolArray:

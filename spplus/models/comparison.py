@@ -27,6 +27,7 @@ from spplus.results.layout import (
     percent,
     significance,
 )
+from spplus.results.ratios import exponentiated, interval_headings, ratio_name
 from spplus.results.saving import Savable
 from spplus.results.summary import (
     covariance_remark,
@@ -96,10 +97,18 @@ class Comparison(Savable):
         return pd.Series(shares, name="explained_by_location").rename_axis("term")
 
     def tidy(
-        self, level: float = 0.95, cov_type: CovType = "bayes", groups: Any = None
+        self,
+        level: float = 0.95,
+        cov_type: CovType = "bayes",
+        groups: Any = None,
+        *,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
         """The rows of every fit's `tidy`, indexed by model and term."""
-        tables = {model: fit.tidy(level, cov_type, groups) for model, fit in self.fits.items()}
+        tables = {
+            model: fit.tidy(level, cov_type, groups, exponentiate=exponentiate)
+            for model, fit in self.fits.items()
+        }
         return pd.concat(tables, names=["model"])
 
     def model_table(self) -> pd.DataFrame:
@@ -119,16 +128,26 @@ class Comparison(Savable):
         return table.reindex(list(self.fits)).rename_axis("model")
 
     def summary(
-        self, level: float = 0.95, cov_type: CovType = "bayes", groups: Any = None
+        self,
+        level: float = 0.95,
+        cov_type: CovType = "bayes",
+        groups: Any = None,
+        *,
+        exponentiate: bool = False,
     ) -> Summary:
         """Each covariate's effect by model, then each model's fit, as text and as HTML."""
         spatial, effects = self.fits["spatial"], shown_effects(self, level, cov_type, groups)
+        effects, name = (
+            (exponentiated(effects), ratio_name(internals(spatial).family) or "exp(estimate)")
+            if exponentiate
+            else (effects, "Estimate")
+        )
         terms = self._analysis.request.design.parametric_names
         parts: list[Part] = [
             Lines([*heading(spatial), f"{spatial.criterion}, {row_count(spatial)}"])
         ]
         parts += [
-            self._effect_table(term, effects.xs(term, level="term"), level, cov_type)
+            self._effect_table(term, effects.xs(term, level="term"), level, cov_type, name)
             for term in terms
             if term != "(Intercept)"
         ]
@@ -153,7 +172,7 @@ class Comparison(Savable):
         return self.summary().as_html()
 
     def _effect_table(
-        self, term: str, by_model: pd.DataFrame, level: float, cov_type: CovType
+        self, term: str, by_model: pd.DataFrame, level: float, cov_type: CovType, name: str
     ) -> Table:
         rows = [
             (
@@ -166,11 +185,11 @@ class Comparison(Savable):
             )
             for row in by_model.itertuples()
         ]
-        ends = (f"{50 * (1 + side * level):g}%" for side in (-1, 1))
+        error = "Std. Error" if name == "Estimate" else "S.E. of log"
         share = self.explained_by_location.get(term)
         remark = "not treated" if share is None else f"of which location explains {percent(share)}"
         title = f"{term}, {remark}{covariance_remark(cov_type)}"
-        return Table(title, ("", "Estimate", "Std. Error", *ends, "p-value", ""), rows)
+        return Table(title, ("", name, error, *interval_headings(level), "p-value", ""), rows)
 
     def _fit_table(self) -> Table:
         rows = [

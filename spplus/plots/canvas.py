@@ -8,9 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import MaxNLocator
 
 from spplus.errors import InputError
 
@@ -83,7 +86,17 @@ def _new_figure(target: Target | None, size: tuple[float, float]) -> Figure:
         return Figure(figsize=size, layout=layout)
     import matplotlib.pyplot as plt
 
-    return plt.figure(figsize=size, layout=layout)
+    return plt.figure(figsize=size, layout=layout, FigureClass=_ShownOnce)
+
+
+class _ShownOnce(Figure):
+    """A notebook shows a cell's value, and then again each figure that pyplot still holds."""
+
+    def _repr_mimebundle_(self, **_: Any) -> None:
+        import matplotlib.pyplot as plt
+
+        if "inline" in plt.get_backend():
+            plt.close(self)
 
 
 def label(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
@@ -99,16 +112,34 @@ def name_rows(ax: Axes, names: Sequence[str], **style: Any) -> None:
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
+class RoomyLocator(MaxNLocator):
+    """No more ticks than there is room for at the size at which the axis is drawn."""
+
+    def __call__(self) -> Any:
+        axis: Any = self.axis
+        low, high = sorted(axis.get_view_interval())
+        points = axis.axes.bbox.width * 72 / axis.axes.figure.dpi
+        size = FontProperties(size=rcParams["xtick.labelsize"]).get_size_in_points()
+        for count in (5, 4, 3, 2, 1):
+            self.set_params(nbins=count, steps=[1, 2, 5, 10], min_n_ticks=min(count, 2))
+            ticks = self.tick_values(low, high)
+            width = 0.65 * size * (1.5 + max(len(f"{tick:.10g}") for tick in ticks))
+            if points * (ticks[1] - ticks[0]) / (high - low) >= width:
+                return ticks
+        return [tick for tick in ticks if low <= tick <= high][:1]
+
+
 def mark_zero(ax: Axes, vertical: bool = False) -> None:
     (ax.axvline if vertical else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=1)
 
 
 def _wrapped(text: str) -> str:
+    text = text.replace("`", "")
     lines = (textwrap.fill(line, _LINE_WIDTH, max_lines=_MOST_LINES) for line in text.split("\n"))
     return "\n".join(lines)
 
 
 def shortened(name: str) -> str:
     """Cut from the middle, because a factor's columns differ only at the end."""
-    half = _TICK_WIDTH // 2
+    name, half = name.replace("`", ""), _TICK_WIDTH // 2
     return name if len(name) <= _TICK_WIDTH else f"{name[: half - 1]}…{name[-half:]}"

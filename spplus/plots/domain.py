@@ -208,11 +208,21 @@ class Domain:
             return None
         if not shapes.are_polygons(of_rows[first]):
             return self._sites(shapes.centres(of_rows)) if is_area else None
-        return self._outlined([shapes.outline(shape) for shape in of_rows[first]], of_row)
+        drawn = [*of_rows[first], *shapes.without_data(self._all_shapes, of_rows[first])]
+        return self._outlined([shapes.outline(shape) for shape in drawn], of_row)
+
+    @property
+    def _all_shapes(self) -> list[Any]:
+        if (given := self.options.polygons) is not None:
+            return [shape for _, shape in getattr(given, "geometry", given).items()]
+        known = (self.design.geometry, self.design.shapes_without_data)
+        return [shape for own in known if own is not None for shape in own]
 
     def _outlined(self, outlines: list[Any], of_row: IntArray) -> Places:
         corners = np.concatenate([outline.vertices for outline in outlines])
-        return Places(Polygons(("", ""), self._shape(corners), outlines), of_row, len(outlines))
+        return Places(
+            Polygons(self._map_axes, self._shape(corners), outlines), of_row, len(outlines)
+        )
 
     def _sites(self, points: FloatArray) -> Places:
         first, of_row = distinct_rows(points)
@@ -234,7 +244,21 @@ class Domain:
 
     @property
     def _axis_names(self) -> tuple[str, str]:
-        return (self._shown[0], self._shown[1]) if len(self._shown) == 2 else ("", "")
+        of_shapes = map(coordinate_names, self.design.recipe.schema.reference_systems)
+        if len(self._shown) != 2 or self._shown in of_shapes:
+            return self._map_axes
+        return self._shown[0], self._shown[1]
+
+    @property
+    def _map_axes(self) -> tuple[str, str]:
+        given = self.options.polygons
+        crs = getattr(self.design.geometry if given is None else given, "crs", None)
+        if crs is None or not crs.axis_info:
+            return "x", "y"
+        if crs.is_geographic:
+            return "Longitude", "Latitude"
+        unit = crs.axis_info[0].unit_name.replace("metre", "m").replace("kilom", "km")
+        return f"Easting ({unit})", f"Northing ({unit})"
 
     @cached_property
     def _points(self) -> FloatArray:

@@ -12,14 +12,24 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import PathCollection
 from matplotlib.colors import Normalize
 from matplotlib.path import Path
-from matplotlib.ticker import MaxNLocator
 
 from spplus.arrays import FloatArray
-from spplus.plots.canvas import BLUE, GREY, LITERAL, Panel, label, mark_zero, name_rows, shortened
+from spplus.plots.canvas import (
+    BLUE,
+    GREY,
+    LITERAL,
+    Panel,
+    RoomyLocator,
+    label,
+    mark_zero,
+    name_rows,
+    shortened,
+)
 
 _MOST_MARKS = 2000  # of a rug, or of sites on a surface: more would hide what is under them
 _MOST_NAMES, _ENDS = 25, 5
 _NO_DATA = "#dcdcdc"  # white would look like a value of zero
+_NO_AREA_DATA = "#a8a8a8"  # darker, since it lies among the colours
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +41,7 @@ class Layer:
     margin: FloatArray | None = None  # half the interval's width; a map cannot show it
     signed: bool = True  # whether zero is the middle of the colours
     limits: tuple[float, float] | None = None  # where panels share a scale
+    unit: str = "effect"  # beside a map's colours
 
     def extent(self, with_margin: bool = False) -> tuple[float, float]:
         margin = self.margin if with_margin and self.margin is not None else 0
@@ -139,15 +150,16 @@ class Map(Arrangement):
     def inches(self) -> tuple[float, float]:
         shape = 0.85 if self.shape is None else self.shape
         width = float(np.clip(2.8 / np.sqrt(shape), 2.0, 4.4))
-        return width + 1.6, max(2.2, min(width * shape, 5.0) + 1.0)
+        return width + 1.9, max(2.2, min(width * shape, 5.0) + 1.0)
 
     def draw(self, ax: Axes, layer: Layer) -> None:
         painted = self.paint(ax, layer)
         if self.shape is not None:
             ax.set_aspect("equal")
         # An inset keeps the bar as tall as the map, whatever the map's shape.
-        ax.figure.colorbar(painted, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
-        ax.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        bar = ax.figure.colorbar(painted, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+        bar.set_label(shortened(layer.unit), **LITERAL)
+        ax.xaxis.set_major_locator(RoomyLocator())
         ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
         label(ax, layer.title, *self.names)
 
@@ -195,6 +207,7 @@ class Polygons(Map):
     def paint(self, ax: Axes, layer: Layer) -> ScalarMappable:
         edge = float(np.clip(60 / len(self.outlines), 0.05, 0.4))
         shapes = PathCollection(self.outlines, edgecolors=GREY, linewidths=edge, **layer.colours())
+        shapes.set_cmap(shapes.get_cmap().with_extremes(bad=_NO_AREA_DATA))
         shapes.set_array(np.ma.masked_invalid(layer.values))
         ax.add_collection(shapes)
         ax.autoscale_view()

@@ -69,7 +69,9 @@ def plot_spatial_effect(
         effect, error = view.evaluate(effect_and_error)
         title = view.title(f"{internals(fit).model.label}: effect of location")
         effects.append(Layer(title, effect, _REACH * error if se else None))
-        errors.append(Layer(view.title("Its standard error"), error, signed=False))
+        errors.append(
+            Layer(view.title("Its standard error"), error, signed=False, unit="standard error")
+        )
     layouts = [view.places.layout for view in views]
     is_map = isinstance(layouts[0], Map)
     kinds = [effects, errors] if se and is_map else [effects]
@@ -133,8 +135,10 @@ def _split(name: str, stage: Fit, view: View, data: View) -> tuple[Panel, Panel]
     is_shared = data.places.sizes.max() > 1
     title = f"Residual of {name}" + ("\nmean of the rows at each place" if is_shared else "")
     return (
-        view.places.layout.panel(Layer(f"Trend of {name}\n{share}", trend, signed=False)),
-        data.places.layout.panel(Layer(title, residual)),
+        view.places.layout.panel(
+            Layer(f"Trend of {name}\n{share}", trend, signed=False, unit=name)
+        ),
+        data.places.layout.panel(Layer(title, residual, unit=name)),
     )
 
 

@@ -68,7 +68,7 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
         # Plain means would be largest wherever the rows are fewest.
         pooled = places.means(deviance) * np.sqrt(places.sizes)
         note = "\nsum / √rows at each place" if places.sizes.max() > 1 else ""
-        last = places.layout.panel(Layer(f"Deviance residuals{note}", pooled))
+        last = places.layout.panel(Layer(f"Deviance residuals{note}", pooled, unit="residual"))
     quantiles = partial(
         draw_normal_quantiles,
         values=normal,

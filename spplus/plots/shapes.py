@@ -43,6 +43,13 @@ def distinct_shapes(shapes: np.ndarray) -> tuple[IntArray, IntArray] | None:
     return distinct_rows(keys) if np.isfinite(keys).all() else None
 
 
+def without_data(shapes: list[Any], drawn: np.ndarray) -> list[Any]:
+    """The polygons that are not among those drawn, once each."""
+    by_key = {s.wkb: s for s in shapes if hasattr(s, "wkb") and s.geom_type.endswith("Polygon")}
+    keys = {shape.wkb for shape in drawn}
+    return [shape for key, shape in by_key.items() if key not in keys and not shape.is_empty]
+
+
 def centres(shapes: np.ndarray) -> FloatArray:
     import shapely
 

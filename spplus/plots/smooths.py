@@ -46,7 +46,8 @@ def plot_fit(
 
     A smooth of one variable is a curve with pointwise intervals and a rug, one of two a map, and
     one of more a row of slices. Areas are polygons or a ranking, and random effects are shown
-    against normal quantiles. A fit with no smooth gets `plot_effects`.
+    against normal quantiles. A fit with no smooth gets `plot_effects`. The smooth of spatial+ is
+    f⁺, which can have the other sign from the effect of location in `plot_spatial_effect`.
 
     Args:
         fit: One fitted model.
@@ -143,7 +144,10 @@ def _layers(
     layers = []
     for view in views:
         values, margin = view.evaluate(value_and_margin)
-        layers.append(Layer(view.title(_title(fit, block)), values, margin))
+        title = _title(fit, block)
+        if is_spatial and internals(fit).model.name == "spatial_plus":
+            title += "\nf⁺: location and covariates' trends"
+        layers.append(Layer(view.title(title), values, margin))
     layout = views[0].places.layout
     return [(layout, layer) for layer in on_one_scale(layers, isinstance(layout, Curve))]
 

@@ -78,7 +78,7 @@ class Section:
 
 def _answer(subject: Subject) -> Iterator[Part]:
     answer = subject.assessed
-    yield wording.effect_table(answer)
+    yield from wording.effect_tables(answer)
     yield from wording.notes(answer)
     for row in answer.checks[~answer.checks["passed"]].itertuples():
         yield Notice(str(row.check).capitalize(), str(row.wording))

@@ -20,6 +20,7 @@ from spplus.mgcv_versions import checked_version
 from spplus.request.options import BamOptions, Method, NaAction, SpatialOptions
 from spplus.request.request import Request
 from spplus.request.roles import find_spatial, find_treated, penalty_counts
+from spplus.request.slips import warn_of_slips
 from spplus.request.stages import find_first_stages, stage_texts
 from spplus.smooths.build import check_knots
 from spplus.smooths.catalogue import traits_of
@@ -121,6 +122,7 @@ def make_request(
     )
     check_knots(design.formula.all_smooths, request.knots)
     _check_sp_length(request)
+    warn_of_slips(design)
     request = dataclasses.replace(request, first_stages=find_first_stages(request, first_stage))
     return dataclasses.replace(request, covariate_sp=_covariate_sp(covariate_sp, request))
 

@@ -17,19 +17,22 @@ from spplus.families import parse_family
 from spplus.model_table import FIRST_STAGE
 from spplus.parallel import one_blas_thread
 from spplus.request.request import Request
+from spplus.results.contrasts import TTest, read_hypotheses
 from spplus.results.internals import CovType, Internals
 from spplus.results.layout import Summary
 from spplus.results.prediction import n_parametric
 from spplus.results.predictive import Predictive
+from spplus.results.ratios import exponentiated
 from spplus.results.rows import Source, as_series
 from spplus.results.saving import Savable
 from spplus.results.solution import Solution, aic_df
 from spplus.results.summary import summarise
+from spplus.results.tabulation import Tabulated, hide_from_maketables
 
 ResidualType = Literal["deviance", "pearson", "scaled.pearson", "working", "response"]
 
 
-class Fit(Predictive, Savable):
+class Fit(Predictive, Savable, Tabulated):
     """A fitted model, with mgcv's numbers under statsmodels' names.
 
     Values for rows are on the index of the data, with NaN for the rows that were dropped, unless
@@ -74,6 +77,7 @@ class Fit(Predictive, Savable):
     @property
     def bse(self) -> pd.Series:
         """Standard errors, from the Bayesian covariance as in `summary.gam`."""
+        hide_from_maketables()
         return self._coefficient_table()["std_error"]
 
     @property
@@ -105,11 +109,34 @@ class Fit(Predictive, Savable):
         return table[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
 
     def tidy(
-        self, level: float = 0.95, cov_type: CovType = "bayes", groups: Any = None
+        self,
+        level: float = 0.95,
+        cov_type: CovType = "bayes",
+        groups: Any = None,
+        *,
+        exponentiate: bool = False,
     ) -> pd.DataFrame:
-        """The parametric terms, with standard errors, tests and intervals."""
+        """The parametric terms, with standard errors, tests and intervals.
+
+        With `exponentiate`, the estimate and the interval's ends are ratios.
+        """
         level, count = checks.probability(level, "level"), n_parametric(self._solution)
-        return self._coefficient_table(level, cov_type, groups, count).rename_axis("term")
+        table = self._coefficient_table(level, cov_type, groups, count).rename_axis("term")
+        return exponentiated(table) if checks.flag(exponentiate, "exponentiate") else table
+
+    def t_test(self, r_matrix: Any, *, cov_type: CovType = "bayes", groups: Any = None) -> TTest:
+        """Test linear combinations: text such as "a - b = 0, c", a matrix R, or (R, q) for Rβ = q.
+
+        Example:
+            >>> boston = spplus.load_dataset("boston")
+            >>> fit = spplus.gam("log(CMEDV) ~ NOX + RM + s(x, y, k=20)", boston)
+            >>> print(fit.t_test("NOX + RM = 0").pvalue < 0.05)
+            [ True]
+        """
+        solution = self._solution
+        labels, R, q = read_hypotheses(r_matrix, solution.names, n_parametric(solution))
+        errors = np.sqrt(self._inner.covariance(cov_type, groups).of_rows(R))
+        return TTest(labels, R @ solution.coefficients, errors, q, self._inner.test_df(groups))
 
     def smooth_table(self) -> pd.DataFrame:
         """Each smooth's degrees of freedom and its test against zero (Wood 2013)."""

@@ -1,10 +1,12 @@
-"""Paragraphs and tables, shown as text in a terminal and as HTML in a notebook."""
+"""Paragraphs and tables, as text for a terminal, HTML for a notebook, LaTeX and Markdown."""
 
 import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
+
+from spplus.results.escaping import latex, markdown
 
 _LINE_WIDTH = 88
 _SMALLEST_P = 2e-16
@@ -25,6 +27,12 @@ class Lines:
     def as_html(self) -> str:
         return f'<p style="white-space: pre-wrap">{"<br>".join(map(escape, self.lines))}</p>'
 
+    def as_latex(self) -> str:
+        return "\\noindent " + "\\\\\n".join(map(latex, self.lines))
+
+    def as_markdown(self) -> str:
+        return "  \n".join(map(markdown, self.lines))
+
 
 @dataclass(frozen=True)
 class Note:
@@ -37,6 +45,12 @@ class Note:
 
     def as_html(self) -> str:
         return f"<p>{escape(self.text)}</p>"
+
+    def as_latex(self) -> str:
+        return f"\\noindent {latex(self.text)}"
+
+    def as_markdown(self) -> str:
+        return markdown(self.text)
 
 
 @dataclass(frozen=True)
@@ -75,6 +89,19 @@ class Table:
             f"<tbody>{''.join(line(row, 'td') for row in self.rows)}</tbody></table>"
         )
 
+    def as_latex(self) -> str:
+        sides = "".join("r" if heading else "l" for heading in self.headings)
+        head, *body = (" & ".join(map(latex, row)) + r" \\" for row in (self.headings, *self.rows))
+        title = rf"\noindent\textbf{{{latex(self.title)}}}\\*[0.5ex]"
+        table = [rf"\begin{{tabular}}{{{sides}}}", r"\hline", head, r"\hline", *body, r"\hline"]
+        return "\n".join([title, *table, r"\end{tabular}"])
+
+    def as_markdown(self) -> str:
+        head, *body = ([*map(markdown, row)] for row in (self.headings, *self.rows))
+        sides = ["---:" if heading else ":---" for heading in self.headings]
+        lines = (f"| {' | '.join(row)} |" for row in (head, sides, *body))
+        return "\n".join([f"**{markdown(self.title)}**", "", *lines])
+
 
 Part = Lines | Note | Table
 
@@ -92,6 +119,14 @@ class Summary:
     def as_html(self) -> str:
         """An HTML fragment, in which all names are escaped."""
         return f'<div class="spplus">{"".join(part.as_html() for part in self.parts)}</div>'
+
+    def as_latex(self) -> str:
+        """A fragment that needs no package, in which all names are escaped."""
+        return "\n\n\\medskip\n".join(part.as_latex() for part in self.parts) + "\n"
+
+    def as_markdown(self) -> str:
+        """With tables as GitHub and pandoc read them, and all names escaped."""
+        return "\n\n".join(part.as_markdown() for part in self.parts) + "\n"
 
     def __repr__(self) -> str:
         return self.as_text()

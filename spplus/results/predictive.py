@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
@@ -14,6 +15,7 @@ from spplus.formula.design import Predictors
 from spplus.model_table import FIRST_STAGE, MODELS
 from spplus.request.request import Request
 from spplus.results import prediction
+from spplus.results.grids import is_grid, on_grid
 from spplus.results.internals import CovType, Internals
 from spplus.results.prediction import Estimates
 from spplus.results.rows import Source, as_frame, as_series
@@ -59,7 +61,8 @@ class Predictive(ABC):
 
         "link" and "response" give a series, or with `se_fit` a frame of `fit` and `se_fit`. "terms"
         gives a column for each term, under `fit` and `se_fit` if those are asked for, with the
-        intercept in `.attrs["constant"]`. "lpmatrix" gives the model matrix.
+        intercept in `.attrs["constant"]`. "lpmatrix" gives the model matrix. For an xarray grid,
+        these are a DataArray, or with `se_fit` a Dataset, on its coordinates.
 
         Only the `terms` count, and none in `exclude`. Both take the labels of type="terms", and
         "(Intercept)". `newdata` may lack the columns that only the other terms use.
@@ -77,7 +80,21 @@ class Predictive(ABC):
         if type == "lpmatrix" and se_fit:
             raise InputError("A model matrix has no standard errors: leave out `se_fit`.")
         left_out = self._left_out(terms, exclude)
-        rows = self._rows(newdata, location_only=self.model == FIRST_STAGE.name, left_out=left_out)
+        needs: dict[str, Any] = {
+            "location_only": self.model == FIRST_STAGE.name,
+            "left_out": left_out,
+        }
+        if is_grid(newdata):
+            same: dict[str, Any] = {
+                "cov_type": cov_type,
+                "groups": groups,
+                "terms": terms,
+                "exclude": exclude,
+            }
+            compute = partial(self.predict, type=type, se_fit=se_fit, **same)
+            across = "term" if type == "terms" else "coefficient"
+            return on_grid(newdata, self._inner.inputs(**needs)[1], compute, across)
+        rows = self._rows(newdata, **needs)
         if type == "lpmatrix":
             matrix = prediction.model_matrix(self._solution, rows)
             matrix[:, ~self._counted(left_out)] = 0
@@ -114,6 +131,10 @@ class Predictive(ABC):
             raise InputError(
                 "This fit has no single spatial smooth. predict(type='terms') gives every term."
             )
+        if is_grid(newdata):
+            columns = self._inner.inputs(location_only=not model.is_projected)[1]
+            compute = partial(self.spatial_effect, se_fit=se_fit, centred=centred)
+            return on_grid(newdata, columns, compute, "")
         rows = self._rows(newdata, location_only=not model.is_projected)
         covariance = self._inner.covariance("bayes") if se_fit else None
         effect = prediction.spatial_effect(

@@ -21,8 +21,18 @@ def advise_on_degrees(design: Design) -> None:
             if crs is not None and set(coordinate_names(column)) <= spec.variables.keys():
                 _advise_on_geometry(design, spec, column, crs.is_geographic)
         names = [next(filter(p.search, spec.variables), "") for p in (_LONGITUDE, _LATITUDE)]
+        if not all(names) and _cross_the_date_line(design, spec):
+            names = list(spec.variables)
         if all(names) and (span := _span_on_a_plane(design, spec, *names)):
             warn(f'{span} Use the sphere: s({names[1]}, {names[0]}, bs="sos").', BasisWarning)
+
+
+def _cross_the_date_line(design: Design, spec: SmoothSpec) -> bool:
+    """Whether the first of two plain variables lies near 180 and near -180, and nowhere else."""
+    east = design.predictors.variables[next(iter(spec.variables))]
+    if len(spec.variables) != 2 or design.recipe.schema.reference_systems:
+        return False
+    return isinstance(east, np.ndarray) and bool((np.abs(np.abs(east) - 150) <= 30).all())
 
 
 def _advise_on_geometry(design: Design, spec: SmoothSpec, column: str, is_degrees: bool) -> None:

@@ -26,12 +26,12 @@ def assemble(
     marks: Collection[str],
     guess: Guess | None = None,
 ) -> LoadedFrame:
-    """Each column is either numbers already, or text that is still to be interpreted."""
+    """Each column is either numbers or dates already, or text that is still to be interpreted."""
     names, doubts = name_columns(headers)
-    _check_named_columns(names, options)
+    check_named_columns(names, options)
     values = {}
     for header, name, cells in zip(headers, names, columns, strict=True):
-        if cells.dtype.kind in "if":
+        if cells.dtype.kind in "ifMm":
             values[name] = cells.to_numpy()
         else:
             column = TextColumn(name, cells, options, line_of)
@@ -79,7 +79,7 @@ def _about_encoding(guess: Guess) -> str:
     )
 
 
-def _check_named_columns(names: list[str], options: ReadOptions) -> None:
+def check_named_columns(names: list[str], options: ReadOptions) -> None:
     for name in (*options.text, *options.numeric):
         if name not in names:
             hint = "".join(f" Did you mean {x!r}?" for x in get_close_matches(name, names, 1))

@@ -51,9 +51,16 @@ def to_number(cell: str, decimal: str) -> float | None:
     """The nearest double, or None where the cell is no number under this decimal mark."""
     if not cell.isascii() or "'" in cell:
         cell = cell.translate(_PLAIN)
-    if not _NUMBER[decimal].fullmatch(cell):
+    if not _NUMBER[decimal].fullmatch(cell := with_sign_first(cell)):
         return None
     return float(cell.replace(OTHER_MARK[decimal], "").replace(" ", "").replace(",", "."))
+
+
+def with_sign_first(cell: str) -> str:
+    """Accountants write a negative number as (1.8), and some databases as 1.8-."""
+    if cell.endswith("-") and len(cell) > 1:
+        return f"-{cell[:-1].strip()}"
+    return f"-{cell[1:-1].strip()}" if cell.startswith("(") and cell.endswith(")") else cell
 
 
 def is_number(cell: str) -> bool:

@@ -19,12 +19,14 @@ from spplus.tables.cells import (
     proven_marks,
     tidy,
     to_number,
+    with_sign_first,
 )
+from spplus.tables.dates import look_like_dates
 from spplus.tables.options import Doubt, ReadOptions, Severity
 
 _MANY_NUMBERS = 10
 _MOST_LEVELS = 1000  # beyond this a column holds names, and near-twins among them are no news
-_DECORATION = " \xa0%$€£¥<>"
+_DECORATION = " \xa0%$€£¥<>()"
 
 LineOf = Callable[[int], int]
 
@@ -57,6 +59,7 @@ class TextColumn:
             return numbers
         if forced:
             raise InputError(self.doubts[0].message)
+        self._check_dates(present)
         self._check_labels(present)
         return self._as_text(MISSING.union(self.options.missing))
 
@@ -100,6 +103,11 @@ class TextColumn:
         mark = self._choose_mark(whole, file_marks)
         if mark is None:
             return None
+        if len(present) > 1 and all(with_sign_first(label) != label for label in present):
+            rest = (
+                f", and all its cells are negative. For labels, give {option('text', self.name)}."
+            )
+            self.doubt(Severity.NOTE, present[0], rest)
         values = np.array([whole[mark].get(label, np.nan) for label in self.labels])
         sentinels = [to_number(cell, mark) for cell in self.options.missing]
         values[np.isin(values, [number for number in sentinels if number is not None])] = np.nan
@@ -130,7 +138,7 @@ class TextColumn:
 
     def _check_strays(self, present: list[str], marks: list[str]) -> None:
         """Doubt a column that was meant as numbers, though some cell is not one."""
-        amounts = {label for label in present if is_number(label.strip(_DECORATION))}
+        amounts = {label for label in present if is_number(label.strip(_DECORATION + "-"))}
         words = set(present) - amounts
         count = dict.fromkeys(self.labels, 0)
         for label, times in zip(self.labels, self.counts.tolist(), strict=True):
@@ -152,6 +160,17 @@ class TextColumn:
             f"or give {option('missing', strays[0][:40])} if it marks a gap, "
             f"or {option('text', self.name)} if the column holds labels.",
         )
+
+    def _check_dates(self, present: list[str]) -> None:
+        """A few other cells among dates would hide them from the warning that a model gives."""
+        if self.doubts or len(present) < _MANY_NUMBERS:
+            return
+        sample = present[:_MOST_LEVELS]
+        others = [label for label in sample if not look_like_dates([label])]
+        if 0 < len(others) < len(sample) / 4:
+            advice = option("missing", others[0][:40])
+            rest = f" among dates, so it is kept as text. Correct that, or give {advice}."
+            self.doubt(Severity.NOT_NUMBERS, others[0], rest)
 
     def _check_labels(self, present: list[str]) -> None:
         levels = list(dict.fromkeys(present))

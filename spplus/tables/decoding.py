@@ -49,8 +49,8 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, Guess | None]:
     sample = data[:_SAMPLE_BYTES]
     if len(_CONTROL.findall(sample)) > max(2, len(sample) // 100):
         raise InputError(
-            "This is not a text file. Excel, Parquet, map and R files are known by their "
-            "extensions: .xlsx, .xls, .ods, .parquet, .gpkg, .shp, .geojson, .rds, .RData."
+            "This is not a text file, nor a binary format that spplus knows. Save it as CSV, "
+            "Parquet or a workbook."
         )
     if b"\0" in data:
         data = data.replace(b"\0", b"")

@@ -15,6 +15,7 @@ from pandas.api import types
 from spplus.arrays import BoolArray
 from spplus.errors import InputError
 from spplus.messages import listing, row_name, suggestion
+from spplus.tables import dates
 from spplus.tables.levels import collate, level_label, make_factor
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
@@ -28,6 +29,7 @@ class Column:
     values: Any  # float64 with NaN, bool with False, or a Categorical of text, with gaps
     gaps: BoolArray | None  # None where there are none
     is_text: bool = False  # text, as opposed to categories that the user declared
+    time_unit: str | None = None  # "days" or "seconds", where the numbers stand for dates
 
 
 class Frame:
@@ -221,10 +223,8 @@ def _read_series(series: pd.Series, what: str) -> Column:
     if kind in _NUMBERS:
         return numeric_column(series.to_numpy(dtype=float, na_value=np.nan))
     if kind in _TIMES:
-        raise InputError(
-            f"{what} holds dates or times. Convert it to a number, such as "
-            "(t - t.min()).dt.days, or to text for categories."
-        )
+        numbers, unit = dates.as_numbers(series, kind, what)
+        return Column(numbers, _if_any(np.isnan(numbers)), time_unit=unit)
     return _read_text(series, what)
 
 

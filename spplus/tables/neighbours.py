@@ -202,7 +202,7 @@ def _are_places(names: list[str]) -> bool:
 
 
 def polygons_by_row(xt: Any, areas: Areas) -> Any:
-    """Each complete row's area as a GeoSeries, if `xt` has its neighbours from polygons."""
+    """Each complete row's area, and the areas with none, if `xt` has them as polygons."""
     entries = xt.values() if isinstance(xt, Mapping) else ()
     if (source := next(filter(_has_shapes, entries), None)) is None:
         return None
@@ -210,8 +210,8 @@ def polygons_by_row(xt: Any, areas: Areas) -> Any:
     shapes = source.geometry.set_axis([*map(_as_number_label, names)])
     if shapes.index.has_duplicates:
         shapes = shapes.groupby(level=0).agg(lambda parts: parts.union_all()).set_crs(shapes.crs)
-    wanted = map(_as_number_label, np.asarray(areas.by_row[areas.kept]))
-    return shapes.reindex(list(wanted))
+    wanted = [*map(_as_number_label, np.asarray(areas.by_row[areas.kept]))]
+    return shapes.reindex(wanted), shapes[~shapes.index.isin(wanted)]
 
 
 def _as_number_label(name: str) -> str:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.errors import InputError
 from spplus.tables.assembly import with_row_names
 from spplus.tables.foreign import reading
 from spplus.tables.headers import make_unique
 from spplus.tables.options import Doubt, LoadedFrame, ReadOptions, Severity, choose
 from spplus.tables.serialised import NULL, VECTORS, Kind, RValue, unserialise
+from spplus.tables.simple_features import geometry_array, point_coordinates
 
 
 def read_r_file(path: Path, options: ReadOptions) -> LoadedFrame:
@@ -24,6 +24,10 @@ def read_r_file(path: Path, options: ReadOptions) -> LoadedFrame:
         frames = dict(found for item in objects.items() for found in _frames_in(*item))
         # Frames inside lists, such as a model's own, are offered only where there are no others.
         names = [name for name in frames if "$" not in name or name == options.table]
+        # So are matrices.
+        matrices = {name: value for name, value in objects.items() if _is_matrix(value)}
+        if options.table in matrices or (matrices and not frames):
+            return _matrix(matrices[choose(list(matrices), options.table, "data frame")])
         return _loaded(frames[choose(names or list(frames), options.table, "data frame")])
 
 
@@ -35,7 +39,14 @@ def vector(value: RValue) -> Any:
     if "factor" in value.classes:
         levels = ["NA" if level is None else level for level in value.attribute("levels").items]
         codes = np.nan_to_num(values).astype(int) - 1
-        return pd.Categorical.from_codes(codes, levels, ordered="ordered" in value.classes)
+        merged, distinct = pd.factorize(np.array(levels, dtype=object))  # a level can be repeated
+        codes = np.append(merged, -1)[codes]
+        return pd.Categorical.from_codes(codes, list(distinct), ordered="ordered" in value.classes)
+    if "haven_labelled_spss" in value.classes:  # SPSS's declared codes
+        low, high = value.attribute("na_range").items if value.attribute("na_range") else (1, 0)
+        gaps |= np.isin(values, value.attribute("na_values").items)
+        gaps |= (low <= values) & (values <= high)
+        values = np.where(gaps, np.nan, values)
     if value.kind is Kind.LOGICAL:
         return pd.arrays.BooleanArray(values == 1, gaps) if gaps.any() else values == 1
     if "integer64" in value.classes:  # data.table's long identifiers, kept in doubles' bits
@@ -55,30 +66,79 @@ def _frames_in(name: str, value: RValue) -> Iterator[tuple[str, RValue]]:
         yield from ((f"{name}${key}", item) for key, item in inside if "data.frame" in item.classes)
 
 
+def _is_matrix(value: RValue) -> bool:
+    return value.kind in VECTORS and len(value.attribute("dim").items) == 2
+
+
+def _matrix(value: RValue) -> LoadedFrame:
+    """As by as.data.frame."""
+    row_names, column_names = value.attribute("dimnames").items or (NULL, NULL)
+    labels, columns = zip(*_matrix_columns(value), strict=True)
+    names = make_unique([label if column_names else f"V{label}" for label in labels])
+    return LoadedFrame(_named(pd.DataFrame(dict(zip(names, columns, strict=True))), row_names))
+
+
 def _loaded(stored: RValue) -> LoadedFrame:
+    """A flaw in one column costs only that column."""
     table = stored.attribute("data") if stored.kind is Kind.S4 else stored
-    if len(set(table.names)) < len(table.names):
-        raise InputError("The data frame has two columns of one name. Rename one in R.")
-    columns, doubts = [], []
-    for name, column in zip(table.names, table.items, strict=True):
-        size = column.attribute("dim").items
-        if column.kind not in VECTORS or len(size) > 2:
-            message = f"Column {name!r} is not a plain vector, and was left out."
-            doubts.append(Doubt(None, Severity.NOTE, message))
-        elif len(size) < 2 or size[1] == 1:  # scale() gives a matrix of one column
-            columns.append((str(name), vector(column)))
-        else:
-            columns += [(f"{name}.{label}", part) for label, part in _matrix_columns(column)]
+    own = table.attribute("row.names")
+    # R stores the row names 1 to n in short, as NA and -n.
+    is_short = own.kind is Kind.INTEGER and len(own.items) == 2 and np.isnan(own.first)
+    rows = int(abs(own.items[1])) if is_short else len(own.items)
+    given = [name or f"V{j + 1}" for j, name in enumerate(table.names or [None] * len(table.items))]
+    columns: list[tuple[str, Any]] = []
+    doubts = []
+    for name, column in zip(given, table.items, strict=True):
+        try:
+            found, note = _columns_of(name, column)
+            if own and any(len(values) != rows for _, values in found):
+                raise ValueError("it has another length than the table")
+        except (ValueError, TypeError, IndexError, RuntimeError) as error:
+            found, note = [], f"was left out: {error!s:.100}."
+        columns += found
+        doubts += [Doubt(None, Severity.NOTE, f"Column {name!r} {note}")] if note else []
     if points := stored.attribute("coords"):  # as in as.data.frame
         columns += [column for column in _matrix_columns(points) if column[0] not in table.names]
     names = make_unique([name for name, _ in columns])
+    for name, (old, _) in zip(names, columns, strict=True):
+        if name != old:
+            message = f"Two columns are called {old!r}. The later one is now {name!r}."
+            doubts.append(Doubt(old, Severity.NOTE, message))
     frame = pd.DataFrame(dict(zip(names, (values for _, values in columns), strict=True)))
-    labels = pd.Series(vector(own) if (own := table.attribute("row.names")) else [])
-    # R stores the row names 1 to n in short, as NA and -n.
+    frame = _named(frame, NULL if is_short else own)
+    if shapes := [name for name in names if type(frame[name].dtype).__name__ == "GeometryDtype"]:
+        import geopandas
+
+        active = stored.attribute("sf_column").first
+        frame = geopandas.GeoDataFrame(frame, geometry=active if active in shapes else shapes[0])
+    return LoadedFrame(frame, doubts)
+
+
+def _columns_of(name: str, column: RValue) -> tuple[list[tuple[str, Any]], str]:
+    """What an R column becomes, and anything that its owner should know."""
+    size = column.attribute("dim").items
+    if "sfc" in column.classes:
+        try:
+            return [(name, geometry_array(column))], ""
+        except ImportError:
+            remedy = 'Shapes need the extra "geo": pip install ".[geo]"'
+        if (points := point_coordinates(column)) is None:
+            return [], f"was left out. {remedy}"
+        found = [(f"{name}.{axis}", values) for axis, values in zip("xy", points.T, strict=True)]
+        return found, f"became {found[0][0]!r} and {found[1][0]!r}. {remedy}"
+    if column.kind not in VECTORS or len(size) > 2:
+        return [], "is not a plain vector, and was left out."
+    if len(size) < 2 or size[1] == 1:  # scale() gives a matrix of one column
+        return [(name, vector(column))], ""
+    return [(f"{name}.{label}", part) for label, part in _matrix_columns(column)], ""
+
+
+def _named(frame: pd.DataFrame, row_names: RValue) -> pd.DataFrame:
+    labels = pd.Series(vector(row_names) if row_names.kind in VECTORS else [])
     is_named = len(labels) == len(frame) > 0 and not labels.hasnans
     if is_named and labels.tolist() != [str(row + 1) for row in range(len(frame))]:
-        frame = with_row_names(frame, labels)
-    return LoadedFrame(frame, doubts)
+        return with_row_names(frame, labels)
+    return frame
 
 
 def _matrix_columns(matrix: RValue) -> Iterator[tuple[str, Any]]:

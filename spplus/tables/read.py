@@ -3,18 +3,24 @@
 import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
-from pathlib import Path
+from pathlib import Path, PurePath, PurePosixPath
+from tempfile import TemporaryDirectory
 from typing import Any, Literal
+from zipfile import ZipFile
 
 import pandas as pd
 
 from spplus.errors import InputError, warn
+from spplus.limits import require_memory
 from spplus.tables.compression import decompressed
 from spplus.tables.delimited import read_delimited
 from spplus.tables.foreign import read_map, read_parquet, reading
 from spplus.tables.headers import make_unique, r_name
-from spplus.tables.options import LoadedFrame, ReadOptions, Severity
+from spplus.tables.missing_codes import without_codes
+from spplus.tables.options import LoadedFrame, ReadOptions, Severity, choose
 from spplus.tables.r_files import read_r_file
+from spplus.tables.signatures import extension_due, refuse_other_formats
+from spplus.tables.statistical import SPSS_AND_SAS, read_spss_or_sas, read_stata
 from spplus.tables.workbooks import read_workbook
 
 
@@ -32,7 +38,7 @@ def read_table(
     table: str | None = None,
     r_names: bool = False,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Parquet, GeoPackage, shapefile, .rds or .RData file.
+    """Read delimited text, a workbook, Parquet, a map, or a file of R, Stata, SPSS or SAS.
 
     The layout of a text file is worked out from the file. Where it has two readings, the error
     names the option that settles it. A column of numbers with a stray word stays text, with a
@@ -47,8 +53,8 @@ def read_table(
         skip_footer: The number of lines below the data, not counting blank ones.
         missing: More spellings of a missing value, such as -999 or "n.d.".
         text: Columns to keep as written, with "NA" and leading zeros.
-        numeric: Columns that must be numbers, even with leading zeros.
-        table: The sheet, layer or R data frame, where the file holds several.
+        numeric: Columns that must be numbers, even with leading zeros or value labels.
+        table: Which sheet, layer, zipped file, or R data frame or matrix to read.
         r_names: Rename the columns as R's read.csv does, so that "dist (m)" is dist..m.
 
     Returns:
@@ -88,7 +94,30 @@ def _read_text_file(path: Path, options: ReadOptions) -> LoadedFrame:
     data = path.read_bytes()
     with reading("a compressed file"):
         data = decompressed(data)
+    refuse_other_formats(data)
     return read_delimited(data, options)
+
+
+def _read_zip(path: Path, options: ReadOptions) -> LoadedFrame:
+    """The one table or map in it, or the one that `options.table` names."""
+    with reading("a zip archive"), ZipFile(path) as archive, TemporaryDirectory() as folder:
+        members = {PurePosixPath(m.filename): m for m in archive.infolist() if not m.is_dir()}
+        tables = {
+            str(name): name
+            for name in members
+            if format_of(name) is not _TEXT or name.suffix.lower() in (".csv", ".tsv")
+            if not name.name.startswith(".") and name.suffix.lower() != ".zip"
+            if name.suffix.lower() == ".shp" or name.with_suffix(".shp") not in members
+        }
+        is_named = len(tables) > 1 or options.table in tables
+        chosen = tables[choose(list(tables), options.table if is_named else None, "table")]
+        for name in (own for own in members if own.with_suffix("") == chosen.with_suffix("")):
+            require_memory(members[name].file_size, f"Unpacking {name.name}")
+            # Under a name of ours, since the archive's may lead out of the folder.
+            with open(Path(folder, "zipped").with_suffix(name.suffix), "wb") as file:
+                file.write(archive.read(members[name]))
+        inner = Path(folder, "zipped").with_suffix(chosen.suffix)
+        return _read(inner, replace(options, table=None) if is_named else options)
 
 
 @dataclass(frozen=True)
@@ -102,6 +131,7 @@ class Format:
 
 
 _ABOUT_CELLS = ("decimal", "skip", "skip_footer", "missing", "text", "numeric")
+_OF_SEVERAL = ("table", "encoding", "missing")
 _TEXT = Format("a text file", (), _read_text_file, ("encoding", "sep", *_ABOUT_CELLS))
 _FORMATS = (
     Format(
@@ -110,15 +140,35 @@ _FORMATS = (
         read_workbook,
         ("table", *_ABOUT_CELLS),
     ),
-    Format("a Parquet file", (".parquet", ".pq"), read_parquet, ()),
-    Format("a map", (".gpkg", ".shp", ".geojson"), read_map, ("table", "encoding")),
-    Format("an R data file", (".rds", ".rdata", ".rda"), read_r_file, ("table", "encoding")),
+    Format("a Parquet file", (".parquet", ".pq"), read_parquet, ("missing",)),
+    Format("a map", (".gpkg", ".shp", ".dbf", ".geojson"), read_map, _OF_SEVERAL),
+    Format("an R data file", (".rds", ".rdata", ".rda"), read_r_file, _OF_SEVERAL),
+    Format("a Stata file", (".dta",), read_stata, ("missing", "numeric")),
+    Format(
+        "an SPSS or SAS file", SPSS_AND_SAS, read_spss_or_sas, ("missing", "numeric", "encoding")
+    ),
+    Format("a zip archive", (".zip",), _read_zip, ("table", *_TEXT.options)),
 )
 
 
-def format_of(path: Path) -> Format:
+def format_of(path: PurePath) -> Format:
     """The format that a file's extension names."""
-    return next((kind for kind in _FORMATS if path.suffix.lower() in kind.suffixes), _TEXT)
+    suffix = path.suffix.lower()
+    if suffix == ".json" and isinstance(path, Path) and path.is_file():
+        with path.open("rb") as file:
+            suffix = extension_due(file.read(4096)) or suffix
+    return next((kind for kind in _FORMATS if suffix in kind.suffixes), _TEXT)
+
+
+def _read(file: Path, options: ReadOptions) -> LoadedFrame:
+    kind = format_of(file)
+    for field in fields(options):
+        if field.name not in kind.options and getattr(options, field.name) != field.default:
+            raise InputError(f"The option {field.name!r} does not apply to {kind.name}.")
+    table = kind.read(file, options)
+    if not options.missing or kind is _TEXT or kind.read is _read_zip:
+        return table
+    return replace(table, frame=without_codes(table.frame, options.missing, options.text))
 
 
 def load_table(path: str | os.PathLike[str], options: ReadOptions) -> LoadedFrame:
@@ -131,11 +181,7 @@ def load_table(path: str | os.PathLike[str], options: ReadOptions) -> LoadedFram
             raise InputError(
                 "This is a folder." if os.path.isdir(file) else "There is no such file."
             )
-        kind = format_of(file)
-        for field in fields(options):
-            if field.name not in kind.options and getattr(options, field.name) != field.default:
-                raise InputError(f"The option {field.name!r} does not apply to {kind.name}.")
-        table = kind.read(file, options)
+        table = _read(file, options)
     except OSError as error:
         raise InputError(f"{file}: The file cannot be read ({error.strerror}).") from None
     except InputError as error:

@@ -1,5 +1,6 @@
 """Excel and OpenDocument sheets."""
 
+from datetime import date, datetime, time, timedelta
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -61,4 +62,9 @@ def _column(cells: list[Any], name: str, options: ReadOptions) -> pd.Series:
         numbers = pd.Series(values, dtype=float)
         if (numbers % 1 != 0).any():
             return numbers
+    kinds = {type(value) for value in values if value is not np.nan}
+    if name not in options.text and kinds and kinds <= {date, datetime}:
+        return pd.Series(np.array([None if v is np.nan else v for v in values], "datetime64[ms]"))
+    if name not in options.text and kinds and kinds <= {time, timedelta}:
+        return pd.to_timedelta(pd.Series([v if v is np.nan else str(v) for v in values]))
     return pd.Series(spelt, dtype=object)

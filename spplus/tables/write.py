@@ -10,7 +10,9 @@ from typing import Any
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.listening import silenced
 from spplus.tables.cells import to_number
+from spplus.tables.typed_files import WRITERS, require_writer
 
 _SEPARATORS = {".csv": ",", ".tsv": "\t"}
 _PAUSES = (0.02, 0.05, 0.1, 0.2, 0.5, 1.0)  # in seconds, between tries to replace a file
@@ -40,8 +42,10 @@ def check_targets(targets: Iterable[Path], inputs: Iterable[Path], force: bool) 
 
 def check_table_name(target: Path) -> None:
     """Refuse a name that promises a format which we do not write."""
-    if target.suffix.lower() not in _SEPARATORS:
-        raise InputError(f"{target} must end in .csv or .tsv.")
+    if (suffix := target.suffix.lower()) in WRITERS:
+        require_writer(suffix)
+    elif suffix not in _SEPARATORS:
+        raise InputError(f"{target} must end in .csv or .tsv, or in {', '.join(WRITERS)}.")
 
 
 def _same_file(first: Path, second: Path) -> bool:
@@ -52,11 +56,24 @@ def _same_file(first: Path, second: Path) -> bool:
 
 
 def table_bytes(frame: pd.DataFrame, target: Path) -> bytes:
-    """The frame as UTF-8 text, with every digit of its numbers, and row names if it has any."""
-    safe = pd.DataFrame(frame).copy(deep=False)
-    for name in safe:
-        if safe[name].dtype.kind not in "iufbmM":
-            safe[name] = safe[name].astype(object).map(_escape)
+    """In the format of the target's extension, with row names if it has any."""
+    if target.suffix.lower() not in WRITERS:
+        return _delimited(frame, target)
+    try:
+        with silenced(UserWarning, "'crs' was not provided"):
+            return bytes(WRITERS[target.suffix.lower()][0](frame, target))
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"{target} cannot hold this table ({error!s:.150}). Use .csv.") from error
+
+
+def _delimited(frame: pd.DataFrame, target: Path) -> bytes:
+    """UTF-8 text, with every digit of the numbers."""
+    safe = pd.DataFrame(
+        {
+            name: values if values.dtype.kind in "iufbmM" else values.astype(object).map(_escape)
+            for name, values in frame.items()
+        }
+    )
     has_row_names = not isinstance(safe.index, pd.RangeIndex)
     if has_row_names:
         safe = safe.rename(index=_escape).rename_axis(index=_escape)

@@ -240,3 +240,21 @@ def test_assess_gives_the_functions_answer_and_exits_with_0_despite_doubts(cli):
     assert (shown["doubts"], shown["cov_type"]) == (answer.doubts, "robust")
     assert shown["effects"][0]["conf_low"] == pytest.approx(answer.effects.conf_low["NOX"])
     assert "spplus assess boston" in Path("a.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("command", ["fit", "compare", "assess"])
+def test_exponentiate_gives_rate_ratios(cli, command):
+    model = ("nc_sids", "SID74 ~ log(BIR74) + s(x, y, k=10)", "--family", "poisson")
+    plain, ratios = (
+        json.loads(cli(command, *model, "--json", *more).out)["effects"][-1]
+        for more in ([], ["--exponentiate"])
+    )
+    assert ratios["conf_low"] == pytest.approx(np.exp(plain["conf_low"]))
+    assert "Rate ratio" in cli(command, *model, "--exponentiate").out
+
+
+def test_fitted_values_beside_2000_columns_come_with_no_warning(cli):
+    wide = pd.DataFrame(np.zeros((40, 2000))).add_prefix("c").assign(name="a").copy()
+    pd.concat([wide, BOSTON[:40]], axis=1).to_csv("wide.csv", index=False)
+    outcome = cli("fit", "wide.csv", "CMEDV ~ RM + s(x, y, k=6)", "--fitted", "out.csv")
+    assert outcome.err == "Wrote out.csv\n"

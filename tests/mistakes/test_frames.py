@@ -54,11 +54,6 @@ def test_weights_in_another_order_are_not_matched_by_position(fit, survey):
         fit(survey, weights=survey.zinc.sort_values())
 
 
-def test_dates_must_be_converted(fit, survey):
-    with pytest.raises(spplus.InputError, match="`elevation` holds dates or times"):
-        fit(survey.assign(elevation=pd.date_range("2020", periods=80)))
-
-
 def test_a_fit_and_its_data_leave_each_other_alone(fit, survey):
     original = survey.copy()
     fitted = fit(survey)

@@ -12,8 +12,10 @@ def test_a_miss_seldom_comes_with_no_doubt(name):
     assert assessing.rates(name)["misses with no doubt"] <= 0.2
 
 
-# No data can tell its fields from the confounded ones of Zaccardi's equal ranges.
-@pytest.mark.parametrize("name", sorted(set(assessing.DESIGNS) - {"rough-unconfounded"}))
+# In these two the data cannot identify the effect, so they are doubted: see docs/assess.md.
+@pytest.mark.parametrize(
+    "name", sorted(set(assessing.DESIGNS) - {"rough-unconfounded", "gilbert-smooth"})
+)
 def test_an_interval_that_covers_is_seldom_doubted(name):
     rates = assessing.rates(name)
     assert rates["covers"] < assessing.COVERS or rates["doubt about bias"] <= 0.25

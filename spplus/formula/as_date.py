@@ -1,0 +1,48 @@
+"""R's `as.Date`, whose result is the days since 1970 began."""
+
+from collections.abc import Callable
+from datetime import date, datetime
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spplus.errors import FormulaError, InputError
+from spplus.tables.dates import SECONDS_IN
+from spplus.tables.levels import levels_of
+
+_LAST_DAY = 3e6  # beyond the year 9999, so a larger number is a time in seconds
+_EPOCH = date(1970, 1, 1).toordinal()
+_SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%e": "%d"}
+
+
+def as_date(
+    label: str, x: Any, name_row: Callable[[int], str], format: Any = None, origin: Any = None
+) -> Any:
+    """Text that R would make NA is an error."""
+    if not isinstance(format, str | None) or not isinstance(origin, str | None):
+        raise FormulaError(f"The format and origin of `{label}` must be text.")
+    if not isinstance(x, str | pd.Categorical):
+        start = 0 if origin is None else as_date(label, origin, name_row)
+        return start + np.floor(np.where(np.abs(x) > _LAST_DAY, x / SECONDS_IN["days"], x))
+    texts, codes = ([x], np.zeros(1, int)) if isinstance(x, str) else (levels_of(x), x.codes)
+    days = np.array([*(_day_of(text.strip(), format) for text in texts), np.nan])[codes]
+    if len(unread := np.flatnonzero(np.isnan(days) & (codes >= 0))):
+        where = "" if isinstance(x, str) else f" in {name_row(int(unread[0]))}"
+        raise InputError(
+            f"`{label}` cannot read {texts[codes[unread[0]]]!r}{where} as "
+            f'{format or "year-month-day"}. Correct it, or give its format, such as "%d/%m/%Y".'
+        )
+    return float(days[0]) if isinstance(x, str) else days
+
+
+def _day_of(text: str, format: str | None) -> float:
+    for pattern in ("%Y-%m-%d", "%Y/%m/%d") if format is None else (format,):
+        for short, long in _SHORTHANDS.items():
+            pattern = pattern.replace(short, long)
+        for part in (text, text.replace("T", " ").partition(" ")[0]):  # R ignores a time after it
+            try:
+                return datetime.strptime(part, pattern).toordinal() - _EPOCH
+            except ValueError:
+                continue
+    return np.nan

@@ -1,0 +1,103 @@
+"""One covariate's effect on the scale of the response."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy import special
+
+from spplus.checks import probability
+from spplus.errors import InputError
+from spplus.messages import listing
+from spplus.plots.canvas import BLUE, LITERAL, Panel, Where, draw_panels, label, shortened
+from spplus.plots.layouts import Curve, Layer
+from spplus.results.fit import Fit, internals
+from spplus.results.internals import CovType
+
+_POINTS = 100
+
+
+def plot_response(
+    fit: Fit,
+    covariate: str,
+    ax: Where = None,
+    *,
+    at: dict[str, Any] | None = None,
+    level: float = 0.95,
+    cov_type: CovType = "bayes",
+    groups: Any = None,
+) -> Figure:
+    """The mean of the response against one column of the data, with pointwise intervals.
+
+    The other columns are held at their medians or commonest levels, and the location at the site
+    whose spatial effect is the median.
+
+    Args:
+        fit: One fitted model.
+        covariate: The column, as it is in the data: "x" for a term log(x).
+        ax: Axes to draw on. By default, those of a new figure.
+        at: Other values at which to hold columns, such as {"births": 1000} for a rate.
+        level, cov_type, groups: For the intervals, as in `Fit.tidy`.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> counties = spplus.load_dataset("nc_sids").eval("share = NWBIR74 / BIR74")
+        >>> formula = "SID74 ~ share + offset(log(BIR74)) + s(x, y, k=15)"
+        >>> fit = spplus.spatial_plus(formula, counties, family="poisson")
+        >>> spplus.plots.plot_response(fit, "share", at={"BIR74": 1000}).savefig("rate.png")
+    """
+    inner, at = internals(fit), dict(at or {})
+    table = inner.request.design.predictors.table[inner.inputs(location_only=False)[1]]
+    if unknown := [
+        name for name in (covariate, *at) if not isinstance(name, str) or name not in table
+    ]:
+        raise InputError(f"The model reads no column {unknown[0]!r}, but {listing(table)}.")
+    observed = table[covariate]
+    is_number = observed.dtype.kind == "f"
+    values = (
+        np.linspace(observed.min(), observed.max(), _POINTS)
+        if is_number and observed.nunique() > 10
+        else observed.drop_duplicates().sort_values().array
+    )
+    rows = pd.DataFrame({**_typical(fit, table), **at, covariate: values})
+    eta = fit.predict(rows, se_fit=True, cov_type=cov_type, groups=groups)
+    reach = special.stdtrit(inner.test_df(groups), (1 + probability(level, "level")) / 2)
+    mean, low, high = (
+        inner.family.link.mean((eta["fit"] + side * reach * eta["se_fit"]).to_numpy())
+        for side in (0, -1, 1)
+    )
+    response = inner.request.design.response_label
+    name = "probability" if inner.family.name.endswith("binomial") else f"mean of {response}"
+    held = ", ".join(f"{column} = {value}" for column, value in at.items())
+
+    def draw(ax: Axes) -> None:
+        if is_number:
+            x = np.asarray(values)
+            Curve(covariate, x, observed.to_numpy(), True).draw(ax, Layer("", mean, signed=False))
+            ax.fill_between(x, low, high, color=BLUE, alpha=0.2, linewidth=0)
+        else:
+            places = range(len(values))
+            ax.plot(places, mean, "o", color=BLUE)
+            ax.vlines(places, low, high, color=BLUE)
+            ax.set_xticks(places, [shortened(str(value)) for value in values], **LITERAL)
+            ax.set_xlim(-0.5, len(values) - 0.5)
+        label(ax, held, covariate, f"{name}, {100 * level:g}% interval")
+
+    return draw_panels([Panel(draw)], ax)
+
+
+def _typical(fit: Fit, table: pd.DataFrame) -> dict[str, Any]:
+    """The medians of the coordinates could be a place off the map."""
+    held = {
+        str(name): column.median() if column.dtype.kind == "f" else column.mode().iloc[0]
+        for name, column in table.items()
+    }
+    inner = internals(fit)
+    if inner.request.spatial is not None and inner.model.has_spatial_effect:
+        site = np.argsort(fit.spatial_effect(table).to_numpy())[len(table) // 2]
+        held |= {name: table[name].iloc[site] for name in inner.inputs(location_only=True)[1]}
+    return held

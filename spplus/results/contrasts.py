@@ -1,0 +1,137 @@
+"""Tests of linear combinations of coefficients, written and shown as in statsmodels."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from spplus import checks
+from spplus.arrays import FloatArray
+from spplus.errors import FormulaError, InputError
+from spplus.formula.parser import parse_formula
+from spplus.formula.syntax import Call, Constant, Name, Node
+from spplus.messages import listing
+from spplus.results.layout import Summary, Table, number, significance
+from spplus.results.ratios import interval_headings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TTest:
+    """For each combination Rβ: its `effect` and `sd`, and the test that it equals `null`."""
+
+    labels: Sequence[str]
+    effect: FloatArray
+    sd: FloatArray
+    null: FloatArray
+    df_denom: float
+
+    @property
+    def tvalue(self) -> FloatArray:
+        """Also `statistic`."""
+        return (self.effect - self.null) / self.sd
+
+    statistic = tvalue
+
+    @property
+    def pvalue(self) -> FloatArray:
+        """Two-sided."""
+        return 2 * special.stdtr(self.df_denom, -np.abs(self.tvalue))
+
+    def conf_int(self, alpha: float = 0.05) -> FloatArray:
+        """A row for each combination."""
+        reach = special.stdtrit(self.df_denom, 1 - checks.probability(alpha, "alpha") / 2) * self.sd
+        return np.column_stack([self.effect - reach, self.effect + reach])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """With statsmodels' headings."""
+        letter = "z" if np.isinf(self.df_denom) else "t"
+        headings = ["coef", "std err", letter, f"P>|{letter}|", "Conf. Int. Low", "Conf. Int. Upp."]
+        values = [self.effect, self.sd, self.tvalue, self.pvalue, self.conf_int(alpha)]
+        return pd.DataFrame(np.column_stack(values), list(self.labels), headings)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The same, laid out for reading."""
+        table = self.summary_frame(alpha)
+        rows = [
+            (label, *map(number, (effect, sd, t)), significance(p)[0], *map(number, ends))
+            for label, effect, sd, t, p, *ends in table.itertuples()
+        ]
+        headings = ("", *table.columns[:4], *interval_headings(1 - alpha))
+        return Summary([Table("Tests of linear combinations", headings, rows)])
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+
+def read_hypotheses(
+    given: Any, names: Sequence[str], n_parametric: int
+) -> tuple[list[str], FloatArray, FloatArray]:
+    """Labels, and R and q of the hypotheses Rβ = q."""
+    texts = [given] if isinstance(given, str) else given
+    if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
+        found = [each for text in texts for each in _from_text(text, names)]
+        labels, forms = [label for label, _ in found], np.array([form for _, form in found])
+        R, q = forms[:, :-1], -forms[:, -1]
+    else:
+        is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
+        try:
+            R = np.atleast_2d(np.asarray(given[0] if is_pair else given, dtype=float))
+            q = np.broadcast_to(np.asarray(given[1] if is_pair else 0, float).ravel(), len(R))
+        except (TypeError, ValueError):
+            R = np.empty((0, 0))
+        if R.ndim != 2 or R.shape[1] not in (n_parametric, len(names)):
+            raise InputError(
+                'A hypothesis is text, such as "a - b = 0"; or a matrix R with a column for each '
+                f"of the {n_parametric} parametric coefficients, or of all {len(names)}; or (R, q)."
+            )
+        R = np.pad(R, ((0, 0), (0, len(names) - R.shape[1])))
+        labels = [f"c{row}" for row in range(len(R))]
+    if not (np.isfinite(R).all() and R.any(axis=1).all()):
+        raise InputError("Each hypothesis needs finite weights, and some coefficient to test.")
+    return labels, R, q
+
+
+def _from_text(text: str, names: Sequence[str]) -> list[tuple[str, FloatArray]]:
+    """Each hypothesis as weights for the coefficients, and last a constant."""
+    # R's names hold brackets, commas and operators, so they are put aside before parsing.
+    place = {name: j for j, name in enumerate(names)}
+    present = sorted((name for name in names if name in text), key=len, reverse=True)
+    pattern = rf"(?<![\w.])(?:{'|'.join(map(re.escape, present)) or '(?!)'})(?![\w.])"
+    coded = re.sub(pattern, lambda found: f".b{place[found[0]]}", text)
+
+    def form(node: Node) -> FloatArray:
+        weights = np.zeros(len(names) + 1)
+        if isinstance(node, Constant) and isinstance(node.value, float):
+            weights[-1] = node.value
+            return weights
+        if isinstance(node, Name) and re.fullmatch(r"\.b\d+", node.name) and node.name not in text:
+            weights[int(node.name[2:])] = 1
+            return weights
+        if isinstance(node, Call) and node.function in ("(", "+", "-", "*", "/"):
+            left, right = [weights, *map(form, node.arguments)][-2:]
+            if node.function in "(+-":
+                return left - right if node.function == "-" else left + right
+            if not right[:-1].any() and (right[-1] or node.function == "*"):
+                return left * right[-1] if node.function == "*" else left / right[-1]
+            if node.function == "*" and not left[:-1].any():
+                return right * left[-1]
+        raise FormulaError("It is not linear.")
+
+    found: list[tuple[str, FloatArray]] = []
+    for hypothesis in coded.split(","):
+        label = re.sub(
+            r"\.b(\d+)", lambda code: names[int(code[1]) % len(names)], hypothesis
+        ).strip()
+        try:
+            sides = [form(parse_formula(f"y ~ {side}")[1]) for side in re.split("==?", hypothesis)]
+        except FormulaError:
+            raise InputError(
+                f"{label!r} must be a sum of multiples of coefficients, which may equal a number, "
+                f'as in "a - 2 * b = 1". The coefficients are {listing(names)}.'
+            ) from None
+        found += [(label, sides[0] - other) for other in sides[1:] or [0 * sides[0]]]
+    return found

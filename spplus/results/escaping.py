@@ -1,0 +1,29 @@
+"""Users' text, made harmless in LaTeX and in Markdown."""
+
+import re
+
+_LATEX = str.maketrans(
+    {
+        **{mark: f"\\{mark}" for mark in "&%$#_{}"},
+        **{mark: f"{{{mark}}}" for mark in "[]*"},  # after a line's end, these are its options
+        "\\": r"\textbackslash{}",
+        "~": r"\textasciitilde{}",
+        "^": r"\textasciicircum{}",
+        "<": r"\textless{}",
+        ">": r"\textgreater{}",
+        "|": r"\textbar{}",
+        "`": r"\textasciigrave{}",
+        '"': r"\texttt{\char34}",
+        "−": "$-$",
+        "\n": " ",
+        "\r": " ",
+    }
+)
+
+
+def latex(text: str) -> str:
+    return re.sub(r"^-(?=\d)", "$-$", text.translate(_LATEX).replace("--", "-{}-"))
+
+
+def markdown(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|~$&#])", r"\\\1", re.sub(r"[\r\n]+", " ", text))

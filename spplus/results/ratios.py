@@ -1,0 +1,38 @@
+"""Effects on a log or logit scale, as ratios."""
+
+import numpy as np
+import pandas as pd
+
+from spplus.families import Family
+from spplus.results.layout import Table, number
+
+ENDS = ["estimate", "conf_low", "conf_high"]
+
+
+def exponentiated(effects: pd.DataFrame) -> pd.DataFrame:
+    """As in R's broom, the standard error and the test stay on the scale of the link."""
+    with np.errstate(over="ignore"):
+        return effects.assign(**{column: np.exp(effects[column]) for column in ENDS})
+
+
+def ratio_name(family: Family) -> str | None:
+    """What an exponentiated coefficient is, if the link makes it anything."""
+    if family.link.name != "log":
+        return "Odds ratio" if family.link.name == "logit" else None
+    if family.links[0] == "logit":
+        return "Risk ratio"
+    return "Rate ratio" if family.can_separate else "Ratio of means"
+
+
+def ratio_table(effects: pd.DataFrame, family: Family, level: float) -> Table:
+    """From effects on the scale of the link."""
+    rows = [
+        (str(name), *(number(value, 4 + 2 * (abs(ends[0] - 1) < 0.01)) for value in ends))
+        for name, *ends in exponentiated(effects)[ENDS].itertuples()
+    ]
+    headings = ("", ratio_name(family) or "exp(estimate)", *interval_headings(level))
+    return Table("For one unit more", headings, rows)
+
+
+def interval_headings(level: float) -> list[str]:
+    return [f"{50 * (1 + side * level):g}%" for side in (-1, 1)]

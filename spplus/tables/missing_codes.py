@@ -1,0 +1,33 @@
+"""`missing=` for columns that have their types already."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from spplus.tables.cells import to_number
+
+
+def without_codes(frame: pd.DataFrame, codes: Sequence[str], kept: Sequence[str]) -> pd.DataFrame:
+    """Text that is all numbers once its codes are gone becomes numbers, unless it is `kept`."""
+    readings = (to_number(code, ".") for code in codes)
+    numbers = np.array([number for number in readings if number is not None])
+    for position, (name, values) in enumerate(list(frame.items())):
+        if values.dtype.kind == "f" and values.dtype.itemsize == 4:  # so -999.9 is rounded
+            is_code = values.isin(numbers.astype(np.float32))
+        elif values.dtype.kind in "iuf":
+            is_code = values.isin(numbers)
+        elif values.dtype.kind == "O" and type(values.dtype).__name__ != "GeometryDtype":
+            is_code = values.astype(str).isin(codes) & values.notna()
+        else:
+            continue
+        if not is_code.any():
+            continue
+        left = values.mask(is_code)
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            left = left.cat.remove_categories(values[is_code].unique().tolist())
+        elif values.dtype.kind == "O" and name not in kept:
+            converted = pd.to_numeric(left, errors="coerce")
+            left = converted if converted.count() == left.count() else left
+        frame.isetitem(position, left)
+    return frame

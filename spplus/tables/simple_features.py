@@ -1,0 +1,57 @@
+"""The geometry column of an sf object."""
+
+from typing import Any
+
+import numpy as np
+
+from spplus.arrays import FloatArray
+from spplus.tables.serialised import Kind, RValue
+
+
+def point_coordinates(column: RValue) -> FloatArray | None:
+    """(n, 2), or None if there are other shapes."""
+    if not all("POINT" in shape.classes for shape in column.items):
+        return None
+    return np.array([shape.items[:2] for shape in column.items]).reshape(-1, 2)
+
+
+def geometry_array(column: RValue) -> Any:
+    """Raises ImportError without geopandas."""
+    import geopandas
+
+    crs = _reference_system(column.attribute("crs"))
+    if (points := point_coordinates(column)) is not None and not np.isnan(points).any():
+        return geopandas.points_from_xy(*points.T, crs=crs)
+    return geopandas.GeoSeries([_shape(each) for each in column.items], crs=crs).array
+
+
+def _reference_system(crs: RValue) -> Any:
+    """sf has kept `wkt` since 2020, and before that `epsg` and `proj4string`."""
+    import pyproj
+
+    epsg = crs["epsg"].first
+    texts = (crs["wkt"].first, epsg and epsg > 0 and f"EPSG:{epsg:.0f}", crs["proj4string"].first)
+    text = next(filter(None, texts), None)
+    return text and pyproj.CRS(text)
+
+
+def _shape(value: RValue) -> Any:
+    import shapely
+    from shapely.geometry import shape
+
+    kinds = ("Point", "LineString", "Polygon", "MultiPoint", "MultiLineString", "MultiPolygon")
+    kind = {own.upper(): own for own in kinds}.get(value.classes[1])
+    if value.classes[1] == "GEOMETRYCOLLECTION":
+        return shapely.GeometryCollection([_shape(part) for part in value.items])
+    if kind is None:
+        raise ValueError(f"it holds a {value.classes[1]}, which sf::st_cast can simplify")
+    if kind == "Point":
+        return shapely.Point(*() if np.isnan(value.items[:2]).any() else value.items[:2])
+    return shape({"type": kind, "coordinates": _coordinates(value)})
+
+
+def _coordinates(value: RValue) -> list[Any]:
+    """Matrices have a row for each vertex. Heights and measures are left out."""
+    if value.kind is Kind.LIST:
+        return [_coordinates(part) for part in value.items]
+    return value.items.reshape(value.attribute("dim").items.astype(int), order="F")[:, :2].tolist()
