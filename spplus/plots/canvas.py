@@ -120,13 +120,11 @@ class RoomyLocator(MaxNLocator):
         low, high = sorted(axis.get_view_interval())
         points = axis.axes.bbox.width * 72 / axis.axes.figure.dpi
         size = FontProperties(size=rcParams["xtick.labelsize"]).get_size_in_points()
-        for count in (5, 4, 3, 2, 1):
-            self.set_params(nbins=count, steps=[1, 2, 5, 10], min_n_ticks=min(count, 2))
-            ticks = self.tick_values(low, high)
-            width = 0.65 * size * (1.5 + max(len(f"{tick:.10g}") for tick in ticks))
-            if points * (ticks[1] - ticks[0]) / (high - low) >= width:
-                return ticks
-        return [tick for tick in ticks if low <= tick <= high][:1]
+        ticks = [tick for tick in self.tick_values(low, high) if low <= tick <= high]
+        if len(ticks) < 2:
+            return ticks
+        width = 0.65 * size * (1.5 + max(len(f"{tick:.10g}") for tick in ticks))
+        return ticks[:: math.ceil(width * (high - low) / (max(points, 1) * (ticks[1] - ticks[0])))]
 
 
 def mark_zero(ax: Axes, vertical: bool = False) -> None:

@@ -159,7 +159,7 @@ class Map(Arrangement):
         # An inset keeps the bar as tall as the map, whatever the map's shape.
         bar = ax.figure.colorbar(painted, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
         bar.set_label(shortened(layer.unit), **LITERAL)
-        ax.xaxis.set_major_locator(RoomyLocator())
+        ax.xaxis.set_major_locator(RoomyLocator(6, steps=[1, 2, 5, 10]))
         ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
         label(ax, layer.title, *self.names)
 

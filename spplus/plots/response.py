@@ -10,11 +10,16 @@ from scipy import special
 
 from spplus.checks import probability
 from spplus.errors import InputError
+from spplus.formula.evaluator import FACTOR_FUNCTIONS
+from spplus.formula.recipe import predictor_nodes
+from spplus.formula.signatures import operand_names, walk_operands
+from spplus.formula.syntax import Call
 from spplus.messages import listing
 from spplus.plots.canvas import BLUE, LITERAL, Panel, Where, draw_panels, label, shortened
 from spplus.plots.layouts import Curve, Layer
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
+from spplus.tables.levels import level_label
 
 _POINTS = 100
 
@@ -57,10 +62,17 @@ def plot_response(
     ]:
         raise InputError(f"The model reads no column {unknown[0]!r}, but {listing(table)}.")
     observed = table[covariate]
-    is_number = observed.dtype.kind == "f"
+    in_factors = {
+        name
+        for node in predictor_nodes(inner.request.design.formula)
+        for part in walk_operands(node)
+        if isinstance(part, Call) and part.function in FACTOR_FUNCTIONS
+        for name in operand_names(part)
+    }
+    is_number = observed.dtype.kind == "f" and covariate not in in_factors
     values = (
         np.linspace(observed.min(), observed.max(), _POINTS)
-        if is_number and observed.nunique() > 10
+        if is_number
         else observed.drop_duplicates().sort_values().array
     )
     rows = pd.DataFrame({**_typical(fit, table), **at, covariate: values})
@@ -72,7 +84,7 @@ def plot_response(
     )
     response = inner.request.design.response_label
     name = "probability" if inner.family.name.endswith("binomial") else f"mean of {response}"
-    held = ", ".join(f"{column} = {value}" for column, value in at.items())
+    held = "".join(f", {column} = {value}" for column, value in at.items())
 
     def draw(ax: Axes) -> None:
         if is_number:
@@ -83,9 +95,9 @@ def plot_response(
             places = range(len(values))
             ax.plot(places, mean, "o", color=BLUE)
             ax.vlines(places, low, high, color=BLUE)
-            ax.set_xticks(places, [shortened(str(value)) for value in values], **LITERAL)
+            ax.set_xticks(places, [shortened(level_label(value)) for value in values], **LITERAL)
             ax.set_xlim(-0.5, len(values) - 0.5)
-        label(ax, held, covariate, f"{name}, {100 * level:g}% interval")
+        label(ax, f"With {100 * level:g}% intervals{held}", covariate, name)
 
     return draw_panels([Panel(draw)], ax)
 
@@ -93,7 +105,9 @@ def plot_response(
 def _typical(fit: Fit, table: pd.DataFrame) -> dict[str, Any]:
     """The medians of the coordinates could be a place off the map."""
     held = {
-        str(name): column.median() if column.dtype.kind == "f" else column.mode().iloc[0]
+        str(name): column.quantile(interpolation="lower")
+        if column.dtype.kind == "f"
+        else column.mode().iloc[0]
         for name, column in table.items()
     }
     inner = internals(fit)

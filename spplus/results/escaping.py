@@ -7,7 +7,7 @@ _LATEX = str.maketrans(
         **{mark: f"\\{mark}" for mark in "&%$#_{}"},
         **{mark: f"{{{mark}}}" for mark in "[]*"},  # after a line's end, these are its options
         "\\": r"\textbackslash{}",
-        "~": r"\textasciitilde{}",
+        "~": r"$\sim$",
         "^": r"\textasciicircum{}",
         "<": r"\textless{}",
         ">": r"\textgreater{}",
@@ -22,7 +22,8 @@ _LATEX = str.maketrans(
 
 
 def latex(text: str) -> str:
-    return re.sub(r"^-(?=\d)", "$-$", text.translate(_LATEX).replace("--", "-{}-"))
+    escaped = text.translate(_LATEX).replace("--", "-{}-").replace("   ", r"\quad{}")
+    return re.sub(r"^-(?=\d)", "$-$", escaped)
 
 
 def markdown(text: str) -> str:

@@ -49,7 +49,7 @@ def data(cli):
         (f"{FIT} --cov-type cluster --groups County", "county"),
         (f"{FIT} --model gam --first-stage s.csv", "no first stage"),
         (f"{FIT} --newdata d.csv", "--predictions"),
-        (f"{FIT} --fitted f.xlsx", ".csv or .tsv"),
+        (f"{FIT} --fitted f.docx", ".csv or .tsv"),
         (f"{FIT} --fitted absent/f.csv", "folder does not exist"),
         (f"{FIT} --fitted f.csv --first-stage ./f.csv", "two outputs"),
         (f"{FIT} --fitted f.csv --newdata boston --predictions p.csv", "BIR74"),

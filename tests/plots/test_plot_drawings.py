@@ -247,13 +247,15 @@ def test_each_polygon_has_its_areas_value_despite_dropped_rows(source):
     with pytest.warns(spplus.DroppedRowsWarning):
         fit = spplus.spatial_plus(AREAS, data, env={"nb": NB})
     effect, error = map(by_square, drawn(plots.plot_spatial_effect, fit, **options))
-    assert sorted(effect.index) == sorted(set(NB) - {"A5"})
+    assert sorted(effect.index) == sorted(NB)
+    assert np.isnan(effect["A5"])
+    effect, error = effect.drop("A5"), error.drop("A5")
     expected = fit.spatial_effect({"area": list(effect.index)}, se_fit=True, centred=True)
     same(effect, expected.fit)
     same(error, expected.se_fit)
-    left = by_square(drawn(plots.plot_trend, fit, **options)[1])
+    left = by_square(drawn(plots.plot_trend, fit, **options)[1]).drop("A5")
     same(left, fit.covariate_fits["a"].resid.groupby(data["area"]).mean()[left.index])
-    pooled = by_square(drawn(plots.plot_residuals, fit, **options)[3])
+    pooled = by_square(drawn(plots.plot_residuals, fit, **options)[3]).drop("A5")
     by_area = fit.residuals().groupby(data["area"])
     same(pooled, (by_area.sum() / np.sqrt(by_area.count()))[pooled.index])
 

@@ -79,3 +79,11 @@ for cell in ("fit.plot()", "figure = fit.plot()"):
     shown.clear()
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_number_that_is_a_factor_gets_a_point_for_each_level(counties):
+    data = counties.assign(zone=counties.index % 2 * 3)
+    fit = spplus.gam("SID74 ~ z + factor(zone)", data)
+    (ax,) = plot_response(fit, "zone", Figure()).axes
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0", "3"]
+    assert np.diff(ax.lines[0].get_ydata()) == pytest.approx(fit.params["factor(zone)3"])
