@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.errors import FormulaError, InputError
+from spplus.errors import FormulaError, InputError, warn
 from spplus.tables.dates import SECONDS_IN
 from spplus.tables.levels import levels_of
 
 _LAST_DAY = 3e6  # beyond the year 9999, so a larger number is a time in seconds
+_SERIALS = 29_220, 60_000  # as a spreadsheet numbers the days from 1980 to 2064
 _EPOCH = date(1970, 1, 1).toordinal()
 _SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%e": "%d"}
 
@@ -23,6 +24,11 @@ def as_date(
     if not isinstance(format, str | None) or not isinstance(origin, str | None):
         raise FormulaError(f"The format and origin of `{label}` must be text.")
     if not isinstance(x, str | pd.Categorical):
+        if origin is None and np.all(np.isnan(x) | ((x > _SERIALS[0]) & (x < _SERIALS[1]))):
+            warn(
+                f"`{label}` counts days from 1970, which puts these after 2050. If they are a "
+                'spreadsheet\'s serial numbers, add origin="1899-12-30".'
+            )
         start = 0 if origin is None else as_date(label, origin, name_row)
         return start + np.floor(np.where(np.abs(x) > _LAST_DAY, x / SECONDS_IN["days"], x))
     texts, codes = ([x], np.zeros(1, int)) if isinstance(x, str) else (levels_of(x), x.codes)

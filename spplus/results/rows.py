@@ -21,13 +21,17 @@ class Source:
         # A shallow copy costs nothing, and stays as it is if the table is later sorted in place.
         if isinstance(data, pd.DataFrame):
             data = data.copy(deep=False)
-        self.table = dict(data) if isinstance(data, Mapping) else data
+        self._data = dict(data) if isinstance(data, Mapping) else data
+
+    @property
+    def table(self) -> Any:
+        return self._data
 
     def values_of(self, given: Any) -> Any:
         """The column of this name. Values, or a name when there is no table, are passed on."""
-        if self.table is None or not isinstance(given, str):
+        if self._data is None or not isinstance(given, str):
             return given
-        column = Frame(self.table).column(given)
+        column = Frame(self._data).column(given)
         if column.gaps is not None and column.values.dtype == bool:
             return pd.arrays.BooleanArray(column.values, column.gaps)
         return column.values

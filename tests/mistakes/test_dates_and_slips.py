@@ -70,6 +70,11 @@ def test_dates_as_text_warn_before_they_are_a_factor(d, format):
         spplus.gam("v ~ day", d.assign(day=d.day.dt.strftime(format)))
 
 
+def test_a_spreadsheets_serial_numbers_are_told_their_origin(d):
+    with pytest.warns(spplus.SpplusWarning, match='origin="1899-12-30"'):
+        spplus.gam("v ~ as.Date(day)", d.assign(day=d.days + 25569))
+
+
 def test_a_date_that_cannot_be_read_names_its_row(d):
     with pytest.raises(spplus.InputError, match=r"cannot read '\d+/01/2020' in row 1 .*format"):
         spplus.gam("v ~ as.Date(day)", d.assign(day=d.day.dt.strftime("%d/%m/%Y")))
