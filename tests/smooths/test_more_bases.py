@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, linalg
 
 import spplus
+from spplus.bridge import session
+from spplus.mgcv_versions import nesting_rule
 from spplus.smooths.plan import TermPlan
 from spplus.smooths.sphere import SphereKernel
 
@@ -54,7 +56,6 @@ def wider():
         'te(x, t, bs=c("ps", "cp"))',
         'ti(x, t, bs=c("bs", "cp"))',
         'te(x, y, t, d=c(2, 1), bs="ps", k=c(10, 5))',
-        's(x, bs="ps", k=6) + te(x, y, bs="ps")',
         's(x, g, bs="fs", m=1, k=5)',
         's(t, k=5) + s(g, t, bs="fs", xt="cc", k=5)',
         's(x, g, bs="fs", xt=list(bs="ps"), m=c(2, 1), k=5, by=z)',
@@ -63,6 +64,16 @@ def wider():
 @pytest.mark.parametrize("select", [False, True])
 def test_columns_penalties_and_predictions(r, terms, select):
     assert_equal_to_mgcv(r, terms, globe(), wider(), select=select)
+
+
+@pytest.mark.r
+@pytest.mark.parametrize("select", [False, True])
+def test_nested_p_splines_are_mgcvs_but_for_a_tie_under_the_older_rule(r, select):
+    terms, rule = 's(x, bs="ps", k=6) + te(x, y, bs="ps")', nesting_rule(session.mgcv_version())
+    if rule == nesting_rule("1.9-4"):
+        assert_equal_to_mgcv(r, terms, globe(), wider(), select=select)
+    with pytest.warns(spplus.BasisWarning, match="rounding decides which of its columns"):
+        build(terms, globe(), select=select, rule=nesting_rule("1.8"))
 
 
 @pytest.mark.r

@@ -7,6 +7,7 @@ import pytest
 from spplus.agreement.result import ARBITRARY_AXES
 from spplus.bridge import session
 from spplus.bridge.engine import MgcvFault
+from spplus.errors import FitError
 from validation.catalogue import CASES
 from validation.recorded import can_be_recorded, recordings
 from validation.store import MGCV_STOPS
@@ -25,6 +26,10 @@ def test_a_case_agrees_with_mgcv(name):
     if name == "nested/te-GCV" and session.mgcv_version().startswith("1.8"):
         # Under the older rule one sp is 1e13 times another, which mgcv's rounding cannot bear.
         assert {check.cause for check in case.check().values()} <= {None, "flat criterion"}
+        return
+    if name == "stages/bym" and session.mgcv_version().startswith("1.8"):
+        with pytest.raises(FitError, match="more coefficients than data"):
+            case.check()  # the recorded answer of a later release is checked below
         return
     if case.cause == ARBITRARY_AXES:  # rounding often picks our axes in mgcv too
         assert {check.cause for check in case.check().values()} <= {None, ARBITRARY_AXES}
