@@ -19,6 +19,7 @@ from spplus.formula.specification import SmoothSpec
 from spplus.listening import unheard
 from spplus.messages import listing, named
 from spplus.models.analysis import Analysis
+from spplus.models.checks import shrinks_residuals
 from spplus.request.nested import built
 from spplus.request.roles import penalty_counts
 from spplus.results.fit import internals
@@ -31,7 +32,7 @@ _MOST_ROWS, _DECISIVE = 5, 2  # a move, in standard errors from the other rows
 def variation_left(model: WorkingModel, name: str) -> Check:
     stage, term = model.solution.covariate_solutions[name], named([name])
     share, rows = 1 - stage.r_squared, np.count_nonzero(stage.prior_weights)
-    if len(stage.names) >= rows and stage.total_edf > rows / 2:
+    if shrinks_residuals(stage):
         wording = (
             f"The first stage of {term} takes {stage.total_edf:,.0f} degrees of freedom from "
             f"{rows:,} rows, which can inflate its effect many times. Set k={max(rows // 4, 4)}."
@@ -143,7 +144,7 @@ def _varying_smooth(model: WorkingModel, name: str) -> str:
     """As text for a formula."""
     spec, text = model.request.spatial, model.request.design.formula.text
     assert spec is not None
-    arguments = [spec.label[spec.label.index("(") + 1 : spec.label.rindex(")")].replace(",", ", ")]
+    arguments = [spec.inside.replace(",", ", ")]
     arguments += [f'bs="{bs}"'] if isinstance(bs := spec.arguments.get("bs"), str) else []
     if k := _varying_k(model):
         arguments += [f"k={k}", *re.findall(r"xt\s*=\s*(?:list\([^()]*\)|[\w.]+)", text)[:1]]

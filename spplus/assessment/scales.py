@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
 from spplus.arrays import FloatArray, IntArray
-from spplus.assessment.working import WorkingModel
+from spplus.assessment.working import WorkingModel, of_unit_length
 from spplus.diagnostics.sensitivity import varied_smooths
 from spplus.diagnostics.settling import span
 from spplus.diagnostics.sites import coordinates
@@ -68,7 +68,7 @@ def climb(model: WorkingModel, null: pd.DataFrame) -> Ladder:
     growing = smooths_by_k(spec, predictors, ks, knots=request.knots, select=False)
     for k in (1, *ks):
         B = np.column_stack([np.ones(len(model.z)), *map(_columns, next(growing) if k > 1 else ())])
-        Q = span(_of_unit_length(model.root[:, np.newaxis] * B))
+        Q = span(of_unit_length(model.root[:, np.newaxis] * B))
         rungs.append(regression.beyond(Q, k, bandwidth(Q) if k > 1 else math.nan))
     rungs[0] = replace(rungs[0], estimate=dict(null["estimate"]), std_error=dict(null["std_error"]))
     sites = pd.DataFrame({name: predictors.variables[name] for name in spec.variables})
@@ -118,7 +118,7 @@ class _Regression:
             roots.append((axes * np.sqrt(np.maximum(values, 0))).T)
         n, root = len(z), model.root[:, np.newaxis]
         D = np.hstack([np.empty((n, 0)), *blocks]) * root
-        self._D = _of_unit_length(np.vstack([D, linalg.block_diag(np.empty((0, 0)), *roots)]))
+        self._D = of_unit_length(np.vstack([D, linalg.block_diag(np.empty((0, 0)), *roots)]))
         X = np.column_stack([model.covariate(name) for name in request.treated])
         X = root * (X - np.average(X, axis=0, weights=model.root**2))
         self._Xz = np.pad(np.column_stack([X, z]), ((0, len(self._D) - n), (0, 0)))
@@ -192,7 +192,3 @@ def _sample(sites: int) -> IntArray:
 
 def _columns(smooth: Smooth) -> FloatArray:
     return np.asarray(smooth.columns[slice(None)])[:, smooth.kept_columns]
-
-
-def _of_unit_length(columns: FloatArray) -> FloatArray:
-    return columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)

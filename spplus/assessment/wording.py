@@ -52,9 +52,9 @@ def effect_tables(answer: "Assessment") -> list[Table]:
     name = "spatial+" if answer.model == "spatial_plus" else "the augmented model"
     headings = ("", "Estimate", *ends, "p-value", *(_LABELS[own] for own in others))
     table = Table(f"Effects by {name}, with {answer.cov_type} intervals", headings, rows)
-    return [table, ratio_table(answer.effects, family, answer.level)][
-        : 1 + bool(ratio_name(family))
-    ]
+    if ratio_name(family) is None:
+        return [table]
+    return [table, ratio_table(answer.effects, family, answer.level)]
 
 
 def notes(answer: "Assessment") -> list[str]:

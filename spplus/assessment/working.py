@@ -78,8 +78,7 @@ class WorkingModel:
         The score is C'e. Its variance is that from the noise, C'M diag(e²) MC, and that from the
         smooths' prior, σ² C'(M − M²)C.
         """
-        C = self.root[:, np.newaxis] * columns
-        C = C / np.maximum(np.linalg.norm(C, axis=0), np.finfo(float).tiny)
+        C = of_unit_length(self.root[:, np.newaxis] * columns)
         MC = C - self._Z @ self._times_A(self._Z.T @ C)
         information = C.T @ MC
         values, axes = np.linalg.eigh(information)
@@ -89,3 +88,7 @@ class WorkingModel:
         score = new.T @ C.T @ self.e
         chi_squared = score @ np.linalg.lstsq(new.T @ V @ new, score, rcond=None)[0]
         return float(special.chdtrc(len(score), chi_squared))
+
+
+def of_unit_length(columns: FloatArray) -> FloatArray:
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)

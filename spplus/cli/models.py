@@ -27,6 +27,7 @@ from spplus.model_table import Model, model_named
 
 if TYPE_CHECKING:
     from spplus.agreement import Agreement
+    from spplus.cli.inputs import Problem
     from spplus.results.fit import Fit
 
 _STATISTICS = (
@@ -58,13 +59,7 @@ def compare(
     files: FileOptions,
 ) -> None:
     """Fit all the models, and show each effect side by side."""
-    from spplus.cli.inputs import input_files, read_problem
-    from spplus.tables.write import check_targets
-
-    inputs = input_files(data, options)
-    check_targets([report] if report else [], inputs, force)
-    problem = read_problem(data, formula, options, files, intervals.groups)
-    shown: dict[str, Any] = {"level": intervals.level, **problem.covariance(intervals)}
+    inputs, problem, shown = _begin(data, formula, report, force, options, intervals, files)
     problem.arguments["engine"] = engine
     comparison = spplus.compare(problem.formula, problem.data, **problem.arguments)
     summary = comparison.summary(**shown, exponentiate=intervals.exponentiate)
@@ -101,15 +96,10 @@ def assess(
     files: FileOptions,
 ) -> None:
     """Give one answer for each covariate, with the reasons to doubt it."""
-    from spplus.cli.inputs import input_files, read_problem
     from spplus.results.fit import internals
     from spplus.results.ratios import exponentiated, ratio_name, ratio_table
-    from spplus.tables.write import check_targets
 
-    inputs = input_files(data, options)
-    check_targets([report] if report else [], inputs, force)
-    problem = read_problem(data, formula, options, files, intervals.groups)
-    shown: dict[str, Any] = {"level": intervals.level, **problem.covariance(intervals)}
+    inputs, problem, shown = _begin(data, formula, report, force, options, intervals, files)
     problem.arguments.update(engine=engine, model=_model(model).name)
     answer = spplus.assess(problem.formula, problem.data, **problem.arguments, **shown)
     family = internals(answer.fits[answer.model]).family
@@ -133,6 +123,25 @@ def assess(
             "scales": answer.scales.to_dict("records"),
         }
     )
+
+
+def _begin(
+    data: str,
+    formula: str,
+    report: Path | None,
+    force: bool,
+    options: ModelOptions,
+    intervals: IntervalOptions,
+    files: FileOptions,
+) -> tuple[list[Path], "Problem", dict[str, Any]]:
+    """The files that must not be written, the problem, and the arguments of its intervals."""
+    from spplus.cli.inputs import input_files, read_problem
+    from spplus.tables.write import check_targets
+
+    inputs = input_files(data, options)
+    check_targets([report] if report else [], inputs, force)
+    problem = read_problem(data, formula, options, files, intervals.groups)
+    return inputs, problem, {"level": intervals.level, **problem.covariance(intervals)}
 
 
 def _write_report(

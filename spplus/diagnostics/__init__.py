@@ -5,7 +5,7 @@ from spplus.diagnostics.confounding import confounding_table, confounding_test
 from spplus.diagnostics.moran import MoransI, morans_i
 from spplus.diagnostics.overlap import concurvity
 from spplus.diagnostics.resampling import Bootstrap, bootstrap
-from spplus.diagnostics.sensitivity import BasisSensitivity, basis_sensitivity, sensitivity_of
+from spplus.diagnostics.sensitivity import BasisSensitivity, basis_sensitivity
 from spplus.diagnostics.wald import anova
 
 __all__ = [
@@ -20,5 +20,4 @@ __all__ = [
     "confounding_test",
     "k_check",
     "morans_i",
-    "sensitivity_of",
 ]

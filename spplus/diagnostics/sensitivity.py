@@ -102,26 +102,13 @@ def basis_sensitivity(
         [-1.6, -1.9, -2.78]
     """
     analysis = analyse(formula, data, **options)
-    return sensitivity_of(analysis, k, model=model, level=level, cov_type=cov_type, groups=groups)
-
-
-def sensitivity_of(
-    analysis: Analysis,
-    k: Iterable[int] | None = None,
-    *,
-    model: str = "spatial_plus",
-    level: float = 0.95,
-    cov_type: CovType = "bayes",
-    groups: Any = None,
-) -> BasisSensitivity:
-    """`basis_sensitivity`, for the request and engine of an analysis."""
     request, spec = analysis.request, analysis.request.spatial
     if spec is None or not request.treated or not model_named(model).has_spatial_effect:
         raise InputError(
             "The sensitivity to k needs a model with a covariate and a spatial smooth, "
             "such as spatial_plus with y ~ a + s(east, north)."
         )
-    predictors, terms, formula = (
+    predictors, terms, parsed = (
         request.design.predictors,
         list(request.treated),
         request.design.formula,
@@ -132,14 +119,14 @@ def sensitivity_of(
     with one_blas_thread():
         held = [
             smooth
-            for part in (formula, *formula.stages)
+            for part in (parsed, *parsed.stages)
             for smooth in built(request, [own for own in part.smooths if own not in varied])
         ]
-        beside = [s for s in held if (s.spec in formula.smooths) != in_stage and not s.contrasts]
+        beside = [s for s in held if (s.spec in parsed.smooths) != in_stage and not s.contrasts]
         sizes = SizeRange.of(request, spec, beside)
         ks = sizes.ladder() if k is None else _given_sizes(k, sizes.smallest)
-        options: Any = {"knots": request.knots, "select": request.select}
-        growing = [smooths_by_k(own, predictors, ks, **options) for own in varied]
+        settings: Any = {"knots": request.knots, "select": request.select}
+        growing = [smooths_by_k(own, predictors, ks, **settings) for own in varied]
         with progress(f"Growing {spec.label}", len(ks)) as advance:
             for size in ks:
                 # A size that we chose, and not the user, may be more than the data can bear.

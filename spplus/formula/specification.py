@@ -54,6 +54,11 @@ class SmoothSpec(Upgradable):
     traits: Mapping[str, Traits]  # of each variable's basis
 
     @property
+    def inside(self) -> str:
+        """What its label has between the brackets."""
+        return self.label[self.label.index("(") + 1 : self.label.rindex(")")]
+
+    @property
     def takes_areas(self) -> bool:
         return any(own.takes_areas for own in self.traits.values())
 

@@ -186,7 +186,7 @@ def check_variation_left(name: str, first_stage: Solution, request: Request) -> 
             + (f" {_smaller_stage(name, request)}" if is_full_rank_field(request) else "")
         )
     rows = np.count_nonzero(first_stage.prior_weights)
-    if len(first_stage.names) >= rows and first_stage.total_edf > rows / 2:
+    if shrinks_residuals(first_stage):
         warn(
             f"The regression of `{name}` on location uses {first_stage.total_edf:,.0f} degrees of "
             f"freedom on {rows:,} rows, because {label} has a coefficient for each. Its "
@@ -202,6 +202,12 @@ def check_variation_left(name: str, first_stage: Solution, request: Request) -> 
             f"{label}. If it is only an adjuster, leave it out of `covariates`.",
             ConfoundingWarning,
         )
+
+
+def shrinks_residuals(first_stage: Solution) -> bool:
+    """Whether it has a coefficient for each row, and uses most of them."""
+    rows = np.count_nonzero(first_stage.prior_weights)
+    return bool(len(first_stage.names) >= rows and first_stage.total_edf > rows / 2)
 
 
 def _stage_label(name: str, request: Request) -> str:

@@ -79,11 +79,10 @@ def smaller_stage(request: Request, k: int | None = None) -> str:
     sites = basis.request.sites
     size = int(np.clip(round(_SHARE_OF_SITES * len(sites)), 4, _MOST_PATTERNS))
     k = k or size + getattr(basis, "null_dimension", 1)
-    inside = spec.label[spec.label.index("(") + 1 : spec.label.rindex(")")]
     if areas := area_variables([spec]):
-        area = inside if len(spec.variables) == 1 else next(iter(areas))
+        area = spec.inside if len(spec.variables) == 1 else next(iter(areas))
         return f's({area}, bs="mrf", k={k}, fx=TRUE)'
-    return f"s({inside}, k={k}, fx=TRUE)"
+    return f"s({spec.inside}, k={k}, fx=TRUE)"
 
 
 def stage_for_field(request: Request) -> str | None:

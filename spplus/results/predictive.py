@@ -80,21 +80,20 @@ class Predictive(ABC):
         if type == "lpmatrix" and se_fit:
             raise InputError("A model matrix has no standard errors: leave out `se_fit`.")
         left_out = self._left_out(terms, exclude)
-        needs: dict[str, Any] = {
-            "location_only": self.model == FIRST_STAGE.name,
-            "left_out": left_out,
-        }
+        location_only = self.model == FIRST_STAGE.name
         if is_grid(newdata):
-            same: dict[str, Any] = {
-                "cov_type": cov_type,
-                "groups": groups,
-                "terms": terms,
-                "exclude": exclude,
-            }
-            compute = partial(self.predict, type=type, se_fit=se_fit, **same)
-            across = "term" if type == "terms" else "coefficient"
-            return on_grid(newdata, self._inner.inputs(**needs)[1], compute, across)
-        rows = self._rows(newdata, **needs)
+            columns = self._inner.inputs(location_only=location_only, left_out=left_out)[1]
+            compute = partial(
+                self.predict,
+                type=type,
+                se_fit=se_fit,
+                cov_type=cov_type,
+                groups=groups,
+                terms=terms,
+                exclude=exclude,
+            )
+            return on_grid(newdata, columns, compute, "term" if type == "terms" else "coefficient")
+        rows = self._rows(newdata, location_only=location_only, left_out=left_out)
         if type == "lpmatrix":
             matrix = prediction.model_matrix(self._solution, rows)
             matrix[:, ~self._counted(left_out)] = 0

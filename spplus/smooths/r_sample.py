@@ -12,7 +12,7 @@ _WIDTH = 32
 
 def sample(n: int, size: int, seed: int) -> IntArray:
     """R's `set.seed(seed); sample(n, size)`, counted from 0."""
-    generator = _seeded_twister(seed)
+    generator = seeded_twister(seed)
     moved: dict[int, int] = {}
     chosen = []
     for remaining in range(n, n - size, -1):
@@ -22,7 +22,7 @@ def sample(n: int, size: int, seed: int) -> IntArray:
     return np.array(chosen)
 
 
-def _seeded_twister(seed: int) -> np.random.MT19937:
+def seeded_twister(seed: int) -> np.random.MT19937:
     """R fills the state from a congruential generator, whose first 51 values go unused."""
     words = []
     for _ in range(51 + 624):

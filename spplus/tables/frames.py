@@ -94,7 +94,7 @@ class Frame:
         if not isinstance(self._table, pd.DataFrame):
             return []
         dtypes = zip(self.names, self._table.dtypes.tolist(), strict=True)
-        return [name for name, dtype in dtypes if type(dtype).__name__ == "GeometryDtype"]
+        return [name for name, dtype in dtypes if holds_shapes(dtype)]
 
     def _make_index(self) -> pd.Index:
         if isinstance(self._table, pd.DataFrame):
@@ -120,6 +120,11 @@ class Frame:
         if near := suggestion(name, self.names):
             return problem + near
         return f"{problem} Its columns are {listing(self.names, most=15) or 'none'}."
+
+
+def holds_shapes(dtype: Any) -> bool:
+    """By its name, so that asking imports no optional library."""
+    return type(dtype).__name__ == "GeometryDtype"
 
 
 def numeric_column(values: Any) -> Column:

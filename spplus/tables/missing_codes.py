@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.tables.cells import to_number
+from spplus.tables.frames import holds_shapes
 
 
 def without_codes(frame: pd.DataFrame, codes: Sequence[str], kept: Sequence[str]) -> pd.DataFrame:
@@ -17,7 +18,7 @@ def without_codes(frame: pd.DataFrame, codes: Sequence[str], kept: Sequence[str]
             is_code = values.isin(numbers.astype(np.float32))
         elif values.dtype.kind in "iuf":
             is_code = values.isin(numbers)
-        elif values.dtype.kind == "O" and type(values.dtype).__name__ != "GeometryDtype":
+        elif values.dtype.kind == "O" and not holds_shapes(values.dtype):
             is_code = values.astype(str).isin(codes) & values.notna()
         else:
             continue

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spplus.tables.assembly import with_row_names
 from spplus.tables.foreign import reading
+from spplus.tables.frames import holds_shapes
 from spplus.tables.headers import make_unique
 from spplus.tables.options import Doubt, LoadedFrame, ReadOptions, Severity, choose
 from spplus.tables.serialised import NULL, VECTORS, Kind, RValue, unserialise
@@ -106,7 +107,7 @@ def _loaded(stored: RValue) -> LoadedFrame:
             doubts.append(Doubt(old, Severity.NOTE, message))
     frame = pd.DataFrame(dict(zip(names, (values for _, values in columns), strict=True)))
     frame = _named(frame, NULL if is_short else own)
-    if shapes := [name for name in names if type(frame[name].dtype).__name__ == "GeometryDtype"]:
+    if shapes := [name for name in names if holds_shapes(frame[name].dtype)]:
         import geopandas
 
         active = stored.attribute("sf_column").first

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spplus.errors import warn
 from spplus.tables.foreign import extra_module
+from spplus.tables.frames import holds_shapes
 from spplus.tables.headers import make_unique
 
 _LONGEST_CELL = 32_767  # Excel's
@@ -17,7 +18,7 @@ _LONGEST_CELL = 32_767  # Excel's
 def _workbook(frame: pd.DataFrame, target: Path) -> bytes:
     cells = {}
     for name, values in _with_row_names(frame).items():
-        if type(values.dtype).__name__ == "GeometryDtype":
+        if holds_shapes(values.dtype):
             values = values.astype(object).map(lambda shape: shape.wkt, na_action="ignore")
         elif isinstance(values.dtype, pd.DatetimeTZDtype):
             values = values.astype(str).mask(values.isna())
@@ -25,10 +26,9 @@ def _workbook(frame: pd.DataFrame, target: Path) -> bytes:
             warn(f"{target} lacks `{name}`, which is too long for Excel. A .gpkg file keeps it.")
         else:
             cells[name] = values
-    file, as_text = io.BytesIO(), {"strings_to_formulas": False, "strings_to_urls": False}
-    with pd.ExcelWriter(file, "xlsxwriter", engine_kwargs={"options": as_text}) as writer:
+    with pd.ExcelWriter(file := io.BytesIO(), "xlsxwriter") as writer:
         sheet = writer.book.add_worksheet("Sheet1")
-        # Whatever those options say, xlsxwriter takes {=...} for a formula.
+        # Text stays text. xlsxwriter's own option for that still takes {=...} for a formula.
         sheet.add_write_handler(
             str, lambda own, *cell: own.write_string(*cell) if cell[2] else None
         )

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
+from spplus.smooths import r_sample
 from validation.studies.r_stream import RStream
 
 _ZACCARDI_DRAWS = 150
@@ -76,7 +77,7 @@ def wiecha(
 
 @cache
 def _zaccardi(range_x: float, range_w: float, replicates: int, total: int = 550) -> tuple:
-    cells = RStream(231).sample(64**2, total)
+    cells = r_sample.sample(64**2, total, seed=231)
     sites = np.column_stack([cells % 64, cells // 64]) / 64
     distance = cdist(sites, sites)
     of_x, of_w = np.exp(-distance / range_x), np.exp(-distance / range_w)

@@ -3,18 +3,14 @@
 import numpy as np
 from scipy import special
 
+from spplus.smooths.r_sample import seeded_twister
+
 
 class RStream:
-    """R's default generator after set.seed(seed): uniforms, normals and sampling."""
+    """R's default generator after set.seed(seed): uniforms and normals."""
 
     def __init__(self, seed: int) -> None:
-        words = []
-        for _ in range(50 + 625):
-            seed = (69069 * seed + 1) % 2**32
-            words.append(seed)
-        self.bits = np.random.MT19937()
-        key = np.array(words[51:], dtype=np.uint32)
-        self.bits.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": 624}}
+        self.bits = seeded_twister(seed)
 
     def uniform(self, size: int) -> np.ndarray:
         return self.bits.random_raw(size) * 2.3283064365386963e-10
@@ -22,14 +18,3 @@ class RStream:
     def normal(self, size: int) -> np.ndarray:
         coarse, fine = self.uniform(2 * size).reshape(size, 2).T
         return special.ndtri((np.floor(coarse * 2**27) + fine) / 2**27)
-
-    def sample(self, population: int, size: int) -> np.ndarray:
-        """Zero-based, without replacement, for populations up to 2**15."""
-        pool, chosen = list(range(population)), list[int]()
-        while len(chosen) < size:
-            place = int(self.uniform(1)[0] * 65536) % 2 ** (len(pool) - 1).bit_length()
-            if place < len(pool):
-                chosen.append(pool[place])
-                pool[place] = pool[-1]
-                pool.pop()
-        return np.array(chosen)
