@@ -176,5 +176,5 @@ def _mean_effect(model: WorkingModel, name: str) -> tuple[float, float]:
     mean = np.zeros(len(solution.names))
     mean[solution.names.index(name)] = 1
     mean[block.columns] = np.mean(solution.smooth_matrix(block, having(np.ones_like(x))), axis=0)
-    variance = inner.covariance("robust").of_rows(mean[np.newaxis])
+    variance = inner.covariance(**model.robust).of_rows(mean[np.newaxis])
     return float(mean @ solution.coefficients), float(np.sqrt(variance[0]))

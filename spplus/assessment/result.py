@@ -24,7 +24,7 @@ from spplus.models.checks import COVERED_BY_ASSESS
 from spplus.parallel import one_blas_thread
 from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
-from spplus.request.stages import is_full_rank_field, stage_for_field
+from spplus.request.stages import is_full_rank_field
 from spplus.results.fit import Fit
 from spplus.results.internals import CovType
 from spplus.results.layout import Summary
@@ -89,9 +89,7 @@ class Assessment(Savable):
         self, analysis: Analysis, model: str, level: float, cov_type: CovType, groups: Any
     ) -> None:
         self.model, self.level, self.cov_type = model, level, cov_type
-        self.first_stage = stage_for_field(analysis.request)
-        if self.first_stage is not None:
-            analysis = analysis.again(first_stage=self.first_stage)
+        analysis, self.first_stage = analysis.with_stage_for_field()
         self._analysis, self.fits, self.omitted = analysis, {}, dict[str, str]()
         with _without_warnings_that_are_checks():
             self.fits[model] = fit = analysis.fit(model)
@@ -145,7 +143,7 @@ class Assessment(Savable):
             "variation left": partial(effect_checks.variation_left, model)
         }
         with self._attempt("scale"):
-            null = self._analysis.fit("null").tidy(cov_type="robust")
+            null = self._analysis.fit("null").tidy(**model.robust)
             ladder = climb(model, null.loc[self.effects.index])
             self._keep(ladder)
             of_terms["scale"] = partial(dependence_on_scale, model, ladder)

@@ -41,9 +41,11 @@ class WorkingModel:
         self.left_out = robust.left_out(self.leverage, self.e, self.scale)
         self.errors = self.left_out * np.sqrt(np.maximum(1 - self.leverage, 0))  # of variance σ²
         self.groups = None
+        self.robust: dict[str, Any] = {"cov_type": "robust"}  # for other fits to the same rows
         if groups is not None:
             labels = inner.source.values_of(groups)
             self.groups = robust.group_codes(labels, design.predictors, "groups")
+            self.robust = {"cov_type": "cluster", "groups": labels}
 
     def covariate(self, name: str) -> FloatArray:
         """A column's raw values."""

@@ -24,6 +24,11 @@ def as_date(
     if not isinstance(format, str | None) or not isinstance(origin, str | None):
         raise FormulaError(f"The format and origin of `{label}` must be text.")
     if not isinstance(x, str | pd.Categorical):
+        if format is not None:
+            raise FormulaError(
+                f"`{label}` gives a format, which is for text, to dates or numbers. Leave it out, "
+                'or if it is the day that they count from, name it: origin="1899-12-30".'
+            )
         if origin is None and np.all(np.isnan(x) | ((x > _SERIALS[0]) & (x < _SERIALS[1]))):
             warn(
                 f"`{label}` counts days from 1970, which puts these after 2050. If they are a "

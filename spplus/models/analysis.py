@@ -15,10 +15,12 @@ from spplus.request.nested import check_mgcv_at_hand
 from spplus.request.options import EngineName, GamOptions
 from spplus.request.request import Request
 from spplus.request.roles import with_unpenalised_spatial
+from spplus.request.stages import stage_for_field
 from spplus.results.fit import Fit, on_location
 from spplus.results.rows import Source
 from spplus.results.solution import Engine, Solution
 from spplus.smooths import check_smooths
+from spplus.tables.frames import Frame
 
 
 def analyse(formula: str, data: Any, *, engine: str = "native", **options: Any) -> "Analysis":
@@ -87,12 +89,16 @@ class Analysis:
         """Another request on the same table."""
         return Analysis(request, self.engine_name, engine, self._source)
 
-    def again(self, **options: Any) -> "Analysis":
-        """The same call with other options. Its warnings so far have been given."""
+    def with_stage_for_field(self) -> tuple["Analysis", str | None]:
+        """The same call with the first stage that a full-rank field needs, if it needs one."""
+        table = self._source and self._source.table
+        shapes = None if table is None else Frame(table).geometry()
+        if (stage := stage_for_field(self.request, getattr(shapes, "name", None))) is None:
+            return self, None
         if (call := getattr(self, "_call", None)) is None:
             raise InputError("This needs the data, which a saved result lacks. Run assess().")
-        with gathered():
-            return call(**options)  # type: ignore[no-any-return]
+        with gathered():  # its warnings so far have been given
+            return call(first_stage=stage), stage
 
     def why_not(self, model: Model) -> str | None:
         """The reason why a model does not exist for this request, if it does not."""

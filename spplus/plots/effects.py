@@ -15,7 +15,7 @@ from spplus.diagnostics import BasisSensitivity
 from spplus.errors import InputError
 from spplus.formula.design import Design
 from spplus.messages import listing
-from spplus.model_table import MODELS
+from spplus.model_table import MODELS, model_named
 from spplus.models.comparison import Comparison, analysis_of, shown_effects
 from spplus.plots.canvas import (
     BLUE,
@@ -73,7 +73,7 @@ def plot_effects(
         slopes = [name for name in known if name != "(Intercept)"] or known
         rows = table.loc[_chosen(terms, slopes, known, internals(result).request.design)]
         return draw_panels([_intervals(rows, internals(result).model.label, caption)], ax)
-    table = shown_effects(result, level, cov_type, groups)
+    table, highlight = shown_effects(result, level, cov_type, groups), model_named(highlight).name
     request, known = analysis_of(result).request, list(table.index.unique("term"))
     panels = []
     for term in _chosen(terms, request.treated, known, request.design):

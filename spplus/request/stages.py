@@ -85,10 +85,10 @@ def smaller_stage(request: Request, k: int | None = None) -> str:
     return f"s({spec.inside}, k={k}, fx=TRUE)"
 
 
-def stage_for_field(request: Request) -> str | None:
+def stage_for_field(request: Request, shapes: str | None) -> str | None:
     """For a full-rank field that could pass through a covariate, the first stage that did best.
 
-    That is a spline of the centroids where the data have shapes. See docs/areas.md.
+    That is a spline of the centroids where the data have a column of `shapes`. See docs/areas.md.
     """
     design, spec = request.design, request.spatial
     if spec is None or not is_full_rank_field(request) or request.first_stages:
@@ -98,6 +98,6 @@ def stage_for_field(request: Request) -> str | None:
     counts = pd.DataFrame(design.predictors.parametric[:, columns]).groupby(np.asarray(areas))
     if request.covariate_sp or (counts.nunique().max() > 1).all():
         return None
-    if design.geometry is not None and design.geometry.name == "geometry":
-        return f"s(geometry, k={max(min(30, len(counts) // 3), 4)}, fx=TRUE)"
+    if shapes is not None and shapes.isidentifier():
+        return f"s({shapes}, k={max(min(30, len(counts) // 3), 4)}, fx=TRUE)"
     return smaller_stage(request, max(min(3 * len(counts) // 10, _MOST_PATTERNS), 4) + 1)

@@ -1,11 +1,12 @@
 """Predictions for an xarray grid, given back on its coordinates."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.formula.geometry import coordinate_names
 from spplus.messages import listing
 
 
@@ -13,16 +14,21 @@ def is_grid(newdata: Any) -> bool:
     return type(newdata).__module__.partition(".")[0] == "xarray"
 
 
-def on_grid(grid: Any, columns: Sequence[str], compute: Callable[[Any], Any], across: str) -> Any:
+def on_grid(
+    grid: Any,
+    columns: Sequence[str],
+    shapes: Iterable[str],
+    compute: Callable[[Any], Any],
+    across: str,
+) -> Any:
     """`compute` for every cell. The columns of its result lie along the dimension `across`."""
     import xarray
 
     if isinstance(grid, xarray.DataArray):
         grid = grid.to_dataset(name=grid.name or "values")
     # The coordinates of a smooth of shapes are the grid's x and y, in the fit's own system.
-    sources = {
-        name: name if name in grid.variables else name.rpartition(".")[2] for name in columns
-    }
+    axes = {own: axis for s in shapes for own, axis in zip(coordinate_names(s), "xy", strict=True)}
+    sources = {name: name if name in grid.variables else axes.get(name, name) for name in columns}
     if lacking := [name for name in columns if sources[name] not in grid.variables]:
         raise InputError(
             f"The grid lacks {listing(lacking)}, and has {listing(grid.variables)}. Rename a "

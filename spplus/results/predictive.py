@@ -92,7 +92,13 @@ class Predictive(ABC):
                 terms=terms,
                 exclude=exclude,
             )
-            return on_grid(newdata, columns, compute, "term" if type == "terms" else "coefficient")
+            return on_grid(
+                newdata,
+                columns,
+                self._shapes,
+                compute,
+                "term" if type == "terms" else "coefficient",
+            )
         rows = self._rows(newdata, location_only=location_only, left_out=left_out)
         if type == "lpmatrix":
             matrix = prediction.model_matrix(self._solution, rows)
@@ -133,7 +139,7 @@ class Predictive(ABC):
         if is_grid(newdata):
             columns = self._inner.inputs(location_only=not model.is_projected)[1]
             compute = partial(self.spatial_effect, se_fit=se_fit, centred=centred)
-            return on_grid(newdata, columns, compute, "")
+            return on_grid(newdata, columns, self._shapes, compute, "")
         rows = self._rows(newdata, location_only=not model.is_projected)
         covariance = self._inner.covariance("bayes") if se_fit else None
         effect = prediction.spatial_effect(
@@ -149,6 +155,11 @@ class Predictive(ABC):
                 else prediction.linear_predictor(trend._solution, rows, covariance)
             )
         return _labelled(effect, rows, "spatial_effect")
+
+    @property
+    def _shapes(self) -> list[str]:
+        """The geometry columns in the smooths."""
+        return list(self._request.design.recipe.schema.reference_systems)
 
     def _trends(self) -> dict[str, tuple[float, Solution]]:
         """The coefficients that multiply a trend, each with its sign and first stage."""

@@ -7,7 +7,7 @@ from spplus.errors import InputError
 _EXPORT = "Save its table as CSV or Parquet."
 _GRID = "Open it with xarray, and pass its to_dataframe().reset_index(), or save that as Parquet."
 _OURS = {  # with the extension that it lacks
-    rb"PAR1": ("Parquet", ".parquet"),
+    rb"PAR1\x15": ("Parquet", ".parquet"),
     rb"PK\x03\x04": ("a workbook or a zip archive", ".xlsx, .ods or .zip"),
     rb"\xd0\xcf\x11\xe0": ("an old Office file", ".xls"),
     rb"SQLite format 3\0.{52}GP": ("a GeoPackage", ".gpkg"),

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spplus.errors import InputError
 from spplus.listening import silenced
 from spplus.messages import option
 from spplus.tables.assembly import check_named_columns
@@ -49,6 +50,11 @@ def _with_labels(
     columns, doubts = dict(frame.items()), []
     for name, values in frame.items():
         if values.dtype.kind == "O":
+            if name in options.numeric:
+                raise InputError(
+                    f"Column {name!r} is text in this file, and `numeric` is for its value labels. "
+                    f"Write as.numeric({name}) in the formula."
+                )
             columns[name] = values.mask(values.eq(""))
         elif values.dtype.kind in "if":
             columns[name] = values.astype(np.int64 if values.dtype.kind == "i" else float)

@@ -4,6 +4,7 @@ import ast
 import pickle
 import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -226,3 +227,26 @@ def test_the_smooth_that_is_named_for_areas_can_be_pasted():
     fit = spplus.gam(f"y ~ {field} + {smooth}", data, env=env)
     expected = (fit.predict(data.assign(x=1)) - fit.predict(data.assign(x=0))).mean()
     assert float(mean) == pytest.approx(expected, abs=0.01)
+
+
+@pytest.mark.parametrize(("own", "stage"), [(True, "s(outline, k=30"), (False, 's(NAME, bs="mrf"')])
+def test_centroids_are_chosen_only_where_the_data_have_the_shapes(own, stage):
+    shapes = spplus.read_table(Path(__file__).parents[2] / "examples" / "nc_sids.zip")
+    data = (
+        shapes.rename_geometry("outline") if own else pd.DataFrame(shapes.drop(columns="geometry"))
+    )
+    formula = 'SID74 ~ I(NWBIR74 / BIR74) + s(NAME, bs="mrf", xt=list(nb=nb))'
+    assert spplus.assess(formula, data, env={"nb": shapes}).first_stage.startswith(stage)
+
+
+def test_clusters_reach_the_null_models_row_and_the_mean_effect():
+    data = sample(lambda d: d.x * 2 * d.u).assign(district=np.arange(400) % 60)
+    clusters = {"cov_type": "cluster", "groups": "district"}
+    answer = spplus.assess(FORMULA, data, **clusters)
+    expected = spplus.gam("y ~ x", data).tidy(**clusters).std_error["x"]
+    assert answer.scales["std_error"][0] == pytest.approx(expected)
+    fit = spplus.gam(f"{FORMULA} - x + s(u, v, by=x)", data)
+    one, zero = (fit.predict(data.assign(x=x), "lpmatrix").mean().to_numpy() for x in (1, 0))
+    low, high = re.search(r"\((\S+) to (\S+)\)", failed(answer)["varying effect"]).groups()
+    ends = fit.t_test(one - zero, **clusters)
+    assert float(high) - float(low) == pytest.approx(2 * 1.96 * ends.sd.item(), abs=0.01)

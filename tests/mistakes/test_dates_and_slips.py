@@ -127,3 +127,8 @@ def test_ordinary_data_get_no_warning(d):
             d.assign(**grid, **tails),
             method="REML",
         )
+
+
+def test_a_format_for_numbers_is_refused_since_r_takes_it_for_the_origin(d):
+    with pytest.raises(spplus.FormulaError, match=r"gives a format.*origin="):
+        spplus.gam('v ~ as.Date(days, "1899-12-30")', d)

@@ -133,3 +133,16 @@ def test_typed_files_keep_rows_numbers_and_shapes(tmp_path, suffix):
         assert back["geometry"][1] == "POINT (1 3)"
     else:
         assert (back.crs, back.geometry.y.tolist()) == (table.crs, [2, 3])
+
+
+def test_a_grids_x_and_y_stand_for_shapes_and_for_no_other_dotted_name(counties):
+    points = geopandas.points_from_xy(counties.x, counties.y)
+    data = geopandas.GeoDataFrame(counties.rename(columns={"z": "net.area"}), geometry=points)
+    fit = spplus.gam("SID74 ~ net.area + s(geometry, k=10)", data)
+    grid = xarray.Dataset({"area": 0.5}, {"x": [300.0], "y": [3950.0]})
+    with pytest.raises(spplus.InputError, match=r"The grid lacks 'net\.area'"):
+        fit.predict(grid)
+    row = {"net.area": 0.5, "geometry.x": 300.0, "geometry.y": 3950.0}
+    assert fit.predict(grid.rename(area="net.area")).item() == pytest.approx(
+        fit.predict(row).item()
+    )

@@ -87,3 +87,8 @@ def test_a_number_that_is_a_factor_gets_a_point_for_each_level(counties):
     (ax,) = plot_response(fit, "zone", Figure()).axes
     assert [label.get_text() for label in ax.get_xticklabels()] == ["0", "3"]
     assert np.diff(ax.lines[0].get_ydata()) == pytest.approx(fit.params["factor(zone)3"])
+
+
+def test_an_unknown_model_cannot_be_highlighted(counties):
+    with pytest.raises(spplus.InputError, match="no model 'augmnted'"):
+        spplus.compare("SID74 ~ z + s(x, y)", counties).plot(Figure(), highlight="augmnted")

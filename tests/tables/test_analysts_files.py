@@ -130,3 +130,13 @@ def test_negative_numbers_in_brackets_or_with_the_sign_behind(tmp_path, suffix):
     cells = pd.DataFrame({"a": ["(1.8)", "2.5", "1.8-", "(1234.5)"], "b": [0.5, 1, 2, 3]})
     (cells.to_csv if suffix == "csv" else cells.to_excel)(tmp_path / f"a.{suffix}", index=False)
     assert read_table(tmp_path / f"a.{suffix}")["a"].tolist() == [-1.8, 2.5, -1.8, -1234.5]
+
+
+def test_a_header_that_begins_like_parquet_is_still_text(tmp_path):
+    (tmp_path / "light.csv").write_text("PAR1,PAR2\n1,2\n3,4\n")
+    assert read_table(tmp_path / "light.csv")["PAR1"].tolist() == [1, 3]
+
+
+def test_numeric_is_refused_for_a_packages_text():
+    with pytest.raises(InputError, match=r"'note' is text.*as\.numeric\(note\)"):
+        read_table(SAMPLES / "survey.dta", numeric="note")
