@@ -22,6 +22,7 @@ _MOST_BLAS_THREADS = 4
 _SECONDS_BEFORE_PROGRESS = 1.0
 
 _is_reproducible = ContextVar("is_reproducible", default=False)
+_is_in_block = ContextVar("is_in_block", default=False)
 
 
 @cache
@@ -45,7 +46,7 @@ class _BlasLimit:
         with self.lock:
             if self.holders == 0:
                 counts = [library["num_threads"] for library in _blas_libraries().info()]
-                self.users_threads = max(counts, default=os.cpu_count() or 1)
+                self.users_threads = max(counts) if counts else os.cpu_count() or 1
                 self.limiter = _blas_libraries().limit(limits=1)
             self.holders += 1
 
@@ -97,10 +98,10 @@ def map_blocks(
 ) -> list[Result]:
     """Apply a function to each block of rows, on as many threads as the user allows BLAS."""
     blocks = [slice(row, min(row + block_rows, n_rows)) for row in range(0, n_rows, block_rows)]
-    if len(blocks) < _BLOCKS_WORTH_THREADS:
+    if len(blocks) < _BLOCKS_WORTH_THREADS or _is_in_block.get():
         return [function(block) for block in blocks]
     with one_blas_thread(), progress(description, len(blocks)) as advance:
-        pool = ThreadPoolExecutor(_limit.users_threads)
+        pool = ThreadPoolExecutor(_limit.users_threads, initializer=lambda: _is_in_block.set(True))
         try:
             results = []
             for result in pool.map(function, blocks):

@@ -37,22 +37,26 @@ def saturated_log_density(
     hessian = np.array([[exponent * (rate**2 + rate_p), -gradient[0]], [-gradient[0], exponent]])
 
     for rows, j, stride in _counts(peak, 1 + alpha):
-        logs = j * z[rows, None] - _of(j, lambda j: special.gammaln([j + 1, j * alpha]).sum(axis=0))
-        total = special.logsumexp(logs, axis=1)
-        shares = special.softmax(logs, axis=1)
-        value[rows] += total + np.log(stride)
-        slopes = np.array([np.zeros_like(j), -(1 + alpha) * j])
+        logs = j * z[rows] - _of(j, lambda j: special.gammaln([j + 1, j * alpha]).sum(axis=0))
+        largest = logs.max(axis=0)
+        shares = np.exp(logs - largest)
+        total = shares.sum(axis=0)
+        shares /= total
+        value[rows] += largest + np.log(total * stride)
+        mean_j = _mean(shares, j)
+        in_scale = -(1 + alpha) * (j - mean_j)
+        gradient[1, rows] -= (1 + alpha) * mean_j
+        hessian[1, 1, rows] += _mean(shares, in_scale**2)
         if in_power:
             digamma = _of(j, lambda j: special.digamma(j * alpha))
             trigamma = _of(j, lambda j: special.polygamma(1, j * alpha))
-            slopes[0] = j * (z_p[rows, None] - alpha_p * digamma)
-            direct = j * (z_pp[rows, None] - alpha_pp * digamma - j * alpha_p**2 * trigamma)
-            hessian[0, 0, rows] += np.sum(shares * direct, axis=1)
-            hessian[[0, 1], [1, 0], rows] -= alpha_p * np.sum(shares * j, axis=1)
-        means = np.einsum("aij,ij->ai", slopes, shares)
-        slopes -= means[..., None]
-        gradient[:, rows] += means
-        hessian[..., rows] += np.einsum("aij,bij->abi", slopes * shares, slopes)
+            in_p = j * (z_p[rows] - alpha_p * digamma)
+            in_p -= (mean := _mean(shares, in_p))
+            direct = mean_j * z_pp[rows]
+            direct -= _mean(shares, j * (alpha_pp * digamma + j * alpha_p**2 * trigamma))
+            gradient[0, rows] += mean
+            hessian[0, 0, rows] += direct + _mean(shares, in_p**2)
+            hessian[[0, 1], [1, 0], rows] += _mean(shares, in_p * in_scale) - alpha_p * mean_j
     own = slice(0 if in_power else 1, None)
     return float(value @ weights), (gradient @ weights)[own], (hessian @ weights)[own, own]
 
@@ -63,10 +67,10 @@ def tails(y: FloatArray, mu: FloatArray, p: float, scale: float) -> Tails:
     size = y / ((p - 1) * scale * mu ** (p - 1))
     none, below, above = np.exp(-rate), np.empty_like(y), np.empty_like(y)
     for rows, j, stride in _counts(rate, 1, 1 + alpha):
-        logs = j * np.log(rate[rows, None]) - rate[rows, None] - special.gammaln(j + 1)
-        chances = stride[:, None] * np.exp(logs)
-        below[rows] = np.sum(chances * special.gammainc(j * alpha, size[rows, None]), axis=1)
-        above[rows] = np.sum(chances * special.gammaincc(j * alpha, size[rows, None]), axis=1)
+        logs = j * np.log(rate[rows]) - rate[rows] - special.gammaln(j + 1)
+        chances = stride * np.exp(logs)
+        below[rows] = np.sum(chances * special.gammainc(j * alpha, size[rows]), axis=0)
+        above[rows] = np.sum(chances * special.gammaincc(j * alpha, size[rows]), axis=0)
     return below + none * (y > 0), none * (y == 0), above
 
 
@@ -75,6 +79,7 @@ def _counts(
 ) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
     """For blocks of rows, the j that matter in terms whose variance is peak / sharpness.
 
+    Each row has a column of them, or all share one.
     Where they are many, the terms are a smooth bell, and every few of them give the same sum.
     """
     for start in range(0, len(peak), _BLOCK_ROWS):
@@ -86,7 +91,13 @@ def _counts(
         low = np.maximum(1, np.floor(centre - _REACH * spread))
         high = centre + _REACH * spread + 2 + 15 / sharpness
         steps = np.arange(np.max((high - low) / stride) + 1)
-        yield rows, low[:, None] + stride[:, None] * steps, stride
+        if low.max() == stride.max() == 1:
+            low, stride = low[:1], stride[:1]
+        yield rows, low + stride * steps[:, np.newaxis], stride
+
+
+def _mean(shares: FloatArray, values: FloatArray) -> FloatArray:
+    return np.einsum("ji,ji->i", shares, values)
 
 
 def _of(j: FloatArray, function: Callable[[FloatArray], FloatArray]) -> FloatArray:

@@ -5,10 +5,9 @@ equation gives their derivatives, and the chain rule gives the rest. Subscripts 
 derivatives in the j-th and k-th parameter: S_j is the j-th penalty times its sp.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -21,14 +20,10 @@ from spplus.fitting.penalties import Penalty
 from spplus.fitting.pirls import Cholesky, Mode
 from spplus.fitting.tall import TallMatrix
 from spplus.fitting.taylor import Number, Taylor
+from spplus.fitting.traces import Products, traces_of_pairs
 from spplus.fitting.working import WorkingBasis
 
 _NO_PENALTY = Penalty(slice(0, 0), np.zeros(0))
-
-
-def _trace(left: FloatArray, right: FloatArray) -> float:
-    """tr(AB)."""
-    return float(np.einsum("ij,ji->", left, right))
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +47,14 @@ class ImplicitFit(Upgradable):
         if not derivatives:
             return self.mode.deviance
         b_j, slope = self.coefficient_slopes, -2 * self.S @ self.mode.coefficients
-        curvature = 2 * b_j.T @ self.mode.gram @ b_j
-        hessian = curvature + self._symmetric(lambda j, k: slope @ self._b_jk[j, k])
+        hessian = 2 * b_j.T @ self.mode.gram @ b_j + self._along_b_jk(slope)
         return Taylor(self.mode.deviance, slope @ b_j, hessian)
 
     def penalised_deviance(self, derivatives: bool) -> Number:
         if not derivatives:
             return self.mode.penalised_deviance
         b = self.mode.coefficients
-        gradient = np.array([S_j.after(b) @ b for S_j in self._S_j])
+        gradient = b @ self._each_S_j(b)
         direct, extra = np.diag(gradient), slice(len(self.free), None)
         if self.n_extra:
             mu = self.family.link.mean(self.mode.eta)
@@ -77,26 +71,16 @@ class ImplicitFit(Upgradable):
         value = len(P) - float(np.vdot(P, self.S))
         if not derivatives:
             return value
-        PS = sum((penalty.after(P) for penalty in self.penalties.values()), np.zeros_like(P))
-        PS_j = [S_j.after(P) for S_j in self._S_j]
-        PA_j = PS_j
-        weight_curvature: FloatArray | float = 0.0
+        PSP = P @ self.S @ P
+        S_jP, S_jPSP = Products.of(self._S_j, P), Products.of(self._S_j, PSP)
+        A_jP, A_jPSP, hessian = S_jP, S_jPSP, np.diag(S_jPSP.traces - S_jP.traces)
         if self._weights_vary:
-            w_j, w_jk = self._weight_derivatives(self.likelihood.fisher_jet(self.mode.eta, 2))
-            PA_j = [P @ self.X.gram(w) + term for w, term in zip(w_j, PS_j, strict=True)]
-            forms = self.X.quadratic_forms(PS @ P)
-            weight_curvature = self._symmetric(lambda j, k: forms @ w_jk(j, k))
-        PA_jPS = [term @ PS for term in PA_j]
-        gradient = np.array([np.trace(PA_jPS[j]) - np.trace(PS_j[j]) for j in range(self._size)])
-        hessian = weight_curvature + self._symmetric(
-            lambda j, k: (
-                _trace(PA_j[j], PS_j[k])
-                + _trace(PA_j[k], PS_j[j])
-                - 2 * _trace(PA_j[j], PA_jPS[k])
-                + (j == k) * (_trace(PS_j[j], PS) - np.trace(PS_j[j]))
-            )
-        )
-        return Taylor(value, gradient, hessian)
+            weights = self.likelihood.fisher_jet(self.mode.eta, 2)
+            A_j = self._information_slopes(weights)
+            A_jP, A_jPSP = Products.of(A_j, P), Products.of(A_j, PSP)
+            hessian += self._along_w_jk(self.X.quadratic_forms(PSP), weights)
+        half = traces_of_pairs(A_jP, S_jP) - traces_of_pairs(A_jP, A_jPSP)
+        return Taylor(value, A_jPSP.traces - S_jP.traces, hessian + half + half.T)
 
     def log_det_ratio(self, restricted: bool, derivatives: bool) -> Number:
         first = self.basis.n_unpenalised
@@ -107,14 +91,12 @@ class ImplicitFit(Upgradable):
         if not derivatives:
             return hessian.log_det() + constant - self._penalty_log_det(False)
         P = self._newton_inverse if restricted else np.pad(hessian.inverse(), (first, 0))
-        PH_j = [S_j.after(P) for S_j in self._S_j]
-        direct = np.diag([np.trace(term) for term in PH_j])
+        H_jP = Products.of(self._S_j, P)
+        direct = np.diag(H_jP.traces)
         if self._weights_vary:
-            w_j, w_jk = self._weight_derivatives(self._q[1:])
-            PH_j = [P @ self.X.gram(w) + term for w, term in zip(w_j, PH_j, strict=True)]
-            leverages = self.X.quadratic_forms(P)
-            direct = direct + self._symmetric(lambda j, k: leverages @ w_jk(j, k))
-        log_det = self._log_det_taylor(hessian.log_det() + constant, PH_j, direct)
+            H_jP = Products.of(self._information_slopes(self._q[1:]), P)
+            direct += self._along_w_jk(self.X.quadratic_forms(P), self._q[1:])
+        log_det = _log_det_taylor(hessian.log_det() + constant, H_jP, direct)
         return log_det - self._penalty_log_det(True)
 
     def scale_estimate(self, n: int) -> float:
@@ -160,13 +142,8 @@ class ImplicitFit(Upgradable):
                 inverse[block] = factor.inverse() if derivatives else 0
         if not derivatives:
             return value
-        ratios = [S_j.after(inverse) for S_j in self._S_j]
-        return self._log_det_taylor(value, ratios, np.diag([np.trace(r) for r in ratios]))
-
-    def _log_det_taylor(self, value: float, ratios: list[FloatArray], direct: FloatArray) -> Taylor:
-        """log|A|, given each A⁻¹A_j and each tr(A⁻¹A_jk)."""
-        hessian = direct - self._symmetric(lambda j, k: _trace(ratios[j], ratios[k]))
-        return Taylor(value, np.array([np.trace(ratio) for ratio in ratios]), hessian)
+        ratios = Products.of(self._S_j, inverse)
+        return _log_det_taylor(value, ratios, np.diag(ratios.traces))
 
     # The derivatives of the coefficients and the weights
 
@@ -174,9 +151,12 @@ class ImplicitFit(Upgradable):
     def _S_j(self) -> list[Penalty]:
         return [self.penalties[j] for j in self.free] + [_NO_PENALTY] * self.n_extra
 
-    @property
-    def _size(self) -> int:
-        return len(self._S_j)
+    def _each_S_j(self, vector: FloatArray) -> FloatArray:
+        """S_j times the vector: (p, size)."""
+        products = np.zeros((len(vector), len(self._S_j)))
+        for j, S_j in enumerate(self._S_j):
+            products[S_j.columns, j] = S_j.own_rows(vector)
+        return products
 
     @property
     def _weights_vary(self) -> bool:
@@ -194,9 +174,7 @@ class ImplicitFit(Upgradable):
     @cached_property
     def _forces(self) -> FloatArray:
         """How each parameter moves X'q′ + Sb while b is held still: (p, size)."""
-        forces = np.zeros((len(self.S), self._size))
-        for j, S_j in enumerate(self._S_j):
-            forces[:, j] = S_j.after(self.mode.coefficients)
+        forces = self._each_S_j(self.mode.coefficients)
         for j, once in enumerate(self._q_extra[0], start=len(self.free)):
             forces[:, j] = self.X.transposed_times(once[0])
         return forces
@@ -210,42 +188,42 @@ class ImplicitFit(Upgradable):
     def _eta_j(self) -> FloatArray:
         return self.X.times(self.coefficient_slopes).T
 
-    @cached_property
-    def _b_jk(self) -> dict[tuple[int, int], FloatArray]:
-        b, b_j, second = self.mode.coefficients, self.coefficient_slopes.T, {}
-        for j, k in combinations_with_replacement(range(self._size), 2):
-            force = self._S_j[j].after(b_j[k] + (j == k) * b) + self._S_j[k].after(b_j[j])
-            if self._weights_vary:
-                change = self._q[2] * self._eta_j[j] * self._eta_j[k] + self._extra_terms(j, k, 0)
-                force = force + self.X.transposed_times(change)
-            second[j, k] = -self.mode.hessian.solve(force)
-        return second
+    def _along_b_jk(self, vector: FloatArray) -> FloatArray:
+        """v'b_jk for every pair. One solve for v takes the place of one for each pair."""
+        u = -self.mode.hessian.solve(vector)
+        S_ju = self._each_S_j(u).T
+        half = S_ju @ self.coefficient_slopes + np.diag(S_ju @ self.mode.coefficients) / 2
+        if not self._weights_vary:
+            return half + half.T
+        return half + half.T + self._without_b_jk(self.X.times(u), self._q[2], order=0)
 
-    def _extra_terms(self, j: int, k: int, order: int) -> FloatArray | float:
-        """What the family's parameters add directly to the jk-th derivative of `_q[order]`."""
-        (once, twice), a, b = self._q_extra, j - len(self.free), k - len(self.free)
-        if b < 0:  # and so is a, since j ≤ k
-            return 0.0
-        cross = once[b][order + 1] * self._eta_j[j]
-        return cross if a < 0 else cross + once[a][order + 1] * self._eta_j[k] + twice[a][b][order]
+    def _along_w_jk(self, values: FloatArray, weights: Jet) -> FloatArray:
+        """v'w_jk for every pair, from the weights' jet in η."""
+        through_b = self._along_b_jk(self.X.transposed_times(values * weights[1]))
+        return through_b + self._without_b_jk(values, weights[2], order=1)
 
-    def _weight_derivatives(
-        self, weights: Jet
-    ) -> tuple[list[FloatArray], Callable[[int, int], FloatArray]]:
-        """w_j, and w_jk as a function, from the weights' jet in η."""
-        w_j = [weights[1] * eta_j for eta_j in self._eta_j]
+    def _without_b_jk(self, values: FloatArray, curvature: FloatArray, order: int) -> FloatArray:
+        """v' times the rest of the jk-th derivative of `_q[order]`, given its curvature in η."""
+        pairs = self._eta_j * (values * curvature) @ self._eta_j.T
+        (once, twice), first = self._q_extra, len(self.free)
+        for a in range(self.n_extra):
+            cross = self._eta_j @ (values * once[a][order + 1])
+            pairs[first + a] += cross
+            pairs[:, first + a] += cross
+            pairs[first + a, first:] += [values @ jet[order] for jet in twice[a]]
+        return pairs
+
+    def _information_slopes(self, weights: Jet) -> list[Penalty]:
+        """X'W_jX + S_j, from the weights' jet in η."""
+        w_j = weights[1] * self._eta_j
         for j, once in enumerate(self._q_extra[0], start=len(self.free)):
-            w_j[j] = w_j[j] + once[1]
+            w_j[j] += once[1]
+        slopes = [self.X.gram(w) for w in w_j]
+        for S_j, slope in zip(self._S_j, slopes, strict=True):
+            S_j.add_to(slope)
+        return [Penalty(slice(0, len(slope)), slope) for slope in slopes]
 
-        def w_jk(j: int, k: int) -> FloatArray:
-            through_eta = weights[1] * self.X.times(self._b_jk[j, k])
-            curvature = weights[2] * self._eta_j[j] * self._eta_j[k]
-            return through_eta + curvature + self._extra_terms(j, k, 1)
 
-        return w_j, w_jk
-
-    def _symmetric(self, entry: Callable[[int, int], float | FloatArray]) -> FloatArray:
-        matrix = np.zeros((self._size, self._size))
-        for j, k in combinations_with_replacement(range(self._size), 2):
-            matrix[j, k] = matrix[k, j] = entry(j, k)
-        return matrix
+def _log_det_taylor(value: float, ratios: Products, direct: FloatArray) -> Taylor:
+    """log|A|, given each A_j A⁻¹ and each tr(A⁻¹A_jk)."""
+    return Taylor(value, ratios.traces, direct - traces_of_pairs(ratios, ratios))

@@ -148,9 +148,14 @@ class Penalty:
         product[..., self.columns] = part * self.matrix if is_diagonal else part @ self.matrix
         return product
 
+    def own_rows(self, right: FloatArray) -> FloatArray:
+        """The rows of S @ right that are not zero, for a vector or a matrix."""
+        part = right[self.columns]
+        return (self.matrix * part.T).T if self.matrix.ndim == 1 else self.matrix @ part
+
     def add_to(self, total: FloatArray) -> None:
         block = total[self.columns, self.columns]
         if self.matrix.ndim == 1:
-            block[np.diag_indices_from(block)] += self.matrix
+            np.einsum("ii->i", block)[:] += self.matrix
         else:
             block += self.matrix

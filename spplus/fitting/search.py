@@ -14,6 +14,7 @@ from spplus.arrays import BoolArray, FloatArray
 from spplus.fitting.objective import Trial
 
 _MOST_ITERATIONS = 200
+_MOST_DIRECT_ITERATIONS = 400  # where mgcv gives up with an error; select=TRUE can take over 300
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -39,7 +40,7 @@ def least_squares_search(
 ) -> SearchResult:
     tolerance = tolerance or current.objective.control.mgcv_tol
     converged = False
-    for iteration in range(1, _MOST_ITERATIONS):
+    for iteration in range(1, _MOST_DIRECT_ITERATIONS):
         advance()
         previous, current = current, _first_improvement(current) or current
         size = 1 + abs(current.score)
@@ -59,7 +60,7 @@ def _first_improvement(current: Trial) -> Trial | None:
         newton = _limited(-np.linalg.solve(hessian, gradient), 5.0)
         steps = [newton, newton / 2, newton / 4]
     most = current.objective.control.mgcv_half - 1
-    steps += [_steepest_descent(gradient) / 2**halvings for halvings in range(most)]
+    steps += list(_steepest_descent(gradient) / 2.0 ** np.arange(most)[:, np.newaxis])
     trials = (current.moved(step) for step in steps[:most])
     return next((trial for trial in trials if trial.score < current.score), None)
 

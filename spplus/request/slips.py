@@ -15,7 +15,8 @@ _NINES = [
     for digits in range(2, 10)
     for less in (1, 2, 0.1, 0.01)
 ]
-_CODES = np.array([*_NINES, -9, -888, -8888, -7777, -32768, -32767, 32767, 65535, -(2**31)])
+_OTHERS = [-9, -888, -8888, -7777, -32768, -32767, 32767, 65535, -(2**31)]
+_CODES = np.sort(np.array(_NINES + _OTHERS, dtype=np.float32))
 _FILL_VALUES = 1e19  # and larger, as rasters and netCDF files have
 # How far from the others a value must lie, as a multiple of their range.
 _FAR_CODE, _FAR_SMALL_CODE, _FAR_VALUE = 1, 3, 100
@@ -63,9 +64,9 @@ def _warn_of_codes(design: Design, name: str, values: FloatArray, only_codes: bo
 
 
 def _are_codes(values: FloatArray) -> BoolArray:
-    return np.isin(values.clip(-1e30, 1e30).astype(np.float32), _CODES.astype(np.float32)) | (
-        np.abs(values) > _FILL_VALUES
-    )
+    rounded = values.clip(-1e30, 1e30).astype(np.float32)
+    nearest = _CODES.take(_CODES.searchsorted(rounded), mode="clip")
+    return (nearest == rounded) | (np.abs(values) > _FILL_VALUES)
 
 
 def _warn_of_stray_sites(design: Design, names: list[str]) -> None:

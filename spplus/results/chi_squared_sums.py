@@ -4,8 +4,9 @@ import numpy as np
 
 from spplus.arrays import FloatArray
 
-_SPACING = 0.04
-_NODES = np.arange(_SPACING / 2, 50, _SPACING)
+_SPACING = 0.08  # of the nodes, as a share of the path's lean
+_RUN = np.arange(150) + 0.5
+_FARTHEST = 50
 
 
 def upper_tail(statistic: float, weights: FloatArray, residual_df: float | None = None) -> float:
@@ -33,7 +34,15 @@ def upper_tail(statistic: float, weights: FloatArray, residual_df: float | None 
         return 0.0
     saddle = brentq(slope, 1e-12, edge, xtol=1e-17)
     width = (2 * df @ (w / (1 - 2 * w * saddle)) ** 2 + saddle**-2) ** -0.5
-    s = saddle + width * ((np.cosh(_NODES) - 1) / 2 + 1j * np.sinh(_NODES))
-    ds = width * (np.sinh(_NODES) / 2 + 1j * np.cosh(_NODES))
-    log_integrand = -np.log(1 - 2 * np.outer(s, w)) @ df / 2 - s * x - np.log(s)
-    return float(np.clip(_SPACING * np.sum(np.exp(log_integrand) * ds).imag / np.pi, 0, 1))
+    # The integrand swells like exp(lean² · len(weights) / 4) where the path passes its poles.
+    lean = min(0.5, 3 / np.sqrt(weights.size))
+    integral, spacing = 0j, _SPACING * lean
+    for start in np.arange(0, _FARTHEST, spacing * len(_RUN)):
+        t = start + spacing * _RUN
+        s = saddle + width * (lean * (np.cosh(t) - 1) + 1j * np.sinh(t))
+        ds = width * (lean * np.sinh(t) + 1j * np.cosh(t)) * spacing
+        terms = np.exp(-np.log(1 - 2 * np.outer(s, w)) @ df / 2 - s * x) / s * ds
+        integral += terms.sum()
+        if abs(terms[-1]) <= 1e-20 * abs(integral.imag):
+            break
+    return float(np.clip(integral.imag / np.pi, 0, 1))

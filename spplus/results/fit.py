@@ -274,7 +274,8 @@ class Fit(Predictive, Savable, Tabulated):
 
     def summary(self, cov_type: CovType = "bayes", groups: Any = None) -> Summary:
         """What `summary.gam` prints, as text and, in a notebook, as HTML."""
-        return summarise(self, cov_type, groups)
+        with one_blas_thread():
+            return summarise(self, cov_type, groups)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the smooths, and return the matplotlib figure."""

@@ -18,7 +18,7 @@ from spplus.nearly_sparse import Matrix, NearlySparse
 from spplus.parallel import map_blocks, one_blas_thread
 from spplus.results.covariances import Covariance
 from spplus.results.solution import Solution
-from spplus.smooths.far_field import patches
+from spplus.smooths.tiling import patches
 
 _BLOCK_ROWS = 4_096
 

@@ -17,6 +17,7 @@ from spplus.results.layout import (
     percent,
     significance,
 )
+from spplus.results.prediction import n_parametric
 from spplus.smooths.areas import separate_groups
 
 if TYPE_CHECKING:
@@ -122,17 +123,13 @@ def first_stage_table(stages: Sequence[tuple[str, "Fit"]]) -> Table:
 
 def _coefficients(fit: "Fit", cov_type: CovType, groups: Any) -> Table:
     letter = "t" if fit._solution.scale_estimated or cov_type == "cluster" else "z"
+    table = fit._coefficient_table(0.95, cov_type, groups, n_parametric(fit._solution))
     rows = [
-        (
-            str(row.Index),
-            number(row.estimate),
-            number(row.std_error),
-            fixed(row.statistic, 3),
-            *significance(row.p_value),
+        (name, number(estimate), number(error), fixed(statistic, 3), *significance(p_value))
+        for name, (estimate, error, statistic, p_value, *_) in zip(
+            table.index.tolist(), table.to_numpy().tolist(), strict=True
         )
-        for row in fit.tidy(cov_type=cov_type, groups=groups)
-        .drop(fit._inner.not_effects)
-        .itertuples()
+        if name not in fit._inner.not_effects
     ]
     headings = ("", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", "")
     return Table(f"Parametric coefficients{covariance_remark(cov_type)}", headings, rows)
@@ -141,13 +138,13 @@ def _coefficients(fit: "Fit", cov_type: CovType, groups: Any) -> Table:
 def _smooths(fit: "Fit") -> Table:
     rows = [
         (
-            str(row.Index),
-            number(row.edf, 4),
-            number(row.ref_df, 4),
-            number(row.statistic, 4),
-            *significance(row.p_value),
+            smooth.label,
+            number(test.edf, 4),
+            number(test.ref_df, 4),
+            number(test.statistic, 4),
+            *significance(test.p_value),
         )
-        for row in fit.smooth_table().itertuples()
+        for smooth, test in zip(fit._solution.smooths, fit._solution.smooth_tests(), strict=True)
     ]
     statistic = "F" if fit._solution.scale_estimated else "Chi.sq"
     headings = ("", "edf", "Ref.df", statistic, "p-value", "")

@@ -12,6 +12,7 @@ from spplus.formula.specification import Traits
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.radial import Kernel, RadialFunction, monomials, powers_below
+from spplus.smooths.tiling import table_of
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Duchon:
         kernel = PowerKernel(round(2 * (self.m + self.s) - d))
         powers = powers_below(self.m, d)
         function, penalty = low_rank(self.knots, kernel, powers, k, up_to, self.sizes.smallest)
-        table = sites.tabulate(function, k, label)
+        table = table_of(function, sites, k, label)
         rank, null = k - len(powers), len(powers)
         return Construction(
             function, table, (penalty,), (rank,), null, has_ties=self.knots.has_ties

@@ -1,5 +1,6 @@
 """Part of the spectrum of a symmetric matrix, to full precision."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from scipy.linalg import lapack
 from spplus.arrays import BoolArray, FloatArray, IntArray
 from spplus.errors import TiedEigenvaluesWarning, warn
 from spplus.parallel import one_blas_thread, some_blas_threads
-from spplus.smooths.few_eigenpairs import leading_eigenpairs
+from spplus.smooths.lanczos import Product, leading_eigenpairs, upper_product
 
 TIED = 1e-6  # relative to the eigenvalues themselves
 _WORTH_THREADS = 700  # rows
@@ -22,20 +23,33 @@ class Eigenpairs:
     """The best `count` eigenvectors, and their eigenvalues and at least the next, best first.
 
     The best are those of largest magnitude, or with `smallest` the lowest. Where some are tied,
-    all the eigenvalues are found. The matrix is overwritten.
+    all the eigenvalues are found. Only the matrix's upper triangle is read, and it is overwritten.
     """
 
     def __init__(self, matrix: FloatArray, count: int, *, smallest: bool = False) -> None:
-        found = None if smallest else leading_eigenpairs(matrix, count + 1)
-        if found is None and not smallest and len(matrix) >= _WORTH_THREADS:
-            with some_blas_threads():
-                found = _by_reduction(matrix.copy(), count, smallest)
+        found, is_large = None, len(matrix) >= _WORTH_THREADS
+        if not smallest:
+            with some_blas_threads() if is_large else nullcontext():
+                found = leading_eigenpairs(upper_product(matrix), len(matrix), count + 1)
+                if found is None and is_large:
+                    found = _by_reduction(matrix.copy(), count, smallest)
         if found is None or ties(found[0][: count + 1]).any():
             # Rounding picks the vectors of a tie, so the number of threads must have no say.
             with one_blas_thread():
                 found = _by_reduction(matrix, count, smallest)
-        self.values, vectors = found
-        self.vectors = vectors[:, :count] * rule_signs(vectors[:, :count])
+        self._keep(*found, count)
+
+    def _keep(self, values: FloatArray, vectors: FloatArray, count: int) -> "Eigenpairs":
+        self.values, self.vectors = values, vectors[:, :count] * rule_signs(vectors[:, :count])
+        return self
+
+    @classmethod
+    def of_product(cls, product: Product, n: int, count: int) -> "Eigenpairs | None":
+        """With no matrix, or None where it takes one."""
+        found = leading_eigenpairs(product, n, count + 1)
+        if found is None or ties(found[0]).any():
+            return None
+        return cls.__new__(cls)._keep(*found, count)
 
     @classmethod
     def of_sparse(cls, matrix: Any, null_space: FloatArray, count: int) -> "Eigenpairs":
@@ -54,11 +68,8 @@ class Eigenpairs:
         start = beyond(np.random.default_rng(0).standard_normal(n))
         with one_blas_thread():
             values, vectors = eigsh(inverse, count - nullity + _SPARE, which="LA", v0=start)
-        self = cls.__new__(cls)
-        self.values = np.append(np.zeros(nullity), 1 / values[::-1] - shift)
-        vectors = np.hstack([null_space, vectors[:, ::-1]])[:, :count]
-        self.vectors = vectors * rule_signs(vectors)
-        return self
+        values = np.append(np.zeros(nullity), 1 / values[::-1] - shift)
+        return cls.__new__(cls)._keep(values, np.hstack([null_space, vectors[:, ::-1]]), count)
 
     def leading(self, k: int) -> tuple[FloatArray, FloatArray]:
         """The best k eigenpairs, by falling signed value."""

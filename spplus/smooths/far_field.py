@@ -12,27 +12,22 @@ So all distant knots together add only these few functions of z, and only the ne
 evaluated site by site. The series is cut where its terms fall below rounding.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from spplus.arrays import FloatArray, IntArray
+from spplus.arrays import FloatArray
 from spplus.parallel import map_blocks
+from spplus.smooths import tiling
 from spplus.smooths.radial import RadialFunction, monomials, squared_distances
-from spplus.tiled import Tile, TiledMatrix
+from spplus.tiled import TiledMatrix
 
 _FAR = 2.5  # in radii of the patch
 _TERMS = 31  # the first one left out is at most 2.5⁻³¹ / (30·31) = 5e-16 of |w|²
 _TAIL = 1 / (np.arange(1, _TERMS) * np.arange(2, _TERMS + 1))
 _LEAST_PATCH = 500  # for fewer points, the series' coefficients cost more than they save
-
-# Summing over the knots one by one leaves errors of this size too.
-_NEGLIGIBLE = 1e-12
-_FIRST_SKETCH = 96
-_SPARE_ROWS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +48,7 @@ class BySeries:
 
 def fill_table(function: RadialFunction, points: FloatArray, table: FloatArray, label: str) -> None:
     """Write the basis at the points into the table's leading rows."""
-    groups = patches(points)
+    groups = tiling.patches(points)
 
     def fill(one: slice) -> None:
         (rows,) = groups[one]
@@ -64,31 +59,10 @@ def fill_table(function: RadialFunction, points: FloatArray, table: FloatArray, 
 
 
 def tiled_table(function: RadialFunction, points: FloatArray, label: str) -> TiledMatrix:
-    """The basis at the points, with each patch reduced to its numerical rank."""
-    groups, width = patches(points), function.weights.shape[1] + len(function.powers)
-    probes = np.random.default_rng(0).standard_normal((width + _SPARE_ROWS, max(map(len, groups))))
-
-    def tile(one: slice) -> Tile:
-        (rows,) = groups[one]
-        functions, coefficients = _expansion(function, points[rows] - function.shift)
-        into, back = _row_space(functions, coefficients, probes[:, : len(rows)])
-        return Tile(rows, functions @ (coefficients @ into), back)
-
-    return TiledMatrix(tuple(map_blocks(tile, len(groups), 1, f"Basis of {label}")))
-
-
-def patches(points: FloatArray, size: int | None = None) -> list[IntArray]:
-    """Compact groups of points. The default size balances the cost of near and far knots."""
-    from scipy.spatial import KDTree
-
-    def leaves(node: Any) -> Iterator[IntArray]:
-        if isinstance(node, KDTree.leafnode):
-            yield np.sort(node.idx)
-        else:
-            yield from leaves(node.less)
-            yield from leaves(node.greater)
-
-    return list(leaves(KDTree(points, leafsize=size or int(5 * np.sqrt(len(points)))).tree))
+    width = function.weights.shape[1] + len(function.powers)
+    return tiling.tiled_table(
+        lambda patch: _expansion(function, patch - function.shift), points, width, label
+    )
 
 
 def _expansion(function: RadialFunction, points: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -129,22 +103,3 @@ def _powers(base: Any, first: FloatArray | float) -> FloatArray:
         part[:] = power.view(float).reshape(-1, 2).T
         power *= base
     return parts
-
-
-def _row_space(
-    functions: FloatArray, coefficients: FloatArray, probes: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """A and B, as thin as rounding allows, for which the patch's basis X is X A B.
-
-    Random combinations of the rows span the row space once there are some to spare (Halko,
-    Martinsson and Tropp 2011).
-    """
-    count = _FIRST_SKETCH
-    while True:
-        sketch = probes[:count] @ functions @ coefficients
-        sizes = np.maximum(np.linalg.norm(sketch, axis=0), np.finfo(float).tiny)
-        axes, extents, _ = np.linalg.svd((sketch / sizes).T, full_matrices=False)
-        axes = axes[:, extents > _NEGLIGIBLE * extents[0]]
-        if axes.shape[1] + _SPARE_ROWS <= len(sketch):
-            return axes / sizes[:, np.newaxis], np.ascontiguousarray(axes.T * sizes)
-        count *= 2

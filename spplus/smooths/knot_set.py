@@ -4,19 +4,21 @@ from functools import cached_property
 
 import numpy as np
 
-from spplus.arrays import FloatArray
+from spplus.arrays import FloatArray, IntArray
 from spplus.checks import whole_number
 from spplus.errors import BasisWarning, InputError, TiedEigenvaluesWarning, warn
 from spplus.limits import require_memory
+from spplus.parallel import map_blocks
 from spplus.smooths.basis import BasisRequest
 from spplus.smooths.eigen import Eigenpairs, ties
 from spplus.smooths.mgcv_eigenpairs import eigenpairs_as_in_mgcv, misses_a_tie, warn_of_symmetry
 from spplus.smooths.options import about
 from spplus.smooths.r_sample import sample, text_order
-from spplus.smooths.radial import Kernel, squared_distances
-from spplus.smooths.sites import BasisFunction, distinct_rows, row_blocks
+from spplus.smooths.radial import Kernel, piecewise_sums, squared_distances
+from spplus.smooths.sites import BasisFunction, cached_rows, distinct_rows
 
 _MAX_KNOTS = 2000
+_TRIANGLE_ROWS = 100  # of a block, which also computes the half square below the diagonal
 _SHORT_RUN = 60  # with a larger k, mgcv iterates for long enough to find every eigenvalue
 _FEW_KNOTS = 64  # with no more than these, rounding alone decides what mgcv's iteration finds
 _RESOLVED = 2e-9  # of the largest eigenvalue; below it, mgcv's vectors were seen to be inexact
@@ -95,12 +97,17 @@ class KnotSet:
     @cached_property
     def points(self) -> FloatArray:
         """(n_knots, d)."""
-        return self._embedding(self._chosen()) if self._embedding else self._chosen()
+        chosen = self._sites.points[self.sites] if self._given is None else self._given
+        return self._embedding(chosen) if self._embedding else chosen - self.shift
 
-    def _chosen(self) -> FloatArray:
-        """A thin plate spline's sites keep their own order, and the others' get mgcv's."""
+    @cached_property
+    def sites(self) -> IntArray:
+        """The site of each knot, unless the user gave them.
+
+        A thin plate spline's keep their own order, and the others' get mgcv's.
+        """
         if self._given is not None:
-            return self._given - self.shift
+            return np.empty(0, dtype=np.intp)
         centred = self._sites.points - self.shift
         if len(centred) > self._most or not self._centre_first:
             told_apart = centred if self._centre_first else self._sites.points
@@ -109,27 +116,35 @@ class KnotSet:
                 np.unique(told_apart, return_index=True)[1] if is_line else text_order(told_apart)
             )
             if len(order) > self._most:
-                return centred[order[sample(len(order), self._most, self._seed)]]
+                return order[sample(len(order), self._most, self._seed)]
             if not self._centre_first:
-                return centred[order]
-        return centred[distinct_rows(centred)[0]]
+                return order
+        return distinct_rows(centred)[0]
 
     def kernel_matrix(self, kernel: Kernel) -> FloatArray:
         """The kernel between every two knots."""
-        count = len(self.points)
+        upper = np.triu(self._upper_triangle(kernel))
+        return upper + np.triu(upper, 1).T
+
+    def _upper_triangle(self, kernel: Kernel) -> FloatArray:
+        points, count = self.points, len(self.points)
         require_memory(32 * count**2, f"The basis of {self._label}, on {count:,} knots,")
-        matrix = np.empty((count, count))
-        for rows in row_blocks(count, 4 * count):
+        matrix = np.zeros((count, count))
+
+        def fill(rows: slice) -> None:
             later = slice(rows.start, None)
-            block = kernel(squared_distances(self.points[rows], self.points[later]))
-            matrix[rows, later], matrix[later, rows] = block, block.T
+            matrix[rows, later] = kernel(squared_distances(points[rows], points[later]))
+
+        map_blocks(fill, count, min(cached_rows(count), _TRIANGLE_ROWS))
         return matrix
 
     def spectrum(self, kernel: Kernel, count: int) -> Eigenpairs:
         """The kernel matrix's spectrum, computed once for any number of calls."""
         count = min(count, len(self.points))
         if self._spectrum is None or self._spectrum.vectors.shape[1] < count:
-            self._spectrum = Eigenpairs(self.kernel_matrix(kernel), count)
+            sums = piecewise_sums(kernel, self.points)
+            found = sums and Eigenpairs.of_product(sums.at_knots, len(self.points), count)
+            self._spectrum = found or Eigenpairs(self._upper_triangle(kernel), count)
         return self._spectrum
 
     def iterated_eigenpairs(
@@ -139,7 +154,7 @@ class KnotSet:
 
         The user's k, which is at least `smallest`, is `offset` more than their count.
         """
-        if pairs := eigenpairs_as_in_mgcv(self.kernel_matrix(kernel), count):
+        if pairs := eigenpairs_as_in_mgcv(self._upper_triangle(kernel), count):
             return pairs
         spectrum = self.spectrum(kernel, up_to)
         is_cut = spectrum.warn_if_tied(count, self._label, smallest=smallest, offset=offset)
@@ -163,10 +178,6 @@ class KnotSet:
             matrix = self.kernel_matrix(kernel)[np.ix_(order, order)]
             if len(order) <= _FEW_KNOTS or misses_a_tie(matrix, leading):
                 warn_of_symmetry(self._label, "A larger k avoids this.")
-
-    @property
-    def are_the_sites(self) -> bool:
-        return self._given is None and len(self.points) == len(self._sites)
 
     @property
     def most(self) -> int:

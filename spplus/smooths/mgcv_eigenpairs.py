@@ -6,14 +6,13 @@ not the exact one. Only the same iteration, from the same start to the same step
 """
 
 import numpy as np
-from scipy import linalg
 
 from spplus.arrays import FloatArray
 from spplus.errors import TiedEigenvaluesWarning, warn
 from spplus.smooths.eigen import TIED, rule_signs, ties
+from spplus.smooths.lanczos import lanczos, upper_product
 
-_EPS = np.finfo(float).eps
-_TOLERANCE = _EPS**0.5
+_TOLERANCE = np.finfo(float).eps ** 0.5
 
 
 def eigenpairs_as_in_mgcv(matrix: FloatArray, k: int) -> tuple[FloatArray, FloatArray] | None:
@@ -53,25 +52,16 @@ def _iterate(matrix: FloatArray, k: int) -> tuple[FloatArray, FloatArray]:
     """
     n = len(matrix)
     check_every = max(1, min(max(10, k // 2), n // 10))
-    basis, diagonal, off_diagonal = np.empty((n, n)), np.empty(n), np.empty(n)
-    direction = _start(n)
-    for step in range(n):
-        basis[step] = direction / np.linalg.norm(direction)
-        earlier, direction = basis[: step + 1], matrix @ basis[step]
-        diagonal[step] = direction @ basis[step]
-        for _ in range(2):  # the second pass removes what rounding left of the earlier vectors
-            direction -= (earlier @ direction) @ earlier
-        off_diagonal[step] = np.linalg.norm(direction)
+    basis = np.empty((n, n))
+    for step, known in enumerate(lanczos(upper_product(matrix), _start(n), basis)):
         is_last = step == n - 1
-        if not is_last and off_diagonal[step] <= 8 * _EPS * np.abs(diagonal[: step + 1]).max():
+        if not is_last and known.is_exhausted:
             return np.empty(0), np.empty((n, 0))
         if is_last or (step >= k and step % check_every == 0):
-            values, vectors = linalg.eigh_tridiagonal(diagonal[: step + 1], off_diagonal[:step])
-            best = np.argsort(-np.abs(values))
-            residuals = np.abs(off_diagonal[step] * vectors[-1, best[:k]])
-            if residuals.max() < _TOLERANCE * abs(values[best[0]]):
+            values, vectors, residuals = known.ritz()
+            if residuals[:k].max() < _TOLERANCE * abs(values[0]):
                 break
-    return values[best], earlier.T @ vectors[:, best[:k]]
+    return values, basis[: len(known)].T @ vectors[:, :k]
 
 
 def _start(n: int) -> FloatArray:

@@ -16,12 +16,13 @@ from spplus.messages import listing
 from spplus.smooths.basis import Basis, BasisRequest, Construction, Knots
 from spplus.smooths.catalogue import basis_named
 from spplus.smooths.constraints import centred, with_scaled_penalties
+from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.options import MarginOptions, read_options
 from spplus.smooths.sites import Sites, levels_of
 from spplus.smooths.sparse_terms import HasLevels, sparse_construction
 from spplus.smooths.tensor import set_by_values, tensor_product
 from spplus.smooths.term import Smooth, by_multiplier, scaled_rows
-from spplus.smooths.thin_plate import ThinPlate
+from spplus.smooths.tiling import stored_width
 from spplus.tables.levels import used_levels
 
 MANY_LEVELS = 1000  # below this, the dense solver takes seconds at most, and gives every test
@@ -121,8 +122,8 @@ class TermPlan:
         n = len(self.bases[0].request.sites.of_row)
         basis, copies = self.bases[0], max(1, len(self._by_levels()))
         stored = width
-        if self.spec.function == "s" and isinstance(basis, ThinPlate):
-            stored = basis.stored_width(width)
+        if self.spec.function == "s" and isinstance(getattr(basis, "knots", None), KnotSet):
+            stored = stored_width(basis.request.sites, width)
         require_memory(
             8 * (n * copies * stored + 3 * len(self.bases) * width**2),
             f"The basis of {self.spec.label}, {n:,} rows by {copies * width:,} columns,",

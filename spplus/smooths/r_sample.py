@@ -1,5 +1,7 @@
 """The sites that R would draw, so that a basis on many sites has mgcv's knots."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -12,11 +14,11 @@ _WIDTH = 32
 
 def sample(n: int, size: int, seed: int) -> IntArray:
     """R's `set.seed(seed); sample(n, size)`, counted from 0."""
-    generator = seeded_twister(seed)
+    draws = _top_bits(seeded_twister(seed))
     moved: dict[int, int] = {}
     chosen = []
     for remaining in range(n, n - size, -1):
-        position = _uniform_index(generator, remaining)
+        position = _uniform_index(draws, remaining)
         chosen.append(moved.get(position, position))
         moved[position] = moved.get(remaining - 1, remaining - 1)
     return np.array(chosen)
@@ -34,14 +36,20 @@ def seeded_twister(seed: int) -> np.random.MT19937:
     return generator
 
 
-def _uniform_index(generator: np.random.MT19937, n: int) -> int:
-    """Rejection sampling on the top 16 bits of each draw."""
+def _top_bits(generator: np.random.MT19937) -> Iterator[int]:
+    """The top 16 of each draw."""
+    while True:
+        yield from (generator.random_raw(1024) >> 16).tolist()
+
+
+def _uniform_index(draws: Iterator[int], n: int) -> int:
+    """By rejection sampling."""
     bits = (n - 1).bit_length()
     while True:
-        value = 0
-        for _ in range(bits // 16 + 1):
-            value = value << 16 | int(generator.random_raw()) >> 16
-        value %= 1 << bits
+        value = next(draws)
+        for _ in range(bits // 16):
+            value = value << 16 | next(draws)
+        value &= (1 << bits) - 1
         if value < n:
             return value
 

@@ -7,9 +7,13 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from spplus.arrays import FloatArray, IntArray
-from spplus.smooths.sites import row_blocks
+from spplus.parallel import map_blocks
+from spplus.smooths.piecewise import PowerSums
+from spplus.smooths.sites import cached_rows
 
 Kernel = Callable[[FloatArray], FloatArray]  # of squared distances, which it may overwrite
+
+_MANY_KNOTS = 300
 
 
 def squared_distances(points: FloatArray, knots: FloatArray) -> FloatArray:
@@ -17,6 +21,14 @@ def squared_distances(points: FloatArray, knots: FloatArray) -> FloatArray:
     from scipy.spatial.distance import cdist
 
     return cdist(points, knots, "sqeuclidean")
+
+
+def piecewise_sums(kernel: Kernel, knots: FloatArray) -> PowerSums | None:
+    """Where the kernel is ± an odd power of the distance along a line, and that saves time."""
+    signed_power = getattr(kernel, "signed_odd_power", None)
+    if signed_power is None or knots.shape[1] > 1 or len(knots) < _MANY_KNOTS:
+        return None
+    return PowerSums(knots[:, 0], *signed_power)
 
 
 def powers_below(m: int, d: int) -> IntArray:
@@ -48,8 +60,15 @@ class RadialFunction:
         centred = points - self.shift
         width = self.weights.shape[1]
         basis = np.empty((len(points), width + len(self.powers)))
-        for rows in row_blocks(len(points), len(self.knots) // 4):
+
+        def fill(rows: slice) -> None:
             radial = self.kernel(squared_distances(centred[rows], self.knots))
             np.matmul(radial, self.weights, out=basis[rows, :width])
+
+        if sums := piecewise_sums(self.kernel, self.knots):
+            basis[:, :width] = sums.at(centred[:, 0], self.weights)
+        else:
+            # BLAS copies the weights for each block, so many of them call for more rows.
+            map_blocks(fill, len(points), max(cached_rows(len(self.knots)), width))
         basis[:, width:] = monomials(centred, self.powers)
         return basis

@@ -17,6 +17,7 @@ from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.radial import Kernel, powers_below
 from spplus.smooths.sites import BasisFunction
 from spplus.smooths.thin_plate import Rescaled
+from spplus.smooths.tiling import table_of
 
 _DEFAULT_K = 50
 # Wahba's table 1: the polynomials in W, from the constant up, by which m! q_m multiplies
@@ -95,7 +96,7 @@ class Sphere:
         radial, penalty = low_rank(
             self.knots, self._kernel, self.powers, k, up_to, self.sizes.smallest
         )
-        table = sites.tabulate(OnSphere(radial), k, label)
+        table = table_of(OnSphere(radial), sites, k, label)
         # Every column but the constant gets a standard deviation of 1.
         n, null = len(sites.of_row), len(self.powers)
         variances = (

@@ -11,7 +11,7 @@ from spplus.arrays import FloatArray
 from spplus.checks import whole_number
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
 from spplus.formula.specification import Traits
-from spplus.smooths import far_field
+from spplus.smooths import far_field, tiling
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.constraints import NullSpace
 from spplus.smooths.eigen import ties
@@ -26,9 +26,6 @@ _SHRINKAGE = 0.1  # the null space's penalty, as a share of the least positive e
 # From here on, series for the distant knots are quicker than the knots one by one.
 _MANY_KNOTS = 500
 _SITES_PER_KNOT = 8
-# A table of more entries is kept in tiles, which need about this many numbers for each row.
-_LARGEST_ARRAY = 2**26
-_TILED_WIDTH = 90
 
 
 @dataclass(frozen=True)
@@ -50,6 +47,10 @@ class ThinPlateKernel:
         for _ in range(whole_powers):
             radial *= squared
         return radial if (self.m - self.d // 2) % 2 != self.d % 2 else np.negative(radial)
+
+    @property
+    def signed_odd_power(self) -> tuple[int, int] | None:
+        return ((-1) ** (self.m - self.d // 2), 2 * self.m - self.d) if self.d % 2 else None
 
     @property
     def constant(self) -> float:
@@ -122,12 +123,6 @@ class ThinPlate:
             spline = replace(spline, has_ties=any(ties(kept)))
         return _shrunk(spline) if self.request.code == "ts" else spline
 
-    def stored_width(self, k: int) -> int:
-        """About how many numbers the basis takes for each row."""
-        is_large = k * len(self.request.sites) > _LARGEST_ARRAY
-        is_tiled = is_large and self._has_far_field and self.keeps_null_space
-        return min(k, _TILED_WIDTH) if is_tiled else k
-
     @property
     def _has_series(self) -> bool:
         return self.kernel == ThinPlateKernel(m=2, d=2) and self.knots.most >= _MANY_KNOTS
@@ -141,16 +136,21 @@ class ThinPlate:
         """The basis at the sites, given its radial columns at the knots."""
         sites, label, radial = self.request.sites, self.request.label, at_knots.shape[1]
         width = radial + len(function.powers)
-        if self.stored_width(width) < width:
-            return far_field.tiled_table(function, sites.points, label)
-        if not (self._has_far_field or self.knots.are_the_sites):
+        if self.keeps_null_space and tiling.stored_width(sites, width) < width:
+            if self._has_far_field:
+                return far_field.tiled_table(function, sites.points, label)
+            return tiling.table_of(function, sites, width, label)
+        known = self.knots.sites
+        if not self._has_far_field and _SITES_PER_KNOT * len(known) < len(sites):
             return sites.tabulate(function, width, label)
         table = sites.new_table(width, label)
         if self._has_far_field:
             far_field.fill_table(function, sites.points, table, label)
         else:
-            table[: len(sites), :radial] = at_knots
-            table[: len(sites), radial:] = monomials(function.knots, function.powers)
+            others = np.delete(np.arange(len(sites)), known)
+            table[known] = np.hstack([at_knots, monomials(function.knots, function.powers)])
+            if others.size:
+                table[others] = function(sites.points[others])
         return table
 
     def _truncated(

@@ -6,6 +6,7 @@ from fitting_data import responses
 
 import spplus
 from spplus.agreement.tolerances import ESTIMATED, FIXED
+from validation.benchmark.everyday import survey
 
 pytestmark = [pytest.mark.r, pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")]
 
@@ -73,3 +74,18 @@ def test_the_search_stops_where_mgcvs_does_on_a_flat_criterion(r, seed):
     fit = spplus.gam(formula, data, method="REML", select=True)
     assert theirs.max() > 1e3
     assert np.asarray(fit.sp) == pytest.approx(theirs, rel=1e-3)
+
+
+def test_a_gcv_search_of_over_300_steps_ends_where_mgcvs_does(r):
+    data = survey(300)
+    data["y"] = 10 * (data.y + np.random.default_rng(10).normal(0, 0.3, 300))
+    formula = f"y ~ x + {' + '.join(f's(a{i}, k=5)' for i in range(1, 10))} + s(t1, t2, k=12)"
+    theirs = r(
+        f"""m <- gam({formula}, data=d, select=TRUE)
+        list(steps=m$mgcv.conv$iter, score=m$gcv.ubre)""",
+        d=data,
+    )
+    ours = spplus.gam(formula, data, select=True)
+    assert theirs["steps"] > 300
+    assert ours.converged
+    assert ours.score == pytest.approx(theirs["score"], rel=1e-6)

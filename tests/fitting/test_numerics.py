@@ -21,6 +21,15 @@ def test_equal_weights_give_the_chi_squared_and_f_tails(df, log_p, residual_df):
     assert tail == pytest.approx(reference.sf(statistic), rel=1e-6, abs=0)
 
 
+@pytest.mark.parametrize("residual_df", [None, 1, 7, 5000])
+@pytest.mark.parametrize("df", [300, 2000])
+def test_the_tail_is_right_for_hundreds_of_weights_whatever_the_statistic(df, residual_df):
+    reference = stats.chi2(df) if residual_df is None else stats.f(df, residual_df, scale=df)
+    for statistic in df * np.exp(np.arange(-6, 0.8, 0.25)):
+        tail = upper_tail(statistic, np.ones(df), residual_df)
+        assert tail == pytest.approx(reference.sf(statistic), rel=1e-8, abs=0)
+
+
 @given(st.floats(0.01, 200), st.floats(1e-6, 0.9))
 def test_two_pairs_of_weights_give_a_sum_of_exponentials(x, w):
     exact = (np.exp(-x / 2) - w * np.exp(-x / (2 * w))) / (1 - w)

@@ -5,6 +5,8 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from spplus.smooths.eigen import Eigenpairs
+from spplus.smooths.lanczos import leading_eigenpairs
+from spplus.smooths.radial import piecewise_sums
 from spplus.smooths.thin_plate import ThinPlateKernel
 
 SCATTER = np.random.default_rng(0).random((600, 3))
@@ -35,3 +37,35 @@ def test_the_leading_pairs_are_exact_and_none_is_missed(kernel):
         assert np.abs(np.abs(values) - exact[: count + 1]).max() < 1e-14 * exact[0]
         assert np.abs(matrix @ U - U * values[:count]).max() < 1e-14 * exact[0]
         assert np.abs(U.T @ U - np.eye(count)).max() < 1e-13
+
+
+@pytest.mark.parametrize("repeated", [0, 4, 9])
+def test_an_iteration_that_cannot_see_a_repeated_eigenvalue_gives_way(repeated):
+    values = 1 / np.arange(1.0, 601) ** 2
+    assert leading_eigenpairs(values.__mul__, 600, 10)[0] == pytest.approx(values[:10], rel=1e-13)
+    values[-1] = values[repeated]
+    found = leading_eigenpairs(values.__mul__, 600, 10)
+    assert found is None or found[0] == pytest.approx(np.sort(values)[::-1][:10], rel=1e-13)
+
+
+LINES = {
+    "even": SCATTER[:, 0],
+    "far from zero": 2e9 + 1e4 * SCATTER[:, 0],
+    "skewed": np.exp(12 * SCATTER[:, 0]),
+    "two clusters": 1e-3 * SCATTER[:, 0] + 1e3 * (SCATTER[:, 1] > 0.5),
+    "outlier": np.append(SCATTER[1:, 0], 1e6),
+}
+
+
+@pytest.mark.parametrize("m", [1, 2, 3])
+@pytest.mark.parametrize("layout", LINES)
+def test_sums_along_a_line_lose_no_more_digits_than_the_plain_sums(layout, m):
+    knots, rng = LINES[layout], np.random.default_rng(1)
+    points = np.concatenate([knots, knots[1:] + np.diff(knots) * rng.normal(size=599)])
+    weights = rng.normal(size=(600, 3))
+    kernel = (-1) ** m * np.abs(points[:, None] - knots) ** (2 * m - 1)
+    sums = piecewise_sums(ThinPlateKernel(m, 1), knots[:, None])
+    allowed = 1e-14 * np.abs(kernel) @ np.abs(weights)
+    assert np.all(np.abs(sums.at(points, weights) - kernel @ weights) <= allowed)
+    errors = sums.at_knots(weights[:, 0]) - kernel[:600] @ weights[:, 0]
+    assert np.all(np.abs(errors) <= allowed[:600, 0])

@@ -53,7 +53,8 @@ def test_more_unpenalised_coefficients_than_rows_is_refused():
 
 @pytest.mark.parametrize("method", ["GCV.Cp", "REML"])
 def test_a_search_that_runs_out_says_so(monkeypatch, method):
-    monkeypatch.setattr(search, "_MOST_ITERATIONS", 2)
+    for limit in ("_MOST_ITERATIONS", "_MOST_DIRECT_ITERATIONS"):
+        monkeypatch.setattr(search, limit, 2)
     with pytest.warns(errors.ConvergenceWarning, match="search .* did not converge"):
         assert not spplus.gam("y ~ x + s(u, v)", responses(), method=method).converged
 

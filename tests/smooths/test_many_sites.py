@@ -1,4 +1,4 @@
-"""The thin plate basis by series for the distant knots, and kept in tiles."""
+"""The thin plate basis by series for the distant knots, and any large basis in tiles."""
 
 import pickle
 
@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 import spplus
 from spplus.parallel import one_blas_thread
 from spplus.results import prediction, robust
-from spplus.smooths import Smooth, far_field, thin_plate
+from spplus.smooths import Smooth, far_field, thin_plate, tiling
 from spplus.smooths.r_mean import r_mean
 from spplus.smooths.radial import RadialFunction
 from spplus.tiled import Tile, TiledMatrix
@@ -93,8 +93,8 @@ def storage(request, monkeypatch):
     """Small data take the routes that large data do."""
     monkeypatch.setattr(thin_plate, "_MANY_KNOTS", 10)
     if request.param == "tiles":
-        monkeypatch.setattr(thin_plate, "_LARGEST_ARRAY", 0)
-        monkeypatch.setattr(thin_plate, "_TILED_WIDTH", 1)
+        monkeypatch.setattr(tiling, "_LARGEST_ARRAY", 0)
+        monkeypatch.setattr(tiling, "_TILED_WIDTH", 1)
     monkeypatch.setattr(far_field, "_expansion", counted := Counted(far_field._expansion))
     yield TiledMatrix if request.param == "tiles" else np.ndarray
     assert counted.calls
@@ -171,6 +171,31 @@ def test_the_models_are_mgcvs(storage, left, options, aligned_params):
 
 
 @pytest.mark.r
+@pytest.mark.parametrize(
+    "term",
+    [
+        's(x, y, bs="gp", k=60)',
+        's(x, y, bs="gp", k=60, m=c(1, 1.5))',
+        's(x, y, bs="ds", k=60, m=c(1, 0.5))',
+        's(x, y, bs="sos", k=60, by=z)',
+        "s(x, y, k=40, m=3)",
+        "s(t, k=20)",
+        'te(x, y, t, d=c(2, 1), bs=c("ds", "gp"), k=c(12, 5))',
+        's(t, g, bs="fs", k=5, xt="ds", m=1)',
+    ],
+)
+def test_other_bases_in_tiles_give_mgcvs_fit(monkeypatch, term):
+    monkeypatch.setattr(tiling, "_LARGEST_ARRAY", 0)
+    monkeypatch.setattr(tiling, "_TILED_WIDTH", 1)
+    monkeypatch.setattr(tiling, "tiled_table", counted := Counted(tiling.tiled_table))
+    data = survey(n=700, visits=100)
+    ours, theirs = (spplus.gam(f"v ~ c + {term}", data, engine=e) for e in ("native", "mgcv"))
+    assert counted.calls
+    assert ours.score == pytest.approx(theirs.score, rel=1e-7)
+    assert_allclose(ours.fittedvalues, theirs.fittedvalues, rtol=0, atol=1e-5)
+
+
+@pytest.mark.r
 @pytest.mark.filterwarnings("ignore::spplus.DroppedRowsWarning")
 def test_predictions_made_patch_by_patch_are_mgcvs(r, monkeypatch):
     monkeypatch.setattr(thin_plate, "_MANY_KNOTS", 10)
@@ -217,6 +242,7 @@ def test_what_follows_a_fit_does_not_depend_on_how_the_basis_is_kept(storage, mo
 
     by_series = results()
     monkeypatch.setattr(thin_plate, "_MANY_KNOTS", np.inf)
+    monkeypatch.setattr(tiling, "_LARGEST_ARRAY", np.inf)
     for actual, expected in zip(by_series, results(), strict=True):
         assert_allclose(actual, expected, rtol=1e-7)
 

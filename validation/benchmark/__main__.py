@@ -36,17 +36,19 @@ def _row(name: str, case: Case) -> str:
     with tempfile.TemporaryDirectory() as temporary:
         folder, frame = Path(temporary), case.data()
         frame.to_pickle(folder / "data.pickle")
-        if case.rival is None:
+        if not case.rivals:
             our_runs, their_runs = [_time_spplus(name, folder)], []
         else:
             _write_for_r(frame, folder)
             # The two sides take turns, so that a slow spell of the machine favours neither.
-            turns = [(_time_spplus(name, folder), _time_mgcv(case, folder, n)) for n in (1, 2)]
-            our_runs, their_runs = [turn[0] for turn in turns], [turn[1] for turn in turns]
+            our_runs, their_runs = [], []
+            for threads in (1, 2):
+                our_runs.append(_time_spplus(name, folder))
+                their_runs += [_time_mgcv(case, rival, folder, threads) for rival in case.rivals]
     ours = min(our_runs, key=lambda run: run["seconds"])
     theirs = ratio = difference = ""
     if their_runs:
-        seconds, estimate = min(their_runs)
+        seconds, estimate = min(their_runs)[0], their_runs[0][1]
         theirs, ratio = f"{seconds:.3g} s", f"{seconds / ours['seconds']:.1f}×"
         difference = f"{abs(estimate - ours['estimate']):.0e}"
     memory = f"{max(run['peak_bytes'] for run in our_runs) / 2**30:.2f} GiB"
@@ -67,12 +69,12 @@ def _write_for_r(frame: pd.DataFrame, folder: Path) -> None:
     frame.to_csv(folder / "data.csv", index=False)
 
 
-def _time_mgcv(case: Case, folder: Path, threads: int) -> tuple[float, float]:
-    rival = "study" if case.whole_replicate else case.rival
-    arguments = (folder, case.smooth, case.adjusters or " ", case.family, case.method, rival)
-    command = ["Rscript", *map(str, (_HERE / "mgcv.R", *arguments, threads, case.repeats))]
+def _time_mgcv(case: Case, rival: str, folder: Path, threads: int) -> tuple[float, float]:
+    model = (case.smooth, case.adjusters or " ", case.family, case.method, case.select)
+    arguments = (folder, *model, case.task, rival, threads, case.repeats)
+    command = ["Rscript", *map(str, (_HERE / "mgcv.R", *arguments))]
     # bam has threads of its own, and its help page asks for one BLAS thread beside them.
-    blas_threads = 1 if rival == "bam" else threads
+    blas_threads = 1 if rival == "discrete" else threads
     seconds, estimate = _output(command, OPENBLAS_NUM_THREADS=str(blas_threads)).split()
     return float(seconds), float(estimate)
 

@@ -1,4 +1,4 @@
-"""What is timed. Every case is spatial+, both stages, unless it says otherwise."""
+"""What is timed."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import spplus
+from validation.benchmark.everyday import survey
 
 SURFACE = "s(t1, t2, k=300)"
 FIELD = 's(area, bs="mrf", xt=list(nb=nb), k={k})'
@@ -21,9 +22,10 @@ class Case:
     method: str = "GCV.Cp"
     smooth: str = SURFACE
     adjusters: str = ""
-    rival: str | None = "gam"  # or "bam", or None where only spplus is timed
-    whole_replicate: bool = False  # all nine fits of the paper's Gaussian study
-    repeats: int = 1
+    rivals: tuple[str, ...] = ("gam",)  # also "bam", and "discrete" for bam(discrete=TRUE)
+    task: str = "spatial_plus"  # or "summary" of one gam, or "study": nine fits of one replicate
+    select: bool = False
+    repeats: int = 5
 
     @property
     def formula(self) -> str:
@@ -64,27 +66,47 @@ def counties() -> pd.DataFrame:
     return frame
 
 
-def _alone(n: int, family: str) -> Case:
-    title = f"n = {n:,}, {family.capitalize()}, REML"
-    return Case(title, partial(scattered, n, family), family, "REML", rival=None)
+def _everyday(
+    n: int, smooths: str, family: str, method: str, shown: str = "", *, select: bool = False
+) -> Case:
+    name = {"gaussian": "Gaussian", "tw": "Tweedie", "nb": "negative binomial"}.get(family, family)
+    title = f"n = {n:,}, {shown or f'`{smooths}`'}, {name}, {method.removesuffix('.Cp')}"
+    rivals = ("gam", "bam") if (family, method) == ("gaussian", "REML") else ("gam",)
+    data = partial(survey, n, family)
+    return Case(title, data, family, method, smooths, "", rivals, "summary", select)
 
 
-CASES = {
-    "gcv": Case("n = 1,000, Gaussian, GCV", paper, repeats=5),
-    "reml": Case("the same by REML", paper, method="REML", repeats=3),
-    "poisson": Case("n = 1,000, Poisson, UBRE", partial(paper, "poisson"), "poisson", repeats=3),
-    "replicate": Case(
-        "one replicate of the paper's Gaussian study, nine fits",
-        paper,
-        whole_replicate=True,
-        repeats=3,
+def _million(code: str, family: str = "gaussian") -> Case:
+    title = f'n = 1,000,000, `bs="{code}"`, {family.capitalize()}, REML'
+    smooth = f's(t1, t2, k=300, bs="{code}")'
+    data = partial(scattered, 1_000_000, family)
+    return Case(title, data, family, "REML", smooth, rivals=(), repeats=1)
+
+
+_THREE = "s(a1) + s(a2) + s(t1, t2)"
+_TEN = " + ".join([*(f"s(a{number})" for number in range(1, 10)), "s(t1, t2)"])
+
+EVERYDAY = {
+    "small": _everyday(500, "s(t1, t2)", "gaussian", "GCV.Cp"),
+    "additive": _everyday(5000, _THREE, "gaussian", "GCV.Cp"),
+    "binomial": _everyday(2000, _THREE, "binomial", "REML"),
+    "nb": _everyday(2000, 's(a1) + s(group, bs="re") + s(t1, t2, k=60)', "nb", "REML"),
+    "tensor": _everyday(5000, "te(t1, t2, time, d=c(2, 1))", "gaussian", "REML"),
+    "by": _everyday(3000, "region + s(t1, t2, by=region)", "gaussian", "REML"),
+    "select": _everyday(
+        1500, _TEN, "gaussian", "GCV.Cp", "nine `s(a)` and `s(t1, t2)`, `select=TRUE`", select=True
     ),
-    "large": Case("n = 100,000, Gaussian, GCV", partial(scattered, 100_000)),
-    "million": Case(
-        "n = 1,000,000, Gaussian, REML, against `bam(discrete=TRUE)`",
-        partial(scattered, 1_000_000),
-        method="REML",
-        rival="bam",
+    "tweedie": _everyday(2000, "s(a1) + s(t1, t2)", "tw", "REML"),
+    "sphere": _everyday(2000, 's(a1) + s(latitude, longitude, bs="sos")', "gaussian", "REML"),
+    "duchon": _everyday(2000, 's(a1) + s(t1, t2, bs="ds", m=c(1, 0.5))', "gaussian", "REML"),
+}
+
+LARGE_BASES = {
+    "gcv": Case("n = 1,000, Gaussian, GCV", paper),
+    "reml": Case("the same by REML", paper, method="REML"),
+    "poisson": Case("n = 1,000, Poisson, UBRE", partial(paper, "poisson"), "poisson"),
+    "replicate": Case(
+        "one replicate of the paper's Gaussian study, nine fits", paper, task="study"
     ),
     "penalties": Case(
         "n = 1,000, three penalties, REML",
@@ -92,10 +114,17 @@ CASES = {
         method="REML",
         adjusters="s(a) + s(b) + ",
     ),
-    "areas": Case("MRF of 3,107 counties, GCV", counties, smooth=FIELD.format(k=300)),
-    "all-areas": Case(
-        "the same at full rank, REML", counties, "gaussian", "REML", FIELD.format(k=-1), rival=None
+    "areas": Case("MRF of 3,107 counties, GCV", counties, smooth=FIELD.format(k=300), repeats=1),
+    "large": Case("n = 100,000, Gaussian, GCV", partial(scattered, 100_000), repeats=1),
+    "million": Case(
+        "n = 1,000,000, Gaussian, REML, against `bam(discrete=TRUE)`",
+        partial(scattered, 1_000_000),
+        method="REML",
+        rivals=("discrete",),
+        repeats=1,
     ),
-    **{f"gaussian-{n}": _alone(n, "gaussian") for n in (10_000, 100_000)},
-    **{f"poisson-{n}": _alone(n, "poisson") for n in (10_000, 100_000, 1_000_000)},
+    "million-poisson": _million("tp", "poisson"),
+    **{f"million-{code}": _million(code) for code in ("gp", "ds", "sos")},
 }
+
+CASES = EVERYDAY | LARGE_BASES

@@ -1,19 +1,19 @@
-# Times one case as an R user would write it. Prints the least time and the spatial+ estimate.
+# Times one case as an R user would write it. Prints the median time and the estimate for x.
 suppressPackageStartupMessages(library(mgcv))
 case <- setNames(as.list(commandArgs(TRUE)), c(
-  "folder", "smooth", "adjusters", "family", "method", "rival", "threads", "repeats"
+  "folder", "smooth", "adjusters", "family", "method", "select", "task", "rival", "threads", "repeats"
 ))
 
-d <- read.csv(file.path(case$folder, "data.csv"))
+d <- read.csv(file.path(case$folder, "data.csv"), stringsAsFactors = TRUE)
 if ("area" %in% names(d)) {
-  d$area <- factor(d$area, levels = d$area)
+  d$area <- factor(d$area, levels = as.character(d$area))
   links <- read.csv(file.path(case$folder, "links.csv"))
   nb <- split(match(links$to, d$area), factor(links$from, levels(d$area)))
 }
 
 fit <- function(left, smooth, family = "gaussian", data = d, ...) {
   formula <- as.formula(paste(left, smooth), env = environment())
-  if (case$rival != "bam") return(gam(formula, family, data, weights = w, method = case$method, ...))
+  if (case$rival == "gam") return(gam(formula, family, data, weights = w, method = case$method, ...))
   bam(formula, family, data, discrete = TRUE, nthreads = as.integer(case$threads))
 }
 d$w <- 1
@@ -44,7 +44,20 @@ nine_models <- function() {
   four_models(case$smooth)
 }
 
-task <- if (case$rival == "study") nine_models else spatial_plus
+with_summary <- function() {
+  formula <- as.formula(paste("y ~ x +", case$smooth))
+  select <- case$select == "True"
+  model <- if (case$rival == "bam") bam(formula, data = d, select = select) else
+    gam(formula, case$family, d, method = case$method, select = select)
+  summary(model)$p.coeff[["x"]]
+}
+
+task <- list(spatial_plus = spatial_plus, summary = with_summary, study = nine_models)[[case$task]]
 seconds <- numeric(as.integer(case$repeats))
-for (i in seq_along(seconds)) seconds[i] <- system.time(estimate <- task())[["elapsed"]]
-cat(sprintf("%.17g %.17g", min(seconds), estimate))
+for (i in seq_along(seconds)) {
+  gc()
+  start <- Sys.time()
+  estimate <- task()
+  seconds[i] <- as.numeric(Sys.time() - start, units = "secs")
+}
+cat(sprintf("%.17g %.17g", median(seconds), estimate))

@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from pathlib import Path
+from statistics import median
 
 import pandas as pd
 
@@ -19,8 +20,13 @@ _NINE_MODELS = ("null", *_PENALISED, *(f"{model}_fx" for model in _PENALISED))
 
 
 def estimate(case: Case, frame: pd.DataFrame, env: dict[str, object]) -> float:
-    """The spatial+ estimate, after all that a user waits for: basis, fits and standard errors."""
-    if case.whole_replicate:
+    """That of x, after all that a user waits for: basis, fits and standard errors."""
+    if case.task == "summary":
+        model = {"family": case.family, "method": case.method, "select": case.select}
+        fit = spplus.gam(case.formula, frame, **model)
+        str(fit.summary())
+        return float(fit.params["x"])
+    if case.task == "study":
         records = fit_replicate(frame, spplus.Scenario(), _NINE_MODELS, "native")
         if failures := [record.failure for record in records.values() if record.failure]:
             raise RuntimeError(failures[0])
@@ -34,13 +40,13 @@ def main(name: str, data_file: str) -> None:
     case, frame = CASES[name], pd.read_pickle(data_file)
     env = {"nb": frame.attrs.pop("nb")} if "nb" in frame.attrs else {}
     # Imports are left out, as `library(mgcv)` is. Nothing else is kept between calls.
-    spplus.spatial_plus("y ~ x + s(t1, t2, k=10)", scattered(50)).tidy()
+    spplus.spatial_plus("y ~ x + s(t1, t2, k=10)", scattered(50)).summary()
     seconds = []
     for _ in range(case.repeats):
         start = time.perf_counter()
         beta = estimate(case, frame, env)
         seconds.append(time.perf_counter() - start)
-    print(json.dumps({"seconds": min(seconds), "estimate": beta, "peak_bytes": peak_bytes()}))
+    print(json.dumps({"seconds": median(seconds), "estimate": beta, "peak_bytes": peak_bytes()}))
 
 
 def peak_bytes() -> int:

@@ -1,0 +1,95 @@
+"""A large basis of distances, reduced patch by patch to its numerical rank."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from spplus.arrays import FloatArray, IntArray
+from spplus.parallel import map_blocks
+from spplus.smooths.sites import BasisFunction, Sites
+from spplus.tiled import BasisMatrix, Tile, TiledMatrix
+
+# A table of more entries is kept in tiles, which need about this many numbers for each row.
+_LARGEST_ARRAY = 2**26
+_TILED_WIDTH = 90
+
+_NEGLIGIBLE = 1e-12  # a thin plate spline's sum over the knots has rounding errors of this size
+_FIRST_SKETCH = 96
+_SPARE_ROWS = 16
+_NUDGE = 1e-13  # of a patch's extent: too little to move the basis, enough to change its rounding
+_CLEAR_OF_ROUNDING = 5
+
+# From a patch's points: a matrix, and the coefficients if any that turn it into the basis.
+Expansion = Callable[[FloatArray], tuple[FloatArray, FloatArray | None]]
+
+
+def stored_width(sites: Sites, k: int) -> int:
+    """About how many numbers the basis takes for each row."""
+    is_tiled = k * len(sites) > _LARGEST_ARRAY and len(sites.names) <= 2
+    return min(k, _TILED_WIDTH) if is_tiled else k
+
+
+def table_of(function: BasisFunction, sites: Sites, k: int, label: str) -> BasisMatrix:
+    """The basis at the sites, in tiles if it is large."""
+    if stored_width(sites, k) == k:
+        return sites.tabulate(function, k, label)
+    return tiled_table(lambda points: (function(points), None), sites.points, k, label)
+
+
+def tiled_table(expansion: Expansion, points: FloatArray, k: int, label: str) -> TiledMatrix:
+    groups = patches(points)
+    probes = np.random.default_rng(0).standard_normal((k + _SPARE_ROWS, max(map(len, groups))))
+
+    def tile(one: slice) -> Tile:
+        (rows,) = groups[one]
+        matrix, coefficients = expansion(points[rows])
+        if coefficients is not None:
+            into, back = _row_space(lambda n: probes[:n, : len(rows)] @ matrix @ coefficients, 0)
+            return Tile(rows, matrix @ (coefficients @ into), back)
+        noise = _rounding(lambda few: expansion(few)[0], points[rows]) * np.sqrt(len(rows))
+        into, back = _row_space(lambda n: probes[:n, : len(rows)] @ matrix, noise)
+        return Tile(rows, matrix @ into, back)
+
+    return TiledMatrix(tuple(map_blocks(tile, len(groups), 1, f"Basis of {label}")))
+
+
+def patches(points: FloatArray, size: int | None = None) -> list[IntArray]:
+    """Compact groups of points. The default size balances the cost of near and far knots."""
+    from scipy.spatial import KDTree
+
+    def leaves(node: Any) -> Iterator[IntArray]:
+        if isinstance(node, KDTree.leafnode):
+            yield np.sort(node.idx)
+        else:
+            yield from leaves(node.less)
+            yield from leaves(node.greater)
+
+    return list(leaves(KDTree(points, leafsize=size or int(5 * np.sqrt(len(points)))).tree))
+
+
+def _rounding(function: BasisFunction, points: FloatArray) -> FloatArray:
+    """The rounding error of each column. A smooth correlation's sum cancels several digits."""
+    few = points[:: max(1, len(points) // _SPARE_ROWS)]
+    nudged = np.nextafter(few + _NUDGE * np.ptp(points, axis=0), np.inf)
+    return np.sqrt(np.mean((function(nudged) - function(few)) ** 2, axis=0))
+
+
+def _row_space(
+    sketch_of: Callable[[int], FloatArray], noise: FloatArray | float
+) -> tuple[FloatArray, FloatArray]:
+    """A and B, as thin as rounding allows, for which the patch's basis X is X A B.
+
+    Random combinations of the rows span the row space once there are some to spare (Halko,
+    Martinsson and Tropp 2011). `noise` is the rounding error in each column of one.
+    """
+    count = _FIRST_SKETCH
+    while True:
+        sketch = sketch_of(count)
+        floor = _CLEAR_OF_ROUNDING * np.sqrt(len(sketch)) * noise / _NEGLIGIBLE
+        sizes = np.maximum(np.linalg.norm(sketch, axis=0), floor + np.finfo(float).tiny)
+        axes, extents, _ = np.linalg.svd((sketch / sizes).T, full_matrices=False)
+        axes = axes[:, extents > _NEGLIGIBLE * max(extents[0], 1)]
+        if axes.shape[1] + _SPARE_ROWS <= len(sketch):
+            return axes / sizes[:, np.newaxis], np.ascontiguousarray(axes.T * sizes)
+        count *= 2
