@@ -53,7 +53,7 @@ class TiledMatrix:
         return product
 
     def __rmatmul__(self, values: FloatArray) -> FloatArray:
-        parts = self.each(lambda tile: np.dot(values[tile.rows], tile.scores) @ tile.loadings)
+        parts = self.each(lambda tile: np.dot(values[..., tile.rows], tile.scores) @ tile.loadings)
         return np.sum(parts, axis=0)
 
     def __getitem__(self, rows: slice | IntArray) -> FloatArray:

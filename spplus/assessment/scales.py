@@ -5,7 +5,7 @@ at that k. Other smooths keep their penalties.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,22 +15,26 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
 from spplus.arrays import FloatArray, IntArray
-from spplus.assessment.working import WorkingModel, of_unit_length
+from spplus.assessment.working import WorkingModel
 from spplus.diagnostics.sensitivity import varied_smooths
-from spplus.diagnostics.settling import span
+from spplus.diagnostics.settling import into_span
 from spplus.diagnostics.sites import coordinates
 from spplus.diagnostics.sizes import SizeRange
+from spplus.fitting.tall import TallMatrix
 from spplus.formula.specification import SmoothSpec
 from spplus.request.nested import built, nested
 from spplus.smooths import Smooth, smooths_by_k
 from spplus.smooths.sites import distinct_rows
 from spplus.tables.levels import as_factor, levels_of
 from spplus.tables.neighbours import adjacency, neighbours_in
+from spplus.tiled import BasisMatrix, TiledMatrix
 
 # In basis functions. The ladder goes beyond _MOST only to reach twice the formula's size.
 _FEWEST, _MOST, _MOST_ENTRIES = 7, 500, 3e7
-_MOST_DISTANCES = 2e6
+_MOST_DISTANCES, _MOST_AT_ONCE = 2e6, 5_000_000
 _ABSORBED = 1e-7  # of a column's length
+
+Bandwidth = Callable[[TallMatrix], float]  # of a basis that is orthonormal once it is weighted
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +71,7 @@ def climb(model: WorkingModel, null: pd.DataFrame) -> Ladder:
     rungs = []
     growing = smooths_by_k(spec, predictors, ks, knots=request.knots, select=False)
     for k in (1, *ks):
-        B = np.column_stack([np.ones(len(model.z)), *map(_columns, next(growing) if k > 1 else ())])
-        Q = span(of_unit_length(model.root[:, np.newaxis] * B))
-        rungs.append(regression.beyond(Q, k, bandwidth(Q) if k > 1 else math.nan))
+        rungs.append(regression.beyond(next(growing) if k > 1 else (), k, bandwidth))
     rungs[0] = replace(rungs[0], estimate=dict(null["estimate"]), std_error=dict(null["std_error"]))
     sites = pd.DataFrame({name: predictors.variables[name] for name in spec.variables})
     return Ladder(spec, sizes.own, rungs, len(sites[model.root > 0].drop_duplicates()), unit)
@@ -91,13 +93,14 @@ def _sizes(sizes: SizeRange, rows: int, is_sparse: bool) -> list[int]:
 class _Regression:
     """Of the working response on the treated columns X and the other terms D, beyond a basis.
 
-    The rows of D's penalties are stacked below the data's.
+    The rows of D's penalties are stacked below the data's. Projections are found from the
+    triangle of a QR, and kept as coefficients, so that no basis is ever copied.
     """
 
     def __init__(self, model: WorkingModel) -> None:
         self._model, request = model, model.request
         others = [n for n in request.design.parametric_names if n not in request.treated]
-        blocks = [model.covariate(name)[:, np.newaxis] for name in others]
+        blocks: list[BasisMatrix] = [model.covariate(name)[:, np.newaxis] for name in others]
         roots: list[FloatArray] = [np.empty((0, 1))] * len(others)
         z, sp = model.z, iter(model.solution.sp.values())
         assert request.spatial is not None
@@ -113,26 +116,42 @@ class _Regression:
                 z = z - model.root * (own @ model.solution.coefficients[block.columns])
                 continue
             blocks.append(_columns(smooth))
-            S = sum(map(np.multiply, own_sp, smooth.penalties), np.zeros([len(blocks[-1].T)] * 2))
+            zero = np.zeros([smooth.kept_columns.size] * 2)
+            S = sum(map(np.multiply, own_sp, smooth.penalties), zero)
             values, axes = linalg.eigh(S)
             roots.append((axes * np.sqrt(np.maximum(values, 0))).T)
-        n, root = len(z), model.root[:, np.newaxis]
-        D = np.hstack([np.empty((n, 0)), *blocks]) * root
-        self._D = of_unit_length(np.vstack([D, linalg.block_diag(np.empty((0, 0)), *roots)]))
         X = np.column_stack([model.covariate(name) for name in request.treated])
-        X = root * (X - np.average(X, axis=0, weights=model.root**2))
-        self._Xz = np.pad(np.column_stack([X, z]), ((0, len(self._D) - n), (0, 0)))
+        X = X - np.average(X, axis=0, weights=model.root**2)
+        raw_z = np.divide(z, model.root, out=np.zeros_like(z), where=model.root > 0)
+        self._D, self._Xz = blocks, np.column_stack([X, raw_z])
+        self._penalties = linalg.block_diag(np.empty((0, 0)), *roots)
 
-    def beyond(self, Q: FloatArray, k: int, distance: float) -> Rung:
-        model, n, treated = self._model, len(Q), self._model.request.treated
-        Q = np.pad(Q, ((0, len(self._D) - n), (0, 0)))
-        if self._D.size:
-            Q = np.hstack([Q, span(self._D - Q @ (Q.T @ self._D))])
-        left = self._Xz - Q @ (Q.T @ self._Xz)
-        X, z, lengths = left[:, :-1], left[:, -1], np.linalg.norm(self._Xz[:, :-1], axis=0)
+    def beyond(self, basis: Sequence[Smooth], k: int, bandwidth: Bandwidth) -> Rung:
+        model, n, treated = self._model, len(self._Xz), self._model.request.treated
+        columns = TallMatrix((np.ones((n, 1)), *map(_columns, basis), *self._D, self._Xz))
+        R = columns.exact_root(model.root**2)
+        n_D, n_Xz = self._penalties.shape[1], self._Xz.shape[1]
+        n_B = R.shape[1] - n_D - n_Xz
+        below = np.pad(self._penalties, ((0, 0), (n_B, n_Xz)))
+        R = np.vstack([R, below])
+        lengths = np.linalg.norm(R, axis=0)
+        to_unit_length: FloatArray = np.diag(1 / np.where(lengths > 0, lengths, 1))
+        B, D = to_unit_length[:, :n_B], to_unit_length[:, n_B:-n_Xz]
+
+        def without(Q: FloatArray, own: FloatArray) -> FloatArray:
+            return own - Q @ ((R @ Q).T @ (R @ own))
+
+        Q: FloatArray = B @ into_span(R @ B)
+        distance = bandwidth(columns.mixed(Q)) if basis else math.nan
+        if n_D:
+            D = without(Q, D)
+            Q = np.hstack([Q, D @ into_span(R @ D)])
+        Xz = without(Q, np.eye(R.shape[1])[:, -n_Xz:])
+        left = np.vstack([model.root[:, np.newaxis] * columns.times(Xz), below @ Xz])
+        X, z, lengths = left[:, :-1], left[:, -1], lengths[-n_Xz:-1]
         inverse = linalg.pinv(X / lengths, atol=_ABSORBED) / lengths[:, np.newaxis]
         is_told_apart = np.abs(np.einsum("ji,ij->j", inverse, X) - 1) < 1e-4
-        free = np.maximum(1 - np.einsum("ij,ij->i", Q[:n], Q[:n]), 0) * (model.root > 0)
+        free = np.maximum(1 - model.root**2 * columns.squared_lengths(Q), 0) * (model.root > 0)
         e, own_free = (z - X @ (inverse @ z))[:n], free - np.einsum("ij,ji->i", X, inverse)[:n]
         errors = np.divide(e, np.sqrt(abs(own_free)), out=np.zeros(n), where=own_free > _ABSORBED)
         rows = {name: inverse[j] for j, name in enumerate(treated) if is_told_apart[j]}
@@ -154,7 +173,7 @@ class _Regression:
         )
 
 
-def _bandwidths(model: WorkingModel, spec: SmoothSpec) -> tuple[Callable[[FloatArray], float], str]:
+def _bandwidths(model: WorkingModel, spec: SmoothSpec) -> tuple[Bandwidth, str]:
     """Keller and Szpiro's (2020) effective bandwidth of a basis, and its unit.
 
     It is the median distance from a site to the nearest one at which its column of the projection
@@ -165,21 +184,34 @@ def _bandwidths(model: WorkingModel, spec: SmoothSpec) -> tuple[Callable[[FloatA
     if (points := coordinates(spec, predictors)) is not None:
         sites = used[distinct_rows(points[used])[0]]
         chosen = _sample(len(sites))
-        distances = cdist(points[sites[chosen]], points[sites])
+
+        def distances(run: IntArray) -> FloatArray:
+            return cdist(points[sites], points[sites[run]])
+
         unit = "degrees" if any(own.is_on_sphere for own in spec.traits.values()) else "map units"
     elif isinstance(xt, dict) and (neighbours := neighbours_in(xt)) and len(spec.variables) == 1:
         areas, place = as_factor(variable), {name: i for i, name in enumerate(neighbours)}
         codes, first = np.unique(areas.codes[used], return_index=True)
         sites, chosen, levels = used[first], _sample(len(first)), levels_of(areas)
         nodes = np.array([place[levels[code]] for code in codes])
-        distances = dijkstra(adjacency(neighbours), indices=nodes[chosen], unweighted=True)
-        distances, unit = distances[:, nodes], "links"
+        links, unit = adjacency(neighbours), "links"
+        found = dijkstra(links, indices=nodes[chosen], unweighted=True)[:, nodes]
+        by_site = dict(zip(chosen, found, strict=True))
+
+        def distances(run: IntArray) -> FloatArray:
+            return np.column_stack([by_site[site] for site in run])
+
     else:
         return lambda _: math.nan, ""
 
-    def bandwidth(Q: FloatArray) -> float:
-        is_negative = Q[sites[chosen]] @ Q[sites].T < -(_ABSORBED**2)
-        median = float(np.median(np.where(is_negative, distances, np.inf).min(axis=1)))
+    def nearest_negative(Q: TallMatrix, run: IntArray) -> FloatArray:
+        own = Q.rows(sites[run]) * model.root[sites[run], np.newaxis]
+        projection = Q.times(own.T)[sites] * model.root[sites, np.newaxis]
+        return np.min(distances(run), axis=0, where=projection < -(_ABSORBED**2), initial=np.inf)
+
+    def bandwidth(Q: TallMatrix) -> float:
+        runs = np.array_split(chosen, min(len(chosen), 1 + len(chosen) * Q.n_rows // _MOST_AT_ONCE))
+        median = float(np.median(np.concatenate([nearest_negative(Q, run) for run in runs])))
         return median if math.isfinite(median) else math.nan
 
     return bandwidth, unit
@@ -190,5 +222,12 @@ def _sample(sites: int) -> IntArray:
     return np.random.default_rng(0).permutation(sites)[:count]
 
 
-def _columns(smooth: Smooth) -> FloatArray:
-    return np.asarray(smooth.columns[slice(None)])[:, smooth.kept_columns]
+def _columns(smooth: Smooth) -> BasisMatrix:
+    table, kept = smooth.columns, smooth.kept_columns
+    if isinstance(table, TiledMatrix):
+        return TiledMatrix(tuple(replace(t, loadings=t.loadings[:, kept]) for t in table.tiles))
+    return (
+        table
+        if isinstance(table, np.ndarray) and kept.size == table.shape[1]
+        else np.asarray(table[:])[:, kept]
+    )

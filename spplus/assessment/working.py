@@ -10,7 +10,8 @@ import numpy as np
 from scipy import special
 
 from spplus.arrays import FloatArray
-from spplus.limits import require_memory
+from spplus.fitting.tall import TallMatrix
+from spplus.native.solution import NativeSolution
 from spplus.nearly_sparse import NearlySparse
 from spplus.results import robust
 from spplus.results.fit import Fit, internals
@@ -24,17 +25,19 @@ class WorkingModel:
         self.fit, self.request, self.solution = fit, inner.request, inner.solution
         design, solution = self.request.design, self.solution
         self.root, self.scale = np.sqrt(solution.working_weights), solution.scale
-        self._Z: Any
+        self._X: Any
         self._times_A: Any
         if (posterior := solution.posterior) is None:
-            require_memory(24 * len(self.root) * len(solution.names), "The checks")
-            self._Z = np.vstack([Z for _, Z in robust.weighted_blocks(solution, design.predictors)])
-            self._times_A = robust.inverse_information(solution).__matmul__
-            self.leverage = np.einsum("ij,ji->i", self._Z, self._times_A(self._Z.T))
+            if isinstance(solution, NativeSolution):
+                self._X = solution.columns.X
+            else:
+                self._X = TallMatrix((np.asarray(solution.model_matrix(design.predictors)),))
+            A = robust.inverse_information(solution)
+            self._times_A, forms = A.__matmul__, self._X.quadratic_forms(A)
         else:
-            X = NearlySparse.of(solution.model_matrix(design.predictors))
-            self._Z, self._times_A = X.scaled_rows(self.root), posterior.times
-            self.leverage = posterior.quadratic_forms(self._Z)
+            self._X = NearlySparse.of(solution.model_matrix(design.predictors))
+            self._times_A, forms = posterior.times, posterior.quadratic_forms(self._X)
+        self.leverage = solution.working_weights * forms
         eta, family = solution.linear_predictor, inner.family
         self.e = inner.scores() * (np.sign(family.link.slope(eta)) if family.is_exponential else 1)
         self.z = self.root * (eta - design.predictors.offset - design.extra_offset) + self.e
@@ -65,7 +68,15 @@ class WorkingModel:
     def influence(self, name: str) -> FloatArray:
         """The vector a for which this coefficient is a'z."""
         chosen = np.array([[own == name] for own in self.solution.names], dtype=float)
-        return (self._Z @ self._times_A(chosen)).ravel()
+        return self._times_ZA(chosen).ravel()
+
+    def _times_ZA(self, columns: FloatArray) -> FloatArray:
+        b, X = self._times_A(columns), self._X
+        return self.root[:, np.newaxis] * (X.times(b) if isinstance(X, TallMatrix) else X @ b)
+
+    def _times_Z_transposed(self, columns: FloatArray) -> FloatArray:
+        C, X = self.root[:, np.newaxis] * columns, self._X
+        return X.transposed_times(C.T).T if isinstance(X, TallMatrix) else X.T @ C
 
     def variance(self, influence: FloatArray, errors: FloatArray) -> FloatArray:
         """Of influence'z, where these residuals stand for each row's noise, or each group's."""
@@ -81,7 +92,7 @@ class WorkingModel:
         smooths' prior, σ² C'(M − M²)C.
         """
         C = of_unit_length(self.root[:, np.newaxis] * columns)
-        MC = C - self._Z @ self._times_A(self._Z.T @ C)
+        MC = C - self._times_ZA(self._times_Z_transposed(C))
         information = C.T @ MC
         values, axes = np.linalg.eigh(information)
         if not (new := axes[:, values > _NEGLIGIBLE]).size:

@@ -1,19 +1,23 @@
 """Moran's I of a model's residuals, with moments that allow for the fit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from numbers import Real
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
+from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spplus.arrays import FloatArray, IntArray
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.sites import coordinates, listed_links, nearest_links
 from spplus.errors import InputError
 from spplus.formula.design import Variable
-from spplus.parallel import one_blas_thread
+from spplus.parallel import map_blocks, one_blas_thread
 from spplus.results.fit import Fit, internals
 from spplus.results.robust import inverse_information, on_complete_rows, weighted_blocks
 from spplus.tables.neighbours import neighbours_in
@@ -21,6 +25,7 @@ from spplus.tables.neighbours import neighbours_in
 _DEFAULT_NEIGHBOURS = 8
 _SIGNIFICANT = 0.05
 _NO_RESIDUAL_DF = 1e-6
+_BLOCK_SITES, _TASKS = 8192, 12
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,6 +63,9 @@ class MoransI(Displayed):
         return f"Moran's I of the residuals at {self.n_sites:,} sites", table, self.statement
 
 
+_BY_DEFAULT: WeakKeyDictionary[Fit, MoransI] = WeakKeyDictionary()  # a report asks twice
+
+
 def morans_i(fit: Fit, neighbours: Any = None, *, location: Any = None) -> MoransI:
     """Test for spatial pattern left in the Pearson residuals e.
 
@@ -81,39 +89,76 @@ def morans_i(fit: Fit, neighbours: Any = None, *, location: Any = None) -> Moran
         >>> print(spplus.morans_i(fit).p_value < 0.001)
         True
     """
+    if neighbours is not None or location is not None:
+        return _test(fit, neighbours, location)
+    if fit not in _BY_DEFAULT:
+        _BY_DEFAULT[fit] = _test(fit, None, None)
+    return _BY_DEFAULT[fit]
+
+
+def _test(fit: Fit, neighbours: Any, location: Any) -> MoransI:
     solution, predictors = internals(fit).solution, internals(fit).request.design.predictors
     rows = np.flatnonzero(solution.prior_weights > 0)
     site, links = _sites_and_links(fit, rows, neighbours, location)
 
     # Sums over a site's rows, scaled so that independent residuals keep their variance.
     entries = np.bincount(site)[site] ** -0.5, (site, rows)
-    pooling = sparse.csc_array(entries, shape=(links.shape[0], len(solution.fitted)))
+    pooling = sparse.csr_array(entries, shape=(links.shape[0], len(solution.fitted)))
 
     # gSEM's residuals lost their spatial pattern in the response's regression on location.
     smoother = solution.response_solution or solution
+
+    def pooled_Z(sites: IntArray) -> FloatArray:
+        own = np.unique(pooling[sites].indices)
+        shares = sparse.csc_array(pooling[sites][:, own])
+        blocks = weighted_blocks(smoother, predictors, own)
+        return np.asarray(sum(shares[:, run] @ block for run, block in blocks))
+
     with one_blas_thread():
-        e = pooling @ internals(fit).scores()
-        Z = sum(pooling[:, run] @ block for run, block in weighted_blocks(smoother, predictors))
-        W = _averaging(links)
-        expected, variance = _moments(W, np.asarray(Z), inverse_information(smoother))
+        e, W = pooling @ internals(fit).scores(), _averaging(links)
+        A = inverse_information(smoother)
+        expected, variance = _moments(W, *_cross_products(W, pooled_Z), A)
     return MoransI(float(e @ (W @ e) / (e @ e)), expected, variance, len(e))
 
 
-def _moments(W: sparse.csr_array, Z: FloatArray, A: FloatArray) -> tuple[float, float]:
+def _cross_products(
+    W: sparse.csr_array, pooled_Z: Callable[[IntArray], FloatArray]
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Z'Z, Z'WZ and Z'WWZ, by runs of sites that have few neighbours outside the run."""
+    order = reverse_cuthill_mckee(W, symmetric_mode=True)
+
+    def of_run(run: slice) -> FloatArray:
+        sites = order[run]
+        reached = np.union1d(sites, W[sites].indices)
+        around = pooled_Z(reached)
+        Z, WZ = around[np.searchsorted(reached, sites)], W[sites][:, reached] @ around
+        return np.array([Z.T @ Z, Z.T @ WZ, WZ.T @ WZ])
+
+    def of_runs(runs: slice) -> FloatArray:
+        starts = range(runs.start, runs.stop, _BLOCK_SITES)
+        return reduce(np.add, (of_run(slice(i, min(i + _BLOCK_SITES, runs.stop))) for i in starts))
+
+    per_task = max(_BLOCK_SITES, len(order) // _TASKS)
+    ZZ, ZWZ, ZWWZ = reduce(np.add, map_blocks(of_runs, len(order), per_task))
+    return ZZ, ZWZ, ZWWZ
+
+
+def _moments(
+    W: sparse.csr_array, ZZ: FloatArray, ZWZ: FloatArray, ZWWZ: FloatArray, A: FloatArray
+) -> tuple[float, float]:
     """The mean and variance of e'We / e'e where e has covariance M = I − ZAZ'.
 
     With no penalty M is a projection, and these are Cliff and Ord's exact moments for regression
     residuals. With one, M is the covariance under the prior that the penalty stands for.
     """
-    n, AZZ = len(Z), A @ (Z.T @ Z)
+    n, AZZ = W.shape[0], A @ ZZ
     trace_M, trace_MM = n - np.trace(AZZ), n - 2 * np.trace(AZZ) + np.sum(AZZ * AZZ.T)
     if trace_M < _NO_RESIDUAL_DF * n:
         raise InputError("The model fits every site exactly, so no pattern can be left to test.")
-    mean = -np.sum(A * (Z.T @ (W @ Z))) / trace_M
+    mean = -np.sum(A * ZWZ) / trace_M
     C = W - mean * sparse.eye_array(n)
-    CZ = C @ Z
-    AZCZ = A @ (Z.T @ CZ)
-    trace_CMCM = (C * C).sum() - 2 * np.sum(A * (CZ.T @ CZ)) + np.sum(AZCZ * AZCZ.T)
+    AZCZ, ZCCZ = A @ (ZWZ - mean * ZZ), ZWWZ - 2 * mean * ZWZ + mean**2 * ZZ
+    trace_CMCM = (C * C).sum() - 2 * np.sum(A * ZCCZ) + np.sum(AZCZ * AZCZ.T)
     return float(mean), float(2 * trace_CMCM / (trace_M**2 + 2 * trace_MM))
 
 

@@ -116,3 +116,13 @@ def span(columns: FloatArray) -> FloatArray:
     """An orthonormal basis for columns that were scaled to length 1."""
     Q, R, _ = linalg.qr(columns, mode="economic", pivoting=True)
     return Q[:, np.abs(np.diag(R)) > _DEPENDENT]
+
+
+def into_span(columns: FloatArray) -> FloatArray:
+    """The coefficients that turn the columns into their `span`."""
+    R, pivots = linalg.qr(columns, mode="r", pivoting=True)
+    rank = int(np.sum(np.abs(np.diag(R)) > _DEPENDENT))
+    coefficients = np.zeros((columns.shape[1], rank))
+    if rank:
+        coefficients[pivots[:rank]] = linalg.solve_triangular(R[:rank, :rank], np.eye(rank))
+    return coefficients

@@ -50,8 +50,16 @@ def nearest_links(points: FloatArray, count: Any) -> tuple[IntArray, sparse.csr_
             "every other. Ask for fewer."
         )
     tree = KDTree(sites)
-    reach = tree.query(sites, [count + 1])[0].ravel() * _SAME_DISTANCE
-    return site_of_row, _links(list(tree.query_ball_point(sites, reach)))
+    distances, nearest = tree.query(sites, count + 2)
+    reach = distances[:, count] * _SAME_DISTANCE
+    is_tied = distances[:, -1] <= reach
+    clear, tied = np.flatnonzero(~is_tied), np.flatnonzero(is_tied)
+    within = tree.query_ball_point(sites[tied], reach[tied])
+    source = np.append(
+        np.repeat(clear, count + 1), np.repeat(tied, np.fromiter(map(len, within), int))
+    )
+    target = np.concatenate([nearest[clear, :-1].ravel(), *within])
+    return site_of_row, _links(source, target, len(sites))
 
 
 def listed_links(areas: Variable, source: Any, name: str) -> tuple[IntArray, sparse.csr_array]:
@@ -64,7 +72,8 @@ def listed_links(areas: Variable, source: Any, name: str) -> tuple[IntArray, spa
     if unknown := [area for area in position if area not in neighbours]:
         raise InputError(f"`neighbours` lacks these areas of `{name}`: {listing(unknown)}.")
     with_data = [[position[b] for b in neighbours[a] if b in position] for a in position]
-    return area_of_row, _links(with_data)
+    own = np.repeat(np.arange(len(with_data)), list(map(len, with_data)))
+    return area_of_row, _links(own, np.concatenate(with_data).astype(int), len(with_data))
 
 
 def compact_blocks(points: FloatArray, count: int) -> IntArray:
@@ -93,9 +102,6 @@ def compact_blocks(points: FloatArray, count: int) -> IntArray:
     return block_of_site[site_of_row]
 
 
-def _links(neighbours: list[list[int]]) -> sparse.csr_array:
-    source = np.repeat(np.arange(len(neighbours)), list(map(len, neighbours)))
-    target = np.concatenate(neighbours).astype(int)
+def _links(source: IntArray, target: IntArray, n: int) -> sparse.csr_array:
     apart = source != target
-    entries = np.ones(apart.sum()), (source[apart], target[apart])
-    return sparse.csr_array(entries, shape=(len(neighbours),) * 2)
+    return sparse.csr_array((np.ones(apart.sum()), (source[apart], target[apart])), shape=(n, n))

@@ -70,8 +70,8 @@ class TallMatrix:
         return total
 
     def transposed_times(self, values: FloatArray) -> FloatArray:
-        """X'v."""
-        return self._mix(np.concatenate([values @ part for part in self.parts]))
+        """v'X, for a vector or a few rows."""
+        return self._mix(np.concatenate([values @ part for part in self.parts], axis=-1))
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """X' diag(w) X, for weights of either sign."""
@@ -83,16 +83,32 @@ class TallMatrix:
         if self.mixing is not None:
             middle = self.mixing @ middle @ self.mixing.T
 
-        forms = np.empty(self.n_rows)
+        def forms(block: _Block) -> FloatArray:
+            L = block.loadings
+            inner = middle if L is None else L @ middle @ L.T
+            return np.einsum("ij,ij->i", block.scores @ inner, block.scores)
+
+        return self._by_row(forms)
+
+    def squared_lengths(self, coefficients: FloatArray) -> FloatArray:
+        """Of the rows of X B. This keeps digits that the quadratic forms of BB' would lose."""
+        B = coefficients if self.mixing is None else self.mixing @ coefficients
+
+        def lengths(block: _Block) -> FloatArray:
+            rows = block.scores @ (B if block.loadings is None else block.loadings @ B)
+            return np.einsum("ij,ij->i", rows, rows)
+
+        return self._by_row(lengths)
+
+    def _by_row(self, function: Callable[[_Block], FloatArray]) -> FloatArray:
+        values = np.empty(self.n_rows)
 
         def fill(one: slice) -> None:
             block = self._block(one.start)
-            L = block.loadings
-            inner = middle if L is None else L @ middle @ L.T
-            forms[block.rows] = np.einsum("ij,ij->i", block.scores @ inner, block.scores)
+            values[block.rows] = function(block)
 
         map_blocks(fill, self._n_blocks, 1)
-        return forms
+        return values
 
     def root(self, weights: FloatArray) -> FloatArray:
         """A matrix R, with no more rows than it needs, for which R'R = X' diag(w) X.
@@ -104,6 +120,10 @@ class TallMatrix:
                 return self._mix(root)
         self._roots.append((weights, root := self._unmixed_root(weights)))
         return self._mix(root)
+
+    def exact_root(self, weights: FloatArray) -> FloatArray:
+        """As `root`, with all its digits, at a few times the cost."""
+        return self._mix(self._householder_root(weights))
 
     def _unmixed_root(self, weights: FloatArray) -> FloatArray:
         gram = self._unmixed_gram(weights)

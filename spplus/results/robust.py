@@ -24,7 +24,7 @@ from spplus.parallel import one_blas_thread
 from spplus.results.solution import Solution
 from spplus.tables.frames import Frame
 
-_BLOCK_ROWS = 16_384
+_BLOCK_ROWS = 8192
 _FEW_GROUPS = 10
 # Where 1 − leverage is below this, the residual is zero whatever the noise, so it tells nothing
 # and the model's own variance stands in.
@@ -60,11 +60,33 @@ def cluster_covariance(
     """The (p, p) sandwich in which the rows of a group may be correlated in any way."""
     with one_blas_thread():
         A = inverse_information(solution)
-        Z = np.vstack([block for _, block in weighted_blocks(solution, predictors)])
-        shifts = np.vstack(
-            [_group_shifts(Z[rows], e[rows], A, solution.scale) for rows in rows_by_group(codes)]
-        )
-        return shifts.T @ shifts + _squared_bias(solution)
+        covariance = _squared_bias(solution)
+        for run in _runs_of_groups(rows_by_group(codes)):
+            rows = np.concatenate(run)
+            blocks = (
+                np.column_stack([Z, e[rows[part]]])
+                for part, Z in weighted_blocks(solution, predictors, rows)
+            )
+            if len(run) == 1:
+                groups = [triangle_of(blocks)]
+            else:
+                groups = np.split(next(blocks), np.cumsum([len(own) for own in run[:-1]]))
+            shifts = np.vstack([_group_shifts(Ze, A, solution.scale) for Ze in groups])
+            covariance += shifts.T @ shifts
+    return covariance
+
+
+def _runs_of_groups(groups: list[IntArray]) -> Iterator[list[IntArray]]:
+    """As many as fit in one block of rows, or else a single one."""
+    run: list[IntArray] = []
+    size = 0
+    for group in groups:
+        if run and size + len(group) > _BLOCK_ROWS:
+            yield run
+            run, size = [], 0
+        run.append(group)
+        size += len(group)
+    yield run
 
 
 def inverse_information(solution: Solution) -> FloatArray:
@@ -76,19 +98,23 @@ def inverse_information(solution: Solution) -> FloatArray:
     return solution.covariance("bayes") / solution.scale
 
 
-def matrix_blocks(solution: Solution, predictors: Predictors) -> Iterator[tuple[slice, FloatArray]]:
-    """The model matrix in runs of rows, so that large data need no second copy of it."""
-    for start in range(0, len(predictors.offset), _BLOCK_ROWS):
-        rows = slice(start, start + _BLOCK_ROWS)
-        yield rows, np.asarray(solution.model_matrix(predictors.block(rows)))
+def matrix_blocks(
+    solution: Solution, predictors: Predictors, rows: IntArray | None = None
+) -> Iterator[tuple[slice, FloatArray]]:
+    """The model matrix, or these rows of it, in runs, so that large data need no copy of it."""
+    for start in range(0, len(predictors.offset if rows is None else rows), _BLOCK_ROWS):
+        run = slice(start, start + _BLOCK_ROWS)
+        block = predictors.block(run if rows is None else rows[run])
+        yield run, np.asarray(solution.model_matrix(block))
 
 
 def weighted_blocks(
-    solution: Solution, predictors: Predictors
+    solution: Solution, predictors: Predictors, rows: IntArray | None = None
 ) -> Iterator[tuple[slice, FloatArray]]:
-    """Z = W^½ X in runs of rows."""
-    for rows, X in matrix_blocks(solution, predictors):
-        yield rows, np.sqrt(solution.working_weights[rows])[:, np.newaxis] * X
+    """The same of Z = W^½ X."""
+    weights = solution.working_weights if rows is None else solution.working_weights[rows]
+    for run, X in matrix_blocks(solution, predictors, rows):
+        yield run, np.sqrt(weights[run])[:, np.newaxis] * X
 
 
 def triangle_of(blocks: Iterable[FloatArray]) -> FloatArray:
@@ -147,9 +173,10 @@ def group_left_out(hat: FloatArray, e: FloatArray, scale: float) -> FloatArray:
     return np.vstack([parts[informative].sum(axis=0), parts[~informative]])
 
 
-def _group_shifts(Z: FloatArray, e: FloatArray, A: FloatArray, scale: float) -> FloatArray:
-    if len(Z) > len(A) + 1:  # a rotation of the rows changes nothing, and leaves only p + 1
-        triangle = qr_triangle(np.column_stack([Z, e]))
-        Z, e = triangle[:, :-1], triangle[:, -1]
+def _group_shifts(Ze: FloatArray, A: FloatArray, scale: float) -> FloatArray:
+    """From a group's rows of Z, with e as one more column."""
+    if len(Ze) > len(A) + 1:  # a rotation of the rows changes nothing, and leaves only p + 1
+        Ze = qr_triangle(Ze)
+    Z, e = Ze[:, :-1], Ze[:, -1]
     ZA = Z @ A
     return group_left_out(ZA @ Z.T, e, scale) @ ZA

@@ -7,6 +7,8 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spplus
+from spplus.diagnostics import moran
+from spplus.results import robust
 
 SIDE = 8
 ROOK = {
@@ -33,7 +35,10 @@ def nearest(data, count):
     return links / links.sum(axis=1, keepdims=True)
 
 
-def test_regression_residuals_have_cliff_and_ords_moments(survey, engine):
+@pytest.mark.parametrize("block", [7, 8192])
+def test_regression_residuals_have_cliff_and_ords_moments(survey, engine, block, monkeypatch):
+    monkeypatch.setattr(moran, "_BLOCK_SITES", block)
+    monkeypatch.setattr(robust, "_BLOCK_ROWS", block)
     fit = spplus.gam("y ~ a + b", survey, engine=engine)
     X, e, W = fit.predict(type="lpmatrix").to_numpy(), fit.resid.to_numpy(), nearest(survey, 5)
     M, df = np.eye(len(X)) - X @ np.linalg.pinv(X), len(X) - 3

@@ -35,8 +35,10 @@ def test_hc3_without_a_penalty(survey, engine):
     assert_allclose(fit.cov_params("robust"), expected, atol=1e-12)
 
 
+@pytest.mark.parametrize("block_rows", [7, 45, 8192])
 @pytest.mark.parametrize("terms", ["a", "a + b + s(east, north, k=20, fx=TRUE)"])
-def test_cluster_without_a_penalty_is_the_jackknife(survey, engine, terms):
+def test_cluster_without_a_penalty_is_the_jackknife(survey, engine, terms, block_rows, monkeypatch):
+    monkeypatch.setattr(robust, "_BLOCK_ROWS", block_rows)
     fit = spplus.gam(f"y ~ {terms}", survey, engine=engine)
     X = fit.predict(type="lpmatrix").to_numpy()
     expected = jackknife(X, survey["y"].to_numpy(), survey["town"].to_numpy())

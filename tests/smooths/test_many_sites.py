@@ -238,6 +238,10 @@ def test_what_follows_a_fit_does_not_depend_on_how_the_basis_is_kept(storage, mo
             spplus.compare(formula, data).tidy()["estimate"],
             spplus.bootstrap(formula, data, replicates=20, seed=1).draws,
             spplus.basis_sensitivity(formula, data, k=[20, 40]).table["estimate"],
+            (answer := spplus.assess(f"{formula} + s(t)", data, spatial="s(x,y)")).scales.iloc[
+                :, 2:
+            ],
+            answer.checks["statistic"],
         ]
 
     by_series = results()
