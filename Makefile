@@ -1,5 +1,6 @@
 # make demo     set up, and compare the models on the Boston data; needs no R
 # make test     set up, and run the linters and all tests; installs R where it can
+# make docs     build the manual as a site in build/site; a warning is an error
 # make newest   run the tests on conda-forge's newest mgcv and R; needs micromamba or conda
 # make lowest   run the tests on the lowest versions that pyproject.toml declares
 
@@ -12,7 +13,7 @@ IN_NEWEST = env -u R_HOME -u R_LIBS -u R_LIBS_USER PATH="$(abspath $(NEWEST))/bi
 PYTEST_ARGS ?= -n auto --dist loadfile
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint newest newest-environment lowest lowest-environment r test-environment
+.PHONY: demo docs test lint newest newest-environment lowest lowest-environment r test-environment
 
 demo: $(VENV)/.installed
 	$(BIN)/spplus compare boston "log(CMEDV) ~ NOX + RM + LSTAT + s(x, y, k=100)"
@@ -20,6 +21,12 @@ demo: $(VENV)/.installed
 test: lint
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_ARGS)
 	@bash .ci/with-r check
+
+docs: $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[docs]"
+	rm -rf build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs build/site
+	@echo "Open build/site/index.html"
 
 lint: test-environment
 	$(BIN)/ruff check .

@@ -11,6 +11,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--redraw", action="store_true", help="renew the manual's figures")
+
+
 class RSession:
     """Runs a test's own R code: `r("mean(d$x)", d=frame)`."""
 

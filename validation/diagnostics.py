@@ -2,7 +2,7 @@
 
     python -m validation.diagnostics [settling | intervals | repeats | moran]
 
-Each prints one of the tables of docs/diagnostics.md. All are seeded.
+Each prints one of the tables of docs/coverage.md. All are seeded.
 """
 
 import sys

@@ -43,7 +43,7 @@ def variation_left(model: WorkingModel, name: str) -> Check:
         wording += " Its effect rests on that remnant, which may be mere error or rounding."
         others = [own for own in model.request.treated if own != name]
         wording += (
-            f" If it is only an adjuster, set covariates={others!r}."
+            f" If it is only a control variable, set covariates={others!r}."
             if others
             else " These data cannot tell it from location: quote no effect."
         )
@@ -82,7 +82,7 @@ def linear(model: WorkingModel, name: str) -> Check | None:
         return None
     own, trend = x - x.mean(), model.trend(name) - x.mean()
     p_value = model.test_of_added(np.column_stack([own**2 - trend**2, own**3 - trend**3]))
-    wording = f"The effect of {term} is not seen to bend ({p_text(p_value)})."
+    wording = f"The effect of {term} shows no sign of nonlinearity ({p_text(p_value)})."
     if p_value < LEVEL:
         curve = f"s({name})" if values >= 10 else f"factor({name})"
         wording = (
@@ -101,14 +101,14 @@ def decisive_rows(model: WorkingModel, name: str) -> Check:
     moves = [abs(shifts[rows].sum()) / np.linalg.norm(np.delete(shifts, rows)) for rows in sets]
     rows = next((rows for rows, move in zip(sets, moves, strict=True) if move > _DECISIVE), None)
     if rows is None:
-        wording = f"The effect of {term} does not hang on a few rows."
+        wording = f"The effect of {term} does not depend on a few influential rows."
         return Check("decisive rows", name, "interval", max(moves), True, wording)
     predictors = model.request.design.predictors
     places = np.sort(np.flatnonzero(predictors.kept)[rows])
     wording = (
-        f"The effect of {term} hangs on row(s) {listing((places + 1).tolist())}, and is otherwise "
-        f"about {model.estimate(name) - shifts[rows].sum():.3g}. Look there for errors, and assess "
-        f"data.drop(index={predictors.index[places].tolist()!r}) too."
+        f"The effect of {term} depends on influential row(s) {listing((places + 1).tolist())}. "
+        f"Without them it is about {model.estimate(name) - shifts[rows].sum():.3g}. Check them for "
+        f"errors, and assess data.drop(index={predictors.index[places].tolist()!r}) too."
     )
     return Check("decisive rows", name, "interval", max(moves), False, wording)
 

@@ -38,7 +38,7 @@ def dispersion(model: WorkingModel) -> Check | None:
         quasi = option("family", f"quasi{family.name}{link}")
         step = quasi if family.can_separate else option("scale", -1)
         wording = (
-            f"The response is overdispersed: {wording} So the smooth follows noise, and "
+            f"The response is overdispersed: {wording} So the smooth overfits, and "
             f"default intervals are too narrow. Use {step}."
         )
     return Check("overdispersion", "", "interval", ratio, bool(passed), wording)
@@ -50,11 +50,11 @@ def residual_pattern(model: WorkingModel) -> Check:
     moran = morans_i(model.fit)
     evidence = f"Moran's I is {moran.statistic:.2f} against {moran.expected:.2f}"
     passed = moran.p_value >= LEVEL or moran.statistic - moran.expected < _MOST_CORRELATION
-    wording = f"Neighbouring residuals are not alike: {evidence}."
+    wording = f"The residuals show no spatial autocorrelation: {evidence}."
     if not passed:
         wording = (
-            f"Neighbouring residuals are alike ({evidence}, {p_text(moran.p_value)}), so the "
-            "intervals may be too narrow. "
+            f"The residuals are spatially autocorrelated ({evidence}, {p_text(moran.p_value)}), "
+            "so the intervals may be too narrow. "
         )
         wording += (
             'Put each row in a district, and use cov_type="cluster", groups="district".'
@@ -65,7 +65,7 @@ def residual_pattern(model: WorkingModel) -> Check:
 
 
 def shared_sites(model: WorkingModel) -> Check | None:
-    """Moran's I pools the rows of a site, so it cannot see that they are alike."""
+    """Moran's I pools the rows of a site, so it cannot see that they are correlated."""
     assert model.request.spatial is not None
     names, variables = model.request.spatial.variables, model.request.design.predictors.variables
     table = pd.DataFrame({name: variables[name] for name in names})
@@ -75,11 +75,11 @@ def shared_sites(model: WorkingModel) -> Check | None:
     if model.groups is not None or site.max() + 1 > 0.9 * len(site) or variance <= 0:
         return None
     z = pairs / np.sqrt(variance)  # the smooth makes its mean negative, so the test is cautious
-    passed, wording = bool(special.ndtr(-z) >= LEVEL), "Rows at one site are not alike."
+    passed, wording = bool(special.ndtr(-z) >= LEVEL), "Rows at one site show no correlation."
     if not passed:
         wording = (
-            f"Rows at one site are alike ({p_text(special.ndtr(-z))}), so the intervals may be too "
-            f'narrow. Use cov_type="cluster", groups="site", with a column that numbers the values '
-            f"of {named(names)}."
+            f"Rows at one site are correlated ({p_text(special.ndtr(-z))}), so the intervals may "
+            f'be too narrow. Use cov_type="cluster", groups="site", with a column that numbers the '
+            f"values of {named(names)}."
         )
     return Check("shared sites", "", "interval", z, passed, wording)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 UNSEEN = (
     "No check can see a confounder that varies from site to site as the covariate does, one that "
-    "is not spatial, or error in the covariate. Only knowledge of the subject rules those out."
+    "is not spatial, or measurement error. Only knowledge of the subject rules those out."
 )
 _LABELS = {name: model.label for name, model in MODELS.items()} | {"spatial_fx": "No penalty"}
 _MOST_COLUMNS = 6

@@ -17,7 +17,7 @@ _STEP = 1e-3  # of a variable's range, for a finite difference
 
 
 def k_check(fit: Fit, *, subsample: int = 5000, n_rep: int = 400, seed: int = 0) -> pd.DataFrame:
-    """mgcv's `k.check`: are neighbouring residuals more alike than others?
+    """mgcv's `k.check`: are neighbouring residuals more similar than others?
 
     The index is the variance estimated from differences of neighbouring residuals, over their
     plain variance. Well below 1, with edf near k', it says that k is too small.

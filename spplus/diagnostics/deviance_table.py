@@ -58,7 +58,7 @@ def _require_comparable(fits: Sequence[Fit]) -> None:
         elif len(own.response) != len(other.response):
             problem = (
                 f"has {len(own.response):,} rows, and the first {len(other.response):,}. Drop the "
-                "rows that have a gap in any of the models before fitting"
+                "rows that have a missing value in any of the models before fitting"
             )
         elif not np.allclose(
             [own.response, own.prior_weights], [other.response, other.prior_weights]

@@ -52,10 +52,10 @@ class MoransI(Displayed):
         """The finding in words."""
         if self.p_value < _SIGNIFICANT:
             return (
-                "Neighbouring residuals are more alike than the model allows: it has missed some "
-                "spatial pattern, and its intervals may be too narrow."
+                "The residuals have more spatial autocorrelation than the model allows: it has "
+                "missed some spatial pattern, and its intervals may be too narrow."
             )
-        return "Neighbouring residuals are no more alike than the model allows."
+        return "The residuals have no more spatial autocorrelation than the model allows."
 
     def _content(self) -> tuple[str, pd.DataFrame, str]:
         names = ("statistic", "expected", "variance", "z", "p_value")
@@ -70,8 +70,8 @@ def morans_i(fit: Fit, neighbours: Any = None, *, location: Any = None) -> Moran
     """Test for spatial pattern left in the Pearson residuals e.
 
     I = e'We / e'e, where W averages over each site's neighbours. Rows at one site are pooled.
-    Fitting a smooth makes neighbouring residuals unlike, so I is judged against its mean and
-    variance under the fitted model, and not against 0.
+    Fitting a smooth makes neighbouring residuals negatively correlated, so I is judged against its
+    mean and variance under the fitted model, and not against 0.
 
     Args:
         fit: One fitted model.

@@ -69,7 +69,7 @@ class Bootstrap(Displayed):
         units = "rows" if self.n_blocks is None else f"{self.n_blocks:,} blocks"
         name = internals(self.fit).model.label
         title = f"{name} estimates, from {len(self.draws):,} resamples of {units}"
-        sentences = "The 95% intervals allow for noise, and not for bias."
+        sentences = "The 95% intervals allow for sampling error, and not for bias."
         if self.n_failed:
             sentences += f" Another {self.n_failed:,} resamples could not be fitted."
         return title, self.tidy(), sentences

@@ -332,7 +332,7 @@ def _training_rows(n_rows: int, gaps: Mapping[str, BoolArray | None]) -> BoolArr
     if not kept.any():
         raise InputError(
             f"There are no complete rows: each of the {n_rows:,} has a missing value "
-            f"({_count_gaps(gaps)}). Fill the gaps, or leave the emptiest column out."
+            f"({_count_gaps(gaps)}). Fill them in, or leave the emptiest column out."
         )
     return kept
 

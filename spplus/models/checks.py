@@ -199,7 +199,7 @@ def check_variation_left(name: str, first_stage: Solution, request: Request) -> 
         warn(
             f"Location explains {percent} of `{name}`, so nearly no variation is left to estimate "
             f"its effect from. The estimate will be imprecise, and may change with the k of "
-            f"{label}. If it is only an adjuster, leave it out of `covariates`.",
+            f"{label}. If it is only a control variable, leave it out of `covariates`.",
             ConfoundingWarning,
         )
 

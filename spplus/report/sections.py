@@ -121,9 +121,9 @@ def _effects(subject: Subject) -> Iterator[Part]:
 
 def _confounding(subject: Subject) -> Iterator[Part]:
     yield (
-        "The spatial model assumes that a covariate has the same effect through its spatial trend "
-        "as through the rest of its variation. This tests the difference. A small p-value suggests "
-        "that something unmeasured varies in space along with the covariate."
+        "The spatial model assumes that a covariate's spatial trend and its residual have the same "
+        "coefficient. This tests the difference. A small p-value suggests an unmeasured spatial "
+        "confounder."
     )
     analysis = analysis_behind(subject.assessed)
     table = diagnostics.confounding_table(analysis, subject.cov_type, subject.groups)
@@ -178,7 +178,7 @@ def _sensitivity(subject: Subject) -> Iterator[Part]:
 def _basis_size(subject: Subject) -> Iterator[Part]:
     yield (
         f"This is mgcv's check, on {subject.name}. An index well below 1 says that neighbouring "
-        "residuals are alike. If the edf is also near k', the basis may be too small."
+        "residuals are correlated. If the edf is also near k', the basis may be too small."
     )
     table = diagnostics.k_check(subject.fit)
     rows = [
@@ -197,7 +197,7 @@ def _basis_size(subject: Subject) -> Iterator[Part]:
 
 
 def _autocorrelation(subject: Subject) -> Iterator[Part]:
-    yield "Moran's I measures how alike the residuals of neighbouring places are."
+    yield "Moran's I measures the spatial autocorrelation of the residuals."
     result = diagnostics.morans_i(subject.fit)
     numbers = (number(value, 3) for value in (result.statistic, result.expected, result.z))
     row = (internals(subject.fit).model.label, *numbers, significance(result.p_value)[0])

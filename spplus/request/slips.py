@@ -58,8 +58,8 @@ def _warn_of_codes(design: Design, name: str, values: FloatArray, only_codes: bo
         if max(low - value, value - high) > (far if are_codes.any() else _FAR_VALUE) * (high - low):
             warn(
                 f"`{name}` is {value:g} in {_rows(design, values == value)}, far from its other "
-                f"values, {low:.4g} to {high:.4g}. If that marks a gap, make it NaN, or read the "
-                f"file with {option('missing', repr(float(value)).removesuffix('.0'))}."
+                f"values, {low:.4g} to {high:.4g}. If it is a missing-value code, make it NaN, "
+                f"or read the file with {option('missing', repr(float(value)).removesuffix('.0'))}."
             )
 
 

@@ -94,7 +94,7 @@ class Fit(Predictive, Savable, Tabulated):
         """The covariance of the coefficients.
 
         "bayes", "frequentist", "unconditional" and "sandwich" are those of `vcov.gam`. "robust" is
-        a sandwich corrected for leverage, and "cluster" one for dependence within `groups`.
+        a sandwich for heteroscedasticity (HC3), and "cluster" one for dependence within `groups`.
         """
         names = list(self._solution.names)
         return pd.DataFrame(

@@ -1,4 +1,4 @@
-"""Covariances that stay valid when the noise is uneven, or shared within groups.
+"""Covariances that stay valid under heteroscedasticity, or correlation within clusters.
 
 With Z = W^½ X, A = (Z'Z + S)⁻¹, the hat matrix H = Z A Z' and scores e (as a rule Pearson
 residuals), leaving out a group g of rows moves the coefficients by

@@ -54,7 +54,7 @@ class BasisRequest:
                 raise InputError(
                     f"{self.label}: `{name}` runs from {values.min():g} to {values.max():g}, "
                     "which is too extreme to compute with. Rescale it, or make any code for "
-                    "a missing value a gap."
+                    "a missing value NaN."
                 )
 
     def require_one_variable(self) -> None:

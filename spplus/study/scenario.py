@@ -32,7 +32,7 @@ _PAPERS_N = 1000
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A covariate x and a spatial effect f, made of a broad and a fine field of variance 1:
+    """A covariate x and a spatial effect f, made of a broad and a fine field of variance 1::
 
         x = broad_in_x · broad + fine_in_x · fine + N(0, sigma_x²)
         f = −broad_in_f · broad* − fine_in_f · fine*
@@ -41,18 +41,19 @@ class Scenario:
     broad* has the correlation `confounding` with broad, and fine* has `fine_confounding` with
     fine. The defaults give the paper's x = 0.5 z + noise and f = −z − z'.
 
-    n: the number of rows. By default 1,000, or all of `sites`.
-    k, basis, method: of the models. The bases are "tp", "ts", "gp" and "mrf".
-    first_stage: as in `spatial_plus`, in the columns t1 and t2, and with "mrf" in area.
-    family: "gaussian", "poisson", "exponential", or "binomial" with `trials` trials.
-    sigma_y, uneven_noise: a Gaussian response's noise, and the share of its variance that is
-        proportional to the square of the covariate's own noise.
-    grid, sites: the n rows are drawn from a square grid with this many points a side, or from
-        the two columns of `sites`.
-    fixed_sites: keep one draw of sites for all replicates, which is faster.
-    broad_covariance, fine_covariance: "exponential", exp(−(h / range)^power), or "spherical".
-    broad_range, fine_range: in units that make the map's longer side 10.
-    smooth_fields: replace each field by its fitted values in the models' basis.
+    Args:
+        n: The number of rows. By default 1,000, or all of `sites`.
+        k, basis, method: Of the models. The bases are "tp", "ts", "gp" and "mrf".
+        first_stage: As in `spatial_plus`, in the columns t1 and t2, and with "mrf" in area.
+        family: "gaussian", "poisson", "exponential", or "binomial" with `trials` trials.
+        sigma_y, uneven_noise: A Gaussian response's noise, and the share of its variance that is
+            proportional to the square of the covariate's own noise.
+        grid, sites: The n rows are drawn from a square grid with this many points a side, or from
+            the two columns of `sites`.
+        fixed_sites: Keep one draw of sites for all replicates, which is faster.
+        broad_covariance, fine_covariance: "exponential", exp(−(h / range)^power), or "spherical".
+        broad_range, fine_range: In units that make the map's longer side 10.
+        smooth_fields: Replace each field by its fitted values in the models' basis.
     """
 
     n: int = None  # type: ignore[assignment]

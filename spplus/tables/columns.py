@@ -157,7 +157,7 @@ class TextColumn:
             Severity.NOT_NUMBERS,
             strays[0],
             f", which {reason}{f' (and {others} more such cells)' if others else ''}. Correct it, "
-            f"or give {option('missing', strays[0][:40])} if it marks a gap, "
+            f"or give {option('missing', strays[0][:40])} if it means a missing value, "
             f"or {option('text', self.name)} if the column holds labels.",
         )
 
@@ -178,7 +178,7 @@ class TextColumn:
             return
         advice = option("text", self.name)
         if "NA" in self.labels and all(re.fullmatch("[A-Z]{2}", level) for level in levels):
-            rest = f", read as a gap, as R reads it. If it is a code, give {advice}."
+            rest = f", read as missing, as R reads it. If it is a code, give {advice}."
             self.doubt(Severity.NOTE, "NA", rest)
         first_spelling: dict[str, str] = {}
         for level in levels:

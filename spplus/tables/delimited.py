@@ -90,9 +90,9 @@ class _Body:
             raise unclosed_quote(line)
         raise InputError(
             f"Line {line} has {len(cells)} cells separated by {self.sep!r}, but the header has "
-            f"{width}. Mend that line: a gap needs an empty cell, and a cell that holds "
-            f"{self.sep!r} needs quotation marks. Lines that are not data can be left out, as in "
-            f"{option('skip', 1)} above the header or {option('skip_footer', 1)} at the end."
+            f"{width}. Mend that line: a missing value needs an empty cell, and a cell that "
+            f"holds {self.sep!r} needs quotation marks. Lines that are not data can be left out, "
+            f"as in {option('skip', 1)} above the header or {option('skip_footer', 1)} at the end."
         )
 
     def swallows_rows(self, cell: str) -> bool:

@@ -69,8 +69,8 @@ def _with_labels(
             code = level_label(marked[0])
             message = (
                 f"Column {name!r} is numbers, of which {code} has the label {own[marked[0]]!r}. "
-                f"Give {option('missing', code)} if it marks a gap, or {option('numeric', name)} "
-                "to confirm."
+                f"Give {option('missing', code)} if it means a missing value, or "
+                f"{option('numeric', name)} to confirm."
             )
             doubts.append(Doubt(str(name), Severity.NOTE, message))
     return LoadedFrame(pd.DataFrame(columns), doubts)

@@ -1,5 +1,6 @@
-"""The code in README.md and docs/ runs, page by page, in one namespace and an empty folder.
+"""The code in README.md and docs/ runs, page by page, in one namespace and one folder.
 
+The folder starts with the data files that the page links to.
 Python blocks run, and so do the `spplus` lines of shell blocks. A comment on the line before a
 block can say more:
 
@@ -12,12 +13,15 @@ import io
 import os
 import re
 import shlex
+import shutil
+import tomllib
 from contextlib import redirect_stdout
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
+import spplus
 from spplus.bridge.session import is_available
 from spplus.cli import main
 from spplus.cli.running import TRACEBACK_VARIABLE
@@ -25,10 +29,15 @@ from spplus.cli.running import TRACEBACK_VARIABLE
 CHECKOUT = Path(__file__).parents[2]
 PAGES = [CHECKOUT / "README.md", *sorted((CHECKOUT / "docs").glob("*.md"))]
 BLOCK = re.compile(
-    r"(?:^<!-- (?P<marker>[^\n]*) -->\n+)?^```(?P<language>\w*)\n(?P<code>.*?)^```$",
+    r"(?:^<!-- (?P<marker>[^\n]*) -->\n+)?^```(?P<language>[\w{}-]*)[^\n]*\n(?P<code>.*?)^```$",
     re.MULTILINE | re.DOTALL,
 )
 SHELLS = ("sh", "bash", "shell", "console", "")
+
+
+def links(page):
+    prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text(encoding="utf-8")))
+    return re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
 
 
 def run_commands(text):
@@ -71,10 +80,16 @@ def test_code_runs(page, request, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv(TRACEBACK_VARIABLE, "1")
     plt.switch_backend("Agg")
+    linked = [page.parent / target for target in links(page)]
+    for file in (file for file in linked if file.suffix in (".csv", ".zip")):
+        shutil.copy(file, tmp_path)
     try:
         run_page(page, request.getfixturevalue)
     finally:
         plt.close("all")
+    for figure in linked if request.config.getoption("--redraw") else ():
+        if figure.suffix == ".png" and (tmp_path / figure.name).exists():
+            shutil.copy(tmp_path / figure.name, figure)
 
 
 @pytest.mark.parametrize(
@@ -93,11 +108,25 @@ def test_a_wrong_page_fails(block, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", re.sub(r"`[^`\n]*`", "", prose))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    assert [target for target in links(page) if not (page.parent / target).exists()] == []
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_getting_started_and_the_guides_can_be_read_in_an_hour():
+    index = CHECKOUT / "docs" / "index.md"
+    parts = re.findall(r":caption: (?:Getting started|Guides)\n:hidden:([^`]*)", index.read_text())
+    pages = [index, *(index.with_stem(name) for part in parts for name in part.split())]
+    assert len(parts) == 2
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 9000
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r":: (spplus[\w.]+)", (CHECKOUT / "docs" / "api.md").read_text())
+    modules = (spplus, spplus.plots, spplus.report)
+    assert set(listed) == {f"{m.__name__}.{name}" for m in modules for name in m.__all__}
+
+
+def test_the_release_files_name_one_version():
+    version = tomllib.loads((CHECKOUT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"\nversion: {version}\n" in (CHECKOUT / "CITATION.cff").read_text()
+    assert f"\n## {version}\n" in (CHECKOUT / "CHANGELOG.md").read_text()
+    assert f"spplus-{version}-" in (CHECKOUT / "docs" / "install.md").read_text()

@@ -124,7 +124,7 @@ def test_an_identifier_as_a_covariate(fit, survey):
 
 def test_no_complete_rows(fit, survey):
     data = survey.assign(zinc=survey.zinc[:30], elevation=survey.elevation[30:])
-    with refused("no complete rows", "50 in `zinc`, 30 in `elevation`", "Fill the gaps"):
+    with refused("no complete rows", "50 in `zinc`, 30 in `elevation`", "Fill them in"):
         fit(data)
 
 

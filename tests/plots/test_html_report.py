@@ -123,7 +123,7 @@ def test_the_findings_follow_the_truth(whole, no_pictures):
     assert "No clear sign of" in clean.select_one("#spatial-confounding").text
     assert not findings(clean, "doubt")
     cramped = findings(parsed(spplus.compare(FORMULA.replace("k=20", "k=6"), sample())), "doubt")
-    for finding in ("has not settled at k=6", "Neighbouring residuals are alike"):
+    for finding in ("has not settled at k=6", "are spatially autocorrelated"):
         assert finding in cramped
 
 

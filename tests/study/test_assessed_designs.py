@@ -13,7 +13,7 @@ def test_a_miss_seldom_comes_with_no_doubt(name):
     assert assessing.rates(name)["misses with no doubt"] <= 0.2
 
 
-# In these two the data cannot identify the effect, so they are doubted: see docs/assess.md.
+# In these two the data cannot identify the effect, so they are doubted: see docs/coverage.md.
 @pytest.mark.parametrize(
     "name", sorted(set(assessing.DESIGNS) - {"rough-unconfounded", "gilbert-smooth"})
 )

@@ -12,7 +12,7 @@ from validation.studies import designs, disease_maps, tables
 from validation.studies.designs import DESIGNS, PAPER, load
 from validation.studies.tables import summary
 
-# The replicates and models whose causes docs/studies.md gives.
+# The replicates and models whose causes docs/paper.md gives.
 BEYOND_TOLERANCE = {
     "paper-poisson": [(replicate, "rsr_fx") for replicate in (25, 34, 49, 64, 91)],
     "paper-binomial": [(replicate, "rsr_fx") for replicate in (33, 41, 43, 54, 69, 89)],

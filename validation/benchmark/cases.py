@@ -23,7 +23,7 @@ class Case:
     smooth: str = SURFACE
     adjusters: str = ""
     rivals: tuple[str, ...] = ("gam",)  # also "bam", and "discrete" for bam(discrete=TRUE)
-    task: str = "spatial_plus"  # or "summary" of one gam, or "study": nine fits of one replicate
+    task: str = "spatial_plus"  # or one gam's "summary", a "study"'s replicate, or a "report"
     select: bool = False
     repeats: int = 5
 
@@ -121,6 +121,13 @@ LARGE_BASES = {
         partial(scattered, 1_000_000),
         method="REML",
         rivals=("discrete",),
+        repeats=1,
+    ),
+    "report": Case(
+        "n = 400,000, `compare` and its report",
+        partial(scattered, 400_000),
+        rivals=(),
+        task="report",
         repeats=1,
     ),
     "million-poisson": _million("tp", "poisson"),

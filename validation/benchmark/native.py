@@ -26,6 +26,9 @@ def estimate(case: Case, frame: pd.DataFrame, env: dict[str, object]) -> float:
         fit = spplus.gam(case.formula, frame, **model)
         str(fit.summary())
         return float(fit.params["x"])
+    if case.task == "report":
+        spplus.report.render_report(comparison := spplus.compare(case.formula, frame))
+        return float(comparison.fits["spatial_plus"].params["x"])
     if case.task == "study":
         records = fit_replicate(frame, spplus.Scenario(), _NINE_MODELS, "native")
         if failures := [record.failure for record in records.values() if record.failure]:

@@ -1,4 +1,4 @@
-"""The figures of docs/studies.md and docs/choosing.md, from the stored results."""
+"""The figures of docs/paper.md and docs/coverage.md, from the stored results."""
 
 import numpy as np
 import xarray

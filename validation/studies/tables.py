@@ -16,7 +16,7 @@ from validation.pages import markdown_table, with_blocks
 from validation.studies import assessing, disease_maps, theorems
 from validation.studies.designs import BASES, INTERVALS, PAPER, ROOT, Design, load
 
-PAGES = tuple(ROOT / "docs" / f"{name}.md" for name in ("studies", "choosing", "areas", "assess"))
+PAGES = tuple(ROOT / "docs" / f"{name}.md" for name in ("paper", "coverage"))
 
 _LABELS = {
     "rsr": "RSR",
