@@ -18,6 +18,7 @@ default_role = "literal"
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
+napoleon_use_param = False  # which would repeat a description that several arguments share
 
 html_theme = "furo"
 html_title = f"spplus {release}"

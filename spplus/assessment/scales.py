@@ -7,6 +7,7 @@ at that k. Other smooths keep their penalties.
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -177,42 +178,41 @@ def _bandwidths(model: WorkingModel, spec: SmoothSpec) -> tuple[Bandwidth, str]:
     """Keller and Szpiro's (2020) effective bandwidth of a basis, and its unit.
 
     It is the median distance from a site to the nearest one at which its column of the projection
-    is negative. On a large map, the median is over a sample of sites.
+    is negative. On a large map, the median is over a sample of sites, a run of them at a time.
     """
     predictors, used = model.request.design.predictors, np.flatnonzero(model.root)
     variable, xt = predictors.variables[next(iter(spec.variables))], spec.arguments.get("xt")
+    distances: Callable[[range], FloatArray]
     if (points := coordinates(spec, predictors)) is not None:
         sites = used[distinct_rows(points[used])[0]]
         chosen = _sample(len(sites))
-
-        def distances(run: IntArray) -> FloatArray:
-            return cdist(points[sites], points[sites[run]])
-
+        distances = lru_cache(1)(lambda run: cdist(points[sites[chosen[run]]], points[sites]))
         unit = "degrees" if any(own.is_on_sphere for own in spec.traits.values()) else "map units"
     elif isinstance(xt, dict) and (neighbours := neighbours_in(xt)) and len(spec.variables) == 1:
         areas, place = as_factor(variable), {name: i for i, name in enumerate(neighbours)}
         codes, first = np.unique(areas.codes[used], return_index=True)
         sites, chosen, levels = used[first], _sample(len(first)), levels_of(areas)
         nodes = np.array([place[levels[code]] for code in codes])
-        links, unit = adjacency(neighbours), "links"
-        found = dijkstra(links, indices=nodes[chosen], unweighted=True)[:, nodes]
-        by_site = dict(zip(chosen, found, strict=True))
-
-        def distances(run: IntArray) -> FloatArray:
-            return np.column_stack([by_site[site] for site in run])
-
+        links = dijkstra(adjacency(neighbours), indices=nodes[chosen], unweighted=True)
+        distances, unit = links[:, nodes].__getitem__, "links"
     else:
         return lambda _: math.nan, ""
 
-    def nearest_negative(Q: TallMatrix, run: IntArray) -> FloatArray:
-        own = Q.rows(sites[run]) * model.root[sites[run], np.newaxis]
-        projection = Q.times(own.T)[sites] * model.root[sites, np.newaxis]
-        return np.min(distances(run), axis=0, where=projection < -(_ABSORBED**2), initial=np.inf)
-
     def bandwidth(Q: TallMatrix) -> float:
-        runs = np.array_split(chosen, min(len(chosen), 1 + len(chosen) * Q.n_rows // _MOST_AT_ONCE))
-        median = float(np.median(np.concatenate([nearest_negative(Q, run) for run in runs])))
-        return median if math.isfinite(median) else math.nan
+        if len(sites) * len(Q.rows(sites[:1]).T) <= _MOST_AT_ONCE:
+            at_sites = Q.rows(sites)
+            return median(lambda run: at_sites[chosen[run]] @ at_sites.T, len(sites))
+        return median(lambda run: Q.times(Q.rows(sites[chosen[run]]).T)[sites].T, Q.n_rows)
+
+    def median(projection: Callable[[range], FloatArray], width: int) -> float:
+        everyone, step, nearest = range(len(chosen)), max(1, _MOST_AT_ONCE // width), []
+        rounding = _ABSORBED**2 / np.mean(model.root[sites] ** 2)
+        for run in (everyone[start : start + step] for start in everyone[::step]):
+            nearest.append(
+                np.where(projection(run) < -rounding, distances(run), np.inf).min(axis=1)
+            )
+        middle = float(np.median(np.concatenate(nearest)))
+        return middle if math.isfinite(middle) else math.nan
 
     return bandwidth, unit
 

@@ -62,12 +62,12 @@ class TallMatrix:
     def times(self, coefficients: FloatArray) -> FloatArray:
         """X b, for a vector or a few columns."""
         rest = coefficients if self.mixing is None else self.mixing @ coefficients
-        total = np.zeros((self.n_rows, *coefficients.shape[1:]))
+        total = None
         for part in self.parts:
-            if rest[: part.shape[1]].any():
-                total += part @ rest[: part.shape[1]]
-            rest = rest[part.shape[1] :]
-        return total
+            own, rest = rest[: part.shape[1]], rest[part.shape[1] :]
+            if own.any():
+                total = part @ own if total is None else np.add(total, part @ own, out=total)
+        return np.zeros((self.n_rows, *coefficients.shape[1:])) if total is None else total
 
     def transposed_times(self, values: FloatArray) -> FloatArray:
         """v'X, for a vector or a few rows."""

@@ -14,6 +14,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spplus
+from spplus.assessment import scales
 from spplus.assessment.working import WorkingModel
 from validation.studies.published import zaccardi
 
@@ -69,8 +70,10 @@ def test_each_scale_is_the_fit_with_no_penalty_beside_the_other_smooths():
         assert row.estimate == pytest.approx(expected, rel=1e-6)
 
 
-def test_the_distance_is_keller_and_szpiros_effective_bandwidth(sound):
-    data = sample()
+@pytest.mark.parametrize("at_once", [3000, 10**7])
+def test_the_distance_is_keller_and_szpiros_effective_bandwidth(monkeypatch, at_once):
+    monkeypatch.setattr(scales, "_MOST_AT_ONCE", at_once)
+    sound = spplus.assess(FORMULA, data := sample())
     B = spplus.gam("y ~ s(u, v, k=40, fx=TRUE)", data).predict(type="lpmatrix").to_numpy()
     projection, distances = B @ np.linalg.pinv(B), cdist(data[["u", "v"]], data[["u", "v"]])
     nearest = [row[column < 0].min() for row, column in zip(distances, projection, strict=True)]
