@@ -208,9 +208,8 @@ def _bandwidths(model: WorkingModel, spec: SmoothSpec) -> tuple[Bandwidth, str]:
         everyone, step, nearest = range(len(chosen)), max(1, _MOST_AT_ONCE // width), []
         rounding = _ABSORBED**2 / np.mean(model.root[sites] ** 2)
         for run in (everyone[start : start + step] for start in everyone[::step]):
-            nearest.append(
-                np.where(projection(run) < -rounding, distances(run), np.inf).min(axis=1)
-            )
+            is_negative = projection(run) < -rounding
+            nearest.append(np.where(is_negative, distances(run), np.inf).min(axis=1))
         middle = float(np.median(np.concatenate(nearest)))
         return middle if math.isfinite(middle) else math.nan
 
@@ -226,8 +225,5 @@ def _columns(smooth: Smooth) -> BasisMatrix:
     table, kept = smooth.columns, smooth.kept_columns
     if isinstance(table, TiledMatrix):
         return TiledMatrix(tuple(replace(t, loadings=t.loadings[:, kept]) for t in table.tiles))
-    return (
-        table
-        if isinstance(table, np.ndarray) and kept.size == table.shape[1]
-        else np.asarray(table[:])[:, kept]
-    )
+    is_whole = isinstance(table, np.ndarray) and kept.size == table.shape[1]
+    return table if is_whole else np.asarray(table[:])[:, kept]

@@ -14,6 +14,7 @@ from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.radial import RadialFunction, squared_distances
 from spplus.smooths.tiling import table_of
+from spplus.tiled import BasisMatrix
 
 _SPHERICAL, _POWER_EXPONENTIAL, _DEFAULT = 1, 2, 3
 _MATERN = {3: (1, 1), 4: (1, 1, 1 / 3), 5: (1, 1, 2 / 5, 1 / 15)}  # ν = 1.5, 2.5 and 3.5
@@ -78,7 +79,11 @@ class GaussianProcess:
         else:
             weights, precision = np.eye(rank), knots.kernel_matrix(self.correlation)
         function = RadialFunction(self.correlation, knots.shift, knots.points, weights, self.powers)
-        table = table_of(function, self.request.sites, k, self.request.label)
+        sites, label = self.request.sites, self.request.label
+        if abs(self.kind) == _SPHERICAL and self.given_range > 0:
+            table: BasisMatrix = sites.tabulate(function, k, label)  # its kinks leave no low rank
+        else:
+            table = table_of(function, sites, k, label)
         return Construction(function, table, (np.pad(precision, (0, trend)),), (rank,), trend)
 
 

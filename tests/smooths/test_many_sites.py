@@ -175,7 +175,7 @@ def test_the_models_are_mgcvs(storage, left, options, aligned_params):
     "term",
     [
         's(x, y, bs="gp", k=60)',
-        's(x, y, bs="gp", k=60, m=c(1, 1.5))',
+        's(x, y, bs="gp", k=60, m=c(2, 1.5))',
         's(x, y, bs="ds", k=60, m=c(1, 0.5))',
         's(x, y, bs="sos", k=60, by=z)',
         "s(x, y, k=40, m=3)",
