@@ -100,11 +100,29 @@ def leading_eigenpairs(
             next_check += _steps_for(int(unsettled)) + 2
     else:
         return None
-    # One start finds only one vector of a repeated eigenvalue. A second start would find another.
-    *_, beyond = islice(lanczos(product, starts[1] - 0.5, basis, len(known)), _PROBING_STEPS)
-    if not abs(beyond.ritz()[0][0]) < 0.9 * abs(values[count - 1]):
+    if _has_missed_one(product, known, values[:count], basis, starts[1] - 0.5):
         return None
     return values[:count], blas.dgemm(1.0, basis[: len(known)].T, vectors[:, :count])
+
+
+def _has_missed_one(
+    product: Product, known: Tridiagonal, leading: FloatArray, basis: FloatArray, start: FloatArray
+) -> bool:
+    """One start finds one vector of a repeated eigenvalue, and another only as rounding grows.
+
+    So go on for a few steps, with a second start added. An eigenvector that was missed then shows
+    in the new directions alone, or, if it was on its way in, in all the directions together.
+    """
+    size, onward = len(known), product(basis[len(known) - 1])
+    start = start / blas.dnrm2(start) + onward / (known.couplings[-1] or 1.0)
+    *_, new = islice(lanczos(product, start, basis, size), _PROBING_STEPS)
+    if not abs(new.ritz()[0][0]) < 0.9 * abs(leading[-1]):
+        return True
+    both = np.diag(np.append(known.diagonal, new.diagonal))
+    both += np.diag(np.append(known.couplings, new.couplings[:-1]), -1)
+    both[size:, size - 1] = basis[size : len(both)] @ onward
+    sizes = np.sort(np.abs(linalg.eigvalsh(both, check_finite=False)))[::-1][: len(leading)]
+    return not np.allclose(sizes, np.abs(leading), 1e-9, 64 * _EPSILON * sizes[0])
 
 
 def _steps_for(count: int) -> int:

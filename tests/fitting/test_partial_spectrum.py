@@ -39,13 +39,17 @@ def test_the_leading_pairs_are_exact_and_none_is_missed(kernel):
         assert np.abs(U.T @ U - np.eye(count)).max() < 1e-13
 
 
-@pytest.mark.parametrize("repeated", [0, 4, 9])
-def test_an_iteration_that_cannot_see_a_repeated_eigenvalue_gives_way(repeated):
-    values = 1 / np.arange(1.0, 601) ** 2
-    assert leading_eigenpairs(values.__mul__, 600, 10)[0] == pytest.approx(values[:10], rel=1e-13)
-    values[-1] = values[repeated]
-    found = leading_eigenpairs(values.__mul__, 600, 10)
-    assert found is None or found[0] == pytest.approx(np.sort(values)[::-1][:10], rel=1e-13)
+@pytest.mark.parametrize("decay", [1, 2, 4])
+@pytest.mark.parametrize("count", [10, 30, 60])
+def test_an_iteration_that_cannot_see_a_repeated_eigenvalue_gives_way(count, decay):
+    values = 1 / np.arange(1.0, 601) ** decay
+    found = leading_eigenpairs(values.__mul__, 600, count)
+    assert found[0] == pytest.approx(values[:count], rel=0, abs=1e-14)
+    for repeated in range(count):
+        values[-1] = values[repeated]
+        found = leading_eigenpairs(values.__mul__, 600, count)
+        exact = np.sort(values)[::-1][:count]
+        assert found is None or found[0] == pytest.approx(exact, rel=0, abs=1e-14)
 
 
 LINES = {
