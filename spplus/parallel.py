@@ -12,12 +12,13 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, reduce
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
 _BLOCKS_WORTH_THREADS = 8
+_BLOCKS_PER_TASK = 4
 _MOST_BLAS_THREADS = 4
 _SECONDS_BEFORE_PROGRESS = 1.0
 
@@ -110,6 +111,17 @@ def map_blocks(
             return results
         finally:
             pool.shutdown(cancel_futures=True)  # so that Ctrl-C does not wait for the queue
+
+
+def reduce_blocks(
+    summarise: Callable[[int], Result], combine: Callable[[Result, Result], Result], n_blocks: int
+) -> Result:
+    """Combine the numbered blocks' summaries in a fixed order, whatever the number of threads."""
+
+    def task(run: slice) -> Result:
+        return reduce(combine, map(summarise, range(run.start, run.stop)))
+
+    return reduce(combine, map_blocks(task, n_blocks, max(_BLOCKS_PER_TASK, n_blocks // 32)))
 
 
 _showing_progress = threading.Lock()

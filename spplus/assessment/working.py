@@ -71,12 +71,7 @@ class WorkingModel:
         return self._times_ZA(chosen).ravel()
 
     def _times_ZA(self, columns: FloatArray) -> FloatArray:
-        b, X = self._times_A(columns), self._X
-        return self.root[:, np.newaxis] * (X.times(b) if isinstance(X, TallMatrix) else X @ b)
-
-    def _times_Z_transposed(self, columns: FloatArray) -> FloatArray:
-        C, X = self.root[:, np.newaxis] * columns, self._X
-        return X.transposed_times(C.T).T if isinstance(X, TallMatrix) else X.T @ C
+        return self.root[:, np.newaxis] * (self._X @ self._times_A(columns))
 
     def variance(self, influence: FloatArray, errors: FloatArray) -> FloatArray:
         """Of influence'z, where these residuals stand for each row's noise, or each group's."""
@@ -91,8 +86,8 @@ class WorkingModel:
         The score is C'e. Its variance is that from the noise, C'M diag(e²) MC, and that from the
         smooths' prior, σ² C'(M − M²)C.
         """
-        C = of_unit_length(self.root[:, np.newaxis] * columns)
-        MC = C - self._times_ZA(self._times_Z_transposed(C))
+        C = _of_unit_length(self.root[:, np.newaxis] * columns)
+        MC = C - self._times_ZA((C.T * self.root @ self._X).T)
         information = C.T @ MC
         values, axes = np.linalg.eigh(information)
         if not (new := axes[:, values > _NEGLIGIBLE]).size:
@@ -103,5 +98,5 @@ class WorkingModel:
         return float(special.chdtrc(len(score), chi_squared))
 
 
-def of_unit_length(columns: FloatArray) -> FloatArray:
+def _of_unit_length(columns: FloatArray) -> FloatArray:
     return columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)

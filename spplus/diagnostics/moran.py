@@ -1,8 +1,8 @@
 """Moran's I of a model's residuals, with moments that allow for the fit."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
 from numbers import Real
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,7 +17,7 @@ from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.sites import coordinates, listed_links, nearest_links
 from spplus.errors import InputError
 from spplus.formula.design import Variable
-from spplus.parallel import map_blocks, one_blas_thread
+from spplus.parallel import one_blas_thread, reduce_blocks
 from spplus.results.fit import Fit, internals
 from spplus.results.robust import inverse_information, on_complete_rows, weighted_blocks
 from spplus.tables.neighbours import neighbours_in
@@ -25,7 +25,7 @@ from spplus.tables.neighbours import neighbours_in
 _DEFAULT_NEIGHBOURS = 8
 _SIGNIFICANT = 0.05
 _NO_RESIDUAL_DF = 1e-6
-_BLOCK_SITES, _TASKS = 8192, 12
+_BLOCK_SITES = 8192
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,8 +109,8 @@ def _test(fit: Fit, neighbours: Any, location: Any) -> MoransI:
     smoother = solution.response_solution or solution
 
     def pooled_Z(sites: IntArray) -> FloatArray:
-        own = np.unique(pooling[sites].indices)
-        shares = sparse.csc_array(pooling[sites][:, own])
+        own = np.unique((of_sites := pooling[sites]).indices)
+        shares = sparse.csc_array(of_sites[:, own])
         blocks = weighted_blocks(smoother, predictors, own)
         return np.asarray(sum(shares[:, run] @ block for run, block in blocks))
 
@@ -127,19 +127,14 @@ def _cross_products(
     """Z'Z, Z'WZ and Z'WWZ, by runs of sites that have few neighbours outside the run."""
     order = reverse_cuthill_mckee(W, symmetric_mode=True)
 
-    def of_run(run: slice) -> FloatArray:
-        sites = order[run]
-        reached = np.union1d(sites, W[sites].indices)
+    def of_run(number: int) -> FloatArray:
+        sites = order[number * _BLOCK_SITES :][:_BLOCK_SITES]
+        reached = np.union1d(sites, (links := W[sites]).indices)
         around = pooled_Z(reached)
-        Z, WZ = around[np.searchsorted(reached, sites)], W[sites][:, reached] @ around
+        Z, WZ = around[np.searchsorted(reached, sites)], links[:, reached] @ around
         return np.array([Z.T @ Z, Z.T @ WZ, WZ.T @ WZ])
 
-    def of_runs(runs: slice) -> FloatArray:
-        starts = range(runs.start, runs.stop, _BLOCK_SITES)
-        return reduce(np.add, (of_run(slice(i, min(i + _BLOCK_SITES, runs.stop))) for i in starts))
-
-    per_task = max(_BLOCK_SITES, len(order) // _TASKS)
-    ZZ, ZWZ, ZWWZ = reduce(np.add, map_blocks(of_runs, len(order), per_task))
+    ZZ, ZWZ, ZWWZ = reduce_blocks(of_run, operator.add, -(-len(order) // _BLOCK_SITES))
     return ZZ, ZWZ, ZWWZ
 
 

@@ -44,10 +44,10 @@ def finer_pattern(
     n_smaller = 1 + sum(smooth.columns.shape[1] for smooth in smaller)
     lengths = np.linalg.norm(R, axis=0)
     lengths[lengths == 0] = 1
-    held = span(R[:, :n_smaller] / lengths[:n_smaller])
+    held = _span(R[:, :n_smaller] / lengths[:n_smaller])
     beyond = (R - held @ (held.T @ R))[:, n_smaller:]
     basis, x = beyond[:, : -len(names)], beyond[:, -len(names) :]
-    added = span(basis / lengths[n_smaller : -len(names)])
+    added = _span(basis / lengths[n_smaller : -len(names)])
     df = len(used) - held.shape[1] - added.shape[1]
     if not added.size or df < 1:
         return np.full(len(names), np.nan)
@@ -112,14 +112,14 @@ def describe(
     return " ".join(sentences)
 
 
-def span(columns: FloatArray) -> FloatArray:
+def _span(columns: FloatArray) -> FloatArray:
     """An orthonormal basis for columns that were scaled to length 1."""
     Q, R, _ = linalg.qr(columns, mode="economic", pivoting=True)
     return Q[:, np.abs(np.diag(R)) > _DEPENDENT]
 
 
 def into_span(columns: FloatArray) -> FloatArray:
-    """The coefficients that turn the columns into their `span`."""
+    """The coefficients that turn such columns into that basis."""
     R, pivots = linalg.qr(columns, mode="r", pivoting=True)
     rank = int(np.sum(np.abs(np.diag(R)) > _DEPENDENT))
     coefficients = np.zeros((columns.shape[1], rank))

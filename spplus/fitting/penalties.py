@@ -143,9 +143,7 @@ class Penalty:
     def after(self, left: FloatArray) -> FloatArray:
         """left @ S, for a vector or a matrix."""
         product = np.zeros_like(left)
-        part = left[..., self.columns]
-        is_diagonal = self.matrix.ndim == 1
-        product[..., self.columns] = part * self.matrix if is_diagonal else part @ self.matrix
+        product[..., self.columns] = self.own_rows(left.T).T
         return product
 
     def own_rows(self, right: FloatArray) -> FloatArray:

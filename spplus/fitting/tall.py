@@ -2,17 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from spplus.arrays import BoolArray, FloatArray, IntArray
-from spplus.parallel import map_blocks
+from spplus.parallel import map_blocks, reduce_blocks
 from spplus.tiled import BasisMatrix, TiledMatrix
 
 _BLOCK_ROWS = 2048
-_BLOCKS_PER_TASK = 4
 _LARGEST_COPY = 20_000_000  # entries
 # A cross product squares the condition number. Up to here, eight digits are left.
 _WORST_CONDITION = 1e4
@@ -72,6 +71,10 @@ class TallMatrix:
     def transposed_times(self, values: FloatArray) -> FloatArray:
         """v'X, for a vector or a few rows."""
         return self._mix(np.concatenate([values @ part for part in self.parts], axis=-1))
+
+    # As for the other matrices that are never held whole.
+    __matmul__, __rmatmul__ = times, transposed_times
+    __array_ufunc__ = None
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """X' diag(w) X, for weights of either sign."""
@@ -199,10 +202,4 @@ class TallMatrix:
         summarise: Callable[[_Block], FloatArray],
         combine: Callable[[FloatArray, FloatArray], FloatArray],
     ) -> FloatArray:
-        """Combine the blocks' summaries in a fixed order, whatever the number of threads."""
-
-        def task(run: slice) -> FloatArray:
-            return reduce(combine, (summarise(self._block(i)) for i in range(run.start, run.stop)))
-
-        per_task = max(_BLOCKS_PER_TASK, self._n_blocks // 32)
-        return reduce(combine, map_blocks(task, self._n_blocks, per_task))
+        return reduce_blocks(lambda i: summarise(self._block(i)), combine, self._n_blocks)

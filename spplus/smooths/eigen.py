@@ -4,13 +4,18 @@ from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.linalg import lapack
 
 from spplus.arrays import BoolArray, FloatArray, IntArray
 from spplus.errors import TiedEigenvaluesWarning, warn
 from spplus.parallel import one_blas_thread, some_blas_threads
-from spplus.smooths.lanczos import Product, leading_eigenpairs, upper_product
+from spplus.smooths.lanczos import (
+    Product,
+    leading_eigenpairs,
+    tridiagonal_eigenpairs,
+    upper_product,
+)
 
 TIED = 1e-6  # relative to the eigenvalues themselves
 _WORTH_THREADS = 700  # rows
@@ -129,7 +134,7 @@ def _by_reduction(matrix: FloatArray, count: int, smallest: bool) -> tuple[Float
         matrix.T, lower=1, lwork=work, overwrite_a=1
     )
     found = None if smallest else _from_leading_rows(diagonal, off_diagonal, count + 1)
-    values, inner = found or _tridiagonal_eigenpairs(diagonal, off_diagonal, smallest)
+    values, inner = found or tridiagonal_eigenpairs(diagonal, off_diagonal, smallest)
     rows = len(inner)
     vectors = np.zeros((n, count), order="F")
     vectors[:rows] = inner[:, :count]
@@ -145,7 +150,7 @@ def _from_leading_rows(
     rows = int(1.6 * count) + 60
     if rows > 0.8 * diagonal.size:
         return None
-    values, vectors = _tridiagonal_eigenpairs(diagonal[:rows], off_diagonal[: rows - 1], False)
+    values, vectors = tridiagonal_eigenpairs(diagonal[:rows], off_diagonal[: rows - 1])
     couplings = np.abs(off_diagonal[rows - 1 :])
     # Bounds on the eigenvalues of all that is left out, by Gershgorin's and Weyl's theorems.
     trailing = np.abs(diagonal[rows:]).max() + 2 * couplings.max()
@@ -153,11 +158,3 @@ def _from_leading_rows(
     rest = np.abs(values[is_unsettled]).max(initial=trailing) + couplings[0]
     is_exact = rest < abs(values[count - 1]) and not ties(values[:count]).any()
     return (values[:count], vectors) if is_exact else None
-
-
-def _tridiagonal_eigenpairs(
-    diagonal: FloatArray, off_diagonal: FloatArray, smallest: bool
-) -> tuple[FloatArray, FloatArray]:
-    values, vectors = linalg.eigh_tridiagonal(diagonal, off_diagonal, check_finite=False)
-    order = np.argsort(values if smallest else -np.abs(values), kind="stable")
-    return values[order], vectors[:, order]

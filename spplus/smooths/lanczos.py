@@ -46,11 +46,17 @@ class Tridiagonal:
 
     def ritz(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         """The values by falling magnitude, their vectors, and the sizes of their residuals."""
-        values, vectors = linalg.eigh_tridiagonal(
-            self.diagonal, self.couplings[:-1], check_finite=False
-        )
-        best = np.argsort(-np.abs(values), kind="stable")
-        return values[best], vectors[:, best], np.abs(self.couplings[-1] * vectors[-1, best])
+        values, vectors = tridiagonal_eigenpairs(self.diagonal, self.couplings[:-1])
+        return values, vectors, np.abs(self.couplings[-1] * vectors[-1])
+
+
+def tridiagonal_eigenpairs(
+    diagonal: FloatArray, off_diagonal: FloatArray, smallest: bool = False
+) -> tuple[FloatArray, FloatArray]:
+    """By falling magnitude, or with `smallest` from the lowest up."""
+    values, vectors = linalg.eigh_tridiagonal(diagonal, off_diagonal, check_finite=False)
+    order = np.argsort(values if smallest else -np.abs(values), kind="stable")
+    return values[order], vectors[:, order]
 
 
 def lanczos(
@@ -114,7 +120,7 @@ def _has_missed_one(
     in the new directions alone, or, if it was on its way in, in all the directions together.
     """
     size, onward = len(known), product(basis[len(known) - 1])
-    start = start / blas.dnrm2(start) + onward / (known.couplings[-1] or 1.0)
+    start = start / blas.dnrm2(start) + onward / known.couplings[-1]
     *_, new = islice(lanczos(product, start, basis, size), _PROBING_STEPS)
     if not abs(new.ritz()[0][0]) < 0.9 * abs(leading[-1]):
         return True

@@ -140,17 +140,17 @@ class ThinPlate:
             if self._has_far_field:
                 return far_field.tiled_table(function, sites.points, label)
             return tiling.table_of(function, sites, width, label)
-        known = self.knots.sites
-        if not self._has_far_field and _SITES_PER_KNOT * len(known) < len(sites):
-            return sites.tabulate(function, width, label)
-        table = sites.new_table(width, label)
         if self._has_far_field:
+            table = sites.new_table(width, label)
             far_field.fill_table(function, sites.points, table, label)
-        else:
-            others = np.delete(np.arange(len(sites)), known)
-            table[known] = np.hstack([at_knots, monomials(function.knots, function.powers)])
-            if others.size:
-                table[others] = function(sites.points[others])
+            return table
+        known = self.knots.sites
+        if _SITES_PER_KNOT * len(known) < len(sites):
+            return sites.tabulate(function, width, label)
+        table, others = sites.new_table(width, label), np.delete(np.arange(len(sites)), known)
+        table[known] = np.hstack([at_knots, monomials(function.knots, function.powers)])
+        if others.size:
+            table[others] = function(sites.points[others])
         return table
 
     def _truncated(
