@@ -1,12 +1,14 @@
 """The package's errors and warnings."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
 
-from spplus.listening import gathering
+from spplus.listening import gathered, gathering
 
-_PACKAGE_FOLDER = str(Path(__file__).parent)
+_NOT_THE_USERS = str(Path(__file__).parent), contextlib.__file__
 
 
 class SpplusError(Exception):
@@ -31,6 +33,8 @@ class FitError(SpplusError):
 
 class SpplusWarning(UserWarning):
     """The base of every warning that spplus gives."""
+
+    subject = ""
 
 
 class DroppedRowsWarning(SpplusWarning):
@@ -73,12 +77,32 @@ class RWarning(SpplusWarning):
     """A warning that R gave."""
 
 
-def warn(message: str, category: type[SpplusWarning] = SpplusWarning) -> None:
-    """Warn at the first line outside the package, which is the one that the user can change."""
+def warn(message: str, category: type[SpplusWarning] = SpplusWarning, subject: str = "") -> None:
+    """Warn at the first line outside the package, which is the one that the user can change.
+
+    `subject` is how the message names the regression that it is about.
+    """
     if (heard := gathering.get()) is not None:
-        heard.append(category(message))
+        heard.append(warning := category(message))
+        warning.subject = subject
         return
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """A warning that holds for several regressions comes once, at the end, and names them all."""
+    try:
+        with gathered() as heard:
+            yield
+    finally:
+        subjects: dict[tuple[type[SpplusWarning], str, str], dict[str, None]] = {}
+        for warning in heard:
+            before, subject, after = str(warning).partition(warning.subject or "\0")
+            subjects.setdefault((type(warning), before, after), {})[subject] = None
+        for (category, before, after), (*others, last) in subjects.items():
+            together = f"{', '.join(others)} and {last}" if others else last
+            warn(before + together + after, category, together)

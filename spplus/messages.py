@@ -5,6 +5,11 @@ import shlex
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+CENTRING = (
+    "For powers or products of a variable that is far from 0, such as a year, centre it first, as "
+    "in I((year - 2000)^2), or use poly()."
+)
+
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Quoted items, cut short where there are many."""

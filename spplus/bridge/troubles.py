@@ -5,7 +5,7 @@ import numpy as np
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import AliasingWarning, ConvergenceWarning, warn
 from spplus.formula.design import Design
-from spplus.messages import named
+from spplus.messages import CENTRING, named
 from spplus.results.prediction import n_parametric
 
 # Under separation the weights vanish, and a coefficient is uncertain by far more than the whole
@@ -22,11 +22,13 @@ def warn_of_troubles(solution: MgcvSolution, subject: str, design: Design | None
             "responses exactly, so the estimates run to infinity and their standard errors mean "
             "nothing. Leave the term out, merge its rare levels, or use a smaller k.",
             ConvergenceWarning,
+            subject,
         )
     elif not solution.converged:
         warn(
             f"mgcv did not converge in {subject}. Try another `method`, link or k, or fix `sp`.",
             ConvergenceWarning,
+            subject,
         )
     elif solution.rank < len(solution.names):
         zeroed = [n for n, b in zip(solution.names, solution.coefficients, strict=True) if b == 0]
@@ -35,8 +37,9 @@ def warn_of_troubles(solution: MgcvSolution, subject: str, design: Design | None
             f"mgcv found only {solution.rank} of the {len(solution.names)} coefficients of "
             f"{subject} identifiable. Some terms are collinear, so it {outcome}. A smooth already "
             "holds the linear effects of its own variables, and the constant effect of a numeric "
-            "`by`.",
+            f"`by`. If they are only nearly collinear, the fit has changed too. {CENTRING}",
             AliasingWarning,
+            subject,
         )
 
 

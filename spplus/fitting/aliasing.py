@@ -1,6 +1,6 @@
-"""Unpenalised combinations of the model matrix's columns that are zero (Wood 2011, section 3.3).
+"""Unpenalised combinations of the model matrix's columns that are zero, or nearly (Wood 2011, 3.3).
 
-Any share of such a combination gives the same fit. mgcv's routine for Gaussian GCV takes the
+Any share of an exact one gives the same fit. mgcv's routine for Gaussian GCV takes the
 shortest coefficients, and its others set to zero the one that a pivoted QR leaves to the last.
 """
 
@@ -23,6 +23,7 @@ class Aliasing:
     combinations: FloatArray  # X times each is zero
     constraints: FloatArray  # the fit has β at right angles to each
     is_shared: bool
+    remainder: float = 0.0  # the most that is left of any combination, relative to its columns
 
     @property
     def are_single(self) -> BoolArray:
@@ -56,4 +57,6 @@ def without_aliases(
         favoured = images * (1 + _TIE_BREAK * np.arange(len(lengths)))
         pivots = linalg.qr(favoured, mode="r", pivoting=True)[1]
         kept, constraints = directions[:, np.sort(pivots[:rank])], directions[:, pivots[rank:]]
-    return kept, Aliasing(directions @ null, constraints, share)
+    return kept, Aliasing(
+        directions @ null, constraints, share, float(singular[rank:].max(initial=0))
+    )

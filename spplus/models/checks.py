@@ -15,7 +15,7 @@ from spplus.formula.design import Design
 from spplus.formula.recipe import smooth_variables
 from spplus.formula.specification import SmoothSpec
 from spplus.listening import gathered
-from spplus.messages import named
+from spplus.messages import CENTRING, named
 from spplus.request.request import Request
 from spplus.request.roles import estimates_sp
 from spplus.request.stages import is_full_rank_field, smaller_stage
@@ -32,6 +32,7 @@ _NO_SHRINKAGE = 1e-6
 
 # A column is a combination of others if this share of its length is left, as in R's glm.
 _DEPENDENT = 1e-11
+_FAR_FROM_ZERO = 0.1  # a column's range, over its size
 _BLOCK_ROWS = 16_384
 
 NO_TREND_TERM = "The augmented model has no trend term"
@@ -108,6 +109,7 @@ def check_parametric_columns(request: Request) -> None:
         raise InputError(
             f"`{name}` is collinear with {named(others)}, so their effects cannot be told "
             "apart. Take one of them out of the formula."
+            + (f" {CENTRING}" if np.ptp(values) < _FAR_FROM_ZERO * abs(values).max() else "")
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from spplus.errors import ConfoundingWarning, warn
+from spplus.errors import ConfoundingWarning, each_warning_once, warn
 from spplus.model_table import MODELS
 from spplus.models.analysis import Analysis, analyse
 from spplus.models.checks import NoVariationLeft
@@ -78,14 +78,15 @@ class Comparison(Savable):
     def __init__(self, analysis: Analysis) -> None:
         self._analysis = analysis
         self.omitted = {name: why for name, m in MODELS.items() if (why := analysis.why_not(m))}
-        self._first_stages = analysis.first_stages(checked=False)
         self.fits: dict[str, Fit] = {}
         failed = {}
-        for model in (model for model in MODELS if model not in self.omitted):
-            try:
-                self.fits[model] = analysis.fit(model)
-            except NoVariationLeft as error:
-                failed[model] = str(error)
+        with each_warning_once():
+            self._first_stages = analysis.first_stages(checked=False)
+            for model in (model for model in MODELS if model not in self.omitted):
+                try:
+                    self.fits[model] = analysis.fit(model)
+                except NoVariationLeft as error:
+                    failed[model] = str(error)
         for note in _omission_notes(failed):
             warn(note, ConfoundingWarning)
         self.omitted |= failed

@@ -21,12 +21,14 @@ from spplus.fitting.pirls import NoFit
 from spplus.fitting.setup import Setup
 from spplus.fitting.sparse.setup import SparseSetup
 from spplus.fitting.tall import TallMatrix
-from spplus.messages import named
+from spplus.messages import CENTRING, named
 from spplus.native.columns import INTERCEPT, ModelMatrix
 from spplus.parallel import progress
 
 _RANK_TOLERANCE = EDGE**0.5  # gam.control's
 _UNEQUAL = 1e5  # a ratio of columns' lengths below which that is not worth checking
+# What rounding leaves of a combination that is exactly zero.
+_ROUNDING, _ROUNDING_OF_A_BASIS = 1e-13, 1e-10
 
 
 def estimate_or_explain(
@@ -60,6 +62,7 @@ def estimate_or_explain(
             f"sp=[{sp}] gives {lower.score:.6g} with {lower.edf:.1f} edf. "
             'Compare the two, or use method="REML", which has fewer such minima.',
             LocalMinimumWarning,
+            subject,
         )
     return result
 
@@ -77,7 +80,12 @@ def check_aliasing(
             "determine. Use fewer terms, a smaller k, or a penalty."
         )
     terms = columns.terms_of(involved)
-    if len(terms) == 1:
+    is_parametric = all(term in columns.parametric for term in terms)
+    is_exact = aliasing.remainder <= (_ROUNDING if is_parametric else _ROUNDING_OF_A_BASIS)
+    if not is_exact and len(terms) > 1:
+        problem = f"{named(terms)} are so nearly collinear in {subject} that a column is lost."
+        remedy = f"{CENTRING} Otherwise leave one out."
+    elif len(terms) == 1:
         problem = f"The data do not determine {named(terms)} in {subject}."
         remedy = "Its columns are zero or collinear: leave it out, lower its k, or penalise it."
     else:
@@ -98,10 +106,10 @@ def check_aliasing(
         raise InputError(f"{problem} {remedy}")
     assert setup.basis.aliasing is not None
     outcome = _outcome(columns, setup.basis.aliasing)
-    warn(
-        f"{problem} {outcome}, as in mgcv, which leaves the fitted values as they are. {remedy}",
-        AliasingWarning,
+    effect = (
+        "leaves the fitted values as they are" if is_exact else "can move the fit and every effect"
     )
+    warn(f"{problem} {outcome}, as in mgcv, which {effect}. {remedy}", AliasingWarning, subject)
 
 
 def _outcome(columns: ModelMatrix, aliasing: Aliasing) -> str:
@@ -128,6 +136,7 @@ def _warn_if_mgcv_loses_rank(subject: str, columns: ModelMatrix, result: Estimat
             "larger than others that mgcv is likely to drop part of the model. This is the fit "
             "that mgcv gives once they are rescaled, as from metres to kilometres.",
             BasisWarning,
+            subject,
         )
 
 
@@ -151,12 +160,13 @@ def _warn_if_unfinished(subject: str, columns: ModelMatrix, result: Estimate) ->
                 "infinity and their standard errors mean nothing. Leave the term out, merge its "
                 "rare levels, or use a smaller k."
             )
-        warn(f"There is perfect separation in {subject}: {cause}", ConvergenceWarning)
+        warn(f"There is perfect separation in {subject}: {cause}", ConvergenceWarning, subject)
     elif not mode.converged:
         warn(
             f"The coefficients of {subject} did not converge, perhaps because some means are at "
             f"the edge of what the {result.fit.family.link.name} link allows. Try another link.",
             ConvergenceWarning,
+            subject,
         )
     elif _is_near_separation(result):
         warn(
@@ -165,12 +175,14 @@ def _warn_if_unfinished(subject: str, columns: ModelMatrix, result: Estimate) ->
             "mgcv's search can end elsewhere. Use a smaller k, or a larger `gamma`"
             + ("." if result.criterion.is_likelihood else ', or method="REML".'),
             ConvergenceWarning,
+            subject,
         )
     elif not result.search_converged:
         warn(
             f"The search for the smoothing parameters of {subject} did not converge. "
             "Try another `method` or a smaller k, or fix `sp`.",
             ConvergenceWarning,
+            subject,
         )
 
 

@@ -21,10 +21,26 @@ def advise_on_degrees(design: Design) -> None:
             if crs is not None and set(coordinate_names(column)) <= spec.variables.keys():
                 _advise_on_geometry(design, spec, column, crs.is_geographic)
         names = [next(filter(p.search, spec.variables), "") for p in (_LONGITUDE, _LATITUDE)]
+        if all(names) and names[0] != names[1]:
+            _check_latitude_is_first(design, spec, *names)
         if not all(names) and _cross_the_date_line(design, spec):
             names = list(spec.variables)
         if all(names) and (span := _span_on_a_plane(design, spec, *names)):
             warn(f'{span} Use the sphere: s({names[1]}, {names[0]}, bs="sos").', BasisWarning)
+
+
+def _check_latitude_is_first(
+    design: Design, spec: SmoothSpec, longitude: str, latitude: str
+) -> None:
+    on_sphere = [name for name in spec.variables if spec.traits[name].is_on_sphere]
+    east = design.predictors.variables[longitude]
+    # Beyond 90 degrees the basis says so itself.
+    if on_sphere[:1] == [longitude] and isinstance(east, np.ndarray) and np.abs(east).max() <= 90:
+        warn(
+            f'{spec.label}: bs="sos" takes the latitude first, so `{longitude}` is taken for it, '
+            f'as in mgcv, and distances are wrong. Write s({latitude}, {longitude}, bs="sos").',
+            BasisWarning,
+        )
 
 
 def _cross_the_date_line(design: Design, spec: SmoothSpec) -> bool:

@@ -132,3 +132,11 @@ def test_ordinary_data_get_no_warning(d):
 def test_a_format_for_numbers_is_refused_since_r_takes_it_for_the_origin(d):
     with pytest.raises(spplus.FormulaError, match=r"gives a format.*origin="):
         spplus.gam('v ~ as.Date(days, "1899-12-30")', d)
+
+
+@pytest.mark.filterwarnings("error::spplus.SpplusWarning")
+def test_longitude_first_on_the_sphere_is_pointed_out(survey):
+    data = survey.assign(lon=10 * survey.x - 10, lat=8 * survey.y + 40)
+    with pytest.warns(spplus.BasisWarning, match=r'Write s\(lat, lon, bs="sos"\)'):
+        spplus.gam('zinc ~ s(lon, lat, bs="sos", k=12)', data)
+    spplus.gam('zinc ~ s(lat, lon, bs="sos", k=12)', data)

@@ -72,3 +72,26 @@ def test_a_treated_covariate_is_refused_beside_its_own_smooth_unless_that_has_no
     with pytest.raises(spplus.InputError, match=r"`u` is collinear with s\(u\)"):
         spplus.gsem("height ~ u + s(u) + s(x, y, k=12)", survey)
     assert spplus.gsem("height ~ u + s(u, m=c(2, 0)) + s(x, y, k=12)", survey).converged
+
+
+@pytest.mark.filterwarnings("error::spplus.AliasingWarning")
+def test_near_collinearity_is_told_from_exact_and_centring_mends_it(survey):
+    data = survey.assign(year=2000 + np.arange(120) % 25)
+
+    def fit(terms):
+        return spplus.gam(f"height ~ z + {terms} + s(x, y, k=12)", data, method="REML")
+
+    with pytest.warns(spplus.AliasingWarning, match="nearly collinear.*can move the fit.*centre"):
+        fit("year + I(year^2) + I(year^3)")
+    with pytest.warns(spplus.AliasingWarning, match="leaves the fitted values as they are"):
+        fit("year + I(year / 3 + 1)")
+    centred = fit("year + I((year - 2000)^2) + I((year - 2000)^3)")
+    assert_allclose(centred.fittedvalues, fit("poly(year, 3)").fittedvalues, atol=1e-6)
+
+
+def test_a_warning_for_several_models_of_a_comparison_comes_once(survey):
+    with pytest.warns(spplus.AliasingWarning) as heard:
+        spplus.compare("height ~ z + u + I(2 * u) + s(x, y, k=12)", survey, covariates=["z"])
+    messages = [str(warning.message) for warning in heard]
+    assert len(messages) == 1, messages
+    assert all(model in messages[0] for model in ("null", "spatial"))
