@@ -21,7 +21,8 @@ _EXPORTS = {
     "datasets": ("load_dataset", "load_neighbours"),
     "tables.read": ("read_table",),
     "migration.saved": ("read_gam",),
-    "tables.neighbour_files": ("read_gal", "read_neighbours"),
+    "tables.neighbour_files": ("read_gal",),
+    "tables.neighbours": ("read_neighbours",),
     "errors": (
         "SpplusError", "InputError", "FormulaError", "SetupError", "FitError", "SpplusWarning",
         "BasisWarning", "ConfoundingWarning", "ConvergenceWarning", "DroppedRowsWarning",
@@ -83,7 +84,7 @@ if TYPE_CHECKING:  # the same names with their types, and no `__getattr__` to ex
     from spplus.study import simulate as simulate
     from spplus.study import summarise_study as summarise_study
     from spplus.tables.neighbour_files import read_gal as read_gal
-    from spplus.tables.neighbour_files import read_neighbours as read_neighbours
+    from spplus.tables.neighbours import read_neighbours as read_neighbours
     from spplus.tables.read import read_table as read_table
 
     __version__: str

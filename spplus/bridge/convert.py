@@ -3,6 +3,7 @@
 They use rpy2's low-level interface, so they neither need nor change its global conversion rules.
 """
 
+import re
 from collections import deque
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.formula.syntax import Call, Constant, Name
+from spplus.tables.levels import contrasts_of, levels_of
 
 _NA_INTEGER = np.iinfo(np.int32).min
 
@@ -65,13 +67,25 @@ def to_r(value: Any) -> Any:
             factor = r.IntSexpVector.from_memoryview(codes.astype(np.int32).data)
             classes = ("ordered", "factor") if value.ordered else ("factor",)
             levels = r.StrSexpVector([str(level) for level in value.categories])
-            return _with(factor, levels=levels, **{"class": classes})
+            return _with(factor, levels=levels, contrasts=_contrasts(value), **{"class": classes})
         case Mapping():
             items = to_r(list(value.values()))
             return r.baseenv["names<-"](items, to_r(tuple(value))) if value else items
         case list():
             return r.ListSexpVector([to_r(item) for item in value])
     return _vector(value)
+
+
+def _contrasts(factor: pd.Categorical) -> Any:
+    from rpy2 import rinterface as r
+
+    if (declared := contrasts_of(factor)) is None or list(declared[1]) != levels_of(factor):
+        return None
+    _, levels, names, *rows = declared
+    if not rows:  # a function's name, which the design has checked if it is used
+        return names if re.fullmatch(r"contr\.(treatment|SAS|sum|helmert|poly)", names) else None
+    size = r.IntSexpVector([len(levels), len(names)])
+    return _with(_vector(np.array(rows)), dim=size, dimnames=[levels, names])
 
 
 def _vector(value: Any) -> Any:

@@ -25,7 +25,7 @@ from spplus.formula.syntax import Call, Constant, Name, Node
 from spplus.request.request import PLANAR_TREND_EDF, Request
 from spplus.results.rows import on_all_rows
 from spplus.smooths import penalised_areas
-from spplus.tables.levels import level_label, levels_of
+from spplus.tables.levels import contrasts_of, level_label, levels_of, with_contrasts
 
 _Areas = Mapping[str, tuple[str, ...]]
 
@@ -197,7 +197,8 @@ def _safe_node(node: Node) -> Node:
 
 def _safe_value(value: Any) -> Any:
     if isinstance(value, pd.Categorical):
-        return value.rename_categories([safe_text(str(level)) for level in value.categories])
+        renamed = value.rename_categories([safe_text(str(level)) for level in value.categories])
+        return with_contrasts(renamed, _safe_value(contrasts_of(value)))
     if isinstance(value, str):
         return safe_text(value)
     if isinstance(value, tuple | list) or (

@@ -21,9 +21,10 @@ from spplus.messages import suggestion
 from spplus.migration.script import literal
 from spplus.request.stages import stage_texts
 from spplus.smooths.catalogue import traits_of
+from spplus.tables.cells import is_number
 from spplus.tables.frames import Frame
 from spplus.tables.headers import r_name
-from spplus.tables.neighbour_files import read_neighbours
+from spplus.tables.neighbour_files import open_neighbours, split_member
 from spplus.tables.options import ReadOptions, Severity
 from spplus.tables.read import format_of, load_table, read_table, with_r_names
 
@@ -71,7 +72,9 @@ def read_options(options: FileOptions) -> ReadOptions:
     return ReadOptions(**given)
 
 
-def read_data(source: str, options: FileOptions, used: Columns) -> pd.DataFrame:
+def read_data(
+    source: str, options: FileOptions, used: Columns, labels: tuple[str, ...] = ()
+) -> pd.DataFrame:
     """A bundled data set or a file. Doubts about the columns in use stop the command."""
     if is_bundled(source):
         if options != FileOptions():
@@ -82,7 +85,7 @@ def read_data(source: str, options: FileOptions, used: Columns) -> pd.DataFrame:
             f"There is no file or data set {source!r}.{suggestion(source, DATASETS)} "
             f"The bundled ones are {' and '.join(DATASETS)}."
         )
-    table = load_table(source, read_options(options))
+    table = load_table(source, dataclasses.replace(read_options(options), labels=labels))
     doubts = [doubt for doubt in table.doubts if doubt.column is None or doubt.column in used]
     for doubt in doubts:
         if doubt.severity is Severity.NOT_NUMBERS and doubt.column in used.as_factors:
@@ -105,21 +108,30 @@ def python_source(source: str, options: FileOptions) -> str:
     return f"spplus.read_table({', '.join([literal(source).text, *keywords])})"
 
 
-def read_newdata(source: str, options: FileOptions, formula: str) -> pd.DataFrame:
+def read_newdata(source: str, options: FileOptions, problem: "Problem") -> pd.DataFrame:
     """A second table is read like the first, apart from what only describes the first."""
-    used = Columns.of(parse_formula(formula)[1:])
+    used = Columns.of(parse_formula(problem.all_terms)[1:])
+    labels = tuple(str(name) for name, own in problem.data.items() if _is_text(own))
     kept = () if is_bundled(source) else (*format_of(Path(source)).options, "r_names")
     shared = {name: getattr(options, name) for name in kept if name not in _ABOUT_ONE_FILE}
     for name in {"text", "numeric"} & shared.keys():
         shared[name] = [column for column in shared[name] or () if column in used]
     try:
-        return read_data(source, FileOptions(**shared), used)
+        return read_data(source, FileOptions(**shared), used, labels)
     except InputError as error:
         if "--skip" not in str(error) and "--table" not in str(error):
             raise
         raise InputError(
             f"{error} That option is for DATA alone, so save this table as a file of its own."
         ) from None
+
+
+def _is_text(column: pd.Series) -> bool:
+    """Not a factor's labels that are numbers, which a file may spell in another way."""
+    values = column.cat.categories if column.dtype == "category" else column
+    return pd.api.types.infer_dtype(values) == "string" and not (
+        column.dtype == "category" and all(map(is_number, values))
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +157,7 @@ class Problem:
 
 def input_files(data: str, model: ModelOptions, *others: str | None) -> list[Path]:
     """The files that a command reads, and must never write."""
-    given = (data, model.knots, model.neighbours, *others)
+    given = (data, model.knots, model.neighbours and split_member(model.neighbours)[0], *others)
     paths = [Path(os.path.expanduser(name)) for name in given if name is not None]
     shapefiles = [path for path in paths if path.suffix.lower() in (".shp", ".dbf")]
     return paths + [path.with_suffix(end) for path in shapefiles for end in _SHAPEFILE_PARTS]
@@ -231,10 +243,7 @@ def _read_knots(path: Path) -> dict[str, Any]:
 
 
 def _read_neighbours(source: str) -> Any:
-    if is_bundled(source):
-        return load_neighbours(source)
-    is_map = format_of(Path(source)).name == "a map"
-    return read_table(source) if is_map else read_neighbours(source)
+    return load_neighbours(source) if is_bundled(source) else open_neighbours(source)
 
 
 def _is_field(node: Node) -> TypeGuard[Call]:

@@ -200,7 +200,7 @@ def fit(
     outputs.check([path for path in (fitted, trends, predictions) if path], inputs, force)
     problem = read_problem(data, formula, options, files, intervals.groups)
     covariance = problem.covariance(intervals)
-    new_rows = None if newdata is None else read_newdata(newdata, files, problem.all_terms)
+    new_rows = None if newdata is None else read_newdata(newdata, files, problem)
 
     arguments = (
         with_bam_arguments(problem.arguments) if model.lower() == "bam" else problem.arguments
@@ -258,7 +258,7 @@ def crosscheck(
     entry = _model(model)
     name: Any = "bam" if model.lower() == "bam" else entry.function or entry.name
     problem = read_problem(data, formula, options, files)
-    new_rows = None if newdata is None else read_newdata(newdata, files, problem.all_terms)
+    new_rows = None if newdata is None else read_newdata(newdata, files, problem)
     agreement = spplus.crosscheck(
         problem.formula, problem.data, name, newdata=new_rows, **problem.arguments
     )

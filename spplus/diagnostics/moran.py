@@ -20,7 +20,11 @@ from spplus.formula.design import Variable
 from spplus.parallel import one_blas_thread, reduce_blocks
 from spplus.results.fit import Fit, internals
 from spplus.results.robust import inverse_information, on_complete_rows, weighted_blocks
-from spplus.tables.neighbours import neighbours_in
+from spplus.tables.frames import Frame
+from spplus.tables.levels import as_factor
+from spplus.tables.matching import Areas, match_areas
+from spplus.tables.neighbour_files import Neighbours
+from spplus.tables.neighbours import as_neighbours, neighbours_in
 
 _DEFAULT_NEIGHBOURS = 8
 _SIGNIFICANT = 0.05
@@ -177,8 +181,10 @@ def _sites_and_links(
     elif spec is not None:
         variables = {name: predictors.variables[name] for name in spec.variables}
         points = coordinates(spec, predictors)
-        if neighbours is None and isinstance(xt := spec.arguments.get("xt"), dict):
-            neighbours = neighbours_in(xt)
+        xt = spec.arguments.get("xt")
+        is_field = neighbours is None and len(variables) == 1
+        if is_field and isinstance(xt, dict) and (own := neighbours_in(xt)):
+            return listed_links(next(iter(variables.values()))[rows], own)
     else:
         raise InputError(
             "The model has no one spatial smooth to say where its rows are. "
@@ -198,7 +204,20 @@ def _sites_and_links(
             "With coordinates, `neighbours` is a number."
         )
     ((name, areas),) = variables.items()
-    return listed_links(areas[rows], neighbours, name)
+    return listed_links(areas[rows], _matched(neighbours, name, areas, fit))
+
+
+def _matched(source: Any, name: str, areas: Variable, fit: Fit) -> Neighbours:
+    """On all rows of the data if it is at hand, since an incomplete row still has a position."""
+    predictors, table = internals(fit).request.design.predictors, internals(fit).source.table
+    frame, kept = Frame(predictors.table), np.ones(len(areas), bool)
+    by_row = as_factor(areas)
+    if table is not None and name in (whole := Frame(table)):
+        own = as_factor(whole.column(name).as_labels(name).values)
+        if np.array_equal(np.asarray(own[predictors.kept]), np.asarray(by_row)):
+            frame, kept, by_row = whole, predictors.kept, own
+    found = Areas(name, by_row, kept, frame, [n for n in predictors.table if n != name])
+    return match_areas(as_neighbours(source, name), found, "neighbours").neighbours
 
 
 def _given_location(location: Any, fit: Fit) -> dict[str, Variable]:

@@ -1,6 +1,5 @@
 """The places where a model's rows were observed: their neighbours, and blocks of them."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,11 +12,11 @@ from spplus.checks import whole_number
 from spplus.errors import InputError
 from spplus.formula.design import Predictors, Variable
 from spplus.formula.specification import SmoothSpec
-from spplus.messages import listing
 from spplus.smooths.sites import distinct_rows
 from spplus.smooths.sphere import unit_vectors
-from spplus.tables.levels import as_factor, levels_of
-from spplus.tables.neighbours import as_neighbours
+from spplus.tables.levels import as_factor
+from spplus.tables.neighbour_files import Neighbours
+from spplus.tables.neighbours import adjacency
 
 _SAME_DISTANCE = 1 + 1e-9
 
@@ -62,18 +61,12 @@ def nearest_links(points: FloatArray, count: Any) -> tuple[IntArray, sparse.csr_
     return site_of_row, _links(source, target, len(sites))
 
 
-def listed_links(areas: Variable, source: Any, name: str) -> tuple[IntArray, sparse.csr_array]:
+def listed_links(areas: Variable, neighbours: Neighbours) -> tuple[IntArray, sparse.csr_array]:
     """The area of each row, and the links between areas that have data."""
-    neighbours: Mapping[str, tuple[str, ...]] = as_neighbours(source, name)
     factor = as_factor(areas)
     area_of_row, used = pd.factorize(factor.codes)
-    levels = levels_of(factor)
-    position = {levels[code]: i for i, code in enumerate(used)}
-    if unknown := [area for area in position if area not in neighbours]:
-        raise InputError(f"`neighbours` lacks these areas of `{name}`: {listing(unknown)}.")
-    with_data = [[position[b] for b in neighbours[a] if b in position] for a in position]
-    own = np.repeat(np.arange(len(with_data)), list(map(len, with_data)))
-    return area_of_row, _links(own, np.concatenate(with_data).astype(int), len(with_data))
+    order = pd.Index(list(neighbours)).get_indexer(factor.categories[used])
+    return area_of_row, adjacency(neighbours)[order][:, order]
 
 
 def compact_blocks(points: FloatArray, count: int) -> IntArray:

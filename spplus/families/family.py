@@ -175,6 +175,10 @@ class Family(ABC):
     def starting_mean(self, data: Observations) -> FloatArray:
         return data.y
 
+    def departures(self, y: FloatArray) -> list[str]:
+        """Where mgcv's numbers for this response are not the true ones, for the summary."""
+        return []
+
     def in_support(self, y: FloatArray) -> BoolArray:
         return np.isfinite(y)
 

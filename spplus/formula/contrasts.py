@@ -1,10 +1,12 @@
-"""Orthogonal polynomials, for `poly()` and for the contrasts of an ordered factor."""
+"""The contrasts of factors, and the orthogonal polynomials that `poly()` shares with them."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from spplus.arrays import FloatArray
+from spplus.errors import InputError
+from spplus.tables.levels import Contrasts
 
 MAX_ORDERED_LEVELS = 95  # R's contr.poly refuses more
 
@@ -55,3 +57,28 @@ def _lanczos(x: FloatArray, degree: int) -> tuple[FloatArray, FloatArray, FloatA
         b[j + 1] = np.linalg.norm(raised)
         columns[:, j + 1] = raised / b[j + 1]
     return columns, a, b
+
+
+def declared_contrasts(variable: str, given: Contrasts) -> tuple[tuple[str, ...], FloatArray]:
+    """The names and the (levels, columns) matrix of the contrasts that R gave a factor."""
+    _, levels, function, *rows = given
+    if rows:
+        return function, np.array(rows)
+    n = len(levels)
+    numbered, unit = tuple(str(j + 1) for j in range(n - 1)), np.eye(n)
+    match function:
+        case "contr.treatment":
+            return levels[1:], unit[:, 1:]
+        case "contr.SAS":
+            return levels[:-1], unit[:, :-1]
+        case "contr.sum":
+            return numbered, unit[:, :-1] - unit[:, -1:]
+        case "contr.helmert":
+            return numbered, (unit * np.arange(n) - np.triu(np.ones((n, n)), 1))[:, 1:]
+        case "contr.poly" if n <= MAX_ORDERED_LEVELS:
+            return tuple(polynomial_contrast_names(n)), polynomial_contrasts(n)
+    raise InputError(
+        f"`{variable}` has the contrasts {function!r} from its R file, which spplus lacks. Save "
+        f"them as a matrix, by contrasts({variable}) <- as.matrix(contrasts({variable})) in R, or "
+        f"write factor({variable}) for the usual ones."
+    )

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from spplus.arrays import BoolArray, FloatArray, IntArray
 from spplus.errors import DroppedRowsWarning, InputError, warn
+from spplus.formula.areas import Fields
 from spplus.formula.arguments import gather_argument
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import Evaluator
@@ -25,17 +26,18 @@ from spplus.formula.recipe import (
     learning_calls,
     predictor_nodes,
     smooth_variables,
+    term_variables,
     unlisted_levels,
     without_unused_levels,
 )
 from spplus.formula.rows import Rows, any_gap
 from spplus.formula.signatures import operand_names
-from spplus.formula.smooth_specs import apart_from_areas, with_neighbours
+from spplus.formula.smooth_specs import apart_from_areas
 from spplus.formula.specification import Formula, SmoothSpec, TraitsOf
 from spplus.formula.syntax import Call, Node
 from spplus.tables.frames import Column, Frame
 from spplus.tables.levels import as_factor, levels_of
-from spplus.tables.neighbours import Areas, polygons_by_row
+from spplus.tables.matching import Areas
 
 Variable: TypeAlias = FloatArray | pd.Categorical
 
@@ -100,6 +102,7 @@ class Design:
     geometry: Any = None  # a GeoDataFrame's GeoSeries, on the n complete rows
     omits_incomplete: bool = False  # from the results for rows, as R's na.omit does
     shapes_without_data: Any = None  # a GeoSeries of the rest of the map, for plots
+    area_notes: tuple[str, ...] = ()  # how each field's areas were matched to their neighbours
 
     @property
     def shown_rows(self) -> Predictors:
@@ -146,6 +149,7 @@ def build_design(
     na_action: str = "na.exclude",
     drop_unused_levels: bool = True,
     stages: Sequence[str] = (),
+    with_knots: Container[str] = (),
 ) -> Design:
     """Parse a formula and evaluate it on the complete rows of the data."""
     env = {} if env is None else env
@@ -163,7 +167,9 @@ def build_design(
         functools.partial(apart_from_areas, area_variables(parsed.all_smooths))
     )
     nodes = [*response_parts(parsed.response), *predictor_nodes(parsed)]
-    rows, schema = gather_columns(nodes, frame, env, geometries)
+    rows, schema = gather_columns(
+        nodes, frame, env, geometries, area_variables(parsed.all_smooths).values()
+    )
     given = {"weights": weights, "offset": offset}
     arguments = {name: gather_argument(name, value, frame, env) for name, value in given.items()}
 
@@ -184,11 +190,18 @@ def build_design(
             f'na_action="na.fail" refuses missing values, and there are {_count_gaps(gaps)}, the '
             f'first in {rows.name_row(int(kept.argmin()))}. Fill them, or use "na.omit".'
         )
+    if not kept.all():  # now, since it may explain an error below
+        warn(
+            f"{np.count_nonzero(~kept):,} of {len(kept):,} rows were dropped for missing values: "
+            f"{_count_gaps(gaps)}.",
+            DroppedRowsWarning,
+        )
 
     evaluator = Evaluator(rows.complete(kept), learner.constants, learner.learnt)
     response = _response(parsed.response, evaluator)
     levels = FactorLevels(keeps_unused=not drop_unused_levels)
-    parsed, polygons = _with_areas(parsed, levels, learner, kept, frame)
+    fields = Fields(_areas(parsed, levels, learner, kept, frame), with_knots)
+    parsed = parsed.with_smooths(fields.settle)
     values = levels.term_values(parsed, evaluator)
     layout = _layout(parsed, values)
     stage_layouts = tuple(_layout(own, levels.term_values(own, evaluator)) for own in parsed.stages)
@@ -196,9 +209,9 @@ def build_design(
     matrix = layout.matrix(values, len(evaluator.rows))
     geometry = frame.geometry(*geometries[:1])
     geometry, rest = (None, None) if geometry is None else (geometry[kept], geometry[~kept])
-    if polygons is not None and not geometries:
-        geometry, rest = polygons
-    design = Design(
+    if fields.polygons is not None and not geometries:
+        geometry, rest = fields.polygons
+    return Design(
         formula=parsed,
         predictors=_all_predictors(evaluator, kept, parsed, recipe, matrix),
         constants=evaluator.constants.used,
@@ -213,14 +226,8 @@ def build_design(
         geometry=geometry,
         shapes_without_data=rest if rest is not None and len(rest) else None,
         omits_incomplete=na_action == "na.omit",
+        area_notes=tuple(dict.fromkeys(fields.notes)),
     )
-    if not kept.all():
-        warn(
-            f"{np.count_nonzero(~kept):,} of {len(kept):,} rows were dropped for missing values: "
-            f"{_count_gaps(gaps)}.",
-            DroppedRowsWarning,
-        )
-    return design
 
 
 def _layout(formula: Formula, values: dict[str, Any]) -> Layout:
@@ -268,13 +275,17 @@ def _response(node: Node, evaluator: Evaluator) -> Variable:
     return np.asarray(values, dtype=float)
 
 
-def _with_areas(
+def _areas(
     formula: Formula, levels: FactorLevels, learner: Evaluator, kept: BoolArray, frame: Frame
-) -> tuple[Formula, Any]:
-    """Settle the areas before incomplete rows go, so that an area without data stays on the map.
-
-    Also returns the rows' polygons and the others, if the neighbours were given as such.
-    """
+) -> dict[str, Areas]:
+    """Settled before incomplete rows go, so that an area without data stays on the map."""
+    curves = (spec for spec in formula.smooths if len(spec.variables) == 1 and not spec.takes_areas)
+    nodes = (
+        *response_parts(formula.response),
+        *term_variables(formula).values(),
+        *smooth_variables(curves).values(),
+    )
+    measured = list(dict.fromkeys(name for node in nodes for name in operand_names(node)))
     areas = {}
     for label, node in area_variables(formula.all_smooths).items():
         values = learner.variable(node)
@@ -282,28 +293,12 @@ def _with_areas(
             raise InputError(f"`{label}` is a matrix, so it cannot name areas.")
         factor = as_factor(values)
         levels.in_smooths[label] = levels_of(factor), False
-        by_row = np.full(len(kept), -1)
-        by_row[slice(None) if learner.rows.kept is None else learner.rows.kept] = factor.codes
+        codes = np.full(len(kept), -1)
+        codes[slice(None) if learner.rows.kept is None else learner.rows.kept] = factor.codes
+        by_row = pd.Categorical.from_codes(codes, dtype=factor.dtype)
         column = operand_names(node)[0]
-        areas[label] = Areas(column, pd.Categorical.from_codes(by_row, dtype=factor.dtype), kept)
-    if not areas:
-        return formula, None
-    done: dict[tuple[int, ...], Any] = {}  # a first stage's field often shares the model's `xt`
-
-    def settled(spec: SmoothSpec) -> SmoothSpec:
-        key = id(spec.arguments.get("xt")), *map(id, map(areas.get, spec.variables))
-        if spec.takes_areas and key not in done:
-            done[key] = with_neighbours(spec, areas, frame).arguments.get("xt")
-        xt = done.get(key)
-        return (
-            spec
-            if xt is None
-            else dataclasses.replace(spec, arguments={**spec.arguments, "xt": xt})
-        )
-
-    field = next(spec for spec in formula.all_smooths if spec.takes_areas)
-    own = areas[next(iter(area_variables([field])))]
-    return formula.with_smooths(settled), polygons_by_row(field.arguments.get("xt"), own)
+        areas[label] = Areas(column, by_row, kept, frame, [n for n in measured if n != column])
+    return areas
 
 
 def _poly_meets_gaps(calls: Sequence[Call], rows: Rows) -> bool:

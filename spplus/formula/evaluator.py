@@ -170,7 +170,9 @@ class Evaluator:
         factors = [
             as_factor(self._single(node, value))
             if np.ndim(value)
-            else make_factor(np.zeros(1, dtype=int), [level_label(value)])
+            else make_factor(
+                np.zeros(1, dtype=int), [functions.constant_label(deparse(call), value)]
+            )
             for node, value in zip(call.arguments, values, strict=True)
         ]
         if not any(np.ndim(value) for value in values):

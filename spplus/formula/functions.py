@@ -14,11 +14,13 @@ from spplus.formula.options import as_vector
 from spplus.limits import MAX_POLYNOMIAL_DEGREE, require_memory
 from spplus.messages import listing
 from spplus.tables.levels import (
+    LARGEST_EXACT,
     as_factor,
     level_label,
     levels_of,
     make_factor,
     used_levels,
+    with_contrasts,
     with_known_levels,
     with_levels,
 )
@@ -110,7 +112,7 @@ class Factoring:
         if self.others_are_gaps:
             factor = make_factor(factor.codes, levels_of(factor), self.levels)
         elif self.labels == self.levels:
-            return with_levels(factor, self.levels, self.ordered)
+            return with_contrasts(with_levels(factor, self.levels, self.ordered), None)
         else:
             factor = with_known_levels(factor, self.levels, self.ordered, self.label)
         return make_factor(factor.codes, self.labels, ordered=self.ordered)
@@ -148,4 +150,13 @@ def _labels(label: str, value: Any) -> list[str]:
     items = [item for item in as_vector(value) if item is not None]
     if not all(isinstance(item, str | float | bool) for item in items):
         raise FormulaError(f'`{label}` needs its values as a vector, such as c("a", "b").')
-    return [level_label(item) for item in items]
+    return [constant_label(label, item) for item in items]
+
+
+def constant_label(label: str, value: Any) -> str:
+    """Of a value in a formula, where numbers are floats."""
+    if isinstance(value, float) and LARGEST_EXACT < abs(value) < math.inf:
+        raise FormulaError(
+            f"`{label}` has a number of over 16 digits, which is rounded. Put it in quotes."
+        )
+    return level_label(value)

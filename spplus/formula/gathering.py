@@ -1,13 +1,16 @@
 """Finding the columns that a formula names, in the training table and in new ones."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spplus.arrays import FloatArray
+from spplus.errors import InputError, warn
 from spplus.formula.evaluator import FACTOR_FUNCTIONS
 from spplus.formula.geometry import (
     area_name,
@@ -22,11 +25,24 @@ from spplus.formula.rows import Rows
 from spplus.formula.signatures import operand_names, walk_operands
 from spplus.formula.stray_text import text_to_numbers
 from spplus.formula.syntax import Call, Name, Node
+from spplus.messages import listing
 from spplus.tables import dates
+from spplus.tables.cells import LOGICAL
 from spplus.tables.frames import Column, Frame, numeric_column
-from spplus.tables.levels import as_factor, levels_of, make_factor, with_known_levels, with_levels
+from spplus.tables.levels import (
+    LARGEST_EXACT,
+    as_factor,
+    level_label,
+    levels_of,
+    make_factor,
+    plain_label,
+    used_levels,
+    with_known_levels,
+    with_levels,
+)
 
 _TRUTH = {"FALSE": False, "TRUE": True, "False": False, "True": True, "0": False, "1": True}
+_OFFSET = re.compile(r":\d\d(\.\d+)? ?(z|utc|[-+][\d:]+)\s*$", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +53,7 @@ class Schema:
     reference_systems: Mapping[str, Any]  # the CRS of each geometry column in a smooth
     areas: Mapping[str, pd.DataFrame] | None = None  # see `distinct_areas`
     time_units: Mapping[str, str] | None = None  # of the columns that held dates
+    time_zones: Mapping[str, dates.Zone] | None = None  # of the same; 0.2.0 kept none
 
     def read(self, nodes: Iterable[Node], frame: Frame, stand_ins: pd.DataFrame) -> Rows:
         """The columns of `stand_ins` are not read: its first row takes their place."""
@@ -54,14 +71,40 @@ class Schema:
                 coordinates[name] = frame.beside(repeated.array, name)
             source = name if name in frame else name.rpartition("$")[2]  # `b` serves for `a$b`
             column = coordinates[name] if name in coordinates else frame.column(source)
-            if unit := (self.time_units or {}).get(name):
-                column = _in_unit(name, column, unit, frame)
+            if name not in stand_ins:
+                column = self._in_fitted_time(name, column, frame)
             columns[name] = conform(name, column, self.dtypes[name], frame)
         return Rows(columns, frame.index)
 
+    def _in_fitted_time(self, name: str, column: Column, frame: Frame) -> Column:
+        """New times as the fit counted its own. Numbers are taken to be counted so already."""
+        unit, zones = (self.time_units or {}).get(name), self.time_zones
+        is_factor = isinstance(self.dtypes[name], pd.CategoricalDtype)
+        if unit and not is_factor:
+            column = _dates_from_text(name, column, frame)
+        if column.time_unit is None:
+            return column
+        if unit is None:
+            if not is_factor and zones is not None:
+                warn(
+                    f"`{name}` was plain numbers in the fit, and newdata's times are counted in "
+                    f"{column.time_unit.removesuffix('s')}s, from 1970 if they are dates. If the "
+                    "fit counted otherwise, give newdata numbers of that kind."
+                )
+            return replace(column, time_zone=None)  # the labels of 0.2.0 were in UTC
+        seconds = column.values * dates.SECONDS_IN[column.time_unit]
+        zone = None if zones is None else zones[name]
+        if zones is not None and {unit, column.time_unit} <= set(dates.DATE_UNITS):
+            seconds = _in_zone(name, seconds, column.time_zone, zone)
+        return Column(seconds / dates.SECONDS_IN[unit], column.gaps, False, unit, zone)
+
 
 def gather_columns(
-    nodes: Sequence[Node], frame: Frame, env: Mapping[str, Any], geometries: Iterable[str]
+    nodes: Sequence[Node],
+    frame: Frame,
+    env: Mapping[str, Any],
+    geometries: Iterable[str],
+    area_nodes: Iterable[Node] = (),
 ) -> tuple[Rows, Schema]:
     """Each name is a column if the table has it, and is otherwise looked for in `env`."""
     # Standing alone, `T` is a misspelt column, and not R's TRUE.
@@ -70,6 +113,8 @@ def gather_columns(
     uses = Counter(part.name for part in parts if isinstance(part, Name))
     converted = _first_arguments(parts, ("as.numeric", "as.integer"))
     as_factors = _first_arguments(parts, FACTOR_FUNCTIONS)
+    compared = _operands(parts, ("==", "!=", "%in%"))
+    naming = {node.name for node in area_nodes if isinstance(node, Name)}
     columns: dict[str, Column] = {}
     reference_systems, areas = {}, {}
     for name in geometries:
@@ -90,13 +135,41 @@ def gather_columns(
             columns[name] = frame.column(name)
         elif name in env and _is_array(env[name]):
             columns[name] = frame.beside(env[name], f"`{name}` in env")
-        if name in columns and columns[name].is_text and converted[name] == uses[name]:
-            columns[name] = conform(name, columns[name], np.dtype(float), frame)
-        if name in columns and as_factors[name] == uses[name]:
-            columns[name] = _dates_as_labels(columns[name])
+    timed = {name: column for name, column in columns.items() if column.time_unit}
+    for name, column in columns.items():
+        if column.is_text and converted[name] == uses[name]:
+            columns[name] = conform(name, column, np.dtype(float), frame)
+        elif as_factors[name] == uses[name] > 0:
+            columns[name] = _dates_as_labels(column.as_labels(name))
+        elif name in naming:
+            columns[name] = column.as_labels(name)
+        elif as_factors[name] or compared[name]:
+            are_only_labels = as_factors[name] + compared[name] == uses[name]
+            columns[name] = _long_numbers(name, column, are_only_labels, as_factors[name] > 0)
     dtypes = {name: column.values.dtype for name, column in columns.items()}
-    units = {name: column.time_unit for name, column in columns.items() if column.time_unit}
-    return Rows(columns, frame.index), Schema(dtypes, reference_systems, areas, units)
+    units = {name: str(column.time_unit) for name, column in timed.items()}
+    zones = {name: column.time_zone for name, column in timed.items()}
+    return Rows(columns, frame.index), Schema(dtypes, reference_systems, areas, units, zones)
+
+
+def _long_numbers(name: str, column: Column, are_only_labels: bool, is_factor: bool) -> Column:
+    """As labels, if floats or their labels would mistake one for another."""
+    if column.integers is None or not (is_factor or np.nanmax(abs(column.values)) > LARGEST_EXACT):
+        return column
+    labels = column.as_labels(name)
+    if are_only_labels:
+        return labels
+    if len(as_factor(column.values).categories) < len(labels.values.categories):
+        raise InputError(
+            f"`{name}` has numbers that differ only beyond their 15th digit, and the formula uses "
+            "it both as a number and as a label. Give one of those a copy of the column."
+        )
+    return column
+
+
+def _operands(parts: Iterable[Node], functions: Sequence[str]) -> Counter[str]:
+    calls = (part for part in parts if isinstance(part, Call) and part.function in functions)
+    return Counter(own.name for call in calls for own in call.arguments if isinstance(own, Name))
 
 
 def _first_arguments(parts: Iterable[Node], functions: Sequence[str]) -> Counter[str]:
@@ -106,23 +179,43 @@ def _first_arguments(parts: Iterable[Node], functions: Sequence[str]) -> Counter
 
 
 def _dates_as_labels(column: Column) -> Column:
-    if column.time_unit is None:
+    if (unit := column.time_unit) is None or unit not in dates.DATE_UNITS:
         return column
     codes, distinct = pd.factorize(column.values, sort=True)
-    return Column(make_factor(codes, dates.as_labels(distinct, column.time_unit)), column.gaps)
-
-
-def _in_unit(name: str, column: Column, unit: str, frame: Frame) -> Column:
-    """New dates as the fit counted its own. Numbers are taken to be in that unit."""
-    if column.is_text and dates.look_like_dates(levels_of(column.values)):
-        times = pd.to_datetime(np.asarray(column.values), format="ISO8601", errors="coerce")
-        if times.isna().sum() == column.values.isna().sum():
-            column = frame.beside(times, f"`{name}`")
-    if column.time_unit is None:
-        return column
-    return numeric_column(
-        column.values * dates.SECONDS_IN[column.time_unit] / dates.SECONDS_IN[unit]
+    return Column(
+        make_factor(codes, dates.as_labels(distinct, unit, column.time_zone)), column.gaps
     )
+
+
+def _dates_from_text(name: str, column: Column, frame: Frame) -> Column:
+    if not column.is_text or not dates.look_like_dates(labels := levels_of(column.values)):
+        return column
+    # Offsets may differ from row to row, as summer time begins.
+    has_offset = [bool(_OFFSET.search(label)) for label in labels]
+    if any(has_offset) and not all(has_offset):
+        raise InputError(f"`{name}` gives a time zone in some rows only. Give it in all or none.")
+    text = np.asarray(column.values)
+    times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=any(has_offset))
+    return frame.beside(times, f"`{name}`") if times.isna().sum() == pd.isna(text).sum() else column
+
+
+def _in_zone(name: str, seconds: FloatArray, own: dates.Zone, fitted: dates.Zone) -> FloatArray:
+    """Where only one side has a zone, both are read from the same clock."""
+    zone = fitted if own is None else own
+    if (own is None) == (fitted is None) or zone in dates.UTC:
+        return seconds
+    if own is None:
+        warn(
+            f"`{name}` has no time zone in newdata, so it is taken to be in the fit's, "
+            f"{dates.tzinfo(zone)}. To say which it is in, use .dt.tz_localize()."
+        )
+        return dates.from_the_clock(seconds, zone, f"`{name}`")
+    warn(
+        f"`{name}` had no time zone in the fit, so it is taken to have been in newdata's, "
+        f"{dates.tzinfo(zone)}. To say which it was in, use "
+        ".dt.tz_convert(zone).dt.tz_localize(None) on newdata."
+    )
+    return dates.on_the_clock(seconds, zone)
 
 
 def _is_array(value: Any) -> bool:
@@ -133,9 +226,11 @@ def _is_array(value: Any) -> bool:
 def conform(name: str, column: Column, dtype: Any, frame: Frame) -> Column:
     values = column.values
     if isinstance(dtype, pd.CategoricalDtype):
-        values = _dates_as_labels(column).values
-        factor = with_levels(as_factor(values), dtype.categories.tolist(), bool(dtype.ordered))
-        return Column(factor, column.gaps)
+        levels = dtype.categories.tolist()
+        factor = as_factor(_dates_as_labels(column.as_labels(name)).values)
+        if not isinstance(values, pd.Categorical):
+            factor = _spelt_as_fitted(name, factor, levels)
+        return Column(with_levels(factor, levels, bool(dtype.ordered)), column.gaps)
     if values.dtype == dtype:
         return column
     if dtype.kind == "b":
@@ -147,3 +242,21 @@ def conform(name: str, column: Column, dtype: Any, frame: Frame) -> Column:
     if isinstance(values, pd.Categorical):
         return numeric_column(text_to_numbers(name, values, frame.name_row))
     return numeric_column(values if column.gaps is None else np.where(column.gaps, np.nan, values))
+
+
+def _spelt_as_fitted(name: str, factor: pd.Categorical, levels: list[str]) -> pd.Categorical:
+    """A reader that meets only the level "F" or "01" makes FALSE or 1 of it."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels if not set(used_levels(factor)) <= set(levels) else ():
+        as_read = level_label(LOGICAL[level]) if level in LOGICAL else plain_label(level)
+        spellings.setdefault(as_read, []).append(level)
+    labels = []
+    for label in levels_of(factor):
+        found = [label] if label in levels else spellings.get(plain_label(label), [label])
+        if len(found) > 1:
+            raise InputError(
+                f"`{name}` was text in the fit, and newdata's {label} could be any of its levels "
+                f"{listing(found)}. Give the column as text."
+            )
+        labels += found
+    return make_factor(factor.codes, labels)

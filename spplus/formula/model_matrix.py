@@ -13,11 +13,12 @@ from spplus.arrays import FloatArray
 from spplus.errors import FormulaError, InputError
 from spplus.formula.contrasts import (
     MAX_ORDERED_LEVELS,
+    declared_contrasts,
     polynomial_contrast_names,
     polynomial_contrasts,
 )
 from spplus.limits import MAX_COLUMNS, require_memory
-from spplus.tables.levels import levels_of
+from spplus.tables.levels import contrasts_of, levels_of
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class _Coding:
     variable: str
     suffixes: tuple[str, ...]  # one a column
     first_level: int = 0  # 1 where treatment contrasts leave out the reference level
-    contrasts: FloatArray | None = None  # for an ordered factor
+    contrasts: FloatArray | None = None  # for an ordered factor, or as an R file gave them
 
     def column(self, values: Any, j: int) -> Any:
         if not isinstance(values, pd.Categorical):
@@ -124,6 +125,9 @@ def _factor_coding(variable: str, factor: pd.Categorical, use_contrasts: bool) -
         )
     if not use_contrasts:
         return _Coding(variable, levels)
+    if (declared := contrasts_of(factor)) is not None:
+        suffixes, matrix = declared_contrasts(variable, declared)
+        return _Coding(variable, suffixes, contrasts=matrix)
     if not factor.ordered:
         return _Coding(variable, levels[1:], first_level=1)
     if len(levels) > MAX_ORDERED_LEVELS:

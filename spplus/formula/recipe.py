@@ -17,7 +17,15 @@ from spplus.formula.specification import Formula, SmoothSpec, Traits
 from spplus.formula.stray_text import check_meant_as_factor
 from spplus.formula.syntax import Call, Node
 from spplus.messages import listing
-from spplus.tables.levels import as_factor, levels_of, used_levels, with_known_levels, with_levels
+from spplus.tables.levels import (
+    as_factor,
+    contrasts_of,
+    levels_of,
+    used_levels,
+    with_contrasts,
+    with_known_levels,
+    with_levels,
+)
 
 
 @dataclass(eq=False)
@@ -78,7 +86,14 @@ class FactorLevels:
         """A random effect may meet new levels, which follow the known ones."""
         if label not in known:
             used = without_unused_levels(node, factor, evaluator, check_text=not is_random)
-            factor = factor if self.keeps_unused else used
+            declared, factor = contrasts_of(factor), factor if self.keeps_unused else used
+            if declared and known is self.in_terms and list(declared[1]) != levels_of(factor):
+                warn(
+                    f"`{label}` has contrasts from its R file, for the levels "
+                    f"{listing(declared[1])}, but here its levels are {listing(levels_of(factor))}"
+                    f". As in R, it gets the usual contrasts. Write factor({label}) to confirm."
+                )
+                factor = with_contrasts(factor, None)
             known[label] = levels_of(factor), bool(factor.ordered)
             return factor
         if not is_random:

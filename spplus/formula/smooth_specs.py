@@ -15,7 +15,6 @@ from spplus.formula.signatures import split_arguments
 from spplus.formula.specification import SmoothSpec, TraitsOf
 from spplus.formula.syntax import Call, Constant, Name, Node
 from spplus.tables.frames import Frame
-from spplus.tables.neighbours import Areas, normalise_xt
 
 _COMMON = ("k", "bs", "m", "by", "fx", "sp", "xt")
 _ARGUMENTS = {"s": _COMMON, "te": (*_COMMON, "d", "np"), "ti": (*_COMMON, "d", "np", "mc")}
@@ -60,7 +59,7 @@ def with_xt_of(others: Sequence[SmoothSpec], spec: SmoothSpec) -> SmoothSpec:
         return spec
     for other in others:
         xt = other.arguments.get("xt")
-        for label, margin in _margins(other).items():
+        for label, margin in margins_of(other).items():
             if xt is not None and other.traits[label].takes_areas and label in spec.variables:
                 own = xt[margin] if isinstance(xt, list) and margin < len(xt) else xt
                 return dataclasses.replace(spec, arguments={**spec.arguments, "xt": own})
@@ -71,7 +70,7 @@ def with_traits(spec: SmoothSpec, traits_of: TraitsOf) -> SmoothSpec:
     """With those of the `bs` that applies to each variable."""
     bases = as_vector(spec.arguments.get("bs", "tp" if spec.function == "s" else "cr"))
     codes = dict(enumerate(bases * len(spec.variables) if len(bases) == 1 else bases))
-    traits = {label: traits_of(codes.get(margin)) for label, margin in _margins(spec).items()}
+    traits = {label: traits_of(codes.get(margin)) for label, margin in margins_of(spec).items()}
     return dataclasses.replace(spec, traits=traits)
 
 
@@ -84,20 +83,7 @@ def _latitude_first(spec: SmoothSpec, geometries: Sequence[str]) -> SmoothSpec:
     return dataclasses.replace(spec, variables={label: spec.variables[label] for label in labels})
 
 
-def with_neighbours(spec: SmoothSpec, areas: Mapping[str, Areas], frame: Frame) -> SmoothSpec:
-    """Put each Markov random field's neighbours into one form, whatever their source."""
-    xt = spec.arguments.get("xt")
-    for label, margin in _margins(spec).items():
-        if not spec.traits[label].takes_areas:
-            continue
-        if isinstance(xt, list) and margin < len(xt):
-            xt = [*xt[:margin], normalise_xt(xt[margin], areas[label], frame), *xt[margin + 1 :]]
-        else:
-            xt = normalise_xt(xt, areas[label], frame)
-    return spec if xt is None else dataclasses.replace(spec, arguments={**spec.arguments, "xt": xt})
-
-
-def _margins(spec: SmoothSpec) -> dict[str, int]:
+def margins_of(spec: SmoothSpec) -> dict[str, int]:
     """The margin of a tensor product that each variable belongs to."""
     labels, sizes = list(spec.variables), as_vector(spec.arguments.get("d"))
     is_valid = all(isinstance(size, float) and size in range(1, len(labels) + 1) for size in sizes)

@@ -12,7 +12,7 @@ from spplus.errors import InputError
 from spplus.migration.cells import difference
 from spplus.tables.foreign import reading
 from spplus.tables.headers import make_unique
-from spplus.tables.levels import level_label
+from spplus.tables.neighbour_files import from_r_list
 from spplus.tables.r_files import vector
 from spplus.tables.serialised import NULL, Kind, RValue, unserialise
 
@@ -228,23 +228,10 @@ def _xt(smooth: RValue) -> Any:
     if "mrf.smooth" not in smooth.classes:
         return {name: value.first for name, value in xt.by_name().items()} or None
     if not xt["penalty"]:
-        return {"nb": _neighbours(xt["nb"])}  # mgcv has found them already if it had polygons
+        return {"nb": dict(from_r_list(xt["nb"]))}  # mgcv has found them if it had polygons
     labels = xt["penalty"].attribute("dimnames").items
     areas = labels[1].items if labels and labels[1] else smooth["knots"].attribute("levels").items
     return {"penalty": pd.DataFrame(_matrix(xt["penalty"]), index=areas, columns=areas)}
-
-
-def _neighbours(nb: RValue) -> dict[str, tuple[str, ...]]:
-    """R gives neighbours by name, or by place in the list with 0 for none."""
-
-    def named(others: RValue) -> tuple[str, ...]:
-        if "factor" in others.classes:
-            return tuple(_column(others))
-        if others.kind is Kind.CHARACTER:
-            return tuple(others.items)
-        return tuple(str(nb.names[int(place) - 1]) for place in others.items if place > 0)
-
-    return {level_label(area): named(others) for area, others in nb.by_name().items()}
 
 
 def _knots(basis: RValue) -> dict[str, Any]:

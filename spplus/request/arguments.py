@@ -107,6 +107,7 @@ def make_request(
         na_action=checks.choice(na_action, "na_action", get_args(NaAction)),
         drop_unused_levels=checks.flag(drop_unused_levels, "drop_unused_levels"),
         stages=stage_texts(first_stage),
+        with_knots=knots if isinstance(knots, Mapping | pd.DataFrame) else (),
     )
     advise_on_degrees(design)
     lead, others = find_spatial(design.formula.smooths, spatial, required=needs_spatial)

@@ -136,7 +136,7 @@ def on_complete_rows(values: Any, predictors: Predictors, argument: str) -> Vari
         column = predictors.table[values]
         return column.array if column.dtype == "category" else column.to_numpy()
     frame = Frame(pd.DataFrame(index=predictors.index))
-    given = frame.beside(values, f"`{argument}`")
+    given = frame.beside(values, f"`{argument}`").as_labels(argument)
     if given.gaps is not None and (missing := given.gaps & predictors.kept).any():
         raise InputError(
             f"`{argument}` is missing in {frame.name_row(int(missing.argmax()))}. "

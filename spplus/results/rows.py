@@ -32,6 +32,8 @@ class Source:
         if self._data is None or not isinstance(given, str):
             return given
         column = Frame(self._data).column(given)
+        if column.integers is not None:
+            return column.integers
         if column.gaps is not None and column.values.dtype == bool:
             return pd.arrays.BooleanArray(column.values, column.gaps)
         return column.values

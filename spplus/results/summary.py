@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from spplus.messages import named
 from spplus.results.internals import CovType
 from spplus.results.layout import (
@@ -54,7 +56,7 @@ def summarise(fit: "Fit", cov_type: CovType, groups: Any) -> Summary:
 
 
 def remarks(fit: "Fit") -> list[Note]:
-    """Why mgcv's numbers may be others."""
+    """Why mgcv's numbers may be others, and what was made of the map."""
     notes = []
     if fit._request.bam is not None:
         notes.append("This is the exact fit, as from gam(), which mgcv's bam() approximates.")
@@ -71,6 +73,8 @@ def remarks(fit: "Fit") -> list[Note]:
             f"The sparse solver leaves out the test of {', '.join(untested)}, which would need "
             f"dense matrices.{aic}"
         )
+    notes += fit._request.family.departures(np.asarray(fit._request.design.response))
+    notes += fit._request.design.area_notes
     notes += separate_groups(fit._request.design.formula.smooths)
     return [Note(text) for text in notes]
 

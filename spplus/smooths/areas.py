@@ -14,7 +14,8 @@ from spplus.formula.specification import SmoothSpec
 from spplus.messages import listing
 from spplus.smooths.options import read_options
 from spplus.tables.levels import level_label
-from spplus.tables.neighbours import Neighbours, adjacency, neighbours_in, pieces_of
+from spplus.tables.neighbour_files import Neighbours
+from spplus.tables.neighbours import adjacency, neighbours_in, pieces_of
 
 _ASYMMETRY = 1e-10
 

@@ -47,7 +47,7 @@ class MarkovField:
         takes_areas=True,
         has_edges=False,
         is_set_by_values=True,
-        xt_entries=("nb", "penalty", "polys"),
+        xt_entries=("nb", "penalty", "polys", "order"),
     )
 
     def __init__(self, request: BasisRequest) -> None:

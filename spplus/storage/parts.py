@@ -20,6 +20,7 @@ from scipy import sparse
 
 from spplus.earlier_pickles import Upgradable, home_of
 from spplus.errors import InputError
+from spplus.tables.dates import in_zone, zone_name
 from spplus.tables.foreign import extra_module
 
 # Only these packages' classes are made, and without running their constructors.
@@ -41,22 +42,6 @@ class _Kind(NamedTuple):
 
 def geo_library(name: str) -> Any:
     return extra_module(name, "geo", "Results that hold a map")
-
-
-def _zone(zone: Any) -> Any:
-    """By name, or as a fixed distance from UTC."""
-    if zone is None:
-        return None
-    offset = zone.utcoffset(None)
-    if offset is not None:
-        return offset.total_seconds()
-    return str(zone) if not hasattr(zone, "_filename") else f"dateutil/{zone._filename}"
-
-
-def _in_zone(times: Any, zone: Any) -> Any:
-    if isinstance(zone, float):
-        zone = datetime.timezone(datetime.timedelta(seconds=zone))
-    return times if zone is None else times.tz_localize("UTC").tz_convert(zone)
 
 
 def _plain(values: Any) -> Any:
@@ -91,8 +76,8 @@ _KINDS = {
     "NaT": _Kind(type(pd.NaT), lambda _: (), lambda: pd.NaT),
     "time": _Kind(
         datetime.datetime,
-        lambda v: (np.array(pd.Timestamp(v).asm8), _zone(v.tzinfo)),
-        lambda utc, zone: _in_zone(pd.Timestamp(utc[()]), zone),
+        lambda v: (np.array(pd.Timestamp(v).asm8), zone_name(v.tzinfo)),
+        lambda utc, zone: in_zone(pd.Timestamp(utc[()]), zone),
     ),
     "date": _Kind(datetime.date, lambda v: [v.isoformat()], datetime.date.fromisoformat),
     "interval": _Kind(pd.Interval, lambda v: (v.left, v.right, v.closed), pd.Interval),
@@ -111,8 +96,8 @@ _KINDS = {
     ),
     "times": _Kind(
         pd.arrays.DatetimeArray,
-        lambda v: (v.tz_convert(None).to_numpy(), _zone(v.tz)),
-        lambda utc, zone: _in_zone(pd.array(utc), zone),
+        lambda v: (v.tz_convert(None).to_numpy(), zone_name(v.tz)),
+        lambda utc, zone: in_zone(pd.array(utc), zone),
     ),
     "pandas array": _Kind(
         pd.api.extensions.ExtensionArray,

@@ -12,10 +12,10 @@ from spplus.messages import option, shown
 from spplus.tables.columns import LineOf, TextColumn
 from spplus.tables.decoding import Guess
 from spplus.tables.headers import name_columns
-from spplus.tables.options import Doubt, LoadedFrame, ReadOptions, Severity
+from spplus.tables.levels import LARGEST_EXACT
+from spplus.tables.options import Doubt, LoadedFrame, ReadOptions
 
 _TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|mean|average):?", re.I)
-_LARGEST_EXACT_INTEGER = 2**53
 
 
 def assemble(
@@ -37,12 +37,12 @@ def assemble(
             column = TextColumn(name, cells, options, line_of)
             values[name] = _narrow(column.convert(marks))
             if guess and (odd := next((x for x in column.labels if not x.isascii()), None)):
-                column.doubt(guess.severity, odd, _about_encoding(guess))
+                column.doubt(guess.severity, odd, guess.advice)
             doubts += column.doubts
         if not header and pd.isna(values[name]).all():
             del values[name]
     if guess and (odd := next((name for name in names if not name.isascii()), None)):
-        message = f"The header has {shown(odd)}{_about_encoding(guess)}"
+        message = f"The header has {shown(odd)}{guess.advice}"
         doubts.append(Doubt(None, guess.severity, message))
     frame = _without_blank_rows(pd.DataFrame(values, copy=False))
     if options.skip_footer is None:
@@ -66,19 +66,6 @@ def _are_row_names(column: pd.Series) -> bool:
     return column.dtype.kind != "f" and column.is_unique and not column.hasnans
 
 
-def _about_encoding(guess: Guess) -> str:
-    advice = option("encoding", guess.encoding)
-    if guess.severity is Severity.NOTE:
-        return (
-            f". The file is not UTF-8, and was read as Western European. Give {advice} to "
-            "confirm, or another code page, such as cp1250, if the letters are wrong."
-        )
-    return (
-        ". The file is not UTF-8, and does not say which code page it is in. "
-        f"Name it, perhaps {advice}, or save the file as UTF-8."
-    )
-
-
 def check_named_columns(names: list[str], options: ReadOptions) -> None:
     for name in (*options.text, *options.numeric):
         if name not in names:
@@ -88,9 +75,11 @@ def check_named_columns(names: list[str], options: ReadOptions) -> None:
 
 def _narrow(values: np.ndarray) -> np.ndarray:
     """Whole numbers without gaps are integers, however the file came to spell them."""
+    if isinstance(values, pd.arrays.IntegerArray) and not values.isna().any():
+        return values.to_numpy(values.dtype.numpy_dtype)
     if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
         return values
-    whole = (np.abs(values) <= _LARGEST_EXACT_INTEGER) & (values == np.round(values))
+    whole = (np.abs(values) <= LARGEST_EXACT) & (values == np.round(values))
     return values.astype(np.int64) if whole.all() else values
 
 
@@ -120,7 +109,7 @@ def _refuse_totals(frame: pd.DataFrame, line_of: LineOf) -> None:
         above, last = frame[name].iloc[:-1], frame[name].iloc[-1]
         if isinstance(last, str):
             labelled |= bool(_TOTAL.fullmatch(last)) and not (above == last).any()
-        elif above.dtype.kind in "if" and np.isfinite(last):
+        elif above.dtype.kind in "if" and pd.notna(last) and np.isfinite(last):
             with np.errstate(all="ignore"):
                 is_sum = bool(np.isclose(above.sum(), last, rtol=1e-4, atol=0))
             is_sum = bool(is_sum and np.count_nonzero(above.fillna(0)) >= 4)

@@ -22,6 +22,8 @@ from spplus.tables.cells import (
     with_sign_first,
 )
 from spplus.tables.dates import look_like_dates
+from spplus.tables.headers import r_name
+from spplus.tables.levels import LARGEST_EXACT, whole_numbers
 from spplus.tables.options import Doubt, ReadOptions, Severity
 
 _MANY_NUMBERS = 10
@@ -47,6 +49,8 @@ class TextColumn:
         """The column's values, given the decimal marks in use elsewhere in the file."""
         if self.name in self.options.text:
             return self._as_text({"", *self.options.missing})
+        if {self.name, r_name(self.name)} & set(self.options.labels):
+            return self._as_text(MISSING.union(self.options.missing))
         gaps = MISSING_NUMBER.union(self.options.missing)
         present = [label for label in self.labels if label not in gaps]
         forced = self.name in self.options.numeric
@@ -110,8 +114,22 @@ class TextColumn:
             self.doubt(Severity.NOTE, present[0], rest)
         values = np.array([whole[mark].get(label, np.nan) for label in self.labels])
         sentinels = [to_number(cell, mark) for cell in self.options.missing]
-        values[np.isin(values, [number for number in sentinels if number is not None])] = np.nan
-        return self._spread(values)
+        # A long one was matched as text, since its float stands for its neighbours too.
+        short = [n for n in sentinels if n is not None and not LARGEST_EXACT < abs(n) < 2**64]
+        values[np.isin(values, short)] = np.nan
+        return self._spread(self._exact(values))
+
+    def _exact(self, values: np.ndarray) -> Any:
+        """Identifiers that a float would round: as integers, or as text if they are too long."""
+        present = {x for x, value in zip(self.labels, values, strict=True) if not np.isnan(value)}
+        is_long = (np.abs(values) > LARGEST_EXACT).any()
+        if not is_long or not all(re.fullmatch(r"[-+]?[0-9]{1,30}", x) for x in present):
+            return values
+        exact = whole_numbers([int(x) if x in present else None for x in self.labels])
+        if exact is None:
+            text = pd.Series([label if label in present else np.nan for label in self.labels])
+            return values if self.name in self.options.numeric else text.array
+        return exact
 
     def _choose_mark(
         self, readings: dict[str, dict[str, float]], file_marks: Collection[str]
@@ -122,7 +140,8 @@ class TextColumn:
         if len(readings) == 1:
             ((mark, numbers),) = readings.items()
             grouped = next((label for label in numbers if OTHER_MARK[mark] in label), None)
-            if grouped is None or OTHER_MARK[mark] not in file_marks:
+            has_both = any(mark in label and OTHER_MARK[mark] in label for label in numbers)
+            if grouped is None or has_both or OTHER_MARK[mark] not in file_marks:
                 return mark
         else:
             grouped = next((x for x, n in readings["."].items() if n != readings[","][x]), None)

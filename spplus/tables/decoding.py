@@ -1,4 +1,4 @@
-"""A text file's bytes, in whatever encoding, as UTF-8 with plain line ends."""
+"""A file's text, in whatever encoding, as UTF-8 with plain line ends."""
 
 import codecs
 import io
@@ -6,10 +6,13 @@ import re
 from dataclasses import dataclass
 from itertools import islice
 
+import pandas as pd
+
 from spplus.errors import InputError
-from spplus.messages import option
+from spplus.messages import option, shown
+from spplus.tables.frames import holds_shapes
 from spplus.tables.headers import SAMPLE_ROWS
-from spplus.tables.options import Severity
+from spplus.tables.options import Doubt, LoadedFrame, Severity
 
 # UTF-32's mark begins with UTF-16's, so it comes first.
 _MARKS = (
@@ -35,6 +38,20 @@ class Guess:
     encoding: str
     severity: Severity
 
+    @property
+    def advice(self) -> str:
+        """To follow a cell that it bears on."""
+        given = option("encoding", self.encoding)
+        if self.severity is Severity.NOTE:
+            return (
+                f". The file is not UTF-8, and was read as Western European. Give {given} to "
+                "confirm, or another code page, such as cp1250, if the letters are wrong."
+            )
+        return (
+            ". The file is not UTF-8, and does not say which code page it is in. "
+            f"Name it, perhaps {given}, or save the file as UTF-8."
+        )
+
 
 def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, Guess | None]:
     """The file in UTF-8, and the code page if it had to be guessed."""
@@ -57,6 +74,43 @@ def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, Guess | None]:
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     return data, guess
+
+
+def from_latin_1(
+    frame: pd.DataFrame, encoding: str | None, says_western: bool = False
+) -> LoadedFrame:
+    """Of a file that names no encoding, and was read as Latin-1, which keeps every byte."""
+    cells = {name: [str(name)] for name in frame}
+    for name, values in frame.items():
+        if values.dtype.kind == "O" and not holds_shapes(values.dtype):
+            cells[name] += [cell for cell in values.dropna().unique() if isinstance(cell, str)]
+    odd = {name: [cell for cell in own if _is_beyond_ascii(cell)] for name, own in cells.items()}
+    texts = list(dict.fromkeys(cell for own in odd.values() for cell in own))
+    joined = "\0\n".join(texts).encode("latin-1")
+    try:
+        data, guess = (_recode(joined, encoding), None) if encoding else _recode_unknown(joined)
+    except InputError as error:
+        raise InputError(re.sub(r"^Line \d+", "Its text", str(error))) from None
+    new = dict(zip(texts, data.decode().split("\0\n"), strict=False))
+    doubts = []
+    for name, own in odd.items():
+        if own and frame[name].dtype == "category":
+            frame[name] = frame[name].cat.rename_categories(new)
+        elif own and frame[name].dtype.kind == "O":
+            frame[name] = frame[name].mask(frame[name].isin(own), frame[name].map(new))
+        if own and guess and not (says_western and guess.severity is Severity.NOTE):
+            message = f"Column {new.get(name, name)!r} has {shown(new[own[0]])}{guess.advice}"
+            doubts.append(Doubt(new.get(name, name), Severity.NOTE, message))
+    return LoadedFrame(frame.rename(columns=new), doubts)
+
+
+def as_western(data: bytes) -> str:
+    """CP1252, with Latin-1 for the five bytes that it leaves out."""
+    return data.decode("ascii", "surrogateescape").translate(_ESCAPED_TO_WESTERN)
+
+
+def _is_beyond_ascii(text: str) -> bool:
+    return not text.isascii() and max(text) <= "\xff"
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
@@ -98,7 +152,7 @@ def _recode_unknown(data: bytes) -> tuple[bytes, Guess | None]:
         return text.encode(), Guess("cp1252", Severity.NOTE)
     # Western accents stand alone among plain letters; other scripts come in runs.
     western = sum(map(len, runs)) < 1.5 * len(runs)
-    text = data.decode("ascii", "surrogateescape").translate(_ESCAPED_TO_WESTERN)
+    text = as_western(data)
     if western:
         return text.encode(), Guess("cp1252", Severity.NOTE)
     return text.encode(), Guess(_likely_code_page(sample), Severity.AMBIGUOUS)

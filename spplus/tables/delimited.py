@@ -18,15 +18,17 @@ from spplus.messages import option
 from spplus.tables.assembly import assemble
 from spplus.tables.cells import EXACT_NUMBERS, MISSING_NUMBER, is_word, proven_marks
 from spplus.tables.decoding import to_utf8
-from spplus.tables.headers import Heading, find_heading, name_columns
+from spplus.tables.headers import Heading, find_heading, name_columns, r_name
+from spplus.tables.levels import LARGEST_EXACT
 from spplus.tables.options import LoadedFrame, ReadOptions
+from spplus.tables.r_vectors import with_coordinates, with_shapes_quoted
 from spplus.tables.records import Text, detect_separator, unclosed_quote
 
 
 def read_delimited(data: bytes, options: ReadOptions) -> LoadedFrame:
     """The table in a text file's bytes."""
     data, guess = to_utf8(data, options.encoding)
-    text, sep = _frame_text(data, options)
+    text, sep = _frame_text(quoted := with_shapes_quoted(data), options)
     heading = find_heading(text.sample(sep), options.skip)
     body = _Body(text.from_line(heading.data[0].line), sep, _headers(heading))
     for row in heading.data:
@@ -37,7 +39,8 @@ def read_delimited(data: bytes, options: ReadOptions) -> LoadedFrame:
     ]
     columns, marks = _read_columns(body, samples, options)
     table = assemble(body.headers, columns, options, body.line_of, marks, guess)
-    return LoadedFrame(table.frame, heading.doubts + table.doubts)
+    frame = table.frame if quoted == data else with_coordinates(table.frame)
+    return LoadedFrame(frame, heading.doubts + table.doubts)
 
 
 def _frame_text(data: bytes, options: ReadOptions) -> tuple[Text, str]:
@@ -159,6 +162,7 @@ def _read_columns(
     marks = set().union(*proven)
     decimal = options.decimal or ("," if marks == {","} else ".")
     as_text = wordy | {i for i, name in enumerate(names) if name in options.text}
+    as_text |= {i for i, name in enumerate(names) if {name, r_name(name)} & set(options.labels)}
     if decimal == body.sep:
         as_text, decimal = set(range(len(names))), "."
     gaps = {
@@ -172,6 +176,7 @@ def _read_columns(
         for i in set(frame) - as_text
         if frame[i].dtype.kind not in "if"
         or _may_be_codes(frame[i], samples[i])
+        or (frame[i].dtype.kind == "f" and frame[i].abs().max() > LARGEST_EXACT)
         or (frame[i].dtype.kind == "f" and not settled and decimal not in proven[i])
     ]
     if again:

@@ -3,12 +3,14 @@
 import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from spplus.errors import InputError, SetupError, SpplusError
-from spplus.tables.options import LoadedFrame, ReadOptions, choose
+from spplus.tables.levels import LARGEST_EXACT, whole_numbers
+from spplus.tables.options import LoadedFrame, ReadOptions
 
 
 def extra_module(module: str, extra: str, purpose: str) -> Any:
@@ -40,28 +42,23 @@ def read_parquet(path: Path, options: ReadOptions) -> LoadedFrame:
     """A Parquet file, as a GeoDataFrame if it has geometry."""
     parquet = extra_module("pyarrow.parquet", "parquet", "Parquet files")
     with reading("Parquet"), path.open("rb") as file:
-        source = parquet.ParquetFile(file)
-        if b"geo" in (source.schema_arrow.metadata or {}):
-            return LoadedFrame(
-                extra_module("geopandas", "geo", "GeoParquet files").read_parquet(path)
-            )
-        frame = source.read().to_pandas()
-        for name in frame.columns[frame.dtypes == "object"]:
-            if any(isinstance(value, Decimal) for value in frame[name].dropna().iloc[:1]):
-                frame[name] = frame[name].astype(float)
-    return LoadedFrame(frame)
+        table = parquet.ParquetFile(file).read()
+        if b"geo" in (table.schema.metadata or {}):
+            frame = extra_module("geopandas", "geo", "GeoParquet files").read_parquet(path)
+        else:
+            frame = table.to_pandas()
+    return LoadedFrame(_with_exact_numbers(frame, table))
 
 
-def read_map(path: Path, options: ReadOptions) -> LoadedFrame:
-    """One layer of a GeoPackage, a shapefile or a GeoJSON file, as a GeoDataFrame."""
-    geopandas = extra_module("geopandas", "geo", "GeoPackages, shapefiles and GeoJSON files")
-    if path.suffix.lower() == ".shp":
-        for suffix in (".shx", ".dbf"):
-            if not any(path.with_suffix(case).exists() for case in (suffix, suffix.upper())):
-                raise InputError(f"A shapefile needs {path.stem}{suffix} beside it.")
-    encoding = {"encoding": options.encoding} if options.encoding else {}
-    with reading("a map"):
-        names = geopandas.list_layers(path.absolute())["name"].tolist()
-        # QGIS keeps its colours in a layer of their own.
-        layer = choose([name for name in names if name != "layer_styles"], options.table, "layer")
-        return LoadedFrame(geopandas.read_file(path.absolute(), layer=layer, **encoding))
+def _with_exact_numbers(frame: pd.DataFrame, table: Any) -> pd.DataFrame:
+    """Decimals become floats, as integers with gaps have, unless that would round an identifier."""
+    for field in table.schema:
+        is_number = str(field.type).startswith(("int64", "uint64", "decimal"))
+        if not is_number or field.name not in frame or frame[field.name].dtype.kind in "iu":
+            continue
+        frame[field.name] = floats = frame[field.name].astype(float)
+        if floats.abs().max() > LARGEST_EXACT and not getattr(field.type, "scale", 0):
+            values = [None if each is None else int(each) for each in table[field.name].to_pylist()]
+            exact = whole_numbers(values)
+            frame[field.name] = pd.array(values, object) if exact is None else exact
+    return frame

@@ -4,7 +4,7 @@ import decimal
 import numbers
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from unicodedata import normalize
 
@@ -13,10 +13,18 @@ import pandas as pd
 from pandas.api import types
 
 from spplus.arrays import BoolArray
-from spplus.errors import InputError
+from spplus.errors import InputError, warn
 from spplus.messages import listing, row_name, suggestion
 from spplus.tables import dates
-from spplus.tables.levels import collate, level_label, make_factor
+from spplus.tables.levels import (
+    LARGEST_EXACT,
+    LONG_NUMBER,
+    collate,
+    contrasts_of,
+    level_label,
+    make_factor,
+    with_contrasts,
+)
 
 _NUMBERS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", "period")
@@ -29,7 +37,27 @@ class Column:
     values: Any  # float64 with NaN, bool with False, or a Categorical of text, with gaps
     gaps: BoolArray | None  # None where there are none
     is_text: bool = False  # text, as opposed to categories that the user declared
-    time_unit: str | None = None  # "days" or "seconds", where the numbers stand for dates
+    time_unit: str | None = None  # where the numbers stand for times: see `dates.SECONDS_IN`
+    time_zone: dates.Zone = None
+    integers: Any = None  # the exact values, where some are so long that floats may round them
+
+    def as_labels(self, name: str) -> "Column":
+        """For a column that names things: a factor, if its numbers are too long for floats."""
+        exact = self.integers
+        if exact is None:
+            is_number = self.time_unit is None and self.values.dtype == float
+            sizes = np.abs(self.values) if is_number else np.zeros(0)
+            if not (sizes >= LONG_NUMBER).any() or np.isinf(sizes).any():
+                return self
+            if (sizes > LARGEST_EXACT).any():
+                warn(
+                    f"`{name}` names things by floats of over 16 digits, which have been rounded, "
+                    "so different ones may have become one. Read the column as integers or text."
+                )
+            exact = self.values
+        codes, distinct = pd.factorize(exact, sort=True)
+        labels = [level_label(int(each) if each == int(each) else each) for each in distinct]
+        return Column(make_factor(codes, labels), self.gaps)
 
 
 class Frame:
@@ -60,7 +88,17 @@ class Frame:
             )
         if self.is_geometry(name):
             raise InputError(f"`{name}` holds shapes, which can only enter as s({name}).")
-        return self.beside(self._table[self._keys[name]], f"The column `{name}`")
+        column = self.beside(self._table[self._keys[name]], f"The column `{name}`")
+        unit = getattr(self._table, "attrs", {}).get(dates.UNITS, {}).get(name)
+        is_number = column.time_unit is None and column.values.dtype == float
+        return replace(column, time_unit=unit) if unit in dates.SECONDS_IN and is_number else column
+
+    def holds_numbers(self, name: str) -> bool:
+        try:
+            column = self.column(name)
+        except InputError:
+            return False
+        return bool(column.values.dtype == float and column.time_unit is None)
 
     def beside(self, values: Any, what: str) -> Column:
         """An array that has one value for each row of this table."""
@@ -183,7 +221,10 @@ def _as_series(values: Any, what: str) -> pd.Series:
             values = np.asanyarray(values)[:, 0]
         if isinstance(values, np.ndarray) and not values.dtype.isnative:
             values = values.astype(values.dtype.newbyteorder("="))
-        return pd.Series(values, copy=False)
+        series = pd.Series(values, copy=False)
+        # pandas makes floats of a list of integers that has a gap.
+        is_list = series.dtype == float and isinstance(values, list | tuple)
+        return pd.Series(values, dtype=object) if is_list else series
     except (TypeError, ValueError, OverflowError) as error:
         raise InputError(f"{what} must be one-dimensional, with one value a row.") from error
 
@@ -195,11 +236,15 @@ def _from_other_library(values: Any) -> Any:
     series = narwhals.from_native(values, series_only=True, pass_through=True)
     native = series.to_native() if isinstance(series, narwhals.Series) else values
     if type(native).__module__.startswith("pyarrow") and hasattr(native, "to_pandas"):
-        return native.to_pandas()
+        return native.to_pandas(integer_object_nulls=True)
     if not isinstance(series, narwhals.Series):
         return values
     if series.dtype.is_numeric():
-        return series.cast(narwhals.Float64).to_numpy()
+        floats = series.cast(narwhals.Float64).to_numpy()
+        is_long = not series.dtype.is_float() and (np.abs(floats) >= LONG_NUMBER).any()
+        return np.array(series.to_list(), dtype=object) if is_long else floats
+    if zone := getattr(series.dtype, "time_zone", None):
+        return dates.in_zone(pd.DatetimeIndex(series.to_numpy()), zone)
     if series.dtype == narwhals.Enum:
         levels = list(native.dtype.categories)  # the column's own list is in order of appearance
         return pd.Categorical(series.cast(narwhals.String).to_numpy(), levels)
@@ -212,12 +257,13 @@ def _from_other_library(values: Any) -> Any:
 def _read_series(series: pd.Series, what: str) -> Column:
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
-        return numeric_column(series.to_numpy())
+        return _read_numbers(series, series.to_numpy())
     if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
         return _read_series(series.array.__arrow_array__().to_pandas(), what)
     if isinstance(dtype, pd.CategoricalDtype):
         labels = [level_label(category) for category in dtype.categories.tolist()]
         factor = make_factor(series.array.codes, labels, ordered=bool(dtype.ordered))
+        factor = with_contrasts(factor, contrasts_of(series.array))
         return Column(factor, _if_any(factor.codes < 0))
     if dtype.kind == "O" and not isinstance(dtype, pd.StringDtype):
         series = series.astype(object).where(series.notna(), None)
@@ -226,11 +272,20 @@ def _read_series(series: pd.Series, what: str) -> Column:
         gaps = series.isna().to_numpy()
         return Column(series.to_numpy(dtype=bool, na_value=False, copy=True), _if_any(gaps))
     if kind in _NUMBERS:
-        return numeric_column(series.to_numpy(dtype=float, na_value=np.nan))
+        return _read_numbers(series, series.to_numpy(dtype=float, na_value=np.nan))
     if kind in _TIMES:
-        numbers, unit = dates.as_numbers(series, kind, what)
-        return Column(numbers, _if_any(np.isnan(numbers)), time_unit=unit)
+        numbers, unit, zone = dates.as_numbers(series, kind, what)
+        return Column(numbers, _if_any(np.isnan(numbers)), time_unit=unit, time_zone=zone)
     return _read_text(series, what)
+
+
+def _read_numbers(series: pd.Series, values: Any) -> Column:
+    column = numeric_column(values)
+    if series.dtype.kind == "f" or not (np.abs(column.values) >= LONG_NUMBER).any():
+        return column
+    exact = series.to_numpy(object, copy=True, na_value=None)
+    is_rounded = any(isinstance(value, float) and abs(value) > LARGEST_EXACT for value in exact)
+    return column if is_rounded else replace(column, integers=exact)
 
 
 def _read_text(series: pd.Series, what: str) -> Column:

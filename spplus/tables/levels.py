@@ -2,8 +2,10 @@
 
 import math
 import numbers
+import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from decimal import Context, Decimal
 from typing import Any
 
 import numpy as np
@@ -18,21 +20,28 @@ _PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
 _PRIMARY = {ord(mark): chr(rank) for rank, mark in enumerate(_PUNCTUATION)}
 _PRIMARY |= str.maketrans({"ø": "o", "æ": "ae", "œ": "oe", "ł": "l", "đ": "d"})
 _PRIMARY |= dict.fromkeys(range(0x300, 0x370), "")  # accents
-_EXACT_IN_15_DIGITS = 10**15
+LONG_NUMBER = 10**15  # from here on, R's and Excel's 15 digits cannot tell neighbours apart
+LARGEST_EXACT = 2**53  # and beyond this a float cannot
+_PLAIN_NUMBER = re.compile(r"[-+]?(\d{1,30}\.?\d{0,30}|\.\d{1,30})([eE][-+]?\d{1,2})?", re.ASCII)
+
+# Those that R gave a factor: "contrasts", its levels, and then either the name of a function, or
+# the names of the columns and a row for each level. A plain tuple is safe in any pickle.
+Contrasts = tuple[Any, ...]
 
 
-def number_text(value: float) -> str:
+def number_text(value: float, scipen: float = 0) -> str:
     """R's `as.character`: up to 15 digits, in fixed notation unless scientific is shorter."""
     if math.isnan(value):
         return "NA"
     if math.isinf(value):
         return "Inf" if value > 0 else "-Inf"
-    if abs(value) < 1e5 and value == int(value):
+    if abs(value) < 1e5 and value == int(value) and scipen >= 0:
         return str(int(value))
     mantissa, exponent = f"{value:.14e}".split("e")
     mantissa = mantissa.rstrip("0").rstrip(".")
     decimals = len(mantissa.partition(".")[2]) - int(exponent)
-    return min(f"{value:.{max(decimals, 0)}f}", f"{mantissa}e{exponent}", key=len)
+    fixed, scientific = f"{value:.{max(decimals, 0)}f}", f"{mantissa}e{exponent}"
+    return fixed if len(fixed) <= len(scientific) + scipen else scientific
 
 
 def level_label(value: Any) -> str:
@@ -41,9 +50,19 @@ def level_label(value: Any) -> str:
         return str(value)
     if isinstance(value, bool | np.bool_):
         return str(value).upper()
-    if isinstance(value, numbers.Integral) and abs(int(value)) >= _EXACT_IN_15_DIGITS:
+    if isinstance(value, numbers.Integral) and abs(int(value)) >= LONG_NUMBER:
         return str(value)
-    return number_text(float(value)) if isinstance(value, numbers.Real) else str(value)
+    if not isinstance(value, numbers.Real):
+        return str(value)
+    is_long = LONG_NUMBER <= abs(number := float(value)) <= LARGEST_EXACT
+    return f"{number:.0f}" if is_long else number_text(number)
+
+
+def plain_label(label: str) -> str:
+    """One spelling for a number that files write as 01001, 1001.0 or 1.001e+03."""
+    if not _PLAIN_NUMBER.fullmatch(label):
+        return label
+    return f"{Decimal(label).normalize(Context(prec=len(label))):f}"
 
 
 def collate(labels: Iterable[str]) -> list[str]:
@@ -110,3 +129,24 @@ def with_known_levels(
             "Recode those rows, or leave them out."
         )
     return recoded
+
+
+def with_contrasts(factor: pd.Categorical, contrasts: Contrasts | None) -> pd.Categorical:
+    """They are the name of the categories, which pandas keeps through any subset or merge."""
+    dtype = pd.CategoricalDtype(factor.categories.set_names([contrasts]), factor.ordered)
+    return pd.Categorical.from_codes(factor.codes, dtype=dtype, validate=False)
+
+
+def contrasts_of(factor: Any) -> Contrasts | None:
+    name = factor.categories.name if isinstance(factor, pd.Categorical) else None
+    return name if isinstance(name, tuple) and name[:1] == ("contrasts",) else None
+
+
+def whole_numbers(values: Sequence[int | None]) -> Any:
+    """As a column of 64-bit integers that may have gaps, or None if they do not fit in one."""
+    present = [value for value in values if value is not None]
+    for dtype in (np.int64, np.uint64):
+        if np.iinfo(dtype).min <= min(present) and max(present) <= np.iinfo(dtype).max:
+            gaps = np.array([value is None for value in values])
+            return pd.arrays.IntegerArray(np.array([v or 0 for v in values], dtype), gaps)
+    return None

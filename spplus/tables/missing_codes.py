@@ -7,6 +7,7 @@ import pandas as pd
 
 from spplus.tables.cells import to_number
 from spplus.tables.frames import holds_shapes
+from spplus.tables.levels import LARGEST_EXACT, plain_label
 
 
 def without_codes(frame: pd.DataFrame, codes: Sequence[str], kept: Sequence[str]) -> pd.DataFrame:
@@ -16,6 +17,9 @@ def without_codes(frame: pd.DataFrame, codes: Sequence[str], kept: Sequence[str]
     for position, (name, values) in enumerate(list(frame.items())):
         if values.dtype.kind == "f" and values.dtype.itemsize == 4:  # so -999.9 is rounded
             is_code = values.isin(numbers.astype(np.float32))
+        elif values.dtype.kind in "iu" and (values.abs() > LARGEST_EXACT).any():
+            values = values.convert_dtypes()  # so that a gap does not make floats of them
+            is_code = values.astype(str).isin([plain_label(code) for code in codes])
         elif values.dtype.kind in "iuf":
             is_code = values.isin(numbers)
         elif values.dtype.kind == "O" and not holds_shapes(values.dtype):
@@ -29,6 +33,7 @@ def without_codes(frame: pd.DataFrame, codes: Sequence[str], kept: Sequence[str]
             left = left.cat.remove_categories(values[is_code].unique().tolist())
         elif values.dtype.kind == "O" and name not in kept:
             converted = pd.to_numeric(left, errors="coerce")
-            left = converted if converted.count() == left.count() else left
+            is_exact = not (converted.abs() > LARGEST_EXACT).any()
+            left = converted if is_exact and converted.count() == left.count() else left
         frame.isetitem(position, left)
     return frame

@@ -1,44 +1,58 @@
-"""Neighbour lists in files: GeoDa's GAL and GWT, INLA's graphs, and spdep's in R's files."""
+"""Neighbours in files: GeoDa's GAL and GWT, INLA's graphs, R's lists and matrices, and maps."""
 
 import os
+import re
 from pathlib import Path
+from typing import Any
 
-import numpy as np
+import pandas as pd
 
 from spplus.errors import InputError
 from spplus.messages import listing
+from spplus.tables.decoding import to_utf8
 from spplus.tables.foreign import reading
 from spplus.tables.levels import level_label
-from spplus.tables.r_files import vector
-from spplus.tables.serialised import Kind, RValue, unserialise
+from spplus.tables.maps import polygon_layers
+from spplus.tables.options import ReadOptions
+from spplus.tables.r_files import is_map, r_map, vector
+from spplus.tables.read import format_of, load_table
+from spplus.tables.serialised import VECTORS, Kind, RValue, unserialise
 
 Neighbours = dict[str, tuple[str, ...]]
 
 
-def read_neighbours(path: str | os.PathLike[str]) -> Neighbours:
-    """Read a neighbour list: GAL, GWT, an INLA graph, or spdep's `nb` or `listw` in an R file.
+class NeighbourList(Neighbours):
+    """Each area's neighbours under the source's own labels, with what it says of those labels."""
 
-    Only the links are read, and not their weights.
+    has_names = False  # declared as names, though they may be the numbers 1 to n
+    may_have_names = False  # if they count the areas, someone may yet have meant them as names
+    key: str | None = None  # the column that a file's header names
+    n_unlisted = 0  # islands, for which a GWT file has no line
+    shapes: Any = None  # a GeoSeries by label, if the source is a map
+    without_shape: tuple[str, ...] = ()
 
-    Args:
-        path: The file. Where a workspace holds several lists, name one: "maps.RData$counties".
+    @classmethod
+    def of(cls, links: Neighbours, **about: Any) -> "NeighbourList":
+        made = cls(links)
+        vars(made).update(about)
+        return made
 
-    Returns:
-        Each area's neighbours, by name, for `xt=list(nb=)`.
 
-    Example:
-        >>> with open("two.graph", "w") as file:
-        ...     print("2", "1 1 2", "2 1 1", sep="\\n", file=file)
-        >>> spplus.read_neighbours("two.graph")
-        {'1': ('2',), '2': ('1',)}
-    """
-    file, _, name = os.path.expanduser(path).rpartition("$")
-    if not file or os.path.exists(os.path.expanduser(path)):
-        file, name = os.path.expanduser(path), ""
+def split_member(path: str | os.PathLike[str]) -> tuple[str, str]:
+    """A file, and the object or layer that "maps.RData$counties" names in it."""
+    whole = os.path.expanduser(path)
+    file, _, name = whole.rpartition("$")
+    return (whole, "") if not file or os.path.exists(whole) else (file, name)
+
+
+def open_neighbours(path: str | os.PathLike[str]) -> Any:
+    """What the file holds: a `NeighbourList`, an adjacency matrix or a map."""
+    file, name = split_member(path)
     suffix = Path(file).suffix.lower()
     if suffix in (".rds", ".rda", ".rdata"):
-        return _read_r_list(file, name)
-    # An INLA graph is a GAL file with each area's entry on one line.
+        return _read_r_object(file, name)
+    if suffix in (".zip", ".parquet", ".pq") or format_of(Path(file)).name == "a map":
+        return _read_map(file, name)
     return _read_gwt(file) if suffix == ".gwt" else read_gal(file)
 
 
@@ -57,13 +71,19 @@ def read_gal(path: str | os.PathLike[str]) -> Neighbours:
         >>> spplus.read_gal("two.gal")
         {'a': ('b',), 'b': ('a',)}
     """
-    first_line, *lines = _text(path).strip().splitlines() or [""]
-    header, words = first_line.split(), " ".join(lines).split()
+    text = _text(path)
+    # An INLA graph has the same words, all numbers, on any lines and with comments.
+    words = re.sub("#.*", "", text).split()
+    if words[:1] != ["0"] and all(map(str.isdigit, words)):
+        declared, key = _header("".join(words[:1]))
+        del words[:1]
+    else:
+        first_line, _, rest = text.partition("\n")
+        (declared, key), words = _header(first_line), rest.split()
     problem = f"{str(path)!r} is not a GAL file or INLA graph:"
-    declared = _count(header[1 if len(header) > 1 else 0] if header else "")
     if declared is None:
         raise InputError(f"{problem} its first line must give the number of areas.")
-    neighbours: Neighbours = {}
+    neighbours = NeighbourList.of({}, key=key)
     place = 0
     while place < len(words):
         area, count = words[place], _count("".join(words[place + 1 : place + 2]))
@@ -76,57 +96,102 @@ def read_gal(path: str | os.PathLike[str]) -> Neighbours:
     return neighbours
 
 
-def _read_gwt(path: str) -> Neighbours:
-    """A header, then a line for each link. An island has no line, and so no name."""
-    header, *lines = (line.split() for line in _text(path).strip().splitlines() or [""])
-    declared = _count(header[1 if len(header) > 1 else 0] if header else "")
-    if declared is None or any(len(line) not in (0, 3) for line in lines):
+def _read_gwt(path: str) -> NeighbourList:
+    """A header, then a line for each link."""
+    first_line, *rest = _text(path).split("\n")
+    (declared, key), lines = _header(first_line), [line.split() for line in rest if line.strip()]
+    if declared is None or any(len(line) != 3 for line in lines):
         raise InputError(
             f"{path!r} is not a GWT file: it must give the number of areas, and then two areas "
             "and a weight on each line."
         )
     found: dict[str, list[str]] = {}
-    for area, other, _ in filter(None, lines):
+    for area, other, _ in lines:
         found.setdefault(area, []).append(other)
-    found |= {other: [] for _, other, _ in filter(None, lines) if other not in found}
-    neighbours = WithIslands({area: tuple(others) for area, others in found.items()})
-    neighbours.n_unnamed = declared - len(found)
-    return neighbours
+    found |= {other: [] for _, other, _ in lines if other not in found}
+    links = {area: tuple(others) for area, others in found.items()}
+    return NeighbourList.of(links, key=key, n_unlisted=declared - len(found))
 
 
-class WithIslands(Neighbours):
-    """A list that leaves out some islands, whose names only the data can tell."""
+def _header(line: str) -> tuple[int | None, str | None]:
+    """The number of areas and the key column, from "n" or "0 n layer key"."""
+    words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)] or [""]
+    return _count(words[1 if len(words) > 1 else 0]), words[-1] if len(words) > 3 else None
 
-    n_unnamed = 0
+
+def _read_map(file: str, layer: str) -> Any:
+    if not layer and len(layers := polygon_layers(Path(file))) > 1:
+        raise _several(file, "layers of polygons", layers)
+    layer = layer or "".join(layers)
+    table = load_table(file, ReadOptions(table=layer or None)).frame
+    if not hasattr(table, "geom_type"):
+        raise InputError(f"{file!r} has no shapes, so it gives no neighbours.")
+    return table
 
 
-def _read_r_list(path: str, name: str) -> Neighbours:
+def _read_r_object(path: str, name: str) -> Any:
     content = _content(path)
     with reading("an R data file"):
         stored = unserialise(content)
         objects = stored.by_name() if stored.kind is Kind.PAIRLIST else {name: stored}
-        lists = {key: value for key, value in objects.items() if "nb" in value.classes}
-        if name in lists or (not name and len(lists) == 1):
-            return _from_spdep(lists[name] if name else next(iter(lists.values())))
-    if not lists:
-        raise InputError(f"{path!r} holds no neighbour list of spdep's, as from poly2nb().")
-    raise InputError(
-        f"{path!r} holds the neighbour lists {listing(lists)}. Name one, as in "
-        f"{f'{path}${next(iter(lists))}'!r}."
+        usable = {key: read for key, value in objects.items() if (read := _reader_of(value))}
+        # A workspace often holds the map beside the list that was made from it.
+        offered = [key for key in usable if "nb" in objects[key].classes] or list(usable)
+        if name in usable or (not name and len(offered) == 1):
+            return usable[name or offered[0]](objects[name or offered[0]])
+    if not usable:
+        raise InputError(
+            f"{path!r} holds no neighbour list, as from spdep's poly2nb(), no adjacency matrix, "
+            "and no map of sf's or sp's."
+        )
+    raise _several(path, "neighbour lists", list(usable) if name else offered)
+
+
+def _several(path: str, kind: str, names: list[str]) -> InputError:
+    return InputError(
+        f"{path!r} holds the {kind} {listing(names)}. Name one, as in {f'{path}${names[0]}'!r}."
     )
 
 
-def _from_spdep(nb: RValue) -> Neighbours:
-    """Neighbours are given by place, with 0 for none."""
+def _reader_of(value: RValue) -> Any:
+    size = list(value.attribute("dim").items)
+    if is_map(value):
+        return r_map
+    if value.kind in VECTORS and len(size) == 2 and size[0] == size[1]:
+        return _from_r_matrix
+    is_plain = value.kind is Kind.LIST and value.names and not value.classes
+    if "nb" in value.classes or (is_plain and all(item.kind in VECTORS for item in value.items)):
+        return from_r_list
+    return None
+
+
+def from_r_list(nb: RValue) -> NeighbourList:
+    """Of spdep's or mgcv's, which give neighbours by name, or by position with 0 for none."""
     nb = nb["neighbours"] if "listw" in nb.classes else nb
     ids = nb.attribute("region.id")
-    names = list(map(level_label, vector(ids) if ids else range(1, len(nb.items) + 1)))
-    if len(set(names)) < len(names):
-        names = [str(place + 1) for place in range(len(names))]
-    return {
-        name: tuple(names[place - 1] for place in np.asarray(others.items, dtype=int) if place > 0)
-        for name, others in zip(names, nb.items, strict=True)
-    }
+    labels = list(map(level_label, nb.names or (vector(ids) if ids else ())))
+    if len(set(labels)) < len(nb.items):
+        if nb.names:
+            repeated = pd.Index(labels)[pd.Index(labels).duplicated()].unique()
+            raise InputError(f"The neighbour list has the name {listing(repeated)} twice.")
+        labels = [str(place + 1) for place in range(len(nb.items))]
+
+    def named(others: RValue) -> tuple[str, ...]:
+        if others.kind is Kind.CHARACTER or "factor" in others.classes:
+            return tuple(vector(others))
+        return tuple(labels[int(place) - 1] for place in others.items if place > 0)
+
+    links = dict(zip(labels, map(named, nb.items), strict=True))
+    return NeighbourList.of(links, has_names=bool(nb.names))
+
+
+def _from_r_matrix(value: RValue) -> Any:
+    """spdep's nb2mat names only the rows, and by `region.id`."""
+    matrix = value.items.reshape(value.attribute("dim").items.astype(int), order="F")
+    names = [own.items for own in value.attribute("dimnames").items if own]
+    if not names or all(own == [str(i + 1) for i in range(len(own))] for own in names):
+        return matrix
+    return pd.DataFrame(matrix, names[0], names[-1])
 
 
 def _content(path: str | os.PathLike[str]) -> bytes:
@@ -139,9 +204,9 @@ def _content(path: str | os.PathLike[str]) -> bytes:
 def _text(path: str | os.PathLike[str]) -> str:
     content = _content(path)
     try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("latin-1")
+        return to_utf8(content, None)[0].decode().strip()
+    except InputError:
+        raise InputError(f"{str(path)!r} is not a GAL or GWT file, nor an INLA graph.") from None
 
 
 def _count(word: str) -> int | None:

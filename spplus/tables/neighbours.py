@@ -2,52 +2,111 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from copy import copy
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import BasisWarning, InputError, warn
 from spplus.messages import listing
 from spplus.tables.frames import Frame
-from spplus.tables.levels import as_factor, level_label, levels_of, used_levels
-from spplus.tables.neighbour_files import Neighbours, WithIslands, read_neighbours
-
-_SNAP = float(np.finfo(float).eps) ** 0.5  # borders this near touch, as in spdep's poly2nb
-
-
-@dataclass(frozen=True, eq=False)
-class Areas:
-    """The variable of a Markov random field."""
-
-    column: str
-    by_row: pd.Categorical  # on every row of the data
-    kept: BoolArray  # the complete rows
+from spplus.tables.levels import as_factor, level_label, levels_of
+from spplus.tables.neighbour_files import NeighbourList, Neighbours, open_neighbours
+from spplus.tables.polygons import are_polygons, has_shapes, polygon_parts, touching_pairs
 
 
-def normalise_xt(xt: Any, areas: Areas, frame: Frame) -> Any:
-    """`xt` of a Markov random field, with any neighbours under "nb" as names by name."""
-    if xt is None:
-        shapes = frame.geometry()
-        if shapes is None or not _are_polygons(shapes):
-            return None
-        return {"nb": _queen_contiguity(shapes, areas.by_row)}
-    if not isinstance(xt, Mapping):
-        return xt
-    options = dict(xt)
-    if _has_shapes(options.get("polys")):
-        polygons = options.pop("polys")
-        if options.get("nb") is None and options.get("penalty") is None:
-            options["nb"] = polygons
-    elif options.get("polys") is not None:
-        options["polys"] = _as_vertices(options["polys"], areas)
-    if options.get("nb") is not None:
-        options["nb"] = _match_to_data(as_neighbours(options["nb"], areas.column), areas)
-    return options
+def read_neighbours(path: str | os.PathLike[str], column: str | None = None) -> Neighbours:
+    """Read neighbours: GAL, GWT, an INLA graph, a map, or a list, matrix or map in an R file.
+
+    Only the links are read, and not their weights.
+
+    Args:
+        path: The file. Where it holds several objects or layers, name one: "maps.RData$counties".
+        column: Of a map, the column that names its areas. Without it, they are its rows.
+
+    Returns:
+        Each area's neighbours, by name, for `xt=list(nb=)`.
+
+    Example:
+        >>> with open("two.graph", "w") as file:
+        ...     print("2", "1 1 2", "2 1 1", sep="\\n", file=file)
+        >>> spplus.read_neighbours("two.graph")
+        {'1': ('2',), '2': ('1',)}
+    """
+    source = open_neighbours(path)
+    if column is not None:
+        if not has_shapes(source):
+            raise InputError(f"`column` is for a map, and {str(path)!r} is a neighbour list.")
+        Frame(source, "The map").column(column)
+    return source if isinstance(source, NeighbourList) else as_neighbours(source, column or "")
+
+
+def as_neighbours(source: Any, column: str) -> NeighbourList:
+    """A checked, symmetric neighbour list. `column` names the areas in a GeoDataFrame."""
+    if isinstance(source, str | os.PathLike):
+        source = open_neighbours(source)
+    if has_shapes(source):
+        return _from_map(source, column)
+    if isinstance(source, np.ndarray | pd.DataFrame) or sparse.issparse(source):
+        source = _from_adjacency(source)
+    given = source if isinstance(source, Mapping) else getattr(source, "neighbors", None)
+    if not isinstance(given, Mapping):
+        raise InputError(
+            "`nb` must be a dict from each area's name to its neighbours' names, libpysal weights, "
+            "an adjacency matrix, the path of a neighbour file, or a GeoDataFrame of polygons."
+        )
+    links: Neighbours = {}
+    for key, others in given.items():
+        area = level_label(key)
+        if area in links:
+            raise InputError(f"`nb` lists the area {area!r} twice.")
+        listed = others if pd.api.types.is_list_like(others) else [] if others is None else [others]
+        names = dict.fromkeys(level_label(other) for other in listed)
+        links[area] = tuple(name for name in names if name != area)
+    _check_symmetric(links)
+    if isinstance(source, NeighbourList):
+        return NeighbourList.of(links, **vars(source))
+    return _from_python(links, is_users_own=given is source)
+
+
+def _from_python(links: Neighbours, is_users_own: bool = True) -> NeighbourList:
+    """pandas and libpysal number rows from 0, so any other labels were chosen."""
+    return NeighbourList.of(links, has_names="0" not in links, may_have_names=is_users_own)
+
+
+def _from_map(source: Any, column: str) -> NeighbourList:
+    has_column = isinstance(source, pd.DataFrame) and column in source.columns
+    frame = Frame(source if has_column else {column: source.index.to_flat_index()}, "`nb`")
+    names = as_factor(frame.column(column).as_labels(column).values)
+    if not are_polygons(source.geometry):
+        raise InputError("Neighbours can be found only from polygons, and `nb` has other shapes.")
+    found = queen_contiguity(source.geometry, names)
+    # In the map's own order, which is all that there is to go by if its labels only count rows.
+    links = {label: found[label] for label in names.dropna().unique()}
+    is_named = has_column or source.index.name is not None or not found.keys() & {"0", "1"}
+    return NeighbourList.of(links, **vars(found), has_names=is_named)
+
+
+def queen_contiguity(shapes: Any, names: pd.Categorical) -> NeighbourList:
+    """Areas are neighbours if they share a point. An area may have several rows."""
+    shapes, labels = polygon_parts(shapes), levels_of(names)
+    present = (names.codes >= 0) & ~(shapes.isna() | shapes.is_empty).to_numpy()
+    shapes, codes = shapes[present], names.codes[present]
+    # Panel data repeat each polygon, and the number of touching pairs grows with the square.
+    rows = pd.DataFrame({"area": codes, "shape": shapes.to_wkb().to_numpy()})
+    is_first = ~rows.duplicated().to_numpy()
+    shapes, codes = shapes[is_first], codes[is_first]
+    links = _from_pairs(labels, np.unique(codes).tolist(), codes[touching_pairs(shapes)].tolist())
+    if pieces := pieces_of(links):
+        warn(
+            f"{pieces} If a gap between polygons is the cause, or a ferry should count, give a "
+            "neighbour list with those links.",
+            BasisWarning,
+        )
+    empty = tuple(label for label in names.dropna().unique() if label not in links)
+    by_label = shapes.set_axis([labels[code] for code in codes])
+    return NeighbourList.of(links | dict.fromkeys(empty, ()), shapes=by_label, without_shape=empty)
 
 
 def neighbours_in(xt: Mapping[str, Any]) -> Neighbours | None:
@@ -61,56 +120,8 @@ def neighbours_in(xt: Mapping[str, Any]) -> Neighbours | None:
     return _from_pairs(list(xt["polys"]), range(len(sizes)), pairs.to_numpy().tolist())
 
 
-def _as_vertices(polys: Any, areas: Areas) -> dict[str, FloatArray]:
-    wanted = "two columns of coordinates, with a row of NaN between its loops"
-    if not isinstance(polys, Mapping):
-        raise InputError(f"`polys` must be a dict from each area's name to {wanted}.")
-    vertices = {}
-    for name, given in polys.items():
-        try:
-            vertices[level_label(name)] = matrix = np.array(given, dtype=float)
-        except (TypeError, ValueError):
-            matrix = np.empty(0)
-        if matrix.ndim != 2 or matrix.shape[1] != 2 or not len(matrix):
-            raise InputError(f"`polys` must give the area {name!r} as {wanted}.")
-    names = _match_to_data(dict.fromkeys(vertices, ()), areas, "polys")
-    return dict(zip(names, vertices.values(), strict=True))
-
-
-def as_neighbours(source: Any, column: str) -> Neighbours:
-    """A checked, symmetric neighbour list. `column` names the areas in a GeoDataFrame."""
-    if isinstance(source, str | os.PathLike):
-        source = read_neighbours(source)
-    elif _has_shapes(source):
-        source = _queen_contiguity(source.geometry, _area_names(source, column))
-    elif isinstance(source, np.ndarray | pd.DataFrame) or sparse.issparse(source):
-        source = _from_adjacency(source)
-    elif not isinstance(source, Mapping):
-        source = getattr(source, "neighbors", None)  # libpysal's W and Graph
-    if not isinstance(source, Mapping):
-        raise InputError(
-            "`nb` must be a dict from each area's name to its neighbours' names, libpysal weights, "
-            "an adjacency matrix, the path of a neighbour file, or a GeoDataFrame of polygons."
-        )
-    neighbours: Neighbours = copy(source) if isinstance(source, WithIslands | ByPlace) else {}
-    neighbours.clear()
-    for key, others in source.items():
-        area = level_label(key)
-        if area in neighbours:
-            raise InputError(f"`nb` lists the area {area!r} twice.")
-        listed = others if pd.api.types.is_list_like(others) else [] if others is None else [others]
-        names = dict.fromkeys(level_label(other) for other in listed)
-        neighbours[area] = tuple(name for name in names if name != area)
-    _check_symmetric(neighbours)
-    return neighbours
-
-
-class ByPlace(Neighbours):
-    """From a matrix with no names. Its areas are numbered from 1."""
-
-
-def _from_adjacency(matrix: Any) -> Neighbours:
-    names, found = None, ByPlace()
+def _from_adjacency(matrix: Any) -> NeighbourList:
+    names = None
     if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
         names, rows = ([*map(level_label, labels)] for labels in (matrix.columns, matrix.index))
         if sorted(rows) == sorted(names):
@@ -139,8 +150,8 @@ def _from_adjacency(matrix: Any) -> Neighbours:
         )
     labels = names or [str(place + 1) for place in range(len(counts))]
     entries = zip(labels, np.split(links.indices, links.indptr[1:-1]), strict=True)
-    found |= {area: tuple(labels[j] for j in others) for area, others in entries}
-    return dict(found) if names else found
+    found = {area: tuple(labels[j] for j in others) for area, others in entries}
+    return _from_python(found) if names else NeighbourList(found)
 
 
 def _check_symmetric(neighbours: Neighbours) -> None:
@@ -157,104 +168,6 @@ def _check_symmetric(neighbours: Neighbours) -> None:
             f"`nb` is not symmetric: {area!r} has the neighbour {other!r}, but {other!r} does not "
             f"have {area!r}{more}. List each pair both ways."
         )
-
-
-def _match_to_data(neighbours: Neighbours, areas: Areas, entry: str = "nb") -> Neighbours:
-    observed = set(used_levels(areas.by_row[areas.kept]))
-
-    def under(names: Iterable[str]) -> Neighbours:
-        new = dict(zip(neighbours, names, strict=True))
-        return {new[a]: tuple(new[b] for b in bs) for a, bs in neighbours.items()}
-
-    if neighbours.keys() >= observed and not isinstance(neighbours, ByPlace):
-        return dict(neighbours)
-    # A file writes an area as 01001 or 100000 where the numeric column gives 1001 or 1e+05.
-    as_numbers = [_as_number_label(name) for name in neighbours]
-    if len(set(as_numbers)) == len(as_numbers) and set(as_numbers) >= observed:
-        return under(as_numbers)
-    levels = levels_of(areas.by_row)
-    for names in (list(neighbours), as_numbers) if isinstance(neighbours, WithIslands) else ():
-        if len(islands := sorted(observed - set(names))) <= neighbours.n_unnamed:  # type: ignore[attr-defined]
-            return under(names) | dict.fromkeys(islands, ())
-    if _are_places(list(neighbours)) and len(levels) == len(neighbours):
-        codes = pd.unique(areas.by_row.codes[areas.by_row.codes >= 0])
-        if _are_places(levels) or np.all(np.diff(codes) > 0):
-            return under(levels)
-        raise InputError(
-            f"`{entry}` gives its areas by place alone, and `{areas.column}` is not sorted, so the "
-            "places could be in the order of its rows or of its names. Name them, as in "
-            "pd.DataFrame(matrix, names, names), or smooth a column that numbers the areas from 1."
-        )
-    raise InputError(
-        f"`{areas.column}` has areas that `{entry}` lacks: "
-        f"{listing(area for area in levels if area in observed and area not in neighbours)}. "
-        f"`{entry}` names {listing(neighbours)}. Use the same names in both."
-    )
-
-
-def _are_places(names: list[str]) -> bool:
-    """Whether they count up from 0 or 1."""
-    counts = (range(first, first + len(names)) for first in (0, 1))
-    return any(
-        all(name in (str(i), level_label(i)) for name, i in zip(names, own, strict=True))
-        for own in counts
-    )
-
-
-def polygons_by_row(xt: Any, areas: Areas) -> Any:
-    """Each complete row's area, and the areas with none, if `xt` has them as polygons."""
-    entries = xt.values() if isinstance(xt, Mapping) else ()
-    if (source := next(filter(_has_shapes, entries), None)) is None:
-        return None
-    names = np.asarray(_area_names(source, areas.column), dtype=str)
-    shapes = source.geometry.set_axis([*map(_as_number_label, names)])
-    if shapes.index.has_duplicates:
-        shapes = shapes.groupby(level=0).agg(lambda parts: parts.union_all()).set_crs(shapes.crs)
-    wanted = [*map(_as_number_label, np.asarray(areas.by_row[areas.kept]))]
-    return shapes.reindex(wanted), shapes[~shapes.index.isin(wanted)]
-
-
-def _as_number_label(name: str) -> str:
-    try:
-        return level_label(float(name))
-    except ValueError:
-        return name
-
-
-def _has_shapes(source: Any) -> bool:
-    return isinstance(source, pd.DataFrame | pd.Series) and hasattr(source, "geom_type")
-
-
-def _are_polygons(shapes: Any) -> bool:
-    return set(shapes.geom_type.dropna()) <= {"Polygon", "MultiPolygon"}
-
-
-def _area_names(source: Any, column: str) -> pd.Categorical:
-    has_column = isinstance(source, pd.DataFrame) and column in source.columns
-    frame = Frame(source if has_column else {column: source.index.to_flat_index()}, "`nb`")
-    return as_factor(frame.column(column).values)
-
-
-def _queen_contiguity(shapes: Any, names: pd.Categorical) -> Neighbours:
-    """Areas are neighbours if they share a point. An area may have several rows."""
-    import shapely
-
-    if not _are_polygons(shapes):
-        raise InputError("Neighbours can be found only from polygons, and `nb` has other shapes.")
-    present = (names.codes >= 0) & ~(shapes.isna() | shapes.is_empty).to_numpy()
-    polygons, codes = np.asarray(shapes.array)[present], names.codes[present]
-    # Panel data repeat each polygon, and the number of touching pairs grows with the square.
-    is_first = ~pd.DataFrame({"area": codes, "shape": shapely.to_wkb(polygons)}).duplicated()
-    polygons, codes = polygons[is_first], codes[is_first]
-    touching = codes[shapely.STRtree(polygons).query(polygons, "dwithin", distance=_SNAP)]
-    neighbours = _from_pairs(levels_of(names), np.unique(codes).tolist(), touching.T.tolist())
-    if pieces := pieces_of(neighbours):
-        warn(
-            f"{pieces} If a gap between polygons is the cause, or a ferry should count, give a "
-            "neighbour list with those links.",
-            BasisWarning,
-        )
-    return neighbours
 
 
 def _from_pairs(labels: list[str], areas: Iterable[int], pairs: Iterable[list[int]]) -> Neighbours:

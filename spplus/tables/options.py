@@ -23,6 +23,7 @@ class ReadOptions:
     text: tuple[str, ...] = ()
     numeric: tuple[str, ...] = ()
     table: str | None = None
+    labels: tuple[str, ...] = ()  # columns that a fit had as text, if the file has them
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -1,19 +1,26 @@
 """Data frames in R's .rds and .RData files, read without R."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from spplus.tables import dates
 from spplus.tables.assembly import with_row_names
-from spplus.tables.foreign import reading
+from spplus.tables.foreign import extra_module, reading
 from spplus.tables.frames import holds_shapes
 from spplus.tables.headers import make_unique
+from spplus.tables.levels import LARGEST_EXACT, with_contrasts
 from spplus.tables.options import Doubt, LoadedFrame, ReadOptions, Severity, choose
 from spplus.tables.serialised import NULL, VECTORS, Kind, RValue, unserialise
-from spplus.tables.simple_features import geometry_array, point_coordinates
+from spplus.tables.simple_features import geometry_array, point_coordinates, sp_polygons
+
+# For times on the clock of whichever machine shows them. They are right as instants, and since
+# this is not called UTC, new times that have no zone get a warning.
+_UNSTATED_ZONE = "Etc/GMT+0"
 
 
 def read_r_file(path: Path, options: ReadOptions) -> LoadedFrame:
@@ -33,7 +40,7 @@ def read_r_file(path: Path, options: ReadOptions) -> LoadedFrame:
 
 
 def vector(value: RValue) -> Any:
-    """A column. Dates and times stay days and seconds, which is how R's models use them."""
+    """Dates and times stay days and seconds, which is how R's models use them."""
     if value.kind is Kind.CHARACTER:
         return [np.nan if text is None else text for text in value.items]
     values, gaps = value.items, np.isnan(value.items)
@@ -53,9 +60,58 @@ def vector(value: RValue) -> Any:
     if "integer64" in value.classes:  # data.table's long identifiers, kept in doubles' bits
         values = values.view(np.int64)
         gaps = values == np.iinfo(np.int64).min
+        if gaps.any() and (np.abs(values[~gaps]) > LARGEST_EXACT).any():
+            return pd.arrays.IntegerArray(values, gaps)
     elif value.kind is Kind.DOUBLE:
         return values
     return np.where(gaps, np.nan, values) if gaps.any() else values.astype(np.int64)
+
+
+def is_map(value: RValue) -> bool:
+    """Whether it is one of sf's or sp's."""
+    return bool({"sf", "sfc"} & set(value.classes) or value.attribute("polygons"))
+
+
+def r_map(value: RValue) -> Any:
+    """As a GeoDataFrame. sp's has no CRS here, since poly2nb does not look at it either."""
+    geopandas = extra_module("geopandas", "geo", "Maps in R files")
+    if "sfc" in value.classes:
+        return geopandas.GeoDataFrame(geometry=geometry_array(value))
+    if "sf" in value.classes:
+        return _loaded(value).frame
+    table = _loaded(value).frame if value.attribute("data") else None
+    return geopandas.GeoDataFrame(table, geometry=sp_polygons(value))
+
+
+def _table_column(value: RValue) -> Any:
+    """With what new data must share: a factor's contrasts, and a time's unit and zone."""
+    values = vector(value)
+    if "factor" in value.classes and (contrasts := value.attribute("contrasts")):
+        return with_contrasts(
+            values, ("contrasts", tuple(values.categories), *_contrasts(contrasts))
+        )
+    if "POSIXct" in value.classes:
+        times, zone = dates.from_seconds(value.items), value.attribute("tzone").first
+        with suppress(LookupError, ValueError, OSError):
+            return dates.in_zone(times, zone or _UNSTATED_ZONE)
+        return dates.in_zone(times, _UNSTATED_ZONE)
+    if "Date" in value.classes and not (value.items[np.isfinite(value.items)] % 1).any():
+        return dates.from_seconds(value.items * dates.SECONDS_IN["days"])
+    return values
+
+
+def _unit(value: RValue) -> str | None:
+    """Of a time that stays a number, because pandas's types would count it in another unit."""
+    if "difftime" in value.classes:
+        return str(value.attribute("units").first).removesuffix("s")
+    return "day" if "Date" in value.classes else None
+
+
+def _contrasts(value: RValue) -> tuple[Any, ...]:
+    if not _is_matrix(value):
+        return (str(value.first) if value.kind is Kind.CHARACTER else "of a sparse matrix",)
+    names, columns = zip(*_matrix_columns(value), strict=True)
+    return names, *map(tuple, np.array(columns, float).T.tolist())
 
 
 def _frames_in(name: str, value: RValue) -> Iterator[tuple[str, RValue]]:
@@ -107,6 +163,10 @@ def _loaded(stored: RValue) -> LoadedFrame:
             doubts.append(Doubt(old, Severity.NOTE, message))
     frame = pd.DataFrame(dict(zip(names, (values for _, values in columns), strict=True)))
     frame = _named(frame, NULL if is_short else own)
+    units = {name: _unit(column) for name, column in zip(given, table.items, strict=True)}
+    numbers = frame.select_dtypes("number")
+    if units := {name: unit for name, unit in units.items() if unit and name in numbers}:
+        frame.attrs[dates.UNITS] = units
     if shapes := [name for name in names if holds_shapes(frame[name].dtype)]:
         import geopandas
 
@@ -127,10 +187,12 @@ def _columns_of(name: str, column: RValue) -> tuple[list[tuple[str, Any]], str]:
             return [], f"was left out. {remedy}"
         found = [(f"{name}.{axis}", values) for axis, values in zip("xy", points.T, strict=True)]
         return found, f"became {found[0][0]!r} and {found[1][0]!r}. {remedy}"
+    if "POSIXlt" in column.classes:
+        return [], f"was left out. Convert it in R, with as.POSIXct({name})."
     if column.kind not in VECTORS or len(size) > 2:
         return [], "is not a plain vector, and was left out."
     if len(size) < 2 or size[1] == 1:  # scale() gives a matrix of one column
-        return [(name, vector(column))], ""
+        return [(name, _table_column(column))], ""
     return [(f"{name}.{label}", part) for label, part in _matrix_columns(column)], ""
 
 

@@ -14,8 +14,9 @@ from spplus.errors import InputError, warn
 from spplus.limits import require_memory
 from spplus.tables.compression import decompressed
 from spplus.tables.delimited import read_delimited
-from spplus.tables.foreign import read_map, read_parquet, reading
+from spplus.tables.foreign import read_parquet, reading
 from spplus.tables.headers import make_unique, r_name
+from spplus.tables.maps import read_map
 from spplus.tables.missing_codes import without_codes
 from spplus.tables.options import LoadedFrame, ReadOptions, Severity, choose
 from spplus.tables.r_files import read_r_file
@@ -143,7 +144,7 @@ _FORMATS = (
     Format("a Parquet file", (".parquet", ".pq"), read_parquet, ("missing",)),
     Format("a map", (".gpkg", ".shp", ".dbf", ".geojson"), read_map, _OF_SEVERAL),
     Format("an R data file", (".rds", ".rdata", ".rda"), read_r_file, _OF_SEVERAL),
-    Format("a Stata file", (".dta",), read_stata, ("missing", "numeric")),
+    Format("a Stata file", (".dta",), read_stata, ("missing", "numeric", "encoding")),
     Format(
         "an SPSS or SAS file", SPSS_AND_SAS, read_spss_or_sas, ("missing", "numeric", "encoding")
     ),
@@ -162,8 +163,9 @@ def format_of(path: PurePath) -> Format:
 
 def _read(file: Path, options: ReadOptions) -> LoadedFrame:
     kind = format_of(file)
+    allowed = (*kind.options, "labels")
     for field in fields(options):
-        if field.name not in kind.options and getattr(options, field.name) != field.default:
+        if field.name not in allowed and getattr(options, field.name) != field.default:
             raise InputError(f"The option {field.name!r} does not apply to {kind.name}.")
     table = kind.read(file, options)
     if not options.missing or kind is _TEXT or kind.read is _read_zip:

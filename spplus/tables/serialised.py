@@ -16,6 +16,8 @@ import numpy as np
 
 from spplus.limits import require_memory
 from spplus.tables.compression import decompressed
+from spplus.tables.decoding import as_western
+from spplus.tables.levels import number_text
 
 
 class Kind(IntEnum):
@@ -134,15 +136,15 @@ class _Reader:
         return np.frombuffer(self.text(count * np.dtype(dtype).itemsize), dtype)
 
     def decode(self, text: bytes, flags: int) -> str:
-        own = (
-            "latin-1" if flags & _IS_LATIN_1 else "" if flags & _IS_UTF_8 else self.writers_encoding
-        )
+        own = "" if flags & _IS_UTF_8 else self.writers_encoding
         if self.given_encoding:
             return text.decode(self.given_encoding)
+        if flags & _IS_LATIN_1 or own.lower() in ("latin1", "iso-8859-1", "iso8859-1"):
+            return as_western(text)  # R takes Latin-1 for Windows's extension of it
         for encoding in (own, "utf-8"):
             with suppress(UnicodeDecodeError, LookupError):
                 return text.decode(encoding)
-        return text.decode("cp1252", errors="replace")  # R on Windows, before version 4.2
+        return as_western(text)  # R on Windows, before version 4.2
 
     def item(self, flags: int | None = None) -> RValue:
         flags = self.integer() if flags is None else flags
@@ -243,7 +245,10 @@ class _Reader:
             kind = Kind.INTEGER if name == "compact_intseq" else Kind.DOUBLE
             value = RValue(kind, start + step * np.arange(length))
         elif name == "deferred_string":
-            value = RValue(Kind.CHARACTER, [_as_text(number) for number in state.first.items])
+            value = RValue(Kind.CHARACTER, _as_text(*state.items))
+        elif name.startswith("arrow::") and state.kind in VECTORS:  # it saves the plain vector
+            value = RValue(state.kind, state.items)
+            return _with_attributes(value, attributes) if attributes else state
         elif name.startswith("wrap_"):
             value = RValue(state.first.kind, state.first.items)
         else:
@@ -303,5 +308,7 @@ def _with_attributes(value: RValue, attributes: RValue) -> RValue:
     return value
 
 
-def _as_text(number: float) -> str | None:
-    return None if np.isnan(number) else f"{number:.15g}"
+def _as_text(numbers: RValue, scipen: RValue) -> list[str | None]:
+    """as.character(), which R leaves undone until it is needed. Integers are written in full."""
+    penalty = np.inf if numbers.kind is Kind.INTEGER else scipen.first
+    return [None if np.isnan(x) else number_text(x, penalty) for x in numbers.items.tolist()]

@@ -1,4 +1,4 @@
-"""The geometry column of an sf object."""
+"""The geometry column of an sf object, and the polygons of one of sp's."""
 
 from typing import Any
 
@@ -23,6 +23,24 @@ def geometry_array(column: RValue) -> Any:
     if (points := point_coordinates(column)) is not None and not np.isnan(points).any():
         return geopandas.points_from_xy(*points.T, crs=crs)
     return geopandas.GeoSeries([_shape(each) for each in column.items], crs=crs).array
+
+
+def sp_polygons(value: RValue) -> list[Any]:
+    import shapely
+
+    def area(rings: list[RValue]) -> Any:
+        parts: dict[bool, list[Any]] = {True: [], False: []}
+        for ring in rings:
+            is_hole = bool(ring.attribute("hole").first)
+            parts[is_hole].append(shapely.Polygon(_coordinates(ring.attribute("coords"))))
+        # Only borders matter here, so a hole goes with any ring that can hold it.
+        outer: list[tuple[Any, list[Any]]] = [(shell, []) for shell in parts[False]]
+        for hole in parts[True]:
+            holders = (own for shell, own in outer if shell.envelope.covers(hole.envelope))
+            next(holders, outer[0][1]).append(hole.exterior)
+        return shapely.MultiPolygon([shapely.Polygon(s.exterior, holes) for s, holes in outer])
+
+    return [area(each.attribute("Polygons").items) for each in value.attribute("polygons").items]
 
 
 def _reference_system(crs: RValue) -> Any:

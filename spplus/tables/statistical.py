@@ -1,5 +1,7 @@
 """The files of Stata, SPSS and SAS. The missing values that they declare are gaps."""
 
+import codecs
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -10,36 +12,79 @@ import pandas as pd
 from spplus.errors import InputError
 from spplus.listening import silenced
 from spplus.messages import option
+from spplus.tables import dates
 from spplus.tables.assembly import check_named_columns
+from spplus.tables.decoding import from_latin_1
 from spplus.tables.foreign import extra_module, reading
 from spplus.tables.levels import level_label
 from spplus.tables.options import Doubt, LoadedFrame, ReadOptions, Severity
 
 _READERS = {".sav": "sav", ".zsav": "sav", ".por": "por", ".sas7bdat": "sas7bdat", ".xpt": "xport"}
 SPSS_AND_SAS = tuple(_READERS)
+_STATA_EPOCH = pd.Timestamp("1960").timestamp()
 
 
 def read_stata(path: Path, options: ReadOptions) -> LoadedFrame:
     with (
         reading("a Stata file"),
         silenced(),
-        pd.read_stata(path, convert_categoricals=False, iterator=True) as reader,
+        pd.read_stata(
+            path, convert_categoricals=False, convert_dates=False, iterator=True
+        ) as reader,
     ):
         frame, tables = reader.read(), reader.value_labels()
         # pandas's own categories fail where two codes share a label, and hide partial labels.
-        names = getattr(reader, "_lbllist", frame.columns)
+        names, formats, is_unicode = reader._lbllist, reader._fmtlist, reader._format_version >= 118
+        for column, form in zip(list(frame), formats, strict=True):
+            frame[column] = _stata_times(frame[column], form)
     labels = {column: tables.get(name, {}) for column, name in zip(frame, names, strict=True)}
-    return _with_labels(frame, labels, options)
+    table = _with_labels(frame, labels, options)
+    if is_unicode and not options.encoding:
+        return table
+    recoded = from_latin_1(table.frame, options.encoding)
+    return LoadedFrame(recoded.frame, table.doubts + recoded.doubts)
+
+
+def _stata_times(values: pd.Series, form: str) -> Any:
+    """Weeks, months, quarters and years stay numbers, as in Stata's models and in haven."""
+    if values.dtype.kind not in "if" or not (found := re.match(r"%-?(t?d|t[cC])", form)):
+        return values
+    is_date, numbers = found[1].endswith("d"), values.to_numpy(float)
+    seconds = numbers * dates.SECONDS_IN["days"] if is_date else numbers / 1000
+    return dates.in_zone(dates.from_seconds(seconds + _STATA_EPOCH), None if is_date else "UTC")
 
 
 def read_spss_or_sas(path: Path, options: ReadOptions) -> LoadedFrame:
     library = extra_module("pyreadstat", "spss", "SPSS and SAS files")
-    read = getattr(library, f"read_{_READERS[path.suffix.lower()]}")
-    with reading("an SPSS or SAS file"):
-        frame, about = read(
-            str(path), **({"encoding": options.encoding} if options.encoding else {})
+    kind = _READERS[path.suffix.lower()]
+    if options.encoding and kind == "por":
+        raise InputError(
+            "A portable SPSS file holds its own table of letters. Leave `encoding` out."
         )
+    given = {"encoding": _iconv_name(options.encoding)} if options.encoding else {}
+    with reading("an SPSS or SAS file"):
+        try:
+            frame, about = getattr(library, f"read_{kind}")(str(path), **given)
+        except Exception as error:
+            if not re.search("encoding|decode|character set|byte sequence", str(error), re.I):
+                raise
+            raise InputError(
+                f"Its text cannot be read as {options.encoding or 'it declares'}. Name the file's "
+                f"encoding, as in {option('encoding', 'cp1252')}."
+            ) from None
+    for name, values in frame.items():
+        if values.dtype.kind == "M":  # times and not dates, even if they are all at midnight
+            frame[name] = values.dt.tz_localize("UTC")
     return _with_labels(frame, about.variable_value_labels, options)
+
+
+def _iconv_name(encoding: str) -> str:
+    try:
+        name = codecs.lookup(encoding).name
+    except LookupError:  # it may be one that only iconv knows
+        return encoding
+    name = name.replace("iso8859", "iso-8859").replace("mac-roman", "macintosh")
+    return name.replace("euc_", "euc-").upper()
 
 
 def _with_labels(

@@ -1,6 +1,10 @@
 """Tables written in the formats that keep their types: Excel, Parquet and GeoPackage."""
 
+import datetime
 import io
+import re
+from decimal import Decimal
+from numbers import Integral
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -11,17 +15,24 @@ from spplus.errors import warn
 from spplus.tables.foreign import extra_module
 from spplus.tables.frames import holds_shapes
 from spplus.tables.headers import make_unique
+from spplus.tables.levels import LONG_NUMBER
 
-_LONGEST_CELL = 32_767  # Excel's
+_LONGEST_CELL, _MOST_ROWS, _MOST_COLUMNS = 32_767, 1_048_576, 16_384  # Excel's
+_FIRST_MONTH = 1900, 3  # Excel has no day before 1900, and a 29 February in it
 
 
 def _workbook(frame: pd.DataFrame, target: Path) -> bytes:
-    cells = {}
-    for name, values in _with_row_names(frame).items():
+    table, cells = _with_row_names(frame), {}
+    if len(table) + 1 > _MOST_ROWS or table.shape[1] > _MOST_COLUMNS:
+        raise ValueError(
+            f"it has {len(table):,} rows and {table.shape[1]:,} columns, and a sheet has room for "
+            f"{_MOST_ROWS - 1:,} below the names, and {_MOST_COLUMNS:,}"
+        )
+    for name, values in table.items():
         if holds_shapes(values.dtype):
             values = values.astype(object).map(lambda shape: shape.wkt, na_action="ignore")
-        elif isinstance(values.dtype, pd.DatetimeTZDtype):
-            values = values.astype(str).mask(values.isna())
+        elif values.dtype.kind not in "fb" and any(map(_is_beyond_excel, values.dropna().unique())):
+            values = values.astype(object).map(str, na_action="ignore")
         if values.dtype.kind == "O" and (values.astype(str).str.len() > _LONGEST_CELL).any():
             warn(f"{target} lacks `{name}`, which is too long for Excel. A .gpkg file keeps it.")
         else:
@@ -36,6 +47,13 @@ def _workbook(frame: pd.DataFrame, target: Path) -> bytes:
     return file.getvalue()
 
 
+def _is_beyond_excel(cell: Any) -> bool:
+    if isinstance(cell, datetime.date):
+        is_early = (cell.year, cell.month) < _FIRST_MONTH
+        return is_early or getattr(cell, "tzinfo", None) is not None
+    return isinstance(cell, Integral | Decimal) and abs(int(cell)) >= LONG_NUMBER
+
+
 def _parquet(frame: pd.DataFrame, target: Path) -> bytes:
     frame.to_parquet(file := io.BytesIO())
     return file.getvalue()
@@ -45,9 +63,9 @@ def _geopackage(frame: pd.DataFrame, target: Path) -> bytes:
     import pyogrio
 
     table = _with_row_names(frame)
-    # Its names ignore case, and one is taken by the rows' numbers.
+    # Its names ignore case, and two are taken by the rows' numbers and shapes.
     folded = [str(name).lower() for name in table]
-    *free, key = make_unique([*folded, "fid"])
+    *free, key, shapes = make_unique([*folded, "fid", "geom"])
     names = [old + new[len(old) :] for old, new in zip(map(str, table), free, strict=True)]
     for old, new in zip(table, names, strict=True):
         if str(old) != new:
@@ -55,7 +73,11 @@ def _geopackage(frame: pd.DataFrame, target: Path) -> bytes:
     with TemporaryDirectory() as folder:
         path = Path(folder, "table.gpkg")
         renamed = table.rename(columns=dict(zip(table, names, strict=True)))
-        pyogrio.write_dataframe(renamed, path, layer=target.stem, layer_options={"FID": key})
+        # GDAL keeps some beginnings for its own tables, and refuses punctuation there.
+        is_free = re.match(r"(?!gpkg|sqlite_|rtree_)\w", target.stem, re.IGNORECASE)
+        layer = target.stem if is_free else f"layer_{target.stem}"
+        own = {"FID": key, "GEOMETRY_NAME": shapes}
+        pyogrio.write_dataframe(renamed, path, layer=layer, layer_options=own)
         return path.read_bytes()
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from spplus.errors import InputError
 from spplus.tables.assembly import assemble
-from spplus.tables.cells import MISSING_NUMBER, OTHER_MARK, tidy
+from spplus.tables.cells import MISSING_NUMBER, OTHER_MARK, proven_marks, tidy
 from spplus.tables.foreign import extra_module, reading
 from spplus.tables.headers import SAMPLE_ROWS, Row, find_heading, name_columns
 from spplus.tables.options import LoadedFrame, ReadOptions, choose
@@ -18,7 +18,7 @@ from spplus.tables.options import LoadedFrame, ReadOptions, choose
 
 def read_workbook(path: Path, options: ReadOptions) -> LoadedFrame:
     """One sheet. Its rows are numbered as the spreadsheet numbers them."""
-    grid, decimal = _read_grid(path, options.table), options.decimal or "."
+    (grid, merged), decimal = _read_grid(path, options.table), options.decimal or "."
     filled = [line for line, row in enumerate(grid, 1) if any(cell != "" for cell in row)]
     filled = [line for line in filled if line > (options.skip or 0)]
     filled = filled[: max(0, len(filled) - (options.skip_footer or 0))]
@@ -26,6 +26,9 @@ def read_workbook(path: Path, options: ReadOptions) -> LoadedFrame:
     rows = (Row(line, [_spell(grid[line - 1][i], decimal) for i in used]) for line in filled)
     heading = find_heading(list(islice(rows, SAMPLE_ROWS)), options.skip)
     lines = [line for line in filled if line >= heading.data[0].line]
+    for (top, left), (bottom, _) in merged:  # a value that is merged down holds for each row
+        for row in grid[top + 1 : bottom + 1] if top + 1 >= lines[0] and left in used else ():
+            row[left] = grid[top][left]
     columns = [
         _column([grid[line - 1][i] for line in lines], name, options)
         for i, name in zip(used, name_columns(heading.header.cells)[0], strict=True)
@@ -35,7 +38,8 @@ def read_workbook(path: Path, options: ReadOptions) -> LoadedFrame:
     return LoadedFrame(table.frame, heading.doubts + table.doubts)
 
 
-def _read_grid(path: Path, wanted: str | None) -> list[list[Any]]:
+def _read_grid(path: Path, wanted: str | None) -> tuple[list[list[Any]], list[Any]]:
+    """The cells, and the corners of each merged range."""
     calamine = extra_module("python_calamine", "excel", "Excel files")
     with reading("a workbook"), path.open("rb") as file:
         book = calamine.CalamineWorkbook.from_filelike(file)
@@ -43,9 +47,10 @@ def _read_grid(path: Path, wanted: str | None) -> list[list[Any]]:
         sheets = {name: book.get_sheet_by_name(name) for name in names}
         name = choose([name for name in names if sheets[name].height], wanted, "sheet")
         grid: list[list[Any]] = sheets[name].to_python(skip_empty_area=False)
+        merged = sheets[name].merged_cell_ranges or []
     if not grid:
         raise InputError(f"Sheet {name!r} is empty.")
-    return grid
+    return grid, merged
 
 
 def _spell(cell: Any, decimal: str) -> str:
@@ -55,7 +60,8 @@ def _spell(cell: Any, decimal: str) -> str:
 
 
 def _column(cells: list[Any], name: str, options: ReadOptions) -> pd.Series:
-    spelt = [_spell(cell, options.decimal or ".") for cell in cells]
+    typed = proven_marks(c for c in cells if isinstance(c, str) and "," in c and "." in c)
+    spelt = [_spell(cell, options.decimal or ("," if typed == {","} else ".")) for cell in cells]
     gaps = MISSING_NUMBER.union(options.missing)
     values = [np.nan if text in gaps else cell for cell, text in zip(cells, spelt, strict=True)]
     if name not in options.text and all(type(value) in (int, float) for value in values):

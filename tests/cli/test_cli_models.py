@@ -258,3 +258,22 @@ def test_fitted_values_beside_2000_columns_come_with_no_warning(cli):
     pd.concat([wide, BOSTON[:40]], axis=1).to_csv("wide.csv", index=False)
     outcome = cli("fit", "wide.csv", "CMEDV ~ RM + s(x, y, k=6)", "--fitted", "out.csv")
     assert outcome.err == "Wrote out.csv\n"
+
+
+def test_new_rows_are_read_with_the_fits_types(cli, survey):
+    data = survey.assign(sex=["F", "M"] * 60, code=["1", "1a", "x"] * 40)
+    data.to_csv("d.csv", index=False)
+    data[::6].to_csv("new.csv", index=False)
+    formula = "height ~ sex + code"
+    cli("fit", "d.csv", formula, "--model", "gam", "--newdata", "new.csv", "--predictions", "p.csv")
+    expected = spplus.gam(formula, data).fittedvalues[::6].to_numpy()
+    assert pd.read_csv("p.csv").fit.to_numpy() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("file", ["sf.rds", "layers.gpkg$areas", "keyed.gal"])
+def test_neighbours_from_maps_and_keyed_files(cli, file):
+    samples = Path(__file__).parents[1] / "tables" / "samples" / "areas"
+    model = ('v ~ z + s(name, bs="mrf")', "--model", "gam", "--method", "REML", "--json")
+    found = cli("fit", samples / "data.csv", *model, "--neighbours", samples / file).json
+    expected = pd.read_csv(samples / "answers.csv").estimate[0]
+    assert found["effects"][1]["estimate"] == pytest.approx(expected, rel=1e-5)

@@ -123,7 +123,7 @@ def test_a_markov_field_brings_its_own_neighbours(lattice, engine):
         ({"location": ["east", "north"], "neighbours": ROOK}, "needs the area of each row"),
         ({"location": ["east", "north"], "neighbours": 0}, "whole number"),
         ({"location": ["east", "north"], "neighbours": 63}, "Ask for fewer"),
-        ({"location": "cell", "neighbours": {"c0": []}}, "lacks these areas of `cell`"),
+        ({"location": "cell", "neighbours": {"c0": []}}, "has areas that `neighbours` lacks"),
         ({"location": "cell", "neighbours": {cell: [] for cell in ROOK}}, "No two sites"),
         ({"location": np.zeros((5, 2))}, "has 5 values"),
     ],

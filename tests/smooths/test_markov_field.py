@@ -219,7 +219,7 @@ LOPSIDED = laplacian(MAINLAND) + np.eye(7, k=1)
         (field(xt="penalty=nb"), np.eye(3), r"shape \(3, 3\), but there are 7 areas"),
         (field(xt="penalty=nb"), LOPSIDED, "symmetric, but is not between 'a' and 'b'"),
         (field(xt="penalty=nb"), -laplacian(MAINLAND), "must be positive semi-definite"),
-        (field(xt="penalty=nb"), laplacian(QUEEN), "not in the penalty: 'g'"),
+        (field(xt="penalty=nb"), laplacian(QUEEN), "`penalty` lacks: 'g'"),
         (field(xt="penalty=nb"), np.full((7, 7), np.nan), "missing or infinite entries"),
         (field(xt="penalty=nb"), "text", "square matrix of numbers"),
     ],

@@ -140,7 +140,7 @@ def test_an_rds_file_keeps_types_and_the_order_of_levels(r, tmp_path, how):
         "soil": pd.Categorical(["sand", None, "clay"], ["sand", "peat", "clay"]),
         "class": pd.Categorical(["2", "10", "2"], ["10", "2"], ordered=True),
         "name": ["NA", np.nan, "é"],
-        "day": [1.0, 2, 3],
+        "day": np.array([1, 2, 3], "datetime64[D]").astype("datetime64[us]"),
         "z": [-1.0, 0, 1],
         "at.east": [1, 2, 3],
         "at.north": [4, 5, 6],

@@ -1,0 +1,145 @@
+"""The `xt` of each Markov random field in one form: under the data's names for its areas."""
+
+import dataclasses
+from collections.abc import Container, Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spplus.arrays import FloatArray
+from spplus.errors import InputError
+from spplus.formula.smooth_specs import margins_of
+from spplus.formula.specification import SmoothSpec
+from spplus.listening import gathered
+from spplus.tables.levels import level_label
+from spplus.tables.matching import Areas, Match, match_areas
+from spplus.tables.neighbour_files import NeighbourList
+from spplus.tables.neighbours import as_neighbours, neighbours_in, queen_contiguity
+from spplus.tables.polygons import are_polygons, has_shapes
+
+
+class Fields:
+    """Matches each source of neighbours once, since a first stage often shares the model's."""
+
+    def __init__(self, areas: Mapping[str, Areas], with_knots: Container[str]) -> None:
+        self._areas, self._with_knots = areas, with_knots
+        self._settled: dict[tuple[int, str], Any] = {}
+        self.notes: list[str] = []
+        # Of the first map that is met: each complete row's area, and the areas with no such row.
+        self.polygons: tuple[Any, Any] | None = None
+
+    def settle(self, spec: SmoothSpec) -> SmoothSpec:
+        xt = spec.arguments.get("xt")
+        for label, margin in margins_of(spec).items():
+            if not spec.traits[label].takes_areas:
+                continue
+            if isinstance(xt, list) and margin < len(xt):
+                xt = [*xt[:margin], self._once(xt[margin], label), *xt[margin + 1 :]]
+            else:
+                xt = self._once(xt, label)
+        if xt is None or not spec.takes_areas:
+            return spec
+        return dataclasses.replace(spec, arguments={**spec.arguments, "xt": xt})
+
+    def _once(self, xt: Any, label: str) -> Any:
+        if (key := (id(xt), label)) not in self._settled:
+            self._settled[key] = self._own_map(label) if xt is None else self._given(xt, label)
+        return self._settled[key]
+
+    def _own_map(self, label: str) -> Any:
+        areas = self._areas[label]
+        if (shapes := areas.frame.geometry()) is None or not are_polygons(shapes):
+            return None
+        source = queen_contiguity(shapes, areas.by_row)
+        source.has_names = True
+        with gathered():  # polygons cannot be mixed up with their own rows
+            match = match_areas(source, areas)
+        self.notes.append(f"The areas of `{areas.column}` are neighbours if their polygons touch.")
+        self._keep_polygons(source, match, areas)
+        return {"nb": match.neighbours}
+
+    def _given(self, xt: Any, label: str) -> Any:
+        if not isinstance(xt, Mapping):
+            return xt
+        areas, options = self._areas[label], dict(xt)
+        order = options.pop("order", None)
+        shapes = options.pop("polys") if has_shapes(options.get("polys")) else None
+        matches = []
+        if options.get("polys") is not None:
+            vertices = _as_vertices(options["polys"])
+            source = as_neighbours(neighbours_in({"polys": vertices}), areas.column)
+            matches.append(match := match_areas(source, areas, "polys", order))
+            options["polys"] = {match.names[name]: own for name, own in vertices.items()}
+        if options.get("nb") is None and options.get("penalty") is None and shapes is not None:
+            options["nb"], shapes = shapes, None
+        if options.get("nb") is not None:
+            source = as_neighbours(options["nb"], areas.column)
+            matches.append(match := match_areas(source, areas, "nb", order))
+            options["nb"] = match.neighbours
+            self._keep_polygons(source, match, areas)
+        if (penalty := options.get("penalty")) is not None:
+            if order is None and not isinstance(penalty, pd.DataFrame):
+                order = None if label in self._with_knots else "levels"  # as in mgcv
+            if (links := _links_of(penalty, areas, order)) is not None:
+                matches.append(match := match_areas(links, areas, "penalty", order))
+                options["penalty"] = _renamed(penalty, match, order)
+        if shapes is not None:  # only for plots, which can do without them
+            with suppress(InputError), gathered():
+                source = as_neighbours(shapes, areas.column)
+                self._keep_polygons(source, match_areas(source, areas, "polys", order), areas)
+        self.notes += [match.note for match in matches[-1:]]  # the one that gives the penalty
+        return options
+
+    def _keep_polygons(self, source: NeighbourList, match: Match, areas: Areas) -> None:
+        if source.shapes is None or self.polygons is not None:
+            return
+        shapes = source.shapes.rename(match.names)
+        if shapes.index.has_duplicates:
+            shapes = shapes.groupby(level=0).agg(lambda own: own.union_all()).set_crs(shapes.crs)
+        wanted = np.asarray(areas.by_row[areas.kept])
+        self.polygons = shapes.reindex(wanted), shapes[~shapes.index.isin(wanted)]
+
+
+def _as_vertices(polys: Any) -> dict[str, FloatArray]:
+    wanted = "two columns of coordinates, with a row of NaN between its loops"
+    if not isinstance(polys, Mapping) or not polys:
+        raise InputError(f"`polys` must be a dict from each area's name to {wanted}.")
+    vertices = {}
+    for name, given in polys.items():
+        try:
+            vertices[level_label(name)] = matrix = np.array(given, dtype=float)
+        except (TypeError, ValueError):
+            matrix = np.empty(0)
+        if matrix.ndim != 2 or matrix.shape[1] != 2 or not len(matrix):
+            raise InputError(f"`polys` must give the area {name!r} as {wanted}.")
+    return vertices
+
+
+def _links_of(penalty: Any, areas: Areas, order: Any) -> NeighbourList | None:
+    """Where a penalty is not zero. None if it is ill formed, which its basis will say."""
+    try:
+        if isinstance(penalty, pd.DataFrame):
+            labelled = penalty.rename(index=level_label, columns=level_label)
+            pattern = labelled.loc[labelled.columns] != 0
+            return as_neighbours(pattern if order is None else pattern.to_numpy(), areas.column)
+        pattern = (penalty if sparse.issparse(penalty) else np.asarray(penalty, float)) != 0
+        is_sized = order != "levels" or pattern.shape[0] == len(areas.levels)
+        return as_neighbours(pattern, areas.column) if order is not None and is_sized else None
+    except (InputError, KeyError, TypeError, ValueError, IndexError):
+        return None
+
+
+def _renamed(penalty: Any, match: Match, order: Any) -> Any:
+    names = list(match.names.values())
+    if not isinstance(penalty, pd.DataFrame):
+        if order == "levels":
+            return penalty
+        return pd.DataFrame(
+            penalty.toarray() if sparse.issparse(penalty) else penalty, names, names
+        )
+    new = dict(zip(map(level_label, penalty.columns), names, strict=True))
+    labelled = penalty.rename(index=level_label, columns=level_label)
+    return labelled.rename(index=new, columns=new)

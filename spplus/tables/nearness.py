@@ -1,0 +1,129 @@
+"""Whether linked areas lie near each other, which tests the way that they were matched."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from spplus.arrays import FloatArray, IntArray
+from spplus.listening import silenced
+from spplus.tables.frames import Frame
+
+_CLEAR = 3.0  # standard errors of a rank-sum test
+_FEWEST_LINKS = 10  # with fewer, not even the shortest of all could reach that
+_MOST_SAMPLED = 400  # areas, whose pairs stand for chance
+_ABOUT_AS_NEAR = 1.5
+
+# A merge leaves pairs such as pop.x and pop.y, so only a few words may stand beside an x.
+_BEFORE, _AFTER = "(?:coords?|centroid|geometry|point|utm)[._ ]?", "[._ ]?(?:k?m|coord.*|utm)"
+_AXES = (
+    (rf"((?:{_BEFORE})?)x((?:{_AFTER})?)", "y"),
+    (r"(|.*[^a-z])(?:lon|long|lng)(|[^a-z].*)", "lat"),
+    (r"(.*)longitude(.*)", "latitude"),
+    (r"(.*)easting(.*)", "northing"),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A point for each area. Near areas tend to have like values, which are a last resort."""
+
+    kind: Literal["geometry", "coordinates", "values"]
+    name: str  # for messages
+    points: FloatArray  # (areas, d), with NaN for an area that has none
+
+    def known(self, links: IntArray) -> IntArray:
+        """Those of the (m, 2) links whose ends both have a point."""
+        return links[np.isfinite(self.points[links]).all(axis=(1, 2))]
+
+    def are_near(self, links: IntArray) -> bool | None:
+        """None where there are too few links to tell, or so many that they cannot all be short."""
+        from scipy.spatial.distance import pdist
+
+        links = self.known(links)
+        linked = self.points[np.unique(links)]
+        if not _FEWEST_LINKS <= len(links) <= len(linked) * (len(linked) - 1) / 4:
+            return None
+        lengths, step = self._lengths(links), -(-len(linked) // _MOST_SAMPLED)
+        if not _are_shorter(lengths, pdist(linked[::step])):
+            return False
+        return self.kind == "values" or self._reach_the_nearest(links, lengths)
+
+    def favours(self, links: IntArray, others: IntArray) -> bool:
+        """Whether the links that only the first reading has are clearly the shorter."""
+        n = len(self.points)
+        first, second = (self.known(own) @ [n, 1] for own in (links, others))
+        own = (np.setdiff1d(first, second), np.setdiff1d(second, first))
+        return _are_shorter(*(self._lengths(np.column_stack(np.divmod(k, n))) for k in own))
+
+    def _lengths(self, links: IntArray) -> FloatArray:
+        return np.linalg.norm(self.points[links[:, 0]] - self.points[links[:, 1]], axis=1)
+
+    def _reach_the_nearest(self, links: IntArray, lengths: FloatArray) -> bool:
+        """Two orders that both run from west to east give links shorter than chance, though wrong.
+        On a true map, most areas also have a neighbour about as near as any area is."""
+        from scipy.spatial import KDTree
+
+        shortest = pd.Series(np.repeat(lengths, 2)).groupby(links.ravel()).min()
+        points = self.points[shortest.index]
+        nearest = KDTree(points).query(points, 2)[0][:, 1]
+        return bool(np.mean(shortest <= _ABOUT_AS_NEAR * nearest) >= 0.5)
+
+
+def _are_shorter(lengths: FloatArray, others: FloatArray) -> bool:
+    """By Wilcoxon's rank-sum test."""
+    m, n = len(lengths), len(others)
+    if not m or not n:
+        return False
+    ranks = pd.Series(np.append(lengths, others)).rank().to_numpy()
+    return bool(m * (m + n + 1) / 2 - ranks[:m].sum() > _CLEAR * np.sqrt(m * n * (m + n + 1) / 12))
+
+
+def whereabouts(frame: Frame, areas: pd.Categorical, measured: Collection[str]) -> Evidence | None:
+    """From the geometry, or two columns named like coordinates. A `measured` x or y is none."""
+    if (geometry := frame.geometry()) is not None:
+        first = np.unique(areas.codes, return_index=True)[1]  # a panel repeats its shapes
+        with silenced():  # degrees serve as well as metres here
+            centres = geometry.iloc[first].centroid.bounds.to_numpy()[:, :2]
+        return Evidence("geometry", "the data's geometry", _by_area(centres, areas[first]))
+    by_lower_case = {name.lower(): name for name in frame.names}
+    for pattern, other in _AXES:
+        for lower, east in by_lower_case.items():
+            found = re.fullmatch(pattern, lower)
+            north = found and by_lower_case.get(other.join(found.groups()))
+            if not north or (other == "y" and {east, north} & set(measured)):
+                continue
+            if len(columns := _numbers(frame, [east, north])) == 2:
+                points = _by_area(np.column_stack(columns), areas)
+                return Evidence("coordinates", f"`{east}` and `{north}`", points)
+    return None
+
+
+def likeness(frame: Frame, areas: pd.Categorical, measured: Collection[str]) -> Evidence | None:
+    """From the ranks of the model's own columns."""
+    if not (columns := _numbers(frame, measured)):
+        return None
+    ranks = pd.DataFrame(_by_area(np.column_stack(columns), areas)).rank(pct=True)
+    # Neighbours tend to have near positions, so a column that follows an order would favour it.
+    ranks = ranks.loc[:, [not _is_sorted(column) for _, column in ranks.items()]]
+    in_row_order = ranks.iloc[pd.unique(areas.codes[areas.codes >= 0])]
+    if ranks.empty or any(_is_sorted(column) for _, column in in_row_order.items()):
+        return None
+    return Evidence("values", "the model's columns", ranks.to_numpy())
+
+
+def _is_sorted(column: pd.Series) -> bool:
+    return column.dropna().is_monotonic_increasing or column.dropna().is_monotonic_decreasing
+
+
+def _numbers(frame: Frame, names: Collection[str]) -> list[FloatArray]:
+    usable = (name for name in names if frame.holds_numbers(name))
+    return [frame.column(name).values for name in usable]
+
+
+def _by_area(values: FloatArray, areas: pd.Categorical) -> FloatArray:
+    means = pd.DataFrame(values).groupby(areas.codes).mean()
+    return means.reindex(range(len(areas.categories))).to_numpy()

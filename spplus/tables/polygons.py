@@ -1,0 +1,52 @@
+"""Which of a map's polygons touch."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spplus.arrays import IntArray
+
+# Borders this near touch, as in spdep's poly2nb: 10 mm, or rounding error if there is no CRS.
+_SNAP_METRES, _SNAP_DEGREES, _SNAP_WITHOUT_CRS = 0.01, 9e-8, float(np.finfo(float).eps) ** 0.5
+_POLYGONS = ("Polygon", "MultiPolygon")
+
+
+def has_shapes(source: Any) -> bool:
+    return isinstance(source, pd.DataFrame | pd.Series) and hasattr(source, "geom_type")
+
+
+def are_polygons(shapes: Any) -> bool:
+    """Whether they make a map of areas. Cutting or mending a map can leave a few lines in it."""
+    import shapely
+
+    present = np.asarray(shapes.array)[~(shapes.isna() | shapes.is_empty).to_numpy()]
+    return bool(2 * np.count_nonzero(shapely.get_dimensions(present) == 2) > len(present))
+
+
+def polygon_parts(shapes: Any) -> Any:
+    """Without any lines and points, which would link areas that share no border."""
+    import shapely
+
+    is_other = (shapes.geom_type.notna() & ~shapes.geom_type.isin(_POLYGONS)).to_numpy()
+    if not is_other.any():
+        return shapes
+    cleaned = shapes.array.copy()
+    for row in np.flatnonzero(is_other):
+        parts = shapely.get_parts(shapely.get_parts(cleaned[row]))
+        cleaned[row] = shapely.MultiPolygon([p for p in parts if p.geom_type == "Polygon"])
+    return type(shapes)(cleaned, shapes.index, name=shapes.name)
+
+
+def touching_pairs(shapes: Any) -> IntArray:
+    """(m, 2) positions."""
+    import shapely
+
+    crs, polygons = shapes.crs, np.asarray(shapes.array)
+    if crs is None or not crs.axis_info:
+        snap = _SNAP_WITHOUT_CRS
+    elif crs.is_geographic:
+        snap = _SNAP_DEGREES
+    else:
+        snap = _SNAP_METRES / crs.axis_info[0].unit_conversion_factor
+    return shapely.STRtree(polygons).query(polygons, "dwithin", distance=snap).T
