@@ -1,12 +1,14 @@
 """Predictions for an xarray grid, given back on its coordinates."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.formula.geometry import coordinate_names
+from spplus.formula.design import Design
+from spplus.formula.geometry import coordinate_names, geometry_columns
 from spplus.messages import listing
 
 
@@ -15,40 +17,115 @@ def is_grid(newdata: Any) -> bool:
 
 
 def on_grid(
-    grid: Any,
-    columns: Sequence[str],
-    shapes: Iterable[str],
-    compute: Callable[[Any], Any],
-    across: str,
+    grid: Any, columns: Sequence[str], design: Design, compute: Callable[[Any], Any], across: str
 ) -> Any:
     """`compute` for every cell. The columns of its result lie along the dimension `across`."""
     import xarray
 
     if isinstance(grid, xarray.DataArray):
         grid = grid.to_dataset(name=grid.name or "values")
-    # The coordinates of a smooth of shapes are the grid's x and y, in the fit's own system.
-    axes = {own: axis for s in shapes for own, axis in zip(coordinate_names(s), "xy", strict=True)}
+    schema = design.recipe.schema
+    # The coordinates of a smooth of shapes are the grid's x and y.
+    pairs = map(coordinate_names, schema.reference_systems)
+    axes = {own: axis for pair in pairs for own, axis in zip(pair, "xy", strict=True)}
     sources = {name: name if name in grid.variables else axes.get(name, name) for name in columns}
     if lacking := [name for name in columns if sources[name] not in grid.variables]:
         raise InputError(
             f"The grid lacks {listing(lacking)}, and has {listing(grid.variables)}. Rename a "
             f"variable, or give one value for all cells, as in grid.assign({{{lacking[0]!r}: 0}})."
         )
-    widest_first = sorted(columns, key=lambda name: -grid[sources[name]].ndim)
-    arrays = xarray.broadcast(*(grid[sources[name]] for name in widest_first))
-    table = pd.DataFrame(
-        {name: a.values.ravel() for name, a in zip(widest_first, arrays, strict=True)}
-    )
-    dims, shape = (arrays[0].dims, arrays[0].shape) if arrays else ((), ())
+    used = [grid.variables[source] for source in sources.values()]
+    widest = max((own.dims for own in (*used, *grid.data_vars.values())), key=len, default=())
+    order = dict.fromkeys((*(widest if len(widest) > 1 else ()), *grid.sizes))
+    sizes = {dim: grid.sizes[dim] for dim in order if any(dim in own.dims for own in used)}
+    cells = {
+        name: _decoded(own, name in (schema.time_units or ())).set_dims(sizes).values.ravel()
+        for name, own in zip(columns, used, strict=True)
+    }
+    dims, shape, mapping = tuple(sizes), tuple(sizes.values()), _grid_mapping(grid)
+    cells |= _in_fitted_system(cells, sources, grid, mapping, design)
     coords = {name: own for name, own in grid.coords.items() if set(own.dims) <= set(dims)}
+    coords |= {mapping: grid.variables[mapping]} if mapping else {}
+    placed = {"grid_mapping": mapping} if mapping else {}
+    placed |= {"crs": grid.attrs["crs"]} if "crs" in grid.attrs else {}
 
     def shaped(values: Any) -> Any:
         if values.ndim == 1:
-            return xarray.DataArray(values.to_numpy().reshape(shape), coords, dims, values.name)
+            cube = values.to_numpy().reshape(shape)
+            return xarray.DataArray(cube, coords, dims, values.name, placed)
         cube, own = values.to_numpy().reshape(*shape, -1), {across: list(values.columns)}
-        return xarray.DataArray(cube, coords | own, (*dims, across), attrs=values.attrs)
+        return xarray.DataArray(cube, coords | own, (*dims, across), attrs=values.attrs | placed)
 
-    result = compute(table if arrays else pd.DataFrame(index=[0]))
+    result = compute(pd.DataFrame(cells) if cells else pd.DataFrame(index=[0]))
     if result.ndim == 2 and list(result.columns.unique(0)) == ["fit", "se_fit"]:
         return xarray.Dataset({name: shaped(result[name]) for name in ("fit", "se_fit")})
     return shaped(result)
+
+
+def _decoded(variable: Any, is_time: bool) -> Any:
+    """With any fill values and scale factors that its reader did not apply."""
+    import xarray
+
+    own = xarray.Variable(variable.dims, variable.data, dict(variable.attrs))
+    declared = ("_FillValue", "missing_value", "nodata", "nodatavals")
+    fills = [fill for key in declared for fill in np.ravel(own.attrs.pop(key, []))]
+    if own.dtype.kind not in "iuf":
+        return own
+    # A float32 holds its fill value rounded.
+    fills = [own.dtype.type(f) if own.dtype.kind == "f" else f for f in fills if f is not None]
+    is_filled = np.isin(own.values, fills)
+    if is_filled.any():
+        own = own.copy(data=np.where(is_filled, own.dtype.type(0), own.values))
+    own = xarray.decode_cf(
+        xarray.Dataset({"": own}), decode_times=is_time, decode_timedelta=False, decode_coords=False
+    ).variables[""]
+    return own.where(~is_filled) if is_filled.any() else own
+
+
+def _grid_mapping(grid: Any) -> str | None:
+    """The variable that holds the CRS, as the CF conventions and rioxarray name it."""
+    about = (part for own in grid.variables.values() for part in (own.attrs, own.encoding))
+    names = [*(part.get("grid_mapping") for part in about), "spatial_ref", "crs"]
+    return next((name for name in names if name in grid.variables and not grid[name].ndim), None)
+
+
+def _in_fitted_system(
+    cells: Mapping[str, Any], sources: Mapping[str, str], grid: Any, mapping: Any, design: Design
+) -> dict[str, Any]:
+    """The cells' coordinates, where the grid and the fit each have a CRS, and those differ."""
+    stated = [own.attrs["crs"] for own in (grid, *grid.data_vars.values()) if "crs" in own.attrs]
+    about = grid[mapping].attrs if mapping else {}
+    if not (stated or about.keys() & {"crs_wkt", "spatial_ref", "grid_mapping_name"}):
+        return {}
+    systems = {
+        coordinate_names(s): crs for s, crs in design.recipe.schema.reference_systems.items()
+    }
+    systems = {pair: crs for pair, crs in systems.items() if sources.get(pair[0]) == "x"}
+    if _are_own_coordinates(design):
+        systems["x", "y"] = design.geometry.crs
+    converted: dict[str, Any] = {}
+    for (x, y), fitted in systems.items():
+        if fitted is None or not {x, y} <= cells.keys():
+            continue
+        import pyproj
+
+        try:
+            crs = pyproj.CRS.from_cf(about) if about else pyproj.CRS(stated[0])
+        except pyproj.exceptions.CRSError as error:
+            raise InputError(f"The grid's CRS cannot be read ({error!s:.100}).") from None
+        if crs != fitted:
+            transformer = pyproj.Transformer.from_crs(crs, fitted, always_xy=True)
+            points = np.array(transformer.transform(cells[x], cells[y]))
+            converted[x], converted[y] = np.where(np.isfinite(points), points, np.nan)
+    return converted
+
+
+def _are_own_coordinates(design: Design) -> bool:
+    """Whether the model's columns x and y are those of its shapes, and so in their CRS."""
+    table = design.predictors.table.select_dtypes(float)
+    if design.geometry is None or not {"x", "y"} <= set(table):
+        return False
+    centres = np.column_stack(
+        [own.values for own in geometry_columns("", design.geometry).values()]
+    )
+    return bool(np.allclose(table[["x", "y"]], centres, 0, 0.01 * np.ptp(centres, axis=0).max()))

@@ -95,7 +95,7 @@ class Predictive(ABC):
             return on_grid(
                 newdata,
                 columns,
-                self._shapes,
+                self._request.design,
                 compute,
                 "term" if type == "terms" else "coefficient",
             )
@@ -139,7 +139,7 @@ class Predictive(ABC):
         if is_grid(newdata):
             columns = self._inner.inputs(location_only=not model.is_projected)[1]
             compute = partial(self.spatial_effect, se_fit=se_fit, centred=centred)
-            return on_grid(newdata, columns, self._shapes, compute, "")
+            return on_grid(newdata, columns, self._request.design, compute, "")
         rows = self._rows(newdata, location_only=not model.is_projected)
         covariance = self._inner.covariance("bayes") if se_fit else None
         effect = prediction.spatial_effect(
@@ -155,11 +155,6 @@ class Predictive(ABC):
                 else prediction.linear_predictor(trend._solution, rows, covariance)
             )
         return _labelled(effect, rows, "spatial_effect")
-
-    @property
-    def _shapes(self) -> list[str]:
-        """The geometry columns in the smooths."""
-        return list(self._request.design.recipe.schema.reference_systems)
 
     def _trends(self) -> dict[str, tuple[float, Solution]]:
         """The coefficients that multiply a trend, each with its sign and first stage."""
