@@ -24,6 +24,7 @@ NESTED_SMOOTHS = "nested smooths"
 HUGE_COUNTS = "huge counts"
 ARBITRARY_AXES = "arbitrary axes"
 LOST_RANK = "lost rank"
+BETA_REGRESSION = "beta regression"
 UNEXPLAINED = "unexplained"
 
 

@@ -15,6 +15,7 @@ from spplus.agreement.answers import MODEL, WEIGHTS, some_rows
 from spplus.agreement.pair import EnginePair, all_stages
 from spplus.agreement.result import (
     ARBITRARY_AXES,
+    BETA_REGRESSION,
     HUGE_COUNTS,
     LOST_RANK,
     NESTED_SMOOTHS,
@@ -23,7 +24,9 @@ from spplus.agreement.result import (
 )
 from spplus.arrays import FloatArray
 from spplus.bridge.solution import MgcvSolution
+from spplus.families.beta import CAUCHIT_NOTE, EDGE_NOTE, Beta
 from spplus.families.binomial import Binomial
+from spplus.families.links import Logit
 from spplus.formula.options import as_vector
 from spplus.formula.recipe import term_variables
 from spplus.formula.specification import SmoothSpec
@@ -52,6 +55,7 @@ def twins(pair: EnginePair, model: str) -> Iterator[Twin]:
     """Each is offered only where the data show its feature, and no longer has that feature."""
     yield from _nested_as_in_mgcv(pair)
     yield from _with_no_axes_to_choose(pair)
+    yield from _plain_beta(pair)
     yield from _unseparated(pair, model)
     yield from _without_ties(pair)
     yield from _with_modest_counts(pair)
@@ -118,6 +122,21 @@ def axes_reason(labels: Iterable[str]) -> str:
         f"The linear part of {', '.join(labels)} is penalised along axes that rounding picks in "
         'mgcv, and a fixed rule picks here. bs="ts" has no such axes, nor has bs="fs" with m=1.'
     )
+
+
+def _plain_beta(pair: EnginePair) -> Iterator[Twin]:
+    if not isinstance(family := pair.request.family, Beta):
+        return
+    if family.link.name == "cauchit":
+        twin = pair.changed(family=replace(family, link=Logit()))
+        yield Twin(BETA_REGRESSION, CAUCHIT_NOTE, "the logit link", _with_clear_edges(twin))
+    elif (twin := _with_clear_edges(pair)) is not pair:
+        yield Twin(BETA_REGRESSION, EDGE_NOTE, "betar(eps=1e-6)", twin)
+
+
+def _with_clear_edges(pair: EnginePair) -> EnginePair:
+    family, y = cast(Beta, pair.request.family), np.asarray(pair.request.design.response)
+    return pair.changed(family=replace(family, eps=1e-6)) if family.is_at_edge(y) else pair
 
 
 def _unseparated(pair: EnginePair, model: str) -> Iterator[Twin]:

@@ -15,6 +15,17 @@ from spplus.families.family import Curve, Derivatives, Family, Observations, Tai
 from spplus.families.jets import Jet, composed, product
 from spplus.families.links import Link
 
+NEAREST_FOR_MGCV = 1e-8  # to 0 or 1, at which it still finds a row's best mean
+CAUCHIT_NOTE = (
+    "With the cauchit link, mgcv's betar has half the link's second derivative in its criterion, "
+    "so it ends at a slightly different sp and theta. This fit is at the true minimum."
+)
+EDGE_NOTE = (
+    f"For responses within {NEAREST_FOR_MGCV:g} of 0 or 1, mgcv's betar misses the saturated "
+    "likelihood, so its deviance is too small, or even negative. The fit is the same, and the "
+    "deviance here is the true one."
+)
+
 
 @dataclass(frozen=True)
 class Beta(Family):
@@ -75,6 +86,13 @@ class Beta(Family):
                 "and the fit depends on that distance. Choose it, as in betar(eps=0.001)."
             )
         return Observations(np.clip(y, self.eps, 1 - self.eps), weights)
+
+    def departures(self, y: FloatArray) -> list[str]:
+        notes = [CAUCHIT_NOTE] if self.link.name == "cauchit" else []
+        return notes + [EDGE_NOTE] * self.is_at_edge(y)
+
+    def is_at_edge(self, y: FloatArray) -> bool:
+        return bool(max(np.minimum(y, 1 - y).min(), self.eps) < NEAREST_FOR_MGCV)
 
     def in_support(self, y: FloatArray) -> BoolArray:
         return (y >= 0) & (y <= 1)
