@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from spplus import earlier_pickles, model_table
+from spplus.releases import upgrades
+from spplus.request import model_table
 
 # The public names by module, which is imported on first use so that start-up stays quick.
 _EXPORTS = {
@@ -33,7 +34,7 @@ _EXPORTS = {
 }  # fmt: skip
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
 
-earlier_pickles.keep_old_modules()
+upgrades.keep_old_modules()
 
 if TYPE_CHECKING:  # the same names with their types, and no `__getattr__` to excuse a misspelling
     from spplus import plots as plots

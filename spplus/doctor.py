@@ -11,7 +11,7 @@ from enum import StrEnum
 from importlib import metadata
 from pathlib import Path
 
-from spplus.mgcv_versions import OLD_RULE, nesting_rule, numbers, untested
+from spplus.releases.mgcv import OLD_RULE, nesting_rule, numbers, untested
 
 
 class State(StrEnum):

@@ -10,7 +10,7 @@ import pandas as pd
 from spplus.agreement import Agreement
 from spplus.agreement.explain import explained
 from spplus.agreement.pair import EnginePair
-from spplus.listening import gathered
+from spplus.errors.withholding import gathered
 from spplus.models.analysis import analyse
 
 CRITERIA = ("GCV.Cp", "REML", "ML")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 from validation.simulated import COORDINATES
 
 Generator = np.random.Generator

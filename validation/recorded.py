@@ -14,7 +14,7 @@ import pandas as pd
 from spplus.agreement import Agreement
 from spplus.agreement.answers import Answer, as_answer
 from spplus.errors import InputError
-from spplus.listening import gathered
+from spplus.errors.withholding import gathered
 from validation.case import Case, Inputs
 from validation.catalogue.sources import SHIPPED
 

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import special
 from scipy.spatial import Delaunay, KDTree
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 
 COORDINATES = ("x", "y", "t")
 Draw = Callable[[np.random.Generator, FloatArray], FloatArray]

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spplus.arrays import FloatArray
 from spplus.formula.design import Predictors
-from spplus.nearly_sparse import Matrix, NearlySparse
-from spplus.parallel import map_blocks
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.nearly_sparse import Matrix, NearlySparse
+from spplus.matrices.threads import map_blocks
 from spplus.results.covariances import DenseCovariance
 from spplus.results.solution import Solution, aic_df
 

@@ -10,9 +10,9 @@ from spplus.agreement.answers import MODEL, fitted_errors
 from spplus.agreement.differences import Row
 from spplus.agreement.pair import EnginePair
 from spplus.agreement.result import Agreement
-from spplus.arrays import FloatArray
 from spplus.bridge.engine import MgcvEngine
 from spplus.errors import FitError
+from spplus.matrices.arrays import FloatArray
 from spplus.results.fit import Fit, internals
 
 # In standard errors. Further than this, a saved fit is more likely of another model or other data.

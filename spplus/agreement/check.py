@@ -14,9 +14,9 @@ from spplus.agreement.tolerances import FIXED
 from spplus.bridge import session
 from spplus.bridge.names import numbered
 from spplus.errors import InputError
-from spplus.model_table import ModelName, model_named
 from spplus.models.analysis import analyse
 from spplus.request.arguments import with_bam_arguments, with_keywords
+from spplus.request.model_table import ModelName, model_named
 from spplus.request.options import CrosscheckOptions
 from spplus.results.fit import Fit, internals
 

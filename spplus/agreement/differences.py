@@ -8,7 +8,7 @@ import numpy as np
 
 from spplus.agreement.answers import Answer
 from spplus.agreement.tolerances import Tolerances
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 
 # The quantity that holds the standard errors of each one that is measured in them.
 _ERRORS_OF = {

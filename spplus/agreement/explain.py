@@ -20,7 +20,7 @@ from spplus.agreement.tolerances import FLAT
 from spplus.agreement.twins import twins
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import SpplusError
-from spplus.listening import unheard
+from spplus.errors.withholding import without_warnings
 from spplus.native.solution import NativeSolution
 from spplus.results.fit import internals
 from spplus.results.solution import Solution
@@ -38,7 +38,7 @@ def explained(pair: EnginePair, model: str) -> Agreement:
     found = pair.compare(model)
     if found.agrees:
         return found
-    with unheard():
+    with without_warnings():
         cause, reason = _cause(pair, model, found, tried=frozenset())
     return dataclasses.replace(
         found, cause=cause, explanation=f"{reason} {found.explanation}".strip()

@@ -10,8 +10,8 @@ from spplus.agreement.criterion import Searched
 from spplus.agreement.differences import differences
 from spplus.agreement.result import UNEXPLAINED, Agreement
 from spplus.agreement.tolerances import ESTIMATED, FIXED, FLAT, Tolerances
+from spplus.errors.withholding import without_warnings
 from spplus.formula.design import Predictors
-from spplus.listening import unheard
 from spplus.request.request import Request
 from spplus.results.solution import Solution
 
@@ -54,7 +54,7 @@ def judge(
     if found.agrees:
         return found
 
-    with unheard():
+    with without_warnings():
         waivers += find_waivers(request, stages, found._rows)
         found = under(tolerances)
         if found.agrees or due:

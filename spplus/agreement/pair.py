@@ -9,9 +9,9 @@ from spplus.agreement.judge import judge
 from spplus.agreement.result import Agreement
 from spplus.bridge import session
 from spplus.formula.design import Predictors
-from spplus.model_table import MODELS
 from spplus.models.analysis import Analysis
 from spplus.native.engine import NativeEngine
+from spplus.request.model_table import MODELS
 from spplus.request.nested import warn_if_rule_matters
 from spplus.request.request import Request
 from spplus.results.fit import internals

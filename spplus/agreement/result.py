@@ -12,7 +12,7 @@ import pandas as pd
 from spplus.agreement.answers import FIRST_STAGE, MODEL
 from spplus.agreement.differences import Row
 from spplus.agreement.tolerances import Tolerances
-from spplus.mgcv_versions import untested
+from spplus.releases.mgcv import untested
 
 LOCAL_MINIMUM = "local minimum"
 TIED_EIGENVALUES = "tied eigenvalues"

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from spplus.agreement.answers import BLOCK_ROWS
-from spplus.arrays import FloatArray
 from spplus.errors import TiedEigenvaluesWarning
+from spplus.errors.withholding import gathered
 from spplus.formula.specification import SmoothSpec
-from spplus.listening import gathered
-from spplus.parallel import map_blocks
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.threads import map_blocks
 from spplus.request.request import Request
 from spplus.results.robust import inverse_information
 from spplus.results.solution import SmoothBlock, Solution
@@ -81,6 +81,6 @@ def has_mirrored_sites(request: Request, spec: SmoothSpec) -> bool:
 def _build(request: Request, spec: SmoothSpec) -> tuple[tuple[Smooth, ...], str]:
     """A term's smooths, and what it says of its eigenvalues."""
     plan = TermPlan(spec, request.design.predictors.variables, request.knots)
-    with gathered() as heard:
+    with gathered() as caught:
         smooths = plan.build_sparse(select=False) or plan.build(plan.own_k, select=False)
-    return smooths, " ".join(str(w) for w in heard if isinstance(w, TiedEigenvaluesWarning))
+    return smooths, " ".join(str(w) for w in caught if isinstance(w, TiedEigenvaluesWarning))

@@ -22,7 +22,6 @@ from spplus.agreement.result import (
     SEPARATION,
     TIED_EIGENVALUES,
 )
-from spplus.arrays import FloatArray
 from spplus.bridge.solution import MgcvSolution
 from spplus.families.beta import CAUCHIT_NOTE, EDGE_NOTE, Beta
 from spplus.families.binomial import Binomial
@@ -31,6 +30,7 @@ from spplus.formula.options import as_vector
 from spplus.formula.recipe import term_variables
 from spplus.formula.specification import SmoothSpec
 from spplus.formula.syntax import Name
+from spplus.matrices.arrays import FloatArray
 from spplus.native.engine import NativeEngine
 from spplus.request.request import Request
 from spplus.results.fit import internals

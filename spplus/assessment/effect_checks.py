@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spplus.arrays import FloatArray
 from spplus.assessment.check import LEVEL, Check, p_text
 from spplus.assessment.working import WorkingModel
 from spplus.diagnostics.sites import coordinates
 from spplus.errors import SpplusError
+from spplus.errors.messages import listing, named
+from spplus.errors.withholding import without_warnings
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
-from spplus.listening import unheard
-from spplus.messages import listing, named
+from spplus.matrices.arrays import FloatArray
 from spplus.models.analysis import Analysis
 from spplus.models.checks import shrinks_residuals
 from spplus.request.nested import built
@@ -170,7 +170,7 @@ def _mean_effect(model: WorkingModel, name: str) -> tuple[float, float]:
     request = replace(request, design=design, treated=(), first_stages={}, covariate_sp={})
     if request.sp is not None:
         request = replace(request, sp=(*request.sp, *[-1.0] * penalty_counts(request, [by])[by]))
-    with unheard():  # x stays in the model, where the smooth repeats it
+    with without_warnings():  # x stays in the model, where the smooth repeats it
         inner = internals(Analysis(request, "native").fit("spatial"))
     solution, block = inner.solution, inner.solution.smooths[-1]
     mean = np.zeros(len(solution.names))

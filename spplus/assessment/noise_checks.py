@@ -8,7 +8,7 @@ from spplus.assessment.check import LEVEL, Check, p_text
 from spplus.assessment.working import WorkingModel
 from spplus.diagnostics import morans_i
 from spplus.errors import InputError
-from spplus.messages import named, option
+from spplus.errors.messages import named, option
 
 # In large data, smaller faults are clear but do no harm.
 _MOST_DISPERSION, _MOST_CORRELATION = 1.3, 0.05

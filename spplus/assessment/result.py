@@ -10,18 +10,17 @@ from typing import Any, Literal, Unpack
 import pandas as pd
 from scipy import special
 
-from spplus import checks
 from spplus.assessment import effect_checks, noise_checks
 from spplus.assessment.check import Check
 from spplus.assessment.scale_check import dependence_on_scale
-from spplus.assessment.scales import Ladder, climb
+from spplus.assessment.scales import Ladder, fit_ladder
 from spplus.assessment.wording import summarise
 from spplus.assessment.working import WorkingModel
-from spplus.errors import ConfoundingWarning, FitError, InputError, SpplusError, warn
-from spplus.listening import gathered, unheard
+from spplus.errors import ConfoundingWarning, FitError, InputError, SpplusError, checks, warn
+from spplus.errors.withholding import gathered, without_warnings
+from spplus.matrices.threads import one_blas_thread
 from spplus.models.analysis import Analysis, analyse
 from spplus.models.checks import COVERED_BY_ASSESS
-from spplus.parallel import one_blas_thread
 from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
 from spplus.request.stages import is_full_rank_field
@@ -96,7 +95,7 @@ class Assessment(Savable):
         self.effects = fit.tidy(level, cov_type, groups).loc[list(analysis.request.treated)]
         self.unchecked: dict[str, str] = {}
         self.scales, self.k, self.distance_unit = pd.DataFrame(), 0, ""
-        with unheard(), one_blas_thread():
+        with without_warnings(), one_blas_thread():
             self._fit_beside()
             found = [astuple(check) for check in self._run_checks(WorkingModel(fit, groups))]
         self.checks = pd.DataFrame(found, columns=[field.name for field in fields(Check)])
@@ -144,7 +143,7 @@ class Assessment(Savable):
         }
         with self._attempt("scale"):
             null = self._analysis.fit("null").tidy(**model.robust)
-            ladder = climb(model, null.loc[self.effects.index])
+            ladder = fit_ladder(model, null.loc[self.effects.index])
             self._keep(ladder)
             of_terms["scale"] = partial(dependence_on_scale, model, ladder)
         of_terms |= {
@@ -195,8 +194,8 @@ def analysis_behind(answer: Assessment) -> Analysis:
 
 @contextmanager
 def _without_warnings_that_are_checks() -> Iterator[None]:
-    with gathered() as heard:
+    with gathered() as caught:
         yield
-    for each in heard:
+    for each in caught:
         if not (isinstance(each, ConfoundingWarning) and str(each).startswith(COVERED_BY_ASSESS)):
             warn(str(each), type(each))

@@ -11,12 +11,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from spplus.arrays import FloatArray
 from spplus.assessment.check import LEVEL, Check, distance_text
-from spplus.assessment.scales import Ladder, Rung
+from spplus.assessment.scales import Ladder, UnpenalisedFit
 from spplus.assessment.working import WorkingModel
 from spplus.errors import InputError
-from spplus.messages import named
+from spplus.errors.messages import named
+from spplus.matrices.arrays import FloatArray
 
 # Chosen on other seeds than those of the stored study.
 _FINER_PATTERN_LEVEL = 0.1
@@ -40,7 +40,7 @@ def dependence_on_scale(model: WorkingModel, ladder: Ladder, name: str) -> Check
     own_influence = model.influence(name)
     noise_share = np.linalg.norm(own_influence) * np.sqrt(model.scale / model.model_variance(name))
 
-    def doubts_at(i: int, influence: FloatArray) -> tuple[float, Rung | None]:
+    def doubts_at(i: int, influence: FloatArray) -> tuple[float, UnpenalisedFit | None]:
         hidden = float(noise_share * _hidden_bias(model, ladder, i, name))
         return hidden, _moved_to(model, influence, rungs[i:], name)
 
@@ -74,14 +74,14 @@ def dependence_on_scale(model: WorkingModel, ladder: Ladder, name: str) -> Check
     return Check("scale", name, "bias", hidden, False, wording)
 
 
-def _size(rung: Rung, ladder: Ladder) -> str:
+def _size(rung: UnpenalisedFit, ladder: Ladder) -> str:
     distance = distance_text(rung.distance)
     return f"k={rung.k}" + (distance and f" (about {distance} {ladder.unit})")
 
 
 def _moved_to(
-    model: WorkingModel, influence: FloatArray, rungs: Sequence[Rung], name: str
-) -> Rung | None:
+    model: WorkingModel, influence: FloatArray, rungs: Sequence[UnpenalisedFit], name: str
+) -> UnpenalisedFit | None:
     """Of the rungs after the first, that which differs most clearly from influence'z, if any."""
     p_values = {}
     for rung in (rung for rung in rungs[1:] if name in rung.influence):

@@ -15,20 +15,20 @@ from scipy import linalg
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.assessment.working import WorkingModel
 from spplus.diagnostics.sensitivity import varied_smooths
 from spplus.diagnostics.settling import into_span
 from spplus.diagnostics.sites import coordinates
 from spplus.diagnostics.sizes import SizeRange
-from spplus.fitting.tall import TallMatrix
 from spplus.formula.specification import SmoothSpec
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.tall import TallMatrix
+from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 from spplus.request.nested import built, nested
 from spplus.smooths import Smooth, smooths_by_k
 from spplus.smooths.sites import distinct_rows
 from spplus.tables.levels import as_factor, levels_of
 from spplus.tables.neighbours import adjacency, neighbours_in
-from spplus.tiled import BasisMatrix, TiledMatrix
 
 # In basis functions. The ladder goes beyond _MOST only to reach twice the formula's size.
 _FEWEST, _MOST, _MOST_ENTRIES = 7, 500, 3e7
@@ -39,7 +39,7 @@ Bandwidth = Callable[[TallMatrix], float]  # of a basis that is orthonormal once
 
 
 @dataclass(frozen=True, eq=False)
-class Rung:
+class UnpenalisedFit:
     """One regression. Mappings are by treated column, and lack any that its basis absorbs."""
 
     k: int  # 1 is no adjustment
@@ -57,12 +57,12 @@ class Rung:
 class Ladder:
     spec: SmoothSpec
     own_k: int
-    rungs: list[Rung]
+    rungs: list[UnpenalisedFit]
     sites: int
     unit: str  # of the distances
 
 
-def climb(model: WorkingModel, null: pd.DataFrame) -> Ladder:
+def fit_ladder(model: WorkingModel, null: pd.DataFrame) -> Ladder:
     """`null` has the null model's effects, which take the place of the first rung's."""
     request, predictors = model.request, model.request.design.predictors
     spec = varied_smooths(request)[0]
@@ -127,7 +127,7 @@ class _Regression:
         self._D, self._Xz = blocks, np.column_stack([X, raw_z])
         self._penalties = linalg.block_diag(np.empty((0, 0)), *roots)
 
-    def beyond(self, basis: Sequence[Smooth], k: int, bandwidth: Bandwidth) -> Rung:
+    def beyond(self, basis: Sequence[Smooth], k: int, bandwidth: Bandwidth) -> UnpenalisedFit:
         model, n, treated = self._model, len(self._Xz), self._model.request.treated
         columns = TallMatrix((np.ones((n, 1)), *map(_columns, basis), *self._D, self._Xz))
         R = columns.exact_root(model.root**2)
@@ -161,7 +161,7 @@ class _Regression:
             for name, a in rows.items()
         }
         rest = z - X @ [model.estimate(name) for name in treated]
-        return Rung(
+        return UnpenalisedFit(
             k,
             distance,
             {name: float(a @ z) for name, a in rows.items()},

@@ -3,8 +3,8 @@
 from typing import TYPE_CHECKING
 
 from spplus.assessment.check import distance_text
-from spplus.messages import option
-from spplus.model_table import MODELS
+from spplus.errors.messages import option
+from spplus.request.model_table import MODELS
 from spplus.results.fit import internals
 from spplus.results.layout import Lines, Note, Part, Summary, Table, number, significance
 from spplus.results.ratios import interval_headings, ratio_name, ratio_table

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from spplus.arrays import FloatArray
-from spplus.fitting.tall import TallMatrix
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.nearly_sparse import NearlySparse
+from spplus.matrices.tall import TallMatrix
 from spplus.native.solution import NativeSolution
-from spplus.nearly_sparse import NearlySparse
 from spplus.results import robust
 from spplus.results.fit import Fit, internals
 

@@ -2,18 +2,18 @@
 
 from collections.abc import Mapping
 
-from spplus.arrays import FloatArray
 from spplus.bridge import session
 from spplus.bridge.convert import RObject
+from spplus.bridge.fit_warnings import warn_of_faults
 from spplus.bridge.names import restore
 from spplus.bridge.solution import MgcvSolution
 from spplus.bridge.translate import problem_arguments
-from spplus.bridge.troubles import warn_of_troubles
 from spplus.errors import FitError
 from spplus.formula.recipe import predictor_nodes
 from spplus.formula.specification import Formula
 from spplus.formula.syntax import Name, walk
-from spplus.model_table import MODELS, Model
+from spplus.matrices.arrays import FloatArray
+from spplus.request.model_table import MODELS, Model
 from spplus.request.request import Request
 from spplus.results.solution import Solution
 
@@ -56,7 +56,7 @@ class MgcvEngine:
             self._solutions[model] = solution = self._fit(MODELS[model])
             family = self._request.family
             design = self._request.design if family.can_separate else None
-            warn_of_troubles(solution, f"the {MODELS[model].label} model", design)
+            warn_of_faults(solution, f"the {MODELS[model].label} model", design)
         return self._solutions[model]
 
     def first_stages(self) -> Mapping[str, Solution]:
@@ -120,7 +120,7 @@ class MgcvEngine:
             terms = session.call("part_of", gam, ["term_of_smooths"])
             specs = [own[int(position) - 1] for position in terms]
             self._stages[number] = solution = MgcvSolution(gam, specs, verbatim=self._verbatim)
-            warn_of_troubles(solution, "a regression on location")
+            warn_of_faults(solution, "a regression on location")
         return self._stages[number]
 
     def _check_same_problem(self, columns: tuple[str, ...], rows: int) -> None:

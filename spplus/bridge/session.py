@@ -15,7 +15,7 @@ from spplus.bridge.convert import RObject, discarded, from_r, to_r
 from spplus.bridge.interrupts import handler_kept, interruptible
 from spplus.bridge.names import restore
 from spplus.errors import FitError, InputError, RWarning, SetupError, SpplusError, warn
-from spplus.listening import silenced
+from spplus.errors.withholding import silenced
 
 Result = TypeVar("Result")
 

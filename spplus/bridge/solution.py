@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.bridge import session
 from spplus.bridge.convert import RObject
 from spplus.bridge.names import numbered, restore_label
 from spplus.bridge.translate import safe_table
-from spplus.earlier_pickles import Upgradable
 from spplus.families import Family
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.releases.upgrades import Upgradable
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
 from spplus.tables.headers import make_unique
 
@@ -128,6 +128,10 @@ class MgcvSolution(Upgradable):
         if isinstance(self._stored, bytes):
             self._stored = session.from_bytes(self._stored)
         return self._stored
+
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        theta = state.pop("theta", None)
+        state.setdefault("family_parameters", {} if theta is None else {"theta": theta})
 
     def __getstate__(self) -> dict[str, Any]:
         # The bytes go back to R only when needed, so a summary can be read with no R.

@@ -12,12 +12,12 @@ import pandas as pd
 from spplus.cli.options import FileOptions, IntervalOptions, ModelOptions, assignments, numbers
 from spplus.datasets import AREA_COLUMNS, DATASETS, load_dataset, load_neighbours
 from spplus.errors import InputError, warn
+from spplus.errors.messages import suggestion
 from spplus.formula.arguments import expression_in
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import FACTOR_FUNCTIONS
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Constant, Name, Node, walk
-from spplus.messages import suggestion
 from spplus.migration.script import literal
 from spplus.request.stages import stage_texts
 from spplus.smooths.catalogue import traits_of

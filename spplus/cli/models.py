@@ -23,7 +23,7 @@ from spplus.cli.options import (
 )
 from spplus.cli.running import DISAGREEMENT, command_line, given_warnings, print_json, records
 from spplus.errors import InputError
-from spplus.model_table import Model, model_named
+from spplus.request.model_table import Model, model_named
 
 if TYPE_CHECKING:
     from spplus.agreement import Agreement

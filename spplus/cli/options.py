@@ -11,7 +11,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from spplus.errors import FormulaError, InputError
-from spplus.model_table import MODELS
+from spplus.request.model_table import MODELS
 
 
 def option(*names: str, help: str, metavar: str | None = None) -> Any:

@@ -110,7 +110,7 @@ def _run(scenario: Any, run: RunOptions, cov_type: Any) -> Any:
 
 
 def _scenario(design: ScenarioOptions) -> Any:
-    from spplus.messages import suggestion
+    from spplus.errors.messages import suggestion
 
     arguments = _given(design)
     known = [field.name for field in dataclasses.fields(spplus.Scenario) if field.name != "sites"]

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from spplus.arrays import FloatArray, IntArray
-from spplus.checks import whole_number
+from spplus.errors.checks import whole_number
 from spplus.formula.signatures import operand_names
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.results.fit import Fit, internals
 from spplus.results.solution import SmoothBlock
 

@@ -12,12 +12,12 @@ import pandas as pd
 from scipy import sparse, special
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.sites import coordinates, listed_links, nearest_links
 from spplus.errors import InputError
 from spplus.formula.design import Variable
-from spplus.parallel import one_blas_thread, reduce_blocks
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import one_blas_thread, reduce_blocks
 from spplus.results.fit import Fit, internals
 from spplus.results.robust import inverse_information, on_complete_rows, weighted_blocks
 from spplus.tables.frames import Frame

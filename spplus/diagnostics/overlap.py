@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.diagnostics.wald import parametric_terms
 from spplus.errors import InputError
-from spplus.parallel import one_blas_thread
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import one_blas_thread
 from spplus.results.fit import Fit, internals
 from spplus.results.robust import matrix_blocks, triangle_of
 

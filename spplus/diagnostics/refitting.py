@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.errors import FitError
-from spplus.listening import gathered
-from spplus.messages import named
+from spplus.errors.messages import named
+from spplus.errors.withholding import gathered
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.native.engine import NativeEngine
 from spplus.native.solution import NativeSolution
 from spplus.request.request import Request

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spplus.arrays import IntArray
-from spplus.checks import probability, whole_number
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.refitting import Refitter
 from spplus.diagnostics.sites import compact_blocks, coordinates
 from spplus.errors import FitError, InputError, SpplusError, warn
-from spplus.model_table import ModelName, model_named
+from spplus.errors.checks import probability, whole_number
+from spplus.matrices.arrays import IntArray
+from spplus.matrices.threads import one_blas_thread, progress
 from spplus.models.analysis import analyse
 from spplus.native.engine import NativeEngine
-from spplus.parallel import one_blas_thread, progress
 from spplus.request.arguments import with_keywords
+from spplus.request.model_table import ModelName, model_named
 from spplus.request.options import SpatialOptions
 from spplus.request.request import Request
 from spplus.results.fit import Fit, internals

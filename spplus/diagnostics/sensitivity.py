@@ -9,18 +9,18 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from spplus.checks import whole_number
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.settling import describe, finer_pattern, judge
 from spplus.diagnostics.sizes import SizeRange
 from spplus.errors import BasisWarning, FitError, InputError, SpplusWarning, warn
+from spplus.errors.checks import whole_number
+from spplus.errors.withholding import gathered
 from spplus.formula.specification import Formula, SmoothSpec
-from spplus.listening import gathered
-from spplus.model_table import MODELS, ModelName, model_named
+from spplus.matrices.threads import one_blas_thread, progress
 from spplus.models.analysis import Analysis, analyse
 from spplus.native.engine import NativeEngine
-from spplus.parallel import one_blas_thread, progress
 from spplus.request.arguments import with_keywords
+from spplus.request.model_table import MODELS, ModelName, model_named
 from spplus.request.nested import built, nested
 from spplus.request.options import SpatialOptions
 from spplus.request.request import Request
@@ -115,7 +115,7 @@ def basis_sensitivity(
     )
     varied = varied_smooths(request)
     spec, in_stage = varied[0], varied != [spec]
-    tables, bases, heard = {}, {}, _Warnings()
+    tables, bases, caught = {}, {}, _Warnings()
     with one_blas_thread():
         held = [
             smooth
@@ -130,14 +130,14 @@ def basis_sensitivity(
         with progress(f"Growing {spec.label}", len(ks)) as advance:
             for size in ks:
                 # A size that we chose, and not the user, may be more than the data can bear.
-                with heard.at(size, may_fail=k is None and size != sizes.own):
+                with caught.at(size, may_fail=k is None and size != sizes.own):
                     bases[size], *others = map(next, growing)
                     smooths = [*held, *bases[size], *chain(*others)]
                     fit = _resized(analysis, varied, size, smooths).fit(model)
                     effects = fit.tidy(level, cov_type, groups).loc[terms, _COLUMNS]
                     tables[size] = effects.assign(edf=fit.edf)
                 advance()
-        heard.repeat()
+        caught.repeat()
         compared = sizes.to_compare(list(tables), from_own=k is None)
         p_finer = finer_pattern(request, terms, bases[compared[0]], bases[compared[1]])
     changes = judge(tables[compared[0]], tables[compared[1]], p_finer)
@@ -196,14 +196,14 @@ class _Warnings:
     @contextmanager
     def at(self, k: int, *, may_fail: bool) -> Iterator[None]:
         try:
-            with gathered() as heard:
+            with gathered() as caught:
                 yield
         except (InputError, FitError) as error:
             if not may_fail:
                 raise
             self._add(BasisWarning, k, f"The model could not be fitted, so it is left out. {error}")
             return
-        for each in heard:
+        for each in caught:
             self._add(type(each), k, str(each))
 
     def repeat(self) -> None:

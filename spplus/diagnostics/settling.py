@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from spplus.arrays import FloatArray
-from spplus.messages import named
+from spplus.errors.messages import named
+from spplus.matrices.arrays import FloatArray
 from spplus.request.request import Request
 from spplus.results.chi_squared_sums import upper_tail
 from spplus.results.robust import triangle_of

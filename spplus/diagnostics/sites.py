@@ -7,11 +7,11 @@ import pandas as pd
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from spplus.arrays import FloatArray, IntArray
-from spplus.checks import whole_number
 from spplus.errors import InputError
+from spplus.errors.checks import whole_number
 from spplus.formula.design import Predictors, Variable
 from spplus.formula.specification import SmoothSpec
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.smooths.sites import distinct_rows
 from spplus.smooths.sphere import unit_vectors
 from spplus.tables.levels import as_factor

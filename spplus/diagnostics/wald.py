@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spplus.checks import choice
 from spplus.diagnostics.deviance_table import deviance_table
 from spplus.errors import InputError
+from spplus.errors.checks import choice
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
 from spplus.results.prediction import n_parametric

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spplus import checks
-from spplus.arrays import BoolArray, FloatArray
-from spplus.errors import warn
+from spplus.errors import checks, warn
 from spplus.families.family import Curve, Derivatives, Family, Observations, Tails, read_theta
 from spplus.families.jets import Jet, composed, product
 from spplus.families.links import Link
+from spplus.matrices.arrays import BoolArray, FloatArray
 
 NEAREST_FOR_MGCV = 1e-8  # to 0 or 1, at which it still finds a row's best mean
 CAUCHIT_NOTE = (

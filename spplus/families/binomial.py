@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import InputError
 from spplus.families.family import (
     Curve,
@@ -14,6 +13,7 @@ from spplus.families.family import (
     normal_saturated_log_likelihood,
     tails_of_counts,
 )
+from spplus.matrices.arrays import BoolArray, FloatArray
 
 
 class Binomial(Family):

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from spplus import checks
-from spplus.errors import FormulaError, InputError
+from spplus.errors import FormulaError, InputError, checks
+from spplus.errors.messages import listing, suggestion
 from spplus.families.beta import Beta
 from spplus.families.binomial import Binomial, QuasiBinomial
 from spplus.families.continuous import Gamma, Gaussian, InverseGaussian
@@ -22,7 +22,6 @@ from spplus.formula.deparse import deparse
 from spplus.formula.options import Constants
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Constant, Name, Node
-from spplus.messages import listing, suggestion
 from spplus.tables.levels import number_text
 
 FAMILIES: dict[str, type[Family]] = {

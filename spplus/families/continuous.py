@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from spplus.arrays import BoolArray, FloatArray
 from spplus.families.family import Curve, Family, Observations, normal_saturated_log_likelihood
+from spplus.matrices.arrays import BoolArray, FloatArray
 
 
 class Gaussian(Family):

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import InputError
 from spplus.families.family import (
     Curve,
@@ -21,6 +20,7 @@ from spplus.families.family import (
 )
 from spplus.families.jets import Jet, product, quotient
 from spplus.families.links import Link
+from spplus.matrices.arrays import BoolArray, FloatArray
 
 
 def is_whole(values: FloatArray) -> BoolArray:

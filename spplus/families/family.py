@@ -9,11 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from spplus import checks
-from spplus.arrays import BoolArray, FloatArray
-from spplus.errors import InputError
+from spplus.errors import InputError, checks
 from spplus.families.jets import Jet
 from spplus.families.links import Link
+from spplus.matrices.arrays import BoolArray, FloatArray
 
 # A value, with its first two derivatives.
 Curve = tuple[float, float, float]

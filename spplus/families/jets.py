@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from math import comb
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 
 Jet = Sequence[FloatArray]
 

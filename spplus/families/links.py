@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 
 # As in R, a mean stays this far from the edge of its range, so that weights stay positive.
 EDGE = float(np.finfo(float).eps)

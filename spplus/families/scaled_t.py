@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from spplus import checks
-from spplus.arrays import FloatArray
-from spplus.errors import InputError
+from spplus.errors import InputError, checks
 from spplus.families.family import Curve, Derivatives, Family, Observations, Tails, read_theta
 from spplus.families.jets import Jet, product, quotient
 from spplus.families.links import Link
+from spplus.matrices.arrays import FloatArray
 
 _AS_NORMAL = 999  # beyond it, mgcv prints ν as Inf
 

@@ -7,13 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import special
 
-from spplus import checks
-from spplus.arrays import BoolArray, FloatArray
-from spplus.errors import InputError
+from spplus.errors import InputError, checks
 from spplus.families.family import Curve, Derivatives, Family, Observations, Tails, read_theta
 from spplus.families.jets import Jet, composed, product
 from spplus.families.links import Link
 from spplus.families.tweedie_series import saturated_log_density, tails
+from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.tables.levels import number_text
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy import special
 
-from spplus.arrays import FloatArray
 from spplus.families.family import Observations, Tails
+from spplus.matrices.arrays import FloatArray
 
 _BLOCK_ROWS = 2048
 _REACH = 9  # standard deviations, beyond which terms are below rounding error

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from spplus.arrays import BoolArray, FloatArray, IntArray
+from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
 
 # A column with less than this share of its length beyond the others is collinear, as in R.
 COLLINEAR = 1e-7

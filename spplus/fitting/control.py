@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from spplus import checks
-from spplus.errors import InputError
-from spplus.messages import suggestion
+from spplus.errors import InputError, checks
+from spplus.errors.messages import suggestion
 
 # These are about output, threads, other optimisers and `id=`, and change no number here or in mgcv.
 _IDLE = (

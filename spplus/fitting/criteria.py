@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from spplus.earlier_pickles import Upgradable
 from spplus.families import Family, Observations
 from spplus.fitting.taylor import Number, Taylor
+from spplus.releases.upgrades import Upgradable
 
 
 class Summaries(Protocol):
@@ -41,6 +41,9 @@ class Criterion(Upgradable):
     known_scale: float | None
     gamma: float
     n_extra: int = 0  # the family's parameters that are estimated
+
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        state.setdefault("n_extra", int(state.pop("estimates_theta", 0)))
 
     @property
     def is_likelihood(self) -> bool:

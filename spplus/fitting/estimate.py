@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from spplus.arrays import FloatArray
 from spplus.families import Family
 from spplus.fitting.control import Control
 from spplus.fitting.criteria import Criterion
@@ -18,7 +17,8 @@ from spplus.fitting.search import SearchResult, least_squares_search, outer_sear
 from spplus.fitting.setup import Setup
 from spplus.fitting.sparse.objective import SparseObjective
 from spplus.fitting.sparse.setup import SparseSetup
-from spplus.fitting.tall import TallMatrix
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.tall import TallMatrix
 
 
 @dataclass(frozen=True)

@@ -8,20 +8,21 @@ derivatives in the j-th and k-th parameter: S_j is the j-th penalty times its sp
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from spplus.arrays import FloatArray
-from spplus.earlier_pickles import Upgradable
 from spplus.families import Family
 from spplus.families.jets import Jet
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.penalties import Penalty
 from spplus.fitting.pirls import Cholesky, Mode
-from spplus.fitting.tall import TallMatrix
 from spplus.fitting.taylor import Number, Taylor
 from spplus.fitting.traces import Products, traces_of_pairs
 from spplus.fitting.working import WorkingBasis
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.tall import TallMatrix
+from spplus.releases.upgrades import Upgradable
 
 _NO_PENALTY = Penalty(slice(0, 0), np.zeros(0))
 
@@ -36,6 +37,9 @@ class ImplicitFit(Upgradable):
     free: Sequence[int]  # the penalties whose sp is estimated
     n_extra: int  # the family's parameters that are estimated, which follow them
     mode: Mode
+
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        state.setdefault("n_extra", int(state.pop("estimates_theta", 0)))
 
     @property
     def family(self) -> Family:

@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spplus.arrays import FloatArray
 from spplus.families import Family, Observations
 from spplus.families.jets import Jet, composed, product, quotient
+from spplus.matrices.arrays import FloatArray
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import linalg
 
-from spplus.arrays import FloatArray
 from spplus.fitting.implicit import ImplicitFit
 from spplus.fitting.objective import Trial
 from spplus.fitting.spectral import SpectralFit
+from spplus.matrices.arrays import FloatArray
 
 _STEPS = np.arange(-25, 25.1, 0.25)  # in log sp
 # A minimum is clearly lower if it gains this share of the score's size, and is another fit.

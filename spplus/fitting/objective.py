@@ -2,11 +2,10 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from spplus.arrays import FloatArray
-from spplus.earlier_pickles import Upgradable
 from spplus.families import Observations
 from spplus.fitting.control import Control
 from spplus.fitting.criteria import Criterion, Summaries
@@ -22,8 +21,10 @@ from spplus.fitting.pirls import (
 )
 from spplus.fitting.setup import Setup
 from spplus.fitting.spectral import SpectralFit
-from spplus.fitting.tall import TallMatrix
 from spplus.fitting.taylor import Taylor
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.tall import TallMatrix
+from spplus.releases.upgrades import Upgradable
 
 _LARGEST_PARAMETER = 300.0  # beyond this, products of exponentials overflow
 
@@ -49,6 +50,9 @@ class Objective(Upgradable):
             self.X = TallMatrix((setup.basis.root,))
             self.likelihood = Likelihood(likelihood.family, Observations(y, np.ones_like(y)), 0.0)
         self.is_spectral = response is not None and setup.given_sp.size == setup.free.size == 1
+
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        state.setdefault("control", Control())
 
     def sp(self, parameters: FloatArray) -> FloatArray:
         sp = self.setup.fixed_sp.copy()

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 
 _CLEAR_PIVOT = 1e-10  # as a share of the largest
 _FAINT = float(np.finfo(float).eps) ** 0.66  # an eigenvalue, as the same

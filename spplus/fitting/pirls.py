@@ -6,10 +6,10 @@ from typing import Any, Protocol
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from spplus.arrays import FloatArray
 from spplus.families.links import EDGE
 from spplus.fitting.likelihood import Likelihood
-from spplus.fitting.tall import TallMatrix
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.tall import TallMatrix
 
 _MOST_STEPS = 200  # and more where `maxit` is raised; never fewer, since many are cheap and partial
 _MOST_HALVINGS = 40

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spplus.arrays import BoolArray, FloatArray
 from spplus.fitting.objective import Trial
+from spplus.matrices.arrays import BoolArray, FloatArray
 
 _MOST_ITERATIONS = 200
 _MOST_DIRECT_ITERATIONS = 400  # where mgcv gives up with an error; select=TRUE can take over 300

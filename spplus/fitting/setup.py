@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.fitting.penalties import Penalty, PenaltySet
 from spplus.fitting.spectral import Decomposition, Spectrum
-from spplus.fitting.tall import TallMatrix
 from spplus.fitting.working import WorkingBasis, working_basis
-from spplus.nearly_sparse import Matrix
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.nearly_sparse import Matrix
+from spplus.matrices.tall import TallMatrix
 
 _EPSILON = float(np.finfo(float).eps)
 _STARTING_SHARE = 0.4

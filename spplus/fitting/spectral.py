@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from spplus.arrays import FloatArray
 from spplus.families import Family
 from spplus.fitting.taylor import Number, Taylor
 from spplus.fitting.working import WorkingBasis
+from spplus.matrices.arrays import FloatArray
 
 # Below this share of the largest, an eigenvalue of a cross product has too few digits.
 _RESOLVED = 1e-8

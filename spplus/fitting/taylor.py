@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 
 
 @dataclass(frozen=True, eq=False)

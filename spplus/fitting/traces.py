@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.fitting.penalties import Penalty
+from spplus.matrices.arrays import FloatArray, IntArray
 
 
 @dataclass(frozen=True, eq=False)

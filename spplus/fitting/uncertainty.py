@@ -10,10 +10,10 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
 
-from spplus.arrays import FloatArray
 from spplus.fitting.estimate import Estimate
 from spplus.fitting.penalties import Penalty
-from spplus.fitting.tall import qr_triangle
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.tall import qr_triangle
 
 # The precision of the vague prior on log sp that mgcv's second-order correction implies.
 _LOG_SP_PRIOR_PRECISION = 0.1

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spplus.arrays import FloatArray
 from spplus.errors import InputError
+from spplus.errors.withholding import gathered
 from spplus.formula.smooth_specs import margins_of
 from spplus.formula.specification import SmoothSpec
-from spplus.listening import gathered
+from spplus.matrices.arrays import FloatArray
 from spplus.tables.levels import level_label
 from spplus.tables.matching import Areas, Match, match_areas
 from spplus.tables.neighbour_files import NeighbourList

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spplus.arrays import FloatArray
 from spplus.errors import InputError
+from spplus.matrices.arrays import FloatArray
 from spplus.tables.levels import Contrasts
 
 MAX_ORDERED_LEVELS = 95  # R's contr.poly refuses more

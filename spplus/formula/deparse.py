@@ -3,10 +3,10 @@
 import re
 
 from spplus.errors import FormulaError
+from spplus.errors.limits import MAX_EXPRESSION_DEPTH
 from spplus.formula.parser import OPERATORS
 from spplus.formula.syntax import Constant, Name, Node
 from spplus.formula.tokens import KEYWORDS
-from spplus.limits import MAX_EXPRESSION_DEPTH
 from spplus.tables.levels import number_text
 
 _UNSPACED = ("/", "^", ":", "%%", "%/%")

@@ -9,7 +9,6 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import BoolArray, FloatArray, IntArray
 from spplus.errors import DroppedRowsWarning, InputError, warn
 from spplus.formula.areas import Fields
 from spplus.formula.arguments import gather_argument
@@ -35,6 +34,7 @@ from spplus.formula.signatures import operand_names
 from spplus.formula.smooth_specs import apart_from_areas
 from spplus.formula.specification import Formula, SmoothSpec, TraitsOf
 from spplus.formula.syntax import Call, Node
+from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
 from spplus.tables.frames import Column, Frame
 from spplus.tables.levels import as_factor, levels_of
 from spplus.tables.matching import Areas

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import FormulaError, InputError
 from spplus.formula import functions
 from spplus.formula.arithmetic import ELEMENTWISE, compute
@@ -19,6 +18,7 @@ from spplus.formula.signatures import match_arguments, operand_names
 from spplus.formula.splines import Spline
 from spplus.formula.stray_text import describe_text
 from spplus.formula.syntax import Call, Name, Node
+from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.tables.levels import (
     as_factor,
     collate,

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import FormulaError, InputError
+from spplus.errors.limits import MAX_POLYNOMIAL_DEGREE, require_memory
+from spplus.errors.messages import listing
 from spplus.formula.contrasts import OrthogonalPolynomials
 from spplus.formula.options import as_vector
-from spplus.limits import MAX_POLYNOMIAL_DEGREE, require_memory
-from spplus.messages import listing
+from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.tables.levels import (
     LARGEST_EXACT,
     as_factor,

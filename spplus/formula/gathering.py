@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import FloatArray
 from spplus.errors import InputError, warn
+from spplus.errors.messages import listing
 from spplus.formula.evaluator import FACTOR_FUNCTIONS
 from spplus.formula.geometry import (
     area_name,
@@ -25,7 +25,7 @@ from spplus.formula.rows import Rows
 from spplus.formula.signatures import operand_names, walk_operands
 from spplus.formula.stray_text import text_to_numbers
 from spplus.formula.syntax import Call, Name, Node
-from spplus.messages import listing
+from spplus.matrices.arrays import FloatArray
 from spplus.tables import dates
 from spplus.tables.cells import LOGICAL
 from spplus.tables.frames import Column, Frame, numeric_column

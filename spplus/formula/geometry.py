@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError, warn
-from spplus.listening import silenced
+from spplus.errors.withholding import silenced
 from spplus.tables.frames import Column, Frame, numeric_column
 from spplus.tables.levels import level_label
 

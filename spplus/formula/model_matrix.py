@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import FloatArray
 from spplus.errors import FormulaError, InputError
+from spplus.errors.limits import MAX_COLUMNS, require_memory
 from spplus.formula.contrasts import (
     MAX_ORDERED_LEVELS,
     declared_contrasts,
     polynomial_contrast_names,
     polynomial_contrasts,
 )
-from spplus.limits import MAX_COLUMNS, require_memory
+from spplus.matrices.arrays import FloatArray
 from spplus.tables.levels import contrasts_of, levels_of
 
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import FormulaError
+from spplus.errors.messages import suggestion
 from spplus.formula.arithmetic import ELEMENTWISE, compute
 from spplus.formula.deparse import deparse
 from spplus.formula.sequences import check_length, rep, seq
 from spplus.formula.signatures import SEQUENCES, match_arguments
 from spplus.formula.syntax import Call, Constant, Name, Node
-from spplus.messages import suggestion
 from spplus.tables.levels import level_label
 
 BUILT_IN = {"T": True, "F": False, "pi": math.pi}

@@ -1,9 +1,9 @@
 """A precedence-climbing parser for the part of R's grammar that formulas use."""
 
 from spplus.errors import FormulaError
+from spplus.errors.limits import MAX_NESTING
 from spplus.formula.syntax import Call, Constant, Name, Node
 from spplus.formula.tokens import KEYWORDS, Token, syntax_error, tokenize
-from spplus.limits import MAX_NESTING
 
 COMPARISONS = ("==", "!=", "<", "<=", ">", ">=")
 # How tightly each operator binds, in the order of R's ?Syntax.

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from spplus.arrays import BoolArray
 from spplus.errors import ExtrapolationWarning, FormulaError, warn
+from spplus.errors.messages import listing
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import LEARNING_FUNCTIONS, Evaluator
 from spplus.formula.gathering import Schema
@@ -16,7 +16,7 @@ from spplus.formula.signatures import walk_operands
 from spplus.formula.specification import Formula, SmoothSpec, Traits
 from spplus.formula.stray_text import check_meant_as_factor
 from spplus.formula.syntax import Call, Node
-from spplus.messages import listing
+from spplus.matrices.arrays import BoolArray
 from spplus.tables.levels import (
     as_factor,
     contrasts_of,

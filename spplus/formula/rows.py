@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import BoolArray
+from spplus.errors.messages import row_name
 from spplus.formula.syntax import Call, Name, Node
-from spplus.messages import row_name
+from spplus.matrices.arrays import BoolArray
 from spplus.tables.frames import Column
 
 

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from spplus import checks
-from spplus.errors import FormulaError
-from spplus.limits import MAX_RANGE_LENGTH
+from spplus.errors import FormulaError, checks
+from spplus.errors.limits import MAX_RANGE_LENGTH
 
 
 def check_length(label: str, length: float) -> None:

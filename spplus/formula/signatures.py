@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 
 from spplus.errors import FormulaError
+from spplus.errors.messages import suggestion
 from spplus.formula.arithmetic import MATHEMATICS, PARALLEL
 from spplus.formula.deparse import deparse
 from spplus.formula.parser import OPERATORS
 from spplus.formula.syntax import Call, Name, Node
 from spplus.formula.terms import SMOOTH_FUNCTIONS
-from spplus.messages import suggestion
 
 # `x` runs over the rows, and the other arguments are constants. Those after "*" need their name.
 _SIGNATURES: dict[str, tuple[str, ...]] = {

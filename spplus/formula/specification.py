@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from spplus.earlier_pickles import Upgradable
 from spplus.formula.syntax import Node
 
 
@@ -36,7 +35,7 @@ TraitsOf = Callable[[Any], Traits]  # by `bs`, as the user gave it
 
 
 @dataclass(frozen=True, eq=False)
-class SmoothSpec(Upgradable):
+class SmoothSpec:
     """One `s()`, `te()` or `ti()` of a formula.
 
     `arguments` holds only the options that the user gave, as values: a number, text, a boolean,

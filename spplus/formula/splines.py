@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from spplus import checks
-from spplus.arrays import FloatArray
-from spplus.errors import FormulaError, InputError
+from spplus.errors import FormulaError, InputError, checks
+from spplus.errors.limits import MAX_POLYNOMIAL_DEGREE, require_memory
 from spplus.formula.options import as_vector
-from spplus.limits import MAX_POLYNOMIAL_DEGREE, require_memory
+from spplus.matrices.arrays import FloatArray
 
 
 def b_splines(knots: FloatArray, degree: int) -> Any:

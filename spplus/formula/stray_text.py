@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import InputError, warn
+from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.tables.cells import with_sign_first
 from spplus.tables.dates import look_like_dates
 from spplus.tables.levels import levels_of

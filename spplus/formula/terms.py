@@ -6,10 +6,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from spplus.errors import FormulaError
+from spplus.errors.limits import MAX_TERMS
 from spplus.formula.deparse import deparse
 from spplus.formula.parser import OPERATORS
 from spplus.formula.syntax import Call, Constant, Name, Node
-from spplus.limits import MAX_TERMS
 
 SMOOTH_FUNCTIONS = ("s", "te", "ti", "t2")
 _TERM_OPERATORS = ("+", "-", ":", "*", "/", "^", "%in%")

@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 
 from spplus.errors import FormulaError
-from spplus.limits import MAX_FORMULA_LENGTH
+from spplus.errors.limits import MAX_FORMULA_LENGTH
 
 _TOKEN = re.compile(
     r"""

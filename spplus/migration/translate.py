@@ -14,15 +14,15 @@ from spplus.agreement.pair import EnginePair
 from spplus.agreement.result import ARBITRARY_AXES, UNEXPLAINED
 from spplus.agreement.tolerances import FLAT
 from spplus.agreement.twins import axes_reason
-from spplus.arrays import FloatArray
 from spplus.errors import InputError, SetupError, warn
-from spplus.listening import gathered
-from spplus.mgcv_versions import NEW_RULE, OLD_RULE
+from spplus.errors.withholding import gathered
+from spplus.matrices.arrays import FloatArray
 from spplus.migration.call import CallReader
 from spplus.migration.columns import match_data
 from spplus.migration.saved import SavedGam, kept_columns, saved_numbers
 from spplus.migration.script import Script, literal
 from spplus.models.api import bam, gam
+from spplus.releases.mgcv import NEW_RULE, OLD_RULE
 from spplus.request.arguments import make_request, with_bam_arguments
 from spplus.request.nested import kept_by_rule
 from spplus.results.fit import Fit, internals

@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any, get_args
 
-from spplus.checks import choice
 from spplus.errors import InputError
-from spplus.listening import gathered
-from spplus.model_table import MODELS, Model, model_named
+from spplus.errors.checks import choice
+from spplus.errors.withholding import gathered
+from spplus.matrices.threads import one_blas_thread
 from spplus.models import checks
-from spplus.parallel import one_blas_thread
 from spplus.request.arguments import make_request, refuse_unknown
+from spplus.request.model_table import MODELS, Model, model_named
 from spplus.request.nested import check_mgcv_at_hand
 from spplus.request.options import EngineName, GamOptions
 from spplus.request.request import Request

@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from spplus.arrays import FloatArray
 from spplus.errors import ConfoundingWarning, InputError, warn
+from spplus.errors.messages import CENTRING, named
+from spplus.errors.withholding import gathered
 from spplus.families.counts import is_whole
 from spplus.fitting.penalties import PenaltySet
-from spplus.fitting.tall import qr_triangle
 from spplus.formula.design import Design
 from spplus.formula.recipe import smooth_variables
 from spplus.formula.specification import SmoothSpec
-from spplus.listening import gathered
-from spplus.messages import CENTRING, named
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.tall import qr_triangle
 from spplus.request.request import Request
 from spplus.request.roles import estimates_sp
 from spplus.request.stages import is_full_rank_field, smaller_stage

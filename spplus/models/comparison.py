@@ -8,10 +8,10 @@ from typing import Any, Unpack
 import pandas as pd
 
 from spplus.errors import ConfoundingWarning, each_warning_once, warn
-from spplus.model_table import MODELS
 from spplus.models.analysis import Analysis, analyse
 from spplus.models.checks import NoVariationLeft
 from spplus.request.arguments import with_keywords
+from spplus.request.model_table import MODELS
 from spplus.request.options import SpatialOptions
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType

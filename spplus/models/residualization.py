@@ -5,8 +5,8 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import FloatArray
 from spplus.formula.design import Predictors
+from spplus.matrices.arrays import FloatArray
 from spplus.models.analysis import Analysis, analyse
 from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions

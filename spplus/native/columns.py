@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spplus.arrays import FloatArray, IntArray
-from spplus.fitting.tall import TallMatrix
 from spplus.formula.design import Design, Predictors
-from spplus.nearly_sparse import Matrix, NearlySparse
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.nearly_sparse import Matrix, NearlySparse
+from spplus.matrices.tall import TallMatrix
 from spplus.results.solution import SmoothBlock
 from spplus.smooths import Smooth
 

@@ -15,13 +15,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from spplus.arrays import FloatArray
 from spplus.errors import InputError, TiedEigenvaluesWarning, warn
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.nearly_sparse import Matrix
+from spplus.matrices.threads import one_blas_thread
 from spplus.native.columns import INTERCEPT, ModelMatrix
 from spplus.native.regressions import Regressions
 from spplus.native.solution import NativeSolution
-from spplus.nearly_sparse import Matrix
-from spplus.parallel import one_blas_thread
 from spplus.request.nested import built, nested, warn_if_rule_matters
 from spplus.request.request import PLANAR_TREND_EDF, Request
 from spplus.smooths import Smooth

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spplus.arrays import FloatArray
+from spplus.errors.limits import require_memory
 from spplus.families import Family, Observations
 from spplus.families.continuous import Gaussian
 from spplus.families.links import LINKS
@@ -17,12 +17,12 @@ from spplus.fitting.penalties import PenaltySet
 from spplus.fitting.setup import Setup
 from spplus.fitting.sparse.setup import SparsePart, SparseSetup, SparseTerm
 from spplus.fitting.spectral import Decomposition
-from spplus.limits import require_memory
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.nearly_sparse import NearlySparse
 from spplus.native.columns import INTERCEPT, ColumnPool, ModelMatrix, SparsePool
+from spplus.native.fit_warnings import check_aliasing, estimate_or_explain
 from spplus.native.solution import NativeSolution
 from spplus.native.sparse_solution import SparseSolution
-from spplus.native.troubles import check_aliasing, estimate_or_explain
-from spplus.nearly_sparse import NearlySparse
 from spplus.request.request import Request
 from spplus.smooths import Smooth
 from spplus.smooths.sparse_terms import Contrasts

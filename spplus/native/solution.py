@@ -7,17 +7,17 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from spplus.arrays import FloatArray
-from spplus.earlier_pickles import Upgradable
 from spplus.errors import FitError
 from spplus.fitting.estimate import Estimate
 from spplus.fitting.pirls import NoFit, constant_deviance
 from spplus.fitting.sparse.posterior import SparsePosterior
 from spplus.fitting.uncertainty import Uncertainty
 from spplus.formula.design import Predictors
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.nearly_sparse import Matrix
+from spplus.matrices.threads import one_blas_thread
 from spplus.native.columns import INTERCEPT, ModelMatrix
-from spplus.nearly_sparse import Matrix
-from spplus.parallel import one_blas_thread
+from spplus.releases.upgrades import Upgradable
 from spplus.results.smooth_tests import variance_component_test, wald_test
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
 
@@ -60,6 +60,10 @@ class NativeSolution(Upgradable):
         labels = self.columns.penalty_labels
         self.sp = dict(zip(labels, estimate.sp.tolist(), strict=True))
         self.estimated_sp = tuple(list(self.sp)[j] for j in estimate.setup.free)
+
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        theta = state.pop("theta", None)
+        state.setdefault("family_parameters", {} if theta is None else {"theta": theta})
 
     def refit(self, sp: Mapping[str, float]) -> "NativeSolution":
         """With these smoothing parameters fixed, and the earlier stages as they are."""

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from spplus.arrays import FloatArray
 from spplus.fitting.sparse.posterior import SparsePosterior
-from spplus.fitting.tall import TallMatrix
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.tall import TallMatrix
+from spplus.matrices.threads import one_blas_thread
 from spplus.native.solution import NativeSolution, lazy
-from spplus.parallel import one_blas_thread
 from spplus.results.smooth_tests import wald_test
 from spplus.results.solution import SmoothTest
 

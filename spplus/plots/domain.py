@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.errors import InputError
 from spplus.formula.design import Design, Predictors
 from spplus.formula.geometry import coordinate_names
 from spplus.formula.recipe import area_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.plots import shapes
 from spplus.plots.layouts import Curve, Points, Polygons, Ranking, Surface
 from spplus.plots.views import Places, View

@@ -13,9 +13,8 @@ from spplus.assessment import Assessment
 from spplus.assessment.check import distance_text
 from spplus.diagnostics import BasisSensitivity
 from spplus.errors import InputError
+from spplus.errors.messages import listing
 from spplus.formula.design import Design
-from spplus.messages import listing
-from spplus.model_table import MODELS, model_named
 from spplus.models.comparison import Comparison, analysis_of, shown_effects
 from spplus.plots.canvas import (
     BLUE,
@@ -28,6 +27,7 @@ from spplus.plots.canvas import (
     mark_zero,
     name_rows,
 )
+from spplus.request.model_table import MODELS, model_named
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
 

@@ -13,7 +13,7 @@ from matplotlib.collections import PathCollection
 from matplotlib.colors import Normalize
 from matplotlib.path import Path
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 from spplus.plots.canvas import (
     BLUE,
     GREY,

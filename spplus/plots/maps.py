@@ -7,13 +7,13 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import special
 
-from spplus.arrays import FloatArray
 from spplus.errors import InputError
+from spplus.errors.messages import listing
 from spplus.formula.design import Predictors
 from spplus.formula.recipe import smooth_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
-from spplus.messages import listing
+from spplus.matrices.arrays import FloatArray
 from spplus.plots.canvas import Panel, Where, draw_panels
 from spplus.plots.domain import Domain, MapOptions
 from spplus.plots.layouts import Layer, Map, on_one_scale

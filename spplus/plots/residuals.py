@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.families import Observations
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.plots.canvas import BLUE, GREY, Panel, Where, draw_panels, label, mark_zero
 from spplus.plots.domain import Domain, MapOptions
 from spplus.plots.layouts import Layer

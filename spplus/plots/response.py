@@ -8,13 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from spplus.checks import probability
 from spplus.errors import InputError
+from spplus.errors.checks import probability
+from spplus.errors.messages import listing
 from spplus.formula.evaluator import FACTOR_FUNCTIONS
 from spplus.formula.recipe import predictor_nodes
 from spplus.formula.signatures import operand_names, walk_operands
 from spplus.formula.syntax import Call
-from spplus.messages import listing
 from spplus.plots.canvas import BLUE, LITERAL, Panel, Where, draw_panels, label, shortened
 from spplus.plots.layouts import Curve, Layer
 from spplus.results.fit import Fit, internals

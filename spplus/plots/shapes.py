@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.path import Path
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.errors import InputError
-from spplus.messages import listing
+from spplus.errors.messages import listing
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.smooths.sites import distinct_rows
 from spplus.tables.levels import level_label
 

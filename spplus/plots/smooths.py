@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from spplus.arrays import FloatArray
-from spplus.checks import probability
 from spplus.errors import InputError
+from spplus.errors.checks import probability
+from spplus.errors.messages import listing
 from spplus.formula.design import Predictors
-from spplus.messages import listing
+from spplus.matrices.arrays import FloatArray
 from spplus.plots.canvas import LITERAL, Panel, Where, draw_panels, label, mark_zero
 from spplus.plots.domain import Domain, MapOptions
 from spplus.plots.effects import plot_effects

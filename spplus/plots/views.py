@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.formula.design import Predictors
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.plots.layouts import Arrangement
 
 _ROWS_AT_ONCE = 10_000

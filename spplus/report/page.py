@@ -14,7 +14,7 @@ from markupsafe import Markup, escape
 
 from spplus.assessment.result import Assessment, analysis_behind
 from spplus.errors import InputError, SpplusError
-from spplus.listening import gathered, silenced, unheard
+from spplus.errors.withholding import gathered, silenced, without_warnings
 from spplus.models.comparison import Comparison, analysis_of
 from spplus.plots.canvas import Target
 from spplus.report import provenance
@@ -99,14 +99,14 @@ def _subject(result: Any, level: float | None, cov_type: CovType | None, groups:
     if isinstance(result, Assessment):
         lacks_groups = result.cov_type == "cluster" and groups is None
         cov_type = cov_type or ("robust" if lacks_groups else result.cov_type)
-        with unheard():
+        with without_warnings():
             answer, result = result, Comparison(analysis_behind(result))
     cov_type = cov_type or "bayes"
     result.tidy(level, cov_type, groups)  # a bad argument is an error, not a gap in the page
     if not is_assessed:
         robust: CovType = "cluster" if cov_type == "cluster" else "robust"
         try:
-            with unheard():
+            with without_warnings():
                 answer = Assessment(analysis_of(result), "augmented", level, robust, groups)
         except Exception as error:
             answer = error
@@ -140,9 +140,9 @@ def _write(section: Section, subject: Subject) -> _Written:
 
     # A script that matplotlib's font lacks is still legible in the captions and tables.
     no_glyph = silenced(UserWarning, "Glyph .* missing|.*does not support .* natively")
-    with gathered() as heard, no_glyph:
+    with gathered() as caught, no_glyph:
         attempt(add_all, "This could not be computed")
-    written.blocks += [{"notice": notice} for notice in notices_of(heard)]
+    written.blocks += [{"notice": notice} for notice in notices_of(caught)]
     return written
 
 

@@ -14,7 +14,7 @@ from spplus.assessment.check import p_text
 from spplus.assessment.result import analysis_behind
 from spplus.diagnostics.confounding import JOINT
 from spplus.errors import InputError
-from spplus.messages import named
+from spplus.errors.messages import named
 from spplus.models.comparison import Comparison
 from spplus.report.notices import Notice
 from spplus.results.fit import Fit, internals

@@ -8,20 +8,19 @@ from typing import Any, TypeVar, get_args
 import numpy as np
 import pandas as pd
 
-from spplus import checks
-from spplus.arrays import FloatArray
-from spplus.errors import InputError
+from spplus.errors import InputError, checks
+from spplus.errors.messages import listing, suggestion
 from spplus.families import parse_family
 from spplus.fitting.control import read_control
 from spplus.formula.design import Design, build_design
 from spplus.formula.recipe import area_variables
-from spplus.messages import listing, suggestion
-from spplus.mgcv_versions import checked_version
+from spplus.matrices.arrays import FloatArray
+from spplus.releases.mgcv import checked_version
 from spplus.request.options import BamOptions, Method, NaAction, SpatialOptions
 from spplus.request.request import Request
 from spplus.request.roles import find_spatial, find_treated, penalty_counts
-from spplus.request.slips import warn_of_slips
 from spplus.request.stages import find_first_stages, stage_texts
+from spplus.request.suspect_values import warn_of_suspect_values
 from spplus.smooths.build import check_knots
 from spplus.smooths.catalogue import traits_of
 from spplus.smooths.degrees import advise_on_degrees
@@ -123,7 +122,7 @@ def make_request(
     )
     check_knots(design.formula.all_smooths, request.knots)
     _check_sp_length(request)
-    warn_of_slips(design)
+    warn_of_suspect_values(design)
     request = dataclasses.replace(request, first_stages=find_first_stages(request, first_stage))
     return dataclasses.replace(request, covariate_sp=_covariate_sp(covariate_sp, request))
 

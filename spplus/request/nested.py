@@ -6,9 +6,9 @@ from itertools import chain, combinations
 import numpy as np
 
 from spplus.errors import InputError, MgcvVersionWarning, warn
+from spplus.errors.withholding import gathered
 from spplus.formula.specification import SmoothSpec
-from spplus.listening import gathered
-from spplus.mgcv_versions import NEW_RULE, OLD_RULE, nesting_rule
+from spplus.releases.mgcv import NEW_RULE, OLD_RULE, nesting_rule
 from spplus.request.request import Request
 from spplus.smooths import Smooth, build_smooths, constrain_nested
 from spplus.smooths.options import read_options

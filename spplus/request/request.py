@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from spplus.arrays import FloatArray
-from spplus.earlier_pickles import Upgradable
 from spplus.families import Family
 from spplus.fitting.control import Control
 from spplus.formula.design import Design
+from spplus.formula.smooth_specs import with_traits
 from spplus.formula.specification import Formula, SmoothSpec
+from spplus.matrices.arrays import FloatArray
+from spplus.releases.upgrades import Upgradable
+from spplus.smooths.catalogue import traits_of
 
 # A first stage whose penalised part has fewer edf than this has found only a plane.
 PLANAR_TREND_EDF = 0.01
@@ -37,6 +39,12 @@ class Request(Upgradable):
     bam: Mapping[str, Any] | None = None  # the arguments of the bam call that this stands for
     also_spatial: tuple[SmoothSpec, ...] = ()  # the other smooths of the spatial effect
     first_stages: Mapping[str, int] = field(default_factory=dict)  # which of `formula.stages`
+
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        state.setdefault("mgcv_version", "1.8")  # whose rule for nesting was the only one
+        state.setdefault("first_stages", {})
+        for spec in self.design.formula.all_smooths:  # in place, since the solutions share them
+            vars(spec)["traits"] = with_traits(spec, traits_of).traits
 
     @property
     def spatial_specs(self) -> tuple[SmoothSpec, ...]:

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.errors.messages import listing, suggestion
+from spplus.errors.withholding import gathered
 from spplus.formula.design import Design
 from spplus.formula.specification import SmoothSpec
-from spplus.listening import gathered
-from spplus.messages import listing, suggestion
 from spplus.request.nested import built, nested
 from spplus.request.request import Request
 from spplus.smooths.plan import TermPlan

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 
 _SPACING = 0.08  # of the nodes, as a share of the path's lean
 _RUN = np.arange(150) + 0.5

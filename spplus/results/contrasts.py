@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spplus import checks
-from spplus.arrays import FloatArray
-from spplus.errors import FormulaError, InputError
+from spplus.errors import FormulaError, InputError, checks
+from spplus.errors.messages import listing
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Constant, Name, Node
-from spplus.messages import listing
+from spplus.matrices.arrays import FloatArray
 from spplus.results.layout import Summary, Table, number, significance
 from spplus.results.ratios import interval_headings
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.errors import InputError
+from spplus.errors.limits import require_memory
 from spplus.fitting.sparse.bordered import SOLVED_AT_ONCE
 from spplus.fitting.sparse.posterior import MOST_DENSE, SparsePosterior
-from spplus.limits import require_memory
-from spplus.nearly_sparse import Matrix, NearlySparse
-from spplus.parallel import one_blas_thread
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.nearly_sparse import Matrix, NearlySparse
+from spplus.matrices.threads import one_blas_thread
 from spplus.results import robust
 
 

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spplus import checks
-from spplus.arrays import FloatArray
-from spplus.errors import InputError
+from spplus.errors import InputError, checks
 from spplus.families import parse_family
-from spplus.model_table import FIRST_STAGE
-from spplus.parallel import one_blas_thread
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.threads import one_blas_thread
+from spplus.request.model_table import FIRST_STAGE
 from spplus.request.request import Request
 from spplus.results.contrasts import TTest, read_hypotheses
 from spplus.results.internals import CovType, Internals

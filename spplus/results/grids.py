@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.errors.messages import listing
 from spplus.formula.design import Design
 from spplus.formula.geometry import coordinate_names, geometry_columns
-from spplus.messages import listing
 
 
 def is_grid(newdata: Any) -> bool:

@@ -8,18 +8,17 @@ from typing import Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from spplus import checks
-from spplus.arrays import FloatArray
-from spplus.errors import InputError, warn
+from spplus.errors import InputError, checks, warn
 from spplus.families import Family, Observations
 from spplus.fitting.likelihood import Likelihood
 from spplus.formula.design import Predictors
 from spplus.formula.recipe import smooth_variables, term_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
-from spplus.model_table import FIRST_STAGE, Model
-from spplus.nearly_sparse import NearlySparse
-from spplus.parallel import one_blas_thread
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.nearly_sparse import NearlySparse
+from spplus.matrices.threads import one_blas_thread
+from spplus.request.model_table import FIRST_STAGE, Model
 from spplus.request.request import Request
 from spplus.results import robust
 from spplus.results.covariances import Covariance, DenseCovariance, SparseCovariance

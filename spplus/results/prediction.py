@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spplus.arrays import BoolArray, FloatArray, IntArray
 from spplus.errors import InputError
+from spplus.errors.limits import require_memory
+from spplus.errors.messages import listing, suggestion
 from spplus.formula.design import Design, Predictors
 from spplus.formula.specification import SmoothSpec
-from spplus.limits import require_memory
-from spplus.messages import listing, suggestion
-from spplus.nearly_sparse import Matrix, NearlySparse
-from spplus.parallel import map_blocks, one_blas_thread
+from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
+from spplus.matrices.nearly_sparse import Matrix, NearlySparse
+from spplus.matrices.threads import map_blocks, one_blas_thread
 from spplus.results.covariances import Covariance
 from spplus.results.solution import Solution
 from spplus.smooths.tiling import patches

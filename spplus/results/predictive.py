@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from spplus import checks
-from spplus.arrays import BoolArray, FloatArray
-from spplus.errors import InputError
+from spplus.errors import InputError, checks
 from spplus.formula.design import Predictors
-from spplus.model_table import FIRST_STAGE, MODELS
+from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.request.model_table import FIRST_STAGE, MODELS
 from spplus.request.request import Request
 from spplus.results import prediction
 from spplus.results.grids import is_grid, on_grid

@@ -15,12 +15,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.errors import InputError, warn
-from spplus.fitting.tall import qr_triangle
+from spplus.errors.limits import require_memory
 from spplus.formula.design import Predictors, Variable
-from spplus.limits import require_memory
-from spplus.parallel import one_blas_thread
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.tall import qr_triangle
+from spplus.matrices.threads import one_blas_thread
 from spplus.results.solution import Solution
 from spplus.tables.frames import Frame
 

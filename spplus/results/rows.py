@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import FloatArray
 from spplus.formula.design import Predictors
+from spplus.matrices.arrays import FloatArray
 from spplus.tables.frames import Frame
 
 

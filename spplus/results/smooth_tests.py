@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg, special
 
-from spplus.arrays import BoolArray, FloatArray
+from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.results.chi_squared_sums import upper_tail
 
 _EPSILON = float(np.finfo(float).eps)

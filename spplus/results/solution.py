@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-from spplus.arrays import FloatArray
 from spplus.errors import warn
 from spplus.fitting.sparse.posterior import MOST_DENSE, SparsePosterior
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
-from spplus.nearly_sparse import Matrix
-from spplus.parallel import one_blas_thread
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.nearly_sparse import Matrix
+from spplus.matrices.threads import one_blas_thread
 from spplus.request.request import Request
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from spplus.messages import named
+from spplus.errors.messages import named
 from spplus.results.internals import CovType
 from spplus.results.layout import (
     SIGNIFICANCE_CODES,

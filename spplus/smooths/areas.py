@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spplus.arrays import IntArray
 from spplus.errors import FormulaError, InputError
+from spplus.errors.messages import listing
 from spplus.formula.specification import SmoothSpec
-from spplus.messages import listing
+from spplus.matrices.arrays import IntArray
 from spplus.smooths.options import read_options
 from spplus.tables.levels import level_label
 from spplus.tables.neighbour_files import Neighbours

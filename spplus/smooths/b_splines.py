@@ -5,11 +5,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from spplus.arrays import FloatArray
 from spplus.errors import FormulaError, InputError
+from spplus.errors.limits import MAX_COLUMNS
 from spplus.formula.specification import Traits
 from spplus.formula.splines import b_splines
-from spplus.limits import MAX_COLUMNS
+from spplus.matrices.arrays import FloatArray
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 
 _DEFAULT_K = 10

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from spplus.arrays import FloatArray
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
 from spplus.formula.specification import Traits
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.tiled import BasisMatrix
 from spplus.smooths.sites import BasisFunction, Sites
-from spplus.tiled import BasisMatrix
 
 Knots = Mapping[str, FloatArray | tuple[str, ...]]
 

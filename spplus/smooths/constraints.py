@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spplus.arrays import FloatArray, IntArray
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.smooths.basis import Construction
 from spplus.smooths.sites import BasisFunction, Sites
 

@@ -5,9 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from spplus.arrays import FloatArray
 from spplus.errors import InputError
 from spplus.formula.specification import Traits
+from spplus.matrices.arrays import FloatArray
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.eigen import rule_axes
 

@@ -6,9 +6,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.errors import BasisWarning, FormulaError, warn
 from spplus.formula.specification import Traits
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.radial import Kernel, RadialFunction, monomials, powers_below

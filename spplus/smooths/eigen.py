@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from spplus.arrays import BoolArray, FloatArray, IntArray
 from spplus.errors import TiedEigenvaluesWarning, warn
-from spplus.parallel import one_blas_thread, some_blas_threads
+from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
+from spplus.matrices.threads import one_blas_thread, some_blas_threads
 from spplus.smooths.lanczos import (
     Product,
     leading_eigenpairs,

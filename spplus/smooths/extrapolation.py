@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from spplus.arrays import FloatArray
 from spplus.errors import ExtrapolationWarning, warn
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
+from spplus.matrices.arrays import FloatArray
 from spplus.smooths.options import read_options
 
 _FAR = 0.5  # beyond the sites by this share of their extent

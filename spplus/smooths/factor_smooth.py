@@ -6,10 +6,10 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg
 
-from spplus.arrays import FloatArray
 from spplus.errors import FormulaError, InputError
+from spplus.errors.limits import require_memory
 from spplus.formula.specification import Traits
-from spplus.limits import require_memory
+from spplus.matrices.arrays import FloatArray
 from spplus.smooths.basis import BasisRequest, Construction
 from spplus.smooths.eigen import rule_axes
 from spplus.smooths.knot_set import KnotSet

@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from spplus.arrays import FloatArray
-from spplus.parallel import map_blocks
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.threads import map_blocks
+from spplus.matrices.tiled import TiledMatrix
 from spplus.smooths import tiling
 from spplus.smooths.radial import RadialFunction, monomials, squared_distances
-from spplus.tiled import TiledMatrix
 
 _FAR = 2.5  # in radii of the patch
 _TERMS = 31  # the first one left out is at most 2.5⁻³¹ / (30·31) = 5e-16 of |w|²

@@ -7,14 +7,14 @@ from typing import ClassVar
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from spplus.arrays import FloatArray
 from spplus.errors import FormulaError
 from spplus.formula.specification import Traits
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.tiled import BasisMatrix
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.radial import RadialFunction, squared_distances
 from spplus.smooths.tiling import table_of
-from spplus.tiled import BasisMatrix
 
 _SPHERICAL, _POWER_EXPONENTIAL, _DEFAULT = 1, 2, 3
 _MATERN = {3: (1, 1), 4: (1, 1, 1 / 3), 5: (1, 1, 2 / 5, 1 / 15)}  # ν = 1.5, 2.5 and 3.5

@@ -4,11 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from spplus.arrays import FloatArray, IntArray
-from spplus.checks import whole_number
 from spplus.errors import BasisWarning, InputError, TiedEigenvaluesWarning, warn
-from spplus.limits import require_memory
-from spplus.parallel import map_blocks
+from spplus.errors.checks import whole_number
+from spplus.errors.limits import require_memory
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import map_blocks
 from spplus.smooths.basis import BasisRequest
 from spplus.smooths.eigen import Eigenpairs, ties
 from spplus.smooths.mgcv_eigenpairs import eigenpairs_as_in_mgcv, misses_a_tie, warn_of_symmetry

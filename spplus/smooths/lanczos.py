@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 
 Product = Callable[[FloatArray], FloatArray]  # a symmetric matrix times a vector
 

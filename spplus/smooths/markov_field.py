@@ -7,11 +7,11 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg, sparse
 
-from spplus.arrays import FloatArray
 from spplus.errors import BasisWarning, InputError, warn
+from spplus.errors.limits import require_memory
+from spplus.errors.messages import listing
 from spplus.formula.specification import Traits
-from spplus.limits import require_memory
-from spplus.messages import listing
+from spplus.matrices.arrays import FloatArray
 from spplus.smooths.areas import read_graph
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.eigen import Eigenpairs, ties

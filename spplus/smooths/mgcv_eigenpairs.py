@@ -7,8 +7,8 @@ not the exact one. Only the same iteration, from the same start to the same step
 
 import numpy as np
 
-from spplus.arrays import FloatArray
 from spplus.errors import TiedEigenvaluesWarning, warn
+from spplus.matrices.arrays import FloatArray
 from spplus.smooths.eigen import TIED, rule_signs, ties
 from spplus.smooths.lanczos import lanczos, upper_product
 

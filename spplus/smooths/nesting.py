@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.errors import BasisWarning, InputError, warn
-from spplus.mgcv_versions import NEW_RULE
-from spplus.parallel import map_blocks
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import map_blocks
+from spplus.releases.mgcv import NEW_RULE
 from spplus.smooths.term import Smooth
 
 _EPS = np.finfo(float).eps

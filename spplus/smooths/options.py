@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spplus import checks
-from spplus.errors import FormulaError, InputError
+from spplus.errors import FormulaError, InputError, checks
 from spplus.formula.specification import SmoothSpec
 
 

@@ -9,7 +9,7 @@ from math import comb
 
 import numpy as np
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 
 
 class PowerSums:

@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
+from spplus.errors.limits import require_memory
+from spplus.errors.messages import listing
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
-from spplus.limits import require_memory
-from spplus.messages import listing
 from spplus.smooths.basis import Basis, BasisRequest, Construction, Knots
 from spplus.smooths.catalogue import basis_named
 from spplus.smooths.constraints import centred, with_scaled_penalties

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 
 _BITS = 64  # of the significand in which R adds
 _SPARE_BITS = 256  # below the data's last, so that two divisions lose nothing

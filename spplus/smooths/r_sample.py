@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import FloatArray, IntArray
+from spplus.matrices.arrays import FloatArray, IntArray
 
 _DIGITS = 15
 _SYMBOLS = " +-.0123456789e"  # in C collation; the blank pads, and sorts first as `*` does

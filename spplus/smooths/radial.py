@@ -6,8 +6,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from spplus.arrays import FloatArray, IntArray
-from spplus.parallel import map_blocks
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import map_blocks
 from spplus.smooths.piecewise import PowerSums
 from spplus.smooths.sites import cached_rows
 

@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from spplus.arrays import FloatArray
 from spplus.formula.specification import Traits
+from spplus.matrices.arrays import FloatArray
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.sparse_terms import LevelEffects
 

@@ -7,13 +7,13 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import FloatArray, IntArray
+from spplus.errors.limits import require_memory
 from spplus.formula.design import Variable
-from spplus.limits import require_memory
-from spplus.parallel import map_blocks
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import map_blocks
+from spplus.matrices.tiled import BasisMatrix, Tile, TiledMatrix
 from spplus.smooths.r_mean import r_mean
 from spplus.tables.levels import level_label
-from spplus.tiled import BasisMatrix, Tile, TiledMatrix
 
 Result = TypeVar("Result")
 Levels = tuple[str, ...] | None  # None for a numeric variable

@@ -9,8 +9,8 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 from scipy import linalg, sparse
 
-from spplus.arrays import FloatArray, IntArray
-from spplus.nearly_sparse import NearlySparse
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.nearly_sparse import NearlySparse
 from spplus.smooths.basis import Construction
 from spplus.smooths.constraints import NullSpace
 from spplus.smooths.sites import Sites

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import special
 
-from spplus.arrays import FloatArray
 from spplus.errors import BasisWarning, FormulaError, warn
 from spplus.formula.specification import Traits
+from spplus.matrices.arrays import FloatArray
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.duchon import PowerKernel, low_rank
 from spplus.smooths.knot_set import KnotSet

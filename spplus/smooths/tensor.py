@@ -8,8 +8,8 @@ from functools import reduce
 import numpy as np
 from scipy import linalg
 
-from spplus.arrays import FloatArray
 from spplus.errors import BasisWarning, warn
+from spplus.matrices.arrays import FloatArray
 from spplus.smooths.basis import Basis, Construction
 from spplus.smooths.sites import BasisFunction, Sites, row_blocks
 

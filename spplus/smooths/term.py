@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.errors import InputError
+from spplus.errors.messages import listing
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
-from spplus.messages import listing
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.tiled import BasisMatrix
 from spplus.smooths.sites import BasisFunction, Levels, as_numbers, as_points
 from spplus.smooths.sparse_terms import Contrasts
-from spplus.tiled import BasisMatrix
 
 
 @dataclass(frozen=True, eq=False)

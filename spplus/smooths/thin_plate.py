@@ -7,10 +7,11 @@ from typing import ClassVar
 import numpy as np
 from scipy import linalg
 
-from spplus.arrays import FloatArray
-from spplus.checks import whole_number
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
+from spplus.errors.checks import whole_number
 from spplus.formula.specification import Traits
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.tiled import BasisMatrix
 from spplus.smooths import far_field, tiling
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.constraints import NullSpace
@@ -19,7 +20,6 @@ from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.options import about
 from spplus.smooths.radial import RadialFunction, monomials, powers_below
 from spplus.smooths.sites import BasisFunction
-from spplus.tiled import BasisMatrix
 
 _SHRINKAGE = 0.1  # the null space's penalty, as a share of the least positive eigenvalue
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from spplus.arrays import FloatArray, IntArray
-from spplus.parallel import map_blocks
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import map_blocks
+from spplus.matrices.tiled import BasisMatrix, Tile, TiledMatrix
 from spplus.smooths.sites import BasisFunction, Sites
-from spplus.tiled import BasisMatrix, Tile, TiledMatrix
 
 # A table of more entries is kept in tiles, which need about this many numbers for each row.
 _LARGEST_ARRAY = 2**26

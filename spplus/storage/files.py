@@ -12,17 +12,17 @@ import numpy as np
 
 from spplus.assessment import Assessment
 from spplus.errors import InputError, SetupError
-from spplus.listening import silenced
+from spplus.errors.withholding import silenced
+from spplus.matrices.threads import one_blas_thread
 from spplus.models.comparison import Comparison
 from spplus.models.residualization import Residualization
-from spplus.parallel import one_blas_thread
 from spplus.results.fit import Fit, internals
 from spplus.storage.parts import put_together, take_apart
 from spplus.storage.pickles import Unforeseen, read_pickle
 from spplus.storage.solution import stand_in
 from spplus.tables.write import write_files
 
-FORMAT, VERSION = "spplus result", 1
+FORMAT, VERSION = "spplus result", 2
 _CONTENTS = "spplus.json"
 
 Result = Fit | Comparison | Residualization | Assessment

@@ -18,20 +18,14 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spplus.earlier_pickles import Upgradable, home_of
 from spplus.errors import InputError
+from spplus.releases.upgrades import Upgradable, home_of
 from spplus.tables.dates import in_zone, zone_name
 from spplus.tables.foreign import extra_module
 
-# Only these packages' classes are made, and without running their constructors.
-_PACKAGES = (
-    *("formula", "families", "smooths", "request", "results", "models", "assessment"),
-    "storage",
-)
-_MODULES = (
-    *("nearly_sparse", "fitting.control", "fitting.sparse.posterior", "fitting.sparse.bordered"),
-    "fitting.sparse.elimination",
-)
+# The packages whose classes a result is made of. A pickle has the engines' own as well.
+_PACKAGES = "matrices formula families smooths fitting request results models assessment storage"
+_ENGINES = "native bridge"
 
 
 class _Kind(NamedTuple):
@@ -169,7 +163,7 @@ def take_apart(
             arrays.append(given)
             return ["array", len(arrays) - 1]
         cls = type(given)
-        if _is_ours(cls.__module__):
+        if _is_in(cls.__module__, _PACKAGES):
             return ["object", cls.__module__, cls.__name__, value_of(_attributes(given))]
         by_type = (name for name, kind in _KINDS.items() if isinstance(given, kind.holds))
         name = cls.__name__ if cls.__name__ in ("GeoSeries", "CRS") else next(by_type, None)
@@ -210,9 +204,17 @@ def set_attributes(instance: Any, attributes: dict[str, Any]) -> None:
         vars(instance).update(attributes)
 
 
-def _is_ours(module: str) -> bool:
-    is_listed = module.startswith(tuple(f"spplus.{package}." for package in _PACKAGES))
-    return is_listed or module.removeprefix("spplus.") in _MODULES
+def stored_class(module: str, name: str, *, with_engines: bool = False) -> type | None:
+    """Any class that those packages define. A file gives it attributes, and no arguments."""
+    module = home_of(module)
+    if not _is_in(module, _PACKAGES) and not (with_engines and _is_in(module, _ENGINES)):
+        return None
+    cls = getattr(import_module(module), name, None)
+    return cls if isinstance(cls, type) and cls.__module__ == module else None
+
+
+def _is_in(module: str, packages: str) -> bool:
+    return module.startswith(tuple(f"spplus.{package}." for package in packages.split()))
 
 
 def _attributes(instance: Any) -> dict[str, Any]:
@@ -222,9 +224,7 @@ def _attributes(instance: Any) -> dict[str, Any]:
 
 
 def _instance(module: str, name: str, attributes: dict[str, Any]) -> Any:
-    module = home_of(module)
-    cls = getattr(import_module(module), name) if _is_ours(module) else None
-    if not isinstance(cls, type) or cls.__module__ != module:
+    if (cls := stored_class(module, name)) is None:
         raise ValueError(f"{module}.{name} is no part of a result")
     instance: Any = object.__new__(cls)
     set_attributes(instance, attributes)

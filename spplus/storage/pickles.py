@@ -1,7 +1,8 @@
 """Pickles of results, read with only the classes that they need.
 
-A pickle can call anything that it names, and has no checksum. So each name must be listed here, and
-whatever compiled code would trust is checked first: sizes, positions and the codes of levels.
+A pickle can call anything that it names, and has no checksum. So our classes get no arguments,
+another library's name must be listed here, and whatever compiled code would trust is checked first:
+sizes, positions and the codes of levels.
 """
 
 import io
@@ -14,35 +15,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from spplus.earlier_pickles import home_of
 from spplus.errors import SetupError
-from spplus.storage.parts import set_attributes
+from spplus.storage.parts import set_attributes, stored_class
 
 # By package, since a library's modules differ from one of its releases to the next.
 _NEEDED = {
-    "spplus.assessment": "Assessment",
-    "spplus.bridge": "MgcvSolution",
-    "spplus.families": """Binomial QuasiBinomial Gaussian Gamma InverseGaussian Poisson QuasiPoisson
-        NegativeBinomial EstimableNegativeBinomial Observations Power Log Logit Probit Cauchit
-        ComplementaryLogLog Tweedie EstimableTweedie ScaledT Beta""",
-    "spplus.fitting": """Criterion Summaries Estimate Rule ImplicitFit Likelihood Objective Trial
-        Penalty PenaltyCoordinates PenaltySet Cholesky Mode Setup Decomposition SpectralFit Spectrum
-        TallMatrix _Block Taylor Uncertainty WorkingBasis Aliasing Control
-        Bordered BorderedFactor Elimination SplitMatrix SparseBasis SparseFit SparseObjective
-        SparsePart SparsePosterior SparseSetup SparseTerm""",
-    "spplus.formula": """OrthogonalPolynomials Design Predictors Factoring Polynomial Scaling Schema
-        Layout _Coding FactorLevels Recipe Formula SmoothSpec Traits Call Constant Name Spline""",
-    "spplus.models": "Analysis Comparison Residualization",
-    "spplus.native": "ColumnPool ModelMatrix NativeSolution SparsePool SparseSolution",
-    "spplus.nearly_sparse": "NearlySparse",
-    "spplus.request": "Request",
-    "spplus.results": "Fit Source SmoothBlock SmoothTest",
-    "spplus.smooths": """NullSpace Restricted CubicFunction BySeries Correlation AreaFunction
-        RadialFunction Interaction Reparameterised TensorFunction Smooth Rescaled
-        ThinPlateKernel PowerKernel SphereKernel OnSphere BSplineFunction ByLevel Contrasts
-        SparseFunction""",
-    "spplus.storage": "StoredSolution",
-    "spplus.tiled": "Tile TiledMatrix",
     "builtins": "slice range set frozenset bytearray",
     "datetime": "date datetime timedelta timezone",
     "decimal": "Decimal",
@@ -81,7 +58,8 @@ class _Reader(pickle._Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("builtins", "getattr"):
             return _zone_reader
-        module = home_of(module)
+        if cls := stored_class(module, name, with_engines=True):
+            return cls
         package = next((p for p in _NEEDED if f"{module}.".startswith(f"{p}.")), None)
         if package is None or name not in _NEEDED[package].split():
             raise Unforeseen(
@@ -112,12 +90,20 @@ class _Reader(pickle._Unpickler):
         elif hasattr(instance, "check_format"):
             instance.check_format()
 
+    def load_reduce(self) -> None:
+        arguments, function = self.stack.pop(), self.stack.pop()
+        is_ours = (function.__module__ or "").startswith("spplus.")
+        _require(not (is_ours and arguments and isinstance(function, type)))
+        self.stack.append(function(*arguments))
+
     def load_bytearray8(self) -> None:
         """Python's own makes room for as many bytes as are claimed, before it reads any."""
         read = vars(self)["read"]
         self.stack.append(bytearray(read(int.from_bytes(read(8), "little"))))
 
     dispatch[pickle.BUILD[0]] = load_build
+    dispatch[pickle.REDUCE[0]] = load_reduce
+    del dispatch[pickle.INST[0]], dispatch[pickle.OBJ[0]]  # Python 2's ways to call a class
     dispatch[pickle.BYTEARRAY8[0]] = load_bytearray8
 
 

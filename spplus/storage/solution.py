@@ -7,18 +7,18 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import FloatArray
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import InputError
+from spplus.errors.messages import named
+from spplus.errors.withholding import without_warnings
 from spplus.fitting.sparse.posterior import SparsePosterior
 from spplus.formula.design import Predictors
 from spplus.formula.recipe import area_variables
 from spplus.formula.syntax import Name
-from spplus.listening import unheard
-from spplus.messages import named
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.nearly_sparse import Matrix
 from spplus.native.columns import columns_at
 from spplus.native.solution import NativeSolution
-from spplus.nearly_sparse import Matrix
 from spplus.request.request import Request
 from spplus.results.fit import ResidualType
 from spplus.results.prediction import n_parametric
@@ -117,7 +117,7 @@ def _bare(smooth: Smooth) -> Smooth:
 def _in_our_bases(solution: MgcvSolution, request: Request) -> tuple[Sequence[Smooth], FloatArray]:
     """mgcv's columns span the same functions as ours, so least squares finds the combinations."""
     design = request.design
-    with unheard():
+    with without_warnings():
         smooths = build_smooths(
             design.formula.all_smooths, design.predictors, knots=request.knots, select=False
         )

@@ -3,9 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any, Literal, get_args
 
-from spplus import checks
-from spplus.errors import InputError
-from spplus.model_table import MODELS
+from spplus.errors import InputError, checks
+from spplus.request.model_table import MODELS
 from spplus.request.options import EngineName
 from spplus.study.scenario import Scenario
 from spplus.study.simulation import checked_scenario

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from spplus.arrays import FloatArray
+from spplus.errors.limits import require_memory
 from spplus.formula.design import build_design
-from spplus.limits import require_memory
-from spplus.parallel import whatever_the_threads
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.threads import whatever_the_threads
 from spplus.smooths.build import build_smooths
 from spplus.smooths.catalogue import traits_of
 from spplus.smooths.radial import squared_distances

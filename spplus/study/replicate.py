@@ -12,9 +12,9 @@ import pandas as pd
 import scipy
 
 from spplus.errors import FitError, SetupError
-from spplus.listening import gathered, silenced
+from spplus.errors.withholding import gathered, silenced
+from spplus.matrices.threads import one_blas_thread, whatever_the_threads
 from spplus.models.analysis import Analysis, analyse
-from spplus.parallel import one_blas_thread, whatever_the_threads
 from spplus.results.fit import Fit
 from spplus.study.plan import UNPENALISED, Plan
 from spplus.study.region import Region
@@ -115,7 +115,7 @@ def analyse_replicate(
 def _attempt(
     model: str, fit: Callable[[str], Fit], measure: Callable[[Fit], dict[str, float]]
 ) -> Record:
-    with gathered() as heard, silenced():
+    with gathered() as caught, silenced():
         try:
             fitted = fit(model)
             numbers = measure(fitted)
@@ -125,7 +125,7 @@ def _attempt(
             raise  # the machine's fault, which must not be stored as the model's
         except Exception as error:
             return Record({}, failure=f"{type(error).__name__}: {error}")
-    return Record(numbers, fitted.converged, warned=bool(heard))
+    return Record(numbers, fitted.converged, warned=bool(caught))
 
 
 def _effects(fit: Fit, cov_types: Sequence[Any]) -> dict[str, float]:

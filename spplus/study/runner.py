@@ -9,9 +9,8 @@ from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from spplus import checks
-from spplus.errors import InputError, warn
-from spplus.parallel import progress
+from spplus.errors import InputError, checks, warn
+from spplus.matrices.threads import progress
 from spplus.request.options import EngineName
 from spplus.study.plan import Plan, StudyCovType, make_plan
 from spplus.study.replicate import Outcome, analyse_replicate

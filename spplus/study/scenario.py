@@ -7,8 +7,7 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
-from spplus import checks
-from spplus.errors import InputError
+from spplus.errors import InputError, checks
 from spplus.request.options import Method
 from spplus.smooths.catalogue import BASES
 from spplus.tables.frames import Frame

@@ -7,10 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spplus import checks
-from spplus.arrays import FloatArray
-from spplus.errors import InputError
-from spplus.parallel import whatever_the_threads
+from spplus.errors import InputError, checks
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.threads import whatever_the_threads
 from spplus.study.region import Region
 from spplus.study.scenario import Scenario
 

@@ -7,7 +7,7 @@ found to rounding error, so a seed's data stay the same when an engine's search 
 import numpy as np
 from scipy import linalg, optimize
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 from spplus.smooths.term import Smooth
 
 _STEPS = 400  # of the scan for the lowest minimum

@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spplus import checks
-from spplus.errors import InputError
+from spplus.errors import InputError, checks
 from spplus.study.plan import StudyCovType
 from spplus.study.replicate import variable_name
 from spplus.study.results import DIMENSIONS

@@ -6,8 +6,7 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from spplus import checks
-from spplus.errors import InputError, SetupError, warn
+from spplus.errors import InputError, SetupError, checks, warn
 from spplus.study.plan import Plan
 from spplus.study.replicate import Outcome, run_replicate
 

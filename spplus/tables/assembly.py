@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.messages import option, shown
+from spplus.errors.messages import option, shown
 from spplus.tables.columns import LineOf, TextColumn
 from spplus.tables.decoding import Guess
 from spplus.tables.headers import name_columns

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.messages import option, shown
+from spplus.errors.messages import option, shown
 from spplus.tables.cells import (
     LOGICAL,
     MISSING,

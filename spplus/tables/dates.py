@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import FloatArray
 from spplus.errors import InputError
+from spplus.matrices.arrays import FloatArray
 
 Zone = str | float | None  # a name, or the seconds from UTC
 UTC = (0.0, "UTC", "GMT", "Etc/UTC")

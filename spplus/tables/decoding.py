@@ -9,7 +9,7 @@ from itertools import islice
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.messages import option, shown
+from spplus.errors.messages import option, shown
 from spplus.tables.frames import holds_shapes
 from spplus.tables.headers import SAMPLE_ROWS
 from spplus.tables.options import Doubt, LoadedFrame, Severity

@@ -13,8 +13,8 @@ from typing import Any
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.listening import silenced
-from spplus.messages import option
+from spplus.errors.messages import option
+from spplus.errors.withholding import silenced
 from spplus.tables.assembly import assemble
 from spplus.tables.cells import EXACT_NUMBERS, MISSING_NUMBER, is_word, proven_marks
 from spplus.tables.decoding import to_utf8

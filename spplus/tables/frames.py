@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from spplus.arrays import BoolArray
 from spplus.errors import InputError, warn
-from spplus.messages import listing, row_name, suggestion
+from spplus.errors.messages import listing, row_name, suggestion
+from spplus.matrices.arrays import BoolArray
 from spplus.tables import dates
 from spplus.tables.levels import (
     LARGEST_EXACT,

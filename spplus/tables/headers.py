@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import takewhile
 
 from spplus.errors import InputError
-from spplus.messages import option, shown
+from spplus.errors.messages import option, shown
 from spplus.tables.cells import is_number, is_word
 from spplus.tables.options import Doubt, Severity
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import IntArray
 from spplus.errors import InputError
-from spplus.messages import listing
+from spplus.errors.messages import listing
+from spplus.matrices.arrays import IntArray
 
 # The Unicode collation order, which puts these before digits, and digits before letters.
 _PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.listening import silenced
+from spplus.errors.withholding import silenced
 from spplus.tables.decoding import from_latin_1
 from spplus.tables.foreign import extra_module, reading
 from spplus.tables.levels import LONG_NUMBER

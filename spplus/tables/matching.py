@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spplus.arrays import BoolArray, IntArray
 from spplus.errors import BasisWarning, InputError, warn
-from spplus.messages import listing
+from spplus.errors.messages import listing
+from spplus.matrices.arrays import BoolArray, IntArray
 from spplus.tables.frames import Frame
 from spplus.tables.levels import as_factor, level_label, levels_of, plain_label, used_levels
 from spplus.tables.nearness import Evidence, likeness, whereabouts

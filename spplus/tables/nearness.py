@@ -8,8 +8,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import FloatArray, IntArray
-from spplus.listening import silenced
+from spplus.errors.withholding import silenced
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.tables.frames import Frame
 
 _CLEAR = 3.0  # standard errors of a rank-sum test

@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.messages import listing
+from spplus.errors.messages import listing
 from spplus.tables.decoding import to_utf8
 from spplus.tables.foreign import reading
 from spplus.tables.levels import level_label

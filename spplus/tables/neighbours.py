@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from spplus.errors import BasisWarning, InputError, warn
-from spplus.messages import listing
+from spplus.errors.messages import listing
 from spplus.tables.frames import Frame
 from spplus.tables.levels import as_factor, level_label, levels_of
 from spplus.tables.neighbour_files import NeighbourList, Neighbours, open_neighbours

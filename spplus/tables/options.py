@@ -7,7 +7,7 @@ from enum import Enum, auto
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.messages import option
+from spplus.errors.messages import option
 
 
 @dataclass(frozen=True)

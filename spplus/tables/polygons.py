@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import IntArray
+from spplus.matrices.arrays import IntArray
 
 # Borders this near touch, as in spdep's poly2nb: 10 mm, or rounding error if there is no CRS.
 _SNAP_METRES, _SNAP_DEGREES, _SNAP_WITHOUT_CRS = 0.01, 9e-8, float(np.finfo(float).eps) ** 0.5

@@ -11,7 +11,7 @@ from zipfile import ZipFile
 import pandas as pd
 
 from spplus.errors import InputError, warn
-from spplus.limits import require_memory
+from spplus.errors.limits import require_memory
 from spplus.tables.compression import decompressed
 from spplus.tables.delimited import read_delimited
 from spplus.tables.foreign import read_parquet, reading

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from spplus.limits import require_memory
+from spplus.errors.limits import require_memory
 from spplus.tables.compression import decompressed
 from spplus.tables.decoding import as_western
 from spplus.tables.levels import number_text

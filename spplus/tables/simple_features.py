@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 from spplus.tables.serialised import Kind, RValue
 
 

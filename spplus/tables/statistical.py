@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.listening import silenced
-from spplus.messages import option
+from spplus.errors.messages import option
+from spplus.errors.withholding import silenced
 from spplus.tables import dates
 from spplus.tables.assembly import check_named_columns
 from spplus.tables.decoding import from_latin_1

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.listening import silenced
+from spplus.errors.withholding import silenced
 from spplus.tables.cells import to_number
 from spplus.tables.typed_files import WRITERS, require_writer
 

@@ -10,8 +10,8 @@ import threadpoolctl
 from fitting_data import responses
 
 import spplus
-from spplus import parallel
 from spplus.fitting import tall
+from spplus.matrices import threads
 
 
 def blas_threads():
@@ -55,7 +55,7 @@ def test_an_interrupt_leaves_the_remaining_blocks_undone_and_no_thread_behind():
         pause.wait(0.01)
 
     with pytest.raises(KeyboardInterrupt):
-        parallel.map_blocks(work, 10_000, 1)
+        threads.map_blocks(work, 10_000, 1)
     assert len(started) < 10_000
     assert threading.active_count() == threads
 
@@ -66,7 +66,7 @@ def test_long_fits_show_progress_on_a_terminal_only(monkeypatch, is_terminal):
     screen.isatty = lambda: is_terminal
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(parallel, "_SECONDS_BEFORE_PROGRESS", 0)
+    monkeypatch.setattr(threads, "_SECONDS_BEFORE_PROGRESS", 0)
     spplus.gam("counts ~ x + s(u, v)", responses(), family="poisson")
     assert ("Fitting the model" in screen.getvalue()) == is_terminal
 
@@ -76,8 +76,8 @@ def test_a_study_and_a_tied_basis_do_not_depend_on_the_number_of_threads():
     scenario = spplus.Scenario(n=720, k=120)
     u, v = np.indices((27, 27)).reshape(2, -1)
     grid, results = {"u": u, "v": v, "y": np.sin(u * v)}, []
-    for threads in (1, 2):
-        with threadpoolctl.threadpool_limits(threads):
+    for count in (1, 2):
+        with threadpoolctl.threadpool_limits(count):
             study = spplus.run_study(scenario, replicates=1, models="spatial_plus", n_jobs=1)
             tied = spplus.gam("y ~ s(u, v, k=120, fx=TRUE)", grid)
         results.append([study.estimate.item(), *tied.params])

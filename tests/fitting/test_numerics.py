@@ -9,7 +9,7 @@ from scipy import stats
 from spplus.families import Observations, parse_family
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.pirls import Cholesky, pirls
-from spplus.fitting.tall import TallMatrix
+from spplus.matrices.tall import TallMatrix
 from spplus.results.chi_squared_sums import upper_tail
 
 

@@ -11,8 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spplus import limits
-from spplus.errors import FormulaError, InputError, SpplusError, SpplusWarning
+from spplus.errors import FormulaError, InputError, SpplusError, SpplusWarning, limits
 from spplus.formula.deparse import deparse
 from spplus.formula.design import build_design
 from spplus.formula.parser import parse_formula

@@ -90,8 +90,8 @@ def test_near_collinearity_is_told_from_exact_and_centring_mends_it(survey):
 
 
 def test_a_warning_for_several_models_of_a_comparison_comes_once(survey):
-    with pytest.warns(spplus.AliasingWarning) as heard:
+    with pytest.warns(spplus.AliasingWarning) as caught:
         spplus.compare("height ~ z + u + I(2 * u) + s(x, y, k=12)", survey, covariates=["z"])
-    messages = [str(warning.message) for warning in heard]
+    messages = [str(warning.message) for warning in caught]
     assert len(messages) == 1, messages
     assert all(model in messages[0] for model in ("null", "spatial"))

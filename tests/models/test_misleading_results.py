@@ -63,9 +63,9 @@ def test_an_island_with_no_cases_leaves_the_effect_to_the_other_areas(counties):
 
 
 def test_the_report_calls_fixed_smoothing_fixed_and_a_missing_trend_harmless(counties):
-    with pytest.warns(spplus.ConfoundingWarning, match="no trend term") as heard:
+    with pytest.warns(spplus.ConfoundingWarning, match="no trend term") as caught:
         comparison = spplus.compare("deaths ~ z + s(x, y, k=10, fx=TRUE)", counties)
-    page = spplus.report.render_report(comparison, warnings=heard)
+    page = spplus.report.render_report(comparison, warnings=caught)
     assert "smoothing fixed" in page
     assert "No trend term was needed" in page
     assert "hard to tell apart" not in page

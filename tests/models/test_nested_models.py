@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 import spplus
 from spplus.bridge import session
-from spplus.mgcv_versions import nesting_rule
 from spplus.models.analysis import analyse
+from spplus.releases.mgcv import nesting_rule
 
 BOSTON = spplus.load_dataset("boston")
 NESTED = 'log(CMEDV) ~ NOX + s(x, bs="cr", k=5) + s(y, bs="cr", k=5) + te(x, y)'
@@ -73,7 +73,7 @@ def test_crosscheck_follows_the_mgcv_at_hand_and_says_so():
 
 @pytest.mark.r
 def test_crosscheck_says_when_mgcv_is_newer_than_any_tested(monkeypatch):
-    monkeypatch.setattr("spplus.mgcv_versions.NEWEST_TESTED", "1.8-9")
+    monkeypatch.setattr("spplus.releases.mgcv.NEWEST_TESTED", "1.8-9")
     assert "newer than any" in str(spplus.crosscheck("RM ~ s(x, k=4)", BOSTON, "gam"))
 
 

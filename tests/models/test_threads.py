@@ -10,7 +10,7 @@ import pytest
 
 import spplus
 from spplus.errors import warn
-from spplus.listening import unheard
+from spplus.errors.withholding import without_warnings
 
 
 def test_sensitivity_in_threads_leaves_the_warnings_as_they_were():
@@ -34,7 +34,7 @@ def test_a_silent_thread_silences_no_other():
         warnings.warn(f"another library's, {who}", RuntimeWarning, stacklevel=1)
 
     with warnings.catch_warnings(record=True, action="always") as caught:
-        with unheard():
+        with without_warnings():
             speak("inside")
             (other := threading.Thread(target=speak, args=["beside"])).start()
             other.join()

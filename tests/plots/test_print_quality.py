@@ -26,7 +26,7 @@ def test_a_map_one_column_wide_is_labelled_legible_and_grey_where_it_has_no_data
     data = counties.assign(z=counties.z.mask(counties.index < 7))
     data = data if source == "own" else data.drop(columns="geometry").dropna()
     field = 's(NAME, bs="mrf", k=20' + (")" if source == "own" else ", xt=list(nb=nb))")
-    with spplus.listening.gathered():
+    with spplus.errors.withholding.gathered():
         fit = spplus.gam(f"SID74 ~ z + {field}", data, env={"nb": counties})
     figure = plot_spatial_effect(fit, Figure((3.4, 2.2), layout="constrained"), se=False)
     figure.draw_without_rendering()

@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import spplus
-from spplus.parallel import one_blas_thread
+from spplus.matrices.threads import one_blas_thread
+from spplus.matrices.tiled import Tile, TiledMatrix
 from spplus.results import prediction, robust
 from spplus.smooths import Smooth, far_field, thin_plate, tiling
 from spplus.smooths.r_mean import r_mean
 from spplus.smooths.radial import RadialFunction
-from spplus.tiled import Tile, TiledMatrix
 
 SURFACE = "s(x, y, k=40, xt=list(max.knots=150))"
 

@@ -10,7 +10,7 @@ from scipy import integrate, linalg
 
 import spplus
 from spplus.bridge import session
-from spplus.mgcv_versions import nesting_rule
+from spplus.releases.mgcv import nesting_rule
 from spplus.smooths.plan import TermPlan
 from spplus.smooths.sphere import SphereKernel
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 
 from spplus.bridge import session
 from spplus.errors import BasisWarning
-from spplus.mgcv_versions import NEW_RULE, OLD_RULE, nesting_rule
+from spplus.releases.mgcv import NEW_RULE, OLD_RULE, nesting_rule
 
 pytestmark = pytest.mark.filterwarnings("error::spplus.errors.SpplusWarning")
 

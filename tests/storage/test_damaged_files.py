@@ -117,7 +117,7 @@ def test_a_damaged_r_file_raises_only_our_errors(ascii, r, tmp_path):
 
 
 def test_a_file_from_a_later_release_says_to_upgrade(load):
-    later = edited(sample("saved-1", "null"), lambda c: c.update(version=2, spplus="9.1", parts=0))
+    later = edited(sample("saved-1", "null"), lambda c: c.update(version=9, spplus="9.1", parts=0))
     with pytest.raises(spplus.InputError, match=r"later release, spplus 9\.1.*upgrade"):
         load(later)
 
@@ -139,6 +139,15 @@ def test_a_pickle_cannot_call_a_function(load, tmp_path):
     with pytest.raises(spplus.InputError, match=r"names \w+\.mkdir"):
         load(pickle.dumps(Maker()))
     assert not (tmp_path / "made").exists()
+
+
+def test_a_pickle_cannot_call_one_of_our_classes(load):
+    class Fitter:
+        def __reduce__(self):
+            return Analysis, (None, "native", "engine")
+
+    with pytest.raises(spplus.InputError, match="do not fit together"):
+        load(pickle.dumps(Fitter()))
 
 
 def test_a_saved_file_cannot_name_a_class_that_is_not_ours(load):

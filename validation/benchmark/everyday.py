@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from spplus.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray
 
 
 def survey(n: int, family: str = "gaussian") -> pd.DataFrame:

@@ -11,7 +11,7 @@ import xarray
 
 import spplus
 from spplus.assessment.result import analysis_behind
-from spplus.listening import unheard
+from spplus.errors.withholding import without_warnings
 from spplus.study import Scenario
 from validation.pages import markdown_table
 from validation.studies.designs import INTERVALS
@@ -59,7 +59,7 @@ DESIGNS = PUBLISHED | {name: (title, partial(_ours, own)) for name, (title, own)
 
 def one_replicate(name: str, seed: int) -> dict[str, float]:
     data, beta, formula, options = DESIGNS[name][1](seed)
-    with unheard():
+    with without_warnings():
         answer = spplus.assess(formula, data, **options)
         failed = answer.checks[~answer.checks["passed"]]
         found = {"doubt": len(failed) > 0, "bias_doubt": (failed["about"] == "bias").any()}

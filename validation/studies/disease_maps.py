@@ -11,7 +11,7 @@ import xarray
 from scipy.spatial.distance import cdist
 
 import spplus
-from spplus.listening import gathered
+from spplus.errors.withholding import gathered
 from spplus.models.analysis import analyse
 from spplus.request.stages import smaller_stage
 from validation.pages import markdown_table

@@ -16,8 +16,8 @@ import xarray
 from scipy import optimize
 from scipy.stats import qmc
 
-from spplus.arrays import FloatArray
-from spplus.parallel import one_blas_thread
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.threads import one_blas_thread
 from spplus.smooths.radial import squared_distances
 from spplus.smooths.thin_plate import ThinPlateKernel
 from validation.studies.designs import RESULTS

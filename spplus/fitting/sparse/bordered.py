@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spplus.arrays import FloatArray
 from spplus.fitting.pirls import Cholesky, NoFit
 from spplus.fitting.sparse.elimination import Elimination, factorise
-from spplus.nearly_sparse import NearlySparse
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.nearly_sparse import NearlySparse
 
 SOLVED_AT_ONCE = 128  # right-hand sides
 

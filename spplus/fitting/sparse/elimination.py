@@ -14,8 +14,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.fitting.pirls import NoFit
+from spplus.matrices.arrays import FloatArray, IntArray
 
 _RUN = 64  # columns
 

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spplus.arrays import FloatArray
 from spplus.families import Family
 from spplus.fitting.control import Control
 from spplus.fitting.criteria import Criterion
@@ -23,6 +22,7 @@ from spplus.fitting.pirls import Cholesky, Mode, cold_starts, pirls
 from spplus.fitting.sparse.bordered import Bordered, BorderedFactor
 from spplus.fitting.sparse.setup import SparseBasis, SparseSetup
 from spplus.fitting.taylor import Number, Taylor
+from spplus.matrices.arrays import FloatArray
 
 _STEP = 1e-3
 

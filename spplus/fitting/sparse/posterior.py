@@ -9,11 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg, sparse
 
-from spplus.arrays import FloatArray
+from spplus.errors.limits import require_memory
 from spplus.fitting.sparse.bordered import Bordered, BorderedFactor
 from spplus.fitting.uncertainty import spread_of_root, uncertain_sp
-from spplus.limits import require_memory
-from spplus.nearly_sparse import NearlySparse
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.nearly_sparse import NearlySparse
 
 # The most coefficients for which the choice of sp is allowed for in full, which takes dense
 # matrices. It is about as many as mgcv itself can fit.

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from spplus.arrays import FloatArray, IntArray
 from spplus.fitting.aliasing import Aliasing
 from spplus.fitting.penalties import PenaltySet
 from spplus.fitting.setup import Setup, balanced_sp
 from spplus.fitting.sparse.bordered import SplitMatrix
 from spplus.fitting.sparse.elimination import Elimination, factorise, sparing_order
-from spplus.fitting.tall import TallMatrix
-from spplus.nearly_sparse import NearlySparse
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.nearly_sparse import NearlySparse
+from spplus.matrices.tall import TallMatrix
 from spplus.smooths.sparse_terms import Contrasts
 
 

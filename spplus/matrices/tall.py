@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
-from spplus.arrays import BoolArray, FloatArray, IntArray
-from spplus.parallel import map_blocks, reduce_blocks
-from spplus.tiled import BasisMatrix, TiledMatrix
+from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
+from spplus.matrices.threads import map_blocks, reduce_blocks
+from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 
 _BLOCK_ROWS = 2048
 _LARGEST_COPY = 20_000_000  # entries

@@ -1,7 +1,7 @@
 """What lets a pickle or a saved file of any earlier release open in this one.
 
 Both name each class by its module, and hold its attributes. When a stored class moves, add
-it to `MOVED`. When its attributes change, make it `Upgradable` and add a step to `_upgrade`.
+it to `MOVED`. When its attributes change, make it `Upgradable` and give it an `_upgrade`.
 """
 
 import sys
@@ -14,6 +14,9 @@ from typing import Any
 MOVED = {
     "spplus.models.request": ("spplus.request.request", ("Request",)),
     "spplus.models.columns": ("spplus.native.columns", ("ColumnPool", "ModelMatrix")),
+    "spplus.nearly_sparse": ("spplus.matrices.nearly_sparse", ("NearlySparse",)),
+    "spplus.tiled": ("spplus.matrices.tiled", ("Tile", "TiledMatrix")),
+    "spplus.fitting.tall": ("spplus.matrices.tall", ("TallMatrix", "_Block")),
     "spplus.results.native_solution": ("spplus.native.solution", ("NativeSolution",)),
 }
 
@@ -41,22 +44,8 @@ class Upgradable:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        _upgrade(self, self.__dict__)
+        self._upgrade(self.__dict__)
 
-
-def _upgrade(instance: Any, state: dict[str, Any]) -> None:
-    match type(instance).__name__:
-        case "Request":
-            state.setdefault("mgcv_version", "1.8")  # whose rule for nesting was the only one
-            state.setdefault("first_stages", {})
-        case "Objective" if "control" not in state:
-            state["control"] = import_module("spplus.fitting.control").Control()
-        case "Criterion" | "ImplicitFit" if "estimates_theta" in state:
-            state["n_extra"] = int(state.pop("estimates_theta"))
-        case "NativeSolution" | "MgcvSolution" if "theta" in state:
-            theta = state.pop("theta")
-            state["family_parameters"] = {} if theta is None else {"theta": theta}
-        case "SmoothSpec":  # which takes today's traits for its bases
-            with_traits = import_module("spplus.formula.smooth_specs").with_traits
-            traits_of = import_module("spplus.smooths.catalogue").traits_of
-            state["traits"] = with_traits(instance, traits_of).traits
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        """Change the attributes of any earlier release into today's, in place."""
+        raise NotImplementedError

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from spplus.arrays import BoolArray, FloatArray
 from spplus.errors import BasisWarning, warn
+from spplus.errors.messages import option, row_name
 from spplus.formula.design import Design
 from spplus.formula.specification import SmoothSpec
-from spplus.messages import option, row_name
+from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.smooths.options import read_options
 
 _NINES = [
@@ -25,7 +25,7 @@ _FAR_ORIGIN, _FAR_SITE = 2, 10
 _ENOUGH = 20  # rows, to tell what is far
 
 
-def warn_of_slips(design: Design) -> None:
+def warn_of_suspect_values(design: Design) -> None:
     table, variables = design.predictors.table, design.predictors.variables
     on_maps: set[str] = set()
     for spec in design.formula.smooths:

@@ -9,8 +9,8 @@ from typing import Any, overload
 import numpy as np
 from scipy import sparse
 
-from spplus.arrays import FloatArray
-from spplus.limits import require_memory
+from spplus.errors.limits import require_memory
+from spplus.matrices.arrays import FloatArray
 
 
 @dataclass(frozen=True, eq=False)

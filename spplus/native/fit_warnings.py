@@ -13,6 +13,7 @@ from spplus.errors import (
     LocalMinimumWarning,
     warn,
 )
+from spplus.errors.messages import CENTRING, named
 from spplus.families.links import EDGE
 from spplus.fitting.aliasing import Aliasing
 from spplus.fitting.estimate import Estimate, Rule, estimate
@@ -20,10 +21,9 @@ from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.pirls import NoFit
 from spplus.fitting.setup import Setup
 from spplus.fitting.sparse.setup import SparseSetup
-from spplus.fitting.tall import TallMatrix
-from spplus.messages import CENTRING, named
+from spplus.matrices.tall import TallMatrix
+from spplus.matrices.threads import progress
 from spplus.native.columns import INTERCEPT, ModelMatrix
-from spplus.parallel import progress
 
 _RANK_TOLERANCE = EDGE**0.5  # gam.control's
 _UNEQUAL = 1e5  # a ratio of columns' lengths below which that is not worth checking

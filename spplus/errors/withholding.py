@@ -19,10 +19,10 @@ gathering: ContextVar[list[Any] | None] = ContextVar("gathering", default=None)
 @contextmanager
 def gathered() -> Iterator[list[Any]]:
     """Withhold spplus's own warnings, and collect them in a list."""
-    heard: list[Any] = []
-    token = gathering.set(heard)
+    caught: list[Any] = []
+    token = gathering.set(caught)
     try:
-        yield heard
+        yield caught
     finally:
         gathering.reset(token)
 
@@ -53,7 +53,7 @@ def silenced(category: type[Warning] = Warning, pattern: str = "") -> Iterator[N
 
 
 @contextmanager
-def unheard() -> Iterator[None]:
+def without_warnings() -> Iterator[None]:
     """For trial fits, whose warnings, numpy's too, are not about the user's model."""
     with gathered(), silenced():
         yield

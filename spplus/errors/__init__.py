@@ -6,9 +6,9 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-from spplus.listening import gathered, gathering
+from spplus.errors.withholding import gathered, gathering
 
-_NOT_THE_USERS = str(Path(__file__).parent), contextlib.__file__
+_NOT_THE_USERS = str(Path(__file__).parents[1]), contextlib.__file__
 
 
 class SpplusError(Exception):
@@ -82,8 +82,8 @@ def warn(message: str, category: type[SpplusWarning] = SpplusWarning, subject: s
 
     `subject` is how the message names the regression that it is about.
     """
-    if (heard := gathering.get()) is not None:
-        heard.append(warning := category(message))
+    if (caught := gathering.get()) is not None:
+        caught.append(warning := category(message))
         warning.subject = subject
         return
     frame, level = inspect.currentframe(), 1
@@ -96,11 +96,11 @@ def warn(message: str, category: type[SpplusWarning] = SpplusWarning, subject: s
 def each_warning_once() -> Iterator[None]:
     """A warning that holds for several regressions comes once, at the end, and names them all."""
     try:
-        with gathered() as heard:
+        with gathered() as caught:
             yield
     finally:
         subjects: dict[tuple[type[SpplusWarning], str, str], dict[str, None]] = {}
-        for warning in heard:
+        for warning in caught:
             before, subject, after = str(warning).partition(warning.subject or "\0")
             subjects.setdefault((type(warning), before, after), {})[subject] = None
         for (category, before, after), (*others, last) in subjects.items():

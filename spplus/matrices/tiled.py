@@ -11,8 +11,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from spplus.arrays import FloatArray, IntArray
-from spplus.parallel import map_blocks
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import map_blocks
 
 Result = TypeVar("Result")
 

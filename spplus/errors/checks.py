@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from spplus.errors import InputError
-from spplus.messages import listing
+from spplus.errors.messages import listing
 
 
 def number(value: Any, name: str, least: float = -math.inf, most: float = math.inf) -> float:

@@ -4,8 +4,8 @@ import numpy as np
 
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import AliasingWarning, ConvergenceWarning, warn
+from spplus.errors.messages import CENTRING, named
 from spplus.formula.design import Design
-from spplus.messages import CENTRING, named
 from spplus.results.prediction import n_parametric
 
 # Under separation the weights vanish, and a coefficient is uncertain by far more than the whole
@@ -14,7 +14,7 @@ _VANISHED = 1e-4
 _UNBOUNDED = 100.0
 
 
-def warn_of_troubles(solution: MgcvSolution, subject: str, design: Design | None = None) -> None:
+def warn_of_faults(solution: MgcvSolution, subject: str, design: Design | None = None) -> None:
     """`design` is given where the response is a count or proportion, which can be separated."""
     if design is not None and (columns := _separating(solution, design)):
         warn(
