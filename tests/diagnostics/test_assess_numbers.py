@@ -1,6 +1,7 @@
 """Each number of an assessment, found again from refits or from matrices of rows by rows."""
 
 import re
+from functools import partial
 from itertools import combinations, product
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from private_names import sparse
 from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
 
@@ -21,6 +23,7 @@ CASES = {
     "counts": (f"count ~ x + offset(t) + {SPACE}", {"family": "poisson", "offset": "t"}),
     "inverse link": (f"size ~ x + {SPACE}", {"family": "Gamma"}),
     "clustered": (f"y ~ x + {SPACE}", {"weights": "w", "cov_type": "cluster", "groups": "batch"}),
+    "sparse": (f'y ~ x + {SPACE} + s(rater, bs="re")', {"weights": "w"}),
 }
 
 
@@ -39,6 +42,11 @@ def sample(n=120, wave=4):
     return pd.DataFrame(columns).assign(u=u, v=v, t=t, x=x, w=w)
 
 
+def with_raters(data):
+    rater = data.index % 24
+    return data.assign(rater=pd.Categorical(rater), y=data.y + 4 * np.sin(rater))
+
+
 def basis(data, k):
     """With the constant."""
     return spplus.gam(f"x ~ s(u, v, k={k}, fx=TRUE)", data).predict(type="lpmatrix").to_numpy()
@@ -53,7 +61,9 @@ class Regression:
 
     def __init__(self, case):
         formula, options = CASES[case]
-        self.data, self.answer = sample(), spplus.assess(formula, sample(), level=0.9, **options)
+        self.data = with_raters(sample()) if case == "sparse" else sample()
+        assess = partial(sparse, spplus.assess) if case == "sparse" else spplus.assess
+        self.answer = assess(formula, self.data, level=0.9, **options)
         self.fit = fit = self.answer.fits["augmented"]
         self.root = np.sqrt(fit.working_weights.to_numpy())
         self.Z = self.root[:, None] * fit.predict(type="lpmatrix").to_numpy()
@@ -83,9 +93,11 @@ def model(request):
 def test_each_scale_is_least_squares_on_the_working_response_with_hc2_errors(model):
     scales = model.answer.scales
     assert scales.k.tolist() == [1, 8, 16, 32, 88]
+    # A sparse term stays as it was fitted.
+    z = model.z - model.root * model.fit.predict(type="terms").get("s(rater)", 0)
     for row in scales[1:].itertuples():
         X = model.root[:, None] * np.column_stack([model.data.x, basis(model.data, row.k)])
-        fit, inverse = sm.OLS(model.z, X).fit(cov_type="HC2"), np.linalg.pinv(X)
+        fit, inverse = sm.OLS(np.asarray(z), X).fit(cov_type="HC2"), np.linalg.pinv(X)
         error = fit.bse[0]
         if model.answer.cov_type == "cluster":
             noise = model.noise(fit.resid, np.eye(len(X)) - X @ inverse)
@@ -276,3 +288,24 @@ def test_the_mean_of_a_varying_effect_has_the_robust_interval_of_the_fit_that_is
     assert list(shown) == [
         f"{v:.3g}" for v in (mean, *stats.norm.interval(0.8, mean, variance**0.5))
     ]
+
+
+def test_an_effect_that_never_settles_is_given_as_its_range_over_the_scales():
+    answer = spplus.assess(f"y ~ x + {SPACE}", sample(wave=14))
+    estimates = [answer.effects.estimate.x, *answer.scales.estimate]
+    ends = f"{min(estimates):.3g} to {max(estimates):.3g}."
+    assert check(answer, "scale").wording.endswith(f"its range over the scales, {ends}")
+
+
+def test_the_distance_between_areas_is_counted_in_links():
+    """Along a chain, in no order, the areas i and j are |i − j| links apart."""
+    data = sample().assign(place=np.random.default_rng(0).permutation(120) % 60)
+    data["area"] = pd.Categorical(data.place.map("a{}".format))
+    env = {"nb": {f"a{i}": [f"a{j}" for j in (i - 1, i + 1) if 0 <= j < 60] for i in range(60)}}
+    answer = spplus.assess('y ~ x + s(area, bs="mrf", k=8, xt=list(nb=nb))', data, env=env)
+    # The smoothest patterns of a chain are cosines.
+    B = np.cos(np.pi * np.outer(np.arange(60) + 0.5, np.arange(8)) / 60)
+    links = np.abs(np.subtract.outer(*[np.arange(60)] * 2))
+    nearest = np.where(B @ np.linalg.pinv(B) < -1e-12, links, np.inf).min(axis=1)
+    assert answer.distance_unit == "links"
+    assert answer.scales.set_index("k").distance[8] == np.median(nearest)

@@ -85,3 +85,33 @@ def test_clustered_tests_have_one_df_less_than_the_groups_that_have_weight(
 
     F = b[2:] @ np.linalg.solve(V[2:, 2:], b[2:]) / 2
     assert_allclose(spplus.anova(fit, **clusters).loc["soil"], [2, F, stats.f.sf(F, 2, 14)])
+
+
+@pytest.mark.r
+@pytest.mark.parametrize(
+    ("response", "family", "log_density"),
+    [
+        ("y", "scat(c(5, 0.4))", "dt((d$y - eta) / 0.4, 5, log = TRUE)"),
+        ("share", "betar(8)", "dbeta(d$share, 8 * plogis(eta), 8 * plogis(-eta), log = TRUE)"),
+    ],
+    ids=["scat", "betar"],
+)
+def test_outside_the_exponential_families_the_score_is_the_slope_of_the_log_density(
+    r, survey, response, family, log_density
+):
+    survey["share"] = (survey.hits + 1) / (survey.trials + 2)
+    formula = f"{response} ~ a + b + s(east, north, k=15)"
+    code = f"""
+        m <- gam({formula}, {family}, d, method = "REML")
+        X <- model.matrix(m); density <- function(eta) {log_density}
+        score <- (density(m$linear.predictors + 1e-5) - density(m$linear.predictors - 1e-5)) / 2e-5
+        lapply(list(robust = seq_along(score), cluster = d$town), function(groups) {{
+          moves <- sapply(split(seq_along(score), groups), function(g) solve(
+            solve(m$Vp) - crossprod(sqrt(m$weights[g]) * X[g, , drop = FALSE]),
+            crossprod(X[g, , drop = FALSE], score[g])))
+          (tcrossprod(moves) + m$Vp - m$Ve)[1:3, 1:3]
+        }})"""
+    fit = spplus.gam(formula, survey, family=family, method="REML")
+    for kind, expected in r(code, d=survey).items():
+        found = fit.cov_params(kind, groups="town" if kind == "cluster" else None).iloc[:3, :3]
+        assert_same_covariance(found, expected, 2 * ESTIMATED.coefficients)

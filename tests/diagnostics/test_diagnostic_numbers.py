@@ -96,3 +96,17 @@ def test_finer_pattern_weights_the_added_directions_by_the_prior(survey):
     weights = np.append(np.linalg.eigvalsh(prior)[-18:], np.full(df, -statistic / df))
     found = spplus.basis_sensitivity("y ~ b + s(east, north)", survey, k=[12, 30]).changes
     assert found.p_finer["b"] == pytest.approx(chance_of_being_positive(weights), abs=1e-6)
+
+
+def test_the_covariance_that_is_asked_for_reaches_each_size_and_the_test_of_confounding(survey):
+    clusters = {"cov_type": "cluster", "groups": "town"}
+    fits = (spplus.spatial_plus(f"y ~ a + s(east, north, k={k})", survey) for k in (6, 30))
+    columns = ["estimate", "std_error", "conf_low", "conf_high"]
+    found = spplus.basis_sensitivity(FORMULA, survey, k=[6, 30], level=0.8, **clusters).table
+    expected = [fit.tidy(0.8, **clusters).loc["a", columns] for fit in fits]
+    assert_allclose(found[columns], expected, rtol=1e-4)
+
+    survey["trend"] = spplus.gam("a ~ s(east, north, k=20)", survey).fittedvalues
+    by_hand = spplus.gam(f"{FORMULA} + trend", survey).tidy(**clusters).loc["trend"]
+    found = spplus.confounding_test(FORMULA, survey, **clusters).loc["a"]
+    assert_allclose([found.std_error, found.p_value], by_hand[["std_error", "p_value"]], rtol=1e-4)

@@ -28,7 +28,7 @@ FIELD = 's(area, bs="mrf", xt=list(nb=links))'
 TOLERANCES = {name: value for name, (_, value) in ESTIMATED.by_quantity(ROWS).items()}
 
 MODELS = {
-    "gaussian": (f"y ~ x + s(t, k=8) + {FIELD}", "gaussian", "REML"),
+    "gaussian": (f"y ~ x + offset(5 * w) + s(t, k=8) + {FIELD}", "gaussian", "REML"),
     "poisson": (f"count ~ x + s(t, k=8) + {FIELD}", "poisson", "GCV.Cp"),
     "nb": (f"count ~ x + s(t, k=8) + {FIELD}", "nb()", "REML"),
     "gamma": (f"size ~ x + s(t, k=8) + {FIELD}", "Gamma(link=log)", "ML"),
@@ -51,6 +51,7 @@ IN_R = """
     L <- predict(m, new, "lpmatrix")
     list(errors = lapply(V, function(V) sqrt(diag(V))[1:2]),
          prediction_errors = lapply(V, function(V) sqrt(rowSums(L %*% V * L))),
+         terms = predict(m, new, "terms", se.fit = TRUE),
          smooths = summary(m)$s.table, aic = AIC(m), score = m$gcv.ubre, scale = m$sig2)"""
 
 
@@ -99,6 +100,15 @@ def test_each_covariance_gives_mgcvs_errors(both, new):
 
 
 @pytest.mark.r
+def test_each_term_has_mgcvs_values_and_errors(both, new):
+    fit, expected = both[0], both[1]["terms"]
+    found = fit.predict(new, "terms", se_fit=True)
+    differences = (found["fit"] - expected["fit"]) / expected["se.fit"]
+    assert_allclose(differences, 0, atol=TOLERANCES["predictions"])
+    assert_allclose(found["se_fit"], expected["se.fit"], rtol=TOLERANCES["basis standard errors"])
+
+
+@pytest.mark.r
 def test_the_table_of_smooths_is_mgcvs(both):
     fit, expected = both
     table, (_, ref_df, statistic, p_value) = fit.smooth_table(), expected["smooths"][0]
@@ -115,6 +125,21 @@ def test_the_criteria_and_the_scale_are_mgcvs(both):
     assert fit.aic == pytest.approx(expected["aic"].item(), abs=TOLERANCES["AIC"])
     assert fit.score == pytest.approx(expected["score"].item(), rel=TOLERANCES["score"])
     assert fit.scale == pytest.approx(expected["scale"].item(), rel=TOLERANCES["scale"])
+
+
+@pytest.mark.r
+def test_aic_charges_for_the_choice_of_sp_no_more_than_the_reference_df_do(r, panel):
+    """The raters' F ratio is about 1.2, so their sp is very uncertain."""
+    noise = pd.Series(np.random.default_rng(0).normal(size=ROWS))
+    means = noise.groupby(panel.rater, observed=True).transform("mean")
+    ratio = (means.var() / 24) / ((noise - means).var() / (ROWS - 25))
+    data = panel.assign(y=noise - means + means * np.sqrt(1.2 / ratio))
+    formula = 'y ~ s(rater, bs="re")'
+    code = f'm <- gam({formula}, data = d, method = "REML"); c(AIC(m), sum(m$edf1 - m$edf2))'
+    aic, room = r(code, d=data)
+    assert room == pytest.approx(0, abs=1e-10)
+    fit = sparse(spplus.gam, formula, data, method="REML")
+    assert fit.aic == pytest.approx(aic, abs=TOLERANCES["AIC"])
 
 
 def test_clusters_are_the_jackknife_at_fixed_sp_plus_the_squared_bias(panel):

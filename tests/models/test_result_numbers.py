@@ -20,10 +20,11 @@ def test_bic_counts_only_the_rows_that_have_weight(survey):
 def test_smooths_with_and_without_an_unpenalised_part_get_mgcvs_tests(r, survey, response, family):
     """The effects are weak, so that the p-values are far from 0."""
     rng = np.random.default_rng(1)
-    data = survey.astype({"soil": "category"})
-    eta = 0.15 * data.soil.cat.codes + 0.2 * np.sin(6 * data.u)
+    data = survey.assign(side=np.resize(list("abcdefg"), len(survey)))
+    data = data.astype({"soil": "category", "side": "category"})
+    eta = 0.15 * data.soil.cat.codes + 0.2 * np.sin(6 * data.u) + 0.1 * data.side.cat.codes
     data = data.assign(height=rng.normal(5 * eta, 3), count=rng.poisson(np.exp(1 + eta)))
-    formula = f'{response} ~ z + s(u, k=6) + s(soil, bs="re")'
+    formula = f'{response} ~ z + s(u, k=6) + s(soil, bs="re") + s(side, bs="re")'
     expected = r(f'summary(gam({formula}, {family}, d, method = "REML"))$s.table', d=data)
     found = spplus.gam(formula, data, family=family, method="REML").smooth_table()
     quantities = ["edf", "reference df", "smooth statistics", "smooth p-values"]
