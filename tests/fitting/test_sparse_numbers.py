@@ -129,11 +129,11 @@ def test_the_criteria_and_the_scale_are_mgcvs(both):
 
 @pytest.mark.r
 def test_aic_charges_for_the_choice_of_sp_no_more_than_the_reference_df_do(r, panel):
-    """The raters' F ratio is about 1.2, so their sp is very uncertain."""
+    """The raters' F ratio is 1.1, so their sp is very uncertain."""
     noise = pd.Series(np.random.default_rng(0).normal(size=ROWS))
     means = noise.groupby(panel.rater, observed=True).transform("mean")
     ratio = (means.var() / 24) / ((noise - means).var() / (ROWS - 25))
-    data = panel.assign(y=noise - means + means * np.sqrt(1.2 / ratio))
+    data = panel.assign(y=noise - means + means * np.sqrt(1.1 / ratio))
     formula = 'y ~ s(rater, bs="re")'
     code = f'm <- gam({formula}, data = d, method = "REML"); c(AIC(m), sum(m$edf1 - m$edf2))'
     aic, room = r(code, d=data)
@@ -185,3 +185,19 @@ def test_errors_of_a_field_too_large_for_one_block_are_those_of_the_full_inverse
     assert_allclose(found.fit, hat @ data.y, atol=1e-9)
     assert_allclose(found.se_fit, np.sqrt(fit.scale * np.diag(hat)), rtol=1e-9)
     assert fit.edf == pytest.approx(np.trace(hat), rel=1e-9)
+
+
+def test_with_thousands_of_levels_aic_allows_for_sp_to_first_order():
+    """In a balanced layout, REML leaves the share 1 / F of each level's mean in the residuals.
+
+    The two mean squares are independent, so log F has the variance 2 / df₁ + 2 / df₂. The fitted
+    values move with it by 1 / F of the levels' means, whose sum of squares is df₁ F σ².
+    """
+    rng, levels = np.random.default_rng(0), 4100
+    y = rng.normal(0, 3, (levels, 2)) + rng.normal(0, 2, (levels, 1))
+    F, df1, df2 = 2 * y.mean(axis=1).var(ddof=1) / y.var(axis=1, ddof=1).mean(), levels - 1, levels
+    data = {"y": y.ravel(), "level": pd.Categorical(np.arange(levels).repeat(2))}
+    fit = spplus.gam('y ~ s(level, bs="re")', data, method="REML")
+    with pytest.warns(spplus.SpplusWarning, match="first order"):
+        charged = fit.aic / 2 + fit.llf - fit.edf
+    assert charged == pytest.approx(1 + df1 / F * (2 / df1 + 2 / df2), abs=TOLERANCES["edf"])
