@@ -6,13 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray
-from spplus.matrices.nearly_sparse import Matrix, NearlySparse
+from spplus.matrices.nearly_sparse import Matrix
 from spplus.matrices.threads import map_blocks
-from spplus.results.covariances import DenseCovariance
+from spplus.results.covariances import Covariance
 from spplus.results.solution import Solution, aic_df
 
 # By quantity, then by term. A quantity of the whole regression has the one term "".
@@ -46,10 +45,7 @@ def answer_of(solution: Solution, new_rows: Predictors) -> Answer:
     from scipy import special
 
     estimates = solution.coefficients
-    if solution.posterior is None:
-        errors = np.sqrt(solution.covariance("bayes").diagonal())
-    else:
-        errors = _errors(solution, NearlySparse.of(sparse.eye_array(len(estimates))))
+    errors = np.sqrt(Covariance(solution.posterior, len(estimates)).diagonal())
     blocks = {block.label: block.columns for block in solution.smooths}
     n_parametric = min((columns.start for columns in blocks.values()), default=len(estimates))
     names = solution.names[:n_parametric]
@@ -104,16 +100,13 @@ def as_answer(numbers: Mapping[str, Any]) -> Answer:
 
 def fitted_errors(solution: Solution, predictors: Predictors) -> FloatArray:
     """The standard error of the linear predictor in every row."""
-    if solution.posterior is not None:
-        return _errors(solution, solution.model_matrix(predictors))
+    most = solution.posterior.rows_at_once(BLOCK_ROWS)
 
     def errors(rows: slice) -> FloatArray:
         return _errors(solution, solution.model_matrix(predictors.take(rows)))
 
-    return np.concatenate(map_blocks(errors, len(predictors.offset), BLOCK_ROWS))
+    return np.concatenate(map_blocks(errors, len(predictors.offset), most))
 
 
 def _errors(solution: Solution, rows: Matrix) -> FloatArray:
-    if solution.posterior is None:
-        return np.sqrt(DenseCovariance(solution.covariance("bayes")).of_rows(rows))
-    return np.sqrt(solution.scale * solution.posterior.quadratic_forms(NearlySparse.of(rows)))
+    return np.sqrt(Covariance(solution.posterior, len(solution.names)).of_rows(rows))

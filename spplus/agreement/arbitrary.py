@@ -13,6 +13,7 @@ from spplus.agreement import ties
 from spplus.agreement.answers import Answer
 from spplus.agreement.differences import Row
 from spplus.agreement.tolerances import ESTIMATED, NOT_COMPARED
+from spplus.fitting.posterior import Lack
 from spplus.native.solution import NativeSolution
 from spplus.request.request import Request
 from spplus.results.solution import Solution
@@ -95,12 +96,13 @@ def find_waivers(
     for stage, solution in stages.items():
         if any(key[0] == stage for key in failed):
             yield from _of_aliased(stage, cast(NativeSolution, solution))
-        if (stage, "AIC", "") in failed and _is_all_but_singular(cast(NativeSolution, solution)):
+        aic_differs = (stage, "AIC", "") in failed and solution.criterion in ("REML", "ML")
+        if aic_differs and cast(NativeSolution, solution).is_all_but_singular:
             yield Waiver(stage, ("AIC",), "", _ILL_CONDITIONED)
         for block, test in zip(solution.smooths, solution.smooth_tests(), strict=True):
             label = block.label
             test_differs = any((stage, quantity, label) in failed for quantity in _OF_TEST)
-            if solution.posterior is not None and np.isnan(test.p_value):
+            if Lack.TESTS in solution.posterior.lacks and np.isnan(test.p_value):
                 yield Waiver(stage, (*_OF_TEST, "reference df"), label, _UNTESTED, is_exact=True)
                 test_differs = False
             if test_differs and test.edf < ESTIMATED.edf:
@@ -118,7 +120,7 @@ def find_waivers(
                 yield Waiver(stage, _OF_TEST, label, _TIED_TEST)
             rank = failed.get((stage, "reference df", label))
             is_rank = rank is not None and rank.native % 1 == rank.mgcv % 1 == 0
-            if is_rank and solution.posterior is None and ties.has_vanished(solution, block):
+            if is_rank and ties.has_vanished(solution, block):
                 yield Waiver(stage, ("reference df",), label, _VANISHED)
 
 
@@ -132,12 +134,3 @@ def _of_aliased(stage: str, solution: NativeSolution) -> Iterator[Waiver]:
         yield Waiver(stage, (*_OF_TERM, *_BY_COLUMN, *whole), term, _ALIASED, is_exact=True)
     # It also picks the sign of a cross term in every test's statistic, though not in its p-value.
     yield Waiver(stage, ("smooth statistics",), "", _ALIASED)
-
-
-def _is_all_but_singular(solution: NativeSolution) -> bool:
-    if solution.posterior is not None:
-        return False
-    root = solution.estimate.setup.root
-    lengths = np.linalg.norm(root, axis=0)
-    is_unequal = lengths.max() > 1e5 * lengths.min() > 0 and np.linalg.cond(root) > 1e10
-    return solution.criterion in ("REML", "ML") and bool(is_unequal)

@@ -13,7 +13,7 @@ from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.threads import map_blocks
 from spplus.request.request import Request
-from spplus.results.robust import inverse_information
+from spplus.results.covariances import Covariance
 from spplus.results.solution import SmoothBlock, Solution
 from spplus.smooths import Smooth
 from spplus.smooths.eigen import ties
@@ -43,7 +43,7 @@ def has_tie_in_test(request: Request, solution: Solution, block: SmoothBlock, ra
         basis = np.asarray(solution.smooth_matrix(block, predictors.take(rows)))
         return basis.T @ (weights[rows, np.newaxis] * basis)
 
-    covariance = inverse_information(solution)[block.columns, block.columns] * solution.scale
+    covariance = Covariance(solution.posterior, len(solution.names)).among(block.columns)
     product = sum(map_blocks(gram, len(weights), BLOCK_ROWS)) @ covariance
     last = math.ceil(rank)
     variances = np.sort(np.linalg.eigvals(product).real)[::-1][max(0, last - 3) : last + 1]
@@ -52,7 +52,8 @@ def has_tie_in_test(request: Request, solution: Solution, block: SmoothBlock, ra
 
 def has_vanished(solution: Solution, block: SmoothBlock) -> bool:
     """Whether a direction of a smooth has all but no variance left, next to its others."""
-    variances = np.linalg.eigvalsh(solution.covariance("frequentist")[block.columns, block.columns])
+    covariance = Covariance(solution.posterior, len(solution.names), "frequentist")
+    variances = np.linalg.eigvalsh(covariance.among(block.columns))
     return bool(variances[0] < _VANISHED * variances[-1])
 
 

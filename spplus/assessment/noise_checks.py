@@ -7,7 +7,6 @@ from scipy import special
 from spplus.assessment.check import LEVEL, Check, p_text
 from spplus.assessment.working import WorkingModel
 from spplus.diagnostics import morans_i
-from spplus.errors import InputError
 from spplus.errors.messages import named, option
 
 # In large data, smaller faults are clear but do no harm.
@@ -45,8 +44,6 @@ def dispersion(model: WorkingModel) -> Check | None:
 
 
 def residual_pattern(model: WorkingModel) -> Check:
-    if model.solution.posterior is not None:
-        raise InputError("It needs dense matrices. morans_i() computes it.")
     moran = morans_i(model.fit)
     evidence = f"Moran's I is {moran.statistic:.2f} against {moran.expected:.2f}"
     passed = moran.p_value >= LEVEL or moran.statistic - moran.expected < _MOST_CORRELATION

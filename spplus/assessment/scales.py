@@ -26,6 +26,7 @@ from spplus.matrices.tall import TallMatrix
 from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 from spplus.request.nested import built, nested
 from spplus.smooths import Smooth, smooths_by_k
+from spplus.smooths.plan import MANY_LEVELS
 from spplus.smooths.sites import distinct_rows
 from spplus.tables.levels import as_factor, levels_of
 from spplus.tables.neighbours import adjacency, neighbours_in
@@ -67,7 +68,7 @@ def fit_ladder(model: WorkingModel, null: pd.DataFrame) -> Ladder:
     request, predictors = model.request, model.request.design.predictors
     spec = varied_smooths(request)[0]
     sizes = SizeRange.of(request, spec, [])
-    ks = _sizes(sizes, len(model.z), model.solution.posterior is not None)
+    ks = _sizes(sizes, len(model.z))
     regression, (bandwidth, unit) = _Regression(model), _bandwidths(model, spec)
     rungs = []
     growing = smooths_by_k(spec, predictors, ks, knots=request.knots, select=False)
@@ -78,11 +79,11 @@ def fit_ladder(model: WorkingModel, null: pd.DataFrame) -> Ladder:
     return Ladder(spec, sizes.own, rungs, len(sites[model.root > 0].drop_duplicates()), unit)
 
 
-def _sizes(sizes: SizeRange, rows: int, is_sparse: bool) -> list[int]:
+def _sizes(sizes: SizeRange, rows: int) -> list[int]:
     """The formula's k, halved and doubled as far as the data and the cost allow."""
     step, own = 2 ** (1 / sizes.margins), sizes.own
     affordable = min(_MOST, _MOST_ENTRIES / rows) ** (1 / sizes.margins)
-    if own < sizes.largest or not is_sparse:
+    if own < sizes.largest or own < MANY_LEVELS:
         affordable = max(affordable, own * step)
     finest = int(min(affordable, max(sizes.advisable, min(own * step, (own + sizes.largest) / 2))))
     coarsest = max(sizes.smallest, _FEWEST ** (1 / sizes.margins))
@@ -112,7 +113,7 @@ class _Regression:
             own_sp = [next(sp) for _ in smooth.penalties]
             if smooth.spec in of_map:
                 continue
-            if smooth.contrasts:  # too many levels for these regressions, so it stays as fitted
+            if smooth.has_many_levels:  # too many for these regressions, so it stays as fitted
                 own = model.solution.smooth_matrix(block, request.design.predictors)
                 z = z - model.root * (own @ model.solution.coefficients[block.columns])
                 continue

@@ -10,8 +10,6 @@ import numpy as np
 from scipy import special
 
 from spplus.matrices.arrays import FloatArray
-from spplus.matrices.nearly_sparse import NearlySparse
-from spplus.matrices.tall import TallMatrix
 from spplus.native.solution import NativeSolution
 from spplus.results import robust
 from spplus.results.fit import Fit, internals
@@ -25,19 +23,11 @@ class WorkingModel:
         self.fit, self.request, self.solution = fit, inner.request, inner.solution
         design, solution = self.request.design, self.solution
         self.root, self.scale = np.sqrt(solution.working_weights), solution.scale
-        self._X: Any
-        self._times_A: Any
-        if (posterior := solution.posterior) is None:
-            if isinstance(solution, NativeSolution):
-                self._X = solution.columns.X
-            else:
-                self._X = TallMatrix((np.asarray(solution.model_matrix(design.predictors)),))
-            A = robust.inverse_information(solution)
-            self._times_A, forms = A.__matmul__, self._X.quadratic_forms(A)
+        if isinstance(solution, NativeSolution):
+            self._X = solution.columns.X
         else:
-            self._X = NearlySparse.of(solution.model_matrix(design.predictors))
-            self._times_A, forms = posterior.times, posterior.quadratic_forms(self._X)
-        self.leverage = solution.working_weights * forms
+            self._X = solution.model_matrix(design.predictors)
+        self.leverage = solution.working_weights * solution.posterior.quadratic_forms(self._X)
         eta, family = solution.linear_predictor, inner.family
         self.e = inner.scores() * (np.sign(family.link.slope(eta)) if family.is_exponential else 1)
         self.z = self.root * (eta - design.predictors.offset - design.extra_offset) + self.e
@@ -63,7 +53,9 @@ class WorkingModel:
 
     def model_variance(self, name: str) -> float:
         """The Bayesian one."""
-        return float(self.solution.leading_variances(self.solution.names.index(name) + 1)[-1])
+        return float(
+            self.solution.posterior.variances(slice(self.solution.names.index(name) + 1))[-1]
+        )
 
     def influence(self, name: str) -> FloatArray:
         """The vector a for which this coefficient is a'z."""
@@ -71,7 +63,7 @@ class WorkingModel:
         return self._times_ZA(chosen).ravel()
 
     def _times_ZA(self, columns: FloatArray) -> FloatArray:
-        return self.root[:, np.newaxis] * (self._X @ self._times_A(columns))
+        return self.root[:, np.newaxis] * (self._X @ self.solution.posterior.solve(columns))
 
     def variance(self, influence: FloatArray, errors: FloatArray) -> FloatArray:
         """Of influence'z, where these residuals stand for each row's noise, or each group's."""

@@ -49,7 +49,7 @@ def _separating(solution: MgcvSolution, design: Design) -> list[str]:
         return []
     count = n_parametric(solution)
     errors = dict(
-        zip(solution.names[:count], np.diag(solution.covariance("bayes")) ** 0.5, strict=False)
+        zip(solution.names, solution.posterior.variances(slice(count)) ** 0.5, strict=False)
     )
     spans = zip(design.parametric_names, np.ptp(design.predictors.parametric, axis=0), strict=True)
     return [name for name, span in spans if errors[name] * span > _UNBOUNDED]

@@ -1,16 +1,16 @@
 """A `Solution` whose numbers are all read from a gam object in R."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
-
-import numpy as np
 
 from spplus.bridge import session
 from spplus.bridge.convert import RObject
 from spplus.bridge.names import numbered, restore_label
 from spplus.bridge.translate import safe_table
 from spplus.families import Family
+from spplus.fitting.posterior import DensePosterior, Posterior
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray, IntArray
@@ -26,10 +26,18 @@ _VCOV_ARGUMENTS = {
 }
 
 
+@dataclass(frozen=True)
+class _MgcvPosterior(DensePosterior):
+    scale: float
+    vcov: Callable[[str], FloatArray]
+    kinds = tuple(_VCOV_ARGUMENTS)
+
+    def matrix(self, kind: str) -> FloatArray:
+        return self.vcov(kind)
+
+
 class MgcvSolution(Upgradable):
     """One regression fitted by mgcv. `specs` has the term of each smooth that mgcv built."""
-
-    posterior = None
 
     def __init__(
         self,
@@ -102,8 +110,9 @@ class MgcvSolution(Upgradable):
             self._covariances[kind] = session.call("vcov", self._gam(), **_VCOV_ARGUMENTS[kind])
         return self._covariances[kind]
 
-    def leading_variances(self, count: int) -> FloatArray:
-        return np.diag(self.covariance("bayes"))[:count]
+    @property
+    def posterior(self) -> Posterior:
+        return _MgcvPosterior(self.scale, self.covariance)
 
     def residuals(self, kind: str) -> FloatArray:
         return session.call("fit_residuals", self._gam(), kind)

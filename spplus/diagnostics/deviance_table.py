@@ -7,8 +7,9 @@ import pandas as pd
 from scipy import special
 
 from spplus.errors import InputError
+from spplus.errors.limits import require_memory
 from spplus.results.fit import Fit, internals
-from spplus.results.robust import inverse_information, weighted_blocks
+from spplus.results.robust import row_runs, weighted_rows
 
 
 def deviance_table(fits: Sequence[Fit], test: str | None) -> pd.DataFrame:
@@ -36,11 +37,12 @@ def deviance_table(fits: Sequence[Fit], test: str | None) -> pd.DataFrame:
 def _residual_df(fit: Fit) -> float:
     """n − tr(2F − F²), less what REML and ML add for the choice of sp."""
     inner = internals(fit)
-    solution, blocks = (
-        inner.solution,
-        weighted_blocks(inner.solution, inner.request.design.predictors),
+    solution, predictors, p = inner.solution, inner.request.design.predictors, len(fit.params)
+    require_memory(32 * p**2, f"Comparing fits of {p:,} coefficients")
+    blocks = (
+        weighted_rows(solution, predictors, run) for run in row_runs(solution, len(solution.fitted))
     )
-    F = inverse_information(solution) @ sum(Z.T @ Z for _, Z in blocks)
+    F = solution.posterior.solve(np.asarray(sum(np.asarray(Z.T @ Z) for Z in blocks)))
     counted = (
         solution.log_likelihood_df - solution.scale_estimated - len(inner.request.family.start)
     )

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 from numbers import Real
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -17,9 +18,10 @@ from spplus.diagnostics.sites import coordinates, listed_links, nearest_links
 from spplus.errors import InputError
 from spplus.formula.design import Variable
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.nearly_sparse import NearlySparse
 from spplus.matrices.threads import one_blas_thread, reduce_blocks
 from spplus.results.fit import Fit, internals
-from spplus.results.robust import inverse_information, on_complete_rows, weighted_blocks
+from spplus.results.robust import on_complete_rows, row_runs, weighted_rows
 from spplus.tables.frames import Frame
 from spplus.tables.levels import as_factor
 from spplus.tables.matching import Areas, match_areas
@@ -112,15 +114,18 @@ def _test(fit: Fit, neighbours: Any, location: Any) -> MoransI:
     # gSEM's residuals lost their spatial pattern in the response's regression on location.
     smoother = solution.response_solution or solution
 
-    def pooled_Z(sites: IntArray) -> FloatArray:
+    def pooled_Z(sites: IntArray) -> Any:
         own = np.unique((of_sites := pooling[sites]).indices)
         shares = sparse.csc_array(of_sites[:, own])
-        blocks = weighted_blocks(smoother, predictors, own)
-        return np.asarray(sum(shares[:, run] @ block for run, block in blocks))
+        blocks = (
+            NearlySparse.of(shares[:, run]) @ weighted_rows(smoother, predictors, own[run])
+            for run in row_runs(smoother, len(own))
+        )
+        return reduce(operator.add, blocks)
 
     with one_blas_thread():
         e, W = pooling @ internals(fit).scores(), _averaging(links)
-        A = inverse_information(smoother)
+        A = smoother.posterior.solve(np.eye(len(smoother.names)))
         expected, variance = _moments(W, *_cross_products(W, pooled_Z), A)
     return MoransI(float(e @ (W @ e) / (e @ e)), expected, variance, len(e))
 
@@ -134,7 +139,7 @@ def _cross_products(
     def of_run(number: int) -> FloatArray:
         sites = order[number * _BLOCK_SITES :][:_BLOCK_SITES]
         reached = np.union1d(sites, (links := W[sites]).indices)
-        around = pooled_Z(reached)
+        around = np.asarray(pooled_Z(reached))
         Z, WZ = around[np.searchsorted(reached, sites)], links[:, reached] @ around
         return np.array([Z.T @ Z, Z.T @ WZ, WZ.T @ WZ])
 

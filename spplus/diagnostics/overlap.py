@@ -9,9 +9,9 @@ from scipy import linalg
 from spplus.diagnostics.wald import parametric_terms
 from spplus.errors import InputError
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.qr import triangle_of
 from spplus.matrices.threads import one_blas_thread
 from spplus.results.fit import Fit, internals
-from spplus.results.robust import matrix_blocks, triangle_of
 
 _MEASURES = ("worst", "observed", "estimate")
 
@@ -58,8 +58,9 @@ def concurvity(
     terms |= {block.label: everything[block.columns] for block in solution.smooths}
 
     with one_blas_thread():
+        rows = internals(fit).request.design.predictors
         R = triangle_of(
-            X for _, X in matrix_blocks(solution, internals(fit).request.design.predictors)
+            lambda run: np.asarray(solution.model_matrix(rows.block(run))), len(rows.offset)
         )
         if by_term and solution.names[0] == "(Intercept)":
             R = R[1:]  # the first row is each column's part along the intercept

@@ -40,10 +40,7 @@ class Refitter:
             return _held(self._engine.smooths, self._engine.fit(model), rows)
 
         with gathered():
-            stages = [
-                _on_rows(smooth, smooth.columns[rows], rows)
-                for smooth in self._engine.stage_smooths
-            ]
+            stages = [smooth.on_rows(rows) for smooth in self._engine.stage_smooths]
             solution = _HeldEngine(request, self._model, smooths_of, stages).fit(self._model)
         if not solution.converged:
             raise FitError("It did not converge, or some responses were predicted exactly.")
@@ -83,16 +80,11 @@ def _held(smooths: Sequence[Smooth], solution: NativeSolution, rows: IntArray) -
             for smooth in stage.columns.smooths:
                 fitted[smooth.spec, smooth.by_level] = tuple(next(values) for _ in smooth.penalties)
 
-    def held(smooth: Smooth, columns: FloatArray) -> Smooth:
+    def held(smooth: Smooth) -> Smooth:
         sp = fitted.get((smooth.spec, smooth.by_level), ())
         if len(sp) != len(smooth.sp):  # a smooth, or a version of it, that this model does not use
             sp = smooth.sp
-        before = smooth.before_nesting and held(smooth.before_nesting, columns)
-        return replace(_on_rows(smooth, columns, rows), sp=sp, before_nesting=before)
+        before = smooth.before_nesting and held(smooth.before_nesting)
+        return replace(smooth, sp=sp, before_nesting=before)
 
-    return [held(smooth, smooth.columns[rows]) for smooth in smooths]
-
-
-def _on_rows(smooth: Smooth, columns: FloatArray, rows: IntArray) -> Smooth:
-    contrasts = smooth.contrasts and smooth.contrasts.on_rows(rows)
-    return replace(smooth, columns=columns, contrasts=contrasts)
+    return [held(smooth).on_rows(rows) for smooth in smooths]

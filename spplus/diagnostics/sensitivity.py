@@ -122,7 +122,9 @@ def basis_sensitivity(
             for part in (parsed, *parsed.stages)
             for smooth in built(request, [own for own in part.smooths if own not in varied])
         ]
-        beside = [s for s in held if (s.spec in parsed.smooths) != in_stage and not s.contrasts]
+        beside = [
+            s for s in held if (s.spec in parsed.smooths) != in_stage and not s.has_many_levels
+        ]
         sizes = SizeRange.of(request, spec, beside)
         ks = sizes.ladder() if k is None else _given_sizes(k, sizes.smallest)
         settings: Any = {"knots": request.knots, "select": request.select}

@@ -13,9 +13,9 @@ from scipy import linalg
 
 from spplus.errors.messages import named
 from spplus.matrices.arrays import FloatArray
+from spplus.matrices.qr import triangle_of
 from spplus.request.request import Request
 from spplus.results.chi_squared_sums import upper_tail
-from spplus.results.robust import triangle_of
 from spplus.smooths import Smooth
 
 # Moves are in standard errors at the smaller k.
@@ -23,7 +23,6 @@ SMALL_MOVE = 0.25
 LARGE_MOVE = 1.0
 FINER_PATTERN_LEVEL = 0.05
 
-_BLOCK_ROWS = 8192
 _DEPENDENT = 1e-7
 
 
@@ -39,8 +38,7 @@ def finer_pattern(
     x = design.predictors.parametric[:, [design.parametric_names.index(name) for name in names]]
     used = np.flatnonzero(design.weights > 0)
     parts = [np.ones(len(x)), *(smooth.columns for smooth in (*smaller, *larger)), x]
-    runs = np.array_split(used, 1 + len(used) // _BLOCK_ROWS)
-    R = triangle_of(np.column_stack([part[rows] for part in parts]) for rows in runs)
+    R = triangle_of(lambda run: np.column_stack([part[used[run]] for part in parts]), len(used))
     n_smaller = 1 + sum(smooth.columns.shape[1] for smooth in smaller)
     lengths = np.linalg.norm(R, axis=0)
     lengths[lengths == 0] = 1

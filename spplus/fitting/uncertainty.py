@@ -12,16 +12,29 @@ from scipy.linalg import blas
 
 from spplus.fitting.estimate import Estimate
 from spplus.fitting.penalties import Penalty
+from spplus.fitting.posterior import DensePosterior
 from spplus.matrices.arrays import FloatArray
-from spplus.matrices.tall import qr_triangle
+from spplus.matrices.qr import qr_triangle
+from spplus.matrices.threads import one_blas_thread
 
 # The precision of the vague prior on log sp that mgcv's second-order correction implies.
 _LOG_SP_PRIOR_PRECISION = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Uncertainty:
+class Uncertainty(DensePosterior):
     estimate: Estimate
+
+    @property
+    def scale(self) -> float:  # type: ignore[override]
+        return self.estimate.scale
+
+    def matrix(self, kind: str) -> FloatArray:
+        with one_blas_thread():
+            return getattr(self, kind)
+
+    def variances(self, columns: slice) -> FloatArray:
+        return np.sum(self._bayes_root(columns) ** 2, axis=0)
 
     @cached_property
     def edf(self) -> FloatArray:
@@ -42,10 +55,10 @@ class Uncertainty:
 
     @cached_property
     def bayes(self) -> FloatArray:
-        root = self.bayes_root(slice(None))
+        root = self._bayes_root(slice(None))
         return root.T @ root
 
-    def bayes_root(self, coefficients: slice) -> FloatArray:
+    def _bayes_root(self, coefficients: slice) -> FloatArray:
         """Columns whose inner products are these coefficients' covariances."""
         fit, size = self.estimate.fit, np.sqrt(self.estimate.scale)
         rows = fit.basis.transform[coefficients].T

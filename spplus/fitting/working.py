@@ -10,7 +10,7 @@ from scipy.linalg import blas, lapack
 from spplus.fitting.aliasing import COLLINEAR, Aliasing, without_aliases
 from spplus.fitting.penalties import Penalty, PenaltySet
 from spplus.matrices.arrays import FloatArray
-from spplus.matrices.tall import qr_triangle
+from spplus.matrices.qr import qr_triangle
 from spplus.smooths.eigen import rule_axes
 
 

@@ -100,3 +100,14 @@ class NearlySparse:
 
 
 Matrix = FloatArray | NearlySparse
+
+
+def side_by_side(parts: Sequence[Matrix]) -> Any:
+    is_dense = all(isinstance(part, np.ndarray) for part in parts)
+    return np.hstack(parts) if is_dense else NearlySparse.side_by_side(parts)
+
+
+def scaled_rows(table: Any, factors: FloatArray, *, in_place: bool = False) -> Any:
+    if not isinstance(table, np.ndarray):
+        return table.scaled_rows(factors)
+    return np.multiply(table, factors[:, np.newaxis], out=table if in_place else None)

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
+from spplus.matrices.qr import qr_triangle, root_of
 from spplus.matrices.threads import map_blocks, reduce_blocks
 from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 
@@ -15,11 +16,6 @@ _BLOCK_ROWS = 2048
 _LARGEST_COPY = 20_000_000  # entries
 # A cross product squares the condition number. Up to here, eight digits are left.
 _WORST_CONDITION = 1e4
-
-
-def qr_triangle(matrix: FloatArray) -> FloatArray:
-    """R of the QR factorisation, by LAPACK's recursive routine, which is the quicker one."""
-    return np.triu(lapack.dgeqrt(min(32, *matrix.shape), matrix)[0][: matrix.shape[1]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,7 +174,8 @@ class TallMatrix:
         return _Block(tile.rows, np.hstack(scores), block_diag(*loadings))
 
     def _unmixed_gram(self, weights: FloatArray) -> FloatArray:
-        def block_gram(block: _Block) -> FloatArray:
+        def block_gram(number: int) -> FloatArray:
+            block = self._block(number)
             own = weights[block.rows]
             scaled, negative = block.scores * np.sqrt(np.abs(own))[:, None], own < 0
             if negative.any():
@@ -188,18 +185,12 @@ class TallMatrix:
                 gram = scaled.T @ scaled
             return gram if block.loadings is None else block.loadings.T @ gram @ block.loadings
 
-        return self._reduce(block_gram, np.add)
+        return reduce_blocks(block_gram, np.add, self._n_blocks)
 
     def _householder_root(self, weights: FloatArray) -> FloatArray:
-        def block_root(block: _Block) -> FloatArray:
+        def block_root(number: int) -> FloatArray:
+            block = self._block(number)
             root = qr_triangle(block.scores * np.sqrt(weights[block.rows])[:, None])
             return root if block.loadings is None else root @ block.loadings
 
-        return self._reduce(block_root, lambda one, other: qr_triangle(np.vstack([one, other])))
-
-    def _reduce(
-        self,
-        summarise: Callable[[_Block], FloatArray],
-        combine: Callable[[FloatArray, FloatArray], FloatArray],
-    ) -> FloatArray:
-        return reduce_blocks(lambda i: summarise(self._block(i)), combine, self._n_blocks)
+        return root_of(block_root, range(self._n_blocks))

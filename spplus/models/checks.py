@@ -15,7 +15,7 @@ from spplus.formula.design import Design
 from spplus.formula.recipe import smooth_variables
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray
-from spplus.matrices.tall import qr_triangle
+from spplus.matrices.qr import qr_triangle, triangle_of
 from spplus.request.request import Request
 from spplus.request.roles import estimates_sp
 from spplus.request.stages import is_full_rank_field, smaller_stage
@@ -33,7 +33,6 @@ _NO_SHRINKAGE = 1e-6
 # A column is a combination of others if this share of its length is left, as in R's glm.
 _DEPENDENT = 1e-11
 _FAR_FROM_ZERO = 0.1  # a column's range, over its size
-_BLOCK_ROWS = 16_384
 
 NO_TREND_TERM = "The augmented model has no trend term"
 # How the warnings begin that `assess` gives as checks, or that are no concern of its answer.
@@ -286,11 +285,6 @@ def _wholly_spatial(name: str, smooth_label: str) -> str:
 
 def _triangle(parts: Sequence[FloatArray], weights: FloatArray) -> FloatArray:
     """R of the QR factorisation of the columns, over the rows that have weight."""
-    width = np.column_stack([part[:1] for part in parts]).shape[1]
-    triangle = np.zeros((width, width))
-    for start in range(0, len(weights) if width else 0, _BLOCK_ROWS):
-        rows = slice(start, start + _BLOCK_ROWS)
-        block = np.column_stack([part[rows] for part in parts])
-        block[weights[rows] == 0] = 0
-        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, block]), mode="r"))
-    return triangle
+    used = np.flatnonzero(weights)
+    R = triangle_of(lambda run: np.column_stack([part[used[run]] for part in parts]), len(used))
+    return np.pad(R, ((0, R.shape[1] - len(R)), (0, 0)))

@@ -102,7 +102,7 @@ class SparsePool(ColumnPool):
     """A pool with sparse smooths. A regression that holds none of them gets dense columns."""
 
     def basis(self, smooth: Smooth) -> Matrix:
-        if smooth.contrasts is None:
+        if smooth.sparse_form is None:
             return super().basis(smooth)
         identity = sparse.eye_array(self._spans[-1].stop, format="csc")
         return NearlySparse.of(identity[:, self._places(smooth)])
@@ -183,7 +183,7 @@ class ModelMatrix:
 
     @property
     def is_sparse(self) -> bool:
-        return any(smooth.contrasts for smooth in self.smooths)
+        return any(smooth.sparse_form for smooth in self.smooths)
 
     @cached_property
     def X(self) -> Any:

@@ -64,7 +64,7 @@ class NativeEngine:
 
     def unpenalised(self, request: Request) -> "NativeEngine | None":
         """For the same request with fx=TRUE on the spatial smooths."""
-        if any(smooth.contrasts for smooth in self._spatial_smooths()):
+        if any(smooth.sparse_form for smooth in self._spatial_smooths()):
             return None
         old, new = (own.design.formula.all_smooths for own in (self._request, request))
         specs = dict(zip(old, new, strict=True))

@@ -25,7 +25,7 @@ from spplus.native.solution import NativeSolution
 from spplus.native.sparse_solution import SparseSolution
 from spplus.request.request import Request
 from spplus.smooths import Smooth
-from spplus.smooths.sparse_terms import Contrasts
+from spplus.smooths.sparse_terms import SparseForm
 
 _GAUSSIAN = Gaussian(LINKS["identity"])
 _SQUARE_MATRICES = 20  # about how many p × p matrices a fit holds at once
@@ -37,7 +37,7 @@ _Location = tuple[ModelMatrix, Setup | SparseSetup, dict[bytes, NativeSolution]]
 class Regressions:
     def __init__(self, request: Request, data: Observations, smooths: Sequence[Smooth]) -> None:
         design = request.design
-        dense = [smooth for smooth in smooths if smooth.contrasts is None]
+        dense = [smooth for smooth in smooths if smooth.sparse_form is None]
         p = len(design.parametric_names) + sum(smooth.columns.shape[1] for smooth in dense)
         require_memory(8 * _SQUARE_MATRICES * p**2, f"A model with {p:,} coefficients")
         offset = design.predictors.offset + design.extra_offset
@@ -51,7 +51,7 @@ class Regressions:
         y = data.y - offset if request.family.is_least_squares else None
         self._treated = request.treated
         self.pool = (ColumnPool if len(dense) == len(smooths) else SparsePool)(design, smooths, y)
-        self._sparse_parts: dict[tuple[Contrasts, ...], SparsePart] = {}
+        self._sparse_parts: dict[tuple[SparseForm, ...], SparsePart] = {}
         self._penalty_sets: dict[Smooth, PenaltySet] = {}
         self._decompositions: list[Decomposition] = []
         self._locations: list[_Location] = []
@@ -125,7 +125,7 @@ class Regressions:
         given, is_direct = np.array(sp, dtype=float), self._rule.is_direct(family)
         if not columns.is_sparse:
             return Setup(columns.X, penalised, given, weights, self._decompositions, is_direct)
-        terms = tuple(smooth.contrasts for smooth in columns.smooths if smooth.contrasts)
+        terms = tuple(smooth.sparse_form for smooth in columns.smooths if smooth.sparse_form)
         if terms not in self._sparse_parts:
             self._sparse_parts[terms] = SparsePart(terms)
         return SparseSetup(
@@ -133,8 +133,8 @@ class Regressions:
         )
 
     def _penalties(self, smooth: Smooth) -> PenaltySet | SparseTerm:
-        if smooth.contrasts:
-            return SparseTerm(smooth.contrasts, NearlySparse.of(smooth.penalties[0]))
+        if smooth.sparse_form:
+            return SparseTerm(smooth.sparse_form, NearlySparse.of(smooth.penalties[0]))
         own = PenaltySet(smooth.penalties, smooth.penalty_ranks)
         return self._penalty_sets.setdefault(smooth, own)
 

@@ -10,7 +10,7 @@ import numpy as np
 from spplus.errors import FitError
 from spplus.fitting.estimate import Estimate
 from spplus.fitting.pirls import NoFit, constant_deviance
-from spplus.fitting.sparse.posterior import SparsePosterior
+from spplus.fitting.posterior import Posterior
 from spplus.fitting.uncertainty import Uncertainty
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray
@@ -41,8 +41,8 @@ class NativeSolution(Upgradable):
     response_solution: Solution | None = None
 
     @property
-    def posterior(self) -> SparsePosterior | None:
-        return None
+    def posterior(self) -> Posterior:
+        return self._uncertainty
 
     def __post_init__(self) -> None:
         estimate, mode = self.estimate, self.estimate.fit.mode
@@ -81,6 +81,13 @@ class NativeSolution(Upgradable):
             setup.basis.aliasing.involved(setup.lengths).tolist() if setup.basis.aliasing else []
         )
         return self.columns.terms_of(involved)
+
+    @property
+    def is_all_but_singular(self) -> bool:
+        """Through columns of very different sizes."""
+        root = self.estimate.setup.root
+        lengths = np.linalg.norm(root, axis=0)
+        return bool(lengths.max() > 1e5 * lengths.min() > 0 and np.linalg.cond(root) > 1e10)
 
     @property
     def combination(self) -> FloatArray:
@@ -164,18 +171,6 @@ class NativeSolution(Upgradable):
         edf = min(self._uncertainty.corrected_edf, self.coefficients.size)
         return edf + self.scale_estimated + self.estimate.fit.n_extra
 
-    def covariance(self, kind: str) -> FloatArray:
-        with one_blas_thread():
-            if kind == "sandwich":
-                return self._sandwich
-            if kind == "frequentist":
-                return self._uncertainty.frequentist
-            return self._uncertainty.bayes if kind == "bayes" else self._uncertainty.unconditional
-
-    def leading_variances(self, count: int) -> FloatArray:
-        with one_blas_thread():
-            return np.sum(self._uncertainty.bayes_root(slice(count)) ** 2, axis=0)
-
     def residuals(self, kind: str) -> FloatArray:
         family, w, error = self.likelihood.family, self.prior_weights, self.response - self.fitted
         if kind == "response":
@@ -199,13 +194,6 @@ class NativeSolution(Upgradable):
 
     def _unit_deviance(self, mu: FloatArray) -> FloatArray:
         return self.likelihood.family.unit_deviance(self.response, mu) - self._least_deviances
-
-    @lazy
-    def _sandwich(self) -> FloatArray:
-        scores = self.likelihood.sandwich_scores(self.linear_predictor) / self.scale
-        bayes, meat = self._uncertainty.bayes, self.columns.X.gram(scores**2)
-        bias = bayes - self._uncertainty.frequentist
-        return self.response.size / self.df_resid * bayes @ meat @ bayes + bias
 
     @lazy
     def _smooth_tests(self) -> tuple[SmoothTest, ...]:

@@ -7,13 +7,14 @@ import numpy as np
 from spplus.fitting.sparse.posterior import SparsePosterior
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.tall import TallMatrix
-from spplus.matrices.threads import one_blas_thread
 from spplus.native.solution import NativeSolution, lazy
 from spplus.results.smooth_tests import wald_test
 from spplus.results.solution import SmoothTest
 
 
 class SparseSolution(NativeSolution):
+    is_all_but_singular = False
+
     @lazy
     def posterior(self) -> SparsePosterior:
         estimate, fit = self.estimate, self.estimate.fit
@@ -51,13 +52,6 @@ class SparseSolution(NativeSolution):
     def log_likelihood_df(self) -> float:
         return self.total_edf + self.scale_estimated + self.estimate.fit.n_extra
 
-    def covariance(self, kind: str) -> FloatArray:
-        raise NotImplementedError  # see `posterior`
-
-    def leading_variances(self, count: int) -> FloatArray:
-        with one_blas_thread():
-            return self.posterior.leading_variances(count)
-
     @lazy
     def _penalties(self) -> list[FloatArray]:
         """Each times its sp, on the working coefficients."""
@@ -69,12 +63,12 @@ class SparseSolution(NativeSolution):
         tests, penalties = [], iter(self._penalties)
         for block, smooth in zip(self.smooths, self.columns.smooths, strict=True):
             S_own, own = [next(penalties) for _ in smooth.penalties], block.columns
-            if smooth.contrasts or (smooth.penalties and smooth.null_space_dimension == 0):
+            if smooth.has_many_levels or (smooth.penalties and smooth.null_space_dimension == 0):
                 tests.append(self._row(own, math.nan, math.nan, math.nan))
                 continue
             units = np.eye(self.coefficients.size, own.stop - own.start, -own.start)
             root = TallMatrix((self.columns.X @ units,)).root(self.working_weights)
-            V = self.scale * self.posterior.times(units)[own]
+            V = self.scale * self.posterior.solve(units)[own]
             rank = self.edf[own].sum() + sum(map(self._to_reference_edf, S_own))
             residual_df = self.df_resid if self.scale_estimated else None
             tests.append(

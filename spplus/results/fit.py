@@ -298,11 +298,7 @@ class Fit(Predictive, Savable, Tabulated):
     ) -> pd.DataFrame:
         """For the first `count` coefficients, or all."""
         estimate = self._solution.coefficients[:count]
-        if cov_type == "bayes" and groups is None and count is not None:
-            variances = self._solution.leading_variances(count)
-        else:
-            variances = self._inner.covariance(cov_type, groups).diagonal(slice(count))
-        error = np.sqrt(np.maximum(variances, 0))
+        error = np.sqrt(self._inner.covariance(cov_type, groups).diagonal(slice(count)))
         with np.errstate(divide="ignore", invalid="ignore"):
             statistic = estimate / error
         df = self._inner.test_df(groups)

@@ -11,17 +11,17 @@ import pandas as pd
 from spplus.errors import InputError, checks, warn
 from spplus.families import Family, Observations
 from spplus.fitting.likelihood import Likelihood
+from spplus.fitting.posterior import Lack
 from spplus.formula.design import Predictors
 from spplus.formula.recipe import smooth_variables, term_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray
-from spplus.matrices.nearly_sparse import NearlySparse
 from spplus.matrices.threads import one_blas_thread
 from spplus.request.model_table import FIRST_STAGE, Model
 from spplus.request.request import Request
 from spplus.results import robust
-from spplus.results.covariances import Covariance, DenseCovariance, SparseCovariance
+from spplus.results.covariances import Covariance
 from spplus.results.rows import Source
 from spplus.results.solution import Solution
 from spplus.smooths import warn_if_far
@@ -112,24 +112,20 @@ class Internals:
                 'As in mgcv, cov_type="sandwich" leaves out prior weights and binomial trials, so '
                 'its standard errors can be wrong many times over. Use cov_type="robust".'
             )
-        codes = None
-        if groups is not None:
-            codes = robust.clusters(solution, rows, self.source.values_of(groups))
-        scores = self.scores() if cov_type in ("robust", "cluster") else None
+        if cov_type == "unconditional" and Lack.UNCONDITIONAL in solution.posterior.lacks:
+            raise InputError(Lack.UNCONDITIONAL.value)
         with one_blas_thread():
-            if solution.posterior is not None:
-                if cov_type == "sandwich":
-                    scores = self._likelihood.sandwich_scores(solution.linear_predictor)
-                    scores = scores * np.sqrt(len(scores) / solution.df_resid)
-                X = NearlySparse.of(solution.model_matrix(rows))
-                return SparseCovariance(
-                    cov_type, solution.posterior, X, solution.working_weights, scores, codes
-                )
-            if scores is None:
-                return DenseCovariance(solution.covariance(cov_type))
-            if codes is None:
-                return DenseCovariance(robust.robust_covariance(solution, rows, scores))
-            return DenseCovariance(robust.cluster_covariance(solution, rows, scores, codes))
+            if cov_type in solution.posterior.kinds:
+                scores = None
+            elif cov_type == "sandwich":
+                pulls = self._likelihood.sandwich_scores(solution.linear_predictor)
+                scores = robust.sandwich_scores(solution, rows, pulls)
+            elif cov_type == "robust":
+                scores = robust.row_scores(solution, rows, self.scores())
+            else:
+                codes = robust.clusters(solution, rows, self.source.values_of(groups))
+                scores = robust.group_scores(solution, rows, self.scores(), codes)
+        return Covariance(solution.posterior, len(solution.names), cov_type, scores)
 
     @property
     def _likelihood(self) -> Likelihood:

@@ -1,12 +1,11 @@
 """Linear functions of a fit's coefficients on rows of data, computed a block at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from spplus.errors import InputError
 from spplus.errors.limits import require_memory
@@ -14,7 +13,8 @@ from spplus.errors.messages import listing, suggestion
 from spplus.formula.design import Design, Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
-from spplus.matrices.nearly_sparse import Matrix, NearlySparse
+from spplus.matrices.nearly_sparse import Matrix, side_by_side
+from spplus.matrices.qr import runs_of
 from spplus.matrices.threads import map_blocks, one_blas_thread
 from spplus.results.covariances import Covariance
 from spplus.results.solution import Solution
@@ -44,16 +44,10 @@ def linear_predictor(
     counted: BoolArray | None = None,
 ) -> Estimates:
     """Xβ over the `counted` coefficients, or all, with no offset."""
-    if counted is None or counted.all():
-        return _total(solution.model_matrix, solution, rows, covariance)
-
-    def matrix(block: Predictors) -> Matrix:
-        X = solution.model_matrix(block)
-        if isinstance(X, np.ndarray):
-            return X * counted
-        return X @ NearlySparse.of(sparse.diags_array(counted.astype(float)))
-
-    return _total(matrix, solution, rows, covariance)
+    columns = slice(None) if counted is None or counted.all() else np.flatnonzero(counted)
+    return _total(
+        lambda block: solution.model_matrix(block)[:, columns], columns, solution, rows, covariance
+    )
 
 
 def matching(
@@ -81,7 +75,12 @@ def term_contributions(
     solution: Solution, terms: Sequence[slice], rows: Predictors, covariance: Covariance | None
 ) -> Estimates:
     """Each term's part of Xβ."""
-    return _by_term(solution.model_matrix, solution, terms, rows, covariance)
+
+    def parts(block: Predictors) -> Iterator[Matrix]:
+        X = solution.model_matrix(block)
+        return (X[:, term] for term in terms)
+
+    return _by_term(parts, terms, solution, rows, covariance)
 
 
 def spatial_effect(
@@ -98,23 +97,17 @@ def spatial_effect(
     `trends` gives each such coefficient's sign and first stage, by its name.
     """
     centres = {name: stage.fitted.mean() if centred else 0 for name, (_, stage) in trends.items()}
+    smooths = [own for own in solution.smooths if own.spec in spatial]
 
     def matrix(block: Predictors) -> Matrix:
         first = np.zeros((len(block.offset), n_parametric(solution)))
         for name, (sign, stage) in trends.items():
             trend = stage.model_matrix(block) @ stage.coefficients
             first[:, solution.names.index(name)] = sign * (trend - centres[name])
-        zeros: Any = np.zeros if solution.posterior is None else sparse.csr_array
-        bases = (
-            solution.smooth_matrix(own, block)
-            if own.spec in spatial
-            else zeros((len(first), own.columns.stop - own.columns.start))
-            for own in solution.smooths
-        )
-        join: Any = np.hstack if solution.posterior is None else NearlySparse.side_by_side
-        return join([first, *bases])
+        return side_by_side([first, *(solution.smooth_matrix(own, block) for own in smooths)])
 
-    return _total(matrix, solution, rows, covariance)
+    columns = np.r_[(slice(n_parametric(solution)), *(own.columns for own in smooths))]
+    return _total(matrix, columns, solution, rows, covariance)
 
 
 def model_matrix(solution: Solution, rows: Predictors) -> FloatArray:
@@ -150,18 +143,19 @@ def term_columns(solution: Solution, design: Design) -> list[tuple[str, slice]]:
 
 def _total(
     matrix: Callable[[Predictors], Matrix],
+    columns: Any,
     solution: Solution,
     rows: Predictors,
     covariance: Covariance | None,
 ) -> Estimates:
-    whole = _by_term(matrix, solution, [slice(None)], rows, covariance)
+    whole = _by_term(lambda block: [matrix(block)], [columns], solution, rows, covariance)
     return Estimates(whole.values[:, 0], None if whole.variances is None else whole.variances[:, 0])
 
 
 def _by_term(
-    matrix: Callable[[Predictors], Matrix],
+    parts: Callable[[Predictors], Iterable[Matrix]],
+    terms: Sequence[Any],  # the coefficients of each part
     solution: Solution,
-    terms: Sequence[slice],
     rows: Predictors,
     covariance: Covariance | None,
 ) -> Estimates:
@@ -169,9 +163,7 @@ def _by_term(
     variances = np.empty_like(values)
 
     def fill(block: IntArray) -> None:
-        columns = matrix(rows.block(block))
-        for j, term in enumerate(terms):
-            own = columns[:, term]
+        for j, (own, term) in enumerate(zip(parts(rows.block(block)), terms, strict=True)):
             values[block, j] = own @ solution.coefficients[term]
             if covariance is not None:
                 variances[block, j] = covariance.of_rows(own, term)
@@ -188,16 +180,14 @@ def _in_blocks(fill: Callable[[IntArray], None], solution: Solution, rows: Predi
 
 def _blocks(solution: Solution, rows: Predictors) -> list[IntArray]:
     """Where there is a map, each block is a patch of it, on which the basis is quicker."""
-    n = len(rows.offset)
+    n, most = len(rows.offset), solution.posterior.rows_at_once(_BLOCK_ROWS)
     groups: list[IntArray] = [np.arange(n)]
-    if solution.posterior is not None:  # each block would repeat the solves
-        return groups[:n]
-    if n > _BLOCK_ROWS:
+    if n > most:
         for smooth in solution.smooths:
             variables = [rows.variables.get(label) for label in smooth.spec.variables]
             coordinates = [v for v in variables if isinstance(v, np.ndarray)]
             if len(coordinates) == len(variables) == 2:
-                groups = patches(np.column_stack(coordinates), _BLOCK_ROWS)
+                groups = patches(np.column_stack(coordinates), most)
                 break
     # Rows at one site are one patch, however many they are.
-    return [own[i : i + _BLOCK_ROWS] for own in groups for i in range(0, len(own), _BLOCK_ROWS)]
+    return [own[run] for own in groups for run in runs_of(len(own), most)]

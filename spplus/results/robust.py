@@ -5,22 +5,25 @@ residuals), leaving out a group g of rows moves the coefficients by
 
     d_g = A Z_g' (I − H_gg)⁻¹ e_g.
 
-The covariance is Σ d_g d_g', plus the expected squared smoothing bias, which is the Bayesian
-covariance less the frequentist. With no penalty this is HC3 for single rows and CR3 for groups.
+Each function gives a matrix U for which Σ d_g d_g' = A U'U A. With no penalty that is HC3 for
+single rows and CR3 for groups.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spplus.errors import InputError, warn
 from spplus.errors.limits import require_memory
+from spplus.fitting.posterior import Posterior
 from spplus.formula.design import Predictors, Variable
 from spplus.matrices.arrays import FloatArray, IntArray
-from spplus.matrices.tall import qr_triangle
-from spplus.matrices.threads import one_blas_thread
+from spplus.matrices.nearly_sparse import Matrix, NearlySparse, scaled_rows, side_by_side
+from spplus.matrices.qr import root_of, runs_of
 from spplus.results.solution import Solution
 from spplus.tables.frames import Frame
 
@@ -31,17 +34,24 @@ _FEW_GROUPS = 10
 _FITTED_EXACTLY = 1e-7
 
 
-def robust_covariance(solution: Solution, predictors: Predictors, e: FloatArray) -> FloatArray:
-    """The (p, p) sandwich in which each row has its own variance."""
-    with one_blas_thread():
-        A = inverse_information(solution)
-        covariance = _squared_bias(solution)
-        for rows, Z in weighted_blocks(solution, predictors):
-            ZA = Z @ A
-            leverage = np.einsum("ij,ij->i", ZA, Z)
-            shifts = ZA * left_out(leverage, e[rows], solution.scale)[:, np.newaxis]
-            covariance += shifts.T @ shifts
-    return covariance
+def sandwich_scores(solution: Solution, predictors: Predictors, pulls: FloatArray) -> Matrix:
+    """mgcv's, with n / (n − edf) in place of each row's leverage."""
+    pulls = pulls * np.sqrt(len(pulls) / solution.df_resid)
+
+    def of_run(rows: slice) -> Matrix:
+        return scaled_rows(solution.model_matrix(predictors.block(rows)), pulls[rows])
+
+    return root_of(of_run, row_runs(solution, len(pulls)))
+
+
+def row_scores(solution: Solution, predictors: Predictors, e: FloatArray) -> Matrix:
+    """Each row has its own variance."""
+
+    def of_run(rows: slice) -> Matrix:
+        Z, posterior = weighted_rows(solution, predictors, rows), solution.posterior
+        return scaled_rows(Z, left_out(posterior.quadratic_forms(Z), e[rows], posterior.scale))
+
+    return root_of(of_run, row_runs(solution, len(e)))
 
 
 def clusters(solution: Solution, predictors: Predictors, groups: Any) -> IntArray:
@@ -54,34 +64,34 @@ def clusters(solution: Solution, predictors: Predictors, groups: Any) -> IntArra
     return codes
 
 
-def cluster_covariance(
+def group_scores(
     solution: Solution, predictors: Predictors, e: FloatArray, codes: IntArray
-) -> FloatArray:
-    """The (p, p) sandwich in which the rows of a group may be correlated in any way."""
-    with one_blas_thread():
-        A = inverse_information(solution)
-        covariance = _squared_bias(solution)
-        for run in _runs_of_groups(rows_by_group(codes)):
-            rows = np.concatenate(run)
-            blocks = (
-                np.column_stack([Z, e[rows[part]]])
-                for part, Z in weighted_blocks(solution, predictors, rows)
-            )
-            if len(run) == 1:
-                groups = [triangle_of(blocks)]
-            else:
-                groups = np.split(next(blocks), np.cumsum([len(own) for own in run[:-1]]))
-            shifts = np.vstack([_group_shifts(Ze, A, solution.scale) for Ze in groups])
-            covariance += shifts.T @ shifts
-    return covariance
+) -> Matrix:
+    """The rows of a group may be correlated in any way."""
+    posterior = solution.posterior
+
+    def with_scores(rows: IntArray) -> Matrix:
+        return side_by_side([weighted_rows(solution, predictors, rows), e[rows, np.newaxis]])
+
+    def of_run(groups: list[IntArray]) -> Matrix:
+        # A group that fills several blocks is rotated into p + 1 rows, which changes nothing.
+        rows = np.concatenate(groups)
+        Ze = root_of(with_scores, [rows[run] for run in row_runs(solution, len(rows))])
+        Z, own_e = Ze[:, :-1], np.ravel(Ze[:, -1:])
+        spans = pairwise(accumulate(map(len, groups), initial=0))
+        blocks = [_group_left_out(Z[a:b], own_e[a:b], posterior) for a, b in spans]
+        return NearlySparse.of(sparse.block_diag(blocks)) @ Z
+
+    most = posterior.rows_at_once(_BLOCK_ROWS)
+    return root_of(of_run, list(_runs_of_groups(rows_by_group(codes), most)))
 
 
-def _runs_of_groups(groups: list[IntArray]) -> Iterator[list[IntArray]]:
+def _runs_of_groups(groups: list[IntArray], most: int) -> Iterator[list[IntArray]]:
     """As many as fit in one block of rows, or else a single one."""
     run: list[IntArray] = []
     size = 0
     for group in groups:
-        if run and size + len(group) > _BLOCK_ROWS:
+        if run and size + len(group) > most:
             yield run
             run, size = [], 0
         run.append(group)
@@ -89,40 +99,15 @@ def _runs_of_groups(groups: list[IntArray]) -> Iterator[list[IntArray]]:
     yield run
 
 
-def inverse_information(solution: Solution) -> FloatArray:
-    """A = (X'WX + S)⁻¹."""
-    if (posterior := solution.posterior) is not None:
-        p = len(solution.names)
-        require_memory(32 * p**2, f"This needs the covariance of all {p:,} coefficients, which")
-        return posterior.times(np.eye(p))
-    return solution.covariance("bayes") / solution.scale
+def row_runs(solution: Solution, n_rows: int) -> list[slice]:
+    """So that large data need no copy of the model matrix."""
+    return runs_of(n_rows, solution.posterior.rows_at_once(_BLOCK_ROWS))
 
 
-def matrix_blocks(
-    solution: Solution, predictors: Predictors, rows: IntArray | None = None
-) -> Iterator[tuple[slice, FloatArray]]:
-    """The model matrix, or these rows of it, in runs, so that large data need no copy of it."""
-    for start in range(0, len(predictors.offset if rows is None else rows), _BLOCK_ROWS):
-        run = slice(start, start + _BLOCK_ROWS)
-        block = predictors.block(run if rows is None else rows[run])
-        yield run, np.asarray(solution.model_matrix(block))
-
-
-def weighted_blocks(
-    solution: Solution, predictors: Predictors, rows: IntArray | None = None
-) -> Iterator[tuple[slice, FloatArray]]:
-    """The same of Z = W^½ X."""
-    weights = solution.working_weights if rows is None else solution.working_weights[rows]
-    for run, X in matrix_blocks(solution, predictors, rows):
-        yield run, np.sqrt(weights[run])[:, np.newaxis] * X
-
-
-def triangle_of(blocks: Iterable[FloatArray]) -> FloatArray:
-    """R of a matrix's QR, from runs of its rows. It has the same inner products in few rows."""
-    kept: list[FloatArray] = []
-    for block in blocks:
-        kept = [qr_triangle(np.vstack([*kept, block]))]
-    return kept[0]
+def weighted_rows(solution: Solution, predictors: Predictors, rows: slice | IntArray) -> Matrix:
+    """Of Z = W^½ X."""
+    X = solution.model_matrix(predictors.block(rows))
+    return scaled_rows(X, np.sqrt(solution.working_weights[rows]))
 
 
 def on_complete_rows(values: Any, predictors: Predictors, argument: str) -> Variable:
@@ -155,28 +140,20 @@ def rows_by_group(codes: IntArray) -> list[IntArray]:
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
-def _squared_bias(solution: Solution) -> FloatArray:
-    return solution.covariance("bayes") - solution.covariance("frequentist")
-
-
 def left_out(leverage: FloatArray, e: FloatArray, scale: float) -> FloatArray:
     """Each row's score in a fit to the others."""
     informative = 1 - leverage > _FITTED_EXACTLY
     return np.divide(e, 1 - leverage, out=np.full_like(e, np.sqrt(scale)), where=informative)
 
 
-def group_left_out(hat: FloatArray, e: FloatArray, scale: float) -> FloatArray:
+def _group_left_out(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArray:
     """A group's scores in a fit to the others, then a row for each direction that it fixes."""
-    leverage, axes = np.linalg.eigh(hat)
-    parts = axes.T * left_out(leverage, axes.T @ e, scale)[:, np.newaxis]
+    size, p = Z.shape
+    require_memory(32 * size * p, f"Leaving out a group of {size:,} rows")
+    if size > p:  # only the span of its columns matters
+        Q, R = np.linalg.qr(np.asarray(Z))
+        return _group_left_out(R, Q.T @ e, posterior) @ Q.T
+    leverage, axes = np.linalg.eigh(Z @ posterior.solve(np.asarray(Z).T))
+    parts = axes.T * left_out(leverage, axes.T @ e, posterior.scale)[:, np.newaxis]
     informative = 1 - leverage > _FITTED_EXACTLY
     return np.vstack([parts[informative].sum(axis=0), parts[~informative]])
-
-
-def _group_shifts(Ze: FloatArray, A: FloatArray, scale: float) -> FloatArray:
-    """From a group's rows of Z, with e as one more column."""
-    if len(Ze) > len(A) + 1:  # a rotation of the rows changes nothing, and leaves only p + 1
-        Ze = qr_triangle(Ze)
-    Z, e = Ze[:, :-1], Ze[:, -1]
-    ZA = Z @ A
-    return group_left_out(ZA @ Z.T, e, scale) @ ZA

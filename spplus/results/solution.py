@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from spplus.errors import warn
-from spplus.fitting.sparse.posterior import MOST_DENSE, SparsePosterior
+from spplus.fitting.posterior import Lack, Posterior
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray
@@ -113,14 +113,7 @@ class Solution(Protocol):
         """In gSEM, the regression on location whose residuals are this one's response."""
 
     @property
-    def posterior(self) -> SparsePosterior | None:
-        """Of a sparse fit, in place of `covariance` and of the correction to AIC's df."""
-
-    def covariance(self, kind: str) -> FloatArray:
-        """`vcov.gam`: "bayes", "frequentist", "unconditional" or "sandwich"."""
-
-    def leading_variances(self, count: int) -> FloatArray:
-        """The first "bayes" variances, which cost less than the whole covariance."""
+    def posterior(self) -> Posterior: ...
 
     def residuals(self, kind: str) -> FloatArray:
         """`residuals.gam`: "deviance", "pearson", "scaled.pearson", "working" or "response"."""
@@ -152,12 +145,7 @@ class Engine(Protocol):
 
 def aic_df(solution: Solution) -> float:
     """The degrees of freedom that AIC and BIC charge, in full."""
-    if (posterior := solution.posterior) is None:
-        return solution.log_likelihood_df
-    if not posterior.allows_for_sp_in_full:
-        warn(
-            f"With over {MOST_DENSE:,} coefficients, AIC allows for the choice of sp to first "
-            "order only, so it is a little below the value that mgcv would give."
-        )
+    if Lack.FULL_AIC in solution.posterior.lacks:
+        warn(Lack.FULL_AIC.value)
     with one_blas_thread():
-        return solution.log_likelihood_df + posterior.edf_correction
+        return solution.log_likelihood_df + solution.posterior.edf_correction

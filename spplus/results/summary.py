@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spplus.errors.messages import named
+from spplus.fitting.posterior import Lack
 from spplus.results.internals import CovType
 from spplus.results.layout import (
     SIGNIFICANCE_CODES,
@@ -66,13 +67,10 @@ def remarks(fit: "Fit") -> list[Note]:
             "Here a fixed rule does, so fitted values can differ from mgcv's: by up to 0.3 "
             'standard errors for bs="cs", and 1.5 for bs="fs".'
         )
-    if fit._solution.posterior is not None:
+    if Lack.TESTS in fit._solution.posterior.lacks:
         untested = fit.smooth_table().query("p_value != p_value").index
-        aic = " AIC is left out too, and `aic` computes it." if quick_aic(fit) is None else ""
-        notes.append(
-            f"The sparse solver leaves out the test of {', '.join(untested)}, which would need "
-            f"dense matrices.{aic}"
-        )
+        aic = f" {Lack.QUICK_AIC.value}" if quick_aic(fit) is None else ""
+        notes.append(Lack.TESTS.value.format(", ".join(untested)) + aic)
     notes += fit._request.family.departures(np.asarray(fit._request.design.response))
     notes += fit._request.design.area_notes
     notes += separate_groups(fit._request.design.formula.smooths)
@@ -92,8 +90,7 @@ def hidden_rows(fit: "Fit") -> list[Note]:
 
 def quick_aic(fit: "Fit") -> float | None:
     """None where it would cost more than the fit."""
-    posterior = fit._solution.posterior
-    return fit.aic if posterior is None or posterior.hessian is None else None
+    return None if Lack.QUICK_AIC in fit._solution.posterior.lacks else fit.aic
 
 
 def heading(fit: "Fit") -> list[str]:

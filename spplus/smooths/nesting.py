@@ -8,6 +8,7 @@ from scipy import linalg
 
 from spplus.errors import BasisWarning, InputError, warn
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.qr import qr_triangle, triangle_of
 from spplus.matrices.threads import map_blocks
 from spplus.releases.mgcv import NEW_RULE
 from spplus.smooths.term import Smooth
@@ -67,17 +68,15 @@ def _compressed(
 ) -> tuple[FloatArray, FloatArray]:
     """Short matrices with the inner products of the earlier smooths' columns and the last one's."""
 
-    def triangle(rows: slice) -> FloatArray:
+    def block(rows: slice) -> FloatArray:
         blocks = [smooth.columns[rows][:, smooth.kept_columns] for smooth in smooths]
         ones = np.ones((len(blocks[0]), int(constant)))
-        return np.asarray(np.linalg.qr(np.hstack([ones, *blocks]), mode="r"))
+        return np.hstack([ones, *blocks])
 
-    stacked = np.vstack(map_blocks(triangle, len(smooths[0].columns), _BLOCK_ROWS))
+    stacked = triangle_of(block, len(smooths[0].columns))
     if with_penalties:
         roots = linalg.block_diag(np.zeros((int(constant),) * 2), *map(_penalty_root, smooths))
-        stacked = np.vstack([stacked, roots])
-    if len(stacked) > stacked.shape[1]:
-        stacked = np.asarray(np.linalg.qr(stacked, mode="r"))
+        stacked = qr_triangle(np.vstack([stacked, roots]))
     split = stacked.shape[1] - len(smooths[-1].kept_columns)
     return stacked[:, :split], stacked[:, split:]
 

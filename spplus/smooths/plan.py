@@ -13,6 +13,7 @@ from spplus.errors.limits import require_memory
 from spplus.errors.messages import listing
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
+from spplus.matrices.nearly_sparse import scaled_rows
 from spplus.smooths.basis import Basis, BasisRequest, Construction, Knots
 from spplus.smooths.catalogue import basis_named
 from spplus.smooths.constraints import centred, with_scaled_penalties
@@ -21,7 +22,7 @@ from spplus.smooths.options import MarginOptions, read_options
 from spplus.smooths.sites import Sites, levels_of
 from spplus.smooths.sparse_terms import HasLevels, sparse_construction
 from spplus.smooths.tensor import set_by_values, tensor_product
-from spplus.smooths.term import Smooth, by_multiplier, scaled_rows
+from spplus.smooths.term import Smooth, by_multiplier
 from spplus.smooths.tiling import stored_width
 from spplus.tables.levels import used_levels
 
@@ -113,9 +114,9 @@ class TermPlan:
             self.by is not None or (select and effects.groups.any())
         ):
             return None
-        whole, contrasts = sparse_construction(effects, basis.request.sites)
+        whole, sparse_form = sparse_construction(effects, basis.request.sites)
         smooth = self._smooth(whole, basis.request.sites)
-        return self._by_copies(replace(smooth, contrasts=contrasts))
+        return self._by_copies(replace(smooth, sparse_form=sparse_form))
 
     def check_memory(self, width: int) -> None:
         """The columns at every row, and the penalties with the copies that building them takes."""
@@ -219,9 +220,9 @@ class TermPlan:
             columns = scaled_rows(smooth.columns, multiplier, in_place=level == levels[-1])
             label = smooth.label + (level or "")
             copy = replace(smooth, label=label, columns=columns, by_level=level)
-            if own := smooth.contrasts:
+            if own := smooth.sparse_form:
                 scaled = sparse.csr_array(own.columns * multiplier[:, np.newaxis])
-                copy = replace(copy, contrasts=replace(own, columns=scaled))
+                copy = replace(copy, sparse_form=replace(own, columns=scaled))
             copies.append(copy)
         return tuple(copies)
 

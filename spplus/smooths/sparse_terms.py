@@ -3,7 +3,7 @@
 They have the coefficients that the dense construction gives them.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -45,7 +45,7 @@ class SparseFunction:
 
 
 @dataclass(frozen=True, eq=False)
-class Contrasts:
+class SparseForm:
     """A smooth's coefficients as `unpenalised @ a + penalised @ v`, two parts at right angles.
 
     v has each level's effect, less that of its group's first. So its penalty is sparse and of
@@ -57,21 +57,21 @@ class Contrasts:
     penalty: sparse.csr_array
     columns: sparse.csr_array
 
-    def on_rows(self, rows: IntArray) -> "Contrasts":
-        return replace(self, columns=self.columns[rows])
-
     @property
     def size(self) -> int:
         return self.penalised.shape[1]
 
 
-def sparse_construction(effects: LevelEffects, sites: Sites) -> tuple[Construction, Contrasts]:
+Contrasts = SparseForm  # its name in the pickles of 0.2.0
+
+
+def sparse_construction(effects: LevelEffects, sites: Sites) -> tuple[Construction, SparseForm]:
     """At every row, with the penalty on mgcv's scale, and centred if it leaves a mean free."""
     Z = effects.indicators.as_sparse(sites.points)[sites.of_row]
     S = effects.penalty * (abs(Z).max() ** 2 / abs(effects.penalty).sum(axis=0).max())
     identity = sparse.eye_array(Z.shape[1], format="csr")
     Q = NearlySparse.of(identity)
-    contrasts = Contrasts(np.empty((len(Q), 0)), Q, S, Z)
+    sparse_form = SparseForm(np.empty((len(Q), 0)), Q, S, Z)
     if effects.groups is not None:
         means = Z.mean(axis=0)
         centred = NullSpace.of_means(means, np.flatnonzero(means))
@@ -83,8 +83,8 @@ def sparse_construction(effects: LevelEffects, sites: Sites) -> tuple[Constructi
         others = np.delete(np.arange(len(Q)), firsts)
         penalised = less_mean[:, others]
         penalised += NearlySparse.product(-null, (null.T @ penalised).T)
-        contrasts = Contrasts(null, penalised, S[others][:, others], Z[:, others])
+        sparse_form = SparseForm(null, penalised, S[others][:, others], Z[:, others])
     table: Any = NearlySparse.of(Z) @ Q
     penalty: Any = Q.T @ NearlySparse.of(S) @ Q
-    function, nullity = SparseFunction(effects.indicators, Q), contrasts.unpenalised.shape[1]
-    return Construction(function, table, (penalty,), (contrasts.size,), nullity), contrasts
+    function, nullity = SparseFunction(effects.indicators, Q), sparse_form.unpenalised.shape[1]
+    return Construction(function, table, (penalty,), (sparse_form.size,), nullity), sparse_form

@@ -1,7 +1,7 @@
 """A smooth as it enters a model."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,15 @@ from spplus.errors.messages import listing
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.nearly_sparse import scaled_rows
 from spplus.matrices.tiled import BasisMatrix
+from spplus.releases.upgrades import Upgradable
 from spplus.smooths.sites import BasisFunction, Levels, as_numbers, as_points
-from spplus.smooths.sparse_terms import Contrasts
+from spplus.smooths.sparse_terms import SparseForm
 
 
 @dataclass(frozen=True, eq=False)
-class Smooth:
+class Smooth(Upgradable):
     """A centred basis with its penalties. A factor `by` gives one for each level.
 
     `columns` and `matrix` always give all k columns. A smooth that nests with another uses only
@@ -41,12 +43,26 @@ class Smooth:
     has_tied_columns: bool = False  # so rounding decided which of them nesting dropped
     has_arbitrary_axes: bool = False  # so rounding decides part of mgcv's penalty
     # For the sparse solver. The columns and the penalty are then `NearlySparse`.
-    contrasts: Contrasts | None = None
+    sparse_form: SparseForm | None = None
 
     @property
     def unconstrained(self) -> "Smooth":
         """The smooth as it would be alone in a model. It shares `columns` with this one."""
         return self.before_nesting or self
+
+    @property
+    def has_many_levels(self) -> bool:
+        """Too many for its columns to be held as an array."""
+        return self.sparse_form is not None
+
+    def on_rows(self, rows: IntArray) -> "Smooth":
+        columns, form, before = self.columns[rows], self.sparse_form, self.before_nesting
+        form = form and replace(form, columns=form.columns[rows])
+        before = before and replace(before, columns=columns, sparse_form=form)
+        return replace(self, columns=columns, sparse_form=form, before_nesting=before)
+
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        state.setdefault("sparse_form", state.pop("contrasts", None))
 
     def matrix(self, variables: Mapping[str, Variable]) -> FloatArray:
         """The (m, k) basis at new values of the variables."""
@@ -73,12 +89,6 @@ class Smooth:
             else by_multiplier(variables[self.spec.by[0]], self.by_level)
         )
         return scaled_rows(basis, by * ~is_new, in_place=True)
-
-
-def scaled_rows(table: Any, factors: FloatArray, *, in_place: bool) -> Any:
-    if not isinstance(table, np.ndarray):
-        return table.scaled_rows(factors)
-    return np.multiply(table, factors[:, np.newaxis], out=table if in_place else None)
 
 
 def by_multiplier(by: Variable, level: str | None) -> FloatArray:

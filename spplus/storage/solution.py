@@ -11,7 +11,7 @@ from spplus.bridge.solution import MgcvSolution
 from spplus.errors import InputError
 from spplus.errors.messages import named
 from spplus.errors.withholding import without_warnings
-from spplus.fitting.sparse.posterior import SparsePosterior
+from spplus.fitting.posterior import Posterior, StoredPosterior
 from spplus.formula.design import Predictors
 from spplus.formula.recipe import area_variables
 from spplus.formula.syntax import Name
@@ -19,6 +19,7 @@ from spplus.matrices.arrays import FloatArray
 from spplus.matrices.nearly_sparse import Matrix
 from spplus.native.columns import columns_at
 from spplus.native.solution import NativeSolution
+from spplus.releases.upgrades import Upgradable
 from spplus.request.request import Request
 from spplus.results.fit import ResidualType
 from spplus.results.prediction import n_parametric
@@ -26,12 +27,11 @@ from spplus.results.rows import Source
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
 from spplus.smooths import Smooth, build_smooths
 
-_COVARIANCES = ("bayes", "frequentist", "unconditional", "sandwich")
 _SAME_COLUMN = 1e-6  # of its size: how nearly our basis must give each of mgcv's columns
 
 
 @dataclass(frozen=True, eq=False)
-class StoredSolution:
+class StoredSolution(Upgradable):
     names: tuple[str, ...]
     smooths: tuple[SmoothBlock, ...]
     coefficients: FloatArray
@@ -57,20 +57,15 @@ class StoredSolution:
     fitted: FloatArray
     covariate_solutions: Mapping[str, Solution]
     response_solution: Solution | None
-    covariances: Mapping[str, FloatArray]
     all_residuals: Mapping[str, FloatArray]
     tests: tuple[SmoothTest, ...]
     bases: tuple[Smooth, ...]  # with no rows and no penalties
     mixing: Matrix  # the model matrix, as `columns_at` takes it
-    posterior: SparsePosterior | None = None  # in place of the covariances
+    posterior: Posterior
 
-    def covariance(self, kind: str) -> FloatArray:
-        return self.covariances[kind]
-
-    def leading_variances(self, count: int) -> FloatArray:
-        if self.posterior is not None:
-            return self.posterior.leading_variances(count)
-        return np.diag(self.covariances["bayes"])[:count]
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        if matrices := state.pop("covariances", None):
+            state["posterior"] = StoredPosterior(self.scale, matrices)
 
     def residuals(self, kind: str) -> FloatArray:
         return self.all_residuals[kind]
@@ -97,9 +92,7 @@ def stand_in(value: Any, request: Request) -> Any:
     else:
         return value
     computed: dict[str, Any] = {
-        "covariances": {
-            kind: value.covariance(kind) for kind in _COVARIANCES if not value.posterior
-        },
+        "posterior": value.posterior.stored(),
         "all_residuals": {kind: value.residuals(kind) for kind in get_args(ResidualType)},
         "tests": value.smooth_tests(),
         "bases": tuple(map(_bare, smooths)),
@@ -111,7 +104,7 @@ def stand_in(value: Any, request: Request) -> Any:
 
 def _bare(smooth: Smooth) -> Smooth:
     no_rows = np.empty((0, smooth.columns.shape[1]))
-    return replace(smooth, columns=no_rows, penalties=(), before_nesting=None, contrasts=None)
+    return replace(smooth, columns=no_rows, penalties=(), before_nesting=None, sparse_form=None)
 
 
 def _in_our_bases(solution: MgcvSolution, request: Request) -> tuple[Sequence[Smooth], FloatArray]:

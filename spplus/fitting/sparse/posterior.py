@@ -3,25 +3,25 @@
 P = (X'WX + S)⁻¹ in the working coefficients b, and the model's own are β = T b.
 """
 
+import sys
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
 from spplus.errors.limits import require_memory
+from spplus.fitting.posterior import MOST_DENSE, Lack, Posterior
 from spplus.fitting.sparse.bordered import Bordered, BorderedFactor
 from spplus.fitting.uncertainty import spread_of_root, uncertain_sp
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.nearly_sparse import NearlySparse
 
-# The most coefficients for which the choice of sp is allowed for in full, which takes dense
-# matrices. It is about as many as mgcv itself can fit.
-MOST_DENSE = 4000
-
 
 @dataclass(frozen=True, eq=False)
-class SparsePosterior:
+class SparsePosterior(Posterior):
     transform: NearlySparse
     gram: Bordered  # X'WX
     S: sparse.csr_array
@@ -36,20 +36,31 @@ class SparsePosterior:
     def factor(self) -> BorderedFactor:
         return (self.gram + self.S).factorised()
 
-    def times(self, vectors: FloatArray) -> FloatArray:
-        """T P T' times these columns."""
-        return self.transform @ self.factor.solve((vectors.T @ self.transform).T)
+    def solve(self, L: FloatArray) -> FloatArray:
+        return self.transform @ self.factor.solve((L.T @ self.transform).T)
 
-    def leading_variances(self, count: int) -> FloatArray:
-        return self.scale * self.times(np.eye(len(self.transform), count))[:count].diagonal()
+    def quadratic_forms(self, rows: Any, columns: Any = slice(None)) -> FloatArray:
+        return self.factor.quadratic_forms(NearlySparse.of(rows) @ self.transform[columns])
 
-    def quadratic_forms(self, rows: NearlySparse) -> FloatArray:
-        """The diagonal of X T P T' X'."""
-        return self.factor.quadratic_forms(rows @ self.transform)
+    def variances(self, columns: slice) -> FloatArray:
+        return self.scale * self.factor.quadratic_forms(self.transform[columns])
+
+    def covariance(self, kind: str, L: FloatArray) -> FloatArray:
+        PL = self.factor.solve(L := (L.T @ self.transform).T)
+        if kind == "frequentist":
+            return self.scale * PL.T @ (self.gram @ PL)
+        root = L.T @ self.sp_uncertainty if kind == "unconditional" else L.T[:, :0]
+        return self.scale * L.T @ PL + root @ root.T
 
     @property
-    def allows_for_sp_in_full(self) -> bool:
-        return not self.free or self.is_aliased or len(self.transform) <= MOST_DENSE
+    def lacks(self) -> Collection[Lack]:
+        lacks = [Lack.TESTS] if self.hessian is None else [Lack.TESTS, Lack.QUICK_AIC]
+        if self.free and not self.is_aliased and len(self.transform) > MOST_DENSE:
+            lacks += [Lack.FULL_AIC, Lack.UNCONDITIONAL]
+        return lacks
+
+    def rows_at_once(self, usual: int) -> int:
+        return sys.maxsize  # they take little room, and each step would repeat the solves
 
     @cached_property
     def edf_correction(self) -> float:

@@ -17,13 +17,14 @@ from spplus.fitting.sparse.elimination import Elimination, factorise, sparing_or
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.nearly_sparse import NearlySparse
 from spplus.matrices.tall import TallMatrix
-from spplus.smooths.sparse_terms import Contrasts
+from spplus.releases.upgrades import Upgradable
+from spplus.smooths.sparse_terms import SparseForm
 
 
 class SparsePart:
     """Some sparse terms together, in the order of elimination. A call's regressions share it."""
 
-    def __init__(self, terms: Sequence[Contrasts]) -> None:
+    def __init__(self, terms: Sequence[SparseForm]) -> None:
         Z = sparse.hstack([term.columns for term in terms], format="csr")
         S = sparse.block_diag([term.penalty for term in terms], format="csr")
         links = abs(Z).T @ abs(Z) + abs(S)
@@ -39,9 +40,12 @@ class SparsePart:
 
 
 @dataclass(frozen=True, eq=False)
-class SparseTerm:
-    contrasts: Contrasts
+class SparseTerm(Upgradable):
+    sparse_form: SparseForm
     penalty: NearlySparse  # on the smooth's own coefficients
+
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        state.setdefault("sparse_form", state.pop("contrasts", None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +123,7 @@ class SparseSetup:
         for span, (columns, own) in zip(self._spans, self.smooths, strict=True):
             is_dense = isinstance(own, PenaltySet)
             size = span.stop - span.start
-            matrix[columns, span] = np.eye(size) if is_dense else own.contrasts.unpenalised  # type: ignore[union-attr]
+            matrix[columns, span] = np.eye(size) if is_dense else own.sparse_form.unpenalised  # type: ignore[union-attr]
         return matrix
 
     @cached_property
@@ -130,7 +134,7 @@ class SparseSetup:
         identity = NearlySparse.of(sparse.eye_array(p, format="csr"))
         T_sparse = NearlySparse.side_by_side(
             [
-                identity[:, columns] @ own.contrasts.penalised
+                identity[:, columns] @ own.sparse_form.penalised
                 for columns, own in self.smooths
                 if isinstance(own, SparseTerm)
             ]
@@ -171,7 +175,7 @@ class SparseSetup:
     def _spans(self) -> list[slice]:
         """Each smooth's columns in `dense`."""
         sizes = (
-            own.contrasts.unpenalised.shape[1]
+            own.sparse_form.unpenalised.shape[1]
             if isinstance(own, SparseTerm)
             else at.stop - at.start
             for at, own in self.smooths
