@@ -16,11 +16,18 @@ from spplus.assessment.scale_check import dependence_on_scale
 from spplus.assessment.scales import Ladder, fit_ladder
 from spplus.assessment.wording import summarise
 from spplus.assessment.working import WorkingModel
-from spplus.errors import ConfoundingWarning, FitError, InputError, SpplusError, checks, warn
+from spplus.errors import (
+    FitError,
+    InputError,
+    LittleVariationWarning,
+    NoTrendWarning,
+    SpplusError,
+    checks,
+    warn,
+)
 from spplus.errors.withholding import gathered, without_warnings
 from spplus.matrices.threads import one_blas_thread
 from spplus.models.analysis import Analysis, analyse
-from spplus.models.checks import COVERED_BY_ASSESS
 from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
 from spplus.request.stages import is_full_rank_field
@@ -197,5 +204,5 @@ def _without_warnings_that_are_checks() -> Iterator[None]:
     with gathered() as caught:
         yield
     for each in caught:
-        if not (isinstance(each, ConfoundingWarning) and str(each).startswith(COVERED_BY_ASSESS)):
+        if not isinstance(each, LittleVariationWarning | NoTrendWarning):
             warn(str(each), type(each))

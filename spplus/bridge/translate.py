@@ -22,6 +22,7 @@ from spplus.formula.recipe import smooth_variables
 from spplus.formula.signatures import require_known
 from spplus.formula.specification import Formula, SmoothSpec
 from spplus.formula.syntax import Call, Constant, Name, Node
+from spplus.request.options import PLAIN
 from spplus.request.request import PLANAR_TREND_EDF, Request
 from spplus.results.rows import on_all_rows
 from spplus.smooths import penalised_areas
@@ -44,18 +45,15 @@ def problem_arguments(request: Request) -> dict[str, Any]:
         "method": request.method,
         "sp": request.sp or None,
         "scale": request.scale,
-        "gamma": request.gamma,
-        "select": request.select,
+        **{name: getattr(request, name) for name in PLAIN},
         "knots": _knots(request, areas),
         "control": _control(request).for_r(),
-        "drop_unused_levels": not design.recipe.levels.keeps_unused,
         "spatial": tuple(smooths.index(spec) + 1 for spec in request.spatial_specs) or None,
         "first_stage": [
             stages[request.first_stages[name]] if request.stage_of(name) else None
             for name in request.treated
         ],
         "covariates": tuple(design.parametric_names.index(name) + 1 for name in request.treated),
-        "weighted": request.weighted,
         "covariate_sp": [request.covariate_sp.get(name) for name in request.treated],
         "planar_edf": PLANAR_TREND_EDF,
     }

@@ -9,7 +9,7 @@ from typing import Any, TypeGuard
 
 import pandas as pd
 
-from spplus.cli.options import FileOptions, IntervalOptions, ModelOptions, assignments, numbers
+from spplus.cli.options import FileOptions, IntervalOptions, ModelOptions, given_arguments
 from spplus.datasets import AREA_COLUMNS, DATASETS, load_dataset, load_neighbours
 from spplus.errors import InputError, warn
 from spplus.errors.messages import suggestion
@@ -169,7 +169,8 @@ def read_problem(
     if "~" in data and "~" not in formula and not os.path.exists(os.path.expanduser(data)):
         raise InputError("The data come first, and then the formula, in quotes.")
     sides = parse_formula(formula)
-    env = assignments(model.env, "--env")
+    given = given_arguments(model)
+    env = given.get("env", {})
     stages = _first_stages(model.first_stage or [])
     parts = [
         *sides,
@@ -200,28 +201,10 @@ def read_problem(
     elif names:
         env |= dict.fromkeys(names, frame)
     texts = {name: deparse(side) for name, side in stages.items()}
-    arguments = {
-        **{name: getattr(model, name) for name in ("family", "method", "weights", "offset")},
-        **{name: getattr(model, name) for name in ("scale", "gamma", "mgcv_version")},
-        "spatial": model.spatial[0] if len(model.spatial or ()) == 1 else model.spatial or None,  # type: ignore[index]
-        "first_stage": texts.get("") or texts or None,
-        **{
-            name: getattr(model, name)
-            for name in ("na_action", "nthreads", "chunk_size", "samfrac")
-        },
-        "discrete": model.discrete or None,
-        "drop_unused_levels": None if model.drop_unused_levels else False,
-        "control": assignments(model.control, "--control") or None,
-        "select": model.select or None,
-        "weighted": False if model.unweighted else None,
-        "covariates": model.covariates or None,
-        "sp": numbers(model.sp, "--sp"),
-        "covariate_sp": numbers(model.covariate_sp, "--covariate-sp"),
-        "knots": None if model.knots is None else _read_knots(model.knots),
-        "env": env or None,
-    }
-    given = {name: value for name, value in arguments.items() if value is not None}
-    return Problem(formula, frame, given)
+    given |= {"first_stage": texts.get("") or texts or None, "env": env or None}
+    given |= {"knots": model.knots and _read_knots(model.knots)}
+    given |= {"spatial": model.spatial[0]} if len(model.spatial or ()) == 1 else {}
+    return Problem(formula, frame, {name: own for name, own in given.items() if own is not None})
 
 
 def _first_stages(given: list[str]) -> dict[str, Node]:

@@ -5,12 +5,12 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
 from spplus.errors import FormulaError, InputError
+from spplus.request import options
 from spplus.request.model_table import MODELS
 
 
@@ -32,76 +32,32 @@ ModelText = Annotated[
 Engine = Annotated[str, Option(help="native, or mgcv to fit in R.")]
 Json = Annotated[bool, option("--json", help="Print one JSON object.")]
 Force = Annotated[bool, option("--force", help="Replace an output file. Never an input.")]
-Env = Annotated[
-    list[str] | None,
-    option(metavar="NAME=VALUE", help="The value of a name in the formula, as in k_sp=100."),
+
+
+def _annotation(own: options.Argument) -> Any:
+    if own.typed is bool:
+        return Annotated[
+            bool, Option(*filter(None, [own.spelt]), help=own.help, show_default=not own.spelt)
+        ]
+    return Annotated[own.typed | None, option(help=own.help, metavar=own.spelt)]
+
+
+_NEIGHBOURS = 'For bs="mrf": a .gal, .gwt, graph or R file, a map, or nc_sids.'
+_Neighbours = Annotated[
+    str | None, option("--neighbours", "--neighbors", metavar="FILE", help=_NEIGHBOURS)
 ]
-
-
-@dataclass(frozen=True)
-class ModelOptions:
-    """The arguments of `spatial_plus`. None leaves one at its default."""
-
-    family: Annotated[
-        str | None, option(help='As in R: poisson, binomial, "Gamma(link=log)", nb, tw, ...')
-    ] = None
-    method: Annotated[str | None, option(help="GCV.Cp (the default), REML, fREML or ML.")] = None
-    weights: Annotated[
-        str | None, option(metavar="COLUMN", help="Prior weights, or an expression.")
-    ] = None
-    offset: Annotated[
-        str | None, option(metavar="COLUMN", help='An offset, or an expression: "log(E)".')
-    ] = None
-    sp: Annotated[
-        str | None, option(metavar="X,...", help="Smoothing parameters; -1 is estimated.")
-    ] = None
-    scale: Annotated[float | None, option(help="A known scale; negative to estimate it.")] = None
-    gamma: Annotated[float | None, option(help="Above 1 for smoother fits.")] = None
-    select: Annotated[bool, option("--select", help="Let each smooth shrink to zero.")] = False
-    knots: Annotated[
-        Path | None, option(metavar="FILE", help="A table of knots, with a column a variable.")
-    ] = None
-    neighbours: Annotated[
-        str | None,
-        option(
-            "--neighbours",
-            "--neighbors",
-            metavar="FILE",
-            help='For bs="mrf": a .gal, .gwt, graph or R file, a map, or nc_sids.',
-        ),
-    ] = None
-    env: Env = None
-    na_action: Annotated[
-        str | None, option(help="na.exclude (the default), na.omit or na.fail.")
-    ] = None
-    drop_unused_levels: Annotated[bool, Option(help="Of factors.")] = True
-    control: Annotated[
-        list[str] | None, option(metavar="NAME=VALUE", help="An entry of gam.control; repeat it.")
-    ] = None
-    discrete: Annotated[bool, option("--discrete", help="For --model bam.")] = False
-    nthreads: Annotated[int | None, option(help="For --model bam.")] = None
-    chunk_size: Annotated[int | None, option(help="For --model bam.")] = None
-    samfrac: Annotated[float | None, option(help="For --model bam.")] = None
-    mgcv_version: Annotated[
-        str | None, option(metavar="VERSION", help="1.8 for that mgcv's nested smooths.")
-    ] = None
-    spatial: Annotated[
-        list[str] | None, option(metavar="LABEL", help='A spatial smooth, as "s(x,y)"; repeat it.')
-    ] = None
-    first_stage: Annotated[
-        list[str] | None,
-        option(metavar="TERMS", help='What to regress the covariates on, or for one "z ~ TERMS".'),
-    ] = None
-    covariates: Annotated[
-        list[str] | None, option(metavar="TERM", help="A term to treat; repeat it. Default: all.")
-    ] = None
-    covariate_sp: Annotated[
-        str | None, option(metavar="X,...", help="Smoothing parameters of the first stages.")
-    ] = None
-    unweighted: Annotated[
-        bool, option("--unweighted", help="Leave the working weights out of the first stages.")
-    ] = False
-
+# The arguments of the models. None leaves one at its default.
+_MODEL_OPTIONS = [
+    (name, _annotation(own), own.default and not own.spelt if own.typed is bool else None)
+    for name, own in options.ARGUMENTS.items()
+    if own.help
+] + [("neighbours", _Neighbours, None)]
+if TYPE_CHECKING:
+    ModelOptions: TypeAlias = Any
+    Env: TypeAlias = Any
+else:
+    Env = _annotation(options.ARGUMENTS["env"])
+    ModelOptions = dataclasses.make_dataclass("ModelOptions", _MODEL_OPTIONS, frozen=True)
 
 CovTypeText = Annotated[
     str, Option(help="bayes, frequentist, unconditional, sandwich, robust or cluster.")
@@ -174,6 +130,20 @@ def spread_groups(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in flat}
     return run
+
+
+def given_arguments(model: ModelOptions) -> dict[str, Any]:
+    """Those that were typed, with numbers and entries read from their text."""
+    readers: dict[Any, Any] = {options.NUMBERS: numbers, options.ENTRIES: assignments}
+    given = {}
+    for name, own in options.ARGUMENTS.items():
+        value = getattr(model, name, None)
+        if own.typed is bool and own.spelt:  # a flag turns its default round
+            value = value != own.default
+        if value not in (None, []) and not (own.typed is bool and value == own.default):
+            read = readers.get(own.spelt, lambda text, _: text)
+            given[name] = read(value, f"--{name.replace('_', '-')}")
+    return given
 
 
 def assignments(pairs: list[str] | None, flag: str) -> dict[str, Any]:

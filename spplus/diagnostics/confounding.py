@@ -12,6 +12,7 @@ from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
+from spplus.results.solution import trends_of
 
 JOINT = "(joint)"
 
@@ -56,8 +57,7 @@ def confounding_table(
     """`confounding_test`, from the fits that an analysis holds."""
     fit, treated = analysis.fit("augmented"), analysis.request.treated
     wald = Wald(fit, cov_type, groups)
-    position = {name: i for i, name in enumerate(internals(fit).solution.names)}
-    trends = {name: position[f"trend({name})"] for name in treated if f"trend({name})" in position}
+    trends = trends_of(internals(fit).solution)
     untested = (np.nan, np.nan, *wald.test([]), _why_untestable(fit))
 
     rows = dict.fromkeys(treated, untested)

@@ -13,6 +13,7 @@ from spplus.errors.checks import choice
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
 from spplus.results.prediction import n_parametric
+from spplus.results.solution import Trend
 
 _NEGLIGIBLE = np.finfo(float).eps ** 0.5  # an eigenvalue, as a share of the largest
 
@@ -102,9 +103,9 @@ def parametric_terms(fit: Fit) -> dict[str, list[int]]:
     design = internals(fit).request.design
     position = {name: i for i, name in enumerate(internals(fit).solution.names)}
     terms = {}
-    for pattern in ("{}", "trend({})"):
+    for label in (str, lambda name: Trend(name).label):
         for term, columns in design.term_columns.items():
-            names = map(pattern.format, design.parametric_names[columns])
+            names = map(label, design.parametric_names[columns])
             if present := [position[name] for name in names if name in position]:
-                terms[pattern.format(term)] = present
+                terms[label(term)] = present
     return terms

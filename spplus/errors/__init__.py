@@ -69,6 +69,14 @@ class ConfoundingWarning(SpplusWarning):
     """Location leaves too little of a covariate, or of its trend, to estimate an effect well."""
 
 
+class LittleVariationWarning(ConfoundingWarning):
+    """A first stage leaves little of a covariate, or shrinks what it leaves."""
+
+
+class NoTrendWarning(ConfoundingWarning):
+    """The smooth adjusts for a covariate's trend in full, so that needs no term."""
+
+
 class ExtrapolationWarning(SpplusWarning):
     """New data lie far outside the data that the model was fitted to."""
 

@@ -5,8 +5,6 @@ from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 from typing import Any
 
-import numpy as np
-
 from spplus.errors import InputError
 from spplus.errors.messages import listing
 
@@ -39,7 +37,8 @@ def whole_number(value: Any, name: str, least: float = -math.inf) -> int:
 
 
 def flag(value: Any, name: str, spelling: str = "True or False") -> bool:
-    if not isinstance(value, Real | np.bool_) or value not in (0, 1):
+    is_numpys = type(value).__name__ in ("bool", "bool_")  # which this module does not import
+    if not (is_numpys or isinstance(value, Real)) or value not in (0, 1):
         raise _refusal(name, spelling, value)
     return bool(value)
 

@@ -18,6 +18,7 @@ from spplus.migration.families import saved_family_name, saved_family_text
 from spplus.migration.language import as_node, formula_parts, formula_text
 from spplus.migration.saved import SavedGam, basis_code, by_label, labels, margins
 from spplus.migration.script import Script, Written, dictionary, literal
+from spplus.request.options import ARGUMENTS, PLAIN
 from spplus.smooths.catalogue import basis_named
 from spplus.tables.serialised import Kind, RValue
 
@@ -51,17 +52,19 @@ class CallReader:
         is_bam = "bam" in model.classes
         script.function = "bam" if is_bam else "gam"
         values = {
-            "family": (saved_family_text(model["family"]), "gaussian"),
-            "method": (_METHODS.get(model["method"].first), "fREML" if is_bam else "GCV.Cp"),
-            "sp": (self._fixed_sp(), None),
-            "scale": (self._scale(), 0),
-            "gamma": (self._value("gamma", 1), 1),
-            "select": (bool(self._value("select", False)), False),
-            "drop_unused_levels": (bool(self._value("drop.unused.levels", True)), True),
-            "control": (self._control(), None),
-            "discrete": (is_bam and bool(model["dinfo"]), False),
+            "family": saved_family_text(model["family"]),
+            "method": _METHODS.get(model["method"].first),
+            "sp": self._fixed_sp(),
+            "scale": self._scale(),
+            **{
+                name: self._value(name.replace("_", "."), ARGUMENTS[name].default) for name in PLAIN
+            },
+            "control": self._control(),
+            "discrete": is_bam and bool(model["dinfo"]),
         }
-        for name, (value, default) in values.items():
+        for name, value in values.items():
+            default = "fREML" if is_bam and name == "method" else ARGUMENTS[name].default
+            value = bool(value) if isinstance(default, bool) else value
             if value != default:
                 script.arguments[name] = literal(value)
         if self.call["knots"]:

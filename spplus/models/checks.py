@@ -6,7 +6,13 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from spplus.errors import ConfoundingWarning, InputError, warn
+from spplus.errors import (
+    ConfoundingWarning,
+    InputError,
+    LittleVariationWarning,
+    NoTrendWarning,
+    warn,
+)
 from spplus.errors.messages import CENTRING, named
 from spplus.errors.withholding import gathered
 from spplus.families.counts import is_whole
@@ -19,7 +25,7 @@ from spplus.matrices.qr import qr_triangle, triangle_of
 from spplus.request.request import Request
 from spplus.request.roles import estimates_sp
 from spplus.request.stages import is_full_rank_field, smaller_stage
-from spplus.results.solution import Solution
+from spplus.results.solution import Solution, trends_of
 from spplus.smooths.plan import TermPlan
 
 # Shares of a covariate's variance that location leaves unexplained.
@@ -33,10 +39,6 @@ _NO_SHRINKAGE = 1e-6
 # A column is a combination of others if this share of its length is left, as in R's glm.
 _DEPENDENT = 1e-11
 _FAR_FROM_ZERO = 0.1  # a column's range, over its size
-
-NO_TREND_TERM = "The augmented model has no trend term"
-# How the warnings begin that `assess` gives as checks, or that are no concern of its answer.
-COVERED_BY_ASSESS = (NO_TREND_TERM, "Location explains", "The regression of")
 
 
 class NoVariationLeft(InputError):
@@ -193,7 +195,7 @@ def check_variation_left(name: str, first_stage: Solution, request: Request) -> 
             f"freedom on {rows:,} rows, because {label} has a coefficient for each. Its "
             "residuals are shrunk, which can inflate the estimate several times over. "
             f"{_smaller_stage(name, request)}",
-            ConfoundingWarning,
+            LittleVariationWarning,
         )
     elif 1 - share < _LITTLE_LEFT:
         percent = f"{share:.1%}" if share < 0.999 else "over 99.9%"
@@ -201,7 +203,7 @@ def check_variation_left(name: str, first_stage: Solution, request: Request) -> 
             f"Location explains {percent} of `{name}`, so nearly no variation is left to estimate "
             f"its effect from. The estimate will be imprecise, and may change with the k of "
             f"{label}. If it is only a control variable, leave it out of `covariates`.",
-            ConfoundingWarning,
+            LittleVariationWarning,
         )
 
 
@@ -259,9 +261,7 @@ def is_penalised(solution: Solution, request: Request) -> bool:
 
 def warn_of_missing_trends(augmented: Solution, request: Request) -> None:
     """Only the penalty can identify a trend that lies in the span of the spatial basis."""
-    missing = [
-        name for name in augmented.covariate_solutions if f"trend({name})" not in augmented.names
-    ]
+    missing = [name for name in augmented.covariate_solutions if name not in trends_of(augmented)]
     if not missing:
         return
     cause = f"the trend is a plane, which {request.spatial_label} does not penalise"
@@ -270,9 +270,9 @@ def warn_of_missing_trends(augmented: Solution, request: Request) -> None:
     elif any(map(request.stage_of, missing)):
         cause = "the trend is in the part of the model that has no penalty"
     warn(
-        f"{NO_TREND_TERM} for {named(missing)}: "
+        f"The augmented model has no trend term for {named(missing)}: "
         f"{cause}, so the smooth already adjusts for that trend in full.",
-        ConfoundingWarning,
+        NoTrendWarning,
     )
 
 

@@ -24,6 +24,7 @@ from spplus.native.regressions import Regressions
 from spplus.native.solution import NativeSolution
 from spplus.request.nested import built, nested, warn_if_rule_matters
 from spplus.request.request import PLANAR_TREND_EDF, Request
+from spplus.results.solution import Trend
 from spplus.smooths import Smooth
 
 _LEAST_WEIGHT = 1e-10
@@ -113,7 +114,7 @@ class NativeEngine:
         """y ~ X + trends + f(location)"""
         stages = self.first_stages()
         trends = {
-            f"trend({name})": stage.combination
+            Trend(name).label: stage.combination
             for name, stage in stages.items()
             if self._is_identified(name, stage)
         }

@@ -21,14 +21,14 @@ def nesting_rule(version: str | None) -> str:
     return OLD_RULE if release <= _LAST_WITH_OLD_RULE else NEW_RULE
 
 
-def checked_version(version: Any) -> str | None:
+def checked_version(version: Any, name: str = "mgcv_version") -> str | None:
     """A call's `mgcv_version`: a series, or a release as R prints it."""
     if version is None or (
         isinstance(version, str) and re.fullmatch(r"1\.[89]([-.]\d{1,3})?", version)
     ):
         return version
     raise InputError(
-        f'`mgcv_version` must be the text "{OLD_RULE}" or "{NEW_RULE}", or one of their releases '
+        f'`{name}` must be the text "{OLD_RULE}" or "{NEW_RULE}", or one of their releases '
         f'such as "{OLDEST_TESTED}", not {version!r:.40}. Leave it out to follow the newest.'
     )
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from spplus import errors
-from spplus.models.checks import NO_TREND_TERM
 
 # A subclass comes before its base.
 _HEADINGS: dict[type[Warning], str] = {
@@ -14,6 +13,7 @@ _HEADINGS: dict[type[Warning], str] = {
     errors.LocalMinimumWarning: "Another amount of smoothing fits better than the one used",
     errors.TiedEigenvaluesWarning: "The answer depends on an arbitrary choice of basis",
     errors.BasisWarning: "A smooth's basis was changed, or is open to doubt",
+    errors.NoTrendWarning: "No trend term was needed",
     errors.ConfoundingWarning: "A covariate is hard to tell apart from location",
     errors.ExtrapolationWarning: "A prediction lies far outside the data",
     errors.MgcvVersionWarning: "Releases of mgcv differ on this model",
@@ -34,8 +34,8 @@ def notices_of(warnings: Iterable[Any]) -> list[Notice]:
     for each in warnings:
         warning = getattr(each, "message", each)
         headings = (text for kind, text in _HEADINGS.items() if isinstance(warning, kind))
-        if str(warning).startswith(NO_TREND_TERM):
-            notices.append(Notice("No trend term was needed", str(warning), "fine"))
-        else:
-            notices.append(Notice(next(headings, "Warning"), str(warning)))
+        is_fine = isinstance(warning, errors.NoTrendWarning)
+        notices.append(
+            Notice(next(headings, "Warning"), str(warning), "fine" if is_fine else "doubt")
+        )
     return list(dict.fromkeys(notices))

@@ -2,14 +2,15 @@
 
 import importlib.metadata
 import platform
-from typing import Any
 
 from spplus.families.catalogue import family_text
+from spplus.fitting.control import changed_entries
 from spplus.formula.design import Design
 from spplus.formula.options import BUILT_IN
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Name
 from spplus.report.sections import Subject
+from spplus.request.options import ARGUMENTS
 from spplus.request.stages import stage_argument
 from spplus.results.fit import internals
 
@@ -20,20 +21,19 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
     """Python that repeats the analysis. What is too large to print stands as a variable."""
     request = internals(subject.comparison.fits["spatial"]).request
     design = request.design
-    defaults: dict[str, Any] = {"family": "gaussian", "method": "GCV.Cp", "sp": None, "scale": 0}
-    defaults |= {"gamma": 1, "select": False, "weighted": True, "covariate_sp": {}}
-    defaults |= {"tolerance": None, "mgcv_version": None}
-    given = {name: getattr(request, name) for name in defaults} | {
-        "family": family_text(request.family)
+    labels, is_one = [spec.label for spec in request.spatial_specs], len(design.formula.smooths) < 2
+    treats_all = set(request.treated) == set(design.parametric_names) - {"(Intercept)"}
+    given = {name: getattr(request, name, own.default) for name, own in ARGUMENTS.items()} | {
+        "family": family_text(request.family),
+        "control": changed_entries(request.control.for_r()) or None,
+        "knots": None,
+        "engine": subject.fit.engine,
+        "spatial": None if is_one else labels if request.also_spatial else labels[0],
+        "covariates": None if treats_all else list(request.treated),
+        "covariate_sp": request.covariate_sp or None,
+        "first_stage": stage_argument(request) or None,
     }
-    options = {name: repr(value) for name, value in given.items() if value != defaults[name]}
-    if len(design.formula.smooths) > 1:
-        labels = [spec.label for spec in request.spatial_specs]
-        options["spatial"] = repr(labels if request.also_spatial else labels[0])
-    if request.first_stages:
-        options["first_stage"] = repr(stage_argument(request))
-    if set(request.treated) != set(design.parametric_names) - {"(Intercept)"}:
-        options["covariates"] = repr(list(request.treated))
+    options = {name: repr(own) for name, own in given.items() if own != ARGUMENTS[name].default}
     is_used = {
         "weights": (design.weights != 1).any(),
         "offset": design.extra_offset.any(),
@@ -41,8 +41,6 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
         "env": _uses_env(design),
     }
     options |= {name: name for name in is_used if is_used[name]}
-    if subject.fit.engine != "native":
-        options["engine"] = repr(subject.fit.engine)
     arguments = [repr(design.formula.text), "data", *(f"{k}={v}" for k, v in options.items())]
     intervals = [f"level={subject.level!r}", f"cov_type={subject.cov_type!r}"]
     if (groups := subject.groups) is not None:

@@ -2,8 +2,8 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, TypeVar, get_args
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, TypeVar, get_args, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,14 @@ from spplus.fitting.control import read_control
 from spplus.formula.design import Design, build_design
 from spplus.formula.recipe import area_variables
 from spplus.matrices.arrays import FloatArray
-from spplus.releases.mgcv import checked_version
-from spplus.request.options import BamOptions, Method, NaAction, SpatialOptions
+from spplus.request.options import (
+    ARGUMENTS,
+    OF_BAM,
+    Argument,
+    BamOptions,
+    Method,
+    SpatialOptions,
+)
 from spplus.request.request import Request
 from spplus.request.roles import find_spatial, find_treated, penalty_counts
 from spplus.request.stages import find_first_stages, stage_texts
@@ -27,8 +33,6 @@ from spplus.smooths.degrees import advise_on_degrees
 from spplus.tables.levels import level_label
 
 _OTHER_MGCV_METHODS = ("GACV.Cp", "P-REML", "P-ML", "NCV", "QNCV")
-
-_BAM_DEFAULTS = {"discrete": False, "nthreads": 1, "chunk_size": 10_000, "samfrac": 1}
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -57,87 +61,60 @@ def make_request(
     formula: str,
     data: Any,
     *,
-    family: str = "gaussian",
-    method: str = "GCV.Cp",
-    weights: Any = None,
-    offset: Any = None,
-    sp: Any = None,
-    scale: float = 0,
-    gamma: float = 1,
-    select: bool = False,
-    knots: Any = None,
-    env: Mapping[str, Any] | None = None,
-    na_action: str = "na.exclude",
-    drop_unused_levels: bool = True,
-    control: Mapping[str, Any] | None = None,
-    mgcv_version: str | None = None,
-    spatial: str | Sequence[str] | None = None,
-    covariates: str | Sequence[str] | None = None,
-    weighted: bool = True,
-    covariate_sp: Any = None,
-    first_stage: Any = None,
     tolerance: float | None = None,
     needs_spatial: bool = True,
     bam: Mapping[str, Any] | None = None,
-    **unknown: Any,
+    **given: Any,
 ) -> Request:
-    """Check a call. The options that need no data come first, so that a slip fails at once."""
-    refuse_unknown(unknown)
-    distribution, fixed_scale = parse_family(family, env if isinstance(env, Mapping) else None)
-    options: dict[str, Any] = {
+    """Check a call. The options that need no data come first, so that a mistake fails at once."""
+    refuse_unknown(name for name in given if name not in SpatialOptions.__optional_keys__)
+    own = _checked(given, ARGUMENTS)
+    env, knots, first_stage, method = own["env"], own["knots"], own["first_stage"], own["method"]
+    family, fixed_scale = parse_family(own["family"], env if isinstance(env, Mapping) else None)
+    options = {f.name: own[f.name] for f in dataclasses.fields(Request) if f.name in own} | {
+        "family": family,
         "method": _method(method),
-        "scale": _scale(scale, fixed_scale, family),
-        "gamma": checks.positive(gamma, "gamma"),
-        "select": checks.flag(select, "select"),
-        "weighted": checks.flag(weighted, "weighted"),
-        "sp": None if sp is None else _numbers(sp, "sp"),
+        "scale": _scale(own["scale"], fixed_scale, own["family"]),
+        "sp": None if own["sp"] is None else _numbers(own["sp"], "sp"),
         "tolerance": None if tolerance is None else checks.positive(tolerance, "tolerance"),
-        "mgcv_version": checked_version(mgcv_version),
-        "control": read_control(control),
+        "control": read_control(own["control"]),
         "bam": {"method": method} if bam is None and method == "fREML" else bam,
     }
     design = build_design(
         formula,
         data,
         traits_of,
-        weights=weights,
-        offset=offset,
-        env=env,
-        na_action=checks.choice(na_action, "na_action", get_args(NaAction)),
-        drop_unused_levels=checks.flag(drop_unused_levels, "drop_unused_levels"),
+        **{n: own[n] for n in ("weights", "offset", "env", "na_action", "drop_unused_levels")},
         stages=stage_texts(first_stage),
         with_knots=knots if isinstance(knots, Mapping | pd.DataFrame) else (),
     )
     advise_on_degrees(design)
-    lead, others = find_spatial(design.formula.smooths, spatial, required=needs_spatial)
-    request = Request(
-        design=design,
-        family=distribution,
-        knots=_knots(knots, design),
-        spatial=lead,
-        also_spatial=others,
-        treated=find_treated(design, covariates) if needs_spatial else (),
-        covariate_sp={},
-        **options,
-    )
+    lead, others = find_spatial(design.formula.smooths, own["spatial"], required=needs_spatial)
+    options |= {"knots": _knots(knots, design), "spatial": lead, "covariate_sp": {}}
+    treated = find_treated(design, own["covariates"]) if needs_spatial else ()
+    request = Request(design=design, also_spatial=others, treated=treated, **options)
     check_knots(design.formula.all_smooths, request.knots)
     _check_sp_length(request)
     warn_of_suspect_values(design)
     request = dataclasses.replace(request, first_stages=find_first_stages(request, first_stage))
-    return dataclasses.replace(request, covariate_sp=_covariate_sp(covariate_sp, request))
+    return dataclasses.replace(request, covariate_sp=_covariate_sp(own["covariate_sp"], request))
+
+
+def _checked(given: Mapping[str, Any], table: Mapping[str, Argument]) -> dict[str, Any]:
+    values = {name: given.get(name, argument.default) for name, argument in table.items()}
+    return values | {name: a.check(values[name], name) for name, a in table.items() if a.check}
 
 
 def with_keywords(function: Function) -> Function:
     """Spell out a function's `**options: Unpack[...]`, for help() and for editors that run it."""
     signature = inspect.signature(function)
     *own, options = signature.parameters.values()
-    defaults = {name: p.default for name, p in inspect.signature(make_request).parameters.items()}
-    defaults |= {"engine": "native", **_BAM_DEFAULTS}
+    defaults = {name: argument.default for name, argument in ARGUMENTS.items()}
     if get_args(options.annotation)[0] is BamOptions:
         defaults["method"] = "fREML"
     own += [
         inspect.Parameter(name, options.KEYWORD_ONLY, default=defaults[name], annotation=kind)
-        for name, kind in get_args(options.annotation)[0].__annotations__.items()
+        for name, kind in get_type_hints(get_args(options.annotation)[0]).items()
     ]
     function.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
     return function
@@ -145,20 +122,13 @@ def with_keywords(function: Function) -> Function:
 
 def with_bam_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options of `bam`, as `make_request` takes them."""
-    rest = {"method": "fREML", **options}
+    rest = {"method": "fREML"} | {name: own for name, own in options.items() if name not in OF_BAM}
     if rest.get("rho") in (None, 0):  # the default, which asks for nothing
         rest.pop("rho", None)
-    discrete, nthreads, chunk_size, samfrac = (rest.pop(*each) for each in _BAM_DEFAULTS.items())
-    if not isinstance(discrete, bool | np.bool_):  # it may be the numbers of bins
-        discrete = _numbers(discrete, "discrete")
-    bam = {
-        "method": rest["method"],
-        "discrete": discrete,
-        "nthreads": checks.whole_number(nthreads, "nthreads", 1),
-        "chunk.size": checks.whole_number(chunk_size, "chunk_size", 1),
-        "samfrac": checks.positive(samfrac, "samfrac", 1),
-    }
-    return {**rest, "bam": bam}
+    bam = {name.replace("_", "."): own for name, own in _checked(options, OF_BAM).items()}
+    if not isinstance(bam["discrete"], bool | np.bool_):  # it may be the numbers of bins
+        bam["discrete"] = _numbers(bam["discrete"], "discrete")
+    return {**rest, "bam": {"method": rest["method"], **bam}}
 
 
 def refuse_unknown(unknown: Iterable[str]) -> None:
@@ -167,7 +137,7 @@ def refuse_unknown(unknown: Iterable[str]) -> None:
         in_r = name.replace("_", ".")
         if in_r in _OTHER_MGCV_ARGUMENTS:
             message = f"mgcv's argument `{in_r}` is not supported.{_OTHER_MGCV_ARGUMENTS[in_r]}"
-        elif name in BamOptions.__optional_keys__ - SpatialOptions.__optional_keys__:
+        elif name in OF_BAM:
             message = f"`{name}` is for the model bam alone, and changes no number. Leave it out."
         elif name in SpatialOptions.__optional_keys__:
             message = f"`{name}` does not apply to this model. Leave it out."
@@ -188,8 +158,7 @@ def _method(method: Any) -> str:
     raise InputError(f"There is no method {method!r}. {choices}")
 
 
-def _scale(scale: Any, fixed: float | None, family: str) -> float:
-    value = checks.number(scale, "scale")
+def _scale(value: float, fixed: float | None, family: str) -> float:
     if fixed is not None and value not in (0, fixed):
         raise InputError(
             f"The family {family!r} has scale {fixed:g}, so scale={value:g} contradicts it. "

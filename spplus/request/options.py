@@ -1,54 +1,114 @@
-"""The keywords of the models, for editors and type checkers. `make_request` has their defaults."""
+"""The one table of the models' arguments, which editors and type checkers can read too.
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal, TypedDict
+The checks of a call, the command line, the report's script, `migrate` and the bridge all follow it.
+It imports nothing heavy, for the sake of the command line's help.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Literal, NamedTuple, TypedDict, get_args
+
+from spplus.errors.checks import choice, flag, number, positive, whole_number
+from spplus.releases.mgcv import checked_version
 
 Method = Literal["GCV.Cp", "REML", "fREML", "ML"]
 NaAction = Literal["na.omit", "na.exclude", "na.fail"]
 EngineName = Literal["native", "mgcv"]
 MgcvVersion = Literal["1.8", "1.9", "1.8-41", "1.8-42", "1.9-0", "1.9-1", "1.9-3", "1.9-4"]
+NUMBERS, ENTRIES = "X,...", "NAME=VALUE"
+
+
+class Argument(NamedTuple):
+    default: Any
+    help: str = ""  # with none, it is no option of the commands
+    typed: Any = str  # as the command line takes it
+    spelt: str | None = None  # its value there, or the flag that turns its default round
+    check: Callable[[Any, str], Any] | None = None  # if that needs nothing else
+    is_plain: bool = False  # a `Request` and R take it as it is, under its own name
+
+
+def _flag(default: bool, help: str, spelt: str | None = None) -> Argument:
+    return Argument(default, help, bool, spelt, flag, is_plain=True)
+
+
+_NA_ACTION, _COUNT = partial(choice, allowed=get_args(NaAction)), partial(whole_number, least=1)
+_BAM = "For --model bam."
 
 
 class _Shared(TypedDict, total=False):
-    family: str  # a call in R's language, so not a fixed list
-    method: Method
-    weights: Any
-    offset: Any
-    sp: Any
-    scale: float
-    gamma: float
-    select: bool
-    knots: Any
-    env: Mapping[str, Any] | None
-    na_action: NaAction
-    drop_unused_levels: bool
-    control: Mapping[str, Any] | None
-    mgcv_version: MgcvVersion | None
+    family: Annotated[
+        str, Argument("gaussian", 'As in R: poisson, binomial, "Gamma(link=log)", nb, tw, ...')
+    ]
+    method: Annotated[Method, Argument("GCV.Cp", "GCV.Cp (the default), REML, fREML or ML.")]
+    weights: Annotated[Any, Argument(None, "Prior weights, or an expression.", str, "COLUMN")]
+    offset: Annotated[Any, Argument(None, 'An offset, or an expression: "log(E)".', str, "COLUMN")]
+    sp: Annotated[Any, Argument(None, "Smoothing parameters; -1 is estimated.", str, NUMBERS)]
+    scale: Annotated[
+        float, Argument(0, "A known scale; negative to estimate it.", float, check=number)
+    ]
+    gamma: Annotated[float, Argument(1, "Above 1 for smoother fits.", float, None, positive, True)]
+    select: Annotated[bool, _flag(False, "Let each smooth shrink to zero.", "--select")]
+    knots: Annotated[
+        Any, Argument(None, "A table of knots, with a column a variable.", Path, "FILE")
+    ]
+    env: Annotated[
+        Mapping[str, Any] | None,
+        Argument(None, "The value of a name in the formula, as in k_sp=100.", list[str], ENTRIES),
+    ]
+    na_action: Annotated[
+        NaAction,
+        Argument("na.exclude", "na.exclude (the default), na.omit or na.fail.", check=_NA_ACTION),
+    ]
+    drop_unused_levels: Annotated[bool, _flag(True, "Of factors.")]
+    control: Annotated[
+        Mapping[str, Any] | None,
+        Argument(None, "An entry of gam.control; repeat it.", list[str], ENTRIES),
+    ]
+    mgcv_version: Annotated[
+        MgcvVersion | None,
+        Argument(None, "1.8 for that mgcv's nested smooths.", str, "VERSION", checked_version),
+    ]
 
 
 class _Weighted(TypedDict, total=False):
-    weighted: bool
+    weighted: Annotated[
+        bool, _flag(True, "Leave the working weights out of the first stages.", "--unweighted")
+    ]
 
 
 class _Approximation(TypedDict, total=False):
-    discrete: Any
-    nthreads: int
-    chunk_size: int
-    samfrac: float
+    discrete: Annotated[Any, Argument(False, _BAM, bool, "--discrete")]
+    nthreads: Annotated[int, Argument(1, _BAM, int, check=_COUNT)]
+    chunk_size: Annotated[int, Argument(10_000, _BAM, int, check=_COUNT)]
+    samfrac: Annotated[float, Argument(1, _BAM, float, check=partial(positive, most=1))]
 
 
 class _Location(TypedDict, total=False):
-    spatial: str | Sequence[str] | None
+    spatial: Annotated[
+        str | Sequence[str] | None,
+        Argument(None, 'A spatial smooth, as "s(x,y)"; repeat it.', list[str], "LABEL"),
+    ]
 
 
 class _FirstStages(_Location, total=False):
-    covariates: str | Sequence[str] | None
-    covariate_sp: Any
-    first_stage: str | Mapping[str, str | None] | None
+    covariates: Annotated[
+        str | Sequence[str] | None,
+        Argument(None, "A term to treat; repeat it. Default: all.", list[str], "TERM"),
+    ]
+    covariate_sp: Annotated[
+        Any, Argument(None, "Smoothing parameters of the first stages.", str, NUMBERS)
+    ]
+    first_stage: Annotated[
+        str | Mapping[str, str | None] | None,
+        Argument(
+            None, 'What to regress the covariates on, or for one "z ~ TERMS".', list[str], "TERMS"
+        ),
+    ]
 
 
 class GamOptions(_Shared, total=False):
-    engine: EngineName
+    engine: Annotated[EngineName, Argument("native")]
 
 
 class BamOptions(GamOptions, _Approximation): ...
@@ -64,3 +124,12 @@ class SpatialOptions(GamOptions, _FirstStages, _Weighted): ...
 
 
 class CrosscheckOptions(_Shared, _FirstStages, _Weighted, _Approximation): ...
+
+
+def _table(options: type) -> dict[str, Argument]:
+    return {name: get_args(kind)[1] for name, kind in options.__annotations__.items()}
+
+
+OF_BAM = _table(_Approximation)
+ARGUMENTS = _table(SpatialOptions) | OF_BAM
+PLAIN = [name for name, argument in ARGUMENTS.items() if argument.is_plain]

@@ -47,6 +47,14 @@ class Request(Upgradable):
             vars(spec)["traits"] = with_traits(spec, traits_of).traits
 
     @property
+    def na_action(self) -> str:
+        return "na.omit" if self.design.omits_incomplete else "na.exclude"
+
+    @property
+    def drop_unused_levels(self) -> bool:
+        return not self.design.recipe.levels.keeps_unused
+
+    @property
     def spatial_specs(self) -> tuple[SmoothSpec, ...]:
         """All smooths of the spatial effect, in the formula's order."""
         own = (self.spatial, *self.also_spatial)

@@ -18,7 +18,7 @@ from spplus.results.grids import is_grid, on_grid
 from spplus.results.internals import CovType, Internals
 from spplus.results.prediction import Estimates
 from spplus.results.rows import Source, as_frame, as_series
-from spplus.results.solution import Solution
+from spplus.results.solution import Solution, Trend, trends_of
 
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
@@ -160,8 +160,7 @@ class Predictive(ABC):
         stages = self._solution.covariate_solutions
         if self._inner.model.trends != "added":
             return {name: (-1.0, stage) for name, stage in stages.items()}
-        named = {f"trend({name})": (1.0, stage) for name, stage in stages.items()}
-        return {name: trend for name, trend in named.items() if name in self._solution.names}
+        return {Trend(name).label: (1.0, stages[name]) for name in trends_of(self._solution)}
 
     def _left_out(self, terms: Any, exclude: Any) -> list[str]:
         """The labels of the terms that do not count."""

@@ -24,7 +24,7 @@ from spplus.request.request import Request
 from spplus.results.fit import ResidualType
 from spplus.results.prediction import n_parametric
 from spplus.results.rows import Source
-from spplus.results.solution import SmoothBlock, SmoothTest, Solution
+from spplus.results.solution import SmoothBlock, SmoothTest, Solution, trends_of
 from spplus.smooths import Smooth, build_smooths
 
 _SAME_COLUMN = 1e-6  # of its size: how nearly our basis must give each of mgcv's columns
@@ -135,7 +135,8 @@ def _in_our_bases(solution: MgcvSolution, request: Request) -> tuple[Sequence[Sm
 
     def parts_of(column: str) -> list[int]:
         """The smooths of the first stage behind a residual or a trend."""
-        stage = request.stage_of(column) or request.stage_of(column.removeprefix("trend(")[:-1])
+        behind = {solution.names[j]: name for name, j in trends_of(solution).items()}
+        stage = request.stage_of(behind.get(column, column))
         specs = request.spatial_specs if stage is None else stage.smooths
         return [2 + i for i, smooth in enumerate(smooths) if smooth.spec in specs]
 

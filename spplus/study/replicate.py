@@ -16,6 +16,7 @@ from spplus.errors.withholding import gathered, silenced
 from spplus.matrices.threads import one_blas_thread, whatever_the_threads
 from spplus.models.analysis import Analysis, analyse
 from spplus.results.fit import Fit
+from spplus.results.solution import Trend
 from spplus.study.plan import UNPENALISED, Plan
 from spplus.study.region import Region
 from spplus.study.scenario import FAMILIES, Scenario
@@ -23,7 +24,7 @@ from spplus.study.simulation import checksum, draw
 
 INTERVAL_LEVEL = 0.95
 _BY_COV_TYPE = ("std_error", "conf_low", "conf_high", "confounding_p_value")
-_TREND = "trend(x)"
+_TREND = Trend("x").label
 
 
 @dataclass(frozen=True)

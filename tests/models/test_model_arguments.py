@@ -79,7 +79,8 @@ def test_a_nearly_spatial_covariate_gives_one_warning(survey, engine):
     with pytest.warns(spplus.SpplusWarning) as caught:
         spplus.compare(FORMULA, survey, engine=engine)
     (warning,) = (w for w in caught if "nearly no variation" in str(w.message))
-    assert (warning.category, warning.filename) == (spplus.ConfoundingWarning, __file__)
+    assert issubclass(warning.category, spplus.ConfoundingWarning)
+    assert warning.filename == __file__
 
 
 @pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")

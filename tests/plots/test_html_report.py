@@ -179,6 +179,11 @@ def test_an_unforeseen_failure_costs_only_its_own_part(whole, monkeypatch):
         {},
         {"family": 'negbin(3, link="sqrt")', "sp": [0.5, -1], "covariates": "a", "weighted": False},
         {"family": "quasipoisson", "method": "REML", "gamma": 1.4, "covariate_sp": 0.1},
+        {
+            "control": {"scale.est": "pearson", "newton": {"conv.tol": 1e-3}},
+            "family": "quasipoisson",
+        },
+        {"na_action": "na.omit", "drop_unused_levels": False, "select": True},
         pytest.param({"engine": "mgcv"}, marks=pytest.mark.r),
     ],
 )
@@ -195,6 +200,7 @@ def test_the_printed_call_repeats_the_analysis(options, no_pictures):
         exec(page.select_one("#reproduce pre").text, scope)
     pd.testing.assert_frame_equal(scope["comparison"].tidy(), comparison.tidy(), rtol=1e-10)
     assert BeautifulSoup(scope["page"], "html.parser") == page
+    assert all(f"{name}=" in page.select_one("#reproduce pre").text for name in options)
     assert not page.select(".unknown")
     assert ("rpy2" in page.select_one("#reproduce").text) == ("engine" in options)
 
