@@ -13,10 +13,10 @@ _EXPORTS = {
     "models.residualization": ("residualize", "Residualization"),
     "results.fit": ("Fit",),
     "agreement": ("crosscheck", "Agreement"),
-    "assessment": ("assess", "Assessment"),
+    "assessment": ("assess", "basis_sensitivity", "Assessment", "BasisSensitivity"),
     "diagnostics": (
-        "anova", "basis_sensitivity", "bootstrap", "concurvity", "confounding_test", "k_check",
-        "morans_i", "BasisSensitivity", "Bootstrap", "MoransI",
+        "anova", "bootstrap", "concurvity", "confounding_test", "k_check", "morans_i", "Bootstrap",
+        "MoransI",
     ),
     "study": ("Scenario", "open_study", "run_study", "simulate", "summarise_study"),
     "datasets": ("load_dataset", "load_neighbours"),
@@ -42,14 +42,14 @@ if TYPE_CHECKING:  # the same names with their types, and no `__getattr__` to ex
     from spplus.agreement import Agreement as Agreement
     from spplus.agreement import crosscheck as crosscheck
     from spplus.assessment import Assessment as Assessment
+    from spplus.assessment import BasisSensitivity as BasisSensitivity
     from spplus.assessment import assess as assess
+    from spplus.assessment import basis_sensitivity as basis_sensitivity
     from spplus.datasets import load_dataset as load_dataset
     from spplus.datasets import load_neighbours as load_neighbours
-    from spplus.diagnostics import BasisSensitivity as BasisSensitivity
     from spplus.diagnostics import Bootstrap as Bootstrap
     from spplus.diagnostics import MoransI as MoransI
     from spplus.diagnostics import anova as anova
-    from spplus.diagnostics import basis_sensitivity as basis_sensitivity
     from spplus.diagnostics import bootstrap as bootstrap
     from spplus.diagnostics import concurvity as concurvity
     from spplus.diagnostics import confounding_test as confounding_test

@@ -38,7 +38,6 @@ def settling(replicates: int = 50) -> pd.DataFrame:
                 "k=300": smaller,
                 "k=600": larger,
                 "not settled": not result.settled,
-                "blamed on k": "confounding at that scale" in result.statement,
             }
     return _means(rows)
 

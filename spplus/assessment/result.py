@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, fields
+from dataclasses import astuple, fields, replace
 from functools import partial
 from importlib import import_module
 from typing import Any, Literal, Unpack
@@ -12,8 +12,9 @@ from scipy import special
 
 from spplus.assessment import effect_checks, noise_checks
 from spplus.assessment.check import Check
+from spplus.assessment.ladder import Ladder, varied_smooths
 from spplus.assessment.scale_check import dependence_on_scale
-from spplus.assessment.scales import Ladder, fit_ladder
+from spplus.assessment.scales import Scales, fit_scales
 from spplus.assessment.wording import summarise
 from spplus.assessment.working import WorkingModel
 from spplus.errors import (
@@ -150,9 +151,12 @@ class Assessment(Savable):
         }
         with self._attempt("scale"):
             null = self._analysis.fit("null").tidy(**model.robust)
-            ladder = fit_ladder(model, null.loc[self.effects.index])
-            self._keep(ladder)
-            of_terms["scale"] = partial(dependence_on_scale, model, ladder)
+            scales = fit_scales(model, Ladder(model.request, varied_smooths(model.request)[0]))
+            # With no adjustment, the null model's own effects are the ones to show.
+            unadjusted = null.loc[self.effects.index, ["estimate", "std_error"]].to_dict()
+            scales.fits[0] = replace(scales.fits[0], **unadjusted)
+            self._keep(scales)
+            of_terms["scale"] = partial(dependence_on_scale, model, scales)
         of_terms |= {
             "varying effect": partial(effect_checks.constant_in_space, model, level=self.level),
             "linearity": partial(effect_checks.linear, model),
@@ -179,11 +183,11 @@ class Assessment(Savable):
         except (InputError, FitError) as error:
             self.unchecked[check] = str(error)
 
-    def _keep(self, ladder: Ladder) -> None:
+    def _keep(self, scales: Scales) -> None:
         rows = [
-            (rung.k, name, rung.distance, estimate, rung.std_error[name])
-            for rung in ladder.rungs
-            for name, estimate in rung.estimate.items()
+            (fit.k, name, fit.distance, estimate, fit.std_error[name])
+            for fit in scales.fits
+            for name, estimate in fit.estimate.items()
         ]
         table = pd.DataFrame(rows, columns=["k", "term", "distance", "estimate", "std_error"])
         estimate, reach = (
@@ -191,7 +195,7 @@ class Assessment(Savable):
             special.ndtri((1 + self.level) / 2) * table["std_error"],
         )
         self.scales = table.assign(conf_low=estimate - reach, conf_high=estimate + reach)
-        self.k, self.distance_unit = ladder.own_k, ladder.unit
+        self.k, self.distance_unit = scales.ladder.own, scales.unit
 
 
 def analysis_behind(answer: Assessment) -> Analysis:

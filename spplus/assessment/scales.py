@@ -5,7 +5,7 @@ at that k. Other smooths keep their penalties.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
@@ -15,24 +15,19 @@ from scipy import linalg
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
+from spplus.assessment.finer_pattern import into_span
+from spplus.assessment.ladder import Ladder
 from spplus.assessment.working import WorkingModel
-from spplus.diagnostics.sensitivity import varied_smooths
-from spplus.diagnostics.settling import into_span
 from spplus.diagnostics.sites import coordinates
-from spplus.diagnostics.sizes import SizeRange
-from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.tall import TallMatrix
 from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 from spplus.request.nested import built, nested
-from spplus.smooths import Smooth, smooths_by_k
-from spplus.smooths.plan import MANY_LEVELS
+from spplus.smooths import Smooth
 from spplus.smooths.sites import distinct_rows
 from spplus.tables.levels import as_factor, levels_of
 from spplus.tables.neighbours import adjacency, neighbours_in
 
-# In basis functions. The ladder goes beyond _MOST only to reach twice the formula's size.
-_FEWEST, _MOST, _MOST_ENTRIES = 7, 500, 3e7
 _MOST_DISTANCES, _MOST_AT_ONCE = 2e6, 5_000_000
 _ABSORBED = 1e-7  # of a column's length
 
@@ -55,41 +50,23 @@ class UnpenalisedFit:
 
 
 @dataclass(frozen=True, eq=False)
-class Ladder:
-    spec: SmoothSpec
-    own_k: int
-    rungs: list[UnpenalisedFit]
+class Scales:
+    ladder: Ladder
+    fits: list[UnpenalisedFit]
     sites: int
     unit: str  # of the distances
 
 
-def fit_ladder(model: WorkingModel, null: pd.DataFrame) -> Ladder:
-    """`null` has the null model's effects, which take the place of the first rung's."""
-    request, predictors = model.request, model.request.design.predictors
-    spec = varied_smooths(request)[0]
-    sizes = SizeRange.of(request, spec, [])
-    ks = _sizes(sizes, len(model.z))
-    regression, (bandwidth, unit) = _Regression(model), _bandwidths(model, spec)
-    rungs = []
-    growing = smooths_by_k(spec, predictors, ks, knots=request.knots, select=False)
-    for k in (1, *ks):
-        rungs.append(regression.beyond(next(growing) if k > 1 else (), k, bandwidth))
-    rungs[0] = replace(rungs[0], estimate=dict(null["estimate"]), std_error=dict(null["std_error"]))
-    sites = pd.DataFrame({name: predictors.variables[name] for name in spec.variables})
-    return Ladder(spec, sizes.own, rungs, len(sites[model.root > 0].drop_duplicates()), unit)
-
-
-def _sizes(sizes: SizeRange, rows: int) -> list[int]:
-    """The formula's k, halved and doubled as far as the data and the cost allow."""
-    step, own = 2 ** (1 / sizes.margins), sizes.own
-    affordable = min(_MOST, _MOST_ENTRIES / rows) ** (1 / sizes.margins)
-    if own < sizes.largest or own < MANY_LEVELS:
-        affordable = max(affordable, own * step)
-    finest = int(min(affordable, max(sizes.advisable, min(own * step, (own + sizes.largest) / 2))))
-    coarsest = max(sizes.smallest, _FEWEST ** (1 / sizes.margins))
-    steps = (round(own * step**power) for power in range(-20, 20))
-    between = {k for k in steps if coarsest <= k < finest / step**0.5}
-    return sorted(between | {finest, min(own, finest)})
+def fit_scales(
+    model: WorkingModel, ladder: Ladder, bases: Iterable[Sequence[Smooth]] = ()
+) -> Scales:
+    """`bases` are those of the ladder's sizes, if they have been built."""
+    ks, variables = ladder.sizes(), model.request.design.predictors.variables
+    regression, (bandwidth, unit) = _Regression(model), _bandwidths(model, ladder)
+    growing = iter(bases or ladder.smooths([*map(ladder.at, ks)]))
+    fits = [regression.beyond(next(growing) if k > 1 else (), k, bandwidth) for k in (1, *ks)]
+    sites = pd.DataFrame({name: variables[name] for name in ladder.spec.variables})
+    return Scales(ladder, fits, len(sites[model.root > 0].drop_duplicates()), unit)
 
 
 class _Regression:
@@ -175,16 +152,21 @@ class _Regression:
         )
 
 
-def _bandwidths(model: WorkingModel, spec: SmoothSpec) -> tuple[Bandwidth, str]:
+def _bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
     """Keller and Szpiro's (2020) effective bandwidth of a basis, and its unit.
 
     It is the median distance from a site to the nearest one at which its column of the projection
     is negative. On a large map, the median is over a sample of sites, a run of them at a time.
     """
-    predictors, used = model.request.design.predictors, np.flatnonzero(model.root)
+    predictors, used, spec = (
+        model.request.design.predictors,
+        np.flatnonzero(model.root),
+        ladder.spec,
+    )
     variable, xt = predictors.variables[next(iter(spec.variables))], spec.arguments.get("xt")
     distances: Callable[[range], FloatArray]
-    if (points := coordinates(spec, predictors)) is not None:
+    # A margin that is held, such as time, has another unit than the map.
+    if not ladder.holds_margins and (points := coordinates(spec, predictors)) is not None:
         sites = used[distinct_rows(points[used])[0]]
         chosen = _sample(len(sites))
         distances = lru_cache(1)(lambda run: cdist(points[sites[chosen[run]]], points[sites]))

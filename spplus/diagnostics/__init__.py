@@ -5,15 +5,12 @@ from spplus.diagnostics.confounding import confounding_table, confounding_test
 from spplus.diagnostics.moran import MoransI, morans_i
 from spplus.diagnostics.overlap import concurvity
 from spplus.diagnostics.resampling import Bootstrap, bootstrap
-from spplus.diagnostics.sensitivity import BasisSensitivity, basis_sensitivity
 from spplus.diagnostics.wald import anova
 
 __all__ = [
-    "BasisSensitivity",
     "Bootstrap",
     "MoransI",
     "anova",
-    "basis_sensitivity",
     "bootstrap",
     "concurvity",
     "confounding_table",

@@ -9,9 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from spplus.assessment import Assessment
+from spplus.assessment import Assessment, BasisSensitivity
 from spplus.assessment.check import distance_text
-from spplus.diagnostics import BasisSensitivity
 from spplus.errors import InputError
 from spplus.errors.messages import listing
 from spplus.formula.design import Design

@@ -15,6 +15,7 @@ MOVED = {
     "spplus.models.request": ("spplus.request.request", ("Request",)),
     "spplus.models.columns": ("spplus.native.columns", ("ColumnPool", "ModelMatrix")),
     "spplus.nearly_sparse": ("spplus.matrices.nearly_sparse", ("NearlySparse",)),
+    "spplus.diagnostics.sensitivity": ("spplus.assessment.sensitivity", ("BasisSensitivity",)),
     "spplus.tiled": ("spplus.matrices.tiled", ("Tile", "TiledMatrix")),
     "spplus.fitting.tall": ("spplus.matrices.tall", ("TallMatrix", "_Block")),
     "spplus.results.native_solution": ("spplus.native.solution", ("NativeSolution",)),

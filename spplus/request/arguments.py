@@ -71,7 +71,9 @@ def make_request(
     own = _checked(given, ARGUMENTS)
     env, knots, first_stage, method = own["env"], own["knots"], own["first_stage"], own["method"]
     family, fixed_scale = parse_family(own["family"], env if isinstance(env, Mapping) else None)
-    options = {f.name: own[f.name] for f in dataclasses.fields(Request) if f.name in own} | {
+    options: dict[str, Any] = {
+        f.name: own[f.name] for f in dataclasses.fields(Request) if f.name in own
+    } | {
         "family": family,
         "method": _method(method),
         "scale": _scale(own["scale"], fixed_scale, own["family"]),

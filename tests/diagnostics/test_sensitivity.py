@@ -1,5 +1,7 @@
 """Estimates as the basis grows: equal to separate fits, and judged rightly."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spplus
-from spplus.diagnostics.settling import finer_pattern, judge
+from spplus.assessment.finer_pattern import finer_pattern
 from spplus.request.arguments import make_request
 from spplus.smooths import eigen, smooths_by_k
 
@@ -67,7 +69,7 @@ def test_it_fires_on_a_field_too_fine_for_k_and_not_on_a_broad_one(seed):
     rough = spplus.basis_sensitivity(formula, field_study(12, seed))
     assert not rough.settled
     assert "have not settled" in rough.statement
-    assert "pattern in `x` too fine for k=30" in rough.statement
+    assert "`x` has not settled at k=30" in rough.statement
     broad = spplus.basis_sensitivity(formula, field_study(3, seed))
     assert broad.settled
     assert broad.statement.startswith("The estimates have settled: at k=60")
@@ -100,20 +102,55 @@ def test_p_values_of_finer_pattern_are_uniform_where_there_is_none(survey, smoot
     assert stats.kstest(finer_pattern(request, list(noise), *bases), "uniform").pvalue > 0.01
 
 
-def test_a_small_move_counts_only_with_finer_pattern():
-    before = pd.DataFrame({"estimate": np.zeros(5), "std_error": 2.0})
-    after = pd.DataFrame({"estimate": [0.4, -1, 1, 1, -3]})
-    changes = judge(before, after, np.array([0, 0, 0.5, np.nan, 0.5]))
-    assert changes["settled"].tolist() == [True, False, True, True, False]
+@pytest.mark.parametrize(
+    ("terms", "settled"),
+    [
+        ("CRIM + s(x, y, k=30)", False),
+        ("RM + te(x, y, k=c(8, 5))", True),
+        ('NOX + te(x, y, bs="ps", k=8)', False),
+        ("NOX + te(x, y, t, d=c(2, 1), k=c(25, 4))", False),
+    ],
+)
+def test_the_sizes_and_the_verdict_are_those_of_assess(terms, settled):
+    boston, formula = (
+        spplus.load_dataset("boston").assign(t=np.arange(506) % 4),
+        f"log(CMEDV) ~ {terms}",
+    )
+    result, answer = spplus.basis_sensitivity(formula, boston), spplus.assess(formula, boston)
+    (check,) = answer.checks.query("check == 'scale'").itertuples()
+    assert [1, *result.table["k"]] == list(answer.scales["k"])
+    assert result.settled == check.passed == settled
+    assert settled or check.wording in result.statement
+
+
+def test_a_given_size_is_judged_as_assess_judges_it():
+    formula, data = "y ~ x + s(east, north, k={})", field_study(12, 0)
+    for k in (30, 120):
+        checks = spplus.assess(formula.format(k), data).checks.set_index("check")
+        result = spplus.basis_sensitivity(formula.format(20), data, [k, 2 * k])
+        assert result.settled == checks.passed["scale"] == (k == 120)
+
+
+def test_only_the_map_of_a_space_time_smooth_grows_and_the_advice_names_both_margins():
+    data = field_study(9, 0, n=1500).assign(t=np.arange(1500) % 4)
+    formula = "y ~ x + te(east, north, t, d=c(2, 1), k={}, fx={})"
+    answer = spplus.assess(formula.format("c(15, 4)", "FALSE"), data)
+    for row in answer.scales[1:4].itertuples():
+        fit = spplus.gam(formula.format(f"c({row.k}, 4)", "TRUE"), data)
+        assert row.estimate == pytest.approx(fit.params["x"], rel=1e-6)
+    advice = re.search(r"Set k=(c\(\d+, 4\))", " ".join(answer.doubts))[1]
+    before, after = answer.effects, spplus.assess(formula.format(advice, "FALSE"), data).effects
+    assert before.conf_high["x"] < 3
+    assert after.conf_low["x"] < 3 < after.conf_high["x"]
 
 
 @pytest.mark.parametrize(
     ("smooth", "rows", "ks", "compared"),
     [
-        ("s(east, north)", 240, [8, 15, 30, 45, 60], (30, 60)),
-        ("s(east, north, k=20)", 40, [5, 10, 20, 28], (20, 28)),
-        ("s(east, north, k=36)", 40, [9, 18, 36], (18, 36)),
-        ("te(east, north, k=4)", 240, [3, 4, 5, 6], (4, 6)),
+        ("s(east, north)", 240, [8, 15, 30, 60, 120, 178], (30, 60)),
+        ("s(east, north, k=20)", 40, [10, 20, 30], (20, 30)),
+        ("s(east, north, k=36)", 40, [9, 18, 36, 38], (36, 38)),
+        ("te(east, north, k=4)", 240, [3, 4, 6, 8, 13], (4, 6)),
     ],
 )
 @pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
@@ -127,7 +164,7 @@ def test_a_default_size_that_leaves_nothing_of_a_covariate_is_left_out(survey):
     villages = pd.concat([survey.iloc[:30]] * 8, ignore_index=True).assign(y=survey["y"])
     formula = "y ~ a + s(east, north, k=16)"
     with pytest.warns(spplus.BasisWarning, match="With k=30: The model could not be fitted"):
-        assert spplus.basis_sensitivity(formula, villages).compared == (16, 24)
+        assert spplus.basis_sensitivity(formula, villages).compared == (8, 16)
     with pytest.raises(spplus.InputError, match="location alone"):
         spplus.basis_sensitivity(formula, villages, [16, 30])
 

@@ -1,0 +1,94 @@
+"""The sizes of a spatial basis that are tried, by `assess` and `basis_sensitivity` alike."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from spplus.errors import InputError
+from spplus.formula.specification import SmoothSpec
+from spplus.request.request import Request
+from spplus.request.roles import spans_space
+from spplus.smooths import Smooth, smooths_by_k
+from spplus.smooths.plan import MANY_LEVELS, TermPlan
+
+# In basis functions. The ladder goes beyond _MOST only to reach twice the formula's size.
+_FEWEST, _MOST, _MOST_ENTRIES = 7, 500, 3e7
+_MOST_COEFFICIENTS = 0.75  # as a share of the rows, so that residuals are left to judge by
+
+
+def varied_smooths(request: Request) -> list[SmoothSpec]:
+    """The smooths of location in the first stages that were given, or else the spatial one."""
+    assert request.spatial is not None
+    stages = (stage.smooths for stage in request.design.formula.stages if stage.smooths)
+    return [max(smooths, key=spans_space) for smooths in stages] or [request.spatial]
+
+
+class Ladder:
+    """A smooth's own size, halved and doubled as far as the data and the cost allow.
+
+    Of a tensor product, only the margins that are maps grow if it has any, and otherwise all that
+    can, in proportion. Its k is then their geometric mean. `k` replaces the formula's.
+    """
+
+    def __init__(self, request: Request, spec: SmoothSpec, k: int | None = None) -> None:
+        self.spec, self._request, self.is_spatial = spec, request, spec is request.spatial
+        self._plan = plan = TermPlan(spec, request.design.predictors.variables, request.knots)
+        self._ks, self._limits = plan.check(plan.own_k), [basis.sizes for basis in plan.bases]
+        free = [j for j, limit in enumerate(self._limits) if limit.follows_k]
+        if not free:
+            raise InputError(f"The data set the size of {spec.label}, so it has no k to vary.")
+        names = [margin.names for margin in plan.options.margins]
+        maps = [j for j in free if len(names[j]) > 1 or spec.traits[names[j][0]].takes_areas]
+        self._varied = maps or [j for j in free if self._ks[j] < self._limits[j].largest] or free
+        if k is not None:
+            self._ks = plan.check(self.each_margin(k))
+        self.own = round(math.prod(self._ks[j] for j in self._varied) ** (1 / len(self._varied)))
+        self.holds_margins = len(self._varied) < len(names)
+        self.step = 2 ** (1 / len(self._varied))  # which doubles the basis
+        self.smallest = max(self._limits[j].smallest for j in self._varied)
+
+    def each_margin(self, k: int) -> tuple[int, ...]:
+        """What a user's k means: that of every margin, but for a held one that cannot take it."""
+        limits = enumerate(self._limits)
+        return tuple(k if j in self._varied else min(k, own.largest) for j, own in limits)
+
+    def at(self, k: int) -> tuple[int, ...]:
+        """Each margin's k on a rung."""
+        ks = enumerate(self._ks)
+        return tuple(round(own * k / self.own) if j in self._varied else own for j, own in ks)
+
+    def text(self, k: int) -> str:
+        """The same for a formula."""
+        return str(ks[0]) if len(set(ks := self.at(k))) == 1 else f"c({', '.join(map(str, ks))})"
+
+    def sizes(self) -> list[int]:
+        design, by, own = self._request.design, self._plan.by, self.own
+        root, rows = 1 / len(self._varied), len(design.weights)
+        step, held = (
+            self.step,
+            math.prod(k for j, k in enumerate(self._ks) if j not in self._varied),
+        )
+        largest = min(self._limits[j].largest * own // self._ks[j] for j in self._varied)
+        room = _MOST_COEFFICIENTS * (design.weights > 0).sum() - len(design.parametric_names)
+        copies = held * (len(by.categories) if isinstance(by, pd.Categorical) else 1)
+        advisable = min(largest, int((max(room, 0) / copies) ** root))
+        affordable = (min(_MOST, _MOST_ENTRIES / rows) / held) ** root
+        if own < largest or own < MANY_LEVELS:
+            affordable = max(affordable, own * step)
+        finest = int(min(affordable, max(advisable, min(own * step, (own + largest) / 2))))
+        steps = (round(own * step**power) for power in range(-20, 20))
+        between = {k for k in steps if _FEWEST**root <= k < finest / step**0.5}
+        return sorted(filter(self._is_allowed, between | {finest, min(own, finest)}))
+
+    def smooths(
+        self, ks: Sequence[tuple[int, ...]], select: bool = False
+    ) -> Iterator[tuple[Smooth, ...]]:
+        predictors, knots = self._request.design.predictors, self._request.knots
+        return smooths_by_k(self.spec, predictors, ks, knots=knots, select=select)
+
+    def _is_allowed(self, k: int) -> bool:
+        try:
+            return tuple(self._plan.check(self.at(k))) == self.at(k)
+        except InputError:
+            return False
