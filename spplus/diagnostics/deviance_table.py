@@ -10,6 +10,7 @@ from spplus.errors import InputError
 from spplus.errors.limits import require_memory
 from spplus.results.fit import Fit, internals
 from spplus.results.robust import row_runs, weighted_rows
+from spplus.results.solution import aic_df
 
 
 def deviance_table(fits: Sequence[Fit], test: str | None) -> pd.DataFrame:
@@ -43,9 +44,7 @@ def _residual_df(fit: Fit) -> float:
         weighted_rows(solution, predictors, run) for run in row_runs(solution, len(solution.fitted))
     )
     F = solution.posterior.solve(np.asarray(sum(np.asarray(Z.T @ Z) for Z in blocks)))
-    counted = (
-        solution.log_likelihood_df - solution.scale_estimated - len(inner.request.family.start)
-    )
+    counted = aic_df(solution) - solution.scale_estimated - len(inner.request.family.start)
     correction = counted - fit.edf if fit.criterion in ("REML", "ML") else 0
     return fit.df_resid - (fit.edf - float(np.sum(F * F.T))) - correction
 

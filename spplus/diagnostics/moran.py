@@ -1,7 +1,6 @@
 """Moran's I of a model's residuals, with moments that allow for the fit."""
 
 import operator
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import reduce
 from numbers import Real
@@ -11,15 +10,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spplus.diagnostics.display import Displayed
+from spplus.diagnostics.moran_moments import moments
 from spplus.diagnostics.sites import coordinates, listed_links, nearest_links
 from spplus.errors import InputError
 from spplus.formula.design import Variable
-from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.arrays import IntArray
 from spplus.matrices.nearly_sparse import NearlySparse
-from spplus.matrices.threads import one_blas_thread, reduce_blocks
+from spplus.matrices.threads import one_blas_thread
 from spplus.results.fit import Fit, internals
 from spplus.results.robust import on_complete_rows, row_runs, weighted_rows
 from spplus.tables.frames import Frame
@@ -30,8 +29,6 @@ from spplus.tables.neighbours import as_neighbours, neighbours_in
 
 _DEFAULT_NEIGHBOURS = 8
 _SIGNIFICANT = 0.05
-_NO_RESIDUAL_DF = 1e-6
-_BLOCK_SITES = 8192
 
 
 @dataclass(frozen=True, repr=False)
@@ -125,45 +122,8 @@ def _test(fit: Fit, neighbours: Any, location: Any) -> MoransI:
 
     with one_blas_thread():
         e, W = pooling @ internals(fit).scores(), _averaging(links)
-        A = smoother.posterior.solve(np.eye(len(smoother.names)))
-        expected, variance = _moments(W, *_cross_products(W, pooled_Z), A)
+        expected, variance = moments(W, pooled_Z, smoother.posterior, len(smoother.names))
     return MoransI(float(e @ (W @ e) / (e @ e)), expected, variance, len(e))
-
-
-def _cross_products(
-    W: sparse.csr_array, pooled_Z: Callable[[IntArray], FloatArray]
-) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Z'Z, Z'WZ and Z'WWZ, by runs of sites that have few neighbours outside the run."""
-    order = reverse_cuthill_mckee(W, symmetric_mode=True)
-
-    def of_run(number: int) -> FloatArray:
-        sites = order[number * _BLOCK_SITES :][:_BLOCK_SITES]
-        reached = np.union1d(sites, (links := W[sites]).indices)
-        around = np.asarray(pooled_Z(reached))
-        Z, WZ = around[np.searchsorted(reached, sites)], links[:, reached] @ around
-        return np.array([Z.T @ Z, Z.T @ WZ, WZ.T @ WZ])
-
-    ZZ, ZWZ, ZWWZ = reduce_blocks(of_run, operator.add, -(-len(order) // _BLOCK_SITES))
-    return ZZ, ZWZ, ZWWZ
-
-
-def _moments(
-    W: sparse.csr_array, ZZ: FloatArray, ZWZ: FloatArray, ZWWZ: FloatArray, A: FloatArray
-) -> tuple[float, float]:
-    """The mean and variance of e'We / e'e where e has covariance M = I − ZAZ'.
-
-    With no penalty M is a projection, and these are Cliff and Ord's exact moments for regression
-    residuals. With one, M is the covariance under the prior that the penalty stands for.
-    """
-    n, AZZ = W.shape[0], A @ ZZ
-    trace_M, trace_MM = n - np.trace(AZZ), n - 2 * np.trace(AZZ) + np.sum(AZZ * AZZ.T)
-    if trace_M < _NO_RESIDUAL_DF * n:
-        raise InputError("The model fits every site exactly, so no pattern can be left to test.")
-    mean = -np.sum(A * ZWZ) / trace_M
-    C = W - mean * sparse.eye_array(n)
-    AZCZ, ZCCZ = A @ (ZWZ - mean * ZZ), ZWWZ - 2 * mean * ZWZ + mean**2 * ZZ
-    trace_CMCM = (C * C).sum() - 2 * np.sum(A * ZCCZ) + np.sum(AZCZ * AZCZ.T)
-    return float(mean), float(2 * trace_CMCM / (trace_M**2 + 2 * trace_MM))
 
 
 def _averaging(links: sparse.csr_array) -> sparse.csr_array:

@@ -4,16 +4,21 @@ from typing import Literal, overload
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 from spplus.diagnostics.wald import parametric_terms
 from spplus.errors import InputError
 from spplus.matrices.arrays import FloatArray, IntArray
-from spplus.matrices.qr import triangle_of
+from spplus.matrices.nearly_sparse import Matrix, NearlySparse
+from spplus.matrices.qr import root_of
+from spplus.matrices.spans import Span, shortened
 from spplus.matrices.threads import one_blas_thread
 from spplus.results.fit import Fit, internals
+from spplus.results.robust import row_runs
 
 _MEASURES = ("worst", "observed", "estimate")
+_PROBES = 64
 
 
 @overload
@@ -57,36 +62,56 @@ def concurvity(
         terms["para"] = everything[:1]
     terms |= {block.label: everything[block.columns] for block in solution.smooths}
 
+    # Centring takes the intercept out of every column.
+    is_centred, rows = (
+        by_term and solution.names[0] == "(Intercept)",
+        internals(fit).request.design.predictors,
+    )
+    rest = np.delete(everything, np.concatenate([everything[:is_centred], *terms.values()]))
     with one_blas_thread():
-        rows = internals(fit).request.design.predictors
-        R = triangle_of(
-            lambda run: np.asarray(solution.model_matrix(rows.block(run))), len(rows.offset)
-        )
-        if by_term and solution.names[0] == "(Intercept)":
-            R = R[1:]  # the first row is each column's part along the intercept
+        runs = row_runs(solution, len(rows.offset))
+        R = shortened(root_of(lambda run: solution.model_matrix(rows.block(run)), runs))
+        if is_centred:
+            unit = np.asarray(R[:, :1]) / np.linalg.norm(R[:, :1])
+            R = NearlySparse(sparse.eye_array(len(R), format="csr"), -unit, unit) @ R
 
-        def shares(own: IntArray, others: IntArray) -> FloatArray:
-            return _shares(R[:, own], solution.coefficients[own], R[:, others])
+        def shares(term: str, others: list[IntArray]) -> FloatArray:
+            own, span = terms[term], Span([R[:, columns] for columns in others])
+            return _shares(R[:, own], solution.coefficients[own], span)
 
         if full:
-            table = {term: shares(own, np.delete(everything, own)) for term, own in terms.items()}
+            table = {t: shares(t, [rest, *(terms[o] for o in terms if o != t)]) for t in terms}
             return pd.DataFrame(table, index=_MEASURES)
-        pairs = np.array([[shares(own, by) for own in terms.values()] for by in terms.values()])
+        pairs = np.array([[shares(term, [by]) for term in terms] for by in terms.values()])
     labels = list(terms)
     return {name: pd.DataFrame(pairs[:, :, i], labels, labels) for i, name in enumerate(_MEASURES)}
 
 
-def _shares(own: FloatArray, coefficients: FloatArray, others: FloatArray) -> FloatArray:
-    span = _orthonormal(others)
-    spanned = span.T @ own
-    worst = linalg.svdvals(span.T @ _orthonormal(own)).max(initial=0.0) ** 2
+def _shares(X: Matrix, coefficients: FloatArray, others: Span) -> FloatArray:
+    own, f = Span([X]), X @ coefficients[:, np.newaxis]
+    if own.is_held or others.is_held:
+        narrow, other = (own, others) if own.is_held else (others, own)
+        worst = linalg.svdvals(other.project(narrow.basis)).max(initial=0.0) ** 2
+    else:
+        worst = _largest_share(own, others, X)
+    if others.is_held:
+        squares = NearlySparse.of(X).column_squares(np.ones(len(X)))
+        estimate = np.sum((others.basis.T @ X) ** 2) / squares.sum()
+    else:  # random combinations stand for columns that are too many
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (X.shape[1], _PROBES))
+        columns = np.asarray(X) if own.is_held else X @ signs
+        estimate = np.sum(others.project(columns) ** 2) / np.sum(columns**2)
     with np.errstate(invalid="ignore"):  # a term that is zero has no observed share
-        observed = np.sum((spanned @ coefficients) ** 2) / np.sum((own @ coefficients) ** 2)
-    return np.minimum([worst, observed, np.sum(spanned**2) / np.sum(own**2)], 1.0)
+        observed = np.sum(others.project(f) ** 2) / np.sum(f**2)
+    return np.minimum([worst, observed, estimate], 1.0)
 
 
-def _orthonormal(columns: FloatArray) -> FloatArray:
-    """A basis of the columns' span, which is smaller than their number if some are dependent."""
-    lengths = np.linalg.norm(columns, axis=0)
-    unit = columns[:, lengths > 0] / lengths[lengths > 0]
-    return linalg.orth(unit, rcond=1e-10) if unit.size else unit
+def _largest_share(own: Span, others: Span, X: Matrix) -> float:
+    """By Lanczos's iteration."""
+
+    def there_and_back(f: FloatArray) -> FloatArray:
+        return own.project(others.project(own.project(f.reshape(-1, 1))))
+
+    start = X @ np.random.default_rng(0).normal(size=X.shape[1:])
+    both = LinearOperator((len(X), len(X)), there_and_back, dtype=float)
+    return float(eigsh(both, 1, v0=start, tol=1e-6, return_eigenvectors=False)[0])

@@ -66,6 +66,7 @@ class Analysis:
         if model not in self._fits:
             with one_blas_thread():
                 solution = self._solve(MODELS[model])
+            checks.warn_if_interpolated(solution, self.request)
             name = model if self.request.design.formula.smooths else "null"
             self._fits[model] = Fit(solution, self.request, name, self.engine_name, self._source)
         return self._fits[model]

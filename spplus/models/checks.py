@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import linalg
 
 from spplus.errors import (
+    BasisWarning,
     ConfoundingWarning,
     InputError,
     LittleVariationWarning,
@@ -35,6 +36,7 @@ _NOTHING_LEFT = 1e-10
 # Degrees of freedom that count as none.
 _NO_RESIDUAL_DF = 0.1
 _NO_SHRINKAGE = 1e-6
+_NEARLY_ALL = 0.99  # of the rows
 
 # A column is a combination of others if this share of its length is left, as in R's glm.
 _DEPENDENT = 1e-11
@@ -175,6 +177,21 @@ def refuse_interpolation(name: str, stage: Solution, request: Request) -> None:
             f"The regression of `{name}` on location passes through every row, because "
             f"{_stage_label(name, request)} has a coefficient for each. So no variation is left to "
             f"estimate an effect from. {remedy}"
+        )
+
+
+def warn_if_interpolated(solution: Solution, request: Request) -> None:
+    """The criterion is then flat, so where the search stops is a matter of rounding."""
+    rows = np.count_nonzero(solution.prior_weights)
+    can_interpolate = solution.scale_estimated and len(solution.names) >= rows and solution.sp
+    if can_interpolate and solution.total_edf > _NEARLY_ALL * rows and estimates_sp(request):
+        largest = max(solution.smooths, key=lambda own: own.columns.stop - own.columns.start)
+        warn(
+            f"{largest.label} interpolates: it has a degree of freedom for nearly each of the "
+            f"{rows:,} rows. So the scale, AIC and the fitted values' errors depend on where the "
+            "search for sp stopped, and mgcv's will be others. Give it a k well below the number "
+            f"of rows, such as k={min(max(rows // 4, 4), 300)}.",
+            BasisWarning,
         )
 
 

@@ -74,7 +74,8 @@ def check_aliasing(
     if (aliasing := setup.basis_as_asked.aliasing) is None:
         return
     involved, rows = aliasing.involved(setup.lengths).tolist(), np.count_nonzero(setup.weights)
-    if len(involved) > rows:
+    basis = setup.basis_as_asked
+    if min(len(involved), basis.n_unpenalised + basis.n_aliased) > rows:
         raise InputError(
             f"There are more unpenalised coefficients in {subject} than the {rows} rows can "
             "determine. Use fewer terms, a smaller k, or a penalty."
@@ -82,7 +83,15 @@ def check_aliasing(
     terms = columns.terms_of(involved)
     is_parametric = all(term in columns.parametric for term in terms)
     is_exact = aliasing.remainder <= (_ROUNDING if is_parametric else _ROUNDING_OF_A_BASIS)
-    if not is_exact and len(terms) > 1:
+    smooths = [smooth for smooth in columns.smooths if smooth.label in terms]
+    fields = [s for s in smooths if s.spec.function == "s" and s.spec.takes_areas and s.penalties]
+    if is_exact and len(smooths) == len(fields) == 1 and not fields[0].spec.by:
+        problem = (
+            f"An island or separate group in `{fields[0].label}` has no weight, or a term of its "
+            f"own, so the data cannot tell {named(terms)} apart in {subject}."
+        )
+        remedy = "Give it a neighbour, or leave out its rows or that term."
+    elif not is_exact and len(terms) > 1:
         problem = f"{named(terms)} are so nearly collinear in {subject} that a column is lost."
         remedy = f"{CENTRING} Otherwise leave one out."
     elif len(terms) == 1:
@@ -99,7 +108,7 @@ def check_aliasing(
             else "They share a linear part that no penalty reaches. To tell them apart, use an "
             'ordered factor for `by`, or penalise that part with bs="ts" or select=True.'
         )
-    varies = any(s.spec.by and not s.by_level for s in columns.smooths if s.label in terms)
+    varies = any(s.spec.by and not s.by_level for s in smooths)
     if setup.basis_as_asked.n_aliased > setup.basis.n_aliased or (
         not varies and any(term in treated for term in terms)
     ):

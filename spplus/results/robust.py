@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
 
 from spplus.errors import InputError, warn
 from spplus.errors.limits import require_memory
@@ -29,6 +30,7 @@ from spplus.tables.frames import Frame
 
 _BLOCK_ROWS = 8192
 _FEW_GROUPS = 10
+_LARGE_GROUP, _MANY, _MOST_FIXED = 256, 1000, 30  # rows, coefficients, directions
 # Where 1 − leverage is below this, the residual is zero whatever the noise, so it tells nothing
 # and the model's own variance stands in.
 _FITTED_EXACTLY = 1e-7
@@ -149,6 +151,8 @@ def left_out(leverage: FloatArray, e: FloatArray, scale: float) -> FloatArray:
 def _group_left_out(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArray:
     """A group's scores in a fit to the others, then a row for each direction that it fixes."""
     size, p = Z.shape
+    if size > _LARGE_GROUP and p > _MANY and (found := _by_iteration(Z, e, posterior)) is not None:
+        return found
     require_memory(32 * size * p, f"Leaving out a group of {size:,} rows")
     if size > p:  # only the span of its columns matters
         Q, R = np.linalg.qr(np.asarray(Z))
@@ -157,3 +161,26 @@ def _group_left_out(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArra
     parts = axes.T * left_out(leverage, axes.T @ e, posterior.scale)[:, np.newaxis]
     informative = 1 - leverage > _FITTED_EXACTLY
     return np.vstack([parts[informative].sum(axis=0), parts[~informative]])
+
+
+def _by_iteration(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArray | None:
+    """The same by conjugate gradients, with no matrix of the group's size. None if they fail."""
+    fixed, random = np.empty((0, len(e))), np.random.default_rng(0)
+
+    def times(v: FloatArray) -> FloatArray:
+        """I − H, with 1 in place of 0 along the directions that are known to be fixed."""
+        return v - Z @ posterior.solve(v @ Z) + fixed @ v @ fixed
+
+    operator = LinearOperator((len(e), len(e)), times, dtype=float)
+    while len(fixed) <= _MOST_FIXED:
+        # What a solve cannot give back of a random vector is another such direction.
+        solved, failed = cg(
+            operator, times(probe := random.normal(size=len(e))), rtol=1e-11, maxiter=len(e)
+        )
+        if failed:
+            break
+        if not (lost := probe - solved) @ times(lost) < _FITTED_EXACTLY * lost @ lost:
+            scores, failed = cg(operator, e - fixed @ e @ fixed, rtol=1e-11, maxiter=len(e))
+            return None if failed else np.vstack([scores, np.sqrt(posterior.scale) * fixed])
+        fixed = np.vstack([fixed, lost / np.linalg.norm(lost)])
+    return None

@@ -2,6 +2,7 @@
 
 import io
 import json
+import math
 import os
 import zipfile
 from importlib.metadata import version
@@ -12,24 +13,22 @@ import numpy as np
 
 from spplus.assessment import Assessment
 from spplus.errors import InputError, SetupError
+from spplus.errors.limits import MEMORY_VARIABLE, memory_limit
 from spplus.errors.withholding import silenced
 from spplus.matrices.threads import one_blas_thread
 from spplus.models.comparison import Comparison
 from spplus.models.residualization import Residualization
 from spplus.results.fit import Fit, internals
 from spplus.storage.parts import put_together, take_apart
-from spplus.storage.pickles import Unforeseen, read_pickle
+from spplus.storage.pickles import Refusal, read_pickle
 from spplus.storage.solution import stand_in
 from spplus.tables.write import write_files
 
 FORMAT, VERSION = "spplus result", 2
 _CONTENTS = "spplus.json"
+_MOST_DEFLATION = 1032  # the method's own limit
 
 Result = Fit | Comparison | Residualization | Assessment
-
-
-class _FromLaterRelease(InputError):
-    pass
 
 
 def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -93,7 +92,7 @@ def load(path: str | os.PathLike[str]) -> Any:
                 one.summary().as_text()
     except SetupError:
         raise
-    except (_FromLaterRelease, Unforeseen) as error:
+    except Refusal as error:
         raise InputError(f"{path} {error}") from None
     except Exception as error:  # damage can show as any error of zipfile, numpy or pandas
         raise InputError(
@@ -105,18 +104,31 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 def _read_archive(content: bytes) -> Any:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        entries = archive.infolist()
+        # Other methods can make gigabytes of a few bytes.
+        if {own.compress_type for own in entries} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+            raise ValueError("it is compressed in another way than save() does it")
+        if (n_bytes := sum(own.file_size for own in entries)) > _MOST_DEFLATION * len(content):
+            raise ValueError(f"it claims to hold {n_bytes:,} bytes")
+        if n_bytes > memory_limit():
+            raise Refusal(f"holds {n_bytes / 1e9:.3g} GB. Raise {MEMORY_VARIABLE} to open it.")
         contents = _contents(archive)
         if contents["version"] > VERSION:
-            raise _FromLaterRelease(
+            raise Refusal(
                 f"was saved by a later release, spplus {contents.get('spplus')!s:.20}, in format "
                 f"{contents['version']}. This one reads up to format {VERSION}: upgrade spplus."
             )
 
         def array(number: int) -> np.ndarray:
             entry = io.BytesIO(archive.read(f"{number}.npy"))  # whole, so its checksum is checked
+            np.lib.format.read_magic(entry)
+            shape, _, dtype = np.lib.format.read_array_header_1_0(entry)
+            if math.prod(shape) * dtype.itemsize > n_bytes:
+                raise ValueError(f"it claims an array of the shape {shape}")
+            entry.seek(0)
             return np.lib.format.read_array(entry, allow_pickle=False)
 
-        return put_together(contents["parts"], array)
+        return put_together(contents["parts"], array, n_bytes)
 
 
 def _contents(archive: zipfile.ZipFile) -> dict[str, Any]:

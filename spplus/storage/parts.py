@@ -50,7 +50,7 @@ def _frame(index: pd.Index, columns: pd.Index, *arrays: Any) -> pd.DataFrame:
 
 
 def _sparse(data: np.ndarray, rows: np.ndarray, columns: np.ndarray, *shape: int) -> Any:
-    return sparse.csr_array((data, (rows, columns)), shape)
+    return sparse.coo_array((data, (rows, columns)), shape)
 
 
 # In order: a subclass before its parent. The names are part of the file's format.
@@ -178,14 +178,24 @@ def take_apart(
     return parts, arrays
 
 
-def put_together(parts: list[list[Any]], array: Callable[[int], np.ndarray]) -> Any:
+def put_together(parts: list[list[Any]], array: Callable[[int], np.ndarray], n_bytes: int) -> Any:
     """The whole again. `array` reads one by its number."""
     makers = {name: kind.together for name, kind in _KINDS.items()}
     makers |= {"array": array, "object": _instance}
     made: list[Any] = []
     for kind, *values in parts:
-        made.append(makers[kind](*(made[v[0]] if isinstance(v, list) else v for v in values)))
+        part = makers[kind](*(made[v[0]] if isinstance(v, list) else v for v in values))
+        check_size(part, n_bytes)
+        made.append(part.tocsr() if kind == "sparse" else part)
     return made[-1]
+
+
+def check_size(part: Any, n_bytes: int) -> None:
+    """Some parts only state their size. A true file holds a byte for each row and coefficient."""
+    has_shape = isinstance(part, np.ndarray | pd.Index) or sparse.issparse(part)
+    sizes = part.shape if has_shape else [len(part)] if isinstance(part, range) else []
+    if max(sizes, default=0) > n_bytes:
+        raise ValueError(f"it claims a size of {max(sizes):,}, and holds {n_bytes:,} bytes")
 
 
 def set_attributes(instance: Any, attributes: dict[str, Any]) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import SetupError
-from spplus.storage.parts import set_attributes, stored_class
+from spplus.storage.parts import check_size, set_attributes, stored_class
 
 # By package, since a library's modules differ from one of its releases to the next.
 _NEEDED = {
@@ -42,17 +42,20 @@ _NEEDED = {
 }
 
 
-class Unforeseen(Exception):
-    """The pickle names something that no result needs."""
+class Refusal(Exception):
+    """Why a file that may be sound is not opened. It follows the file's name."""
 
 
 def read_pickle(content: bytes) -> Any:
-    return _Reader(io.BytesIO(content)).load()
+    reader = _Reader(io.BytesIO(content))
+    reader.n_bytes = len(content)
+    return reader.load()
 
 
 # The reader that is written in Python, because only its steps can be checked one by one.
 class _Reader(pickle._Unpickler):
     stack: list[Any]
+    n_bytes: int
     dispatch: ClassVar[dict[int, Callable[[Any], None]]] = dict(pickle._Unpickler.dispatch)
 
     def find_class(self, module: str, name: str) -> Any:
@@ -62,7 +65,7 @@ class _Reader(pickle._Unpickler):
             return cls
         package = next((p for p in _NEEDED if f"{module}.".startswith(f"{p}.")), None)
         if package is None or name not in _NEEDED[package].split():
-            raise Unforeseen(
+            raise Refusal(
                 f"is a pickle that names {f'{module}.{name}':.80}, which load() does not accept. "
                 "If you trust the file, open it with pickle.load(), and save() the result."
             )
@@ -85,6 +88,7 @@ class _Reader(pickle._Unpickler):
         else:
             _check_state(instance, state)
             instance.__setstate__(state)
+        check_size(instance, self.n_bytes)
         if isinstance(instance, pd.Categorical):
             pd.Categorical.from_codes(instance.codes, dtype=instance.dtype)
         elif hasattr(instance, "check_format"):
@@ -92,9 +96,10 @@ class _Reader(pickle._Unpickler):
 
     def load_reduce(self) -> None:
         arguments, function = self.stack.pop(), self.stack.pop()
-        is_ours = (function.__module__ or "").startswith("spplus.")
-        _require(not (is_ours and arguments and isinstance(function, type)))
+        is_only_filled = (function.__module__ or "").startswith(("spplus.", "scipy."))
+        _require(not (is_only_filled and arguments and isinstance(function, type)))
         self.stack.append(function(*arguments))
+        check_size(self.stack[-1], self.n_bytes)
 
     def load_bytearray8(self) -> None:
         """Python's own makes room for as many bytes as are claimed, before it reads any."""

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spplus
-from spplus.diagnostics import moran
+from spplus.diagnostics import moran_moments
 from spplus.results import robust
 
 SIDE = 8
@@ -37,7 +37,7 @@ def nearest(data, count):
 
 @pytest.mark.parametrize("block", [7, 8192])
 def test_regression_residuals_have_cliff_and_ords_moments(survey, engine, block, monkeypatch):
-    monkeypatch.setattr(moran, "_BLOCK_SITES", block)
+    monkeypatch.setattr(moran_moments, "_BLOCK_SITES", block)
     monkeypatch.setattr(robust, "_BLOCK_ROWS", block)
     fit = spplus.gam("y ~ a + b", survey, engine=engine)
     X, e, W = fit.predict(type="lpmatrix").to_numpy(), fit.resid.to_numpy(), nearest(survey, 5)

@@ -5,13 +5,16 @@ import io
 import json
 import os
 import pickle
+import tracemalloc
 import zipfile
 from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from samples import make
+from scipy import sparse
 
 import spplus
 from spplus.models.analysis import Analysis
@@ -168,3 +171,50 @@ def test_a_function_that_was_edited_into_a_file_never_reaches_r(load):
     request = internals(load(edited(sample("saved-1", "null"), renamed))).request
     with pytest.raises(spplus.FormulaError, match="cumsum"):
         Analysis(request, "mgcv").fit("spatial")
+
+
+def archive_of(parts, array=b"", method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", method) as archive:
+        contents = {"format": "spplus result", "version": 1, "parts": parts}
+        archive.writestr("spplus.json", json.dumps(contents))
+        archive.writestr("0.npy", array)
+    return file.getvalue()
+
+
+def array_header(shape):
+    header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(file := io.BytesIO(), header)
+    return file.getvalue()
+
+
+class Called:
+    def __init__(self, function, *arguments):
+        self.call = function, arguments
+
+    def __reduce__(self):
+        return self.call
+
+
+MANY = 30_000_000
+CLAIMS = {
+    "sparse": archive_of([["list"], ["sparse", [0], [0], [0], MANY, 5]]),
+    "index": archive_of([["range index", 0, MANY, 1, None], ["frame", [0], [0], 1.5]]),
+    "array": archive_of([["array", 0]], array_header((MANY,))),
+    "no columns": archive_of([["array", 0]], array_header((MANY, 0))),
+    "bzip2": archive_of([["array", 0]], bytes(MANY), zipfile.ZIP_BZIP2),
+    "pickled range": pickle.dumps(Called(set, range(MANY // 10))),
+    "pickled index": pickle.dumps(Called(pd.Series, 0.0, pd.RangeIndex(MANY))),
+    "pickled sparse": pickle.dumps(Called(sparse.csr_array, (MANY, 5))),
+}
+
+
+@pytest.mark.parametrize("name", CLAIMS)
+def test_a_small_file_that_claims_a_large_size_is_refused_before_room_is_made(name, load):
+    assert len(CLAIMS[name]) < 1000
+    tracemalloc.start()
+    try:
+        with pytest.raises(spplus.InputError, match=r"claims|compressed|do not fit"):
+            load(CLAIMS[name])
+        assert tracemalloc.get_traced_memory()[1] < MANY / 2
+    finally:
+        tracemalloc.stop()

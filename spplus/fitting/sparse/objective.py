@@ -18,13 +18,15 @@ from spplus.fitting.control import Control
 from spplus.fitting.criteria import Criterion
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.objective import Objective, Trial
-from spplus.fitting.pirls import Cholesky, Mode, cold_starts, pirls
+from spplus.fitting.pirls import Cholesky, Mode, cold_starts, factor_if_definite, pirls
 from spplus.fitting.sparse.bordered import Bordered, BorderedFactor
 from spplus.fitting.sparse.setup import SparseBasis, SparseSetup
 from spplus.fitting.taylor import Number, Taylor
-from spplus.matrices.arrays import FloatArray
+from spplus.matrices.arrays import BoolArray, FloatArray
 
 _STEP = 1e-3
+# Where only smaller weights determine a coefficient, rounding swamps the differences.
+_LEAST_WEIGHT = 1e-7
 
 
 class SparseObjective(Objective):
@@ -115,6 +117,9 @@ class SparseFit:
         if derivatives:
             return self._taylor(1)
         hessian, K = self.mode.hessian, self.basis.unpenalised
+        if self._has_vanished.any():
+            gram = self._gram(self.likelihood.gradient_jet(self.mode.eta, 1)[1])
+            hessian = factor_if_definite(gram + self.S) or hessian
         if restricted:
             constant = self.objective.setup.dense.basis.log_det
         else:  # the determinant over the space where K'b = 0
@@ -131,10 +136,20 @@ class SparseFit:
     @cached_property
     def fisher(self) -> tuple[Bordered, BorderedFactor]:
         """X'WX with Fisher's weights, and the factor of X'WX + S."""
-        if self.likelihood.is_canonical:
+        if self.likelihood.is_canonical and not self._has_vanished.any():
             return self.mode.gram, self.mode.hessian
-        gram = self.basis.X.gram(self.likelihood.fisher_weights(self.mode.eta))
+        gram = self._gram(self.likelihood.fisher_weights(self.mode.eta))
         return gram, (gram + self.S).factorised()
+
+    def _gram(self, weights: FloatArray) -> Bordered:
+        is_lost = self._has_vanished & (abs(weights) < _LEAST_WEIGHT)
+        return self.basis.X.gram(np.where(is_lost, _LEAST_WEIGHT, weights))
+
+    @cached_property
+    def _has_vanished(self) -> BoolArray:
+        """The rows whose mean has run to its limit, as on an island with no cases."""
+        family, used = self.likelihood.family, self.likelihood.data.weights > 0
+        return family.can_separate & used & (abs(family.link.slope(self.mode.eta)) < _LEAST_WEIGHT)
 
     @cached_property
     def _edf(self) -> float:

@@ -86,9 +86,9 @@ class SparsePosterior(Posterior):
         require_memory(
             8 * (6 + 3 * len(self.free)) * p**2, f"Allowing for sp in {p:,} coefficients"
         )
-        PT = self.factor.solve(np.asarray(self.transform).T)
-        # R⁻¹ is the upper triangular U for which UU' = T P T'.
-        U = linalg.cholesky((self.transform @ PT)[::-1, ::-1], lower=True)[::-1, ::-1]
-        root = linalg.solve_triangular(U, PT.T).T
+        # R⁻¹ is the upper triangular U for which UU' = T P T'. That product can be singular to
+        # rounding, as with an island that has no cases, so U comes from a root of it.
+        root = self.factor.root()
+        root = root @ linalg.rq(self.transform @ root, mode="economic")[1].T
         spreads = spread_of_root(root, [root.T @ (S_j @ root) for S_j in self.free], log_sp_root)
         return np.hstack([through_mean, *(np.sqrt(self.scale) * spreads)])

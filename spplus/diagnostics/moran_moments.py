@@ -1,0 +1,81 @@
+"""The mean and variance of e'We / e'e, where e has covariance M = I − ZAZ'.
+
+With no penalty M is a projection, and these are Cliff and Ord's exact moments for regression
+residuals. With one, M is the covariance under the prior that the penalty stands for.
+"""
+
+import operator
+from collections.abc import Callable
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from spplus.errors import InputError
+from spplus.fitting.posterior import MOST_DENSE, Posterior
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.nearly_sparse import Matrix
+from spplus.matrices.qr import runs_of
+from spplus.matrices.threads import reduce_blocks
+
+_NO_RESIDUAL_DF = 1e-6
+_BLOCK_SITES = 8192
+_PROBES, _AT_ONCE = 256, 64
+
+
+def moments(
+    W: sparse.csr_array, rows_of_Z: Callable[[IntArray], Matrix], posterior: Posterior, p: int
+) -> tuple[float, float]:
+    """W is symmetric, with zeros on its diagonal, and Z has p columns."""
+    n, order = W.shape[0], reverse_cuthill_mckee(W, symmetric_mode=True)
+    if 2 * p <= min(n, 2 * MOST_DENSE):
+        traces = _by_coefficients(W, order, rows_of_Z, posterior.solve(np.eye(p)))
+    else:
+        count = n if min(n, p) <= MOST_DENSE else _PROBES
+        traces = _by_sites(W, order, rows_of_Z(np.arange(n)), posterior, count)
+    M, MM, WM, WMM, WMWM = traces
+    if M < _NO_RESIDUAL_DF * n:
+        raise InputError("The model fits every site exactly, so no pattern can be left to test.")
+    mean = WM / M
+    return float(mean), float(2 * (WMWM - 2 * mean * WMM + mean**2 * MM) / (M**2 + 2 * MM))
+
+
+def _by_coefficients(
+    W: sparse.csr_array, order: IntArray, rows_of_Z: Callable[[IntArray], Matrix], A: FloatArray
+) -> FloatArray:
+    """The traces from Z'Z, Z'WZ and Z'WWZ, by runs of sites with few neighbours outside the run."""
+    runs, n = runs_of(len(order), _BLOCK_SITES), len(order)
+
+    def of_run(number: int) -> FloatArray:
+        sites = order[runs[number]]
+        reached = np.union1d(sites, (links := W[sites]).indices)
+        around = np.asarray(rows_of_Z(reached))
+        Z, WZ = around[np.searchsorted(reached, sites)], links[:, reached] @ around
+        return np.array([Z.T @ Z, Z.T @ WZ, WZ.T @ WZ])
+
+    ZZ, ZWZ, ZWWZ = reduce_blocks(of_run, operator.add, len(runs))
+    F, G = A @ ZZ, A @ ZWZ
+    M, MM = n - np.trace(F), n - 2 * np.trace(F) + np.sum(F * F.T)
+    WM, WMM = -np.trace(G), np.sum(G * F.T) - 2 * np.trace(G)
+    return np.array([M, MM, WM, WMM, (W * W).sum() - 2 * np.sum(A * ZWWZ) + np.sum(G * G.T)])
+
+
+def _by_sites(
+    W: sparse.csr_array, order: IntArray, Z: Matrix, posterior: Posterior, count: int
+) -> FloatArray:
+    """Each trace of B as Σ v'Bv, over vectors that share the sites out among them.
+
+    With a vector for each site that is exact. With fewer, a vector's sites lie far apart and have
+    random signs, so the estimate is unbiased, and only B's small entries add to its error.
+    """
+    n, traces = len(order), np.zeros(5)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], n)
+    probes = sparse.csc_array((signs, (order, np.arange(n) % count)), (n, count))
+    for run in runs_of(count, _AT_ONCE):
+        V = probes[:, run].toarray()
+        MV, MWV = (own - Z @ posterior.solve((own.T @ Z).T) for own in (V, W @ V))
+        WMV = W @ MV
+        traces += [
+            np.vdot(*pair) for pair in [(V, MV), (MV, MV), (W @ V, MV - V), (MV, WMV), (MWV, WMV)]
+        ]
+    return traces

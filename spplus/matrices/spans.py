@@ -1,0 +1,57 @@
+"""Projections on the span of some columns, which may be too many to hold."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import LinearOperator, lsmr
+
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.nearly_sparse import Matrix, NearlySparse
+from spplus.matrices.qr import qr_triangle
+
+_WIDE = 500  # columns
+_DEPENDENT, _SOLVED, _LEFT_BY_SOLVING = 1e-10, 1e-12, 1e-7
+
+
+class Span:
+    """Wide sparse parts are met by iterated least squares, and the rest by an orthonormal basis."""
+
+    def __init__(self, parts: Sequence[Matrix]) -> None:
+        wide = [part for part in parts if isinstance(part, NearlySparse) and part.shape[1] > _WIDE]
+        narrow = [np.asarray(part) for part in parts if not any(part is own for own in wide)]
+        self.basis = _orthonormal(np.hstack([np.empty((len(parts[0]), 0)), *narrow]))
+        self.is_held = not wide  # so `basis` is all of it
+        if wide:
+            X = NearlySparse.side_by_side(wide)
+            squares = X.column_squares(np.ones(len(X)))
+            unit = np.where(squares > _SOLVED * squares.max(), squares, np.inf) ** -0.5
+            self._X = LinearOperator(
+                X.shape, lambda b: X @ (unit * b), lambda v: v @ X * unit, dtype=float
+            )
+            axes, sizes, _ = np.linalg.svd(
+                self.basis - self._on_wide(self.basis), full_matrices=False
+            )
+            self.basis = axes[:, sizes > _LEFT_BY_SOLVING]
+
+    def project(self, vectors: FloatArray) -> FloatArray:
+        held = self.basis @ (self.basis.T @ vectors)
+        return held if self.is_held else held + self._on_wide(vectors)
+
+    def _on_wide(self, vectors: FloatArray) -> FloatArray:
+        fitted = np.empty_like(vectors)
+        for j, vector in enumerate(vectors.T):
+            fitted[:, j] = self._X @ lsmr(self._X, vector, atol=_SOLVED, btol=_SOLVED, conlim=0)[0]
+        return fitted
+
+
+def shortened(X: Matrix) -> Matrix:
+    """With the same inner products, in fewer rows where that is cheap."""
+    return qr_triangle(X) if isinstance(X, np.ndarray) else X
+
+
+def _orthonormal(columns: FloatArray) -> FloatArray:
+    """It has fewer columns if some are dependent."""
+    lengths = np.linalg.norm(columns, axis=0)
+    unit = columns[:, lengths > 0] / lengths[lengths > 0]
+    return linalg.orth(unit, rcond=_DEPENDENT) if unit.size else unit
