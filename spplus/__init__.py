@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from spplus import errors
 from spplus.releases import upgrades
 from spplus.request import model_table
 
@@ -24,12 +25,7 @@ _EXPORTS = {
     "migration.saved": ("read_gam",),
     "tables.neighbour_files": ("read_gal",),
     "tables.neighbours": ("read_neighbours",),
-    "errors": (
-        "SpplusError", "InputError", "FormulaError", "SetupError", "FitError", "SpplusWarning",
-        "BasisWarning", "ConfoundingWarning", "ConvergenceWarning", "DroppedRowsWarning",
-        "ExtrapolationWarning", "LocalMinimumWarning", "MgcvVersionWarning", "RWarning",
-        "TiedEigenvaluesWarning", "AliasingWarning",
-    ),
+    "errors": errors.__all__,
     "storage": ("load",),
 }  # fmt: skip
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
@@ -41,36 +37,11 @@ if TYPE_CHECKING:  # the same names with their types, and no `__getattr__` to ex
     from spplus import report as report
     from spplus.agreement import Agreement as Agreement
     from spplus.agreement import crosscheck as crosscheck
-    from spplus.assessment import Assessment as Assessment
-    from spplus.assessment import BasisSensitivity as BasisSensitivity
-    from spplus.assessment import assess as assess
-    from spplus.assessment import basis_sensitivity as basis_sensitivity
+    from spplus.assessment import *  # noqa: F403
     from spplus.datasets import load_dataset as load_dataset
     from spplus.datasets import load_neighbours as load_neighbours
-    from spplus.diagnostics import Bootstrap as Bootstrap
-    from spplus.diagnostics import MoransI as MoransI
-    from spplus.diagnostics import anova as anova
-    from spplus.diagnostics import bootstrap as bootstrap
-    from spplus.diagnostics import concurvity as concurvity
-    from spplus.diagnostics import confounding_test as confounding_test
-    from spplus.diagnostics import k_check as k_check
-    from spplus.diagnostics import morans_i as morans_i
-    from spplus.errors import AliasingWarning as AliasingWarning
-    from spplus.errors import BasisWarning as BasisWarning
-    from spplus.errors import ConfoundingWarning as ConfoundingWarning
-    from spplus.errors import ConvergenceWarning as ConvergenceWarning
-    from spplus.errors import DroppedRowsWarning as DroppedRowsWarning
-    from spplus.errors import ExtrapolationWarning as ExtrapolationWarning
-    from spplus.errors import FitError as FitError
-    from spplus.errors import FormulaError as FormulaError
-    from spplus.errors import InputError as InputError
-    from spplus.errors import LocalMinimumWarning as LocalMinimumWarning
-    from spplus.errors import MgcvVersionWarning as MgcvVersionWarning
-    from spplus.errors import RWarning as RWarning
-    from spplus.errors import SetupError as SetupError
-    from spplus.errors import SpplusError as SpplusError
-    from spplus.errors import SpplusWarning as SpplusWarning
-    from spplus.errors import TiedEigenvaluesWarning as TiedEigenvaluesWarning
+    from spplus.diagnostics import *  # noqa: F403
+    from spplus.errors import *  # noqa: F403
     from spplus.migration.saved import read_gam as read_gam
     from spplus.models.api import *  # noqa: F403
     from spplus.models.comparison import Comparison as Comparison
@@ -79,11 +50,7 @@ if TYPE_CHECKING:  # the same names with their types, and no `__getattr__` to ex
     from spplus.models.residualization import residualize as residualize
     from spplus.results.fit import Fit as Fit
     from spplus.storage import load as load
-    from spplus.study import Scenario as Scenario
-    from spplus.study import open_study as open_study
-    from spplus.study import run_study as run_study
-    from spplus.study import simulate as simulate
-    from spplus.study import summarise_study as summarise_study
+    from spplus.study import *  # noqa: F403
     from spplus.tables.neighbour_files import read_gal as read_gal
     from spplus.tables.neighbours import read_neighbours as read_neighbours
     from spplus.tables.read import read_table as read_table

@@ -21,7 +21,7 @@ TOWNS = 40
 
 
 def settling(replicates: int = 50) -> pd.DataFrame:
-    """From k=300 to 600, the two sizes that the default ladder judges by."""
+    """From k=300 to 600, the two sizes that the default ladder compares."""
     designs = {
         "rough fields": replace(PAPER, smooth_fields=False),
         "the paper's": PAPER,

@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray
-from spplus.matrices.nearly_sparse import Matrix
-from spplus.matrices.threads import map_blocks
 from spplus.results.covariances import Covariance
+from spplus.results.prediction import linear_predictor
 from spplus.results.solution import Solution, aic_df
 
 # By quantity, then by term. A quantity of the whole regression has the one term "".
@@ -23,7 +22,6 @@ RESPONSE = "response"
 FIRST_STAGE = "first stage: "
 
 _PREDICTED_ROWS = 200
-BLOCK_ROWS = 4096
 
 
 def stages_of(solution: Solution) -> dict[str, Solution]:
@@ -45,7 +43,7 @@ def answer_of(solution: Solution, new_rows: Predictors) -> Answer:
     from scipy import special
 
     estimates = solution.coefficients
-    errors = np.sqrt(Covariance(solution.posterior, len(estimates)).diagonal())
+    errors = np.sqrt((covariance := Covariance(solution.posterior, len(estimates))).diagonal())
     blocks = {block.label: block.columns for block in solution.smooths}
     n_parametric = min((columns.start for columns in blocks.values()), default=len(estimates))
     names = solution.names[:n_parametric]
@@ -80,7 +78,7 @@ def answer_of(solution: Solution, new_rows: Predictors) -> Answer:
             "smooth p-values": {label: test.p_value for label, test in tests.items()},
             "fitted values": solution.linear_predictor,
             "predictions": rows @ estimates,
-            "prediction errors": _errors(solution, rows),
+            "prediction errors": np.sqrt(covariance.of_rows(rows)),
         }
     )
 
@@ -100,13 +98,5 @@ def as_answer(numbers: Mapping[str, Any]) -> Answer:
 
 def fitted_errors(solution: Solution, predictors: Predictors) -> FloatArray:
     """The standard error of the linear predictor in every row."""
-    most = solution.posterior.rows_at_once(BLOCK_ROWS)
-
-    def errors(rows: slice) -> FloatArray:
-        return _errors(solution, solution.model_matrix(predictors.take(rows)))
-
-    return np.concatenate(map_blocks(errors, len(predictors.offset), most))
-
-
-def _errors(solution: Solution, rows: Matrix) -> FloatArray:
-    return np.sqrt(Covariance(solution.posterior, len(solution.names)).of_rows(rows))
+    covariance = Covariance(solution.posterior, len(solution.names))
+    return np.sqrt(cast(FloatArray, linear_predictor(solution, predictors, covariance).variances))

@@ -6,12 +6,11 @@ import re
 import numpy as np
 import pandas as pd
 
-from spplus.agreement.answers import BLOCK_ROWS
 from spplus.errors import TiedEigenvaluesWarning
 from spplus.errors.withholding import gathered
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray
-from spplus.matrices.threads import map_blocks
+from spplus.matrices.qr import triangle_of
 from spplus.request.request import Request
 from spplus.results.covariances import Covariance
 from spplus.results.solution import SmoothBlock, Solution
@@ -39,14 +38,14 @@ def has_tie_in_test(request: Request, solution: Solution, block: SmoothBlock, ra
     """Whether one of the last two components in a smooth's test has a twin of equal variance."""
     predictors, weights = request.design.predictors, solution.working_weights
 
-    def gram(rows: slice) -> FloatArray:
+    def weighted(rows: slice) -> FloatArray:
         basis = np.asarray(solution.smooth_matrix(block, predictors.take(rows)))
-        return basis.T @ (weights[rows, np.newaxis] * basis)
+        return np.sqrt(weights[rows, np.newaxis]) * basis
 
+    R = triangle_of(weighted, len(weights))
     covariance = Covariance(solution.posterior, len(solution.names)).among(block.columns)
-    product = sum(map_blocks(gram, len(weights), BLOCK_ROWS)) @ covariance
     last = math.ceil(rank)
-    variances = np.sort(np.linalg.eigvals(product).real)[::-1][max(0, last - 3) : last + 1]
+    variances = np.linalg.eigvalsh(R @ covariance @ R.T)[::-1][max(0, last - 3) : last + 1]
     return any(ties(variances))
 
 

@@ -51,13 +51,11 @@ def finer_pattern(
 
 
 def _span(columns: FloatArray) -> FloatArray:
-    """An orthonormal basis for columns that were scaled to length 1."""
-    Q, R, _ = linalg.qr(columns, mode="economic", pivoting=True)
-    return Q[:, np.abs(np.diag(R)) > _DEPENDENT]
+    return columns @ into_span(columns)
 
 
 def into_span(columns: FloatArray) -> FloatArray:
-    """The coefficients that turn such columns into that basis."""
+    """The coefficients that turn columns of length 1 into an orthonormal basis."""
     R, pivots = linalg.qr(columns, mode="r", pivoting=True)
     rank = int(np.sum(np.abs(np.diag(R)) > _DEPENDENT))
     coefficients = np.zeros((columns.shape[1], rank))

@@ -1,10 +1,9 @@
 """The estimates as the spatial basis grows."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from importlib import import_module
 from itertools import chain
 from typing import Any, Unpack
@@ -22,7 +21,6 @@ from spplus.errors import BasisWarning, FitError, InputError, SpplusWarning, war
 from spplus.errors.checks import whole_number
 from spplus.errors.messages import named
 from spplus.errors.withholding import gathered, without_warnings
-from spplus.formula.specification import SmoothSpec
 from spplus.matrices.threads import one_blas_thread, progress
 from spplus.models.analysis import Analysis, analyse
 from spplus.native.engine import NativeEngine
@@ -115,59 +113,46 @@ def basis_sensitivity(
             "The sensitivity to k needs a model with a covariate and a spatial smooth, "
             "such as spatial_plus with y ~ a + s(east, north)."
         )
-    terms, parsed, varied = list(request.treated), request.design.formula, varied_smooths(request)
-    spec, in_stage = varied[0], varied != [spec]
-    ladders = [Ladder(request, own) for own in varied]
-    ladder, tables, bases, resized, caught = ladders[0], {}, {}, {}, _Warnings()
-    ks = ladder.sizes() if k is None else _given_sizes(k, ladder.smallest)
-    margins = [[(own.at if k is None else own.each_margin)(size) for size in ks] for own in ladders]
-    with one_blas_thread(), progress(f"Growing {spec.label}", len(ks)) as advance:
-        held = [
-            smooth
-            for part in (parsed, *parsed.stages)
-            for smooth in built(request, [own for own in part.smooths if own not in varied])
-        ]
-        growing = [
-            own.smooths(each, request.select) for own, each in zip(ladders, margins, strict=True)
-        ]
-        for size, *each in zip(ks, *margins, strict=True):
-            # A size that we chose, and not the user, may be more than the data can bear.
-            with caught.at(size, may_fail=k is None and size != ladder.own):
-                bases[size], *others = map(next, growing)
-                smooths = [*held, *bases[size], *chain(*others)]
-                resized[size] = partial(
-                    _resized, analysis, dict(zip(varied, each, strict=True)), smooths
-                )
-                fit = resized[size]().fit(model)
-                tables[size] = (
-                    fit.tidy(level, cov_type, groups).loc[terms, _COLUMNS].assign(edf=fit.edf)
-                )
-            advance()
-        caught.repeat()
-        small, large = compared = _to_compare(list(tables), ladder, is_default=k is None)
-        before, after = tables[small], tables[large]
-        move = (after["estimate"] - before["estimate"]) / before["std_error"]
-        changes = pd.DataFrame(
-            {"move": move, "p_finer": finer_pattern(request, terms, bases[small], bases[large])}
-        )
-        is_own = k is None and small == ladder.own and len(bases) == len(ks)
-        anchored = ladder if is_own else Ladder(request, spec, small)
-        checks = _scale_checks(resized[small], anchored, [*bases.values()] * is_own, groups)
-    changes["settled"] = [
-        checks[n].passed if checks else abs(move[n]) <= _SMALL_MOVE for n in terms
-    ]
-    table = pd.concat(tables, names=["k"]).reset_index()
-    statement = _statement(changes, table, compared, ladder.own, checks)
-    return BasisSensitivity(
-        table,
-        changes,
-        statement,
-        ladder.own,
-        compared,
-        model_named(model).name,
-        "the first stage's " * in_stage + spec.label,
-        level,
+    terms, ladders = (
+        list(request.treated),
+        [Ladder(request, own) for own in varied_smooths(request)],
     )
+    ladder, tables, analyses, bases, caught = ladders[0], {}, {}, {}, dict[int, Any]()
+    ks = ladder.sizes() if k is None else _given_sizes(k, ladder.smallest)
+    with one_blas_thread(), progress(f"Growing {ladder.spec.label}", len(ks)) as advance:
+        growing = _growing(analysis, ladders, ks, Ladder.at if k is None else Ladder.each_margin)
+        for size in ks:
+            try:
+                with gathered() as caught[size]:
+                    analyses[size], bases[size] = growing(size)
+                    fit = analyses[size].fit(model)
+                    effects = fit.tidy(level, cov_type, groups).loc[terms, _COLUMNS]
+                    tables[size] = effects.assign(edf=fit.edf)
+            except (InputError, FitError) as error:
+                # A size that we chose, and not the user, may be more than the data can bear.
+                if k is not None or size == ladder.own:
+                    raise
+                reason = f"The model could not be fitted, so it is left out. {error}"
+                caught[size] = [BasisWarning(reason)]
+            advance()
+        _warn_once_of_each_kind(caught)
+        small, large = compared = _to_compare(list(tables), ladder, is_default=k is None)
+        move = (tables[large] - tables[small])["estimate"] / tables[small]["std_error"]
+        p_finer = finer_pattern(request, terms, bases[small], bases[large])
+        if k is None and small == ladder.own and len(bases) == len(ks):
+            checks = _scale_checks(analyses[small], ladder, list(bases.values()), groups)
+        else:
+            checks = _scale_checks(analyses[small], Ladder(request, ladder.spec, small), [], groups)
+    settled = [check.passed for check in checks] or move.abs() <= _SMALL_MOVE
+    changes = pd.DataFrame({"move": move, "p_finer": p_finer, "settled": settled})
+    table = pd.concat(tables, names=["k"]).reset_index()
+    reasons = [check.wording for check in checks if not check.passed]
+    statement = " ".join([_finding(changes, table, compared, ladder.own), *reasons])
+    name, smooth = (
+        model_named(model).name,
+        "the first stage's " * (not ladder.is_spatial) + ladder.spec.label,
+    )
+    return BasisSensitivity(table, changes, statement, ladder.own, compared, name, smooth, level)
 
 
 def _given_sizes(k: Any, smallest: int) -> list[int]:
@@ -179,7 +164,7 @@ def _given_sizes(k: Any, smallest: int) -> list[int]:
 
 
 def _to_compare(ks: list[int], ladder: Ladder, *, is_default: bool) -> tuple[int, int]:
-    """The formula's size and the next, or else the largest and the last of at most half its."""
+    """The formula's size and the next, or else the largest and the last of at most half that."""
     if len(ks) < 2:
         raise InputError(f"These data allow only k={ks[0]}, so there is no k to vary.")
     if is_default and ladder.own in ks[:-1]:
@@ -187,91 +172,61 @@ def _to_compare(ks: list[int], ladder: Ladder, *, is_default: bool) -> tuple[int
     return max((k for k in ks[:-1] if k <= math.ceil(ks[-1] / ladder.step)), default=ks[0]), ks[-1]
 
 
-def _scale_checks(
-    analysis: Callable[[], Analysis], ladder: Ladder, bases: list[Any], groups: Any
-) -> dict[str, Check]:
-    """Those that `assess` makes at the ladder's own k. None where it could make none."""
-    try:
-        with without_warnings():
-            model = WorkingModel(analysis().fit("augmented"), groups)
-            scales = fit_scales(model, ladder, bases)
-            return {
-                name: dependence_on_scale(model, scales, name) for name in model.request.treated
-            }
-    except (InputError, FitError):
-        return {}
+def _scale_checks(analysis: Analysis, ladder: Ladder, bases: list[Any], groups: Any) -> list[Check]:
+    """Those that `assess` makes at the ladder's own k. There are none where it could make none."""
+    with suppress(InputError, FitError), without_warnings():
+        model = WorkingModel(analysis.fit("augmented"), groups)
+        scales = fit_scales(model, ladder, bases)
+        return [dependence_on_scale(model, scales, name) for name in model.request.treated]
+    return []
 
 
-def _statement(
-    changes: pd.DataFrame,
-    table: pd.DataFrame,
-    ks: tuple[int, int],
-    own: int,
-    checks: Mapping[str, Check],
-) -> str:
+def _finding(changes: pd.DataFrame, table: pd.DataFrame, ks: tuple[int, int], own: int) -> str:
     if changes["settled"].all():
         most = math.ceil(100 * changes["move"].abs().max()) / 100
+        drift = " With no penalty they move no more than chance, so compare the other models."
         return (
             f"The estimates have settled: at k={ks[1]}, each is within {most:.2f} standard errors "
-            f"of its value at k={ks[0]}."
-            + " With no penalty they move no more than chance, so the smoothing is the likely "
-            "cause: compare the other models."
-            * (most > _LARGE_MOVE)
-            + f" The formula has only k={own}, so use k={ks[0]} or more." * (own < ks[0])
+            f"of its value at k={ks[0]}.{drift * (most > _LARGE_MOVE)}"
+            + f" The formula has only k={own}, so use k={ks[0]} or more."
+            * (own < ks[0])
         )
-    estimates, unsettled = table.set_index(["term", "k"])["estimate"], changes[~changes["settled"]]
+    estimates = table.set_index(["term", "k"])["estimate"]
     moves = "; ".join(
         f"{named([term])} goes from {estimates[term, ks[0]]:.4g} to {estimates[term, ks[1]]:.4g} "
         f"({abs(move):.2f} standard errors)"
-        for term, move in unsettled["move"].items()
+        for term, move in changes.loc[~changes["settled"], "move"].items()
     )
-    reasons = (checks[term].wording for term in unsettled.index if checks)
-    return " ".join(
-        [f"The estimates have not settled: from k={ks[0]} to k={ks[1]}, {moves}.", *reasons]
-    )
+    return f"The estimates have not settled: from k={ks[0]} to k={ks[1]}, {moves}."
 
 
-def _resized(
-    analysis: Analysis, ks: Mapping[SmoothSpec, tuple[int, ...]], smooths: Sequence[Smooth]
-) -> Analysis:
-    """The analysis at another k. mgcv builds its own basis, and the native engine is given it."""
+def _growing(
+    analysis: Analysis, ladders: list[Ladder], ks: list[int], margins: Callable[[Ladder, int], Any]
+) -> Callable[[int], tuple[Analysis, Sequence[Smooth]]]:
+    """To be called with each k in turn, for the analysis and the first ladder's basis."""
     request, formula = analysis.request, analysis.request.design.formula
-    if analysis.engine_name != "native":
-        new = {
-            old: replace(old, arguments={**old.arguments, "k": tuple(map(float, k))})
-            for old, k in ks.items()
-        }
-        return analysis.of(request.with_specs(new))
-    in_order = sorted(smooths, key=lambda smooth: formula.all_smooths.index(smooth.spec))
-    own = nested(request, [smooth for smooth in in_order if smooth.spec in formula.smooths])
-    return analysis.of(request, NativeEngine(request, own, in_order[len(own) :]))
+    varied = {
+        own.spec: own.smooths([margins(own, k) for k in ks], request.select) for own in ladders
+    }
+    parts = ([s for s in part.smooths if s not in varied] for part in (formula, *formula.stages))
+    held = [smooth for specs in parts for smooth in built(request, specs)]
+
+    def at(k: int) -> tuple[Analysis, Sequence[Smooth]]:
+        bases = [next(each) for each in varied.values()]
+        if analysis.engine_name != "native":  # mgcv builds its own
+            new = {own.spec: {"k": tuple(map(float, margins(own, k)))} for own in ladders}
+            specs = {old: replace(old, arguments={**old.arguments, **new[old]}) for old in new}
+            return analysis.of(request.with_specs(specs)), bases[0]
+        smooths = sorted(chain(held, *bases), key=lambda own: formula.all_smooths.index(own.spec))
+        main = nested(request, [smooth for smooth in smooths if smooth.spec in formula.smooths])
+        return analysis.of(request, NativeEngine(request, main, smooths[len(main) :])), bases[0]
+
+    return at
 
 
-class _Warnings:
-    """Gathers the fits' warnings, to give each kind once and to say which k it comes from."""
-
-    def __init__(self) -> None:
-        self._by_kind: dict[type[SpplusWarning], dict[int, list[str]]] = {}
-
-    @contextmanager
-    def at(self, k: int, *, may_fail: bool) -> Iterator[None]:
-        try:
-            with gathered() as caught:
-                yield
-        except (InputError, FitError) as error:
-            if not may_fail:
-                raise
-            self._add(BasisWarning, k, f"The model could not be fitted, so it is left out. {error}")
-            return
-        for each in caught:
-            self._add(type(each), k, str(each))
-
-    def repeat(self) -> None:
-        for category, by_k in self._by_kind.items():
-            first, *later = by_k
-            also = f" Similar warnings come with k={', '.join(map(str, later))}." if later else ""
-            for message in by_k[first]:
-                warn(f"With k={first}: {message}{also}", category)
-
-    def _add(self, category: type[SpplusWarning], k: int, message: str) -> None:
-        self._by_kind.setdefault(category, {}).setdefault(k, []).append(message)
+def _warn_once_of_each_kind(by_k: Mapping[int, list[SpplusWarning]]) -> None:
+    for kind in dict.fromkeys(map(type, chain(*by_k.values()))):
+        first, *later = (k for k, caught in by_k.items() if kind in map(type, caught))
+        also = f" Similar warnings come with k={', '.join(map(str, later))}." if later else ""
+        for each in (each for each in by_k[first] if type(each) is kind):
+            warn(f"With k={first}: {each}{also}", kind)

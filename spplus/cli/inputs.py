@@ -9,7 +9,7 @@ from typing import Any, TypeGuard
 
 import pandas as pd
 
-from spplus.cli.options import FileOptions, IntervalOptions, ModelOptions, given_arguments
+from spplus.cli.options import FileOptions, IntervalOptions, ModelOptions, typed_arguments
 from spplus.datasets import AREA_COLUMNS, DATASETS, load_dataset, load_neighbours
 from spplus.errors import InputError, warn
 from spplus.errors.messages import suggestion
@@ -169,7 +169,7 @@ def read_problem(
     if "~" in data and "~" not in formula and not os.path.exists(os.path.expanduser(data)):
         raise InputError("The data come first, and then the formula, in quotes.")
     sides = parse_formula(formula)
-    given = given_arguments(model)
+    given = typed_arguments(model)
     env = given.get("env", {})
     stages = _first_stages(model.first_stage or [])
     parts = [

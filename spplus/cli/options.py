@@ -132,7 +132,7 @@ def spread_groups(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-def given_arguments(model: ModelOptions) -> dict[str, Any]:
+def typed_arguments(model: ModelOptions) -> dict[str, Any]:
     """Those that were typed, with numbers and entries read from their text."""
     readers: dict[Any, Any] = {options.NUMBERS: numbers, options.ENTRIES: assignments}
     given = {}

@@ -1,7 +1,7 @@
 """Checks of whether to believe an estimate."""
 
 from spplus.diagnostics.basis_check import k_check
-from spplus.diagnostics.confounding import confounding_table, confounding_test
+from spplus.diagnostics.confounding import confounding_test
 from spplus.diagnostics.moran import MoransI, morans_i
 from spplus.diagnostics.overlap import concurvity
 from spplus.diagnostics.resampling import Bootstrap, bootstrap
@@ -13,7 +13,6 @@ __all__ = [
     "anova",
     "bootstrap",
     "concurvity",
-    "confounding_table",
     "confounding_test",
     "k_check",
     "morans_i",

@@ -28,16 +28,18 @@ def moments(
 ) -> tuple[float, float]:
     """W is symmetric, with zeros on its diagonal, and Z has p columns."""
     n, order = W.shape[0], reverse_cuthill_mckee(W, symmetric_mode=True)
-    if 2 * p <= min(n, 2 * MOST_DENSE):
+    if 2 * p <= n and p <= MOST_DENSE:
         traces = _by_coefficients(W, order, rows_of_Z, posterior.solve(np.eye(p)))
     else:
         count = n if min(n, p) <= MOST_DENSE else _PROBES
         traces = _by_sites(W, order, rows_of_Z(np.arange(n)), posterior, count)
-    M, MM, WM, WMM, WMWM = traces
-    if M < _NO_RESIDUAL_DF * n:
+    residual_df, MM, WM, WMM, WMWM = traces  # the first is that of M
+    if residual_df < _NO_RESIDUAL_DF * n:
         raise InputError("The model fits every site exactly, so no pattern can be left to test.")
-    mean = WM / M
-    return float(mean), float(2 * (WMWM - 2 * mean * WMM + mean**2 * MM) / (M**2 + 2 * MM))
+    mean = WM / residual_df
+    return float(mean), float(
+        2 * (WMWM - 2 * mean * WMM + mean**2 * MM) / (residual_df**2 + 2 * MM)
+    )
 
 
 def _by_coefficients(

@@ -8,6 +8,12 @@ from pathlib import Path
 
 from spplus.errors.withholding import gathered, gathering
 
+__all__ = (  # noqa: RUF022
+    "SpplusError", "InputError", "FormulaError", "SetupError", "FitError", "SpplusWarning",
+    "BasisWarning", "ConfoundingWarning", "ConvergenceWarning", "DroppedRowsWarning",
+    "ExtrapolationWarning", "LocalMinimumWarning", "MgcvVersionWarning", "RWarning",
+    "TiedEigenvaluesWarning", "AliasingWarning",
+)  # fmt: skip
 _NOT_THE_USERS = str(Path(__file__).parents[1]), contextlib.__file__
 
 

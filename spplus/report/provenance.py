@@ -8,7 +8,7 @@ from spplus.fitting.control import changed_entries
 from spplus.formula.design import Design
 from spplus.formula.options import BUILT_IN
 from spplus.formula.parser import parse_formula
-from spplus.formula.syntax import Call, Name
+from spplus.formula.syntax import Name, walk
 from spplus.report.sections import Subject
 from spplus.request.options import ARGUMENTS
 from spplus.request.stages import stage_argument
@@ -81,11 +81,5 @@ def _version(library: str) -> str:
 def _uses_env(design: Design) -> bool:
     """Whether the formula holds a name that the data do not explain."""
     known = {".", *BUILT_IN, *design.predictors.table, *design.recipe.schema.reference_systems}
-    pending = list(parse_formula(design.formula.text))
-    while pending:
-        node = pending.pop()
-        if isinstance(node, Call):
-            pending.extend(node.arguments)
-        elif isinstance(node, Name) and node.name not in known:
-            return True
-    return False
+    parts = (part for side in parse_formula(design.formula.text) for part in walk(side))
+    return any(isinstance(part, Name) and part.name not in known for part in parts)

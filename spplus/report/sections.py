@@ -12,7 +12,7 @@ from spplus import diagnostics, plots
 from spplus.assessment import Assessment, wording
 from spplus.assessment.check import p_text
 from spplus.assessment.result import analysis_behind
-from spplus.diagnostics.confounding import JOINT
+from spplus.diagnostics.confounding import JOINT, confounding_table
 from spplus.errors import InputError
 from spplus.errors.messages import named
 from spplus.models.comparison import Comparison
@@ -126,7 +126,7 @@ def _confounding(subject: Subject) -> Iterator[Part]:
         "confounder."
     )
     analysis = analysis_behind(subject.assessed)
-    table = diagnostics.confounding_table(analysis, subject.cov_type, subject.groups)
+    table = confounding_table(analysis, subject.cov_type, subject.groups)
     rows = [
         (
             str(row.Index),

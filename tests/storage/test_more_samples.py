@@ -16,7 +16,7 @@ import spplus
 pytestmark = pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 
 SAMPLES = Path(__file__).parent / "samples"
-ARCHIVES = ["more-pickles-pandas2", "more-pickles-pandas3", "more-saved-1"]
+ARCHIVES = ["more-pickles-pandas2", "more-pickles-pandas3", "more-saved-1", "more-saved-2"]
 NAMES = [n for n in zipfile.ZipFile(SAMPLES / "more-saved-1.zip").namelist() if "." not in n]
 
 
@@ -56,3 +56,10 @@ def test_every_sample_opens_as_it_was_and_can_be_saved_again(archive, name, tmp_
 def test_a_stored_map_keeps_its_reference_system(archive, tmp_path):
     fit, (_, on_map) = loaded(archive, "geometry", tmp_path), make_more.counties()
     assert_allclose(fit.predict(on_map.to_crs(4326)), fit.fittedvalues, rtol=1e-9)
+
+
+def test_a_pickled_sensitivity_finds_its_class():
+    assert (
+        pickle.loads(b"cspplus.diagnostics.sensitivity\nBasisSensitivity\n.")
+        is spplus.BasisSensitivity
+    )

@@ -3,6 +3,7 @@
     python make_more.py pickles more-pickles-pandas2.zip   # with release 0359936 and pandas 2
     python make_more.py pickles more-pickles-pandas3.zip   # the same, with pandas 3
     python make_more.py saved more-saved-1.zip
+    python make_more.py saved more-saved-2.zip            # with release 0.3.0
 
 A sample is never made again: it stands for the files that users have.
 """

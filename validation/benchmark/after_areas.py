@@ -1,6 +1,6 @@
 """The cost of what follows a fit of many areas, as ratios within one run.
 
-python -m validation.large_maps [AREAS]
+python -m validation.benchmark.after_areas [AREAS]
 """
 
 import sys
