@@ -10,8 +10,7 @@ import threadpoolctl
 from fitting_data import responses
 
 import spplus
-from spplus.fitting import tall
-from spplus.matrices import threads
+from spplus.matrices import tall, threads
 
 
 def blas_threads():
@@ -46,7 +45,7 @@ def test_the_route_for_large_data_gives_mgcvs_numbers(
 
 
 def test_an_interrupt_leaves_the_remaining_blocks_undone_and_no_thread_behind():
-    started, threads, pause = [], threading.active_count(), threading.Event()
+    started, running, pause = [], threading.active_count(), threading.Event()
 
     def work(rows):
         started.append(rows)
@@ -57,7 +56,7 @@ def test_an_interrupt_leaves_the_remaining_blocks_undone_and_no_thread_behind():
     with pytest.raises(KeyboardInterrupt):
         threads.map_blocks(work, 10_000, 1)
     assert len(started) < 10_000
-    assert threading.active_count() == threads
+    assert threading.active_count() == running
 
 
 @pytest.mark.parametrize("is_terminal", [True, False])
