@@ -36,12 +36,14 @@ def nearest(data, count):
 
 
 @pytest.mark.parametrize("block", [7, 8192])
-def test_regression_residuals_have_cliff_and_ords_moments(survey, engine, block, monkeypatch):
+@pytest.mark.parametrize("k", [0, 30])  # most of 40 sites' df, so the traces go by sites
+def test_regression_residuals_have_cliff_and_ords_moments(survey, engine, block, k, monkeypatch):
     monkeypatch.setattr(moran_moments, "_BLOCK_SITES", block)
     monkeypatch.setattr(robust, "_BLOCK_ROWS", block)
-    fit = spplus.gam("y ~ a + b", survey, engine=engine)
+    survey, smooth = (survey[:40], f" + s(east, north, k={k}, fx=TRUE)") if k else (survey, "")
+    fit = spplus.gam("y ~ a + b" + smooth, survey, engine=engine)
     X, e, W = fit.predict(type="lpmatrix").to_numpy(), fit.resid.to_numpy(), nearest(survey, 5)
-    M, df = np.eye(len(X)) - X @ np.linalg.pinv(X), len(X) - 3
+    M, df = np.eye(len(X)) - X @ np.linalg.pinv(X), len(X) - X.shape[1]
     mean = np.trace(M @ W) / df
     second = np.trace(M @ W @ M @ W.T) + np.trace(M @ W @ M @ W) + np.trace(M @ W) ** 2
     result = spplus.morans_i(fit, 5, location=["east", "north"])
@@ -49,7 +51,7 @@ def test_regression_residuals_have_cliff_and_ords_moments(survey, engine, block,
     assert result.expected == pytest.approx(mean)
     assert result.variance == pytest.approx(second / (df * (df + 2)) - mean**2)
     assert result.p_value == pytest.approx(stats.norm.sf(result.z))
-    assert "missed some spatial pattern" in result.statement
+    assert ("missed some spatial pattern" in result.statement) == (not k)
 
 
 def test_a_mean_alone_gives_the_textbook_moments(lattice):
