@@ -18,12 +18,22 @@ fit_spatial_plus <- function(problem) {
   mark(fit, "spatial_plus", covariate_fits = stages)
 }
 
-# y ~ X + trends + f(location)
+# y ~ X + trends + f(location), where a treated smooth s(x) brings s(trend of x).
 fit_augmented <- function(problem) {
   stages <- first_stages(problem)
   identified <- vapply(stages, is_identified, NA, problem = problem)
-  fit <- refit_with(problem, with_trends(problem$X, lapply(stages[identified], fitted)))
-  mark(fit, "augmented", covariate_fits = stages, identified = identified)
+  is_column <- seq_along(stages) <= length(problem$treated)
+  linear <- stages[identified & is_column]
+  curved <- setNames(stages[!is_column], names(problem$curves))[identified[!is_column]]
+  columns <- with_trends(problem$X, lapply(linear, fitted))
+  fit <- refit_with(problem, columns, lapply(curved, one_value_a_site))
+  mark(fit, "augmented", covariate_fits = stages, identified = identified, curved_trends = curved)
+}
+
+# Rounding can give the rows of a site different fitted values, which would each be a knot.
+one_value_a_site <- function(stage) {
+  unit <- sd(fitted(stage))
+  round(fitted(stage) / unit, 9) * unit
 }
 
 # y ~ X + f(location), with f's basis B replaced by B - X (X'WX)^-1 X'WB.
@@ -71,18 +81,18 @@ fit_model <- function(problem, name) {
 
 # x ~ f(location), for each treated column x.
 first_stages <- function(problem, weights = location_weights(problem), sp = NULL) {
-  Map(function(column, name) {
+  Map(function(values, name) {
     stage <- for_column(problem, problem$first_stage, name)
     own_sp <- for_column(problem, as.list(problem$covariate_sp), name)
     if (is.null(own_sp) && is.null(stage)) own_sp <- sp
-    regress_on_location(problem, problem$X[, column], weights, own_sp, stage)
-  }, problem$treated, names(problem$treated))
+    regress_on_location(problem, values, weights, own_sp, stage)
+  }, problem$staged, names(problem$staged))
 }
 
 # From one for all, a list by name, or a list in the treated columns' order.
 for_column <- function(problem, given, name) {
   if (!is.list(given)) return(given)
-  if (length(given) > 0 && is.null(names(given))) names(given) <- names(problem$treated)
+  if (length(given) > 0 && is.null(names(given))) names(given) <- names(problem$staged)
   given[[name]]
 }
 

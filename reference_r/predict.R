@@ -36,13 +36,17 @@ parametric_columns <- function(fit, newdata) {
   trends <- lapply(fit$covariate_fits, predict, newdata = newdata)
   switch(fit$kind,
     spatial_plus = less_trends(X, trends),
-    augmented = with_trends(X, trends[fit$identified]),
+    augmented = with_trends(X, trends[fit$identified & names(trends) %in% colnames(X)]),
     gsem = centred(less_trends(X, trends), fit$centres),
     X
   )
 }
 
 smooth_basis <- function(smooth, fit, newdata) {
+  if (!is.null(stage <- fit[["curved_trends"]][[smooth$term[1]]])) {
+    if (is.null(newdata[[smooth$term]])) newdata[[smooth$term]] <- predict(stage, newdata)
+    return(PredictMat(smooth, newdata[smooth$term]))
+  }
   variables <- c(smooth$term, setdiff(smooth$by, "NA"))
   margins <- if (is.null(smooth$margin)) list(smooth) else smooth$margin
   random <- Filter(function(margin) inherits(margin, c("random.effect", "fs.interaction")), margins)

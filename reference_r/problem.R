@@ -7,6 +7,8 @@
 #'   variables or of areas, or else the only smooth.
 #' covariates: the terms or model-matrix columns to treat, or those columns' positions. By default,
 #'   all but the intercept.
+#' curves: the positions of the smooths of one covariate that the augmented model treats, each named
+#'   as the variable for its trend, as in c(xhat = 1).
 #' weighted: FALSE leaves all weights out of the first stages and of RSR's projection.
 #' covariate_sp: the first stages' `sp`, as a list by column name, or in the treated columns' order.
 #' first_stage: a formula such as ~ s(x, y, k = 30) for the covariates' regressions, or a list of
@@ -18,18 +20,20 @@ spatial_problem <- function(formula, data, family = gaussian(), method = "GCV.Cp
                             offset = NULL, sp = NULL, scale = 0, gamma = 1, select = FALSE,
                             knots = NULL, control = list(), spatial = NULL, covariates = NULL,
                             weighted = TRUE, covariate_sp = list(), planar_edf = 0.01,
-                            drop_unused_levels = TRUE, first_stage = list()) {
+                            drop_unused_levels = TRUE, first_stage = list(), curves = NULL) {
   problem <- list2env(list(
     formula = formula, family = family, method = method, sp = sp, scale = scale, gamma = gamma,
     select = select, control = control, weighted = weighted, covariate_sp = covariate_sp,
     planar_edf = planar_edf, drop_unused_levels = drop_unused_levels,
-    first_stage = first_stage, given = list(data = data, knots = knots),
+    curves = unlist(curves), first_stage = first_stage,
+    given = list(data = data, knots = knots),
     parts = interpret.gam(formula), smooths = smooth_calls(formula)
   ))
   add_data(problem, as.data.frame(data, optional = TRUE), weights, offset, knots)
   drop_unlinked_areas(problem)
   delayedAssign("spatial", find_spatial(problem$parts$smooth.spec, spatial), assign.env = problem)
   delayedAssign("treated", find_treated(problem, covariates), assign.env = problem)
+  delayedAssign("staged", find_staged(problem), assign.env = problem)
   delayedAssign("setup", set_up(problem, problem$formula, sp = sp), assign.env = problem)
   delayedAssign("spatial_fit", estimate(problem, problem$setup), assign.env = problem)
   problem
@@ -99,6 +103,12 @@ find_treated <- function(problem, covariates) {
     covariates <- which(term_of %in% covariates | columns %in% covariates)
   }
   setNames(covariates, columns[covariates])
+}
+
+# The values of all that gets a first stage: the treated columns, then the curves' variables.
+find_staged <- function(problem) {
+  variables <- vapply(problem$parts$smooth.spec[problem$curves], `[[`, "", "term")
+  c(lapply(problem$treated, function(j) problem$X[, j]), lapply(problem$frame[variables], c))
 }
 
 # For each smooth that gam built, its term's position: a factor `by` gives one smooth a level.
@@ -178,11 +188,16 @@ regress <- function(problem, response, columns, terms, derived = list(), ...) {
   fit
 }
 
-# The spatial model with other parametric columns.
-refit_with <- function(problem, columns) {
+# The spatial model with other parametric columns, and a smooth of each variable in `trends`.
+refit_with <- function(problem, columns, trends = list()) {
   parametric <- problem$reader$parametric
   offsets <- as.list(attr(parametric, "variables"))[-1][attr(parametric, "offset")]
-  regress(problem, problem$formula[[2]], columns, c(offsets, problem$smooths), sp = problem$sp)
+  curves <- Map(function(name, values) {
+    call("s", as.name(name), k = min(10, length(unique(values))))
+  }, names(trends), trends)
+  sp <- if (!is.null(problem$sp)) c(problem$sp, rep(-1, length(curves) * (1 + problem$select)))
+  terms <- c(offsets, problem$smooths, unname(curves))
+  regress(problem, problem$formula[[2]], columns, terms, derived = trends, sp = sp)
 }
 
 # The Gaussian regression of `values` on the spatial smooths, or on the right-hand side of `stage`.

@@ -10,13 +10,14 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from spplus.agreement import ties
-from spplus.agreement.answers import Answer
+from spplus.agreement.answers import MODEL, Answer
 from spplus.agreement.differences import Row
 from spplus.agreement.tolerances import ESTIMATED, NOT_COMPARED
 from spplus.fitting.posterior import Lack
 from spplus.native.solution import NativeSolution
 from spplus.request.request import Request
 from spplus.results.solution import Solution
+from spplus.results.trends import with_trend_columns
 
 _BY_COLUMN = ("basis coefficients", "basis standard errors", "smooth statistics")
 _SAME = 1e-3
@@ -92,6 +93,7 @@ def find_waivers(
     request: Request, stages: Mapping[str, Solution], rows: Iterable[Row]
 ) -> Iterator[Waiver]:
     failed = {(row.stage, row.quantity, row.term): row for row in rows if not row.agrees}
+    request = with_trend_columns(request, stages[MODEL]) if MODEL in stages else request
     has_ties = cache(partial(ties.has_ties, request))
     for stage, solution in stages.items():
         if any(key[0] == stage for key in failed):

@@ -50,7 +50,13 @@ def crosscheck(
     if "engine" in options:
         raise InputError("crosscheck always runs both engines. Leave `engine` out.")
     given: dict[str, Any] = with_bam_arguments(options) if model == "bam" else dict(options)
-    native = analyse(formula, data, needs_spatial=entry.needs_location, **given)
+    native = analyse(
+        formula,
+        data,
+        needs_spatial=entry.needs_location,
+        treats_smooths=bool(entry.trends),
+        **given,
+    )
     new_rows = None if newdata is None else native.request.design.evaluate(newdata)
     if new_rows is not None and not new_rows.kept.any():
         raise InputError("`newdata` has no complete row, so there are no predictions to compare.")

@@ -22,6 +22,7 @@ from spplus.models.analysis import Analysis
 from spplus.models.checks import shrinks_residuals
 from spplus.request.nested import built
 from spplus.request.roles import penalty_counts
+from spplus.results.effects import narrow_band
 from spplus.results.fit import internals
 
 _LITTLE_LEFT = 0.005  # of a covariate's variance
@@ -30,7 +31,7 @@ _MOST_ROWS, _DECISIVE = 5, 2  # a move, in standard errors from the other rows
 
 
 def variation_left(model: WorkingModel, name: str) -> Check:
-    stage, term = model.solution.covariate_solutions[name], named([name])
+    stage, term = max(model.stages(name), key=lambda own: own.r_squared), named([name])
     share, rows = 1 - stage.r_squared, np.count_nonzero(stage.prior_weights)
     if shrinks_residuals(stage):
         wording = (
@@ -41,7 +42,7 @@ def variation_left(model: WorkingModel, name: str) -> Check:
     wording = f"Location leaves {100 * share:.2g}% of the variance of {term}, adjusted for its edf."
     if share < _LITTLE_LEFT:
         wording += " Its effect rests on that remnant, which may be mere error or rounding."
-        others = [own for own in model.request.treated if own != name]
+        others = [own for own in model.targets if own != name]
         wording += (
             f" If it is only a control variable, set covariates={others!r}."
             if others
@@ -52,7 +53,7 @@ def variation_left(model: WorkingModel, name: str) -> Check:
 
 def constant_in_space(model: WorkingModel, name: str, level: float) -> Check:
     """A test of the covariate's residual times a quadratic in the coordinates."""
-    residual, term = model.covariate(name) - model.trend(name), named([name])
+    residual, term = model.residual(name), named([name])
     p_value = model.test_of_added(residual[:, np.newaxis] * _broad_patterns(model))
     if p_value >= LEVEL:
         wording = f"The effect of {term} is not seen to vary over the map ({p_text(p_value)})."
@@ -80,16 +81,23 @@ def linear(model: WorkingModel, name: str) -> Check | None:
     x, term = model.covariate(name), named([name])
     if not _is_number(model, name) or (values := len(np.unique(x))) < 3:
         return None
-    own, trend = x - x.mean(), model.trend(name) - x.mean()
+    own, trend = x - x.mean(), model.stages(name)[0].fitted - x.mean()
     p_value = model.test_of_added(np.column_stack([own**2 - trend**2, own**3 - trend**3]))
     wording = f"The effect of {term} shows no sign of nonlinearity ({p_text(p_value)})."
     if p_value < LEVEL:
         curve = f"s({name})" if values >= 10 else f"factor({name})"
         wording = (
             f"The effect of {term} is not linear ({p_text(p_value)}), so one slope is only an "
-            f"average. Fit gam with {curve} in its place, and plot it."
+            f"average. Assess it with {curve} in its place"
+            + (", named in `covariates`." if values >= 10 else ".")
         )
     return Check("linearity", name, "bias", p_value, p_value >= LEVEL, wording)
+
+
+def honest_band(model: WorkingModel, name: str) -> Check | None:
+    blocks = [own for own in model.solution.smooths if own.spec is model.targets[name].smooth]
+    wording = narrow_band(internals(model.fit), blocks)
+    return Check("band", name, "interval", math.nan, False, wording) if wording else None
 
 
 def decisive_rows(model: WorkingModel, name: str) -> Check:
@@ -115,7 +123,8 @@ def decisive_rows(model: WorkingModel, name: str) -> Check:
 
 def _is_number(model: WorkingModel, name: str) -> bool:
     """Whether the column is a whole term of one numeric variable."""
-    return len(model.request.design.formula.terms.get(name, ())) == 1
+    is_curve = model.targets[name].variable is not None
+    return len(model.request.design.formula.terms.get(name, ())) == 1 and not is_curve
 
 
 def _broad_patterns(model: WorkingModel) -> FloatArray:
@@ -167,7 +176,9 @@ def _mean_effect(model: WorkingModel, name: str) -> tuple[float, float]:
     x = model.covariate(name)
     formula = replace(design.formula, smooths=(*design.formula.smooths, by), stages=())
     design = replace(design, formula=formula, predictors=having(x))
-    request = replace(request, design=design, treated=(), first_stages={}, covariate_sp={})
+    request = replace(
+        request, design=design, treated=(), treated_smooths=(), first_stages={}, covariate_sp={}
+    )
     if request.sp is not None:
         request = replace(request, sp=(*request.sp, *[-1.0] * penalty_counts(request, [by])[by]))
     with without_warnings():  # x stays in the model, where the smooth repeats it

@@ -7,6 +7,7 @@ from functools import partial
 from importlib import import_module
 from typing import Any, Literal, Unpack
 
+import numpy as np
 import pandas as pd
 from scipy import special
 
@@ -15,6 +16,7 @@ from spplus.assessment.check import Check
 from spplus.assessment.ladder import Ladder, varied_smooths
 from spplus.assessment.scale_check import dependence_on_scale
 from spplus.assessment.scales import Scales, fit_scales
+from spplus.assessment.targets import estimates, targets_of
 from spplus.assessment.wording import summarise
 from spplus.assessment.working import WorkingModel
 from spplus.errors import (
@@ -29,15 +31,20 @@ from spplus.errors import (
 from spplus.errors.withholding import gathered, without_warnings
 from spplus.matrices.threads import one_blas_thread
 from spplus.models.analysis import Analysis, analyse
+from spplus.releases.upgrades import Upgradable
 from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
 from spplus.request.stages import is_full_rank_field
-from spplus.results.fit import Fit
+from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
 from spplus.results.layout import Summary
+from spplus.results.robust import group_codes
+from spplus.results.rows import on_all_rows
 from spplus.results.saving import Savable
+from spplus.results.tabulation import TableColumn, Tabulated
 
 _MODELS = ("augmented", "spatial_plus")
+_SHOWN = (0.05, 0.25, 0.5, 0.75, 0.95)  # quantiles of a curve's variable
 
 
 @with_keywords
@@ -72,14 +79,18 @@ def assess(
     """
     checks.choice(model, "model", _MODELS)
     checks.probability(level, "level")
-    return Assessment(analyse(formula, data, **options), model, level, cov_type, groups)
+    return Assessment(
+        analyse(formula, data, treats_smooths=True, **options), model, level, cov_type, groups
+    )
 
 
-class Assessment(Savable):
+class Assessment(Savable, Tabulated, Upgradable):
     """The answer for each covariate, and what the checks found.
 
     Attributes:
-        effects: The columns of `Fit.tidy`, by treated column.
+        effects: The columns of `Fit.tidy`, by treated column. A smooth, spline or polynomial has
+            one row, for the change between the quartiles of its variable.
+        curves: For each of those, its `curve` at a few quantiles.
         checks: A row for each `check` and `term`: whether it is `about` bias or the interval, its
             `statistic`, whether it `passed`, and its `wording`.
         unchecked: For each check that could not be made, the reason.
@@ -100,13 +111,63 @@ class Assessment(Savable):
         self._analysis, self.fits, self.omitted = analysis, {}, dict[str, str]()
         with _without_warnings_that_are_checks():
             self.fits[model] = fit = analysis.fit(model)
-        self.effects = fit.tidy(level, cov_type, groups).loc[list(analysis.request.treated)]
+        inner, targets = internals(fit), targets_of(analysis.request)
+        self.effects = estimates(fit, targets, level, cov_type=cov_type, groups=groups)
+        self._groups: pd.Series | None = None
+        if groups is not None:  # as numbers, since their labels need not be in a saved file
+            rows, name = (
+                inner.request.design.predictors,
+                groups if isinstance(groups, str) else getattr(groups, "name", None),
+            )
+            codes = group_codes(inner.source.values_of(groups), rows, "groups")
+            self._groups = pd.Series(on_all_rows(codes.astype(float), rows), rows.index, name=name)
         self.unchecked: dict[str, str] = {}
         self.scales, self.k, self.distance_unit = pd.DataFrame(), 0, ""
         with without_warnings(), one_blas_thread():
+            table = inner.request.design.predictors.table
+            self.curves = {
+                name: self.curve(own.variable, np.unique(table[own.variable].quantile(_SHOWN)))
+                for name, own in targets.items()
+                if own.variable
+            }
             self._fit_beside()
             found = [astuple(check) for check in self._run_checks(WorkingModel(fit, groups))]
         self.checks = pd.DataFrame(found, columns=[field.name for field in fields(Check)])
+
+    def _upgrade(self, state: dict[str, Any]) -> None:
+        state.setdefault("curves", {})
+        state.setdefault("_groups", None)
+
+    @property
+    def fit(self) -> Fit:
+        """The one whose effects are the answer."""
+        return self.fits[self.model]
+
+    def effect(self, variable: str, change: Any = None, **options: Any) -> pd.DataFrame:
+        """`Fit.effect`, with this model and, unless others are given, these intervals."""
+        return self.fit.effect(variable, change, **self._intervals(options))
+
+    def attributable(self, variable: str, reference: Any, **options: Any) -> pd.DataFrame:
+        """`Fit.attributable`, in the same way."""
+        return self.fit.attributable(variable, reference, **self._intervals(options))
+
+    def curve(self, variable: str, values: Any = None, **options: Any) -> pd.DataFrame:
+        """`Fit.curve`, in the same way."""
+        return self.fit.curve(variable, values, **self._intervals(options))
+
+    def total(self, newdata: Any = None, **options: Any) -> pd.DataFrame:
+        """`Fit.total`, in the same way."""
+        return self.fit.total(newdata, **self._intervals(options))
+
+    def _intervals(self, options: dict[str, Any]) -> dict[str, Any]:
+        cov_type = options.get(
+            "cov_type", "cluster" if options.get("groups") is not None else self.cov_type
+        )
+        groups = self._groups if cov_type == "cluster" else None
+        return {"level": self.level, "cov_type": cov_type, "groups": groups} | options
+
+    def _as_column(self) -> TableColumn:
+        return TableColumn.of(self.fit, self.effects, self.level, self.cov_type, self._groups)
 
     @property
     def doubts(self) -> list[str]:
@@ -137,6 +198,8 @@ class Assessment(Savable):
 
         others: dict[str, Callable[[], Fit]]
         others = {name: partial(analysis.fit, name) for name in _MODELS if name != self.model}
+        if analysis.request.treated_smooths:
+            del others["spatial_plus"]
         for name, fit_it in (others | {"spatial_fx": unpenalised}).items():
             try:
                 if not (fit := fit_it()).converged:
@@ -150,16 +213,17 @@ class Assessment(Savable):
             "variation left": partial(effect_checks.variation_left, model)
         }
         with self._attempt("scale"):
-            null = self._analysis.fit("null").tidy(**model.robust)
+            null = estimates(self._analysis.fit("null"), model.targets, **model.robust)
             scales = fit_scales(model, Ladder(model.request, varied_smooths(model.request)[0]))
             # With no adjustment, the null model's own effects are the ones to show.
-            unadjusted = null.loc[self.effects.index, ["estimate", "std_error"]].to_dict()
+            unadjusted = null[["estimate", "std_error"]].to_dict()
             scales.fits[0] = replace(scales.fits[0], **unadjusted)
             self._keep(scales)
             of_terms["scale"] = partial(dependence_on_scale, model, scales)
         of_terms |= {
             "varying effect": partial(effect_checks.constant_in_space, model, level=self.level),
             "linearity": partial(effect_checks.linear, model),
+            "band": partial(effect_checks.honest_band, model),
             "decisive rows": partial(effect_checks.decisive_rows, model),
         }
         of_model = {
@@ -169,8 +233,9 @@ class Assessment(Savable):
             "shared sites": noise_checks.shared_sites,
         }
         steps = [(title, partial(check, model)) for title, check in of_model.items()]
-        treated = model.request.treated
-        steps += [(title, partial(f, name)) for name in treated for title, f in of_terms.items()]
+        steps += [
+            (title, partial(f, name)) for name in model.targets for title, f in of_terms.items()
+        ]
         for title, step in steps:
             with self._attempt(title):
                 if found := step():

@@ -23,6 +23,7 @@ from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.tall import TallMatrix
 from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 from spplus.request.nested import built, nested
+from spplus.results.trends import trend_smooths
 from spplus.smooths import Smooth
 from spplus.smooths.sites import distinct_rows
 from spplus.tables.levels import as_factor, levels_of
@@ -36,7 +37,7 @@ Bandwidth = Callable[[TallMatrix], float]  # of a basis that is orthonormal once
 
 @dataclass(frozen=True, eq=False)
 class UnpenalisedFit:
-    """One regression. Mappings are by treated column, and lack any that its basis absorbs."""
+    """One regression. Mappings are by target, and lack any that its basis absorbs."""
 
     k: int  # 1 is no adjustment
     distance: float
@@ -70,48 +71,75 @@ def fit_scales(
 
 
 class _Regression:
-    """Of the working response on the treated columns X and the other terms D, beyond a basis.
+    """Of the working response on the treated terms X and the other terms D, beyond a basis.
 
-    The rows of D's penalties are stacked below the data's. Projections are found from the
+    The rows of their penalties are stacked below the data's. Projections are found from the
     triangle of a QR, and kept as coefficients, so that no basis is ever copied.
     """
 
     def __init__(self, model: WorkingModel) -> None:
         self._model, request = model, model.request
-        others = [n for n in request.design.parametric_names if n not in request.treated]
-        blocks: list[BasisMatrix] = [model.covariate(name)[:, np.newaxis] for name in others]
+        design, solution, targets = request.design, model.solution, model.targets.values()
+        others = [name for name in design.parametric_names if name not in request.treated]
+        blocks: list[BasisMatrix] = [design.column(name)[:, np.newaxis] for name in others]
         roots: list[FloatArray] = [np.empty((0, 1))] * len(others)
-        z, sp = model.z, iter(model.solution.sp.values())
+        # By target: its columns, the root of their penalty, and its weights on them.
+        own = {
+            target.name: (
+                np.column_stack([*map(design.column, target.stages)]),
+                np.empty((0, len(target.stages))),
+                target.of_columns(design),
+            )
+            for target in targets
+            if target.smooth is None
+        }
+        effects = np.zeros(len(model.z)) + sum(
+            model.fit.params[n] * design.column(n) for n in request.treated
+        )
+        z, sp = model.z, iter(solution.sp.values())
         assert request.spatial is not None
-        specs, place = request.design.formula.smooths, request.spatial.variables.keys()
+        specs, place = design.formula.smooths, request.spatial.variables.keys()
         of_map = [spec for spec in request.spatial_specs if spec.variables.keys() <= place]
         smooths = nested(request, built(request, specs)) if len(specs) > len(of_map) else ()
-        for smooth, block in zip(smooths, model.solution.smooths, strict=False):
+        trends = built(request, [block.spec for block in trend_smooths(solution).values()])
+        for smooth, block in zip((*smooths, *trends), solution.smooths, strict=False):
             own_sp = [next(sp) for _ in smooth.penalties]
             if smooth.spec in of_map:
                 continue
+            target = next((target for target in targets if target.smooth is smooth.spec), None)
+            if target or smooth.has_many_levels:
+                basis = solution.smooth_matrix(block, design.predictors.block(slice(None)))
+                fitted = basis @ solution.coefficients[block.columns]
             if smooth.has_many_levels:  # too many for these regressions, so it stays as fitted
-                own = model.solution.smooth_matrix(block, request.design.predictors)
-                z = z - model.root * (own @ model.solution.coefficients[block.columns])
+                z = z - model.root * fitted
                 continue
-            blocks.append(_columns(smooth))
             zero = np.zeros([smooth.kept_columns.size] * 2)
-            S = sum(map(np.multiply, own_sp, smooth.penalties), zero)
-            values, axes = linalg.eigh(S)
-            roots.append((axes * np.sqrt(np.maximum(values, 0))).T)
-        X = np.column_stack([model.covariate(name) for name in request.treated])
-        X = X - np.average(X, axis=0, weights=model.root**2)
+            values, axes = linalg.eigh(sum(map(np.multiply, own_sp, smooth.penalties), zero))
+            root = (axes * np.sqrt(np.maximum(values, 0))).T
+            if target:
+                low, high = smooth.matrix(target.ends(design).variables)[:, smooth.kept_columns]
+                own[target.name], effects = (
+                    (_columns(smooth)[:], root, high - low),
+                    effects + fitted,
+                )
+            else:
+                blocks.append(_columns(smooth))
+                roots.append(root)
+        X, own_roots, weights = zip(*(own[name] for name in model.targets), strict=True)
+        raw = np.column_stack([*X, *map(model.covariate, model.targets), effects])
         raw_z = np.divide(z, model.root, out=np.zeros_like(z), where=model.root > 0)
-        self._D, self._Xz = blocks, np.column_stack([X, raw_z])
-        self._penalties = linalg.block_diag(np.empty((0, 0)), *roots)
+        self._D, self._contrasts = blocks, linalg.block_diag(*weights)
+        self._Xz = np.column_stack([raw - np.average(raw, axis=0, weights=model.root**2), raw_z])
+        self._penalties = linalg.block_diag(np.empty((0, 0)), *roots, *own_roots)
 
     def beyond(self, basis: Sequence[Smooth], k: int, bandwidth: Bandwidth) -> UnpenalisedFit:
-        model, n, treated = self._model, len(self._Xz), self._model.request.treated
+        model, n, names = self._model, len(self._Xz), list(self._model.targets)
         columns = TallMatrix((np.ones((n, 1)), *map(_columns, basis), *self._D, self._Xz))
         R = columns.exact_root(model.root**2)
-        n_D, n_Xz = self._penalties.shape[1], self._Xz.shape[1]
+        n_X, n_Xz = self._contrasts.shape[1], self._Xz.shape[1]
+        n_D = self._penalties.shape[1] - n_X
         n_B = R.shape[1] - n_D - n_Xz
-        below = np.pad(self._penalties, ((0, 0), (n_B, n_Xz)))
+        below = np.pad(self._penalties, ((0, 0), (n_B, n_Xz - n_X)))
         R = np.vstack([R, below])
         lengths = np.linalg.norm(R, axis=0)
         to_unit_length: FloatArray = np.diag(1 / np.where(lengths > 0, lengths, 1))
@@ -127,18 +155,20 @@ class _Regression:
             Q = np.hstack([Q, D @ into_span(R @ D)])
         Xz = without(Q, np.eye(R.shape[1])[:, -n_Xz:])
         left = np.vstack([model.root[:, np.newaxis] * columns.times(Xz), below @ Xz])
-        X, z, lengths = left[:, :-1], left[:, -1], lengths[-n_Xz:-1]
+        X, covariates, z = left[:, :n_X], left[:n, n_X:-2].T, left[:, -1]
+        lengths = lengths[-n_Xz:][:n_X]
         inverse = linalg.pinv(X / lengths, atol=_ABSORBED) / lengths[:, np.newaxis]
-        is_told_apart = np.abs(np.einsum("ji,ij->j", inverse, X) - 1) < 1e-4
+        influences, scaled = self._contrasts @ inverse, self._contrasts / lengths**2
+        reached = np.sum(influences @ X * scaled, axis=1) / np.sum(self._contrasts * scaled, axis=1)
         free = np.maximum(1 - model.root**2 * columns.squared_lengths(Q), 0) * (model.root > 0)
         e, own_free = (z - X @ (inverse @ z))[:n], free - np.einsum("ij,ji->i", X, inverse)[:n]
         errors = np.divide(e, np.sqrt(abs(own_free)), out=np.zeros(n), where=own_free > _ABSORBED)
-        rows = {name: inverse[j] for j, name in enumerate(treated) if is_told_apart[j]}
+        rows = {name: influences[j] for j, name in enumerate(names) if abs(reached[j] - 1) < 1e-4}
         variances = {
             name: model.variance(a[:n], errors).item() + model.scale * a[n:] @ a[n:]
             for name, a in rows.items()
         }
-        rest = z - X @ [model.estimate(name) for name in treated]
+        rest = z - left[:, -2]
         return UnpenalisedFit(
             k,
             distance,
@@ -147,7 +177,7 @@ class _Regression:
             {name: math.sqrt(variance) for name, variance in variances.items()},
             errors,
             free,
-            {name: float(x[:n] @ x[:n]) for name, x in zip(treated, X.T, strict=True)},
+            {name: float(x @ x) for name, x in zip(names, covariates, strict=True)},
             float(rest[:n] @ rest[:n]),
         )
 

@@ -146,7 +146,7 @@ def basis_sensitivity(
     settled = [check.passed for check in checks] or move.abs() <= _SMALL_MOVE
     changes = pd.DataFrame({"move": move, "p_finer": p_finer, "settled": settled})
     table = pd.concat(tables, names=["k"]).reset_index()
-    reasons = [check.wording for check in checks if not check.passed]
+    reasons = dict.fromkeys(check.wording for check in checks if not check.passed)
     statement = " ".join([_finding(changes, table, compared, ladder.own), *reasons])
     name, smooth = (
         model_named(model).name,
@@ -173,11 +173,14 @@ def _to_compare(ks: list[int], ladder: Ladder, *, is_default: bool) -> tuple[int
 
 
 def _scale_checks(analysis: Analysis, ladder: Ladder, bases: list[Any], groups: Any) -> list[Check]:
-    """Those that `assess` makes at the ladder's own k. There are none where it could make none."""
+    """By column, those that `assess` makes at the ladder's own k, if it can make any."""
     with suppress(InputError, FitError), without_warnings():
         model = WorkingModel(analysis.fit("augmented"), groups)
         scales = fit_scales(model, ladder, bases)
-        return [dependence_on_scale(model, scales, name) for name in model.request.treated]
+        checks = [
+            (dependence_on_scale(model, scales, name), own) for name, own in model.targets.items()
+        ]
+        return [check for check, target in checks for _ in target.stages]
     return []
 
 

@@ -2,12 +2,15 @@
 
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from spplus.assessment.check import distance_text
+from spplus.assessment.targets import targets_of
 from spplus.errors.messages import option
 from spplus.request.model_table import MODELS
 from spplus.results.fit import internals
 from spplus.results.layout import Lines, Note, Part, Summary, Table, number, significance
-from spplus.results.ratios import interval_headings, ratio_name, ratio_table
+from spplus.results.ratios import ENDS, exponentiated, interval_headings, ratio_name, ratio_table
 from spplus.results.summary import heading, remarks, row_count
 
 if TYPE_CHECKING:
@@ -38,7 +41,14 @@ def summarise(answer: "Assessment") -> Summary:
 
 def effect_tables(answer: "Assessment") -> list[Table]:
     """On the scale of the link, and as ratios where it makes them such."""
-    others = {name: fit.params for name, fit in answer.fits.items() if name != answer.model}
+    request = internals(answer.fit).request
+    targets = {name: own for name, own in targets_of(request).items() if name in answer.curves}
+    others = {
+        name: dict(fit.params)
+        | {term: own.contrast(fit) @ fit.params for term, own in targets.items()}
+        for name, fit in answer.fits.items()
+        if name != answer.model
+    }
     rows = [
         (
             str(row.Index),
@@ -52,14 +62,40 @@ def effect_tables(answer: "Assessment") -> list[Table]:
     name = "spatial+" if answer.model == "spatial_plus" else "the augmented model"
     headings = ("", "Estimate", *ends, "p-value", *(_LABELS[own] for own in others))
     table = Table(f"Effects by {name}, with {answer.cov_type} intervals", headings, rows)
-    if ratio_name(family) is None:
-        return [table]
-    return [table, ratio_table(answer.effects, family, answer.level)]
+    tables, slopes = [table], answer.effects.drop(list(targets))
+    if ratio_name(family):
+        titled = {
+            "For one unit more": slopes,
+            "From the lower quartile to the upper": answer.effects.loc[list(targets)],
+        }
+        tables += [
+            ratio_table(own, family, answer.level, title)
+            for title, own in titled.items()
+            if len(own)
+        ]
+    return tables + [_curve_table(answer, name, own) for name, own in answer.curves.items()]
+
+
+def _curve_table(answer: "Assessment", name: str, curve: pd.DataFrame) -> Table:
+    ratio = ratio_name(internals(answer.fit).family)
+    shown = (exponentiated(curve) if ratio else curve)[ENDS]
+    rows = [tuple(number(value, 4) for value in row) for row in shown.itertuples()]
+    headings = (str(curve.index.name), ratio or "Estimate", *interval_headings(answer.level))
+    return Table(f"The curve of {name}, against its median", headings, rows)
 
 
 def notes(answer: "Assessment") -> list[str]:
     """What was chosen for the user, and what was left out."""
     found = [f"Left out: {_LABELS[name].lower()}. {why}" for name, why in answer.omitted.items()]
+    design, targets = (
+        internals(answer.fit).request.design,
+        targets_of(internals(answer.fit).request),
+    )
+    for name in answer.curves:
+        low, high = targets[name].ends(design).table[targets[name].variable]
+        found.append(
+            f"The effect of {name} is for {targets[name].variable} from {low:.4g} to {high:.4g}."
+        )
     if (stage := answer.first_stage) is not None:
         text = f"The field has an effect for each area, so {option('first_stage', stage)} was used."
         if 'bs="mrf"' in stage:

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from spplus.assessment.targets import targets_of
 from spplus.matrices.arrays import FloatArray
 from spplus.native.solution import NativeSolution
 from spplus.results import robust
 from spplus.results.fit import Fit, internals
+from spplus.results.solution import Solution
 
 _NEGLIGIBLE = 1e-8  # of a column's sum of squares
 
@@ -22,6 +24,8 @@ class WorkingModel:
         inner = internals(fit)
         self.fit, self.request, self.solution = fit, inner.request, inner.solution
         design, solution = self.request.design, self.solution
+        self.targets = targets_of(self.request)
+        self._contrasts = {name: target.contrast(fit) for name, target in self.targets.items()}
         self.root, self.scale = np.sqrt(solution.working_weights), solution.scale
         if isinstance(solution, NativeSolution):
             self._X = solution.columns.X
@@ -41,26 +45,33 @@ class WorkingModel:
             self.robust = {"cov_type": "cluster", "groups": labels}
 
     def covariate(self, name: str) -> FloatArray:
-        """A column's raw values."""
-        design = self.request.design
-        return design.predictors.parametric[:, design.parametric_names.index(name)]
+        """A target's raw values, which for a curve are those of its variable."""
+        design, target = self.request.design, self.targets[name]
+        if target.variable is None or target.smooth is not None:
+            return design.column(target.stages[0])
+        return design.predictors.table[target.variable].to_numpy()
 
-    def trend(self, name: str) -> FloatArray:
-        return self.solution.covariate_solutions[name].fitted
+    def stages(self, name: str) -> list[Solution]:
+        return [self.solution.covariate_solutions[own] for own in self.targets[name].stages]
+
+    def residual(self, name: str) -> FloatArray:
+        """What location leaves of a covariate, or of a spline's fitted curve."""
+        left = np.column_stack([stage.residuals("response") for stage in self.stages(name)])
+        names = self.targets[name].stages
+        return left @ self.fit.params[list(names)].to_numpy() if len(names) > 1 else left[:, 0]
 
     def estimate(self, name: str) -> float:
-        return float(self.solution.coefficients[self.solution.names.index(name)])
+        return float(self._contrasts[name] @ self.solution.coefficients)
 
     def model_variance(self, name: str) -> float:
         """The Bayesian one."""
-        return float(
-            self.solution.posterior.variances(slice(self.solution.names.index(name) + 1))[-1]
-        )
+        return self.solution.posterior.covariance(
+            "bayes", self._contrasts[name][:, np.newaxis]
+        ).item()
 
     def influence(self, name: str) -> FloatArray:
-        """The vector a for which this coefficient is a'z."""
-        chosen = np.array([[own == name] for own in self.solution.names], dtype=float)
-        return self._times_ZA(chosen).ravel()
+        """The vector a for which this effect is a'z."""
+        return self._times_ZA(self._contrasts[name][:, np.newaxis]).ravel()
 
     def _times_ZA(self, columns: FloatArray) -> FloatArray:
         return self.root[:, np.newaxis] * (self._X @ self.solution.posterior.solve(columns))

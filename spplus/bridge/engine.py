@@ -1,6 +1,7 @@
 """The engine that hands a request to `reference_r/`."""
 
 from collections.abc import Mapping
+from itertools import compress
 
 from spplus.bridge import session
 from spplus.bridge.convert import RObject
@@ -16,6 +17,7 @@ from spplus.matrices.arrays import FloatArray
 from spplus.request.model_table import MODELS, Model
 from spplus.request.request import Request
 from spplus.results.solution import Solution
+from spplus.results.trends import Trend
 
 _FAILED_ITERATION = (
     "inner loop",
@@ -83,6 +85,14 @@ class MgcvEngine:
             for s in self._specs
             if model.has_spatial_smooth or s not in self._request.spatial_specs
         ]
+        if model.trends == "added":
+            names = self._request.staged[len(self._request.treated) :]
+            kept = (
+                session.call("part_of", gam, ["identified"])[len(self._request.treated) :]
+                if names
+                else ()
+            )
+            specs += [Trend(name).smooth(stages[name]) for name in compress(names, kept)]
         return MgcvSolution(gam, specs, stages, response, self._request.family, self._verbatim)
 
     def _run(self, function: str, *arguments: str) -> RObject:
@@ -108,7 +118,7 @@ class MgcvEngine:
     def _by_column(self, holder: RObject, *path: str) -> dict[str, Solution]:
         return {
             name: self._on_location(self._request.stage_of(name), holder, *path, position)
-            for position, name in enumerate(self._request.treated, start=1)
+            for position, name in enumerate(self._request.staged, start=1)
         }
 
     def _on_location(self, stage: Formula | None, holder: RObject, *path: str | int) -> Solution:

@@ -25,6 +25,7 @@ from spplus.formula.syntax import Call, Constant, Name, Node
 from spplus.request.options import PLAIN
 from spplus.request.request import PLANAR_TREND_EDF, Request
 from spplus.results.rows import on_all_rows
+from spplus.results.trends import Trend
 from spplus.smooths import penalised_areas
 from spplus.tables.levels import contrasts_of, level_label, levels_of, with_contrasts
 
@@ -51,10 +52,15 @@ def problem_arguments(request: Request) -> dict[str, Any]:
         "spatial": tuple(smooths.index(spec) + 1 for spec in request.spatial_specs) or None,
         "first_stage": [
             stages[request.first_stages[name]] if request.stage_of(name) else None
-            for name in request.treated
+            for name in request.staged
         ],
         "covariates": tuple(design.parametric_names.index(name) + 1 for name in request.treated),
-        "covariate_sp": [request.covariate_sp.get(name) for name in request.treated],
+        "covariate_sp": [request.covariate_sp.get(name) for name in request.staged],
+        "curves": {
+            safe_name(Trend(name).label): smooths.index(spec) + 1
+            for spec in request.treated_smooths
+            for name in spec.variables
+        },
         "planar_edf": PLANAR_TREND_EDF,
     }
 

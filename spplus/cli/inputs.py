@@ -164,7 +164,7 @@ def input_files(data: str, model: ModelOptions, *others: str | None) -> list[Pat
 
 
 def read_problem(
-    data: str, formula: str, model: ModelOptions, files: FileOptions, groups: str | None = None
+    data: str, formula: str, model: ModelOptions, files: FileOptions, *others: str | None
 ) -> Problem:
     if "~" in data and "~" not in formula and not os.path.exists(os.path.expanduser(data)):
         raise InputError("The data come first, and then the formula, in quotes.")
@@ -177,7 +177,7 @@ def read_problem(
         *stages.values(),
         *filter(None, map(expression_in, filter(None, (model.weights, model.offset)))),
     ]
-    frame = read_data(data, files, Columns.of(parts, model.weights, model.offset, groups))
+    frame = read_data(data, files, Columns.of(parts, model.weights, model.offset, *others))
     # `d$x` is the column x, whatever the script called its table.
     members = (
         part for node in parts for part in walk(node) if isinstance(part, Name) and part.is_verbatim

@@ -9,6 +9,7 @@ import typer
 
 import spplus
 from spplus.cli.options import (
+    ChangeOptions,
     Data,
     Engine,
     FileOptions,
@@ -93,20 +94,27 @@ def assess(
     engine: Engine = "native",
     options: ModelOptions,
     intervals: RobustIntervalOptions,
+    asked: ChangeOptions,
     files: FileOptions,
 ) -> None:
     """Give one answer for each covariate, with the reasons to doubt it."""
+    from spplus.results.effect_tables import effects_of_changes
     from spplus.results.fit import internals
     from spplus.results.ratios import exponentiated, ratio_name, ratio_table
 
-    inputs, problem, shown = _begin(data, formula, report, force, options, intervals, files)
+    inputs, problem, shown = _begin(
+        data, formula, report, force, options, intervals, files, asked.by
+    )
+    changes = asked.read(problem.data)
     problem.arguments.update(engine=engine, model=_model(model).name)
     answer = spplus.assess(problem.formula, problem.data, **problem.arguments, **shown)
     family = internals(answer.fits[answer.model]).family
+    changed = effects_of_changes(answer, family, changes, asked.by)
     if report:
-        _write_report(report, answer, shown, inputs, force)
+        _write_report(report, answer, shown | {"changes": changes, "by": asked.by}, inputs, force)
     if not as_json:
         print(answer)
+        _print_effects(changed, asked.by, answer.level)
         if intervals.exponentiate and not ratio_name(family):
             print(f"\n{ratio_table(answer.effects, family, answer.level).as_text()}")
         return
@@ -121,6 +129,8 @@ def assess(
             "exponentiate": intervals.exponentiate,
             "checks": answer.checks.to_dict("records"),
             "scales": answer.scales.to_dict("records"),
+            "curves": {name: records(curve) for name, curve in answer.curves.items()},
+            "changes": changed.to_dict("records"),
         }
     )
 
@@ -133,6 +143,7 @@ def _begin(
     options: ModelOptions,
     intervals: IntervalOptions,
     files: FileOptions,
+    by: str | None = None,
 ) -> tuple[list[Path], "Problem", dict[str, Any]]:
     """The files that must not be written, the problem, and the arguments of its intervals."""
     from spplus.cli.inputs import input_files, read_problem
@@ -140,7 +151,7 @@ def _begin(
 
     inputs = input_files(data, options)
     check_targets([report] if report else [], inputs, force)
-    problem = read_problem(data, formula, options, files, intervals.groups)
+    problem = read_problem(data, formula, options, files, intervals.groups, by)
     return inputs, problem, {"level": intervals.level, **problem.covariance(intervals)}
 
 
@@ -174,6 +185,7 @@ def fit(
     engine: Engine = "native",
     options: ModelOptions,
     intervals: IntervalOptions,
+    asked: ChangeOptions,
     files: FileOptions,
 ) -> None:
     """Fit spatial+, or another model, and summarise it."""
@@ -181,6 +193,7 @@ def fit(
     from spplus.cli.inputs import input_files, read_newdata, read_problem
     from spplus.models.analysis import fit_model
     from spplus.request.arguments import with_bam_arguments
+    from spplus.results.effect_tables import effects_of_changes
     from spplus.results.fit import internals
     from spplus.results.ratios import exponentiated, ratio_table
 
@@ -198,15 +211,18 @@ def fit(
         raise InputError(f"The model {model} has no first stage. Leave out {flag}.")
     inputs = input_files(data, options, newdata)
     outputs.check([path for path in (fitted, trends, predictions) if path], inputs, force)
-    problem = read_problem(data, formula, options, files, intervals.groups)
-    covariance = problem.covariance(intervals)
+    problem = read_problem(data, formula, options, files, intervals.groups, asked.by)
+    covariance, changes = problem.covariance(intervals), asked.read(problem.data)
     new_rows = None if newdata is None else read_newdata(newdata, files, problem)
 
     arguments = (
         with_bam_arguments(problem.arguments) if model.lower() == "bam" else problem.arguments
     )
     result = fit_model(entry.name, problem.formula, problem.data, engine=engine, **arguments)
-    effects = result.tidy(intervals.level, **covariance)
+    effects, family = result.tidy(intervals.level, **covariance), internals(result).family
+    changed = effects_of_changes(
+        result, family, changes, asked.by, level=intervals.level, **covariance
+    )
 
     tables = {}
     if fitted:
@@ -229,17 +245,26 @@ def fit(
                 "smooths": records(result.smooth_table()),
                 "sp": result.sp.to_dict(),
                 "first_stages": stages,
+                "changes": changed.to_dict("records"),
             }
         )
         return
     print(result.summary(**covariance))
     effects = effects.drop(internals(result).not_effects)
     if intervals.exponentiate:
-        print(f"\n{ratio_table(effects, internals(result).family, intervals.level).as_text()}")
+        print(f"\n{ratio_table(effects, family, intervals.level).as_text()}")
     elif len(effects):
         ends = effects[["conf_low", "conf_high"]].rename_axis(None)
         print(f"\n{100 * intervals.level:g}% confidence intervals:")
         print(ends.to_string(header=["from", "to"], float_format="{:.5g}".format))
+    _print_effects(changed, asked.by, intervals.level)
+
+
+def _print_effects(effects: Any, by: str | None, level: float) -> None:
+    from spplus.results.effect_tables import change_tables
+
+    for table in change_tables(effects, by, level) if len(effects) else ():
+        print(f"\n{table.as_text()}")
 
 
 def crosscheck(

@@ -84,6 +84,40 @@ class RobustIntervalOptions(IntervalOptions):
 
 
 @dataclass(frozen=True)
+class ChangeOptions:
+    """The arguments of `Fit.effect`."""
+
+    change: Annotated[
+        list[str] | None,
+        option(
+            metavar="COLUMN=CHANGE",
+            help="Give the effect of iqr, sd, a number, or FROM,TO; repeat it.",
+        ),
+    ] = None
+    by: Annotated[str | None, option(metavar="COLUMN", help="Give those effects by group.")] = None
+
+    def read(self, data: Any) -> dict[str, Any]:
+        """By column. A bare name has the default change, and levels stay text."""
+        if self.by and not self.change:
+            raise InputError(
+                '--by is for the effects of --change. Give one, as in --change "x=iqr".'
+            )
+        changes: dict[str, Any] = {}
+        for text in self.change or ():
+            name, _, value = (part.strip() for part in text.partition("="))
+            if name in changes:
+                raise InputError(f"--change names `{name}` twice. Give each column one change.")
+            is_number = name in data and data[name].dtype.kind in "iuf"
+            parts = [part.strip() for part in value.split(",")]
+            if not value or value in ("iqr", "sd"):
+                changes[name] = value or None
+            else:
+                own: Any = numbers(value, "--change") if is_number or len(parts) == 1 else parts
+                changes[name] = own[0] if len(own) == 1 else tuple(own)
+        return changes
+
+
+@dataclass(frozen=True)
 class FileOptions:
     """The arguments of `read_table`."""
 

@@ -12,7 +12,7 @@ from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
-from spplus.results.solution import trends_of
+from spplus.results.trends import trends_of
 
 JOINT = "(joint)"
 
@@ -55,7 +55,7 @@ def confounding_table(
     analysis: Analysis, cov_type: CovType = "bayes", groups: Any = None
 ) -> pd.DataFrame:
     """`confounding_test`, from the fits that an analysis holds."""
-    fit, treated = analysis.fit("augmented"), analysis.request.treated
+    fit, treated = analysis.fit("augmented"), analysis.request.staged
     wald = Wald(fit, cov_type, groups)
     trends = trends_of(internals(fit).solution)
     untested = (np.nan, np.nan, *wald.test([]), _why_untestable(fit))
@@ -64,7 +64,11 @@ def confounding_table(
     for name, j in trends.items():
         estimate, error = wald.coefficients[j], np.sqrt(wald.covariance[j, j])
         rows[name] = (estimate, error, *wald.test([j]), "")
-    if len(treated) > 1:
+    solution = internals(fit).solution
+    for block, test in zip(solution.smooths, solution.smooth_tests(), strict=True):
+        if name := block.spec.trend_of or "":
+            rows[name] = (np.nan, np.nan, test.ref_df, test.statistic, test.p_value, "a smooth")
+    if len(treated) > 1 and not analysis.request.treated_smooths:
         joint = (np.nan, np.nan, *wald.test(list(trends.values())), "")
         rows[JOINT] = joint if trends else untested
     columns = ["estimate", "std_error", *WaldTest._fields, "note"]

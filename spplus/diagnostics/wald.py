@@ -13,7 +13,7 @@ from spplus.errors.checks import choice
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
 from spplus.results.prediction import n_parametric
-from spplus.results.solution import Trend
+from spplus.results.trends import Trend
 
 _NEGLIGIBLE = np.finfo(float).eps ** 0.5  # an eigenvalue, as a share of the largest
 

@@ -12,7 +12,8 @@ __all__ = (  # noqa: RUF022
     "SpplusError", "InputError", "FormulaError", "SetupError", "FitError", "SpplusWarning",
     "BasisWarning", "ConfoundingWarning", "ConvergenceWarning", "DroppedRowsWarning",
     "ExtrapolationWarning", "LocalMinimumWarning", "MgcvVersionWarning", "RWarning",
-    "TiedEigenvaluesWarning", "AliasingWarning",
+    "TiedEigenvaluesWarning", "AliasingWarning", "NarrowBandWarning", "LittleVariationWarning",
+    "NoTrendWarning",
 )  # fmt: skip
 _NOT_THE_USERS = str(Path(__file__).parents[1]), contextlib.__file__
 
@@ -81,6 +82,10 @@ class LittleVariationWarning(ConfoundingWarning):
 
 class NoTrendWarning(ConfoundingWarning):
     """The smooth adjusts for a covariate's trend in full, so that needs no term."""
+
+
+class NarrowBandWarning(SpplusWarning):
+    """A curve's band is known to cover too seldom."""
 
 
 class ExtrapolationWarning(SpplusWarning):

@@ -61,7 +61,7 @@ def saturated_log_density(
     return float(value @ weights), (gradient @ weights)[own], (hessian @ weights)[own, own]
 
 
-def tails(y: FloatArray, mu: FloatArray, p: float, scale: float) -> Tails:
+def tails(y: FloatArray, mu: FloatArray, p: float, scale: float | FloatArray) -> Tails:
     """The chances of less than y, of y itself, and of more."""
     rate, alpha = mu ** (2 - p) / ((2 - p) * scale), (2 - p) / (p - 1)
     size = y / ((p - 1) * scale * mu ** (p - 1))

@@ -53,6 +53,10 @@ class Posterior(ABC):
     def covariance(self, kind: str, L: FloatArray) -> FloatArray:
         """L'VL, for V of one of the `kinds`."""
 
+    @abstractmethod
+    def draws(self, count: int, random: np.random.Generator) -> FloatArray:
+        """(p, count), about zero."""
+
     @property
     def kinds(self) -> Collection[str]:
         """Of `vcov.gam`. mgcv adds its own "sandwich"."""
@@ -99,6 +103,14 @@ class DensePosterior(Posterior):
 
     def covariance(self, kind: str, L: FloatArray) -> FloatArray:
         return L.T @ self.matrix(kind) @ L
+
+    def draws(self, count: int, random: np.random.Generator) -> FloatArray:
+        # From the correlations, since the columns' units can differ by many powers of ten.
+        errors = np.sqrt((V := self.matrix("bayes")).diagonal())
+        units = np.where(errors > 0, errors, 1)
+        values, axes = np.linalg.eigh(V / np.outer(units, units))
+        root = errors[:, np.newaxis] * axes * np.sqrt(np.maximum(values, 0)) @ axes.T
+        return root @ random.standard_normal((count, len(V))).T
 
     def stored(self) -> Posterior:
         return StoredPosterior(self.scale, {kind: self.matrix(kind) for kind in self.kinds})

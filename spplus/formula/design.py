@@ -33,7 +33,7 @@ from spplus.formula.rows import Rows, any_gap
 from spplus.formula.signatures import operand_names
 from spplus.formula.smooth_specs import apart_from_areas
 from spplus.formula.specification import Formula, SmoothSpec, TraitsOf
-from spplus.formula.syntax import Call, Node
+from spplus.formula.syntax import Call, Name, Node
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
 from spplus.tables.frames import Column, Frame
 from spplus.tables.levels import as_factor, levels_of
@@ -71,9 +71,19 @@ class Predictors:
 
     def block(self, rows: slice | IntArray) -> "Predictors":
         """As `take`, but a fit to these predictors looks up the rows' basis, which it holds."""
-        block = self.take(rows)
-        object.__setattr__(block, "origin", (self, rows))
+        whole, own = self.origin or (self, None)
+        is_whole = isinstance(own, slice) and own == slice(None)
+        object.__setattr__(block := self.take(rows), "origin", (whole if is_whole else self, rows))
         return block
+
+    def having(self, name: str, values: FloatArray) -> "Predictors":
+        """With one more column, which is a variable of a smooth."""
+        variables = {**self.variables, deparse(Name(name)): values}
+        more = dataclasses.replace(
+            self, table=self.table.assign(**{name: values}), variables=variables
+        )
+        object.__setattr__(more, "origin", self.origin or (self, slice(None)))
+        return more
 
     @functools.cached_property
     def _complete_index(self) -> pd.Index:
@@ -130,6 +140,12 @@ class Design:
             return _predictors(evaluator, kept, recipe.levels, np.empty((n, 0)), (), only)
         matrix = recipe.layout.matrix(recipe.levels.term_values(formula, evaluator), n)
         return _all_predictors(evaluator, kept, formula, recipe, matrix)
+
+    def column(self, name: str) -> FloatArray:
+        """Of the parametric model matrix, or else a smooth's variable."""
+        if name in self.parametric_names:
+            return self.predictors.parametric[:, self.parametric_names.index(name)]
+        return np.asarray(self.predictors.variables[name])
 
     def stage_columns(self, stage: int) -> dict[str, int]:
         """Where a first stage's parametric columns are, in `stage_terms`."""

@@ -51,6 +51,7 @@ class SmoothSpec:
     by: tuple[str, Node] | None
     arguments: Mapping[str, Any]
     traits: Mapping[str, Traits]  # of each variable's basis
+    trend_of: str | None = None  # the covariate, where this is a smooth of its trend
 
     @property
     def inside(self) -> str:

@@ -19,6 +19,7 @@ from spplus.request.stages import stage_for_field
 from spplus.results.fit import Fit, on_location
 from spplus.results.rows import Source
 from spplus.results.solution import Engine, Solution
+from spplus.results.trends import with_trend_columns
 from spplus.smooths import check_smooths
 from spplus.tables.frames import Frame
 
@@ -68,7 +69,8 @@ class Analysis:
                 solution = self._solve(MODELS[model])
             checks.warn_if_interpolated(solution, self.request)
             name = model if self.request.design.formula.smooths else "null"
-            self._fits[model] = Fit(solution, self.request, name, self.engine_name, self._source)
+            request = with_trend_columns(self.request, solution)
+            self._fits[model] = Fit(solution, request, name, self.engine_name, self._source)
         return self._fits[model]
 
     def first_stages(self, *, checked: bool = True) -> dict[str, Fit]:
@@ -104,6 +106,11 @@ class Analysis:
     def why_not(self, model: Model) -> str | None:
         """The reason why a model does not exist for this request, if it does not."""
         family, design = self.request.family, self.request.design
+        if model.trends == "subtracted" and (smooths := self.request.treated_smooths):
+            return (
+                f"{model.label} treats only linear effects, since a curve of a residual is not the "
+                f"curve of {', '.join(spec.label for spec in smooths)}. Use augmented()."
+            )
         if not model.regresses_response:
             return None
         if not family.is_least_squares:
@@ -164,9 +171,11 @@ class Analysis:
     def _require_covariates(self) -> None:
         self._require_location()
         label = self.request.spatial_label
-        if not self.request.treated:
+        if not self.request.staged:
             raise InputError(
                 f"The formula has no covariate to treat. Add one beside {label}, or use gam()."
+                + " augmented() and assess() can treat a smooth."
+                * bool(self.request.untreated_smooths)
             )
         if not self._may_treat:
             self.engine  # noqa: B018  (a fault of the smooth itself is the first to be told)
@@ -207,4 +216,8 @@ def fit_model(name: str, formula: str, data: Any, **options: Any) -> Fit:
     known = {*GamOptions.__optional_keys__, "bam"}
     if model.function:  # the null model takes whatever `compare` does
         refuse_unknown(o for o in options if lacks.get(o, o not in known))
-    return analyse(formula, data, needs_spatial=model.needs_location, **options).fit(model.name)
+    needs: dict[str, Any] = {
+        "needs_spatial": model.needs_location,
+        "treats_smooths": bool(model.trends),
+    }
+    return analyse(formula, data, **options, **needs).fit(model.name)

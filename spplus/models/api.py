@@ -158,6 +158,9 @@ def augmented(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> Fit
 
     The spatial model holds γ at 0, and spatial+ at -β. Here it is estimated.
 
+    A smooth s(x) that is named in `covariates`, or is the only covariate, gets a smooth of its
+    trend, `s(trend(x))`. That estimator is ours, and not the paper's.
+
     Args:
         formula, data: As in `gam`.
         options: Those of `spatial_plus`.

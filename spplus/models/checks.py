@@ -26,7 +26,8 @@ from spplus.matrices.qr import qr_triangle, triangle_of
 from spplus.request.request import Request
 from spplus.request.roles import estimates_sp
 from spplus.request.stages import is_full_rank_field, smaller_stage
-from spplus.results.solution import Solution, trends_of
+from spplus.results.solution import Solution
+from spplus.results.trends import trend_smooths, trends_of
 from spplus.smooths.plan import TermPlan
 
 # Shares of a covariate's variance that location leaves unexplained.
@@ -170,7 +171,7 @@ def refuse_interpolation(name: str, stage: Solution, request: Request) -> None:
     if np.count_nonzero(stage.prior_weights) - stage.total_edf < _NO_RESIDUAL_DF:
         remedy = (
             _smaller_stage(name, request)
-            if name in request.treated
+            if name in request.staged
             else "Give the smooth a k well below the number of rows, or fix its `sp`."
         )
         raise NoVariationLeft(
@@ -278,7 +279,8 @@ def is_penalised(solution: Solution, request: Request) -> bool:
 
 def warn_of_missing_trends(augmented: Solution, request: Request) -> None:
     """Only the penalty can identify a trend that lies in the span of the spatial basis."""
-    missing = [name for name in augmented.covariate_solutions if name not in trends_of(augmented)]
+    present = {*trends_of(augmented), *trend_smooths(augmented)}
+    missing = [name for name in augmented.covariate_solutions if name not in present]
     if not missing:
         return
     cause = f"the trend is a plane, which {request.spatial_label} does not penalise"

@@ -25,9 +25,18 @@ INTERCEPT = "(Intercept)"
 
 
 class ColumnPool:
-    """A constant, the other parametric columns, each smooth's basis, and a Gaussian response."""
+    """A constant, the other parametric columns, each smooth's basis, and then the responses.
 
-    def __init__(self, design: Design, smooths: Sequence[Smooth], y: FloatArray | None) -> None:
+    Those are the `variables` of treated smooths, and a Gaussian model's own.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        smooths: Sequence[Smooth],
+        y: FloatArray | None,
+        variables: Sequence[str],
+    ) -> None:
         self._smooths, self._training = tuple(smooths), design.predictors
         X, intercept = design.predictors.parametric, design.formula.intercept
         first = X if intercept else np.column_stack([np.ones(len(X)), X])
@@ -35,6 +44,7 @@ class ColumnPool:
         if design.predictors.stage_terms is not None:
             first = np.hstack([first, design.predictors.stage_terms])
         parts = [first, *(smooth.columns for smooth in smooths)]
+        parts += [design.column(name)[:, np.newaxis] for name in variables]
         if y is not None:
             parts.append(y[:, np.newaxis])
         self.matrix = self._joined(parts)
@@ -43,6 +53,9 @@ class ColumnPool:
         self.constant, self.response = self._units([0, edges[-1] - 1]).T
         columns = self._units(range(1 - intercept, self._first_of_stages)).T
         self.parametric = dict(zip(design.parametric_names, columns, strict=True))
+        self.variables = dict(
+            zip(variables, self._units(edges[1 + len(smooths) : -1]).T, strict=False)
+        )
 
     def stage_terms(self, places: Mapping[str, int]) -> dict[str, FloatArray]:
         """The combinations that are these of the first stages' parametric columns."""
@@ -52,6 +65,11 @@ class ColumnPool:
     def basis(self, smooth: Smooth) -> Matrix:
         """The combinations that are one smooth's columns."""
         return self._units(self._places(smooth))
+
+    def carried(self, combination: FloatArray, other: "ColumnPool") -> FloatArray:
+        """From a pool that has the first of these smooths, and none of its responses."""
+        own = other.on_predictors(combination)[1]
+        return np.pad(own, (0, self._spans[-1].stop - len(own)))
 
     def values(self, combination: FloatArray) -> FloatArray:
         """On the training rows."""

@@ -24,8 +24,8 @@ from spplus.native.regressions import Regressions
 from spplus.native.solution import NativeSolution
 from spplus.request.nested import built, nested, warn_if_rule_matters
 from spplus.request.request import PLANAR_TREND_EDF, Request
-from spplus.results.solution import Trend
-from spplus.smooths import Smooth
+from spplus.results.trends import Trend
+from spplus.smooths import Smooth, build_smooths
 
 _LEAST_WEIGHT = 1e-10
 
@@ -53,7 +53,8 @@ class NativeEngine:
             if stage_smooths is None:
                 stage_smooths = [s for stage in stages for s in built(request, stage.smooths)]
         self.stage_smooths = tuple(stage_smooths)
-        self._regressions = Regressions(request, data, [*smooths, *stage_smooths])
+        self._pooled = [*smooths, *stage_smooths]
+        self._regressions = Regressions(request, data, self._pooled)
         self._begin(request, smooths)
 
     def _begin(self, request: Request, smooths: Sequence[Smooth]) -> None:
@@ -111,14 +112,15 @@ class NativeEngine:
         return fit
 
     def _augmented(self) -> NativeSolution:
-        """y ~ X + trends + f(location)"""
+        """y ~ X + trends + f(location), where a treated smooth s(x) brings s(trend of x)."""
         stages = self.first_stages()
-        trends = {
-            Trend(name).label: stage.combination
-            for name, stage in stages.items()
-            if self._is_identified(name, stage)
-        }
-        fit = self._regress("the augmented model", self._X | trends, self.smooths)
+        kept = {name: fit for name, fit in stages.items() if self._is_identified(name, fit)}
+        linear = {name: kept.pop(name) for name in self._request.treated if name in kept}
+        X = self._X | {Trend(name).label: stage.combination for name, stage in linear.items()}
+        subject = "the augmented model"
+        fit = (
+            self._with_curves(subject, X, kept) if kept else self._regress(subject, X, self.smooths)
+        )
         fit.covariate_solutions = stages
         return fit
 
@@ -174,10 +176,11 @@ class NativeEngine:
 
     def _stages(self, weights: FloatArray, sp: Sequence[float] | None) -> dict[str, NativeSolution]:
         stages = {}
-        for name in self._request.treated:
+        for name in self._request.staged:
+            column = (self._X | self._pool.variables)[name]
             number = self._request.first_stages.get(name)
             own_sp = self._request.covariate_sp.get(name, sp if number is None else None)
-            stages[name] = self._on_location(f"`{name}`", self._X[name], weights, own_sp, number)
+            stages[name] = self._on_location(f"`{name}`", column, weights, own_sp, number)
         return stages
 
     def _on_location(
@@ -219,6 +222,22 @@ class NativeEngine:
             root * stage.fitted - held @ np.linalg.lstsq(held, root * stage.fitted, rcond=None)[0]
         )
         return bool(left @ left >= PLANAR_TREND_EDF**2 * stage.scale)
+
+    def _with_curves(
+        self, subject: str, X: Mapping[str, FloatArray], stages: Mapping[str, NativeSolution]
+    ) -> NativeSolution:
+        """The model with a smooth of each of these trends. Their bases need a pool of their own."""
+        request, rows = self._request, self._request.design.predictors
+        for name, stage in stages.items():
+            rows = rows.having(Trend(name).label, Trend(name).values(stage))
+        specs = [Trend(name).smooth(stage) for name, stage in stages.items()]
+        curves = build_smooths(specs, rows, knots={}, select=request.select)
+        wider = Regressions(request, self._regressions.data, [*self._pooled, *curves])
+        X = {name: wider.pool.carried(column, self._pool) for name, column in X.items()}
+        sp = [*self._sp_of(self.smooths), *(value for curve in curves for value in curve.sp)]
+        return wider.of_response(
+            subject, ModelMatrix(wider.pool, X, [*self.smooths, *curves]), sp, None
+        )
 
     def _less_trends(self, stages: Mapping[str, NativeSolution]) -> dict[str, FloatArray]:
         return self._X | {name: self._X[name] - fit.combination for name, fit in stages.items()}

@@ -49,8 +49,10 @@ class Regressions:
             request.method, request.scale, request.gamma, request.tolerance, request.control
         )
         y = data.y - offset if request.family.is_least_squares else None
-        self._treated = request.treated
-        self.pool = (ColumnPool if len(dense) == len(smooths) else SparsePool)(design, smooths, y)
+        self._treated, variables = request.treated, request.staged[len(request.treated) :]
+        self.pool = (ColumnPool if len(dense) == len(smooths) else SparsePool)(
+            design, smooths, y, variables
+        )
         self._sparse_parts: dict[tuple[SparseForm, ...], SparsePart] = {}
         self._penalty_sets: dict[Smooth, PenaltySet] = {}
         self._decompositions: list[Decomposition] = []

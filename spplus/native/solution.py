@@ -20,6 +20,7 @@ from spplus.native.columns import INTERCEPT, ModelMatrix
 from spplus.releases.upgrades import Upgradable
 from spplus.results.smooth_tests import variance_component_test, wald_test
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
+from spplus.results.trends import with_trends
 
 Value = TypeVar("Value")
 
@@ -187,10 +188,14 @@ class NativeSolution(Upgradable):
         return self._smooth_tests
 
     def model_matrix(self, predictors: Predictors) -> Matrix:
-        return self.columns.pool.at(predictors, self.columns.mixing)
+        return self.columns.pool.at(
+            with_trends(predictors, self, self.smooths), self.columns.mixing
+        )
 
     def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> Matrix:
-        return self.columns.pool.at(predictors, self.columns.mixing[:, block.columns])
+        return self.columns.pool.at(
+            with_trends(predictors, self, [block]), self.columns.mixing[:, block.columns]
+        )
 
     def _unit_deviance(self, mu: FloatArray) -> FloatArray:
         return self.likelihood.family.unit_deviance(self.response, mu) - self._least_deviances

@@ -4,6 +4,7 @@
 then share, or an empty Figure.
 """
 
+from spplus.plots.curves import plot_curve
 from spplus.plots.effects import plot_effects, plot_scales, plot_sensitivity
 from spplus.plots.maps import plot_spatial_effect, plot_trend
 from spplus.plots.residuals import plot_residuals
@@ -11,6 +12,7 @@ from spplus.plots.response import plot_response
 from spplus.plots.smooths import plot_fit
 
 __all__ = [
+    "plot_curve",
     "plot_effects",
     "plot_fit",
     "plot_residuals",

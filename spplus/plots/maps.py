@@ -28,6 +28,7 @@ def plot_spatial_effect(
     ax: Where = None,
     *,
     se: bool = True,
+    exceeds: float | None = None,
     too_far: float = 0.1,
     resolution: int = 100,
     polygons: Any = None,
@@ -41,6 +42,7 @@ def plot_spatial_effect(
         fit: One fitted model.
         ax: Axes to draw on, one for each panel. By default, those of a new figure.
         se: Draw the standard error too.
+        exceeds: In place of both, draw the probability that the effect is above this number.
         too_far: As in `plot.gam`, a node is blank if, with the grid scaled to the unit square, no
             site is this near to it. 0 leaves none blank.
         resolution: The grid's nodes along a side.
@@ -64,6 +66,8 @@ def plot_spatial_effect(
     views = _views(
         fit, MapOptions(too_far, resolution, polygons), at_data=internals(fit).model.is_projected
     )
+    if exceeds is not None:
+        return draw_panels([_exceedance(fit, view, exceeds) for view in views], ax)
     effects, errors = [], []
     for view in views:
         effect, error = view.evaluate(effect_and_error)
@@ -78,6 +82,14 @@ def plot_spatial_effect(
     by_view = zip(layouts, *(on_one_scale(kind, not is_map) for kind in kinds), strict=True)
     panels = [layout.panel(layer) for layout, *layers in by_view for layer in layers]
     return draw_panels(panels, ax, in_pairs=len(kinds) == 2)
+
+
+def _exceedance(fit: Fit, view: View, threshold: float) -> Panel:
+    (chances,) = view.evaluate(
+        lambda rows: fit.spatial_effect(rows.table, exceeds=threshold).to_numpy()[:, np.newaxis]
+    )
+    title = view.title(f"Chance that the effect of location is above {threshold:.3g}")
+    return view.places.layout.panel(Layer(title, chances, None, False, (0, 1), "probability"))
 
 
 def plot_trend(

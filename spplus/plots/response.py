@@ -1,27 +1,26 @@
 """One covariate's effect on the scale of the response."""
 
+import math
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import special
 
 from spplus.errors import InputError
-from spplus.errors.checks import probability
 from spplus.errors.messages import listing
 from spplus.formula.evaluator import FACTOR_FUNCTIONS
 from spplus.formula.recipe import predictor_nodes
 from spplus.formula.signatures import operand_names, walk_operands
 from spplus.formula.syntax import Call
-from spplus.plots.canvas import BLUE, LITERAL, Panel, Where, draw_panels, label, shortened
-from spplus.plots.layouts import Curve, Layer
+from spplus.plots.canvas import Panel, Where, draw_panels, label
+from spplus.plots.curves import draw_lines
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
-from spplus.tables.levels import level_label
 
-_POINTS = 100
+_POINTS, _MOST_LINES = 100, 10
 
 
 def plot_response(
@@ -43,7 +42,8 @@ def plot_response(
         fit: One fitted model.
         covariate: The column, as it is in the data: "x" for a term log(x).
         ax: Axes to draw on. By default, those of a new figure.
-        at: Other values at which to hold columns, such as {"births": 1000} for a rate.
+        at: Other values at which to hold columns, such as {"births": 1000} for a rate. A list
+            of values gives a line for each.
         level, cov_type, groups: For the intervals, as in `Fit.tidy`.
 
     Returns:
@@ -75,29 +75,28 @@ def plot_response(
         if is_number
         else observed.drop_duplicates().sort_values().array
     )
-    rows = pd.DataFrame({**_typical(fit, table), **at, covariate: values})
-    eta = fit.predict(rows, se_fit=True, cov_type=cov_type, groups=groups)
-    reach = special.stdtrit(inner.test_df(groups), (1 + probability(level, "level")) / 2)
-    mean, low, high = (
-        inner.family.link.mean((eta["fit"] + side * reach * eta["se_fit"]).to_numpy())
-        for side in (0, -1, 1)
-    )
+    held, lines = _typical(fit, table), {}
+    several = {name: list(own) for name, own in at.items() if pd.api.types.is_list_like(own)}
+    if covariate in at or not 0 < math.prod(map(len, several.values())) <= _MOST_LINES:
+        raise InputError(
+            f"`at` must hold other columns than `{covariate}`, with values for 1 to "
+            f"{_MOST_LINES} lines."
+        )
+    for chosen in product(*several.values()):
+        own = dict(zip(several, chosen, strict=True))
+        rows = pd.DataFrame({**held, **at, **own, covariate: values})
+        line = fit.predict(
+            rows, "response", cov_type=cov_type, groups=groups, interval="confidence", level=level
+        )
+        name = ", ".join(f"{column} = {value}" for column, value in own.items())
+        lines[name] = line.rename(columns={"fit": "estimate"}).set_axis(values)
     response = inner.request.design.response_label
     name = "probability" if inner.family.name.endswith("binomial") else f"mean of {response}"
-    held = "".join(f", {column} = {value}" for column, value in at.items())
+    note = "".join(f", {column} = {value}" for column, value in at.items() if column not in several)
 
     def draw(ax: Axes) -> None:
-        if is_number:
-            x = np.asarray(values)
-            Curve(covariate, x, observed.to_numpy(), True).draw(ax, Layer("", mean, signed=False))
-            ax.fill_between(x, low, high, color=BLUE, alpha=0.2, linewidth=0)
-        else:
-            places = range(len(values))
-            ax.plot(places, mean, "o", color=BLUE)
-            ax.vlines(places, low, high, color=BLUE)
-            ax.set_xticks(places, [shortened(level_label(value)) for value in values], **LITERAL)
-            ax.set_xlim(-0.5, len(values) - 0.5)
-        label(ax, f"With {100 * level:g}% intervals{held}", covariate, name)
+        draw_lines(ax, lines, observed, is_number=is_number)
+        label(ax, f"With {100 * level:g}% intervals{note}", covariate, name)
 
     return draw_panels([Panel(draw)], ax)
 

@@ -17,6 +17,7 @@ _HEADINGS: dict[type[Warning], str] = {
     errors.ConfoundingWarning: "A covariate is hard to tell apart from location",
     errors.ExtrapolationWarning: "A prediction lies far outside the data",
     errors.MgcvVersionWarning: "Releases of mgcv differ on this model",
+    errors.NarrowBandWarning: "A curve's band may be too narrow",
     errors.RWarning: "R gave a warning",
 }
 

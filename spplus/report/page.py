@@ -3,7 +3,7 @@
 import base64
 import io
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from importlib.resources import files
 from typing import Any
@@ -45,6 +45,8 @@ def render_report(
     level: float | None = None,
     cov_type: CovType | None = None,
     groups: Any = None,
+    changes: Mapping[str, Any] | None = None,
+    by: Any = None,
 ) -> str:
     """The page as text, to be saved as UTF-8. It needs no other file, script or connection.
 
@@ -57,6 +59,7 @@ def render_report(
             `warnings.catch_warnings`. Warnings from the diagnostics go on the page too.
         level, cov_type, groups: For the effects' intervals and tests, as in `Fit.tidy`. By default
             an assessment's own, and otherwise 0.95 and "bayes".
+        changes, by: Effects to show with the answer, as {"pm10": "iqr"}: see `Fit.effect`.
 
     Returns:
         The HTML.
@@ -67,7 +70,9 @@ def render_report(
         >>> "Spatial+" in page
         True
     """
-    subject = _subject(comparison, level, cov_type, groups)
+    subject = _subject(comparison, level, cov_type, groups, changes or {}, by)
+    if changes:
+        subject.effects_of_changes  # noqa: B018  (a bad argument is an error, not a gap in the page)
     # The page looks the same whatever style the user has set, and that style is put back.
     with matplotlib.style.context("default"):
         answer, *written = (_write(section, subject) for section in (ANSWER, *SECTIONS))
@@ -88,7 +93,14 @@ def render_report(
     )
 
 
-def _subject(result: Any, level: float | None, cov_type: CovType | None, groups: Any) -> Subject:
+def _subject(
+    result: Any,
+    level: float | None,
+    cov_type: CovType | None,
+    groups: Any,
+    changes: Mapping[str, Any],
+    by: Any,
+) -> Subject:
     if not isinstance(result, Comparison | Assessment):
         raise InputError(
             f"A report needs the result of assess() or compare(), not {type(result).__name__}."
@@ -110,7 +122,7 @@ def _subject(result: Any, level: float | None, cov_type: CovType | None, groups:
                 answer = Assessment(analysis_of(result), "augmented", level, robust, groups)
         except Exception as error:
             answer = error
-    return Subject(result, answer, level, cov_type, groups)
+    return Subject(result, answer, level, cov_type, groups, changes, by)
 
 
 def _write(section: Section, subject: Subject) -> _Written:

@@ -23,13 +23,14 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
     design = request.design
     labels, is_one = [spec.label for spec in request.spatial_specs], len(design.formula.smooths) < 2
     treats_all = set(request.treated) == set(design.parametric_names) - {"(Intercept)"}
+    curves = [spec.label for spec in request.treated_smooths]
     given = {name: getattr(request, name, own.default) for name, own in ARGUMENTS.items()} | {
         "family": family_text(request.family),
         "control": changed_entries(request.control.for_r()) or None,
         "knots": None,
         "engine": subject.fit.engine,
         "spatial": None if is_one else labels if request.also_spatial else labels[0],
-        "covariates": None if treats_all else list(request.treated),
+        "covariates": None if treats_all and not curves else [*request.treated, *curves],
         "covariate_sp": request.covariate_sp or None,
         "first_stage": stage_argument(request) or None,
     }
@@ -48,6 +49,9 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
     function, name = ("assess", "answer") if is_assessed else ("compare", "comparison")
     if is_assessed:
         arguments += [f"model={subject.fit.model!r}", *intervals]
+    if subject.changes:
+        by = repr(subject.by) if isinstance(subject.by, str | None) else "by"
+        intervals += [f"changes={dict(subject.changes)!r}", f"by={by}"]
     lines = [
         "import spplus",
         "",

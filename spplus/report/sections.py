@@ -1,11 +1,12 @@
 """What the report says, section by section."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
 from spplus import diagnostics, plots
@@ -17,9 +18,11 @@ from spplus.errors import InputError
 from spplus.errors.messages import named
 from spplus.models.comparison import Comparison
 from spplus.report.notices import Notice
+from spplus.results.effect_tables import change_tables, effects_of_changes
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
 from spplus.results.layout import Note, Table, fixed, number, significance
+from spplus.results.ratios import ratio_name
 
 _SIGNIFICANT = 0.05
 _MOST_PANELS, _MOST_TRENDS = 12, 6
@@ -43,6 +46,8 @@ class Subject:
     level: float
     cov_type: CovType
     groups: Any
+    changes: Mapping[str, Any]
+    by: Any
 
     @property
     def assessed(self) -> Assessment:
@@ -65,6 +70,11 @@ class Subject:
     def treated(self) -> tuple[str, ...]:
         return internals(self.fit).request.treated
 
+    @cached_property
+    def effects_of_changes(self) -> pd.DataFrame:
+        result = self.fit if isinstance(self.answer, Exception) else self.answer
+        return effects_of_changes(result, internals(self.fit).family, self.changes, self.by)
+
     @property
     def intervals(self) -> dict[str, Any]:
         return {"level": self.level, "cov_type": self.cov_type, "groups": self.groups}
@@ -80,6 +90,12 @@ def _answer(subject: Subject) -> Iterator[Part]:
     answer = subject.assessed
     yield from wording.effect_tables(answer)
     yield from wording.notes(answer)
+    if subject.changes:
+        yield from change_tables(subject.effects_of_changes, subject.by, answer.level)
+    for name, curve in answer.curves.items():
+        is_ratio = ratio_name(internals(answer.fit).family) is not None
+        plot = partial(plots.plot_curve, answer, curve.index.name, exponentiate=is_ratio)
+        yield Picture(plot, f"The curve of `{name}`. The ticks below it are the data's quantiles.")
     for row in answer.checks[~answer.checks["passed"]].itertuples():
         yield Notice(str(row.check).capitalize(), str(row.wording))
     if not answer.doubts:
@@ -103,18 +119,18 @@ def _effects(subject: Subject) -> Iterator[Part]:
         "The augmented model gives each covariate's spatial trend an effect of its own. Where the "
         "models disagree, the estimate depends on how location is handled."
     )
-    terms = subject.treated[:_MOST_PANELS]
-    yield Picture(
-        partial(
-            plots.plot_effects,
-            subject.comparison,
-            terms=terms,
-            highlight=subject.fit.model,
-            **subject.intervals,
-        ),
-        f"The effect of {named(terms)} by model, on the scale of the {subject.fit.link} link."
-        + _rest(subject, _MOST_PANELS),
-    )
+    if terms := subject.treated[:_MOST_PANELS]:
+        yield Picture(
+            partial(
+                plots.plot_effects,
+                subject.comparison,
+                terms=terms,
+                highlight=subject.fit.model,
+                **subject.intervals,
+            ),
+            f"The effect of {named(terms)} by model, on the scale of the {subject.fit.link} link."
+            + _rest(subject, _MOST_PANELS),
+        )
     for part in subject.comparison.summary(**subject.intervals).parts[1:]:
         yield part if isinstance(part, Table) else _text_of(part)
 
@@ -141,6 +157,8 @@ def _confounding(subject: Subject) -> Iterator[Part]:
 
     # The last row is the joint test, or else the only one.
     overall, own = table["p_value"].iloc[-1], table["p_value"].drop(JOINT, errors="ignore")
+    if JOINT not in table.index:  # with a smooth there is none, so Bonferroni's bound serves
+        overall = min(own.min() * own.count(), 1)
     flagged = list(own.index[own < _SIGNIFICANT])
     if math.isnan(overall):
         yield Notice(
@@ -159,7 +177,7 @@ def _confounding(subject: Subject) -> Iterator[Part]:
 
 
 def _sensitivity(subject: Subject) -> Iterator[Part]:
-    answer, terms = subject.assessed, subject.treated[:_MOST_PANELS]
+    answer, terms = subject.assessed, list(subject.assessed.effects.index[:_MOST_PANELS])
     if answer.scales.empty:
         raise InputError(answer.unchecked["scale"])
     yield (

@@ -24,7 +24,7 @@ from spplus.request.options import (
     SpatialOptions,
 )
 from spplus.request.request import Request
-from spplus.request.roles import find_spatial, find_treated, penalty_counts
+from spplus.request.roles import find_spatial, penalty_counts, with_covariates
 from spplus.request.stages import find_first_stages, stage_texts
 from spplus.request.suspect_values import warn_of_suspect_values
 from spplus.smooths.build import check_knots
@@ -63,6 +63,7 @@ def make_request(
     *,
     tolerance: float | None = None,
     needs_spatial: bool = True,
+    treats_smooths: bool = False,
     bam: Mapping[str, Any] | None = None,
     **given: Any,
 ) -> Request:
@@ -93,8 +94,9 @@ def make_request(
     advise_on_degrees(design)
     lead, others = find_spatial(design.formula.smooths, own["spatial"], required=needs_spatial)
     options |= {"knots": _knots(knots, design), "spatial": lead, "covariate_sp": {}}
-    treated = find_treated(design, own["covariates"]) if needs_spatial else ()
-    request = Request(design=design, also_spatial=others, treated=treated, **options)
+    request = Request(design=design, also_spatial=others, treated=(), **options)
+    if needs_spatial:
+        request = with_covariates(request, own["covariates"], treats_smooths=treats_smooths)
     check_knots(design.formula.all_smooths, request.knots)
     _check_sp_length(request)
     warn_of_suspect_values(design)
@@ -190,13 +192,13 @@ def _check_sp_length(request: Request) -> None:
 def _covariate_sp(given: Any, request: Request) -> dict[str, tuple[float, ...]]:
     if given is None or request.spatial is None:
         return {}
-    by_column = given if isinstance(given, Mapping) else dict.fromkeys(request.treated, given)
+    by_column = given if isinstance(given, Mapping) else dict.fromkeys(request.staged, given)
     checked = {}
     for name, values in by_column.items():
-        if name not in request.treated:
+        if name not in request.staged:
             raise InputError(
                 f"`covariate_sp` names {name!r}, which is not a treated column. "
-                f"Those are {listing(request.treated) or 'none'}."
+                f"Those are {listing(request.staged) or 'none'}."
             )
         checked[name], stage = _numbers(values, "covariate_sp"), request.stage_of(name)
         specs = request.spatial_specs if stage is None else stage.smooths

@@ -39,12 +39,20 @@ class Request(Upgradable):
     bam: Mapping[str, Any] | None = None  # the arguments of the bam call that this stands for
     also_spatial: tuple[SmoothSpec, ...] = ()  # the other smooths of the spatial effect
     first_stages: Mapping[str, int] = field(default_factory=dict)  # which of `formula.stages`
+    treated_smooths: tuple[SmoothSpec, ...] = ()  # whose variables get a first stage
+    untreated_smooths: tuple[SmoothSpec, ...] = ()  # the others that could
 
     def _upgrade(self, state: dict[str, Any]) -> None:
         state.setdefault("mgcv_version", "1.8")  # whose rule for nesting was the only one
         state.setdefault("first_stages", {})
         for spec in self.design.formula.all_smooths:  # in place, since the solutions share them
             vars(spec)["traits"] = with_traits(spec, traits_of).traits
+
+    @property
+    def staged(self) -> tuple[str, ...]:
+        """All that gets a first stage: the treated columns, and the treated smooths' variables."""
+        variables = (name for spec in self.treated_smooths for name in spec.variables)
+        return tuple(dict.fromkeys((*self.treated, *variables)))
 
     @property
     def na_action(self) -> str:

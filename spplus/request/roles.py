@@ -12,6 +12,8 @@ from spplus.errors import InputError
 from spplus.errors.messages import listing, suggestion
 from spplus.errors.withholding import gathered
 from spplus.formula.design import Design
+from spplus.formula.recipe import smooth_variables
+from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
 from spplus.request.nested import built, nested
 from spplus.request.request import Request
@@ -64,6 +66,50 @@ def _likely_spatial(smooths: Sequence[SmoothSpec], found: Sequence[SmoothSpec]) 
     reached = {name for spec in wider for name in spec.variables}
     parts = [s.label for s in smooths if s.by is None and s.variables.keys() <= reached]
     return parts if len(parts) > 1 else lead.label
+
+
+def with_covariates(request: Request, given: Any, *, treats_smooths: bool) -> Request:
+    """Smooths are treated where they are named, or where there is nothing else to treat."""
+    design, curves = request.design, _curves(request)
+    by_label = {_squeezed(spec.label): spec for spec in design.formula.smooths}
+    names = list(given) if pd.api.types.is_list_like(given) else [] if given is None else [given]
+    chosen = [by_label[key] for key in map(_squeezed, names) if key in by_label]
+    for spec in chosen:
+        if spec not in curves:
+            raise InputError(
+                f"`covariates` names {spec.label}, and a treated smooth must be s() of one numeric "
+                "column, with no `by`, and apart from location."
+            )
+        if not treats_smooths:
+            raise InputError(
+                f"Only augmented() and assess() can treat {spec.label}. Use one of them."
+            )
+    rest = [name for name in names if _squeezed(name) not in by_label]
+    treated = () if chosen and not rest else find_treated(design, None if given is None else rest)
+    if treats_smooths and not treated and not chosen:
+        chosen = curves
+    return dataclasses.replace(
+        request,
+        treated=treated,
+        treated_smooths=tuple(spec for spec in curves if spec in chosen),
+        untreated_smooths=tuple(spec for spec in curves if spec not in chosen),
+    )
+
+
+def _curves(request: Request) -> list[SmoothSpec]:
+    """The smooths that are a covariate's effect."""
+    predictors = request.design.predictors
+    nodes = smooth_variables(request.spatial_specs).values()
+    location = {name for node in nodes for name in operand_names(node)}
+
+    def is_curve(spec: SmoothSpec) -> bool:
+        (label, node), *others = spec.variables.items()
+        raw = set(operand_names(node)) & set(predictors.table)
+        is_plain = spec.function == "s" and not (others or spec.by or spec.is_random_effect)
+        is_number = isinstance(predictors.variables[label], np.ndarray)
+        return is_plain and is_number and len(raw) == 1 and raw.isdisjoint(location)
+
+    return list(filter(is_curve, request.design.formula.smooths))
 
 
 def find_treated(design: Design, covariates: Any, argument: str = "covariates") -> tuple[str, ...]:

@@ -19,11 +19,12 @@ def find_first_stages(request: Request, given: Any) -> dict[str, int]:
     """For each column that has one of its own, which of the formula's stages it is."""
     design, texts, found = request.design, stage_texts(given), {}
     if not isinstance(given, Mapping):
-        found = dict.fromkeys(request.treated, 0) if texts else {}
+        found = dict.fromkeys(request.staged, 0) if texts else {}
     else:
         for term, text in given.items():
-            for name in find_treated(design, [term], "first_stage"):
-                if name not in request.treated:
+            own = [s for s in request.treated_smooths if term in (s.label, *s.variables)]
+            for name in own[0].variables if own else find_treated(design, [term], "first_stage"):
+                if name not in request.staged:
                     raise InputError(
                         f"`first_stage` names {name!r}, which is not a treated column. Add it to "
                         "`covariates`, or take it out of `first_stage`."
@@ -57,7 +58,7 @@ def stage_argument(request: Request) -> str | dict[str, str]:
     texts = {
         name: request.design.formula.stages[i].text for name, i in request.first_stages.items()
     }
-    is_shared = len(texts) == len(request.treated) and len(set(texts.values())) == 1
+    is_shared = len(texts) == len(request.staged) and len(set(texts.values())) == 1
     return next(iter(texts.values())) if is_shared else texts
 
 
@@ -93,9 +94,11 @@ def stage_for_field(request: Request, shapes: str | None) -> str | None:
     design, spec = request.design, request.spatial
     if spec is None or not is_full_rank_field(request) or request.first_stages:
         return None
-    columns = [design.parametric_names.index(name) for name in request.treated]
+    columns = np.column_stack(
+        [np.empty((len(design.weights), 0)), *map(design.column, request.staged)]
+    )
     areas = design.predictors.variables[next(iter(area_variables([spec])))]
-    counts = pd.DataFrame(design.predictors.parametric[:, columns]).groupby(np.asarray(areas))
+    counts = pd.DataFrame(columns).groupby(np.asarray(areas))
     if request.covariate_sp or (counts.nunique().max() > 1).all():
         return None
     if shapes is not None and shapes.isidentifier():

@@ -34,7 +34,7 @@ class Covariance:
         count = len(chosen := self._identity[columns])
         rows = 4 * self.size + (0 if self.scores is None else 2 * len(self.scores))
         require_memory(8 * count * rows, f"The covariance of {count:,} coefficients")
-        return self._of_combinations(np.asarray(chosen).T)
+        return self.of_combinations(np.asarray(chosen).T)
 
     def diagonal(self, columns: slice = slice(None)) -> FloatArray:
         if self.kind != "bayes":
@@ -53,14 +53,14 @@ class Covariance:
             for run in runs_of(len(rows), _AT_ONCE):
                 X = np.asarray(rows[run])
                 if V is None:
-                    variances[run] = self._of_combinations(
+                    variances[run] = self.of_combinations(
                         (X @ self._identity[columns]).T
                     ).diagonal()
                 else:
                     variances[run] = np.einsum("ij,ij->i", X @ V, X)
         return np.maximum(variances, 0)
 
-    def _of_combinations(self, L: FloatArray) -> FloatArray:
+    def of_combinations(self, L: FloatArray) -> FloatArray:
         """L'VL."""
         posterior = self.posterior
         with one_blas_thread():

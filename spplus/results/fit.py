@@ -8,7 +8,6 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from spplus.errors import InputError, checks
 from spplus.families import parse_family
@@ -17,21 +16,24 @@ from spplus.matrices.threads import one_blas_thread
 from spplus.request.model_table import FIRST_STAGE
 from spplus.request.request import Request
 from spplus.results.contrasts import TTest, read_hypotheses
+from spplus.results.effects import Effects
+from spplus.results.inference import critical_value, inference_table
 from spplus.results.internals import CovType, Internals
 from spplus.results.layout import Summary
 from spplus.results.prediction import n_parametric
 from spplus.results.predictive import Predictive
 from spplus.results.ratios import exponentiated
 from spplus.results.rows import Source, as_series
+from spplus.results.sampling import Sampling
 from spplus.results.saving import Savable
 from spplus.results.solution import Solution, aic_df
 from spplus.results.summary import summarise
-from spplus.results.tabulation import Tabulated, hide_from_maketables
+from spplus.results.tabulation import TableColumn, Tabulated, hide_from_maketables
 
 ResidualType = Literal["deviance", "pearson", "scaled.pearson", "working", "response"]
 
 
-class Fit(Predictive, Savable, Tabulated):
+class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
     """A fitted model, with mgcv's numbers under statsmodels' names.
 
     Values for rows are on the index of the data, with NaN for the rows that were dropped, unless
@@ -122,6 +124,16 @@ class Fit(Predictive, Savable, Tabulated):
         level, count = checks.probability(level, "level"), n_parametric(self._solution)
         table = self._coefficient_table(level, cov_type, groups, count).rename_axis("term")
         return exponentiated(table) if checks.flag(exponentiate, "exponentiate") else table
+
+    def with_intervals(
+        self, level: float = 0.95, cov_type: CovType = "bayes", groups: Any = None
+    ) -> TableColumn:
+        """For `maketables.ETable`, which then shows these errors and says which they are."""
+        effects = self.tidy(level, cov_type, groups).drop(self._inner.not_effects)
+        return TableColumn.of(self, effects, level, cov_type, groups)
+
+    def _as_column(self) -> TableColumn:
+        return self.with_intervals()
 
     def t_test(self, r_matrix: Any, *, cov_type: CovType = "bayes", groups: Any = None) -> TTest:
         """Test linear combinations: text such as "a - b = 0, c", a matrix R, or (R, q) for Rβ = q.
@@ -299,20 +311,8 @@ class Fit(Predictive, Savable, Tabulated):
         """For the first `count` coefficients, or all."""
         estimate = self._solution.coefficients[:count]
         error = np.sqrt(self._inner.covariance(cov_type, groups).diagonal(slice(count)))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            statistic = estimate / error
-        df = self._inner.test_df(groups)
-        reach = special.stdtrit(df, (1 + level) / 2) * error
-        columns = {
-            "estimate": estimate,
-            "std_error": error,
-            "statistic": statistic,
-            "p_value": 2 * special.stdtr(df, -abs(statistic)),
-            "conf_low": estimate - reach,
-            "conf_high": estimate + reach,
-        }
-        names = list(self._solution.names[:count])
-        return pd.DataFrame(np.column_stack([*columns.values()]), names, list(columns))
+        df, names = self._inner.test_df(groups), list(self._solution.names[:count])
+        return inference_table(estimate, error, df, critical_value(level, df), names)
 
     def _by_coefficient(self, values: FloatArray, name: str) -> pd.Series:
         return pd.Series(values, index=list(self._solution.names), name=name, copy=True)
@@ -328,7 +328,12 @@ def on_location(
     stage = request.stage_of(label)
     own = {} if stage is None else {label: request.first_stages[label]}
     gaussian = dataclasses.replace(
-        request, family=parse_family("gaussian")[0], scale=0.0, treated=(label,), first_stages=own
+        request,
+        family=parse_family("gaussian")[0],
+        scale=0.0,
+        treated=(label,),
+        treated_smooths=(),
+        first_stages=own,
     )
     formula = f"{label} ~ {request.spatial_label if stage is None else stage.text}"
     return Fit(solution, gaussian, FIRST_STAGE.name, engine, source, formula)

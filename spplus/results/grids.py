@@ -11,15 +11,17 @@ from spplus.errors.messages import listing
 from spplus.formula.design import Design
 from spplus.formula.geometry import coordinate_names, geometry_columns
 
+_WITH_ERRORS = (["fit", "se_fit"], ["fit", "conf_low"])
+
 
 def is_grid(newdata: Any) -> bool:
     return type(newdata).__module__.partition(".")[0] == "xarray"
 
 
-def on_grid(
-    grid: Any, columns: Sequence[str], design: Design, compute: Callable[[Any], Any], across: str
-) -> Any:
-    """`compute` for every cell. The columns of its result lie along the dimension `across`."""
+def cells_of(
+    grid: Any, columns: Sequence[str], design: Design
+) -> tuple[pd.DataFrame, dict[Any, int]]:
+    """A row for each cell, and the sizes of the dimensions that the rows run through."""
     import xarray
 
     if isinstance(grid, xarray.DataArray):
@@ -42,8 +44,20 @@ def on_grid(
         name: _decoded(own, name in (schema.time_units or ())).set_dims(sizes).values.ravel()
         for name, own in zip(columns, used, strict=True)
     }
+    cells |= _in_fitted_system(cells, sources, grid, _grid_mapping(grid), design)
+    return pd.DataFrame(cells) if cells else pd.DataFrame(index=[0]), sizes
+
+
+def on_grid(
+    grid: Any, columns: Sequence[str], design: Design, compute: Callable[[Any], Any], across: str
+) -> Any:
+    """`compute` for every cell. The columns of its result lie along the dimension `across`."""
+    import xarray
+
+    if isinstance(grid, xarray.DataArray):
+        grid = grid.to_dataset(name=grid.name or "values")
+    cells, sizes = cells_of(grid, columns, design)
     dims, shape, mapping = tuple(sizes), tuple(sizes.values()), _grid_mapping(grid)
-    cells |= _in_fitted_system(cells, sources, grid, mapping, design)
     coords = {name: own for name, own in grid.coords.items() if set(own.dims) <= set(dims)}
     coords |= {mapping: grid.variables[mapping]} if mapping else {}
     placed = {"grid_mapping": mapping} if mapping else {}
@@ -56,9 +70,9 @@ def on_grid(
         cube, own = values.to_numpy().reshape(*shape, -1), {across: list(values.columns)}
         return xarray.DataArray(cube, coords | own, (*dims, across), attrs=values.attrs | placed)
 
-    result = compute(pd.DataFrame(cells) if cells else pd.DataFrame(index=[0]))
-    if result.ndim == 2 and list(result.columns.unique(0)) == ["fit", "se_fit"]:
-        return xarray.Dataset({name: shaped(result[name]) for name in ("fit", "se_fit")})
+    result = compute(cells)
+    if result.ndim == 2 and list(result.columns.unique(0)[:2]) in _WITH_ERRORS:
+        return xarray.Dataset({name: shaped(result[name]) for name in result.columns.unique(0)})
     return shaped(result)
 
 

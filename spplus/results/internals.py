@@ -54,7 +54,9 @@ class Internals:
     ) -> tuple[list[SmoothSpec], list[str]]:
         """The smooths and raw columns that the model reads, or that its spatial effect does."""
         request, model, formula = self.request, self.model, self.request.design.formula
-        blocks = [block for block in self.solution.smooths if block.label not in left_out]
+        blocks = [
+            b for b in self.solution.smooths if b.label not in left_out and not b.spec.trend_of
+        ]
         is_stage = model is FIRST_STAGE
         specs = [
             b.spec
@@ -64,7 +66,7 @@ class Internals:
         nodes = [] if location_only else [*formula.offsets]
         for label, own in () if location_only else formula.terms.items():
             nodes += own if label not in left_out or model.is_projected else ()
-        stages = [request.stage_of(name) for name in request.treated if model.trends or is_stage]
+        stages = [request.stage_of(name) for name in request.staged if model.trends or is_stage]
         for stage in [*stages, *[None] * model.regresses_response]:
             specs += request.spatial_specs if stage is None else stage.smooths
             nodes += () if stage is None else term_variables(stage).values()
@@ -98,7 +100,7 @@ class Internals:
         W = solution.working_weights
         return np.divide(pull, np.sqrt(W), out=np.zeros_like(W), where=W > 0)
 
-    def covariance(self, cov_type: str, groups: Any = None) -> Covariance:
+    def covariance(self, cov_type: str = "bayes", groups: Any = None) -> Covariance:
         checks.choice(cov_type, "cov_type", get_args(CovType))
         if (cov_type == "cluster") != (groups is not None):
             raise InputError(

@@ -97,7 +97,7 @@ def spatial_effect(
     `trends` gives each such coefficient's sign and first stage, by its name.
     """
     centres = {name: stage.fitted.mean() if centred else 0 for name, (_, stage) in trends.items()}
-    smooths = [own for own in solution.smooths if own.spec in spatial]
+    smooths = [own for own in solution.smooths if own.spec in spatial or own.spec.trend_of]
 
     def matrix(block: Predictors) -> Matrix:
         first = np.zeros((len(block.offset), n_parametric(solution)))
@@ -173,12 +173,12 @@ def _by_term(
 
 
 def _in_blocks(fill: Callable[[IntArray], None], solution: Solution, rows: Predictors) -> None:
-    blocks = _blocks(solution, rows)
+    own = blocks(solution, rows)
     with one_blas_thread():
-        map_blocks(lambda one: fill(blocks[one.start]), len(blocks), 1, "Predicting")
+        map_blocks(lambda one: fill(own[one.start]), len(own), 1, "Predicting")
 
 
-def _blocks(solution: Solution, rows: Predictors) -> list[IntArray]:
+def blocks(solution: Solution, rows: Predictors) -> list[IntArray]:
     """Where there is a map, each block is a patch of it, on which the basis is quicker."""
     n, most = len(rows.offset), solution.posterior.rows_at_once(_BLOCK_ROWS)
     groups: list[IntArray] = [np.arange(n)]

@@ -7,18 +7,23 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from spplus.errors import InputError, checks
+from spplus.families.links import Link, Power
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.request.model_table import FIRST_STAGE, MODELS
 from spplus.request.request import Request
 from spplus.results import prediction
 from spplus.results.grids import is_grid, on_grid
+from spplus.results.inference import critical_value
 from spplus.results.internals import CovType, Internals
 from spplus.results.prediction import Estimates
-from spplus.results.rows import Source, as_frame, as_series
-from spplus.results.solution import Solution, Trend, trends_of
+from spplus.results.rows import Source, as_frame, as_series, on_all_rows
+from spplus.results.sampling import prediction_ends, row_weights
+from spplus.results.solution import Solution
+from spplus.results.trends import Trend, trends_of
 
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
@@ -26,6 +31,7 @@ if TYPE_CHECKING:
 INTERCEPT = "(Intercept)"
 
 PredictionType = Literal["link", "response", "terms", "lpmatrix"]
+_INTERVALS = ("confidence", "prediction")
 
 
 class Predictive(ABC):
@@ -55,6 +61,8 @@ class Predictive(ABC):
         groups: Any = None,
         terms: str | Sequence[str] | None = None,
         exclude: str | Sequence[str] | None = None,
+        interval: Literal["confidence", "prediction"] | None = None,
+        level: float = 0.95,
     ) -> pd.Series | pd.DataFrame:
         """Predictions from raw covariates, on the index of `newdata`, with NaN for incomplete rows.
 
@@ -62,6 +70,9 @@ class Predictive(ABC):
         gives a column for each term, under `fit` and `se_fit` if those are asked for, with the
         intercept in `.attrs["constant"]`. "lpmatrix" gives the model matrix. For an xarray grid,
         these are a DataArray, or with `se_fit` a Dataset, on its coordinates.
+
+        `interval` adds `conf_low` and `conf_high`: for the mean, from the scale of the link, or
+        for a new response.
 
         Only the `terms` count, and none in `exclude`. Both take the labels of type="terms", and
         "(Intercept)". `newdata` may lack the columns that only the other terms use.
@@ -78,6 +89,8 @@ class Predictive(ABC):
         checks.choice(type, "type", get_args(PredictionType))
         if type == "lpmatrix" and se_fit:
             raise InputError("A model matrix has no standard errors: leave out `se_fit`.")
+        if interval is not None:
+            self._check_interval(checks.choice(interval, "interval", _INTERVALS), type)
         left_out = self._left_out(terms, exclude)
         location_only = self.model == FIRST_STAGE.name
         if is_grid(newdata):
@@ -90,6 +103,8 @@ class Predictive(ABC):
                 groups=groups,
                 terms=terms,
                 exclude=exclude,
+                interval=interval,
+                level=level,
             )
             return on_grid(
                 newdata,
@@ -103,18 +118,44 @@ class Predictive(ABC):
             matrix = prediction.model_matrix(self._solution, rows)
             matrix[:, ~self._counted(left_out)] = 0
             return as_frame(matrix, rows, self._solution.names)
-        errors = (cov_type, groups) if se_fit else None
+        errors = (cov_type, groups) if se_fit or interval else None
         if type == "terms":
             return self._terms(rows, errors, left_out)
         eta = self._linear_predictor(rows, errors, left_out)
-        if type == "link":
-            return _labelled(eta, rows, "fit")
-        link = self._request.family.link
-        variances = None if eta.variances is None else eta.variances * link.slope(eta.values) ** 2
-        return _labelled(Estimates(link.mean(eta.values), variances), rows, "fit")
+        link, shown = self._request.family.link, eta
+        if type == "response":
+            slopes = None if eta.variances is None else link.slope(eta.values) ** 2 * eta.variances
+            shown = Estimates(link.mean(eta.values), slopes)
+        table = _labelled(shown, rows, "fit")
+        if interval is None or eta.variances is None:
+            return table
+        error, df = np.sqrt(eta.variances), self._inner.test_df(groups)
+        ends = eta.values[:, np.newaxis] + np.outer(error, [-1, 1]) * critical_value(level, df)
+        if interval == "prediction":
+            weights = row_weights(self._inner, len(error), is_own=newdata is None)
+            ends = prediction_ends(self._inner, eta.values, error, weights, level, df)
+        elif type == "response":
+            ends = _mean_ends(link, eta.values, ends)
+        table[["conf_low", "conf_high"]] = on_all_rows(ends, rows)
+        return table if se_fit else table.drop(columns="se_fit")
+
+    def _check_interval(self, interval: str, type: str) -> None:
+        if type not in ("link", "response"):
+            raise InputError(f'`interval` is for type="link" or "response", not {type!r}.')
+        if (
+            interval == "prediction"
+            and type == "link"
+            and self._request.family.link.name != "identity"
+        ):
+            raise InputError('A prediction interval is for a response. Give type="response".')
 
     def spatial_effect(
-        self, newdata: Any = None, se_fit: bool = False, *, centred: bool = False
+        self,
+        newdata: Any = None,
+        se_fit: bool = False,
+        *,
+        centred: bool = False,
+        exceeds: float | None = None,
     ) -> pd.Series | pd.DataFrame:
         """The estimate of f in g(μ) = intercept + Xβ + f, where X holds the raw covariates.
 
@@ -123,6 +164,8 @@ class Predictive(ABC):
         takes the means out of the trends, so that maps from different models can be compared.
         Standard errors take the trends as known. `newdata` needs only the variables of the
         spatial smooths and the first stages, but for RSR.
+
+        With `exceeds`, it is the probability that the centred effect is above that number.
 
         Example:
             >>> boston = spplus.load_dataset("boston")
@@ -137,8 +180,16 @@ class Predictive(ABC):
             )
         if is_grid(newdata):
             columns = self._inner.inputs(location_only=not model.is_projected)[1]
-            compute = partial(self.spatial_effect, se_fit=se_fit, centred=centred)
+            compute = partial(self.spatial_effect, se_fit=se_fit, centred=centred, exceeds=exceeds)
             return on_grid(newdata, columns, self._request.design, compute, "")
+        if exceeds is not None:
+            if se_fit:
+                raise InputError("A probability has no standard error: leave out `se_fit`.")
+            threshold, both = (
+                checks.number(exceeds, "exceeds"),
+                self.spatial_effect(newdata, True, centred=True),
+            )
+            return special.ndtr((both["fit"] - threshold) / both["se_fit"]).rename("exceedance")
         rows = self._rows(newdata, location_only=not model.is_projected)
         covariance = self._inner.covariance("bayes") if se_fit else None
         effect = prediction.spatial_effect(
@@ -230,6 +281,13 @@ class Predictive(ABC):
             frame = pd.concat({"fit": frame, "se_fit": pd.concat(standard_errors, axis=1)}, axis=1)
         frame.attrs["constant"] = constant
         return frame
+
+
+def _mean_ends(link: Link, eta: FloatArray, ends: FloatArray) -> FloatArray:
+    """A link that is a power has no mean beyond η = 0, so an end there is the mean's limit."""
+    if isinstance(link, Power) and link.exponent != 1:
+        ends = np.where(ends * eta[:, np.newaxis] < 0, np.copysign(0, eta[:, np.newaxis]), ends)
+    return np.sort(link.mean(ends), axis=1)
 
 
 def _labelled(estimates: Estimates, rows: Predictors, name: str) -> pd.Series | pd.DataFrame:

@@ -24,14 +24,16 @@ def ratio_name(family: Family) -> str | None:
     return "Rate ratio" if family.can_separate else "Ratio of means"
 
 
-def ratio_table(effects: pd.DataFrame, family: Family, level: float) -> Table:
+def ratio_table(
+    effects: pd.DataFrame, family: Family, level: float, title: str = "For one unit more"
+) -> Table:
     """From effects on the scale of the link."""
     rows = [
         (str(name), *(number(value, 4 + 2 * (abs(ends[0] - 1) < 0.01)) for value in ends))
         for name, *ends in exponentiated(effects)[ENDS].itertuples()
     ]
     headings = ("", ratio_name(family) or "exp(estimate)", *interval_headings(level))
-    return Table("For one unit more", headings, rows)
+    return Table(title, headings, rows)
 
 
 def interval_headings(level: float) -> list[str]:

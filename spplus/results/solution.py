@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 from spplus.errors import warn
 from spplus.fitting.posterior import Lack, Posterior
@@ -141,24 +141,6 @@ class Engine(Protocol):
 
     def unpenalised(self, request: Request) -> "Engine | None":
         """For the same request with fx=TRUE on the spatial smooth, if it can share any work."""
-
-
-class Trend(NamedTuple):
-    """The augmented model's term for a covariate's fitted first stage."""
-
-    covariate: str
-
-    @property
-    def label(self) -> str:
-        return f"trend({self.covariate})"
-
-
-def trends_of(solution: Solution) -> dict[str, int]:
-    """By covariate, the position of each `Trend` that the regression has."""
-    labels = {name: Trend(name).label for name in solution.covariate_solutions}
-    return {
-        name: solution.names.index(own) for name, own in labels.items() if own in solution.names
-    }
 
 
 def aic_df(solution: Solution) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 
 from spplus.errors.messages import named
 from spplus.fitting.posterior import Lack
+from spplus.request.request import Request
 from spplus.results.internals import CovType
 from spplus.results.layout import (
     SIGNIFICANCE_CODES,
@@ -71,10 +72,21 @@ def remarks(fit: "Fit") -> list[Note]:
         untested = fit.smooth_table().query("p_value != p_value").index
         aic = f" {Lack.QUICK_AIC.value}" if quick_aic(fit) is None else ""
         notes.append(Lack.TESTS.value.format(", ".join(untested)) + aic)
+    if fit._request.untreated_smooths and fit._inner.model.trends:
+        notes.append(_untreated(fit._request))
     notes += fit._request.family.departures(np.asarray(fit._request.design.response))
     notes += fit._request.design.area_notes
     notes += separate_groups(fit._request.design.formula.smooths)
     return [Note(text) for text in notes]
+
+
+def _untreated(request: Request) -> str:
+    labels = [spec.label for spec in request.untreated_smooths]
+    wanted = [*request.treated, *(spec.label for spec in request.treated_smooths), labels[0]]
+    return (
+        f"Not treated: {', '.join(labels)}. Such a curve and its test are open to spatial "
+        f"confounding. augmented() and assess() treat one, as with covariates={wanted!r}."
+    )
 
 
 def hidden_rows(fit: "Fit") -> list[Note]:

@@ -1,6 +1,8 @@
 """What the package maketables asks of a model, to set it beside others in Word, LaTeX or HTML."""
 
 import sys
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -17,20 +19,27 @@ def hide_from_maketables() -> None:
         raise AttributeError("maketables is to use its plug-in attributes")
 
 
-class Tabulated:
-    """A part of `Fit`."""
+class Tabulated(ABC):
+    """Something that `maketables.ETable` takes."""
+
+    @abstractmethod
+    def _as_column(self) -> "TableColumn": ...
 
     @property
-    def __maketables_coef_table__(self: Any) -> pd.DataFrame:
-        return self.tidy().drop(self._inner.not_effects).rename(columns=_COLUMNS)
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self._as_column().effects.rename(columns=_COLUMNS)
 
     @property
-    def __maketables_depvar__(self: Any) -> str:
-        is_stage = self.model == "first_stage"
-        return str(self._request.treated[0] if is_stage else self._request.design.response_label)
+    def __maketables_depvar__(self) -> str:
+        fit = self._as_column().fit
+        is_stage = fit.model == "first_stage"
+        return str(fit._request.treated[0] if is_stage else fit._request.design.response_label)
 
     def __maketables_stat__(self, key: str) -> Any:
-        return getattr(self, _STATISTICS[key]) if key in _STATISTICS else None
+        column = self._as_column()
+        if key == "se_type":
+            return column.note
+        return getattr(column.fit, _STATISTICS[key]) if key in _STATISTICS else None
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
@@ -38,4 +47,25 @@ class Tabulated:
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "edf", "deviance_explained"]
+        return ["N", "edf", "deviance_explained", "se_type"]
+
+
+@dataclass(frozen=True, eq=False)
+class TableColumn(Tabulated):
+    """A fit's effects with chosen intervals, for `maketables.ETable`."""
+
+    fit: Any
+    effects: pd.DataFrame
+    note: str
+
+    @classmethod
+    def of(
+        cls, fit: Any, effects: pd.DataFrame, level: float, cov_type: str, groups: Any
+    ) -> "TableColumn":
+        name = groups if isinstance(groups, str) else getattr(groups, "name", None)
+        note = {"bayes": "Bayesian", "cluster": "clustered"}.get(cov_type, cov_type)
+        note += f" by {name}" if name else ""
+        return cls(fit, effects, note + ("" if level == 0.95 else f", {100 * level:g}% intervals"))
+
+    def _as_column(self) -> "TableColumn":
+        return self

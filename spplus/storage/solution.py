@@ -24,7 +24,8 @@ from spplus.request.request import Request
 from spplus.results.fit import ResidualType
 from spplus.results.prediction import n_parametric
 from spplus.results.rows import Source
-from spplus.results.solution import SmoothBlock, SmoothTest, Solution, trends_of
+from spplus.results.solution import SmoothBlock, SmoothTest, Solution
+from spplus.results.trends import trend_smooths, trends_of, with_trends
 from spplus.smooths import Smooth, build_smooths
 
 _SAME_COLUMN = 1e-6  # of its size: how nearly our basis must give each of mgcv's columns
@@ -74,10 +75,12 @@ class StoredSolution(Upgradable):
         return self.tests
 
     def model_matrix(self, predictors: Predictors) -> Matrix:
-        return columns_at(predictors, self.bases, self.mixing)
+        return columns_at(with_trends(predictors, self, self.smooths), self.bases, self.mixing)
 
     def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> Matrix:
-        return columns_at(predictors, self.bases, self.mixing[:, block.columns])
+        return columns_at(
+            with_trends(predictors, self, [block]), self.bases, self.mixing[:, block.columns]
+        )
 
 
 def stand_in(value: Any, request: Request) -> Any:
@@ -111,10 +114,9 @@ def _in_our_bases(solution: MgcvSolution, request: Request) -> tuple[Sequence[Sm
     """mgcv's columns span the same functions as ours, so least squares finds the combinations."""
     design = request.design
     with without_warnings():
-        smooths = build_smooths(
-            design.formula.all_smooths, design.predictors, knots=request.knots, select=False
-        )
-        rows = design.evaluate(_probes(request, smooths))
+        specs = [*design.formula.all_smooths, *(b.spec for b in trend_smooths(solution).values())]
+        smooths = build_smooths(specs, design.predictors, knots=request.knots, select=False)
+        rows = with_trends(design.evaluate(_probes(request, smooths)), solution, solution.smooths)
         theirs = solution.model_matrix(rows)
     slopes = rows.parametric[:, int(design.formula.intercept) :]
     slopes = slopes if rows.stage_terms is None else np.hstack([slopes, rows.stage_terms])

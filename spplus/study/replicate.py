@@ -16,7 +16,7 @@ from spplus.errors.withholding import gathered, silenced
 from spplus.matrices.threads import one_blas_thread, whatever_the_threads
 from spplus.models.analysis import Analysis, analyse
 from spplus.results.fit import Fit
-from spplus.results.solution import Trend
+from spplus.results.trends import Trend
 from spplus.study.plan import UNPENALISED, Plan
 from spplus.study.region import Region
 from spplus.study.scenario import FAMILIES, Scenario

@@ -277,3 +277,24 @@ def test_neighbours_from_maps_and_keyed_files(cli, file):
     found = cli("fit", samples / "data.csv", *model, "--neighbours", samples / file).json
     expected = pd.read_csv(samples / "answers.csv").estimate[0]
     assert found["effects"][1]["estimate"] == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("command", ["fit", "assess"])
+def test_the_effects_of_changes_by_group(cli, survey, command):
+    survey.assign(half=["<a>", "b"] * 60).to_csv("d.csv", index=False)
+    formula = "count ~ z + u + soil + s(x, y, k=10)"
+    asked = ["--change", "z=iqr", "--change", "u=0,0.5", "--change", "soil", "--by", "half"]
+    given = [command, "d.csv", formula, "--family", "poisson", "--model", "augmented", *asked]
+    found = pd.DataFrame(cli(*given, "--cov-type", "robust", "--json").json["changes"])
+    fit = spplus.augmented(formula, pd.read_csv("d.csv"), family="poisson")
+    for variable, change in {"z": "iqr", "u": (0, 0.5), "soil": None}.items():
+        for scale in ("difference", "ratio"):
+            expected = fit.effect(variable, change, scale=scale, by="half", cov_type="robust")
+            own = found.query("variable == @variable and scale == @scale")
+            assert own[list(expected)].to_numpy() == pytest.approx(expected.to_numpy())
+    printed = cli(*given, *["--report", "page.html"] * (command == "assess")).out
+    assert "Ratio of the mean responses, for u from 0 to 0.5" in printed
+    assert "half = <a>, soil = sand" in printed
+    if command == "assess":
+        assert "half = &lt;a&gt;, soil = sand" in Path("page.html").read_text()
+    assert "--change" in cli(command, "d.csv", formula, "--by", "half", code=2).err

@@ -146,3 +146,18 @@ def test_a_grids_x_and_y_stand_for_shapes_and_for_no_other_dotted_name(counties)
     assert fit.predict(grid.rename(area="net.area")).item() == pytest.approx(
         fit.predict(row).item()
     )
+
+
+def test_maketables_shows_the_chosen_errors_and_says_which_they_are(fit, counties):
+    region = (counties.x // 60).rename("region")
+    answer = spplus.assess(COUNTS, counties, family="poisson", cov_type="cluster", groups=region)
+    table = maketables.ETable([fit, fit.with_intervals(0.9, "cluster", region), answer]).df
+    errors = (
+        fit.bse,
+        fit.tidy(cov_type="cluster", groups=region).std_error,
+        answer.effects.std_error,
+    )
+    for cell, own in zip(table.loc["coef", "z"], errors, strict=True):
+        assert f"({own['z']:.3f})" in cell
+    notes = ["Bayesian", "clustered by region, 90% intervals", "clustered by region"]
+    assert list(table.loc["stats", "S.E. type"]) == notes

@@ -8,11 +8,17 @@ import typer
 
 from spplus.errors import SpplusError
 from spplus.study.storage import save_study
-from validation.studies import assessing, designs, disease_maps, figures, tables, theorems
+from validation.studies import assessing, curves, designs, disease_maps, figures, tables, theorems
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 
-_NAMES = (*designs.DESIGNS, "theorems", "disease-maps", *(f"assess-{n}" for n in assessing.DESIGNS))
+_NAMES = (
+    *designs.DESIGNS,
+    "theorems",
+    "disease-maps",
+    "curves",
+    *(f"assess-{n}" for n in assessing.DESIGNS),
+)
 
 
 @app.command()
@@ -39,6 +45,8 @@ def run(
             save_study(theorems.exact_study(), theorems.PATH)
         elif name == "disease-maps":
             save_study(disease_maps.run(jobs), disease_maps.PATH)
+        elif name == "curves":
+            save_study(curves.run(jobs), curves.PATH)
         elif (own := name.removeprefix("assess-")) != name:
             save_study(assessing.run(own, jobs), assessing.FOLDER / f"{own}.nc")
         else:

@@ -13,7 +13,7 @@ from spplus.agreement.tolerances import ESTIMATED, FIXED
 from spplus.study import summarise_study
 from spplus.study.plan import COV_TYPES
 from validation.pages import markdown_table, with_blocks
-from validation.studies import assessing, disease_maps, theorems
+from validation.studies import assessing, curves, disease_maps, theorems
 from validation.studies.designs import BASES, INTERVALS, PAPER, ROOT, Design, load
 
 PAGES = tuple(ROOT / "docs" / f"{name}.md" for name in ("paper", "coverage"))
@@ -39,6 +39,7 @@ def updated(page: Path) -> str:
         "theorems": theorem_table,
         "bases": bases_table,
         "disease-maps": disease_maps.table,
+        "curves": curves.table,
         "doubts": assessing.doubts_table,
         "published": assessing.models_table,
         "bias": lambda: by_design(lambda row: f"{row['bias']:+.2f}"),

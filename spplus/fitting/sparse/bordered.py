@@ -73,10 +73,11 @@ class BorderedFactor:
         dense = self._schur.solve(first - self._Y.T @ rest)
         return np.concatenate([dense, self._solve_sparse(rest) - self._Y @ dense])
 
-    def root(self) -> FloatArray:
-        """A dense K for which KK' is the inverse."""
-        corner = Cholesky.of(self.matrix.A.toarray()).inverse_root()
-        return np.hstack([self._U, np.pad(corner, ((len(self.matrix.C), 0), (0, 0)))])
+    def root_times(self, z: FloatArray) -> FloatArray:
+        """Kz, for a K whose KK' is the inverse. With A = LDL', A⁻¹LD^½ is such a root of A⁻¹."""
+        d, lu = len(self.matrix.C), self._lu
+        noise = lu.L @ (np.sqrt(lu.U.diagonal())[:, np.newaxis] * z[d:])
+        return self._U @ z[:d] + np.pad(self._solve_sparse(noise[lu.perm_r]), ((d, 0), (0, 0)))
 
     def log_det(self) -> float:
         return self._sparse_log_det + self._schur.log_det()

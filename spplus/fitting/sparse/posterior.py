@@ -52,6 +52,10 @@ class SparsePosterior(Posterior):
         root = L.T @ self.sp_uncertainty if kind == "unconditional" else L.T[:, :0]
         return self.scale * L.T @ PL + root @ root.T
 
+    def draws(self, count: int, random: np.random.Generator) -> FloatArray:
+        noise = random.standard_normal((count, self.S.shape[0])).T
+        return np.sqrt(self.scale) * (self.transform @ self.factor.root_times(noise))
+
     @property
     def lacks(self) -> Collection[Lack]:
         lacks = [Lack.TESTS] if self.hessian is None else [Lack.TESTS, Lack.QUICK_AIC]
@@ -88,7 +92,7 @@ class SparsePosterior(Posterior):
         )
         # R⁻¹ is the upper triangular U for which UU' = T P T'. That product can be singular to
         # rounding, as with an island that has no cases, so U comes from a root of it.
-        root = self.factor.root()
+        root = self.factor.root_times(np.eye(self.S.shape[0]))
         root = root @ linalg.rq(self.transform @ root, mode="economic")[1].T
         spreads = spread_of_root(root, [root.T @ (S_j @ root) for S_j in self.free], log_sp_root)
         return np.hstack([through_mean, *(np.sqrt(self.scale) * spreads)])

@@ -1,0 +1,84 @@
+"""What an assessment gives a row to: a coefficient, or a curve's rise between quartiles."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spplus.formula.design import Design, Predictors
+from spplus.formula.signatures import operand_names
+from spplus.formula.specification import SmoothSpec
+from spplus.matrices.arrays import FloatArray
+from spplus.request.request import Request
+from spplus.results.changes import QUARTILES
+from spplus.results.fit import Fit, internals
+from spplus.results.inference import critical_value, inference_table
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    name: str
+    stages: tuple[str, ...]  # what its first stages regress: its columns, or its smooth's variable
+    variable: str | None = None  # of a curve, the column of the data
+    smooth: SmoothSpec | None = None
+
+    def ends(self, design: Design) -> Predictors:
+        """Two rows that differ in a curve's variable. Equal quartiles give way to its range."""
+        table = design.predictors.table
+        low, high = (observed := table[self.variable]).quantile(QUARTILES)
+        values = [low, high] if low < high else [observed.min(), observed.max()]
+        return design.evaluate(table.iloc[[0, 0]].assign(**{str(self.variable): values}))
+
+    def of_columns(self, design: Design) -> FloatArray:
+        """Its weights on its own parametric columns."""
+        if self.variable is None:
+            return np.ones(1)
+        low, high = self.ends(design).parametric[
+            :, [*map(design.parametric_names.index, self.stages)]
+        ]
+        return high - low
+
+    def contrast(self, fit: Fit) -> FloatArray:
+        """Its weights on all coefficients."""
+        solution, design = internals(fit).solution, internals(fit).request.design
+        weights = np.zeros(len(solution.names))
+        if self.smooth is None:
+            weights[[*map(solution.names.index, self.stages)]] = self.of_columns(design)
+        for block in (block for block in solution.smooths if block.spec is self.smooth):
+            low, high = np.asarray(solution.smooth_matrix(block, self.ends(design)))
+            weights[block.columns] = high - low
+        return weights
+
+
+def targets_of(request: Request) -> dict[str, Target]:
+    """A spline or polynomial of one column is one target, if all of it is treated."""
+    design, found = request.design, list[Target]()
+    for label, span in design.term_columns.items():
+        names, (node, *others) = design.parametric_names[span], design.formula.terms[label]
+        raw = set(operand_names(node)) & set(design.predictors.table)
+        is_number = label not in design.recipe.levels.in_terms and not others and len(raw) == 1
+        if is_number and len(names) > 1 and set(names) <= set(request.treated):
+            found.append(Target(label, names, raw.pop()))
+        else:
+            found += [Target(name, (name,)) for name in names if name in request.treated]
+    for spec in request.treated_smooths:
+        ((label, node),) = spec.variables.items()
+        (column,) = set(operand_names(node)) & set(design.predictors.table)
+        found.append(Target(spec.label, (label,), column, spec))
+    return {target.name: target for target in found}
+
+
+def estimates(
+    fit: Fit, targets: dict[str, Target], level: float = 0.95, **errors: Any
+) -> pd.DataFrame:
+    """The columns of `Fit.tidy`. `errors` are its `cov_type` and `groups`."""
+    inner, L = internals(fit), np.column_stack([own.contrast(fit) for own in targets.values()])
+    variances, df = (
+        inner.covariance(**errors).of_combinations(L).diagonal(),
+        inner.test_df(errors.get("groups")),
+    )
+    index, error = pd.Index(list(targets), name="term"), np.sqrt(np.maximum(variances, 0))
+    return inference_table(
+        inner.solution.coefficients @ L, error, df, critical_value(level, df), index
+    )

@@ -1,0 +1,100 @@
+"""A dose-response curve against its reference."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+
+from spplus.assessment import Assessment
+from spplus.errors import InputError
+from spplus.plots.canvas import BLUE, GREY, LITERAL, Panel, Where, draw_panels, label, shortened
+from spplus.results.fit import Fit, internals
+from spplus.results.ratios import ratio_name
+from spplus.tables.levels import level_label
+
+_RUG = np.linspace(0, 1, 201)
+
+
+def plot_curve(result: Fit | Assessment, variable: str, ax: Where = None, **options: Any) -> Figure:
+    """`result.curve(variable)` with its band, and a line for each level of `by`.
+
+    Args:
+        result: One fitted model, or the result of `assess`.
+        variable: The column, as it is in the data.
+        ax: Axes to draw on. By default, those of a new figure.
+        options: Those of `Fit.curve`.
+
+    Returns:
+        The matplotlib figure.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.augmented("log(CMEDV) ~ s(RM) + s(x, y, k=50)", boston)
+        >>> spplus.plots.plot_curve(fit, "RM", simultaneous=True).savefig("curve.png")
+    """
+    if not isinstance(result, Fit | Assessment):
+        raise InputError(f"This plot needs a Fit or an Assessment, not {type(result).__name__}.")
+    table, fit = (
+        result.curve(variable, **options),
+        result if isinstance(result, Fit) else result.fit,
+    )
+    inner, is_ratio = internals(fit), bool(options.get("exponentiate"))
+    observed, reference = inner.request.design.predictors.table[variable], table.attrs["reference"]
+    by = table.index.names[0] if table.index.nlevels > 1 else None
+    lines = {
+        "" if by is None else f"{by} = {level_label(key)}": rows.droplevel(0) if by else rows
+        for key, rows in (table.groupby(level=0, sort=False) if by else [("", table)])
+    }
+    name = (
+        (ratio_name(inner.family) or "ratio").lower()
+        if is_ratio
+        else f"change in {fit.link} of the mean"
+    )
+    name = (
+        f"change in {inner.request.design.response_label}"
+        if fit.link == "identity" and not is_ratio
+        else name
+    )
+    level = options.get("level") or getattr(result, "level", 0.95)
+    band = f"{100 * level:g}% {'simultaneous' if options.get('simultaneous') else 'pointwise'} band"
+
+    def draw(ax: Axes) -> None:
+        draw_lines(ax, lines, observed, is_number=not table.attrs["is_factor"])
+        ax.axhline(int(is_ratio), color=GREY, linewidth=0.8, zorder=0)
+        if is_ratio:
+            ax.set_yscale("log")
+            is_wide = np.ptp(np.log10(ax.get_ylim())) > 1
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if is_wide else MaxNLocator(6))
+            ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+            ax.yaxis.set_minor_formatter(NullFormatter())
+        shown = f"{reference:.4g}" if isinstance(reference, float) else level_label(reference)
+        label(ax, f"Against {variable} = {shown}\nwith a {band}", variable, name)
+
+    return draw_panels([Panel(draw)], ax)
+
+
+def draw_lines(
+    ax: Axes, lines: dict[str, pd.DataFrame], observed: pd.Series, *, is_number: bool
+) -> None:
+    """Each has `estimate`, `conf_low` and `conf_high` by value. Levels get points, side by side."""
+    for j, (name, rows) in enumerate(lines.items()):
+        colour, ends = f"C{j}" if len(lines) > 1 else BLUE, (rows["conf_low"], rows["conf_high"])
+        if is_number:
+            ax.plot(rows.index, rows["estimate"], color=colour, label=name)
+            ax.fill_between(rows.index, *ends, color=colour, alpha=0.2, linewidth=0)
+            continue
+        places = np.arange(len(rows)) + 0.5 * (j - (len(lines) - 1) / 2) / len(lines)
+        ax.plot(places, rows["estimate"], "o", color=colour, label=name)
+        ax.vlines(places, *ends, color=colour)
+        ax.set_xticks(range(len(rows)), [shortened(level_label(v)) for v in rows.index], **LITERAL)
+        ax.set_xlim(-0.5, len(rows) - 0.5)
+    if is_number and rows.index.dtype.kind in "if":
+        rug = np.unique(observed.quantile(_RUG, interpolation="nearest"))
+        rug = rug[(rug >= rows.index.min()) & (rug <= rows.index.max())]
+        ax.vlines(rug, 0, 0.03, transform=ax.get_xaxis_transform(), color=GREY, linewidth=0.5)
+    if len(lines) > 1:
+        for text in ax.legend(frameon=False, fontsize="small").get_texts():
+            text.set(**LITERAL)

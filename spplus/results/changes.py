@@ -1,0 +1,166 @@
+"""A column of the data that is changed, the terms that it reaches, and the values that it takes."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spplus.errors import InputError, checks
+from spplus.errors.messages import listing, named, suggestion
+from spplus.errors.withholding import gathered
+from spplus.formula.deparse import deparse
+from spplus.formula.design import Predictors
+from spplus.formula.evaluator import FACTOR_FUNCTIONS
+from spplus.formula.recipe import smooth_variables
+from spplus.formula.signatures import operand_names, walk_operands
+from spplus.formula.syntax import Call, Node
+from spplus.request.model_table import FIRST_STAGE
+from spplus.results.internals import Internals
+from spplus.results.solution import SmoothBlock
+from spplus.smooths import warn_if_far
+from spplus.tables.levels import level_label
+
+QUARTILES = (0.25, 0.75)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One value for every row, or with `is_added` each row's own plus this."""
+
+    value: Any
+    is_added: bool = False
+
+
+AS_OBSERVED = Setting(0.0, is_added=True)
+
+
+class Exposure:
+    """The spatial effect and the first stages' trends are no part of it, so they stay as fitted."""
+
+    def __init__(self, inner: Internals, name: Any) -> None:
+        self.name, self._design = name, inner.request.design
+        formula, request, model = self._design.formula, inner.request, inner.model
+        if model is FIRST_STAGE:
+            raise InputError("A first stage has no effects. Ask the fit that it belongs to.")
+        held = request.spatial_specs if model.needs_location else ()
+        blocks = [own for own in inner.solution.smooths if own.spec.trend_of is None]
+        reads: dict[Any, list[Node]] = {
+            label: list(nodes) for label, nodes in formula.terms.items()
+        }
+        reads |= {b: [*smooth_variables([b.spec]).values()] for b in blocks if b.spec not in held}
+        reads |= {number: [node] for number, node in enumerate(formula.offsets)}
+        columns = {
+            key: {n for node in own for n in operand_names(node)} for key, own in reads.items()
+        }
+        if any(name in operand_names(node) for node in smooth_variables(held).values()):
+            raise InputError(
+                f"`{name}` is part of the effect of location, which stays as fitted in the "
+                f"{model.label} model. spatial_effect() gives that, and gam() lets it change."
+            )
+        if not (
+            reached := [key for key in reads if isinstance(name, str) and name in columns[key]]
+        ):
+            known = sorted(set().union(*columns.values()))
+            raise InputError(
+                f"No term of the model uses a column {name!r}.{suggestion(str(name), known)} Name "
+                f"it as the data do, as 'x' for log(x). The terms use {listing(known) or 'none'}."
+            )
+        self.smooths = [key for key in reached if isinstance(key, SmoothBlock)]
+        spans = (self._design.term_columns[key] for key in reached if isinstance(key, str))
+        self.parametric = [own for span in spans for own in self._design.parametric_names[span]]
+        self.partners = sorted(set().union(*(columns[key] for key in reached)) - {name})
+        self._nodes = [node for key in reached for node in reads[key]]
+        self.observed = self._design.predictors.table[name]
+        untreated = [own for own in self.parametric if own not in request.treated]
+        if model.regresses_response and (untreated := untreated + [b.label for b in self.smooths]):
+            raise InputError(
+                f"gSEM gives no effect of `{name}`, since {named(untreated)} is not treated: the "
+                "response has lost the pattern that it would explain. Use augmented()."
+            )
+
+    @property
+    def levels(self) -> list[Any] | None:
+        """If it is a factor or is made one, with the reference first."""
+        parts = (part for node in self._nodes for part in walk_operands(node))
+        calls = (p for p in parts if isinstance(p, Call) and p.function in FACTOR_FUNCTIONS)
+        is_made_one = any(getattr(call.arguments[0], "name", None) == self.name for call in calls)
+        takes_areas = any(
+            block.spec.takes_areas and self.name in block.spec.variables for block in self.smooths
+        )
+        if self.observed.dtype.kind == "f" and not is_made_one and not takes_areas:
+            return None
+        values = self.observed.drop_duplicates().sort_values().tolist()
+        labels = [level_label(value) for value in values]
+        orders = (
+            own
+            for label, (own, _) in self._design.recipe.levels.in_terms.items()
+            if self._is_its(label)
+        )
+        order = next((own for own in orders if set(own) == set(labels)), labels)
+        return [values[labels.index(label)] for label in order]
+
+    def contrasts(self, change: Any) -> tuple[Setting, dict[Any, Setting], str]:
+        """What is compared with, each alternative by its label, and the change in words."""
+        if pd.api.types.is_list_like(change):
+            if len(pair := list(change)) != 2:
+                raise InputError(f"As a pair, `change` must be (from, to), not {change!r:.40}.")
+            words = f"from {_shown(pair[0])} to {_shown(pair[1])}"
+            return Setting(pair[0]), {self.name: Setting(pair[1])}, words
+        if (levels := self.levels) is not None:
+            if change is not None:
+                raise InputError(
+                    f"`{self.name}` is a factor, so `change` must be two of its levels, as in "
+                    f"{tuple(levels[:2])!r}. Leave it out for each level against the first."
+                )
+            others = {_as_label(level): Setting(level) for level in levels[1:]}
+            return Setting(levels[0]), others, f"against {_shown(levels[0])}"
+        if isinstance(change, str):
+            if checks.choice(change, "change", ("iqr", "sd")) == "iqr":
+                return self.contrasts(self.quartiles())
+            change = self.observed.std()
+        step = checks.number(1 if change is None else change, "change")
+        return AS_OBSERVED, {self.name: Setting(step, is_added=True)}, f"by {step:+.4g}"
+
+    def quartiles(self) -> tuple[float, float]:
+        low, high = self.observed.quantile(QUARTILES)
+        if low == high:
+            raise InputError(
+                f"Both quartiles of `{self.name}` are {low:g}. Give `change` as a pair (from, to)."
+            )
+        return low, high
+
+    def changed(self, rows: Predictors, setting: Setting) -> Predictors:
+        values = rows.table[self.name] + setting.value if setting.is_added else setting.value
+        with gathered():  # of new levels, which the rows themselves have had
+            new = self._design.evaluate(rows.table.assign(**{self.name: values}))
+        if not new.kept.all():
+            raise InputError(
+                f"`{self.name}` cannot be set to {setting.value!r:.40}, a missing value."
+            )
+        return new
+
+    def warn_if_far(self, rows: Predictors, settings: list[Setting]) -> None:
+        """From the rows with its least and its greatest value."""
+        if self.smooths and self.observed.dtype.kind == "f":
+            values = rows.table[self.name].to_numpy()
+            ends = rows.take(np.array([values.argmin(), values.argmax()]))
+            tables = [self.changed(ends, setting).table for setting in settings]
+            with gathered():
+                new = self._design.evaluate(pd.concat(tables, ignore_index=True))
+            warn_if_far(self.smooths[0].spec, self._design.predictors.variables, new.variables)
+
+    def _is_its(self, label: str) -> bool:
+        return any(
+            deparse(node) == label and self.name in operand_names(node) for node in self._nodes
+        )
+
+
+def _as_label(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _shown(value: Any) -> str:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return f"{value:.{4 if abs(float(value)) < 1000 else 7}g}" if is_number else str(value)

@@ -1,0 +1,57 @@
+"""The effects of changes that were asked for, as the commands and the report show them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from spplus.families import Family
+from spplus.results.layout import Table, number, significance
+from spplus.results.ratios import interval_headings
+
+_ENDS = ("estimate", "conf_low", "conf_high")
+
+
+def effects_of_changes(
+    result: Any, family: Family, changes: Mapping[str, Any], by: Any, **intervals: Any
+) -> pd.DataFrame:
+    """Of a fit or an assessment: differences of the mean response, and ratios if the link is not
+    the identity."""
+    parts = []
+    for variable, change in changes.items():
+        for scale in ("difference", "ratio")[: 1 + (family.link.name != "identity")]:
+            table = result.effect(variable, change, scale=scale, by=by, **intervals)
+            index = table.index.to_frame(index=False)
+            about: dict[str, Any] = {
+                "variable": variable,
+                "change": table.attrs["change"],
+                "scale": scale,
+            }
+            about["group"] = None if by is None else index.iloc[:, 0]
+            is_by_level = index.shape[1] > (by is not None) and index.columns[-1] != "term"
+            about["level"] = index.iloc[:, -1] if is_by_level else None
+            parts.append(pd.DataFrame(about, index.index).join(table.reset_index(drop=True)))
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+
+
+def change_tables(effects: pd.DataFrame, by: Any, level: float) -> list[Table]:
+    tables, name = [], by if isinstance(by, str) else "group"
+    for (variable, change, scale), own in effects.groupby(
+        ["variable", "change", "scale"], sort=False
+    ):
+        rows = [
+            (
+                ", ".join(
+                    f"{key} = {value}"
+                    for key, value in ((name, row["group"]), (variable, row["level"]))
+                    if pd.notna(value)
+                )
+                or "all rows",
+                *(number(row[end], 4) for end in _ENDS),
+                significance(row["p_value"])[0],
+            )
+            for _, row in own.iterrows()
+        ]
+        title = f"{scale.capitalize()} of the mean responses, for {variable} {change}"
+        tables.append(Table(title, ("", "Estimate", *interval_headings(level), "p-value"), rows))
+    return tables

@@ -1,0 +1,287 @@
+"""The part of `Fit` that gives effects as they are reported: differences, ratios and curves."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from spplus.errors import InputError, NarrowBandWarning, checks, warn
+from spplus.families.binomial import Binomial
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.qr import runs_of
+from spplus.results.averages import Linearised, Population, sums
+from spplus.results.changes import AS_OBSERVED, Exposure, Setting
+from spplus.results.inference import critical_value, inference_table, simultaneous_critical_value
+from spplus.results.internals import CovType, Internals
+from spplus.results.ratios import exponentiated
+
+if TYPE_CHECKING:
+    from spplus.results.fit import Fit
+
+Scale = Literal["difference", "ratio", "link"]
+_POINTS, _AT_ONCE = 100, 128
+_NO_SHRINKAGE = 0.01  # degrees of freedom
+
+
+class Effects(ABC):
+    """Each result has the columns of `tidy`, with intervals by the delta method.
+
+    The effect of location, and every first stage's trend, stay as fitted while a column changes.
+    """
+
+    @property
+    @abstractmethod
+    def _inner(self) -> Internals: ...
+
+    @property
+    @abstractmethod
+    def response_fit(self) -> "Fit | None": ...
+
+    def effect(
+        self,
+        variable: str,
+        change: Any = None,
+        *,
+        scale: Scale = "difference",
+        by: Any = None,
+        newdata: Any = None,
+        weights: Any = None,
+        exponentiate: bool = False,
+        level: float = 0.95,
+        cov_type: CovType = "bayes",
+        groups: Any = None,
+    ) -> pd.DataFrame:
+        """The effect of changing a column of the data, through every term, averaged over rows.
+
+        Args:
+            variable: The column, as it is in the data: "x" for a term log(x).
+            change: A number to add to each row, by default 1; a pair (from, to); "iqr", the pair
+                of quartiles; or "sd". For a factor, by default each level against the reference.
+            scale: The "difference" or "ratio" of the mean responses, or "link" for the mean
+                difference of the linear predictors. A ratio's interval and test are from its log.
+            by: A column, for a row at each of its levels.
+            newdata, weights: The rows to average over, by default the fit's, and their weights.
+            exponentiate: With scale="link", give an odds or rate ratio.
+            level, cov_type, groups: For the intervals, as in `tidy`.
+
+        Returns:
+            A row for each group and level. `.attrs["change"]` has the change in words.
+
+        Example:
+            >>> boston = spplus.load_dataset("boston")
+            >>> fit = spplus.augmented("CMEDV ~ log(NOX) + RM + s(x, y, k=50)", boston)
+            >>> print(fit.effect("NOX", "iqr").attrs["change"])
+            from 0.449 to 0.624
+        """
+        checks.choice(scale, "scale", get_args(Scale))
+        if checks.flag(exponentiate, "exponentiate") and scale != "link":
+            raise InputError(
+                '`exponentiate` is for scale="link". Give both, or scale="ratio" alone.'
+            )
+        inner, exposure = self._inner, Exposure(self._inner, variable)
+        before, others, words = exposure.contrasts(change)
+        population = Population.of(inner, newdata, weights, by).for_means()
+        settings = [before, *others.values()]
+        means = sums(inner, population, exposure, settings, on_link=scale == "link")
+        if scale == "ratio" and not (means.value > 0).all():
+            raise InputError('A ratio needs positive mean responses. Use scale="difference".')
+        effects = (means[1:] / means[:1]).log() if scale == "ratio" else means[1:] - means[:1]
+        is_one = list(others) == [variable]
+        labels = pd.Index(list(others), name="term" if is_one else variable)
+        table = self._table(effects, population, labels, level, cov_type, groups)
+        table = table.droplevel(1) if is_one and by is not None else table
+        table = _from_logs(table) if scale == "ratio" else table
+        table = exponentiated(table) if exponentiate else table
+        table.attrs["change"] = words
+        return table
+
+    def attributable(
+        self,
+        variable: str,
+        reference: Any,
+        *,
+        by: Any = None,
+        level: float = 0.95,
+        cov_type: CovType = "bayes",
+        groups: Any = None,
+    ) -> pd.DataFrame:
+        """The fitted total, less that with every row at `reference`.
+
+        Returns:
+            The rows `cases` and `fraction`, for each level of `by`. Binomial rows count by their
+            trials.
+
+        Example:
+            >>> counties = spplus.load_dataset("nc_sids").eval("share = NWBIR74 / BIR74")
+            >>> formula = "SID74 ~ share + offset(log(BIR74)) + s(x, y, k=15)"
+            >>> fit = spplus.gam(formula, counties, family="poisson")
+            >>> print(fit.attributable("share", 0).index.tolist())
+            ['cases', 'fraction']
+        """
+        inner, exposure = self._inner, Exposure(self._inner, variable)
+        population = Population.of(inner, None, None, by)
+        if isinstance(inner.family, Binomial):
+            population = replace(population, weights=inner.solution.prior_weights)
+        totals = sums(inner, population, exposure, [AS_OBSERVED, _setting(reference)])
+        cases = totals[:1] - totals[1:]
+        both = [cases, cases / totals[:1]]
+        stacked = Linearised(
+            np.vstack([b.value for b in both]), np.vstack([b.gradient for b in both])
+        )
+        labels = pd.Index(["cases", "fraction"], name="attributable")
+        return self._table(stacked, population, labels, level, cov_type, groups)
+
+    def curve(
+        self,
+        variable: str,
+        values: Iterable[Any] | None = None,
+        *,
+        reference: Any = None,
+        by: Any = None,
+        exponentiate: bool = False,
+        simultaneous: bool = False,
+        level: float = 0.95,
+        cov_type: CovType = "bayes",
+        groups: Any = None,
+    ) -> pd.DataFrame:
+        """The effect of each value against a reference, on the scale of the link.
+
+        Args:
+            variable, by, exponentiate, level, cov_type, groups: As in `effect`.
+            values: By default 100 over the column's range, or a factor's levels.
+            reference: By default the median, or a factor's first level.
+            simultaneous: A band that holds the whole curve of each group with this chance.
+
+        Returns:
+            A row for each group and value. `.attrs["reference"]` has the reference.
+
+        Example:
+            >>> boston = spplus.load_dataset("boston")
+            >>> fit = spplus.augmented("log(CMEDV) ~ s(RM) + s(x, y, k=50)", boston)
+            >>> print(fit.curve("RM", [6, 8], reference=6)["estimate"].round(1).tolist())
+            [0.0, 0.6]
+        """
+        inner, exposure = self._inner, Exposure(self._inner, variable)
+        levels, observed = exposure.levels, exposure.observed
+        if values is None:
+            values = levels or np.linspace(observed.min(), observed.max(), _POINTS)
+        labels = pd.Index(
+            list(values) if pd.api.types.is_list_like(values) else [values], name=variable
+        )
+        if labels.empty:
+            raise InputError("`values` is empty. Give some, or leave it out.")
+        if reference is None:
+            reference = levels[0] if levels else float(observed.median())
+        population = Population.of(inner, None, None, by).for_means()
+        means = sums(
+            inner, population, exposure, [*map(_setting, [reference, *labels])], on_link=True
+        )
+        is_joint = checks.flag(simultaneous, "simultaneous")
+        table = self._table(
+            means[1:] - means[:1], population, labels, level, cov_type, groups, is_joint
+        )
+        _warn_of_narrow_band(inner, exposure)
+        table = exponentiated(table) if checks.flag(exponentiate, "exponentiate") else table
+        table.attrs.update(reference=reference, is_factor=levels is not None)
+        return table
+
+    def total(
+        self,
+        newdata: Any = None,
+        *,
+        weights: Any = None,
+        by: Any = None,
+        level: float = 0.95,
+        cov_type: CovType = "bayes",
+        groups: Any = None,
+    ) -> pd.DataFrame:
+        """The sum of the mean responses times `weights`, such as the areas of a grid's cells.
+
+        Under a log link its interval is found on the log scale.
+
+        Example:
+            >>> counties = spplus.load_dataset("nc_sids")
+            >>> fit = spplus.gam("SID74 ~ offset(log(BIR74)) + s(x, y)", counties, family="poisson")
+            >>> print(round(fit.total()["estimate"].item()), counties.SID74.sum())
+            667 667
+        """
+        population = Population.of(self._inner, newdata, weights, by)
+        totals, labels = sums(self._inner, population), pd.Index(["total"], name="term")
+        table = self._table(totals, population, labels, level, cov_type, groups)
+        if self._inner.family.link.name == "log":
+            estimate, ends = table["estimate"], ["conf_low", "conf_high"]
+            relative = table[ends].div(estimate.where(estimate > 0, 1), axis=0)
+            table[ends] = np.exp(relative - 1).mul(estimate, axis=0)
+        return table if by is None else table.droplevel(1)
+
+    def _table(
+        self,
+        found: Linearised,
+        population: Population,
+        labels: pd.Index,
+        level: float,
+        cov_type: CovType,
+        groups: Any,
+        is_joint: bool = False,
+    ) -> pd.DataFrame:
+        """From values by label and group. gSEM's two regressions are taken as independent."""
+        inners = [self._inner, *([self.response_fit._inner] if self.response_fit else [])]
+        covariances = [inner.covariance(cov_type, groups) for inner in inners]
+
+        def covariance(gradients: FloatArray) -> Any:
+            parts = np.split(gradients.T, [covariances[0].size])
+            return sum(V.of_combinations(L) for V, L in zip(covariances, parts, strict=False))
+
+        df, by_group = self._inner.test_df(groups), found.gradient.swapaxes(0, 1)
+        gradients = np.concatenate(by_group)
+        runs = runs_of(len(gradients), _AT_ONCE)
+        variances = np.concatenate([covariance(gradients[run]).diagonal() for run in runs])
+        critical: Any = critical_value(level, df)
+        if is_joint:
+            each = [simultaneous_critical_value(covariance(own), level, df) for own in by_group]
+            critical = np.repeat(each, len(labels))
+        index = (
+            labels
+            if population.groups is None
+            else pd.MultiIndex.from_product([population.groups, labels])
+        )
+        return inference_table(
+            found.value.T.ravel(), np.sqrt(np.maximum(variances, 0)), df, critical, index
+        )
+
+
+def _setting(value: Any) -> Setting:
+    if pd.api.types.is_list_like(value):
+        raise InputError(f"A reference or value must be a single one, not {value!r:.40}.")
+    return Setting(value)
+
+
+def _from_logs(table: pd.DataFrame) -> pd.DataFrame:
+    """As in R's emmeans, the standard error is the ratio's own."""
+    ratios = exponentiated(table)
+    return ratios.assign(std_error=ratios["estimate"] * ratios["std_error"])
+
+
+def narrow_band(inner: Internals, blocks: Sequence[Any]) -> str | None:
+    """A 0 or 1 says so little that the penalty straightens a true bend, and the band with it."""
+    solution = inner.solution
+    if not isinstance(inner.family, Binomial) or not np.isin(solution.response, (0, 1)).all():
+        return None
+    for block in blocks:
+        edf = solution.edf[block.columns]
+        is_curve = len(block.spec.variables) == 1 and block.spec.function == "s"
+        if is_curve and not block.spec.is_random_effect and edf.size - edf.sum() > _NO_SHRINKAGE:
+            return (
+                f"With a response of 0 or 1, the penalty on {block.label} can straighten a true "
+                "bend, and its band then covers too seldom. For a more honest band, give that "
+                "smooth k=5, fx=TRUE."
+            )
+    return None
+
+
+def _warn_of_narrow_band(inner: Internals, exposure: Exposure) -> None:
+    if exposure.levels is None and (text := narrow_band(inner, exposure.smooths)):
+        warn(text, NarrowBandWarning)

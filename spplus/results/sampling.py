@@ -1,0 +1,109 @@
+"""The part of `Fit` that draws coefficients and responses, and prediction intervals."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spplus.errors import InputError, checks, warn
+from spplus.errors.limits import require_memory
+from spplus.families.binomial import Binomial
+from spplus.families.laws import law_of, predictive_quantile
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.qr import runs_of
+from spplus.matrices.threads import one_blas_thread
+from spplus.results.inference import critical_value
+from spplus.results.internals import Internals
+
+_BLOCK_ROWS = 4096
+
+
+class Sampling(ABC):
+    @property
+    @abstractmethod
+    def _inner(self) -> Internals: ...
+
+    @property
+    @abstractmethod
+    def fittedvalues(self) -> pd.Series: ...
+
+    predict: Any
+
+    def draws(self, n: int = 1000, *, seed: int | None = None) -> pd.DataFrame:
+        """From the Gaussian posterior of the coefficients, a row for each draw.
+
+        Example:
+            >>> boston = spplus.load_dataset("boston")
+            >>> print(spplus.gam("CMEDV ~ NOX + s(x, y, k=9)", boston).draws(500, seed=1).shape)
+            (500, 10)
+        """
+        solution, n = self._inner.solution, checks.whole_number(n, "n", 1)
+        require_memory(32 * n * len(solution.names), f"A table of {n:,} draws")
+        with one_blas_thread():
+            noise = solution.posterior.draws(n, _generator(seed))
+        return pd.DataFrame(solution.coefficients + noise.T, columns=list(solution.names))
+
+    def simulate(self, n: int = 1, newdata: Any = None, *, seed: int | None = None) -> pd.DataFrame:
+        """New responses about the fitted means, as R's `simulate`: a column for each of n sets.
+
+        A binomial response is the successes if it was given by cbind(), and otherwise their share.
+
+        Example:
+            >>> boston = spplus.load_dataset("boston")
+            >>> print(spplus.gam("CMEDV ~ NOX + s(x, y)", boston).simulate(3, seed=1).shape)
+            (506, 3)
+        """
+        inner, n = self._inner, checks.whole_number(n, "n", 1)
+        means = self.fittedvalues if newdata is None else self.predict(newdata, "response")
+        if not isinstance(means, pd.Series):
+            raise InputError("simulate() takes a table. For a grid, give grid.to_dataframe().")
+        require_memory(24 * n * len(means), f"{n:,} sets of responses")
+        known, responses = np.flatnonzero(means.notna()), np.full((len(means), n), np.nan)
+        weights = row_weights(inner, len(known), is_own=newdata is None)
+        known, weights = known[weights > 0], weights[weights > 0, np.newaxis]
+        law = law_of(
+            inner.family, means.to_numpy()[known, np.newaxis], weights, inner.solution.scale
+        )
+        responses[known] = law.rvs((len(known), n), random_state=_generator(seed))
+        if isinstance(inner.family, Binomial) and np.ndim(inner.request.design.response) == 1:
+            responses[known] /= weights
+        return pd.DataFrame(responses, means.index, [f"sim_{i + 1}" for i in range(n)])
+
+
+def row_weights(inner: Internals, count: int, *, is_own: bool) -> FloatArray:
+    """The prior weights, which set each response's variance."""
+    weights = inner.solution.prior_weights
+    if is_own:
+        return weights
+    if (weights[weights > 0] != 1).any():
+        one = "one trial" if isinstance(inner.family, Binomial) else "a weight of 1"
+        warn(f"Each new row is taken to have {one}. Leave `newdata` out to use the fit's own.")
+    return np.ones(count)
+
+
+def prediction_ends(
+    inner: Internals,
+    eta: FloatArray,
+    error: FloatArray,
+    weights: FloatArray,
+    level: float,
+    df: float,
+) -> FloatArray:
+    """(rows, 2): between them lies a new response, or for a binomial one its share of successes."""
+    family, scale = inner.family, inner.solution.scale
+    weights = np.where(weights > 0, weights, np.nan)
+    if family.is_least_squares:
+        reach = critical_value(level, df) * np.sqrt(error**2 + scale / weights)
+        return np.column_stack([eta - reach, eta + reach])
+    ends, used = np.full((len(eta), 2), np.nan), np.flatnonzero(weights > 0)
+    for rows in (used[run] for run in runs_of(len(used), _BLOCK_ROWS)):
+        for j, chance in enumerate([(1 - level) / 2, (1 + level) / 2]):
+            ends[rows, j] = predictive_quantile(
+                family, eta[rows], error[rows], weights[rows], scale, chance
+            )
+    return ends / weights[:, np.newaxis] if isinstance(family, Binomial) else ends
+
+
+def _generator(seed: Any) -> np.random.Generator:
+    return np.random.default_rng(None if seed is None else checks.whole_number(seed, "seed", 0))
