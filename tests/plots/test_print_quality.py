@@ -8,6 +8,7 @@ from pathlib import Path
 import geopandas
 import numpy as np
 import pytest
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
@@ -54,7 +55,7 @@ def test_the_response_follows_the_rate_ratio(counties):
     assert_allclose(np.diff(np.log(rate)) / np.diff(z), fit.params["z"])
     site = counties.iloc[[np.argsort(fit.spatial_effect().to_numpy())[50]]]
     eta = fit.predict(site.assign(z=z[0], BIR74=1000), se_fit=True).iloc[0]
-    band = ax.collections[-1].get_paths()[0].vertices
+    (band,) = (c.get_paths()[0].vertices for c in ax.collections if isinstance(c, PolyCollection))
     ends = np.unique(band[band[:, 0] == z[0], 1])
     assert_allclose(ends, np.exp(eta["fit"] + np.array([-1.96, 1.96]) * eta["se_fit"]), rtol=1e-4)
     with pytest.raises(spplus.InputError, match="no column 'zz'"):
