@@ -9,6 +9,7 @@ from spplus.errors import InputError, warn
 from spplus.errors.withholding import silenced
 from spplus.tables.frames import Column, Frame, numeric_column
 from spplus.tables.levels import level_label
+from spplus.tables.polygons import known_crs
 
 _SAME_SHAPE = 1e-6  # a distance, as a share of the map's size
 
@@ -35,7 +36,8 @@ def _in_fitted_system(name: str, frame: Frame, crs: Any) -> Any:
     geometry = frame.geometry(name) if frame.is_geometry(name) else frame.geometry()
     if geometry is None:
         return None
-    if (crs is None) != (geometry.crs is None):
+    crs = known_crs(crs)
+    if (crs is None) != (known_crs(geometry.crs) is None):
         lacking = "The fitted data have" if crs is None else "newdata has"
         warn(f"{lacking} no CRS, so newdata's coordinates are used as they are. See set_crs().")
     elif crs is not None and geometry.crs != crs:

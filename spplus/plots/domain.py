@@ -26,6 +26,7 @@ from spplus.plots.views import Places, View
 from spplus.smooths.options import read_options
 from spplus.smooths.sites import distinct_rows
 from spplus.tables.levels import level_label
+from spplus.tables.polygons import known_crs
 
 _MOST_POINTS = 10_000  # beyond this, dots hide each other, and cells show their means
 _MOST_LEVELS = 6  # of a factor that is held fixed
@@ -252,8 +253,8 @@ class Domain:
     @property
     def _map_axes(self) -> tuple[str, str]:
         given = self.options.polygons
-        crs = getattr(self.design.geometry if given is None else given, "crs", None)
-        if crs is None or not crs.axis_info:
+        crs = known_crs(getattr(self.design.geometry if given is None else given, "crs", None))
+        if crs is None:
             return "x", "y"
         if crs.is_geographic:
             return "Longitude", "Latitude"

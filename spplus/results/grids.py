@@ -10,6 +10,7 @@ from spplus.errors import InputError
 from spplus.errors.messages import listing
 from spplus.formula.design import Design
 from spplus.formula.geometry import coordinate_names, geometry_columns
+from spplus.tables.polygons import known_crs
 
 _WITH_ERRORS = (["fit", "se_fit"], ["fit", "conf_low"])
 
@@ -119,7 +120,7 @@ def _in_fitted_system(
         systems["x", "y"] = design.geometry.crs
     converted: dict[str, Any] = {}
     for (x, y), fitted in systems.items():
-        if fitted is None or not {x, y} <= cells.keys():
+        if known_crs(fitted) is None or not {x, y} <= cells.keys():
             continue
         import pyproj
 
@@ -127,7 +128,7 @@ def _in_fitted_system(
             crs = pyproj.CRS.from_cf(about) if about else pyproj.CRS(stated[0])
         except pyproj.exceptions.CRSError as error:
             raise InputError(f"The grid's CRS cannot be read ({error!s:.100}).") from None
-        if crs != fitted:
+        if known_crs(crs) is not None and crs != fitted:
             transformer = pyproj.Transformer.from_crs(crs, fitted, always_xy=True)
             points = np.array(transformer.transform(cells[x], cells[y]))
             converted[x], converted[y] = np.where(np.isfinite(points), points, np.nan)

@@ -16,6 +16,12 @@ def has_shapes(source: Any) -> bool:
     return isinstance(source, pd.DataFrame | pd.Series) and hasattr(source, "geom_type")
 
 
+def known_crs(crs: Any) -> Any:
+    """None for one with no unit, which is what a GeoPackage holds in place of a missing CRS."""
+    is_known = crs is not None and crs.axis_info and crs.axis_info[0].unit_conversion_factor
+    return crs if is_known else None
+
+
 def are_polygons(shapes: Any) -> bool:
     """Whether they make a map of areas. Cutting or mending a map can leave a few lines in it."""
     import shapely
@@ -42,8 +48,8 @@ def touching_pairs(shapes: Any) -> IntArray:
     """(m, 2) positions."""
     import shapely
 
-    crs, polygons = shapes.crs, np.asarray(shapes.array)
-    if crs is None or not crs.axis_info:
+    crs, polygons = known_crs(shapes.crs), np.asarray(shapes.array)
+    if crs is None:
         snap = _SNAP_WITHOUT_CRS
     elif crs.is_geographic:
         snap = _SNAP_DEGREES

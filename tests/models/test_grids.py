@@ -9,6 +9,7 @@ import xarray
 from numpy.testing import assert_allclose
 
 import spplus
+from spplus.tables.polygons import touching_pairs
 
 pytestmark = pytest.mark.filterwarnings("error::spplus.SpplusWarning")
 AXES = {"y": [0.7, 0.3], "x": [0.2, 0.5, 0.8]}
@@ -54,3 +55,18 @@ def test_another_crs_is_converted_and_comes_back(survey, smooth, crs):
     assert found.item() == pytest.approx(fit.fittedvalues.iloc[0])
     assert pyproj.CRS.from_cf(found[found.attrs["grid_mapping"]].attrs) == crs
     assert found.x.item() == cell.x.item()
+
+
+def test_a_geopackages_stand_in_for_no_crs_is_no_crs(survey):
+    axes = [f'AXIS["{name}",unspecified,LENGTHUNIT["unknown",0]]' for name in "xy"]
+    unknown = f'ENGCRS["Undefined",EDATUM["Unknown"],CS[Cartesian,2],{",".join(axes)}]'
+    points = geopandas.points_from_xy(survey.x, survey.y)
+    sites = geopandas.GeoDataFrame(survey, geometry=points, crs=unknown)
+    fit = spplus.gam("height ~ s(geometry, k=10)", sites)
+    with pytest.warns(spplus.SpplusWarning, match="fitted data have no CRS"):
+        found = fit.predict(sites.set_crs(25832, allow_override=True))
+    assert_allclose(found, fit.fittedvalues)
+    grid = xarray.Dataset(coords=AXES)
+    assert_allclose(fit.predict(grid.assign_attrs(crs="EPSG:25832")), fit.predict(grid))
+    squares = geopandas.points_from_xy([0, 2], [0, 0], crs=unknown).buffer(1, cap_style="square")
+    assert [0, 1] in touching_pairs(geopandas.GeoSeries(squares)).tolist()
