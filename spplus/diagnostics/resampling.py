@@ -13,7 +13,7 @@ from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.refitting import Refitter
 from spplus.diagnostics.sites import compact_blocks, coordinates
 from spplus.errors import FitError, InputError, SpplusError, warn
-from spplus.errors.checks import probability, whole_number
+from spplus.errors.checks import whole_number
 from spplus.matrices.arrays import IntArray
 from spplus.matrices.threads import one_blas_thread, progress
 from spplus.models.analysis import analyse
@@ -23,6 +23,7 @@ from spplus.request.model_table import ModelName, model_named
 from spplus.request.options import SpatialOptions
 from spplus.request.request import Request
 from spplus.results.fit import Fit, internals
+from spplus.results.inference import critical_value
 from spplus.results.robust import group_codes, rows_by_group
 from spplus.results.rows import Source
 
@@ -54,7 +55,7 @@ class Bootstrap(Displayed):
         """As `Fit.tidy`, with the draws' standard deviation as the standard error."""
         estimate, error = self.fit.params[self.draws.columns], self.draws.std()
         df = (self.n_blocks or self.fit.nobs) - 1
-        reach = special.stdtrit(df, (1 + probability(level, "level")) / 2) * error
+        reach = critical_value(level, df) * error
         columns = {
             "estimate": estimate,
             "std_error": error,

@@ -48,16 +48,12 @@ def plot_curve(result: Fit | Assessment, variable: str, ax: Where = None, **opti
         "" if by is None else f"{by} = {level_label(key)}": rows.droplevel(0) if by else rows
         for key, rows in (table.groupby(level=0, sort=False) if by else [("", table)])
     }
-    name = (
-        (ratio_name(inner.family) or "ratio").lower()
-        if is_ratio
-        else f"change in {fit.link} of the mean"
-    )
-    name = (
-        f"change in {inner.request.design.response_label}"
-        if fit.link == "identity" and not is_ratio
-        else name
-    )
+    if is_ratio:
+        name = (ratio_name(inner.family) or "ratio").lower()
+    elif fit.link == "identity":
+        name = f"change in {inner.request.design.response_label}"
+    else:
+        name = f"change in {fit.link} of the mean"
     level = options.get("level") or getattr(result, "level", 0.95)
     band = f"{100 * level:g}% {'simultaneous' if options.get('simultaneous') else 'pointwise'} band"
 

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from scipy import special
 
 from spplus.errors import InputError
-from spplus.errors.checks import probability
 from spplus.errors.messages import listing
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray
@@ -22,6 +20,7 @@ from spplus.plots.layouts import Arrangement, Curve, Layer, on_one_scale
 from spplus.plots.residuals import draw_normal_quantiles
 from spplus.results.covariances import Covariance
 from spplus.results.fit import Fit, internals
+from spplus.results.inference import critical_value
 from spplus.results.internals import CovType
 from spplus.results.solution import SmoothBlock
 from spplus.smooths.term import by_multiplier
@@ -75,7 +74,7 @@ def plot_fit(
     df = (
         np.inf if groups is None else internals(fit).test_df(groups)
     )  # few clusters need a wider band
-    reach = special.stdtrit(df, (1 + probability(level, "level")) / 2)
+    reach = critical_value(level, df)
 
     drawings: list[Panel | tuple[Arrangement, Layer]] = []
     for block in blocks:
