@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import spplus
-from spplus.diagnostics.sites import compact_blocks
+from spplus.results.places import compact_blocks
 
 PAPER = spplus.Scenario(fixed_sites=True)
 SMALL = spplus.Scenario(fixed_sites=True, n=400, k=60)

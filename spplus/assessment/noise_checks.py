@@ -1,4 +1,6 @@
-"""Checks that the residuals are what the model takes them for."""
+"""Checks that the residuals are what the model takes them for, where the intervals need that."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -7,10 +9,12 @@ from scipy import special
 from spplus.assessment.check import LEVEL, Check, p_text
 from spplus.assessment.working import WorkingModel
 from spplus.diagnostics import morans_i
-from spplus.errors.messages import named, option
+from spplus.errors.messages import option, options
+from spplus.results.internals import CLUSTERED
 
 # In large data, smaller faults are clear but do no harm.
 _MOST_DISPERSION, _MOST_CORRELATION = 1.3, 0.05
+_ALLOWED = " The intervals allow for that."
 
 
 def convergence(model: WorkingModel) -> Check:
@@ -33,13 +37,14 @@ def dispersion(model: WorkingModel) -> Check | None:
     passed = ratio < _MOST_DISPERSION or special.chdtrc(df, chi_squared) >= LEVEL
     wording = f"Pearson's chi-squared is {ratio:.1f} times its degrees of freedom."
     if not passed:
+        wording = f"The response is overdispersed: {wording}"
+        if model.cov_type in ("robust", *CLUSTERED):
+            return Check("overdispersion", "", "interval", ratio, True, wording + _ALLOWED)
         link = "" if family.link.name == family.links[0] else f"(link={family.link.name})"
-        quasi = option("family", f"quasi{family.name}{link}")
-        step = quasi if family.can_separate else option("scale", -1)
-        wording = (
-            f"The response is overdispersed: {wording} So the smooth overfits, and "
-            f"default intervals are too narrow. Use {step}."
-        )
+        free: dict[str, Any] = {"family": f"quasi{family.name}{link}"}
+        # One scale for all rows is not enough where the variance has another form.
+        step = options(**free if family.can_separate else {"scale": -1}, cov_type="spatial")
+        wording += f" So these intervals are too narrow. Use {step}."
     return Check("overdispersion", "", "interval", ratio, bool(passed), wording)
 
 
@@ -47,36 +52,37 @@ def residual_pattern(model: WorkingModel) -> Check:
     moran = morans_i(model.fit)
     evidence = f"Moran's I is {moran.statistic:.2f} against {moran.expected:.2f}"
     passed = moran.p_value >= LEVEL or moran.statistic - moran.expected < _MOST_CORRELATION
-    wording = f"The residuals show no spatial autocorrelation: {evidence}."
-    if not passed:
-        wording = (
-            f"The residuals are spatially autocorrelated ({evidence}, {p_text(moran.p_value)}), "
-            "so the intervals may be too narrow. "
-        )
-        wording += (
-            'Put each row in a district, and use cov_type="cluster", groups="district".'
-            if model.groups is None
-            else "Clusters allow for that only if they are wider than the pattern."
-        )
-    return Check("residual pattern", "", "interval", moran.z, passed, wording)
+    if passed:
+        wording = f"In the residuals, {evidence} ({p_text(moran.p_value)})."
+        return Check("residual pattern", "", "interval", moran.z, True, wording)
+    wording = f"The residuals are spatially autocorrelated ({evidence}, {p_text(moran.p_value)})."
+    return _dependence(model, "residual pattern", moran.z, wording, model.cov_type == "spatial")
 
 
 def shared_sites(model: WorkingModel) -> Check | None:
     """Moran's I pools the rows of a site, so it cannot see that they are correlated."""
-    assert model.request.spatial is not None
-    names, variables = model.request.spatial.variables, model.request.design.predictors.variables
-    table = pd.DataFrame({name: variables[name] for name in names})
-    site, e = table.groupby(list(names), observed=True).ngroup().to_numpy(), model.e
+    site, e = model.places.site, model.e
     sums, squares, fourths = (np.bincount(site, e**power) for power in (1, 2, 4))
     pairs, variance = np.sum(sums**2 - squares), 2 * np.sum(squares**2 - fourths)
-    if model.groups is not None or site.max() + 1 > 0.9 * len(site) or variance <= 0:
+    if not model.has_repeats or variance <= 0:
         return None
     z = pairs / np.sqrt(variance)  # the smooth makes its mean negative, so the test is cautious
-    passed, wording = bool(special.ndtr(-z) >= LEVEL), "Rows at one site show no correlation."
-    if not passed:
-        wording = (
-            f"Rows at one site are correlated ({p_text(special.ndtr(-z))}), so the intervals may "
-            f'be too narrow. Use cov_type="cluster", groups="site", with a column that numbers the '
-            f"values of {named(names)}."
-        )
-    return Check("shared sites", "", "interval", z, passed, wording)
+    if (p_value := special.ndtr(-z)) >= LEVEL:
+        wording = f"The test for correlation among the rows at one site has {p_text(p_value)}."
+        return Check("shared sites", "", "interval", z, True, wording)
+    wording = f"Rows at one site are correlated ({p_text(p_value)})."
+    clusters, used = model.clusters, model.root > 0
+    is_whole = (
+        clusters is not None and pd.Series(clusters[used]).groupby(site[used]).nunique().max() == 1
+    )
+    return _dependence(model, "shared sites", z, wording, bool(is_whole))
+
+
+def _dependence(model: WorkingModel, check: str, z: float, wording: str, allowed: bool) -> Check:
+    if allowed:
+        return Check(check, "", "interval", z, True, wording + _ALLOWED)
+    remedy = f"Use {option('cov_type', 'spatial')}"
+    remedy += " with no groups." if model.cov_type == "spatial" else "."
+    return Check(
+        check, "", "interval", z, False, f"{wording} So the intervals may be too narrow.", remedy
+    )

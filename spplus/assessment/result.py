@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import astuple, fields, replace
+from dataclasses import replace
 from functools import partial
 from importlib import import_module
+from numbers import Real
 from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from spplus.assessment import effect_checks, noise_checks
-from spplus.assessment.check import Check
+from spplus.assessment import bounds, effect_checks, noise_checks, scale_check
+from spplus.assessment.check import Check, check_table
+from spplus.assessment.comparisons import Comparisons, comparison_table
 from spplus.assessment.ladder import Ladder, varied_smooths
-from spplus.assessment.scale_check import dependence_on_scale
+from spplus.assessment.periods import Period, find_period, moving_confounder
 from spplus.assessment.scales import Scales, fit_scales
 from spplus.assessment.targets import estimates, targets_of
+from spplus.assessment.varying_effect import constant_in_space
 from spplus.assessment.wording import summarise
 from spplus.assessment.working import WorkingModel
 from spplus.errors import (
@@ -36,9 +38,9 @@ from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
 from spplus.request.stages import is_full_rank_field
 from spplus.results.fit import Fit, internals
+from spplus.results.inference import critical_value
 from spplus.results.internals import CovType
 from spplus.results.layout import Summary
-from spplus.results.robust import group_codes
 from spplus.results.rows import on_all_rows
 from spplus.results.saving import Savable
 from spplus.results.tabulation import TableColumn, Tabulated
@@ -54,18 +56,23 @@ def assess(
     *,
     model: Literal["augmented", "spatial_plus"] = "augmented",
     level: float = 0.95,
-    cov_type: CovType = "robust",
+    cov_type: CovType = "spatial",
     groups: Any = None,
+    period: Any = None,
     **options: Unpack[SpatialOptions],
 ) -> "Assessment":
-    """Give each covariate's effect with its interval, and the reasons to doubt it.
+    """Give each covariate's effect with its interval, its bounds, and the reasons to doubt it.
 
-    A full-rank field of areas with no `first_stage` gets a smaller one, which the summary names.
+    Beside a full-rank field of areas, a column that is constant within them and has no
+    `first_stage` gets a smaller one, which the summary names.
 
     Args:
         formula, data: As in `gam`.
         model: Whose effects are the answer. "spatial_plus" is the published method.
-        level, cov_type, groups: For the intervals, as in `Fit.tidy`.
+        level, cov_type, groups: For the intervals, as in `Fit.tidy`. Name the villages or districts
+            in `groups`, so that what each shares is not taken for spatial pattern.
+        period: The column of times, for the check of a confounder that moves. By default it is
+            sought in the formula, and where sites repeat in the data.
         options: Those of `spatial_plus`.
 
     Returns:
@@ -74,14 +81,13 @@ def assess(
     Example:
         >>> boston = spplus.load_dataset("boston")
         >>> answer = spplus.assess("log(CMEDV) ~ NOX + s(x, y, k=20)", boston)
-        >>> print(answer.effects.index.tolist(), len(answer.doubts) > 0)
-        ['NOX'] True
+        >>> print(answer.bounds.low["NOX"] < answer.effects.conf_low["NOX"])
+        True
     """
     checks.choice(model, "model", _MODELS)
     checks.probability(level, "level")
-    return Assessment(
-        analyse(formula, data, treats_smooths=True, **options), model, level, cov_type, groups
-    )
+    analysis = analyse(formula, data, treats_smooths=True, **options)
+    return Assessment(analysis, model, level, cov_type, groups, period)
 
 
 class Assessment(Savable, Tabulated, Upgradable):
@@ -90,7 +96,13 @@ class Assessment(Savable, Tabulated, Upgradable):
     Attributes:
         effects: The columns of `Fit.tidy`, by treated column. A smooth, spline or polynomial has
             one row, for the change between the quartiles of its variable.
-        curves: For each of those, its `curve` at a few quantiles.
+        bounds: Indexed as `effects`. `low` and `high` are the interval, widened by the most that
+            confounding finer than the basis could move it. `correlation` is how strongly the finer
+            patterns must be correlated for the interval to reach 0: above 1, none can.
+            `robustness_value` is Cinelli and Hazlett's, for a confounder of any kind.
+        comparisons: Where sites or groups have several rows: by `term`, the effect "within" them
+            and "between" them, with the `weight` of each in the answer.
+        curves: For each smooth, spline or polynomial, its `curve` at a few quantiles.
         checks: A row for each `check` and `term`: whether it is `about` bias or the interval, its
             `statistic`, whether it `passed`, and its `wording`.
         unchecked: For each check that could not be made, the reason.
@@ -99,27 +111,33 @@ class Assessment(Savable, Tabulated, Upgradable):
         k: The formula's own, or the first stage's where there is one.
         fits: "augmented", "spatial_plus" and, with no penalty, "spatial_fx".
         omitted: For each of those that was left out, the reason.
-        first_stage: The one that was chosen for a full-rank field, or None.
+        first_stage: The argument that was chosen for a full-rank field, or None.
+        period: The name of the column of times, or None.
+        blocks: The number of clusters or blocks behind the intervals, or None.
         model, level, cov_type: As given.
     """
 
     def __init__(
-        self, analysis: Analysis, model: str, level: float, cov_type: CovType, groups: Any
+        self,
+        analysis: Analysis,
+        model: str,
+        level: float,
+        cov_type: CovType,
+        groups: Any,
+        period: Any = None,
     ) -> None:
         self.model, self.level, self.cov_type = model, level, cov_type
-        analysis, self.first_stage = analysis.with_stage_for_field()
+        given, (analysis, self.first_stage) = analysis, analysis.with_stages_for_field()
         self._analysis, self.fits, self.omitted = analysis, {}, dict[str, str]()
         with _without_warnings_that_are_checks():
             self.fits[model] = fit = analysis.fit(model)
         inner, targets = internals(fit), targets_of(analysis.request)
         self.effects = estimates(fit, targets, level, cov_type=cov_type, groups=groups)
-        self._groups: pd.Series | None = None
-        if groups is not None:  # as numbers, since their labels need not be in a saved file
-            rows, name = (
-                inner.request.design.predictors,
-                groups if isinstance(groups, str) else getattr(groups, "name", None),
-            )
-            codes = group_codes(inner.source.values_of(groups), rows, "groups")
+        self._groups: Any = groups
+        if groups is not None and not isinstance(groups, Real):
+            # As numbers, since their labels need not be in a saved file.
+            rows, codes = inner.request.design.predictors, np.asarray(inner.group_codes(groups))
+            name = groups if isinstance(groups, str) else getattr(groups, "name", None)
             self._groups = pd.Series(on_all_rows(codes.astype(float), rows), rows.index, name=name)
         self.unchecked: dict[str, str] = {}
         self.scales, self.k, self.distance_unit = pd.DataFrame(), 0, ""
@@ -131,12 +149,19 @@ class Assessment(Savable, Tabulated, Upgradable):
                 if own.variable
             }
             self._fit_beside()
-            found = [astuple(check) for check in self._run_checks(WorkingModel(fit, groups))]
-        self.checks = pd.DataFrame(found, columns=[field.name for field in fields(Check)])
+            working = WorkingModel(fit, cov_type, groups)
+            times = find_period(working, period)
+            self.period = times and times.name
+            clusters = working.clusters
+            self.blocks = None if clusters is None else len(np.unique(clusters[working.root > 0]))
+            self.checks = check_table(self._run_checks(working, times, given))
 
     def _upgrade(self, state: dict[str, Any]) -> None:
         state.setdefault("curves", {})
-        state.setdefault("_groups", None)
+        state.setdefault("bounds", pd.DataFrame(np.nan, state["effects"].index, bounds.COLUMNS))
+        state.setdefault("comparisons", comparison_table([]))
+        for name in ("_groups", "period", "blocks"):
+            state.setdefault(name, None)
 
     @property
     def fit(self) -> Fit:
@@ -160,10 +185,9 @@ class Assessment(Savable, Tabulated, Upgradable):
         return self.fit.total(newdata, **self._intervals(options))
 
     def _intervals(self, options: dict[str, Any]) -> dict[str, Any]:
-        cov_type = options.get(
-            "cov_type", "cluster" if options.get("groups") is not None else self.cov_type
-        )
-        groups = self._groups if cov_type == "cluster" else None
+        is_labelled = not isinstance(options.get("groups"), Real | None)
+        cov_type = options.get("cov_type", "cluster" if is_labelled else self.cov_type)
+        groups = self._groups if cov_type == self.cov_type else None
         return {"level": self.level, "cov_type": cov_type, "groups": groups} | options
 
     def _as_column(self) -> TableColumn:
@@ -208,23 +232,41 @@ class Assessment(Savable, Tabulated, Upgradable):
             except SpplusError as error:
                 self.omitted[name] = str(error)
 
-    def _run_checks(self, model: WorkingModel) -> Iterator[Check]:
+    def _run_checks(
+        self, model: WorkingModel, period: Period | None, given: Analysis
+    ) -> Iterator[Check]:
+        """`given` is the analysis before any first stage was chosen for it."""
+        errors, critical = self.effects["std_error"], critical_value(self.level, model.df)
+        most_bias: dict[str, float] = {}
         of_terms: dict[str, Callable[[str], Check | None]] = {
-            "variation left": partial(effect_checks.variation_left, model)
+            "variation left": partial(effect_checks.variation_left, model),
+            "moving confounder": partial(moving_confounder, model, period=period),
+        }
+        parted: list[tuple] = []
+        with self._attempt("comparison"):
+            if comparisons := self._comparisons(model, given):
+                of_terms["comparison"] = lambda name: comparisons.check(name, errors[name], period)
+                parted = comparisons.rows
+        of_terms |= {
+            "varying effect": partial(constant_in_space, model, level=self.level),
+            "linearity": partial(effect_checks.linear, model),
         }
         with self._attempt("scale"):
-            null = estimates(self._analysis.fit("null"), model.targets, **model.robust)
+            null = estimates(self._analysis.fit("null"), model.targets, **model.intervals)
             scales = fit_scales(model, Ladder(model.request, varied_smooths(model.request)[0]))
             # With no adjustment, the null model's own effects are the ones to show.
             unadjusted = null[["estimate", "std_error"]].to_dict()
             scales.fits[0] = replace(scales.fits[0], **unadjusted)
-            self._keep(scales)
-            of_terms["scale"] = partial(dependence_on_scale, model, scales)
+            self._keep(scales, critical if model.clusters is not None else None)
+            of_terms["scale"] = lambda name: scale_check.dependence_on_scale(
+                model, scales, name, errors[name], critical
+            )
+            for name in model.targets:
+                most_bias[name] = scale_check.most_bias(model, scales, name)
+        self.bounds = bounds.bounds_table(model, self.effects, most_bias)
         of_terms |= {
-            "varying effect": partial(effect_checks.constant_in_space, model, level=self.level),
-            "linearity": partial(effect_checks.linear, model),
-            "band": partial(effect_checks.honest_band, model),
             "decisive rows": partial(effect_checks.decisive_rows, model),
+            "band": partial(effect_checks.honest_band, model),
         }
         of_model = {
             "convergence": noise_checks.convergence,
@@ -240,6 +282,20 @@ class Assessment(Savable, Tabulated, Upgradable):
             with self._attempt(title):
                 if found := step():
                     yield found
+        self.comparisons = comparison_table(parted)
+
+    def _comparisons(self, model: WorkingModel, given: Analysis) -> Comparisons | None:
+        places, across = model.places, model
+        if model.has_repeats:
+            unit, noun = places.site, "site" if places.points is not None else "area"
+        elif model.groups is not None and model.groups.max() + 1 < len(model.groups):
+            unit, noun = model.groups, "group"
+        else:
+            return None
+        analysis, stage = given.with_stages_for_field(for_all=True)
+        if stage != self.first_stage:
+            across = WorkingModel(analysis.fit(self.model), **model.intervals)
+        return Comparisons(model, across, unit, noun, self.level)
 
     @contextmanager
     def _attempt(self, check: str) -> Iterator[None]:
@@ -248,17 +304,15 @@ class Assessment(Savable, Tabulated, Upgradable):
         except (InputError, FitError) as error:
             self.unchecked[check] = str(error)
 
-    def _keep(self, scales: Scales) -> None:
+    def _keep(self, scales: Scales, critical: float | None) -> None:
         rows = [
             (fit.k, name, fit.distance, estimate, fit.std_error[name])
             for fit in scales.fits
             for name, estimate in fit.estimate.items()
         ]
         table = pd.DataFrame(rows, columns=["k", "term", "distance", "estimate", "std_error"])
-        estimate, reach = (
-            table["estimate"],
-            special.ndtri((1 + self.level) / 2) * table["std_error"],
-        )
+        critical = critical or critical_value(self.level, np.inf)
+        estimate, reach = table["estimate"], critical * table["std_error"]
         self.scales = table.assign(conf_low=estimate - reach, conf_high=estimate + reach)
         self.k, self.distance_unit = scales.ladder.own, scales.unit
 
@@ -266,6 +320,13 @@ class Assessment(Savable, Tabulated, Upgradable):
 def analysis_behind(answer: Assessment) -> Analysis:
     """What a report needs in order to fit more models. It is not public."""
     return answer._analysis
+
+
+def intervals_of(answer: Assessment) -> dict[str, Any]:
+    """Its `cov_type` and `groups`. One from before 0.3.0 has lost its groups. It is not public."""
+    if answer.cov_type == "cluster" and answer._groups is None:
+        return {"cov_type": "robust", "groups": None}
+    return {"cov_type": answer.cov_type, "groups": answer._groups}
 
 
 @contextmanager

@@ -10,19 +10,21 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
 from spplus.assessment.finer_pattern import into_span
 from spplus.assessment.ladder import Ladder
+from spplus.assessment.spectrum import Spectrum, spectra
 from spplus.assessment.working import WorkingModel
-from spplus.diagnostics.sites import coordinates
+from spplus.fitting.posterior import StoredPosterior
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.tall import TallMatrix
 from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 from spplus.request.nested import built, nested
+from spplus.results.places import coordinates
+from spplus.results.robust import clustered_variances
 from spplus.results.trends import trend_smooths
 from spplus.smooths import Smooth
 from spplus.smooths.sites import distinct_rows
@@ -45,29 +47,32 @@ class UnpenalisedFit:
     influence: dict[str, FloatArray]
     std_error: dict[str, float]
     errors: FloatArray  # residuals, scaled to the variance of all that the regression misses
-    free: FloatArray  # by row, 1 less the leverage of all but the treated columns
-    covariate_left: dict[str, float]  # sums of squares beyond the basis
-    response_left: float  # the same, of the response less the treated columns' effects
 
 
 @dataclass(frozen=True, eq=False)
 class Scales:
     ladder: Ladder
     fits: list[UnpenalisedFit]
-    sites: int
+    spectra: list[Spectrum]
     unit: str  # of the distances
+
+    def most_bias(self, name: str, rung: int, influence: FloatArray) -> float:
+        return sum(spectrum.most_bias(name, rung, influence) for spectrum in self.spectra)
 
 
 def fit_scales(
     model: WorkingModel, ladder: Ladder, bases: Iterable[Sequence[Smooth]] = ()
 ) -> Scales:
     """`bases` are those of the ladder's sizes, if they have been built."""
-    ks, variables = ladder.sizes(), model.request.design.predictors.variables
+    ks, fits, of_pattern = ladder.sizes(), [], spectra(model, ladder)
     regression, (bandwidth, unit) = _Regression(model), _bandwidths(model, ladder)
     growing = iter(bases or ladder.smooths([*map(ladder.at, ks)]))
-    fits = [regression.beyond(next(growing) if k > 1 else (), k, bandwidth) for k in (1, *ks)]
-    sites = pd.DataFrame({name: variables[name] for name in ladder.spec.variables})
-    return Scales(ladder, fits, len(sites[model.root > 0].drop_duplicates()), unit)
+    for k in (1, *ks):
+        basis = [*map(_columns, next(growing))] if k > 1 else []
+        fits.append(regression.beyond(basis, k, bandwidth))
+        for spectrum in of_pattern:
+            spectrum.add(basis)
+    return Scales(ladder, fits, of_pattern, unit)
 
 
 class _Regression:
@@ -93,9 +98,6 @@ class _Regression:
             for target in targets
             if target.smooth is None
         }
-        effects = np.zeros(len(model.z)) + sum(
-            model.fit.params[n] * design.column(n) for n in request.treated
-        )
         z, sp = model.z, iter(solution.sp.values())
         assert request.spatial is not None
         specs, place = design.formula.smooths, request.spatial.variables.keys()
@@ -107,34 +109,29 @@ class _Regression:
             if smooth.spec in of_map:
                 continue
             target = next((target for target in targets if target.smooth is smooth.spec), None)
-            if target or smooth.has_many_levels:
-                basis = solution.smooth_matrix(block, design.predictors.block(slice(None)))
-                fitted = basis @ solution.coefficients[block.columns]
             if smooth.has_many_levels:  # too many for these regressions, so it stays as fitted
-                z = z - model.root * fitted
+                basis = solution.smooth_matrix(block, design.predictors.block(slice(None)))
+                z = z - model.root * (basis @ solution.coefficients[block.columns])
                 continue
             zero = np.zeros([smooth.kept_columns.size] * 2)
             values, axes = linalg.eigh(sum(map(np.multiply, own_sp, smooth.penalties), zero))
             root = (axes * np.sqrt(np.maximum(values, 0))).T
             if target:
                 low, high = smooth.matrix(target.ends(design).variables)[:, smooth.kept_columns]
-                own[target.name], effects = (
-                    (_columns(smooth)[:], root, high - low),
-                    effects + fitted,
-                )
+                own[target.name] = _columns(smooth)[:], root, high - low
             else:
                 blocks.append(_columns(smooth))
                 roots.append(root)
         X, own_roots, weights = zip(*(own[name] for name in model.targets), strict=True)
-        raw = np.column_stack([*X, *map(model.covariate, model.targets), effects])
+        raw = np.column_stack(X)
         raw_z = np.divide(z, model.root, out=np.zeros_like(z), where=model.root > 0)
         self._D, self._contrasts = blocks, linalg.block_diag(*weights)
         self._Xz = np.column_stack([raw - np.average(raw, axis=0, weights=model.root**2), raw_z])
         self._penalties = linalg.block_diag(np.empty((0, 0)), *roots, *own_roots)
 
-    def beyond(self, basis: Sequence[Smooth], k: int, bandwidth: Bandwidth) -> UnpenalisedFit:
+    def beyond(self, basis: Sequence[BasisMatrix], k: int, bandwidth: Bandwidth) -> UnpenalisedFit:
         model, n, names = self._model, len(self._Xz), list(self._model.targets)
-        columns = TallMatrix((np.ones((n, 1)), *map(_columns, basis), *self._D, self._Xz))
+        columns = TallMatrix((np.ones((n, 1)), *basis, *self._D, self._Xz))
         R = columns.exact_root(model.root**2)
         n_X, n_Xz = self._contrasts.shape[1], self._Xz.shape[1]
         n_D = self._penalties.shape[1] - n_X
@@ -155,7 +152,7 @@ class _Regression:
             Q = np.hstack([Q, D @ into_span(R @ D)])
         Xz = without(Q, np.eye(R.shape[1])[:, -n_Xz:])
         left = np.vstack([model.root[:, np.newaxis] * columns.times(Xz), below @ Xz])
-        X, covariates, z = left[:, :n_X], left[:n, n_X:-2].T, left[:, -1]
+        X, z = left[:, :-1], left[:, -1]
         lengths = lengths[-n_Xz:][:n_X]
         inverse = linalg.pinv(X / lengths, atol=_ABSORBED) / lengths[:, np.newaxis]
         influences, scaled = self._contrasts @ inverse, self._contrasts / lengths**2
@@ -164,21 +161,27 @@ class _Regression:
         e, own_free = (z - X @ (inverse @ z))[:n], free - np.einsum("ij,ji->i", X, inverse)[:n]
         errors = np.divide(e, np.sqrt(abs(own_free)), out=np.zeros(n), where=own_free > _ABSORBED)
         rows = {name: influences[j] for j, name in enumerate(names) if abs(reached[j] - 1) < 1e-4}
-        variances = {
-            name: model.variance(a[:n], errors).item() + model.scale * a[n:] @ a[n:]
-            for name, a in rows.items()
-        }
-        rest = z - left[:, -2]
+        a = np.column_stack([np.empty((len(z), 0)), *rows.values()])
+        if model.clusters is None:
+            variances = errors**2 @ a[:n] ** 2
+        else:
+            # With these columns the regression's hat matrix is UU'.
+            own, of_Q = X[:n] / lengths @ into_span(X / lengths), columns.mixed(Q)
+
+            def U(rows: IntArray) -> FloatArray:
+                return np.hstack([model.root[rows, np.newaxis] * of_Q.rows(rows), own[rows]])
+
+            identity = model.scale * np.eye(Q.shape[1] + own.shape[1])
+            posterior = StoredPosterior(model.scale, {"bayes": identity})
+            variances = clustered_variances(a[:n], U, e, posterior, model.clusters)
+        variances += model.scale * np.sum(a[n:] ** 2, axis=0)
         return UnpenalisedFit(
             k,
             distance,
             {name: float(a @ z) for name, a in rows.items()},
             {name: a[:n] for name, a in rows.items()},
-            {name: math.sqrt(variance) for name, variance in variances.items()},
+            dict(zip(rows, np.sqrt(variances).tolist(), strict=True)),
             errors,
-            free,
-            {name: float(x @ x) for name, x in zip(names, covariates, strict=True)},
-            float(rest[:n] @ rest[:n]),
         )
 
 
@@ -212,7 +215,10 @@ def _bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
         return lambda _: math.nan, ""
 
     def bandwidth(Q: TallMatrix) -> float:
-        if len(sites) * len(Q.rows(sites[:1]).T) <= _MOST_AT_ONCE:
+        size = Q.rows(sites[:1]).shape[1]
+        if size >= len(sites):  # no site borrows from another
+            return math.nan
+        if len(sites) * size <= _MOST_AT_ONCE:
             at_sites = Q.rows(sites)
             return median(lambda run: at_sites[chosen[run]] @ at_sites.T, len(sites))
         return median(lambda run: Q.times(Q.rows(sites[chosen[run]]).T)[sites].T, Q.n_rows)

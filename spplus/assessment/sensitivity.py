@@ -10,11 +10,13 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from spplus.assessment.bounds import WIDE
 from spplus.assessment.check import Check
 from spplus.assessment.finer_pattern import finer_pattern
 from spplus.assessment.ladder import Ladder, varied_smooths
 from spplus.assessment.scale_check import dependence_on_scale
 from spplus.assessment.scales import fit_scales
+from spplus.assessment.targets import estimates
 from spplus.assessment.working import WorkingModel
 from spplus.diagnostics.display import Displayed
 from spplus.errors import BasisWarning, FitError, InputError, SpplusWarning, warn
@@ -28,6 +30,7 @@ from spplus.request.arguments import with_keywords
 from spplus.request.model_table import MODELS, ModelName, model_named
 from spplus.request.nested import built, nested
 from spplus.request.options import SpatialOptions
+from spplus.results.inference import critical_value
 from spplus.results.internals import CovType
 from spplus.smooths import Smooth
 
@@ -44,7 +47,7 @@ class BasisSensitivity(Displayed):
             and the model's total `edf`.
         changes: By term, between the two sizes in `compared`: the `move` in standard errors,
             `p_finer` against no pattern in the covariate beyond the smaller basis, and whether
-            it has `settled` at the smaller, by the scale check of `assess`.
+            it has `settled` at the smaller: `assess` has no doubt of its scale, nor wide bounds.
         statement: The finding in words.
         k: The formula's own.
     """
@@ -146,7 +149,9 @@ def basis_sensitivity(
     settled = [check.passed for check in checks] or move.abs() <= _SMALL_MOVE
     changes = pd.DataFrame({"move": move, "p_finer": p_finer, "settled": settled})
     table = pd.concat(tables, names=["k"]).reset_index()
-    reasons = dict.fromkeys(check.wording for check in checks if not check.passed)
+    reasons = dict.fromkeys(
+        f"{check.wording} {check.remedy}" for check in checks if not check.passed
+    )
     statement = " ".join([_finding(changes, table, compared, ladder.own), *reasons])
     name, smooth = (
         model_named(model).name,
@@ -175,28 +180,44 @@ def _to_compare(ks: list[int], ladder: Ladder, *, is_default: bool) -> tuple[int
 def _scale_checks(analysis: Analysis, ladder: Ladder, bases: list[Any], groups: Any) -> list[Check]:
     """By column, those that `assess` makes at the ladder's own k, if it can make any."""
     with suppress(InputError, FitError), without_warnings():
-        model = WorkingModel(analysis.fit("augmented"), groups)
-        scales = fit_scales(model, ladder, bases)
+        model = WorkingModel(fit := analysis.fit("augmented"), "spatial", groups)
+        scales, effects = (
+            fit_scales(model, ladder, bases),
+            estimates(fit, model.targets, **model.intervals),
+        )
+        critical, errors = critical_value(0.95, model.df), effects["std_error"]
         checks = [
-            (dependence_on_scale(model, scales, name), own) for name, own in model.targets.items()
+            (dependence_on_scale(model, scales, name, errors[name], critical), own)
+            for name, own in model.targets.items()
         ]
-        return [check for check, target in checks for _ in target.stages]
+        return [_with_bounds(own, critical) for own, target in checks for _ in target.stages]
     return []
+
+
+def _with_bounds(check: Check, critical: float) -> Check:
+    """A confounder that works at every scale moves nothing, but it does widen the bounds."""
+    if not check.passed or 1 + check.statistic / critical <= WIDE:
+        return check
+    wording = (
+        f"Pattern finer than the basis could hide a bias of {check.statistic:.1f} standard errors "
+        f"in {named([check.term])}."
+    )
+    return replace(check, passed=False, wording=wording, remedy="Report the bounds of `assess`.")
 
 
 def _finding(changes: pd.DataFrame, table: pd.DataFrame, ks: tuple[int, int], own: int) -> str:
     if changes["settled"].all():
         most = math.ceil(100 * changes["move"].abs().max()) / 100
-        drift = " With no penalty they move no more than chance, so compare the other models."
+        verdict = "have settled" if most <= _LARGE_MOVE else "move, though it may be by chance"
         return (
-            f"The estimates have settled: at k={ks[1]}, each is within {most:.2f} standard errors "
-            f"of its value at k={ks[0]}.{drift * (most > _LARGE_MOVE)}"
+            f"The estimates {verdict}: at k={ks[1]}, each is within {most:.2f} standard errors "
+            f"of its value at k={ks[0]}."
             + f" The formula has only k={own}, so use k={ks[0]} or more."
             * (own < ks[0])
         )
-    estimates = table.set_index(["term", "k"])["estimate"]
+    by_k = table.set_index(["term", "k"])["estimate"]
     moves = "; ".join(
-        f"{named([term])} goes from {estimates[term, ks[0]]:.4g} to {estimates[term, ks[1]]:.4g} "
+        f"{named([term])} goes from {by_k[term, ks[0]]:.4g} to {by_k[term, ks[1]]:.4g} "
         f"({abs(move):.2f} standard errors)"
         for term, move in changes.loc[~changes["settled"], "move"].items()
     )

@@ -76,7 +76,7 @@ def estimates(
     inner, L = internals(fit), np.column_stack([own.contrast(fit) for own in targets.values()])
     variances, df = (
         inner.covariance(**errors).of_combinations(L).diagonal(),
-        inner.test_df(errors.get("groups")),
+        inner.test_df(**errors),
     )
     index, error = pd.Index(list(targets), name="term"), np.sqrt(np.maximum(variances, 0))
     return inference_table(

@@ -2,14 +2,16 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from spplus.assessment.check import distance_text
+from spplus.assessment.bounds import WIDE
+from spplus.assessment.check import distance_text, range_text
 from spplus.assessment.targets import targets_of
-from spplus.errors.messages import option
+from spplus.errors.messages import named, option
 from spplus.request.model_table import MODELS
 from spplus.results.fit import internals
-from spplus.results.layout import Lines, Note, Part, Summary, Table, number, significance
+from spplus.results.layout import Lines, Note, Part, Summary, Table, fixed, number, significance
 from spplus.results.ratios import ENDS, exponentiated, interval_headings, ratio_name, ratio_table
 from spplus.results.summary import heading, remarks, row_count
 
@@ -21,6 +23,11 @@ UNSEEN = (
     "is not spatial, or measurement error. Only knowledge of the subject rules those out."
 )
 _LABELS = {name: model.label for name, model in MODELS.items()} | {"spatial_fx": "No penalty"}
+_BOUNDS = (
+    "Correlation is that of the finer patterns in the covariate and the response which would bring "
+    "the interval to 0. Robustness is about the share of the variance left in both that a "
+    "confounder of any kind must explain to bring the estimate to 0."
+)
 _MOST_COLUMNS = 6
 
 
@@ -30,11 +37,13 @@ def summarise(answer: "Assessment") -> Summary:
     parts: list[Part] = [Lines([formula, f"{family}, {fit.link} link; {row_count(fit)}"])]
     parts += [*effect_tables(answer), *map(Note, notes(answer))]
     parts += [scale_table(answer)] if len(answer.scales) else []
-    doubts = answer.doubts
-    parts.append(
-        Lines([f"{len(doubts)} reason(s) for doubt:" if doubts else "No check raised a doubt."])
-    )
+    parts += map(Note, _uncertain_moves(answer))
+    doubts, wide = answer.doubts, wide_bounds(answer)
+    if doubts or not wide:
+        count = f"{len(doubts)} reason(s) for doubt:"
+        parts.append(Lines([count if doubts else "No check raised a doubt."]))
     parts += [Note(f"{place}. {doubt}") for place, doubt in enumerate(doubts, 1)]
+    parts += [Note(wide)] if wide else []
     parts += [Note(f"Not checked: {name}. {why}") for name, why in answer.unchecked.items()]
     return Summary([*parts, *remarks(fit), Note(UNSEEN)])
 
@@ -73,7 +82,46 @@ def effect_tables(answer: "Assessment") -> list[Table]:
             for title, own in titled.items()
             if len(own)
         ]
+    tables += [_bounds_table(answer)] if _has_bounds(answer) else []
     return tables + [_curve_table(answer, name, own) for name, own in answer.curves.items()]
+
+
+def _has_bounds(answer: "Assessment") -> bool:
+    """An assessment that was stored before 0.3.0 has none."""
+    return bool(answer.bounds.notna().to_numpy().any())
+
+
+def _bounds_table(answer: "Assessment") -> Table:
+    ratio, rows = ratio_name(internals(answer.fit).family), []
+    for name, low, high, correlation, robustness in answer.bounds.itertuples():
+        with np.errstate(over="ignore"):
+            as_ratios = "" if np.isnan(low) else range_text(*np.exp([low, high]))
+        erasing = "none" if correlation > 1 else fixed(correlation, 2)
+        ends = (number(low, 4), number(high, 4), *[as_ratios] * bool(ratio))
+        rows.append((str(name), *ends, erasing, f"{robustness:.1%}"))
+    headings = ("", "Low", "High", *filter(None, [ratio]), "Correlation", "Robustness")
+    return Table("Bounds, which allow for confounding finer than the basis", headings, rows)
+
+
+def wide_bounds(answer: "Assessment") -> str:
+    """What must be said in place of an all-clear, if anything."""
+    effects, bounds = answer.effects, answer.bounds
+    times = (bounds["high"] - bounds["low"]) / (effects["conf_high"] - effects["conf_low"])
+    is_erased = (bounds["correlation"] > 0) & (bounds["correlation"] <= 1)
+    sentences = []
+    for name in effects.index[(times > WIDE) | is_erased]:
+        r = bounds.loc[name, "correlation"]
+        erasing = f"; a correlation of {r:.2f} between finer patterns would erase the effect"
+        sentences.append(
+            f"The bounds of {named([name])} are {times[name]:.1f} times as wide as its interval"
+            f"{erasing * bool(is_erased[name])}."
+        )
+    if not sentences:
+        return ""
+    return (
+        f"Finer confounding cannot be ruled out. {' '.join(sentences)} The data cannot show "
+        "whether the patterns are related, so report the bounds beside the interval."
+    )
 
 
 def _curve_table(answer: "Assessment", name: str, curve: pd.DataFrame) -> Table:
@@ -98,13 +146,31 @@ def notes(answer: "Assessment") -> list[str]:
         )
     if (stage := answer.first_stage) is not None:
         text = f"The field has an effect for each area, so {option('first_stage', stage)} was used."
-        if 'bs="mrf"' in stage:
-            text += (
-                " If you have the centroids, first_stage='s(x, y, k=30, fx=TRUE)' in them leaves "
-                "less of a smooth confounder."
-            )
+        if 'bs="mrf"' in str(stage):
+            spline = option("first_stage", "s(x, y, k=30, fx=TRUE)")
+            text += f" If you have the centroids, {spline} leaves less of a smooth confounder."
         found.insert(0, text)
-    return found
+    return [_BOUNDS] * _has_bounds(answer) + _what_is_compared(answer) + found
+
+
+def _what_is_compared(answer: "Assessment") -> list[str]:
+    """Terms that have the same sentence share it. A doubt is shown with the others."""
+    checks, terms = answer.checks, dict[str, list[str]]()
+    for row in checks[(checks["check"] == "comparison") & checks["passed"]].itertuples():
+        ending = str(row.wording).removeprefix(f"The effect of {named([str(row.term)])} ")
+        terms.setdefault(ending, []).append(str(row.term))
+    return [f"The effect of {named(own)} {ending}" for ending, own in terms.items()]
+
+
+def _uncertain_moves(answer: "Assessment") -> list[str]:
+    """A finer scale that leaves the interval needs a word, though it may be chance."""
+    if not _has_bounds(answer) or answer.scales.empty:
+        return []
+    finer = answer.scales[answer.scales["k"] > answer.k]
+    ends, checks = answer.effects.loc[finer["term"]], answer.checks
+    is_inside = finer["estimate"].between(*ends[["conf_low", "conf_high"]].to_numpy().T)
+    is_shown = checks["term"].isin(finer["term"][~is_inside]) & (checks["check"] == "scale")
+    return list(checks["wording"][is_shown & checks["passed"]])
 
 
 def scale_table(answer: "Assessment") -> Table:

@@ -4,23 +4,30 @@ With Z = W^½ X and A = (Z'Z + S)⁻¹, the working response z has residuals e =
 All vectors here are scaled by W^½, so that under the model their noise is even.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
+import pandas as pd
 
 from spplus.assessment.targets import targets_of
-from spplus.matrices.arrays import FloatArray
+from spplus.formula.signatures import operand_names
+from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
 from spplus.native.solution import NativeSolution
 from spplus.results import robust
+from spplus.results.chi_squared_sums import upper_tail
 from spplus.results.fit import Fit, internals
+from spplus.results.internals import CLUSTERED
+from spplus.results.places import Places
 from spplus.results.solution import Solution
 
 _NEGLIGIBLE = 1e-8  # of a column's sum of squares
 
 
 class WorkingModel:
-    def __init__(self, fit: Fit, groups: Any = None) -> None:
+    """`cov_type` and `groups` are those of the intervals. Tests always cluster by blocks."""
+
+    def __init__(self, fit: Fit, cov_type: str = "spatial", groups: Any = None) -> None:
         inner = internals(fit)
         self.fit, self.request, self.solution = fit, inner.request, inner.solution
         design, solution = self.request.design, self.solution
@@ -36,13 +43,17 @@ class WorkingModel:
         self.e = inner.scores() * (np.sign(family.link.slope(eta)) if family.is_exponential else 1)
         self.z = self.root * (eta - design.predictors.offset - design.extra_offset) + self.e
         self.left_out = robust.left_out(self.leverage, self.e, self.scale)
-        self.errors = self.left_out * np.sqrt(np.maximum(1 - self.leverage, 0))  # of variance σ²
-        self.groups = None
-        self.robust: dict[str, Any] = {"cov_type": "robust"}  # for other fits to the same rows
-        if groups is not None:
-            labels = inner.source.values_of(groups)
-            self.groups = robust.group_codes(labels, design.predictors, "groups")
-            self.robust = {"cov_type": "cluster", "groups": labels}
+        self.cov_type, self.places = cov_type, Places.of(self.request)
+        groups = inner.source.values_of(groups)
+        # For the other fits to these rows, whose own covariances need not suit them.
+        self.intervals: dict[str, Any] = {"cov_type": "robust"}
+        if cov_type in CLUSTERED:
+            self.intervals = {"cov_type": cov_type, "groups": groups}
+        self.groups = None if np.ndim(groups) == 0 else inner.group_codes(groups)
+        self.clusters, self.df = inner.clusters(**self.intervals), inner.test_df(**self.intervals)
+        blocks = self.clusters if cov_type == "spatial" else inner.clusters("spatial", groups)
+        assert blocks is not None
+        self.blocks = blocks
 
     def covariate(self, name: str) -> FloatArray:
         """A target's raw values, which for a curve are those of its variable."""
@@ -51,14 +62,27 @@ class WorkingModel:
             return design.column(target.stages[0])
         return design.predictors.table[target.variable].to_numpy()
 
+    def is_number(self, name: str) -> bool:
+        """Whether the column is a whole term of one numeric variable."""
+        is_curve = self.targets[name].variable is not None
+        return len(self.request.design.formula.terms.get(name, ())) == 1 and not is_curve
+
+    @property
+    def has_repeats(self) -> bool:
+        """Whether more than a few rows share a site."""
+        return bool(self.places.site.max() + 1 <= 0.9 * len(self.z))
+
     def stages(self, name: str) -> list[Solution]:
         return [self.solution.covariate_solutions[own] for own in self.targets[name].stages]
 
     def residual(self, name: str) -> FloatArray:
         """What location leaves of a covariate, or of a spline's fitted curve."""
-        left = np.column_stack([stage.residuals("response") for stage in self.stages(name)])
-        names = self.targets[name].stages
-        return left @ self.fit.params[list(names)].to_numpy() if len(names) > 1 else left[:, 0]
+        return self._combined(name, [stage.residuals("response") for stage in self.stages(name)])
+
+    def _combined(self, name: str, columns: list[FloatArray]) -> FloatArray:
+        if len(columns) == 1:
+            return columns[0]
+        return np.column_stack(columns) @ self.fit.params[[*self.targets[name].stages]].to_numpy()
 
     def estimate(self, name: str) -> float:
         return float(self._contrasts[name] @ self.solution.coefficients)
@@ -76,30 +100,119 @@ class WorkingModel:
     def _times_ZA(self, columns: FloatArray) -> FloatArray:
         return self.root[:, np.newaxis] * (self._X @ self.solution.posterior.solve(columns))
 
-    def variance(self, influence: FloatArray, errors: FloatArray) -> FloatArray:
-        """Of influence'z, where these residuals stand for each row's noise, or each group's."""
-        shifts = influence.reshape(len(errors), -1) * errors[:, np.newaxis]
-        if self.groups is not None:
-            shifts = np.column_stack([np.bincount(self.groups, own) for own in shifts.T])
-        return shifts.T @ shifts
+    def times_M(self, C: FloatArray) -> FloatArray:
+        return C - self._times_ZA((C.T * self.root @ self._X).T)
 
-    def test_of_added(self, columns: FloatArray) -> float:
-        """The p-value of a robust score test that the model needs none of these raw columns, C.
+    def covariate_regression(self, name: str) -> tuple[FloatArray, FloatArray]:
+        """Of a covariate on all terms but its own: its residuals, and it less the other effects.
 
-        The score is C'e. Its variance is that from the noise, C'M diag(e²) MC, and that from the
-        smooths' prior, σ² C'(M − M²)C.
+        With its own coefficients J held at zero, A becomes A − A_·J A_JJ⁻¹ A_J·.
         """
-        C = _of_unit_length(self.root[:, np.newaxis] * columns)
-        MC = C - self._times_ZA((C.T * self.root @ self._X).T)
-        information = C.T @ MC
-        values, axes = np.linalg.eigh(information)
-        if not (new := axes[:, values > _NEGLIGIBLE]).size:
+        r, solve = self.residual(name), self.solution.posterior.solve
+        J = self._own_columns(name)
+        units = np.zeros((len(self.solution.names), len(J)))
+        units[J, range(len(J))] = 1
+        b, A_J = solve((self.root**2 * r @ self._X)[:, np.newaxis]).ravel(), solve(units)
+        sizes = np.sqrt(np.maximum(A_J[J].diagonal(), np.finfo(float).tiny))
+        b -= A_J / sizes @ np.linalg.lstsq(A_J[J] / np.outer(sizes, sizes), b[J] / sizes, 1e-12)[0]
+        return self.root * (r - self._X @ b), self.values(name) - self._X @ (b * self._is_effect)
+
+    def values(self, name: str) -> FloatArray:
+        """What `residual` is left of."""
+        return self._combined(name, [stage.response for stage in self.stages(name)])
+
+    @cached_property
+    def response_less_effects(self) -> FloatArray:
+        """Raw, and so with the spatial effect, the trends and any random effects left in."""
+        z = np.divide(self.z, self.root, out=np.zeros_like(self.z), where=self.root > 0)
+        b = self.solution.coefficients * self._is_effect
+        if internals(self.fit).model.trends == "subtracted":
+            stages = self.solution.covariate_solutions.items()
+            z -= sum(self.fit.params[name] * stage.fitted for name, stage in stages)
+        return z - self._X @ b
+
+    @cached_property
+    def _is_effect(self) -> BoolArray:
+        """By coefficient."""
+        design, solution = self.request.design, self.solution
+        is_effect = np.isin(solution.names, design.parametric_names)
+        for block in solution.smooths:
+            spec = block.spec
+            of_place = spec in self.request.spatial_specs or spec.is_random_effect or spec.trend_of
+            is_effect[block.columns] = not of_place
+        return is_effect
+
+    def _own_columns(self, name: str) -> list[int]:
+        """Those of every term that has one of a target's variables, as its square does."""
+        design, solution, target = self.request.design, self.solution, self.targets[name]
+        terms = {
+            design.parametric_names[span]: design.formula.terms[label]
+            for label, span in design.term_columns.items()
+        }
+        terms |= {
+            solution.names[block.columns]: (*spec.variables.values(), *(spec.by or ())[1:])
+            for block in solution.smooths
+            if (spec := block.spec) not in self.request.spatial_specs
+        }
+        raw = {
+            names: {n for node in own for n in operand_names(node)} for names, own in terms.items()
+        }
+        own = {target.variable} if target.variable else next(raw[n] for n in raw if name in n)
+        shared = {column for names in raw if raw[names] & own for column in names}
+        return [j for j, column in enumerate(solution.names) if column in shared]
+
+    def block_variance(self, influence: FloatArray, errors: FloatArray) -> FloatArray:
+        """Of influence'z, where these residuals stand for the noise."""
+        shifts = influence.reshape(len(errors), -1) * errors[:, np.newaxis]
+        sums = np.array([np.bincount(self.blocks, own) for own in shifts.T], float).T
+        return sums.T @ sums
+
+    def interval_variances(self, influences: FloatArray, e: FloatArray) -> FloatArray:
+        """Of each column's a'z, as the intervals have it, given the residuals."""
+        if self.clusters is None:
+            return robust.left_out(self.leverage, e, self.scale) ** 2 @ influences**2
+
+        def rows_of(rows: IntArray) -> Any:
+            return robust.weighted_rows(self.solution, self.request.design.predictors, rows)
+
+        posterior = self.solution.posterior
+        return robust.clustered_variances(influences, rows_of, e, posterior, self.clusters)
+
+    def _added(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Raw mixtures of these columns, and M times them, for which C'MC = I once weighted."""
+        lengths = np.linalg.norm(self.root[:, np.newaxis] * columns, axis=0)
+        raw = columns / np.maximum(lengths, np.finfo(float).tiny)
+        MC = self.times_M(C := self.root[:, np.newaxis] * raw)
+        values, axes = np.linalg.eigh(C.T @ MC)
+        whitening = axes[:, values > _NEGLIGIBLE] / np.sqrt(values[values > _NEGLIGIBLE])
+        return raw @ whitening, MC @ whitening
+
+    def part_in_added(self, columns: FloatArray, e: FloatArray) -> FloatArray:
+        """What these columns would add to the fit of a regression that has the residuals e."""
+        raw = self._added(columns)[0]
+        return raw @ ((self.root * e) @ raw)
+
+    def test_of_added(self, columns: FloatArray, given: FloatArray | None = None) -> float:
+        """The p-value of a score test that the model, with `given` added, needs none of these.
+
+        For the columns C the score is C'e. Its variance is that from the noise, by blocks, and that
+        from the smooths' prior, σ² C'(M − M²)C. So few blocks cannot give its inverse, and the
+        statistic uses the model's, C'MC, with the distribution of Rao and Scott (1981).
+        """
+        e, leverage = self.e, self.leverage
+        if given is not None:
+            raw, MG = self._added(given)
+            e, leverage = e - MG @ ((self.root * e) @ raw), leverage + np.sum(MG**2, axis=1)
+            columns = columns - raw @ (MG.T * self.root @ columns)
+        raw, MC = self._added(columns)
+        if not len(score := (self.root * e) @ raw):
             return 1.0
-        V = self.variance(MC, self.errors) + self.scale * (information - MC.T @ MC)
-        score = new.T @ C.T @ self.e
-        chi_squared = score @ np.linalg.lstsq(new.T @ V @ new, score, rcond=None)[0]
-        return float(special.chdtrc(len(score), chi_squared))
+        errors = robust.left_out(leverage, e, self.scale) * np.sqrt(abs(1 - leverage))
+        V = self.block_variance(MC, errors) + self.scale * (np.eye(len(score)) - MC.T @ MC)
+        return upper_tail(float(score @ score), np.maximum(np.linalg.eigvalsh(V), 0))
 
-
-def _of_unit_length(columns: FloatArray) -> FloatArray:
-    return columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
+    def means_by(self, codes: IntArray, values: FloatArray) -> FloatArray:
+        """For each row, the weighted means of its group, of (n, m) raw values."""
+        W = pd.Series(self.root**2)
+        sums = pd.DataFrame(values).mul(W, axis=0).groupby(codes).transform("sum")
+        return sums.div(W.groupby(codes).transform("sum"), axis=0).fillna(0).to_numpy()

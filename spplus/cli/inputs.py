@@ -149,10 +149,13 @@ class Problem:
 
     def covariance(self, intervals: IntervalOptions) -> dict[str, Any]:
         """The arguments `cov_type` and `groups`."""
-        if intervals.groups is None:
-            return {"cov_type": intervals.cov_type, "groups": None}
-        Frame(self.data).column(intervals.groups)  # a misspelt name is refused, with a suggestion
-        return {"cov_type": intervals.cov_type, "groups": self.data[intervals.groups]}
+        groups: Any = intervals.groups
+        if intervals.cov_type == "spatial" and groups not in self.data and str(groups).isdecimal():
+            groups = int(groups)
+        elif groups is not None:
+            Frame(self.data).column(groups)  # a misspelt name is refused, with a suggestion
+            groups = self.data[groups]
+        return {"cov_type": intervals.cov_type, "groups": groups}
 
 
 def input_files(data: str, model: ModelOptions, *others: str | None) -> list[Path]:

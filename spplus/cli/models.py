@@ -19,7 +19,7 @@ from spplus.cli.options import (
     Json,
     ModelOptions,
     ModelText,
-    RobustIntervalOptions,
+    SpatialIntervalOptions,
     option,
 )
 from spplus.cli.running import DISAGREEMENT, command_line, given_warnings, print_json, records
@@ -88,12 +88,15 @@ def assess(
     formula: FormulaText,
     *,
     model: Annotated[str, typer.Option(help="augmented or spatial_plus.")] = "augmented",
+    period: Annotated[
+        str | None, option(metavar="COLUMN", help="The times of a panel. By default it is sought.")
+    ] = None,
     report: Annotated[Path | None, _output("Write a self-contained HTML page.")] = None,
     as_json: Json = False,
     force: Force = False,
     engine: Engine = "native",
     options: ModelOptions,
-    intervals: RobustIntervalOptions,
+    intervals: SpatialIntervalOptions,
     asked: ChangeOptions,
     files: FileOptions,
 ) -> None:
@@ -103,10 +106,10 @@ def assess(
     from spplus.results.ratios import exponentiated, ratio_name, ratio_table
 
     inputs, problem, shown = _begin(
-        data, formula, report, force, options, intervals, files, asked.by
+        data, formula, report, force, options, intervals, files, asked.by, period
     )
     changes = asked.read(problem.data)
-    problem.arguments.update(engine=engine, model=_model(model).name)
+    problem.arguments.update(engine=engine, model=_model(model).name, period=period)
     answer = spplus.assess(problem.formula, problem.data, **problem.arguments, **shown)
     family = internals(answer.fits[answer.model]).family
     changed = effects_of_changes(answer, family, changes, asked.by)
@@ -122,10 +125,16 @@ def assess(
     print_json(
         {
             **_described(answer.fits[answer.model], "formula", "engine", "link", "nobs"),
-            **_described(answer, *names, "distance_unit"),
+            **_described(answer, *names, "distance_unit", "period", "blocks"),
             "effects": records(
                 exponentiated(answer.effects) if intervals.exponentiate else answer.effects
             ),
+            "bounds": records(
+                exponentiated(answer.bounds, ["low", "high"])
+                if intervals.exponentiate
+                else answer.bounds
+            ),
+            "comparisons": answer.comparisons.to_dict("records"),
             "exponentiate": intervals.exponentiate,
             "checks": answer.checks.to_dict("records"),
             "scales": answer.scales.to_dict("records"),
@@ -143,7 +152,7 @@ def _begin(
     options: ModelOptions,
     intervals: IntervalOptions,
     files: FileOptions,
-    by: str | None = None,
+    *columns: str | None,
 ) -> tuple[list[Path], "Problem", dict[str, Any]]:
     """The files that must not be written, the problem, and the arguments of its intervals."""
     from spplus.cli.inputs import input_files, read_problem
@@ -151,7 +160,7 @@ def _begin(
 
     inputs = input_files(data, options)
     check_targets([report] if report else [], inputs, force)
-    problem = read_problem(data, formula, options, files, intervals.groups, by)
+    problem = read_problem(data, formula, options, files, intervals.groups, *columns)
     return inputs, problem, {"level": intervals.level, **problem.covariance(intervals)}
 
 

@@ -60,7 +60,7 @@ else:
     ModelOptions = dataclasses.make_dataclass("ModelOptions", _MODEL_OPTIONS, frozen=True)
 
 CovTypeText = Annotated[
-    str, Option(help="bayes, frequentist, unconditional, sandwich, robust or cluster.")
+    str, Option(help="bayes, frequentist, unconditional, sandwich, robust, cluster or spatial.")
 ]
 
 
@@ -71,7 +71,11 @@ class IntervalOptions:
     level: Annotated[float, Option(help="Of the confidence intervals.")] = 0.95
     cov_type: CovTypeText = "bayes"
     groups: Annotated[
-        str | None, option(metavar="COLUMN", help="The clusters, for --cov-type cluster.")
+        str | None,
+        option(
+            metavar="COLUMN",
+            help="The clusters. For spatial blocks, groups to keep whole, or their number.",
+        ),
     ] = None
     exponentiate: Annotated[
         bool, option("--exponentiate", help="Give the effects as rate or odds ratios.")
@@ -79,8 +83,8 @@ class IntervalOptions:
 
 
 @dataclass(frozen=True)
-class RobustIntervalOptions(IntervalOptions):
-    cov_type: CovTypeText = "robust"
+class SpatialIntervalOptions(IntervalOptions):
+    cov_type: CovTypeText = "spatial"
 
 
 @dataclass(frozen=True)

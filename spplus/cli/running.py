@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 import typer
 
 from spplus.errors import SpplusError, SpplusWarning
+from spplus.errors.messages import in_command
 
 DISAGREEMENT, BAD_INPUT, OUR_FAULT = 1, 2, 3
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
@@ -35,6 +36,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal without β
         given_warnings.clear()
+        token = in_command.set(True)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("always", SpplusWarning)
@@ -61,6 +63,8 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
                 f"Run `spplus doctor`. For a bug report, set {TRACEBACK_VARIABLE}=1 and run again.",
                 OUR_FAULT,
             )
+        finally:
+            in_command.reset(token)
 
     return run
 

@@ -13,13 +13,14 @@ from scipy import sparse, special
 
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.moran_moments import moments
-from spplus.diagnostics.sites import coordinates, listed_links, nearest_links
+from spplus.diagnostics.sites import listed_links, nearest_links
 from spplus.errors import InputError
 from spplus.formula.design import Variable
 from spplus.matrices.arrays import IntArray
 from spplus.matrices.nearly_sparse import NearlySparse
 from spplus.matrices.threads import one_blas_thread
 from spplus.results.fit import Fit, internals
+from spplus.results.places import coordinates
 from spplus.results.robust import on_complete_rows, row_runs, weighted_rows
 from spplus.tables.frames import Frame
 from spplus.tables.levels import as_factor

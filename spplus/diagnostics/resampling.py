@@ -11,7 +11,6 @@ from scipy import special
 
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.refitting import Refitter
-from spplus.diagnostics.sites import compact_blocks, coordinates
 from spplus.errors import FitError, InputError, SpplusError, warn
 from spplus.errors.checks import whole_number
 from spplus.matrices.arrays import IntArray
@@ -24,6 +23,7 @@ from spplus.request.options import SpatialOptions
 from spplus.request.request import Request
 from spplus.results.fit import Fit, internals
 from spplus.results.inference import critical_value
+from spplus.results.places import compact_blocks, coordinates
 from spplus.results.robust import group_codes, rows_by_group
 from spplus.results.rows import Source
 

@@ -31,7 +31,7 @@ class Wald:
         self.coefficients = internals(fit).solution.coefficients
         parametric = slice(n_parametric(internals(fit).solution))
         self.covariance = internals(fit).covariance(cov_type, groups).among(parametric)
-        self._denominator_df = internals(fit).test_df(groups)
+        self._denominator_df = internals(fit).test_df(cov_type, groups)
 
     def test(self, columns: Sequence[int]) -> WaldTest:
         """β'V⁻¹β: chi-squared, or once divided by its df, F where V has degrees of freedom."""

@@ -2,13 +2,17 @@
 
 import difflib
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 CENTRING = (
     "For powers or products of a variable that is far from 0, such as a year, centre it first, as "
     "in I((year - 2000)^2), or use poly()."
 )
+
+# Whether the user typed a command, and so has no use for Python's spelling.
+in_command = ContextVar("in_command", default=False)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -26,8 +30,19 @@ def named(terms: Iterable[str], most: int = 12) -> str:
 
 
 def option(name: str, value: Any) -> str:
-    """An option as it is written in Python and on the command line."""
-    return f"{name}={value!r} (--{name.replace('_', '-')} {shlex.quote(str(value))})"
+    return options(**{name: value})
+
+
+def options(**given: Any) -> str:
+    """Options as they are typed on the command line, and from Python as they are written too."""
+    flags = []
+    for name, value in given.items():
+        each = value if isinstance(value, list) else [value]
+        if isinstance(value, Mapping):
+            each = [f"{column} ~ {terms}" for column, terms in value.items()]
+        flags += [f"--{name.replace('_', '-')} {shlex.quote(str(one))}" for one in each]
+    written = ", ".join(f"{name}={value!r}" for name, value in given.items())
+    return " ".join(flags) if in_command.get() else f"{written} ({' '.join(flags)})"
 
 
 def shown(cell: str) -> str:

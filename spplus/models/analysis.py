@@ -15,7 +15,7 @@ from spplus.request.nested import check_mgcv_at_hand
 from spplus.request.options import EngineName, GamOptions
 from spplus.request.request import Request
 from spplus.request.roles import with_unpenalised_spatial
-from spplus.request.stages import stage_for_field
+from spplus.request.stages import stages_for_field
 from spplus.results.fit import Fit, on_location
 from spplus.results.rows import Source
 from spplus.results.solution import Engine, Solution
@@ -92,11 +92,11 @@ class Analysis:
         """Another request on the same table."""
         return Analysis(request, self.engine_name, engine, self._source)
 
-    def with_stage_for_field(self) -> tuple["Analysis", str | None]:
-        """The same call with the first stage that a full-rank field needs, if it needs one."""
+    def with_stages_for_field(self, *, for_all: bool = False) -> tuple["Analysis", Any]:
+        """The same call with the first stages that a full-rank field needs, if it needs any."""
         table = self._source and self._source.table
-        shapes = None if table is None else Frame(table).geometry()
-        if (stage := stage_for_field(self.request, getattr(shapes, "name", None))) is None:
+        shapes = getattr(None if table is None else Frame(table).geometry(), "name", None)
+        if (stage := stages_for_field(self.request, shapes, for_all=for_all)) is None:
             return self, None
         if (call := getattr(self, "_call", None)) is None:
             raise InputError("This needs the data, which a saved result lacks. Run assess().")

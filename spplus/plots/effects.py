@@ -145,6 +145,8 @@ def _by_scale(ax: Axes, result: Assessment, term: str) -> None:
     own = (rows["k"] < result.k).sum() + 0.15
     ax.vlines(own, answer["conf_low"], answer["conf_high"], colors=ORANGE, linewidth=1.8)
     ax.plot(own, answer["estimate"], "D", color=ORANGE, markersize=5, label="the answer")
+    if (bounds := result.bounds.loc[term, ["low", "high"]]).notna().all():
+        ax.plot([own] * 2, bounds, ":_", color=ORANGE, linewidth=1, label="its bounds")
     ticks = [
         "none" if k == 1 else f"{k}\n{distance_text(distance)}"
         for k, distance in zip(rows["k"], rows["distance"], strict=True)

@@ -21,7 +21,7 @@ from spplus.plots.residuals import draw_normal_quantiles
 from spplus.results.covariances import Covariance
 from spplus.results.fit import Fit, internals
 from spplus.results.inference import critical_value
-from spplus.results.internals import CovType
+from spplus.results.internals import CLUSTERED, CovType
 from spplus.results.solution import SmoothBlock
 from spplus.smooths.term import by_multiplier
 
@@ -71,9 +71,8 @@ def plot_fit(
     if not blocks:
         return plot_effects(fit, ax, level=level, cov_type=cov_type, groups=groups)
     covariance = internals(fit).covariance(cov_type, groups)
-    df = (
-        np.inf if groups is None else internals(fit).test_df(groups)
-    )  # few clusters need a wider band
+    # Few clusters need a wider band.
+    df = internals(fit).test_df(cov_type, groups) if cov_type in CLUSTERED else np.inf
     reach = critical_value(level, df)
 
     drawings: list[Panel | tuple[Arrangement, Layer]] = []

@@ -26,7 +26,7 @@ _HEADINGS: dict[type[Warning], str] = {
 class Notice:
     heading: str
     text: str
-    mood: Literal["doubt", "fine", "unknown"] = "doubt"
+    mood: Literal["doubt", "caution", "fine", "unknown"] = "doubt"
 
 
 def notices_of(warnings: Iterable[Any]) -> list[Notice]:

@@ -12,12 +12,13 @@ import jinja2
 import matplotlib.style
 from markupsafe import Markup, escape
 
-from spplus.assessment.result import Assessment, analysis_behind
+from spplus.assessment.result import Assessment, analysis_behind, intervals_of
 from spplus.errors import InputError, SpplusError
 from spplus.errors.withholding import gathered, silenced, without_warnings
 from spplus.models.comparison import Comparison, analysis_of
 from spplus.plots.canvas import Target
 from spplus.report import provenance
+from spplus.report.methods import versions
 from spplus.report.notices import Notice, notices_of
 from spplus.report.sections import ANSWER, SECTIONS, Part, Picture, Section, Subject
 from spplus.request.roles import estimates_sp
@@ -50,7 +51,7 @@ def render_report(
 ) -> str:
     """The page as text, to be saved as UTF-8. It needs no other file, script or connection.
 
-    It opens with the answer of `assess`, whose intervals are robust unless they are clustered.
+    It opens with the answer of `assess`, whose intervals are spatial unless robust or clustered.
 
     Args:
         comparison: From `compare` or `assess`.
@@ -89,7 +90,7 @@ def render_report(
         written=written,
         call=call or provenance.python_call(subject, isinstance(comparison, Assessment)),
         call_is_given=bool(call),
-        versions=provenance.versions(fit.engine),
+        versions=versions(fit.engine),
     )
 
 
@@ -109,14 +110,15 @@ def _subject(
     is_assessed = isinstance(result, Assessment)
     level = getattr(result, "level", 0.95) if level is None else level
     if isinstance(result, Assessment):
-        lacks_groups = result.cov_type == "cluster" and groups is None
-        cov_type = cov_type or ("robust" if lacks_groups else result.cov_type)
+        if cov_type in (None, result.cov_type) and groups is None:
+            cov_type, groups = intervals_of(result).values()
+        cov_type = cov_type or result.cov_type
         with without_warnings():
             answer, result = result, Comparison(analysis_behind(result))
     cov_type = cov_type or "bayes"
     result.tidy(level, cov_type, groups)  # a bad argument is an error, not a gap in the page
     if not is_assessed:
-        robust: CovType = "cluster" if cov_type == "cluster" else "robust"
+        robust: CovType = cov_type if cov_type in ("robust", "cluster") else "spatial"
         try:
             with without_warnings():
                 answer = Assessment(analysis_of(result), "augmented", level, robust, groups)

@@ -1,7 +1,4 @@
-"""The call and the versions that reproduce a report."""
-
-import importlib.metadata
-import platform
+"""The call that reproduces a report."""
 
 from spplus.families.catalogue import family_text
 from spplus.fitting.control import changed_entries
@@ -13,8 +10,6 @@ from spplus.report.sections import Subject
 from spplus.request.options import ARGUMENTS
 from spplus.request.stages import stage_argument
 from spplus.results.fit import internals
-
-_LIBRARIES = ("spplus", "numpy", "scipy", "pandas", "matplotlib")
 
 
 def python_call(subject: Subject, is_assessed: bool) -> str:
@@ -45,10 +40,11 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
     arguments = [repr(design.formula.text), "data", *(f"{k}={v}" for k, v in options.items())]
     intervals = [f"level={subject.level!r}", f"cov_type={subject.cov_type!r}"]
     if (groups := subject.groups) is not None:
-        intervals.append(f"groups={groups!r}" if isinstance(groups, str) else "groups=groups")
+        intervals.append(f"groups={groups!r}" if isinstance(groups, str | int) else "groups=groups")
     function, name = ("assess", "answer") if is_assessed else ("compare", "comparison")
     if is_assessed:
         arguments += [f"model={subject.fit.model!r}", *intervals]
+        arguments += [f"period={period!r}" for period in [subject.assessed.period] if period]
     if subject.changes:
         by = repr(subject.by) if isinstance(subject.by, str | None) else "by"
         intervals += [f"changes={dict(subject.changes)!r}", f"by={by}"]
@@ -61,25 +57,6 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
         f"page = spplus.report.render_report({name}, {', '.join(intervals)})",
     ]
     return "\n".join(lines)
-
-
-def versions(engine: str) -> dict[str, str]:
-    """Of everything that the numbers and plots depend on."""
-    found = {name: _version(name) for name in _LIBRARIES}
-    found |= {"Python": platform.python_version()}
-    if engine == "mgcv":
-        from spplus.bridge import session
-
-        # A comparison can be saved, and opened where there is no R.
-        found |= session.versions() if session.is_available() else {"R and mgcv": "unknown"}
-    return found
-
-
-def _version(library: str) -> str:
-    try:
-        return importlib.metadata.version(library)
-    except importlib.metadata.PackageNotFoundError:
-        return "unknown"
 
 
 def _uses_env(design: Design) -> bool:

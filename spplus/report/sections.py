@@ -17,12 +17,14 @@ from spplus.diagnostics.confounding import JOINT, confounding_table
 from spplus.errors import InputError
 from spplus.errors.messages import named
 from spplus.models.comparison import Comparison
+from spplus.report.methods import methods_paragraph
 from spplus.report.notices import Notice
 from spplus.results.effect_tables import change_tables, effects_of_changes
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
 from spplus.results.layout import Note, Table, fixed, number, significance
 from spplus.results.ratios import ratio_name
+from spplus.results.summary import remarks
 
 _SIGNIFICANT = 0.05
 _MOST_PANELS, _MOST_TRENDS = 12, 6
@@ -98,11 +100,18 @@ def _answer(subject: Subject) -> Iterator[Part]:
         yield Picture(plot, f"The curve of `{name}`. The ticks below it are the data's quantiles.")
     for row in answer.checks[~answer.checks["passed"]].itertuples():
         yield Notice(str(row.check).capitalize(), str(row.wording))
-    if not answer.doubts:
+    if wide := wording.wide_bounds(answer):
+        yield Notice("Wide bounds", wide, "caution")
+    elif not answer.doubts:
         yield Notice("No check raised a doubt", "They are listed below.", "fine")
     for check, reason in answer.unchecked.items():
         yield Notice(f"{check.capitalize()}: not checked", reason, "unknown")
+    yield from (note.text for note in remarks(answer.fit))
     yield wording.UNSEEN
+
+
+def _methods(subject: Subject) -> Iterator[Part]:
+    yield methods_paragraph(subject.assessed)
 
 
 def _passed(subject: Subject) -> Iterator[Part]:
@@ -272,6 +281,7 @@ def _concurvity(subject: Subject) -> Iterator[Part]:
 
 ANSWER = Section("The answer", _answer)
 SECTIONS = (
+    Section("Methods", _methods),
     Section("Sensitivity to k", _sensitivity),
     Section("Checks that passed", _passed),
     Section("Effects by model", _effects),

@@ -53,11 +53,10 @@ def stage_texts(given: Any) -> list[str]:
     return list(dict.fromkeys(texts))
 
 
-def stage_argument(request: Request) -> str | dict[str, str]:
-    """The `first_stage` that gives the request's."""
-    texts = {
-        name: request.design.formula.stages[i].text for name, i in request.first_stages.items()
-    }
+def stage_argument(request: Request, more: Mapping[str, str] | None = None) -> str | dict[str, str]:
+    """The `first_stage` that gives the request's, and these."""
+    stages = request.design.formula.stages
+    texts = {name: stages[i].text for name, i in request.first_stages.items()} | dict(more or {})
     is_shared = len(texts) == len(request.staged) and len(set(texts.values())) == 1
     return next(iter(texts.values())) if is_shared else texts
 
@@ -86,21 +85,29 @@ def smaller_stage(request: Request, k: int | None = None) -> str:
     return f"s({spec.inside}, k={k}, fx=TRUE)"
 
 
-def stage_for_field(request: Request, shapes: str | None) -> str | None:
-    """For a full-rank field that could pass through a covariate, the first stage that did best.
+def stages_for_field(
+    request: Request, shapes: str | None, *, for_all: bool
+) -> str | dict[str, str] | None:
+    """The `first_stage` in which no full-rank field can pass through a column, if it is a new one.
 
+    Each column that is constant within areas, or else each of all, gets the stage that did best.
     That is a spline of the centroids where the data have a column of `shapes`. See docs/areas.md.
     """
     design, spec = request.design, request.spatial
-    if spec is None or not is_full_rank_field(request) or request.first_stages:
+    if spec is None or not is_full_rank_field(request):
         return None
-    columns = np.column_stack(
-        [np.empty((len(design.weights), 0)), *map(design.column, request.staged)]
-    )
-    areas = design.predictors.variables[next(iter(area_variables([spec])))]
-    counts = pd.DataFrame(columns).groupby(np.asarray(areas))
-    if request.covariate_sp or (counts.nunique().max() > 1).all():
+    areas = np.asarray(design.predictors.variables[next(iter(area_variables([spec])))])
+    names = [
+        name
+        for name in request.staged
+        if name not in (*request.first_stages, *request.covariate_sp)
+        and (for_all or pd.Series(design.column(name)).groupby(areas).nunique().max() == 1)
+    ]
+    if not names:
         return None
+    count = len(pd.unique(areas))
     if shapes is not None and shapes.isidentifier():
-        return f"s({shapes}, k={max(min(30, len(counts) // 3), 4)}, fx=TRUE)"
-    return smaller_stage(request, max(min(3 * len(counts) // 10, _MOST_PATTERNS), 4) + 1)
+        text = f"s({shapes}, k={max(min(30, count // 3), 4)}, fx=TRUE)"
+    else:
+        text = smaller_stage(request, max(min(3 * count // 10, _MOST_PATTERNS), 4) + 1)
+    return stage_argument(request, dict.fromkeys(names, text))

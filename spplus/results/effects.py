@@ -235,7 +235,7 @@ class Effects(ABC):
             parts = np.split(gradients.T, [covariances[0].size])
             return sum(V.of_combinations(L) for V, L in zip(covariances, parts, strict=False))
 
-        df, by_group = self._inner.test_df(groups), found.gradient.swapaxes(0, 1)
+        df, by_group = self._inner.test_df(cov_type, groups), found.gradient.swapaxes(0, 1)
         gradients = np.concatenate(by_group)
         runs = runs_of(len(gradients), _AT_ONCE)
         variances = np.concatenate([covariance(gradients[run]).diagonal() for run in runs])

@@ -96,6 +96,8 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
 
         "bayes", "frequentist", "unconditional" and "sandwich" are those of `vcov.gam`. "robust" is
         a sandwich for heteroscedasticity (HC3), and "cluster" one for dependence within `groups`.
+        "spatial" clusters by compact blocks of the map: `groups` is then their number, by default
+        up to 40, or a column whose groups no block splits.
         """
         names = list(self._solution.names)
         return pd.DataFrame(
@@ -147,7 +149,9 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
         solution = self._solution
         labels, R, q = read_hypotheses(r_matrix, solution.names, n_parametric(solution))
         errors = np.sqrt(self._inner.covariance(cov_type, groups).of_rows(R))
-        return TTest(labels, R @ solution.coefficients, errors, q, self._inner.test_df(groups))
+        return TTest(
+            labels, R @ solution.coefficients, errors, q, self._inner.test_df(cov_type, groups)
+        )
 
     def smooth_table(self) -> pd.DataFrame:
         """Each smooth's degrees of freedom and its test against zero (Wood 2013)."""
@@ -311,7 +315,7 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
         """For the first `count` coefficients, or all."""
         estimate = self._solution.coefficients[:count]
         error = np.sqrt(self._inner.covariance(cov_type, groups).diagonal(slice(count)))
-        df, names = self._inner.test_df(groups), list(self._solution.names[:count])
+        df, names = self._inner.test_df(cov_type, groups), list(self._solution.names[:count])
         return inference_table(estimate, error, df, critical_value(level, df), names)
 
     def _by_coefficient(self, values: FloatArray, name: str) -> pd.Series:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any, Literal, get_args
 
 import numpy as np
@@ -16,17 +17,21 @@ from spplus.formula.design import Predictors
 from spplus.formula.recipe import smooth_variables, term_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
-from spplus.matrices.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.threads import one_blas_thread
 from spplus.request.model_table import FIRST_STAGE, Model
 from spplus.request.request import Request
 from spplus.results import robust
 from spplus.results.covariances import Covariance
+from spplus.results.places import Places
 from spplus.results.rows import Source
 from spplus.results.solution import Solution
 from spplus.smooths import warn_if_far
 
-CovType = Literal["bayes", "frequentist", "unconditional", "sandwich", "robust", "cluster"]
+CovType = Literal[
+    "bayes", "frequentist", "unconditional", "sandwich", "robust", "cluster", "spatial"
+]
+CLUSTERED = ("cluster", "spatial")
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +106,7 @@ class Internals:
         return np.divide(pull, np.sqrt(W), out=np.zeros_like(W), where=W > 0)
 
     def covariance(self, cov_type: str = "bayes", groups: Any = None) -> Covariance:
-        checks.choice(cov_type, "cov_type", get_args(CovType))
-        if (cov_type == "cluster") != (groups is not None):
-            raise InputError(
-                "cov_type='cluster' and `groups`, with a label for each row, go together. "
-                "Give both or neither."
-            )
+        codes = self.clusters(cov_type, groups)
         solution, rows = self.solution, self.request.design.predictors
         weights = solution.prior_weights
         if cov_type == "sandwich" and (weights[weights > 0] != 1).any():
@@ -122,10 +122,10 @@ class Internals:
             elif cov_type == "sandwich":
                 pulls = self._likelihood.sandwich_scores(solution.linear_predictor)
                 scores = robust.sandwich_scores(solution, rows, pulls)
-            elif cov_type == "robust":
+            elif codes is None:
                 scores = robust.row_scores(solution, rows, self.scores())
             else:
-                codes = robust.clusters(solution, rows, self.source.values_of(groups))
+                robust.check_clusters(codes[weights > 0])
                 scores = robust.group_scores(solution, rows, self.scores(), codes)
         return Covariance(solution.posterior, len(solution.names), cov_type, scores)
 
@@ -134,11 +134,31 @@ class Internals:
         data = Observations(self.solution.response, self.solution.prior_weights)
         return Likelihood(self.family, data, 0)
 
-    def test_df(self, groups: Any = None) -> float:
+    def clusters(self, cov_type: str, groups: Any = None) -> IntArray | None:
+        """Each row's group or block of the map, numbered from 0, if the covariance has any."""
+        checks.choice(cov_type, "cov_type", get_args(CovType))
+        if cov_type != "spatial" and (cov_type == "cluster") != (groups is not None):
+            raise InputError(
+                "cov_type='cluster' and `groups`, with a label for each row, go together. "
+                "Give both or neither, or use cov_type='spatial'."
+            )
+        if cov_type != "spatial":
+            return self.group_codes(groups)
+        count = checks.whole_number(groups, "groups", 2) if isinstance(groups, Real) else None
+        weights, whole = self.solution.prior_weights, None if count else self.group_codes(groups)
+        used, codes = np.flatnonzero(weights), np.zeros(len(weights), dtype=int)
+        codes[used] = Places.of(self.request).blocks(used, count, whole)
+        return codes
+
+    def group_codes(self, groups: Any) -> IntArray | None:
+        if groups is None:
+            return None
+        rows = self.request.design.predictors
+        return robust.group_codes(self.source.values_of(groups), rows, "groups")
+
+    def test_df(self, cov_type: str = "bayes", groups: Any = None) -> float:
         """Of the t distribution for tests and intervals. A clustered variance rests on G sums."""
         df = self.solution.df_resid if self.solution.scale_estimated else math.inf
-        if groups is None:
+        if (codes := self.clusters(cov_type, groups)) is None:
             return df
-        rows = self.request.design.predictors
-        labels = robust.on_complete_rows(self.source.values_of(groups), rows, "groups")
-        return min(df, len(pd.unique(labels[self.solution.prior_weights > 0])) - 1)
+        return min(df, len(pd.unique(codes[self.solution.prior_weights > 0])) - 1)

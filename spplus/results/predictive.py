@@ -129,7 +129,7 @@ class Predictive(ABC):
         table = _labelled(shown, rows, "fit")
         if interval is None or eta.variances is None:
             return table
-        error, df = np.sqrt(eta.variances), self._inner.test_df(groups)
+        error, df = np.sqrt(eta.variances), self._inner.test_df(cov_type, groups)
         ends = eta.values[:, np.newaxis] + np.outer(error, [-1, 1]) * critical_value(level, df)
         if interval == "prediction":
             weights = row_weights(self._inner, len(error), is_own=newdata is None)

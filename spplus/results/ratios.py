@@ -9,10 +9,10 @@ from spplus.results.layout import Table, number
 ENDS = ["estimate", "conf_low", "conf_high"]
 
 
-def exponentiated(effects: pd.DataFrame) -> pd.DataFrame:
+def exponentiated(effects: pd.DataFrame, columns: list[str] = ENDS) -> pd.DataFrame:
     """As in R's broom, the standard error and the test stay on the scale of the link."""
     with np.errstate(over="ignore"):
-        return effects.assign(**{column: np.exp(effects[column]) for column in ENDS})
+        return effects.assign(**{column: np.exp(effects[column]) for column in columns})
 
 
 def ratio_name(family: Family) -> str | None:

@@ -9,7 +9,7 @@ Each function gives a matrix U for which Σ d_g d_g' = A U'U A. With no penalty 
 single rows and CR3 for groups.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -56,14 +56,12 @@ def row_scores(solution: Solution, predictors: Predictors, e: FloatArray) -> Mat
     return root_of(of_run, row_runs(solution, len(e)))
 
 
-def clusters(solution: Solution, predictors: Predictors, groups: Any) -> IntArray:
-    codes = group_codes(groups, predictors, "groups")
-    count = len(np.unique(codes[solution.prior_weights > 0]))
+def check_clusters(codes: IntArray) -> None:
+    count = len(np.unique(codes))
     if count < 2:
         raise InputError("`groups` puts every row in one group. Clustering needs two or more.")
     if count < _FEW_GROUPS:
         warn(f"There are only {count} groups, so clustered intervals and p-values are rough.")
-    return codes
 
 
 def group_scores(
@@ -86,6 +84,22 @@ def group_scores(
 
     most = posterior.rows_at_once(_BLOCK_ROWS)
     return root_of(of_run, list(_runs_of_groups(rows_by_group(codes), most)))
+
+
+def clustered_variances(
+    influences: FloatArray,
+    rows_of: Callable[[IntArray], Matrix],
+    e: FloatArray,
+    posterior: Posterior,
+    codes: IntArray,
+) -> FloatArray:
+    """Σ d_g² for statistics a'z, from their (n, m) vectors a, and a way to get rows of Z."""
+
+    def of_group(rows: IntArray) -> FloatArray:
+        shifts = _group_left_out(rows_of(rows), e[rows], posterior) @ influences[rows]
+        return np.sum(shifts**2, axis=0)
+
+    return np.sum([of_group(rows) for rows in rows_by_group(codes) if len(rows)], axis=0)
 
 
 def _runs_of_groups(groups: list[IntArray], most: int) -> Iterator[list[IntArray]]:

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
-from spplus.errors.messages import named
+from spplus.errors.messages import named, options
 from spplus.fitting.posterior import Lack
 from spplus.request.request import Request
-from spplus.results.internals import CovType
+from spplus.results.internals import CLUSTERED, CovType
 from spplus.results.layout import (
     SIGNIFICANCE_CODES,
     Lines,
@@ -75,9 +76,25 @@ def remarks(fit: "Fit") -> list[Note]:
     if fit._request.untreated_smooths and fit._inner.model.trends:
         notes.append(_untreated(fit._request))
     notes += fit._request.family.departures(np.asarray(fit._request.design.response))
+    notes += _survey_weights(fit)
     notes += fit._request.design.area_notes
     notes += separate_groups(fit._request.design.formula.smooths)
     return [Note(text) for text in notes]
+
+
+def _survey_weights(fit: "Fit") -> list[str]:
+    """A proportion or a rate needs its weights, so only a whole response is remarked on."""
+    design, name = fit._request.design, fit._request.family.name
+    if fit._solution.scale_estimated or name not in ("binomial", "poisson"):
+        return []
+    is_whole = isinstance(y := design.response, pd.Categorical) or not (y % 1).any()
+    if not is_whole or np.isin(design.weights, (0, 1)).all():
+        return []
+    return [
+        f"The {name} family counts a row of weight 2 as two rows, so rescaling the weights changes "
+        "the smoothing and the estimates. If they are survey weights, use "
+        f"{options(family=f'quasi{name}', cov_type='spatial')}, which no rescaling changes."
+    ]
 
 
 def _untreated(request: Request) -> str:
@@ -135,7 +152,7 @@ def first_stage_table(stages: Sequence[tuple[str, "Fit"]]) -> Table:
 
 
 def _coefficients(fit: "Fit", cov_type: CovType, groups: Any) -> Table:
-    letter = "t" if fit._solution.scale_estimated or cov_type == "cluster" else "z"
+    letter = "t" if fit._solution.scale_estimated or cov_type in CLUSTERED else "z"
     table = fit._coefficient_table(0.95, cov_type, groups, n_parametric(fit._solution))
     rows = [
         (name, number(estimate), number(error), fixed(statistic, 3), *significance(p_value))

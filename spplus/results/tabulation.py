@@ -63,7 +63,8 @@ class TableColumn(Tabulated):
         cls, fit: Any, effects: pd.DataFrame, level: float, cov_type: str, groups: Any
     ) -> "TableColumn":
         name = groups if isinstance(groups, str) else getattr(groups, "name", None)
-        note = {"bayes": "Bayesian", "cluster": "clustered"}.get(cov_type, cov_type)
+        notes = {"bayes": "Bayesian", "cluster": "clustered", "spatial": "spatial blocks"}
+        note = notes.get(cov_type, cov_type)
         note += f" by {name}" if name else ""
         return cls(fit, effects, note + ("" if level == 0.95 else f", {100 * level:g}% intervals"))
 

@@ -14,7 +14,7 @@ STUDY_MODELS = (
     *MODELS,
     *(model + UNPENALISED for model, entry in MODELS.items() if entry.has_spatial_effect),
 )
-StudyCovType = Literal["bayes", "frequentist", "unconditional", "sandwich", "robust"]
+StudyCovType = Literal["bayes", "frequentist", "unconditional", "sandwich", "robust", "spatial"]
 COV_TYPES = get_args(StudyCovType)
 
 

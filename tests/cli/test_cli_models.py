@@ -232,14 +232,29 @@ def test_spatial_is_repeated_for_several_smooths(cli):
 
 
 def test_assess_gives_the_functions_answer_and_exits_with_0_despite_doubts(cli):
-    formula = "log(CMEDV) ~ NOX + s(x, y, k=15)"
-    answer = spplus.assess(formula, spplus.load_dataset("boston"))
-    assert answer.doubts
-    assert cli("assess", "boston", formula).out.strip() == str(answer)
+    formula = "log(CMEDV) ~ LSTAT + s(x, y, k=15)"
+    answer, text = (
+        spplus.assess(formula, spplus.load_dataset("boston")),
+        cli("assess", "boston", formula).out,
+    )
+    assert "covariates='s(LSTAT)'" in answer.doubts[0]
+    assert text.partition("for doubt")[0] == str(answer).partition("for doubt")[0]
+    assert "--covariates 's(LSTAT)'" in " ".join(text.split())
+    assert "covariates=" not in text
     shown = json.loads(cli("assess", "boston", formula, "--json", "--report", "a.html").out)
-    assert (shown["doubts"], shown["cov_type"]) == (answer.doubts, "robust")
-    assert shown["effects"][0]["conf_low"] == pytest.approx(answer.effects.conf_low["NOX"])
+    assert (len(shown["doubts"]), shown["cov_type"]) == (len(answer.doubts), "spatial")
+    assert shown["effects"][0]["conf_low"] == pytest.approx(answer.effects.conf_low["LSTAT"])
+    assert shown["bounds"][0]["low"] == pytest.approx(answer.bounds.low["LSTAT"])
     assert "spplus assess boston" in Path("a.html").read_text(encoding="utf-8")
+
+
+def test_assess_takes_a_period_and_a_number_of_blocks_and_counts_rows_from_one(cli, survey):
+    slipped = survey.y + 500 * (survey.z == survey.z.max())
+    survey.assign(y=slipped, wave=np.arange(len(survey)) % 2).to_csv("d.csv", index=False)
+    more = ("--period", "wave", "--groups", "15", "--json")
+    shown = json.loads(cli("assess", "d.csv", "y ~ z + s(u, v, k=8)", *more).out)
+    assert (shown["period"], shown["blocks"]) == ("wave", 15)
+    assert f"row(s) {survey.z.argmax() + 1}. " in shown["doubts"][0]
 
 
 @pytest.mark.parametrize("command", ["fit", "compare", "assess"])

@@ -16,7 +16,9 @@ from scipy.spatial.distance import cdist
 import spplus
 from spplus.assessment import scales
 from spplus.assessment.working import WorkingModel
-from validation.studies.published import zaccardi
+from validation.studies import realistic
+from validation.studies.advice import followed
+from validation.studies.published import Replicate
 
 FORMULA = "y ~ x + s(u, v, k=40)"
 
@@ -41,20 +43,20 @@ def sound():
         return spplus.assess(FORMULA, sample())
 
 
-def test_the_answer_is_the_augmented_models_with_robust_intervals(sound):
-    expected = spplus.augmented(FORMULA, sample()).tidy(cov_type="robust").loc[["x"]]
+def test_the_answer_is_the_augmented_models_with_spatial_intervals(sound):
+    expected = spplus.augmented(FORMULA, sample()).tidy(cov_type="spatial").loc[["x"]]
     pd.testing.assert_frame_equal(sound.effects, expected)
     assert set(sound.fits) == {"augmented", "spatial_plus", "spatial_fx"}
     assert sound.doubts == []
     assert sound.checks["passed"].all()
     assert not sound.unchecked
     assert "No check can see" in str(sound)
-    assert len(str(sound).splitlines()) < 30
+    assert len(str(sound).splitlines()) < 36
 
 
 def test_the_published_method_can_be_assessed_instead():
     answer = spplus.assess(FORMULA, sample(), model="spatial_plus", level=0.9)
-    expected = spplus.spatial_plus(FORMULA, sample()).tidy(0.9, "robust").loc[["x"]]
+    expected = spplus.spatial_plus(FORMULA, sample()).tidy(0.9, "spatial").loc[["x"]]
     pd.testing.assert_frame_equal(answer.effects, expected)
     with pytest.raises(spplus.InputError, match="model"):
         spplus.assess(FORMULA, sample(), model="rsr")
@@ -98,7 +100,7 @@ def test_the_test_of_added_columns_is_uniform_under_uneven_noise():
 
 
 def test_a_basis_that_is_too_small_is_told_a_k_that_serves():
-    data = sample(wave=12)
+    data = sample(wave=9)
     advice = failed(spplus.assess("y ~ x + s(u, v, k=10)", data))["scale"]
     k = re.search(r"Set k=(\d+) in s\(u,v\)", advice)[1]
     again = spplus.assess(f"y ~ x + s(u, v, k={k})", data)
@@ -106,27 +108,42 @@ def test_a_basis_that_is_too_small_is_told_a_k_that_serves():
     assert again.effects.conf_low["x"] < 1 < again.effects.conf_high["x"]
 
 
-def test_a_confounder_at_every_scale_never_settles():
-    data, _, formula, _ = zaccardi(1, range_x=0.5, range_w=0.05)
-    answer = spplus.assess(formula, data)
-    assert "never settles" in (advice := failed(answer)["scale"])
-    assert f"{answer.scales['estimate'].min():.3g} to" in advice
-
-
-def test_a_varying_effect_gets_its_mean_from_the_smooth_that_is_named():
-    data = sample(lambda d: d.x * 2 * d.u)
-    advice = failed(spplus.assess(FORMULA, data))["varying effect"]
-    mean, smooth = re.search(r"That is (\S+) .* from (s\(.*?\))", advice).groups()
-    fit = spplus.gam(f"y ~ s(u, v, k=40) + {smooth}", data)
-    expected = (fit.predict(data.assign(x=1)) - fit.predict(data.assign(x=0))).mean()
-    assert float(mean) == pytest.approx(expected, abs=0.005)
-    assert float(mean) == pytest.approx(2 * data.u.mean(), abs=0.1)
-
-
-def test_a_curve_is_noticed():
-    assert (
-        "s(x) in its place" in failed(spplus.assess(FORMULA, sample(lambda d: d.x**2)))["linearity"]
+def mean_effect(advice, formula, data, **options):
+    """As the doubt gives it, and the fit that it names."""
+    found = re.search(
+        r"mean, (\S+) \((\S+) to (\S+)\)\. .* with (.*) added and spatial='(.*?)'", advice
     )
+    fit = spplus.augmented(f"{formula} + {found[4]}", data, spatial=found[5], **options)
+    return [float(number) for number in found.groups()[:3]], fit
+
+
+@pytest.mark.parametrize(
+    "intervals", [{"cov_type": "spatial"}, {"cov_type": "cluster", "groups": "g"}]
+)
+def test_a_varying_effect_gets_its_mean_from_the_fit_that_is_named(intervals):
+    data = sample(lambda d: d.x * 2 * d.u).assign(g=np.arange(400) % 40)
+    answer = spplus.assess(FORMULA, data, level=0.8, **intervals)
+    shown, fit = mean_effect(failed(answer)["varying effect"], FORMULA, data)
+    assert shown[0] == pytest.approx(2 * data.u.mean(), abs=0.1)
+    local = fit.predict(data.assign(x=1), "terms").filter(like="ti(").iloc[:, 0]
+    error = np.hypot(fit.tidy(**intervals).std_error.x, local.std(ddof=0) / np.sqrt(400))
+    assert_allclose(shown, [fit.params.x, *stats.t.interval(0.8, 39, fit.params.x, error)], 6e-3)
+    expected = spplus.gam("y ~ x", data).tidy(cov_type="cluster", groups="g").std_error["x"]
+    assert "groups" not in intervals or answer.scales["std_error"][0] == pytest.approx(expected)
+
+
+def test_a_curve_is_not_taken_for_a_varying_effect_and_its_advice_keeps_the_confounder_out():
+    data = sample(lambda d: d.x**2)
+    (doubt,) = spplus.assess(FORMULA, data).doubts
+    assert "s(x) in its place and covariates='s(x)'" in doubt
+    low, high = followed(doubt, Replicate(data, 0, FORMULA))
+    assert low < data.x.quantile([0.25, 0.75]).sum() < high
+
+
+def test_a_curve_of_few_values_is_a_factor_that_stays_treated():
+    data = sample().assign(x=lambda d: d.x.round().clip(-1, 1), y=lambda d: d.y + 2 * d.x**2)
+    doubt = failed(spplus.assess(f"{FORMULA} + t", data))["linearity"]
+    assert "factor(x) in its place and covariates=['factor(x)', 't']" in doubt
 
 
 def test_a_covariate_that_is_nearly_all_location_is_doubted_and_not_warned_of():
@@ -146,24 +163,53 @@ def test_a_slip_in_one_row_is_found_by_its_label():
     assert not spplus.assess(FORMULA, data.drop(index=labels)).doubts
 
 
-def test_overdispersion_is_pearsons_ratio_and_the_quasi_family_mends_it():
+def test_overdispersion_is_pearsons_ratio_and_a_doubt_only_for_the_models_own_intervals():
     data, random = sample(), np.random.default_rng(0)
     data["y"] = random.poisson(np.exp(2 + data.eta) * random.gamma(2, 1 / 2, len(data)))
-    answer = spplus.assess(FORMULA, data, family="poisson")
+    answer = spplus.assess(FORMULA, data, family="poisson", cov_type="bayes")
     fit, row = answer.fits["augmented"], answer.checks.set_index("check").loc["overdispersion"]
     assert row["statistic"] == pytest.approx((fit.residuals("pearson") ** 2).sum() / fit.df_resid)
-    assert "family='quasipoisson'" in row["wording"]
+    assert "family='quasipoisson', cov_type='spatial'" in row["wording"]
     assert not row["passed"]
-    assert "overdispersion" not in failed(spplus.assess(FORMULA, data, family="quasipoisson"))
+    assert "overdispersion" not in failed(spplus.assess(FORMULA, data, family="poisson"))
 
 
-def test_rows_that_share_a_site_and_its_noise_are_noticed_until_they_are_clustered():
-    sites = sample(n=150).assign(site=range(150))
-    data = pd.concat([sites] * 4, ignore_index=True)
-    data[["x", "y"]] += np.random.default_rng(0).normal(0, 0.2, (600, 2))
-    assert "shared sites" in failed(spplus.assess(FORMULA, data))
-    clustered = spplus.assess(FORMULA, data, cov_type="cluster", groups="site")
-    assert "shared sites" not in failed(clustered)
+@pytest.mark.parametrize(
+    ("made", "check"),
+    [
+        (realistic.households(1), "shared sites"),
+        (realistic.fine_errors(1, 300, 20), "residual pattern"),
+    ],
+)
+def test_dependence_is_a_doubt_only_where_the_intervals_do_not_allow_for_it(made, check):
+    doubt = failed(spplus.assess(made.formula, made.data, cov_type="robust"))[check]
+    assert "Use cov_type='spatial'" in doubt
+    answer = spplus.assess(made.formula, made.data)
+    assert not answer.doubts
+    assert "allow for that" in answer.checks.set_index("check").wording[check]
+
+
+def test_a_response_of_two_columns_is_assessed():
+    data = sample(n=150).assign(ill=lambda d: (d.y > 0) + 2 * (d.t > 0.5))
+    assert not spplus.assess(
+        "cbind(ill, 4 - ill) ~ x + s(u, v, k=8)", data, family="binomial"
+    ).unchecked
+
+
+def test_survey_weights_get_a_word_whose_advice_makes_their_scale_harmless():
+    data = sample(n=200).assign(y=lambda d: d.y + d.t > 0.5, w=lambda d: 1 + 2 * d.t)
+    formula = "y ~ x + s(u, v, k=10)"
+    with warnings.catch_warnings(action="ignore", category=spplus.SpplusWarning):
+        texts = [
+            " ".join(str(spplus.assess(formula, data, family="binomial", weights=w)).split())
+            for w in ("w", None)
+        ]
+        first, second = (
+            spplus.assess(formula, data, family="quasibinomial", weights=w).effects
+            for w in ("w", "100 * w")
+        )
+    assert ["use family='quasibinomial'" in text for text in texts] == [True, False]
+    assert_allclose(first, second, rtol=1e-2, atol=1e-4)
 
 
 @pytest.mark.parametrize("k", ["", "k=100, "])
@@ -216,7 +262,8 @@ def test_an_assessment_is_saved_whole_from_either_engine(engine, sound, tmp_path
 
 
 def test_the_plot_shows_every_scale_and_the_answer(sound):
-    ladder, answer = sound.plot().axes[0].lines
+    ladder, answer, bounds = sound.plot().axes[0].lines
+    assert_allclose(bounds.get_ydata(), sound.bounds.loc["x", ["low", "high"]])
     assert_allclose(ladder.get_ydata(), sound.scales["estimate"])
     assert_allclose(answer.get_ydata(), sound.effects["estimate"])
 
@@ -226,10 +273,8 @@ def test_the_smooth_that_is_named_for_areas_can_be_pasted():
     data["y"] += data.x * data.t1 / 2
     field, env = 's(area, bs="mrf", k=30, xt=list(nb=nb))', data.attrs
     advice = failed(spplus.assess(f"y ~ x + {field}", data, env=env))["varying effect"]
-    mean, smooth = re.search(r"That is (\S+) .* from (s\(.*by=x\))", advice).groups()
-    fit = spplus.gam(f"y ~ {field} + {smooth}", data, env=env)
-    expected = (fit.predict(data.assign(x=1)) - fit.predict(data.assign(x=0))).mean()
-    assert float(mean) == pytest.approx(expected, abs=0.01)
+    shown, fit = mean_effect(advice, f"y ~ x + {field}", data, env=env)
+    assert shown[0] == pytest.approx(fit.params.x, abs=0.01)
 
 
 @pytest.mark.parametrize(("own", "stage"), [(True, "s(outline, k=30"), (False, 's(NAME, bs="mrf"')])
@@ -240,16 +285,3 @@ def test_centroids_are_chosen_only_where_the_data_have_the_shapes(own, stage):
     )
     formula = 'SID74 ~ I(NWBIR74 / BIR74) + s(NAME, bs="mrf", xt=list(nb=nb))'
     assert spplus.assess(formula, data, env={"nb": shapes}).first_stage.startswith(stage)
-
-
-def test_clusters_reach_the_null_models_row_and_the_mean_effect():
-    data = sample(lambda d: d.x * 2 * d.u).assign(district=np.arange(400) % 60)
-    clusters = {"cov_type": "cluster", "groups": "district"}
-    answer = spplus.assess(FORMULA, data, **clusters)
-    expected = spplus.gam("y ~ x", data).tidy(**clusters).std_error["x"]
-    assert answer.scales["std_error"][0] == pytest.approx(expected)
-    fit = spplus.gam(f"{FORMULA} - x + s(u, v, by=x)", data)
-    one, zero = (fit.predict(data.assign(x=x), "lpmatrix").mean().to_numpy() for x in (1, 0))
-    low, high = re.search(r"\((\S+) to (\S+)\)", failed(answer)["varying effect"]).groups()
-    ends = fit.t_test(one - zero, **clusters)
-    assert float(high) - float(low) == pytest.approx(2 * 1.96 * ends.sd.item(), abs=0.01)

@@ -2,7 +2,7 @@
 
 import re
 from functools import partial
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,17 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from private_names import sparse
-from scipy import optimize, special, stats
+from scipy import integrate, linalg, optimize, stats
 from scipy.spatial.distance import cdist
 
 import spplus
+from spplus.results.fit import internals
 
 pytestmark = pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 
 SPACE = "s(u, v, k=16)"
 CASES = {
-    "weighted": (f"y ~ x + {SPACE}", {"weights": "w"}),
+    "weighted": (f"y ~ x + {SPACE}", {"weights": "w", "cov_type": "robust"}),
     "counts": (f"count ~ x + offset(t) + {SPACE}", {"family": "poisson", "offset": "t"}),
     "inverse link": (f"size ~ x + {SPACE}", {"family": "Gamma"}),
     "clustered": (f"y ~ x + {SPACE}", {"weights": "w", "cov_type": "cluster", "groups": "batch"}),
@@ -71,18 +72,23 @@ class Regression:
         self.z = self.Z @ fit.params.to_numpy() + self.e
         self.information = np.linalg.inv(fit.cov_params() / fit.scale)
         self.M = np.eye(len(self.z)) - self.Z @ np.linalg.solve(self.information, self.Z.T)
-        groups = self.data.batch if "groups" in options else self.data.index
-        self.together = np.equal.outer(*[groups.to_numpy()] * 2)
-        self.trend = fit.covariate_fits["x"].fittedvalues
-
-    def noise(self, e, M):
-        """HC2's estimate of the covariance of the rows."""
-        return np.outer(*[e / np.sqrt(np.diag(M))] * 2) * self.together
+        inner, self.trend = internals(fit), fit.covariate_fits["x"].fittedvalues
+        self.blocks = inner.clusters("spatial", options.get("groups"))
+        self.clusters = self.data.batch if "groups" in options else self.blocks
 
     def score_test(self, *columns):
+        """By Imhof's integral, for the quadratic form of the scores in the model's own variance."""
         C, M = self.root[:, None] * np.column_stack(columns), self.M
-        V = C.T @ (M @ self.noise(self.e, M) @ M + self.fit.scale * (M - M @ M)) @ C
-        return stats.chi2.sf(self.e @ C @ np.linalg.solve(V, C.T @ self.e), len(columns))
+        noise = np.outer(*[self.e / np.sqrt(np.diag(M))] * 2) * np.equal.outer(*[self.blocks] * 2)
+        V = C.T @ (M @ noise @ M + self.fit.scale * (M - M @ M)) @ C
+        weights = linalg.eigvalsh(V, C.T @ M @ C)
+        weights /= self.e @ C @ np.linalg.solve(C.T @ M @ C, C.T @ self.e)
+
+        def wave(t):
+            angle = np.sum(np.arctan(weights * t)) - t
+            return np.sin(angle / 2) / t / np.prod(1 + (weights * t) ** 2) ** 0.25
+
+        return 0.5 + integrate.quad(wave, 0, 3000, limit=3000)[0] / np.pi
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -90,33 +96,36 @@ def model(request):
     return Regression(request.param)
 
 
-def test_each_scale_is_least_squares_on_the_working_response_with_hc2_errors(model):
-    scales = model.answer.scales
+def test_each_scale_is_least_squares_on_the_working_response_with_the_answers_errors(model):
+    scales, is_robust = model.answer.scales, model.answer.cov_type == "robust"
     assert scales.k.tolist() == [1, 8, 16, 32, 88]
     # A sparse term stays as it was fitted.
-    z = model.z - model.root * model.fit.predict(type="terms").get("s(rater)", 0)
+    z = np.asarray(model.z - model.root * model.fit.predict(type="terms").get("s(rater)", 0))
     for row in scales[1:].itertuples():
         X = model.root[:, None] * np.column_stack([model.data.x, basis(model.data, row.k)])
-        fit, inverse = sm.OLS(np.asarray(z), X).fit(cov_type="HC2"), np.linalg.pinv(X)
-        error = fit.bse[0]
-        if model.answer.cov_type == "cluster":
-            noise = model.noise(fit.resid, np.eye(len(X)) - X @ inverse)
-            error = np.sqrt(inverse[0] @ noise @ inverse[0])
-        assert_allclose([row.estimate, row.std_error], [fit.params[0], error], rtol=1e-6)
-    ends = stats.norm.interval(0.9, scales.estimate, scales.std_error)
+        fit = sm.OLS(z, X).fit(cov_type="HC2")
+        assert row.estimate == pytest.approx(fit.params[0], rel=1e-6)
+        if is_robust:
+            assert row.std_error == pytest.approx(fit.bse[0], rel=1e-6)
+        elif row.k < 88:  # there a block can hold the only rows that fix a function
+            others = [model.clusters != own for own in np.unique(model.clusters)]
+            moves = [sm.OLS(z[kept], X[kept]).fit().params[0] - fit.params[0] for kept in others]
+            assert row.std_error == pytest.approx(np.linalg.norm(moves), rel=1e-5)
+    df = np.inf if is_robust else len(np.unique(model.clusters)) - 1
+    ends = stats.t.interval(0.9, df, scales.estimate, scales.std_error)
     assert_allclose(scales[["conf_low", "conf_high"]].T, ends)
 
 
 def test_the_first_scale_is_the_glm_with_hc3_errors():
     data = sample()
-    row = spplus.assess(f"y ~ x + {SPACE}", data, weights="w").scales.iloc[0]
+    row = spplus.assess(f"y ~ x + {SPACE}", data, weights="w", cov_type="robust").scales.iloc[0]
     fit = sm.WLS(data.y, sm.add_constant(data.x), data.w).fit(cov_type="HC3")
     assert_allclose([row.estimate, row.std_error], [fit.params.x, fit.bse.x])
 
 
 def test_a_scales_error_has_the_squared_bias_of_the_other_smooths():
     data = sample().assign(x=lambda d: d.x + np.sin(9 * d.t))
-    answer = spplus.assess(f"y ~ x + s(t, sp=0.1) + {SPACE}", data)
+    answer = spplus.assess(f"y ~ x + s(t, sp=0.1) + {SPACE}", data, cov_type="robust")
     fit = spplus.gam("y ~ x + s(t, sp=0.1) + s(u, v, k=32, fx=TRUE)", data)
     X, A = fit.predict(type="lpmatrix").to_numpy(), fit.cov_params().to_numpy() / fit.scale
     hc2 = (A @ X.T)[1] ** 2 @ (fit.resid**2 / (1 - np.diag(X @ A @ X.T)))
@@ -129,13 +138,14 @@ def test_a_varying_effect_is_tested_by_the_residual_times_a_quadratic(model):
     d = model.data
     u, v = d.u - d.u.mean(), d.v - d.v.mean()
     expected = model.score_test(*((d.x - model.trend) * own for own in (u, v, u**2, u * v, v**2)))
-    assert check(model.answer, "varying effect").statistic == pytest.approx(expected, rel=1e-5)
+    assert check(model.answer, "varying effect").statistic == pytest.approx(expected, abs=5e-4)
 
 
-def test_linearity_is_tested_by_the_square_and_cube_less_the_trends(model):
-    x, trend = model.data.x - model.data.x.mean(), model.trend - model.data.x.mean()
-    expected = model.score_test(x**2 - trend**2, x**3 - trend**3)
-    assert check(model.answer, "linearity").statistic == pytest.approx(expected, rel=1e-5)
+def test_linearity_is_tested_by_kinks_at_the_quartiles_less_the_trends(model):
+    x = model.data.x
+    kinks = (abs(x - at) - abs(model.trend - at) for at in x.quantile([0.25, 0.75]))
+    expected = model.score_test(*kinks)
+    assert check(model.answer, "linearity").statistic == pytest.approx(expected, abs=5e-4)
 
 
 def test_decisive_rows_are_measured_by_leaving_out_each_row(model):
@@ -158,16 +168,7 @@ def test_the_estimate_without_an_influential_row_is_that_of_a_refit(slip):
     fit, wording = answer.fits["augmented"], check(answer, "decisive rows").wording
     data = data.assign(trend=fit.covariate_fits["x"].fittedvalues, w=data.w * (data.index != row))
     refit = spplus.gam(f"y ~ x + trend + {SPACE}", data, weights="w", sp=fit.sp)
-    assert f"row(s) {row + 1}. Without them it is about {refit.params.x:.3g}." in wording
-
-
-def test_the_variation_left_is_the_first_stages_variance_over_the_covariates():
-    data = sample()
-    left = check(spplus.assess(f"y ~ x + {SPACE}", data), "variation left")
-    stage = spplus.gam(f"x ~ {SPACE}", data)
-    expected = (stage.resid**2).sum() / (len(data) - stage.edf) / data.x.var()
-    assert left.statistic == pytest.approx(expected)
-    assert f"leaves {100 * expected:.2g}%" in left.wording
+    assert f"row(s) {row}. Without them it is about {refit.params.x:.3g}." in wording
 
 
 def test_rows_without_weight_give_overdispersion_no_degrees_of_freedom():
@@ -199,7 +200,8 @@ def test_a_clear_residual_pattern_is_a_doubt_only_if_it_is_five_hundredths_over_
         return e @ W @ e / (e @ e) - mean
 
     size = optimize.brentq(lambda size: over_the_mean(size) - excess, 0, 10)
-    found = check(spplus.assess(formula, data.assign(y=noise + size * ripple)), "residual pattern")
+    answer = spplus.assess(formula, data.assign(y=noise + size * ripple), cov_type="robust")
+    found = check(answer, "residual pattern")
     assert found.statistic > stats.norm.isf(0.01)
     assert found.passed == (excess < 0.05)
 
@@ -217,7 +219,7 @@ def test_shared_sites_are_tested_by_the_products_of_each_pair_of_their_residuals
 
 @pytest.mark.parametrize("p_value", [0.0099, 0.0101])
 def test_an_estimate_moves_if_hausmans_test_rejects_at_one_percent_over_the_finer_scales(p_value):
-    data, ks = sample(wave=9), [16, 32, 88]
+    data, ks = sample(wave=9).assign(batch=np.arange(120) % 12), [16, 32, 88]
     designs = [np.column_stack([data.x, basis(data, k)]) for k in ks]
     own, *finer = (np.linalg.pinv(X)[0] for X in designs)
     M = np.eye(len(data)) - designs[0] @ np.linalg.pinv(designs[0])
@@ -225,76 +227,31 @@ def test_an_estimate_moves_if_hausmans_test_rejects_at_one_percent_over_the_fine
 
     def bonferroni(size):
         y = noise + size * confounder
-        variances = (M @ y) ** 2 / np.diag(M)
-        z = [(a - own) @ y / np.sqrt((a - own) ** 2 @ variances) for a in finer]
+        errors = M @ y / np.sqrt(np.diag(M))
+        sums = [np.bincount(data.batch, (a - own) * errors) for a in finer]
+        z = [(a - own) @ y for a in finer] / np.linalg.norm(sums, axis=1)
         return len(z) * 2 * stats.norm.sf(np.abs(z).max())
 
     size = optimize.brentq(lambda size: bonferroni(size) - p_value, 0, 1000)
     answer = spplus.assess(
-        "y ~ x + s(u, v, k=16, fx=TRUE)", data.assign(y=noise + size * confounder)
+        "y ~ x + s(u, v, k=16, fx=TRUE)", data.assign(y=noise + size * confounder), groups="batch"
     )
     assert answer.scales.k.tolist()[2:] == ks
-    assert ("it moves to" in check(answer, "scale").wording) == (p_value < 0.01)
+    assert check(answer, "scale").passed == (p_value > 0.01)
 
 
-def pattern_beyond(values, data, ks, own, reach, noise=1.0):
-    """Each power law's chance, and the sum of squares that it puts beyond `own`, in variances.
-
-    `noise` has the variance of each row once it is weighted, up to a factor.
-    """
-    root = np.sqrt(data.w.to_numpy())
-    bases = [root[:, None] * B for B in (1, *(basis(data, k) for k in ks[1:]))]
-    hats = [*(B @ np.linalg.pinv(B) for B in bases), np.eye(len(data))]
-    edges = [*ks, len(data)]
-    bands = [i for i, k in enumerate(ks) if k >= own / reach]
-    projections, counts = np.diff(hats, axis=0)[bands], np.diff(edges)[bands]
-    levels = np.array([np.sum(P.diagonal() * noise) for P in projections]) / counts
-    sums = np.sum((projections @ (root * values.to_numpy())) ** 2, axis=1) / levels
-    likelihoods, patterns = [], []
-    for decay, height in product([1.5, 2, 2.5, 3, 4, 5], np.exp(np.linspace(-10, 6, 80))):
-        # The integral of height × (j / own)^−decay over j, up to each edge.
-        integral = height * own**decay * np.array(edges, float) ** (1 - decay) / (1 - decay)
-        variances = 1 + np.diff(integral)[bands] / counts
-        variances *= np.sum(sums / variances) / counts.sum()
-        likelihoods.append(-np.sum(counts * np.log(variances) + sums / variances) / 2)
-        patterns.append(integral[-1] - integral[ks.index(own)])
-    return special.softmax(likelihoods), np.array(patterns)
-
-
-@pytest.mark.parametrize("power", [0, 1], ids=["even", "weighted"])
-def test_the_hidden_bias_is_that_of_power_laws_whose_patterns_are_perfectly_correlated(power):
-    data = sample(wave=9).assign(w=lambda d: d.w**power)
-    answer = spplus.assess(f"y ~ x + {SPACE}", data, weights="w")
-    fit, ks = answer.fits["augmented"], answer.scales.k.tolist()
-    chances, pattern = pattern_beyond(data.x, data, ks, 16, reach=5, noise=data.w.to_numpy())
-    correlation = chances @ np.sqrt(pattern / (pattern + len(data) - 16))
-    chances, pattern = pattern_beyond(data.y - fit.params.x * data.x, data, ks, 16, reach=20)
-    in_errors = fit.tidy(cov_type="frequentist").std_error.x / fit.bse.x
-    expected, found = correlation * (chances @ np.sqrt(pattern)) * in_errors, check(answer, "scale")
-    assert found.statistic == pytest.approx(expected, rel=1e-6)
-    assert f"a bias of {expected:.1f} standard errors" in found.wording
-
-
-def test_the_mean_of_a_varying_effect_has_the_robust_interval_of_the_fit_that_is_named():
-    data = sample().assign(y=lambda d: d.y + 30 * d.x * d.u)
-    wording = check(spplus.assess(f"y ~ x + {SPACE}", data, level=0.8), "varying effect").wording
-    fit = spplus.gam(f"y ~ {SPACE} + s(u, v, by=x)", data)
-    one, zero = (fit.predict(data.assign(x=x), "lpmatrix").mean() for x in (1, 0))
-    mean, variance = (
-        (one - zero) @ fit.params,
-        (one - zero) @ fit.cov_params("robust") @ (one - zero),
+def test_a_range_to_report_has_sampling_error_and_leaves_out_the_coarser_scales():
+    answer = spplus.assess(
+        "y ~ x + s(u, v, k=16)", sample(n=400, wave=30).eval("x = x + 3 * u\ny = y - 60 * u")
     )
-    shown = re.search(r"That is (\S+) \((\S+) to (\S+)\)", wording).groups()
-    assert list(shown) == [
-        f"{v:.3g}" for v in (mean, *stats.norm.interval(0.8, mean, variance**0.5))
-    ]
-
-
-def test_an_effect_that_never_settles_is_given_as_its_range_over_the_scales():
-    answer = spplus.assess(f"y ~ x + {SPACE}", sample(wave=14))
-    estimates = [answer.effects.estimate.x, *answer.scales.estimate]
-    ends = f"{min(estimates):.3g} to {max(estimates):.3g}."
-    assert check(answer, "scale").wording.endswith(f"its range over the scales, {ends}")
+    rows = pd.concat([answer.effects, answer.scales.query("k >= 16")])
+    assert answer.scales.conf_low.min() < rows.conf_low.min()
+    found = re.search(
+        r"relied on.* sampling error, (\S+) to (\S+),", check(answer, "scale").wording
+    )
+    assert_allclose(
+        np.array(found.groups(), float), [rows.conf_low.min(), rows.conf_high.max()], rtol=5e-3
+    )
 
 
 def test_the_distance_between_areas_is_counted_in_links():

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import spplus
 from spplus.diagnostics import resampling
-from spplus.diagnostics.sites import compact_blocks
+from spplus.results.places import compact_blocks
 
 FORMULA = "y ~ a + s(east, north, k=12)"
 

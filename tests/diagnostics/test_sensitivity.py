@@ -69,7 +69,7 @@ def test_it_fires_on_a_field_too_fine_for_k_and_not_on_a_broad_one(seed):
     rough = spplus.basis_sensitivity(formula, field_study(12, seed))
     assert not rough.settled
     assert "have not settled" in rough.statement
-    assert "`x` has not settled at k=30" in rough.statement
+    assert "from k=30 to k=60, `x` goes from" in rough.statement
     broad = spplus.basis_sensitivity(formula, field_study(3, seed))
     assert broad.settled
     assert broad.statement.startswith("The estimates have settled: at k=60")
@@ -103,15 +103,15 @@ def test_p_values_of_finer_pattern_are_uniform_where_there_is_none(survey, smoot
 
 
 @pytest.mark.parametrize(
-    ("terms", "settled"),
+    "terms",
     [
-        ("CRIM + s(x, y, k=30)", False),
-        ("RM + te(x, y, k=c(8, 5))", True),
-        ('NOX + te(x, y, bs="ps", k=8)', False),
-        ("NOX + te(x, y, t, d=c(2, 1), k=c(25, 4))", False),
+        "CRIM + s(x, y, k=30)",
+        "CHAS + s(x, y, k=120)",
+        'NOX + te(x, y, bs="ps", k=8)',
+        "NOX + te(x, y, t, d=c(2, 1), k=c(25, 4))",
     ],
 )
-def test_the_sizes_and_the_verdict_are_those_of_assess(terms, settled):
+def test_the_sizes_and_the_verdict_are_those_of_assess(terms):
     boston, formula = (
         spplus.load_dataset("boston").assign(t=np.arange(506) % 4),
         f"log(CMEDV) ~ {terms}",
@@ -119,8 +119,9 @@ def test_the_sizes_and_the_verdict_are_those_of_assess(terms, settled):
     result, answer = spplus.basis_sensitivity(formula, boston), spplus.assess(formula, boston)
     (check,) = answer.checks.query("check == 'scale'").itertuples()
     assert [1, *result.table["k"]] == list(answer.scales["k"])
-    assert result.settled == check.passed == settled
-    assert settled or check.wording in result.statement
+    times = np.ptp(answer.bounds.iloc[0][:2]) / np.ptp(answer.effects.iloc[0][-2:])
+    assert result.settled == (check.passed and times <= 1.5)
+    assert check.passed or check.wording in result.statement
 
 
 def test_a_given_size_is_judged_as_assess_judges_it():

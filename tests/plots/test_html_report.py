@@ -14,6 +14,7 @@ from PIL import Image
 import spplus
 from spplus.report import page as page_module
 from spplus.report import render_report
+from validation.studies import realistic
 
 MARKUP = "<b>x</b>"
 SCRIPT = '"><script>alert(1)</script>'
@@ -123,8 +124,23 @@ def test_the_findings_follow_the_truth(whole, no_pictures):
     assert "No clear sign of" in clean.select_one("#spatial-confounding").text
     assert not findings(clean, "doubt")
     cramped = findings(parsed(spplus.compare(FORMULA.replace("k=20", "k=6"), sample())), "doubt")
-    for finding in ("has not settled at k=6", "are spatially autocorrelated"):
-        assert finding in cramped
+    assert "at k=6" in cramped
+    assert "more than chance" in cramped
+
+
+def test_wide_bounds_stand_in_place_of_an_all_clear_and_the_methods_can_be_pasted(no_pictures):
+    data, _, formula, _ = realistic.fine_errors(1, n=300, k=30)
+    data["district"] = (4 * data.u).astype(int) * 4 + (4 * data.v).astype(int)
+    page = parsed(spplus.assess(formula, data, method="REML", level=0.9))
+    assert "Finer confounding cannot be ruled out" in findings(page, "caution")
+    assert not findings(page, "fine")
+    methods = page.select_one("#methods p").text
+    for part in (formula, "300 observations", "by REML", "90%", "30 compact blocks", "on 29 deg"):
+        assert part in methods
+    assert f"spplus {version('spplus')}" in methods
+    grouped = spplus.assess(formula, data, groups="district")
+    shown = [float(cell) for cell in table(parsed(grouped), "x, of which")["Augmented"][2:4]]
+    np.testing.assert_allclose(shown, grouped.effects.iloc[0][-2:], rtol=5e-4)
 
 
 def test_a_check_that_does_not_apply_says_why():

@@ -3,6 +3,7 @@
 import json
 import pickle
 import zipfile
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -41,8 +42,9 @@ def assert_as_it_was(archive, name, result):
             assert now[label] == expected, label
 
 
-@pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize("archive", ARCHIVES)
+@pytest.mark.parametrize(
+    ("archive", "name"), [*product(ARCHIVES, NAMES), ("more-saved-3", "bounded")]
+)
 def test_every_sample_opens_as_it_was_and_can_be_saved_again(archive, name, tmp_path):
     result = loaded(archive, name, tmp_path)
     result.save(tmp_path / "again")

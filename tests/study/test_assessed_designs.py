@@ -7,25 +7,41 @@ from validation.studies import assessing
 from validation.studies.r_stream import RStream
 
 
+def designs(*truths):
+    return [name for name, own in assessing.DESIGNS.items() if own.truth in truths]
+
+
 @pytest.mark.parametrize("name", assessing.DESIGNS)
-def test_a_miss_seldom_comes_with_no_doubt(name):
+def test_the_truth_is_seldom_outside_the_bounds_with_no_doubt(name):
     assert len(assessing.load(name)) >= 200
-    assert assessing.rates(name)["misses with no doubt"] <= 0.2
+    assert assessing.rates(name)["outside, no doubt"] <= 0.15
 
 
-# In these two the data cannot identify the effect, so they are doubted: see docs/coverage.md.
-@pytest.mark.parametrize(
-    "name", sorted(set(assessing.DESIGNS) - {"rough-unconfounded", "gilbert-smooth"})
-)
-def test_an_interval_that_covers_is_seldom_doubted(name):
+@pytest.mark.parametrize("name", designs("held", "finer"))
+def test_with_no_bias_the_interval_covers_and_is_seldom_doubted(name):
     rates = assessing.rates(name)
-    assert rates["covers"] < assessing.COVERS or rates["doubt about bias"] <= 0.25
+    assert rates["interval covers"] >= 0.9
+    assert rates["any doubt"] <= 0.2
 
 
-@pytest.mark.parametrize("name", ["gilbert-varying", "zaccardi", "wiecha-rough", "lattice-mrf"])
+@pytest.mark.parametrize("name", designs("held"))
+def test_the_bounds_are_narrow_where_the_basis_holds_all_pattern(name):
+    assert assessing.rates(name)["bounds / interval"] <= 1.5
+
+
+def test_the_advice_of_every_doubt_covers_or_says_that_nothing_will():
+    rates = assessing.advice_rates()
+    assert set(rates.check) == set(assessing.CHECKS) - {"variation left"}
+    assert rates.query("after < 0.9").empty
+    assert assessing.load("gilbert-smooth").query("fails_variation_left == 1").nothing_will.all()
+
+
+@pytest.mark.parametrize(
+    "name", ["varying", "zaccardi", "visits-confounded", "lattice-mrf", "globe", "moving"]
+)
 def test_a_stored_replicate_can_be_repeated(name):
     stored = assessing.load(name).loc[1].to_dict()
-    assert assessing.one_replicate(name, 1) == pytest.approx(stored, abs=1e-4)
+    assert assessing.one_replicate(name, 1) == pytest.approx(stored, abs=1e-4, nan_ok=True)
 
 
 @pytest.mark.r

@@ -1,8 +1,11 @@
-"""How often `assess` is wrong in silence, and how often it doubts a sound answer."""
+"""How often `assess` is wrong in silence, how often it doubts a sound answer, and what its advice
+is worth."""
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import joblib
 import numpy as np
@@ -14,12 +17,24 @@ from spplus.assessment.result import analysis_behind
 from spplus.errors.withholding import without_warnings
 from spplus.study import Scenario
 from validation.pages import markdown_table
+from validation.studies import advice, realistic
 from validation.studies.designs import INTERVALS
 from validation.studies.published import Replicate, gilbert, wiecha, zaccardi
 
 FOLDER = Path(__file__).parent / "results" / "assess"
 REPLICATES = 200
-COVERS = 0.92  # a coverage below this is two Monte Carlo errors short of 95%
+CHECKS = (
+    "scale",
+    "moving confounder",
+    "comparison",
+    "varying effect",
+    "linearity",
+    "decisive rows",
+    "variation left",
+    "overdispersion",
+    "residual pattern",
+    "shared sites",
+)
 _MODELS = {
     "null": "null",
     "spatial": "spatial",
@@ -29,45 +44,134 @@ _MODELS = {
 }
 
 
+class Design(NamedTuple):
+    """`truth` follows from how the data are made, and not from any result.
+
+    "held": no bias, and no pattern is finer than the basis. "finer": no bias, though some is.
+    "biased": the formula leaves a confounder in, or asks for a slope that does not exist.
+    "faulty": the data or the arguments have a fault that is not a bias.
+    """
+
+    title: str
+    truth: Literal["held", "finer", "biased", "faulty"]
+    make: Callable[[int], Replicate]
+
+
 def _ours(scenario: Scenario, seed: int) -> Replicate:
     data = spplus.simulate(scenario, 0, replicate=seed - 1)
     options = {"family": scenario.family, "method": scenario.method, "env": data.attrs}
     return Replicate(data, scenario.beta, scenario.formula, options)
 
 
+def _with(make: Callable[[int], Replicate], seed: int, **options: Any) -> Replicate:
+    made = make(seed)
+    return made._replace(options=made.options | options)
+
+
+def _designs(*rows: tuple) -> dict[str, Design]:
+    return {
+        name: Design(title, truth, partial(make, **dict(*arguments)))
+        for name, title, truth, make, *arguments in rows
+    }
+
+
+# fmt: off
+PUBLISHED = _designs(
+    ("gilbert", "Gilbert: x mostly noise", "held", gilbert),
+    ("gilbert-smooth", "Gilbert: x all spatial", "biased", gilbert, {"scenario": "smooth"}),
+    ("gilbert-varying", "Gilbert: varying effect", "biased", gilbert,
+     {"scenario": "heterogeneous"}),
+    ("zaccardi", "Zaccardi: broader confounder", "biased", zaccardi),
+    ("zaccardi-equal", "Zaccardi: equal ranges", "biased", zaccardi,
+     {"range_x": 0.2, "range_w": 0.2}),
+    ("zaccardi-finer", "Zaccardi: finer confounder", "biased", zaccardi,
+     {"range_x": 0.5, "range_w": 0.05}),
+    ("wiecha", "Wiecha: both smooth", "held", wiecha),
+    ("wiecha-rough-x", "Wiecha: rough x", "finer", wiecha, {"x_field": "rough"}),
+    ("wiecha-rough-f", "Wiecha: rough confounder", "finer", wiecha, {"confounder": "rough"}),
+    ("wiecha-rough", "Wiecha: both rough", "biased", wiecha,
+     {"x_field": "rough", "confounder": "rough"}),
+)
 _UNCONFOUNDED = partial(Scenario, confounding=0, fixed_sites=True, smooth_fields=False)
-PUBLISHED: dict[str, tuple[str, Callable[[int], Replicate]]] = {
-    "gilbert": ("Gilbert: x mostly noise", gilbert),
-    "gilbert-smooth": ("Gilbert: x all spatial", partial(gilbert, scenario="smooth")),
-    "gilbert-varying": ("Gilbert: varying effect", partial(gilbert, scenario="heterogeneous")),
-    "zaccardi": ("Zaccardi: broader confounder", zaccardi),
-    "zaccardi-equal": ("Zaccardi: equal ranges", partial(zaccardi, range_x=0.2, range_w=0.2)),
-    "zaccardi-finer": ("Zaccardi: finer confounder", partial(zaccardi, range_x=0.5, range_w=0.05)),
-    "wiecha": ("Wiecha: both smooth", wiecha),
-    "wiecha-rough-x": ("Wiecha: rough x", partial(wiecha, x_field="rough")),
-    "wiecha-rough-f": ("Wiecha: rough confounder", partial(wiecha, confounder="rough")),
-    "wiecha-rough": ("Wiecha: both rough", partial(wiecha, x_field="rough", confounder="rough")),
-}
-_OURS = {
-    **{name.removeprefix("intervals-"): (d.title, d.scenario) for name, d in INTERVALS.items()},
-    "lattice": ("12 × 12 lattice, no confounding", _UNCONFOUNDED(grid=12, n=144, k=41)),
-    "lattice-mrf": ("the same as an MRF", _UNCONFOUNDED(grid=12, n=144, k=30, basis="mrf")),
-    "rough-unconfounded": ("rough fields, no confounding, n = 400", _UNCONFOUNDED(n=400, k=100)),
-}
-DESIGNS = PUBLISHED | {name: (title, partial(_ours, own)) for name, (title, own) in _OURS.items()}
+_SIMULATED = _designs(
+    *(
+        (name.removeprefix("intervals-"), d.title, "held" if d.scenario.smooth_fields else "biased",
+         partial(_ours, d.scenario))
+        for name, d in INTERVALS.items()
+    ),
+    ("lattice", "12 × 12 lattice, no confounding", "finer",
+     partial(_ours, _UNCONFOUNDED(grid=12, n=144, k=41))),
+    ("lattice-mrf", "the lattice as an MRF", "finer",
+     partial(_ours, _UNCONFOUNDED(grid=12, n=144, k=30, basis="mrf"))),
+    ("rough-unconfounded", "rough fields, no confounding, n = 400", "finer",
+     partial(_ours, _UNCONFOUNDED(n=400, k=100))),
+)
+_REALISTIC = _designs(
+    ("binary", "a survey of 0 or 1", "held", realistic.binary),
+    ("overdispersed", "overdispersed counts as Poisson", "held", realistic.overdispersed),
+    ("households", "a coin for each household", "held", realistic.households),
+    ("visits", "five visits to each site", "held", realistic.visits),
+    ("districts", "exposure by district", "finer", realistic.districts),
+    ("districts-groups", "districts, with `groups`", "held", realistic.districts, {"groups": "g"}),
+    ("villages", "villages", "finer", realistic.villages),
+    ("villages-groups", "villages, with `groups`", "held", realistic.villages, {"groups": "g"}),
+    ("fine-errors", "fine errors", "finer", realistic.fine_errors),
+    ("fine-errors-few", "fine errors, n = 150", "finer", realistic.fine_errors,
+     {"n": 150, "k": 30}),
+    ("globe", "fine errors on the sphere", "finer", realistic.globe),
+    ("counties", "fine errors on 100 counties", "finer", realistic.counties),
+    ("boston-noise", "Boston's NOX and spatial noise", "finer", realistic.boston_noise),
+    ("moving-te", "a drifting confounder, with `te`", "held", realistic.moving_confounder,
+     {"formula": "y ~ x + te(u, v, t, d=c(2, 1), k=c(25, 4))"}),
+    ("moving", "a drifting confounder", "biased", realistic.moving_confounder),
+    ("moving-yearly", "a new confounder each year", "biased", realistic.moving_confounder,
+     {"drifts": False}),
+    ("visits-confounded", "visits, with a confounder by site", "biased", realistic.visits,
+     {"shared": 0.8}),
+    ("small-basis", "a smooth confounder, k = 15", "biased", realistic.small_basis),
+    ("fine-confounder", "a fine confounder", "biased", realistic.fine_confounder),
+    ("faint-confounder", "a faint, fine one under much noise", "biased", realistic.fine_confounder,
+     {"size": 0.7, "noise": 3.0}),
+    ("varying", "an effect that rises to the east", "biased", realistic.varying),
+    ("curved", "a curved effect", "biased", realistic.curved),
+    ("slip", "one wrong value", "faulty", realistic.slip),
+    ("overdispersed-bayes", 'overdispersed, `cov_type="bayes"`', "faulty",
+     partial(_with, realistic.overdispersed), {"cov_type": "bayes"}),
+    ("households-robust", 'households, `cov_type="robust"`', "faulty",
+     partial(_with, realistic.households), {"cov_type": "robust"}),
+    ("fine-errors-robust", 'fine errors, `cov_type="robust"`', "faulty",
+     partial(_with, realistic.fine_errors), {"cov_type": "robust"}),
+)
+# fmt: on
+DESIGNS = PUBLISHED | _SIMULATED | _REALISTIC
 
 
 def one_replicate(name: str, seed: int) -> dict[str, float]:
-    data, beta, formula, options = DESIGNS[name][1](seed)
+    """For each check that fails, whether its advice covers. Without advice, that is missing."""
+    data, beta, formula, options = made = DESIGNS[name].make(seed)
     with without_warnings():
         answer = spplus.assess(formula, data, **options)
-        failed = answer.checks[~answer.checks["passed"]]
-        found = {"doubt": len(failed) > 0, "bias_doubt": (failed["about"] == "bias").any()}
-        for model in _MODELS if name in PUBLISHED else ["augmented"]:
+        effect, bounds = answer.effects.loc["x"], answer.bounds.loc["x"]
+        robust = answer.fit.tidy(cov_type="robust").loc["x"]
+        failed = answer.checks[~answer.checks["passed"]].set_index("check")["wording"]
+        found = {
+            "error": effect["estimate"] - beta,
+            "covers": effect["conf_low"] <= beta <= effect["conf_high"],
+            "robust_covers": robust["conf_low"] <= beta <= robust["conf_high"],
+            "bounded": bounds["low"] <= beta <= bounds["high"],
+            "width": (bounds["high"] - bounds["low"]) / (effect["conf_high"] - effect["conf_low"]),
+            "doubt": len(failed) > 0,
+            "nothing_will": any(end in text for text in failed for end in advice.NOTHING_WILL),
+        }
+        for check in CHECKS:
+            ends = advice.followed(failed[check], made) if check in failed else None
+            found[f"fails_{check}"] = check in failed
+            found[f"advice_{check}"] = ends[0] <= beta <= ends[1] if ends else np.nan
+        for model in _MODELS if name in PUBLISHED else ():
             effect = analysis_behind(answer).fit(model).tidy(cov_type="robust").loc["x"]
             found[f"error_{model}"] = effect["estimate"] - beta
             found[f"covers_{model}"] = effect["conf_low"] <= beta <= effect["conf_high"]
-    return {key: float(value) for key, value in found.items()}
+    return {key.replace(" ", "_"): float(value) for key, value in found.items()}
 
 
 def run(name: str, jobs: int | None) -> xarray.Dataset:
@@ -83,17 +187,48 @@ def load(name: str) -> pd.DataFrame:
 def rates(name: str) -> dict[str, float]:
     rows = load(name)
     return {
-        "covers": rows["covers_augmented"].mean(),
-        "misses with no doubt": ((1 - rows["covers_augmented"]) * (1 - rows["doubt"])).mean(),
-        "doubt about bias": rows["bias_doubt"].mean(),
+        "`robust` covers": rows["robust_covers"].mean(),
+        "interval covers": rows["covers"].mean(),
+        "bounds cover": rows["bounded"].mean(),
         "any doubt": rows["doubt"].mean(),
+        "outside, no doubt": ((1 - rows["bounded"]) * (1 - rows["doubt"])).mean(),
+        "bounds / interval": rows["width"].median(),
     }
 
 
 def doubts_table() -> str:
-    found = {title: rates(name) for name, (title, _) in DESIGNS.items()}
-    rows = [(title, *(f"{rate:.1%}" for rate in own.values())) for title, own in found.items()]
-    return markdown_table(("design", *next(iter(found.values()))), rows)
+    kinds = {
+        "held": "no bias; nothing finer than the basis",
+        "finer": "no bias; finer pattern",
+        "biased": "biased",
+        "faulty": "other faults",
+    }
+    rows: list[tuple] = []
+    for truth, heading in kinds.items():
+        rows.append((f"**{heading}**", *[""] * 6))
+        for name in (name for name, design in DESIGNS.items() if design.truth == truth):
+            *shares, width = (found := rates(name)).values()
+            rows.append((DESIGNS[name].title, *(f"{own:.1%}" for own in shares), f"{width:.2f}"))
+    return markdown_table(("design", *found), rows)
+
+
+def advice_rates() -> pd.DataFrame:
+    """By check and design, wherever at least a fifth of the replicates are given advice."""
+    rows, stored = [], {name: load(name) for name in DESIGNS}
+    for check, (name, own) in product(CHECKS, stored.items()):
+        raised, after = (own[f"{part}_{check.replace(' ', '_')}"] for part in ("fails", "advice"))
+        if after.count() >= len(own) / 5:
+            before = own["covers"][after.notna()]
+            rows.append((check, name, raised.mean(), after.count(), before.mean(), after.mean()))
+    return pd.DataFrame(rows, columns=["check", "design", "raised", "advised", "before", "after"])
+
+
+def advice_table() -> str:
+    rows = [
+        (check, DESIGNS[name].title, f"{raised:.0%}", str(advised), f"{before:.0%}", f"{after:.1%}")
+        for check, name, raised, advised, before, after in advice_rates().to_numpy()
+    ]
+    return markdown_table(("doubt", "design", "raised", "advised", "covered", "then covers"), rows)
 
 
 def models_table() -> str:
@@ -103,7 +238,5 @@ def models_table() -> str:
         error, covers = rows[f"error_{model}"], rows[f"covers_{model}"]
         return f"{error.mean():+.2f}, {np.sqrt((error**2).mean()):.2f}, {covers.mean():.0%}"
 
-    rows = [
-        (title, *(cell(load(name), m) for m in _MODELS)) for name, (title, _) in PUBLISHED.items()
-    ]
+    rows = [(own.title, *(cell(load(name), m) for m in _MODELS)) for name, own in PUBLISHED.items()]
     return markdown_table(("design", *_MODELS.values()), rows)

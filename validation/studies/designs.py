@@ -7,7 +7,6 @@ from typing import Any
 import xarray
 
 from spplus.study import Scenario, open_study, run_study
-from spplus.study.plan import COV_TYPES
 from spplus.study.results import combine, plan_of, same_data, select
 from spplus.study.scenario import FAMILIES
 from spplus.study.storage import save_study
@@ -52,6 +51,7 @@ PAPER = {
     for family in FAMILIES
 }
 
+COV_TYPES = ("bayes", "frequentist", "unconditional", "sandwich", "robust")
 INTERVALS = {
     f"intervals-{name}": _with_fixed_sites(title, 500, COV_TYPES, **settings)
     for name, title, settings in [

@@ -11,10 +11,9 @@ import xarray
 
 from spplus.agreement.tolerances import ESTIMATED, FIXED
 from spplus.study import summarise_study
-from spplus.study.plan import COV_TYPES
 from validation.pages import markdown_table, with_blocks
 from validation.studies import assessing, curves, disease_maps, theorems
-from validation.studies.designs import BASES, INTERVALS, PAPER, ROOT, Design, load
+from validation.studies.designs import BASES, COV_TYPES, INTERVALS, PAPER, ROOT, Design, load
 
 PAGES = tuple(ROOT / "docs" / f"{name}.md" for name in ("paper", "coverage"))
 
@@ -41,6 +40,7 @@ def updated(page: Path) -> str:
         "disease-maps": disease_maps.table,
         "curves": curves.table,
         "doubts": assessing.doubts_table,
+        "advice": assessing.advice_table,
         "published": assessing.models_table,
         "bias": lambda: by_design(lambda row: f"{row['bias']:+.2f}"),
         "rmse": lambda: by_design(lambda row: f"{row['rmse']:.2f}"),

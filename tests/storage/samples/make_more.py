@@ -4,6 +4,7 @@
     python make_more.py pickles more-pickles-pandas3.zip   # the same, with pandas 3
     python make_more.py saved more-saved-1.zip
     python make_more.py saved more-saved-2.zip            # with release 0.3.0
+    python make_more.py bounded more-saved-3.zip          # the same
 
 A sample is never made again: it stands for the files that users have.
 """
@@ -65,6 +66,13 @@ def results():
     }
 
 
+def with_bounds():
+    """An assessment with blocks, groups, a period and comparisons."""
+    data = counties()[0].assign(district=lambda d: d.x // 70 * 9 + d.y // 70)
+    options = {"family": "poisson", "groups": "district", "period": "grade"}
+    return {"bounded": spplus.assess(COUNTS, data, **options)}
+
+
 def report(name, result):
     """What must stay as it was, by a label for each text, number or table."""
     data, on_map = counties()
@@ -83,7 +91,12 @@ def report(name, result):
         elsewhere = new.assign(seen=new.seen.dt.tz_convert("Asia/Tokyo"))
         found["predicted in another zone"] = result.predict(elsewhere, se_fit=True)
     if isinstance(result, spplus.Assessment):
-        for table in ("effects", "scales", "checks"):
+        for table in (
+            "effects",
+            "scales",
+            "checks",
+            *["bounds", "comparisons"] * (name == "bounded"),
+        ):
             columns = getattr(result, table).reset_index().items()
             found |= {f"{table} {column}": values for column, values in columns}
     return {label: np.asarray(value).tolist() for label, value in found.items()}
@@ -91,7 +104,7 @@ def report(name, result):
 
 def write(kind, path):
     with zipfile.ZipFile(path, "x", zipfile.ZIP_LZMA) as archive, TemporaryDirectory() as folder:
-        for name, result in results().items():
+        for name, result in (with_bounds() if kind == "bounded" else results()).items():
             # Stored before it is asked anything, so that it holds no answer ready made.
             if kind == "pickles":
                 archive.writestr(name, pickle.dumps(result))

@@ -1,0 +1,34 @@
+"""What a confounder that no check can see would have to be, to overturn an effect."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from spplus.assessment.working import WorkingModel
+
+COLUMNS = ["low", "high", "correlation", "robustness_value"]
+WIDE = 1.5  # times the interval
+
+
+def bounds_table(
+    model: WorkingModel, effects: pd.DataFrame, most_bias: Mapping[str, float]
+) -> pd.DataFrame:
+    """Where the most bias is unknown, so are all but the robustness value."""
+    bias = pd.Series(most_bias, effects.index, float)
+    low, high = effects["conf_low"], effects["conf_high"]
+    to_zero = np.maximum(low, -high).clip(lower=0)
+    correlation = (to_zero / bias).mask((to_zero == 0) & bias.notna(), 0.0)
+    robustness = [_robustness_value(model, name) for name in effects.index]
+    columns = low - bias, high + bias, correlation, robustness
+    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
+
+
+def _robustness_value(model: WorkingModel, name: str) -> float:
+    """Cinelli and Hazlett's (2020), of the working model: it solves RV² / (1 − RV) = t² / df.
+
+    Their t is the classical one, since it stands for a partial correlation.
+    """
+    explained = model.estimate(name) ** 2 * model.scale / model.model_variance(name)
+    f_squared = explained / (model.e @ model.e)
+    return float(2 / (1 + np.sqrt(1 + 4 / f_squared))) if f_squared else 0.0

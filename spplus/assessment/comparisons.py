@@ -1,0 +1,116 @@
+"""What an effect compares, where a site has several rows: it with itself, or with its neighbours.
+
+Adding the sites' means of the covariates parts the two (Mundlak 1978). The covariate's coefficient
+is then the effect within sites, and that plus the coefficient of its mean the effect between them.
+"""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from spplus.assessment.check import LEVEL, Check, p_text, range_text
+from spplus.assessment.periods import Period
+from spplus.assessment.working import WorkingModel
+from spplus.errors.messages import named
+from spplus.matrices.arrays import IntArray
+from spplus.results.fit import internals
+from spplus.results.inference import critical_value
+from spplus.results.layout import number
+from spplus.results.ratios import ratio_name
+
+COLUMNS = ["term", "comparison", "weight", "estimate", "std_error", "conf_low", "conf_high"]
+_MOSTLY, _NEGLIGIBLE, _LARGEST_LOG = 0.95, 1e-8, 700
+_HARMLESS_MOVE = 0.5  # in standard errors
+
+
+class Comparisons:
+    """`across` is a fit whose first stages leave the differences between neighbours in."""
+
+    def __init__(
+        self, model: WorkingModel, across: WorkingModel, unit: IntArray, noun: str, level: float
+    ) -> None:
+        self._model, self._across, self._unit, self._noun = model, across, unit, noun
+        self._critical, self.rows = critical_value(level, model.df), list[tuple]()
+        design, root = across.request.design, across.root[:, np.newaxis]
+        X = design.predictors.parametric
+        X = X - np.average(X, axis=0, weights=across.root**2)
+        means = across.means_by(unit, X)
+        between, within = (np.sum((root * part) ** 2, axis=0) for part in (means, X - means))
+        has_both = np.minimum(between, within) > _NEGLIGIBLE * (between + within)
+        self._names = [
+            name for name, own in zip(design.parametric_names, has_both, strict=True) if own
+        ]
+        self._lengths = np.sqrt(between[has_both])
+        self._C = root * means[:, has_both] / self._lengths
+
+    def check(self, name: str, error: float, period: Period | None) -> Check:
+        """`error` is the answer's."""
+        model, term, x = self._model, named([name]), self._model.values(name)[:, np.newaxis]
+        within = (x - model.means_by(self._unit, x)).ravel()
+        if model.targets[name].variable is None:
+            weight = float(np.clip(model.influence(name) @ (model.root * within), 0, 1))
+        else:
+            left = model.covariate_regression(name)[0]
+            weight = float(np.clip(left @ (model.root * within) / (left @ left), 0, 1))
+        itself = f"each {self._noun} with itself over {named([period.name])}" if period else ""
+        itself, others = itself or f"the rows within each {self._noun}", "its neighbours"
+        wording = f"The effect of {term} compares "
+        if weight > _MOSTLY:
+            wording += f"{itself}."
+        elif weight < 1 - _MOSTLY:
+            wording += f"each {self._noun} with {others}."
+        else:
+            wording += f"{itself} ({weight:.0%} of its weight), and each with {others}."
+        estimates, errors, p_value = self._parted(name)
+        for kind, *numbers in zip(
+            ("within", "between"), (weight, 1 - weight), estimates, errors, strict=True
+        ):
+            reach = self._critical * numbers[2]
+            self.rows.append((name, kind, *numbers, numbers[1] - reach, numbers[1] + reach))
+        if not p_value < 5 * LEVEL:
+            return Check("comparison", name, "bias", p_value, True, wording)
+        ratio = ratio_name(internals(model.fit).family)
+        shown = [(row[3], *row[-2:]) for row in self.rows[-2:]]
+        inside, between = (
+            f"{number(estimate, 4)} ({range_text(*ends)})"
+            for estimate, *ends in (np.exp(np.minimum(shown, _LARGEST_LOG)) if ratio else shown)
+        )
+        wording += (
+            f" {f'The {ratio.lower()}' if ratio else 'It'} is {inside} within each, and {between} "
+            f"between neighbours. Their difference has {p_text(p_value)}."
+        )
+        if p_value >= LEVEL or abs(estimates[0] - model.estimate(name)) < _HARMLESS_MOVE * error:
+            return Check("comparison", name, "bias", p_value, True, wording)
+        remedy = (
+            f"Report both. Only the first is free of all that stays the same in each {self._noun}."
+        )
+        return Check("comparison", name, "bias", p_value, False, wording, remedy)
+
+    def _parted(self, name: str) -> tuple[list[float], list[float], float]:
+        """The effects within and between, their errors, and the p-value of their difference."""
+        model, C, unknown = self._across, self._C, ([math.nan] * 2, [math.nan] * 2, math.nan)
+        if name not in self._names:
+            return unknown
+        MC, a = model.times_M(C), model.influence(name)
+        inverse = linalg.pinvh(information := C.T @ MC, atol=_NEGLIGIBLE)
+        own = np.equal(self._names, name) / self._lengths
+        if not np.allclose(information @ inverse @ own, own, atol=1e-4 * own.max()):
+            return unknown
+        # Within, between and their difference: the fitted effect or not, plus d'γ.
+        has_effect, d = np.array([1, 1, 0]), np.column_stack([-a @ C, own - a @ C, own])
+        gamma = inverse @ (model.e @ C)
+        estimates = has_effect * model.estimate(name) + gamma @ d
+        influences = np.outer(a, has_effect) + MC @ inverse @ d
+        bayesian = has_effect * model.model_variance(name) + model.scale * np.sum(
+            d * (inverse @ d), 0
+        )
+        squared_bias = np.maximum(bayesian - model.scale * np.sum(influences**2, axis=0), 0)
+        errors = np.sqrt(model.interval_variances(influences, model.e - MC @ gamma) + squared_bias)
+        p_value = 2 * special.stdtr(model.df, -abs(estimates[2] / errors[2]))
+        return estimates[:2].tolist(), errors[:2].tolist(), float(p_value)
+
+
+def comparison_table(rows: list[tuple]) -> pd.DataFrame:
+    return pd.DataFrame(rows, columns=COLUMNS)

@@ -1,0 +1,155 @@
+"""How much pattern the covariates and the response keep beyond a basis, and the bias it can hide.
+
+The bias of an effect a'z is a'f, for the field f that the basis misses. Only the pattern in a can
+meet f, so the bias is at most ‖a‖ × √(the share of a that is pattern) × ‖f‖, and in general that
+times the correlation of the two patterns.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from spplus.assessment.finer_pattern import into_span
+from spplus.assessment.ladder import Ladder
+from spplus.assessment.working import WorkingModel
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.qr import runs_of
+from spplus.matrices.tall import TallMatrix
+from spplus.matrices.tiled import BasisMatrix
+
+_QUANTILE = 0.9  # of the bias, whose factors are uncertain
+_COVARIATE_REACH, _RESPONSE_REACH = 5, 20  # a spectrum is fitted from k over this
+_DECAYS = np.array([1.5, 2, 2.5, 3, 4, 5])[:, np.newaxis, np.newaxis]  # 1.5 is an exponential field
+_HEIGHTS = np.exp(np.linspace(-10, 6, 80))[:, np.newaxis]
+# Priors on the heights. The response's noise hides a weak pattern, so its own is flat in the
+# pattern's standard deviation, which does not favour the sizes that cannot be seen.
+_COVARIATE_PRIOR, _RESPONSE_PRIOR = np.ones(len(_HEIGHTS)), np.sqrt(_HEIGHTS).ravel()
+_CHANCES = (np.arange(100) + 0.5) / 100
+_COMPACT = 0.1  # the most of the coordinates' variance that lies within groups
+_MOST_INDICATORS, _ROWS_AT_ONCE, _NOTHING = 500, 8192, 1e-12
+
+
+class Spectrum:
+    """Sums of squares beyond each basis of a ladder, of the means of units.
+
+    `unit` numbers each row's, as they first appear, and the rows lose their means by `groups`.
+    """
+
+    def __init__(self, model: WorkingModel, unit: IntArray, groups: IntArray) -> None:
+        self._model, self._unit = model, unit
+        W, n = model.root**2, len(model.root)
+        self._weights = np.bincount(self._unit, W).astype(float)
+        shares = np.divide(W, self._weights[self._unit], out=np.zeros(n), where=W > 0)
+        self._averaging = sparse.csc_array((shares, (self._unit, np.arange(n))))
+        columns = [model.covariate_regression(name)[1] for name in model.targets]
+        values = np.column_stack([*columns, model.response_less_effects])
+        self._values = self._averaging @ (values - np.average(values, axis=0, weights=W))
+        indicators = sparse.csr_array((np.ones(n), (np.arange(n), groups)))
+        self._means = (self._averaging @ indicators).toarray()
+        self._total = self._weights @ self._values**2
+        self._left: list[FloatArray] = []  # by basis: each covariate's, and the response's
+        self._free: list[FloatArray] = []  # by basis: Σ (1 − leverage), and that with weights
+
+    def add(self, basis: Sequence[BasisMatrix]) -> None:
+        """The next basis, with the first one empty."""
+        W, count = self._weights, self._values.shape[1]
+        columns = TallMatrix((self._means, *map(self._averaged, basis), self._values))
+        R = columns.exact_root(W)
+        lengths = np.linalg.norm(R, axis=0)
+        B = np.diag(1 / np.where(lengths > 0, lengths, 1))[:, :-count]
+        Q = B @ into_span(R @ B)
+        held, values = R @ Q, R[:, -count:]
+        free = np.maximum(1 - W * columns.squared_lengths(Q), 0) * (W > 0)
+        self._left.append(np.sum((values - held @ (held.T @ values)) ** 2, axis=0))
+        self._free.append(np.array([free.sum(), free @ W]))
+
+    def _averaged(self, part: BasisMatrix) -> BasisMatrix:
+        if len(self._weights) == len(part):
+            return part
+        runs = runs_of(len(part), _ROWS_AT_ONCE)
+        return np.asarray(sum(self._averaging[:, run] @ part[run] for run in runs))
+
+    def most_bias(self, name: str, rung: int, influence: FloatArray) -> float:
+        """Of influence'z, if the patterns beyond this basis were perfectly correlated."""
+        j, W = list(self._model.targets).index(name), self._weights
+        bands = -np.diff(self._left, axis=0, append=0)
+        counts, weighted = -np.diff(self._free, axis=0, append=0).T
+        is_absorbed = (self._left[rung] <= _NOTHING * self._total)[[j, -1]].any()
+        if counts[rung:].sum() < 0.5 or is_absorbed:
+            return 0.0
+        # The covariate's own noise is even before it is weighted, so rows count by their weights.
+        x_bands = np.divide(bands[:, j] * counts, weighted, out=0 * counts, where=counts > 0.5)
+        x = _pattern_beyond(x_bands, counts, rung, _COVARIATE_REACH, _COVARIATE_PRIOR)
+        y = _pattern_beyond(bands[:, -1], counts, rung, _RESPONSE_REACH, _RESPONSE_PRIOR)
+        # The model's own claim, that its basis holds both patterns, starts at even odds.
+        if (held := special.expit(x.log_odds_held + y.log_odds_held)) >= _QUANTILE:
+            return 0.0
+        share = x.pattern / (x.pattern + x.noise * counts[rung:].sum())
+        by_unit = np.bincount(self._unit, influence * self._model.root)[W > 0] / np.sqrt(W[W > 0])
+        squares = by_unit @ by_unit * np.outer(share, y.pattern)
+        return float(np.sqrt(np.quantile(squares, (_QUANTILE - held) / (1 - held))))
+
+
+def spectra(model: WorkingModel, ladder: Ladder) -> list[Spectrum]:
+    """Those whose biases add up.
+
+    Whatever the rows of a site share is noise to the map, like a coin tossed there. So is what a
+    group shares, which leaves the pattern within groups, and that among them if they are small.
+    """
+    variables, spec = model.request.design.predictors.variables, ladder.spec
+    table = pd.DataFrame({name: variables[name] for name in spec.variables})
+    if spec.by and isinstance(by := variables[spec.by[0]], pd.Categorical):
+        table[spec.by[0]] = by
+    site = table.groupby(list(table), observed=True, sort=False).ngroup().to_numpy()
+    groups, places, one = model.groups, model.places, np.zeros(len(site), dtype=int)
+    if groups is None:
+        return [Spectrum(model, site, one)]
+    is_small = groups.max() >= ladder.own and site.max() <= places.site.max()
+    if is_small and places.points is not None:
+        points = places.points[places.site]
+        within = model.root[:, np.newaxis] * (points - model.means_by(groups, points))
+        whole = model.root[:, np.newaxis] * (points - model.means_by(one, points))
+        is_small = np.sum(within**2) < _COMPACT * np.sum(whole**2)
+    if is_small and groups.max() >= site.max():
+        return [Spectrum(model, site, one)]
+    among = [Spectrum(model, groups, one)] if is_small else []
+    if groups.max() >= _MOST_INDICATORS:
+        return among or [Spectrum(model, site, one)]
+    return [*among, Spectrum(model, site, groups)]
+
+
+class _Beyond(NamedTuple):
+    pattern: FloatArray  # its sum of squares at each percentile, if it does go on beyond the basis
+    noise: FloatArray  # the variance that goes with each
+    log_odds_held: float  # the Bayes factor that it ends with the basis
+
+
+def _pattern_beyond(
+    sums: FloatArray, counts: FloatArray, rung: int, reach: float, prior: FloatArray
+) -> _Beyond:
+    """Direction j of the basis has variance σ²(1 + height × (j / k)^−decay).
+
+    Little of a weak pattern shows beyond k, so the law is fitted to coarser bands too, by Whittle's
+    likelihood on a grid.
+    """
+    edges = 1 + np.cumsum([0, *counts])
+    k = edges[rung]
+    tails = _HEIGHTS * k * (edges / k) ** (1 - _DECAYS) / (_DECAYS - 1)
+    used = (edges[:-1] >= k / reach) & (counts > 0.5)
+
+    def fitted(by_band: FloatArray) -> tuple[FloatArray, FloatArray]:
+        variances = 1 + by_band[..., used] / counts[used]
+        noise = np.sum(np.maximum(sums[used], 0) / variances, axis=-1) / counts[used].sum()
+        log_likelihood = -np.log(variances * noise[..., np.newaxis]) @ counts[used] / 2
+        return (log_likelihood + np.log(prior)).ravel(), noise.ravel()
+
+    log_posterior, noise = fitted(-np.diff(tails))
+    if_held = fitted(-np.diff(tails) * (edges[:-1] < k))[0]
+    in_noise = (tails[..., rung] - tails[..., -1]).ravel()
+    order = np.argsort(in_noise)
+    chosen = order[np.searchsorted(special.softmax(log_posterior[order]).cumsum(), _CHANCES)]
+    log_odds = special.logsumexp(if_held) - special.logsumexp(log_posterior)
+    return _Beyond(in_noise[chosen] * noise[chosen], noise[chosen], float(log_odds))

@@ -1,0 +1,92 @@
+"""A paragraph for the methods section of a paper, and the versions that it names."""
+
+import importlib.metadata
+import platform
+
+from spplus.assessment import Assessment
+from spplus.assessment.result import intervals_of
+from spplus.errors.messages import named
+from spplus.request.roles import estimates_sp
+from spplus.request.stages import stage_argument
+from spplus.results.fit import internals
+
+_LIBRARIES = ("spplus", "numpy", "scipy", "pandas", "matplotlib")
+_CRITERIA = {"GCV": "generalised cross-validation", "UBRE": "the unbiased risk estimator (UBRE)"}
+_INTERVALS = {
+    "bayes": "the Bayesian covariance of the coefficients",
+    "frequentist": "the frequentist covariance of the coefficients",
+    "unconditional": "the Bayesian covariance, corrected for the choice of smoothing parameters",
+    "sandwich": "a sandwich covariance",
+    "robust": "a heteroscedasticity-robust (HC3) covariance",
+    "cluster": "a cluster-robust (CR3) covariance over {blocks} groups",
+    "spatial": "a cluster-robust (CR3) covariance over {blocks} compact blocks of the map",
+}
+
+
+def methods_paragraph(answer: Assessment) -> str:
+    used = versions(answer.fit.engine).items()
+    software = ", ".join(f"{name} {version}" for name, version in used if name != "matplotlib")
+    sentences = [*_model(answer), *_uncertainty(answer), f"The analysis used {software}."]
+    return " ".join(sentences)
+
+
+def _model(answer: Assessment) -> list[str]:
+    fit, request = answer.fit, internals(answer.fit).request
+    formula = " ".join(fit.formula.split())
+    stage = stage_argument(request)
+    if isinstance(stage, dict):
+        own = ", ".join(f"`{text}` for {named([name])}" for name, text in stage.items())
+        basis = f"the model's smooth of location, or {own}" if stage else "that of the model"
+    else:
+        basis = f"`{stage}`"
+    use = {
+        "spatial_plus": "replaced each by its residual, as in spatial+",
+        "augmented": "added each fitted trend to the model as a term of its own, a variant of "
+        "spatial+",
+    }[answer.model]
+    rows = int((request.design.weights > 0).sum())
+    return [
+        f"We fitted the generalised additive model `{formula}` to {rows:,} observations, with the "
+        f"{request.family.label} family and the {fit.link} link.",
+        f"Smoothing parameters were chosen by {_CRITERIA.get(fit.criterion, fit.criterion)}."
+        if estimates_sp(request)
+        else "Smoothing parameters were fixed.",
+        f"To adjust for spatial confounding, we regressed {named(answer.effects.index, 100)} on a "
+        f"smooth of location ({basis}), and {use} (Dupont, Wood and Augustin 2022).",
+    ]
+
+
+def _uncertainty(answer: Assessment) -> list[str]:
+    kind = _INTERVALS[answer.cov_type].format(blocks=answer.blocks or "the given")
+    if answer.blocks:
+        df = internals(answer.fit).test_df(**intervals_of(answer))
+        kind += f", with a t distribution on {df:.0f} degrees of freedom"
+    sentences = [f"The {100 * answer.level:g}% confidence intervals use {kind}."]
+    if answer.bounds["low"].notna().any():
+        sentences.append(
+            "Bounds widen each interval by the bias that spatial pattern finer than the basis "
+            "could cause if it were perfectly correlated in the covariate and the response."
+        )
+    failed = answer.checks.loc[~answer.checks["passed"], "check"].unique()
+    if len(failed):
+        sentences.append(f"These diagnostic checks failed: {', '.join(failed)}.")
+    return sentences
+
+
+def versions(engine: str) -> dict[str, str]:
+    """Of everything that the numbers and plots depend on."""
+    found = {name: _version(name) for name in _LIBRARIES}
+    found |= {"Python": platform.python_version()}
+    if engine == "mgcv":
+        from spplus.bridge import session
+
+        # A comparison can be saved, and opened where there is no R.
+        found |= session.versions() if session.is_available() else {"R and mgcv": "unknown"}
+    return found
+
+
+def _version(library: str) -> str:
+    try:
+        return importlib.metadata.version(library)
+    except importlib.metadata.PackageNotFoundError:
+        return "unknown"

@@ -1,0 +1,168 @@
+"""Where a model's rows were observed, and compact blocks of those places."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from spplus.errors import InputError
+from spplus.formula.design import Predictors, Variable
+from spplus.formula.specification import SmoothSpec
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.request.request import Request
+from spplus.request.roles import spans_space
+from spplus.smooths.areas import read_graph
+from spplus.smooths.options import read_options
+from spplus.smooths.sites import distinct_rows
+from spplus.smooths.sphere import unit_vectors
+from spplus.tables.levels import as_factor, levels_of
+
+_BLOCKS, _FEWEST_BLOCKS, _ROWS_IN_BLOCK = 40, 12, 10
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """The sites of the map. A smooth of space and time has the same sites in every period."""
+
+    spec: SmoothSpec
+    names: tuple[str, ...]  # of its variables, those that are the map
+    site: IntArray  # of each row
+    points: FloatArray | None  # (sites, d), or else
+    links: sparse.csr_array | None  # (sites, sites), between neighbouring areas
+
+    @classmethod
+    def of(cls, request: Request) -> "Places":
+        predictors, spec = request.design.predictors, _map_smooth(request)
+        names = _map_variables(spec, predictors)
+        if (points := coordinates(spec, predictors, names)) is not None:
+            first, site = distinct_rows(points)
+            return cls(spec, names, site, points[first], None)
+        areas = as_factor(predictors.variables[names[0]])
+        used, site = np.unique(areas.codes, return_inverse=True)
+        if not spec.takes_areas:  # the levels of a random effect have no neighbours
+            return cls(spec, names, site, None, sparse.csr_array((len(used), len(used))))
+        xt = next(own.xt for own in read_options(spec).margins if own.names == names)
+        levels, knots = levels_of(areas), cast(Any, request.knots.get(names[0]))
+        graph = read_graph(spec.label, xt, levels, knots)
+        order = pd.Index(graph.names).get_indexer([levels[code] for code in used])
+        return cls(spec, names, site, None, abs(graph.penalty[order][:, order]))
+
+    def blocks(self, used: IntArray, count: int | None, groups: IntArray | None) -> IntArray:
+        """The block of each of these rows. No site is split, or with `groups` no group."""
+        site = self.site[used]
+        unit = np.unique(site if groups is None else groups[used], return_inverse=True)[1]
+        units = unit.max() + 1
+        if count is None:
+            # A block must be wide enough to hold its sites' neighbours.
+            count = min(units, int(np.clip(len(used) // _ROWS_IN_BLOCK, _FEWEST_BLOCKS, _BLOCKS)))
+        elif count > units:
+            raise InputError(f"groups={count:,} is more blocks than the {units:,} distinct sites.")
+        holds = (sparse.csr_array((np.ones(len(site)), (unit, site))) > 0).astype(float)
+        if self.points is not None:
+            centres = holds @ self.points[: holds.shape[1]] / holds.sum(axis=1)[:, np.newaxis]
+            return _bisected(_along_longest_side(centres), units, count)[unit]
+        assert self.links is not None
+        links = self.links[: holds.shape[1], : holds.shape[1]]
+        return _bisected(_along_longest_path(holds @ links @ holds.T), units, count)[unit]
+
+
+def _map_smooth(request: Request) -> SmoothSpec:
+    if request.spatial is not None:
+        return request.spatial
+    maps = [spec for spec in request.design.formula.smooths if spans_space(spec)]
+    for spec in maps:
+        if all(spec.variables.keys() <= other.variables.keys() for other in maps):
+            return spec
+    raise InputError(
+        'cov_type="spatial" cuts up the map of the spatial smooth, and this model has no one such '
+        'smooth. Put each row in a district, and use cov_type="cluster" with those as `groups`.'
+    )
+
+
+def _map_variables(spec: SmoothSpec, predictors: Predictors) -> tuple[str, ...]:
+    """The areas, or the margin of several variables, or the two that could share a unit."""
+    variables = predictors.variables
+    factors = [name for name in spec.variables if isinstance(variables[name], pd.Categorical)]
+    areas = [name for name in spec.variables if spec.traits[name].takes_areas]
+    numbers = tuple(name for name in spec.variables if name not in factors)
+    if areas or not numbers:
+        return ((areas or factors)[0],)
+    margins = [own.names for own in read_options(spec).margins]
+    if len(margins) > 1 and len(widest := max(margins, key=len)) > 1:
+        numbers = widest
+    if len(numbers) < 3:
+        return numbers
+    extent = {name: np.log(np.ptp(np.asarray(variables[name])) or 1e-300) for name in numbers}
+    return min(combinations(numbers, 2), key=lambda two: abs(extent[two[0]] - extent[two[1]]))
+
+
+def coordinates(
+    spec: SmoothSpec, predictors: Predictors, names: Sequence[str] = ()
+) -> FloatArray | None:
+    """These variables of a smooth, or all, as (n, d). None for areas or the levels of a factor."""
+    traits = [spec.traits[name] for name in names or spec.variables]
+    columns: list[Variable] = [predictors.variables[name] for name in names or spec.variables]
+    if any(own.takes_areas for own in traits) or any(
+        isinstance(column, pd.Categorical) for column in columns
+    ):
+        return None
+    points = np.column_stack(columns).astype(float)
+    on_sphere = np.array([own.is_on_sphere for own in traits])
+    if not on_sphere.any():
+        return points
+    # In space, so that distance ignores the date line, and on a globe whose radian is 57 degrees.
+    return np.hstack([np.degrees(unit_vectors(points[:, on_sphere][:, :2])), points[:, ~on_sphere]])
+
+
+def compact_blocks(points: FloatArray, count: int) -> IntArray:
+    """Each row's block. The blocks have nearly equal numbers of sites, and none is split."""
+    first, site_of_row = distinct_rows(points)
+    if count > len(first):
+        raise InputError(f"blocks={count:,} is more than the {len(first):,} distinct sites.")
+    return _bisected(_along_longest_side(points[first]), len(first), count)[site_of_row]
+
+
+Ordering = Callable[[IntArray], IntArray]  # sorts some sites from one end of them to the other
+
+
+def _bisected(ordering: Ordering, sites: int, count: int) -> IntArray:
+    block_of_site = np.zeros(sites, dtype=int)
+
+    def cut(members: IntArray, blocks: range) -> None:
+        if len(blocks) == 1:
+            block_of_site[members] = blocks[0]
+            return
+        members, half = members[ordering(members)], len(blocks) // 2
+        middle = len(members) * half // len(blocks)
+        cut(members[:middle], blocks[:half])
+        cut(members[middle:], blocks[half:])
+
+    cut(np.arange(sites), range(count))
+    return block_of_site
+
+
+def _along_longest_side(points: FloatArray) -> Ordering:
+    return lambda own: np.lexsort(points[own].T[np.argsort(np.ptp(points[own], axis=0))])
+
+
+def _along_longest_path(links: sparse.csr_array) -> Ordering:
+    """In each piece of the map, by how much nearer an area is to one end than to the other."""
+    from scipy.sparse.csgraph import connected_components, dijkstra
+
+    def ordering(members: IntArray) -> IntArray:
+        among = sparse.csr_matrix(links[members][:, members])
+        piece = connected_components(among, directed=False)[1]
+        lasts = np.cumsum(np.bincount(piece)) - 1
+
+        def from_farthest(distances: FloatArray) -> FloatArray:
+            ends = np.lexsort([distances, piece])[lasts]
+            return dijkstra(among, False, ends, unweighted=True, min_only=True)
+
+        from_one = from_farthest(from_farthest(np.zeros(len(members))))
+        return np.lexsort([from_one, from_one - from_farthest(from_one), piece])
+
+    return ordering

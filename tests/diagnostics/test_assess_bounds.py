@@ -1,0 +1,120 @@
+"""The bounds of an assessment, found again from matrices of rows by rows."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from scipy import special
+from test_assess_numbers import SPACE, basis, check, sample
+
+import spplus
+from validation.studies import realistic
+from validation.studies.published import zaccardi
+
+pytestmark = pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
+
+
+def power_laws(values, data, ks, own, reach, prior, noise=1.0):
+    """The patterns beyond `own` and the noise's variances at 100 quantiles, and the odds of none.
+
+    `noise` has the variance of each row once it is weighted, up to a factor.
+    """
+    root = np.sqrt(data.w.to_numpy())
+    bases = [root[:, None] * B for B in (1, *(basis(data, k) for k in ks[1:]))]
+    hats = [*(B @ np.linalg.pinv(B) for B in bases), np.eye(len(data))]
+    edges, bands = [*ks, len(data)], [i for i, k in enumerate(ks) if k >= own / reach]
+    projections, counts = np.diff(hats, axis=0)[bands], np.diff(edges)[bands]
+    levels = np.array([np.sum(P.diagonal() * noise) for P in projections]) / counts
+    sums = np.sum((projections @ (root * values.to_numpy())) ** 2, axis=1) / levels
+    laws = []
+    for decay, height in product([1.5, 2, 2.5, 3, 4, 5], np.exp(np.linspace(-10, 6, 80))):
+        for end in (len(data), own):
+            # The integral of height × (j / own)^−decay over j, up to each edge or the end.
+            integral = height * own**decay * np.minimum(edges, end) ** (1.0 - decay) / (1 - decay)
+            variances = 1 + np.diff(integral)[bands] / counts
+            scale = np.sum(sums / variances) / counts.sum()
+            chance = np.log(prior(height)) - counts @ np.log(variances * scale) / 2
+            laws.append((integral[-1] - integral[ks.index(own)], scale, chance))
+    going_on, ending = np.array(sorted(laws[::2])), np.array(laws[1::2])
+    below = np.cumsum(special.softmax(going_on[:, 2]))
+    size, scale, _ = going_on[[np.argmax(below >= q) for q in np.linspace(0.005, 0.995, 100)]].T
+    return size * scale, scale, special.logsumexp(ending[:, 2]) - special.logsumexp(going_on[:, 2])
+
+
+@pytest.mark.parametrize(("wave", "power"), [(9, 0), (9, 1), (5, 1)])
+def test_the_bounds_add_the_ninth_decile_of_the_bias_of_perfectly_correlated_patterns(wave, power):
+    data = sample(wave=wave).assign(w=lambda d: d.w**power)
+    answer = spplus.assess(f"y ~ x + {SPACE}", data, weights="w")
+    fit, ks, effect = answer.fit, answer.scales.k.tolist(), answer.effects.loc["x"]
+    in_x, noise, odds_x = power_laws(data.x, data, ks, 16, 5, np.ones_like, data.w.to_numpy())
+    in_y, _, odds_y = power_laws(data.y - fit.params.x * data.x, data, ks, 16, 20, np.sqrt)
+    length = fit.tidy(cov_type="frequentist").std_error.x / np.sqrt(fit.scale)
+    biases = length * np.sqrt(np.outer(in_x / (in_x + noise * (len(data) - 16)), in_y))
+    bias = answer.bounds.high["x"] - effect.conf_high
+    held = special.expit(odds_x + odds_y)
+    assert held + (1 - held) * np.mean(biases <= bias) == pytest.approx(0.9, abs=0.002)
+    assert answer.bounds.low["x"] == pytest.approx(effect.conf_low - bias)
+    assert check(answer, "scale").statistic == pytest.approx(bias / effect.std_error)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_correlation_is_the_share_of_that_bias_which_takes_the_interval_to_zero(sign):
+    answer = spplus.assess(f"y ~ x + {SPACE}", sample(wave=9).eval(f"y = {sign} * (y + 9 * x)"))
+    effect, bounds = answer.effects.loc["x"], answer.bounds.loc["x"]
+    nearer_end = effect.conf_low if sign > 0 else effect.conf_high
+    assert sign * nearer_end > 0
+    assert nearer_end == pytest.approx(sign * bounds.correlation * (effect.conf_low - bounds.low))
+
+
+def test_a_confounder_as_strong_as_the_robustness_value_takes_the_estimate_to_zero():
+    data = sample()
+    share = spplus.assess("y ~ x + s(u, v, k=16, fx=TRUE)", data).bounds.robustness_value["x"]
+    B = basis(data, 16)
+    X = np.column_stack([data.x, B])
+    of_x, of_y = sm.OLS(data.x, B).fit().resid, sm.OLS(data.y, X).fit().resid
+    other = sm.OLS(data.t, np.column_stack([X, data.y])).fit().resid
+    # It explains that share of x given the map, and of y given both.
+    weights = np.sqrt([share, (1 - share) * share, (1 - share) ** 2])
+    confounder = weights @ [own / np.linalg.norm(own) for own in (of_x, of_y, other)]
+    refit = sm.OLS(data.y.to_numpy(), np.column_stack([X, confounder])).fit()
+    assert refit.params[0] == pytest.approx(0, abs=1e-8)
+
+
+def test_a_confounder_at_every_scale_is_within_the_bounds_and_gets_no_all_clear():
+    data, beta, formula, _ = zaccardi(1, range_x=0.2, range_w=0.2)
+    answer = spplus.assess(formula, data)
+    assert answer.bounds.low["x"] < beta < answer.effects.conf_low["x"]
+    assert not answer.doubts
+    assert "No check raised a doubt" not in (text := " ".join(str(answer).split()))
+    assert "Finer confounding cannot be ruled out" in text
+    ratio = np.ptp(answer.bounds.loc["x"][:2]) / np.ptp(answer.effects.iloc[0][-2:])
+    assert f"are {ratio:.1f} times as wide" in text
+
+
+def test_the_correlation_that_would_erase_an_effect_is_said_in_a_line():
+    data, _, formula, _ = realistic.fine_errors(1, n=300, k=30)
+    answer = spplus.assess(formula, data)
+    erasing = f"a correlation of {answer.bounds.correlation['x']:.2f} between finer patterns would"
+    assert erasing in " ".join(str(answer).split())
+
+
+@pytest.mark.parametrize("design", [realistic.villages, realistic.districts])
+def test_what_a_group_shares_is_not_spatial_pattern(design):
+    data, _, formula, _ = design(1)
+    widths = [
+        np.ptp(own.bounds.loc["x"][:2]) / np.ptp(own.effects.iloc[0][-2:])
+        for own in (spplus.assess(formula, data, groups=groups) for groups in (None, "g"))
+    ]
+    assert widths[0] > 1.5 > widths[1]
+
+
+def test_the_units_of_the_data_do_not_change_the_verdict():
+    data = sample(wave=9)
+    first, second = (
+        spplus.assess(f"y ~ x + {SPACE}", own, weights="w").bounds.loc["x"]
+        for own in (data, pd.DataFrame(data).eval("x = x * 1000 + 5\ny = y / 10\nw = w * 7"))
+    )
+    assert_allclose(second * [1e4, 1e4, 1, 1], first, rtol=1e-3)
