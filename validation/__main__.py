@@ -3,6 +3,7 @@
 import fnmatch
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -31,12 +32,13 @@ def catalogue(
     pattern: Annotated[str, typer.Argument(help="Such as 'families/*'.")] = "*",
     output: Output = None,
     jobs: Jobs = 1,
+    as_if_large: Annotated[bool, typer.Option(help="Hold terms as large data would.")] = False,
 ) -> None:
     """Crosscheck the catalogue's cases."""
     names = fnmatch.filter(CASES, pattern)
     if not names:
         raise typer.BadParameter(f"No case matches {pattern!r}. The cases: {', '.join(CASES)}.")
-    _exit(_run((CASES[name] for name in names), output, jobs))
+    _exit(_run((replace(CASES[name], is_as_if_large=as_if_large) for name in names), output, jobs))
 
 
 @app.command()

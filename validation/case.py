@@ -1,8 +1,10 @@
 """A model with its data, to be fitted in both engines."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -37,6 +39,16 @@ class Inputs:
         return cls(data, first.assign(**between), env)
 
 
+@contextmanager
+def as_if_large() -> Iterator[None]:
+    """Holds every term by its distinct rows, on data that are small enough for `gam`."""
+    with (
+        mock.patch.multiple("spplus.smooths.sites", MANY_ROWS=0, _ROWS_AT_A_SITE=1),
+        mock.patch("spplus.fitting.pirls._MANY_ROWS", 0),
+    ):
+        yield
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     """`cause` is set where the engines are known to differ, or mgcv may stop, and says why."""
@@ -47,6 +59,7 @@ class Case:
     options: Mapping[str, Any] = field(default_factory=dict)
     models: tuple[str, ...] = ("spatial", "spatial_plus")
     cause: str | None = None
+    is_as_if_large: bool = False
 
     @property
     def group(self) -> str:
@@ -68,7 +81,7 @@ class Case:
 
     def check(self) -> dict[str, Agreement]:
         """The crosscheck of each model. Many cases are meant to be awkward, so none warns."""
-        with gathered():
+        with gathered(), as_if_large() if self.is_as_if_large else nullcontext():
             pair = self.pair()
             return {model: explained(pair, model) for model in self.models}
 

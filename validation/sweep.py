@@ -1,5 +1,6 @@
 """Random problems. Each depends on its seed alone."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,8 @@ def plain_case(seed: int) -> Case:
 def _as_case(seed: int, problem: Problem) -> Case:
     inputs = Inputs.of(problem.table, **problem.env)
     formula = f"{problem.response} ~ {' + '.join(problem.terms)}"
-    return Case(f"sweep/{seed}", lambda: inputs, formula, problem.options, (problem.model,))
+    case = Case(f"sweep/{seed}", lambda: inputs, formula, problem.options, (problem.model,))
+    return replace(case, is_as_if_large=seed % 3 == 2)
 
 
 def _plain_problem(seed: int, rows: int | None) -> Problem:

@@ -52,7 +52,7 @@ def broad_patterns(model: WorkingModel, degree: int) -> FloatArray:
     """A polynomial in the coordinates with no constant, or as many of the areas' smoothest."""
     if (points := model.places.points) is None:
         k = min(math.comb(degree + 2, 2), model.places.site.max() + 1)
-        return np.asarray(built(model.request, [map_smooth(model, k)])[0].columns)
+        return np.asarray(built(model.request, [map_smooth(model, k)])[0].columns[:])
     axes = (points - points.mean(axis=0)).T
     powers = (own for d in range(degree) for own in combinations_with_replacement(axes, d + 1))
     return np.column_stack([math.prod(own) for own in powers])[model.places.site]

@@ -20,6 +20,7 @@ from spplus.assessment.spectrum import Spectrum, spectra
 from spplus.assessment.working import WorkingModel
 from spplus.fitting.posterior import StoredPosterior
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.tall import TallMatrix
 from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 from spplus.request.nested import built, nested
@@ -244,5 +245,8 @@ def _columns(smooth: Smooth) -> BasisMatrix:
     table, kept = smooth.columns, smooth.kept_columns
     if isinstance(table, TiledMatrix):
         return TiledMatrix(tuple(replace(t, loadings=t.loadings[:, kept]) for t in table.tiles))
-    is_whole = isinstance(table, np.ndarray) and kept.size == table.shape[1]
-    return table if is_whole else np.asarray(table[:])[:, kept]
+    if isinstance(table, np.ndarray | IndexedMatrix) and kept.size == table.shape[1]:
+        return table
+    if isinstance(table, IndexedMatrix):
+        return table.with_columns(lambda X: X[:, kept])
+    return np.asarray(table[:])[:, kept]

@@ -49,7 +49,7 @@ class Poisson(_Counts):
         return 2 * special.kl_div(y, mu)
 
     def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
-        return self.log_likelihood(data, data.y, scale), 0.0, 0.0
+        return self.log_likelihood(data.tallied, data.tallied.y, scale), 0.0, 0.0
 
     def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
         if not is_whole(data.y).all():
@@ -126,7 +126,7 @@ class NegativeBinomial(_Counts):
         return 2 * (near - theta * np.log1p((y - mu) / (mu + theta)))
 
     def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
-        return self.log_likelihood(data, data.y, scale), 0.0, 0.0
+        return self.log_likelihood(data.tallied, data.tallied.y, scale), 0.0, 0.0
 
     def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
         y, theta = data.y, self.size
@@ -169,6 +169,7 @@ class EstimableNegativeBinomial(NegativeBinomial):
         return [once], [[product(once, [2 * share[0] - 1, 2 * share[1]])]]
 
     def saturated_in_parameters(self, data: Observations, scale: float) -> Derivatives:
+        data = data.tallied
         y, theta = data.y, self.size
         first = special.digamma(y + theta) - special.digamma(theta) - np.log1p(y / theta)
         second = special.polygamma(1, y + theta) - special.polygamma(1, theta)

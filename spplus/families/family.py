@@ -33,6 +33,12 @@ class Observations:
         return bool((self.weights == 1).all())
 
     @cached_property
+    def tallied(self) -> "Observations":
+        """Each distinct response, with the sum of its weights."""
+        of_row, y = pd.factorize(self.y, sort=True)
+        return Observations(y, np.bincount(of_row, self.weights).astype(float))
+
+    @cached_property
     def log_weights(self) -> tuple[float, int]:
         """The sum of log w over the rows that have weight, and their number."""
         positive = self.weights[self.weights > 0]

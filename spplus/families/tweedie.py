@@ -60,14 +60,15 @@ class Tweedie(Family):
         """∫ (t − y) t⁻ᵖ dt from y to μ, or one of its derivatives in p."""
         positive = np.where(y > 0, y, 1)
 
-        def antiderivative(t: FloatArray, c: float) -> FloatArray:  # of t^(c − 1) (−log t)^order
+        def factor(t: FloatArray, c: float) -> Any:  # t^c times it is ∫ t^(c − 1) (−log t)^order
             if order == 0:
-                return t**c / c
+                return 1 / c
             shifted = np.log(t) - 1 / c
-            return t**c / c * (-shifted if order == 1 else shifted**2 + 1 / c**2)
+            return (-shifted if order == 1 else shifted**2 + 1 / c**2) / c
 
         def at(t: FloatArray) -> FloatArray:
-            return antiderivative(t, 2 - self.power) - y * antiderivative(t, 1 - self.power)
+            c = 1 - self.power
+            return t**c * (t * factor(t, c + 1) - y * factor(t, c))
 
         return at(mu) - np.where(y > 0, at(positive), 0)
 

@@ -21,8 +21,8 @@ def saturated_log_density(
     For y > 0, f = exp(−y^(2−p) / ((p − 1)(2 − p) scale)) / y · Σⱼ exp(jz) / (j! Γ(jα)). The
     derivatives of the last logarithm are means and covariances over its terms. At 0, f is 1.
     """
-    y, positions = np.unique(data.y[data.y > 0], return_inverse=True)
-    weights, log_y = np.bincount(positions, data.weights[data.y > 0]), np.log(y)
+    y, weights = (own[data.tallied.y > 0] for own in (data.tallied.y, data.tallied.weights))
+    log_y = np.log(y)
     alpha, alpha_p, alpha_pp = (2 - p) / (p - 1), -1 / (p - 1) ** 2, 2 / (p - 1) ** 3
     u = log_y - np.log((p - 1) * scale)
     z = alpha * u - np.log((2 - p) * scale)

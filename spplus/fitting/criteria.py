@@ -5,11 +5,13 @@ then log(scale) if REML or ML estimates it.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
 from spplus.families import Family, Observations
+from spplus.families.family import Curve
 from spplus.fitting.taylor import Number, Taylor
 from spplus.releases.upgrades import Upgradable
 
@@ -70,7 +72,9 @@ class Criterion(Upgradable):
         restricted = self.name == "REML"
         misfit = fit.penalised_deviance(derivatives)
         log_det_ratio = fit.log_det_ratio(restricted, derivatives)
-        in_log_scale = fit.family.saturated_log_likelihood(self.data, scale)
+        if (key := (fit.family, scale)) not in self._saturated:
+            self._saturated[key] = fit.family.saturated_log_likelihood(self.data, scale)
+        in_log_scale = self._saturated[key]
         precision: Number = 1 / scale  # not a quotient of Taylor numbers, whose powers overflow
         log_phi: Number = float(np.log(scale))
         saturated: Number = in_log_scale[0]
@@ -87,6 +91,11 @@ class Criterion(Upgradable):
         if restricted:
             score = score - self.n_unpenalised / 2 * (log_phi + np.log(2 * np.pi / self.gamma))
         return score
+
+    @cached_property
+    def _saturated(self) -> dict[tuple[Family, float], Curve]:
+        """It takes a pass over the data, and does not depend on `sp`."""
+        return {}
 
     def _saturated_in_extra(self, family: Family, scale: float, size: int) -> Taylor:
         """The derivatives that involve the family's parameters."""

@@ -9,6 +9,7 @@ import numpy as np
 from spplus.families import Family
 from spplus.fitting.control import Control
 from spplus.fitting.criteria import Criterion
+from spplus.fitting.implicit import ImplicitFit
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.lower_minimum import lower_minimum
 from spplus.fitting.objective import Objective, Trial
@@ -128,6 +129,8 @@ def estimate(
         search = least_squares_search if is_direct else outer_search
         result = search(first, rule.tolerance, advance)
     best = result.best
+    if isinstance(best.fit, ImplicitFit) and best.fit.for_slopes:
+        best.fit.for_slopes.forget()
     fit = objective.solve(best.parameters) if objective.is_spectral else best.fit
     return Estimate(best, fit, result.converged, lower_minimum(best), likelihood, rule, response)
 

@@ -28,6 +28,21 @@ _NO_PENALTY = Penalty(slice(0, 0), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
+class ForSlopes:
+    """X for the slopes of X'WX in the parameters, a small part of the criterion's derivatives."""
+
+    exact: TallMatrix
+    gram: FloatArray  # at any weights
+
+    @cached_property
+    def X(self) -> TallMatrix:
+        return self.exact.to_seven_digits(self.gram)
+
+    def forget(self) -> None:
+        vars(self).pop("X", None)
+
+
+@dataclass(frozen=True, eq=False)
 class ImplicitFit(Upgradable):
     X: TallMatrix
     likelihood: Likelihood
@@ -37,6 +52,7 @@ class ImplicitFit(Upgradable):
     free: Sequence[int]  # the penalties whose sp is estimated
     n_extra: int  # the family's parameters that are estimated, which follow them
     mode: Mode
+    for_slopes: ForSlopes | None = None
 
     def _upgrade(self, state: dict[str, Any]) -> None:
         state.setdefault("n_extra", int(state.pop("estimates_theta", 0)))
@@ -44,6 +60,11 @@ class ImplicitFit(Upgradable):
     @property
     def family(self) -> Family:
         return self.likelihood.family
+
+    def forget_rows(self) -> None:
+        """Free what the derivatives held for each row."""
+        for name in ("_q", "_q_extra", "_eta_j"):
+            vars(self).pop(name, None)
 
     # The summaries
 
@@ -208,7 +229,8 @@ class ImplicitFit(Upgradable):
 
     def _without_b_jk(self, values: FloatArray, curvature: FloatArray, order: int) -> FloatArray:
         """v' times the rest of the jk-th derivative of `_q[order]`, given its curvature in η."""
-        pairs = self._eta_j * (values * curvature) @ self._eta_j.T
+        weights = values * curvature
+        pairs = np.array([self._eta_j @ (own * weights) for own in self._eta_j])
         (once, twice), first = self._q_extra, len(self.free)
         for a in range(self.n_extra):
             cross = self._eta_j @ (values * once[a][order + 1])
@@ -222,7 +244,7 @@ class ImplicitFit(Upgradable):
         w_j = weights[1] * self._eta_j
         for j, once in enumerate(self._q_extra[0], start=len(self.free)):
             w_j[j] += once[1]
-        slopes = [self.X.gram(w) for w in w_j]
+        slopes = (self.for_slopes.X if self.for_slopes else self.X).grams(list(w_j))
         for S_j, slope in zip(self._S_j, slopes, strict=True):
             S_j.add_to(slope)
         return [Penalty(slice(0, len(slope)), slope) for slope in slopes]

@@ -3,6 +3,7 @@
 In an exponential family, half the deviance q has dq/dη = −w (y − μ) a, where a = μ′/V(μ).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,6 +11,10 @@ import numpy as np
 from spplus.families import Family, Observations
 from spplus.families.jets import Jet, composed, product, quotient
 from spplus.matrices.arrays import FloatArray
+from spplus.matrices.qr import runs_of
+from spplus.matrices.threads import map_tasks
+
+_RUN = 2**16  # rows at a time, since a jet takes dozens of temporary vectors
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +25,8 @@ class Likelihood:
 
     def deviance(self, eta: FloatArray) -> float:
         """Infinite where the means are not possible."""
+        if len(eta) > 2 * _RUN:
+            return sum(map_tasks(lambda run: run[1].deviance(eta[run[0]]), self._runs, True))
         mu = self.family.link.mean(eta)
         with np.errstate(all="ignore"):
             if not self.family.allows(eta, mu):
@@ -35,11 +42,15 @@ class Likelihood:
         return self.fisher_jet(eta, 0)[0]
 
     def fisher_jet(self, eta: FloatArray, order: int) -> list[FloatArray]:
+        if len(eta) > 2 * _RUN:
+            return self._by_runs(lambda own, rows: own.fisher_jet(eta[rows], order), order + 1)
         mu = self._mean_jet(eta, order + 1)
         return [self.data.weights * term for term in product(mu[1:], self._a_jet(mu))]
 
     def gradient_jet(self, eta: FloatArray, order: int) -> list[FloatArray]:
         """dq/dη and its derivatives, the first of which is Newton's weight."""
+        if len(eta) > 2 * _RUN:
+            return self._by_runs(lambda own, rows: own.gradient_jet(eta[rows], order), order + 1)
         mu = self._mean_jet(eta, order + 1)
         if not self.family.is_exponential:
             return [self.data.weights * term for term in self.family.score(self.data.y, mu)]
@@ -89,6 +100,26 @@ class Likelihood:
     @property
     def is_canonical(self) -> bool:
         return self.family.link.name == self.family.canonical_link
+
+    @property
+    def _runs(self) -> list[tuple[slice, "Likelihood"]]:
+        """Of many rows, each with its own likelihood."""
+        y, weights, trials = self.data.y, self.data.weights, self.data.trials
+        return [
+            (run, Likelihood(self.family, Observations(y[run], weights[run], own), 0.0))
+            for run in runs_of(len(y), _RUN)
+            for own in [None if trials is None else trials[run]]
+        ]
+
+    def _by_runs(self, jet: Callable[["Likelihood", slice], Jet], length: int) -> list[FloatArray]:
+        whole: list[FloatArray] = [np.empty(len(self.data.y)) for _ in range(length)]
+
+        def fill(run: tuple[slice, Likelihood]) -> None:
+            for values, own in zip(whole, jet(run[1], run[0]), strict=True):
+                values[run[0]] = own
+
+        map_tasks(fill, self._runs, True)
+        return whole
 
     def _mean_jet(self, eta: FloatArray, order: int) -> list[FloatArray]:
         link = self.family.link

@@ -9,7 +9,7 @@ import numpy as np
 from spplus.families import Observations
 from spplus.fitting.control import Control
 from spplus.fitting.criteria import Criterion, Summaries
-from spplus.fitting.implicit import ImplicitFit
+from spplus.fitting.implicit import ForSlopes, ImplicitFit
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.pirls import (
     Cholesky,
@@ -100,7 +100,13 @@ class Objective(Upgradable):
             starts = cold_starts(self.X, likelihood, first)
             mode = pirls(self.X, likelihood, S, starts, first, self.control.maxit)
         free = setup.free.tolist()
-        return ImplicitFit(self.X, likelihood, setup.basis, penalties, S, free, n_extra, mode)
+        return ImplicitFit(
+            self.X, likelihood, setup.basis, penalties, S, free, n_extra, mode, self._for_slopes
+        )
+
+    @cached_property
+    def _for_slopes(self) -> ForSlopes:
+        return ForSlopes(self.X, self.setup.working_gram)
 
     @cached_property
     def _components(self) -> FloatArray:
@@ -128,6 +134,8 @@ class Trial:
     def taylor(self) -> Taylor:
         taylor = self._criterion(derivatives=True)
         assert isinstance(taylor, Taylor)
+        if isinstance(self.fit, ImplicitFit):
+            self.fit.forget_rows()
         return taylor
 
     @cached_property

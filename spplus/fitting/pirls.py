@@ -18,6 +18,8 @@ _CONVERGED = 1e-23  # the error in GCV is about its square root, and the search 
 _NEGLIGIBLE = 1e-10  # too small for a comparison of deviances to confirm
 # X'WX costs some twenty times a step, so an old one serves while gains shrink at this rate.
 _FAST_ENOUGH = 0.1
+# With many rows a step is bound by memory and the likelihood, and X'WX costs only a few.
+_MANY_ROWS, _FAST_ENOUGH_IF_MANY = 10_000, 0.003
 
 
 class NoFit(Exception):
@@ -122,18 +124,20 @@ def pirls(
     def objective(b: FloatArray, eta: FloatArray) -> float:
         return likelihood.deviance(eta) + float(b @ S @ b)
 
-    trials = [(b, X.times(b) + likelihood.offset) for b in starts]
+    trials = ((b, X.times(b) + likelihood.offset) for b in starts)
     value, b, eta = min(((objective(b, eta), b, eta) for b, eta in trials), key=lambda t: t[0])
     if not np.isfinite(value):
         raise NoFit("no starting coefficients give means inside the family's range")
     # It stands in for a deviance that falls to zero, or for one that may pass through it.
     floor = 1e-6 * value if likelihood.family.has_true_deviance else len(eta)
 
+    has_many = isinstance(X, TallMatrix) and len(eta) >= _MANY_ROWS
+    fast_enough = _FAST_ENOUGH_IF_MANY if has_many else _FAST_ENOUGH
     last_gain, was_newton, converged, runaway = np.inf, False, False, None
     for _ in range(_MOST_STEPS * max(maxit, 200) // 200):
         descent = -X.transposed_times(likelihood.gradient_jet(eta, 0)[0]) - S @ b
         is_newton, step = False, None if hessian is None else hessian.solve(descent)
-        if step is None or descent @ step > _FAST_ENOUGH * last_gain:
+        if step is None or descent @ step > fast_enough * last_gain:
             hessian, is_newton = _curvature(X, likelihood, S, eta)[1], True
             step = hessian.solve(descent)
         gain, eta_step = float(descent @ step), X.times(step)
@@ -147,12 +151,13 @@ def pirls(
             break
         for halvings in range(_MOST_HALVINGS):
             length = 0.5**halvings
-            trial = objective(b + length * step, eta + length * eta_step)
+            moved = b + length * step, eta + length * eta_step
+            trial = objective(*moved)
             if trial < value or (negligible and np.isfinite(trial)):
                 break
         else:
             break
-        b, eta, value = b + length * step, eta + length * eta_step, trial
+        (b, eta), value = moved, trial
         last_gain, was_newton = gain, is_newton
         if halvings:
             hessian = None

@@ -8,6 +8,9 @@ import numpy as np
 
 from spplus.fitting.penalties import Penalty
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import map_tasks
+
+_WORTH_THREADS = 10**8  # multiplications
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +26,8 @@ class Products:
         positions = np.arange(len(M))
         places = [positions[A_j.columns] for A_j in A]
         owners = np.repeat(np.eye(len(A)), [len(own) for own in places], axis=1)
-        rows = np.concatenate([M[:0], *(A_j.own_rows(M) for A_j in A)])
+        is_long = sum(A_j.matrix.size for A_j in A) * len(M) > _WORTH_THREADS
+        rows = np.concatenate([M[:0], *map_tasks(lambda A_j: A_j.own_rows(M), A, is_long)])
         return cls(rows, np.concatenate([positions[:0], *places]), owners)
 
     @cached_property

@@ -1,21 +1,30 @@
 """A matrix with one row for each observation, never copied whole."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
-from spplus.matrices.qr import qr_triangle, root_of
+from spplus.matrices.indexed import IndexedMatrix
+from spplus.matrices.qr import qr_triangle, root_of, triangle_of
+from spplus.matrices.structure import Share, Structure
 from spplus.matrices.threads import map_blocks, reduce_blocks
 from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 
-_BLOCK_ROWS = 2048
-_LARGEST_COPY = 20_000_000  # entries
+_BLOCK_ROWS, _BLOCK_ENTRIES = 2048, 2**16  # the least of each
+_WORTH_THREADS = 2**22  # entries
+_THIN = 24  # columns, up to which a pass over them costs more than their products
+_LARGEST_COPY, _LARGEST_SINGLE = 20_000_000, 60_000_000  # entries
 # A cross product squares the condition number. Up to here, eight digits are left.
 _WORST_CONDITION = 1e4
+_WEAK = 1e-6  # an eigenvalue of a cross product of unit columns, which has ten digits left
+_NARROW = (
+    4  # a part that is this many times narrower than the dense ones gains nothing by its index
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +49,36 @@ class TallMatrix:
     def n_rows(self) -> int:
         return self.parts[0].shape[0]
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        width = sum(part.shape[1] for part in self.parts)
+        return self.n_rows, width if self.mixing is None else self.mixing.shape[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: own for name, own in vars(self).items() if name not in ("_structure", "_shares")
+        }
+
+    def __len__(self) -> int:
+        return self.n_rows
+
+    @property
+    def is_indexed(self) -> bool:
+        """Whether its products cost much less than its rows would."""
+        return self._structure is not None
+
     def mixed(self, mixing: FloatArray) -> "TallMatrix":
         """X @ mixing, left as a product."""
-        combined = mixing if self.mixing is None else self.mixing @ mixing
-        return TallMatrix(self.parts, combined, self._roots)
+        return self._of_same_parts(mixing if self.mixing is None else self.mixing @ mixing)
+
+    def _of_same_parts(self, mixing: FloatArray | None) -> "TallMatrix":
+        other = TallMatrix(self.parts, mixing, self._roots)
+        vars(other)["_structure"] = self._structure
+        return other
 
     def multiplied_out(self) -> "TallMatrix":
         """The same matrix as one array, where that is small enough to be the faster form."""
-        if self.n_rows * sum(part.shape[1] for part in self.parts) > _LARGEST_COPY:
+        if self.is_indexed or len(self) * sum(part.shape[1] for part in self.parts) > _LARGEST_COPY:
             return self
         return TallMatrix((self.rows(slice(None)),))
 
@@ -60,25 +91,55 @@ class TallMatrix:
         total = None
         for part in self.parts:
             own, rest = rest[: part.shape[1]], rest[part.shape[1] :]
-            if own.any():
-                total = part @ own if total is None else np.add(total, part @ own, out=total)
+            if total is not None and isinstance(part, IndexedMatrix) and own.any():
+                part.add_product(own, total)
+            elif own.any():
+                product = _times(part, own)
+                total = product if total is None else np.add(total, product, out=total)
         return np.zeros((self.n_rows, *coefficients.shape[1:])) if total is None else total
 
     def transposed_times(self, values: FloatArray) -> FloatArray:
         """v'X, for a vector or a few rows."""
-        return self._mix(np.concatenate([values @ part for part in self.parts], axis=-1))
+        return self._mix(np.concatenate([_before(values, part) for part in self.parts], axis=-1))
 
     # As for the other matrices that are never held whole.
-    __matmul__, __rmatmul__ = times, transposed_times
+    __matmul__, __rmatmul__, __getitem__ = times, transposed_times, rows
     __array_ufunc__ = None
 
     def gram(self, weights: FloatArray) -> FloatArray:
         """X' diag(w) X, for weights of either sign."""
-        gram = self._unmixed_gram(weights)
-        return gram if self.mixing is None else self.mixing.T @ gram @ self.mixing
+        return self.grams([weights])[0]
+
+    def grams(self, weights: Sequence[FloatArray]) -> list[FloatArray]:
+        """The same for each of several, in one pass."""
+        if self._structure:
+            return self._structure.grams(weights, self._shares, self.shape[1])
+        M = self.mixing
+        return [own if M is None else M.T @ own @ M for own in self._unmixed_grams(weights)]
+
+    def to_seven_digits(self, gram: FloatArray) -> "TallMatrix":
+        """In single precision, where that halves the cost of many cross products.
+
+        The columns are first made orthonormal in `gram`, so that no direction loses more digits.
+        """
+        n, p = self.shape
+        if (
+            self._structure
+            or self._tiled
+            or p <= _THIN
+            or not _WORTH_THREADS <= n * p <= _LARGEST_SINGLE
+        ):
+            return self
+        norms, values, axes = _spectrum(gram)
+        sizes = np.sqrt(np.maximum(values, _WEAK**2))
+        whitened, single = self.mixed(axes / sizes / norms[:, None]), np.empty((n, p), np.float32)
+        map_blocks(lambda run: np.copyto(single[run], whitened.rows(run)), n, _BLOCK_ROWS)
+        return TallMatrix((single,), (axes * sizes).T * norms)
 
     def quadratic_forms(self, middle: FloatArray) -> FloatArray:
         """diag(X A X')."""
+        if self._structure:
+            return self._structure.quadratic_forms(middle, self._shares)
         if self.mixing is not None:
             middle = self.mixing @ middle @ self.mixing.T
 
@@ -122,15 +183,63 @@ class TallMatrix:
 
     def exact_root(self, weights: FloatArray) -> FloatArray:
         """As `root`, with all its digits, at a few times the cost."""
-        return self._mix(self._householder_root(weights))
+        return self._mix(
+            (self._unmixed_root if self._structure else self._householder_root)(weights)
+        )
 
     def _unmixed_root(self, weights: FloatArray) -> FloatArray:
-        gram = self._unmixed_gram(weights)
+        if self._structure:
+            return self._of_same_parts(None)._refined_root(weights)
+        (gram,) = self._unmixed_grams([weights])
         norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
         factor, failed = lapack.dpotrf(gram / norms / norms[:, None])
         if not failed and np.linalg.norm(lapack.dtrtri(factor)[0]) < _WORST_CONDITION:
             return factor * norms
         return self._householder_root(weights)
+
+    def _refined_root(self, weights: FloatArray) -> FloatArray:
+        """From X'WX, but for the few directions in which it has lost its digits.
+
+        Those come from the rows, as a QR would have them: collinear terms must show as such.
+        """
+        norms, values, axes = _spectrum(self.gram(weights))
+        n_weak = int(np.sum(values < _WEAK))
+        if n_weak > len(values) / _NARROW:
+            return self._householder_root(weights)
+        root = np.diag(np.sqrt(np.maximum(values, 0)))
+        if n_weak:
+            weak, strong = np.split(axes / norms[:, None], [n_weak], axis=1)
+            strong = strong / np.sqrt(values[n_weak:])  # so that X times it is orthonormal
+            root[n_weak:, :n_weak] = along = (self.times(weak).T * weights @ self @ strong).T
+            left = self.times(weak - strong @ along)
+            root[:n_weak, :n_weak] = 0
+            triangle = triangle_of(lambda run: left[run] * np.sqrt(weights[run, None]), len(self))
+            root[: len(triangle), :n_weak] = triangle
+        return root @ axes.T * norms
+
+    @cached_property
+    def _structure(self) -> Structure | None:
+        """Beside tiles, all parts go by blocks of rows."""
+        dense = sum(part.shape[1] for part in self.parts if isinstance(part, np.ndarray))
+        indexed = {
+            j: part
+            for j, part in enumerate(self.parts)
+            if isinstance(part, IndexedMatrix)
+            and (_NARROW * part.shape[1] > dense or part.factors is not None)
+        }
+        if self._tiled or not indexed:
+            return None
+        owners = np.repeat(range(len(self.parts)), [part.shape[1] for part in self.parts])
+        spans: list[IntArray] = [np.flatnonzero(owners == j) for j in indexed]
+        others = tuple(part for j, part in enumerate(self.parts) if j not in indexed)
+        spans += [np.flatnonzero(~np.isin(owners, [*indexed]))] * bool(others)
+        plain = TallMatrix(others).multiplied_out() if others else None
+        return Structure([*indexed.values()], plain, spans)
+
+    @cached_property
+    def _shares(self) -> list[Share]:
+        assert self._structure
+        return self._structure.shares(np.eye(self.shape[1]) if self.mixing is None else self.mixing)
 
     def _mix(self, unmixed: FloatArray) -> FloatArray:
         if self.mixing is None:
@@ -160,32 +269,32 @@ class TallMatrix:
         """The part whose tiles are the blocks, if one has tiles."""
         return next((part for part in self.parts if isinstance(part, TiledMatrix)), None)
 
+    @cached_property
+    def _block_rows(self) -> int:
+        return max(_BLOCK_ROWS, _BLOCK_ENTRIES // max(sum(part.shape[1] for part in self.parts), 1))
+
     @property
     def _n_blocks(self) -> int:
-        return -(-self.n_rows // _BLOCK_ROWS) if self._tiled is None else len(self._tiled.tiles)
+        return (
+            -(-self.n_rows // self._block_rows) if self._tiled is None else len(self._tiled.tiles)
+        )
 
     def _block(self, number: int) -> _Block:
         if self._tiled is None:
-            rows = slice(number * _BLOCK_ROWS, (number + 1) * _BLOCK_ROWS)
+            rows = slice(number * self._block_rows, (number + 1) * self._block_rows)
             return _Block(rows, self._unmixed(rows))
         tile = self._tiled.tiles[number]
         scores = [tile.scores if part is self._tiled else part[tile.rows] for part in self.parts]
         loadings = [tile.loadings if p is self._tiled else np.eye(p.shape[1]) for p in self.parts]
         return _Block(tile.rows, np.hstack(scores), block_diag(*loadings))
 
-    def _unmixed_gram(self, weights: FloatArray) -> FloatArray:
-        def block_gram(number: int) -> FloatArray:
-            block = self._block(number)
-            own = weights[block.rows]
-            scaled, negative = block.scores * np.sqrt(np.abs(own))[:, None], own < 0
-            if negative.any():
-                added, taken = scaled[~negative], scaled[negative]
-                gram = added.T @ added - taken.T @ taken
-            else:
-                gram = scaled.T @ scaled
-            return gram if block.loadings is None else block.loadings.T @ gram @ block.loadings
+    def _unmixed_grams(self, weights: Sequence[FloatArray]) -> FloatArray:
+        def block_grams(number: int) -> FloatArray:
+            X = (block := self._block(number)).scores
+            grams = np.array([_gram(X, own[block.rows].astype(X.dtype)) for own in weights], float)
+            return grams if block.loadings is None else block.loadings.T @ grams @ block.loadings
 
-        return reduce_blocks(block_gram, np.add, self._n_blocks)
+        return reduce_blocks(block_grams, np.add, self._n_blocks)
 
     def _householder_root(self, weights: FloatArray) -> FloatArray:
         def block_root(number: int) -> FloatArray:
@@ -194,3 +303,40 @@ class TallMatrix:
             return root if block.loadings is None else root @ block.loadings
 
         return root_of(block_root, range(self._n_blocks))
+
+
+def _spectrum(gram: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The columns' lengths, and the eigenpairs of their cross product once those are 1."""
+    norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    values, axes = np.linalg.eigh(gram / norms / norms[:, None])
+    return norms, values, axes
+
+
+def _gram(X: FloatArray, weights: FloatArray) -> FloatArray:
+    """A matrix times its own transpose takes half the work of any other product."""
+
+    def of_rows(rows: FloatArray, own: FloatArray) -> FloatArray:
+        rows *= np.sqrt(own)[:, None]
+        return rows.T @ rows
+
+    if not (negative := weights < 0).any():
+        scaled = X * np.sqrt(weights)[:, None]
+        return scaled.T @ scaled
+    if X.shape[1] <= _THIN:
+        return X.T @ (X * weights[:, None])
+    return of_rows(X[~negative], weights[~negative]) - of_rows(X[negative], -weights[negative])
+
+
+def _times(part: BasisMatrix, coefficients: FloatArray) -> FloatArray:
+    if not isinstance(part, np.ndarray) or part.size < _WORTH_THREADS:
+        return part @ coefficients
+    product = np.empty((len(part), *coefficients.shape[1:]))
+    map_blocks(lambda run: np.dot(part[run], coefficients, product[run]), len(part), len(part) // 8)
+    return product
+
+
+def _before(values: FloatArray, part: BasisMatrix) -> FloatArray:
+    if not isinstance(part, np.ndarray) or part.size < _WORTH_THREADS:
+        return values @ part
+    sums = map_blocks(lambda run: np.dot(values[..., run], part[run]), len(part), len(part) // 8)
+    return np.sum(sums, axis=0)

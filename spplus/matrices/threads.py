@@ -8,7 +8,7 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -24,6 +24,8 @@ _SECONDS_BEFORE_PROGRESS = 1.0
 
 _is_reproducible = ContextVar("is_reproducible", default=False)
 _is_in_block = ContextVar("is_in_block", default=False)
+# Of the work under way, so that its bar need not wait for the end of a long first step.
+_show_progress: ContextVar[Callable[[], None]] = ContextVar("show_progress", default=lambda: None)
 
 
 @cache
@@ -99,13 +101,24 @@ def map_blocks(
 ) -> list[Result]:
     """Apply a function to each block of rows, on as many threads as the user allows BLAS."""
     blocks = [slice(row, min(row + block_rows, n_rows)) for row in range(0, n_rows, block_rows)]
-    if len(blocks) < _BLOCKS_WORTH_THREADS or _is_in_block.get():
-        return [function(block) for block in blocks]
-    with one_blas_thread(), progress(description, len(blocks)) as advance:
+    return map_tasks(function, blocks, len(blocks) >= _BLOCKS_WORTH_THREADS, description)
+
+
+def map_tasks(
+    function: Callable[[Any], Result],
+    tasks: Sequence[Any],
+    are_long: bool,
+    description: str | None = None,
+) -> list[Result]:
+    """In order. They get threads if together they are long enough to repay them."""
+    if not are_long or len(tasks) < 2 or _is_in_block.get():
+        return [function(task) for task in tasks]
+    _show_progress.get()()
+    with one_blas_thread(), progress(description, len(tasks)) as advance:
         pool = ThreadPoolExecutor(_limit.users_threads, initializer=lambda: _is_in_block.set(True))
         try:
             results = []
-            for result in pool.map(function, blocks):
+            for result in pool.map(function, tasks):
                 results.append(result)
                 advance()
             return results
@@ -134,9 +147,9 @@ def progress(description: str | None, total: int | None = None) -> Iterator[Call
     bar: Any = None
     with ExitStack() as cleanup:
 
-        def advance() -> None:
+        def advance(steps: int = 1) -> None:
             nonlocal bar, done
-            done += 1
+            done += steps
             if bar is not None:
                 bar.update(bar.task_ids[0], completed=done)
             elif (
@@ -149,6 +162,8 @@ def progress(description: str | None, total: int | None = None) -> Iterator[Call
                 cleanup.callback(_showing_progress.release)
                 bar = cleanup.enter_context(_progress_bar(description, total))
 
+        if description is not None:
+            cleanup.callback(_show_progress.reset, _show_progress.set(lambda: advance(0)))
         yield advance
 
 

@@ -12,6 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.threads import map_blocks
 
 Result = TypeVar("Result")
@@ -101,4 +102,4 @@ class TiledMatrix:
             yield Tile(own, tile.scores[positions[own]], tile.loadings)
 
 
-BasisMatrix = FloatArray | TiledMatrix
+BasisMatrix = FloatArray | TiledMatrix | IndexedMatrix

@@ -15,6 +15,7 @@ from spplus.fitting.uncertainty import Uncertainty
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.nearly_sparse import Matrix
+from spplus.matrices.tall import TallMatrix
 from spplus.matrices.threads import one_blas_thread
 from spplus.native.columns import INTERCEPT, ModelMatrix
 from spplus.releases.upgrades import Upgradable
@@ -89,6 +90,12 @@ class NativeSolution(Upgradable):
         root = self.estimate.setup.root
         lengths = np.linalg.norm(root, axis=0)
         return bool(lengths.max() > 1e5 * lengths.min() > 0 and np.linalg.cond(root) > 1e10)
+
+    @property
+    def indexed_matrix(self) -> TallMatrix | None:
+        """The model matrix at the training rows, where it is quicker whole than block by block."""
+        X = self.columns.X
+        return X if isinstance(X, TallMatrix) and X.is_indexed else None
 
     @property
     def combination(self) -> FloatArray:

@@ -48,6 +48,10 @@ def sandwich_scores(solution: Solution, predictors: Predictors, pulls: FloatArra
 
 def row_scores(solution: Solution, predictors: Predictors, e: FloatArray) -> Matrix:
     """Each row has its own variance."""
+    if (X := getattr(solution, "indexed_matrix", None)) is not None:
+        W, posterior = solution.working_weights, solution.posterior
+        leverage = W * posterior.quadratic_forms(X)
+        return X.exact_root(W * left_out(leverage, e, posterior.scale) ** 2)
 
     def of_run(rows: slice) -> Matrix:
         Z, posterior = weighted_rows(solution, predictors, rows), solution.posterior

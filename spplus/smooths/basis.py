@@ -81,7 +81,7 @@ class Construction:
     """A basis with its penalties, before they are scaled and it is centred."""
 
     function: BasisFunction  # must pickle, and hold nothing of the data's size
-    table: BasisMatrix  # the basis at the sites; an array comes from `Sites.new_table`
+    table: BasisMatrix  # at the sites, or if indexed at the rows; an array is from `new_table`
     penalties: tuple[FloatArray, ...]
     ranks: tuple[int, ...]
     null_space_dimension: int

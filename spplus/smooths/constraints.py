@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.indexed import IndexedMatrix
 from spplus.smooths.basis import Construction
 from spplus.smooths.sites import BasisFunction, Sites
 
@@ -64,11 +65,18 @@ class Restricted:
         return self.null_space.restrict(self.function(points))
 
 
+def _absolute(basis: Construction) -> IndexedMatrix | None:
+    return basis.table.absolute() if isinstance(basis.table, IndexedMatrix) else None
+
+
 def with_scaled_penalties(basis: Construction, sites: Sites) -> Construction:
     """Give each penalty the 1-norm ‖X‖∞², which sets the scale of mgcv's `sp`."""
     if not basis.penalties:
         return basis
-    size = max(sites.summarise(basis.table, lambda X: float(np.linalg.norm(X, np.inf)))) ** 2
+    if (absolute := _absolute(basis)) is not None:
+        size = (absolute @ np.ones(absolute.shape[1])).max() ** 2
+    else:
+        size = max(sites.summarise(basis.table, lambda X: float(np.linalg.norm(X, np.inf)))) ** 2
     scaled = (penalty * (size / np.linalg.norm(penalty, 1)) for penalty in basis.penalties)
     return replace(basis, penalties=tuple(scaled))
 
@@ -79,7 +87,9 @@ def centred(basis: Construction, sites: Sites) -> Construction:
         return basis
     k, means = basis.table.shape[1], sites.column_means(basis.table)
     is_used = means != 0
-    if not is_used.all():
+    if not is_used.all() and (absolute := _absolute(basis)) is not None:
+        is_used = sites.column_means(absolute) > 0
+    elif not is_used.all():
         is_used = np.any(sites.summarise(basis.table, lambda X: X.any(axis=0)), axis=0)
     null_space = NullSpace.of_means(means, np.flatnonzero(is_used))
     table = sites.with_columns(basis.table, null_space.restrict)

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import linalg
 
 from spplus.errors import BasisWarning, InputError, warn
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.qr import qr_triangle, triangle_of
+from spplus.matrices.tall import TallMatrix
 from spplus.matrices.threads import map_blocks
 from spplus.releases.mgcv import NEW_RULE
 from spplus.smooths.term import Smooth
@@ -21,6 +24,8 @@ _TIED = 1e-9
 _BLOCK_ROWS = 8192
 
 Smooths = tuple[Smooth, ...]
+
+_TRIANGLES: WeakKeyDictionary[Smooth, dict[tuple, FloatArray]] = WeakKeyDictionary()
 
 
 def constrain_nested(smooths: Sequence[Smooth], parametric: FloatArray, rule: str) -> Smooths:
@@ -67,18 +72,30 @@ def _compressed(
     smooths: Sequence[Smooth], constant: bool, with_penalties: bool
 ) -> tuple[FloatArray, FloatArray]:
     """Short matrices with the inner products of the earlier smooths' columns and the last one's."""
-
-    def block(rows: slice) -> FloatArray:
-        blocks = [smooth.columns[rows][:, smooth.kept_columns] for smooth in smooths]
-        ones = np.ones((len(blocks[0]), int(constant)))
-        return np.hstack([ones, *blocks])
-
-    stacked = triangle_of(block, len(smooths[0].columns))
+    stacked = _triangle(smooths, constant)
     if with_penalties:
         roots = linalg.block_diag(np.zeros((int(constant),) * 2), *map(_penalty_root, smooths))
         stacked = qr_triangle(np.vstack([stacked, roots]))
     split = stacked.shape[1] - len(smooths[-1].kept_columns)
     return stacked[:, :split], stacked[:, split:]
+
+
+def _triangle(smooths: Sequence[Smooth], constant: bool) -> FloatArray:
+    """Of the kept columns. It is remembered, since each rule and each model asks for it."""
+    known, n = _TRIANGLES.setdefault(smooths[-1], {}), len(smooths[0].columns)
+    if (key := (constant, *smooths[:-1])) in known:
+        return known[key]
+
+    def block(rows: slice) -> FloatArray:
+        blocks = [smooth.columns[rows][:, smooth.kept_columns] for smooth in smooths]
+        return np.hstack([np.ones((len(blocks[0]), int(constant))), *blocks])
+
+    if any(isinstance(smooth.columns, IndexedMatrix) for smooth in smooths):
+        X = TallMatrix((np.ones((n, 1)), *(smooth.columns for smooth in smooths)))
+        kept = (np.eye(smooth.columns.shape[1])[:, smooth.kept_columns] for smooth in smooths)
+        picks = linalg.block_diag(np.ones((1, int(constant))), *kept)
+        return known.setdefault(key, qr_triangle(X.mixed(picks).exact_root(np.ones(n))))
+    return known.setdefault(key, triangle_of(block, n))
 
 
 def _total_penalty(penalties: Sequence[FloatArray], size: int) -> FloatArray:
@@ -105,8 +122,11 @@ def _penalty_root(smooth: Smooth) -> FloatArray:
     def absolute_sums(rows: slice) -> FloatArray:
         return np.abs(smooth.columns[rows]).sum(axis=0)
 
-    n = len(smooth.columns)
-    means = np.sum(map_blocks(absolute_sums, n, _BLOCK_ROWS), axis=0) / n
+    table, n = smooth.columns, len(smooth.columns)
+    if isinstance(table, IndexedMatrix) and (absolute := table.absolute()) is not None:
+        means = np.ones(n) @ absolute / n
+    else:
+        means = np.sum(map_blocks(absolute_sums, n, _BLOCK_ROWS), axis=0) / n
     return (vectors * np.sqrt(values)).T * np.mean(means[smooth.kept_columns[reached[0]]])
 
 

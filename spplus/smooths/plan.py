@@ -13,6 +13,7 @@ from spplus.errors.limits import require_memory
 from spplus.errors.messages import listing
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
+from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.nearly_sparse import scaled_rows
 from spplus.smooths.basis import Basis, BasisRequest, Construction, Knots
 from spplus.smooths.catalogue import basis_named
@@ -21,7 +22,7 @@ from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.options import MarginOptions, read_options
 from spplus.smooths.sites import Sites, levels_of
 from spplus.smooths.sparse_terms import HasLevels, sparse_construction
-from spplus.smooths.tensor import set_by_values, tensor_product
+from spplus.smooths.tensor import is_held_by_margins, set_by_values, tensor_product
 from spplus.smooths.term import Smooth, by_multiplier
 from spplus.smooths.tiling import stored_width
 from spplus.tables.levels import used_levels
@@ -120,13 +121,18 @@ class TermPlan:
 
     def check_memory(self, width: int) -> None:
         """The columns at every row, and the penalties with the copies that building them takes."""
-        n = len(self.bases[0].request.sites.of_row)
         basis, copies = self.bases[0], max(1, len(self._by_levels()))
-        stored = width
+        own_sites, sites = [own.request.sites for own in self.bases], basis.request.sites
+        n, stored = len(sites.of_row), width
         if self.spec.function == "s" and isinstance(getattr(basis, "knots", None), KnotSet):
-            stored = stored_width(basis.request.sites, width)
+            stored = stored_width(sites, width)
+        entries = n * stored * (1 if sites.are_many_rows and stored == width else copies)
+        if is_held_by_margins(own_sites):  # each checks its own table as it is built
+            entries = 0
+        elif sites.are_repeated and stored == width:
+            entries = len(sites) * width
         require_memory(
-            8 * (n * copies * stored + 3 * len(self.bases) * width**2),
+            8 * (entries + n * copies + 3 * len(self.bases) * width**2),
             f"The basis of {self.spec.label}, {n:,} rows by {copies * width:,} columns,",
         )
 
@@ -214,7 +220,13 @@ class TermPlan:
         if self.by is None:
             return (smooth,)
         levels: list[str | None] = [*self._by_levels()] or [None]
-        copies = []
+        copies, table = [], smooth.columns
+        if (
+            len(levels) > 1
+            and isinstance(table, np.ndarray)
+            and self.bases[0].request.sites.are_many_rows
+        ):
+            smooth = replace(smooth, columns=IndexedMatrix.of(table, np.arange(len(table))))
         for level in levels:
             multiplier = by_multiplier(self.by, level)
             columns = scaled_rows(smooth.columns, multiplier, in_place=level == levels[-1])

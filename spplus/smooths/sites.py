@@ -10,6 +10,7 @@ import pandas as pd
 from spplus.errors.limits import require_memory
 from spplus.formula.design import Variable
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.threads import map_blocks
 from spplus.matrices.tiled import BasisMatrix, Tile, TiledMatrix
 from spplus.smooths.r_mean import r_mean
@@ -19,6 +20,8 @@ Result = TypeVar("Result")
 Levels = tuple[str, ...] | None  # None for a numeric variable
 BasisFunction = Callable[[FloatArray], FloatArray]  # (m, d) points to the (m, k) basis
 
+# From here on, a basis whose sites have a few rows each is held as those sites and an index.
+MANY_ROWS, _ROWS_AT_A_SITE = 8000, 2
 _NUMBERS_IN_CACHE = 2**17
 
 
@@ -89,6 +92,19 @@ class Sites:
     def names(self) -> Sequence[str]:
         return list(self.levels)
 
+    @property
+    def are_many_rows(self) -> bool:
+        return len(self.of_row) >= MANY_ROWS
+
+    @property
+    def are_repeated(self) -> bool:
+        """Whether an index serves better than a basis at every row."""
+        return self.are_many_rows and _ROWS_AT_A_SITE * len(self) <= len(self.of_row)
+
+    @property
+    def stored_rows(self) -> int:
+        return len(self) if self.are_repeated else len(self.of_row)
+
     def with_levels(self, levels: tuple[str, ...]) -> "Sites":
         """These sites of one factor, with other levels that include theirs."""
         (name,) = self.names
@@ -109,8 +125,8 @@ class Sites:
         return np.array([r_mean(column[self.of_row]) for column in self.points.T])
 
     def new_table(self, width: int, label: str) -> FloatArray:
-        """Room for a basis at every row. Until `spread`, its leading rows are for the sites."""
-        n = len(self.of_row)
+        """Room for a basis. Until `spread`, its leading rows are for the sites."""
+        n = self.stored_rows
         require_memory(8 * n * width, f"The basis of {label}, {n:,} rows by {width:,} columns,")
         return np.empty((n, width))
 
@@ -154,6 +170,8 @@ class Sites:
 
     def column_means(self, table: BasisMatrix) -> FloatArray:
         """The mean of each column over the rows."""
+        if isinstance(table, IndexedMatrix):
+            return np.ones(len(table)) @ table / len(table)
         at_sites = table if isinstance(table, TiledMatrix) else table[: len(self)]
         return self.counts @ at_sites / len(self.of_row)
 
@@ -161,7 +179,7 @@ class Sites:
         self, table: BasisMatrix, linear_map: Callable[[FloatArray], FloatArray]
     ) -> BasisMatrix:
         """Map the columns to as many or fewer. The table is overwritten."""
-        if isinstance(table, TiledMatrix):
+        if not isinstance(table, np.ndarray):
             return table.with_columns(linear_map)
         n, width = len(table), linear_map(table[:1]).shape[1]
         # Each block lands at or before the place that it came from, so none is overwritten early.
@@ -172,10 +190,12 @@ class Sites:
 
     def spread(self, table: BasisMatrix) -> BasisMatrix:
         """Give each row its site's values. In place, last rows go first, so no site is lost."""
-        if len(self) == len(self.of_row):
+        if len(self) == len(self.of_row) or isinstance(table, IndexedMatrix):
             return table
         if isinstance(table, TiledMatrix):
             return table.with_rows(self.of_row)
+        if self.are_repeated:
+            return IndexedMatrix.of(table[: len(self)], self.of_row)
         for rows in reversed(row_blocks(*table.shape)):
             table[rows] = table[self.of_row[rows]]
         return table

@@ -10,19 +10,12 @@ from scipy import linalg
 
 from spplus.errors import BasisWarning, warn
 from spplus.matrices.arrays import FloatArray
+from spplus.matrices.cells import Cells, row_products
+from spplus.matrices.indexed import IndexedMatrix, Margin
 from spplus.smooths.basis import Basis, Construction
 from spplus.smooths.sites import BasisFunction, Sites, row_blocks
 
 _UNSTABLE = np.finfo(float).eps ** 0.66
-
-
-def row_products(factors: Sequence[FloatArray]) -> FloatArray:
-    """The Kronecker product, row by row."""
-
-    def pair(a: FloatArray, b: FloatArray) -> FloatArray:
-        return np.einsum("ij,ik->ijk", a, b).reshape(len(a), a.shape[1] * b.shape[1])
-
-    return reduce(pair, factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +27,7 @@ class TensorFunction:
 
     def __call__(self, points: FloatArray) -> FloatArray:
         parts = np.split(points, np.cumsum(self.dimensions)[:-1], axis=1)
-        return row_products([f(part) for f, part in zip(self.margins, parts, strict=True)])
+        return reduce(row_products, (f(own) for f, own in zip(self.margins, parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,18 +63,45 @@ def set_by_values(margin: Construction, basis: Basis) -> Construction:
     return replace(margin, function=function, table=table, penalties=((penalty + penalty.T) / 2,))
 
 
+def is_held_by_margins(margin_sites: Sequence[Sites]) -> bool:
+    return len(margin_sites) > 1 and any(sites.are_repeated for sites in margin_sites)
+
+
+def _whole(margins: Sequence[Margin], sites: Sites, label: str) -> FloatArray:
+    k = math.prod(margin.width for margin in margins)
+    table = sites.new_table(k, label)
+    for rows in row_blocks(len(sites), k):
+        table[rows] = reduce(row_products, (own[sites.first_row[rows]] for own in margins))
+    return table
+
+
+def _by_margins(margins: Sequence[Margin]) -> IndexedMatrix:
+    """The margin with the largest table, and the product of the others where they meet."""
+
+    def product(left: Margin, right: Margin) -> Margin:
+        cells = Cells.of(left.index, right.index)
+        return Margin(
+            row_products(left.table[cells.first], right.table[cells.second]), cells.of_row
+        )
+
+    main = int(np.argmax([margin.table.size for margin in margins]))
+    minor = reduce(product, (own for j, own in enumerate(margins) if j != main))
+    places = np.arange(margins[main].width * minor.width).reshape([own.width for own in margins])
+    order = np.eye(places.size)[np.moveaxis(places, main, 0).ravel()] if main else None
+    return IndexedMatrix(margins[main], minor, loadings=order)
+
+
 def tensor_product(
     margins: Sequence[Construction], margin_sites: Sequence[Sites], sites: Sites, label: str
 ) -> Construction:
     """Every product of the margins' columns, with each margin's penalty along its direction."""
     widths = [margin.table.shape[1] for margin in margins]
     k = math.prod(widths)
-    table, arrays = sites.new_table(k, label), [margin.table[:] for margin in margins]
-    for rows in row_blocks(len(sites), k):
-        at = sites.first_row[rows]
-        table[rows] = row_products(
-            [X[own.of_row[at]] for X, own in zip(arrays, margin_sites, strict=True)]
-        )
+    own = zip(margins, margin_sites, strict=True)
+    tables = [Margin(margin.table[: len(at)], at.of_row) for margin, at in own]
+    table = (
+        _by_margins(tables) if is_held_by_margins(margin_sites) else _whole(tables, sites, label)
+    )
     penalties = []
     for i, margin in enumerate(margins):
         factors: list[FloatArray] = [np.eye(width) for width in widths]

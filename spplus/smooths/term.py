@@ -14,8 +14,10 @@ from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.nearly_sparse import scaled_rows
 from spplus.matrices.tiled import BasisMatrix
 from spplus.releases.upgrades import Upgradable
-from spplus.smooths.sites import BasisFunction, Levels, as_numbers, as_points
+from spplus.smooths.sites import BasisFunction, Levels, as_numbers, as_points, distinct_rows
 from spplus.smooths.sparse_terms import SparseForm
+
+_WORTH_SEARCHING = 256  # rows, for repeats
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +82,7 @@ class Smooth(Upgradable):
                     "An area must be in the neighbour list or penalty of the fit, and linked to "
                     "one with data."
                 )
-        basis = self.function(points)
+        basis = self._at_distinct(points)
         if self.spec.by is None and not is_new.any():
             return basis
         by = (
@@ -89,6 +91,13 @@ class Smooth(Upgradable):
             else by_multiplier(variables[self.spec.by[0]], self.by_level)
         )
         return scaled_rows(basis, by * ~is_new, in_place=True)
+
+    def _at_distinct(self, points: FloatArray) -> FloatArray:
+        if len(points) >= _WORTH_SEARCHING:
+            first, of_row = distinct_rows(points)
+            if 2 * len(first) <= len(points):
+                return self.function(points[first])[of_row]
+        return self.function(points)
 
 
 def by_multiplier(by: Variable, level: str | None) -> FloatArray:

@@ -1,6 +1,7 @@
 """The catalogue against mgcv: live, and from its recorded answers."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import pytest
 
@@ -22,7 +23,8 @@ def assert_causes(checks, expected):
 @pytest.mark.r
 @pytest.mark.parametrize("name", CASES)
 def test_a_case_agrees_with_mgcv(name):
-    case = CASES[name]
+    # Those that are recorded take the usual path below, so here they take that of large data.
+    case = replace(CASES[name], is_as_if_large=name in recordings())
     if name == "nested/te-GCV" and session.mgcv_version().startswith("1.8"):
         # Under the older rule one sp is 1e13 times another, which mgcv's rounding cannot bear.
         assert {check.cause for check in case.check().values()} <= {None, "flat criterion"}

@@ -8,10 +8,17 @@ import numpy as np
 import pandas as pd
 
 import spplus
+from validation.benchmark import space_time
 from validation.benchmark.everyday import survey
 
 SURFACE = "s(t1, t2, k=300)"
 FIELD = 's(area, bs="mrf", xt=list(nb=nb), k={k})'
+_FAMILIES = {
+    "gaussian": "Gaussian",
+    "poisson": "Poisson",
+    "tw": "Tweedie",
+    "nb": "negative binomial",
+}
 
 
 @dataclass(frozen=True)
@@ -69,7 +76,7 @@ def counties() -> pd.DataFrame:
 def _everyday(
     n: int, smooths: str, family: str, method: str, shown: str = "", *, select: bool = False
 ) -> Case:
-    name = {"gaussian": "Gaussian", "tw": "Tweedie", "nb": "negative binomial"}.get(family, family)
+    name = _FAMILIES.get(family, family)
     title = f"n = {n:,}, {shown or f'`{smooths}`'}, {name}, {method.removesuffix('.Cp')}"
     rivals = ("gam", "bam") if (family, method) == ("gaussian", "REML") else ("gam",)
     data = partial(survey, n, family)
@@ -134,4 +141,32 @@ LARGE_BASES = {
     **{f"million-{code}": _million(code) for code in ("gp", "ds", "sos")},
 }
 
-CASES = EVERYDAY | LARGE_BASES
+
+def _waited_for(n: int, sites: int | None, smooths: str, family: str, years: int = 20) -> Case:
+    where = "distinct sites" if sites is None else f"{sites:,} sites"
+    title = f"n = {n:,}, {where}, `{smooths}`, {_FAMILIES.get(family, family)}"
+    data = partial(space_time.monitoring, n, sites, family, years)
+    return Case(title, data, family, "REML", smooths, "", ("discrete",), "summary", repeats=3)
+
+
+_DAY = 's(day, bs="cc")'
+SPACE_TIME = {
+    "presence": _waited_for(200_000, None, f"s(depth) + {_DAY} + s(t1, t2, k=100)", "binomial"),
+    "observers": _waited_for(
+        100_000, 5000, 's(depth) + s(observer, bs="re") + s(t1, t2, k=100)', "nb"
+    ),
+    "periods": _waited_for(
+        30_000, None, "period + s(depth) + s(t1, t2, by=period, k=50)", "tw", years=10
+    ),
+    "interaction": _waited_for(
+        100_000,
+        2000,
+        's(t1, t2, k=60) + s(year, bs="cr") + ti(t1, t2, year, d=c(2, 1), k=c(40, 8))',
+        "poisson",
+    ),
+    "stations": _waited_for(
+        500_000, 1000, f"{_DAY} + te(t1, t2, year, d=c(2, 1), k=c(50, 8))", "gaussian"
+    ),
+}
+
+CASES = EVERYDAY | SPACE_TIME | LARGE_BASES

@@ -16,7 +16,7 @@ def survey(n: int, family: str = "gaussian") -> pd.DataFrame:
     adjusters = np.sin(2 * np.pi * d.a1) / 2 + 2 * (d.a2 - 0.5) ** 2
     eta = 0.5 * d.x + adjusters + space + generator.normal(0, 0.3, 40)[group]
     return d.assign(
-        y=_response(generator, eta.to_numpy(), family).astype(float),
+        y=response(generator, eta.to_numpy(), family).astype(float),
         group=np.char.add("g", group.astype(str)),
         region=np.char.add("r", (group % 4).astype(str)),
         latitude=np.degrees(np.arcsin(2 * d.t1 - 1)),
@@ -24,10 +24,12 @@ def survey(n: int, family: str = "gaussian") -> pd.DataFrame:
     )
 
 
-def _response(generator: np.random.Generator, eta: FloatArray, family: str) -> FloatArray:
+def response(generator: np.random.Generator, eta: FloatArray, family: str) -> FloatArray:
     mean = np.exp(eta)
     if family == "binomial":
         return np.asarray(generator.binomial(1, mean / (1 + mean)))
+    if family == "poisson":
+        return np.asarray(generator.poisson(mean))
     if family == "nb":
         return np.asarray(generator.negative_binomial(3, 3 / (3 + mean)))
     if family == "tw":  # a Poisson sum of exponentials, which has the power 1.5

@@ -47,8 +47,11 @@ nine_models <- function() {
 with_summary <- function() {
   formula <- as.formula(paste("y ~ x +", case$smooth))
   select <- case$select == "True"
-  model <- if (case$rival == "bam") bam(formula, data = d, select = select) else
-    gam(formula, case$family, d, method = case$method, select = select)
+  model <- switch(case$rival,
+    gam = gam(formula, case$family, d, method = case$method, select = select),
+    bam = bam(formula, data = d, select = select),
+    discrete = fit("y ~ x +", case$smooth, case$family)
+  )
   summary(model)$p.coeff[["x"]]
 }
 

@@ -1,0 +1,224 @@
+"""A'WB and diag(A M B') for two indexed matrices, with neither one formed (Li and Wood 2020).
+
+Row i of A is a[i] ⊗ α[i], for its main and minor margins, and that of B is b[i] ⊗ β[i]. So A'WB
+sums w a ⊗ α ⊗ b ⊗ β over the rows, and each class here takes that sum in another order. Loadings
+are left to the caller.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from itertools import product
+
+import numpy as np
+
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.cells import Cells, Table, row_products
+from spplus.matrices.indexed import IndexedMatrix, Margin
+from spplus.matrices.qr import runs_of
+
+_AT_ONCE, _MOST_KEPT = 2**16, 2**21  # entries
+# Costs, in entries that are picked from a table.
+_MULTIPLICATION, _CALL = 0.05, 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Sum(ABC):
+    a: Margin
+    alpha: Margin
+    b: Margin
+    beta: Margin
+
+    @property
+    @abstractmethod
+    def cost(self) -> float: ...
+
+    @abstractmethod
+    def grams(self, weights: Sequence[FloatArray]) -> FloatArray:
+        """For each of the weights, an array whose axes are those of a, α, b and β."""
+
+    @abstractmethod
+    def forms(self, middle: FloatArray) -> FloatArray:
+        """For a matrix with the same axes."""
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        return self.a.width, self.alpha.width, self.b.width, self.beta.width
+
+    @cached_property
+    def shares_sites(self) -> bool:
+        is_alike = len(self.a.table) == len(self.b.table)
+        return is_alike and np.array_equal(self.a.index, self.b.index)
+
+    def count(self, *margins: Margin) -> float:
+        """The most combinations that these can have. One that repeats another adds none."""
+        total = 1.0
+        for i, own in enumerate(margins):
+            alike = (other for other in margins[:i] if len(other.table) == len(own.table))
+            if not any(np.array_equal(other.index, own.index) for other in alike):
+                total *= len(own.table)
+        return min(total, len(self.a.index))
+
+
+def _combinations(*margins: Margin) -> tuple[IntArray, list[Margin]]:
+    """Which distinct combination each row has, and the margins at those."""
+    index = margins[0].index
+    picks: list[IntArray] = [np.arange(len(margins[0].table), dtype="i4")]
+    for margin in margins[1:]:
+        cells = Cells.of(index, margin.index)
+        index, picks = cells.of_row, [*(own[cells.first] for own in picks), cells.second]
+    return index, [Margin(own.table, pick) for own, pick in zip(margins, picks, strict=True)]
+
+
+def _products_at(margins: Sequence[Margin], run: slice) -> FloatArray:
+    return reduce(row_products, (margin[run] for margin in margins))
+
+
+class _BySite(_Sum):
+    """Sums all else within each site of a. If b has those sites too, it waits until then."""
+
+    @property
+    def _rest(self) -> tuple[Margin, ...]:
+        return (self.alpha, self.beta) if self.shares_sites else (self.alpha, self.b, self.beta)
+
+    @property
+    def _width(self) -> int:
+        return int(np.prod([own.width for own in self._rest]))
+
+    @property
+    def cost(self) -> float:
+        last = len(self.a.table) * (self.b.width if self.shares_sites else 1)
+        first = self.count(self.a, *self._rest) + 2 * self.count(*self._rest)
+        return self._width * (first + last * (1 + _MULTIPLICATION * self.a.width))
+
+    @cached_property
+    def _layout(self) -> tuple[Cells, list[Margin]]:
+        varying = [own for own in self._rest if not own.is_one] or [self.alpha]
+        index, margins = _combinations(*varying)
+        return Cells.of(self.a.index, index), margins
+
+    @cached_property
+    def _table(self) -> Table:
+        margins = self._layout[1]
+        if len(margins[0].index) * self._width > _MOST_KEPT:
+            return partial(_products_at, margins)
+        return _products_at(margins, slice(None)).__getitem__
+
+    def _site_runs(self) -> list[slice]:
+        return runs_of(len(self.a.table), 1 + _AT_ONCE // (self._width * self.b.width))
+
+    def grams(self, weights: Sequence[FloatArray]) -> FloatArray:
+        a, b, (p, q, r, s) = self.a.table, self.b.table, self.shape
+        sums = self._layout[0].times(weights, self._table, (len(a), self._width))
+        if not self.shares_sites:
+            return (a.T @ sums).reshape(-1, p, q, r, s)
+        grams = np.zeros((len(weights), p, q * s * r))
+        for run, (j, own) in product(self._site_runs(), enumerate(sums)):
+            grams[j] += a[run].T @ row_products(own[run], b[run])
+        return grams.reshape(-1, p, q, s, r).swapaxes(3, 4)
+
+    def forms(self, middle: FloatArray) -> FloatArray:
+        a = self.a.table
+        if not self.shares_sites:
+            left = a @ middle.reshape(self.a.width, -1)
+        else:
+            middle, left = (
+                middle.swapaxes(2, 3).reshape(self.a.width, -1),
+                np.empty((len(a), self._width)),
+            )
+            for run in self._site_runs():
+                half = (a[run] @ middle).reshape(-1, self._width, self.b.width)
+                left[run] = (half @ self.b.table[run][:, :, np.newaxis])[:, :, 0]
+        return self._layout[0].inner_products(left, self._table)
+
+
+class _ByValue(_Sum):
+    """Takes a'Wb for each value of the minor margins, such as each year. Sites need not repeat."""
+
+    @property
+    def cost(self) -> float:
+        p, q, r, s = self.shape
+        cells, values = (
+            self.count(self.a, self.alpha, self.b, self.beta),
+            self.count(self.alpha, self.beta),
+        )
+        of_value = _CALL + p * r * (1 + _MULTIPLICATION * q * s)
+        return cells * (p + r + _MULTIPLICATION * p * r) + values * of_value
+
+    @cached_property
+    def _layout(self) -> tuple[Cells, Margin, Margin, FloatArray]:
+        value, (alpha, beta) = _combinations(self.alpha, self.beta)
+        pair, (a, b) = _combinations(self.a, self.b)
+        cells = Cells.of(pair, value)
+        return cells, a.at(cells.first), b.at(cells.first), row_products(alpha[:], beta[:])
+
+    def _runs(self) -> list[tuple[int, slice]]:
+        starts, step = self._layout[0].starts, 1 + _AT_ONCE // (self.a.width + self.b.width)
+        return [
+            (value, slice(start, min(start + step, end)))
+            for value, end in enumerate(starts[1:])
+            for start in range(starts[value], end, step)
+        ]
+
+    def grams(self, weights: Sequence[FloatArray]) -> FloatArray:
+        (cells, a, b, minor), (p, q, r, s) = self._layout, self.shape
+        sums, by_value = [*map(cells.sums, weights)], np.zeros((len(weights), len(minor), p, r))
+        for value, run in self._runs():
+            left, right = a[run], b[run]
+            for j, own in enumerate(sums):
+                by_value[j, value] += left.T @ (right * own[run, np.newaxis])
+        grams = minor.T @ by_value.reshape(len(weights), len(minor), p * r)
+        return grams.reshape(-1, q, s, p, r).transpose(0, 3, 1, 4, 2)
+
+    def forms(self, middle: FloatArray) -> FloatArray:
+        (cells, a, b, minor), (p, q, r, s) = self._layout, self.shape
+        by_value = np.tensordot(minor, middle.transpose(1, 3, 0, 2).reshape(q * s, p, r), 1)
+        forms = np.empty(len(cells))
+        for value, run in self._runs():
+            forms[run] = np.einsum("ij,ij->i", a[run] @ by_value[value], b[run])
+        return forms.take(cells.of_row)
+
+
+@dataclass(frozen=True, eq=False)
+class Crossing:
+    """Of A and B, on the rows where neither is zero."""
+
+    rows: slice | IntArray
+    factors: FloatArray | None
+    order: _Sum
+    is_mirrored: bool  # so that the sum is of B'WA
+
+    @classmethod
+    def of(cls, A: IndexedMatrix, B: IndexedMatrix) -> "Crossing | None":
+        """In the cheapest order. None if they share no row."""
+        rows = A.support
+        if not isinstance(B.support, slice):
+            assert B.factors is not None
+            rows = B.support if isinstance(rows, slice) else rows[B.factors[rows] != 0]
+            if not len(rows):
+                return None
+        given = [own.factors[rows] for own in (A, B) if own.factors is not None]
+        factors = np.prod(given, axis=0) if given else None
+        a, alpha, b, beta = (own.at(rows) for own in (A.main, A.minor, B.main, B.minor))
+        orders = [_BySite(a, alpha, b, beta), _ByValue(a, alpha, b, beta)]
+        if isinstance(b.table, np.ndarray):
+            orders.append(mirrored := _BySite(b, beta, a, alpha))
+        best = min(orders, key=lambda order: order.cost)
+        return cls(rows, factors, best, len(orders) == 3 and best is mirrored)
+
+    def grams(self, weights: Sequence[FloatArray]) -> FloatArray:
+        """A'WB, for each of the weights."""
+        own = [
+            w[self.rows] if self.factors is None else w[self.rows] * self.factors for w in weights
+        ]
+        p, q, r, s = self.order.shape
+        grams = self.order.grams(own).reshape(-1, p * q, r * s)
+        return grams.swapaxes(1, 2) if self.is_mirrored else grams
+
+    def add_forms(self, middle: FloatArray, total: FloatArray) -> None:
+        """diag(A M B')"""
+        forms = self.order.forms(
+            (middle.T if self.is_mirrored else middle).reshape(self.order.shape)
+        )
+        total[self.rows] += forms if self.factors is None else forms * self.factors
