@@ -118,3 +118,26 @@ def test_the_units_of_the_data_do_not_change_the_verdict():
         for own in (data, pd.DataFrame(data).eval("x = x * 1000 + 5\ny = y / 10\nw = w * 7"))
     )
     assert_allclose(second * [1e4, 1e4, 1, 1], first, rtol=1e-3)
+
+
+@pytest.mark.parametrize(("villages", "spread"), [(20, 0.05), (250, 0.0003)], ids=["in", "among"])
+def test_fine_pattern_within_groups_or_among_small_ones_still_counts(villages, spread):
+    random, g, reach = np.random.default_rng(0), np.arange(1000) % villages, 0.04
+    sites = random.uniform(size=(villages, 2))[g] + random.normal(0, spread, (1000, 2))
+    x, y = (realistic.smooth(random, sites, reach) + random.normal(0, 0.3, 1000) for _ in "xy")
+    data = pd.DataFrame(sites, columns=["u", "v"]).assign(x=x, y=y, g=g)
+    answer = spplus.assess("y ~ x + s(u, v, k=12)", data, groups="g")
+    assert np.ptp(answer.bounds.loc["x"][:2]) > 1.5 * np.ptp(answer.effects.iloc[0][-2:])
+
+
+def test_the_screen_has_the_bounds_as_ratios_and_a_word_on_a_scale_that_leaves_the_interval():
+    answer = spplus.assess("count ~ x + s(u, v, k=8)", sample(wave=9), family="poisson")
+    row = next(line for line in str(answer).splitlines() if " to " in line and line[0] == "x")
+    _, low, high, ratio_low, _, ratio_high, _, robustness = row.split()
+    bounds = answer.bounds.loc["x"]
+    assert_allclose(np.array([low, high], float), bounds[:2], rtol=1e-3)
+    assert_allclose(np.array([ratio_low, ratio_high], float), np.exp(bounds[:2]), rtol=5e-3)
+    assert robustness == f"{bounds.robustness_value:.1%}"
+    assert answer.scales.estimate.max() > answer.effects.conf_high["x"]
+    assert check(answer, "scale").passed
+    assert "which may be chance" in " ".join(str(answer).split())

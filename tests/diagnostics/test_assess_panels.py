@@ -117,6 +117,15 @@ def test_the_effects_within_and_between_sites_are_mundlaks():
     assert f"It is {fit.params[0]:#.4g} (" in found.wording
 
 
+def test_comparisons_that_differ_are_shown_as_ratios_under_a_log_link():
+    data = panel(realistic.visits, 120, shared=1).assign(y=lambda d: np.exp(d.y / 2))
+    answer = spplus.assess(SMALL, data, covariates="x", family="quasipoisson")
+    within, between = np.exp(answer.comparisons.estimate)
+    wording = check(answer, "comparison").wording
+    assert f"The rate ratio is {within:#.4g} (" in wording
+    assert f"and {between:#.4g} (" in wording
+
+
 def test_each_column_gets_its_own_first_stage_and_its_comparison_is_named(counties):
     formula, data, options = counties
     alone = spplus.assess(formula, data, covariates="share", **options)
