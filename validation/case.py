@@ -44,6 +44,8 @@ def as_if_large() -> Iterator[None]:
     """Holds every term by its distinct rows, on data that are small enough for `gam`."""
     with (
         mock.patch.multiple("spplus.smooths.sites", MANY_ROWS=0, _ROWS_AT_A_SITE=1),
+        mock.patch("spplus.matrices.crossings.LEAST_GAIN", 0),
+        mock.patch("spplus.matrices.tall._THIN", 4),
         mock.patch("spplus.fitting.pirls._MANY_ROWS", 0),
     ):
         yield

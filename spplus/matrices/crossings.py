@@ -20,7 +20,22 @@ from spplus.matrices.qr import runs_of
 
 _AT_ONCE, _MOST_KEPT = 2**16, 2**21  # entries
 # Costs, in entries that are picked from a table.
-_MULTIPLICATION, _CALL = 0.05, 20_000
+_MULTIPLICATION, _CALL, _PAIR = 0.05, 20_000, 100_000
+LEAST_GAIN = 1.5  # by these estimates, for which it is worth leaving plain arrays
+
+
+def cost_of_array(n_rows: int, width: int) -> float:
+    """Of its X'WX."""
+    return n_rows * width * (1 + _MULTIPLICATION * width / 2)
+
+
+def cost_of_margins(n_rows: int, main: tuple[int, int], minor: tuple[int, int]) -> float:
+    """The same for a tensor product whose margins' tables would have these shapes."""
+    a, alpha = (
+        Margin(np.broadcast_to(0.0, shape), np.broadcast_to(own, n_rows))
+        for own, shape in enumerate((main, minor))
+    )
+    return min(order(a, alpha, a, alpha).cost for order in (_BySite, _ByValue))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,15 +63,13 @@ class _Sum(ABC):
 
     @cached_property
     def shares_sites(self) -> bool:
-        is_alike = len(self.a.table) == len(self.b.table)
-        return is_alike and np.array_equal(self.a.index, self.b.index)
+        return self.a.has_index_of(self.b)
 
     def count(self, *margins: Margin) -> float:
         """The most combinations that these can have. One that repeats another adds none."""
         total = 1.0
         for i, own in enumerate(margins):
-            alike = (other for other in margins[:i] if len(other.table) == len(own.table))
-            if not any(np.array_equal(other.index, own.index) for other in alike):
+            if not any(map(own.has_index_of, margins[:i])):
                 total *= len(own.table)
         return min(total, len(self.a.index))
 
@@ -206,6 +219,10 @@ class Crossing:
             orders.append(mirrored := _BySite(b, beta, a, alpha))
         best = min(orders, key=lambda order: order.cost)
         return cls(rows, factors, best, len(orders) == 3 and best is mirrored)
+
+    @cached_property
+    def cost(self) -> float:
+        return _PAIR + 2 * len(self.order.a.index) + self.order.cost
 
     def grams(self, weights: Sequence[FloatArray]) -> FloatArray:
         """A'WB, for each of the weights."""

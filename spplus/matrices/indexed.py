@@ -30,8 +30,16 @@ class Margin:
         """As the minor margin is, where there is no tensor product."""
         return self.table.shape == (1, 1) and self.table[:].item() == 1
 
+    def has_index_of(self, other: "Margin") -> bool:
+        is_alike = len(self.table) == len(other.table)
+        return is_alike and (self.index is other.index or np.array_equal(self.index, other.index))
+
     def at(self, rows: slice | IntArray) -> "Margin":
-        return Margin(self.table, self.index[rows])
+        return (
+            self
+            if isinstance(rows, slice) and rows == slice(None)
+            else Margin(self.table, self.index[rows])
+        )
 
     def __getitem__(self, rows: slice | IntArray) -> FloatArray:
         if isinstance(self.table, np.ndarray):  # `take` is the quicker

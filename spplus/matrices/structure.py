@@ -1,6 +1,6 @@
 """X'WX and diag(XAX'), a pair of parts at a time, where some parts are indexed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -8,10 +8,11 @@ import numpy as np
 from numpy.linalg import multi_dot
 
 from spplus.matrices.arrays import FloatArray, IntArray
-from spplus.matrices.crossings import Crossing
+from spplus.matrices.crossings import Crossing, cost_of_array
 from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.threads import map_tasks
 
+_WORTH_THREADS = 5e6  # a cost
 _HUGE = 2**21  # rows, beyond which the sums by cell are held for one set of weights at a time
 
 Share = tuple[
@@ -28,9 +29,19 @@ class Structure:
 
     def __init__(self, indexed: Sequence[IndexedMatrix], plain: Any, spans: list[IntArray]) -> None:
         self._n_rows, self._plain, self._spans = len(indexed[0]), plain, spans
-        self._sides, self._crossings = [*indexed], dict[tuple[int, int], Crossing | None]()
+        self._sides = [*indexed]
         if plain is not None:
             self._sides.append(IndexedMatrix.of(plain, np.arange(self._n_rows, dtype="i4")))
+        pairs = combinations_with_replacement(enumerate(self._sides), 2)
+        self._crossings: dict[tuple[int, int], Any] = {
+            (i, j): crossing
+            for (i, A), (j, B) in pairs
+            if i < len(indexed) and (crossing := Crossing.of(A, B))
+        }
+        self.cost: float = sum(crossing.cost for crossing in self._crossings.values())
+        if plain is not None:
+            self._crossings[len(indexed), len(indexed)] = plain
+            self.cost += cost_of_array(*plain.shape)
 
     def shares(self, mixing: FloatArray) -> list[Share]:
         shares: list[Share] = []
@@ -50,15 +61,15 @@ class Structure:
             (_, left), (_, right), crossing, times = pair
             return [multi_dot([left.T, own, right]) * times for own in crossing.grams(weights)]
 
-        halves, pairs = np.zeros((len(weights), size, size)), list(self._pairs(shares))
+        halves, pairs = np.zeros((len(weights), size, size)), self._pairs(shares)
         for ((rows, _), (columns, _), *_), own in zip(
-            pairs, map_tasks(of_pair, pairs, True), strict=True
+            pairs, map_tasks(of_pair, pairs, self.cost > _WORTH_THREADS), strict=True
         ):
             halves[:, rows[:, np.newaxis], columns] += own
         return [(half + half.T) / 2 for half in halves]
 
     def quadratic_forms(self, middle: FloatArray, shares: list[Share]) -> FloatArray:
-        middle, pairs = (middle + middle.T) / 2, list(self._pairs(shares))
+        middle, pairs = (middle + middle.T) / 2, self._pairs(shares)
 
         def of_pairs(some: list[_Pair]) -> FloatArray:
             forms = np.zeros(self._n_rows)
@@ -70,16 +81,12 @@ class Structure:
                     crossing.add_forms(own, forms)
             return forms
 
-        return np.add(*map_tasks(of_pairs, [pairs[::2], pairs[1::2]], True))
+        return np.add(*map_tasks(of_pairs, [pairs[::2], pairs[1::2]], self.cost > _WORTH_THREADS))
 
-    def _pairs(self, shares: list[Share]) -> Iterator[_Pair]:
-        """Those that are in use and share a row, with the times that each counts."""
-        used = [j for j, (columns, _) in enumerate(shares) if len(columns)]
-        for i, j in combinations_with_replacement(used, 2):
-            if self._sides[i].main.table is self._plain:
-                yield shares[i], shares[i], self._plain, 1
-                continue
-            if (i, j) not in self._crossings:
-                self._crossings[i, j] = Crossing.of(self._sides[i], self._sides[j])
-            if crossing := self._crossings[i, j]:
-                yield shares[i], shares[j], crossing, 1 + (i != j)
+    def _pairs(self, shares: list[Share]) -> list[_Pair]:
+        """Those that are in use, with the times that each counts."""
+        return [
+            (shares[i], shares[j], crossing, 1 + (i != j))
+            for (i, j), crossing in self._crossings.items()
+            if len(shares[i][0]) and len(shares[j][0])
+        ]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
+from spplus.matrices import crossings
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
 from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.qr import qr_triangle, root_of, triangle_of
@@ -22,9 +23,7 @@ _LARGEST_COPY, _LARGEST_SINGLE = 20_000_000, 60_000_000  # entries
 # A cross product squares the condition number. Up to here, eight digits are left.
 _WORST_CONDITION = 1e4
 _WEAK = 1e-6  # an eigenvalue of a cross product of unit columns, which has ten digits left
-_NARROW = (
-    4  # a part that is this many times narrower than the dense ones gains nothing by its index
-)
+_MOST_WEAK = 0.25  # of the directions
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,7 +203,7 @@ class TallMatrix:
         """
         norms, values, axes = _spectrum(self.gram(weights))
         n_weak = int(np.sum(values < _WEAK))
-        if n_weak > len(values) / _NARROW:
+        if n_weak > _MOST_WEAK * len(values) or n_weak * len(self) > _LARGEST_SINGLE:
             return self._householder_root(weights)
         root = np.diag(np.sqrt(np.maximum(values, 0)))
         if n_weak:
@@ -220,13 +219,7 @@ class TallMatrix:
     @cached_property
     def _structure(self) -> Structure | None:
         """Beside tiles, all parts go by blocks of rows."""
-        dense = sum(part.shape[1] for part in self.parts if isinstance(part, np.ndarray))
-        indexed = {
-            j: part
-            for j, part in enumerate(self.parts)
-            if isinstance(part, IndexedMatrix)
-            and (_NARROW * part.shape[1] > dense or part.factors is not None)
-        }
+        indexed = _worth_an_index(self.parts)
         if self._tiled or not indexed:
             return None
         owners = np.repeat(range(len(self.parts)), [part.shape[1] for part in self.parts])
@@ -234,7 +227,11 @@ class TallMatrix:
         others = tuple(part for j, part in enumerate(self.parts) if j not in indexed)
         spans += [np.flatnonzero(~np.isin(owners, [*indexed]))] * bool(others)
         plain = TallMatrix(others).multiplied_out() if others else None
-        return Structure([*indexed.values()], plain, spans)
+        structure = Structure([*indexed.values()], plain, spans)
+        is_quicker = crossings.LEAST_GAIN * structure.cost < crossings.cost_of_array(
+            len(self), len(owners)
+        )
+        return structure if is_quicker else None
 
     @cached_property
     def _shares(self) -> list[Share]:
@@ -303,6 +300,14 @@ class TallMatrix:
             return root if block.loadings is None else root @ block.loadings
 
         return root_of(block_root, range(self._n_blocks))
+
+
+def _worth_an_index(parts: Sequence[BasisMatrix]) -> dict[int, IndexedMatrix]:
+    """A thin part is not, unless it has few rows, or the index of a wider one."""
+    indexed = {j: part for j, part in enumerate(parts) if isinstance(part, IndexedMatrix)}
+    wide = [part for part in indexed.values() if part.shape[1] > _THIN or part.factors is not None]
+    margins = [margin for part in wide for margin in (part.main, part.minor)]
+    return {j: part for j, part in indexed.items() if any(map(part.main.has_index_of, margins))}
 
 
 def _spectrum(gram: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:

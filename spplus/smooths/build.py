@@ -1,6 +1,5 @@
 """From a formula's smooth terms to their columns and penalties."""
 
-import math
 from collections.abc import Container, Iterable, Iterator, Sequence
 
 from spplus.errors import InputError
@@ -15,7 +14,7 @@ from spplus.smooths.term import Smooth
 def check_smooths(specs: Sequence[SmoothSpec], predictors: Predictors, *, knots: Knots) -> None:
     """Make every check that needs no basis, so that both engines give the same messages."""
     for plan in _checked_plans(specs, predictors, knots):
-        plan.check_memory(math.prod(plan.check(plan.own_k)))
+        plan.check_memory(plan.check(plan.own_k))
 
 
 def build_smooths(

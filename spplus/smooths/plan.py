@@ -22,7 +22,7 @@ from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.options import MarginOptions, read_options
 from spplus.smooths.sites import Sites, levels_of
 from spplus.smooths.sparse_terms import HasLevels, sparse_construction
-from spplus.smooths.tensor import is_held_by_margins, set_by_values, tensor_product
+from spplus.smooths.tensor import main_margins, set_by_values, tensor_product
 from spplus.smooths.term import Smooth, by_multiplier
 from spplus.smooths.tiling import stored_width
 from spplus.tables.levels import used_levels
@@ -78,7 +78,7 @@ class TermPlan:
     ) -> tuple[Smooth, ...]:
         """The term's smooths: one, or one for each level of a `by` factor."""
         sizes = self.check(ks)
-        self.check_memory(math.prod(sizes))
+        self.check_memory(sizes)
         if self.options.k_was_reset and tuple(ks) == self.own_k:
             warn(
                 f"{self.spec.label}: a k below 3 resets every margin to its default, as in mgcv.",
@@ -119,17 +119,17 @@ class TermPlan:
         smooth = self._smooth(whole, basis.request.sites)
         return self._by_copies(replace(smooth, sparse_form=sparse_form))
 
-    def check_memory(self, width: int) -> None:
+    def check_memory(self, sizes: Sequence[int]) -> None:
         """The columns at every row, and the penalties with the copies that building them takes."""
         basis, copies = self.bases[0], max(1, len(self._by_levels()))
         own_sites, sites = [own.request.sites for own in self.bases], basis.request.sites
-        n, stored = len(sites.of_row), width
+        n, stored = len(sites.of_row), (width := math.prod(sizes))
         if self.spec.function == "s" and isinstance(getattr(basis, "knots", None), KnotSet):
             stored = stored_width(sites, width)
         entries = n * stored * (1 if sites.are_many_rows and stored == width else copies)
-        if is_held_by_margins(own_sites):  # each checks its own table as it is built
+        if main_margins(own_sites, sizes):  # each checks its own table as it is built
             entries = 0
-        elif sites.are_repeated and stored == width:
+        elif len(sizes) == 1 and sites.are_repeated and stored == width:
             entries = len(sites) * width
         require_memory(
             8 * (entries + n * copies + 3 * len(self.bases) * width**2),

@@ -21,7 +21,7 @@ Levels = tuple[str, ...] | None  # None for a numeric variable
 BasisFunction = Callable[[FloatArray], FloatArray]  # (m, d) points to the (m, k) basis
 
 # From here on, a basis whose sites have a few rows each is held as those sites and an index.
-MANY_ROWS, _ROWS_AT_A_SITE = 8000, 2
+MANY_ROWS, _ROWS_AT_A_SITE = 8000, 4
 _NUMBERS_IN_CACHE = 2**17
 
 

@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import combinations
 
 import numpy as np
 from scipy import linalg
 
 from spplus.errors import BasisWarning, warn
+from spplus.matrices import crossings
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.cells import Cells, row_products
 from spplus.matrices.indexed import IndexedMatrix, Margin
@@ -63,8 +65,25 @@ def set_by_values(margin: Construction, basis: Basis) -> Construction:
     return replace(margin, function=function, table=table, penalties=((penalty + penalty.T) / 2,))
 
 
-def is_held_by_margins(margin_sites: Sequence[Sites]) -> bool:
-    return len(margin_sites) > 1 and any(sites.are_repeated for sites in margin_sites)
+def main_margins(margin_sites: Sequence[Sites], widths: Sequence[int]) -> tuple[int, ...]:
+    """Those to set against the rest, if a product of the two is quicker than the whole table."""
+    n, everyone = len(margin_sites[0].of_row), range(len(widths))
+
+    def shape(some: Sequence[int]) -> tuple[int, int]:
+        return min(n, math.prod(len(margin_sites[j]) for j in some)), math.prod(
+            widths[j] for j in some
+        )
+
+    def cost(main: tuple[int, ...]) -> float:
+        return crossings.cost_of_margins(
+            n, shape(main), shape([j for j in everyone if j not in main])
+        )
+
+    if len(widths) < 2 or not margin_sites[0].are_many_rows:
+        return ()
+    main = min((own for count in everyone[1:] for own in combinations(everyone, count)), key=cost)
+    whole = crossings.cost_of_array(n, math.prod(widths))
+    return main if crossings.LEAST_GAIN * cost(main) < whole else ()
 
 
 def _whole(margins: Sequence[Margin], sites: Sites, label: str) -> FloatArray:
@@ -75,20 +94,19 @@ def _whole(margins: Sequence[Margin], sites: Sites, label: str) -> FloatArray:
     return table
 
 
-def _by_margins(margins: Sequence[Margin]) -> IndexedMatrix:
-    """The margin with the largest table, and the product of the others where they meet."""
-
+def _by_margins(margins: Sequence[Margin], main: tuple[int, ...]) -> IndexedMatrix:
     def product(left: Margin, right: Margin) -> Margin:
         cells = Cells.of(left.index, right.index)
         return Margin(
             row_products(left.table[cells.first], right.table[cells.second]), cells.of_row
         )
 
-    main = int(np.argmax([margin.table.size for margin in margins]))
-    minor = reduce(product, (own for j, own in enumerate(margins) if j != main))
-    places = np.arange(margins[main].width * minor.width).reshape([own.width for own in margins])
-    order = np.eye(places.size)[np.moveaxis(places, main, 0).ravel()] if main else None
-    return IndexedMatrix(margins[main], minor, loadings=order)
+    minor, widths = [j for j in range(len(margins)) if j not in main], [m.width for m in margins]
+    first, second = (reduce(product, (margins[j] for j in some)) for some in (main, minor))
+    order = np.arange(math.prod(widths)).reshape(widths).transpose(*main, *minor).ravel()
+    return IndexedMatrix(
+        first, second, loadings=None if (np.diff(order) > 0).all() else np.eye(len(order))[order]
+    )
 
 
 def tensor_product(
@@ -99,9 +117,8 @@ def tensor_product(
     k = math.prod(widths)
     own = zip(margins, margin_sites, strict=True)
     tables = [Margin(margin.table[: len(at)], at.of_row) for margin, at in own]
-    table = (
-        _by_margins(tables) if is_held_by_margins(margin_sites) else _whole(tables, sites, label)
-    )
+    main = main_margins(margin_sites, widths)
+    table = _by_margins(tables, main) if main else _whole(tables, sites, label)
     penalties = []
     for i, margin in enumerate(margins):
         factors: list[FloatArray] = [np.eye(width) for width in widths]

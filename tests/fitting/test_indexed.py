@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -72,10 +73,12 @@ KINDS = st.sampled_from(
 def test_every_product_is_that_of_the_array_in_each_order_of_summing(order, seed, kinds, tiny):
     parts, array, random = parts_and_arrays(seed, kinds)
     mixing = random.normal(size=(array.shape[1], 5)) * (random.random((array.shape[1], 1)) < 0.8)
-    X, array = TallMatrix(parts).mixed(mixing), array @ mixing
+    array = array @ mixing
     weights, middle, b = (random.normal(size=shape) for shape in ((2, N), (5, 5), (5, 2)))
-    with pytest.MonkeyPatch.context() as patch:
+    with as_if_large(), pytest.MonkeyPatch.context() as patch:
         patch.setattr(order, "cost", 0)
+        patch.setattr(tall, "_THIN", 1)
+        X = TallMatrix(parts).mixed(mixing)
         if tiny:  # so that all goes in runs
             for module, name in [(cells, "_AT_ONCE"), (crossings, "_AT_ONCE")]:
                 patch.setattr(module, name, 16)
@@ -99,7 +102,8 @@ def test_the_root_keeps_the_digits_of_terms_that_are_collinear_or_nearly(gap):
     random = np.random.default_rng(0)
     level, weights = random.integers(20, size=500), random.random(500)
     near_one = 1 + gap * random.normal(size=(500, 1))
-    root = TallMatrix((near_one, IndexedMatrix.of(np.eye(20), level))).root(weights)
+    with as_if_large():
+        root = TallMatrix((near_one, IndexedMatrix.of(np.eye(20), level))).root(weights)
     whole = np.sqrt(weights)[:, None] * np.hstack([near_one, np.eye(20)[level]])
     assert_allclose(root.T @ root, whole.T @ whole, atol=1e-10)
     expected = np.linalg.svd(whole, compute_uv=False)
@@ -122,7 +126,8 @@ def test_single_precision_keeps_seven_digits_in_every_direction(monkeypatch):
 @pytest.mark.parametrize(("family", "sites"), [*((own, 300) for own in MODELS), ("tw", None)])
 def test_a_large_model_in_space_and_time_agrees_with_gam(family, sites):
     data, formula = monitoring(8000, sites, family, years=4), f"y ~ x + {MODELS[family]}"
-    check = spplus.crosscheck(formula, data, model="gam", family=family, method="REML")
+    with mock.patch.object(crossings, "LEAST_GAIN", 0), mock.patch.object(tall, "_THIN", 4):
+        check = spplus.crosscheck(formula, data, model="gam", family=family, method="REML")
     assert check.agrees, check
 
 
@@ -134,6 +139,14 @@ def test_the_short_cuts_for_many_distinct_rows_leave_mgcvs_numbers(monkeypatch, 
     data, formula = monitoring(900, None, "binomial"), "y ~ x + s(depth) + s(t1, t2, k=25)"
     check = spplus.crosscheck(formula, data, model="gam", family="binomial", method=method)
     assert check.agrees, check
+
+
+@pytest.mark.parametrize("margins", ["year, t1, day", "t1, year, day", "day, t1, year"])
+def test_any_margins_of_a_tensor_product_may_be_set_against_the_rest(margins):
+    data, formula = monitoring(600, None, "gaussian", 4), f"y ~ te({margins}, k=3, fx=TRUE)"
+    with as_if_large():
+        indexed = spplus.gam(formula, data)
+    assert_allclose(indexed.params, spplus.gam(formula, data).params, atol=1e-9)
 
 
 def test_all_that_follows_a_fit_is_as_it_is_from_plain_arrays(tmp_path):
