@@ -1,6 +1,6 @@
 """How often the diagnostics fire, and how well the resampled and clustered intervals cover.
 
-    python -m validation.diagnostics [settling | intervals | repeats | moran]
+    python -m validation.diagnostics [settling | dependence | intervals | repeats | moran]
 
 Each prints one of the tables of docs/coverage.md. All are seeded.
 """
@@ -8,12 +8,16 @@ Each prints one of the tables of docs/coverage.md. All are seeded.
 import sys
 import warnings
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 import spplus
+from spplus.assessment.working import WorkingModel
 from spplus.results.places import compact_blocks
+from validation.studies import realistic
 
 PAPER = spplus.Scenario(fixed_sites=True)
 SMALL = spplus.Scenario(fixed_sites=True, n=400, k=60)
@@ -34,11 +38,31 @@ def settling(replicates: int = 50) -> pd.DataFrame:
             data = spplus.simulate(scenario, 1, replicate)
             result = spplus.basis_sensitivity(PAPER.formula, data, [300, 600])
             smaller, larger = result.table["estimate"]
-            rows[title, replicate] = {
-                "k=300": smaller,
-                "k=600": larger,
-                "not settled": not result.settled,
-            }
+            rows[title, replicate] = {"k=300": smaller, "k=600": larger}
+    return _means(rows)
+
+
+def dependence(replicates: int = 200) -> pd.DataFrame:
+    """The coverage of blocks, of blocks only where Moran's I asks, and of Conley's errors."""
+    designs = (realistic.boston_noise, realistic.districts, realistic.fine_errors, realistic.visits)
+    rows = {}
+    for design, seed in product(designs, range(1, replicates + 1)):
+        data, beta, formula, _ = design(seed)
+        fit = spplus.augmented(formula, data, covariates="x")
+        robust, spatial = (
+            row.conf_low <= beta <= row.conf_high
+            for row in (fit.tidy(cov_type=own).loc["x"] for own in ("robust", "spatial"))
+        )
+        # Bartlett's kernel on plain residuals, out to the width of a block.
+        model, sites = WorkingModel(fit), data[["u", "v"]].to_numpy()
+        cutoff, shifts = np.sqrt(np.ptp(sites, axis=0).prod() / 40), model.influence("x") * model.e
+        variance = shifts @ np.maximum(1 - cdist(sites, sites) / cutoff, 0) @ shifts
+        rows[design.__name__, seed] = {
+            "robust": robust,
+            "Conley": (fit.params["x"] - beta) ** 2 <= 1.96**2 * variance,
+            "switched": spatial if spplus.morans_i(fit).p_value < 0.05 else robust,
+            "spatial": spatial,
+        }
     return _means(rows)
 
 
@@ -116,7 +140,7 @@ def _means(rows: dict) -> pd.DataFrame:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", spplus.SpplusWarning)
-    studies = {study.__name__: study for study in (settling, intervals, repeats, moran)}
+    studies = {study.__name__: study for study in (settling, dependence, intervals, repeats, moran)}
     if unknown := set(sys.argv[1:]) - studies.keys():
         raise SystemExit(f"There is no study {unknown.pop()!r}. Choose from {', '.join(studies)}.")
     for name in sys.argv[1:] or studies:

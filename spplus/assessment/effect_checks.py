@@ -70,7 +70,9 @@ def linear(model: WorkingModel, name: str) -> Check | None:
         *dict.fromkeys(curve if own == name else terms.get(own, own) for own in model.targets)
     ]
     covariates = option("covariates", treated if len(treated) > 1 else curve)
-    remedy = f"Assess it with {curve} in its place and {covariates}, and report the curve."
+    # A penalty would flatten the curve, by more than half a standard error between the quartiles.
+    written = curve if has_few else f"s({name}, k=7, fx=TRUE)"
+    remedy = f"Assess it with {written} in its place and {covariates}, and report the curve."
     return Check("linearity", name, "bias", p_value, False, wording, remedy)
 
 

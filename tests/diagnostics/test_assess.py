@@ -135,7 +135,7 @@ def test_a_varying_effect_gets_its_mean_from_the_fit_that_is_named(intervals):
 def test_a_curve_is_not_taken_for_a_varying_effect_and_its_advice_keeps_the_confounder_out():
     data = sample(lambda d: d.x**2)
     (doubt,) = spplus.assess(FORMULA, data).doubts
-    assert "s(x) in its place and covariates='s(x)'" in doubt
+    assert "s(x, k=7, fx=TRUE) in its place and covariates='s(x)'" in doubt
     low, high = followed(doubt, Replicate(data, 0, FORMULA))
     assert low < data.x.quantile([0.25, 0.75]).sum() < high
 

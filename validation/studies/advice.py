@@ -34,7 +34,7 @@ def followed(wording: str, made: Replicate) -> Interval | None:
             if re.sub(r" |, \w+=.*(?=\)$)", "", term) not in old
         ]
         return assessed(" + ".join([*kept, found[1]]))
-    if found := re.search(r"Assess it with (\S+) in its place and covariates=('.*?')", wording):
+    if found := re.search(r"Assess it with (.*) in its place and covariates=('.*?')", wording):
         low, high = assessed(formula.replace("x", found[1], 1), covariates=found[2][1:-1])
         between_quartiles = np.ptp(np.quantile(data["x"], [0.25, 0.75]))
         return low / between_quartiles, high / between_quartiles
