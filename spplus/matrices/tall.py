@@ -54,9 +54,7 @@ class TallMatrix:
         return self.n_rows, width if self.mixing is None else self.mixing.shape[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: own for name, own in vars(self).items() if name not in ("_structure", "_shares")
-        }
+        return {k: own for k, own in vars(self).items() if k not in ("_structure", "_shares")}
 
     def __len__(self) -> int:
         return self.n_rows
@@ -122,16 +120,15 @@ class TallMatrix:
         The columns are first made orthonormal in `gram`, so that no direction loses more digits.
         """
         n, p = self.shape
-        if (
-            self._structure
-            or self._tiled
-            or p <= _THIN
-            or not _WORTH_THREADS <= n * p <= _LARGEST_SINGLE
-        ):
+        is_plain = not self._structure and not self._tiled
+        if not (is_plain and p > _THIN and _WORTH_THREADS <= n * p <= _LARGEST_SINGLE):
             return self
         norms, values, axes = _spectrum(gram)
         sizes = np.sqrt(np.maximum(values, _WEAK**2))
-        whitened, single = self.mixed(axes / sizes / norms[:, None]), np.empty((n, p), np.float32)
+        whitened = self.mixed(axes / sizes / norms[:, None])
+        if not 1e-9 < abs(whitened.rows(slice(_BLOCK_ROWS))).max() < 1e9:  # extreme weights
+            return self
+        single = np.empty((n, p), np.float32)
         map_blocks(lambda run: np.copyto(single[run], whitened.rows(run)), n, _BLOCK_ROWS)
         return TallMatrix((single,), (axes * sizes).T * norms)
 
@@ -182,9 +179,8 @@ class TallMatrix:
 
     def exact_root(self, weights: FloatArray) -> FloatArray:
         """As `root`, with all its digits, at a few times the cost."""
-        return self._mix(
-            (self._unmixed_root if self._structure else self._householder_root)(weights)
-        )
+        root = self._unmixed_root if self._structure else self._householder_root
+        return self._mix(root(weights))
 
     def _unmixed_root(self, weights: FloatArray) -> FloatArray:
         if self._structure:
@@ -228,10 +224,8 @@ class TallMatrix:
         spans += [np.flatnonzero(~np.isin(owners, [*indexed]))] * bool(others)
         plain = TallMatrix(others).multiplied_out() if others else None
         structure = Structure([*indexed.values()], plain, spans)
-        is_quicker = crossings.LEAST_GAIN * structure.cost < crossings.cost_of_array(
-            len(self), len(owners)
-        )
-        return structure if is_quicker else None
+        as_array = crossings.cost_of_array(len(self), len(owners))
+        return structure if crossings.LEAST_GAIN * structure.cost < as_array else None
 
     @cached_property
     def _shares(self) -> list[Share]:
@@ -272,9 +266,7 @@ class TallMatrix:
 
     @property
     def _n_blocks(self) -> int:
-        return (
-            -(-self.n_rows // self._block_rows) if self._tiled is None else len(self._tiled.tiles)
-        )
+        return len(self._tiled.tiles) if self._tiled else -(-len(self) // self._block_rows)
 
     def _block(self, number: int) -> _Block:
         if self._tiled is None:

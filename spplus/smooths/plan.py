@@ -120,7 +120,7 @@ class TermPlan:
         return self._by_copies(replace(smooth, sparse_form=sparse_form))
 
     def check_memory(self, sizes: Sequence[int]) -> None:
-        """The columns at every row, and the penalties with the copies that building them takes."""
+        """The columns as they are held, and the penalties with their working copies."""
         basis, copies = self.bases[0], max(1, len(self._by_levels()))
         own_sites, sites = [own.request.sites for own in self.bases], basis.request.sites
         n, stored = len(sites.of_row), (width := math.prod(sizes))
@@ -220,12 +220,8 @@ class TermPlan:
         if self.by is None:
             return (smooth,)
         levels: list[str | None] = [*self._by_levels()] or [None]
-        copies, table = [], smooth.columns
-        if (
-            len(levels) > 1
-            and isinstance(table, np.ndarray)
-            and self.bases[0].request.sites.are_many_rows
-        ):
+        copies, table, sites = [], smooth.columns, self.bases[0].request.sites
+        if len(levels) > 1 and isinstance(table, np.ndarray) and sites.are_many_rows:
             smooth = replace(smooth, columns=IndexedMatrix.of(table, np.arange(len(table))))
         for level in levels:
             multiplier = by_multiplier(self.by, level)

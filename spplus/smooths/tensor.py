@@ -70,14 +70,12 @@ def main_margins(margin_sites: Sequence[Sites], widths: Sequence[int]) -> tuple[
     n, everyone = len(margin_sites[0].of_row), range(len(widths))
 
     def shape(some: Sequence[int]) -> tuple[int, int]:
-        return min(n, math.prod(len(margin_sites[j]) for j in some)), math.prod(
-            widths[j] for j in some
-        )
+        sites = math.prod(len(margin_sites[j]) for j in some)
+        return min(n, sites), math.prod(widths[j] for j in some)
 
     def cost(main: tuple[int, ...]) -> float:
-        return crossings.cost_of_margins(
-            n, shape(main), shape([j for j in everyone if j not in main])
-        )
+        minor = [j for j in everyone if j not in main]
+        return crossings.cost_of_margins(n, shape(main), shape(minor))
 
     if len(widths) < 2 or not margin_sites[0].are_many_rows:
         return ()
@@ -97,16 +95,14 @@ def _whole(margins: Sequence[Margin], sites: Sites, label: str) -> FloatArray:
 def _by_margins(margins: Sequence[Margin], main: tuple[int, ...]) -> IndexedMatrix:
     def product(left: Margin, right: Margin) -> Margin:
         cells = Cells.of(left.index, right.index)
-        return Margin(
-            row_products(left.table[cells.first], right.table[cells.second]), cells.of_row
-        )
+        table = row_products(left.table[cells.first], right.table[cells.second])
+        return Margin(table, cells.of_row)
 
     minor, widths = [j for j in range(len(margins)) if j not in main], [m.width for m in margins]
     first, second = (reduce(product, (margins[j] for j in some)) for some in (main, minor))
     order = np.arange(math.prod(widths)).reshape(widths).transpose(*main, *minor).ravel()
-    return IndexedMatrix(
-        first, second, loadings=None if (np.diff(order) > 0).all() else np.eye(len(order))[order]
-    )
+    loadings = None if (np.diff(order) > 0).all() else np.eye(len(order))[order]
+    return IndexedMatrix(first, second, loadings=loadings)
 
 
 def tensor_product(
