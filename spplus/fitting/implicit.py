@@ -103,7 +103,7 @@ class ImplicitFit(Upgradable):
             weights = self.likelihood.fisher_jet(self.mode.eta, 2)
             A_j = self._information_slopes(weights)
             A_jP, A_jPSP = Products.of(A_j, P), Products.of(A_j, PSP)
-            hessian += self._along_w_jk(self.X.quadratic_forms(PSP), weights)
+            hessian += self._along_w_jk(self._X_for_slopes.quadratic_forms(PSP), weights)
         half = traces_of_pairs(A_jP, S_jP) - traces_of_pairs(A_jP, A_jPSP)
         return Taylor(value, A_jPSP.traces - S_jP.traces, hessian + half + half.T)
 
@@ -120,7 +120,7 @@ class ImplicitFit(Upgradable):
         direct = np.diag(H_jP.traces)
         if self._weights_vary:
             H_jP = Products.of(self._information_slopes(self._q[1:]), P)
-            direct += self._along_w_jk(self.X.quadratic_forms(P), self._q[1:])
+            direct += self._along_w_jk(self._X_for_slopes.quadratic_forms(P), self._q[1:])
         log_det = _log_det_taylor(hessian.log_det() + constant, H_jP, direct)
         return log_det - self._penalty_log_det(True)
 
@@ -184,6 +184,10 @@ class ImplicitFit(Upgradable):
         return products
 
     @property
+    def _X_for_slopes(self) -> TallMatrix:
+        return self.for_slopes.X if self.for_slopes else self.X
+
+    @property
     def _weights_vary(self) -> bool:
         return not self.family.is_least_squares
 
@@ -244,7 +248,7 @@ class ImplicitFit(Upgradable):
         w_j = weights[1] * self._eta_j
         for j, once in enumerate(self._q_extra[0], start=len(self.free)):
             w_j[j] += once[1]
-        slopes = (self.for_slopes.X if self.for_slopes else self.X).grams(list(w_j))
+        slopes = self._X_for_slopes.grams(list(w_j))
         for S_j, slope in zip(self._S_j, slopes, strict=True):
             S_j.add_to(slope)
         return [Penalty(slice(0, len(slope)), slope) for slope in slopes]

@@ -141,7 +141,7 @@ class TallMatrix:
 
         def forms(block: _Block) -> FloatArray:
             L = block.loadings
-            inner = middle if L is None else L @ middle @ L.T
+            inner = middle.astype(block.scores.dtype, copy=False) if L is None else L @ middle @ L.T
             return np.einsum("ij,ij->i", block.scores @ inner, block.scores)
 
         return self._by_row(forms)
