@@ -84,7 +84,7 @@ def group_scores(
         Z, own_e = Ze[:, :-1], np.ravel(Ze[:, -1:])
         spans = pairwise(accumulate(map(len, groups), initial=0))
         blocks = [_group_left_out(Z[a:b], own_e[a:b], posterior) for a, b in spans]
-        return NearlySparse.of(sparse.block_diag(blocks)) @ Z
+        return NearlySparse.of(sparse.block_diag([*map(sparse.coo_array, blocks)])) @ Z
 
     most = posterior.rows_at_once(_BLOCK_ROWS)
     return root_of(of_run, list(_runs_of_groups(rows_by_group(codes), most)))
