@@ -7,7 +7,7 @@ at that k. Other smooths keep their penalties.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import linalg
@@ -16,12 +16,13 @@ from scipy.spatial.distance import cdist
 
 from spplus.assessment.finer_pattern import into_span
 from spplus.assessment.ladder import Ladder
-from spplus.assessment.spectrum import Spectrum, spectra
+from spplus.assessment.spectrum import Projection, Spectrum, spectra
 from spplus.assessment.working import WorkingModel
 from spplus.fitting.posterior import StoredPosterior
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.tall import TallMatrix
+from spplus.matrices.threads import map_blocks
 from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 from spplus.request.nested import built, nested
 from spplus.results.places import coordinates
@@ -70,9 +71,10 @@ def fit_scales(
     growing = iter(bases or ladder.smooths([*map(ladder.at, ks)]))
     for k in (1, *ks):
         basis = [*map(_columns, next(growing))] if k > 1 else []
-        fits.append(regression.beyond(basis, k, bandwidth))
+        fit, projection = regression.beyond(basis, k, bandwidth)
+        fits.append(fit)
         for spectrum in of_pattern:
-            spectrum.add(basis)
+            spectrum.add(basis, projection)
     return Scales(ladder, fits, of_pattern, unit)
 
 
@@ -130,10 +132,13 @@ class _Regression:
         self._Xz = np.column_stack([raw - np.average(raw, axis=0, weights=model.root**2), raw_z])
         self._penalties = linalg.block_diag(np.empty((0, 0)), *roots, *own_roots)
 
-    def beyond(self, basis: Sequence[BasisMatrix], k: int, bandwidth: Bandwidth) -> UnpenalisedFit:
+    def beyond(
+        self, basis: Sequence[BasisMatrix], k: int, bandwidth: Bandwidth
+    ) -> tuple[UnpenalisedFit, Projection]:
+        """With the projection onto the basis alone, which the spectra share."""
         model, n, names = self._model, len(self._Xz), list(self._model.targets)
         columns = TallMatrix((np.ones((n, 1)), *basis, *self._D, self._Xz))
-        R = columns.exact_root(model.root**2)
+        R = columns.exact_root(W := model.root**2)
         n_X, n_Xz = self._contrasts.shape[1], self._Xz.shape[1]
         n_D = self._penalties.shape[1] - n_X
         n_B = R.shape[1] - n_D - n_Xz
@@ -147,10 +152,12 @@ class _Regression:
             return own - Q @ ((R @ Q).T @ (R @ own))
 
         Q: FloatArray = B @ into_span(R @ B)
-        distance = bandwidth(columns.mixed(Q)) if basis else math.nan
+        onto_basis = Projection(columns.mixed(Q), leverage := W * columns.squared_lengths(Q))
+        distance = bandwidth(onto_basis.Q) if basis else math.nan
         if n_D:
             D = without(Q, D)
-            Q = np.hstack([Q, D @ into_span(R @ D)])
+            Q = np.hstack([Q, D := D @ into_span(R @ D)])
+            leverage = leverage + W * columns.squared_lengths(D)
         Xz = without(Q, np.eye(R.shape[1])[:, -n_Xz:])
         left = np.vstack([model.root[:, np.newaxis] * columns.times(Xz), below @ Xz])
         X, z = left[:, :-1], left[:, -1]
@@ -158,7 +165,7 @@ class _Regression:
         inverse = linalg.pinv(X / lengths, atol=_ABSORBED) / lengths[:, np.newaxis]
         influences, scaled = self._contrasts @ inverse, self._contrasts / lengths**2
         reached = np.sum(influences @ X * scaled, axis=1) / np.sum(self._contrasts * scaled, axis=1)
-        free = np.maximum(1 - model.root**2 * columns.squared_lengths(Q), 0) * (model.root > 0)
+        free = np.maximum(1 - leverage, 0) * (W > 0)
         e, own_free = (z - X @ (inverse @ z))[:n], free - np.einsum("ij,ji->i", X, inverse)[:n]
         errors = np.divide(e, np.sqrt(abs(own_free)), out=np.zeros(n), where=own_free > _ABSORBED)
         rows = {name: influences[j] for j, name in enumerate(names) if abs(reached[j] - 1) < 1e-4}
@@ -166,17 +173,15 @@ class _Regression:
         if model.clusters is None:
             variances = errors**2 @ a[:n] ** 2
         else:
-            # With these columns the regression's hat matrix is UU'.
-            own, of_Q = X[:n] / lengths @ into_span(X / lengths), columns.mixed(Q)
-
-            def U(rows: IntArray) -> FloatArray:
-                return np.hstack([model.root[rows, np.newaxis] * of_Q.rows(rows), own[rows]])
-
+            # With Q and these columns, the regression's hat matrix is UU'.
+            own = X[:n] / lengths @ into_span(X / lengths)
+            beside = np.column_stack([own, e, a[:n]])
+            rows_of = partial(columns.mixed(Q).condensed, weights=W, beside=beside)
             identity = model.scale * np.eye(Q.shape[1] + own.shape[1])
             posterior = StoredPosterior(model.scale, {"bayes": identity})
-            variances = clustered_variances(a[:n], U, e, posterior, model.clusters)
+            variances = clustered_variances(rows_of, len(rows), posterior, model.clusters)
         variances += model.scale * np.sum(a[n:] ** 2, axis=0)
-        return UnpenalisedFit(
+        fit = UnpenalisedFit(
             k,
             distance,
             {name: float(a @ z) for name, a in rows.items()},
@@ -184,6 +189,7 @@ class _Regression:
             dict(zip(rows, np.sqrt(variances).tolist(), strict=True)),
             errors,
         )
+        return fit, onto_basis
 
 
 def _bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
@@ -225,12 +231,14 @@ def _bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
         return median(lambda run: Q.times(Q.rows(sites[chosen[run]]).T)[sites].T, Q.n_rows)
 
     def median(projection: Callable[[range], FloatArray], width: int) -> float:
-        everyone, step, nearest = range(len(chosen)), max(1, _MOST_AT_ONCE // width), []
         rounding = _ABSORBED**2 / np.mean(model.root[sites] ** 2)
-        for run in (everyone[start : start + step] for start in everyone[::step]):
-            is_negative = projection(run) < -rounding
-            nearest.append(np.where(is_negative, distances(run), np.inf).min(axis=1))
-        middle = float(np.median(np.concatenate(nearest)))
+
+        def nearest(run: slice) -> FloatArray:
+            is_negative = projection(own := range(len(chosen))[run]) < -rounding
+            return np.min(distances(own), axis=1, where=is_negative, initial=np.inf)
+
+        runs = map_blocks(nearest, len(chosen), max(1, _MOST_AT_ONCE // width))
+        middle = float(np.median(np.concatenate(runs)))
         return middle if math.isfinite(middle) else math.nan
 
     return bandwidth, unit

@@ -32,6 +32,11 @@ _COMPACT = 0.1  # the most of the coordinates' variance that lies within groups
 _MOST_INDICATORS, _ROWS_AT_ONCE, _NOTHING = 500, 8192, 1e-12
 
 
+class Projection(NamedTuple):
+    Q: TallMatrix  # orthonormal once it is weighted
+    leverage: FloatArray
+
+
 class Spectrum:
     """Sums of squares beyond each basis of a ladder, of the means of units.
 
@@ -53,18 +58,21 @@ class Spectrum:
         self._left: list[FloatArray] = []  # by basis: each covariate's, and the response's
         self._free: list[FloatArray] = []  # by basis: Σ (1 − leverage), and that with weights
 
-    def add(self, basis: Sequence[BasisMatrix]) -> None:
-        """The next basis, with the first one empty."""
-        W, count = self._weights, self._values.shape[1]
-        columns = TallMatrix((self._means, *map(self._averaged, basis), self._values))
-        R = columns.exact_root(W)
-        lengths = np.linalg.norm(R, axis=0)
-        B = np.diag(1 / np.where(lengths > 0, lengths, 1))[:, :-count]
-        Q = B @ into_span(R @ B)
-        held, values = R @ Q, R[:, -count:]
-        free = np.maximum(1 - W * columns.squared_lengths(Q), 0) * (W > 0)
-        self._left.append(np.sum((values - held @ (held.T @ values)) ** 2, axis=0))
+    def add(self, basis: Sequence[BasisMatrix], by_row: Projection) -> None:
+        """The next basis, with the first one empty. `by_row` is onto it and a constant."""
+        W, is_by_row = self._weights, len(self._weights) == len(self._unit)
+        Q, leverage = by_row if is_by_row and self._means.shape[1] == 1 else self._onto(basis)
+        free = np.maximum(1 - leverage, 0) * (W > 0)
+        self._left.append(W @ (self._values - Q @ (self._values.T * W @ Q).T) ** 2)
         self._free.append(np.array([free.sum(), free @ W]))
+
+    def _onto(self, basis: Sequence[BasisMatrix]) -> Projection:
+        columns = TallMatrix((self._means, *map(self._averaged, basis)))
+        R = columns.exact_root(self._weights)
+        lengths = np.linalg.norm(R, axis=0)
+        B = np.diag(1 / np.where(lengths > 0, lengths, 1))
+        Q = B @ into_span(R @ B)
+        return Projection(columns.mixed(Q), self._weights * columns.squared_lengths(Q))
 
     def _averaged(self, part: BasisMatrix) -> BasisMatrix:
         if len(self._weights) == len(part):

@@ -4,7 +4,7 @@ With Z = W^½ X and A = (Z'Z + S)⁻¹, the working response z has residuals e =
 All vectors here are scaled by W^½, so that under the model their noise is even.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -171,12 +171,10 @@ class WorkingModel:
         """Of each column's a'z, as the intervals have it, given the residuals."""
         if self.clusters is None:
             return robust.left_out(self.leverage, e, self.scale) ** 2 @ influences**2
-
-        def rows_of(rows: IntArray) -> Any:
-            return robust.weighted_rows(self.solution, self.request.design.predictors, rows)
-
-        posterior = self.solution.posterior
-        return robust.clustered_variances(influences, rows_of, e, posterior, self.clusters)
+        predictors, beside = self.request.design.predictors, np.column_stack([e, influences])
+        rows_of = partial(robust.condensed, self.solution, predictors, beside=beside)
+        count, posterior = influences.shape[1], self.solution.posterior
+        return robust.clustered_variances(rows_of, count, posterior, self.clusters)
 
     def _added(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Raw mixtures of these columns, and M times them, for which C'MC = I once weighted."""

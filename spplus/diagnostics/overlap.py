@@ -15,7 +15,7 @@ from spplus.matrices.qr import root_of
 from spplus.matrices.spans import Span, shortened
 from spplus.matrices.threads import one_blas_thread
 from spplus.results.fit import Fit, internals
-from spplus.results.robust import row_runs
+from spplus.results.robust import row_runs, tall_matrix
 
 _MEASURES = ("worst", "observed", "estimate")
 _PROBES = 64
@@ -69,8 +69,11 @@ def concurvity(
     )
     rest = np.delete(everything, np.concatenate([everything[:is_centred], *terms.values()]))
     with one_blas_thread():
-        runs = row_runs(solution, len(rows.offset))
-        R = shortened(root_of(lambda run: solution.model_matrix(rows.block(run)), runs))
+        runs, X = row_runs(solution, len(rows.offset)), tall_matrix(solution)
+        if len(runs) > 1 and X is not None:
+            R = shortened(X.exact_root(np.ones(len(X))))
+        else:
+            R = shortened(root_of(lambda run: solution.model_matrix(rows.block(run)), runs))
         if is_centred:
             unit = np.asarray(R[:, :1]) / np.linalg.norm(R[:, :1])
             R = NearlySparse(sparse.eye_array(len(R), format="csr"), -unit, unit) @ R

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag, lapack
 from spplus.matrices import crossings
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
 from spplus.matrices.indexed import IndexedMatrix
-from spplus.matrices.qr import qr_triangle, root_of, triangle_of
+from spplus.matrices.qr import qr_triangle, root_of, runs_of, triangle_of
 from spplus.matrices.structure import Share, Structure
 from spplus.matrices.threads import map_blocks, reduce_blocks
 from spplus.matrices.tiled import BasisMatrix, TiledMatrix
@@ -181,6 +181,23 @@ class TallMatrix:
         """As `root`, with all its digits, at a few times the cost."""
         root = self._unmixed_root if self._structure else self._householder_root
         return self._mix(root(weights))
+
+    def condensed(self, rows: IntArray, weights: FloatArray, beside: FloatArray) -> FloatArray:
+        """A short matrix with the inner products of these rows of [W^½ X, beside].
+
+        `beside` is zero where the weight is.
+        """
+        if len(rows) <= _BLOCK_ROWS:
+            return np.hstack([np.sqrt(weights[rows, None]) * self.rows(rows), beside[rows]])
+
+        def of_run(run: slice) -> FloatArray:
+            own = rows[run]
+            parts = [p.with_rows(own) if isinstance(p, TiledMatrix) else p[own] for p in self.parts]
+            raw = beside[own] / np.sqrt(np.where(weights[own] > 0, weights[own], 1))[:, None]
+            return TallMatrix((*parts, raw))._householder_root(weights[own])
+
+        root, count = root_of(of_run, runs_of(len(rows), 8 * _BLOCK_ROWS)), beside.shape[1]
+        return np.hstack([self._mix(root[:, :-count]), root[:, -count:]])
 
     def _unmixed_root(self, weights: FloatArray) -> FloatArray:
         if self._structure:

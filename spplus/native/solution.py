@@ -92,10 +92,9 @@ class NativeSolution(Upgradable):
         return bool(lengths.max() > 1e5 * lengths.min() > 0 and np.linalg.cond(root) > 1e10)
 
     @property
-    def indexed_matrix(self) -> TallMatrix | None:
-        """The model matrix at the training rows, where it is quicker whole than block by block."""
-        X = self.columns.X
-        return X if isinstance(X, TallMatrix) and X.is_indexed else None
+    def tall_matrix(self) -> TallMatrix | None:
+        """The model matrix at the training rows, as the dense solver holds it."""
+        return X if isinstance(X := self.columns.X, TallMatrix) else None
 
     @property
     def combination(self) -> FloatArray:

@@ -146,7 +146,15 @@ def _bisected(ordering: Ordering, sites: int, count: int) -> IntArray:
 
 
 def _along_longest_side(points: FloatArray) -> Ordering:
-    return lambda own: np.lexsort(points[own].T[np.argsort(np.ptp(points[own], axis=0))])
+    sides = np.ascontiguousarray(points.T)
+
+    def ordering(members: IntArray) -> IntArray:
+        keys = (own := sides.take(members, axis=1))[np.argsort(np.ptp(own, axis=1))]
+        # A plain sort is many times quicker, and only ties need the other sides.
+        order = np.argsort(keys[-1])
+        return order if np.diff(keys[-1][order]).all() else np.lexsort(keys)
+
+    return ordering
 
 
 def _along_longest_path(links: sparse.csr_array) -> Ordering:

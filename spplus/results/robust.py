@@ -25,10 +25,12 @@ from spplus.formula.design import Predictors, Variable
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.nearly_sparse import Matrix, NearlySparse, scaled_rows, side_by_side
 from spplus.matrices.qr import root_of, runs_of
+from spplus.matrices.tall import TallMatrix
+from spplus.matrices.threads import map_tasks
 from spplus.results.solution import Solution
 from spplus.tables.frames import Frame
 
-_BLOCK_ROWS = 8192
+_BLOCK_ROWS, _WORTH_THREADS = 8192, 50_000
 _FEW_GROUPS = 10
 _LARGE_GROUP, _MANY, _MOST_FIXED = 256, 1000, 30  # rows, coefficients, directions
 # Where 1 − leverage is below this, the residual is zero whatever the noise, so it tells nothing
@@ -48,7 +50,7 @@ def sandwich_scores(solution: Solution, predictors: Predictors, pulls: FloatArra
 
 def row_scores(solution: Solution, predictors: Predictors, e: FloatArray) -> Matrix:
     """Each row has its own variance."""
-    if (X := getattr(solution, "indexed_matrix", None)) is not None:
+    if (X := tall_matrix(solution)) is not None and X.is_indexed:
         W, posterior = solution.working_weights, solution.posterior
         leverage = W * posterior.quadratic_forms(X)
         return X.exact_root(W * left_out(leverage, e, posterior.scale) ** 2)
@@ -74,13 +76,9 @@ def group_scores(
     """The rows of a group may be correlated in any way."""
     posterior = solution.posterior
 
-    def with_scores(rows: IntArray) -> Matrix:
-        return side_by_side([weighted_rows(solution, predictors, rows), e[rows, np.newaxis]])
-
     def of_run(groups: list[IntArray]) -> Matrix:
-        # A group that fills several blocks is rotated into p + 1 rows, which changes nothing.
-        rows = np.concatenate(groups)
-        Ze = root_of(with_scores, [rows[run] for run in row_runs(solution, len(rows))])
+        # A group that fills several blocks is rotated into few rows, which changes nothing.
+        Ze = condensed(solution, predictors, np.concatenate(groups), e[:, np.newaxis])
         Z, own_e = Ze[:, :-1], np.ravel(Ze[:, -1:])
         spans = pairwise(accumulate(map(len, groups), initial=0))
         blocks = [_group_left_out(Z[a:b], own_e[a:b], posterior) for a, b in spans]
@@ -91,19 +89,34 @@ def group_scores(
 
 
 def clustered_variances(
-    influences: FloatArray,
-    rows_of: Callable[[IntArray], Matrix],
-    e: FloatArray,
-    posterior: Posterior,
-    codes: IntArray,
+    rows_of: Callable[[IntArray], Matrix], count: int, posterior: Posterior, codes: IntArray
 ) -> FloatArray:
-    """Σ d_g² for statistics a'z, from their (n, m) vectors a, and a way to get rows of Z."""
+    """Σ d_g² for `count` statistics a'z. `rows_of` gives rows of [Z, e, a], or their root."""
 
     def of_group(rows: IntArray) -> FloatArray:
-        shifts = _group_left_out(rows_of(rows), e[rows], posterior) @ influences[rows]
-        return np.sum(shifts**2, axis=0)
+        block = rows_of(rows)
+        Z, ea = block[:, : -count - 1], np.asarray(block[:, -count - 1 :])
+        return np.sum((_group_left_out(Z, ea[:, 0], posterior) @ ea[:, 1:]) ** 2, axis=0)
 
-    return np.sum([of_group(rows) for rows in rows_by_group(codes) if len(rows)], axis=0)
+    groups = [rows for rows in rows_by_group(codes) if len(rows)]
+    return np.sum(map_tasks(of_group, groups, len(codes) > _WORTH_THREADS), axis=0)
+
+
+def tall_matrix(solution: Solution) -> TallMatrix | None:
+    """Only a native fit that is still in memory has its model matrix at hand."""
+    return getattr(solution, "tall_matrix", None)
+
+
+def condensed(
+    solution: Solution, predictors: Predictors, rows: IntArray, beside: FloatArray
+) -> Matrix:
+    """These rows of [Z, beside], or if they fill several blocks, a root of them."""
+    runs = [rows[run] for run in row_runs(solution, len(rows))]
+    if len(runs) > 1 and (X := tall_matrix(solution)) is not None:
+        return X.condensed(rows, solution.working_weights, beside)
+    return root_of(
+        lambda own: side_by_side([weighted_rows(solution, predictors, own), beside[own]]), runs
+    )
 
 
 def _runs_of_groups(groups: list[IntArray], most: int) -> Iterator[list[IntArray]]:

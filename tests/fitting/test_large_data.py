@@ -11,6 +11,8 @@ from fitting_data import responses
 
 import spplus
 from spplus.matrices import tall, threads
+from spplus.results import robust
+from spplus.smooths import tiling
 
 
 def blas_threads():
@@ -81,3 +83,23 @@ def test_a_study_and_a_tied_basis_do_not_depend_on_the_number_of_threads():
             tied = spplus.gam("y ~ s(u, v, k=120, fx=TRUE)", grid)
         results.append([study.estimate.item(), *tied.params])
     assert results[0] == results[1]
+
+
+@pytest.mark.parametrize("in_tiles", [False, True])
+def test_large_groups_are_condensed_with_no_change_in_the_clustered_errors(monkeypatch, in_tiles):
+    data = responses(n=1200).assign(w=np.arange(1200) % 5)
+
+    def numbers():
+        model = {"family": "poisson", "method": "REML", "weights": "w"}
+        answer = spplus.assess("counts ~ x + t + s(u, v, k=15)", data, groups=10, **model)
+        return answer.effects, answer.bounds, answer.scales.std_error, spplus.concurvity(answer.fit)
+
+    by_rows = numbers()
+    monkeypatch.setattr(tall, "_BLOCK_ROWS", 8)
+    monkeypatch.setattr(robust, "_BLOCK_ROWS", 64)
+    monkeypatch.setattr(robust, "_WORTH_THREADS", 0)
+    if in_tiles:
+        monkeypatch.setattr(tiling, "_LARGEST_ARRAY", 0)
+        monkeypatch.setattr(tiling, "_TILED_WIDTH", 5)
+    for ours, expected in zip(numbers(), by_rows, strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-6, atol=1e-9)
