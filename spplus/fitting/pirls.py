@@ -20,6 +20,7 @@ _NEGLIGIBLE = 1e-10  # too small for a comparison of deviances to confirm
 _FAST_ENOUGH = 0.1
 # With many rows a step is bound by memory and the likelihood, and X'WX costs only a few.
 _MANY_ROWS, _FAST_ENOUGH_IF_MANY = 10_000, 0.003
+_CONVERGED_IF_MANY = 1e-18  # the error in GCV also has the factor √(edf / n)
 
 
 class NoFit(Exception):
@@ -133,6 +134,7 @@ def pirls(
 
     has_many = isinstance(X, TallMatrix) and len(eta) >= _MANY_ROWS
     fast_enough = _FAST_ENOUGH_IF_MANY if has_many else _FAST_ENOUGH
+    small_enough = _CONVERGED_IF_MANY if has_many else _CONVERGED
     last_gain, was_newton, converged, runaway = np.inf, False, False, None
     for _ in range(_MOST_STEPS * max(maxit, 200) // 200):
         descent = -X.transposed_times(likelihood.gradient_jet(eta, 0)[0]) - S @ b
@@ -144,7 +146,7 @@ def pirls(
         negligible = gain < _NEGLIGIBLE * (abs(value) + floor)
         # A slow step with an old X'WX says nothing about how near the minimum is.
         stalled = negligible and was_newton and gain > _FAST_ENOUGH * last_gain
-        if stalled or gain <= _CONVERGED * (abs(value) + floor):
+        if stalled or gain <= small_enough * (abs(value) + floor):
             # Newton's steps shrink quadratically, unless the minimum is at infinity.
             runaway = step if _moves_far(eta_step, eta) else None
             converged = True
