@@ -1,10 +1,11 @@
 """The one way in which the layers above see inside a `Fit`. It is not public."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal, get_args
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,8 @@ CovType = Literal[
     "bayes", "frequentist", "unconditional", "sandwich", "robust", "cluster", "spatial"
 ]
 CLUSTERED = ("cluster", "spatial")
+# A fit's last blocks and clustered scores, since each table and plot of a report asks again.
+_LAST: WeakKeyDictionary[Solution, dict[str, tuple[Any, Any]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +129,11 @@ class Internals:
                 scores = robust.row_scores(solution, rows, self.scores())
             else:
                 robust.check_clusters(codes[weights > 0])
-                scores = robust.group_scores(solution, rows, self.scores(), codes)
+                scores = self._remembered(
+                    "scores",
+                    codes,
+                    lambda: robust.group_scores(solution, rows, self.scores(), codes),
+                )
         return Covariance(solution.posterior, len(solution.names), cov_type, scores)
 
     @property
@@ -147,8 +154,16 @@ class Internals:
         count = checks.whole_number(groups, "groups", 2) if isinstance(groups, Real) else None
         weights, whole = self.solution.prior_weights, None if count else self.group_codes(groups)
         used, codes = np.flatnonzero(weights), np.zeros(len(weights), dtype=int)
-        codes[used] = Places.of(self.request).blocks(used, count, whole)
+        codes[used] = self._remembered(
+            "blocks", count or whole, lambda: Places.of(self.request).blocks(used, count, whole)
+        )
         return codes
+
+    def _remembered(self, name: str, given: Any, compute: Callable[[], Any]) -> Any:
+        last = _LAST.setdefault(self.solution, {})
+        if (known := last.get(name)) is None or not np.array_equal(known[0], given):
+            last[name] = known = given, compute()
+        return known[1]
 
     def group_codes(self, groups: Any) -> IntArray | None:
         if groups is None:

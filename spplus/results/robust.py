@@ -32,7 +32,7 @@ from spplus.tables.frames import Frame
 
 _BLOCK_ROWS, _WORTH_THREADS = 8192, 50_000
 _FEW_GROUPS = 10
-_LARGE_GROUP, _MANY, _MOST_FIXED = 256, 1000, 30  # rows, coefficients, directions
+_LARGE_GROUP, _MANY, _MOST_FIXED = 64, 1000, 30  # rows, coefficients, directions
 # Where 1 − leverage is below this, the residual is zero whatever the noise, so it tells nothing
 # and the model's own variance stands in.
 _FITTED_EXACTLY = 1e-7
@@ -105,6 +105,12 @@ def clustered_variances(
 def tall_matrix(solution: Solution) -> TallMatrix | None:
     """Only a native fit that is still in memory has its model matrix at hand."""
     return getattr(solution, "tall_matrix", None)
+
+
+def training_matrix(solution: Solution, predictors: Predictors) -> Any:
+    """X, for products. A native fit's is never formed."""
+    held = getattr(getattr(solution, "columns", None), "X", None)
+    return solution.model_matrix(predictors) if held is None else held
 
 
 def condensed(
