@@ -43,12 +43,15 @@ fit_rsr <- function(problem) {
   B <- setup$X[, spatial, drop = FALSE]
   # Over all columns of the model matrix, with zeros for those that stay as they are.
   projection <- matrix(0, ncol(problem$X), ncol(setup$X))
-  if (ncol(problem$X) > 0) {
-    projection[, spatial] <- lm.wfit(problem$X, B, location_weights(problem))$coefficients
-    projection[is.na(projection)] <- 0
-  }
+  projection[, spatial] <- projection_on_covariates(problem, B)
   setup$X <- setup$X - problem$X %*% projection
   mark(estimate(problem, setup), "rsr", projection = projection)
+}
+
+projection_on_covariates <- function(problem, B) {
+  if (ncol(problem$X) == 0) return(matrix(0, 0, ncol(B)))
+  found <- lm.wfit(problem$X, B, location_weights(problem))$coefficients
+  replace(found, is.na(found), 0)
 }
 
 # (y - its trend) ~ (X - trends) - 1

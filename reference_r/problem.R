@@ -127,10 +127,13 @@ spatial_smooths <- function(problem) {
 # The elements of the `sp` argument that belong to the spatial smooth, or to the other smooths.
 sp_share <- function(problem, spatial) {
   if (is.null(problem$sp)) return(NULL)
-  penalties <- vapply(problem$setup$smooth, function(smooth) length(smooth$S), 0)
-  owner <- rep(term_of_smooths(problem), penalties)
-  share <- problem$sp[which((owner %in% problem$spatial) == spatial)]
+  share <- problem$sp[is_spatial_penalty(problem) == spatial]
   if (length(share) > 0) share
+}
+
+is_spatial_penalty <- function(problem) {
+  penalties <- vapply(problem$setup$smooth, function(smooth) length(smooth$S), 0)
+  rep(term_of_smooths(problem), penalties) %in% problem$spatial
 }
 
 formula_of <- function(problem, response, terms) {

@@ -13,11 +13,13 @@ _EXPORTS = {
     "models.comparison": ("compare", "Comparison"),
     "models.residualization": ("residualize", "Residualization"),
     "results.fit": ("Fit",),
+    "results.rasters": ("predict_raster",),
     "agreement": ("crosscheck", "Agreement"),
     "assessment": ("assess", "basis_sensitivity", "Assessment", "BasisSensitivity"),
     "diagnostics": (
         "anova", "bootstrap", "concurvity", "confounding_test", "k_check", "morans_i", "Bootstrap",
-        "MoransI",
+        "MoransI", "cross_validate", "gam_check", "variogram", "CrossValidation", "GamCheck",
+        "Variogram",
     ),
     "study": ("Scenario", "open_study", "run_study", "simulate", "summarise_study"),
     "datasets": ("load_dataset", "load_neighbours"),
@@ -49,6 +51,7 @@ if TYPE_CHECKING:  # the same names with their types, and no `__getattr__` to ex
     from spplus.models.residualization import Residualization as Residualization
     from spplus.models.residualization import residualize as residualize
     from spplus.results.fit import Fit as Fit
+    from spplus.results.rasters import predict_raster as predict_raster
     from spplus.storage import load as load
     from spplus.study import *  # noqa: F403
     from spplus.tables.neighbour_files import read_gal as read_gal

@@ -35,6 +35,7 @@ _EXTRAS = {
     "spss": ("SPSS and SAS files", ("pyreadstat",)),
     "parquet": ("Parquet files", ("pyarrow",)),
     "geo": ("maps and GeoDataFrames", ("geopandas", "libpysal")),
+    "raster": ("GeoTIFF and netCDF files", ("rioxarray", "netCDF4")),
 }
 _INSTALL_R = (
     "On Debian or Ubuntu: sudo apt-get install r-base-core r-cran-mgcv\n"

@@ -4,18 +4,17 @@ The examples are under the GPL, so they are run from the installed mgcv, and not
 """
 
 import io
-import json
 import subprocess
 from collections.abc import Iterator
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import redirect_stderr
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import joblib
 
-from spplus.cli import main
-from spplus.cli.running import BAD_INPUT, DISAGREEMENT
+from spplus.migration.recording import run_script
+from spplus.migration.whole_script import Folder, Verdict, verdicts
 from validation.store import AGREES, FAILED
 
 REFUSED = "refused"
@@ -39,22 +38,23 @@ def migrations(names: list[str], jobs: int) -> Iterator[Migration]:
 
 
 def _of_page(page: str) -> list[Migration]:
-    with TemporaryDirectory() as folder:
-        run = subprocess.run([*_R, page, folder], capture_output=True, text=True, cwd=folder)
-        found = [_migrated(path) for path in sorted(Path(folder).glob("*.env"))]
-    return found + [Migration(page, FAILED, run.stderr[-500:])] * bool(run.returncode)
+    with TemporaryDirectory() as records, TemporaryDirectory() as folder:
+        with redirect_stderr(io.StringIO()):
+            run = run_script([*_R[1:], page], Path(records), cwd=Path(folder))
+        # An optimiser makes one call hundreds of times.
+        calls = [model.call for model in run.models]
+        models = [
+            model
+            for place, model in enumerate(run.models)
+            if not (model.is_in_function and model.call in calls[:place])
+        ]
+        found = [*verdicts(models, Folder(Path(folder), Path(page)))]
+    stem = page.removesuffix(".Rd")
+    own = [_migration(f"{stem}-{v.name[4:]}", v) for v in found if v.name.startswith("fit_")]
+    return own + [Migration(page, FAILED, problem) for problem in run.problems]
 
 
-def _migrated(values: Path) -> Migration:
-    files = [str(values.with_suffix(f".{kind}.rds")) for kind in ("model", "data")]
-    env = [f"--env={pair}" for pair in values.read_text().split()]
-    out, err = io.StringIO(), io.StringIO()
-    try:
-        with redirect_stdout(out), redirect_stderr(err):
-            main(["migrate", *files, *env, "--json"])
-    except SystemExit as ending:
-        if ending.code not in (0, DISAGREEMENT):
-            verdict = REFUSED if ending.code == BAD_INPUT else FAILED
-            return Migration(values.stem, verdict, " ".join(err.getvalue().split())[-300:])
-    result = json.loads(out.getvalue())
-    return Migration(values.stem, result["cause"] or AGREES, result["explanation"])
+def _migration(name: str, verdict: Verdict) -> Migration:
+    if verdict.agreement is None:
+        return Migration(name, REFUSED, verdict.refusal[-300:])
+    return Migration(name, verdict.agreement.cause or AGREES, verdict.agreement.explanation)

@@ -3,7 +3,7 @@
 One is left out of a comparison only if it differs, and the data show why it must.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cache, partial
 from typing import NamedTuple, cast
 
@@ -90,8 +90,9 @@ def waived(row: Row, waivers: Iterable[Waiver]) -> Row:
 
 
 def find_waivers(
-    request: Request, stages: Mapping[str, Solution], rows: Iterable[Row]
+    request: Request, stages: Mapping[str, Solution], rows: Sequence[Row]
 ) -> Iterator[Waiver]:
+    is_complete = any(row.quantity in _BY_COLUMN for row in rows)
     failed = {(row.stage, row.quantity, row.term): row for row in rows if not row.agrees}
     request = with_trend_columns(request, stages[MODEL]) if MODEL in stages else request
     has_ties = cache(partial(ties.has_ties, request))
@@ -110,7 +111,16 @@ def find_waivers(
             if test_differs and test.edf < ESTIMATED.edf:
                 yield Waiver(stage, _OF_TEST, label, _REMOVED)
                 test_differs = False
-            if test_differs or any((stage, name, label) in failed for name in _BY_COLUMN[:2]):
+            # Saved numbers have no single coefficients, so there a rotation shows only in sp.
+            has_own_sp = any(
+                key[:2] == (stage, "sp") and key[2].startswith(label) for key in failed
+            )
+            only_sp = has_own_sp and not is_complete and (stage, "fitted values", "") not in failed
+            if (
+                test_differs
+                or only_sp
+                or any((stage, name, label) in failed for name in _BY_COLUMN[:2])
+            ):
                 if block.has_arbitrary_axes and (stage, "fitted values", "") not in failed:
                     yield Waiver(stage, (*_BY_COLUMN, "sp"), label, _AXES)
                 elif has_ties(block.spec):

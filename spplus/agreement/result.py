@@ -25,6 +25,7 @@ HUGE_COUNTS = "huge counts"
 ARBITRARY_AXES = "arbitrary axes"
 LOST_RANK = "lost rank"
 BETA_REGRESSION = "beta regression"
+OTHER_DATA = "other data"
 UNEXPLAINED = "unexplained"
 
 
@@ -64,15 +65,22 @@ class Agreement:
     def __bool__(self) -> bool:
         return self.agrees
 
-    def __str__(self) -> str:
+    @property
+    def verdict(self) -> str:
+        """In one sentence, with the cause of any disagreement."""
         failed = sum(not row.agrees for row in self._rows)
         compared = sum(not math.isnan(row.tolerance) for row in self._rows)
-        verdict = (
-            f"spplus and mgcv DISAGREE in {failed} of {compared} comparisons"
-            if failed
-            else f"spplus and mgcv agree in all {compared} comparisons"
-        )
-        parts = [self._overview(), f"{verdict} (tolerances: {self.tolerances})."]
+        due = f"comparisons (tolerances: {self.tolerances})"
+        if not failed:
+            return f"spplus and mgcv agree in all {compared} {due}."
+        return f"spplus and mgcv DISAGREE in {failed} of {compared} {due}. Cause: {self.cause}."
+
+    def __str__(self) -> str:
+        return f"{self._overview()}\n\n{self.conclusion()}"
+
+    def conclusion(self) -> str:
+        """The verdict and its reasons, with no table."""
+        parts = [self.verdict]
         if self.mgcv_version:
             met = f"This was mgcv {self.mgcv_version}, in R {self.r_version}."
             parts[-1] += "\n" + textwrap.fill(f"{met} {untested(self.mgcv_version)}", 100)

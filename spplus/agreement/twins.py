@@ -42,6 +42,10 @@ from spplus.smooths.nesting import keeping
 _ALL_BUT_CERTAIN = 1e-6  # a fitted count or probability this near to its limit
 _HUGE, _MODEST = 1e6, 1e3  # counts
 _WARP = 0.03
+TIES_REASON = (
+    "Rounding cannot tell some eigenvalues apart, so it decides which of their vectors a basis "
+    "keeps, and the engines kept different ones."
+)
 
 
 class Twin(NamedTuple):
@@ -211,10 +215,6 @@ def _in_larger_units(pair: EnginePair, model: str) -> Iterator[Twin]:
 
 def _without_ties(pair: EnginePair) -> Iterator[Twin]:
     request, specs = pair.request, pair.request.design.formula.smooths
-    reason = (
-        "Rounding cannot tell some eigenvalues apart, so it decides which of their vectors a basis "
-        "keeps, and the engines kept different ones."
-    )
     if rescaled := _on_mgcvs_scale(pair):
         yield Twin(
             TIED_EIGENVALUES,
@@ -227,12 +227,12 @@ def _without_ties(pair: EnginePair) -> Iterator[Twin]:
         sizes = ", ".join(f"k={k} in {spec.label}" for spec, k in nearest.items())
         options = {spec: {"k": float(k)} for spec, k in nearest.items()}
         resized = EnginePair(_with_options(request, options), pair.new_rows)
-        yield Twin(TIED_EIGENVALUES, reason, sizes, resized)
+        yield Twin(TIED_EIGENVALUES, TIES_REASON, sizes, resized)
     # mgcv's iteration can also miss one of a pair that k does not cut through.
     tied = [spec for spec in specs if ties.has_ties(request, spec)]
     if on_grid := [spec for spec in tied if ties.has_numeric_sites(request, spec)]:
         warped = EnginePair(_with_warped_sites(request, on_grid), pair.new_rows)
-        yield Twin(TIED_EIGENVALUES, reason, "the sites moved slightly off their grid", warped)
+        yield Twin(TIED_EIGENVALUES, TIES_REASON, "the sites moved slightly off their grid", warped)
 
 
 def _on_mgcvs_scale(pair: EnginePair) -> tuple[Smooth, ...]:

@@ -13,7 +13,6 @@ import pandas as pd
 from spplus.assessment.targets import targets_of
 from spplus.formula.signatures import operand_names
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
-from spplus.native.solution import NativeSolution
 from spplus.results import robust
 from spplus.results.chi_squared_sums import upper_tail
 from spplus.results.fit import Fit, internals
@@ -34,10 +33,7 @@ class WorkingModel:
         self.targets = targets_of(self.request)
         self._contrasts = {name: target.contrast(fit) for name, target in self.targets.items()}
         self.root, self.scale = np.sqrt(solution.working_weights), solution.scale
-        if isinstance(solution, NativeSolution):
-            self._X = solution.columns.X
-        else:
-            self._X = solution.model_matrix(design.predictors)
+        self._X = robust.training_matrix(solution, design.predictors)
         self.leverage = solution.working_weights * solution.posterior.quadratic_forms(self._X)
         eta, family = solution.linear_predictor, inner.family
         self.e = inner.scores() * (np.sign(family.link.slope(eta)) if family.is_exponential else 1)

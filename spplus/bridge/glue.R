@@ -34,6 +34,7 @@ days_of <- function(x, ..., origin = "1970-01-01") {
   if (!is.numeric(x)) return(as.numeric(as.Date(x, ...)))
   as.numeric(as.Date(floor(ifelse(abs(x) > 3e6, x / 86400, x)), origin = origin))
 }
+environment(days_of) <- baseenv() # so that a saved model does not carry these functions
 
 versions <- function() {
   list(
@@ -83,6 +84,18 @@ bam_numbers <- function(problem, arguments) {
   arguments <- c(arguments, scale = problem$scale, gamma = problem$gamma)
   fit <- set_up(problem, problem$formula, sp = problem$sp, fitter = bam, more = arguments)
   list(parametric = unname(coef(fit)[seq_len(fit$nsdf)]), link = as.numeric(fit$linear.predictors))
+}
+
+staged_names <- function(problem) names(problem$staged)
+
+# `place` is that of a column among those with a first stage, or NULL for gSEM's response.
+bridge_stage <- function(problem, name, values, weights, sp, place) {
+  stage <- if (!is.null(place)) problem$first_stage[[place]]
+  plain_stage(problem, name, values, weights, sp, stage)
+}
+
+link_and_errors <- function(fit) {
+  list(link = as.numeric(fit$linear.predictors), errors = as.numeric(predict(fit, se.fit = TRUE)$se.fit))
 }
 
 problem_outline <- function(problem) {

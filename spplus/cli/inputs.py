@@ -96,14 +96,21 @@ def read_data(
     return with_r_names(table.frame) if options.r_names else table.frame
 
 
-def python_source(source: str, options: FileOptions) -> str:
+def python_source(source: str, options: FileOptions, labels: Collection[str]) -> str:
     """The Python that reads what `read_data` reads."""
     if is_bundled(source):
         return f"spplus.load_dataset({literal(source).text})"
     given: dict[str, Any] = vars(read_options(options)) | {"r_names": options.r_names or None}
     # `read_table` cannot know that these columns are unused, and would stop at them.
-    doubts = load_table(source, read_options(options)).doubts
-    given["text"] += tuple(d.column for d in doubts if d.severity is Severity.AMBIGUOUS)
+    plain = load_table(source, read_options(options))
+    doubted = [d.column for d in plain.doubts if d.severity is Severity.AMBIGUOUS]
+    # Labels need the option only if they would otherwise be doubted, or read as numbers.
+    unclear = {d.column for d in plain.doubts} | set(plain.frame.select_dtypes("number"))
+    if "text" in format_of(Path(source)).options:
+        doubted += [
+            name for name in plain.frame if name in unclear and {name, r_name(name)} & {*labels}
+        ]
+    given["text"] = tuple(dict.fromkeys([*given["text"], *doubted]))
     keywords = [f"{k}={literal(v).text}" for k, v in given.items() if v not in (None, ())]
     return f"spplus.read_table({', '.join([literal(source).text, *keywords])})"
 

@@ -20,6 +20,7 @@ from spplus.cli.options import (
     ModelOptions,
     ModelText,
     SpatialIntervalOptions,
+    assignments,
     option,
 )
 from spplus.cli.running import DISAGREEMENT, command_line, given_warnings, print_json, records
@@ -188,8 +189,16 @@ def fit(
     trends: Annotated[
         Path | None, _output("Write the data with each covariate's trend and residual.")
     ] = None,
-    newdata: Newdata = None,
-    predictions: Annotated[Path | None, _output("Write --newdata with its predictions.")] = None,
+    newdata: Annotated[
+        str | None, option(metavar="FILE", help="A table, or a .tif or .nc raster, to predict for.")
+    ] = None,
+    predictions: Annotated[
+        Path | None, _output("Write --newdata with its predictions, or a raster of them.")
+    ] = None,
+    at: Annotated[
+        list[str] | None,
+        option(metavar="COLUMN=VALUE", help="A value for all cells of a raster; repeat it."),
+    ] = None,
     force: Force = False,
     engine: Engine = "native",
     options: ModelOptions,
@@ -205,6 +214,7 @@ def fit(
     from spplus.results.effect_tables import effects_of_changes
     from spplus.results.fit import internals
     from spplus.results.ratios import exponentiated, ratio_table
+    from spplus.tables.rasters import is_raster
 
     entry = _model(model)
     if (newdata is None) != (predictions is None):
@@ -219,10 +229,17 @@ def fit(
     if trends and not entry.trends:
         raise InputError(f"The model {model} has no first stage. Leave out {flag}.")
     inputs = input_files(data, options, newdata)
-    outputs.check([path for path in (fitted, trends, predictions) if path], inputs, force)
+    if is_raster(newdata) != is_raster(predictions) or (at and not is_raster(newdata)):
+        raise InputError(
+            "For a raster, --newdata and --predictions must both end in .tif or .nc. "
+            "--at is for rasters alone."
+        )
+    raster, predictions = (predictions, None) if is_raster(newdata) else (None, predictions)
+    outputs.check([path for path in (fitted, trends, predictions) if path], raster, inputs, force)
     problem = read_problem(data, formula, options, files, intervals.groups, asked.by)
     covariance, changes = problem.covariance(intervals), asked.read(problem.data)
-    new_rows = None if newdata is None else read_newdata(newdata, files, problem)
+    new_rows = read_newdata(newdata, files, problem) if newdata and predictions else None
+    held = assignments(at, "--at")
 
     arguments = (
         with_bam_arguments(problem.arguments) if model.lower() == "bam" else problem.arguments
@@ -240,6 +257,9 @@ def fit(
         tables[trends] = outputs.first_stage_table(result, problem.data)
     if predictions:
         tables[predictions] = outputs.prediction_table(result, new_rows, covariance)
+    if newdata and raster:
+        spplus.predict_raster(result, newdata, raster, at=held, overwrite=force, **covariance)
+        typer.echo(f"Wrote {raster}", err=True)
     outputs.write(tables, inputs, force)
 
     if as_json:

@@ -9,14 +9,18 @@ import pandas as pd
 
 from spplus.errors import warn
 from spplus.results.fit import Fit, internals
+from spplus.results.rasters import predictions
 from spplus.tables.headers import make_unique
+from spplus.tables.rasters import require_libraries
 from spplus.tables.write import check_table_name, check_targets, table_bytes, write_files
 
 
-def check(targets: Sequence[Path], inputs: Sequence[Path], force: bool) -> None:
-    check_targets(targets, inputs, force)
-    for target in targets:
+def check(tables: Sequence[Path], raster: Path | None, inputs: Sequence[Path], force: bool) -> None:
+    check_targets([*tables, *filter(None, [raster])], inputs, force)
+    for target in tables:
         check_table_name(target)
+    if raster:
+        require_libraries()
 
 
 def write(tables: Mapping[Path, pd.DataFrame], inputs: Sequence[Path], force: bool) -> None:
@@ -40,13 +44,11 @@ def first_stage_table(fit: Fit, data: pd.DataFrame) -> pd.DataFrame:
 
 
 def prediction_table(fit: Fit, newdata: Any, covariance: Mapping[str, Any]) -> pd.DataFrame:
-    mean = fit.predict(newdata, "response", se_fit=True, **covariance)
-    columns = {"fit": mean["fit"], "se_fit": mean["se_fit"]}
-    if fit.link != "identity":
-        eta = fit.predict(newdata, "link", se_fit=True, **covariance)
-        columns |= {"link": eta["fit"], "se_link": eta["se_fit"]}
-    if n_empty := int(mean["fit"].isna().sum()):
-        warn(f"{n_empty:,} of {len(mean):,} new rows have a missing value, and get no prediction.")
+    columns = predictions(fit, newdata, **covariance)
+    if n_empty := int(columns["fit"].isna().sum()):
+        warn(
+            f"{n_empty:,} of {len(newdata):,} new rows have a missing value, and get no prediction."
+        )
     return _beside(newdata, columns)
 
 

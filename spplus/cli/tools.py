@@ -1,48 +1,129 @@
 """`spplus migrate` and `spplus doctor`."""
 
 import dataclasses
+import os
 import textwrap
-from typing import Annotated
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Annotated, Any
 
 import typer
 
 from spplus.cli.models import show_agreement
-from spplus.cli.options import Data, Env, FileOptions, Json, assignments
+from spplus.cli.options import Env, FileOptions, Json, assignments, option
 from spplus.cli.running import BAD_INPUT, DISAGREEMENT, print_json
-from spplus.errors import warn
+from spplus.errors import InputError, warn
 
 
 def migrate(
     model: Annotated[
-        str, typer.Argument(metavar="MODEL", help='A gam from R: saveRDS(model, "model.rds").')
+        str,
+        typer.Argument(
+            metavar="MODEL", help='A gam from saveRDS(model, "model.rds"), or with --run a script.'
+        ),
     ],
-    data: Data,
+    data: Annotated[
+        str | None,
+        typer.Argument(metavar="[DATA]", help="Its table. By default, the model's own frame."),
+    ] = None,
     *,
+    run: Annotated[
+        bool, option("--run", help="Run the script with your Rscript, and move all its models.")
+    ] = False,
+    folder: Annotated[
+        Path | None, option(help="For the data of --run. By default, a new one.", metavar="FOLDER")
+    ] = None,
     env: Env = None,
     as_json: Json = False,
     files: FileOptions,
 ) -> None:
-    """Turn a model saved from R into Python, and compare the two. Needs no R."""
+    """Turn a model or a script from R into Python, and compare the two."""
+    path = Path(os.path.expanduser(model))
+    is_script = path.suffix.lower() == ".r"
+    if is_script and not run:
+        raise InputError(
+            f"{model} is a script. Moving it means running its code, with all that the code does. "
+            "If you trust it, add --run."
+        )
+    if run and not (is_script and path.is_file()):
+        raise InputError(f"--run needs an R script that ends in .R, and {model} is no such file.")
+    if (run and (data or env)) or (folder and not run) or (not data and files != FileOptions()):
+        raise InputError(
+            "DATA, its options and --env are for a saved model, and --folder is for --run. "
+            "Leave out what does not apply."
+        )
+    if run:
+        _migrate_script(path, folder and folder.expanduser(), as_json)
+    else:
+        _migrate_model(model, data, assignments(env, "--env"), files, as_json)
+
+
+def _migrate_model(
+    model: str, data: str | None, env: dict[str, Any], files: FileOptions, as_json: bool
+) -> None:
     from spplus.cli.inputs import Columns, python_source, read_data
     from spplus.migration.call import supported_formula
     from spplus.migration.saved import read_gam
+    from spplus.migration.script import comments, with_imports
     from spplus.migration.translate import refit, translate
     from spplus.tables.read import with_r_names
 
-    saved, values = read_gam(model), assignments(env, "--env")
-    used = Columns.of(supported_formula(saved))
-    frame = read_data(data, files, used)
-    renamed = with_r_names(frame)
-    if any(name in renamed and name not in frame for name in used.names):
-        frame, files = renamed, dataclasses.replace(files, r_names=True)
-    script = translate(saved, frame, values)
+    saved, frame, source = read_gam(model), None, ""
+    used, labels = Columns.of(supported_formula(saved)), tuple(saved._text_columns)
+    if data is not None:
+        frame = read_data(data, files, used, labels)
+        renamed = with_r_names(frame)
+        if any(name in renamed and name not in frame for name in used.names):
+            frame, files = renamed, dataclasses.replace(files, r_names=True)
+        source = python_source(data, files, labels)
+    script = translate(saved, frame, env)
     for note in script.notes:
         warn(note)
     agreement = refit(saved, script)  # first, so that only a script that runs is printed
-    code = script.text(model, python_source(data, files))
-    # As comments, so that the whole output is a script.
-    comments = "\n".join(f"# {line}".rstrip() for line in str(agreement).splitlines())
-    show_agreement(agreement, as_json, f"{code}\n\n{comments}", code=code)
+    code = with_imports(script.lines(model, source))
+    show_agreement(agreement, as_json, "\n".join([code, "", *comments(str(agreement))]), code=code)
+
+
+def _migrate_script(script: Path, given: Path | None, as_json: bool) -> None:
+    from spplus.migration.recording import run_script
+    from spplus.migration.script import comments, with_imports
+    from spplus.migration.whole_script import Folder, verdicts
+
+    folder = Folder(given, script)
+    typer.echo(f"Running {script} with Rscript. Its own output follows.", err=True)
+    with TemporaryDirectory() as records:
+        # As a path, so that no name can pass for an option of Rscript's.
+        run = run_script([os.path.join(os.curdir, script)], Path(records))
+        found = list(verdicts(run.models, folder))
+    if not found:
+        raise InputError(
+            " ".join([f"{script} fitted no model with gam() or bam().", *run.problems])
+        )
+    if folder.is_used:
+        typer.echo(f"Wrote the models' data to {folder.path}", err=True)
+    judged = [own.agreement.agrees for own in found if own.agreement is not None]
+    refused = sum(bool(own.refusal) for own in found)
+    total = f"Of {len(judged) + refused} fits, {sum(judged)} agree with mgcv"
+    total += f", {judged.count(False)} DISAGREE" * (not all(judged))
+    total += f", and {refused} could not be moved" * bool(refused) + "."
+    lines = [line for own in found for line in (*own.lines(), "")]
+    code = with_imports([*lines, *comments("\n".join([total, *run.problems]))])
+    typer.echo("\n".join([total, *run.problems]), err=True)
+    if as_json:
+        models = [
+            {"name": own.name, "call": own.call, "refusal": own.refusal or None}
+            | {key: getattr(own.agreement, key, None) for key in ("agrees", "cause", "explanation")}
+            for own in found
+            if own.agreement is not None or own.refusal
+        ]
+        agrees = all(judged) and not refused
+        written = str(folder.path) if folder.is_used else None
+        about = {"agrees": agrees, "folder": written, "problems": run.problems}
+        print_json({"code": code, **about, "models": models})
+    else:
+        print(code)
+    if not all(judged) or refused or run.problems:
+        raise typer.Exit(BAD_INPUT if all(judged) else DISAGREEMENT)
 
 
 def doctor(as_json: Json = False) -> None:

@@ -17,17 +17,20 @@ class Displayed(ABC):
     def summary(self) -> Summary:
         """The result laid out for reading, which is also how it prints."""
         title, frame, sentences = self._content()
-        rows = [
-            [str(label), *map(_cell, frame.columns, values)]
-            for label, *values in frame.itertuples()
-        ]
-        return Summary([Table(title, ["", *frame.columns], rows), Note(sentences)])
+        return Summary([as_table(title, frame), Note(sentences)])
 
     def __repr__(self) -> str:
         return self.summary().as_text()
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+def as_table(title: str, frame: pd.DataFrame) -> Table:
+    rows = [
+        [str(label), *map(_cell, frame.columns, values)] for label, *values in frame.itertuples()
+    ]
+    return Table(title, ["", *frame.columns], rows)
 
 
 def _cell(heading: str, value: float) -> str:

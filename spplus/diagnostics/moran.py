@@ -13,7 +13,7 @@ from scipy import sparse, special
 
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.moran_moments import moments
-from spplus.diagnostics.sites import listed_links, nearest_links
+from spplus.diagnostics.sites import given_location, listed_links, nearest_links
 from spplus.errors import InputError
 from spplus.formula.design import Variable
 from spplus.matrices.arrays import IntArray
@@ -21,7 +21,7 @@ from spplus.matrices.nearly_sparse import NearlySparse
 from spplus.matrices.threads import one_blas_thread
 from spplus.results.fit import Fit, internals
 from spplus.results.places import coordinates
-from spplus.results.robust import on_complete_rows, row_runs, weighted_rows
+from spplus.results.robust import row_runs, weighted_rows
 from spplus.tables.frames import Frame
 from spplus.tables.levels import as_factor
 from spplus.tables.matching import Areas, match_areas
@@ -141,7 +141,7 @@ def _sites_and_links(
     """The site of each of these rows, and which sites are neighbours."""
     spec, predictors = internals(fit).request.spatial, internals(fit).request.design.predictors
     if location is not None:
-        variables = _given_location(location, fit)
+        variables = given_location(location, fit)
         is_numeric = not any(isinstance(each, pd.Categorical) for each in variables.values())
         points = np.column_stack(list(variables.values())).astype(float) if is_numeric else None
     elif spec is not None:
@@ -184,26 +184,3 @@ def _matched(source: Any, name: str, areas: Variable, fit: Fit) -> Neighbours:
             frame, kept, by_row = whole, predictors.kept, own
     found = Areas(name, by_row, kept, frame, [n for n in predictors.table if n != name])
     return match_areas(as_neighbours(source, name), found, "neighbours").neighbours
-
-
-def _given_location(location: Any, fit: Fit) -> dict[str, Variable]:
-    """From a frame, a matrix, a list of up to three names or arrays, or one name or array."""
-    if isinstance(location, pd.DataFrame):
-        columns = [column for _, column in location.items()]
-    elif len(getattr(location, "shape", ())) == 2:
-        columns = list(np.asarray(location).T)
-    elif isinstance(location, list | tuple) and len(location) <= 3:
-        columns = list(location)
-    else:
-        columns = [location]
-    if not columns:
-        raise InputError("`location` has no columns.")
-    predictors = internals(fit).request.design.predictors
-    values = [
-        on_complete_rows(internals(fit).source.values_of(c), predictors, "location")
-        for c in columns
-    ]
-    if len(values) > 1:
-        return {str(position): each for position, each in enumerate(values)}
-    name = columns[0] if isinstance(columns[0], str) else getattr(columns[0], "name", None)
-    return {str(name or "location"): values[0]}

@@ -11,12 +11,37 @@ from spplus.errors import InputError
 from spplus.errors.checks import whole_number
 from spplus.formula.design import Variable
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.results.fit import Fit, internals
+from spplus.results.robust import on_complete_rows
 from spplus.smooths.sites import distinct_rows
 from spplus.tables.levels import as_factor
 from spplus.tables.neighbour_files import Neighbours
 from spplus.tables.neighbours import adjacency
 
 _SAME_DISTANCE = 1 + 1e-9
+
+
+def given_location(location: Any, fit: Fit) -> dict[str, Variable]:
+    """From a frame, a matrix, a list of up to three names or arrays, or one name or array."""
+    if isinstance(location, pd.DataFrame):
+        columns = [column for _, column in location.items()]
+    elif len(getattr(location, "shape", ())) == 2:
+        columns = list(np.asarray(location).T)
+    elif isinstance(location, list | tuple) and len(location) <= 3:
+        columns = list(location)
+    else:
+        columns = [location]
+    if not columns:
+        raise InputError("`location` has no columns.")
+    predictors = internals(fit).request.design.predictors
+    values = [
+        on_complete_rows(internals(fit).source.values_of(c), predictors, "location")
+        for c in columns
+    ]
+    if len(values) > 1:
+        return {str(position): each for position, each in enumerate(values)}
+    name = columns[0] if isinstance(columns[0], str) else getattr(columns[0], "name", None)
+    return {str(name or "location"): values[0]}
 
 
 def nearest_links(points: FloatArray, count: Any) -> tuple[IntArray, sparse.csr_array]:

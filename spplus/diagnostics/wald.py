@@ -54,7 +54,7 @@ class Wald:
 def anova(
     fit: Fit,
     *others: Fit,
-    test: Literal["F", "Chisq"] | None = None,
+    test: Literal["F", "Chisq", "LRT"] | None = None,
     cov_type: CovType = "bayes",
     groups: Any = None,
 ) -> pd.DataFrame:
@@ -68,6 +68,7 @@ def anova(
             approximate, and far too eager for a term that can shrink to zero, as a random effect.
         test: For several models. By default "F", or "Chisq" where the scale is known. nb, tw, scat
             and betar always get "Chisq", on -2 log-likelihood times the first model's scale.
+            "LRT" is another name for "Chisq".
         cov_type, groups: The covariance, as in `Fit.cov_params`. The smooths' tests ignore them.
 
     Returns:
@@ -86,7 +87,8 @@ def anova(
     if others:
         if cov_type != "bayes" or groups is not None:
             raise InputError("Deviances are compared with no covariance. Leave out `cov_type`.")
-        return deviance_table([fit, *others], test and choice(test, "test", ("F", "Chisq")))
+        given = test and choice(test, "test", ("F", "Chisq", "LRT"))
+        return deviance_table([fit, *others], "Chisq" if given == "LRT" else given)
     if test is not None:
         raise InputError("`test` is for comparing two or more fits. Leave it out.")
     solution = internals(fit).solution

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from spplus.errors import checks, warn
-from spplus.families.family import Curve, Derivatives, Family, Observations, Tails, read_theta
+from spplus.families.family import Curve, Derivatives, Family, Observations, read_theta
 from spplus.families.jets import Jet, composed, product
 from spplus.families.links import Link
 from spplus.matrices.arrays import BoolArray, FloatArray
@@ -122,10 +122,6 @@ class Beta(Family):
 
     def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
         return -float(data.weights @ self.unit_deviance(data.y, mu)) / 2
-
-    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails:
-        a, b = mu * self.precision, (1 - mu) * self.precision
-        return special.betainc(a, b, data.y), np.zeros_like(mu), special.betainc(b, a, 1 - data.y)
 
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet

@@ -9,9 +9,7 @@ from spplus.families.family import (
     Curve,
     Family,
     Observations,
-    Tails,
     normal_saturated_log_likelihood,
-    tails_of_counts,
 )
 from spplus.matrices.arrays import BoolArray, FloatArray
 
@@ -43,14 +41,6 @@ class Binomial(Family):
     def starting_mean(self, data: Observations) -> FloatArray:
         trials = data.weights if data.trials is None else data.trials
         return (trials * data.y + 0.5) / (trials + 1)
-
-    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails | None:
-        from scipy import stats
-
-        trials = np.rint(data.weights)
-        if not (self.scale_is_known and scale == 1 and np.allclose(data.weights, trials, 0, 1e-6)):
-            return None
-        return tails_of_counts(stats.binom(trials, mu), data.y * trials)
 
     def in_support(self, y: FloatArray) -> BoolArray:
         return (y >= 0) & (y <= 1)

@@ -13,10 +13,8 @@ from spplus.families.family import (
     Derivatives,
     Family,
     Observations,
-    Tails,
     normal_saturated_log_likelihood,
     read_theta,
-    tails_of_counts,
 )
 from spplus.families.jets import Jet, product, quotient
 from spplus.families.links import Link
@@ -58,12 +56,6 @@ class Poisson(_Counts):
 
     def starting_mean(self, data: Observations) -> FloatArray:
         return data.y + 0.1
-
-    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails | None:
-        from scipy import stats
-
-        is_law = data.is_unweighted and self.scale_is_known and scale == 1
-        return tails_of_counts(stats.poisson(mu), data.y) if is_law else None
 
 
 class QuasiPoisson(Poisson):
@@ -136,12 +128,6 @@ class NegativeBinomial(_Counts):
 
     def starting_mean(self, data: Observations) -> FloatArray:
         return np.where(data.y == 0, 1 / 6, data.y)
-
-    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails | None:
-        from scipy import stats
-
-        law = stats.nbinom(self.size, self.size / (self.size + mu))
-        return tails_of_counts(law, data.y) if data.is_unweighted and scale == 1 else None
 
 
 class EstimableNegativeBinomial(NegativeBinomial):

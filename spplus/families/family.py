@@ -28,10 +28,6 @@ class Observations:
     weights: FloatArray  # prior weights, times the binomial trials
     trials: FloatArray | None = None  # of a two-column binomial response
 
-    @property
-    def is_unweighted(self) -> bool:
-        return bool((self.weights == 1).all())
-
     @cached_property
     def tallied(self) -> "Observations":
         """Each distinct response, with the sum of its weights."""
@@ -132,10 +128,6 @@ class Family(ABC):
         """What a reported deviance takes off `unit_deviance`."""
         return np.zeros_like(y)
 
-    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails | None:
-        """For quantile residuals. None where deviance residuals serve, or the model is no law."""
-        return None
-
     def is_at_limit(self, mu: FloatArray, within: float) -> bool:
         """Whether a parameter has run so far that this share of the variance is left to change."""
         return False
@@ -233,11 +225,3 @@ def read_theta(family: str, arguments: Mapping[str, Any], count: int) -> tuple[A
         return none, none
     sizes = tuple(checks.positive(abs(value), "theta") for value in values)
     return (none, sizes) if min(values) < 0 else (sizes, none)
-
-
-def tails_of_counts(law: Any, counts: FloatArray) -> Tails | None:
-    """From one of scipy's distributions, if the counts are whole."""
-    whole = np.rint(counts)
-    if not np.allclose(counts, whole, rtol=0, atol=1e-6):
-        return None
-    return law.cdf(whole - 1), law.pmf(whole), law.sf(whole)

@@ -4,14 +4,16 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from spplus.errors import InputError
-from spplus.families.family import Family
+from spplus.families.family import Family, Observations, Tails
 from spplus.families.tweedie_series import tails
 from spplus.matrices.arrays import FloatArray
 
 _NODES = np.linspace(-5, 5, 41)
 _HALVINGS = 40
+_SMALLEST_TAIL = 1e-300
 
 
 def law_of(family: Family, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
@@ -42,6 +44,28 @@ def law_of(family: Family, mu: FloatArray, weights: FloatArray, scale: float) ->
         f"This {family.name} fit gives a mean and a variance, but no distribution for a response. "
         "Use nb for overdispersed counts, or binomial with whole numbers of trials."
     )
+
+
+def tails_of(family: Family, data: Observations, mu: FloatArray, scale: float) -> Tails:
+    """Under `law_of`, in which a weight on a count only repeats its row."""
+    law = law_of(family, mu, data.weights, scale)
+    if isinstance(law, _CompoundPoisson):
+        return tails(data.y, mu, law.p, law.scale)
+    if not is_count(family):
+        return law.cdf(data.y), np.zeros_like(mu), law.sf(data.y)
+    counts = data.y * data.weights if family.name == "binomial" else data.y
+    if not np.allclose(counts, whole := np.rint(counts), rtol=0, atol=1e-6):
+        raise InputError(f"The {family.name} distribution needs whole counts, and these are not.")
+    return law.cdf(whole - 1), law.pmf(whole), law.sf(whole)
+
+
+def normal_scores(chances: Tails, random: np.random.Generator) -> FloatArray:
+    """Randomised quantile residuals (Dunn and Smyth 1996), which the right model makes normal."""
+    (less, mass, more), share = chances, random.uniform(size=len(chances[0]))
+    below, above = less + share * mass, more + (1 - share) * mass
+    # The smaller tail keeps its digits, where the other would round to 1.
+    tail = np.maximum(np.minimum(below, above), _SMALLEST_TAIL)
+    return np.where(below < above, 1, -1) * special.ndtri(tail)
 
 
 def is_count(family: Family) -> bool:

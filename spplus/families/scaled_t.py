@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from spplus.errors import InputError, checks
-from spplus.families.family import Curve, Derivatives, Family, Observations, Tails, read_theta
+from spplus.families.family import Curve, Derivatives, Family, Observations, read_theta
 from spplus.families.jets import Jet, product, quotient
 from spplus.families.links import Link
 from spplus.matrices.arrays import FloatArray
@@ -102,11 +102,6 @@ class ScaledT(Family):
     def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
         misfit = data.weights @ self.unit_deviance(data.y, mu) / 2
         return self.saturated_log_likelihood(data, scale)[0] - float(misfit)
-
-    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails:
-        nu, sigma = self._shape
-        t = (data.y - mu) / sigma
-        return special.stdtr(nu, t), np.zeros_like(t), special.stdtr(nu, -t)
 
     def starting_mean(self, data: Observations) -> FloatArray:
         y = np.where(data.y == 0, 0.1, data.y)

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import special
 
 from spplus.errors import InputError, checks
-from spplus.families.family import Curve, Derivatives, Family, Observations, Tails, read_theta
+from spplus.families.family import Curve, Derivatives, Family, Observations, read_theta
 from spplus.families.jets import Jet, composed, product
 from spplus.families.links import Link
-from spplus.families.tweedie_series import saturated_log_density, tails
+from spplus.families.tweedie_series import saturated_log_density
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.tables.levels import number_text
 
@@ -79,9 +79,6 @@ class Tweedie(Family):
     def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
         misfit = data.weights @ self._half_deviance(data.y, mu, 0) / scale
         return self.saturated_log_likelihood(data, scale)[0] - float(misfit)
-
-    def tails(self, data: Observations, mu: FloatArray, scale: float) -> Tails | None:
-        return tails(data.y, mu, self.power, scale) if data.is_unweighted else None
 
     def starting_mean(self, data: Observations) -> FloatArray:
         return np.where(data.y == 0, 0.1, data.y)

@@ -166,8 +166,13 @@ def build_design(
     drop_unused_levels: bool = True,
     stages: Sequence[str] = (),
     with_knots: Container[str] = (),
+    held_out: BoolArray | None = None,
 ) -> Design:
-    """Parse a formula and evaluate it on the complete rows of the data."""
+    """Parse a formula and evaluate it on the complete rows of the data.
+
+    Rows that are `held_out` count only in matching areas to their neighbours, which may go by their
+    positions in the whole table.
+    """
     env = {} if env is None else env
     if not isinstance(env, Mapping):
         raise InputError(f"`env` must be a dict of values by name, not {type(env).__name__}.")
@@ -213,10 +218,14 @@ def build_design(
             DroppedRowsWarning,
         )
 
+    levels, complete, of_areas = FactorLevels(keeps_unused=not drop_unused_levels), kept, learner
+    if held_out is not None:
+        kept = kept & ~held_out
+        learning_rows = rows.complete(kept)
+        learner = Evaluator(learning_rows, learner.constants, {})
     evaluator = Evaluator(rows.complete(kept), learner.constants, learner.learnt)
     response = _response(parsed.response, evaluator)
-    levels = FactorLevels(keeps_unused=not drop_unused_levels)
-    fields = Fields(_areas(parsed, levels, learner, kept, frame), with_knots)
+    fields = Fields(_areas(parsed, levels, of_areas, complete, frame), with_knots)
     parsed = parsed.with_smooths(fields.settle)
     values = levels.term_values(parsed, evaluator)
     layout = _layout(parsed, values)

@@ -109,13 +109,15 @@ def map_tasks(
     tasks: Sequence[Any],
     are_long: bool,
     description: str | None = None,
+    threads: int | None = None,
 ) -> list[Result]:
     """In order. They get threads if together they are long enough to repay them."""
     if not are_long or len(tasks) < 2 or _is_in_block.get():
         return [function(task) for task in tasks]
     _show_progress.get()()
     with one_blas_thread(), progress(description, len(tasks)) as advance:
-        pool = ThreadPoolExecutor(_limit.users_threads, initializer=lambda: _is_in_block.set(True))
+        count = threads or _limit.users_threads
+        pool = ThreadPoolExecutor(count, initializer=lambda: _is_in_block.set(True))
         try:
             results = []
             for result in pool.map(function, tasks):
@@ -154,6 +156,7 @@ def progress(description: str | None, total: int | None = None) -> Iterator[Call
                 bar.update(bar.task_ids[0], completed=done)
             elif (
                 description is not None
+                and not _is_in_block.get()
                 and time.monotonic() - started > _SECONDS_BEFORE_PROGRESS
                 and sys.stderr is not None
                 and sys.stderr.isatty()

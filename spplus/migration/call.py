@@ -5,18 +5,23 @@ they are recovered from what the fit itself recorded.
 """
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import Any
+
+import numpy as np
 
 from spplus.errors import FormulaError, InputError
 from spplus.families.catalogue import FAMILIES, nearest_family
 from spplus.fitting.control import changed_entries
+from spplus.formula.contrasts import declared_contrasts
 from spplus.formula.deparse import deparse
 from spplus.formula.options import BUILT_IN, Constants
+from spplus.formula.recipe import learning_calls
 from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.formula.terms import SMOOTH_FUNCTIONS
 from spplus.migration.families import saved_family_name, saved_family_text
 from spplus.migration.language import as_node, formula_parts, formula_text
-from spplus.migration.saved import SavedGam, basis_code, by_label, labels, margins
+from spplus.migration.saved import SavedGam, as_matrix, basis_code, by_label, labels, margins
 from spplus.migration.script import Script, Written, dictionary, literal
 from spplus.request.options import ARGUMENTS, PLAIN
 from spplus.smooths.catalogue import basis_named
@@ -41,6 +46,8 @@ class CallReader:
         if isinstance(response, Name) and response.name in self.saved._matrices:
             halves = (Name(f"{response.name}.1"), Name(f"{response.name}.2"))
             response = Call("cbind", halves, (None, None))  # the script made it a matrix
+        if self.script.is_on_frame:
+            response, *terms = map(self._on_frame, (response, *terms))
         self.script.formula = formula_text(response, terms)
         parts = (part for node in (response, *terms) for part in walk(node))
         names = dict.fromkeys(part.name for part in parts if isinstance(part, Name))
@@ -69,6 +76,26 @@ class CallReader:
                 script.arguments[name] = literal(value)
         if self.call["knots"]:
             self._read_knots()
+
+    def _on_frame(self, node: Node) -> Node:
+        """A model frame holds log(x), and may lack x. Such an expression becomes a name."""
+        frame, label = self.saved.frame, self.saved._labels.get(node)
+        if not isinstance(node, Call):
+            return node
+        is_at_hand = all(part.name in frame for part in walk(node) if isinstance(part, Name))
+        if label is None or (is_at_hand and not learning_calls([node])):
+            return Call(node.function, tuple(map(self._on_frame, node.arguments)), node.keywords)
+        suffixes = self.saved._matrices.get(label)
+        names = (
+            [Name(f"{label}.{j + 1}") for j in range(len(suffixes))] if suffixes else [Name(label)]
+        )
+        for name, suffix in zip(names, suffixes or [""], strict=True):
+            self.script.r_labels[deparse(name)] = label + suffix
+        if node.function in ("offset", "cbind"):
+            return Call(node.function, tuple(names), (None,) * len(names))
+        columns: list[Node] = [*names]
+        total = reduce(lambda left, right: Call("+", (left, right), (None, None)), columns)
+        return Call("(", (total,), (None,)) if suffixes else total
 
     def _is_column(self, name: str) -> bool:
         """Any other name goes into the script's `env`."""
@@ -210,7 +237,7 @@ def supported_formula(saved: SavedGam) -> list[Node]:
     if matrices := [f"`{name}`" for name in saved._matrices if name in names]:
         lacking.append(f"matrix arguments, here {' and '.join(matrices)}")
     for column, coding in model["contrasts"].by_name().items():
-        if coding.kind is not Kind.CHARACTER or coding.first not in _DEFAULT_CONTRASTS:
+        if not _is_usual(coding):
             lacking.append(f"the contrasts that were set for `{column}`")
     if lacking:
         listed, nearest = "; ".join(lacking), nearest_family(family)
@@ -224,6 +251,17 @@ def supported_formula(saved: SavedGam) -> list[Node]:
         for basis in margins(smooth):
             basis_named(basis_code(basis.classes[0]), smooth["label"].first)
     return [response, *parts]
+
+
+def _is_usual(coding: RValue) -> bool:
+    """bam(discrete=TRUE) records a factor's contrasts as their matrix."""
+    if coding.kind is Kind.CHARACTER:
+        return coding.first in _DEFAULT_CONTRASTS
+    if len(shape := coding.attribute("dim").items) != 2 or shape[0] != shape[1] + 1:
+        return False
+    levels, given = tuple(map(str, range(int(shape[0])))), as_matrix(coding)
+    usual = (declared_contrasts("", ("", levels, name))[1] for name in _DEFAULT_CONTRASTS)
+    return any(np.allclose(given, own) for own in usual)
 
 
 def _is_plain(node: Node) -> bool:

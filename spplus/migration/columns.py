@@ -1,8 +1,10 @@
 """Steps that make the user's table into the one that the R script fitted."""
 
+import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.formula.evaluator import FACTOR_FUNCTIONS
 from spplus.migration.cells import difference, labels_of
 from spplus.migration.dates import date_as_numbers, is_date, saved_column
 from spplus.migration.saved import SavedGam
@@ -10,6 +12,7 @@ from spplus.migration.script import Script, Written, literal
 from spplus.tables.levels import collate, level_label
 
 _LEVELS_WORTH_PRINTING = 12
+_RESIDUAL = " If it is a covariate's spatial residual, `migrate SCRIPT.R --run` gives both stages."
 
 
 def match_data(saved: SavedGam, script: Script, names: list[str]) -> None:
@@ -17,26 +20,37 @@ def match_data(saved: SavedGam, script: Script, names: list[str]) -> None:
     unread_dates = _convert_dates(saved, script, names)
     rows, frame = saved.rows_of(script.data), saved.frame
     own = [name for name in names if name in rows and name not in unread_dates]
-    borrowed = [name for name in names if name not in rows and name in frame]
-    for name in borrowed:
+    borrowed, renamed = [], {}
+    for name in (name for name in names if name not in rows and name in frame):
+        twins = (str(source) for source, values in rows.items() if _is_same(values, frame[name]))
+        if source := next(twins, None):
+            renamed[name] = source
+            continue
+        borrowed.append(name)
         script.notes.append(
-            f"`{name}` is not in the data, and was taken from the saved model. If it is a "
-            "covariate's spatial residual, spplus.spatial_plus computes it from the covariate."
+            f"`{name}` is not in the data, and was taken from the saved model."
+            + _RESIDUAL * bool(name != names[0] and _is_like_residual(frame[name]))
         )
+    for name, source in renamed.items():
+        script.set_column(name, Written(script.data[source], f"data[{literal(source).text}]"))
+        rows, own = saved.rows_of(script.data), [*own, name]
     factors = {}
-    for name in filter(frame.__contains__, own):
-        differs = difference(rows[name], frame[name])
-        if differs and _is_relabelled(rows[name], frame[name]):
+    for name in own:
+        if (label := _label_in(frame, name)) is None:
+            continue
+        differs = difference(rows[name], frame[label])
+        if differs and label == name and _is_relabelled(rows[name], frame[name]):
             borrowed.append(name)
             script.notes.append(f"`{name}` takes its labels from the saved model: {differs}.")
         elif differs:
+            script.has_changed_columns = True
             script.notes.append(
                 f"`{name}` is not the column that R fitted: {differs}. Either the R script "
-                "changed it, or these are other data."
+                "changed it, or these are other data. With no DATA, R's own column is used."
             )
-        elif _needs_levels(rows[name], frame[name]):
-            factors[name] = frame[name].dtype
-    borrowed += [name for name in factors if frame[name].nunique() > _LEVELS_WORTH_PRINTING]
+        elif _needs_levels(rows[name], frame[label], is_in_call=label != name):
+            factors[name] = frame[label].dtype
+    borrowed += [n for n in factors if n in frame and frame[n].nunique() > _LEVELS_WORTH_PRINTING]
 
     arguments = [name for name in ("weights", "offset") if f"({name})" in frame]
     sources = {name: _column_that_gave(name, saved, rows) for name in arguments}
@@ -74,6 +88,25 @@ def _convert_dates(saved: SavedGam, script: Script, names: list[str]) -> dict[st
     return unread
 
 
+def _label_in(frame: pd.DataFrame, name: str) -> str | None:
+    """Of a column in the model frame, which may hold only factor() of it."""
+    labels = (name, *(f"{function}({name})" for function in FACTOR_FUNCTIONS))
+    return next((label for label in labels if label in frame), None)
+
+
+def _is_same(ours: pd.Series, theirs: pd.Series) -> bool:
+    """The first rows settle it for most columns."""
+    return not difference(ours[:20], theirs[:20]) and not difference(ours, theirs)
+
+
+def _is_like_residual(values: pd.Series) -> bool:
+    return (
+        values.dtype.kind == "f"
+        and abs(values.mean()) < 0.1 * values.std()
+        and not np.isclose(values.std(), 1)
+    )
+
+
 def _is_relabelled(ours: pd.Series, theirs: pd.Series) -> bool:
     """Whether R's column is a factor of the same groups under other names."""
     pairs = set(zip(labels_of(ours), labels_of(theirs), strict=True))
@@ -81,19 +114,22 @@ def _is_relabelled(ours: pd.Series, theirs: pd.Series) -> bool:
     return isinstance(theirs.dtype, pd.CategoricalDtype) and is_one_to_one
 
 
-def _needs_levels(ours: pd.Series, theirs: pd.Series) -> bool:
+def _needs_levels(ours: pd.Series, theirs: pd.Series, *, is_in_call: bool) -> bool:
     """Whether R's factor is not the one that spplus would make of the column by itself."""
     if not isinstance(theirs.dtype, pd.CategoricalDtype):
         return False
     if isinstance(ours.dtype, pd.CategoricalDtype):
         order, is_ordered = list(map(level_label, ours.cat.categories)), ours.cat.ordered
     elif ours.dtype.kind in "iufb":
-        return True
+        if not is_in_call:
+            return True
+        order, is_ordered = list(map(level_label, np.unique(ours.dropna()))), False
     else:
         order, is_ordered = collate(set(labels_of(ours))), False
     levels = list(theirs.cat.categories)
     return [level for level in order if level in levels] != levels or (
         is_ordered != theirs.cat.ordered
+        and not str(theirs.name).startswith(("ordered(", "as.ordered("))
     )
 
 

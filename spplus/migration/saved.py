@@ -1,6 +1,7 @@
 """A gam object that R saved: what the script gave it, and the numbers that mgcv found."""
 
 import os
+import re
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.formula.syntax import Node
 from spplus.migration.cells import difference
+from spplus.migration.language import as_node
 from spplus.tables.foreign import reading
 from spplus.tables.headers import make_unique
 from spplus.tables.neighbour_files import from_r_list
@@ -41,7 +44,7 @@ class SavedGam:
         columns: dict[str, Any] = {}
         for name, values in stored.by_name().items():
             if name in self._matrices:
-                columns |= {f"{name}.{i + 1}": part for i, part in enumerate(_matrix(values).T)}
+                columns |= {f"{name}.{i + 1}": part for i, part in enumerate(as_matrix(values).T)}
             else:
                 columns[name] = _column(values)
         row_names = stored.attribute("row.names").items
@@ -51,10 +54,33 @@ class SavedGam:
         return pd.DataFrame(columns, index=pd.Index(labels, dtype=object))
 
     @cached_property
-    def _matrices(self) -> list[str]:
-        """The variables of the model frame that have several columns."""
-        sizes = {n: v.attribute("dim").items for n, v in self._model["model"].by_name().items()}
-        return [name for name, size in sizes.items() if len(size) == 2 and size[1] > 1]
+    def _matrices(self) -> dict[str, list[str]]:
+        """The variables of the model frame that have several columns, with their names."""
+        found = {}
+        for name, values in self._model["model"].by_name().items():
+            if len(size := values.attribute("dim").items) == 2 and size[1] > 1:
+                names = [*values.attribute("dimnames").items, NULL, NULL][1].items
+                found[name] = [*names] or [str(j + 1) for j in range(int(size[1]))]
+        return found
+
+    @cached_property
+    def _labels(self) -> dict[Node, str]:
+        """The name in the model frame of each of the formula's variables."""
+        frame = self._model["model"]
+        variables = frame.attribute("terms").attribute("variables").items[1:]
+        return dict(zip(map(as_node, variables), map(str, frame.names), strict=False))
+
+    @cached_property
+    def _text_columns(self) -> list[str]:
+        """Those of the data that R had as text, which a file need not show."""
+        summaries = self._model["var.summary"].by_name().items()
+        levels = {name: own.attribute("levels").items for name, own in summaries}
+        return [name for name, own in levels.items() if not all(map(_is_r_value, own))]
+
+    @property
+    def _is_linear(self) -> bool:
+        family = self._model["family"]
+        return (family["family"].first, family["link"].first) == ("gaussian", "identity")
 
     def _range_of(self, name: str) -> tuple[float, float] | None:
         """The least and greatest value of a variable that R took as numbers."""
@@ -87,7 +113,7 @@ class SavedGam:
             raise InputError(
                 f"The model was fitted to {len(self.frame):,} rows, and their names are not all "
                 f"among the data's {len(data):,}. Give the table that the R script used: "
-                'saveRDS(data, "data.rds") writes it.'
+                'saveRDS(data, "data.rds") writes it. Or leave DATA out.'
             )
         # A script may have sorted its table, before or after writing the file.
         shared = [name for name in self.frame if name in data]
@@ -191,7 +217,7 @@ def kept_columns(smooth: RValue) -> list[int]:
 def saved_numbers(model: RValue) -> dict[str, Any]:
     """mgcv's results, under the names of a crosscheck."""
     coefficients, edf = model["coefficients"].items, model["edf"].items
-    errors = np.sqrt(np.diag(_matrix(model["Vp"])))
+    errors = np.sqrt(np.diag(as_matrix(model["Vp"])))
     parametric = model["coefficients"].names[: int(model["nsdf"].first)]
     columns = {
         label: slice(int(smooth["first.para"].first) - 1, int(smooth["last.para"].first))
@@ -209,13 +235,20 @@ def saved_numbers(model: RValue) -> dict[str, Any]:
     }
 
 
+def _is_r_value(label: str) -> bool:
+    """Whether R would write a number or a truth value so."""
+    return label in ("TRUE", "FALSE") or bool(
+        re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?", label)
+    )
+
+
 def _column(values: RValue) -> Any:
     """R's whole numbers as floats, like all the others."""
     is_plain = values.kind is Kind.INTEGER and "factor" not in values.classes
     return values.items if is_plain else vector(values)
 
 
-def _matrix(value: RValue) -> Any:
+def as_matrix(value: RValue) -> Any:
     return value.items.reshape(value.attribute("dim").items.astype(int), order="F")
 
 
@@ -231,7 +264,7 @@ def _xt(smooth: RValue) -> Any:
         return {"nb": dict(from_r_list(xt["nb"]))}  # mgcv has found them if it had polygons
     labels = xt["penalty"].attribute("dimnames").items
     areas = labels[1].items if labels and labels[1] else smooth["knots"].attribute("levels").items
-    return {"penalty": pd.DataFrame(_matrix(xt["penalty"]), index=areas, columns=areas)}
+    return {"penalty": pd.DataFrame(as_matrix(xt["penalty"]), index=areas, columns=areas)}
 
 
 def _knots(basis: RValue) -> dict[str, Any]:

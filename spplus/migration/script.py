@@ -51,6 +51,9 @@ class Script:
     env: dict[str, Written] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     needs_saved: bool = False
+    is_on_frame: bool = False  # the saved model's, where expressions are columns already
+    has_changed_columns: bool = False
+    r_labels: dict[str, str] = field(default_factory=dict)  # where the formula's are not R's
 
     def from_saved(self, value: Any, text: str) -> Written:
         """A value that is too long to print, which the script reads from the saved model."""
@@ -61,25 +64,36 @@ class Script:
         self.data[name] = values.value
         self.steps.append(f"data[{_source(name)}] = {values.text}")
 
+    def is_as_read(self, name: str) -> bool:
+        """Whether a column is still that of the file, row for row."""
+        changes = ("data = ", f"data[{_source(name)}] = ")
+        return not self.is_on_frame and not any(step.startswith(changes) for step in self.steps)
+
     def keywords(self) -> dict[str, Written]:
         return self.arguments | ({"env": dictionary(self.env)} if self.env else {})
 
     def values(self) -> dict[str, Any]:
         return {name: entry.value for name, entry in self.keywords().items()}
 
-    def text(self, model_path: str, reads_data: str) -> str:
-        """The script. `reads_data` is the Python expression that gives the table."""
-        needs_pandas = any("pd." in step for step in self.steps)
+    def lines(self, model_path: str, reads_data: str, result: str = "fit") -> list[str]:
+        """`reads_data` is the Python expression that gives the table."""
         keywords = (f"{name}={entry.text}" for name, entry in self.keywords().items())
-        lines = [
-            *["import pandas as pd"] * needs_pandas,
-            "import spplus",
-            "",
-            f"data = {reads_data}",
+        return [
             *[f"saved = spplus.read_gam({_source(model_path)})"] * self.needs_saved,
+            f"data = {'saved.frame.copy()' if self.is_on_frame else reads_data}",
             *self.steps,
-            f"fit = spplus.{self.function}(",
+            f"{result} = spplus.{self.function}(",
             *(f"    {argument}," for argument in (_source(self.formula), "data", *keywords)),
             ")",
         ]
-        return "\n".join(lines)
+
+
+def comments(text: str) -> list[str]:
+    """So that the whole output is a script, whatever the text holds."""
+    lines = (line.replace("\0", "") for line in text.splitlines())
+    return [f"# {line}".rstrip() for line in lines]
+
+
+def with_imports(lines: list[str]) -> str:
+    needs_pandas = any("pd." in line for line in lines if line.startswith("data["))
+    return "\n".join([*["import pandas as pd"] * needs_pandas, "import spplus", "", *lines])

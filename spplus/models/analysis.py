@@ -206,7 +206,13 @@ def _start_engine(request: Request, name: str) -> Engine:
 
 
 def fit_model(name: str, formula: str, data: Any, **options: Any) -> Fit:
-    """One model. An option for a stage that it lacks is refused."""
+    return analyse_for(name, formula, data, options).fit(name)
+
+
+def analyse_for(
+    name: str, formula: str, data: Any, options: Mapping[str, Any], held_out: Any = None
+) -> Analysis:
+    """For one model. An option for a stage that it lacks is refused."""
     model = model_named(name)
     lacks = {
         "spatial": not model.needs_location,
@@ -220,4 +226,4 @@ def fit_model(name: str, formula: str, data: Any, **options: Any) -> Fit:
         "needs_spatial": model.needs_location,
         "treats_smooths": bool(model.trends),
     }
-    return analyse(formula, data, **options, **needs).fit(model.name)
+    return analyse(formula, data, **options, **needs, held_out=held_out)

@@ -10,6 +10,7 @@ from spplus.plots.maps import plot_spatial_effect, plot_trend
 from spplus.plots.residuals import plot_residuals
 from spplus.plots.response import plot_response
 from spplus.plots.smooths import plot_fit
+from spplus.plots.surface import plot_surface
 
 __all__ = [
     "plot_curve",
@@ -20,5 +21,6 @@ __all__ = [
     "plot_scales",
     "plot_sensitivity",
     "plot_spatial_effect",
+    "plot_surface",
     "plot_trend",
 ]

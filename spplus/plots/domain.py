@@ -141,12 +141,14 @@ class Domain:
             return Places(curve, np.arange(len(x)), len(x)), {columns[0]: raw}
         (raw_x, x), (raw_y, y) = axes
         sites = self._points[distinct_rows(self._points)[0]]
-        near = np.flatnonzero(_near_a_site(x, y, sites, self.options.too_far))
+        near = np.flatnonzero(near_a_site(x, y, sites, self.options.too_far))
         if len(near) == 0:
             raise InputError(f"too_far={self.options.too_far:g} masks the whole map. Raise it.")
         surface = Surface(self._axis_names, self._shape(sites), x, y, sites)
         raws = raw_x[near % len(x)], raw_y[near // len(x)]
-        return Places(surface, near, len(x) * len(y)), dict(zip(columns, raws, strict=True))
+        return Places(surface, near, len(x) * len(y), self._shown), dict(
+            zip(columns, raws, strict=True)
+        )
 
     def _axis(self, name: str) -> tuple[FloatArray, FloatArray] | None:
         """Raw values that spread a variable such as log(x) evenly, and the variable there."""
@@ -154,8 +156,9 @@ class Domain:
         table = self.design.predictors.table
         if len(columns) != 1 or table[columns[0]].dtype.kind != "f":
             return None
-        raw, first = np.unique(table[columns[0]].to_numpy()[self.rows], return_index=True)
-        values = self._values(name)[first]
+        # As in plot.gam, the levels of a `by` factor share the axes of all the data.
+        raw, first = np.unique(table[columns[0]].to_numpy(), return_index=True)
+        values = self._variables[name][first]
         if values[0] > values[-1]:
             raw, values = raw[::-1], values[::-1]
         if len(raw) < 2 or not (np.diff(values) > 0).all():
@@ -303,7 +306,7 @@ class Domain:
         )
 
 
-def _near_a_site(x: FloatArray, y: FloatArray, sites: FloatArray, too_far: float) -> FloatArray:
+def near_a_site(x: FloatArray, y: FloatArray, sites: FloatArray, too_far: float) -> FloatArray:
     """As in plot.gam, distance is measured with the grid scaled to the unit square."""
     nodes = np.column_stack([each.ravel() for each in np.meshgrid(x, y)])
     if too_far == 0:

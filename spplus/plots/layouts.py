@@ -42,10 +42,13 @@ class Layer:
     signed: bool = True  # whether zero is the middle of the colours
     limits: tuple[float, float] | None = None  # where panels share a scale
     unit: str = "effect"  # beside a map's colours
+    dots: FloatArray | None = None  # (m, 2), about a curve
 
     def extent(self, with_margin: bool = False) -> tuple[float, float]:
         margin = self.margin if with_margin and self.margin is not None else 0
-        return float(np.nanmin(self.values - margin)), float(np.nanmax(self.values + margin))
+        dots = () if self.dots is None else self.dots[:, 1]
+        ends = np.concatenate([self.values - margin, self.values + margin, dots])
+        return float(np.nanmin(ends)), float(np.nanmax(ends))
 
     def colours(self) -> dict[str, Any]:
         low, high = self.limits or self.extent()
@@ -94,6 +97,8 @@ class Curve(Arrangement):
         if margin is not None:
             band = ax.fill_between if self.joined else ax.vlines
             band(self.x, values - margin, values + margin, color=BLUE, alpha=0.2, linewidth=0.5)
+        if layer.dots is not None:
+            draw_dots(ax, layer.dots)
         if layer.signed:
             mark_zero(ax)
         if layer.limits is not None:
@@ -157,7 +162,9 @@ class Map(Arrangement):
         if self.shape is not None:
             ax.set_aspect("equal")
         # An inset keeps the bar as tall as the map, whatever the map's shape.
-        bar = ax.figure.colorbar(painted, cax=ax.inset_axes((1.03, 0, 0.04, 1)))
+        (low, high), norm = layer.extent(), layer.colours()["norm"]
+        beyond = ("neither", "min", "max", "both")[int(low < norm.vmin) + 2 * int(high > norm.vmax)]
+        bar = ax.figure.colorbar(painted, cax=ax.inset_axes((1.03, 0, 0.04, 1)), extend=beyond)
         bar.set_label(shortened(layer.unit), **LITERAL)
         ax.xaxis.set_major_locator(RoomyLocator(6, steps=[1, 2, 5, 10]))
         ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
@@ -205,13 +212,19 @@ class Polygons(Map):
     outlines: Sequence[Path]
 
     def paint(self, ax: Axes, layer: Layer) -> ScalarMappable:
-        edge = float(np.clip(60 / len(self.outlines), 0.05, 0.4))
+        edge = min(60 / len(self.outlines), 0.4) * (len(self.outlines) < _MOST_MARKS)
         shapes = PathCollection(self.outlines, edgecolors=GREY, linewidths=edge, **layer.colours())
         shapes.set_cmap(shapes.get_cmap().with_extremes(bad=_NO_AREA_DATA))
         shapes.set_array(np.ma.masked_invalid(layer.values))
         ax.add_collection(shapes)
         ax.autoscale_view()
         return shapes
+
+
+def draw_dots(ax: Axes, dots: FloatArray) -> None:
+    size, alpha = np.clip([80, 20] / np.sqrt(len(dots)), [1, 0.1], [5, 0.6])
+    style = {"markersize": size + 1, "alpha": alpha, "markeredgewidth": 0, "zorder": 1}
+    ax.plot(*dots.T, ".", color=GREY, rasterized=len(dots) > _MOST_MARKS, **style)
 
 
 def _thinned(values: FloatArray) -> FloatArray:

@@ -1,22 +1,28 @@
 """Residual checks, after mgcv's `gam.check`."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import special
 
-from spplus.families import Observations
+from spplus.errors import InputError
+from spplus.families.binomial import Binomial
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.plots.canvas import BLUE, GREY, Panel, Where, draw_panels, label, mark_zero
 from spplus.plots.domain import Domain, MapOptions
-from spplus.plots.layouts import Layer
+from spplus.plots.layouts import Layer, Map
 from spplus.results.fit import Fit, internals
+from spplus.results.sampling import quantile_residuals
 
 _MOST_DOTS = 5000
-_SMALLEST_TAIL = 1e-300
+_MOST_BINS, _CALIBRATION_BINS = 100, 10
+_COLOURED = 0.9  # the share of a map's residuals that its colours span
+_REACH = special.ndtri(0.975)
 
 
 def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: int = 0) -> Figure:
@@ -24,7 +30,8 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
 
     A model with no spatial smooth gets a histogram in place of the map. Counts, and Tweedie, beta
     and scaled t responses, are far from normal even under the right model, so the first panel
-    shows their randomised quantile residuals (Dunn and Smyth 1996), drawn with `seed`.
+    shows their randomised quantile residuals (Dunn and Smyth 1996), drawn with `seed`. A binary
+    response gets binned residuals and a calibration plot as the second and third.
 
     Args:
         fit: One fitted model.
@@ -43,8 +50,8 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
     solution = internals(fit).solution
     rows = np.flatnonzero(solution.prior_weights > 0)
     deviance = solution.residuals("deviance")[rows]
-    quantile = _quantile_residuals(fit, rows, np.random.default_rng(seed))
-    kind, normal = ("deviance", deviance) if quantile is None else ("quantile", quantile)
+    quantile = _quantile_residuals(fit, seed)
+    kind, normal = ("deviance", deviance) if quantile is None else ("quantile", quantile[rows])
     predictor, fitted = solution.linear_predictor[rows], solution.fitted[rows]
 
     def spread(ax: Axes) -> None:
@@ -68,7 +75,11 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
         # Plain means would be largest wherever the rows are fewest.
         pooled = places.means(deviance) * np.sqrt(places.sizes)
         note = "\nsum / √rows at each place" if places.sizes.max() > 1 else ""
-        last = places.layout.panel(Layer(f"Deviance residuals{note}", pooled, unit="residual"))
+        # A few outliers would take all the colours, and leave the rest of the map white.
+        reach = float(np.nanquantile(abs(pooled), _COLOURED))
+        layer = Layer(f"Deviance residuals{note}", pooled, unit="residual")
+        is_map = isinstance(places.layout, Map) and reach > 0
+        last = places.layout.panel(replace(layer, limits=(-reach, reach)) if is_map else layer)
     quantiles = partial(
         draw_normal_quantiles,
         values=normal,
@@ -76,7 +87,11 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
         name=f"{kind} residual",
         line=None if quantile is None else (0.0, 1.0),
     )
-    return draw_panels([Panel(quantiles), Panel(spread), Panel(agreement), last], ax)
+    is_binary = (
+        isinstance(internals(fit).family, Binomial) and np.isin(solution.response, (0, 1)).all()
+    )
+    middle = _binned_panels(fit, rows) if is_binary else (Panel(spread), Panel(agreement))
+    return draw_panels([Panel(quantiles), *middle, last], ax)
 
 
 def draw_normal_quantiles(
@@ -105,14 +120,58 @@ def _dots(ax: Axes, x: FloatArray, y: FloatArray) -> None:
         ax.hexbin(x, y, gridsize=70, bins="log", mincnt=1, cmap="viridis_r", linewidths=0.1)
 
 
-def _quantile_residuals(fit: Fit, rows: IntArray, random: np.random.Generator) -> FloatArray | None:
-    """Standard normal if the model is right. None where the family gives no such law."""
-    solution, family = internals(fit).solution, internals(fit).family
-    data = Observations(solution.response[rows], solution.prior_weights[rows])
-    if (tails := family.tails(data, solution.fitted[rows], solution.scale)) is None:
+def _quantile_residuals(fit: Fit, seed: int) -> FloatArray | None:
+    """None where deviance residuals serve, or the family gives no distribution."""
+    if internals(fit).family.name in ("gaussian", "Gamma", "inverse.gaussian"):
         return None
-    (less, mass, more), share = tails, random.uniform(size=len(rows))
-    below, above = less + share * mass, more + (1 - share) * mass
-    # The smaller tail keeps its digits, where the other would round to 1.
-    tail = np.maximum(np.minimum(below, above), _SMALLEST_TAIL)
-    return np.where(below < above, 1, -1) * special.ndtri(tail)
+    try:
+        return quantile_residuals(internals(fit), seed)
+    except InputError:
+        return None
+
+
+def _binned_panels(fit: Fit, rows: IntArray) -> tuple[Panel, Panel]:
+    """Of a binary response, in groups by fitted probability (Gelman and Hill 2007, chapter 5)."""
+    solution = internals(fit).solution
+    y, mu, w = (own[rows] for own in (solution.response, solution.fitted, solution.prior_weights))
+
+    def binned(count: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The mean probability, the share of successes, and its reach under the model."""
+        edges = np.quantile(mu, np.arange(1, count) / count)
+        group = np.unique(np.searchsorted(edges, mu), return_inverse=True)[1]
+        total, fitted, observed, variance = (
+            np.bincount(group, own) for own in (w, w * mu, w * y, w * mu * (1 - mu))
+        )
+        return fitted / total, observed / total, _REACH * np.sqrt(fit.scale * variance) / total
+
+    def residuals(ax: Axes) -> None:
+        fitted, observed, reach = binned(min(round(len(rows) ** 0.5), _MOST_BINS))
+        ax.fill_between(fitted, -reach, reach, color=GREY, alpha=0.25, linewidth=0)
+        ax.plot(fitted, observed - fitted, ".", color=BLUE)
+        mark_zero(ax)
+        label(ax, "Binned residuals, with a 95% band", "fitted probability", "mean residual")
+
+    def calibration(ax: Axes) -> None:
+        fitted, observed, reach = binned(_CALIBRATION_BINS)
+        ax.plot(fitted, observed, "o", color=BLUE, markersize=4)
+        ax.vlines(fitted, *np.clip([observed - reach, observed + reach], 0, 1), color=BLUE)
+        ax.axline((mu.mean(), mu.mean()), slope=1, color=GREY, linewidth=0.8)
+        label(ax, "Calibration", "fitted probability", "observed share")
+
+    return Panel(residuals), Panel(calibration)
+
+
+def draw_variogram(table: pd.DataFrame, unit: str, ax: Where) -> Figure:
+    def draw(ax: Axes) -> None:
+        band: dict[str, Any] = {"color": GREY, "alpha": 0.25, "linewidth": 0}
+        ax.fill_between(table.distance, table.low, table.high, label="95% under the model", **band)
+        ax.plot(table.distance, table.expected, color=GREY, linewidth=0.8)
+        ax.plot(
+            table.distance, table.semivariance, "o", color=BLUE, markersize=4, label="residuals"
+        )
+        ax.set_xlim(left=0)
+        ax.set_ylim(bottom=0)
+        ax.legend(frameon=False, fontsize="small", loc="lower right")
+        label(ax, "Variogram of the Pearson residuals", f"distance ({unit})", "semivariance")
+
+    return draw_panels([Panel(draw)], ax)

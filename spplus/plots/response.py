@@ -56,11 +56,7 @@ def plot_response(
         >>> spplus.plots.plot_response(fit, "share", at={"BIR74": 1000}).savefig("rate.png")
     """
     inner, at = internals(fit), dict(at or {})
-    table = inner.request.design.predictors.table[inner.inputs(location_only=False)[1]]
-    if unknown := [
-        name for name in (covariate, *at) if not isinstance(name, str) or name not in table
-    ]:
-        raise InputError(f"The model reads no column {unknown[0]!r}, but {listing(table)}.")
+    table = columns_read(fit, covariate, *at)
     observed = table[covariate]
     in_factors = {
         name
@@ -101,14 +97,28 @@ def plot_response(
     return draw_panels([Panel(draw)], ax)
 
 
-def _typical(fit: Fit, table: pd.DataFrame) -> dict[str, Any]:
-    """The medians of the coordinates could be a place off the map."""
-    held = {
+def columns_read(fit: Fit, *named: Any) -> pd.DataFrame:
+    """The raw columns that a model predicts from, which must include those that the user named."""
+    inner = internals(fit)
+    table = inner.request.design.predictors.table[inner.inputs(location_only=False)[1]]
+    if unknown := [name for name in named if not isinstance(name, str) or name not in table]:
+        raise InputError(f"The model reads no column {unknown[0]!r}, but {listing(table)}.")
+    return table
+
+
+def typical_values(table: pd.DataFrame) -> dict[str, Any]:
+    """As in vis.gam: an observed value at the median, or the commonest level."""
+    return {
         str(name): column.quantile(interpolation="lower")
         if column.dtype.kind == "f"
         else column.mode().iloc[0]
         for name, column in table.items()
     }
+
+
+def _typical(fit: Fit, table: pd.DataFrame) -> dict[str, Any]:
+    """The medians of the coordinates could be a place off the map."""
+    held = typical_values(table)
     inner = internals(fit)
     if inner.request.spatial is not None and inner.model.has_spatial_effect:
         site = np.argsort(fit.spatial_effect(table).to_numpy())[len(table) // 2]

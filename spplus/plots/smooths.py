@@ -6,24 +6,21 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from spplus.errors import InputError
-from spplus.errors.messages import listing
-from spplus.formula.design import Predictors
-from spplus.matrices.arrays import FloatArray
+from spplus.errors import InputError, checks
 from spplus.plots.canvas import LITERAL, Panel, Where, draw_panels, label, mark_zero
-from spplus.plots.domain import Domain, MapOptions
+from spplus.plots.curves import draw_lines
+from spplus.plots.domain import MapOptions
 from spplus.plots.effects import plot_effects
-from spplus.plots.layouts import Arrangement, Curve, Layer, on_one_scale
+from spplus.plots.layouts import Arrangement, Curve, Layer, draw_dots, on_one_scale
 from spplus.plots.residuals import draw_normal_quantiles
-from spplus.results.covariances import Covariance
+from spplus.plots.values import Term, Terms
 from spplus.results.fit import Fit, internals
-from spplus.results.inference import critical_value
-from spplus.results.internals import CLUSTERED, CovType
+from spplus.results.internals import CovType
 from spplus.results.solution import SmoothBlock
-from spplus.smooths.term import by_multiplier
 
 _MOST_CURVES, _MOST_NAMED = 200, 8
 
@@ -36,6 +33,9 @@ def plot_fit(
     level: float = 0.95,
     cov_type: CovType = "bayes",
     groups: Any = None,
+    all_terms: bool = False,
+    residuals: bool = False,
+    se_with_mean: bool = False,
     same_scale: bool = True,
     too_far: float = 0.1,
     resolution: int = 100,
@@ -53,6 +53,9 @@ def plot_fit(
         ax: Axes to draw on, one for each panel. By default, those of a new figure.
         select: The labels of the smooths to draw.
         level, cov_type, groups: For the intervals, as in `Fit.tidy`.
+        all_terms: Add a panel for each parametric term of one variable, such as a factor.
+        residuals: Add partial residuals to the curves, and to those panels.
+        se_with_mean: Let a centred smooth's band include the uncertainty of the overall mean.
         same_scale: Give all curves one vertical axis.
         too_far, resolution, polygons: As in `plot_spatial_effect`.
 
@@ -64,90 +67,78 @@ def plot_fit(
         >>> fit = spplus.spatial_plus("log(CMEDV) ~ NOX + s(x, y)", boston)
         >>> spplus.plots.plot_fit(fit).savefig("smooths.png")
     """
-    blocks = _selected(internals(fit).solution.smooths, select)
-    options = MapOptions(too_far, resolution)
+    flags = {"all_terms": all_terms, "residuals": residuals, "se_with_mean": se_with_mean}
+    for name, flag in flags.items():
+        checks.flag(flag, name)
+    terms = Terms(fit, level, cov_type, groups, se_with_mean)
+    blocks, options = terms.selected(select), MapOptions(too_far, resolution)
     if polygons is not None and not any(block.spec.takes_areas for block in blocks):
         raise InputError('`polygons` is for a smooth with bs="mrf", and there is none to draw.')
-    if not blocks:
-        return plot_effects(fit, ax, level=level, cov_type=cov_type, groups=groups)
-    covariance = internals(fit).covariance(cov_type, groups)
-    # Few clusters need a wider band.
-    df = internals(fit).test_df(cov_type, groups) if cov_type in CLUSTERED else np.inf
-    reach = critical_value(level, df)
 
     drawings: list[Panel | tuple[Arrangement, Layer]] = []
     for block in blocks:
-        if block.spec.is_random_effect:
+        spec = block.spec
+        if spec.is_random_effect:
             drawings.append(_random_effects(fit, block))
-        elif block.spec.takes_groups and len(block.spec.variables) == 2:
+        elif spec.takes_groups and len(spec.variables) == 2:
             drawings.append(_curves_by_level(fit, block, options))
         else:
-            own = replace(options, polygons=polygons if block.spec.takes_areas else None)
-            drawings.extend(_layers(fit, block, covariance, own, reach))
+            own = replace(options, polygons=polygons if spec.takes_areas else None)
+            for layout, layer in _layers(terms, block, own):
+                has_dots = residuals and isinstance(layout, Curve) and terms.is_plain_curve(block)
+                drawings.append(
+                    (layout, _with_residuals(terms, block, layer) if has_dots else layer)
+                )
+    if all_terms:
+        parametric = terms.parametric().items()
+        drawings += [_parametric_panel(terms, *own, residuals) for own in parametric]
+    if not drawings:
+        return plot_effects(fit, ax, level=level, cov_type=cov_type, groups=groups)
     return draw_panels(_as_panels(drawings, same_scale), ax)
 
 
-def _selected(blocks: Sequence[SmoothBlock], select: Any) -> Sequence[SmoothBlock]:
-    if select is None:
-        return blocks
-    chosen = []
-    for given in select if isinstance(select, list | tuple) and select else [select]:
-        wanted = str(given).replace(" ", "")
-        found = [
-            block
-            for block in blocks
-            if wanted in (block.label.replace(" ", ""), block.spec.label.replace(" ", ""))
-        ]
-        if not found:
-            known = listing([block.label for block in blocks]) if blocks else "none"
-            raise InputError(f"There is no smooth {given!r} to select. This fit has: {known}.")
-        chosen.extend(found)
-    return chosen
-
-
 def _layers(
-    fit: Fit,
-    block: SmoothBlock,
-    covariance: Covariance,
-    options: MapOptions,
-    reach: float = 1,
-    most_levels: int = 6,
+    terms: Terms, block: SmoothBlock, options: MapOptions, most_levels: int = 6
 ) -> list[tuple[Arrangement, Layer]]:
-    """The smooth and its interval in each of its views, with a `by` variable at 1."""
-    solution, design, spec = internals(fit).solution, internals(fit).request.design, block.spec
-    coefficients = solution.coefficients[block.columns]
-
-    def multiplier(rows: Predictors) -> FloatArray:
-        if spec.by is None:
-            return np.ones(len(rows.offset))
-        level = block.label.removeprefix(spec.label)
-        by = rows.variables[spec.by[0]]
-        return by_multiplier(by, None if isinstance(by, np.ndarray) else level)
-
-    def value_and_margin(rows: Predictors) -> FloatArray:
-        by = multiplier(rows)
-        by, basis = np.where(by == 0, np.nan, by), solution.smooth_matrix(block, rows)
-        margin = reach * np.sqrt(covariance.of_rows(basis, block.columns))
-        return np.column_stack([basis @ coefficients / by, margin / np.abs(by)])
-
-    is_spatial = spec in internals(fit).request.spatial_specs
-    rows = np.flatnonzero(multiplier(design.predictors))
-    domain = Domain(design, spec, rows, options, is_spatial)
-    # RSR's basis is projected off the covariates, so it has no value where they are unknown.
-    views = (
-        [domain.at_data()]
-        if is_spatial and internals(fit).model.is_projected
-        else domain.everywhere(most_levels)
-    )
-    layers = []
+    """The smooth and its interval in each of its views."""
+    inner, title = internals(terms.fit), _title(terms.fit, block)
+    if block.spec in inner.request.spatial_specs and inner.model.name == "spatial_plus":
+        title += "\nf⁺: location and covariates' trends"
+    layers, views, smooth = [], terms.views(block, options, most_levels), terms.smooth(block)
     for view in views:
-        values, margin = view.evaluate(value_and_margin)
-        title = _title(fit, block)
-        if is_spatial and internals(fit).model.name == "spatial_plus":
-            title += "\nf⁺: location and covariates' trends"
-        layers.append(Layer(view.title(title), values, margin))
+        values, errors = view.evaluate(smooth)
+        layers.append(Layer(view.title(title), values, terms.reach * errors))
     layout = views[0].places.layout
     return [(layout, layer) for layer in on_one_scale(layers, isinstance(layout, Curve))]
+
+
+def _with_residuals(terms: Terms, block: SmoothBlock, layer: Layer) -> Layer:
+    """Of a curve, in the rows that inform it."""
+    inner, rows = internals(terms.fit), terms.rows_of(block)
+    predictors, (name,) = inner.request.design.predictors.block(rows), block.spec.variables
+    term = (
+        inner.solution.smooth_matrix(block, predictors) @ inner.solution.coefficients[block.columns]
+    )
+    dots = np.column_stack([predictors.variables[name], term + terms.residuals()[rows]])
+    return replace(layer, dots=dots)
+
+
+def _parametric_panel(terms: Terms, title: str, term: Term, residuals: bool) -> Panel:
+    variable, values, errors = term
+    table = pd.DataFrame({"estimate": values, "error": terms.reach * errors}, pd.Index(variable))
+    table = table[~table.index.duplicated()].sort_index()
+    ends = {"conf_low": table.estimate - table.error, "conf_high": table.estimate + table.error}
+    is_number = variable.dtype.kind == "f"
+
+    def draw(ax: Axes) -> None:
+        draw_lines(ax, {"": table.assign(**ends)}, variable, is_number=is_number)
+        if residuals:
+            places = variable.to_numpy() if is_number else table.index.get_indexer(variable)
+            draw_dots(ax, np.column_stack([places, values + terms.residuals()]))
+        mark_zero(ax)
+        label(ax, x=str(variable.name), y=f"Partial for {title}")
+
+    return Panel(draw)
 
 
 def _as_panels(
@@ -167,9 +158,7 @@ def _random_effects(fit: Fit, block: SmoothBlock) -> Panel:
 
 def _curves_by_level(fit: Fit, block: SmoothBlock, options: MapOptions) -> Panel:
     """All in one panel, with no bands, which would hide each other."""
-    layers = _layers(
-        fit, block, internals(fit).covariance("bayes"), options, most_levels=_MOST_CURVES
-    )
+    layers = _layers(Terms(fit), block, options, most_levels=_MOST_CURVES)
 
     def draw(ax: Axes) -> None:
         for curve, layer in layers:

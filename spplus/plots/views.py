@@ -1,14 +1,16 @@
 """Rows at which to evaluate a function, and the places of a layout to which they belong."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray, IntArray
-from spplus.plots.layouts import Arrangement
+from spplus.plots.layouts import Arrangement, Surface
 
 _ROWS_AT_ONCE = 10_000
 
@@ -20,6 +22,7 @@ class Places:
     layout: Arrangement
     of_row: IntArray
     count: int
+    names: tuple[str, ...] = ()  # of the variables along a grid's axes
 
     @property
     def sizes(self) -> IntArray:
@@ -32,6 +35,17 @@ class Places:
         rows = np.bincount(self.of_row[known], minlength=self.count)
         totals = np.bincount(self.of_row[known], values[known], minlength=self.count)
         return np.divide(totals, rows, out=np.full(self.count, np.nan), where=rows > 0)
+
+    def table(self, variables: Mapping[str, Any]) -> pd.DataFrame:
+        """The rows' variables by place. Every node of a grid has them, and no other empty place."""
+        places, first = self.one_row_each()
+        table = pd.DataFrame(dict(variables)).iloc[first].set_axis(places.of_row)
+        table = table.reindex(range(self.count))
+        if isinstance(grid := self.layout, Surface) and grid.sites is not None:
+            table = table.ffill().bfill()
+            for name, nodes in zip(self.names, np.meshgrid(grid.x, grid.y), strict=True):
+                table[name] = nodes.ravel()
+        return table
 
     def one_row_each(self) -> tuple["Places", IntArray]:
         """The same places with only their first rows, and which rows those are."""

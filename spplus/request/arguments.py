@@ -14,7 +14,7 @@ from spplus.families import parse_family
 from spplus.fitting.control import read_control
 from spplus.formula.design import Design, build_design
 from spplus.formula.recipe import area_variables
-from spplus.matrices.arrays import FloatArray
+from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.request.options import (
     ARGUMENTS,
     OF_BAM,
@@ -65,6 +65,7 @@ def make_request(
     needs_spatial: bool = True,
     treats_smooths: bool = False,
     bam: Mapping[str, Any] | None = None,
+    held_out: BoolArray | None = None,
     **given: Any,
 ) -> Request:
     """Check a call. The options that need no data come first, so that a mistake fails at once."""
@@ -90,6 +91,7 @@ def make_request(
         **{n: own[n] for n in ("weights", "offset", "env", "na_action", "drop_unused_levels")},
         stages=stage_texts(first_stage),
         with_knots=knots if isinstance(knots, Mapping | pd.DataFrame) else (),
+        held_out=held_out,
     )
     advise_on_degrees(design)
     lead, others = find_spatial(design.formula.smooths, own["spatial"], required=needs_spatial)

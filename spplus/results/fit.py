@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 from functools import cached_property
 from importlib import import_module
 from typing import Any, Literal, get_args
@@ -24,13 +25,13 @@ from spplus.results.prediction import n_parametric
 from spplus.results.predictive import Predictive
 from spplus.results.ratios import exponentiated
 from spplus.results.rows import Source, as_series
-from spplus.results.sampling import Sampling
+from spplus.results.sampling import Sampling, quantile_residuals
 from spplus.results.saving import Savable
 from spplus.results.solution import Solution, aic_df
 from spplus.results.summary import summarise
 from spplus.results.tabulation import TableColumn, Tabulated, hide_from_maketables
 
-ResidualType = Literal["deviance", "pearson", "scaled.pearson", "working", "response"]
+ResidualType = Literal["deviance", "pearson", "scaled.pearson", "working", "response", "quantile"]
 
 
 class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
@@ -259,9 +260,13 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
         """The response less its fitted mean, as in statsmodels. See `residuals` for R's default."""
         return self.residuals("response")
 
-    def residuals(self, type: ResidualType = "deviance") -> pd.Series:
-        """As `residuals.gam`: "deviance", "pearson", "scaled.pearson", "working" or "response"."""
-        checks.choice(type, "type", get_args(ResidualType))
+    def residuals(self, type: ResidualType = "deviance", seed: int | None = None) -> pd.Series:
+        """As `residuals.gam`: "deviance", "pearson", "scaled.pearson", "working" or "response".
+
+        "quantile" gives randomised quantile residuals, which are standard normal under the model.
+        """
+        if checks.choice(type, "type", get_args(ResidualType)) == "quantile":
+            return self._by_row(quantile_residuals(self._inner, seed), "residual")
         return self._by_row(self._solution.residuals(type), "residual")
 
     @property
@@ -293,8 +298,34 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
             return summarise(self, cov_type, groups)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the smooths, and return the matplotlib figure."""
+        """Draw the smooths as `plots.plot_fit` does, and return the matplotlib figure."""
         return import_module("spplus.plots").plot_fit(self, ax=ax, **options)
+
+    def smooth_values(self, label: str, n: int = 100, **options: Any) -> pd.DataFrame:
+        """The table behind a smooth's panel, as `plot.gam` returns it.
+
+        It has the smooth's variables, then `fit`, `se_fit`, `conf_low` and `conf_high`, at `n`
+        values along each axis. The options are `level`, `cov_type`, `groups`, `se_with_mean` and
+        `too_far`, as in `plots.plot_fit`. A node that is too far from the data has NaN.
+
+        Example:
+            >>> boston = spplus.load_dataset("boston")
+            >>> print(list(spplus.gam("CMEDV ~ s(RM)", boston).smooth_values("s(RM)")))
+            ['RM', 'fit', 'se_fit', 'conf_low', 'conf_high']
+        """
+        return import_module("spplus.plots.values").smooth_values(self, label, n, **options)
+
+    def to_r(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> Any:
+        """The model as mgcv's own `gam` object, through rpy2. It needs R, which fits it again.
+
+        With a path it is also written as an .rds file, which opens in R with mgcv alone. An
+        existing file is replaced only with `overwrite`.
+
+        The `predict` of spatial+ takes each treated covariate's residual, as `x_residual`, and
+        that of the augmented model its trend too, as `x_trend`. In R, `m$prepare(newdata)` adds
+        them to raw data, `m$first_stages` has their regressions, and `m$note` says so.
+        """
+        return import_module("spplus.bridge.export").to_r(self, path, overwrite)
 
     def __repr__(self) -> str:
         return (

@@ -20,14 +20,10 @@ def is_grid(newdata: Any) -> bool:
 
 
 def cells_of(
-    grid: Any, columns: Sequence[str], design: Design
+    grid: Any, columns: Sequence[str], design: Design, sizes: dict[Any, int] | None = None
 ) -> tuple[pd.DataFrame, dict[Any, int]]:
     """A row for each cell, and the sizes of the dimensions that the rows run through."""
-    import xarray
-
-    if isinstance(grid, xarray.DataArray):
-        grid = grid.to_dataset(name=grid.name or "values")
-    schema = design.recipe.schema
+    grid, schema = _as_dataset(grid), design.recipe.schema
     # The coordinates of a smooth of shapes are the grid's x and y.
     pairs = map(coordinate_names, schema.reference_systems)
     axes = {own: axis for pair in pairs for own, axis in zip(pair, "xy", strict=True)}
@@ -40,7 +36,7 @@ def cells_of(
     used = [grid.variables[source] for source in sources.values()]
     widest = max((own.dims for own in (*used, *grid.data_vars.values())), key=len, default=())
     order = dict.fromkeys((*(widest if len(widest) > 1 else ()), *grid.sizes))
-    sizes = {dim: grid.sizes[dim] for dim in order if any(dim in own.dims for own in used)}
+    sizes = sizes or {dim: grid.sizes[dim] for dim in order if any(dim in own.dims for own in used)}
     cells = {
         name: _decoded(own, name in (schema.time_units or ())).set_dims(sizes).values.ravel()
         for name, own in zip(columns, used, strict=True)
@@ -55,8 +51,7 @@ def on_grid(
     """`compute` for every cell. The columns of its result lie along the dimension `across`."""
     import xarray
 
-    if isinstance(grid, xarray.DataArray):
-        grid = grid.to_dataset(name=grid.name or "values")
+    grid = _as_dataset(grid)
     cells, sizes = cells_of(grid, columns, design)
     dims, shape, mapping = tuple(sizes), tuple(sizes.values()), _grid_mapping(grid)
     coords = {name: own for name, own in grid.coords.items() if set(own.dims) <= set(dims)}
@@ -75,6 +70,17 @@ def on_grid(
     if result.ndim == 2 and list(result.columns.unique(0)[:2]) in _WITH_ERRORS:
         return xarray.Dataset({name: shaped(result[name]) for name in result.columns.unique(0)})
     return shaped(result)
+
+
+def _as_dataset(grid: Any) -> Any:
+    """The bands of a raster, as rioxarray opens it, become variables under their names."""
+    if hasattr(grid, "data_vars"):
+        return grid
+    names = np.atleast_1d(grid.attrs.get("long_name", ())).tolist()
+    if grid.name is None and len(set(names) - {None}) == grid.sizes.get("band"):
+        bands = {name: grid.isel(band=j, drop=True) for j, name in enumerate(names)}
+        return bands[names[0]].to_dataset(name=names[0]).assign(bands)
+    return grid.to_dataset(name=grid.name or "values")
 
 
 def _decoded(variable: Any, is_time: bool) -> Any:

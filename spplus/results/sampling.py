@@ -8,8 +8,9 @@ import pandas as pd
 
 from spplus.errors import InputError, checks, warn
 from spplus.errors.limits import require_memory
+from spplus.families import Observations
 from spplus.families.binomial import Binomial
-from spplus.families.laws import law_of, predictive_quantile
+from spplus.families.laws import law_of, normal_scores, predictive_quantile, tails_of
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
 from spplus.matrices.threads import one_blas_thread
@@ -41,7 +42,7 @@ class Sampling(ABC):
         solution, n = self._inner.solution, checks.whole_number(n, "n", 1)
         require_memory(32 * n * len(solution.names), f"A table of {n:,} draws")
         with one_blas_thread():
-            noise = solution.posterior.draws(n, _generator(seed))
+            noise = solution.posterior.draws(n, generator(seed))
         return pd.DataFrame(solution.coefficients + noise.T, columns=list(solution.names))
 
     def simulate(self, n: int = 1, newdata: Any = None, *, seed: int | None = None) -> pd.DataFrame:
@@ -65,10 +66,20 @@ class Sampling(ABC):
         law = law_of(
             inner.family, means.to_numpy()[known, np.newaxis], weights, inner.solution.scale
         )
-        responses[known] = law.rvs((len(known), n), random_state=_generator(seed))
+        responses[known] = law.rvs((len(known), n), random_state=generator(seed))
         if isinstance(inner.family, Binomial) and np.ndim(inner.request.design.response) == 1:
             responses[known] /= weights
         return pd.DataFrame(responses, means.index, [f"sim_{i + 1}" for i in range(n)])
+
+
+def quantile_residuals(inner: Internals, seed: Any) -> FloatArray:
+    """NaN in the rows that have no weight."""
+    solution = inner.solution
+    rows, scores = solution.prior_weights > 0, np.full(len(solution.fitted), np.nan)
+    data = Observations(solution.response[rows], solution.prior_weights[rows])
+    chances = tails_of(inner.family, data, solution.fitted[rows], solution.scale)
+    scores[rows] = normal_scores(chances, generator(seed))
+    return scores
 
 
 def row_weights(inner: Internals, count: int, *, is_own: bool) -> FloatArray:
@@ -105,5 +116,5 @@ def prediction_ends(
     return ends / weights[:, np.newaxis] if isinstance(family, Binomial) else ends
 
 
-def _generator(seed: Any) -> np.random.Generator:
+def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(None if seed is None else checks.whole_number(seed, "seed", 0))

@@ -3,7 +3,7 @@
 import os
 import secrets
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -91,15 +91,22 @@ def _escape(cell: Any) -> Any:
     return "'" + cell if runs else cell
 
 
-def write_files(contents: Mapping[Path, bytes], inputs: Iterable[Path], force: bool) -> None:
-    """Write every file in full beside its place, and only then move them into place."""
+def write_files(
+    contents: Mapping[Path, bytes | Callable[[Path], None]], inputs: Iterable[Path], force: bool
+) -> None:
+    """Write every file in full beside its place, and only then move them into place.
+
+    A file that is too large for memory comes as a function, which writes it to a path.
+    """
     drafts: dict[Path, Path] = {}
     try:
         for target, content in contents.items():
             final = Path(os.path.realpath(target))
             drafts[final] = final.with_name(f".spplus-{secrets.token_hex(8)}.tmp")
-            with drafts[final].open("xb") as file:
-                file.write(content)
+            if callable(content):
+                content(drafts[final])
+            with drafts[final].open("ab" if callable(content) else "xb") as file:
+                file.write(b"" if callable(content) else content)
                 file.flush()
                 os.fsync(file.fileno())
             if final.exists():
@@ -109,7 +116,7 @@ def write_files(contents: Mapping[Path, bytes], inputs: Iterable[Path], force: b
         for target, draft in drafts.items():
             _replace(draft, target)
     except OSError as error:
-        raise InputError(f"{target} cannot be written ({error.strerror}).") from None
+        raise InputError(f"{target} cannot be written ({error.strerror or error}).") from None
     finally:
         for draft in drafts.values():
             if os.path.exists(draft):

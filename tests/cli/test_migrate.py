@@ -195,6 +195,38 @@ SCRIPTS = {
         'm <- gam(share ~ s(x, bs = "cr", k = 5) + te(x, y, k = 4), data = d, method = "REML")',
         "mgcv_version=",
     ),
+    "factor of a factor": (
+        """d$kind <- factor(d$kind, c("c", "A", "b")); d$zone <- factor(d$zone, 4:1)
+        m <- gam(share ~ factor(kind) + as.factor(zone) + s(x, k = 4), data = d)""",
+        'pd.Categorical(data["kind"], ["c", "A", "b"])',
+    ),
+    "renamed": (
+        "d$z <- d$share; d$east <- d$x; m <- gam(z ~ s(east, k = 4), data = d)",
+        'data["z"] = data["share"]',
+    ),
+    "labels that are nearly all numbers": (
+        """d$id <- factor(c(340:348, "349_c")); write.csv(d, "d.csv")
+        m <- gam(share ~ s(id, bs = "re") + s(x, k = 4), data = d)""",
+        'text=["id"]',
+    ),
+    "totals": (
+        """d <- aggregate(SID74 ~ zone, d, sum); m <- gam(log(SID74) ~ zone, data = d)""",
+        "data = saved.frame",
+    ),
+    "filtered and renumbered": (
+        """d <- d[d$zone > 1, ]; row.names(d) <- NULL; m <- gam(share ~ s(x, k = 4), data = d)""",
+        "data = saved.frame",
+    ),
+    "equally spaced years": (
+        """d$year <- 2001 + d$SID79 %% 16; write.csv(d, "d.csv")
+        m <- gam(share ~ s(year, k = 15), data = d, method = "REML")""",
+        "s(year, k = 15)",
+    ),
+    "expressions": (
+        """m <- gam(SID74 ~ poly(share, 2):factor(zone) + splines::ns(lat, 2) + scale(y) +
+        I(lon > -80) + offset(log(BIR74)) + s(abs(x), k = 4), poisson, d)""",
+        "poly(share, 2):factor(zone)",
+    ),
     "no smooth": ("m <- gam(share ~ x * kind - 1, data = d)", "share ~ x * kind - 1"),
 }
 
@@ -220,6 +252,27 @@ def test_the_printed_script_gives_mgcvs_fit(cli, r, name):
     assert expected in found["code"]
     exec(found["code"], scope := {})
     assert_allclose(scope["fit"].fittedvalues.dropna(), fitted, rtol=1e-4)
+    exec(cli("migrate", "m.rds").out, scope := {})  # from the model's own frame
+    assert_allclose(scope["fit"].fittedvalues, fitted, rtol=1e-4)
+
+
+@pytest.mark.r
+def test_only_a_residual_gets_the_hint_about_residuals(cli, r):
+    script = """d$r <- resid(gam(share ~ s(x, k = 4), data = d)); d$z <- d$BIR74; d$v <- d$y / 2
+    m <- gam(z ~ r + v + s(x, k = 4), data = d)"""
+    save(r, script)
+    warnings = cli("migrate", "m.rds", "d.csv", "--json").json["warnings"]
+    assert [(text[1], "residual" in text) for text in warnings] == [("r", True), ("v", False)]
+
+
+@pytest.mark.r
+def test_migrate_and_crosscheck_give_one_cause(cli, r):
+    script = """d <- expand.grid(x = 1:8, y = 1:8); d$z <- sin(d$x * d$y); write.csv(d, "d.csv")
+    m <- gam(z ~ s(x, y, k = 9), data = d, sp = 0.01)"""
+    save(r, script)
+    live = ("crosscheck", "d.csv", "z ~ s(x, y, k=9)", "--model", "gam", "--sp", "0.01")
+    for command in (("migrate", "m.rds"), live):
+        assert "Cause: tied eigenvalues." in cli(*command, code=1).out
 
 
 @pytest.mark.r
@@ -277,7 +330,7 @@ def test_what_we_lack_is_named(cli, r, script, told):
 
 @pytest.mark.r
 def test_a_bam_is_judged_against_gam_and_its_distance_is_shown(cli, r, monkeypatch):
-    save(r, "m <- bam(SID74 ~ log(BIR74) + s(x, y, k = 9), poisson, d, discrete = TRUE)")
+    save(r, "m <- bam(SID74 ~ log(BIR74) + kind + s(x, y, k = 9), poisson, d, discrete = TRUE)")
     with_r = cli("migrate", "m.rds", "d.csv")
     assert "spplus.bam(" in with_r.out
     assert "tolerances: sp estimated" in with_r.out
@@ -335,7 +388,7 @@ def test_other_data_disagree_and_the_cell_is_named(cli):
     data.loc[6, "SID74"] += 5
     data.to_csv("d.csv", index=False)
     outcome = cli("migrate", SAVED, "d.csv", code=1)
-    assert "DISAGREE" in outcome.out
+    assert "Cause: other data" in outcome.out
     assert "`SID74` is not the column that R fitted: in R's row 7" in outcome.err
     data.head(50).to_csv("d.csv", index=False)
     assert "100 rows" in cli("migrate", SAVED, "d.csv", code=2).err

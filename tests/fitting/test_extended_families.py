@@ -7,6 +7,7 @@ from scipy import integrate, special, stats
 
 import spplus
 from spplus.families import Observations, parse_family
+from spplus.families.laws import tails_of
 from spplus.families.tweedie_series import saturated_log_density
 from spplus.results.fit import internals
 
@@ -103,9 +104,9 @@ def test_tweedies_tails_are_the_integral_of_its_density(p, mu, scale):
         return Observations(np.array([y]), np.ones(1)), np.array([float(mu)]), scale
 
     inside = integrate.quad(lambda y: np.exp(family.log_likelihood(*at(y))), mu / 2, mu)[0]
-    (low, *_), (high, mass, above) = family.tails(*at(mu / 2)), family.tails(*at(float(mu)))
+    (low, *_), (high, mass, above) = (tails_of(family, *at(y)) for y in (mu / 2, float(mu)))
     assert_allclose([high - low, high + above, mass], [[inside], [1], [0]], atol=1e-8)
-    assert family.tails(*at(0.0))[1] == pytest.approx(np.exp(family.log_likelihood(*at(0.0))))
+    assert tails_of(family, *at(0.0))[1] == pytest.approx(np.exp(family.log_likelihood(*at(0.0))))
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,226 @@
+"""Cross-validation, by blocks of the map or by any folds."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple, Unpack
+
+import numpy as np
+import pandas as pd
+
+from spplus.diagnostics.display import Displayed
+from spplus.errors import (
+    DroppedRowsWarning,
+    ExtrapolationWarning,
+    InputError,
+    SpplusError,
+    checks,
+    warn,
+)
+from spplus.errors.withholding import gathered
+from spplus.families.binomial import Binomial
+from spplus.formula.recipe import smooth_variables, term_variables
+from spplus.formula.signatures import operand_names
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import map_tasks
+from spplus.models.analysis import analyse_for
+from spplus.request.arguments import with_bam_arguments, with_keywords
+from spplus.request.model_table import ModelName, model_named
+from spplus.request.options import SpatialOptions
+from spplus.request.request import Request
+from spplus.results.fit import Fit, internals
+from spplus.results.places import Places
+from spplus.results.robust import on_complete_rows
+from spplus.results.rows import Source, as_series, on_all_rows
+from spplus.results.sampling import generator
+
+# Every fold would give these, and the second is the point of holding a block out.
+_EXPECTED = (DroppedRowsWarning, ExtrapolationWarning)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation(Displayed):
+    """Each row's prediction from a fit to the other folds.
+
+    Attributes:
+        predictions: By row, on the scale of the response, with all offsets.
+        folds: Each row's fold.
+        scores: Means over the rows, by their prior weights: `rmse`, `mae`, `bias` (the prediction
+            less the response) and `deviance`, and for a binary response `auc`.
+        fold_scores: The same by fold, with its number of `rows`.
+    """
+
+    predictions: pd.Series
+    folds: pd.Series
+    scores: pd.Series
+    fold_scores: pd.DataFrame
+    _title: str
+
+    def _content(self) -> tuple[str, pd.DataFrame, str]:
+        by_fold = self.fold_scores[self.scores.index]
+        table = pd.DataFrame(
+            {"all rows": self.scores, "least of a fold": by_fold.min(), "most": by_fold.max()}
+        )
+        return self._title, table, "These scores judge predictions. They cannot show confounding."
+
+
+class _Fold(NamedTuple):
+    predictions: FloatArray
+    deviances: FloatArray
+    warnings: list[Any]
+
+
+@with_keywords
+def cross_validate(
+    formula: str,
+    data: Any,
+    *,
+    model: ModelName = "gam",
+    folds: Any = 10,
+    blocks: bool = True,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    **options: Unpack[SpatialOptions],
+) -> CrossValidation:
+    """Predict each fold from a fit to the others, with its own bases, first stages and `sp`.
+
+    Args:
+        formula, data: As in `gam`.
+        model: "gam", or a key of `compare(...).fits`.
+        folds: Their number, or a column's name or an array that gives each row's fold.
+        blocks: Make a number of folds as compact blocks of the map, which tests predictions for
+            new places. False deals the rows out at random, which tests them between the sites.
+        seed: Of the random folds. Blocks are always the same.
+        n_jobs: How many folds to fit at once. By default, or with -1, one for each core.
+        options: Those of the model's own function.
+
+    Returns:
+        A `CrossValidation`. A row whose level of a factor is in no other fold has no prediction.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> result = spplus.cross_validate("log(CMEDV) ~ RM + s(x, y, k=20)", boston, folds=5)
+        >>> print(sorted(result.folds.unique().tolist()), result.scores["rmse"] > 0.25)
+        [1, 2, 3, 4, 5] True
+    """
+    given: dict[str, Any] = with_bam_arguments(options) if model == "bam" else dict(options)
+    threads = None if n_jobs in (None, -1) else checks.whole_number(n_jobs, "n_jobs", 1)
+    request = analyse_for(model, formula, data, given).request
+    design, rows = request.design, request.design.predictors
+    labels, kind = _folds(request, Source(data).values_of(folds), blocks, generator(seed))
+    codes, names = pd.factorize(labels, sort=True)
+    if len(names) < 2:
+        raise InputError("`folds` puts every row in one fold. Cross-validation needs two or more.")
+    observed = request.family.observations(design.response, design.weights, design.response_label)
+
+    def of_fold(number: int) -> _Fold:
+        held, held_out = np.flatnonzero(codes == number), on_all_rows(1.0 * (codes == number), rows)
+        with gathered() as warnings:
+            try:
+                fit = analyse_for(model, formula, data, given, held_out == 1).fit(model)
+            except SpplusError as error:
+                raise type(error)(f"Without fold {names[number]}: {error}") from None
+            eta = _predictions(fit, rows.table.iloc[held]) + design.extra_offset[held]
+        family, y = internals(fit).family, observed.y[held]
+        with np.errstate(all="ignore"):
+            mu = family.link.mean(eta)
+            return _Fold(mu, family.unit_deviance(y, mu) - family.least_unit_deviance(y), warnings)
+
+    found = map_tasks(of_fold, range(len(names)), True, "Cross-validation", threads)
+    table = pd.DataFrame({"y": observed.y, "weight": observed.weights, "mu": np.nan, "d": np.nan})
+    for number, fold in enumerate(found):
+        table.loc[codes == number, ["mu", "d"]] = np.column_stack(fold[:2])
+    _pass_on(found, names)
+    if lost := int(table["mu"].isna().sum()):
+        warn(
+            f"{lost:,} of {len(table):,} rows have no prediction, and are not in the scores: their "
+            "level of a factor, or their part of the map, is in no other fold. Use blocks=False, "
+            "or folds that share each level."
+        )
+    is_binary = isinstance(request.family, Binomial) and bool(table["y"].isin([0, 1]).all())
+    by_fold = [_scores(own, is_binary) for _, own in table.groupby(codes)]
+    fold_scores = pd.DataFrame(by_fold, pd.Index(names, name="fold"))
+    shown = design.shown_rows
+    return CrossValidation(
+        as_series(table["mu"].to_numpy(), shown, "prediction"),
+        _by_row(labels, shown.kept, shown.index),
+        pd.Series(_scores(table, is_binary), name="score"),
+        fold_scores.assign(rows=np.bincount(codes)),
+        f"{model_named(model).label} model, cross-validated on {len(names):,} {kind}",
+    )
+
+
+def _folds(request: Request, folds: Any, blocks: Any, random: Any) -> tuple[Any, str]:
+    """Each complete row's label, and what to call them."""
+    rows = request.design.predictors
+    if not isinstance(folds, Real):
+        return on_complete_rows(folds, rows, "folds"), "folds"
+    count, n = checks.whole_number(folds, "folds", 2), len(rows.offset)
+    if count > n:
+        raise InputError(f"folds={count:,} is more than the {n:,} complete rows.")
+    if not checks.flag(blocks, "blocks"):
+        return 1 + random.permutation(n) % count, "random folds"
+    try:
+        places = Places.of(request)
+    except InputError:
+        raise InputError(
+            "Blocks are cut from the map of the spatial smooth, and this model has no one such "
+            "smooth. Give blocks=False, or as `folds` those of a model that has one."
+        ) from None
+    if count > (sites := places.site.max() + 1):
+        raise InputError(f"folds={count:,} is more blocks than the {sites:,} distinct sites.")
+    return 1 + places.blocks(np.arange(n), count, None), "blocks of the map"
+
+
+def _by_row(labels: Any, kept: Any, index: pd.Index) -> pd.Series:
+    placed = pd.Series(labels, np.flatnonzero(kept), name="fold")
+    return placed.reindex(range(len(kept))).set_axis(index)
+
+
+def _predictions(fit: Fit, table: pd.DataFrame) -> FloatArray:
+    """Of η, with NaN for the levels that the fit has not seen."""
+    try:
+        return fit.predict(table).to_numpy()
+    except InputError:
+        design = internals(fit).request.design
+        nodes = term_variables(design.formula) | smooth_variables(design.formula.all_smooths)
+        factors = {*design.recipe.levels.in_terms, *design.recipe.levels.in_smooths} & {*nodes}
+        columns = {name for label in factors for name in operand_names(nodes[label])} & {*table}
+        if not columns:
+            raise
+    eta, by_level = np.full(len(table), np.nan), table.groupby([*columns], observed=True)
+    positions: Iterable[IntArray] = by_level.indices.values()
+    for own in positions:
+        with suppress(InputError):
+            eta[own] = fit.predict(table.iloc[own])
+    return eta
+
+
+def _pass_on(folds: list[_Fold], names: Any) -> None:
+    """The first warning of each kind."""
+    kinds: dict[Any, dict[Any, Any]] = {}
+    for name, fold in zip(names, folds, strict=True):
+        for warning in fold.warnings:
+            kinds.setdefault(type(warning), {}).setdefault(name, warning)
+    for kind, given in kinds.items():
+        (name, first), *others = given.items()
+        if not issubclass(kind, _EXPECTED):
+            warn(f"Without fold {name}{f' and {len(others)} others' * bool(others)}: {first}", kind)
+
+
+def _scores(table: pd.DataFrame, is_binary: bool) -> dict[str, float]:
+    y, w, mu, deviance = table[table["mu"].notna() & (table["weight"] > 0)].to_numpy().T
+    with np.errstate(invalid="ignore"):
+        scores = {
+            "rmse": np.sqrt(w @ (mu - y) ** 2 / w.sum()),
+            "mae": w @ abs(mu - y) / w.sum(),
+            "bias": w @ (mu - y) / w.sum(),
+            "deviance": w @ deviance / w.sum(),
+        }
+        if is_binary:  # the chance that a success has the higher prediction, with ties as a half
+            rank = np.unique(mu, return_inverse=True)[1]
+            successes, failures = np.bincount(rank, w * y), np.bincount(rank, w * (1 - y))
+            below = np.cumsum(failures) - failures / 2
+            scores["auc"] = successes @ below / (successes.sum() * failures.sum())
+    return scores

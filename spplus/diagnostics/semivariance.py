@@ -1,0 +1,197 @@
+"""The variogram of a model's residuals, beside those that the model itself would leave.
+
+A fit takes pattern out of its residuals, which have covariance M = I − ZAZ' and not I. So even the
+right model gives no flat variogram, and the band comes from noise that has been through the fit.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.polynomial import Polynomial
+from scipy import sparse
+from scipy.spatial.distance import cdist
+
+from spplus.diagnostics.display import Displayed
+from spplus.diagnostics.sites import given_location
+from spplus.errors import InputError, checks
+from spplus.families.binomial import Binomial
+from spplus.families.laws import law_of
+from spplus.formula.geometry import geometry_columns
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.threads import map_blocks, one_blas_thread
+from spplus.results.fit import Fit, internals
+from spplus.results.places import Places
+from spplus.results.robust import training_matrix
+from spplus.results.sampling import generator
+from spplus.smooths.sites import distinct_rows
+
+_SETS, _AT_ONCE, _MOST_SITES, _DISTANCES_AT_ONCE = 200, 25, 10_000, 2**20
+_EARTH = 6371.0088  # its mean radius, in km
+_THIRD = 0.33333  # of the map's diagonal, as in gstat
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2
+_ROOT = Polynomial.fit(_NODES, np.sqrt(1 - _NODES), 10).convert().coef  # √(1 − h), for h in [0, 1]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Variogram(Displayed):
+    """Half the mean squared difference of Pearson residuals, by the distance between their rows.
+
+    Attributes:
+        table: For each bin that has any `pairs`, their mean `distance` and `semivariance`. Under
+            the model that has the mean `expected`, and lies from `low` to `high` 95% of the time.
+        p_value: Of the model against a variogram that starts too low, as autocorrelation makes it.
+        unit: Of the distances: "km" on the sphere, and otherwise "map units".
+    """
+
+    table: pd.DataFrame
+    p_value: float
+    unit: str
+    _rows: str
+
+    def plot(self, ax: Any = None) -> Any:
+        """Draw it with its band, and return the matplotlib figure."""
+        return import_module("spplus.plots.residuals").draw_variogram(self.table, self.unit, ax)
+
+    def _content(self) -> tuple[str, pd.DataFrame, str]:
+        finding = "Near rows are no more alike than the model allows"
+        advice = ""
+        if self.p_value < 0.05:
+            finding = "Near rows are more alike than the model allows"
+            advice = ' Raise the k of its spatial smooth, and use cov_type="spatial".'
+        title = f"Variogram of the Pearson residuals of {self._rows}, in {self.unit}"
+        return title, self.table, f"{finding} (p = {self.p_value:.2g}).{advice}"
+
+
+def variogram(
+    fit: Fit,
+    *,
+    bins: int = 15,
+    cutoff: float | None = None,
+    location: Any = None,
+    seed: int | None = 0,
+) -> Variogram:
+    """gstat's sample variogram of the Pearson residuals, with the band that the model expects.
+
+    Args:
+        fit: One fitted model. Beyond 10,000 sites, a sample of that many is used.
+        bins: How many of equal width lie between 0 and `cutoff`.
+        cutoff: The greatest distance. By default, a third of the map's diagonal.
+        location: Coordinates, such as ["x", "y"]. By default, those of the spatial smooth, or
+            else the centres of a GeoDataFrame's shapes.
+        seed: Of the band's simulations.
+
+    Returns:
+        A `Variogram`, which prints and plots.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> fit = spplus.gam("log(CMEDV) ~ NOX + s(x, y, k=20)", boston)
+        >>> print(spplus.variogram(fit).p_value < 0.05)
+        True
+    """
+    solution, random = internals(fit).solution, generator(seed)
+    bins, rows = checks.whole_number(bins, "bins", 1), np.flatnonzero(solution.prior_weights > 0)
+    points, is_on_sphere = _points(fit, location)
+    first, site = distinct_rows(points[rows])
+    sites = points[rows][first]
+    if cutoff is None:
+        diagonal = np.linalg.norm(np.ptp(sites, axis=0), axis=0, keepdims=True)
+        cutoff = _THIRD * (_arcs(diagonal) if is_on_sphere else diagonal).item()
+    edges = np.linspace(0, checks.positive(cutoff, "cutoff"), bins + 1)
+    chosen = np.sort(random.permutation(len(sites))[:_MOST_SITES])
+    shape = len(sites), len(points)
+    pooling = sparse.csr_array((np.ones(len(rows)), (site, rows)), shape)[chosen]
+    sites, counts = sites[chosen], pooling.sum(axis=1)
+
+    def pooled(e: FloatArray) -> FloatArray:
+        return np.array([pooling @ e, pooling @ e**2])
+
+    with one_blas_thread():
+        observed = pooled(solution.residuals("pearson")[:, np.newaxis])
+        sums, squares = np.concatenate([observed, *map(pooled, _simulated(fit, random))], axis=-1)
+
+    def of_sites(run: slice) -> FloatArray:
+        """By bin: the pairs, their distances, and for each set their squared differences."""
+        distances = cdist(sites[run], sites)
+        distances = _arcs(distances) if is_on_sphere else distances
+        a, b = np.nonzero(distances <= edges[-1])
+        apart, size = distances[a, b], len(distances)
+        places = np.maximum(np.searchsorted(edges, apart) - 1, 0) * size + a, b
+        links = sparse.csr_array((np.ones(len(a)), places), (bins * size, len(sites)))
+        n_near, near = (links @ counts).reshape(bins, size), (links @ sums).reshape(bins, size, -1)
+        lengths = np.bincount(places[0] // size, apart * counts[run][a] * counts[b], bins)
+        differences = n_near @ squares[run] - np.einsum("bai,ai->bi", near, sums[run])
+        return np.column_stack([n_near @ counts[run] / 2, lengths / 2, differences])
+
+    totals = np.sum(map_blocks(of_sites, len(sites), 1 + _DISTANCES_AT_ONCE // len(sites)), axis=0)
+    totals[0, 0] -= counts.sum() / 2  # no row is its own pair
+    if not (is_used := totals[:, 0] > 0).any():
+        raise InputError(f"No two rows are within cutoff={cutoff:g} of each other. Raise it.")
+    pairs, lengths, own, *others = totals[is_used].T
+    semivariance, expected = own / (2 * pairs), np.array(others) / (2 * pairs)
+    low, high = np.quantile(expected, [0.025, 0.975], axis=0)
+    columns = {
+        "distance": lengths / pairs,
+        "pairs": pairs.astype(int),
+        "semivariance": semivariance,
+    }
+    columns |= {"expected": expected.mean(axis=0), "low": low, "high": high}
+    table = pd.DataFrame(columns, pd.Index(np.flatnonzero(is_used) + 1, name="bin"))
+    # The first bin against the whole, so that a wrong variance alone is no autocorrelation.
+    starts = np.append(own[0], np.array(others)[:, 0]) / squares.sum(axis=0)
+    used = f"{int(counts.sum()):,} rows" + " (a sample)" * (len(chosen) < shape[0])
+    unit = "km" if is_on_sphere else "map units"
+    return Variogram(table, float(np.mean(starts <= starts[0])), unit, used)
+
+
+def _points(fit: Fit, location: Any) -> tuple[FloatArray, bool]:
+    """Of the complete rows, and whether they lie on a globe."""
+    request = internals(fit).request
+    if location is not None:
+        columns = given_location(location, fit).values()
+        if all(isinstance(own, np.ndarray) and np.isfinite(own).all() for own in columns):
+            return np.column_stack([*columns]).astype(float), False
+        raise InputError('`location` must be finite coordinates, as in ["x", "y"].')
+    with suppress(InputError):
+        if (places := Places.of(request)).points is not None:
+            return places.points[places.site], places.spec.traits[places.names[0]].is_on_sphere
+    if request.design.geometry is None:
+        raise InputError('The model has no coordinates. Give them, as in location=["x", "y"].')
+    centres = geometry_columns("", request.design.geometry).values()
+    return np.column_stack([own.values for own in centres]), False
+
+
+def _arcs(chords: FloatArray) -> FloatArray:
+    """In km, from the chords of a globe whose radius is a radian in degrees."""
+    return 2 * _EARTH * np.arcsin(np.minimum(np.radians(chords) / 2, 1))
+
+
+def _simulated(fit: Fit, random: np.random.Generator) -> Iterator[FloatArray]:
+    """Residuals M^½ ε, some sets at a time, for Pearson residuals ε about the true means."""
+    inner = internals(fit)
+    solution, family, rows = inner.solution, inner.family, inner.solution.prior_weights > 0
+    mu, weights = solution.fitted[rows, np.newaxis], solution.prior_weights[rows, np.newaxis]
+    # gSEM's residuals lost their spatial pattern in the response's regression on location.
+    smoother = solution.response_solution or solution
+    X = training_matrix(smoother, inner.request.design.predictors)
+    root = np.sqrt(smoother.working_weights)[:, np.newaxis]
+    total = np.sum(solution.residuals("pearson") ** 2)
+    for _ in range(_SETS // _AT_ONCE):
+        noise, shape = np.zeros((len(rows), _AT_ONCE)), (len(mu), _AT_ONCE)
+        try:
+            y = law_of(family, mu, weights, solution.scale).rvs(shape, random_state=random)
+            y = y / weights if isinstance(family, Binomial) else y
+            noise[rows] = (y - mu) * np.sqrt(weights / family.variance(mu))
+        except InputError:  # a quasi family has only a variance
+            noise[rows] = random.normal(0, np.sqrt(solution.scale), shape)
+        e = _ROOT[-1] * noise
+        for coefficient in _ROOT[-2::-1]:
+            e = coefficient * noise + root * (X @ smoother.posterior.solve(((root * e).T @ X).T))
+        if solution.scale_estimated or inner.request.family.start:  # the sill was fitted too
+            e *= np.sqrt(total / np.sum(e**2, axis=0))
+        yield e

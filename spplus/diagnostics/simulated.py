@@ -1,0 +1,174 @@
+"""`gam_check`: convergence, the sizes of the bases, and tests on simulated residuals.
+
+The tests are DHARMa's (Hartig 2022), as posterior predictive checks (Gelman, Meng and Stern 1996):
+each set of responses is simulated about means that are drawn from the posterior, and the data are
+measured from those same means. About the fitted means, a flexible fit would seem underdispersed.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from spplus.diagnostics.basis_check import k_check
+from spplus.diagnostics.display import Displayed, as_table
+from spplus.errors import InputError
+from spplus.errors.messages import named
+from spplus.families import Observations
+from spplus.families.binomial import Binomial
+from spplus.families.laws import law_of, normal_scores, tails_of
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import one_blas_thread
+from spplus.results.fit import Fit, internals
+from spplus.results.layout import Lines, Note, Summary
+from spplus.results.sampling import generator
+
+TESTS = ("uniformity", "dispersion", "zeros")
+_SETS, _AT_ONCE, _MOST_ROWS = 1000, 40, 20_000
+_LARGEST_MEAN = 1e12  # beyond which no count can be drawn
+_SIGNIFICANT, _NEARLY_FULL = 0.05, 0.8
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GamCheck(Displayed):
+    """Whether a fit converged, has bases that are large enough, and suits its family.
+
+    Attributes:
+        fit: The model.
+        table: A `statistic` and a `p_value` for `uniformity`, `dispersion` and `zeros`. They are
+            NaN for a quasi family, which gives no distribution to simulate.
+        k_check: As from `k_check`.
+    """
+
+    fit: Fit
+    table: pd.DataFrame
+    k_check: pd.DataFrame
+    _untested: str = ""
+
+    @property
+    def converged(self) -> bool:
+        """Whether every stage of the fit converged."""
+        return self.fit.converged
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw `plot_residuals`, which takes the options, and return the matplotlib figure."""
+        return import_module("spplus.plots").plot_residuals(self.fit, ax, **options)
+
+    def summary(self) -> Summary:
+        """The result laid out for reading, which is also how it prints."""
+        state = "converged" if self.converged else "DID NOT CONVERGE"
+        parts: list[Any] = [Lines([f"The fit by {self.fit.criterion} {state}."])]
+        if len(self.k_check):
+            parts += [as_table("Basis dimensions", self.k_check), Note(self._about_k())]
+        title, table, sentences = self._content()
+        return Summary([*parts, *[as_table(title, table)] * (not self._untested), Note(sentences)])
+
+    def _about_k(self) -> str:
+        k = self.k_check
+        small = k.index[(k.p_value < _SIGNIFICANT) & (k.edf > _NEARLY_FULL * k.k_prime)]
+        if len(small):
+            return f"Raise k in {named(small)}: the edf is near its limit, and pattern is left."
+        return "No smooth has both a low p-value and an edf near its limit."
+
+    def _content(self) -> tuple[str, pd.DataFrame, str]:
+        rows = min(self.fit.nobs, _MOST_ROWS)
+        title = f"Residuals of {rows:,} rows, against {_SETS:,} simulated sets"
+        return title, self.table, self._untested or " ".join(self._findings())
+
+    def _findings(self) -> Iterator[str]:
+        family, (ratio, p) = internals(self.fit).family, self.table.T.to_numpy()
+        is_uneven, is_dispersed, has_zeros = p < _SIGNIFICANT
+        if is_dispersed:
+            yield f"The variance is {ratio[1]:.2g} times what the family allows."
+        if has_zeros:
+            yield f"There are {'more' if ratio[2] > 1 else 'fewer'} zeros than the model expects."
+        if is_uneven:
+            yield "The responses do not have the family's distribution."
+        if not (p < _SIGNIFICANT).any():
+            yield "These tests find no fault with the family. They do not look for confounding."
+        elif family.name == "poisson" and is_dispersed and ratio[1] > 1:
+            yield 'The intervals are too narrow: try family="nb", with cov_type="robust".'
+        elif family.name == "binomial" and is_dispersed and ratio[1] > 1:
+            yield 'The intervals are too narrow: try family="quasibinomial".'
+        else:
+            yield 'For the effects, use cov_type="robust". To predict, try another family.'
+
+
+def gam_check(fit: Fit, *, seed: int | None = None) -> GamCheck:
+    """mgcv's `gam.check`, with tests on simulated residuals as in DHARMa.
+
+    `uniformity` is the Kolmogorov-Smirnov distance of the quantile residuals from their
+    distribution. `dispersion` is the Pearson statistic, and `zeros` the number of zeros, each over
+    what the model expects. Beyond 20,000 rows, the tests use a sample of that many.
+
+    Args:
+        fit: One fitted model.
+        seed: Of the simulations.
+
+    Returns:
+        A `GamCheck`, which prints and plots.
+
+    Example:
+        >>> counties = spplus.load_dataset("nc_sids")
+        >>> fit = spplus.gam("NWBIR74 ~ log(BIR74) + s(x, y, k=10)", counties, family="poisson")
+        >>> print(spplus.gam_check(fit, seed=1).table.loc["dispersion", "p_value"] < 0.01)
+        True
+    """
+    random, inner = generator(seed), internals(fit)
+    rows = np.flatnonzero(inner.solution.prior_weights > 0)
+    if len(rows) > _MOST_ROWS:
+        rows = np.sort(random.choice(rows, _MOST_ROWS, replace=False))
+    bases = k_check(fit, seed=int(random.integers(2**32)))
+    table = pd.DataFrame(np.nan, pd.Index(TESTS, name="test"), ["statistic", "p_value"])
+    try:
+        with one_blas_thread():
+            distances, observed, simulated = _simulate(fit, rows, random)
+    except InputError as lack:
+        return GamCheck(fit, table, bases, f"The residuals are not tested. {lack}")
+    from scipy import stats
+
+    distance = np.median(distances)
+    table.loc["uniformity"] = distance, stats.kstwo.sf(distance, len(rows))
+    for name, own, others in zip(TESTS[1:], observed, simulated, strict=True):
+        beyond = min(np.sum(others >= own), np.sum(others <= own))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            table.loc[name] = np.median(own) / others.mean(), min(2 * (beyond + 1) / (_SETS + 1), 1)
+    return GamCheck(fit, table, bases)
+
+
+def _simulate(
+    fit: Fit, rows: IntArray, random: np.random.Generator
+) -> tuple[list[float], FloatArray, FloatArray]:
+    """Some distances from uniform; then (2, sets) Pearson statistics and counts of zeros, twice."""
+    inner = internals(fit)
+    solution, family = inner.solution, inner.family
+    y, weights = solution.response[rows, np.newaxis], solution.prior_weights[rows, np.newaxis]
+    X = solution.model_matrix(inner.request.design.predictors.block(rows))
+    # A response that would be written as 0 counts as one.
+    least = np.abs(y[y != 0]).min(initial=np.inf) / 2 if family.in_support(-np.ones(1))[0] else 0
+
+    def statistics(responses: FloatArray, mu: FloatArray) -> FloatArray:
+        pearson = np.sum(weights * (responses - mu) ** 2 / family.variance(mu), axis=0)
+        return np.array(np.broadcast_arrays(pearson, np.sum(abs(responses) <= least, axis=0)))
+
+    distances, observed, simulated = [], [], []
+    steps = np.arange(len(rows) + 1) / len(rows)
+    for draws in np.split(solution.posterior.draws(_SETS, random), _SETS // _AT_ONCE, axis=1):
+        with np.errstate(all="ignore"):
+            mu = family.link.mean(solution.linear_predictor[rows, np.newaxis] + X @ draws)
+            is_possible = np.isfinite(mu) & (family.variance(mu) > 0) & family.in_support(mu)
+        fitted = solution.fitted[rows, np.newaxis]
+        mu = np.where(is_possible & (mu < _LARGEST_MEAN + 1e3 * abs(fitted)), mu, fitted)
+        responses = law_of(family, mu, weights, solution.scale).rvs(mu.shape, random_state=random)
+        observed.append(statistics(y, mu))
+        simulated.append(
+            statistics(responses / weights if isinstance(family, Binomial) else responses, mu)
+        )
+        tails = tails_of(family, Observations(y[:, 0], weights[:, 0]), mu[:, 0], solution.scale)
+        chances = np.sort(special.ndtr(normal_scores(tails, random)))
+        distances.append(max(np.max(steps[1:] - chances), np.max(chances - steps[:-1])))
+    return distances, np.hstack(observed), np.hstack(simulated)

@@ -1,0 +1,108 @@
+"""An R script run by the user's own Rscript, with a record of each model that it fits."""
+
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from spplus.errors import InputError, SetupError
+from spplus.errors.withholding import gathered
+from spplus.migration.saved import SavedGam, read_gam
+from spplus.tables.read import read_table
+from spplus.tables.serialised import Kind, RValue, unserialise
+
+
+@dataclass(frozen=True, eq=False)
+class Recorded:
+    """One call, in the files that record.R wrote."""
+
+    stem: Path
+
+    @property
+    def model_file(self) -> Path:
+        return self.stem.with_suffix(".model")
+
+    @property
+    def data_file(self) -> Path:
+        return self.stem.with_suffix(".rds")
+
+    @cached_property
+    def _about(self) -> RValue:
+        return unserialise(self.stem.with_suffix(".about").read_bytes())
+
+    @property
+    def call(self) -> str:
+        return " ".join(self._about["call"].first.split())
+
+    @property
+    def is_in_function(self) -> bool:
+        return bool(self._about["in_function"].first)
+
+    @property
+    def env(self) -> dict[str, Any]:
+        """The values of the call's names that are no columns."""
+        values = {}
+        for name, own in self._about["env"].by_name().items():
+            items = [bool(item) if own.kind is Kind.LOGICAL else item for item in own.items]
+            items = [item.item() if hasattr(item, "item") else item for item in items]
+            values[name] = items[0] if len(items) == 1 else items
+        return values
+
+    def saved(self) -> SavedGam:
+        try:
+            return read_gam(self.model_file)
+        except InputError as error:  # less the name of a file that the user will never see
+            raise InputError(str(error).removeprefix(f"{self.model_file}: ")) from None
+
+    def data(self) -> pd.DataFrame | None:
+        """None if all the variables were parts of other objects, as d$x is."""
+        try:
+            with gathered():
+                table = read_table(self.data_file)
+        except InputError:
+            return None
+        return table if table.shape[1] else None
+
+
+@dataclass(frozen=True)
+class Run:
+    models: list[Recorded]
+    problems: list[str]  # why the script stopped, and which calls could not be recorded
+
+
+def run_script(arguments: Sequence[str], folder: Path, *, cwd: Path | None = None) -> Run:
+    """`arguments` are those of Rscript. The script's output goes to standard error."""
+    if (rscript := shutil.which("Rscript")) is None:
+        raise SetupError("--run needs Rscript on PATH. With no R here, migrate a saved model.")
+    ours = {
+        "R_PROFILE_USER": str(Path(__file__).with_name("record.R")),
+        "SPPLUS_OWN_PROFILE": os.environ.get("R_PROFILE_USER", ""),
+        "SPPLUS_RECORD_FOLDER": str(folder),
+    }
+    output: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    command, env = [rscript, *arguments], os.environ | ours
+    with subprocess.Popen(command, env=env, cwd=cwd, errors="replace", **output) as process:
+        assert process.stdout is not None
+        for line in process.stdout:
+            print(line, end="", file=sys.stderr, flush=True)
+    if not (folder / "started").exists():
+        raise SetupError("R did not read our start-up file. Take R_PROFILE_USER out of .Renviron.")
+    problems = []
+    if process.returncode:
+        error = folder / "error"
+        reason = error.read_text(errors="replace") if error.exists() else "See its output above."
+        problems.append(
+            f"The script stopped, with exit code {process.returncode}: {reason.strip()}"
+        )
+    for lost in sorted(folder.glob("*.lost")):
+        problems.append(
+            f"This fit could not be recorded: {lost.read_text(errors='replace').strip()}"
+        )
+    return Run([Recorded(about) for about in sorted(folder.glob("*.about"))], problems)

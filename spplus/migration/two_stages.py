@@ -1,0 +1,158 @@
+"""Spatial+ as scripts do it by hand: a covariate that is the residual of an earlier fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spplus.formula.deparse import deparse
+from spplus.formula.parser import parse_formula
+from spplus.formula.signatures import operand_names
+from spplus.formula.syntax import Call, Name, Node
+from spplus.formula.terms import SMOOTH_FUNCTIONS
+from spplus.matrices.arrays import FloatArray
+from spplus.migration.language import formula_text
+from spplus.migration.saved import SavedGam, by_label
+from spplus.migration.script import Script, Written, literal
+
+_SAME = 1e-9  # of a residual's spread
+
+
+class Translated(NamedTuple):
+    saved: SavedGam
+    script: Script
+    reads_data: str  # the Python expression that gives its table
+
+
+def as_spatial_plus(second: Translated, earlier: Sequence[Translated]) -> Script | None:
+    """The one call for both stages, if a covariate is the residual of one of these linear fits."""
+    response, *terms = _parts(second.script.formula)
+    stages: dict[Node, Translated] = {}
+    for term in terms:
+        values = second.saved.frame.get(second.saved._labels.get(term))
+        if values is not None and values.dtype.kind == "f" and isinstance(term, Name):
+            found = (own for own in reversed(earlier) if _gave(own, values.to_numpy(), second))
+            stages |= {term: stage} if (stage := next(found, None)) else {}
+    if not stages:
+        return None
+
+    old, raw = second.script, {term: _parts(own.script.formula)[0] for term, own in stages.items()}
+    # An operator means something else among the terms than in a response.
+    raw = {term: _as_term(node) for term, node in raw.items()}
+    script = replace(
+        old,
+        data=old.data.copy(deep=False),
+        formula=formula_text(response, [raw.get(term, term) for term in terms]),
+        function="spatial_plus",
+        steps=[*old.steps],
+        arguments={name: own for name, own in old.arguments.items() if name != "discrete"},
+        env=dict(old.env),
+        notes=[],
+        r_labels=old.r_labels | {deparse(node): deparse(term) for term, node in raw.items()},
+    )
+    for term, stage in stages.items():
+        for name in set(operand_names(raw[term])) & set(stage.script.data):
+            if not _bring(name, stage, script):
+                return None
+    if old.function == "bam":
+        script.arguments.setdefault("method", literal("REML"))
+    by_column = {deparse(raw[term]): stage for term, stage in stages.items()}
+    return _with_options(script, second, terms, by_column)
+
+
+def _parts(formula: str) -> list[Node]:
+    response, side = parse_formula(formula)
+    terms: list[Node] = []
+    while isinstance(side, Call) and side.function == "+" and len(side.arguments) == 2:
+        side, last = side.arguments
+        terms.insert(0, last)
+    return [response, side, *terms]
+
+
+def _as_term(node: Node) -> Node:
+    is_operator = isinstance(node, Call) and not node.function[0].isalpha()
+    return Call("I", (node,), (None,)) if is_operator else node
+
+
+def _gave(first: Translated, values: FloatArray, second: Translated) -> bool:
+    """Whether these are the residuals of a fit with a smooth of the second's variables."""
+    model = first.saved._model
+    if len(first.saved.frame) != len(values):
+        return False
+    residuals = model["y"].items - model["fitted.values"].items
+    shares_smooth = not set(by_label(model)).isdisjoint(by_label(second.saved._model))
+    return shares_smooth and bool(np.allclose(values, residuals, 0, _SAME * residuals.std()))
+
+
+def _bring(name: str, stage: Translated, script: Script) -> bool:
+    """The raw covariate, which the R script may have overwritten with its residual."""
+    values = stage.script.data[name]
+    if name in script.data and script.data[name].equals(values):
+        return True
+    if len(values) != len(script.data) or not stage.script.is_as_read(name):
+        return False
+    text = f"{stage.reads_data}[{literal(name).text}].values"
+    script.set_column(name, Written(values.values, text))
+    return True
+
+
+def _with_options(
+    script: Script, second: Translated, terms: list[Node], stages: dict[str, Translated]
+) -> Script:
+    """Those in which the R script departs from the defaults of `spatial_plus`."""
+    smooths = [term for term in terms if _is_smooth(term)]
+    sides = {name: _parts(own.script.formula)[1:] for name, own in stages.items()}
+    used = [label for own in stages.values() for label in _labels(_parts(own.script.formula))]
+    spatial = [term for term in smooths if _labels([term])[0] in used]
+    options: dict[str, object] = {}
+    if len(spatial) < len(smooths) or len(spatial) > 1:
+        labels = _labels(spatial)
+        options["spatial"] = labels[0] if len(labels) == 1 else labels
+    if len(stages) + len(smooths) < sum(not _is_offset(term) for term in terms):
+        options["covariates"] = [*stages]
+    own_sides = {name: side for name, side in sides.items() if side != spatial}
+    if own_sides:
+        texts = {name: " + ".join(map(deparse, side)) for name, side in own_sides.items()}
+        options["first_stage"] = texts
+        for name in own_sides:
+            script.env = stages[name].script.env | script.env
+
+    def is_flat(saved: SavedGam, part: str) -> bool:
+        return bool((saved._model[part].items == 1).all())
+
+    if all(is_flat(own.saved, "prior.weights") for own in stages.values()):
+        options |= {} if is_flat(second.saved, "weights") else {"weighted": False}
+    # A first stage follows the second's criterion, so one with another keeps the sp that it found.
+    held = {
+        name: (own.saved._model["full.sp"] or own.saved._model["sp"]).items.tolist()
+        for name, own in stages.items()
+        if "sp" in own.script.arguments or _search(own.script) != _search(second.script)
+    }
+    options |= {"covariate_sp": held} if any(held.values()) else {}
+    script.arguments |= {name: literal(value) for name, value in options.items()}
+    return script
+
+
+def _search(script: Script) -> list[object]:
+    values = script.values()
+    method = values.get("method", "REML" if script.function == "bam" else "GCV.Cp")
+    return [method.removeprefix("f"), *map(values.get, ("gamma", "select"))]
+
+
+def _is_smooth(term: Node) -> bool:
+    return isinstance(term, Call) and term.function in SMOOTH_FUNCTIONS
+
+
+def _is_offset(term: Node) -> bool:
+    return isinstance(term, Call) and term.function == "offset"
+
+
+def _labels(terms: list[Node]) -> list[str]:
+    """Of the smooths among them, as `spatial` takes them."""
+    labels = []
+    for term in (term for term in terms if isinstance(term, Call) and _is_smooth(term)):
+        given = list(zip(term.keywords, map(deparse, term.arguments), strict=True))
+        by = "".join(f":{text}" for key, text in given if key == "by")
+        labels.append(f"{term.function}({','.join(text for key, text in given if not key)}){by}")
+    return labels

@@ -1,0 +1,121 @@
+"""All the models of an R script as one Python script, with a verdict on each."""
+
+import hashlib
+import os
+import textwrap
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+from spplus.agreement import Agreement
+from spplus.errors import InputError, SpplusError
+from spplus.errors.withholding import gathered
+from spplus.matrices.threads import progress
+from spplus.migration.call import supported_formula
+from spplus.migration.recording import Recorded
+from spplus.migration.script import Script, comments, literal
+from spplus.migration.translate import refit, translate
+from spplus.migration.two_stages import Translated, as_spatial_plus
+from spplus.tables.write import write_files
+
+_WIDTH = 98
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """On one call in Python. A model that cannot be moved has the `refusal` and no code."""
+
+    name: str
+    call: str
+    code: list[str]
+    agreement: Agreement | None = None
+    refusal: str = ""
+    notes: Sequence[str] = ()
+
+    def lines(self) -> list[str]:
+        before = [textwrap.shorten(self.call, 3 * _WIDTH), *self.notes]
+        if self.agreement is None:
+            return _wrapped([*before, *[f"NOT MOVED: {self.refusal}"] * bool(self.refusal)])
+        after = self.agreement.conclusion() if self.agreement.agrees else str(self.agreement)
+        return [*_wrapped(before), *self.code, *comments(after)]
+
+
+def _wrapped(texts: Sequence[str]) -> list[str]:
+    return comments("\n".join(textwrap.fill(text, _WIDTH) for text in texts))
+
+
+class Folder:
+    """Where the printed script finds its files. Nothing in it is ever replaced."""
+
+    def __init__(self, given: Path | None, script: Path) -> None:
+        names = (f"{script.stem}_data{f'_{n}' * (n > 1)}" for n in count(1))
+        self.path = given or next(path for path in map(Path, names) if not os.path.lexists(path))
+        self._written: dict[bytes, str] = {}
+        if os.path.lexists(self.path) and not self.path.is_dir():
+            raise InputError(f"{self.path} is a file. Give --folder the name of a folder.")
+
+    def holding(self, source: Path, stem: str) -> str:
+        """The path of a copy of this file. Models of the same data share one."""
+        key = hashlib.sha256(content := source.read_bytes()).digest()
+        if key not in self._written:
+            self.path.mkdir(parents=True, exist_ok=True)
+            paths = (self.path / f"{stem}_{n}.rds" for n in count(1))
+            target = next(path for path in paths if not os.path.lexists(path))
+            write_files({target: content}, [], force=False)
+            self._written[key] = target.as_posix()
+        return self._written[key]
+
+    @property
+    def is_used(self) -> bool:
+        return bool(self._written)
+
+
+def verdicts(models: Sequence[Recorded], folder: Folder) -> Iterator[Verdict]:
+    """One for each model, and after it one for its two stages together if it is spatial+."""
+    earlier: list[Translated] = []
+    with progress("Refitting", len(models)) as advance:
+        for number, model in enumerate(models, start=1):
+            name = f"fit_{number}"
+            try:
+                own = _translated(model, folder)
+            except SpplusError as error:
+                yield Verdict(name, model.call, [], refusal=str(error))
+            else:
+                yield _judged(name, model.call, model, own, own.script, folder)
+                if both := as_spatial_plus(own, earlier):
+                    title = f"{name} is spatial+, and this is both of its stages."
+                    yield _two_stages(_judged(f"plus_{number}", title, model, own, both, folder))
+                earlier += [own] * own.saved._is_linear
+            advance()
+
+
+def _translated(model: Recorded, folder: Folder) -> Translated:
+    supported_formula(saved := model.saved())
+    script = translate(saved, model.data(), model.env)
+    path = "" if script.is_on_frame else folder.holding(model.data_file, "data")
+    return Translated(saved, script, f"spplus.read_table({literal(path).text})")
+
+
+def _judged(
+    name: str, call: str, model: Recorded, own: Translated, script: Script, folder: Folder
+) -> Verdict:
+    try:
+        with gathered() as warnings:
+            agreement = refit(own.saved, script)
+    except SpplusError as error:
+        return Verdict(name, call, [], refusal=str(error))
+    path = folder.holding(model.model_file, "model") if script.needs_saved else ""
+    notes = [*script.notes, *(f"Warning: {text}" for text in dict.fromkeys(map(str, warnings)))]
+    return Verdict(name, call, script.lines(path, own.reads_data, name), agreement, notes=notes)
+
+
+def _two_stages(verdict: Verdict) -> Verdict:
+    """The models stand by themselves, so a call that does not match them is only left out."""
+    if verdict.agreement is not None and verdict.agreement.agrees:
+        return verdict
+    reason = verdict.refusal or "Its weights, its rows or its use of the residual differ."
+    title = verdict.call.partition(" ")[0]
+    return Verdict(
+        verdict.name, f"{title} has a spatial residual, but is not spatial_plus. {reason}", []
+    )

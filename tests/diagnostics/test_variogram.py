@@ -1,0 +1,83 @@
+"""The residuals' variogram is gstat's, and its band is what the model leaves."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import cdist
+
+import spplus
+from spplus.diagnostics import semivariance
+
+RECORDED = pd.read_csv(Path(__file__).parent / "recorded" / "variograms.csv", index_col=0)
+PRICE = "log(CMEDV) ~ NOX + s(x, y, k=20, fx=TRUE)"
+
+
+@pytest.mark.parametrize("case", RECORDED.index.unique())
+def test_it_is_gstats(case):
+    boston, sids = map(spplus.load_dataset, ("boston", "nc_sids"))
+    if case == "sids":
+        formula = "SID74 ~ offset(log(BIR74)) + s(x, y, k=10, fx=TRUE)"
+        found = spplus.variogram(spplus.gam(formula, sids, family="poisson"), bins=40, cutoff=200)
+    elif case == "coarse":
+        found = spplus.variogram(
+            spplus.gam(PRICE, boston.round({"x": 0, "y": 0})), bins=10, cutoff=10
+        )
+    else:
+        found = spplus.variogram(spplus.gam(PRICE, boston, weights="RM"))
+    assert_allclose(found.table[RECORDED.columns], RECORDED.loc[case], rtol=1e-6)
+
+
+def test_the_expectation_is_that_of_residuals_with_covariance_i_minus_h(
+    survey, engine, monkeypatch
+):
+    monkeypatch.setattr(semivariance, "_SETS", 4000)
+    fit = spplus.gam(
+        "count ~ s(east, north, k=80)", survey, family="poisson", sp=[0.002], engine=engine
+    )
+    Z = fit.predict(type="lpmatrix").to_numpy() * np.sqrt(fit.working_weights.to_numpy())[:, None]
+    M = np.eye(len(Z)) - Z @ fit.cov_params().to_numpy() @ Z.T
+    halves = (M.diagonal() + M.diagonal()[:, None]) / 2 - M
+    bins = np.ceil(cdist(*[survey[["east", "north"]]] * 2) / 0.06)
+    table = spplus.variogram(fit, bins=4, cutoff=0.24).table
+    assert_allclose(table.expected, [halves[bins == j].mean() for j in table.index], rtol=0.012)
+    assert table.expected.min() < 0.7  # so the fit has mattered
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson", "quasipoisson"])
+def test_the_band_holds_a_sound_model_and_not_a_missed_pattern(family):
+    random, inside, p_values = np.random.default_rng(0), [], []
+
+    def of(roughness):
+        x, y = random.uniform(size=(2, 250))
+        eta = 1 + np.sin(3 * x) + roughness * np.sin(25 * x) * np.sin(25 * y)
+        z = random.normal(eta, 0.5) if family == "gaussian" else random.poisson(np.exp(eta))
+        fit = spplus.gam(
+            "z ~ s(x, y, k=20)", {"x": x, "y": y, "z": z}, family=family, method="REML"
+        )
+        return spplus.variogram(fit)
+
+    for found in (of(0) for _ in range(20)):
+        inside.append(found.table.semivariance.between(found.table.low, found.table.high).mean())
+        p_values.append(found.p_value)
+    assert 0.88 < np.mean(inside) < 0.995
+    assert np.sum(np.less(p_values, 0.05)) <= 3
+    assert "are more alike" in str(of(1))
+
+
+def test_distances_on_the_sphere_are_arcs_and_areas_need_a_location():
+    data = pd.DataFrame({"lat": [0, 0, 60, -30] * 5, "lon": [179, -179, 0, 20] * 5})
+    data = data.assign(z=np.sin(np.arange(20)), lat=data.lat + np.repeat([0, 10, 20, -10, -20], 4))
+    fit = spplus.gam('z ~ s(lat, lon, bs="sos", k=6)', data)
+    table = spplus.variogram(fit, bins=1, cutoff=210).table
+    arc = 2 * 6371.0088 * np.arcsin(np.cos(np.radians(20)) * np.sin(np.radians(1)))
+    assert_allclose(table[["pairs", "distance"]], [[2, arc]])
+    sids, nb = spplus.load_dataset("nc_sids"), spplus.load_neighbours("nc_sids")
+    fit = spplus.gam('SID74 ~ s(county, bs="mrf", k=9, xt=list(nb=nb))', sids, env={"nb": nb})
+    with pytest.raises(spplus.InputError, match="location="):
+        spplus.variogram(fit)
+    found = spplus.variogram(fit, location=["x", "y"])
+    assert_allclose(found.plot(Figure()).axes[0].lines[1].get_ydata(), found.table.semivariance)
