@@ -31,6 +31,7 @@ from spplus.results.sampling import generator
 from spplus.smooths.sites import distinct_rows
 
 _SETS, _AT_ONCE, _MOST_SITES, _DISTANCES_AT_ONCE = 200, 25, 10_000, 2**20
+_PAIRS_A_ROW = 2  # in the bins that are tested
 _EARTH = 6371.0088  # its mean radius, in km
 _THIRD = 0.33333  # of the map's diagonal, as in gstat
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2
@@ -44,7 +45,8 @@ class Variogram(Displayed):
     Attributes:
         table: For each bin that has any `pairs`, their mean `distance` and `semivariance`. Under
             the model that has the mean `expected`, and lies from `low` to `high` 95% of the time.
-        p_value: Of the model against a variogram that starts too low, as autocorrelation makes it.
+            `correlation` is the correlogram: the pairs' mean product over their mean square.
+        p_value: Of the model, against a higher correlation among the nearest pairs.
         unit: Of the distances: "km" on the sphere, and otherwise "map units".
     """
 
@@ -116,7 +118,7 @@ def variogram(
         sums, squares = np.concatenate([observed, *map(pooled, _simulated(fit, random))], axis=-1)
 
     def of_sites(run: slice) -> FloatArray:
-        """By bin: the pairs, their distances, and for each set their squared differences."""
+        """By bin: the pairs, their distances, and by set their squares and twice their products."""
         distances = cdist(sites[run], sites)
         distances = _arcs(distances) if is_on_sphere else distances
         a, b = np.nonzero(distances <= edges[-1])
@@ -125,28 +127,32 @@ def variogram(
         links = sparse.csr_array((np.ones(len(a)), places), (bins * size, len(sites)))
         n_near, near = (links @ counts).reshape(bins, size), (links @ sums).reshape(bins, size, -1)
         lengths = np.bincount(places[0] // size, apart * counts[run][a] * counts[b], bins)
-        differences = n_near @ squares[run] - np.einsum("bai,ai->bi", near, sums[run])
-        return np.column_stack([n_near @ counts[run] / 2, lengths / 2, differences])
+        products = np.einsum("bai,ai->bi", near, sums[run])
+        own_squares = n_near @ squares[run]
+        return np.column_stack([n_near @ counts[run] / 2, lengths / 2, own_squares, products])
 
     totals = np.sum(map_blocks(of_sites, len(sites), 1 + _DISTANCES_AT_ONCE // len(sites)), axis=0)
-    totals[0, 0] -= counts.sum() / 2  # no row is its own pair
+    totals[0] -= [counts.sum() / 2, 0, *np.tile(squares.sum(axis=0), 2)]  # no row is its own pair
     if not (is_used := totals[:, 0] > 0).any():
         raise InputError(f"No two rows are within cutoff={cutoff:g} of each other. Raise it.")
-    pairs, lengths, own, *others = totals[is_used].T
-    semivariance, expected = own / (2 * pairs), np.array(others) / (2 * pairs)
+    pairs, lengths, *by_set = totals[is_used].T
+    spreads, products = np.split(np.array(by_set), 2)
+    semivariance, *expected = (spreads - products) / (2 * pairs)
     low, high = np.quantile(expected, [0.025, 0.975], axis=0)
     columns = {
         "distance": lengths / pairs,
         "pairs": pairs.astype(int),
         "semivariance": semivariance,
     }
-    columns |= {"expected": expected.mean(axis=0), "low": low, "high": high}
+    columns |= {"expected": np.mean(expected, axis=0), "low": low, "high": high}
+    columns |= {"correlation": products[0] / spreads[0]}
     table = pd.DataFrame(columns, pd.Index(np.flatnonzero(is_used) + 1, name="bin"))
-    # The first bin against the whole, so that a wrong variance alone is no autocorrelation.
-    starts = np.append(own[0], np.array(others)[:, 0]) / squares.sum(axis=0)
+    # By their correlation, since the residuals may be larger wherever the sites are dense.
+    nearest = slice(1 + np.searchsorted(pairs.cumsum(), _PAIRS_A_ROW * counts.sum()))
+    alike = products[:, nearest].sum(axis=1) / spreads[:, nearest].sum(axis=1)
     used = f"{int(counts.sum()):,} rows" + " (a sample)" * (len(chosen) < shape[0])
     unit = "km" if is_on_sphere else "map units"
-    return Variogram(table, float(np.mean(starts <= starts[0])), unit, used)
+    return Variogram(table, float(np.mean(alike >= alike[0])), unit, used)
 
 
 def _points(fit: Fit, location: Any) -> tuple[FloatArray, bool]:

@@ -43,6 +43,7 @@ class MapOptions:
     too_far: float = 0.1
     resolution: int = 100
     polygons: Any = None
+    spans_all_rows: bool = False  # as plot.gam's axes do, and not only those of a `by` level
 
     def __post_init__(self) -> None:
         if not isinstance(self.too_far, Real) or not self.too_far >= 0:
@@ -156,9 +157,9 @@ class Domain:
         table = self.design.predictors.table
         if len(columns) != 1 or table[columns[0]].dtype.kind != "f":
             return None
-        # As in plot.gam, the levels of a `by` factor share the axes of all the data.
-        raw, first = np.unique(table[columns[0]].to_numpy(), return_index=True)
-        values = self._variables[name][first]
+        rows = slice(None) if self.options.spans_all_rows else self.rows
+        raw, first = np.unique(table[columns[0]].to_numpy()[rows], return_index=True)
+        values = self._variables[name][rows][first]
         if values[0] > values[-1]:
             raw, values = raw[::-1], values[::-1]
         if len(raw) < 2 or not (np.diff(values) > 0).all():

@@ -198,7 +198,7 @@ class Points(Map):
     sites: FloatArray  # (m, 2)
 
     def paint(self, ax: Axes, layer: Layer) -> ScalarMappable:
-        area = float(np.clip(7000 / len(self.sites), 2, 45))
+        area = float(np.clip(14_000 / len(self.sites), 2, 45))
         edge: dict[str, Any] = {"edgecolors": GREY, "linewidths": 0.25 if area > 5 else 0}
         largest_on_top = np.argsort(np.abs(layer.values))
         x, y = self.sites[largest_on_top].T

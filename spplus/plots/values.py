@@ -164,7 +164,7 @@ def smooth_values(
     if others:
         raise InputError(f"Name one smooth: {listing(own.label for own in (block, *others))}.")
     tables = []
-    options = MapOptions(too_far, checks.whole_number(n, "n", 2))
+    options = MapOptions(too_far, checks.whole_number(n, "n", 2), spans_all_rows=True)
     for view in terms.views(block, options, 10**9):
         variables = {name: view.predictors.variables[name] for name in block.spec.variables}
         value, error = view.evaluate(terms.smooth(block))

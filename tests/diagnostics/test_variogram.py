@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spplus
@@ -44,6 +45,11 @@ def test_the_expectation_is_that_of_residuals_with_covariance_i_minus_h(
     bins = np.ceil(cdist(*[survey[["east", "north"]]] * 2) / 0.06)
     table = spplus.variogram(fit, bins=4, cutoff=0.24).table
     assert_allclose(table.expected, [halves[bins == j].mean() for j in table.index], rtol=0.012)
+    e = fit.residuals("pearson").to_numpy()
+    correlations = [
+        np.outer(e, e)[bins == j].sum() / (e**2 @ (bins == j)).sum() for j in range(1, 5)
+    ]
+    assert_allclose(table.correlation, correlations)
     assert table.expected.min() < 0.7  # so the fit has mattered
 
 
@@ -60,11 +66,11 @@ def test_the_band_holds_a_sound_model_and_not_a_missed_pattern(family):
         )
         return spplus.variogram(fit)
 
-    for found in (of(0) for _ in range(20)):
+    for found in (of(0) for _ in range(30)):
         inside.append(found.table.semivariance.between(found.table.low, found.table.high).mean())
         p_values.append(found.p_value)
     assert 0.88 < np.mean(inside) < 0.995
-    assert np.sum(np.less(p_values, 0.05)) <= 3
+    assert np.sum(np.less(p_values, 0.05)) <= stats.binom.ppf(0.99, 30, 0.05)
     assert "are more alike" in str(of(1))
 
 

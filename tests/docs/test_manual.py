@@ -57,6 +57,9 @@ def run_page(page, fixture):
         marker, language, code = block["marker"] or "", block["language"], block["code"]
         if marker.startswith("not run: "):
             continue
+        if marker.startswith("saved as "):
+            Path(marker.removeprefix("saved as ")).write_text(code)
+            continue
         if marker == "needs R" and not os.environ.get("CI") and not is_available():
             printed = None
             continue
