@@ -67,7 +67,7 @@ add_data <- function(problem, data, weights, offset, knots) {
 }
 
 smooth_calls <- function(formula) {
-  parsed <- terms(formula, specials = c("s", "te", "ti"))
+  parsed <- terms(formula, specials = c("s", "te", "ti", "t2"))
   as.list(attr(parsed, "variables"))[-1][sort(unlist(attr(parsed, "specials")))]
 }
 
@@ -160,6 +160,12 @@ set_up <- function(problem, formula, derived = list(), family = problem$family, 
     formula, family, data, weights = .weights, offset = .offset, knots = knots, sp = sp,
     select = select, control = control, na.action = na.omit, drop.unused.levels = drop
   ))
+  if (!is.null(sp) && "id" %in% unlist(lapply(smooth_calls(formula), names))) {
+    # Ours has an sp for each penalty, and gam's one for all that share an id.
+    unfitted <- c(replace(arguments, "sp", list(NULL)), gam = gam)
+    links <- eval(as.call(c(as.list(call), fit = FALSE)), unfitted, environment(formula))$L
+    if (NROW(links) == length(sp)) arguments$sp <- sp[apply(links, 2, which.max)]
+  }
   eval(as.call(c(as.list(call), more)), c(arguments, gam = fitter), environment(formula))
 }
 

@@ -9,7 +9,10 @@ from spplus.request import model_table
 
 # The public names by module, which is imported on first use so that start-up stays quick.
 _EXPORTS = {
-    "models.api": ("bam", *filter(None, (model.function for model in model_table.MODELS.values()))),
+    "models.api": (
+        "bam", "gamm", "gamm4",
+        *filter(None, (model.function for model in model_table.MODELS.values())),
+    ),
     "models.comparison": ("compare", "Comparison"),
     "models.residualization": ("residualize", "Residualization"),
     "results.fit": ("Fit",),

@@ -15,7 +15,7 @@ local({
   }
 
   if (length(arguments) == 0) {
-    fits <- vapply(pages, function(page) any(c("gam", "bam") %in% all.names(examples_of(page))), NA)
+    fits <- vapply(pages, function(page) any(c("gam", "bam", "gamm") %in% all.names(examples_of(page))), NA)
     writeLines(names(pages)[fits])
     quit()
   }

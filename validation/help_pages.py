@@ -50,7 +50,7 @@ def _of_page(page: str) -> list[Migration]:
         ]
         found = [*verdicts(models, Folder(Path(folder), Path(page)))]
     stem = page.removesuffix(".Rd")
-    own = [_migration(f"{stem}-{v.name[4:]}", v) for v in found if v.name.startswith("fit_")]
+    own = [_migration(f"{stem}-{v.name[4:]}", v) for v in found if not v.is_extra]
     return own + [Migration(page, FAILED, problem) for problem in run.problems]
 
 

@@ -147,8 +147,23 @@ def _values(design: Design, areas: _Areas) -> dict[str, Any]:
     values = {safe_name(name): _safe_value(value) for name, value in design.constants.items()}
     for position, spec in enumerate(design.formula.all_smooths):
         for key, value in spec.arguments.items():
+            value = _with_r_loops(value, spec) if key == "xt" else value
             values[_option_name(key, position)] = _option(key, value, areas)
     return values
+
+
+def _with_r_loops(xt: Any, spec: SmoothSpec) -> Any:
+    """A boundary's vertices go by the names that R has for the variables."""
+    if isinstance(xt, list):
+        return [_with_r_loops(own, spec) for own in xt]
+    if not isinstance(xt, Mapping) or "bnd" not in xt:
+        return xt
+    names = {label: _in_r(node) for label, node in spec.variables.items()}
+    return {**xt, "bnd": [{names.get(n, n): own for n, own in loop.items()} for loop in xt["bnd"]]}
+
+
+def _in_r(node: Node) -> str:
+    return str(session.call("deparse1", _safe_node(node))[0])
 
 
 def _option(key: str, value: Any, areas: _Areas) -> Any:
@@ -181,7 +196,7 @@ def _knots(request: Request, areas: _Areas) -> dict[str, Any]:
     knots: dict[str, Any] = {}
     for label, values in {**request.knots, **areas}.items():
         if label in nodes:
-            (name,) = session.call("deparse1", _safe_node(nodes[label]))
+            name = _in_r(nodes[label])
             is_text = isinstance(values, tuple)
             knots[name] = _safe_value(pd.Categorical(values, values) if is_text else values)
     return knots

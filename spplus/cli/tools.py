@@ -101,11 +101,13 @@ def _migrate_script(script: Path, given: Path | None, as_json: bool) -> None:
         )
     if folder.is_used:
         typer.echo(f"Wrote the models' data to {folder.path}", err=True)
-    judged = [own.agreement.agrees for own in found if own.agreement is not None]
+    judged = [
+        own.agreement.agrees for own in found if own.agreement is not None and not own.is_extra
+    ]
     refused = sum(bool(own.refusal) for own in found)
-    total = f"Of {len(judged) + refused} fits, {sum(judged)} agree with mgcv"
-    total += f", {judged.count(False)} DISAGREE" * (not all(judged))
-    total += f", and {refused} could not be moved" * bool(refused) + "."
+    total = f"Fits that agree with mgcv: {sum(judged)} of {len(judged) + refused}."
+    total += f" DISAGREE: {judged.count(False)}." * (not all(judged))
+    total += f" Not moved: {refused}." * bool(refused)
     lines = [line for own in found for line in (*own.lines(), "")]
     code = with_imports([*lines, *comments("\n".join([total, *run.problems]))])
     typer.echo("\n".join([total, *run.problems]), err=True)

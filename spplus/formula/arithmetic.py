@@ -5,6 +5,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 MATHEMATICS: dict[str, Callable[..., Any]] = {
     "log": np.log,
@@ -13,6 +14,8 @@ MATHEMATICS: dict[str, Callable[..., Any]] = {
     "log1p": np.log1p,
     "sqrt": np.sqrt,
     "exp": np.exp,
+    "qlogis": special.logit,
+    "plogis": special.expit,
     "abs": np.abs,
     "sin": np.sin,
     "cos": np.cos,

@@ -4,7 +4,7 @@ import re
 
 from spplus.errors import FormulaError
 from spplus.errors.limits import MAX_EXPRESSION_DEPTH
-from spplus.formula.parser import OPERATORS
+from spplus.formula.parser import INDEXING, OPERATORS
 from spplus.formula.syntax import Constant, Name, Node
 from spplus.formula.tokens import KEYWORDS
 from spplus.tables.levels import number_text
@@ -30,6 +30,8 @@ def deparse(node: Node, depth: int = 0) -> str:
     parts = [deparse(argument, depth + 1) for argument in node.arguments]
     if node.function == "(":
         return f"({parts[0]})"
+    if node.function in INDEXING:
+        return f"{parts[0]}{node.function}{', '.join(parts[1:])}{']' * len(node.function)}"
     if node.function not in OPERATORS:
         named = zip(node.keywords, parts, strict=True)
         listed = ", ".join(f"{_name(key)} = {part}" if key else part for key, part in named)

@@ -12,6 +12,7 @@ import pandas as pd
 from spplus.errors import DroppedRowsWarning, InputError, warn
 from spplus.formula.areas import Fields
 from spplus.formula.arguments import gather_argument
+from spplus.formula.boundaries import known_film, outside, with_boundaries
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import Evaluator
 from spplus.formula.gathering import gather_columns
@@ -50,7 +51,7 @@ class Predictors:
     kept: BoolArray  # which of those rows are complete
     table: pd.DataFrame  # the raw columns that are used, as float64, bool or Categorical
     parametric: FloatArray  # (n, p), the intercept first if there is one
-    offset: FloatArray  # (n,), the sum of the formula's offset() terms
+    offset: FloatArray  # (n,), the sum of the formula's offset() terms and known films
     variables: Mapping[str, Variable]  # of the smooths, `by` variables too, by label
     stage_terms: FloatArray | None = None  # the first stages' parametric columns, less intercepts
     # Not an argument, so that a copy with other values cannot pass for the original's rows.
@@ -135,6 +136,9 @@ class Design:
         unlisted = unlisted_levels(learning_calls(nodes), Evaluator(rows, constants, recipe.learnt))
         kept = _complete(len(rows), [rows.gaps(rows.columns), *unlisted.values()])
         evaluator = Evaluator(rows.complete(kept), constants, recipe.learnt)
+        if beyond := _outside(formula.all_smooths if only is None else only, evaluator):
+            kept[kept] = ~np.any([*beyond.values()], axis=0)
+            evaluator = Evaluator(rows.complete(kept), constants, recipe.learnt)
         n = len(evaluator.rows)
         if only is not None:
             return _predictors(evaluator, kept, recipe.levels, np.empty((n, 0)), (), only)
@@ -187,6 +191,8 @@ def build_design(
     parsed = parsed.with_smooths(
         functools.partial(apart_from_areas, area_variables(parsed.all_smooths))
     )
+    crs = getattr(frame.geometry(*geometries[:1]), "crs", None)
+    parsed = parsed.with_smooths(functools.partial(with_boundaries, crs=crs))
     nodes = [*response_parts(parsed.response), *predictor_nodes(parsed)]
     rows, schema = gather_columns(
         nodes, frame, env, geometries, area_variables(parsed.all_smooths).values()
@@ -224,6 +230,12 @@ def build_design(
         learning_rows = rows.complete(kept)
         learner = Evaluator(learning_rows, learner.constants, {})
     evaluator = Evaluator(rows.complete(kept), learner.constants, learner.learnt)
+    for label, beyond in _outside(parsed.all_smooths, evaluator).items():
+        first = ", ".join(evaluator.rows.name_row(row) for row in np.flatnonzero(beyond)[:5])
+        raise InputError(
+            f"{beyond.sum():,} of {len(beyond):,} rows lie outside the boundary of {label}, "
+            f"such as {first}. Drop them, or widen the boundary, which must be in the data's units."
+        )
     response = _response(parsed.response, evaluator)
     fields = Fields(_areas(parsed, levels, of_areas, complete, frame), with_knots)
     parsed = parsed.with_smooths(fields.settle)
@@ -255,6 +267,12 @@ def build_design(
     )
 
 
+def _outside(specs: Sequence[SmoothSpec], evaluator: Evaluator) -> dict[str, BoolArray]:
+    films = [spec for spec in specs if any(own.has_boundary for own in spec.traits.values())]
+    nodes = smooth_variables(films)
+    return outside(films, {label: evaluator.variable(node) for label, node in nodes.items()})
+
+
 def _layout(formula: Formula, values: dict[str, Any]) -> Layout:
     terms = {label: [deparse(node) for node in term] for label, term in formula.terms.items()}
     return lay_out(terms, formula.intercept, values)
@@ -265,6 +283,8 @@ def _all_predictors(
 ) -> Predictors:
     levels, n = recipe.levels, len(parametric)
     own = _predictors(evaluator, kept, levels, parametric, formula.offsets, formula.all_smooths)
+    for spec in formula.smooths:
+        np.add(own.offset, known_film(spec, own.variables), out=own.offset)
     stages = zip(formula.stages, recipe.stage_layouts, strict=True)
     terms = [
         layout.matrix(levels.term_values(stage, evaluator), n)[:, 1:] for stage, layout in stages

@@ -19,6 +19,7 @@ BINARY = {
 }
 UNARY = {"!": 3, "+": 9, "-": 9}
 OPERATORS = frozenset((*BINARY, *UNARY, "("))
+INDEXING, EVERY = ("[", "[["), Name("", is_verbatim=True)  # the second is an empty subscript
 _LARGEST_INTEGER = 2**31 - 1
 
 
@@ -114,8 +115,23 @@ class _Parser:
         if kind == "name" and self.at("("):
             return self.call(text)
         if self.at("$"):
-            return self.member(text)
-        return Constant(KEYWORDS[text]) if kind == "name" and text in KEYWORDS else Name(text)
+            return self.indexed(self.member(text))
+        if kind == "name" and text in KEYWORDS:
+            return Constant(KEYWORDS[text])
+        return self.indexed(Name(text))
+
+    def indexed(self, node: Node) -> Node:
+        for _ in range(MAX_NESTING):
+            if not self.accept("["):
+                break
+            depth = 1 + self.accept("[")
+            subscripts: list[Node] = []
+            while not subscripts or self.accept(","):
+                subscripts.append(EVERY if self.at(",") or self.at("]") else self.expression())
+            if not all(self.accept("]") for _ in range(depth)):
+                raise self.unexpected("`]`")
+            node = _operation("[" * depth, node, *subscripts)
+        return node
 
     def member(self, name: str) -> Name:
         while self.accept("$"):

@@ -6,6 +6,7 @@ from typing import Any
 
 from spplus.errors import FormulaError, warn
 from spplus.formula.deparse import deparse
+from spplus.formula.indexing import with_matrix_columns, with_named_parts
 from spplus.formula.options import Constants
 from spplus.formula.parser import parse_formula
 from spplus.formula.recipe import predictor_nodes
@@ -23,7 +24,11 @@ def read_formula(
     text: str, frame: Frame, env: dict[str, Any], traits_of: TraitsOf
 ) -> tuple[Formula, list[str]]:
     """The formula, and the names of the geometry columns that its smooths use."""
-    response, right_side = (with_named_vectors(side, env) for side in parse_formula(text))
+    sides = (with_named_parts(side, env, frame) for side in parse_formula(text))
+    response, right_side = (
+        with_named_vectors(with_matrix_columns(side, env, frame, is_response=not j), env)
+        for j, side in enumerate(sides)
+    )
     response_label = deparse(response)
     on_the_left = {name for part in response_parts(response) for name in operand_names(part)}
     dot = [name for name in frame.names if name not in on_the_left and not frame.is_geometry(name)]

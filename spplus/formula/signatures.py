@@ -66,7 +66,7 @@ def match_arguments(call: Call) -> tuple[tuple[Node, ...], dict[str, Node]]:
 def require_known(function: str) -> None:
     """Nothing else is evaluated, or reaches R, wherever the formula came from."""
     if function not in (*_SIGNATURES, *_MISPLACED, *OPERATORS):
-        near = suggestion(function, [*_SIGNATURES, "s", "te", "ti", "offset"])
+        near = suggestion(function, [*_SIGNATURES, "s", "te", "ti", "t2", "offset"])
         raise FormulaError(
             f"The function {function}() is not supported in a formula.{near} Compute it as "
             f"a column of the data, or use: {', '.join(n for n in _SIGNATURES if '::' not in n)}."

@@ -1,8 +1,8 @@
-"""Reading `s()`, `te()` and `ti()` calls. The values of their options are checked by the bases."""
+"""Reading `s()`, `te()`, `ti()` and `t2()` calls. The bases check the values of their options."""
 
 import dataclasses
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from itertools import cycle
 from typing import Any
 
@@ -16,8 +16,13 @@ from spplus.formula.specification import SmoothSpec, TraitsOf
 from spplus.formula.syntax import Call, Constant, Name, Node
 from spplus.tables.frames import Frame
 
-_COMMON = ("k", "bs", "m", "by", "fx", "sp", "xt")
-_ARGUMENTS = {"s": _COMMON, "te": (*_COMMON, "d", "np"), "ti": (*_COMMON, "d", "np", "mc")}
+_COMMON = ("k", "bs", "m", "by", "fx", "sp", "xt", "id")
+_ARGUMENTS = {
+    "s": _COMMON,
+    "te": (*_COMMON, "d", "np"),
+    "ti": (*_COMMON, "d", "np", "mc"),
+    "t2": ("k", "bs", "m", "by", "sp", "xt", "id", "d", "full"),
+}
 
 
 def read_smooths(
@@ -30,9 +35,9 @@ def read_smooths(
         spec = with_traits(
             _read_smooth(call, Constants(env), frame, geometries, traits_of), traits_of
         )
-        spec = _latitude_first(spec, geometries)
+        spec = _as_first_of_id(_latitude_first(spec, geometries), specs.values())
         twin = specs.get(spec.label)
-        if twin is not None and twin.is_random_effect != spec.is_random_effect:
+        if twin is not None and _may_share_label(twin, spec):
             spec = dataclasses.replace(spec, label=f"{spec.label}.1")  # as R's make.unique would
         if specs.setdefault(spec.label, spec) is not spec:
             raise FormulaError(
@@ -40,6 +45,23 @@ def read_smooths(
                 "of the column under another name."
             )
     return tuple(specs.values()), list(dict.fromkeys(geometries))
+
+
+def _as_first_of_id(spec: SmoothSpec, earlier: Iterable[SmoothSpec]) -> SmoothSpec:
+    """As in mgcv, the first term of an `id` sets the basis of the others."""
+    first = next((own for own in earlier if own.id == spec.id), None)
+    if spec.id is None or first is None:
+        return spec
+    if (first.function, len(first.variables)) != (spec.function, len(spec.variables)):
+        raise FormulaError(f"{first.label} and {spec.label} share an id, so they must be alike.")
+    traits = dict(zip(spec.variables, first.traits.values(), strict=True))
+    return dataclasses.replace(spec, arguments=first.arguments, traits=traits)
+
+
+def _may_share_label(first: SmoothSpec, second: SmoothSpec) -> bool:
+    """As a field and a random effect of its areas do, or the two parts of a soap film."""
+    codes = {code for own in (first, second) for code in as_vector(own.arguments.get("bs"))}
+    return first.is_random_effect != second.is_random_effect or {"sf", "sw"} <= codes
 
 
 def apart_from_areas(areas: Container[str], spec: SmoothSpec) -> SmoothSpec:
@@ -96,8 +118,6 @@ def margins_of(spec: SmoothSpec) -> dict[str, int]:
 def _read_smooth(
     call: Call, constants: Constants, frame: Frame, geometries: list[str], traits_of: TraitsOf
 ) -> SmoothSpec:
-    if call.function not in _ARGUMENTS:
-        raise FormulaError(f"{call.function}() is not supported. Use te() or ti().")
     nodes, options = split_arguments(call, _ARGUMENTS[call.function])
     if not nodes:
         raise FormulaError(f"`{deparse(call)}` needs at least one variable.")
@@ -131,7 +151,11 @@ def _read_smooth(
 
 def _xt_by_margin(xt: Any) -> Any:
     """In `xt=list(area=list(nb=nb), year=NULL)` mgcv goes by position, and ignores the names."""
-    if isinstance(xt, Mapping) and len(xt) > 1 and not xt.keys() & {"nb", "penalty", "polys"}:
+    if (
+        isinstance(xt, Mapping)
+        and len(xt) > 1
+        and not xt.keys() & {"nb", "penalty", "polys", "bnd"}
+    ):
         is_nested = all(item is None or isinstance(item, Mapping) for item in xt.values())
         return list(xt.values()) if is_nested else xt
     return list(xt) if isinstance(xt, tuple) else xt

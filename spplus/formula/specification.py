@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from spplus.formula.syntax import Node
+from spplus.tables.levels import level_label
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ class Traits:
     is_thin_plate_if_several: bool = False
     xt_entries: tuple[str, ...] = ()
 
+    @property
+    def has_boundary(self) -> bool:
+        """Beyond which it has no value."""
+        return "bnd" in self.xt_entries
+
 
 TraitsOf = Callable[[Any], Traits]  # by `bs`, as the user gave it
 
@@ -42,7 +48,7 @@ class SmoothSpec:
     None for NA, a tuple for `c()`, a dict for a named `list()` and a list for an unnamed one.
     `xt["nb"]` maps each area's name to a tuple of its neighbours' names. `xt["penalty"]` is a
     frame labelled by area, or an array in the order of the levels. `xt["polys"]` maps each area's
-    name to its vertices.
+    name to its vertices. `xt["bnd"]` is a list of closed loops, each with its vertices by variable.
     """
 
     function: str
@@ -57,6 +63,11 @@ class SmoothSpec:
     def inside(self) -> str:
         """What its label has between the brackets."""
         return self.label[self.label.index("(") + 1 : self.label.rindex(")")]
+
+    @property
+    def id(self) -> str | None:
+        """Terms that have the same share their smoothing parameters, as do a term's levels."""
+        return None if (own := self.arguments.get("id")) is None else level_label(own)
 
     @property
     def takes_areas(self) -> bool:

@@ -14,15 +14,14 @@ _TOKEN = re.compile(
     | (?P<name>(?:splines::)?(?:[^\W\d]|\.)[\w.\u0300-\u036f]*)
     | (?P<backticked>`(?:[^`\\]|\\.)*`)
     | (?P<string>"(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')
-    | (?P<refused><-|::|&&|\|\||[@\[\]{};])
-    | (?P<operator>%[^%\s]*%|\*\*|[<>=!]=|[-+*/^:~(),=<>!&|$])
+    | (?P<refused><-|::|&&|\|\||[@{};])
+    | (?P<operator>%[^%\s]*%|\*\*|[<>=!]=|[-+*/^:~(),=<>!&|$\[\]])
     """,
     re.VERBOSE | re.DOTALL,
 )
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|.)", re.DOTALL)
 _ESCAPED = {"n": "\n", "t": "\t", "r": "\r"} | {mark: mark for mark in "\\\"'` "}
 _REMEDIES = {
-    "[": "Select the rows or elements before the call.",
     "<-": "To compare with a negative number, put a space in: `x < -1`.",
     "::": "Write the function's name without its package.",
     "&&": "Use `&`.",

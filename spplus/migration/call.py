@@ -16,19 +16,22 @@ from spplus.fitting.control import changed_entries
 from spplus.formula.contrasts import declared_contrasts
 from spplus.formula.deparse import deparse
 from spplus.formula.options import BUILT_IN, Constants
+from spplus.formula.parser import INDEXING
 from spplus.formula.recipe import learning_calls
 from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.formula.terms import SMOOTH_FUNCTIONS
 from spplus.migration.families import saved_family_name, saved_family_text
 from spplus.migration.language import as_node, formula_parts, formula_text
+from spplus.migration.mixed import fitter_of, method_of, random_text
 from spplus.migration.saved import SavedGam, as_matrix, basis_code, by_label, labels, margins
 from spplus.migration.script import Script, Written, dictionary, literal
 from spplus.request.options import ARGUMENTS, PLAIN
+from spplus.request.random_effects import random_columns
 from spplus.smooths.catalogue import basis_named
 from spplus.tables.serialised import Kind, RValue
 
 _METHODS = {"GCV": "GCV.Cp", "UBRE": "GCV.Cp", "REML": "REML", "fREML": "fREML", "ML": "ML"}
-_LACKING = ("H", "min.sp", "paraPen", "drop.intercept", "nei")
+_LACKING = ("H", "min.sp", "paraPen", "nei")
 _ABOUT_THE_SEARCH = ("optimizer", "in.out", "start", "mustart", "etastart")
 _DEFAULT_CONTRASTS = ("contr.treatment", "contr.poly")
 
@@ -39,6 +42,7 @@ class CallReader:
     def __init__(self, saved: SavedGam, script: Script, env: Mapping[str, Any]) -> None:
         self.saved, self.model, self.script, self.env = saved, saved._model, script, env
         self.call = self.model["call"]
+        self._labels = {self._named(node): label for node, label in saved._labels.items()}
 
     def read_formula(self) -> list[str]:
         """Write the formula, and return the names of the columns that it needs."""
@@ -46,16 +50,25 @@ class CallReader:
         if isinstance(response, Name) and response.name in self.saved._matrices:
             halves = (Name(f"{response.name}.1"), Name(f"{response.name}.2"))
             response = Call("cbind", halves, (None, None))  # the script made it a matrix
-        if self.script.is_on_frame:
-            response, *terms = map(self._on_frame, (response, *terms))
+        response, *terms = (self._on_frame(self._named(own)) for own in (response, *terms))
         self.script.formula = formula_text(response, terms)
         parts = (part for node in (response, *terms) for part in walk(node))
         names = dict.fromkeys(part.name for part in parts if isinstance(part, Name))
+        if self.saved._mixed is not None:
+            fitter, random = fitter_of(self.saved._mixed), random_text(self.saved._mixed)
+            names |= dict.fromkeys(random_columns(random, fitter))
         return [name for name in names if self._is_column(name)]
 
     def read_arguments(self) -> None:
         script, model = self.script, self.model
         self._note_what_differs()
+        if (mixed := self.saved._mixed) is not None:
+            script.function, family = fitter_of(mixed), saved_family_text(model["family"])
+            given = {"random": random_text(mixed), "family": family, "method": method_of(mixed)}
+            script.arguments |= {
+                n: literal(v) for n, v in given.items() if v not in (None, "gaussian")
+            }
+            return
         is_bam = "bam" in model.classes
         script.function = "bam" if is_bam else "gam"
         values = {
@@ -77,22 +90,38 @@ class CallReader:
         if self.call["knots"]:
             self._read_knots()
 
-    def _on_frame(self, node: Node) -> Node:
-        """A model frame holds log(x), and may lack x. Such an expression becomes a name."""
-        frame, label = self.saved.frame, self.saved._labels.get(node)
+    def _named(self, node: Node) -> Node:
+        """A part of another object, such as xy[, 1], is a column under that text."""
         if not isinstance(node, Call):
             return node
+        if node.function in INDEXING:
+            return Name(deparse(node), is_verbatim=True)
+        return Call(node.function, tuple(map(self._named, node.arguments)), node.keywords)
+
+    def _on_frame(self, node: Node) -> Node:
+        """A model frame holds log(x), and may lack x. Such an expression becomes a name."""
+        frame, label = self.saved.frame, self._labels.get(node)
+        if not isinstance(node, Call):
+            is_matrix = isinstance(node, Name) and node.name in self.saved._matrices
+            return self._as_columns(deparse(node), "") if is_matrix else node
         is_at_hand = all(part.name in frame for part in walk(node) if isinstance(part, Name))
-        if label is None or (is_at_hand and not learning_calls([node])):
+        if (
+            label is None
+            or not self.script.is_on_frame
+            or (is_at_hand and not learning_calls([node]))
+        ):
             return Call(node.function, tuple(map(self._on_frame, node.arguments)), node.keywords)
+        return self._as_columns(label, node.function)
+
+    def _as_columns(self, label: str, function: str) -> Node:
         suffixes = self.saved._matrices.get(label)
         names = (
             [Name(f"{label}.{j + 1}") for j in range(len(suffixes))] if suffixes else [Name(label)]
         )
         for name, suffix in zip(names, suffixes or [""], strict=True):
             self.script.r_labels[deparse(name)] = label + suffix
-        if node.function in ("offset", "cbind"):
-            return Call(node.function, tuple(names), (None,) * len(names))
+        if function in ("offset", "cbind"):
+            return Call(function, tuple(names), (None,) * len(names))
         columns: list[Node] = [*names]
         total = reduce(lambda left, right: Call("+", (left, right), (None, None)), columns)
         return Call("(", (total,), (None,)) if suffixes else total
@@ -154,6 +183,8 @@ class CallReader:
             where = f"xt[{literal(label).text}]"
             self.script.env[name] = self.script.from_saved(self.saved.xt[label], where)
             return Name(name)
+        if keyword in ("id", "full"):
+            return as_node(smooth[keyword])
         by_margin = [_recorded_option(keyword, basis) for basis in margins(smooth)]
         if keyword == "fx" and smooth["fx"]:
             return as_node(smooth["fx"])
@@ -172,8 +203,11 @@ class CallReader:
             for smooth in self.model["smooth"].items
             if smooth["label"].first.startswith(label) and smooth["by"].first == by
         ]
-        # A random effect has no options, and may share its label with a smooth that has.
-        return min(found, key=lambda smooth: "random.effect" in smooth.classes, default=None)
+        # A random effect has no options, and may share its label with a smooth that has. So may
+        # the two parts of a soap film.
+        codes = dict(given).get("bs", "")
+        named = [own for own in found if f'"{basis_code(margins(own)[0].classes[0])}"' in codes]
+        return min(named or found, key=lambda own: "random.effect" in own.classes, default=None)
 
     def _control(self) -> dict[str, Any] | None:
         """The entries that are not at their defaults. The fit records them all."""
@@ -185,6 +219,16 @@ class CallReader:
         """`full.sp` has names if any were fixed, and `sp` holds those that were estimated."""
         estimated, full = labels(self.model["sp"]), self.model["full.sp"]
         every = dict(zip(labels(full), full.items, strict=False))
+        smooths = self.model["smooth"].items
+        keys = [
+            (str(own["id"].first) if own["id"] else id(own), j)
+            for own in smooths
+            for j in range(len(own["S"].items))
+        ]
+        if len(keys) == len(every):  # those of one id have one sp, under the first's label
+            every = {
+                label: every[label] for j, label in enumerate(every) if keys.index(keys[j]) == j
+            }
         if all(label in estimated for label in every):
             return None
         return [-1.0 if label in estimated else float(sp) for label, sp in every.items()]
@@ -224,13 +268,15 @@ def supported_formula(saved: SavedGam) -> list[Node]:
     """The response and the terms, unless the fit records a feature that spplus lacks."""
     model = saved._model
     response, *parts = formula_parts(model["formula"])
-    names = {part.name for term in parts for part in walk(term) if isinstance(part, Name)}
-    for smooth in model["smooth"].items:
-        names |= {*smooth["term"].items, smooth["by"].first}
+    names = {
+        name for own in model["smooth"].items for name in (*own["term"].items, own["by"].first)
+    }
     lacking = [f"the argument {name}" for name in _LACKING if model["call"][name]]
+    if (drops := model["call"]["drop.intercept"]) and drops.first not in (0, "F"):
+        lacking.append("the argument drop.intercept")
     if model["AR1.rho"].first:
         lacking.append("the argument rho")
-    if (method := model["method"].first) not in _METHODS:
+    if (method := model["method"].first) not in _METHODS and saved._mixed is None:
         lacking.append(f"the method {method}")
     if (family := saved_family_name(model["family"])) not in FAMILIES:
         lacking.append(f"the family {family}")

@@ -4,16 +4,17 @@ import math
 
 from spplus.errors import FormulaError
 from spplus.formula.deparse import deparse
+from spplus.formula.parser import EVERY
 from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.tables.serialised import VECTORS, Kind, RValue
 
-_INDEXING = ("$", "@", "[", "[[")
+_INDEXING = ("$", "@")
 
 
 def as_node(value: RValue) -> Node:
     """What has no text, such as a function, becomes a call that is named after its kind."""
     if value.kind is Kind.SYMBOL:
-        return Name(value.first)
+        return Name(value.first) if value.first else EVERY
     if not value:
         return Constant(None)
     if value.kind in VECTORS:

@@ -7,6 +7,13 @@ local({
 
   is_column <- function(value) is.atomic(value) && length(dim(value)) < 2
 
+  # Such as d$x and xy[, 1], which become columns under that text.
+  parts_of <- function(expression) {
+    if (!is.call(expression)) return(list())
+    if (deparse1(expression[[1]]) %in% c("$", "[", "[[")) return(list(expression))
+    do.call(c, c(list(list()), lapply(as.list(expression)[-1], parts_of)))
+  }
+
   # The call's table if it had one, with the variables that came from elsewhere.
   record <- function(fit, call, caller) {
     model <- if (inherits(fit, "gam")) fit else fit$gam
@@ -20,6 +27,9 @@ local({
       found <- value_of(as.name(name), if (is.list(data) || is.environment(data)) data, scope)
       if (is.null(found)) value_of(as.name(name), caller) else found
     })
+    parts <- parts_of(attr(model$terms, "variables"))
+    values[vapply(parts, deparse1, "")] <- lapply(parts, value_of, if (is.list(data)) data, scope)
+    used <- c(used, vapply(parts, deparse1, ""))
     values <- Filter(is_column, Filter(Negate(is.null), values))
     sizes <- lengths(values[intersect(used, names(values))])
     rows <- if (is.data.frame(data)) nrow(data) else max(sizes, nrow(model$model))

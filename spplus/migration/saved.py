@@ -36,7 +36,8 @@ class SavedGam:
     """
 
     def __init__(self, model: RValue) -> None:
-        self._model = model
+        self._mixed = None if "gam" in model.classes else model  # the list from gamm or gamm4
+        self._model = model if self._mixed is None else model["gam"]
 
     @cached_property
     def frame(self) -> pd.DataFrame:
@@ -67,7 +68,7 @@ class SavedGam:
     def _labels(self) -> dict[Node, str]:
         """The name in the model frame of each of the formula's variables."""
         frame = self._model["model"]
-        variables = frame.attribute("terms").attribute("variables").items[1:]
+        variables = self._model["terms"].attribute("variables").items[1:]
         return dict(zip(map(as_node, variables), map(str, frame.names), strict=False))
 
     @cached_property
@@ -153,10 +154,11 @@ def _the_model(stored: RValue) -> RValue:
     is_collection = stored.kind in (Kind.LIST, Kind.PAIRLIST) and not stored.classes
     candidates = stored.items if is_collection else [stored]
     # gamm() and gamm4() give a list that holds a gam, and a workspace may hold that list.
-    inner = [value if "gam" in value.classes else _gam_within(value) for value in candidates]
-    models = [value for value in inner if "gam" in value.classes]
+    candidates = [stored] if _is_mixed(stored) else candidates
+    models = [value for value in candidates if "gam" in value.classes or _is_mixed(value)]
     if len(models) > 1:
         models = [model for model in models if not _other_fitter(model)] or models
+        models = [model for model in models if not _is_mixed(model)] or models
     if len(models) == 1 and (refusal := _other_fitter(models[0])):
         raise InputError(refusal)
     if len(models) != 1:
@@ -165,15 +167,22 @@ def _the_model(stored: RValue) -> RValue:
             f"The file holds {f'{len(models)} models' if models else kind}, where one model from "
             'mgcv\'s gam() is needed. Write it with saveRDS(model, "model.rds").'
         )
-    if absent := [name for name in _FIELDS if not models[0][name]]:
+    fit = models[0]["gam"] if _is_mixed(models[0]) else models[0]
+    if absent := [
+        name for name in _FIELDS if not fit[name] and (name != "call" or fit is models[0])
+    ]:
         raise InputError(
             f"The model has no `{absent[0]}`. Save it whole, as mgcv's gam() returned it."
         )
     return models[0]
 
 
-def _gam_within(value: RValue) -> RValue:
-    return value["gam"] if value.kind is Kind.LIST else NULL
+def _is_mixed(value: RValue) -> bool:
+    return (
+        value.kind is Kind.LIST
+        and "gam" in value["gam"].classes
+        and bool(value["lme"] or value["mer"])
+    )
 
 
 def _other_fitter(model: RValue) -> str:
@@ -181,7 +190,7 @@ def _other_fitter(model: RValue) -> str:
     method = str(model["method"].first)
     if method.startswith(("lme.", "PQL", "lmer.", "glmer.")):
         name = "gamm4" if "mer." in method else "gamm"
-        return f'spplus lacks {name}(). Random effects can be s(group, bs="re") in gam().'
+        return f"This is only the $gam of a {name}(), with no random effects. Save the whole list."
     if "laml" in model.names and "Ain" in model.names:
         return "spplus lacks scasm() and its shape constraints. Without them, fit it with gam()."
     return ""
@@ -199,7 +208,7 @@ def labels(values: RValue) -> list[str]:
 
 def basis_code(r_class: str) -> str:
     kind = r_class.partition(".")[0]
-    return _BASES.get(kind, kind)
+    return "sw" if r_class == "sf.wiggly" else _BASES.get(kind, kind)
 
 
 def margins(smooth: RValue) -> list[RValue]:
@@ -258,6 +267,11 @@ def _xt(smooth: RValue) -> Any:
     xt = smooth["xt"]
     if smooth["base"]:
         return basis_code(smooth["base"]["bs"].first)
+    if xt["bnd"]:
+        loops = [
+            {name: own.items for name, own in loop.by_name().items()} for loop in xt["bnd"].items
+        ]
+        return {name: value.first for name, value in xt.by_name().items()} | {"bnd": loops}
     if "mrf.smooth" not in smooth.classes:
         return {name: value.first for name, value in xt.by_name().items()} or None
     if not xt["penalty"]:
@@ -269,6 +283,14 @@ def _xt(smooth: RValue) -> Any:
 
 def _knots(basis: RValue) -> dict[str, Any]:
     variables = (basis["base"] or basis)["term"].items
+    if (grid := basis["sd"])["ki"]:  # a soap film keeps only its knots' cells
+        numbers, rows = grid["G"].items, int(grid["G"].attribute("dim").first)
+        i, j = np.divmod([np.argmax(numbers == own) for own in grid["ki"].items], rows)
+        x, y = (
+            grid[f"{axis}0"].first + grid[f"d{axis}"].first * own
+            for axis, own in zip("xy", (i, j), strict=True)
+        )
+        return {variables[0]: x, variables[1]: y}
     if basis["xp"]:
         return {variables[0]: basis["xp"].items}
     if "mrf.smooth" in basis.classes:

@@ -1,7 +1,6 @@
 """The whole way: write the script of a saved model, run it natively, and compare the numbers."""
 
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,19 +15,21 @@ from spplus.agreement.result import ARBITRARY_AXES, OTHER_DATA, TIED_EIGENVALUES
 from spplus.agreement.ties import has_ties
 from spplus.agreement.tolerances import FLAT
 from spplus.agreement.twins import TIES_REASON, axes_reason
-from spplus.errors import InputError, SetupError, SpplusError, warn
+from spplus.errors import InputError, SpplusError, warn
 from spplus.errors.withholding import gathered
 from spplus.matrices.arrays import FloatArray
 from spplus.migration.call import CallReader
 from spplus.migration.columns import match_data
 from spplus.migration.saved import SavedGam, kept_columns, saved_numbers
 from spplus.migration.script import Script, literal
-from spplus.models.api import bam, gam, spatial_plus
+from spplus.models import api
 from spplus.releases.mgcv import NEW_RULE, OLD_RULE
-from spplus.request.arguments import make_request, with_bam_arguments
+from spplus.request.arguments import as_gam, make_request
 from spplus.request.nested import kept_by_rule
 from spplus.request.request import Request
 from spplus.results.fit import Fit, internals
+
+_MOST_WORK_IN_R = 3e8  # rows times coefficients squared: some seconds
 
 
 def translate(saved: SavedGam, data: pd.DataFrame | None, env: Mapping[str, Any]) -> Script:
@@ -36,18 +37,20 @@ def translate(saved: SavedGam, data: pd.DataFrame | None, env: Mapping[str, Any]
 
     `env` has values that R did not save.
     """
-    if data is None or len(data) <= len(saved.frame):
+    if data is None or len(data) < len(saved.frame):
         return _translated(saved, data, env)[0]
+    problem = f"R fitted {len(saved.frame):,} rows, and their numbers lead to others in the data"
     # Row names are no evidence where a script has filtered or summed its table, and renumbered it.
-    with suppress(InputError):
+    try:
         script, request = _translated(saved, data, env)
-        if not script.has_changed_columns and _has_saved_response(saved, request):
+        is_same = not script.has_changed_columns and _has_saved_response(saved, request)
+        if is_same or len(data) == len(saved.frame):
             return script
+    except InputError as error:
+        if len(data) == len(saved.frame):
+            problem = f"The data do not serve ({str(error).partition('. ')[0].rstrip('.')})"
     script = _translated(saved, None, env)[0]
-    script.notes.append(
-        f"R fitted {len(saved.frame):,} rows that are not those of the data under the same "
-        "numbers, so the script reads the saved model's own frame."
-    )
+    script.notes.append(f"{problem}, so the script reads the saved model's own frame.")
     return script
 
 
@@ -61,9 +64,10 @@ def _translated(
     reader.read_arguments()
     match_data(saved, script, columns)
     with gathered():  # the refit gives these warnings itself
-        values = script.values()
-        values = with_bam_arguments(values) if script.function == "bam" else values
-        request = make_request(script.formula, script.data, needs_spatial=False, **values)
+        formula, table, values = as_gam(
+            script.function, script.formula, script.data, script.values()
+        )
+        request = make_request(formula, table, needs_spatial=False, **values)
     _choose_nesting_rule(saved, script, request)
     return script, request
 
@@ -79,8 +83,7 @@ def _has_saved_response(saved: SavedGam, request: Request) -> bool:
 
 def run(script: Script) -> Fit:
     """Make the script's call."""
-    function = {"gam": gam, "bam": bam, "spatial_plus": spatial_plus}[script.function]
-    return function(script.formula, script.data, **script.values())
+    return getattr(api, script.function)(script.formula, script.data, **script.values())
 
 
 def refit(saved: SavedGam, script: Script) -> Agreement:
@@ -90,6 +93,10 @@ def refit(saved: SavedGam, script: Script) -> Agreement:
         raise InputError(
             f"The data have {rows:,} complete rows, and R fitted {len(saved.frame):,}. "
             "Give the table that the R script used."
+        )
+    if saved._mixed is not None:  # whose fitted values lack the random effects
+        return _against_gam(
+            fit, {"parametric": saved._model["coefficients"].items[: len(fit.tidy())]}
         )
     numbers = _under_our_labels(saved_numbers(saved._model), script, fit)
     if "bam" in saved._model.classes:
@@ -129,13 +136,8 @@ def _under_our_labels(numbers: dict[str, Any], script: Script, fit: Fit) -> dict
 def _with_cause(found: Agreement, fit: Fit) -> Agreement:
     """That of `crosscheck` where there is R, and otherwise the likely one."""
     request, smooths = internals(fit).request, internals(fit).solution.smooths
-    try:
-        with gathered():
-            live = judged_in_r(EnginePair.with_mgcv_at_hand(request, None), fit.model)
-        if not live.agrees:
-            return replace(found, cause=live.cause, explanation=live.explanation)
-    except SpplusError:
-        live = None
+    if (live := _judged_if_quick(fit)) is not None and not live.agrees:
+        return replace(found, cause=live.cause, explanation=live.explanation)
     doubt = "That is the likely cause, which `spplus crosscheck` can confirm where there is R."
     doubt = doubt if live is None else "That is the likely cause, though the R here agrees."
     if labels := [block.label for block in smooths if block.has_arbitrary_axes]:
@@ -151,18 +153,35 @@ def _with_cause(found: Agreement, fit: Fit) -> Agreement:
     return replace(found, explanation=f"{advice} {found.explanation}".strip())
 
 
-def _against_gam(fit: Fit, from_bam: Mapping[str, FloatArray]) -> Agreement:
-    """bam saved only an approximation, so it takes R to judge the exact fit."""
-    rows = rows_from_bam(fit, from_bam)
+def _judged_if_quick(fit: Fit) -> Agreement | None:
+    """By gam in R, if there is one and the model is small. A large one would take it minutes."""
+    if len(fit.params) ** 2 * fit.nobs > _MOST_WORK_IN_R:
+        return None
     try:
-        found = judged_in_r(EnginePair.with_mgcv_at_hand(internals(fit).request, None), fit.model)
-    except SetupError:
+        with gathered():
+            return judged_in_r(
+                EnginePair.with_mgcv_at_hand(internals(fit).request, None), fit.model
+            )
+    except SpplusError:
+        return None
+
+
+def _against_gam(fit: Fit, from_bam: Mapping[str, FloatArray]) -> Agreement:
+    """bam or gamm saved only an approximation, so it takes R to judge the exact fit."""
+    rows = rows_from_bam(fit, from_bam)
+    if (found := _judged_if_quick(fit)) is None:
         cause = None if all(row.agrees for row in rows) else UNEXPLAINED
-        note = "With no R to fit it in gam(), the model was only checked to be near bam()'s."
+        note = (
+            "The model was only checked to be near the saved one. `spplus crosscheck` judges it "
+            "against gam(), which needs R, and time if the model is large."
+        )
         found = Agreement(tuple(rows), replace(FLAT, name="near bam"), cause, note)
+    else:
+        note = "The comparisons are with a new fit by gam() in R."
+        found = replace(found, explanation=f"{note} {found.explanation}".strip())
     if not all(row.agrees for row in rows):
         warn(
-            "The saved fit is more than a standard error from the exact one. Either bam()'s "
+            "The saved fit is more than a standard error from the exact one. Either R's "
             "approximation is poor here, or these are not the data that it was given."
         )
     return with_bam(found, fit, from_bam)
@@ -175,7 +194,7 @@ def _choose_nesting_rule(saved: SavedGam, script: Script, request: Request) -> N
     in_r = list(map(kept_columns, saved._model["smooth"].items))
 
     def likeness(rule: str) -> tuple[bool, bool]:
-        kept = list(by_rule[rule].values())
+        kept = list(by_rule[rule].values())[: len(in_r)]  # gamm's random effects follow
         return list(map(len, kept)) == list(map(len, in_r)), kept == in_r
 
     script.arguments["mgcv_version"] = literal(max(NEW_RULE, OLD_RULE, key=likeness))

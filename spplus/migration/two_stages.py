@@ -27,11 +27,13 @@ class Translated(NamedTuple):
 
 def as_spatial_plus(second: Translated, earlier: Sequence[Translated]) -> Script | None:
     """The one call for both stages, if a covariate is the residual of one of these linear fits."""
+    if second.saved._mixed is not None:
+        return None
     response, *terms = _parts(second.script.formula)
     stages: dict[Node, Translated] = {}
     for term in terms:
-        values = second.saved.frame.get(second.saved._labels.get(term))
-        if values is not None and values.dtype.kind == "f" and isinstance(term, Name):
+        values = second.saved.frame.get(term.name) if isinstance(term, Name) else None
+        if values is not None and values.dtype.kind == "f":
             found = (own for own in reversed(earlier) if _gave(own, values.to_numpy(), second))
             stages |= {term: stage} if (stage := next(found, None)) else {}
     if not stages:

@@ -33,6 +33,11 @@ class Verdict:
     refusal: str = ""
     notes: Sequence[str] = ()
 
+    @property
+    def is_extra(self) -> bool:
+        """Whether it joins two of the script's fits, and is none itself."""
+        return self.name.startswith("plus_")
+
     def lines(self) -> list[str]:
         before = [textwrap.shorten(self.call, 3 * _WIDTH), *self.notes]
         if self.agreement is None:

@@ -3,11 +3,18 @@
 from typing import Any, Unpack
 
 from spplus.models.analysis import fit_model
-from spplus.request.arguments import with_bam_arguments, with_keywords
-from spplus.request.options import BamOptions, GamOptions, GsemOptions, RsrOptions, SpatialOptions
+from spplus.request.arguments import as_gam, with_bam_arguments, with_keywords
+from spplus.request.options import (
+    BamOptions,
+    GammOptions,
+    GamOptions,
+    GsemOptions,
+    RsrOptions,
+    SpatialOptions,
+)
 from spplus.results.fit import Fit
 
-__all__ = ["augmented", "bam", "gam", "gsem", "rsr", "spatial_plus"]
+__all__ = ["augmented", "bam", "gam", "gamm", "gamm4", "gsem", "rsr", "spatial_plus"]
 
 
 @with_keywords
@@ -31,6 +38,7 @@ def gam(formula: str, data: Any, **options: Unpack[GamOptions]) -> Fit:
         na_action: "na.exclude" gives incomplete rows NaN as fitted values and residuals, "na.omit"
             leaves them out, and "na.fail" refuses them.
         drop_unused_levels: False keeps the levels of a factor that have no data.
+        drop_intercept: Only False. To drop it, write - 1 in the formula.
         control: Entries of `gam.control`, such as {"maxit": 500}.
         engine: "native", or "mgcv" to run the same model in R.
         mgcv_version: Whose conventions to follow where releases differ, as they do for nested
@@ -57,7 +65,8 @@ def bam(formula: str, data: Any, **options: Unpack[BamOptions]) -> Fit:
     Args:
         formula, data: As in `gam`.
         discrete, nthreads, chunk_size, samfrac: They steer the approximation, so they change
-            nothing here. `crosscheck` gives them to mgcv's `bam`, and shows how far that ends.
+            nothing here, and nor does `cluster`. `crosscheck` gives them to mgcv's `bam`, and shows
+            how far that ends.
 
     The other arguments are those of `gam`.
 
@@ -70,6 +79,55 @@ def bam(formula: str, data: Any, **options: Unpack[BamOptions]) -> Fit:
         'REML'
     """
     return fit_model("spatial", formula, data, **with_bam_arguments(options))
+
+
+@with_keywords
+def gamm(formula: str, data: Any, **options: Unpack[GammOptions]) -> Fit:
+    """The model of mgcv's `gamm`: `gam` with a smooth of bs="re" for each random effect, by ML.
+
+    For a Gaussian response that is R's fit. For any other, R approximates it by PQL. Unlike R's
+    `m$gam`, the fitted values and predictions hold the random effects, unless `exclude` names them.
+
+    Args:
+        formula, data: As in `gam`.
+        random: R's own text: "list(site=~1)", "list(region=~1, site=~1)" for sites within regions,
+            or "list(site=pdDiag(~time))" for an independent intercept and slope.
+
+    The other arguments are those of `gam`. `correlation` is refused.
+
+    Returns:
+        The `Fit`, whose `variance_components()` has the standard deviations.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> spplus.gamm("log(CMEDV) ~ NOX + s(RM)", boston, random="list(TOWN=~1)").formula
+        'log(CMEDV) ~ NOX + s(RM) + s(TOWN, bs="re")'
+    """
+    formula, data, given = as_gam("gamm", formula, data, options)
+    return fit_model("spatial", formula, data, **given)
+
+
+@with_keywords
+def gamm4(formula: str, data: Any, **options: Unpack[GammOptions]) -> Fit:
+    """The model of R's `gamm4`: as `gamm`, but by REML for a Gaussian response.
+
+    Args:
+        formula, data: As in `gam`.
+        random: R's own text: "~(1 | site)", "~(1 | region/site)", "~(1 | site) + (1 | year)", or
+            "~(time || site)" for an independent intercept and slope.
+
+    The other arguments are those of `gam`.
+
+    Returns:
+        The `Fit`.
+
+    Example:
+        >>> boston = spplus.load_dataset("boston")
+        >>> spplus.gamm4("log(CMEDV) ~ NOX + s(RM)", boston, random="~(1 | TOWN)").criterion
+        'REML'
+    """
+    formula, data, given = as_gam("gamm4", formula, data, options)
+    return fit_model("spatial", formula, data, **given)
 
 
 @with_keywords

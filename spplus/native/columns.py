@@ -8,7 +8,7 @@ Gaussian model, and the same combination gives the column on new rows.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import accumulate, chain, count, pairwise
+from itertools import accumulate, chain, count, pairwise, repeat
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from spplus.matrices.nearly_sparse import Matrix, NearlySparse
 from spplus.matrices.tall import TallMatrix
 from spplus.results.solution import SmoothBlock
 from spplus.smooths import Smooth
+from spplus.smooths.build import shared_sp
 
 INTERCEPT = "(Intercept)"
 
@@ -227,11 +228,18 @@ class ModelMatrix:
         """mgcv's names for the smoothing parameters, with a repeated one made unique as in R."""
         labels: list[str] = []
         for smooth in self.smooths:
-            for j in range(len(smooth.penalties)):
-                label = smooth.label + (str(j + 1) if len(smooth.penalties) > 1 else "")
-                variants = chain([label], (f"{label}.{repeat}" for repeat in count(1)))
+            numbers = map(str, count(1)) if len(smooth.penalties) > 1 else [""]
+            endings = chain(smooth.penalty_names, repeat("")) if smooth.penalty_names else numbers
+            for _, ending in zip(smooth.penalties, endings, strict=False):
+                label = smooth.label + ending
+                variants = chain([label], (f"{label}.{again}" for again in count(1)))
                 labels.append(next(name for name in variants if name not in labels))
         return labels
+
+    @property
+    def links(self) -> IntArray | None:
+        """For each penalty, the first that has its smoothing parameter, if any are shared."""
+        return shared_sp((smooth.spec, len(smooth.penalties)) for smooth in self.smooths)
 
     def terms_of(self, columns: Sequence[int]) -> list[str]:
         """The parametric columns and the smooths that these positions belong to."""

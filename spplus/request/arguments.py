@@ -10,26 +10,30 @@ import pandas as pd
 
 from spplus.errors import InputError, checks
 from spplus.errors.messages import listing, suggestion
+from spplus.errors.withholding import gathered
 from spplus.families import parse_family
 from spplus.fitting.control import read_control
+from spplus.formula.boundaries import has_known_film
 from spplus.formula.design import Design, build_design
 from spplus.formula.recipe import area_variables
 from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.request.nested import built, nested
 from spplus.request.options import (
     ARGUMENTS,
     OF_BAM,
     Argument,
-    BamOptions,
     Method,
     SpatialOptions,
 )
+from spplus.request.random_effects import with_random_effects
 from spplus.request.request import Request
 from spplus.request.roles import find_spatial, penalty_counts, with_covariates
 from spplus.request.stages import find_first_stages, stage_texts
 from spplus.request.suspect_values import warn_of_suspect_values
-from spplus.smooths.build import check_knots
+from spplus.smooths.build import check_knots, shared_sp
 from spplus.smooths.catalogue import traits_of
 from spplus.smooths.degrees import advise_on_degrees
+from spplus.smooths.soap import placed_knots
 from spplus.tables.levels import level_label
 
 _OTHER_MGCV_METHODS = ("GACV.Cp", "P-REML", "P-ML", "NCV", "QNCV")
@@ -39,14 +43,16 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # The arguments of mgcv's gam that we lack, and what to do instead where there is a way.
 _OTHER_MGCV_ARGUMENTS = {
     "subset": " Select the rows of the data first.",
-    "drop.intercept": " Write - 1 in the formula.",
     "optimizer": " The search follows mgcv's default.",
     **dict.fromkeys(
         ("rho", "AR.start"),
         ' For correlation in time, add a smooth of it, or use cov_type="cluster".',
     ),
-    "random": ' A random intercept is s(group, bs="re") in the formula.',
-    "correlation": " For spatial correlation, put a smooth of location in the formula.",
+    "random": ' It is for gamm() and gamm4(). Here, put s(group, bs="re") in the formula.',
+    "correlation": (
+        " Put a smooth of location or time in the formula, and for the intervals use "
+        'cov_type="spatial", or "cluster" with the groups.'
+    ),
     **dict.fromkeys(("cluster", "gc.level", "use.chol"), " It changes no number: leave it out."),
     **dict.fromkeys(("H", "min.sp", "fit", "paraPen", "G", "in.out", "coef", "nei"), ""),
     **dict.fromkeys(("start", "etastart", "mustart"), ""),
@@ -95,11 +101,21 @@ def make_request(
     )
     advise_on_degrees(design)
     lead, others = find_spatial(design.formula.smooths, own["spatial"], required=needs_spatial)
-    options |= {"knots": _knots(knots, design), "spatial": lead, "covariate_sp": {}}
+    smooths = design.formula.all_smooths
+    if needs_spatial and (pinned := [spec.label for spec in smooths if has_known_film(spec)]):
+        raise InputError(
+            f"The known boundary values of {pinned[0]} are the response's, and a covariate's trend "
+            "cannot share them. Leave `f` out of the boundary, or use gam()."
+        )
+    knots = placed_knots(smooths, design.predictors, _knots(knots, design))
+    options |= {"knots": knots, "spatial": lead, "covariate_sp": {}}
     request = Request(design=design, also_spatial=others, treated=(), **options)
     if needs_spatial:
         request = with_covariates(request, own["covariates"], treats_smooths=treats_smooths)
+    if request.method == "ML" and any(spec.function == "t2" for spec in smooths):
+        raise InputError('With t2(), method="ML" is not supported. Use "REML", or te().')
     check_knots(design.formula.all_smooths, request.knots)
+    request = _with_every_sp(request)
     _check_sp_length(request)
     warn_of_suspect_values(design)
     request = dataclasses.replace(request, first_stages=find_first_stages(request, first_stage))
@@ -116,8 +132,10 @@ def with_keywords(function: Function) -> Function:
     signature = inspect.signature(function)
     *own, options = signature.parameters.values()
     defaults = {name: argument.default for name, argument in ARGUMENTS.items()}
-    if get_args(options.annotation)[0] is BamOptions:
-        defaults["method"] = "fREML"
+    defaults["random"] = None
+    defaults["method"] = {"bam": "fREML", "gamm": "ML", "gamm4": "REML"}.get(
+        function.__name__, "GCV.Cp"
+    )
     own += [
         inspect.Parameter(name, options.KEYWORD_ONLY, default=defaults[name], annotation=kind)
         for name, kind in get_type_hints(get_args(options.annotation)[0]).items()
@@ -126,11 +144,21 @@ def with_keywords(function: Function) -> Function:
     return function
 
 
+def as_gam(
+    function: str, formula: str, data: Any, options: Mapping[str, Any]
+) -> tuple[str, Any, dict[str, Any]]:
+    """The formula, data and options of a call to any model, as `make_request` takes them."""
+    if function in ("gamm", "gamm4"):
+        return with_random_effects(function, formula, data, options)
+    return formula, data, with_bam_arguments(options) if function == "bam" else dict(options)
+
+
 def with_bam_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options of `bam`, as `make_request` takes them."""
     rest = {"method": "fREML"} | {name: own for name, own in options.items() if name not in OF_BAM}
     if rest.get("rho") in (None, 0):  # the default, which asks for nothing
         rest.pop("rho", None)
+    rest.pop("cluster", None)  # it changes no number
     bam = {name.replace("_", "."): own for name, own in _checked(options, OF_BAM).items()}
     if not isinstance(bam["discrete"], bool | np.bool_):  # it may be the numbers of bins
         bam["discrete"] = _numbers(bam["discrete"], "discrete")
@@ -177,6 +205,25 @@ def _numbers(values: Any, name: str) -> tuple[float, ...]:
     if isinstance(values, Mapping):
         raise InputError(f"`{name}` must be numbers in the order of the penalties, as in fit.sp.")
     return tuple(checks.number(value, name) for value in np.array(values, dtype=object).ravel())
+
+
+def _with_every_sp(request: Request) -> Request:
+    """mgcv takes one `sp` for all that share an `id`, and `fit.sp` has one for each penalty."""
+    if request.sp is None or all(spec.id is None for spec in request.design.formula.smooths):
+        return request
+    with gathered():  # the fit repeats any warning
+        smooths = nested(request, built(request, request.design.formula.smooths))
+    if (links := shared_sp((own.spec, len(own.penalties)) for own in smooths)) is None:
+        return request
+    firsts, place = np.unique(links, return_inverse=True)
+    sp = np.array(request.sp)
+    if len(sp) == len(links) and (sp[links] == sp).all():
+        return request
+    if len(sp) != len(firsts):
+        raise InputError(
+            f"`sp` needs {len(firsts)} value(s), since the smooths of an id share theirs."
+        )
+    return dataclasses.replace(request, sp=tuple(sp[place].tolist()))
 
 
 def _check_sp_length(request: Request) -> None:

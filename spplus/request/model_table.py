@@ -8,7 +8,9 @@ from typing import Any, Literal
 
 from spplus.errors import InputError
 
-ModelName = Literal["null", "spatial", "gam", "bam", "rsr", "gsem", "spatial_plus", "augmented"]
+ModelName = Literal[
+    "null", "spatial", "gam", "bam", "gamm", "gamm4", "rsr", "gsem", "spatial_plus", "augmented"
+]
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ FIRST_STAGE = Model("first_stage", "Regression on location")
 
 def model_named(name: Any) -> Model:
     """By its name, or by its function's."""
-    if isinstance(name, str) and name == "bam":
+    if isinstance(name, str) and name in ("bam", "gamm", "gamm4"):
         return MODELS["spatial"]
     for model in MODELS.values():
         if isinstance(name, str) and name in (model.name, model.function):

@@ -33,6 +33,8 @@ def _may_be_sparse(request: Request, spec: SmoothSpec, beside: Sequence[SmoothSp
     given = [*(request.sp or ()), *chain(*request.covariate_sp.values())]
     if 0 in (*given, *chain(*(read_options(other).sp or () for other in every))):
         return False  # a penalty that is all but none is sized by dense matrices
+    if any(own.id is not None for own in every):
+        return False
     if spec.is_random_effect:
         return True
     is_nested = any(spec.variables.keys() & o.variables.keys() for o in beside if o is not spec)

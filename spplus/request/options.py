@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, TypedDict, get_args
 
+from spplus.errors import InputError
 from spplus.errors.checks import choice, flag, number, positive, whole_number
 from spplus.releases.mgcv import checked_version
 
@@ -30,6 +31,12 @@ class Argument(NamedTuple):
 
 def _flag(default: bool, help: str, spelt: str | None = None) -> Argument:
     return Argument(default, help, bool, spelt, flag, is_plain=True)
+
+
+def _keeps_intercept(value: Any, name: str) -> bool:
+    if value is not None and flag(value, name):
+        raise InputError("mgcv's drop.intercept=TRUE is not supported. Write - 1 in the formula.")
+    return False
 
 
 _NA_ACTION, _COUNT = partial(choice, allowed=get_args(NaAction)), partial(whole_number, least=1)
@@ -61,6 +68,7 @@ class _Shared(TypedDict, total=False):
         Argument("na.exclude", "na.exclude (the default), na.omit or na.fail.", check=_NA_ACTION),
     ]
     drop_unused_levels: Annotated[bool, _flag(True, "Of factors.")]
+    drop_intercept: Annotated[bool | None, Argument(False, check=_keeps_intercept)]
     control: Annotated[
         Mapping[str, Any] | None,
         Argument(None, "An entry of gam.control; repeat it.", list[str], ENTRIES),
@@ -112,6 +120,10 @@ class GamOptions(_Shared, total=False):
 
 
 class BamOptions(GamOptions, _Approximation): ...
+
+
+class GammOptions(GamOptions, total=False):
+    random: Annotated[str | Mapping[str, str] | None, Argument(None)]
 
 
 class RsrOptions(GamOptions, _Location, _Weighted): ...

@@ -36,7 +36,9 @@ class Request(Upgradable):
     tolerance: float | None = None  # of the search for sp, in place of mgcv's default
     mgcv_version: str | None = None  # whose conventions to follow, if not the newest's
     control: Control = Control()  # noqa: RUF009  (it is frozen)
-    bam: Mapping[str, Any] | None = None  # the arguments of the bam call that this stands for
+    bam: Mapping[str, Any] | None = (
+        None  # those of the bam call, or other `fitter`, that it stands for
+    )
     also_spatial: tuple[SmoothSpec, ...] = ()  # the other smooths of the spatial effect
     first_stages: Mapping[str, int] = field(default_factory=dict)  # which of `formula.stages`
     treated_smooths: tuple[SmoothSpec, ...] = ()  # whose variables get a first stage

@@ -24,6 +24,7 @@ from spplus.results.layout import (
 )
 from spplus.results.prediction import n_parametric
 from spplus.smooths.areas import separate_groups
+from spplus.smooths.soap import soap_notes
 
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
@@ -58,11 +59,21 @@ def summarise(fit: "Fit", cov_type: CovType, groups: Any) -> Summary:
     return Summary(parts)
 
 
+def _stood_for(fitter: str, is_linear: bool) -> str:
+    if fitter == "bam":
+        return "This is the exact fit, as from gam(), which mgcv's bam() approximates."
+    relation = "is the model of" if is_linear else "is approximated in another way by"
+    return (
+        f"This fit of gam() {relation} R's {fitter}(). Its fitted values and predictions hold the "
+        "random effects, which those of R's $gam leave out."
+    )
+
+
 def remarks(fit: "Fit") -> list[Note]:
     """Why mgcv's numbers may be others, and what was made of the map."""
     notes = []
-    if fit._request.bam is not None:
-        notes.append("This is the exact fit, as from gam(), which mgcv's bam() approximates.")
+    if (called := fit._request.bam) is not None:
+        notes.append(_stood_for(called.get("fitter", "bam"), fit._request.family.is_least_squares))
     if labels := [block.label for block in fit._solution.smooths if block.has_arbitrary_axes]:
         notes.append(
             f"In mgcv, rounding decides how the linear part of {', '.join(labels)} is penalised. "
@@ -78,6 +89,7 @@ def remarks(fit: "Fit") -> list[Note]:
     notes += fit._request.family.departures(np.asarray(fit._request.design.response))
     notes += _survey_weights(fit)
     notes += fit._request.design.area_notes
+    notes += soap_notes(fit._request.design.formula.all_smooths) if fit.engine == "native" else []
     notes += separate_groups(fit._request.design.formula.smooths)
     return [Note(text) for text in notes]
 

@@ -1,10 +1,14 @@
 """From a formula's smooth terms to their columns and penalties."""
 
 from collections.abc import Container, Iterable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from spplus.errors import InputError
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
+from spplus.matrices.arrays import IntArray
 from spplus.smooths.basis import Knots
 from spplus.smooths.markov_field import MarkovField
 from spplus.smooths.plan import TermPlan
@@ -28,9 +32,43 @@ def build_smooths(
     """A model's smooths in formula order, with a factor `by` expanded. None is nested yet."""
     smooths: list[Smooth] = []
     for plan in _checked_plans(specs, predictors, knots):
+        if (pooled := _pooled(plan.spec, specs, predictors, knots, select)) is not None:
+            smooths += plan.sharing(pooled)
+            continue
         sparse = plan.build_sparse(select=select) if plan.spec in may_be_sparse else None
         smooths += sparse or plan.build(plan.own_k, select=select)
     return tuple(smooths)
+
+
+def _pooled(
+    spec: SmoothSpec, specs: Sequence[SmoothSpec], rows: Predictors, knots: Knots, select: bool
+) -> Smooth | None:
+    """The one basis of the terms that share an `id`, if they are of different variables."""
+    linked = [own for own in specs if own.id == spec.id]
+    if spec.id is None or len({tuple(own.variables) for own in linked}) == 1:
+        return None
+    first, variables = linked[0], dict(rows.variables)
+    for names in zip(*(own.variables for own in linked), strict=True):
+        if not all(isinstance(rows.variables[name], np.ndarray) for name in names):
+            raise InputError(
+                f"{spec.label} shares its id, and so needs the same factors as the others."
+            )
+        variables[names[0]] = np.concatenate([rows.variables[name] for name in names])
+    # A varying coefficient is not centred.
+    by = spec.by if spec.by and isinstance(rows.variables[spec.by[0]], np.ndarray) else None
+    variables |= {by[0]: np.tile(rows.variables[by[0]], len(linked))} if by else {}
+    plan = TermPlan(replace(first, by=by), variables, knots)
+    return plan.build(plan.own_k, select=select)[0]
+
+
+def shared_sp(smooths: Iterable[tuple[SmoothSpec, int]]) -> IntArray | None:
+    """For each penalty of these smooths, the first that has its `sp`. None if each has its own."""
+    keys = [
+        (spec.id, j) if spec.id is not None else (number, j)
+        for number, (spec, count) in enumerate(smooths)
+        for j in range(count)
+    ]
+    return np.array([*map(keys.index, keys)]) if len(set(keys)) < len(keys) else None
 
 
 def smooths_by_k(

@@ -10,6 +10,7 @@ from spplus.smooths.factor_smooth import FactorSmooth
 from spplus.smooths.gaussian_process import GaussianProcess
 from spplus.smooths.markov_field import MarkovField
 from spplus.smooths.random_effect import RandomEffect
+from spplus.smooths.soap import SoapFilm
 from spplus.smooths.sphere import Sphere
 from spplus.smooths.thin_plate import ThinPlate
 
@@ -26,13 +27,12 @@ BASES: dict[str, type[Basis]] = {
     "cp": CyclicPSpline,
     "bs": DerivativePenalised,
     "fs": FactorSmooth,
+    **dict.fromkeys(("so", "sf", "sw"), SoapFilm),
     "mrf": MarkovField,
     "re": RandomEffect,
 }
 
-_SOAP = ' For a region with a boundary, the nearest is bs="mrf" on cells that stay inside it.'
 _ADVICE = {
-    **dict.fromkeys(("so", "sf", "sw"), _SOAP),
     "sz": ' For a smooth of each level about a common one, the nearest is bs="fs".',
     "ad": ' The nearest is bs="ps", which has one smoothing parameter.',
 }

@@ -36,6 +36,7 @@ class TermOptions:
     sp: tuple[float, ...] | None
     by_function_values: bool  # `np`
     k_was_reset: bool
+    is_full: bool  # t2's `full`
 
 
 def read_options(spec: SmoothSpec) -> TermOptions:
@@ -64,14 +65,27 @@ def _read(spec: SmoothSpec) -> TermOptions:
         too_small = any(margin.k is not None and margin.k < 3 for margin in margins)
         if too_small or any(margin.k is None for margin in margins):
             margins = tuple(replace(margin, k=margin.default_tensor_k) for margin in margins)
-    return TermOptions(margins, sp, _flag(given.get("np", True), "np"), too_small)
+        margins = tuple(
+            replace(own, m=(own.k,)) if spec.traits[own.names[0]].has_boundary else own
+            for own in margins
+        )
+    return TermOptions(
+        margins,
+        sp,
+        _flag(given.get("np", True), "np"),
+        too_small,
+        _flag(given.get("full", False), "full"),
+    )
 
 
 def _single_margin(spec: SmoothSpec, given: Mapping[str, Any]) -> tuple[MarginOptions, ...]:
-    (k,) = _each(given.get("k"), 1, "k")
+    is_film = any(own.has_boundary for own in spec.traits.values())
+    (k,) = _each(None if is_film else given.get("k"), 1, "k")
     (code,) = _each(given.get("bs", "tp"), 1, "bs")
     (fixed,) = _each(given.get("fx", False), 1, "fx")
     m, xt = _orders(given.get("m")), _extras(given.get("xt"))
+    if is_film:  # k is that of each loop, and the knots set the rest
+        m = tuple(map(_size, _vector(given.get("k"))))
     names = tuple(spec.variables)
     return (MarginOptions(names, str(code), _size(k), m, xt, _flag(fixed, "fx")),)
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy import linalg, sparse
 from spplus.errors import BasisWarning, FormulaError, InputError, warn
 from spplus.errors.limits import require_memory
 from spplus.errors.messages import listing
+from spplus.errors.withholding import gathered
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.indexed import IndexedMatrix
@@ -22,6 +24,7 @@ from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.options import MarginOptions, read_options
 from spplus.smooths.sites import Sites, levels_of
 from spplus.smooths.sparse_terms import HasLevels, sparse_construction
+from spplus.smooths.split_tensor import centred_by_null_space, part_names, split_tensor
 from spplus.smooths.tensor import main_margins, set_by_values, tensor_product
 from spplus.smooths.term import Smooth, by_multiplier
 from spplus.smooths.tiling import stored_width
@@ -33,7 +36,7 @@ _UNPENALISED = _EPS**0.66  # an eigenvalue below this share of the largest
 
 
 class TermPlan:
-    """An `s()`, `te()` or `ti()`, with a basis for each margin."""
+    """An `s()` or a tensor product, with a basis for each margin."""
 
     def __init__(self, spec: SmoothSpec, variables: Mapping[str, Variable], knots: Knots) -> None:
         self.spec, self.variables = spec, variables
@@ -47,17 +50,21 @@ class TermPlan:
         """Each margin's k in the formula."""
         return tuple(margin.k for margin in self.options.margins)
 
-    @property
+    @cached_property
     def fixed_penalties(self) -> list[bool]:
         """For each penalty that the bases have, whether fx=TRUE removes it."""
+        if self.spec.function == "t2":
+            with gathered():  # the names need each margin's null space
+                sizes = self._sizes(self.own_k)
+                margins = [own.build(k, k) for own, k in zip(self.bases, sizes, strict=True)]
+            nulls = [own.table.shape[1] - own.ranks[0] for own in margins]
+            return [False] * len(part_names(nulls, is_full=self.options.is_full))
         pairs = zip(self.options.margins, self.bases, strict=True)
         return [margin.fixed for margin, basis in pairs for _ in range(basis.sizes.n_penalties)]
 
     def check(self, ks: Sequence[int | None]) -> list[int]:
         """Each margin's dimension, if these values of k suit the data and the other options."""
-        sizes = [b.sizes.checked(k, self.spec.label) for b, k in zip(self.bases, ks, strict=True)]
-        for basis, size in zip(self.bases, sizes, strict=True):
-            basis.check(size)
+        sizes = self._sizes(ks)
         if isinstance(self.by, pd.Categorical):
             if not self._by_levels():
                 raise InputError(f"{self.spec.label}: an ordered `by` factor needs two levels.")
@@ -68,9 +75,15 @@ class TermPlan:
                 )
         elif self.by is not None and not self.by.any():
             raise InputError(f"{self.spec.label}: the `by` variable is zero in every row.")
-        count, sp = self.fixed_penalties.count(False), self.options.sp
-        if sp is not None and not (count and len(sp) == count + 1):  # select=TRUE may add one
-            self._sp(count)
+        if (sp := self.options.sp) is not None:
+            count = self.fixed_penalties.count(False)
+            self._sp(len(sp) if count and len(sp) == count + 1 else count)  # select may add one
+        return sizes
+
+    def _sizes(self, ks: Sequence[int | None]) -> list[int]:
+        sizes = [b.sizes.checked(k, self.spec.label) for b, k in zip(self.bases, ks, strict=True)]
+        for basis, size in zip(self.bases, sizes, strict=True):
+            basis.check(size)
         return sizes
 
     def build(
@@ -88,19 +101,45 @@ class TermPlan:
         for basis, k, size, most in zip(self.bases, ks, sizes, up_to or sizes, strict=True):
             basis.sizes.warn_if_raised(k, self.spec.label)
             margins.append(basis.build(size, most))
-        whole, sites = self._combined(margins)
-        whole = with_scaled_penalties(self._without_fixed(whole), sites)
+        names: list[str] = []
+        if is_split := self.spec.function == "t2":
+            sites, own_sites = self._sites(), [basis.request.sites for basis in self.bases]
+            label, is_full = self.spec.label, self.options.is_full
+            plain, names = split_tensor(margins, own_sites, sites, label, is_full)
+        else:
+            plain, sites = self._combined(margins)
+            plain = self._without_fixed(plain)
+        whole = with_scaled_penalties(plain, sites)
+        scales = tuple(
+            abs(S).max() / abs(own).max()
+            for S, own in zip(plain.penalties, whole.penalties, strict=True)
+        )
         if not self._by_varies():
-            whole = centred(whole, sites)
+            whole = (centred_by_null_space if is_split else centred)(whole, sites)
         if select:
             whole = _with_null_space_penalty(whole)
         whole = replace(whole, table=sites.spread(whole.table))
         smooth = replace(
             self._smooth(whole, sites),
             has_ties=any(margin.has_ties for margin in margins),
-            has_arbitrary_axes=any(margin.has_arbitrary_axes for margin in margins),
+            has_arbitrary_axes=any(own.has_arbitrary_axes for own in (plain, *margins)),
+            penalty_names=tuple(names),
+            penalty_scales=scales,
         )
         return self._by_copies(smooth)
+
+    def sharing(self, pooled: Smooth) -> tuple[Smooth, ...]:
+        """The term's smooths, on a basis that was built from the variables of its whole `id`."""
+        sites, width = self._sites(), pooled.columns.shape[1]
+        table = sites.spread(sites.tabulate(pooled.function, width, self.spec.label))
+        own = replace(pooled, spec=self.spec, label=self.spec.label, levels=sites.levels)
+        return self._by_copies(replace(own, columns=table))
+
+    def _sites(self) -> Sites:
+        own = (basis.request.sites for basis in self.bases)
+        return Sites.of(
+            self.variables, {n: each for sites in own for n, each in sites.levels.items()}
+        )
 
     def build_sparse(self, *, select: bool) -> tuple[Smooth, ...] | None:
         """With the formula's k, if the term has an effect for each of many levels."""
@@ -168,8 +207,7 @@ class TermPlan:
                 margins[i] = centred(margins[i], own_sites[i])
             if self.options.by_function_values:
                 margins[i] = set_by_values(margins[i], basis)
-        levels = {name: each for own in own_sites for name, each in own.levels.items()}
-        sites = Sites.of(self.variables, levels)
+        sites = self._sites()
         product = tensor_product(margins, own_sites, sites, self.spec.label)
         if self.spec.function == "ti":
             product = replace(product, needs_centring=False)

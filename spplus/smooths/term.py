@@ -44,6 +44,8 @@ class Smooth(Upgradable):
     before_nesting: "Smooth | None" = None
     has_tied_columns: bool = False  # so rounding decided which of them nesting dropped
     has_arbitrary_axes: bool = False  # so rounding decides part of mgcv's penalty
+    penalty_names: tuple[str, ...] = ()  # where mgcv does not number them
+    penalty_scales: tuple[float, ...] = ()  # what each was divided by: mgcv's S.scale
     # For the sparse solver. The columns and the penalty are then `NearlySparse`.
     sparse_form: SparseForm | None = None
 

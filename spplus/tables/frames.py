@@ -66,6 +66,14 @@ class Frame:
     def __init__(self, data: Any, role: str = "data") -> None:
         self.role = role
         self._table = _open(data, role)
+        self.matrices: dict[str, list[str]] = {}  # a mapping may hold one, as R's lists do
+        if isinstance(self._table, Mapping):
+            for name, value in [*self._table.items()]:
+                if (columns := matrix_columns(str(name), value)) and not {*columns} & {
+                    *self._table
+                }:
+                    self.matrices[str(name)] = list(columns)
+                    self._table = {k: own for k, own in self._table.items() if k != name} | columns
         keys = list(self._table) if isinstance(self._table, Mapping) else list(self._table.columns)
         self._keys = {str(key): key for key in keys}
         self.names = [str(key) for key in keys]
@@ -92,6 +100,12 @@ class Frame:
         unit = getattr(self._table, "attrs", {}).get(dates.UNITS, {}).get(name)
         is_number = column.time_unit is None and column.values.dtype == float
         return replace(column, time_unit=unit) if unit in dates.SECONDS_IN and is_number else column
+
+    def with_columns(self, columns: Mapping[str, Any]) -> Any:
+        """The table, with these in place of its own."""
+        if isinstance(self._table, pd.DataFrame):
+            return self._table.assign(**columns)
+        return {name: self._table[key] for name, key in self._keys.items()} | dict(columns)
 
     def holds_numbers(self, name: str) -> bool:
         try:
@@ -168,6 +182,15 @@ def holds_shapes(dtype: Any) -> bool:
 def numeric_column(values: Any) -> Column:
     floats = np.array(values, dtype=float)
     return Column(floats, _if_any(np.isnan(floats)))
+
+
+def matrix_columns(name: str, value: Any) -> dict[str, Any]:
+    """Under R's names for their coefficients, if this is a matrix of several columns."""
+    if isinstance(value, pd.DataFrame) and value.shape[1] > 1:
+        return {f"{name}{label}": column for label, column in value.items()}
+    if isinstance(value, np.ndarray) and value.ndim == 2 and value.shape[1] > 1:
+        return {f"{name}{j + 1}": column for j, column in enumerate(value.T)}
+    return {}
 
 
 def _open(data: Any, role: str) -> Any:

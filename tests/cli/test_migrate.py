@@ -227,6 +227,17 @@ SCRIPTS = {
         I(lon > -80) + offset(log(BIR74)) + s(abs(x), k = 4), poisson, d)""",
         "poly(share, 2):factor(zone)",
     ),
+    "matrix term": ("X <- cbind(a = d$x, b = d$y); m <- gam(share ~ X, data = d)", "(X.1 + X.2)"),
+    "indexed": (
+        "k <- 4:5; i <- 2; m <- gam(qlogis(share) ~ s(d[, 'x'], k = k[i]), data = d)",
+        's(d[, "x"], k = 5)',
+    ),
+    "t2": ('m <- gam(share ~ t2(x, y, k = 4, bs = "tp"), data = d, method = "REML")', "t2(x, y"),
+    "id": (
+        """d$kind <- factor(d$kind); name <- "a"
+        m <- gam(share ~ kind + s(x, by = kind, id = name, k = 4) + s(y, sp = 2), data = d)""",
+        "sp=[-1, 2]",
+    ),
     "no smooth": ("m <- gam(share ~ x * kind - 1, data = d)", "share ~ x * kind - 1"),
 }
 
@@ -254,6 +265,28 @@ def test_the_printed_script_gives_mgcvs_fit(cli, r, name):
     assert_allclose(scope["fit"].fittedvalues.dropna(), fitted, rtol=1e-4)
     exec(cli("migrate", "m.rds").out, scope := {})  # from the model's own frame
     assert_allclose(scope["fit"].fittedvalues, fitted, rtol=1e-4)
+
+
+@pytest.mark.r
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        (
+            "m <- gamm(y ~ share + s(x, k = 4), random = list(zone = ~1, kind = ~1), data = d)",
+            'random="list(zone=~1, kind=~1)"',
+        ),
+        (
+            "m <- gamm(SID74 ~ log(BIR74) + s(x, k = 4), list(zone = ~1), NULL, poisson, d)",
+            'family="poisson"',
+        ),
+    ],
+)
+def test_a_gamm_is_judged_against_gam_and_its_distance_is_shown(cli, r, script, expected):
+    save(r, script)
+    for data in (["d.csv"], []):
+        found = cli("migrate", "m.rds", *data, "--json").json
+        assert expected in found["code"]
+        assert found["bam_distance"]["coefficients"] < (0.2 if "poisson" in script else 1e-3)
 
 
 @pytest.mark.r
@@ -299,10 +332,9 @@ def test_ways_of_saving(cli, r, how):
             'b <- "sz"; d$g <- factor(d$zone); m <- gam(share ~ s(x, g, bs = b), data = d)',
             '"sz" is',
         ),
-        ("m <- gam(share ~ t2(x, y, k = 3), data = d)", "t2() is not"),
+        ("m <- gam(share ~ t2(x, y, k = 3, ord = 2), data = d)", "`ord`"),
         ("m <- gam(share ~ stats::poly(x, 3), data = d)", "`stats::poly`"),
-        ("m <- gam(d$share ~ d[, 3])", "`[`"),
-        ("m <- gam(SID74 ~ x, ziP(), d)", 'the family ziP. The nearest is "nb"'),
+        ("m <- gam(SID74 ~ x, cox.ph(), d)", "the family Cox PH"),
         ("m <- bam(share ~ s(x), data = d, rho = 0.3)", "the argument rho"),
         (
             'm <- gam(share ~ s(x), data = d, method = "P-ML", min.sp = 1)',
@@ -313,11 +345,11 @@ def test_ways_of_saving(cli, r, how):
         ("m <- gam(list(share ~ x, ~1), gaulss, d)", "list of formulas"),
         ("m <- lm(share ~ x, d)", "holds a lm"),
         ("m <- gamm(share ~ s(x, k = 4), data = d)$gam", "gamm"),
-        ("m <- gamm(share ~ s(x, k = 4), data = d)", "gamm"),
+        ("m <- gamm(share ~ s(x, k = 4), data = d, correlation = corAR1())", "`correlation`"),
+        ("m <- gamm(share ~ 1, random = list(zone = ~y), data = d)", "are correlated"),
         ('m <- gamm(share ~ s(x, k = 4), data = d, method = "REML")$gam', "gamm"),
         ("m <- gamm(SID74 ~ s(x, k = 4), family = poisson, data = d)$gam", "gamm"),
         ("d$X <- cbind(d$x, d$y); m <- gam(share ~ s(X), data = d)", "matrix arguments, here `X`"),
-        ("d$X <- cbind(d$x, d$y); m <- gam(share ~ X, data = d)", "matrix arguments, here `X`"),
         ('m <- gam(share ~ s(x, bs = "ad", k = 12), data = d)', 'bs="ad" is not'),
     ],
 )

@@ -52,13 +52,15 @@ def test_every_way_of_calling_is_recorded_and_the_script_runs_as_it_would(cli):
     keep(do.call(bam, list(share ~ factor(zone) + s(y, k = 5), data = d, discrete = TRUE)))
     v <- d$share; u <- d$lon; keep(gam(v ~ s(u, k = 4)))
     keep(gam(d$share ~ s(d$x, k = 4)))
+    xy <- cbind(d$x, d$y); keep(gam(v ~ log(d$BIR74) + s(xy[, 1], xy[, 2], k = 6)))
+    keep(gamm(share ~ s(x, k = 4), data = d)$gam)
     keep(gam(G = gam(log(BIR74) ~ s(x, k = 4), data = d, fit = FALSE)))
     print("of the script"); cat(runif(1), deparse(m$call[[1]]), file = "end.txt")
     """
     outcome = migrate(cli, script)
     assert "of the script" in outcome.err
     assert "of the script" not in outcome.out
-    assert "Of 10 fits, 10 agree" in outcome.out
+    assert "agree with mgcv: 12 of 12" in outcome.out
     firsts = [fit.fittedvalues.dropna().iloc[0] for fit in fits_of(outcome.out).values()]
     assert_allclose(firsts, pd.read_csv("fitted.txt", header=None)[0], rtol=5e-3)
     ending = Path("end.txt").read_text()

@@ -1,0 +1,162 @@
+"""The boundary of a soap film: how it is read, which rows lie outside it, and its known values."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from spplus.errors import FormulaError, InputError
+from spplus.errors.checks import whole_number
+from spplus.formula.options import as_vector
+from spplus.formula.smooth_specs import margins_of
+from spplus.formula.specification import SmoothSpec
+from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.matrices.laplace import OnGrid, Region, arc_lengths, is_inside
+from spplus.tables.polygons import known_crs
+
+_NODES_ALONG, _FEWEST_NODES, _MOST_NODES = 200, 10, 2000
+_KNOWN_FILMS: WeakKeyDictionary[SmoothSpec, OnGrid] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    names: tuple[str, ...]  # the smooth's two variables
+    loops: list[FloatArray]  # closed
+    known: list[FloatArray | None]  # by loop, the function's values at its vertices
+    nodes_along: int
+
+    @classmethod
+    def of(cls, xt: Mapping[str, Any], names: Sequence[str]) -> "Boundary":
+        """From an `xt` that `with_boundaries` has settled."""
+        loops = [np.column_stack([loop[name] for name in names]) for loop in xt["bnd"]]
+        known = [loop["f"] if len(loop) > 2 else None for loop in xt["bnd"]]
+        return cls(tuple(names), loops, known, int(xt.get("nmax", _NODES_ALONG)))
+
+    def region(self) -> Region:
+        return Region(self.loops, self.nodes_along)
+
+    @property
+    def has_known_film(self) -> bool:
+        return any(values is not None and values.any() for values in self.known)
+
+
+def boundaries_of(spec: SmoothSpec) -> Iterator[Boundary]:
+    for _, names, xt in _margins(spec):
+        yield Boundary.of(xt, names)
+
+
+def _margins(spec: SmoothSpec) -> Iterator[tuple[int, list[str], Any]]:
+    """Those that are soap films, with their places, variables and `xt`."""
+    if not any(own.has_boundary for own in spec.traits.values()):
+        return
+    places = dict.fromkeys(spec.variables, 0) if spec.function == "s" else margins_of(spec)
+    xt = spec.arguments.get("xt")
+    for place in dict.fromkeys(places[name] for name in places if spec.traits[name].has_boundary):
+        own = xt[place % len(xt)] if isinstance(xt, list) and xt else xt
+        yield place, [name for name in places if places[name] == place], own
+
+
+def with_boundaries(spec: SmoothSpec, crs: Any) -> SmoothSpec:
+    """With each `bnd` as a list of closed loops, by variable. `crs` is that of the data."""
+    given: Any = spec.arguments.get("xt")
+    for place, names, xt in _margins(spec):
+        if len(names) != 2:
+            raise FormulaError(f"{spec.label}: a soap film takes two variables, not {len(names)}.")
+        if not isinstance(xt, Mapping) or xt.get("bnd") is None:
+            raise FormulaError(
+                f"{spec.label}: a soap film needs its boundary, as in xt=list(bnd=shore), with "
+                'env={"shore": polygon}.'
+            )
+        try:
+            settled = {**xt, "bnd": [_closed(own, names) for own in _loops(xt["bnd"], names, crs)]}
+            if "nmax" in xt and whole_number(xt["nmax"], "nmax", _FEWEST_NODES) > _MOST_NODES:
+                raise InputError(f"`nmax` can be at most {_MOST_NODES:,}.")
+        except InputError as error:
+            raise FormulaError(f"{spec.label}: {error}") from None
+        is_list = isinstance(given, list) and len(given) > 1
+        given = [*given[:place], settled, *given[place + 1 :]] if is_list else settled
+        spec = replace(spec, arguments={**spec.arguments, "xt": given})
+    return spec
+
+
+def _loops(source: Any, names: Sequence[str], crs: Any) -> list[Any]:
+    if hasattr(source, "geom_type"):
+        return [dict(zip(names, ring.T, strict=True)) for ring in _rings(source, crs)]
+    if isinstance(source, Mapping) and all(hasattr(own, "keys") for own in source.values()):
+        return list(source.values())  # R's list of loops may have names
+    return list(source) if isinstance(source, list | tuple) else [source]
+
+
+def _rings(source: Any, crs: Any) -> list[FloatArray]:
+    """Of the union of some polygons, since a border between two of them is no shore."""
+    import shapely
+
+    if known_crs(crs) is not None and known_crs(getattr(source, "crs", None)) is not None:
+        source = source.to_crs(crs)
+    shapes = np.ravel(np.asarray(getattr(source, "geometry", source), dtype=object))
+    parts = shapely.get_parts(shapely.union_all(shapely.make_valid(shapes)))
+    rings = shapely.get_rings(shapely.get_parts(parts))
+    if not len(rings):
+        raise InputError("`bnd` has no polygon. Give the region as one, and not as its outline.")
+    return [shapely.get_coordinates(ring) for ring in rings]
+
+
+def _closed(loop: Any, names: Sequence[str]) -> dict[str, FloatArray]:
+    if isinstance(loop, np.ndarray) and loop.shape[1:] == (2,):
+        loop = dict(zip(names, loop.T, strict=True))
+    keys = list(loop.keys()) if hasattr(loop, "keys") else []
+    if not set(names) <= set(keys):
+        raise InputError(
+            f"each loop of `bnd` needs the vertices' `{names[0]}` and `{names[1]}`, under those "
+            f"names, and one has {keys or type(loop).__name__}."
+        )
+    used = [*names, *["f"] * ("f" in keys and "f" not in names)]
+    try:
+        table = np.column_stack([np.asarray(loop[name], dtype=float) for name in used])
+    except (TypeError, ValueError):
+        raise InputError("a loop of `bnd` must have numbers, as many for each name.") from None
+    if not np.isfinite(table).all() or len(np.unique(table[:, :2], axis=0)) < 3:
+        raise InputError("a loop of `bnd` needs three or more vertices, with no missing value.")
+    table = table if (table[0, :2] == table[-1, :2]).all() else np.vstack([table, table[:1]])
+    return {name: np.array(own) for name, own in zip(used, table.T, strict=True)}
+
+
+def outside(specs: Iterable[SmoothSpec], variables: Mapping[str, Any]) -> dict[str, BoolArray]:
+    """By the label of each soap film that has any, the rows beyond its boundary."""
+    found = {}
+    for spec in specs:
+        for boundary in boundaries_of(spec):
+            if (points := _points(boundary, variables)) is not None:
+                found[spec.label] = ~is_inside(boundary.loops, points)
+    return {label: rows for label, rows in found.items() if rows.any()}
+
+
+def _points(boundary: Boundary, variables: Mapping[str, Any]) -> FloatArray | None:
+    """None for a factor, which the basis refuses."""
+    columns = [variables[name] for name in boundary.names]
+    return np.column_stack(columns) if all(isinstance(c, np.ndarray) for c in columns) else None
+
+
+def has_known_film(spec: SmoothSpec) -> bool:
+    is_wiggly = "sw" in as_vector(spec.arguments.get("bs"))
+    return not is_wiggly and any(own.has_known_film for own in boundaries_of(spec))
+
+
+def known_film(spec: SmoothSpec, variables: Mapping[str, Any]) -> FloatArray | float:
+    """The part of a smooth that its known boundary values fix, and which is an offset."""
+    if not has_known_film(spec):
+        return 0.0
+    if spec.function != "s" or spec.by is not None:
+        raise FormulaError(f"{spec.label}: known boundary values other than 0 need a plain s().")
+    (boundary,) = boundaries_of(spec)
+    if spec not in _KNOWN_FILMS:
+        region = boundary.region()
+        values = [
+            0 * arcs if known is None else np.interp(arcs, arc_lengths(loop), known)
+            for loop, known, arcs in zip(boundary.loops, boundary.known, region.arcs, strict=True)
+        ]
+        _KNOWN_FILMS[spec] = region.function(region.harmonic(np.concatenate(values)[:, np.newaxis]))
+    points = _points(boundary, variables)
+    return 0.0 if points is None else _KNOWN_FILMS[spec](points)[:, 0]

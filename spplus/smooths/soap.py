@@ -1,0 +1,200 @@
+"""Soap films (Wood, Bravington and Hedley 2008), which do not smooth across a boundary.
+
+f is a film that spans a cyclic spline on each loop, with ∇²f = 0, plus a wiggly part that is 0 on
+the boundary and has ∇²f = g. Each knot gives a g that peaks there, is harmonic elsewhere, and is 0
+on the boundary. The penalties are those of the splines, and ∫g².
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy import ndimage
+from scipy.linalg import block_diag
+from scipy.spatial import KDTree
+
+from spplus.errors import FormulaError, InputError
+from spplus.errors.limits import require_memory
+from spplus.formula.boundaries import Boundary, boundaries_of
+from spplus.formula.design import Predictors
+from spplus.formula.options import as_vector
+from spplus.formula.specification import SmoothSpec, Traits
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.laplace import Region, is_inside
+from spplus.smooths.basis import BasisRequest, Construction, Knots, Sizes
+from spplus.smooths.cubic import CyclicCubic
+from spplus.smooths.sites import Sites
+
+_DEFAULT_K, _SMALLEST_K = 10, 4
+_KNOTS, _SITES_A_KNOT, _CLEARANCE, _ROUNDS = 40, 4, 3, 10  # the clearance is in cells
+
+
+class SoapFilm:
+    """bs="so", or its parts: the film "sf", and the wiggly "sw". `m` holds each loop's k."""
+
+    traits: ClassVar[Traits] = Traits(has_edges=False, xt_entries=("bnd", "nmax"))
+
+    def __init__(self, request: BasisRequest) -> None:
+        request.require_numbers()
+        self.request, self._boundary = request, Boundary.of(request.xt, request.sites.names)
+        loops, label = self._boundary.loops, request.label
+        ks = request.m or (None,)
+        if len(ks) not in (1, len(loops)):
+            raise FormulaError(
+                f"{label}: k needs one value, or one for each of {len(loops)} loops."
+            )
+        every = [_DEFAULT_K if k is None else round(k) for k in ks] * (len(loops) // len(ks))
+        is_free = [known is None and request.code != "sw" for known in self._boundary.known]
+        self._ks = {loop: max(k, _SMALLEST_K) for loop, k in enumerate(every) if is_free[loop]}
+        self._knots = np.empty((0, 2)) if request.code == "sf" else self._given_knots()
+        size = sum(k - 1 for k in self._ks.values()) + len(self._knots)
+        if not size:
+            raise FormulaError(f'{label}: all of its boundary is known, so use bs="so".')
+        n_penalties = len(self._ks) + bool(len(self._knots))
+        self.sizes = Sizes(size, size, size, "knots", follows_k=False, n_penalties=n_penalties)
+
+    def _given_knots(self) -> FloatArray:
+        request, names = self.request, self.request.sites.names
+        if not all(name in request.knots for name in names):
+            raise InputError(f"{request.label} needs knots for both variables, or for neither.")
+        x, y = map(request.numeric_knots, names)
+        if len(x) != len(y):
+            raise InputError(f"The knots for `{names[0]}` and `{names[1]}` differ in length.")
+        knots = np.column_stack([x, y])
+        self._refuse(knots, ~is_inside(self._boundary.loops, knots), "lie outside the boundary")
+        return knots
+
+    def _refuse(self, knots: FloatArray, is_wrong: np.ndarray, problem: str) -> None:
+        if is_wrong.any():
+            wrong = [f"{j + 1} at ({x:g}, {y:g})" for j, (x, y) in enumerate(knots) if is_wrong[j]]
+            more = f" and {len(wrong) - 8} more" * (len(wrong) > 8)
+            raise InputError(
+                f"{self.request.label}: these knots {problem}: {', '.join(wrong[:8])}{more}. "
+                "Move or drop them, or give no knots, and they will be placed for you."
+            )
+
+    @cached_property
+    def _region(self) -> Region:
+        return self._boundary.region()
+
+    @cached_property
+    def _peaks(self) -> IntArray:
+        """Each knot's inner node. As in mgcv, that is the one numbered before its own cell's."""
+        region = self._region
+        cells = np.floor((self._knots - region.origin) / region.step + 0.5).astype(int)
+        nodes = region.numbers[tuple(cells.T)] - region.n_boundary - 1
+        near = f"are within a cell, {region.step:.3g}, of"
+        self._refuse(self._knots, nodes < 0, f"{near} the boundary")
+        is_repeat = ~np.isin(range(len(nodes)), np.unique(nodes, return_index=True)[1])
+        self._refuse(self._knots, is_repeat, f"{near} an earlier one")
+        return nodes
+
+    def check(self, k: int) -> None:
+        self._peaks  # noqa: B018  (so that both engines name the knots that are at fault)
+        for loop, size in self._ks.items():
+            if len(np.unique(self._region.arcs[loop])) < size:
+                raise InputError(
+                    f"{self.request.label}: loop {loop + 1} of the boundary crosses too few cells "
+                    f"for k={size}. Drop so small a loop, lower its k, or raise `nmax` in xt."
+                )
+
+    def build(self, k: int, up_to: int) -> Construction:
+        region, request = self._region, self.request
+        require_memory(32 * k * region.numbers.size, f"The grid of {request.label}")
+        splines = [self._spline(loop) for loop in self._ks]
+        on_loops = {loop: own.table for loop, own in zip(self._ks, splines, strict=True)}
+        blocks = (on_loops.get(j, np.empty((len(arcs), 0))) for j, arcs in enumerate(region.arcs))
+        film = (
+            region.harmonic(block_diag(*blocks))
+            if splines
+            else np.empty((region.numbers.max() + 1, 0))
+        )
+        penalties, ranks = [own.penalties[0] for own in splines], [own.ranks[0] for own in splines]
+
+        count = len(self._peaks)
+        g: FloatArray = np.zeros((len(region.inner), count))
+        if count:
+            g[self._peaks, range(count)] = 1
+            g = region.forced(g)
+            g /= g[self._peaks, range(count)]
+            penalties, ranks = [*penalties, g.T @ g * region.step**2], [*ranks, count]
+            g = region.forced(g)
+        values = np.hstack([film, np.pad(g, ((region.n_boundary, 0), (0, 0)))])
+
+        # Each column spans 1 over the data, since the two parts differ by powers of the map's unit.
+        table = request.sites.tabulate(region.function(values), k, request.label)
+        spans = np.ptp(table[: len(request.sites)], axis=0)
+        spans = np.where(
+            spans > 0, spans, np.ptp(values, axis=0)
+        )  # a piece of the map with no data
+        table[: len(request.sites)] /= spans
+        whole = (
+            block_diag(*(own * (i == j) for j, own in enumerate(penalties)))
+            / np.outer(spans, spans)
+            for i in range(len(penalties))
+        )
+        holds_constant = len(self._ks) == len(region.arcs)
+        function = region.function(values / spans)
+        return Construction(
+            function, table, tuple(whole), tuple(ranks), len(splines), holds_constant
+        )
+
+    def _spline(self, loop: int) -> Construction:
+        """With its table at each of the loop's cells."""
+        arcs, k = self._region.arcs[loop], self._ks[loop]
+        sites = Sites.of({"arc": arcs}, {"arc": None})
+        request = replace(self.request, code="cc", sites=sites, m=(), xt={}, knots={})
+        spline = CyclicCubic(request).build(k, k)
+        return replace(spline, table=spline.function(arcs[:, np.newaxis]))
+
+
+def placed_knots(specs: Iterable[SmoothSpec], predictors: Predictors, given: Knots) -> Knots:
+    """For the soap films that have none."""
+    specs, knots = list(specs), dict(given)
+    for spec in specs:
+        is_film = "sf" in as_vector(spec.arguments.get("bs"))
+        for boundary in () if is_film else boundaries_of(spec):
+            names = boundary.names
+            if any(name in knots for name in names):
+                continue
+            users = (own for own in specs for name in names if name in own.variables)
+            if other := next((own for own in users if not any(boundaries_of(own))), None):
+                raise InputError(
+                    f"Knots go by variable, so those of the soap film {spec.label} would be "
+                    f"{other.label}'s too. Give that smooth copies of the columns."
+                )
+            sites = Sites.of(predictors.variables, dict.fromkeys(names))
+            count = int(np.clip(len(sites) // _SITES_A_KNOT, 1, _KNOTS))
+            knots |= dict(zip(names, _spread(boundary.region(), count, spec.label).T, strict=True))
+    return knots
+
+
+def _spread(region: Region, count: int, label: str) -> FloatArray:
+    """The centres of compact pieces of the region, clear of the shore, by Lloyd's iteration."""
+    depth = ndimage.distance_transform_edt(region.numbers >= region.n_boundary)
+    if not len(cells := np.argwhere(depth >= _CLEARANCE)):
+        raise InputError(f"{label}: the region is too narrow for its grid. Raise `nmax` in xt.")
+    chosen = [cells[depth[tuple(cells.T)].argmax()]]
+    cells = cells[:: 1 + len(cells) // (100 * count)]
+    gaps = np.full(len(cells), np.inf)
+    while len(chosen) < count:  # each as far as can be from those before
+        gaps = np.minimum(gaps, np.sum((cells - chosen[-1]) ** 2, axis=1))
+        chosen.append(cells[gaps.argmax()])
+    centres, allowed = np.array(chosen), KDTree(cells)
+    for _ in range(_ROUNDS):
+        owner = np.unique(KDTree(centres).query(cells)[1], return_inverse=True)[1]
+        means = np.column_stack([np.bincount(owner, own) / np.bincount(owner) for own in cells.T])
+        centres = cells[np.unique(allowed.query(means)[1])]
+    return region.points(centres)
+
+
+def soap_notes(specs: Iterable[SmoothSpec]) -> list[str]:
+    """For a summary."""
+    films = [spec.label for spec in specs if any(boundaries_of(spec))]
+    note = (
+        "{} is a soap film. At the corners of its boundary our grid differs from mgcv's by less "
+        "than a cell. At the default nmax, that moves an effect by under 0.02 standard errors."
+    )
+    return [note.format(films[0])] if films else []

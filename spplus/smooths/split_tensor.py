@@ -1,0 +1,105 @@
+"""`t2()`: a tensor product whose penalties do not overlap (Wood, Scheipl and Faraway 2013).
+
+Each margin is split into a range, on which its penalty is the identity, and a null space. Every
+product of those parts, but that of the null spaces, gets a ridge penalty of its own.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+from scipy import linalg
+
+from spplus.matrices.arrays import FloatArray
+from spplus.smooths.basis import Construction
+from spplus.smooths.constraints import NullSpace
+from spplus.smooths.eigen import rule_axes
+from spplus.smooths.sites import BasisFunction, Sites
+from spplus.smooths.tensor import Reparameterised, TensorFunction
+
+
+@dataclass(frozen=True, eq=False)
+class Shifted:
+    """A basis less its columns' means."""
+
+    function: BasisFunction
+    means: FloatArray
+
+    def __call__(self, points: FloatArray) -> FloatArray:
+        return self.function(points) - self.means
+
+
+def part_names(null_sizes: Sequence[int], *, is_full: bool) -> list[str]:
+    """A letter for each margin: r for its range, and n or a column's number for its null space."""
+    letters = [
+        ["r", *([str(j + 1) for j in range(size)] if is_full else ["n"] * (size > 0))]
+        for size in null_sizes
+    ]
+    names = ["".join(reversed(own)) for own in product(*reversed(letters))]
+    return [name for name in names if "r" in name]
+
+
+def split_tensor(
+    margins: Sequence[Construction],
+    own_sites: Sequence[Sites],
+    sites: Sites,
+    label: str,
+    is_full: bool,
+) -> tuple[Construction, list[str]]:
+    """With the names of its penalties."""
+    functions = tuple(map(_split, margins, own_sites))
+    nulls = [margin.table.shape[1] - margin.ranks[0] for margin in margins]
+    letters = [
+        ["r"] * margin.ranks[0] + [str(j + 1) if is_full else "n" for j in range(size)]
+        for margin, size in zip(margins, nulls, strict=True)
+    ]
+    names = part_names(nulls, is_full=is_full)
+    of_column = ["".join(own) for own in product(*letters)]
+    part = np.array([names.index(own) if own in names else len(names) for own in of_column])
+    order = np.argsort(part, kind="stable")
+    whole = TensorFunction(functions, tuple(len(own.names) for own in own_sites))
+    function = Reparameterised(whole, np.eye(len(order))[:, order])
+    penalties = tuple(np.diag(1.0 * (part[order] == j)) for j in range(len(names)))
+    *ranks, n_free = np.bincount(part, minlength=len(names) + 1).tolist()
+    centres = n_free > 0 and all(margin.needs_centring for margin in margins)
+    table = sites.tabulate(function, len(order), label)
+    basis = Construction(function, table, penalties, tuple(ranks), n_free, centres)
+    return replace(basis, has_arbitrary_axes=not all(map(_is_by_columns, margins))), names
+
+
+def _split(margin: Construction, sites: Sites) -> BasisFunction:
+    """The columns of the range, and those of the null space, have a mean square of 1."""
+    values, vectors = linalg.eigh(margin.penalties[0])
+    size, X = len(values) - margin.ranks[0], margin.table[: len(sites)]
+    parts = [(vectors[:, size:] / np.sqrt(values[size:]))[:, ::-1]]
+    if size:  # rotated so that the constant is first
+        null = vectors[:, :size] if _is_by_columns(margin) else rule_axes(vectors[:, :size])
+        null = null / np.sqrt(sites.counts @ (X @ null) ** 2)
+        centred = (X - sites.column_means(margin.table)) @ null
+        parts.append(null @ linalg.eigh(centred.T * sites.counts @ centred)[1])
+    scaled = [own / np.sqrt(np.average((X @ own) ** 2, 0, sites.counts).mean()) for own in parts]
+    return Reparameterised(margin.function, np.hstack(scaled))
+
+
+def _is_by_columns(margin: Construction) -> bool:
+    """Whether its null space has axes of its own. mgcv's are otherwise picked by rounding."""
+    size = margin.table.shape[1] - margin.ranks[0]
+    return size < 2 or np.sum(~margin.penalties[0].any(axis=0)) == size
+
+
+def centred_by_null_space(basis: Construction, sites: Sites) -> Construction:
+    """The constant goes from the null space alone, which leaves the penalties apart."""
+    if not basis.needs_centring:
+        return basis
+    means, n_free = sites.column_means(basis.table), basis.null_space_dimension
+    free = NullSpace.of_means(means[-n_free:], np.arange(n_free)).restrict(np.eye(n_free))
+    kept = linalg.block_diag(np.eye(len(means) - n_free), free)
+    return replace(
+        basis,
+        function=Shifted(Reparameterised(basis.function, kept), means @ kept),
+        table=sites.with_columns(basis.table, lambda X: (X - means) @ kept),
+        penalties=tuple(kept.T @ S @ kept for S in basis.penalties),
+        null_space_dimension=n_free - 1,
+        needs_centring=False,
+    )
