@@ -20,9 +20,15 @@ predict.spplus_fit <- function(object, newdata = object$reader$data,
   columns <- model.matrix(object, newdata)
   if (type == "lpmatrix") return(columns)
   eta <- drop(columns %*% coef(object))
+  offset <- 0 * eta
   if (!object$kind %in% c("location", "gsem")) {
-    offset <- model.offset(parametric_frame(object$reader, newdata))
-    if (!is.null(offset)) eta <- eta + offset
+    given <- model.offset(parametric_frame(object$reader, newdata))
+    if (!is.null(given)) offset <- offset + given
+  }
+  eta <- eta + offset
+  if (type == "response" && !is.null(own <- object$family$predict)) { # as for ziP and ocat
+    found <- own(object$family, se.fit, X = columns, beta = coef(object), off = offset, Vb = object$Vp)
+    return(if (se.fit) list(fit = drop(found[[1]]), se.fit = drop(found[[2]])) else drop(found[[1]]))
   }
   link <- if (type == "link") make.link("identity") else object$family
   if (!se.fit) return(link$linkinv(eta))

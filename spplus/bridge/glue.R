@@ -129,7 +129,7 @@ describe_fit <- function(fit) {
 
 summarise_fit <- function(fit) {
   overview <- summary(fit)
-  list(r_squared = overview$r.sq, smooths = overview$s.table)
+  list(r_squared = c(overview$r.sq, NaN)[1], smooths = overview$s.table)
 }
 
 dropped_columns <- function(fit) {
@@ -143,4 +143,8 @@ penalty_traces <- function(fit) {
 # `path` is a chain of names and positions.
 part_of <- function(object, path) Reduce(function(whole, step) whole[[step]], path, object)
 
-fit_residuals <- function(fit, type) as.numeric(residuals(fit, type = type))
+# mgcv has no Pearson residuals for ziP and ocat, which predict in a way of their own.
+fit_residuals <- function(fit, type) {
+  is_lacking <- !is.null(fit$family$predict) && !type %in% c("deviance", "working", "response")
+  if (is_lacking) NaN * as.numeric(fit$y) else as.numeric(residuals(fit, type = type))
+}

@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from spplus.errors import warn
+from spplus.families.latent import Latent
 from spplus.results.fit import Fit, internals
-from spplus.results.rasters import predictions
+from spplus.results.rasters import on_both_scales, predictions
 from spplus.tables.headers import make_unique
 from spplus.tables.rasters import require_libraries
 from spplus.tables.write import check_table_name, check_targets, table_bytes, write_files
@@ -31,6 +32,10 @@ def write(tables: Mapping[Path, pd.DataFrame], inputs: Sequence[Path], force: bo
 
 def fitted_table(fit: Fit, data: pd.DataFrame) -> pd.DataFrame:
     columns = {"fitted": fit.fittedvalues, "residual": fit.resid}
+    if isinstance(family := internals(fit).family, Latent):  # its fitted values are no means
+        both = on_both_scales(family, pd.DataFrame({"fit": fit.fittedvalues, "se_fit": 0.0}))
+        columns = {n.replace("fit", "fitted"): own for n, own in both.items() if "se_" not in n}
+        columns["residual"] = fit.resid
     if internals(fit).model.has_spatial_effect and internals(fit).request.spatial is not None:
         columns["spatial_effect"] = fit.spatial_effect()
     return _beside(data, columns)
@@ -45,7 +50,7 @@ def first_stage_table(fit: Fit, data: pd.DataFrame) -> pd.DataFrame:
 
 def prediction_table(fit: Fit, newdata: Any, covariance: Mapping[str, Any]) -> pd.DataFrame:
     columns = predictions(fit, newdata, **covariance)
-    if n_empty := int(columns["fit"].isna().sum()):
+    if n_empty := int(next(iter(columns.values())).isna().sum()):
         warn(
             f"{n_empty:,} of {len(newdata):,} new rows have a missing value, and get no prediction."
         )

@@ -44,7 +44,8 @@ class CrossValidation(Displayed):
     """Each row's prediction from a fit to the other folds.
 
     Attributes:
-        predictions: By row, on the scale of the response, with all offsets.
+        predictions: By row, on the scale of the response, with all offsets. For ocat it is the
+            mean of the class's number, and only `deviance` does not rest on that numbering.
         folds: Each row's fold.
         scores: Means over the rows, by their prior weights: `rmse`, `mae`, `bias` (the prediction
             less the response) and `deviance`, and for a binary response `auc`.
@@ -125,7 +126,8 @@ def cross_validate(
         family, y = internals(fit).family, observed.y[held]
         with np.errstate(all="ignore"):
             mu = family.link.mean(eta)
-            return _Fold(mu, family.unit_deviance(y, mu) - family.least_unit_deviance(y), warnings)
+            deviances = family.unit_deviance(y, mu) - family.least_unit_deviance(y)
+            return _Fold(family.mean_response(mu), deviances, warnings)
 
     found = map_tasks(of_fold, range(len(names)), True, "Cross-validation", threads)
     table = pd.DataFrame({"y": observed.y, "weight": observed.weights, "mu": np.nan, "d": np.nan})

@@ -114,7 +114,7 @@ def variogram(
         return np.array([pooling @ e, pooling @ e**2])
 
     with one_blas_thread():
-        observed = pooled(solution.residuals("pearson")[:, np.newaxis])
+        observed = pooled(internals(fit).residuals("pearson")[:, np.newaxis])
         sums, squares = np.concatenate([observed, *map(pooled, _simulated(fit, random))], axis=-1)
 
     def of_sites(run: slice) -> FloatArray:
@@ -186,13 +186,13 @@ def _simulated(fit: Fit, random: np.random.Generator) -> Iterator[FloatArray]:
     smoother = solution.response_solution or solution
     X = training_matrix(smoother, inner.request.design.predictors)
     root = np.sqrt(smoother.working_weights)[:, np.newaxis]
-    total = np.sum(solution.residuals("pearson") ** 2)
+    total = np.sum(inner.residuals("pearson") ** 2)
     for _ in range(_SETS // _AT_ONCE):
         noise, shape = np.zeros((len(rows), _AT_ONCE)), (len(mu), _AT_ONCE)
         try:
             y = law_of(family, mu, weights, solution.scale).rvs(shape, random_state=random)
             y = y / weights if isinstance(family, Binomial) else y
-            noise[rows] = (y - mu) * np.sqrt(weights / family.variance(mu))
+            noise[rows] = family.pearson_residuals(y, mu, weights)
         except InputError:  # a quasi family has only a variance
             noise[rows] = random.normal(0, np.sqrt(solution.scale), shape)
         e = _ROOT[-1] * noise

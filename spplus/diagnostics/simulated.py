@@ -96,6 +96,8 @@ class GamCheck(Displayed):
             yield 'The intervals are too narrow: try family="quasibinomial".'
         else:
             yield 'For the effects, use cov_type="robust". To predict, try another family.'
+        if family.name == "poisson" and has_zeros and ratio[2] > 1:
+            yield 'For the zeros, try family="ziP", and keep it if its AIC is below that of "nb".'
 
 
 def gam_check(fit: Fit, *, seed: int | None = None) -> GamCheck:
@@ -152,17 +154,18 @@ def _simulate(
     least = np.abs(y[y != 0]).min(initial=np.inf) / 2 if family.in_support(-np.ones(1))[0] else 0
 
     def statistics(responses: FloatArray, mu: FloatArray) -> FloatArray:
-        pearson = np.sum(weights * (responses - mu) ** 2 / family.variance(mu), axis=0)
+        pearson = np.sum(family.pearson_residuals(responses, mu, weights) ** 2, axis=0)
         return np.array(np.broadcast_arrays(pearson, np.sum(abs(responses) <= least, axis=0)))
 
     distances, observed, simulated = [], [], []
+    fitted = solution.fitted[rows, np.newaxis]
+    largest = _LARGEST_MEAN + 1e3 * abs(fitted)
     steps = np.arange(len(rows) + 1) / len(rows)
     for draws in np.split(solution.posterior.draws(_SETS, random), _SETS // _AT_ONCE, axis=1):
         with np.errstate(all="ignore"):
             mu = family.link.mean(solution.linear_predictor[rows, np.newaxis] + X @ draws)
-            is_possible = np.isfinite(mu) & (family.variance(mu) > 0) & family.in_support(mu)
-        fitted = solution.fitted[rows, np.newaxis]
-        mu = np.where(is_possible & (mu < _LARGEST_MEAN + 1e3 * abs(fitted)), mu, fitted)
+            is_possible = family.is_possible(mu) & (family.mean_response(mu) < largest)
+        mu = np.where(is_possible, mu, fitted)
         responses = law_of(family, mu, weights, solution.scale).rvs(mu.shape, random_state=random)
         observed.append(statistics(y, mu))
         simulated.append(

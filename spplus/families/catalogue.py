@@ -15,7 +15,9 @@ from spplus.families.counts import (
     QuasiPoisson,
 )
 from spplus.families.family import Family
+from spplus.families.hurdle import ZeroInflatedPoisson
 from spplus.families.links import LINKS, Link, Power, power_link
+from spplus.families.ordered import OrderedCategorical
 from spplus.families.scaled_t import ScaledT
 from spplus.families.tweedie import EstimableTweedie, Tweedie
 from spplus.formula.deparse import deparse
@@ -40,6 +42,8 @@ FAMILIES: dict[str, type[Family]] = {
         Tweedie,
         ScaledT,
         Beta,
+        ZeroInflatedPoisson,
+        OrderedCategorical,
     )
 }
 _EXAMPLES = 'such as "poisson" or "Gamma(link=log)"'
@@ -47,9 +51,9 @@ _EXAMPLES = 'such as "poisson" or "Gamma(link=log)"'
 
 _NEAREST = {
     "quasi": '"quasipoisson", "quasibinomial" or "Tweedie(p)"',
-    **dict.fromkeys(("ziP", "ziplss"), '"nb" for counts, or "tw" for amounts with zeros'),
+    "ziplss": '"ziP" or "nb" for counts, or "tw" for amounts with zeros',
     **dict.fromkeys(("gaulss", "shash", "gevlss", "gumbls"), '"scat" or "gaussian"'),
-    **dict.fromkeys(("ocat", "multinom"), '"binomial", for one category against the others'),
+    "multinom": '"binomial", for one category against the others, or "ocat" if they are ordered',
     "gammals": '"Gamma(link=log)"',
     "twlss": '"tw"',
 }

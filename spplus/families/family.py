@@ -66,6 +66,7 @@ class Family(ABC):
     parameter_names: ClassVar[tuple[str, ...]] = ()
     argument_names: ClassVar[tuple[str, ...]] = ("link",)  # of its call in R, in order
     can_separate: ClassVar[bool] = False  # a response can lie at a limit of the mean, such as 0
+    null_has_offset: ClassVar[bool] = True  # in mgcv's null deviance
     support: ClassVar[str] = "finite"
 
     @classmethod
@@ -142,6 +143,16 @@ class Family(ABC):
         return self.name
 
     @property
+    def classes(self) -> range:
+        """Of a response for which the chance of each class is predicted."""
+        return range(0)
+
+    @property
+    def predicts_mean(self) -> bool:
+        """Whether the linear predictor is the mean of the response."""
+        return self.link.name == "identity"
+
+    @property
     def is_least_squares(self) -> bool:
         return self.name == "gaussian" and self.link.name == "identity"
 
@@ -154,6 +165,24 @@ class Family(ABC):
         for coefficient in reversed(coefficients):
             total = total * mu + coefficient
         return total
+
+    def mean_response(self, mu: FloatArray) -> FloatArray:
+        """μ itself, but in a `Latent` family."""
+        return mu
+
+    def response_residuals(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        return y - self.mean_response(mu)
+
+    def residual_signs(self, y: FloatArray, mu: FloatArray) -> FloatArray:
+        """Of the deviance residuals."""
+        return np.sign(self.response_residuals(y, mu))
+
+    def pearson_residuals(self, y: FloatArray, mu: FloatArray, weights: FloatArray) -> FloatArray:
+        return (y - self.mean_response(mu)) * np.sqrt(weights / self.variance(mu))
+
+    def is_possible(self, mu: FloatArray) -> BoolArray:
+        """Whether a response can be drawn about each μ."""
+        return np.isfinite(mu) & (self.variance(mu) > 0) & self.in_support(mu)
 
     def _variance_polynomial(self) -> tuple[float, ...]:
         return self.variance_polynomial
@@ -173,7 +202,7 @@ class Family(ABC):
         return data.y
 
     def departures(self, y: FloatArray) -> list[str]:
-        """Where mgcv's numbers for this response are not the true ones, for the summary."""
+        """Where mgcv's numbers for this response are not what they seem, for the summary."""
         return []
 
     def in_support(self, y: FloatArray) -> BoolArray:

@@ -8,6 +8,7 @@ from scipy import special
 
 from spplus.errors import InputError
 from spplus.families.family import Family, Observations, Tails
+from spplus.families.latent import Latent
 from spplus.families.tweedie_series import tails
 from spplus.matrices.arrays import FloatArray
 
@@ -20,6 +21,8 @@ def law_of(family: Family, mu: FloatArray, weights: FloatArray, scale: float) ->
     """With scipy's `rvs` and `cdf`. A weight divides the scale, or is a binomial's trials."""
     from scipy import stats
 
+    if isinstance(family, Latent) and scale == 1:
+        return family.law(mu)
     own, spread = family.parameters, scale / weights
     match family.name:
         case "gaussian":
@@ -69,7 +72,7 @@ def normal_scores(chances: Tails, random: np.random.Generator) -> FloatArray:
 
 
 def is_count(family: Family) -> bool:
-    return family.name in ("poisson", "nb", "negbin", "binomial")
+    return family.name in ("poisson", "nb", "negbin", "binomial", "ziP", "ocat")
 
 
 def predictive_quantile(
@@ -91,6 +94,7 @@ def predictive_quantile(
         return np.sum(shares * law.cdf(y), axis=0) >= chance * shares.sum(axis=0)
 
     reach = np.sqrt(scale * family.variance(mean) / weights) + abs(family.link.slope(eta)) * error
+    mean = family.mean_response(mean)
     low, high = mean - reach, mean + reach
     for doubling in 2.0 ** np.arange(1, 64):
         if (is_inside := ~is_reached(low) & is_reached(high) | np.isnan(reach)).all():

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from spplus.families.catalogue import FAMILIES, family_text
 from spplus.families.links import LINKS, Power, power_link
+from spplus.families.ordered import OrderedCategorical
 from spplus.tables.serialised import RValue
 
 # By how the fit's label starts: the extended family, and any plain one.
@@ -37,6 +38,8 @@ def saved_family_text(in_r: RValue) -> str:
         return family_text(family.having({n: scope[n].first for n in family.parameter_names}))
     scope = in_r["getTheta"].first
     family = replace(family, **{own: scope[n].first for n, own in _SETTINGS.items() if scope[n]})
+    if isinstance(family, OrderedCategorical):
+        family = replace(family, n_classes=len(scope[".Theta"].items) + 2)
     if in_r["n.theta"].first:
         return family_text(family)
     stored = scope[".Theta"].items

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from spplus.errors import FitError
+from spplus.families.latent import Latent
 from spplus.fitting.estimate import Estimate
 from spplus.fitting.pirls import NoFit, constant_deviance
 from spplus.fitting.posterior import Posterior
@@ -137,7 +138,8 @@ class NativeSolution(Upgradable):
     @lazy
     def null_deviance(self) -> float:
         likelihood = self.likelihood
-        if not likelihood.family.has_true_deviance:  # mgcv takes the mean, and no offset
+        if not likelihood.family.has_true_deviance and not isinstance(likelihood.family, Latent):
+            # mgcv takes the mean, and no offset.
             mean = np.full_like(
                 self.response, np.average(self.response, weights=self.prior_weights)
             )
@@ -147,13 +149,17 @@ class NativeSolution(Upgradable):
             if self.estimate.rule.is_direct(likelihood.family):
                 return likelihood.deviance(likelihood.offset + np.zeros_like(self.response))
             likelihood = replace(likelihood, offset=0.0)
+        if not likelihood.family.null_has_offset:
+            likelihood = replace(likelihood, offset=0.0)
         try:
-            return constant_deviance(likelihood)
+            return constant_deviance(likelihood) - float(self.prior_weights @ self._least_deviances)
         except NoFit:
             return np.nan
 
     @lazy
     def r_squared(self) -> float:
+        if isinstance(self.likelihood.family, Latent):  # mgcv gives none
+            return np.nan
         y, w = self.response, self.prior_weights
         residual = np.var(np.sqrt(w) * (y - self.fitted))
         total = np.var(np.sqrt(w) * (y - np.average(y, weights=w)))
@@ -179,15 +185,17 @@ class NativeSolution(Upgradable):
         return edf + self.scale_estimated + self.estimate.fit.n_extra
 
     def residuals(self, kind: str) -> FloatArray:
-        family, w, error = self.likelihood.family, self.prior_weights, self.response - self.fitted
+        family, w, y, mu = self.likelihood.family, self.prior_weights, self.response, self.fitted
         if kind == "response":
-            return error
+            return family.response_residuals(y, mu)
         if kind == "working":  # Newton's step for each row, which with a canonical link is Fisher's
             first, second = self.likelihood.unweighted.gradient_jet(self.linear_predictor, 1)
             return -first / np.where(second == 0, np.finfo(float).eps, second)
         if kind == "deviance":
-            return np.sign(error) * np.sqrt(np.maximum(w * self._unit_deviance(self.fitted), 0))
-        pearson = error * np.sqrt(w / family.variance(self.fitted))
+            return family.residual_signs(y, mu) * np.sqrt(
+                np.maximum(w * self._unit_deviance(mu), 0)
+            )
+        pearson = family.pearson_residuals(y, mu, w)
         return pearson / np.sqrt(self.scale) if kind == "scaled.pearson" else pearson
 
     def smooth_tests(self) -> tuple[SmoothTest, ...]:

@@ -10,6 +10,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from spplus.assessment import Assessment
 from spplus.errors import InputError
+from spplus.families.latent import Latent
 from spplus.plots.canvas import BLUE, GREY, LITERAL, Panel, Where, draw_panels, label, shortened
 from spplus.results.fit import Fit, internals
 from spplus.results.ratios import ratio_name
@@ -50,6 +51,8 @@ def plot_curve(result: Fit | Assessment, variable: str, ax: Where = None, **opti
     }
     if is_ratio:
         name = (ratio_name(inner.family) or "ratio").lower()
+    elif isinstance(inner.family, Latent):
+        name = f"change in {inner.family.latent_name}"
     elif fit.link == "identity":
         name = f"change in {inner.request.design.response_label}"
     else:

@@ -52,7 +52,8 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
     deviance = solution.residuals("deviance")[rows]
     quantile = _quantile_residuals(fit, seed)
     kind, normal = ("deviance", deviance) if quantile is None else ("quantile", quantile[rows])
-    predictor, fitted = solution.linear_predictor[rows], solution.fitted[rows]
+    predictor = solution.linear_predictor[rows]
+    fitted = internals(fit).family.mean_response(solution.fitted[rows])
 
     def spread(ax: Axes) -> None:
         _dots(ax, predictor, deviance)

@@ -36,7 +36,7 @@ def plot_response(
     """The mean of the response against one column of the data, with pointwise intervals.
 
     The other columns are held at their medians or commonest levels, and the location at the site
-    whose spatial effect is the median.
+    whose spatial effect is the median. Ordered classes get a line each, for their probability.
 
     Args:
         fit: One fitted model.
@@ -78,6 +78,9 @@ def plot_response(
             f"`at` must hold other columns than `{covariate}`, with values for 1 to "
             f"{_MOST_LINES} lines."
         )
+    response, classes = inner.request.design.response_label, inner.family.classes
+    if several and classes:
+        raise InputError("Each class has a line, so `at` must give one value for each column.")
     for chosen in product(*several.values()):
         own = dict(zip(several, chosen, strict=True))
         rows = pd.DataFrame({**held, **at, **own, covariate: values})
@@ -85,9 +88,11 @@ def plot_response(
             rows, "response", cov_type=cov_type, groups=groups, interval="confidence", level=level
         )
         name = ", ".join(f"{column} = {value}" for column, value in own.items())
-        lines[name] = line.rename(columns={"fit": "estimate"}).set_axis(values)
-    response = inner.request.design.response_label
-    name = "probability" if inner.family.name.endswith("binomial") else f"mean of {response}"
+        by_class = {f"{response} = {k}": line.xs(k, axis=1, level=1) for k in classes}
+        for key, one in (by_class or {name: line}).items():
+            lines[key] = one.rename(columns={"fit": "estimate"}).set_axis(values)
+    is_chance = classes or inner.family.name.endswith("binomial")
+    name = "probability" if is_chance else f"mean of {response}"
     note = "".join(f", {column} = {value}" for column, value in at.items() if column not in several)
 
     def draw(ax: Axes) -> None:

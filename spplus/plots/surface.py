@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from spplus.errors import InputError, checks
 from spplus.errors.messages import listing
+from spplus.families.latent import Latent
 from spplus.plots.canvas import Where, draw_panels
 from spplus.plots.domain import MapOptions, near_a_site
 from spplus.plots.layouts import Layer, Surface
@@ -49,6 +50,11 @@ def plot_surface(
     """
     inner, at, options = internals(fit), dict(at or {}), MapOptions(too_far, resolution)
     checks.choice(type, "type", ("link", "response"))
+    if type == "response" and inner.family.classes:
+        raise InputError(
+            'Ordered classes have a surface each. Use type="link", or draw a column of '
+            'predict(grid, "response").'
+        )
     given = [view] if isinstance(view, str) else list(view or ())
     table = columns_read(fit, *given, *at)
     levels = inner.request.design.recipe.levels
@@ -80,6 +86,8 @@ def plot_surface(
     is_mean = type == "response" or fit.link == "identity"
     note = ", ".join(f"{name} = {level_label(value)}" for name, value in at.items())
     title = f"Mean of {response}" if is_mean else f"{fit.link} of the mean of {response}"
+    if type == "link" and isinstance(inner.family, Latent):
+        title = f"{response}: {inner.family.latent_name}"
     width, height = np.ptp(sites, axis=0)
     is_map = any(
         spec.function == "s" and set(spec.variables) == set(names)

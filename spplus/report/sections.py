@@ -16,6 +16,7 @@ from spplus.assessment.result import analysis_behind
 from spplus.diagnostics.confounding import JOINT, confounding_table
 from spplus.errors import InputError
 from spplus.errors.messages import named
+from spplus.families.latent import Latent
 from spplus.models.comparison import Comparison
 from spplus.report.methods import methods_paragraph
 from spplus.report.notices import Notice
@@ -128,6 +129,8 @@ def _effects(subject: Subject) -> Iterator[Part]:
         "The augmented model gives each covariate's spatial trend an effect of its own. Where the "
         "models disagree, the estimate depends on how location is handled."
     )
+    family = internals(subject.fit).family
+    scale = family.latent_name if isinstance(family, Latent) else f"{subject.fit.link} link"
     if terms := subject.treated[:_MOST_PANELS]:
         yield Picture(
             partial(
@@ -137,7 +140,7 @@ def _effects(subject: Subject) -> Iterator[Part]:
                 highlight=subject.fit.model,
                 **subject.intervals,
             ),
-            f"The effect of {named(terms)} by model, on the scale of the {subject.fit.link} link."
+            f"The effect of {named(terms)} by model, on the scale of the {scale}."
             + _rest(subject, _MOST_PANELS),
         )
     for part in subject.comparison.summary(**subject.intervals).parts[1:]:

@@ -16,6 +16,8 @@ from scipy import sparse
 
 from spplus.errors import DroppedRowsWarning, InputError, warn
 from spplus.errors.limits import require_memory
+from spplus.families import Family
+from spplus.families.latent import Expected, Latent
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.nearly_sparse import Matrix, NearlySparse
@@ -123,12 +125,14 @@ def sums(
 ) -> Linearised:
     """Σ weight × mean response, by setting and group. gSEM's gradient runs on to its response's.
 
+    Ordered classes are a third axis. A `Latent` family's gradient runs on to its own parameters.
     `on_link` gives in its place what each setting adds to the linear predictor.
     """
-    solution, link = inner.solution, inner.request.family.link
+    solution, family = inner.solution, inner.family
     stages = [own for own in (solution, solution.response_solution) if own is not None]
     beta = np.concatenate([own.coefficients for own in stages])
-    shape = len(settings), population.n_groups, len(beta)
+    n_classes, n_own = _outcomes(family, np.empty(0), on_link).in_parameters.shape[1:]
+    shape = len(settings), population.n_groups, n_classes, len(beta) + n_own
     require_memory(64 * np.prod(shape, dtype=float), f"A result for {shape[1]:,} groups")
     if exposure is not None:
         exposure.warn_if_far(population.rows, list(settings))
@@ -140,10 +144,10 @@ def sums(
     def of_block(number: int) -> Linearised:
         chosen = blocks[number]
         rows, codes = population.rows.block(chosen), population.codes[chosen]
-        value, gradient, parts = np.zeros(shape[:2]), np.zeros(shape), list[_Part]()
+        value, gradient, parts = np.zeros(shape[:3]), np.zeros(shape), list[_Part]()
         eta = np.zeros(len(chosen))
         if not on_link:
-            spans = slice(p := len(solution.names)), slice(p, None)
+            spans = slice(p := len(solution.names)), slice(p, len(beta))
             parts = [
                 (1, own.model_matrix(rows), at) for own, at in zip(stages, spans, strict=False)
             ]
@@ -157,17 +161,33 @@ def sums(
                 changed = exposure.changed(rows, setting)
                 added = list(_differences(inner, exposure, rows, changed))
                 own_eta = eta + _times(added, beta) + changed.offset - rows.offset
-            mean, slope = (own_eta, 1) if on_link else (link.mean(own_eta), link.slope(own_eta))
+            mean, slope, direct = _outcomes(family, own_eta, on_link)
             weights = population.weights[chosen]
-            value[j] = np.bincount(codes, weights * mean, shape[1])
-            entries = weights * slope, (codes, np.arange(len(codes)))
-            by_group = NearlySparse.of(sparse.csr_array(entries, (shape[1], len(codes))))
-            for sign, X, at in (*parts, *added):
-                gradient[j][:, at] += sign * np.asarray(by_group @ X)
+            for k in range(n_classes):
+                value[j, :, k] = np.bincount(codes, weights * mean[:, k], shape[1])
+                entries = weights * slope[:, k], (codes, np.arange(len(codes)))
+                by_group = NearlySparse.of(sparse.csr_array(entries, (shape[1], len(codes))))
+                for sign, X, at in (*parts, *added):
+                    gradient[j, :, k][:, at] += sign * np.asarray(by_group @ X)
+                for place, own in enumerate(direct[:, k].T, len(beta)):
+                    gradient[j, :, k, place] = np.bincount(codes, weights * own, shape[1])
         return Linearised(value, gradient)
 
     with one_blas_thread():
-        return reduce_blocks(of_block, operator.add, len(blocks))
+        total = reduce_blocks(of_block, operator.add, len(blocks))
+    return total if n_classes > 1 else total[:, :, 0]
+
+
+def _outcomes(family: Family, eta: FloatArray, on_link: bool) -> Expected:
+    """By row and class, where a response with no classes has one."""
+    none = np.empty((len(eta), 0))
+    if on_link:
+        found = Expected(eta, np.ones_like(eta), none)
+    elif isinstance(family, Latent):
+        found = family.expected(eta)
+    else:
+        found = Expected(family.link.mean(eta), family.link.slope(eta), none)
+    return found if found.value.ndim > 1 else Expected(*(own[:, np.newaxis] for own in found))
 
 
 def _differences(

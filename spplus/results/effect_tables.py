@@ -15,13 +15,15 @@ _ENDS = ("estimate", "conf_low", "conf_high")
 def effects_of_changes(
     result: Any, family: Family, changes: Mapping[str, Any], by: Any, **intervals: Any
 ) -> pd.DataFrame:
-    """Of a fit or an assessment: differences of the mean response, and ratios if the link is not
-    the identity."""
+    """Of a fit or an assessment: differences of the mean response, and ratios unless the linear
+    predictor is that mean. Ordered classes add the column `class`."""
     parts = []
     for variable, change in changes.items():
-        for scale in ("difference", "ratio")[: 1 + (family.link.name != "identity")]:
+        for scale in ("difference", "ratio")[: 2 - family.predicts_mean]:
             table = result.effect(variable, change, scale=scale, by=by, **intervals)
-            index = table.index.to_frame(index=False)
+            index = (table.index.droplevel(-1) if family.classes else table.index).to_frame(
+                index=False
+            )
             about: dict[str, Any] = {
                 "variable": variable,
                 "change": table.attrs["change"],
@@ -30,6 +32,8 @@ def effects_of_changes(
             about["group"] = None if by is None else index.iloc[:, 0]
             is_by_level = index.shape[1] > (by is not None) and index.columns[-1] != "term"
             about["level"] = index.iloc[:, -1] if is_by_level else None
+            if family.classes:
+                about["class"] = table.index.get_level_values(-1)
             parts.append(pd.DataFrame(about, index.index).join(table.reset_index(drop=True)))
     return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
@@ -43,7 +47,11 @@ def change_tables(effects: pd.DataFrame, by: Any, level: float) -> list[Table]:
             (
                 ", ".join(
                     f"{key} = {value}"
-                    for key, value in ((name, row["group"]), (variable, row["level"]))
+                    for key, value in (
+                        (name, row["group"]),
+                        (variable, row["level"]),
+                        ("class", row.get("class")),
+                    )
                     if pd.notna(value)
                 )
                 or "all rows",
@@ -52,6 +60,7 @@ def change_tables(effects: pd.DataFrame, by: Any, level: float) -> list[Table]:
             )
             for _, row in own.iterrows()
         ]
-        title = f"{scale.capitalize()} of the mean responses, for {variable} {change}"
+        subject = "probabilities" if "class" in own else "mean responses"
+        title = f"{scale.capitalize()} of the {subject}, for {variable} {change}"
         tables.append(Table(title, ("", "Estimate", *interval_headings(level), "p-value"), rows))
     return tables

@@ -10,12 +10,15 @@ import pandas as pd
 
 from spplus.errors import InputError, NarrowBandWarning, checks, warn
 from spplus.families.binomial import Binomial
+from spplus.families.hurdle import ZeroInflatedPoisson
+from spplus.families.latent import Latent
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
 from spplus.results.averages import Linearised, Population, sums
 from spplus.results.changes import AS_OBSERVED, Exposure, Setting
 from spplus.results.inference import critical_value, inference_table, simultaneous_critical_value
 from spplus.results.internals import CovType, Internals
+from spplus.results.latent import ParameterSpread
 from spplus.results.ratios import exponentiated
 
 if TYPE_CHECKING:
@@ -30,6 +33,8 @@ class Effects(ABC):
     """Each result has the columns of `tidy`, with intervals by the delta method.
 
     The effect of location, and every first stage's trend, stay as fitted while a column changes.
+    For ocat, what is said of the mean response holds for each class's probability, and the index
+    has a last level, `class`.
     """
 
     @property
@@ -200,7 +205,7 @@ class Effects(ABC):
     ) -> pd.DataFrame:
         """The sum of the mean responses times `weights`, such as the areas of a grid's cells.
 
-        Under a log link its interval is found on the log scale.
+        Under a log link, and for ziP, its interval is found on the log scale.
 
         Example:
             >>> counties = spplus.load_dataset("nc_sids")
@@ -211,7 +216,8 @@ class Effects(ABC):
         population = Population.of(self._inner, newdata, weights, by)
         totals, labels = sums(self._inner, population), pd.Index(["total"], name="term")
         table = self._table(totals, population, labels, level, cov_type, groups)
-        if self._inner.family.link.name == "log":
+        family = self._inner.family
+        if family.link.name == "log" or isinstance(family, ZeroInflatedPoisson):
             estimate, ends = table["estimate"], ["conf_low", "conf_high"]
             relative = table[ends].div(estimate.where(estimate > 0, 1), axis=0)
             table[ends] = np.exp(relative - 1).mul(estimate, axis=0)
@@ -227,7 +233,7 @@ class Effects(ABC):
         groups: Any,
         is_joint: bool = False,
     ) -> pd.DataFrame:
-        """From values by label and group. gSEM's two regressions are taken as independent."""
+        """From values by label, group and any class. gSEM's regressions count as independent."""
         inners = [self._inner, *([self.response_fit._inner] if self.response_fit else [])]
         covariances = [inner.covariance(cov_type, groups) for inner in inners]
 
@@ -236,21 +242,23 @@ class Effects(ABC):
             return sum(V.of_combinations(L) for V, L in zip(covariances, parts, strict=False))
 
         df, by_group = self._inner.test_df(cov_type, groups), found.gradient.swapaxes(0, 1)
-        gradients = np.concatenate(by_group)
+        gradients = by_group.reshape(-1, by_group.shape[-1])
         runs = runs_of(len(gradients), _AT_ONCE)
         variances = np.concatenate([covariance(gradients[run]).diagonal() for run in runs])
+        in_beta, direct = np.split(gradients, [covariances[0].size], axis=1)
+        if direct.size and isinstance(self._inner.family, Latent):
+            spread = ParameterSpread.of(self._inner, cov_type)
+            variances += spread.added(direct, in_beta @ spread.slopes)
         critical: Any = critical_value(level, df)
         if is_joint:
             each = [simultaneous_critical_value(covariance(own), level, df) for own in by_group]
             critical = np.repeat(each, len(labels))
-        index = (
-            labels
-            if population.groups is None
-            else pd.MultiIndex.from_product([population.groups, labels])
-        )
-        return inference_table(
-            found.value.T.ravel(), np.sqrt(np.maximum(variances, 0)), df, critical, index
-        )
+        levels = [labels] if population.groups is None else [population.groups, labels]
+        if found.value.ndim > 2:
+            levels.append(pd.Index(self._inner.family.classes, name="class"))
+        index = pd.MultiIndex.from_product(levels) if levels[1:] else labels
+        estimates = found.value.swapaxes(0, 1).ravel()
+        return inference_table(estimates, np.sqrt(np.maximum(variances, 0)), df, critical, index)
 
 
 def _setting(value: Any) -> Setting:

@@ -188,12 +188,13 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
 
     @property
     def family_parameters(self) -> dict[str, float]:
-        """Beside the scale: nb's `theta`, tw's `p`, scat's `nu` and `sigma`, betar's `phi`."""
+        """Beside the scale: nb's `theta`, tw's `p`, scat's `nu` and `sigma`, betar's `phi`, ziP's
+        `intercept` and `slope`, and ocat's `cut1`, `cut2` and so on."""
         return dict(self._solution.family_parameters)
 
     @property
     def theta(self) -> Any:
-        """Their values, as mgcv's `getTheta(TRUE)`: a number, a pair for scat, or else None."""
+        """Their values, as mgcv's `getTheta(TRUE)`: a number, a tuple of several, or else None."""
         values = tuple(self.family_parameters.values())
         return values[0] if len(values) == 1 else values or None
 
@@ -214,7 +215,7 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
 
     @property
     def r_squared(self) -> float:
-        """Adjusted, as in `summary.gam`."""
+        """Adjusted, as in `summary.gam`. NaN for ziP and ocat, for which it gives none."""
         return float(self._solution.r_squared)
 
     @property
@@ -251,13 +252,16 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fitted means, with all offsets."""
+        """The fitted means, with all offsets. For ziP and ocat it is η, as in mgcv."""
         fitted = self._solution.fitted if self.response_fit is None else self._fitted_link()
         return self._by_row(fitted, "fitted")
 
     @property
     def resid(self) -> pd.Series:
-        """The response less its fitted mean, as in statsmodels. See `residuals` for R's default."""
+        """The response less its fitted mean, as in statsmodels. See `residuals` for R's default.
+
+        For ocat, as in mgcv, it is the class less that in which the linear predictor lies.
+        """
         return self.residuals("response")
 
     def residuals(self, type: ResidualType = "deviance", seed: int | None = None) -> pd.Series:
@@ -267,7 +271,7 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
         """
         if checks.choice(type, "type", get_args(ResidualType)) == "quantile":
             return self._by_row(quantile_residuals(self._inner, seed), "residual")
-        return self._by_row(self._solution.residuals(type), "residual")
+        return self._by_row(self._inner.residuals(type), "residual")
 
     @property
     def working_weights(self) -> pd.Series:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from spplus.errors import InputError, checks, warn
 from spplus.families import Family, Observations
+from spplus.families.latent import Latent
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.posterior import Lack
 from spplus.formula.design import Predictors
@@ -98,6 +99,14 @@ class Internals:
         for spec in {tuple(spec.variables): spec for spec in specs}.values():
             warn_if_far(spec, design.predictors.variables, rows.variables)
         return rows
+
+    def residuals(self, kind: str) -> FloatArray:
+        """The engine's, but mgcv has no Pearson residuals for a `Latent` family."""
+        own, family = self.solution, self.family
+        if not kind.endswith("pearson") or not isinstance(family, Latent):
+            return own.residuals(kind)
+        pearson = family.pearson_residuals(own.response, own.fitted, own.prior_weights)
+        return pearson if kind == "pearson" else pearson / np.sqrt(own.scale)
 
     def scores(self) -> FloatArray:
         """Each row's pull on η over √W: in an exponential family, its Pearson residual."""

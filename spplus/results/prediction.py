@@ -123,6 +123,17 @@ def model_matrix(solution: Solution, rows: Predictors) -> FloatArray:
     return matrix
 
 
+def times(solution: Solution, rows: Predictors, B: FloatArray) -> FloatArray:
+    """XB, for B of (p, m)."""
+    product = np.empty((len(rows.offset), B.shape[1]))
+
+    def fill(block: IntArray) -> None:
+        product[block] = solution.model_matrix(rows.block(block)) @ B
+
+    _in_blocks(fill, solution, rows)
+    return product
+
+
 def n_parametric(solution: Solution) -> int:
     """The number of coefficients that come before the smooths'."""
     return solution.smooths[0].columns.start if solution.smooths else len(solution.names)

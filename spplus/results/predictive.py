@@ -10,12 +10,13 @@ import pandas as pd
 from scipy import special
 
 from spplus.errors import InputError, checks
+from spplus.families.latent import Latent
 from spplus.families.links import Link, Power
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.request.model_table import FIRST_STAGE, MODELS
 from spplus.request.request import Request
-from spplus.results import prediction
+from spplus.results import latent, prediction
 from spplus.results.grids import is_grid, on_grid
 from spplus.results.inference import critical_value
 from spplus.results.internals import CovType, Internals
@@ -74,6 +75,10 @@ class Predictive(ABC):
         `interval` adds `conf_low` and `conf_high`: for the mean, from the scale of the link, or
         for a new response.
 
+        For ziP, "response" is the mean count. For ocat it is a frame with the probability of each
+        class, under `fit`, `se_fit` and so on if there are several such. As in mgcv, `se_fit` takes
+        the parameters of these two families as known, but a confidence interval does not.
+
         Only the `terms` count, and none in `exclude`. Both take the labels of type="terms", and
         "(Intercept)". `newdata` may lack the columns that only the other terms use.
 
@@ -111,7 +116,7 @@ class Predictive(ABC):
                 columns,
                 self._request.design,
                 compute,
-                "term" if type == "terms" else "coefficient",
+                {"terms": "term", "response": "class"}.get(type, "coefficient"),
             )
         rows = self._rows(newdata, location_only=location_only, left_out=left_out)
         if type == "lpmatrix":
@@ -123,10 +128,18 @@ class Predictive(ABC):
             return self._terms(rows, errors, left_out)
         eta = self._linear_predictor(rows, errors, left_out)
         link, shown = self._request.family.link, eta
-        if type == "response":
-            slopes = None if eta.variances is None else link.slope(eta.values) ** 2 * eta.variances
-            shown = Estimates(link.mean(eta.values), slopes)
-        table = _labelled(shown, rows, "fit")
+        if type == "response" and isinstance(self._request.family, Latent):
+            if interval == "confidence":
+                critical = critical_value(level, self._inner.test_df(cov_type, groups))
+                about = critical, cov_type, self._counted(left_out)
+                return latent.responses(self._inner, rows, eta, se_fit, about)
+            table = latent.responses(self._inner, rows, eta, True, None)
+        else:
+            if type == "response":
+                slopes = eta.variances
+                slopes = None if slopes is None else link.slope(eta.values) ** 2 * slopes
+                shown = Estimates(link.mean(eta.values), slopes)
+            table = _labelled(shown, rows, "fit")
         if interval is None or eta.variances is None:
             return table
         error, df = np.sqrt(eta.variances), self._inner.test_df(cov_type, groups)
@@ -142,11 +155,13 @@ class Predictive(ABC):
     def _check_interval(self, interval: str, type: str) -> None:
         if type not in ("link", "response"):
             raise InputError(f'`interval` is for type="link" or "response", not {type!r}.')
-        if (
-            interval == "prediction"
-            and type == "link"
-            and self._request.family.link.name != "identity"
-        ):
+        family = self._request.family
+        if interval == "prediction" and family.classes:
+            raise InputError(
+                'Ordered classes have no prediction interval. type="response" gives the '
+                "probability of each class, and simulate() draws new ones."
+            )
+        if interval == "prediction" and type == "link" and not family.predicts_mean:
             raise InputError('A prediction interval is for a response. Give type="response".')
 
     def spatial_effect(

@@ -12,6 +12,8 @@ import pandas as pd
 from spplus.errors import InputError, warn
 from spplus.errors.messages import in_command, listing, named
 from spplus.errors.withholding import gathered
+from spplus.families import Family
+from spplus.families.latent import Latent
 from spplus.formula.geometry import coordinate_names
 from spplus.matrices.qr import runs_of
 from spplus.matrices.threads import progress
@@ -45,7 +47,8 @@ def predict_raster(
         fit: One fitted model.
         source: A .tif or .nc file.
         target: The .tif or .nc file to write. Its bands are `fit` and `se_fit`, on the scale of the
-            response, and then `link` and `se_link` unless the link is the identity.
+            response, and then `link` and `se_link` unless that is the same. For ocat, the first two
+            are `fit_1`, `se_fit_1` and so on, for the probability of each class.
         at: A value for each column that the raster lacks, such as {"year": 2020}.
         cov_type, groups: For the standard errors, as in `Fit.tidy`.
         overwrite: Replace an existing target.
@@ -75,16 +78,25 @@ def predict_raster(
 
 def predictions(fit: Fit, newdata: Any, cov_type: CovType, groups: Any) -> dict[str, pd.Series]:
     """The mean with its standard error, and the same on the scale of the link if that differs."""
-    eta, link = fit.predict(newdata, "link", True, cov_type=cov_type, groups=groups), fit.link
-    if link == "identity":
+    eta = fit.predict(newdata, "link", True, cov_type=cov_type, groups=groups)
+    return on_both_scales(internals(fit).family, eta)
+
+
+def on_both_scales(family: Family, eta: pd.DataFrame) -> dict[str, pd.Series]:
+    """From the `fit` and `se_fit` of the linear predictor."""
+    if family.predicts_mean:
         return dict(eta.items())
-    own, values = internals(fit).family.link, eta["fit"].to_numpy()
-    return {
-        "fit": pd.Series(own.mean(values), eta.index),
-        "se_fit": abs(own.slope(values)) * eta["se_fit"],
-        "link": eta["fit"],
-        "se_link": eta["se_fit"],
-    }
+    values, columns = eta["fit"].to_numpy(), {}
+    if isinstance(family, Latent):
+        with np.errstate(invalid="ignore"):  # in the incomplete rows
+            means, slopes = (np.atleast_2d(own.T) for own in family.expected(values)[:2])
+    else:
+        means, slopes = family.link.mean(values)[np.newaxis], family.link.slope(values)[np.newaxis]
+    endings = [f"_{k}" for k in family.classes] or [""]
+    for ending, mean, slope in zip(endings, means, slopes, strict=True):
+        columns[f"fit{ending}"] = pd.Series(mean, eta.index)
+        columns[f"se_fit{ending}"] = abs(slope) * eta["se_fit"]
+    return columns | {"link": eta["fit"], "se_link": eta["se_fit"]}
 
 
 class RasterCells:
@@ -185,5 +197,5 @@ class RasterCells:
     def _bands(self, cells: pd.DataFrame, cov_type: CovType, groups: Any) -> dict[str, Any]:
         if len(cells):
             return predictions(self._fit, cells, cov_type, groups)
-        names = ("fit", "se_fit", "link", "se_link")[: 2 if self._fit.link == "identity" else 4]
-        return dict.fromkeys(names, ())
+        none = pd.DataFrame(columns=["fit", "se_fit"], dtype=float)
+        return on_both_scales(internals(self._fit).family, none)

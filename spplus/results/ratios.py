@@ -18,7 +18,7 @@ def exponentiated(effects: pd.DataFrame, columns: list[str] = ENDS) -> pd.DataFr
 def ratio_name(family: Family) -> str | None:
     """What an exponentiated coefficient is, if the link makes it anything."""
     if family.link.name != "log":
-        return "Odds ratio" if family.link.name == "logit" else None
+        return "Odds ratio" if family.link.name == "logit" or family.classes else None
     if family.links[0] == "logit":
         return "Risk ratio"
     return "Rate ratio" if family.can_separate else "Ratio of means"

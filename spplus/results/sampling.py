@@ -10,6 +10,7 @@ from spplus.errors import InputError, checks, warn
 from spplus.errors.limits import require_memory
 from spplus.families import Observations
 from spplus.families.binomial import Binomial
+from spplus.families.latent import Latent
 from spplus.families.laws import law_of, normal_scores, predictive_quantile, tails_of
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
@@ -56,7 +57,8 @@ class Sampling(ABC):
             (506, 3)
         """
         inner, n = self._inner, checks.whole_number(n, "n", 1)
-        means = self.fittedvalues if newdata is None else self.predict(newdata, "response")
+        scale = "link" if isinstance(inner.family, Latent) else "response"
+        means = self.fittedvalues if newdata is None else self.predict(newdata, scale)
         if not isinstance(means, pd.Series):
             raise InputError("simulate() takes a table. For a grid, give grid.to_dataframe().")
         require_memory(24 * n * len(means), f"{n:,} sets of responses")

@@ -28,6 +28,7 @@ from spplus.results.solution import SmoothBlock, SmoothTest, Solution
 from spplus.results.trends import trend_smooths, trends_of, with_trends
 from spplus.smooths import Smooth, build_smooths
 
+_ENGINES_RESIDUALS = [kind for kind in get_args(ResidualType) if kind != "quantile"]
 _SAME_COLUMN = 1e-6  # of its size: how nearly our basis must give each of mgcv's columns
 
 
@@ -96,7 +97,7 @@ def stand_in(value: Any, request: Request) -> Any:
         return value
     computed: dict[str, Any] = {
         "posterior": value.posterior.stored(),
-        "all_residuals": {kind: value.residuals(kind) for kind in get_args(ResidualType)},
+        "all_residuals": {kind: value.residuals(kind) for kind in _ENGINES_RESIDUALS},
         "tests": value.smooth_tests(),
         "bases": tuple(map(_bare, smooths)),
         "mixing": mixing,
