@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from validation.case import CRITERIA, Case, Inputs, models_for
+from validation.catalogue.family_cases import draw
 from validation.hardships import HARDSHIPS, Problem
 from validation.simulated import (
     COORDINATES,
@@ -17,6 +18,7 @@ from validation.simulated import (
 from validation.variations import VARIATIONS
 
 _SHARE_OF_LARGE, _LARGE_ROWS = 0.2, (300, 5000)
+_SHARE_OF_LATENT = 0.08
 _SIGNALS = (0.0, 0.1, 0.3, 1.0, 1.0, 2.0)
 _SPATIAL_TERMS = ("tp",) * 6 + ("ts", "gp", "mrf", "te")
 _ADJUSTERS = (
@@ -41,7 +43,23 @@ def random_case(seed: int) -> Case:
     for variation, chance in VARIATIONS:
         if rng.uniform() < chance:
             variation(problem, rng)
+    apart = np.random.default_rng([seed, 2])  # so that the other seeds' problems do not change
+    if apart.uniform() < _SHARE_OF_LATENT and problem.response != "events":
+        _latent_family(problem, apart)
     return _as_case(seed, problem)
+
+
+def _latent_family(problem: Problem, rng: np.random.Generator) -> None:
+    """Counts with too many zeros, or 3 to 6 ordered classes."""
+    eta = 0.5 * problem.table.a.to_numpy() + rng.choice(_SIGNALS) * problem.wave / 2
+    if rng.uniform() < 0.5:
+        counts = draw(f"ziP(c({rng.uniform(-1.5, 0)}, {rng.uniform(-0.5, 0.3)}))", 1 + eta / 2, rng)
+        problem.respond(str(rng.choice(["ziP", "ziP", "ziP(b=0.3)"])), counts)
+        problem.options.pop("weights", None)
+    else:
+        gaps = ", ".join(map(str, rng.uniform(0.5, 1.2, rng.integers(1, 5))))
+        classes = np.unique(draw(f"ocat(c({gaps}))", eta, rng), return_inverse=True)[1] + 1
+        problem.respond(f"ocat(R={classes.max()})", classes)
 
 
 def plain_case(seed: int) -> Case:

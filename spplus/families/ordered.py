@@ -67,6 +67,8 @@ class OrderedCategorical(Latent):
         return dict(zip(self.parameter_names, cuts, strict=False))
 
     def having(self, parameters: Mapping[str, Any]) -> Family:
+        if not parameters:
+            return self
         gaps = np.diff([parameters[name] for name in self.parameter_names])
         return replace(self, gaps=tuple(gaps.tolist()))
 
@@ -89,7 +91,7 @@ class OrderedCategorical(Latent):
         if isinstance(response, pd.Categorical) or not self.in_support(response).all():
             raise InputError(
                 f"ocat(R={self.n_classes}) needs classes that are numbered from 1 to "
-                f"{self.n_classes}, but {label} has {listing(_strays(response, self.classes))}. "
+                f"{self.n_classes}, but {label} has {_strays(response, self.classes)}. "
                 "Number them in their order, and give their count as R."
             )
         data = super().observations(response, weights, label)
@@ -242,10 +244,10 @@ def _logistic(x: FloatArray, length: int) -> list[FloatArray]:
     return [chance, density, density * (1 - 2 * chance), density * (1 - 6 * density)][:length]
 
 
-def _strays(response: FloatArray | pd.Categorical, classes: range) -> list[str]:
+def _strays(response: FloatArray | pd.Categorical, classes: range) -> str:
     if isinstance(response, pd.Categorical):
-        return [f"the level {level}" for level in response.categories]
-    return [f"{value:g}" for value in np.setdiff1d(response, classes)]
+        return f"the levels {listing(response.categories)}"
+    return listing(f"{value:g}" for value in np.setdiff1d(response, classes))
 
 
 @dataclass(frozen=True, eq=False)

@@ -162,7 +162,7 @@ def test_a_proportion_of_zero_is_pointed_out_until_eps_is_chosen(data, recwarn):
         ("scat(5)", "must be 2 number"),
         ("scat(c(2.5, 1))", "min.df"),
         ("betar", "between 0 and 1"),
-        ("ziP", 'The nearest is "nb"'),
+        ("ziplss", 'The nearest is "ziP"'),
     ],
 )
 def test_refusals(data, family, message):
