@@ -94,7 +94,6 @@ def predictive_quantile(
         return np.sum(shares * law.cdf(y), axis=0) >= chance * shares.sum(axis=0)
 
     reach = np.sqrt(scale * family.variance(mean) / weights) + abs(family.link.slope(eta)) * error
-    mean = family.mean_response(mean)
     low, high = mean - reach, mean + reach
     for doubling in 2.0 ** np.arange(1, 64):
         if (is_inside := ~is_reached(low) & is_reached(high) | np.isnan(reach)).all():

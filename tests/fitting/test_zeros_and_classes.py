@@ -147,6 +147,8 @@ def test_intervals_are_those_of_maximum_likelihood_in_all_parameters(data, respo
     band = fit.predict(data, "response", interval="confidence")
     for end, sign in [("conf_low", -1), ("conf_high", 1)]:
         assert_allclose(band[end], back(centre + sign * Z * error).squeeze(), rtol=1e-5)
+    without = fit.predict(data, "response", interval="confidence", exclude="z")
+    assert_allclose(without, fit.predict(data.assign(z=0), "response", interval="confidence"))
     if not is_ocat:
         centre, error = with_error(lambda p: np.log(len(z) * mean(p)))
         assert_allclose(fit.total().conf_low, np.exp(centre - Z * error), rtol=1e-6)
@@ -210,8 +212,12 @@ def test_draws_and_residuals_follow_the_definition(data, response, family):
     assert_allclose(np.mean(values == draws.T, axis=0), own[0], atol=4 * 0.5 / np.sqrt(20_000))
     check = spplus.gam_check(fit, seed=1).table
     assert check.statistic["dispersion"] == pytest.approx(1, abs=0.2)
-    pairs = spplus.variogram(fit, location=["z", "u"]).table.tail(5)
-    assert_allclose(pairs[["semivariance", "expected"]], 1, atol=0.3)
+
+
+def test_the_variogram_of_a_true_model_has_a_sill_of_one(data):
+    fit = spplus.gam("grade ~ z + s(y, k=5)", data, family="ocat(c(1.5, 1.5))")
+    pairs = spplus.variogram(fit, location=["w", "u"], seed=1).table.tail(5)
+    assert_allclose(pairs[["semivariance", "expected"]], 1, atol=0.2)
 
 
 def test_a_prediction_interval_holds_the_counts_quantiles(data):
