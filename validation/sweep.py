@@ -15,10 +15,10 @@ from validation.simulated import (
     divide_into_areas,
     simulate_table,
 )
-from validation.variations import VARIATIONS
+from validation.variations import VARIATIONS, rare_smooth
 
 _SHARE_OF_LARGE, _LARGE_ROWS = 0.2, (300, 5000)
-_SHARE_OF_LATENT = 0.08
+_SHARE_OF_LATENT, _SHARE_OF_RARE_SMOOTHS = 0.08, 0.15
 _SIGNALS = (0.0, 0.1, 0.3, 1.0, 1.0, 2.0)
 _SPATIAL_TERMS = ("tp",) * 6 + ("ts", "gp", "mrf", "te")
 _ADJUSTERS = (
@@ -46,6 +46,8 @@ def random_case(seed: int) -> Case:
     apart = np.random.default_rng([seed, 2])  # so that the other seeds' problems do not change
     if apart.uniform() < _SHARE_OF_LATENT and problem.response != "events":
         _latent_family(problem, apart)
+    if apart.uniform() < _SHARE_OF_RARE_SMOOTHS:
+        rare_smooth(problem, apart)
     return _as_case(seed, problem)
 
 

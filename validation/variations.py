@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from validation.hardships import Generator, Problem
 from validation.simulated import MORE_FAMILIES
 
@@ -55,6 +57,30 @@ def other_term(problem: Problem, rng: Generator) -> None:
     table["age"] = (table.season + 0.1 * rng.uniform(size=n)) / 1.1
     table["dose"], table["herd"] = rng.normal(size=n), [f"h{i % 3}" for i in range(n)]
     problem.terms.append(_one_of(_TERMS, rng))
+
+
+def rare_smooth(problem: Problem, rng: Generator) -> None:
+    """A soap film or t2 as the spatial smooth, or curves that share an id."""
+    table, n = problem.table, len(problem.table)
+    is_plain = problem.terms[1].startswith('s(x,y, bs="tp"') and "knots" not in problem.options
+    if is_plain and rng.uniform() < 0.5:
+        # An uneven star round the sites.
+        angles = np.linspace(0, 2 * np.pi, rng.integers(12, 60), endpoint=False)
+        radii = rng.uniform(0.76, 0.9, len(angles))
+        problem.env["shore"] = [
+            {
+                name: (own.min() + own.max()) / 2 + np.ptp(own) * radii * wave(angles)
+                for name, own, wave in [("x", table.x, np.cos), ("y", table.y, np.sin)]
+            }
+        ]
+        problem.terms[1] = f's(x,y, bs="so", k={rng.integers(5, 12)}, xt=list(bnd=shore))'
+    elif is_plain and problem.options["method"] != "ML":
+        problem.terms[1], problem.options["spatial"] = 't2(x, y, bs="tp", k=4)', "t2(x,y)"
+    else:
+        table["depth"], table["flow"] = rng.uniform(size=(2, n))
+        table["crew"] = [f"c{i % 2}" for i in range(n)]
+        shared = ("s(depth, k=5, id=1) + s(flow, k=5, id=1)", "crew + s(depth, by=crew, k=5, id=1)")
+        problem.terms.append(_one_of(shared, rng))
 
 
 def other_arguments(problem: Problem, rng: Generator) -> None:

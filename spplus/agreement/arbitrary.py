@@ -17,7 +17,7 @@ from spplus.fitting.posterior import Lack
 from spplus.native.solution import NativeSolution
 from spplus.request.request import Request
 from spplus.results.solution import Solution
-from spplus.results.trends import with_trend_columns
+from spplus.results.trends import trends_of, with_trend_columns
 
 _BY_COLUMN = ("basis coefficients", "basis standard errors", "smooth statistics")
 _SAME = 1e-3
@@ -35,6 +35,14 @@ _MIRRORED = (
 _AXES = (
     "Rounding picks the axes of the linear part of {} in mgcv, and with them its single "
     "coefficients and the order of its sp. They are not compared."
+)
+_SPLIT = (
+    "mgcv fits {} in one basis and reports it in another, and its test mixes the two. So its "
+    "single coefficients and its test are not compared."
+)
+_IN_SPAN = (
+    "In changing the basis of t2(), mgcv shares a trend between it and the trend's own column by "
+    "rounding. So the coefficients of the trends and the intercept are not compared."
 )
 _ALIASED = (
     "Collinear terms can share their effect in any way, and rounding picks mgcv's. So their own "
@@ -108,6 +116,11 @@ def find_waivers(
             if Lack.TESTS in solution.posterior.lacks and np.isnan(test.p_value):
                 yield Waiver(stage, (*_OF_TEST, "reference df"), label, _UNTESTED, is_exact=True)
                 test_differs = False
+            if block.spec.function == "t2":
+                yield Waiver(stage, (*_BY_COLUMN, *_OF_TEST), label, _SPLIT, is_exact=True)
+                for j in [0, *trends.values()] if (trends := trends_of(solution)) else ():
+                    yield Waiver(stage, _OF_TERM, solution.names[j], _IN_SPAN, is_exact=True)
+                continue
             if test_differs and test.edf < ESTIMATED.edf:
                 yield Waiver(stage, _OF_TEST, label, _REMOVED)
                 test_differs = False

@@ -1,4 +1,4 @@
-"""How far mgcv's `bam` ends from the exact fit that it approximates."""
+"""How far R's `bam`, `gamm` or `gamm4` ends from the exact fit that it approximates."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,27 +23,24 @@ def with_bam_run(found: Agreement, pair: EnginePair) -> Agreement:
     try:
         numbers = cast(MgcvEngine, pair.mgcv.engine).bam_numbers()
     except FitError as error:
-        return replace(found, explanation=f"{found.explanation} bam() failed: {error}".strip())
+        failure = f"{pair.request.fitter}() failed: {error}"
+        return replace(found, explanation=f"{found.explanation} {failure}".strip())
     return with_bam(found, pair.native.fit("spatial"), numbers)
 
 
 def with_bam(found: Agreement, exact: Fit, numbers: Mapping[str, FloatArray]) -> Agreement:
     distances = {row.quantity: row.difference for row in rows_from_bam(exact, numbers)}
-    return replace(found, bam_distance=distances)
+    return replace(found, bam_distance=distances, _fitter=internals(exact).request.fitter)
 
 
 def rows_from_bam(exact: Fit, numbers: Mapping[str, FloatArray]) -> list[Row]:
     """The farthest slope and fitted value. The intercept depends on how bam centres."""
     solution, rows = internals(exact).solution, internals(exact).request.design.predictors
     table = exact.tidy().assign(bam=numbers["parametric"]).drop("(Intercept)", errors="ignore")
-    sides = {
-        "coefficients": table[["estimate", "bam", "std_error"]].to_numpy().T,
-        "fitted values": [
-            solution.linear_predictor,
-            numbers["link"],
-            fitted_errors(solution, rows),
-        ],
-    }
+    sides = {"coefficients": table[["estimate", "bam", "std_error"]].to_numpy().T}
+    if "link" in numbers:
+        errors = fitted_errors(solution, rows)
+        sides["fitted values"] = np.array([solution.linear_predictor, numbers["link"], errors])
     found = []
     for quantity, (ours, theirs, errors) in sides.items():
         if np.any(errors > 0):

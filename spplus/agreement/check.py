@@ -15,7 +15,7 @@ from spplus.bridge import session
 from spplus.bridge.names import numbered
 from spplus.errors import InputError
 from spplus.models.analysis import analyse
-from spplus.request.arguments import with_bam_arguments, with_keywords
+from spplus.request.arguments import as_gam, with_keywords
 from spplus.request.model_table import ModelName, model_named
 from spplus.request.options import CrosscheckOptions
 from spplus.results.fit import Fit, internals
@@ -34,7 +34,7 @@ def crosscheck(
 
     Args:
         formula, data: As in `gam`.
-        model: "gam", "bam", or a key of `compare(...).fits`.
+        model: "gam", "bam", "gamm", "gamm4", or a key of `compare(...).fits`.
         newdata: The rows on which to compare predictions. By default, some rows of `data`.
         options: Those of the model's own function.
 
@@ -49,7 +49,7 @@ def crosscheck(
     entry = model_named(model)
     if "engine" in options:
         raise InputError("crosscheck always runs both engines. Leave `engine` out.")
-    given: dict[str, Any] = with_bam_arguments(options) if model == "bam" else dict(options)
+    formula, data, given = as_gam(model, formula, data, options)
     native = analyse(
         formula,
         data,

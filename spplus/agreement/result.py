@@ -25,6 +25,7 @@ HUGE_COUNTS = "huge counts"
 ARBITRARY_AXES = "arbitrary axes"
 LOST_RANK = "lost rank"
 BETA_REGRESSION = "beta regression"
+SOAP_GRID = "soap grid"
 OTHER_DATA = "other data"
 UNEXPLAINED = "unexplained"
 
@@ -35,8 +36,8 @@ class Agreement:
 
     `cause` is None where they agree, and otherwise says which kind of disagreement `explanation`
     describes, or is "unexplained". `mgcv_version` and `r_version` are those that ran the fit,
-    where that is known. For a model that asks for `bam`, the fit is judged against `gam`, and
-    `bam_distance` has the most standard errors by which bam's slopes and fitted values are off.
+    where that is known. A model that asks for `bam`, `gamm` or `gamm4` is judged against `gam`,
+    and `bam_distance` has the most standard errors by which their slopes and fitted values are off.
     """
 
     _rows: tuple[Row, ...]
@@ -46,6 +47,7 @@ class Agreement:
     mgcv_version: str | None = None
     r_version: str | None = None
     bam_distance: Mapping[str, float] | None = None
+    _fitter: str = "bam"
 
     @property
     def agrees(self) -> bool:
@@ -54,7 +56,7 @@ class Agreement:
 
     @property
     def tolerances(self) -> str:
-        """Which set applies: "sp fixed", "sp estimated" or "flat criterion"."""
+        """Which set applies: "sp fixed", "sp estimated", "flat criterion" or "soap grid"."""
         return self._tolerances.name
 
     @cached_property
@@ -89,7 +91,7 @@ class Agreement:
             parts.append(
                 textwrap.fill(
                     "spplus gives the exact fit, as gam() does. For the formula as it stands, "
-                    f"bam()'s approximation is off by at most these standard errors: {gaps}.",
+                    f"{self._fitter}()'s answer is off by at most these standard errors: {gaps}.",
                     100,
                 )
             )

@@ -5,7 +5,7 @@ A fault in spplus would show in the twin too. So a twin that agrees is the evide
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -20,12 +20,14 @@ from spplus.agreement.result import (
     LOST_RANK,
     NESTED_SMOOTHS,
     SEPARATION,
+    SOAP_GRID,
     TIED_EIGENVALUES,
 )
 from spplus.bridge.solution import MgcvSolution
 from spplus.families.beta import CAUCHIT_NOTE, EDGE_NOTE, Beta
 from spplus.families.binomial import Binomial
 from spplus.families.links import Logit
+from spplus.formula.boundaries import boundaries_of
 from spplus.formula.options import as_vector
 from spplus.formula.recipe import term_variables
 from spplus.formula.specification import SmoothSpec
@@ -42,6 +44,7 @@ from spplus.smooths.nesting import keeping
 _ALL_BUT_CERTAIN = 1e-6  # a fitted count or probability this near to its limit
 _HUGE, _MODEST = 1e6, 1e3  # counts
 _WARP = 0.03
+_FINE = 400.0  # nodes along a soap film's grid
 TIES_REASON = (
     "Rounding cannot tell some eigenvalues apart, so it decides which of their vectors a basis "
     "keeps, and the engines kept different ones."
@@ -61,9 +64,30 @@ def twins(pair: EnginePair, model: str) -> Iterator[Twin]:
     yield from _with_no_axes_to_choose(pair)
     yield from _plain_beta(pair)
     yield from _unseparated(pair, model)
+    yield from _on_a_finer_grid(pair)
     yield from _without_ties(pair)
     yield from _with_modest_counts(pair)
     yield from _in_larger_units(pair, model)
+
+
+def _on_a_finer_grid(pair: EnginePair) -> Iterator[Twin]:
+    def finer(xt: Any) -> Any:
+        if isinstance(xt, list):
+            return [*map(finer, xt)]
+        return {**xt, "nmax": _FINE} if isinstance(xt, Mapping) and "bnd" in xt else xt
+
+    options = {
+        spec: {"xt": finer(spec.arguments["xt"])}
+        for spec in pair.request.design.formula.smooths
+        if any(boundary.nodes_along < _FINE for boundary in boundaries_of(spec))
+    }
+    if options:
+        yield Twin(
+            SOAP_GRID,
+            "A soap film's grid is coarse for its boundary, and the two engines' grids differ.",
+            f"nmax={_FINE:g} in xt",
+            EnginePair(_with_options(pair.request, options), pair.new_rows),
+        )
 
 
 def _nested_as_in_mgcv(pair: EnginePair) -> Iterator[Twin]:
@@ -107,6 +131,8 @@ def _with_no_axes_to_choose(pair: EnginePair) -> Iterator[Twin]:
         spec = smooth.spec
         if smooth.has_arbitrary_axes and spec.takes_groups:  # leave only a constant unpenalised
             options[spec] = {"xt": "ds", "m": (1.0, len(spec.variables) / 2 - 1), "sp": None}
+        elif smooth.has_arbitrary_axes and spec.function == "t2":
+            options[spec] = {"bs": "tp", "m": None, "sp": None}
         elif smooth.has_arbitrary_axes:
             codes = as_vector(spec.arguments["bs"])
             options[spec] = {"bs": tuple("cr" if code == "cs" else code for code in codes)}
@@ -124,7 +150,8 @@ def _with_no_axes_to_choose(pair: EnginePair) -> Iterator[Twin]:
 def axes_reason(labels: Iterable[str]) -> str:
     return (
         f"The linear part of {', '.join(labels)} is penalised along axes that rounding picks in "
-        'mgcv, and a fixed rule picks here. bs="ts" has no such axes, nor has bs="fs" with m=1.'
+        'mgcv, and a fixed rule picks here. bs="ts" has no such axes, nor has bs="fs" with m=1, '
+        'nor t2() with bs="tp".'
     )
 
 

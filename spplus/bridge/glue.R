@@ -79,11 +79,28 @@ bridge_problem <- function(formula, values, family, control, first_stage, ...) {
   )
 }
 
-# The formula as it stands, from bam with these arguments of its own.
+# The formula as it stands, from bam with these arguments of its own, or from their `fitter`.
 bam_numbers <- function(problem, arguments) {
-  arguments <- c(arguments, scale = problem$scale, gamma = problem$gamma)
-  fit <- set_up(problem, problem$formula, sp = problem$sp, fitter = bam, more = arguments)
+  fit <- if (is.null(arguments$fitter)) {
+    arguments <- c(arguments, scale = problem$scale, gamma = problem$gamma)
+    set_up(problem, problem$formula, sp = problem$sp, fitter = bam, more = arguments)
+  } else {
+    set_up(problem, problem$formula, fitter = as_mixed_model(arguments$fitter, arguments$method))
+  }
   list(parametric = unname(coef(fit)[seq_len(fit$nsdf)]), link = as.numeric(fit$linear.predictors))
+}
+
+# gamm or gamm4, with gam's arguments. They take an offset only in the formula.
+as_mixed_model <- function(name, method) {
+  function(formula, family, data, knots, ...) {
+    formula[[3]] <- call("+", formula[[3]], quote(offset(.offset)))
+    own <- if (name == "gamm") list(method = method) else list(REML = method == "REML")
+    fitter <- getExportedValue(if (name == "gamm") "mgcv" else "gamm4", name)
+    # A binomial's counts are its weights already.
+    if (any(data$.weights != 1, na.rm = TRUE)) own$weights <- quote(.weights)
+    fit <- do.call(fitter, c(list(formula, family = family, data = data, knots = knots), own))$gam
+    replace(fit, "linear.predictors", list(predict(fit, data[rownames(fit$model), ])))
+  }
 }
 
 staged_names <- function(problem) names(problem$staged)
@@ -111,6 +128,7 @@ describe_fit <- function(fit) {
   list(
     names = names(coef(fit)), coefficients = coef(fit), edf = fit$edf,
     sp = as.numeric(sp), sp_names = as.character(names(sp)),
+    owners = rep(seq_along(fit$smooth), vapply(fit$smooth, function(smooth) length(smooth$S), 0)),
     labels = vapply(fit$smooth, function(smooth) smooth$label, ""),
     first = vapply(fit$smooth, function(smooth) smooth$first.para, 0),
     last = vapply(fit$smooth, function(smooth) smooth$last.para, 0),
@@ -130,6 +148,18 @@ describe_fit <- function(fit) {
 summarise_fit <- function(fit) {
   overview <- summary(fit)
   list(r_squared = c(overview$r.sq, NaN)[1], smooths = overview$s.table)
+}
+
+# `places` are among all the sp, which the scale follows. Releases differ in what they return.
+standard_deviations <- function(fit) {
+  table <- gam.vcomp(fit)
+  if (is.list(table)) table <- table$vc
+  if (!is.matrix(table)) table <- cbind(table, NaN * table, NaN * table)
+  every <- c(names(if (is.null(names(fit$full.sp))) fit$sp else fit$full.sp), "scale")
+  list(
+    places = match(make.unique(as.character(rownames(table))), make.unique(every)),
+    sizes = as.numeric(table[, 1]), errors = as.numeric(log(table[, 3] / table[, 1]) / qnorm(0.975))
+  )
 }
 
 dropped_columns <- function(fit) {

@@ -65,7 +65,9 @@ class MgcvSolution(Upgradable):
         self.coefficients: FloatArray = found["coefficients"]
         self.edf: FloatArray = found["edf"]
         self.total_edf = float(self.edf.sum())
-        sp = zip(make_unique([*map(restore, found["sp_names"])]), found["sp"].tolist(), strict=True)
+        owned = zip(found["sp_names"], found["owners"], strict=False)
+        labels = [restore(name, specs=[specs[int(owner) - 1]]) for name, owner in owned]
+        sp = zip(make_unique(labels), found["sp"].tolist(), strict=True)
         self.sp = numbered(dict(sp))
         self.criterion: str = found["criterion"][0]
         self.rank = int(found["rank"].item())
@@ -94,6 +96,12 @@ class MgcvSolution(Upgradable):
     @property
     def r_squared(self) -> float:
         return float(self._summary["r_squared"].item())
+
+    @cached_property
+    def standard_deviations(self) -> dict[str, tuple[float, float]]:
+        found, labels = session.call("standard_deviations", self._gam()), [*self.sp, "scale"]
+        rows = zip(found["places"], found["sizes"].tolist(), found["errors"].tolist(), strict=True)
+        return {labels[int(place) - 1]: (size, error) for place, size, error in rows}
 
     @property
     def dropped_columns(self) -> list[IntArray]:

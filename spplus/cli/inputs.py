@@ -19,6 +19,7 @@ from spplus.formula.evaluator import FACTOR_FUNCTIONS
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.migration.script import literal
+from spplus.request.random_effects import random_columns
 from spplus.request.stages import stage_texts
 from spplus.smooths.catalogue import traits_of
 from spplus.tables.cells import is_number
@@ -167,7 +168,8 @@ class Problem:
 
 def input_files(data: str, model: ModelOptions, *others: str | None) -> list[Path]:
     """The files that a command reads, and must never write."""
-    given = (data, model.knots, model.neighbours and split_member(model.neighbours)[0], *others)
+    neighbours = model.neighbours and split_member(model.neighbours)[0]
+    given = (data, model.knots, neighbours, model.boundary, *others)
     paths = [Path(os.path.expanduser(name)) for name in given if name is not None]
     shapefiles = [path for path in paths if path.suffix.lower() in (".shp", ".dbf")]
     return paths + [path.with_suffix(end) for path in shapefiles for end in _SHAPEFILE_PARTS]
@@ -187,7 +189,9 @@ def read_problem(
         *stages.values(),
         *filter(None, map(expression_in, filter(None, (model.weights, model.offset)))),
     ]
-    frame = read_data(data, files, Columns.of(parts, model.weights, model.offset, *others))
+    groups = random_columns(model.random, "gamm")
+    frame = read_data(data, files, Columns.of(parts, model.weights, model.offset, *groups, *others))
+    env |= _boundaries(parts, model.boundary) if model.boundary else {}
     # `d$x` is the column x, whatever the script called its table.
     members = (
         part for node in parts for part in walk(node) if isinstance(part, Name) and part.is_verbatim
@@ -228,6 +232,16 @@ def _first_stages(given: list[str]) -> dict[str, Node]:
             'Give --first-stage once for all covariates, or once for each: "z ~ s(x, y)".'
         )
     return stages
+
+
+def _boundaries(nodes: Collection[Node], path: str) -> dict[str, Any]:
+    calls = (part for node in nodes for part in walk(node) if isinstance(part, Call))
+    given = (call.arguments[call.keywords.index("bnd")] for call in calls if "bnd" in call.keywords)
+    if not (names := [node.name for node in given if isinstance(node, Name)]):
+        raise InputError(
+            '--boundary needs a soap film, as in s(x, y, bs="so", xt=list(bnd=shore)).'
+        )
+    return dict.fromkeys(names, read_table(path))
 
 
 def _read_knots(path: Path) -> dict[str, Any]:

@@ -25,7 +25,7 @@ from spplus.cli.options import (
 )
 from spplus.cli.running import DISAGREEMENT, command_line, given_warnings, print_json, records
 from spplus.errors import InputError
-from spplus.request.model_table import Model, model_named
+from spplus.request.model_table import STAND_INS, Model, model_named
 
 if TYPE_CHECKING:
     from spplus.agreement import Agreement
@@ -210,7 +210,7 @@ def fit(
     from spplus.cli import outputs
     from spplus.cli.inputs import input_files, read_newdata, read_problem
     from spplus.models.analysis import fit_model
-    from spplus.request.arguments import with_bam_arguments
+    from spplus.request.arguments import as_gam
     from spplus.results.effect_tables import effects_of_changes
     from spplus.results.fit import internals
     from spplus.results.ratios import exponentiated, ratio_table
@@ -241,10 +241,8 @@ def fit(
     new_rows = read_newdata(newdata, files, problem) if newdata and predictions else None
     held = assignments(at, "--at")
 
-    arguments = (
-        with_bam_arguments(problem.arguments) if model.lower() == "bam" else problem.arguments
-    )
-    result = fit_model(entry.name, problem.formula, problem.data, engine=engine, **arguments)
+    *call, arguments = as_gam(model.lower(), problem.formula, problem.data, problem.arguments)
+    result = fit_model(entry.name, call[0], call[1], engine=engine, **arguments)
     effects, family = result.tidy(intervals.level, **covariance), internals(result).family
     changed = effects_of_changes(
         result, family, changes, asked.by, level=intervals.level, **covariance
@@ -310,7 +308,7 @@ def crosscheck(
     from spplus.cli.inputs import read_newdata, read_problem
 
     entry = _model(model)
-    name: Any = "bam" if model.lower() == "bam" else entry.function or entry.name
+    name: Any = model.lower() if model.lower() in STAND_INS else entry.function or entry.name
     problem = read_problem(data, formula, options, files)
     new_rows = None if newdata is None else read_newdata(newdata, files, problem)
     agreement = spplus.crosscheck(

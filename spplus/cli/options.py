@@ -27,7 +27,7 @@ FormulaText = Annotated[
 ]
 _MODELS = ", ".join(model.function or model.name for model in MODELS.values())
 ModelText = Annotated[
-    str, Option(help=f"One of {_MODELS}, bam. gam and bam fit the formula as it stands.")
+    str, Option(help=f"One of {_MODELS}, bam, gamm, gamm4. gam fits the formula as it stands.")
 ]
 Engine = Annotated[str, Option(help="native, or mgcv to fit in R.")]
 Json = Annotated[bool, option("--json", help="Print one JSON object.")]
@@ -46,12 +46,15 @@ _NEIGHBOURS = 'For bs="mrf": a .gal, .gwt, graph or R file, a map, or nc_sids.'
 _Neighbours = Annotated[
     str | None, option("--neighbours", "--neighbors", metavar="FILE", help=_NEIGHBOURS)
 ]
+_Boundary = Annotated[
+    str | None, option(metavar="FILE", help="For a soap film: a map, which is its `bnd`.")
+]
 # The arguments of the models. None leaves one at its default.
 _MODEL_OPTIONS = [
     (name, _annotation(own), own.default and not own.spelt if own.typed is bool else None)
     for name, own in options.ARGUMENTS.items()
     if own.help
-] + [("neighbours", _Neighbours, None)]
+] + [("neighbours", _Neighbours, None), ("boundary", _Boundary, None)]
 if TYPE_CHECKING:
     ModelOptions: TypeAlias = Any
     Env: TypeAlias = Any

@@ -63,13 +63,13 @@ def _migrate_model(
 ) -> None:
     from spplus.cli.inputs import Columns, python_source, read_data
     from spplus.migration.call import supported_formula
-    from spplus.migration.saved import read_gam
+    from spplus.migration.saved import read_gam, text_columns
     from spplus.migration.script import comments, with_imports
     from spplus.migration.translate import refit, translate
     from spplus.tables.read import with_r_names
 
     saved, frame, source = read_gam(model), None, ""
-    used, labels = Columns.of(supported_formula(saved)), tuple(saved._text_columns)
+    used, labels = Columns.of(supported_formula(saved)), tuple(text_columns(saved))
     if data is not None:
         frame = read_data(data, files, used, labels)
         renamed = with_r_names(frame)

@@ -25,7 +25,7 @@ from spplus.formula.signatures import operand_names
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.threads import map_tasks
 from spplus.models.analysis import analyse_for
-from spplus.request.arguments import with_bam_arguments, with_keywords
+from spplus.request.arguments import as_gam, with_keywords
 from spplus.request.model_table import ModelName, model_named
 from spplus.request.options import SpatialOptions
 from spplus.request.request import Request
@@ -105,7 +105,7 @@ def cross_validate(
         >>> print(sorted(result.folds.unique().tolist()), result.scores["rmse"] > 0.25)
         [1, 2, 3, 4, 5] True
     """
-    given: dict[str, Any] = with_bam_arguments(options) if model == "bam" else dict(options)
+    formula, data, given = as_gam(model, formula, data, options)
     threads = None if n_jobs in (None, -1) else checks.whole_number(n_jobs, "n_jobs", 1)
     request = analyse_for(model, formula, data, given).request
     design, rows = request.design, request.design.predictors

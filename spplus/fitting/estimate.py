@@ -16,9 +16,10 @@ from spplus.fitting.objective import Objective, Trial
 from spplus.fitting.pirls import NoFit
 from spplus.fitting.search import SearchResult, least_squares_search, outer_search
 from spplus.fitting.setup import Setup
+from spplus.fitting.shared import SharedTrial, link_matrix
 from spplus.fitting.sparse.objective import SparseObjective
 from spplus.fitting.sparse.setup import SparseSetup
-from spplus.matrices.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.tall import TallMatrix
 
 
@@ -62,10 +63,21 @@ class Estimate:
     likelihood: Likelihood  # as given, before the family's parameters were estimated
     rule: Rule
     response: TallMatrix | None
+    links: IntArray | None = None  # for each penalty, the first that has its sp
 
     def at_sp(self, sp: FloatArray) -> "Estimate":
         """The same regression with these smoothing parameters, negative where they are free."""
-        return estimate(replace(self.setup, given_sp=sp), self.likelihood, self.rule, self.response)
+        setup = replace(self.setup, given_sp=sp if self.links is None else sp[self.links])
+        return estimate(setup, self.likelihood, self.rule, self.response, links=self.links)
+
+    @property
+    def searched(self) -> IntArray:
+        """The penalties whose sp is estimated, less those that take an earlier one's."""
+        return self.setup.free if self.links is None else np.unique(self.links[self.setup.free])
+
+    @property
+    def link_matrix(self) -> FloatArray:
+        return link_matrix(self.links, self.setup.free, self.best.parameters.size)
 
     @property
     def setup(self) -> Setup:
@@ -102,6 +114,7 @@ def estimate(
     rule: Rule,
     response: TallMatrix | None,
     advance: Callable[[], None] = lambda: None,
+    links: IntArray | None = None,
 ) -> Estimate:
     """Minimise the criterion from mgcv's start. `advance` is called at each step."""
     family, data = likelihood.family, likelihood.data
@@ -120,19 +133,23 @@ def estimate(
         if isinstance(setup, SparseSetup)
         else Objective(setup, likelihood, criterion, response, rule.control)
     )
-    first = objective.at(_start(setup, likelihood, criterion, weighted=not is_direct))
+    start = _start(setup, likelihood, criterion, weighted=not is_direct)
+    L = link_matrix(links, setup.free, start.size)
+    first: Any = objective.at(L @ (start @ L / L.sum(axis=0)))
     if isinstance(first.fit, NoFit):
         raise first.fit
     if not first.parameters.size or not np.isfinite(first.score):
         result = SearchResult(first, converged=not first.parameters.size)
     else:
         search = least_squares_search if is_direct else outer_search
+        first = first if links is None else SharedTrial(first, L)
         result = search(first, rule.tolerance, advance)
-    best = result.best
+    best = getattr(result.best, "whole", result.best)
     if isinstance(best.fit, ImplicitFit) and best.fit.for_slopes:
         best.fit.for_slopes.forget()
     fit = objective.solve(best.parameters) if objective.is_spectral else best.fit
-    return Estimate(best, fit, result.converged, lower_minimum(best), likelihood, rule, response)
+    lower = lower_minimum(best, L)
+    return Estimate(best, fit, result.converged, lower, likelihood, rule, response, links)
 
 
 def _start(

@@ -14,8 +14,8 @@ _CLEAR_GAIN = 1e-4
 _OTHER_EDF = 0.25
 
 
-def lower_minimum(best: Trial) -> Trial | None:
-    """A cheap profile proposes a point, and an exact fit there must confirm it."""
+def lower_minimum(best: Trial, L: FloatArray) -> Trial | None:
+    """A cheap profile along a column of L proposes a point, which an exact fit must confirm."""
     criterion, fit = best.objective.criterion, best.fit
     if criterion.is_likelihood or not np.isfinite(best.score):
         return None
@@ -24,11 +24,11 @@ def lower_minimum(best: Trial) -> Trial | None:
     n, scale = criterion.n, best.objective.scale(best.parameters)
     clearly_lower = best.score - _CLEAR_GAIN * best.score_size
     found = []
-    for j, axis in enumerate(np.eye(best.parameters.size)):
+    for axis in L.T:
         if isinstance(fit, SpectralFit):
             deviance, edf = fit.profile(np.exp(_STEPS))
         else:
-            deviance, edf = _quadratic_profile(fit, fit.free[j])
+            deviance, edf = _quadratic_profile(fit, [fit.free[j] for j in axis.nonzero()[0]])
         # As the edf near n, GCV is 0/0, and its dips are of no interest.
         rivals = (np.abs(edf - best.edf) > _OTHER_EDF) & (criterion.gamma * edf < 0.9 * n)
         scores = criterion.prediction_error(deviance[rivals], edf[rivals], scale)
@@ -38,14 +38,15 @@ def lower_minimum(best: Trial) -> Trial | None:
     return min(confirmed, key=lambda trial: trial.score, default=None)
 
 
-def _quadratic_profile(fit: ImplicitFit, penalty: int) -> tuple[FloatArray, FloatArray]:
+def _quadratic_profile(fit: ImplicitFit, penalties: list[int]) -> tuple[FloatArray, FloatArray]:
     """The deviance and edf as one sp moves, with the weights held still.
 
     If V'(X'WX + S)V = I and V'S_jV = diag(e), then adding t·S_j divides the i-th coordinate of the
     coefficients by 1 + t·e_i.
     """
     gram, b, S_j = fit.mode.gram, fit.mode.coefficients, np.zeros_like(fit.S)
-    fit.penalties[penalty].add_to(S_j)
+    for j in penalties:
+        fit.penalties[j].add_to(S_j)
     inverse_root = fit.mode.hessian.inverse_root()
     e, vectors = linalg.eigh(inverse_root.T @ S_j @ inverse_root, driver="evd", check_finite=False)
     e = np.clip(e, 0, 1)

@@ -25,6 +25,8 @@ class Setup:
     weights: FloatArray  # the prior ones in least squares, and otherwise PIRLS's first
     decompositions: list[Decomposition]  # shared with the other fits of a call
     is_direct: bool = False  # see `Rule`
+    # What centring took from t2's columns. mgcv fits without it, so its search starts elsewhere.
+    shifts: FloatArray | None = None
 
     @cached_property
     def penalties(self) -> list[Penalty]:
@@ -87,6 +89,7 @@ class Setup:
         """The diagonal of X'WX, or of X'X."""
         is_own = weighted or np.all(self.weights == 1)
         root = self.root if is_own else self.X.root(np.ones_like(self.weights))
+        root = root if self.shifts is None else root + np.outer(root[:, 0], self.shifts)
         return np.einsum("ij,ij->j", root, root)
 
 

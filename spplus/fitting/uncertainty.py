@@ -19,6 +19,7 @@ from spplus.matrices.threads import one_blas_thread
 
 # The precision of the vague prior on log sp that mgcv's second-order correction implies.
 _LOG_SP_PRIOR_PRECISION = 0.1
+_FLAT = 1e-12  # a curvature that is only rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +99,7 @@ class Uncertainty(DensePosterior):
         if not np.isfinite(best.score):
             return None
         slopes, log_sp_root = uncertain_sp(
-            fit.coefficient_slopes, best.taylor.hessian, len(fit.free)
+            fit.coefficient_slopes, best.taylor.hessian, len(fit.free), self.estimate.link_matrix
         )
         return slopes @ slopes.T + self.estimate.scale * self._through_spread(log_sp_root)
 
@@ -135,12 +136,33 @@ def _root(matrix: FloatArray) -> FloatArray:
 
 
 def uncertain_sp(
-    slopes: FloatArray, hessian: FloatArray, n_sp: int
+    slopes: FloatArray, hessian: FloatArray, n_sp: int, L: FloatArray | None = None
 ) -> tuple[FloatArray, FloatArray]:
     """Roots of the covariance that the parameters give the coefficients, and of that of log sp."""
-    values, vectors = np.linalg.eigh(hessian)
+    L = np.eye(len(hessian)) if L is None else L
+    values, vectors = np.linalg.eigh(L.T @ hessian @ L)
+    vectors = L @ vectors
     through_mean = slopes @ vectors[: slopes.shape[1], values > 0] / np.sqrt(values[values > 0])
     return through_mean, vectors[:n_sp] / np.sqrt(np.maximum(values, 0) + _LOG_SP_PRIOR_PRECISION)
+
+
+def variance_components(estimate: Estimate, scales: FloatArray) -> list[tuple[float, float]]:
+    """σ = √(φ / λ) for each estimated sp, then √φ if it is a parameter, with the errors of log σ.
+
+    λ is on the penalty as it was before `scales` divided it, so that of a random effect is I.
+    """
+    best, criterion, searched = estimate.best, estimate.criterion, estimate.searched
+    has_scale, L = criterion.estimates_log_scale, estimate.link_matrix
+    scale = best.objective.scale(best.parameters) if has_scale else estimate.scale
+    sizes = np.sqrt(scale * np.r_[(scales / estimate.sp)[searched], [1.0] * has_scale])
+    errors = np.full(len(sizes), np.nan)
+    if criterion.is_likelihood and len(sizes) and np.isfinite(best.score):
+        slopes = -np.eye(len(sizes), L.shape[1]) / 2
+        if has_scale:
+            slopes[-1], slopes[:, -1] = 0, 1 / 2
+        values, vectors = np.linalg.eigh(L.T @ best.taylor.hessian @ L)
+        errors = np.sqrt((slopes @ vectors) ** 2 @ (1 / np.maximum(abs(values), _FLAT)))
+    return list(zip(sizes.tolist(), errors.tolist(), strict=True))
 
 
 def spread_of_root(

@@ -71,13 +71,6 @@ class SavedGam:
         variables = self._model["terms"].attribute("variables").items[1:]
         return dict(zip(map(as_node, variables), map(str, frame.names), strict=False))
 
-    @cached_property
-    def _text_columns(self) -> list[str]:
-        """Those of the data that R had as text, which a file need not show."""
-        summaries = self._model["var.summary"].by_name().items()
-        levels = {name: own.attribute("levels").items for name, own in summaries}
-        return [name for name, own in levels.items() if not all(map(_is_r_value, own))]
-
     @property
     def _is_linear(self) -> bool:
         family = self._model["family"]
@@ -242,6 +235,13 @@ def saved_numbers(model: RValue) -> dict[str, Any]:
         "deviance": model["deviance"].first,
         "fitted values": model["linear.predictors"].items,
     }
+
+
+def text_columns(saved: SavedGam) -> list[str]:
+    """Those of the data that R had as text, which a file need not show."""
+    summaries = saved._model["var.summary"].by_name().items()
+    levels = {name: own.attribute("levels").items for name, own in summaries}
+    return [name for name, own in levels.items() if not all(map(_is_r_value, own))]
 
 
 def _is_r_value(label: str) -> bool:

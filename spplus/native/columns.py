@@ -21,6 +21,7 @@ from spplus.matrices.tall import TallMatrix
 from spplus.results.solution import SmoothBlock
 from spplus.smooths import Smooth
 from spplus.smooths.build import shared_sp
+from spplus.smooths.split_tensor import Shifted
 
 INTERCEPT = "(Intercept)"
 
@@ -240,6 +241,15 @@ class ModelMatrix:
     def links(self) -> IntArray | None:
         """For each penalty, the first that has its smoothing parameter, if any are shared."""
         return shared_sp((smooth.spec, len(smooth.penalties)) for smooth in self.smooths)
+
+    @property
+    def shifts(self) -> FloatArray | None:
+        """The multiple of the intercept that each column of a t2() lost in centring."""
+        shifts = np.zeros(len(self.names))
+        for block, smooth in zip(self.blocks, self.smooths, strict=True):
+            if isinstance(smooth.function, Shifted) and smooth.spec.by is None:
+                shifts[block.columns] = smooth.function.means[smooth.kept_columns]
+        return shifts if shifts.any() and INTERCEPT in self.parametric else None
 
     def terms_of(self, columns: Sequence[int]) -> list[str]:
         """The parametric columns and the smooths that these positions belong to."""

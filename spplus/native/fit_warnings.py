@@ -42,7 +42,7 @@ def estimate_or_explain(
     """`subject` names the regression in messages: "the spatial model"."""
     try:
         with progress(f"Fitting {subject}") as advance:
-            result = estimate(setup, likelihood, rule, response, advance)
+            result = estimate(setup, likelihood, rule, response, advance, columns.links)
     except (NoFit, np.linalg.LinAlgError) as error:
         family = likelihood.family
         raise FitError(

@@ -125,8 +125,10 @@ class Regressions:
             for block, smooth in zip(columns.blocks, columns.smooths, strict=True)
         )
         given, is_direct = np.array(sp, dtype=float), self._rule.is_direct(family)
+        given = given if (links := columns.links) is None else given[links]
         if not columns.is_sparse:
-            return Setup(columns.X, penalised, given, weights, self._decompositions, is_direct)
+            shared = self._decompositions
+            return Setup(columns.X, penalised, given, weights, shared, is_direct, columns.shifts)
         terms = tuple(smooth.sparse_form for smooth in columns.smooths if smooth.sparse_form)
         if terms not in self._sparse_parts:
             self._sparse_parts[terms] = SparsePart(terms)

@@ -12,7 +12,7 @@ from spplus.families.latent import Latent
 from spplus.fitting.estimate import Estimate
 from spplus.fitting.pirls import NoFit, constant_deviance
 from spplus.fitting.posterior import Posterior
-from spplus.fitting.uncertainty import Uncertainty
+from spplus.fitting.uncertainty import Uncertainty, variance_components
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.nearly_sparse import Matrix
@@ -62,7 +62,7 @@ class NativeSolution(Upgradable):
         self._uncertainty = Uncertainty(estimate)
         labels = self.columns.penalty_labels
         self.sp = dict(zip(labels, estimate.sp.tolist(), strict=True))
-        self.estimated_sp = tuple(list(self.sp)[j] for j in estimate.setup.free)
+        self.estimated_sp = tuple(labels[j] for j in estimate.searched)
 
     def _upgrade(self, state: dict[str, Any]) -> None:
         theta = state.pop("theta", None)
@@ -101,6 +101,19 @@ class NativeSolution(Upgradable):
     def combination(self) -> FloatArray:
         """Xβ, as a combination of the pool's columns."""
         return self.columns.mixing @ self.coefficients
+
+    @property
+    def standard_deviations(self) -> dict[str, tuple[float, float]] | None:
+        smooths = self.columns.smooths
+        if any(smooth.penalties and not smooth.penalty_scales for smooth in smooths):
+            return None  # pickled before they were kept
+        scales = [
+            own
+            for smooth in smooths  # select's penalty comes last, and is not scaled
+            for own in (*smooth.penalty_scales, 1.0)[: len(smooth.penalties)]
+        ]
+        found = variance_components(self.estimate, np.array(scales))
+        return dict(zip([*self.estimated_sp, "scale"], found, strict=False))
 
     @lazy
     def deviance(self) -> float:

@@ -132,7 +132,6 @@ def with_keywords(function: Function) -> Function:
     signature = inspect.signature(function)
     *own, options = signature.parameters.values()
     defaults = {name: argument.default for name, argument in ARGUMENTS.items()}
-    defaults["random"] = None
     defaults["method"] = {"bam": "fREML", "gamm": "ML", "gamm4": "REML"}.get(
         function.__name__, "GCV.Cp"
     )

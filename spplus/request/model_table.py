@@ -11,6 +11,7 @@ from spplus.errors import InputError
 ModelName = Literal[
     "null", "spatial", "gam", "bam", "gamm", "gamm4", "rsr", "gsem", "spatial_plus", "augmented"
 ]
+STAND_INS = ("bam", "gamm", "gamm4")  # R's other fitters, for which gam stands in
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ FIRST_STAGE = Model("first_stage", "Regression on location")
 
 def model_named(name: Any) -> Model:
     """By its name, or by its function's."""
-    if isinstance(name, str) and name in ("bam", "gamm", "gamm4"):
+    if isinstance(name, str) and name in STAND_INS:
         return MODELS["spatial"]
     for model in MODELS.values():
         if isinstance(name, str) and name in (model.name, model.function):

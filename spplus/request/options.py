@@ -122,8 +122,14 @@ class GamOptions(_Shared, total=False):
 class BamOptions(GamOptions, _Approximation): ...
 
 
-class GammOptions(GamOptions, total=False):
-    random: Annotated[str | Mapping[str, str] | None, Argument(None)]
+class _Random(TypedDict, total=False):
+    random: Annotated[
+        str | Mapping[str, str] | None,
+        Argument(None, 'For --model gamm or gamm4, as in R: "list(site=~1)".'),
+    ]
+
+
+class GammOptions(GamOptions, _Random): ...
 
 
 class RsrOptions(GamOptions, _Location, _Weighted): ...
@@ -135,7 +141,7 @@ class GsemOptions(GamOptions, _FirstStages): ...
 class SpatialOptions(GamOptions, _FirstStages, _Weighted): ...
 
 
-class CrosscheckOptions(_Shared, _FirstStages, _Weighted, _Approximation): ...
+class CrosscheckOptions(_Shared, _FirstStages, _Weighted, _Approximation, _Random): ...
 
 
 def _table(options: type) -> dict[str, Argument]:
@@ -143,5 +149,5 @@ def _table(options: type) -> dict[str, Argument]:
 
 
 OF_BAM = _table(_Approximation)
-ARGUMENTS = _table(SpatialOptions) | OF_BAM
+ARGUMENTS = _table(SpatialOptions) | OF_BAM | _table(_Random)
 PLAIN = [name for name, argument in ARGUMENTS.items() if argument.is_plain]

@@ -36,9 +36,7 @@ class Request(Upgradable):
     tolerance: float | None = None  # of the search for sp, in place of mgcv's default
     mgcv_version: str | None = None  # whose conventions to follow, if not the newest's
     control: Control = Control()  # noqa: RUF009  (it is frozen)
-    bam: Mapping[str, Any] | None = (
-        None  # those of the bam call, or other `fitter`, that it stands for
-    )
+    bam: Mapping[str, Any] | None = None  # of the call to bam, or a `fitter`, that it stands for
     also_spatial: tuple[SmoothSpec, ...] = ()  # the other smooths of the spatial effect
     first_stages: Mapping[str, int] = field(default_factory=dict)  # which of `formula.stages`
     treated_smooths: tuple[SmoothSpec, ...] = ()  # whose variables get a first stage
@@ -55,6 +53,11 @@ class Request(Upgradable):
         """All that gets a first stage: the treated columns, and the treated smooths' variables."""
         variables = (name for spec in self.treated_smooths for name in spec.variables)
         return tuple(dict.fromkeys((*self.treated, *variables)))
+
+    @property
+    def fitter(self) -> str:
+        """The function of R that was asked for."""
+        return "gam" if self.bam is None else str(self.bam.get("fitter", "bam"))
 
     @property
     def na_action(self) -> str:

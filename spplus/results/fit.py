@@ -161,6 +161,21 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
         labels = pd.Index([smooth.label for smooth in self._solution.smooths], name="smooth")
         return pd.DataFrame(rows, labels, ["edf", "ref_df", "statistic", "p_value"], dtype=float)
 
+    def variance_components(self, level: float = 0.95) -> pd.DataFrame:
+        """As `gam.vcomp`: the standard deviation that each estimated `sp` stands for.
+
+        That of a random effect is in the unit of the linear predictor, and "scale" is the noise's.
+        The intervals need REML or ML. One that runs from 0 to infinity is of a term that the data
+        do not need.
+        """
+        if (found := self._solution.standard_deviations) is None:
+            raise InputError("This fit was stored with no variance components. Fit it again.")
+        sizes, errors = np.reshape([*found.values()], (-1, 2)).T
+        with np.errstate(over="ignore"):
+            factors = np.exp(critical_value(level, math.inf) * errors)
+        table = {"std_dev": sizes, "conf_low": sizes / factors, "conf_high": sizes * factors}
+        return pd.DataFrame(table, pd.Index(found, name="component"))
+
     @property
     def edf(self) -> float:
         """The total effective degrees of freedom."""

@@ -10,6 +10,7 @@ import pandas as pd
 from spplus.errors import InputError
 from spplus.errors.limits import require_memory
 from spplus.errors.messages import listing, suggestion
+from spplus.formula.boundaries import known_film
 from spplus.formula.design import Design, Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
@@ -29,6 +30,9 @@ class Estimates:
 
     values: FloatArray
     variances: FloatArray | None
+
+    def shifted(self, known: Any) -> "Estimates":
+        return Estimates(self.values + known, self.variances)
 
     def __add__(self, other: "Estimates") -> "Estimates":
         """The sum of independent estimates."""
@@ -107,7 +111,8 @@ def spatial_effect(
         return side_by_side([first, *(solution.smooth_matrix(own, block) for own in smooths)])
 
     columns = np.r_[(slice(n_parametric(solution)), *(own.columns for own in smooths))]
-    return _total(matrix, columns, solution, rows, covariance)
+    known = sum(known_film(spec, rows.variables) for spec in spatial)
+    return _total(matrix, columns, solution, rows, covariance).shifted(known)
 
 
 def model_matrix(solution: Solution, rows: Predictors) -> FloatArray:

@@ -12,6 +12,7 @@ from scipy import special
 from spplus.errors import InputError, checks
 from spplus.families.latent import Latent
 from spplus.families.links import Link, Power
+from spplus.formula.boundaries import known_film
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.request.model_table import FIRST_STAGE, MODELS
@@ -266,7 +267,9 @@ class Predictive(ABC):
         eta = prediction.linear_predictor(self._solution, rows, covariance, self._counted(left_out))
         if self.response_fit is not None:
             eta += self.response_fit._linear_predictor(rows, errors, left_out)
-        return eta if is_first_stage else Estimates(eta.values + rows.offset, eta.variances)
+        lost = (own.spec for own in self._solution.smooths if own.label in left_out)
+        offset = rows.offset - sum(known_film(spec, rows.variables) for spec in lost)
+        return eta if is_first_stage else eta.shifted(offset)
 
     def _fitted_link(self) -> FloatArray:
         """η on the rows of the fit, with all offsets, and for gSEM with the response's trend."""
@@ -286,6 +289,8 @@ class Predictive(ABC):
             labels, columns = [label for label, _ in terms], [columns for _, columns in terms]
             covariance = None if errors is None else fit._inner.covariance(*errors)
             parts = prediction.term_contributions(solution, columns, rows, covariance)
+            for own in (own for own in solution.smooths if own.label in labels):
+                parts.values[:, labels.index(own.label)] += known_film(own.spec, rows.variables)
             values.append(as_frame(parts.values, rows, labels))
             if parts.variances is not None:
                 standard_errors.append(as_frame(np.sqrt(parts.variances), rows, labels))

@@ -61,6 +61,10 @@ class Solution(Protocol):
         """Every smoothing parameter, fixed or estimated, under mgcv's label."""
 
     @property
+    def standard_deviations(self) -> Mapping[str, tuple[float, float]] | None:
+        """`gam.vcomp`'s, each with the standard error of its log. None if a file lacks them."""
+
+    @property
     def criterion(self) -> str:
         """GCV, UBRE, REML or ML."""
 

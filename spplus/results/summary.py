@@ -41,6 +41,9 @@ def summarise(fit: "Fit", cov_type: CovType, groups: Any) -> Summary:
         Lines([SIGNIFICANCE_CODES]),
         _statistics(fit),
     ]
+    if fit._request.fitter.startswith("gamm") and len(components := fit.variance_components()):
+        rows = [(str(name), *(number(v, 4) for v in own)) for name, own in components.iterrows()]
+        parts.append(Table("Variance components", ("", "Std. Dev.", "2.5%", "97.5%"), rows))
     stages = list(fit.covariate_fits.items())
     if fit.response_fit is not None:
         stages.insert(0, (fit._request.design.response_label, fit.response_fit))
@@ -72,8 +75,14 @@ def _stood_for(fitter: str, is_linear: bool) -> str:
 def remarks(fit: "Fit") -> list[Note]:
     """Why mgcv's numbers may be others, and what was made of the map."""
     notes = []
-    if (called := fit._request.bam) is not None:
-        notes.append(_stood_for(called.get("fitter", "bam"), fit._request.family.is_least_squares))
+    if fit._request.bam is not None:
+        notes.append(_stood_for(fit._request.fitter, fit._request.family.is_least_squares))
+    split = [block.label for block in fit._solution.smooths if block.spec.function == "t2"]
+    if split and fit.engine == "native":
+        notes.append(
+            f"mgcv's test of {', '.join(split)} mixes two bases of the term, so its statistic is "
+            "not this one. The single coefficients are of another basis too."
+        )
     if labels := [block.label for block in fit._solution.smooths if block.has_arbitrary_axes]:
         notes.append(
             f"In mgcv, rounding decides how the linear part of {', '.join(labels)} is penalised. "
@@ -197,10 +206,11 @@ def _statistics(fit: "Fit") -> Lines:
     # The likelihood criteria are minimised with their sign changed, and mgcv labels them so.
     criterion = f"-{fit.criterion}" if fit.criterion in ("REML", "ML") else fit.criterion
     explained = percent(fit.deviance_explained) or "NA"
+    r_squared = "" if np.isnan(fit.r_squared) else f"R-sq.(adj) = {fit.r_squared:.3g}   "
     aic = "" if quick_aic(fit) is None else f"   AIC = {fixed(fit.aic, 2) or 'NA'}"
     return Lines(
         [
-            f"R-sq.(adj) = {fit.r_squared:.3g}   Deviance explained = {explained}",
+            f"{r_squared}Deviance explained = {explained}",
             f"{criterion} = {fit.score:.5g}   Scale est. = {fit.scale:.5g}   {row_count(fit)}",
             f"Total edf = {fit.edf:.4g}{aic}",
         ]

@@ -12,6 +12,7 @@ from spplus.matrices.arrays import IntArray
 from spplus.smooths.basis import Knots
 from spplus.smooths.markov_field import MarkovField
 from spplus.smooths.plan import TermPlan
+from spplus.smooths.sites import distinct_rows
 from spplus.smooths.term import Smooth
 
 
@@ -43,20 +44,25 @@ def build_smooths(
 def _pooled(
     spec: SmoothSpec, specs: Sequence[SmoothSpec], rows: Predictors, knots: Knots, select: bool
 ) -> Smooth | None:
-    """The one basis of the terms that share an `id`, if they are of different variables."""
+    """The one basis of the terms that share an `id`, from all their variables' values."""
     linked = [own for own in specs if own.id == spec.id]
-    if spec.id is None or len({tuple(own.variables) for own in linked}) == 1:
+    if spec.id is None or len(linked) == 1:
         return None
-    first, variables = linked[0], dict(rows.variables)
-    for names in zip(*(own.variables for own in linked), strict=True):
-        if not all(isinstance(rows.variables[name], np.ndarray) for name in names):
-            raise InputError(
-                f"{spec.label} shares its id, and so needs the same factors as the others."
-            )
-        variables[names[0]] = np.concatenate([rows.variables[name] for name in names])
+    first, values = linked[0], [[rows.variables[name] for name in own.variables] for own in linked]
+    if not all(isinstance(column, np.ndarray) for own in values for column in own):
+        if len({tuple(own.variables) for own in linked}) == 1:
+            return None
+        raise InputError(
+            f"{spec.label} shares its id, and so needs the same factors as the others."
+        )
+    points = np.vstack([np.column_stack(own) for own in values])
+    distinct = distinct_rows(points)[0]
+    # Where over a tenth are repeats, mgcv centres and scales the basis on the distinct points.
+    used = distinct if len(distinct) < 0.9 * len(points) else np.arange(len(points))
+    variables = dict(zip(first.variables, points[used].T, strict=True))
     # A varying coefficient is not centred.
     by = spec.by if spec.by and isinstance(rows.variables[spec.by[0]], np.ndarray) else None
-    variables |= {by[0]: np.tile(rows.variables[by[0]], len(linked))} if by else {}
+    variables |= {by[0]: np.resize(rows.variables[by[0]], len(used))} if by else {}
     plan = TermPlan(replace(first, by=by), variables, knots)
     return plan.build(plan.own_k, select=select)[0]
 

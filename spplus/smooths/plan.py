@@ -154,9 +154,9 @@ class TermPlan:
             self.by is not None or (select and effects.groups.any())
         ):
             return None
-        whole, sparse_form = sparse_construction(effects, basis.request.sites)
+        whole, sparse_form, scale = sparse_construction(effects, basis.request.sites)
         smooth = self._smooth(whole, basis.request.sites)
-        return self._by_copies(replace(smooth, sparse_form=sparse_form))
+        return self._by_copies(replace(smooth, sparse_form=sparse_form, penalty_scales=(scale,)))
 
     def check_memory(self, sizes: Sequence[int]) -> None:
         """The columns as they are held, and the penalties with their working copies."""

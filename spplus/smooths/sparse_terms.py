@@ -65,10 +65,13 @@ class SparseForm:
 Contrasts = SparseForm  # its name in the pickles of 0.2.0
 
 
-def sparse_construction(effects: LevelEffects, sites: Sites) -> tuple[Construction, SparseForm]:
-    """At every row, with the penalty on mgcv's scale, and centred if it leaves a mean free."""
+def sparse_construction(
+    effects: LevelEffects, sites: Sites
+) -> tuple[Construction, SparseForm, float]:
+    """At every row, and centred if it leaves a mean free. Last is what divides its penalty."""
     Z = effects.indicators.as_sparse(sites.points)[sites.of_row]
-    S = effects.penalty * (abs(Z).max() ** 2 / abs(effects.penalty).sum(axis=0).max())
+    factor = abs(Z).max() ** 2 / abs(effects.penalty).sum(axis=0).max()
+    S = effects.penalty * factor
     identity = sparse.eye_array(Z.shape[1], format="csr")
     Q = NearlySparse.of(identity)
     sparse_form = SparseForm(np.empty((len(Q), 0)), Q, S, Z)
@@ -87,4 +90,5 @@ def sparse_construction(effects: LevelEffects, sites: Sites) -> tuple[Constructi
     table: Any = NearlySparse.of(Z) @ Q
     penalty: Any = Q.T @ NearlySparse.of(S) @ Q
     function, nullity = SparseFunction(effects.indicators, Q), sparse_form.unpenalised.shape[1]
-    return Construction(function, table, (penalty,), (sparse_form.size,), nullity), sparse_form
+    whole = Construction(function, table, (penalty,), (sparse_form.size,), nullity)
+    return whole, sparse_form, 1 / factor

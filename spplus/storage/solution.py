@@ -64,6 +64,7 @@ class StoredSolution(Upgradable):
     bases: tuple[Smooth, ...]  # with no rows and no penalties
     mixing: Matrix  # the model matrix, as `columns_at` takes it
     posterior: Posterior
+    standard_deviations: Mapping[str, tuple[float, float]] | None = None
 
     def _upgrade(self, state: dict[str, Any]) -> None:
         if matrices := state.pop("covariances", None):

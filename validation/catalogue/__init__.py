@@ -1,9 +1,13 @@
 """Every case that is compared with mgcv, by name. The part before the slash is its group."""
 
-from validation.catalogue import family_cases, real_cases, script_cases, simulated_cases, term_cases
+from validation.catalogue import (
+    family_cases,
+    real_cases,
+    script_cases,
+    shore_cases,
+    simulated_cases,
+    term_cases,
+)
 
-CASES = {
-    case.name: case
-    for module in (simulated_cases, real_cases, term_cases, script_cases, family_cases)
-    for case in module.cases()
-}
+_MODULES = (simulated_cases, real_cases, term_cases, script_cases, family_cases, shore_cases)
+CASES = {case.name: case for module in _MODULES for case in module.cases()}

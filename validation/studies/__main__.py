@@ -8,7 +8,16 @@ import typer
 
 from spplus.errors import SpplusError
 from spplus.study.storage import save_study
-from validation.studies import assessing, curves, designs, disease_maps, figures, tables, theorems
+from validation.studies import (
+    assessing,
+    curves,
+    designs,
+    disease_maps,
+    figures,
+    shores,
+    tables,
+    theorems,
+)
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 
@@ -17,6 +26,7 @@ _NAMES = (
     "theorems",
     "disease-maps",
     "curves",
+    "shores",
     *(f"assess-{n}" for n in assessing.DESIGNS),
 )
 
@@ -47,6 +57,8 @@ def run(
             save_study(disease_maps.run(jobs), disease_maps.PATH)
         elif name == "curves":
             save_study(curves.run(jobs), curves.PATH)
+        elif name == "shores":
+            save_study(shores.run(jobs), shores.PATH)
         elif (own := name.removeprefix("assess-")) != name:
             save_study(assessing.run(own, jobs), assessing.FOLDER / f"{own}.nc")
         else:

@@ -33,7 +33,9 @@ def placed(along: np.ndarray, across: np.ndarray) -> dict[str, np.ndarray]:
 def shore() -> list[dict[str, np.ndarray]]:
     bend = np.linspace(-1, 1, 25) * np.pi * _RADIUS / 2
     along = np.concatenate([[-_LENGTH], bend, [_LENGTH]])
-    return [placed(np.append(along, along[::-1]), np.repeat([_HALF_WIDTH, -_HALF_WIDTH], len(along)))]
+    return [
+        placed(np.append(along, along[::-1]), np.repeat([_HALF_WIDTH, -_HALF_WIDTH], len(along)))
+    ]
 
 
 def simulated(seed: int, rows: int = ROWS) -> pd.DataFrame:
@@ -51,14 +53,18 @@ def one_replicate(seed: int) -> np.ndarray:
     data, found = simulated(seed), []
     for smooth in SMOOTHS.values():
         with without_warnings():
-            fits = spplus.compare(f"y ~ x + {smooth}", data, method="REML", env={"shore": shore()}).fits
+            fits = spplus.compare(
+                f"y ~ x + {smooth}", data, method="REML", env={"shore": shore()}
+            ).fits
         rows = [fits[model].tidy().loc["x"] for model in MODELS]
         found.append([[row.estimate, row.conf_low < EFFECT < row.conf_high] for row in rows])
     return np.array(found)
 
 
 def run(jobs: int | None) -> xarray.Dataset:
-    found = np.array(joblib.Parallel(jobs or -1)(map(joblib.delayed(one_replicate), range(REPLICATES))))
+    found = np.array(
+        joblib.Parallel(jobs or -1)(map(joblib.delayed(one_replicate), range(REPLICATES)))
+    )
     coords = {"replicate": range(REPLICATES), "smooth": list(SMOOTHS), "model": list(MODELS)}
     values = {"estimate": found[..., 0], "covers": found[..., 1].astype(np.int8)}
     return xarray.Dataset({name: (list(coords), own) for name, own in values.items()}, coords)
@@ -73,7 +79,10 @@ def table() -> str:
     rows = [
         [
             name,
-            *(f"{own.estimate - EFFECT:+.2f}, {own.covers:.0%}" for own in (mean.sel(smooth=smooth, model=model) for smooth in SMOOTHS)),
+            *(
+                f"{own.estimate - EFFECT:+.2f}, {own.covers:.0%}"
+                for own in (mean.sel(smooth=smooth, model=model) for smooth in SMOOTHS)
+            ),
         ]
         for model, name in MODELS.items()
     ]
