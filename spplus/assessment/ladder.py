@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.formula.boundaries import boundaries_of
 from spplus.formula.specification import SmoothSpec
 from spplus.request.request import Request
 from spplus.request.roles import spans_space
@@ -61,6 +62,11 @@ class Ladder:
     def text(self, k: int) -> str:
         """The same for a formula."""
         return str(ks[0]) if len(set(ks := self.at(k))) == 1 else f"c({', '.join(map(str, ks))})"
+
+    @property
+    def is_soap_film(self) -> bool:
+        """Whose k is that of its loops, so that a rung is its `size`."""
+        return self.spec.function == "s" and any(boundaries_of(self.spec))
 
     def sizes(self) -> list[int]:
         design, by, own = self._request.design, self._plan.by, self.own

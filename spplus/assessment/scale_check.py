@@ -69,10 +69,10 @@ def dependence_on_scale(
             is_harmless = scales.most_bias(name, i, a) <= _HARMLESS_BIAS * fit.std_error[name]
             if is_harmless and _largest_move(model, a, fits[i:], name)[0] >= LEVEL:
                 where = ladder.spec.label if ladder.is_spatial else "the first stage"
-                remedy = (
-                    f"Little pattern is left beyond {_size(fit, scales)}. "
-                    f"Set k={ladder.text(fit.k)} in {where}."
-                )
+                change = f"Set k={ladder.text(fit.k)} in {where}."
+                if ladder.is_soap_film:
+                    change = f"Add size={fit.k} to the xt of {where}, and give no knots."
+                remedy = f"Little pattern is left beyond {_size(fit, scales)}. {change}"
                 return Check("scale", name, "bias", hidden, False, wording, remedy)
     finer = [
         (fit.estimate[name], fit.std_error[name]) for fit in fits[own:] if name in fit.estimate

@@ -97,7 +97,7 @@ def _migrate_script(script: Path, given: Path | None, as_json: bool) -> None:
         found = list(verdicts(run.models, folder))
     if not found:
         raise InputError(
-            " ".join([f"{script} fitted no model with gam() or bam().", *run.problems])
+            " ".join([f"{script} fitted no model with gam(), bam() or gamm().", *run.problems])
         )
     if folder.is_used:
         typer.echo(f"Wrote the models' data to {folder.path}", err=True)

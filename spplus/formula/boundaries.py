@@ -26,13 +26,15 @@ class Boundary:
     loops: list[FloatArray]  # closed
     known: list[FloatArray | None]  # by loop, the function's values at its vertices
     nodes_along: int
+    size: int | None  # of the whole basis, if the knots are to be placed
 
     @classmethod
     def of(cls, xt: Mapping[str, Any], names: Sequence[str]) -> "Boundary":
         """From an `xt` that `with_boundaries` has settled."""
         loops = [np.column_stack([loop[name] for name in names]) for loop in xt["bnd"]]
         known = [loop["f"] if len(loop) > 2 else None for loop in xt["bnd"]]
-        return cls(tuple(names), loops, known, int(xt.get("nmax", _NODES_ALONG)))
+        size = whole_number(xt["size"], "size", 1) if "size" in xt else None
+        return cls(tuple(names), loops, known, int(xt.get("nmax", _NODES_ALONG)), size)
 
     def region(self) -> Region:
         return Region(self.loops, self.nodes_along)

@@ -14,7 +14,9 @@ _INDEXING = ("$", "@")
 def as_node(value: RValue) -> Node:
     """What has no text, such as a function, becomes a call that is named after its kind."""
     if value.kind is Kind.SYMBOL:
-        return Name(value.first) if value.first else EVERY
+        return Name(value.first)
+    if value.kind is Kind.MISSING:
+        return EVERY
     if not value:
         return Constant(None)
     if value.kind in VECTORS:

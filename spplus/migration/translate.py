@@ -182,7 +182,8 @@ def _against_gam(fit: Fit, from_bam: Mapping[str, FloatArray]) -> Agreement:
     if not all(row.agrees for row in rows):
         warn(
             "The saved fit is more than a standard error from the exact one. Either R's "
-            "approximation is poor here, or these are not the data that it was given."
+            "approximation is poor here or ended at another minimum, or these are not the data "
+            "that it was given."
         )
     return with_bam(found, fit, from_bam)
 

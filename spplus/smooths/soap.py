@@ -5,7 +5,7 @@ the boundary and has ∇²f = g. Each knot gives a g that peaks there, is harmon
 on the boundary. The penalties are those of the splines, and ∫g².
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
@@ -25,6 +25,7 @@ from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.laplace import Region, is_inside
 from spplus.smooths.basis import BasisRequest, Construction, Knots, Sizes
 from spplus.smooths.cubic import CyclicCubic
+from spplus.smooths.options import read_options
 from spplus.smooths.sites import Sites
 
 _DEFAULT_K, _SMALLEST_K = 10, 4
@@ -32,28 +33,27 @@ _KNOTS, _SITES_A_KNOT, _CLEARANCE, _ROUNDS = 40, 4, 3, 10  # the clearance is in
 
 
 class SoapFilm:
-    """bs="so", or its parts: the film "sf", and the wiggly "sw". `m` holds each loop's k."""
+    """bs="so", or its parts: the film "sf", and the wiggly "sw". `m` holds each loop's k.
 
-    traits: ClassVar[Traits] = Traits(has_edges=False, xt_entries=("bnd", "nmax"))
+    Its size is that of the loops and the knots. At any other size, as `assess` tries, it places
+    its own knots.
+    """
+
+    traits: ClassVar[Traits] = Traits(has_edges=False, xt_entries=("bnd", "nmax", "size"))
 
     def __init__(self, request: BasisRequest) -> None:
         request.require_numbers()
         self.request, self._boundary = request, Boundary.of(request.xt, request.sites.names)
-        loops, label = self._boundary.loops, request.label
-        ks = request.m or (None,)
-        if len(ks) not in (1, len(loops)):
-            raise FormulaError(
-                f"{label}: k needs one value, or one for each of {len(loops)} loops."
-            )
-        every = [_DEFAULT_K if k is None else round(k) for k in ks] * (len(loops) // len(ks))
-        is_free = [known is None and request.code != "sw" for known in self._boundary.known]
-        self._ks = {loop: max(k, _SMALLEST_K) for loop, k in enumerate(every) if is_free[loop]}
+        self._ks = _loop_sizes(self._boundary, request.m, request.code, request.label)
         self._knots = np.empty((0, 2)) if request.code == "sf" else self._given_knots()
-        size = sum(k - 1 for k in self._ks.values()) + len(self._knots)
+        self._on_loops = sum(k - 1 for k in self._ks.values())
+        size = self._on_loops + len(self._knots)
         if not size:
-            raise FormulaError(f'{label}: all of its boundary is known, so use bs="so".')
+            raise FormulaError(f'{request.label}: all of its boundary is known, so use bs="so".')
         n_penalties = len(self._ks) + bool(len(self._knots))
-        self.sizes = Sizes(size, size, size, "knots", follows_k=False, n_penalties=n_penalties)
+        can_grow = request.code == "so" and not request.is_margin
+        ends = (self._on_loops + 1, max(size, len(request.sites))) if can_grow else (size, size)
+        self.sizes = Sizes(ends[0], size, ends[1], "distinct sites", can_grow, n_penalties)
 
     def _given_knots(self) -> FloatArray:
         request, names = self.request, self.request.sites.names
@@ -79,20 +79,19 @@ class SoapFilm:
     def _region(self) -> Region:
         return self._boundary.region()
 
-    @cached_property
-    def _peaks(self) -> IntArray:
+    def _peaks(self, knots: FloatArray) -> IntArray:
         """Each knot's inner node. As in mgcv, that is the one numbered before its own cell's."""
         region = self._region
-        cells = np.floor((self._knots - region.origin) / region.step + 0.5).astype(int)
+        cells = np.floor((knots - region.origin) / region.step + 0.5).astype(int)
         nodes = region.numbers[tuple(cells.T)] - region.n_boundary - 1
         near = f"are within a cell, {region.step:.3g}, of"
-        self._refuse(self._knots, nodes < 0, f"{near} the boundary")
+        self._refuse(knots, nodes < 0, f"{near} the boundary")
         is_repeat = ~np.isin(range(len(nodes)), np.unique(nodes, return_index=True)[1])
-        self._refuse(self._knots, is_repeat, f"{near} an earlier one")
+        self._refuse(knots, is_repeat, f"{near} an earlier one")
         return nodes
 
     def check(self, k: int) -> None:
-        self._peaks  # noqa: B018  (so that both engines name the knots that are at fault)
+        self._peaks(self._knots)  # so that both engines name the knots that are at fault
         for loop, size in self._ks.items():
             if len(np.unique(self._region.arcs[loop])) < size:
                 raise InputError(
@@ -113,22 +112,22 @@ class SoapFilm:
         )
         penalties, ranks = [own.penalties[0] for own in splines], [own.ranks[0] for own in splines]
 
-        count = len(self._peaks)
+        is_own = k == self.sizes.default
+        knots = self._knots if is_own else _spread(region, k - self._on_loops, request.label)
+        count = len(peaks := self._peaks(knots))
         g: FloatArray = np.zeros((len(region.inner), count))
         if count:
-            g[self._peaks, range(count)] = 1
+            g[peaks, range(count)] = 1
             g = region.forced(g)
-            g /= g[self._peaks, range(count)]
+            g /= g[peaks, range(count)]
             penalties, ranks = [*penalties, g.T @ g * region.step**2], [*ranks, count]
             g = region.forced(g)
         values = np.hstack([film, np.pad(g, ((region.n_boundary, 0), (0, 0)))])
 
         # Each column spans 1 over the data, since the two parts differ by powers of the map's unit.
-        table = request.sites.tabulate(region.function(values), k, request.label)
+        table = request.sites.tabulate(region.function(values), values.shape[1], request.label)
         spans = np.ptp(table[: len(request.sites)], axis=0)
-        spans = np.where(
-            spans > 0, spans, np.ptp(values, axis=0)
-        )  # a piece of the map with no data
+        spans = np.where(spans > 0, spans, np.ptp(values, axis=0))  # as where a lake has no data
         table[: len(request.sites)] /= spans
         whole = (
             block_diag(*(own * (i == j) for j, own in enumerate(penalties)))
@@ -150,6 +149,18 @@ class SoapFilm:
         return replace(spline, table=spline.function(arcs[:, np.newaxis]))
 
 
+def _loop_sizes(
+    boundary: Boundary, ks: Sequence[float | None], code: str, label: str
+) -> dict[int, int]:
+    """The k of each loop whose values are estimated."""
+    ks, count = ks or (None,), len(boundary.loops)
+    if len(ks) not in (1, count):
+        raise FormulaError(f"{label}: k needs one value, or one for each of {count} loops.")
+    every = [_DEFAULT_K if k is None else round(k) for k in ks] * (count // len(ks))
+    is_free = [known is None and code != "sw" for known in boundary.known]
+    return {loop: max(k, _SMALLEST_K) for loop, k in enumerate(every) if is_free[loop]}
+
+
 def placed_knots(specs: Iterable[SmoothSpec], predictors: Predictors, given: Knots) -> Knots:
     """For the soap films that have none."""
     specs, knots = list(specs), dict(given)
@@ -158,6 +169,8 @@ def placed_knots(specs: Iterable[SmoothSpec], predictors: Predictors, given: Kno
         for boundary in () if is_film else boundaries_of(spec):
             names = boundary.names
             if any(name in knots for name in names):
+                if boundary.size is not None and any(name in given for name in names):
+                    raise InputError(f"{spec.label}: give knots or a `size` in xt, and not both.")
                 continue
             users = (own for own in specs for name in names if name in own.variables)
             if other := next((own for own in users if not any(boundaries_of(own))), None):
@@ -167,8 +180,19 @@ def placed_knots(specs: Iterable[SmoothSpec], predictors: Predictors, given: Kno
                 )
             sites = Sites.of(predictors.variables, dict.fromkeys(names))
             count = int(np.clip(len(sites) // _SITES_A_KNOT, 1, _KNOTS))
+            if boundary.size is not None:
+                count = _knots_for(boundary, spec)
             knots |= dict(zip(names, _spread(boundary.region(), count, spec.label).T, strict=True))
     return knots
+
+
+def _knots_for(boundary: Boundary, spec: SmoothSpec) -> int:
+    """How many make up the film's `size`."""
+    (margin, *others), label = read_options(spec).margins, spec.label
+    on_loops = sum(k - 1 for k in _loop_sizes(boundary, margin.m, margin.code, label).values())
+    if others or (boundary.size or 0) <= on_loops:
+        raise InputError(f"{label}: `size` is for s(), and must exceed its loops' {on_loops}.")
+    return (boundary.size or 0) - on_loops
 
 
 def _spread(region: Region, count: int, label: str) -> FloatArray:

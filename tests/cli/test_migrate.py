@@ -232,6 +232,7 @@ SCRIPTS = {
         "k <- 4:5; i <- 2; m <- gam(qlogis(share) ~ s(d[, 'x'], k = k[i]), data = d)",
         's(d[, "x"], k = 5)',
     ),
+    "a package's function": ("m <- gam(share ~ stats::poly(x, 3), data = d)", "poly(x, 3).3`"),
     "t2": ('m <- gam(share ~ t2(x, y, k = 4, bs = "tp"), data = d, method = "REML")', "t2(x, y"),
     "id": (
         """d$kind <- factor(d$kind); name <- "a"
@@ -272,7 +273,7 @@ def test_the_printed_script_gives_mgcvs_fit(cli, r, name):
     ("script", "expected"),
     [
         (
-            "m <- gamm(y ~ share + s(x, k = 4), random = list(zone = ~1, kind = ~1), data = d)",
+            "m <- gamm(share ~ y + s(x, k = 4), random = list(zone = ~1, kind = ~1), data = d)",
             'random="list(zone=~1, kind=~1)"',
         ),
         (
@@ -287,6 +288,16 @@ def test_a_gamm_is_judged_against_gam_and_its_distance_is_shown(cli, r, script, 
         found = cli("migrate", "m.rds", *data, "--json").json
         assert expected in found["code"]
         assert found["bam_distance"]["coefficients"] < (0.2 if "poisson" in script else 1e-3)
+
+
+@pytest.mark.r
+def test_a_soap_film_gets_its_boundary_and_knots_from_the_saved_model(cli, r):
+    script = """shore <- list(Map(function(v, at) mean(range(v)) + at * diff(range(v)),
+        d[c("x", "y")], list(c(-0.6, 0.61, 0.6, -0.62), c(-0.6, -0.63, 0.6, 0.64))))
+    m <- gam(share ~ BIR74 + s(x, y, bs = "so", k = 6, xt = list(bnd = shore)), data = d,
+             knots = d[c(20, 45, 60, 75), c("x", "y")])"""
+    save(r, script)
+    assert "agree in all" in cli("migrate", "m.rds", "d.csv").out
 
 
 @pytest.mark.r
@@ -333,7 +344,6 @@ def test_ways_of_saving(cli, r, how):
             '"sz" is',
         ),
         ("m <- gam(share ~ t2(x, y, k = 3, ord = 2), data = d)", "`ord`"),
-        ("m <- gam(share ~ stats::poly(x, 3), data = d)", "`stats::poly`"),
         ("m <- gam(SID74 ~ x, cox.ph(), d)", "the family Cox PH"),
         ("m <- bam(share ~ s(x), data = d, rho = 0.3)", "the argument rho"),
         (

@@ -47,3 +47,11 @@ def test_shapefile_becomes_a_rate_ratio_and_a_map(r, tmp_path, monkeypatch):
         fit = made["fit"]
         options = {"family": "poisson", "method": "REML", "first_stage": "s(x, y, k=30, fx=TRUE)"}
         assert spplus.crosscheck(fit.formula, made["counties"], **options).agrees
+
+
+def test_polygon_and_points_become_a_rate_ratio_and_a_map(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    made = runpy.run_path(str(EXAMPLES / "estuary.py"))
+    (effect,) = made["fit"].effect("salinity", scale="ratio").itertuples()
+    assert 1.1 < effect.conf_low < 1.2 < effect.conf_high < 1.3
+    assert (tmp_path / "estuary.png").read_bytes().startswith(b"\x89PNG")

@@ -14,8 +14,8 @@ import spplus
 def test_every_public_name_exists():
     assert all(callable(getattr(spplus, name)) for name in spplus.__all__)
     assert spplus.__version__[0].isdigit()
-    with pytest.raises(AttributeError, match="no attribute 'gamm'"):
-        spplus.gamm  # noqa: B018
+    with pytest.raises(AttributeError, match="no attribute 'jagam'"):
+        spplus.jagam  # noqa: B018
 
 
 def test_a_native_fit_loads_neither_r_nor_the_heavy_libraries():

@@ -171,7 +171,7 @@ def test_the_rule_for_those_axes_does_not_depend_on_rounding(term):
         ('te(x, y, bs="bs", m=list(c(3, 2, 1), NA))', {}, "a margin has one penalty"),
         ('s(x, y, bs="fs")', {}, r"factor\(group\)"),
         ('s(x, g, bs="fs", xt="ts")', {}, "something unpenalised"),
-        ('s(x, y, bs="so")', {}, 'nearest is bs="mrf"'),
+        ('s(x, y, bs="so")', {}, "needs its boundary"),
     ],
 )
 def test_refusals(terms, knots, message):

@@ -132,3 +132,13 @@ def test_a_polygon_is_a_boundary_in_python_and_on_the_command_line(channel, tmp_
 def test_what_is_outside_or_missing_is_named(channel, change, message):
     with pytest.raises((InputError, FormulaError), match=message):
         spplus.gam(f"y ~ x + {FILM}", channel, **{"env": ENV, **change})
+
+
+def test_a_rung_of_assess_is_the_film_of_that_size_with_no_penalty(channel):
+    scales = spplus.assess(f"y ~ x + {FILM}", channel, env=ENV).scales
+    rung = scales.reset_index().iloc[-1]
+    film = FILM.replace("shore)", f"shore, size={rung.k}), fx=TRUE")
+    fit = spplus.gam(f"y ~ x + {film}", channel, env=ENV)
+    assert (fit.edf, fit.params["x"]) == pytest.approx((rung.k + 1, rung.estimate))
+    with pytest.raises(InputError, match="not both"):
+        spplus.gam(fit.formula, channel, env=ENV, knots={"u": [1], "v": [0.5]})
