@@ -18,7 +18,7 @@ from spplus.request.model_table import FIRST_STAGE
 from spplus.request.request import Request
 from spplus.results.contrasts import TTest, read_hypotheses
 from spplus.results.effects import Effects
-from spplus.results.inference import critical_value, inference_table
+from spplus.results.inference import components_table, critical_value, inference_table
 from spplus.results.internals import CovType, Internals
 from spplus.results.layout import Summary
 from spplus.results.prediction import n_parametric
@@ -170,11 +170,7 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
         """
         if (found := self._solution.standard_deviations) is None:
             raise InputError("This fit was stored with no variance components. Fit it again.")
-        sizes, errors = np.reshape([*found.values()], (-1, 2)).T
-        with np.errstate(over="ignore"):
-            factors = np.exp(critical_value(level, math.inf) * errors)
-        table = {"std_dev": sizes, "conf_low": sizes / factors, "conf_high": sizes * factors}
-        return pd.DataFrame(table, pd.Index(found, name="component"))
+        return components_table(found, level)
 
     @property
     def edf(self) -> float:

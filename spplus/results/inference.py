@@ -1,5 +1,6 @@
 """Estimates with their errors, tests and intervals, in the columns that every such table has."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -43,3 +44,12 @@ def inference_table(
         "conf_high": estimate + critical * error,
     }
     return pd.DataFrame(np.column_stack([*columns.values()]), index, list(columns))
+
+
+def components_table(found: Mapping[str, tuple[float, float]], level: float) -> pd.DataFrame:
+    """Standard deviations, with intervals from the standard errors of their logarithms."""
+    sizes, errors = np.reshape([*found.values()], (-1, 2)).T
+    with np.errstate(over="ignore"):
+        factors = np.exp(critical_value(level, np.inf) * errors)
+    table = {"std_dev": sizes, "conf_low": sizes / factors, "conf_high": sizes * factors}
+    return pd.DataFrame(table, pd.Index(list(found), name="component"))
