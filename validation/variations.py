@@ -1,5 +1,6 @@
 """The rarer families, bases and arguments of people's scripts. Each changes a problem in place."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -63,7 +64,9 @@ def rare_smooth(problem: Problem, rng: Generator) -> None:
     """A soap film or t2 as the spatial smooth, or curves that share an id."""
     table, n = problem.table, len(problem.table)
     is_plain = problem.terms[1].startswith('s(x,y, bs="tp"') and "knots" not in problem.options
-    if is_plain and rng.uniform() < 0.5:
+    # A soap film's knots would be those of any other smooth of x or y.
+    is_alone = not any(re.search(r"[( ][xy][,)]", term) for term in problem.terms[2:])
+    if is_plain and rng.uniform() < 0.5 and is_alone:
         # An uneven star round the sites.
         angles = np.linspace(0, 2 * np.pi, rng.integers(12, 60), endpoint=False)
         radii = rng.uniform(0.76, 0.9, len(angles))
@@ -74,7 +77,7 @@ def rare_smooth(problem: Problem, rng: Generator) -> None:
             }
         ]
         problem.terms[1] = f's(x,y, bs="so", k={rng.integers(5, 12)}, xt=list(bnd=shore))'
-    elif is_plain and problem.options["method"] != "ML":
+    elif is_plain and problem.options["method"] != "ML" and problem.model != "rsr":
         problem.terms[1], problem.options["spatial"] = 't2(x, y, bs="tp", k=4)', "t2(x,y)"
     else:
         table["depth"], table["flow"] = rng.uniform(size=(2, n))

@@ -41,8 +41,8 @@ _SPLIT = (
     "single coefficients and its test are not compared."
 )
 _IN_SPAN = (
-    "In changing the basis of t2(), mgcv shares a trend between it and the trend's own column by "
-    "rounding. So the coefficients of the trends and the intercept are not compared."
+    "In changing the basis of t2(), mgcv shares a trend between its column and the spatial smooth "
+    "by rounding. So the trends, the intercept and the smooths' own numbers are not compared."
 )
 _ALIASED = (
     "Collinear terms can share their effect in any way, and rounding picks mgcv's. So their own "
@@ -118,8 +118,10 @@ def find_waivers(
                 test_differs = False
             if block.spec.function == "t2":
                 yield Waiver(stage, (*_BY_COLUMN, *_OF_TEST), label, _SPLIT, is_exact=True)
-                for j in [0, *trends.values()] if (trends := trends_of(solution)) else ():
-                    yield Waiver(stage, _OF_TERM, solution.names[j], _IN_SPAN, is_exact=True)
+                if trends := trends_of(solution):
+                    yield Waiver(stage, (*_BY_COLUMN, *_OF_TEST), "", _IN_SPAN)
+                    for name in (solution.names[j] for j in (0, *trends.values())):
+                        yield Waiver(stage, _OF_TERM, name, _IN_SPAN, is_exact=True)
                 continue
             if test_differs and test.edf < ESTIMATED.edf:
                 yield Waiver(stage, _OF_TEST, label, _REMOVED)

@@ -25,7 +25,7 @@ class Setup:
     weights: FloatArray  # the prior ones in least squares, and otherwise PIRLS's first
     decompositions: list[Decomposition]  # shared with the other fits of a call
     is_direct: bool = False  # see `Rule`
-    # What centring took from t2's columns. mgcv fits without it, so its search starts elsewhere.
+    # What centring took from t2's columns. mgcv fits without it, which moves its start, and ML.
     shifts: FloatArray | None = None
 
     @cached_property
@@ -54,14 +54,16 @@ class Setup:
 
     @cached_property
     def basis(self) -> WorkingBasis:
-        return working_basis(self.root, self._resolved, self.fixed_sp, share=self.is_direct)
+        return working_basis(
+            self.root, self._resolved, self.fixed_sp, self.shifts, share=self.is_direct
+        )
 
     @cached_property
     def basis_as_asked(self) -> WorkingBasis:
         """With each sp of 0 as no penalty at all, which may leave more columns aliased."""
         if not (self.given_sp == 0).any():
             return self.basis
-        return working_basis(self.root, self._resolved, self.given_sp, share=False)
+        return working_basis(self.root, self._resolved, self.given_sp, None, share=False)
 
     @property
     def _resolved(self) -> list[tuple[slice, PenaltySet]]:

@@ -37,10 +37,15 @@ class WorkingBasis:
 
 
 def working_basis(
-    root: FloatArray, smooths: Sequence[tuple[slice, PenaltySet]], sp: FloatArray, *, share: bool
+    root: FloatArray,
+    smooths: Sequence[tuple[slice, PenaltySet]],
+    sp: FloatArray,
+    shifts: FloatArray | None,
+    *,
+    share: bool,
 ) -> WorkingBasis:
     """Choose T, given a root of X'WX and each smooth's columns and penalties. For `share`, see
-    `without_aliases`."""
+    `without_aliases`, and for `shifts`, `Setup`."""
     size = root.shape[1]
     plain = np.ones(size, dtype=bool)
     penalised = []
@@ -82,6 +87,10 @@ def working_basis(
         np.matmul(root[:, columns], own.penalised, out=working_root[:, span])
         penalties |= {j: Penalty(span, S) for j, S in zip(numbers, own.penalties, strict=True)}
         start = span.stop
+    if shifts is not None:
+        of_intercept = shifts @ transform[:, n_unpenalised:]
+        transform[0, n_unpenalised:] += of_intercept
+        working_root[:, n_unpenalised:] += np.outer(root[:, 0], of_intercept)
     log_det = 2 * float(np.log(np.abs(np.diag(triangle))).sum())
     return WorkingBasis(transform, working_root, n_unpenalised, penalties, log_det, aliasing)
 

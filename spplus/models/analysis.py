@@ -111,8 +111,14 @@ class Analysis:
                 f"{model.label} treats only linear effects, since a curve of a residual is not the "
                 f"curve of {', '.join(spec.label for spec in smooths)}. Use augmented()."
             )
+        split = {spec for spec in design.formula.smooths if spec.function == "t2"}
+        spatial = set(self.request.spatial_specs)
+        if model.is_projected and self.engine_name == "mgcv" and split & spatial:
+            return f"mgcv cannot predict from {model.label} with t2(). Use the native engine."
         if not model.regresses_response:
             return None
+        if split - spatial:
+            return f"{model.label} has no intercept, which a t2() beside it needs. Use te()."
         if not family.is_least_squares:
             return (
                 f"{model.label} regresses the response's residuals on the covariates', which "

@@ -247,7 +247,8 @@ class ModelMatrix:
         """The multiple of the intercept that each column of a t2() lost in centring."""
         shifts = np.zeros(len(self.names))
         for block, smooth in zip(self.blocks, self.smooths, strict=True):
-            if isinstance(smooth.function, Shifted) and smooth.spec.by is None:
+            is_plain = smooth.spec.by is None and smooth not in (self.projected or ())
+            if is_plain and isinstance(smooth.function, Shifted):
                 shifts[block.columns] = smooth.function.means[smooth.kept_columns]
         return shifts if shifts.any() and INTERCEPT in self.parametric else None
 

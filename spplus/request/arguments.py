@@ -16,6 +16,7 @@ from spplus.fitting.control import read_control
 from spplus.formula.boundaries import has_known_film
 from spplus.formula.design import Design, build_design
 from spplus.formula.recipe import area_variables
+from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.request.nested import built, nested
 from spplus.request.options import (
@@ -112,14 +113,26 @@ def make_request(
     request = Request(design=design, also_spatial=others, treated=(), **options)
     if needs_spatial:
         request = with_covariates(request, own["covariates"], treats_smooths=treats_smooths)
-    if request.method == "ML" and any(spec.function == "t2" for spec in smooths):
-        raise InputError('With t2(), method="ML" is not supported. Use "REML", or te().')
+    for spec in smooths:
+        if spec.function == "t2":
+            _check_t2(spec, request)
     check_knots(design.formula.all_smooths, request.knots)
     request = _with_every_sp(request)
     _check_sp_length(request)
     warn_of_suspect_values(design)
     request = dataclasses.replace(request, first_stages=find_first_stages(request, first_stage))
     return dataclasses.replace(request, covariate_sp=_covariate_sp(own["covariate_sp"], request))
+
+
+def _check_t2(spec: SmoothSpec, request: Request) -> None:
+    """mgcv fits it with part of a constant left in, which only another term can take up."""
+    design, by = request.design, spec.by and spec.by[0]
+    has_levels = by and isinstance(design.predictors.variables[by], pd.Categorical)
+    if not (design.formula.intercept or by) or (has_levels and by not in design.formula.terms):
+        needed = f"the term `{by}`" if by else "an intercept"
+        raise InputError(f"{spec.label} needs {needed} in the formula. Add it, or use te().")
+    if has_levels and request.method == "ML":
+        raise InputError(f'{spec.label} has a `by` factor, so use method="REML", or te().')
 
 
 def _checked(given: Mapping[str, Any], table: Mapping[str, Argument]) -> dict[str, Any]:

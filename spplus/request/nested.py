@@ -33,7 +33,7 @@ def _may_be_sparse(request: Request, spec: SmoothSpec, beside: Sequence[SmoothSp
     given = [*(request.sp or ()), *chain(*request.covariate_sp.values())]
     if 0 in (*given, *chain(*(read_options(other).sp or () for other in every))):
         return False  # a penalty that is all but none is sized by dense matrices
-    if any(own.id is not None for own in every):
+    if any(own.id is not None or own.function == "t2" for own in every):
         return False
     if spec.is_random_effect:
         return True

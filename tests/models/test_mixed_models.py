@@ -127,6 +127,26 @@ def test_variance_components_are_gam_vcomps(plots, formula, options, tmp_path):
 
 
 @pytest.mark.r
+@pytest.mark.parametrize("model", ["gam", "spatial_plus", "gamm"])
+def test_t2_by_ml_integrates_over_the_columns_that_mgcv_does(plots, model):
+    formula = 'count ~ t + t2(u, v, bs="tp", k=4)'
+    check = spplus.crosscheck(formula, plots, model, family="poisson", method="ML")
+    assert check.agrees, check
+    with pytest.raises(InputError, match="needs an intercept"):
+        spplus.gam(f"{formula} - 1", plots, method="ML")
+    with pytest.raises(InputError, match="needs the term `plot`"):
+        spplus.gam("y ~ t2(u, v, k=3, by=plot)", plots)
+
+
+def test_models_that_cannot_hold_a_t2_say_so(plots, engine):
+    with pytest.raises(InputError, match="gSEM has no intercept"):
+        spplus.gsem("y ~ farm + s(u, v) + t2(t, count)", plots, spatial="s(u,v)", engine=engine)
+    if engine == "mgcv":
+        with pytest.raises(InputError, match="native engine"):
+            spplus.rsr("y ~ t + t2(u, v)", plots, engine=engine)
+
+
+@pytest.mark.r
 def test_a_shared_sp_is_given_once_or_for_each_penalty_and_counts_once_in_aic(plots):
     formula = "y ~ s(u, id=1) + s(t) + s(v, id=1)"
     for sp in ([0.1, -1], [0.1, -1, 0.1], [-1, 3]):

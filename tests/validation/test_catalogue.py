@@ -48,6 +48,11 @@ def test_a_case_agrees_with_mgcvs_recorded_answer(name):
     assert_causes(recordings()[name].check(), None)
 
 
+def test_a_search_for_t2_starts_and_so_ends_where_mgcvs_does_though_the_criterion_is_flat():
+    checks = recordings()["t2/real-GCV.Cp"].check().values()
+    assert {check.tolerances for check in checks} == {"sp estimated"}
+
+
 def test_the_recorded_answers_are_those_of_todays_catalogue():
     def outline(cases):
         return {case.name: (case.formula, dict(case.options), case.models) for case in cases}
