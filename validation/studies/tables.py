@@ -93,6 +93,7 @@ def beyond_tolerance(study: xarray.Dataset) -> xarray.DataArray:
 
 
 def engine_differences() -> str:
+    versions: dict[str, list[str]] = {}
     rows = []
     for name, design in PAPER.items():
         study = load(name)
@@ -102,10 +103,12 @@ def engine_differences() -> str:
             beyond = beyond_tolerance(part)
             largest = [f"{gap.max().item():.0e}" for gap in differences(part).values()]
             rows.append((design.title, kind, beyond.size, int(beyond.sum()), *largest))
+        own = ", ".join(map(" ".join, json.loads(study.attrs["versions"]).items()))
+        versions.setdefault(own, []).append(design.title)
     header = ("response", "sp", "fits", "beyond tolerance")
     units = ("estimate, in std. errors", "std. error", "edf", "score", "MSE")
-    versions = ", ".join(map(" ".join, json.loads(study.attrs["versions"]).items()))
-    return f"{markdown_table((*header, *units), rows)}\n\nMeasured with {versions}."
+    lines = (f"Measured with {own}: {', '.join(titles)}." for own, titles in versions.items())
+    return "\n\n".join([markdown_table((*header, *units), rows), *lines])
 
 
 def has_penalty(model: str) -> bool:
