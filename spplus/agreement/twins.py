@@ -45,6 +45,10 @@ _ALL_BUT_CERTAIN = 1e-6  # a fitted count or probability this near to its limit
 _HUGE, _MODEST = 1e6, 1e3  # counts
 _WARP = 0.03
 _FINE = 400.0  # nodes along a soap film's grid
+GRID_REASON = (
+    "The engines' grids for a soap film differ at the corners of its boundary, which shows where "
+    "the grid is coarse or the noise is small. A larger `nmax` in xt brings them closer."
+)
 TIES_REASON = (
     "Rounding cannot tell some eigenvalues apart, so it decides which of their vectors a basis "
     "keeps, and the engines kept different ones."
@@ -84,7 +88,7 @@ def _on_a_finer_grid(pair: EnginePair) -> Iterator[Twin]:
     if options:
         yield Twin(
             SOAP_GRID,
-            "A soap film's grid is coarse for its boundary, and the two engines' grids differ.",
+            GRID_REASON,
             f"nmax={_FINE:g} in xt",
             EnginePair(_with_options(pair.request, options), pair.new_rows),
         )

@@ -229,12 +229,23 @@ def saved_numbers(model: RValue) -> dict[str, Any]:
         "coefficients": dict(zip(parametric, coefficients, strict=False)),
         "standard errors": dict(zip(parametric, errors, strict=False)),
         "edf": {label: edf[part].sum() for label, part in columns.items()} | {"total": edf.sum()},
-        "sp": dict(zip(labels(model["sp"]), model["sp"].items, strict=True)),
+        "sp": dict(zip(_sp_labels(model), model["sp"].items, strict=True)),
         "score": model["gcv.ubre"].first,
         "scale": model["sig2"].first,
         "deviance": model["deviance"].first,
         "fitted values": model["linear.predictors"].items,
     }
+
+
+def _sp_labels(model: RValue) -> list[str]:
+    """Where two smooths have one label in R, each sp takes that which its smooth has here."""
+    owners = [(label, own) for label, own in by_label(model).items() for _ in own["S"].items]
+    if len(owners) != len(names := model["sp"].names):
+        return labels(model["sp"])
+    return [
+        label + str(name).removeprefix(own["label"].first)
+        for name, (label, own) in zip(names, owners, strict=True)
+    ]
 
 
 def text_columns(saved: SavedGam) -> list[str]:

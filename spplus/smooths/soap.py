@@ -219,6 +219,6 @@ def soap_notes(specs: Iterable[SmoothSpec]) -> list[str]:
     films = [spec.label for spec in specs if any(boundaries_of(spec))]
     note = (
         "{} is a soap film. At the corners of its boundary our grid differs from mgcv's by less "
-        "than a cell. At the default nmax, that moves an effect by under 0.02 standard errors."
+        "than a cell. At the default nmax, that seldom moves an effect by 0.02 standard errors."
     )
     return [note.format(films[0])] if films else []

@@ -294,7 +294,8 @@ def test_a_gamm_is_judged_against_gam_and_its_distance_is_shown(cli, r, script, 
 def test_a_soap_film_gets_its_boundary_and_knots_from_the_saved_model(cli, r):
     script = """shore <- list(Map(function(v, at) mean(range(v)) + at * diff(range(v)),
         d[c("x", "y")], list(c(-0.6, 0.61, 0.6, -0.62), c(-0.6, -0.63, 0.6, 0.64))))
-    m <- gam(share ~ BIR74 + s(x, y, bs = "so", k = 6, xt = list(bnd = shore)), data = d,
+    m <- gam(share ~ BIR74 + s(x, y, bs = "sf", xt = list(bnd = shore), k = 6) +
+             s(x, y, bs = "sw", xt = list(bnd = shore)), data = d, select = TRUE,
              knots = d[c(20, 45, 60, 75), c("x", "y")])"""
     save(r, script)
     assert "agree in all" in cli("migrate", "m.rds", "d.csv").out
