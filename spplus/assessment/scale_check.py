@@ -71,7 +71,10 @@ def dependence_on_scale(
                 where = ladder.spec.label if ladder.is_spatial else "the first stage"
                 change = f"Set k={ladder.text(fit.k)} in {where}."
                 if ladder.is_soap_film:
-                    change = f"Add size={fit.k} to the xt of {where}, and give no knots."
+                    change = (
+                        f"Add size={fit.k} to the xt of {where}, and give no knots. Triple its k, "
+                        "which is 10 by default, since knots do not reach pattern along the shore."
+                    )
                 remedy = f"Little pattern is left beyond {_size(fit, scales)}. {change}"
                 return Check("scale", name, "bias", hidden, False, wording, remedy)
     finer = [
