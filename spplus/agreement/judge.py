@@ -9,12 +9,11 @@ from spplus.agreement.arbitrary import Waiver, align_linear_columns, find_waiver
 from spplus.agreement.criterion import Searched
 from spplus.agreement.differences import differences
 from spplus.agreement.result import UNEXPLAINED, Agreement
-from spplus.agreement.tolerances import ESTIMATED, FIXED, FLAT, GRID, Tolerances
+from spplus.agreement.tolerances import ESTIMATED, FIXED, FLAT, Tolerances
 from spplus.errors.withholding import without_warnings
 from spplus.formula.design import Predictors
 from spplus.request.request import Request
 from spplus.results.solution import Solution
-from spplus.smooths.soap import soap_notes
 
 
 def judge(
@@ -54,9 +53,6 @@ def judge(
     found = under(tolerances)
     if found.agrees:
         return found
-
-    if notes := soap_notes(request.design.formula.all_smooths):
-        return under(GRID, *notes, "Only the parametric terms and the fitted values are compared.")
 
     with without_warnings():
         waivers += find_waivers(request, stages, found._rows)

@@ -56,7 +56,7 @@ class Agreement:
 
     @property
     def tolerances(self) -> str:
-        """Which set applies: "sp fixed", "sp estimated", "flat criterion" or "soap grid"."""
+        """Which set applies: "sp fixed", "sp estimated" or "flat criterion"."""
         return self._tolerances.name
 
     @cached_property

@@ -7,11 +7,6 @@ NOT_COMPARED = math.nan
 
 # The accuracy that the help page of mgcv's psum.chisq gives for a smooth's p-value.
 _DAVIES_ACCURACY = 2e-5
-# Two grids give a soap film other basis functions, and most so beside the boundary's corners.
-_OF_GRID = {
-    **dict.fromkeys(("coefficients", "standard errors", "p-values"), 0.02),
-    **dict.fromkeys(("fitted values", "predictions"), 1.0),
-}
 
 
 @dataclass(frozen=True)
@@ -29,7 +24,7 @@ class Tolerances:
         c, e = self.coefficients, self.edf
         # A variance changes by no more than the factor by which sp does.
         basis_error = c if self is FIXED else c + self.sp / 2
-        limits = {
+        return {
             "coefficients": ("std. errors", c),
             "standard errors": ("relative", c),
             # z = β / se inherits c from β, and c |z| from se.
@@ -55,14 +50,8 @@ class Tolerances:
             "predictions": ("std. errors", c),
             "prediction errors": ("relative", c),
         }
-        if self is GRID:
-            limits = {
-                name: (own[0], _OF_GRID.get(name, NOT_COMPARED)) for name, own in limits.items()
-            }
-        return limits
 
 
 FIXED = Tolerances("sp fixed", 1e-6, 1e-6, 1e-8, NOT_COMPARED)
 ESTIMATED = Tolerances("sp estimated", 1e-4, 1e-3, 1e-6, 1e-3)
 FLAT = Tolerances("flat criterion", 1e-3, 0.02, 1e-4, NOT_COMPARED)
-GRID = Tolerances("soap grid", 0.02, NOT_COMPARED, NOT_COMPARED, NOT_COMPARED)

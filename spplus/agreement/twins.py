@@ -27,7 +27,7 @@ from spplus.bridge.solution import MgcvSolution
 from spplus.families.beta import CAUCHIT_NOTE, EDGE_NOTE, Beta
 from spplus.families.binomial import Binomial
 from spplus.families.links import Logit
-from spplus.formula.boundaries import boundaries_of
+from spplus.formula.boundaries import NODES_ALONG, boundaries_of
 from spplus.formula.options import as_vector
 from spplus.formula.recipe import term_variables
 from spplus.formula.specification import SmoothSpec
@@ -44,11 +44,6 @@ from spplus.smooths.nesting import keeping
 _ALL_BUT_CERTAIN = 1e-6  # a fitted count or probability this near to its limit
 _HUGE, _MODEST = 1e6, 1e3  # counts
 _WARP = 0.03
-_FINE = 400.0  # nodes along a soap film's grid
-GRID_REASON = (
-    "The engines' grids for a soap film differ at the corners of its boundary, which shows where "
-    "the grid is coarse or the noise is small. A larger `nmax` in xt brings them closer."
-)
 TIES_REASON = (
     "Rounding cannot tell some eigenvalues apart, so it decides which of their vectors a basis "
     "keeps, and the engines kept different ones."
@@ -68,28 +63,26 @@ def twins(pair: EnginePair, model: str) -> Iterator[Twin]:
     yield from _with_no_axes_to_choose(pair)
     yield from _plain_beta(pair)
     yield from _unseparated(pair, model)
-    yield from _on_a_finer_grid(pair)
+    yield from _on_another_grid(pair)
     yield from _without_ties(pair)
     yield from _with_modest_counts(pair)
     yield from _in_larger_units(pair, model)
 
 
-def _on_a_finer_grid(pair: EnginePair) -> Iterator[Twin]:
+def _on_another_grid(pair: EnginePair) -> Iterator[Twin]:
     def finer(xt: Any) -> Any:
         if isinstance(xt, list):
             return [*map(finer, xt)]
-        return {**xt, "nmax": _FINE} if isinstance(xt, Mapping) and "bnd" in xt else xt
+        is_film = isinstance(xt, Mapping) and "bnd" in xt
+        return {**xt, "nmax": xt.get("nmax", NODES_ALONG) + 1.0} if is_film else xt
 
-    options = {
-        spec: {"xt": finer(spec.arguments["xt"])}
-        for spec in pair.request.design.formula.smooths
-        if any(boundary.nodes_along < _FINE for boundary in boundaries_of(spec))
-    }
-    if options:
+    films = (spec for spec in pair.request.design.formula.smooths if any(boundaries_of(spec)))
+    if options := {spec: {"xt": finer(spec.arguments["xt"])} for spec in films}:
         yield Twin(
             SOAP_GRID,
-            GRID_REASON,
-            f"nmax={_FINE:g} in xt",
+            "Where a soap film's boundary runs exactly through the corners of cells, or meets "
+            "itself, rounding decides how it is put on the grid.",
+            "one more node in `nmax`",
             EnginePair(_with_options(pair.request, options), pair.new_rows),
         )
 

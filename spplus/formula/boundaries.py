@@ -16,7 +16,7 @@ from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.matrices.laplace import OnGrid, Region, arc_lengths, is_inside
 from spplus.tables.polygons import known_crs
 
-_NODES_ALONG, _FEWEST_NODES, _MOST_NODES = 200, 10, 2000
+NODES_ALONG, _FEWEST_NODES, _MOST_NODES = 200, 10, 2000
 _KNOWN_FILMS: WeakKeyDictionary[SmoothSpec, OnGrid] = WeakKeyDictionary()
 
 
@@ -34,7 +34,7 @@ class Boundary:
         loops = [np.column_stack([loop[name] for name in names]) for loop in xt["bnd"]]
         known = [loop["f"] if len(loop) > 2 else None for loop in xt["bnd"]]
         size = whole_number(xt["size"], "size", 1) if "size" in xt else None
-        return cls(tuple(names), loops, known, int(xt.get("nmax", _NODES_ALONG)), size)
+        return cls(tuple(names), loops, known, int(xt.get("nmax", NODES_ALONG)), size)
 
     def region(self) -> Region:
         return Region(self.loops, self.nodes_along)

@@ -14,13 +14,12 @@ from spplus.agreement.pair import EnginePair
 from spplus.agreement.result import (
     ARBITRARY_AXES,
     OTHER_DATA,
-    SOAP_GRID,
     TIED_EIGENVALUES,
     UNEXPLAINED,
 )
 from spplus.agreement.ties import has_ties
 from spplus.agreement.tolerances import FLAT
-from spplus.agreement.twins import GRID_REASON, TIES_REASON, axes_reason
+from spplus.agreement.twins import TIES_REASON, axes_reason
 from spplus.errors import InputError, SpplusError, warn
 from spplus.errors.withholding import gathered
 from spplus.matrices.arrays import FloatArray
@@ -34,7 +33,6 @@ from spplus.request.arguments import as_gam, make_request
 from spplus.request.nested import kept_by_rule
 from spplus.request.request import Request
 from spplus.results.fit import Fit, internals
-from spplus.smooths.soap import soap_notes
 
 _MOST_WORK_IN_R = 3e8  # rows times coefficients squared: some seconds
 
@@ -149,8 +147,6 @@ def _with_cause(found: Agreement, fit: Fit) -> Agreement:
     doubt = doubt if live is None else "That is the likely cause, though the R here agrees."
     if labels := [block.label for block in smooths if block.has_arbitrary_axes]:
         return replace(found, cause=ARBITRARY_AXES, explanation=f"{axes_reason(labels)} {doubt}")
-    if soap_notes(block.spec for block in smooths):
-        return replace(found, cause=SOAP_GRID, explanation=f"{GRID_REASON} {doubt}")
     if any(has_ties(request, block.spec) for block in smooths):
         return replace(found, cause=TIED_EIGENVALUES, explanation=f"{TIES_REASON} {doubt}")
     advice = (

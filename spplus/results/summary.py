@@ -24,7 +24,6 @@ from spplus.results.layout import (
 )
 from spplus.results.prediction import n_parametric
 from spplus.smooths.areas import separate_groups
-from spplus.smooths.soap import soap_notes
 
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
@@ -98,7 +97,6 @@ def remarks(fit: "Fit") -> list[Note]:
     notes += fit._request.family.departures(np.asarray(fit._request.design.response))
     notes += _survey_weights(fit)
     notes += fit._request.design.area_notes
-    notes += soap_notes(fit._request.design.formula.all_smooths) if fit.engine == "native" else []
     notes += separate_groups(fit._request.design.formula.smooths)
     return [Note(text) for text in notes]
 

@@ -82,7 +82,7 @@ class SoapFilm:
     def _peaks(self, knots: FloatArray) -> IntArray:
         """Each knot's inner node. As in mgcv, that is the one numbered before its own cell's."""
         region = self._region
-        cells = np.floor((knots - region.origin) / region.step + 0.5).astype(int)
+        cells = np.rint((knots - region.origin) / region.step).astype(int)
         nodes = region.numbers[tuple(cells.T)] - region.n_boundary - 1
         near = f"are within a cell, {region.step:.3g}, of"
         self._refuse(knots, nodes < 0, f"{near} the boundary")
@@ -143,7 +143,7 @@ class SoapFilm:
     def _spline(self, loop: int) -> Construction:
         """With its table at each of the loop's cells."""
         arcs, k = self._region.arcs[loop], self._ks[loop]
-        sites = Sites.of({"arc": arcs}, {"arc": None})
+        sites = Sites.of({"arc": np.append(0, arcs)}, {"arc": None})  # the cycle starts at 0
         request = replace(self.request, code="cc", sites=sites, m=(), xt={}, knots={})
         spline = CyclicCubic(request).build(k, k)
         return replace(spline, table=spline.function(arcs[:, np.newaxis]))
@@ -212,13 +212,3 @@ def _spread(region: Region, count: int, label: str) -> FloatArray:
         means = np.column_stack([np.bincount(owner, own) / np.bincount(owner) for own in cells.T])
         centres = cells[np.unique(allowed.query(means)[1])]
     return region.points(centres)
-
-
-def soap_notes(specs: Iterable[SmoothSpec]) -> list[str]:
-    """For a summary."""
-    films = [spec.label for spec in specs if any(boundaries_of(spec))]
-    note = (
-        "{} is a soap film. At the corners of its boundary our grid differs from mgcv's by less "
-        "than a cell. At the default nmax, that seldom moves an effect by 0.02 standard errors."
-    )
-    return [note.format(films[0])] if films else []

@@ -80,10 +80,67 @@ def test_a_film_round_an_island_agrees_with_mgcv(ring, smooth, known):
     assert check.agrees, check
 
 
+def jagged(seed, count, origin=(0, 0), digits=12):
+    rng = np.random.default_rng(seed)
+    angles = (np.arange(count) + rng.uniform(-0.45, 0.45, count)) / count * 2 * np.pi
+    vertices = rng.uniform(1.1, 1.5, count) * np.array([np.cos(angles), np.sin(angles)])
+    return dict(zip("uv", vertices.round(digits) + np.c_[[*origin]], strict=True))
+
+
 @pytest.mark.r
-def test_on_a_boundary_with_no_corner_in_doubt_every_number_is_mgcvs(channel):
-    check = spplus.crosscheck(f"y ~ x + {FILM}", channel, env=ENV, method="REML")
+@pytest.mark.parametrize(
+    ("shore", "nmax", "origin"),
+    [
+        ([jagged(0, 150)], 40, (0, 0)),
+        ([jagged(1, 600, (-71, 42))], 100, (-71, 42)),
+        ([circle(1), {"u": [0.96, 0.99, 0.96], "v": [-0.2, 0, 0.2]}], 50, (0, 0)),
+        ([{"u": [-1, 1, 1, 2, 2, -1], "v": [-1, -1, 0.5, 0.5, 2, 2]}], 60, (0, 0)),
+    ],
+    ids=["jagged", "far from the origin", "island in the shore's cells", "sides on cells' edges"],
+)
+def test_on_a_coarse_grid_every_number_is_mgcvs(ring, shore, nmax, origin):
+    formula = f'y ~ x + s(u, v, bs="so", k=5, xt=list(bnd=shore, nmax={nmax}))'
+    data = ring.assign(u=ring.u + origin[0], v=ring.v + origin[1])
+    check = spplus.crosscheck(formula, data, "gam", env={"shore": shore}, method="REML")
     assert (check.agrees, check.tolerances) == (True, "sp estimated"), check
+
+
+@pytest.mark.r
+def test_sites_beside_the_shore_take_the_node_that_mgcv_takes():
+    rng, shore = np.random.default_rng(0), jagged(2, 200)
+    sites = (closed(shore) * rng.uniform(0.97, 1, (3, 201, 1))).reshape(-1, 2)
+    data = pd.DataFrame({"u": sites[:, 0], "v": sites[:, 1], "y": rng.normal(size=len(sites))})
+    formula = 'y ~ s(u, v, bs="sf", xt=list(bnd=shore, nmax=60), fx=TRUE)'
+    check = spplus.crosscheck(formula, data, "gam", env={"shore": [shore]})
+    assert (check.agrees, check.tolerances) == (True, "sp fixed"), check
+
+
+@pytest.mark.r
+def test_a_boundary_through_the_corners_of_cells_is_named_as_the_cause(ring):
+    formula = 'y ~ x + s(u, v, bs="so", k=5, xt=list(bnd=shore, nmax=31))'
+    env = {"shore": [jagged(1, 150, digits=1)]}
+    check = spplus.crosscheck(formula, ring, "gam", env=env, sp=[1, 1])
+    assert check.agrees or check.cause == "soap grid", check  # rounding decides which
+
+
+def test_a_film_is_flat_round_an_island_that_is_smaller_than_a_cell():
+    region = Region([closed(circle(1)), closed(circle(0.01))], 21)
+    assert region.numbers[10, 10] == -1
+    assert region.harmonic(np.ones((region.n_boundary, 1))) == pytest.approx(1)
+
+
+@pytest.mark.r
+def test_sites_on_the_boundary_and_knots_on_the_edges_of_cells_go_where_mgcv_puts_them(ring):
+    data = ring.assign(u=1 + np.arange(200) % 16, v=np.arange(200) // 16)
+    check = spplus.crosscheck(
+        'y ~ x + s(u, v, bs="so", xt=list(bnd=shore, nmax=33))',
+        data,
+        "gam",
+        env={"shore": [{"u": [0, 16, 16, 0], "v": [0, 0, 16, 16]}]},
+        knots={"u": [4.25, 8.75, 12.25], "v": [3.75, 9.25, 5.25]},
+        sp=[1, 1],
+    )
+    assert (check.agrees, check.tolerances) == (True, "sp fixed"), check
 
 
 def test_a_film_does_not_leak_across_the_land():
@@ -97,11 +154,8 @@ def test_land_is_blank_and_a_saved_fit_predicts_alike(channel, engine, tmp_path)
     new = pd.DataFrame({"u": [1, 1, 9], "v": [0.5, 0, 0], "x": 0.0})
     assert fit.predict(new).isna().tolist() == [False, True, True]
     assert fit.spatial_effect(new).isna().tolist() == [False, True, True]
-    assert ("soap film" in str(fit.summary())) == (engine == "native")
-    if engine == "native":
-        fit.save(tmp_path / "fit.zip")
-        again = spplus.load(tmp_path / "fit.zip")
-        pd.testing.assert_series_equal(again.predict(new), fit.predict(new))
+    fit.save(tmp_path / "fit.zip")
+    pd.testing.assert_series_equal(spplus.load(tmp_path / "fit.zip").predict(new), fit.predict(new))
 
 
 def test_a_polygon_is_a_boundary_in_python_and_on_the_command_line(channel, tmp_path, capsys):
@@ -132,6 +186,12 @@ def test_a_polygon_is_a_boundary_in_python_and_on_the_command_line(channel, tmp_
 def test_what_is_outside_or_missing_is_named(channel, change, message):
     with pytest.raises((InputError, FormulaError), match=message):
         spplus.gam(f"y ~ x + {FILM}", channel, **{"env": ENV, **change})
+
+
+def test_a_whole_film_as_a_margin_is_refused_with_its_parts(channel):
+    product = 'te(u, v, x, d=c(2, 1), bs=c("so", "cr"), xt=list(list(bnd=shore), NULL))'
+    with pytest.raises(FormulaError, match='two products, with bs="sw" and bs="sf"'):
+        spplus.gam(f"y ~ {product}", channel, env=ENV)
 
 
 def test_a_rung_of_assess_is_the_film_of_that_size_with_no_penalty(channel):
