@@ -12,6 +12,7 @@ from spplus.request.request import Request
 from spplus.request.roles import spans_space
 from spplus.smooths import Smooth, smooths_by_k
 from spplus.smooths.plan import MANY_LEVELS, TermPlan
+from spplus.smooths.soap import SoapFilm
 
 # In basis functions. The ladder goes beyond _MOST only to reach twice the formula's size.
 _FEWEST, _MOST, _MOST_ENTRIES = 7, 500, 3e7
@@ -62,6 +63,13 @@ class Ladder:
     def text(self, k: int) -> str:
         """The same for a formula."""
         return str(ks[0]) if len(set(ks := self.at(k))) == 1 else f"c({', '.join(map(str, ks))})"
+
+    def advice(self, k: int) -> str:
+        """How to put a rung in the formula."""
+        where = self.spec.label if self.is_spatial else "the first stage"
+        if isinstance(film := self._plan.bases[0], SoapFilm) and self.is_soap_film:
+            return f"Set k={film.setting(k)} in {where}, with size={k} in its xt and no knots."
+        return f"Set k={self.text(k)} in {where}."
 
     @property
     def is_soap_film(self) -> bool:

@@ -68,14 +68,9 @@ def dependence_on_scale(
         if i > own and (a := fit.influence.get(name)) is not None:
             is_harmless = scales.most_bias(name, i, a) <= _HARMLESS_BIAS * fit.std_error[name]
             if is_harmless and _largest_move(model, a, fits[i:], name)[0] >= LEVEL:
-                where = ladder.spec.label if ladder.is_spatial else "the first stage"
-                change = f"Set k={ladder.text(fit.k)} in {where}."
-                if ladder.is_soap_film:
-                    change = (
-                        f"Add size={fit.k} to the xt of {where}, and give no knots. Triple its k, "
-                        "which is 10 by default, since knots do not reach pattern along the shore."
-                    )
-                remedy = f"Little pattern is left beyond {_size(fit, scales)}. {change}"
+                remedy = (
+                    f"Little pattern is left beyond {_size(fit, scales)}. {ladder.advice(fit.k)}"
+                )
                 return Check("scale", name, "bias", hidden, False, wording, remedy)
     finer = [
         (fit.estimate[name], fit.std_error[name]) for fit in fits[own:] if name in fit.estimate

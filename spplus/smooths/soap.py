@@ -28,7 +28,7 @@ from spplus.smooths.cubic import CyclicCubic
 from spplus.smooths.options import read_options
 from spplus.smooths.sites import Sites
 
-_DEFAULT_K, _SMALLEST_K = 10, 4
+_DEFAULT_K, _SMALLEST_K, _CELLS_A_KNOT = 10, 4, 3
 _KNOTS, _SITES_A_KNOT, _CLEARANCE, _ROUNDS = 40, 4, 3, 10  # the clearance is in cells
 
 
@@ -36,7 +36,7 @@ class SoapFilm:
     """bs="so", or its parts: the film "sf", and the wiggly "sw". `m` holds each loop's k.
 
     Its size is that of the loops and the knots. At any other size, as `assess` tries, it places
-    its own knots.
+    its own knots, and a larger one has larger loops too.
     """
 
     traits: ClassVar[Traits] = Traits(has_edges=False, xt_entries=("bnd", "nmax", "size"))
@@ -99,10 +99,33 @@ class SoapFilm:
                     f"for k={size}. Drop so small a loop, lower its k, or raise `nmax` in xt."
                 )
 
+    def loop_sizes(self, size: int) -> dict[int, int]:
+        """Each estimated loop's k. Knots do not reach pattern along the shore, so a larger film
+        resolves both alike: at a spacing h, its size is shore / h + area / h².
+        """
+        if (added := size - self.sizes.default) <= 0 or not self._ks:
+            return self._ks
+        region, own = self._region, np.array([*self._ks.values()])
+        shores = np.array([region.arcs[loop].max() for loop in self._ks])
+        per_length = np.roots([len(region.inner) * region.step**2, shores.sum(), -size]).max()
+        # A jagged shore is long at any spacing, so the loops get at most half.
+        wanted = shores * min(per_length, size / 2 / shores.sum())
+        most = [len(np.unique(region.arcs[loop])) // _CELLS_A_KNOT for loop in self._ks]
+        more = np.maximum(np.minimum(wanted, most) - own, 0)
+        more *= added / max(added, more.sum())
+        return dict(zip(self._ks, (own + more.astype(int)).tolist(), strict=True))
+
+    def setting(self, size: int) -> str:
+        """The k that gives this film, beside that `size` in xt."""
+        ks = self.loop_sizes(size)
+        each = [ks.get(loop, _DEFAULT_K) for loop in range(len(self._boundary.loops))]
+        return str(each[0]) if len(each) == 1 else f"c({', '.join(map(str, each))})"
+
     def build(self, k: int, up_to: int) -> Construction:
         region, request = self._region, self.request
         require_memory(32 * k * region.numbers.size, f"The grid of {request.label}")
-        splines = [self._spline(loop) for loop in self._ks]
+        ks = self.loop_sizes(k)
+        splines = [self._spline(*own) for own in ks.items()]
         on_loops = {loop: own.table for loop, own in zip(self._ks, splines, strict=True)}
         blocks = (on_loops.get(j, np.empty((len(arcs), 0))) for j, arcs in enumerate(region.arcs))
         film = (
@@ -113,7 +136,7 @@ class SoapFilm:
         penalties, ranks = [own.penalties[0] for own in splines], [own.ranks[0] for own in splines]
 
         is_own = k == self.sizes.default
-        knots = self._knots if is_own else _spread(region, k - self._on_loops, request.label)
+        knots = self._knots if is_own else _spread(region, k - film.shape[1], request.label)
         count = len(peaks := self._peaks(knots))
         g: FloatArray = np.zeros((len(region.inner), count))
         if count:
@@ -140,9 +163,9 @@ class SoapFilm:
             function, table, tuple(whole), tuple(ranks), len(splines), holds_constant
         )
 
-    def _spline(self, loop: int) -> Construction:
+    def _spline(self, loop: int, k: int) -> Construction:
         """With its table at each of the loop's cells."""
-        arcs, k = self._region.arcs[loop], self._ks[loop]
+        arcs = self._region.arcs[loop]
         sites = Sites.of({"arc": np.append(0, arcs)}, {"arc": None})  # the cycle starts at 0
         request = replace(self.request, code="cc", sites=sites, m=(), xt={}, knots={})
         spline = CyclicCubic(request).build(k, k)

@@ -1,6 +1,7 @@
 """Soap films, against closed forms and mgcv."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -194,11 +195,24 @@ def test_a_whole_film_as_a_margin_is_refused_with_its_parts(channel):
         spplus.gam(f"y ~ {product}", channel, env=ENV)
 
 
-def test_a_rung_of_assess_is_the_film_of_that_size_with_no_penalty(channel):
-    scales = spplus.assess(f"y ~ x + {FILM}", channel, env=ENV).scales
-    rung = scales.reset_index().iloc[-1]
-    film = FILM.replace("shore)", f"shore, size={rung.k}), fx=TRUE")
-    fit = spplus.gam(f"y ~ x + {film}", channel, env=ENV)
-    assert (fit.edf, fit.params["x"]) == pytest.approx((rung.k + 1, rung.estimate))
+def test_the_film_that_assess_advises_is_its_rung_and_removes_the_bias():
+    data, effect, formula, options = shores.waves(2, wavelength=1.0)
+    answer = spplus.assess(formula, data, **options)
+    k, size = map(int, re.search(r"Set k=(\d+) .* size=(\d+)", " ".join(answer.doubts)).groups())
+    # At one spacing h, the shore has k = 16.7 / h knots, and the 6.06 square units have the rest.
+    assert k + 6.06 * (k / 16.7) ** 2 == pytest.approx(size, rel=0.1)
+
+    advised = f'y ~ x + s(u, v, bs="so", k={k}, xt=list(bnd=shore, size={size}))'
+    before, after = (
+        answer.effects.loc["x"],
+        spplus.augmented(advised, data, **options).tidy().loc["x"],
+    )
+    assert before.conf_high < effect
+    assert after.conf_low < effect < after.conf_high
+
+    fit = spplus.gam(advised.replace("))", "), fx=TRUE)"), data, env=ENV)
+    assert (fit.edf, fit.params["x"]) == pytest.approx(
+        (size + 1, answer.scales.set_index("k").estimate[size])
+    )
     with pytest.raises(InputError, match="not both"):
-        spplus.gam(fit.formula, channel, env=ENV, knots={"u": [1], "v": [0.5]})
+        spplus.gam(advised, data, env=ENV, knots={"u": [1], "v": [0.5]})
