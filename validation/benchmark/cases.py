@@ -1,7 +1,7 @@
 """What is timed."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 import spplus
 from validation.benchmark import space_time
-from validation.benchmark.everyday import survey
+from validation.benchmark.everyday import channel, survey
 
 SURFACE = "s(t1, t2, k=300)"
 FIELD = 's(area, bs="mrf", xt=list(nb=nb), k={k})'
@@ -18,6 +18,8 @@ _FAMILIES = {
     "poisson": "Poisson",
     "tw": "Tweedie",
     "nb": "negative binomial",
+    "ocat(R=4)": "`ocat`",
+    "ziP": "`ziP`",
 }
 
 
@@ -29,7 +31,7 @@ class Case:
     method: str = "GCV.Cp"
     smooth: str = SURFACE
     adjusters: str = ""
-    rivals: tuple[str, ...] = ("gam",)  # also "bam", and "discrete" for bam(discrete=TRUE)
+    rivals: tuple[str, ...] = ("gam",)  # also "bam", "gamm", and "discrete" for bam's option
     task: str = "spatial_plus"  # or one gam's "summary", a "study"'s replicate, or a "report"
     select: bool = False
     repeats: int = 5
@@ -90,6 +92,8 @@ def _million(code: str, family: str = "gaussian") -> Case:
     return Case(title, data, family, "REML", smooth, rivals=(), repeats=1)
 
 
+_FILM = 's(u, v, bs="so", k=20, xt=list(bnd=shore))'
+_TWO = "s(a1) + s(t1, t2)"
 _THREE = "s(a1) + s(a2) + s(t1, t2)"
 _TEN = " + ".join([*(f"s(a{number})" for number in range(1, 10)), "s(t1, t2)"])
 
@@ -103,9 +107,18 @@ EVERYDAY = {
     "select": _everyday(
         1500, _TEN, "gaussian", "GCV.Cp", "nine `s(a)` and `s(t1, t2)`, `select=TRUE`", select=True
     ),
-    "tweedie": _everyday(2000, "s(a1) + s(t1, t2)", "tw", "REML"),
+    "tweedie": _everyday(2000, _TWO, "tw", "REML"),
     "sphere": _everyday(2000, 's(a1) + s(latitude, longitude, bs="sos")', "gaussian", "REML"),
     "duchon": _everyday(2000, 's(a1) + s(t1, t2, bs="ds", m=c(1, 0.5))', "gaussian", "REML"),
+    "soap": replace(_everyday(2000, _FILM, "gaussian", "REML"), data=partial(channel, 2000)),
+    "t2": _everyday(2000, "t2(t1, t2, time, d=c(2, 1))", "gaussian", "REML"),
+    "id": _everyday(3000, "region + s(t1, t2, by=region, id=1)", "gaussian", "REML"),
+    "gamm": replace(
+        _everyday(2000, _TWO, "gaussian", "REML", f"`{_TWO}`, `gamm` with 40 intercepts"),
+        rivals=("gamm",),
+    ),
+    "zeros": _everyday(2000, _TWO, "ziP", "REML"),
+    "classes": _everyday(2000, _TWO, "ocat(R=4)", "REML"),
 }
 
 LARGE_BASES = {

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.matrices.arrays import FloatArray
+from validation.studies import shores
 
 
 def survey(n: int, family: str = "gaussian") -> pd.DataFrame:
@@ -24,6 +25,14 @@ def survey(n: int, family: str = "gaussian") -> pd.DataFrame:
     )
 
 
+def channel(n: int) -> pd.DataFrame:
+    """A horseshoe, with its shore and 40 knots."""
+    frame = shores.simulated(0, n)
+    knots = shores.placed(np.repeat(np.linspace(-3.5, 3.5, 20), 2), np.tile([-0.15, 0.15], 20))
+    frame.attrs = {"shore": shores.shore(), "knots": knots}
+    return frame
+
+
 def response(generator: np.random.Generator, eta: FloatArray, family: str) -> FloatArray:
     mean = np.exp(eta)
     if family == "binomial":
@@ -34,4 +43,8 @@ def response(generator: np.random.Generator, eta: FloatArray, family: str) -> Fl
         return np.asarray(generator.negative_binomial(3, 3 / (3 + mean)))
     if family == "tw":  # a Poisson sum of exponentials, which has the power 1.5
         return generator.gamma(generator.poisson(2 * np.sqrt(mean)), np.sqrt(mean) / 2)
+    if family == "ziP":
+        return np.asarray(generator.poisson(2 * mean) * generator.binomial(1, 0.7, len(eta)))
+    if family == "ocat(R=4)":
+        return 1.0 + np.digitize(generator.logistic(eta), [-1, 0.5, 2])
     return generator.normal(eta)

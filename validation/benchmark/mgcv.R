@@ -10,6 +10,11 @@ if ("area" %in% names(d)) {
   links <- read.csv(file.path(case$folder, "links.csv"))
   nb <- split(match(links$to, d$area), factor(links$from, levels(d$area)))
 }
+knots <- NULL
+if (grepl("shore", case$smooth)) {
+  shore <- list(as.list(read.csv(file.path(case$folder, "shore.csv"))))
+  knots <- read.csv(file.path(case$folder, "knots.csv"))
+}
 
 fit <- function(left, smooth, family = "gaussian", data = d, ...) {
   formula <- as.formula(paste(left, smooth), env = environment())
@@ -48,8 +53,9 @@ with_summary <- function() {
   formula <- as.formula(paste("y ~ x +", case$smooth))
   select <- case$select == "True"
   model <- switch(case$rival,
-    gam = gam(formula, case$family, d, method = case$method, select = select),
-    bam = bam(formula, data = d, select = select),
+    gam = gam(formula, case$family, d, method = case$method, select = select, knots = knots),
+    bam = bam(formula, data = d, select = select, knots = knots),
+    gamm = gamm(formula, list(group = ~1), data = d, method = case$method)$gam,
     discrete = fit("y ~ x +", case$smooth, case$family)
   )
   summary(model)$p.coeff[["x"]]

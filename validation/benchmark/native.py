@@ -8,6 +8,7 @@ import time
 import warnings
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import pandas as pd
 
@@ -19,11 +20,14 @@ _PENALISED = ("spatial", "rsr", "gsem", "spatial_plus")
 _NINE_MODELS = ("null", *_PENALISED, *(f"{model}_fx" for model in _PENALISED))
 
 
-def estimate(case: Case, frame: pd.DataFrame, env: dict[str, object]) -> float:
+def estimate(case: Case, frame: pd.DataFrame, given: dict[str, Any]) -> float:
     """That of x, after all that a user waits for: basis, fits and standard errors."""
     if case.task == "summary":
         model = {"family": case.family, "method": case.method, "select": case.select}
-        fit = spplus.gam(case.formula, frame, **model)
+        if "gamm" in case.rivals:
+            fit = spplus.gamm(case.formula, frame, random="list(group=~1)", method=case.method)
+        else:
+            fit = spplus.gam(case.formula, frame, **model, **given)
         str(fit.summary())
         return float(fit.params["x"])
     if case.task == "report":
@@ -34,20 +38,21 @@ def estimate(case: Case, frame: pd.DataFrame, env: dict[str, object]) -> float:
         if failures := [record.failure for record in records.values() if record.failure]:
             raise RuntimeError(failures[0])
         return records["spatial_plus"].numbers["estimate"]
-    fit = spplus.spatial_plus(case.formula, frame, family=case.family, method=case.method, env=env)
+    fit = spplus.spatial_plus(case.formula, frame, family=case.family, method=case.method, **given)
     return float(fit.tidy().loc["x", "estimate"])
 
 
 def main(name: str, data_file: str) -> None:
     warnings.simplefilter("ignore", spplus.SpplusWarning)
     case, frame = CASES[name], pd.read_pickle(data_file)
-    env = {"nb": frame.attrs.pop("nb")} if "nb" in frame.attrs else {}
+    env, frame.attrs = frame.attrs, {}
+    given = {"knots": env.pop("knots", None), "env": env}
     # Imports are left out, as `library(mgcv)` is. Nothing else is kept between calls.
     spplus.spatial_plus("y ~ x + s(t1, t2, k=10)", scattered(50)).summary()
     seconds = []
     for _ in range(case.repeats):
         start = time.perf_counter()
-        beta = estimate(case, frame, env)
+        beta = estimate(case, frame, given)
         seconds.append(time.perf_counter() - start)
     print(json.dumps({"seconds": median(seconds), "estimate": beta, "peak_bytes": peak_bytes()}))
 
