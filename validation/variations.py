@@ -78,7 +78,8 @@ def rare_smooth(problem: Problem, rng: Generator) -> None:
         ]
         problem.terms[1] = f's(x,y, bs="so", k={rng.integers(5, 12)}, xt=list(bnd=shore))'
     elif is_plain and problem.options["method"] != "ML" and problem.model != "rsr":
-        problem.terms[1], problem.options["spatial"] = 't2(x, y, bs="tp", k=4)', "t2(x,y)"
+        problem.terms[1] = f't2(x, y, bs="{_one_of(("cr", "tp", "ps"), rng)}", k=4)'
+        problem.options["spatial"] = "t2(x,y)"
     else:
         table["depth"], table["flow"] = rng.uniform(size=(2, n))
         table["crew"] = [f"c{i % 2}" for i in range(n)]

@@ -148,7 +148,7 @@ def axes_reason(labels: Iterable[str]) -> str:
     return (
         f"The linear part of {', '.join(labels)} is penalised along axes that rounding picks in "
         'mgcv, and a fixed rule picks here. bs="ts" has no such axes, nor has bs="fs" with m=1, '
-        'nor t2() with bs="tp".'
+        'nor t2() with bs="cr" or "tp".'
     )
 
 

@@ -1,9 +1,10 @@
 """The models. Each takes the formula of the spatial model, as it is written for mgcv."""
 
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 from spplus.models.analysis import fit_model
-from spplus.request.arguments import as_gam, with_bam_arguments, with_keywords
+from spplus.request.arguments import as_gam, with_keywords
 from spplus.request.options import (
     BamOptions,
     GammOptions,
@@ -78,7 +79,7 @@ def bam(formula: str, data: Any, **options: Unpack[BamOptions]) -> Fit:
         >>> spplus.bam("log(CMEDV) ~ NOX + RM + s(x, y, k=50)", boston, discrete=True).criterion
         'REML'
     """
-    return fit_model("spatial", formula, data, **with_bam_arguments(options))
+    return _as_gam("bam", formula, data, options)
 
 
 @with_keywords
@@ -103,8 +104,7 @@ def gamm(formula: str, data: Any, **options: Unpack[GammOptions]) -> Fit:
         >>> spplus.gamm("log(CMEDV) ~ NOX + s(RM)", boston, random="list(TOWN=~1)").formula
         'log(CMEDV) ~ NOX + s(RM) + s(TOWN, bs="re")'
     """
-    formula, data, given = as_gam("gamm", formula, data, options)
-    return fit_model("spatial", formula, data, **given)
+    return _as_gam("gamm", formula, data, options)
 
 
 @with_keywords
@@ -126,8 +126,7 @@ def gamm4(formula: str, data: Any, **options: Unpack[GammOptions]) -> Fit:
         >>> spplus.gamm4("log(CMEDV) ~ NOX + s(RM)", boston, random="~(1 | TOWN)").criterion
         'REML'
     """
-    formula, data, given = as_gam("gamm4", formula, data, options)
-    return fit_model("spatial", formula, data, **given)
+    return _as_gam("gamm4", formula, data, options)
 
 
 @with_keywords
@@ -233,3 +232,8 @@ def augmented(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> Fit
         {'NOX': -1.84, 'RM': 0.21}
     """
     return fit_model("augmented", formula, data, **options)
+
+
+def _as_gam(function: str, formula: str, data: Any, options: Mapping[str, Any]) -> Fit:
+    formula, data, given = as_gam(function, formula, data, options)
+    return fit_model("spatial", formula, data, **given)

@@ -162,10 +162,10 @@ def as_gam(
     """The formula, data and options of a call to any model, as `make_request` takes them."""
     if function in ("gamm", "gamm4"):
         return with_random_effects(function, formula, data, options)
-    return formula, data, with_bam_arguments(options) if function == "bam" else dict(options)
+    return formula, data, _with_bam_arguments(options) if function == "bam" else dict(options)
 
 
-def with_bam_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
+def _with_bam_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options of `bam`, as `make_request` takes them."""
     rest = {"method": "fREML"} | {name: own for name, own in options.items() if name not in OF_BAM}
     if rest.get("rho") in (None, 0):  # the default, which asks for nothing

@@ -86,7 +86,7 @@ def remarks(fit: "Fit") -> list[Note]:
         notes.append(
             f"In mgcv, rounding decides how the linear part of {', '.join(labels)} is penalised. "
             "Here a fixed rule does, so fitted values can differ from mgcv's: by up to 0.3 "
-            'standard errors for bs="cs", and 1.5 for bs="fs".'
+            'standard errors for bs="cs", 1.5 for bs="fs" and 2.2 for t2().'
         )
     if Lack.TESTS in fit._solution.posterior.lacks:
         untested = fit.smooth_table().query("p_value != p_value").index

@@ -103,9 +103,9 @@ class TermPlan:
             margins.append(basis.build(size, most))
         names: list[str] = []
         if is_split := self.spec.function == "t2":
-            sites, own_sites = self._sites(), [basis.request.sites for basis in self.bases]
+            sites, requests = self._sites(), [basis.request for basis in self.bases]
             label, is_full = self.spec.label, self.options.is_full
-            plain, names = split_tensor(margins, own_sites, sites, label, is_full)
+            plain, names = split_tensor(margins, requests, sites, label, is_full)
         else:
             plain, sites = self._combined(margins)
             plain = self._without_fixed(plain)

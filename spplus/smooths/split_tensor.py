@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from spplus.matrices.arrays import FloatArray
-from spplus.smooths.basis import Construction
+from spplus.smooths.basis import BasisRequest, Construction
 from spplus.smooths.constraints import NullSpace
 from spplus.smooths.eigen import rule_axes
 from spplus.smooths.sites import BasisFunction, Sites
@@ -42,12 +42,13 @@ def part_names(null_sizes: Sequence[int], *, is_full: bool) -> list[str]:
 
 def split_tensor(
     margins: Sequence[Construction],
-    own_sites: Sequence[Sites],
+    requests: Sequence[BasisRequest],
     sites: Sites,
     label: str,
     is_full: bool,
 ) -> tuple[Construction, list[str]]:
     """With the names of its penalties."""
+    own_sites = [request.sites for request in requests]
     functions = tuple(map(_split, margins, own_sites))
     nulls = [margin.table.shape[1] - margin.ranks[0] for margin in margins]
     letters = [
@@ -65,7 +66,12 @@ def split_tensor(
     centres = n_free > 0 and all(margin.needs_centring for margin in margins)
     table = sites.tabulate(function, len(order), label)
     basis = Construction(function, table, penalties, tuple(ranks), n_free, centres)
-    return replace(basis, has_arbitrary_axes=not all(map(_is_by_columns, margins))), names
+    # For a line's two axes in these bases, rounding picks only the order, which changes no fit.
+    is_settled = all(
+        _is_by_columns(margin) or (request.code in ("cr", "ps") and size == 2)
+        for margin, request, size in zip(margins, requests, nulls, strict=True)
+    )
+    return replace(basis, has_arbitrary_axes=not is_settled), names
 
 
 def _split(margin: Construction, sites: Sites) -> BasisFunction:

@@ -138,6 +138,12 @@ def test_t2_by_ml_integrates_over_the_columns_that_mgcv_does(plots, model):
         spplus.gam("y ~ t2(u, v, k=3, by=plot)", plots)
 
 
+@pytest.mark.parametrize(("margins", "differs"), [('"cr"', False), ('"ps", m=3', True)])
+def test_the_summary_of_t2_speaks_of_rounding_only_where_mgcv_differs(plots, margins, differs):
+    fit = spplus.gam(f"y ~ t2(u, v, bs={margins})", plots, sp=[1, 1, 1])
+    assert ("rounding decides" in str(fit.summary())) == differs
+
+
 def test_models_that_cannot_hold_a_t2_say_so(plots, engine):
     with pytest.raises(InputError, match="gSEM has no intercept"):
         spplus.gsem("y ~ farm + s(u, v) + t2(t, count)", plots, spatial="s(u,v)", engine=engine)

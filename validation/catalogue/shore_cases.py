@@ -47,13 +47,15 @@ def cases() -> Iterator[Case]:
     for method in CRITERIA[:2]:
         formula = 'log(CMEDV) ~ NOX + t2(x, y, bs="tp", k=4)'
         yield Case(f"t2/real-{method}", sources.boston, formula, {"method": method})
-    for name, smooth, cause in [
-        ("full", 't2(x, y, bs="tp", k=4, full=TRUE)', None),
-        ("time", 't2(x, y, season, d=c(2, 1), bs=c("tp", "cc"), k=c(8, 4))', None),
-        ("default", "t2(x, y)", ARBITRARY_AXES),
+    for name, smooth, models, cause in [
+        ("full", 't2(x, y, bs="tp", k=4, full=TRUE)', _STAGED, None),
+        ("time", 't2(x, y, season, d=c(2, 1), bs=c("tp", "cc"), k=c(8, 4))', _STAGED, None),
+        ("default", "t2(x, y)", _STAGED, None),
+        ("p-splines", 't2(x, y, bs="ps")', ("spatial",), None),
+        ("third-order", 't2(x, y, bs="ps", m=3)', ("spatial",), ARBITRARY_AXES),
     ]:
         options = {"family": "poisson", "method": "REML"}
-        yield Case(f"t2/{name}", sources.plane, f"count ~ a + {smooth}", options, _STAGED, cause)
+        yield Case(f"t2/{name}", sources.plane, f"count ~ a + {smooth}", options, models, cause)
     formula = "log(CMEDV) ~ NOX + s(AGE, id=1, k=6) + s(AGE, by=RM, id=1, k=6) + s(x, y, k=15)"
     yield Case("id/one-variable", sources.boston, formula, {"method": "REML"})
     for method in CRITERIA:
