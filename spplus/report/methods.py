@@ -6,6 +6,7 @@ import platform
 from spplus.assessment import Assessment
 from spplus.assessment.result import intervals_of
 from spplus.errors.messages import named
+from spplus.families.latent import Latent
 from spplus.request.roles import estimates_sp
 from spplus.request.stages import stage_argument
 from spplus.results.fit import internals
@@ -45,9 +46,12 @@ def _model(answer: Assessment) -> list[str]:
         "spatial+",
     }[answer.model]
     rows = int((request.design.weights > 0).sum())
+    link = f" and the {fit.link} link"
+    if isinstance(request.family, Latent):  # whose identity link would mislead
+        link = f", whose linear predictor is the {request.family.latent_name}"
     return [
         f"We fitted the generalised additive model `{formula}` to {rows:,} observations, with the "
-        f"{request.family.label} family and the {fit.link} link.",
+        f"{request.family.label} family{link}.",
         f"Smoothing parameters were chosen by {_CRITERIA.get(fit.criterion, fit.criterion)}."
         if estimates_sp(request)
         else "Smoothing parameters were fixed.",

@@ -173,9 +173,8 @@ def _confounding(subject: Subject) -> Iterator[Part]:
         overall = min(own.min() * own.count(), 1)
     flagged = list(own.index[own < _SIGNIFICANT])
     if math.isnan(overall):
-        yield Notice(
-            "Spatial confounding: not checked", f"It is {table['note'].iloc[-1]}.", "unknown"
-        )
+        reason = "The smooth already adjusts for each trend in full, so there is nothing to test."
+        yield Notice("Spatial confounding: not checked", reason, "unknown")
         return
     test = f"The {'joint ' if len(own) > 1 else ''}test gives {p_text(overall)}."
     if flagged and len(own) > 1:

@@ -13,6 +13,7 @@ from spplus.cli.outputs import fitted_table, prediction_table
 from spplus.families import parse_family
 from spplus.families.catalogue import family_text
 from spplus.migration.families import saved_family_text
+from spplus.report.methods import methods_paragraph
 from spplus.results.effect_tables import change_tables, effects_of_changes
 from spplus.results.fit import internals
 from spplus.results.ratios import ratio_name
@@ -264,6 +265,11 @@ def test_effects_are_shown_by_class(data):
         "side = east, class = 4",
         "side = west, class = 1",
     ]
+
+
+def test_the_methods_paragraph_names_the_scale_and_no_identity_link(data):
+    answer = spplus.assess("grade ~ z + s(x, y, k=10)", data[:100], family="ocat(R=4)")
+    assert "linear predictor is the log odds of a higher class." in methods_paragraph(answer)
 
 
 def test_too_many_zeros_point_to_zip_which_mends_them(data):
