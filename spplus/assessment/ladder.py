@@ -68,7 +68,11 @@ class Ladder:
         """How to put a rung in the formula."""
         where = self.spec.label if self.is_spatial else "the first stage"
         if isinstance(film := self._plan.bases[0], SoapFilm) and self.is_soap_film:
-            return f"Set k={film.setting(k)} in {where}, with size={k} in its xt and no knots."
+            # A film's penalty leaves fine pattern in. Without it, a Gaussian fit is the rung.
+            free = " and fx=TRUE" * self._request.family.is_least_squares
+            return (
+                f"Set k={film.setting(k)}{free} in {where}, with size={k} in its xt and no knots."
+            )
         return f"Set k={self.text(k)} in {where}."
 
     @property

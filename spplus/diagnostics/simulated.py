@@ -21,6 +21,7 @@ from spplus.errors.messages import named
 from spplus.families import Observations
 from spplus.families.binomial import Binomial
 from spplus.families.laws import law_of, normal_scores, tails_of
+from spplus.formula.boundaries import boundaries_of
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.threads import one_blas_thread
 from spplus.results.fit import Fit, internals
@@ -71,7 +72,11 @@ class GamCheck(Displayed):
         k = self.k_check
         small = k.index[(k.p_value < _SIGNIFICANT) & (k.edf > _NEARLY_FULL * k.k_prime)]
         if len(small):
-            return f"Raise k in {named(small)}: the edf is near its limit, and pattern is left."
+            blocks = (own for own in internals(self.fit).solution.smooths if own.label in small)
+            has_film = any(any(boundaries_of(own.spec)) for own in blocks)
+            knots = " A soap film needs more knots too, or a larger size in its xt." * has_film
+            reason = "the edf is near its limit, and pattern is left"
+            return f"Raise k in {named(small)}: {reason}.{knots}"
         return "No smooth has both a low p-value and an edf near its limit."
 
     def _content(self) -> tuple[str, pd.DataFrame, str]:

@@ -198,21 +198,21 @@ def test_a_whole_film_as_a_margin_is_refused_with_its_parts(channel):
 def test_the_film_that_assess_advises_is_its_rung_and_removes_the_bias():
     data, effect, formula, options = shores.waves(2, wavelength=1.0)
     answer = spplus.assess(formula, data, **options)
-    k, size = map(int, re.search(r"Set k=(\d+) .* size=(\d+)", " ".join(answer.doubts)).groups())
+    advice = re.search(r"Set k=(\d+) and fx=TRUE .* size=(\d+)", " ".join(answer.doubts))
+    k, size = map(int, advice.groups())
     # At one spacing h, the shore has k = 16.7 / h knots, and the 6.06 square units have the rest.
     assert k + 6.06 * (k / 16.7) ** 2 == pytest.approx(size, rel=0.1)
 
-    advised = f'y ~ x + s(u, v, bs="so", k={k}, xt=list(bnd=shore, size={size}))'
-    before, after = (
-        answer.effects.loc["x"],
-        spplus.augmented(advised, data, **options).tidy().loc["x"],
-    )
-    assert before.conf_high < effect
-    assert after.conf_low < effect < after.conf_high
-
-    fit = spplus.gam(advised.replace("))", "), fx=TRUE)"), data, env=ENV)
-    assert (fit.edf, fit.params["x"]) == pytest.approx(
-        (size + 1, answer.scales.set_index("k").estimate[size])
-    )
+    advised = f'y ~ x + s(u, v, bs="so", k={k}, fx=TRUE, xt=list(bnd=shore, size={size}))'
+    fit, rung = spplus.gam(advised, data, env=ENV), answer.scales.set_index("k").loc[size]
+    assert (fit.edf, fit.params["x"]) == pytest.approx((size + 1, rung.estimate))
+    assert answer.effects.conf_high["x"] < effect
+    assert abs(fit.params["x"] - effect) < 2 * fit.bse["x"]
     with pytest.raises(InputError, match="not both"):
         spplus.gam(advised, data, env=ENV, knots={"u": [1], "v": [0.5]})
+
+
+def test_gam_check_asks_a_film_that_is_too_small_for_knots():
+    data = shores.waves(0, wavelength=2.0, rows=300).data
+    small = FILM.replace("shore)", "shore, size=14), fx=TRUE")
+    assert "soap film" in str(spplus.gam_check(spplus.gam(f"x ~ {small}", data, env=ENV)))
