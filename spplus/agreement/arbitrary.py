@@ -73,16 +73,19 @@ class Waiver(NamedTuple):
         return is_named and is_own and row.unit != "unmatched"
 
 
-def align_linear_columns(solution: Solution, ours: Answer, theirs: Answer) -> None:
-    """Put our coefficients of a smooth's last columns, which are its variables, in mgcv's order.
+def align_centred_columns(solution: Solution, ours: Answer, theirs: Answer) -> None:
+    """Put our coefficients of the columns whose means are zero to rounding in mgcv's order.
 
-    Centring reorders them in mgcv where one's mean happens to round to exactly zero.
+    Centring reorders them in mgcv where one's mean happens to be exactly zero. They are a
+    spline's last columns, which are its variables, and any of a reduced field's.
     """
     for block in solution.smooths:
         label, count = block.label, len(block.spec.variables)
         own, other = (side.get("basis standard errors", {}).get(label) for side in (ours, theirs))
         if own is None or other is None or own.shape != other.shape or len(own) < count:
             continue
+        if block.spec.takes_areas and "k" in block.spec.arguments:
+            count = len(own)
         if block.spec.function == "s":
             order = np.arange(len(own))
             order[-count:][np.argsort(other[-count:])] = len(own) - count + np.argsort(own[-count:])

@@ -5,7 +5,7 @@ from typing import cast
 
 from spplus.agreement import criterion
 from spplus.agreement.answers import Answer, answer_of, fitted_errors
-from spplus.agreement.arbitrary import Waiver, align_linear_columns, find_waivers, waived
+from spplus.agreement.arbitrary import Waiver, align_centred_columns, find_waivers, waived
 from spplus.agreement.criterion import Searched
 from spplus.agreement.differences import differences
 from spplus.agreement.result import UNEXPLAINED, Agreement
@@ -34,7 +34,7 @@ def judge(
     answers = {stage: answer_of(stages[stage], new_rows) for stage in mgcv}
     for stage, answer in answers.items():
         answer["fitted errors"] = {"": fitted_errors(stages[stage], request.design.predictors)}
-        align_linear_columns(stages[stage], answer, mgcv[stage])
+        align_centred_columns(stages[stage], answer, mgcv[stage])
     waivers: list[Waiver] = []
 
     def under(tolerances: Tolerances, *notes: str) -> Agreement:

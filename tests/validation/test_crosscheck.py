@@ -7,8 +7,10 @@ import pytest
 from planted_faults import plant_in_smooths, plant_search_result, plant_wrong_basis
 
 import spplus
+from spplus.agreement.arbitrary import align_centred_columns
 from spplus.native import engine as native
 from spplus.native.engine import NativeEngine
+from spplus.results.fit import internals
 from validation.catalogue import sources
 from validation.simulated import simulate_table
 from validation.sweep import plain_case
@@ -176,3 +178,19 @@ def test_two_fits_that_exist_can_be_compared(data):
     assert not compare_fits(spplus.spatial_plus(GAUSSIAN, data, gamma=1.05), in_r).agrees
     with pytest.raises(spplus.InputError, match="same model"):
         compare_fits(spplus.gam(GAUSSIAN, data), in_r)
+
+
+@pytest.mark.parametrize(("k", "aligned"), [(", k=4", [3.0, 2.0, 1.0]), ("", [1.0, 2.0, 3.0])])
+def test_swapped_columns_are_put_in_order_in_a_reduced_field_but_not_among_areas(k, aligned):
+    data, nb = spplus.load_dataset("nc_sids"), spplus.load_neighbours("nc_sids")
+    formula = f'SID74 ~ s(county, bs="mrf", xt=list(nb=nb){k})'
+    solution = internals(spplus.gam(formula, data, env={"nb": nb}, sp=[1])).solution
+    ours, theirs = (
+        {
+            name: {"s(county)": np.array(own)}
+            for name in ("basis coefficients", "basis standard errors")
+        }
+        for own in ([1.0, 2.0, 3.0], [3.0, 2.0, 1.0])
+    )
+    align_centred_columns(solution, ours, theirs)
+    assert ours["basis coefficients"]["s(county)"].tolist() == aligned
