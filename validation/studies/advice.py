@@ -25,6 +25,9 @@ def followed(wording: str, made: Replicate) -> Interval | None:
     if "start there" in wording:
         return None
     if found := re.search(r"Set k=(\d+|c\(.*?\))", wording):
+        if size := re.search(r"with (size=\d+) in its xt", wording):
+            free = "fx=TRUE, " * ("fx=TRUE" in wording)
+            formula = formula.replace("xt=list(", f"{free}xt=list({size[1]}, ")
         return assessed(re.sub(r"k=(\d+|c\(.*?\))", f"k={found[1]}", formula))
     if found := re.search(r"Assess it with (.*) in place of (.*)\.$", wording):
         old = {term.replace(" ", "") for term in found[2].split(" + ")}

@@ -40,6 +40,7 @@ def updated(page: Path) -> str:
         "disease-maps": disease_maps.table,
         "curves": curves.table,
         "shores": shores.table,
+        "shores-assess": shores.assess_table,
         "doubts": assessing.doubts_table,
         "advice": assessing.advice_table,
         "published": assessing.models_table,
