@@ -173,7 +173,7 @@ def _confounding(subject: Subject) -> Iterator[Part]:
         overall = min(own.min() * own.count(), 1)
     flagged = list(own.index[own < _SIGNIFICANT])
     if math.isnan(overall):
-        reason = "The smooth already adjusts for each trend in full, so there is nothing to test."
+        reason = "The smooth has no penalty on any trend, so there is no smoothing bias to test."
         yield Notice("Spatial confounding: not checked", reason, "unknown")
         return
     test = f"The {'joint ' if len(own) > 1 else ''}test gives {p_text(overall)}."
