@@ -57,8 +57,9 @@ def _span(columns: FloatArray) -> FloatArray:
 def into_span(columns: FloatArray) -> FloatArray:
     """The coefficients that turn columns of length 1 into an orthonormal basis."""
     R, pivots = linalg.qr(columns, mode="r", pivoting=True)
-    rank = int(np.sum(np.abs(np.diag(R)) > _DEPENDENT))
-    coefficients = np.zeros((columns.shape[1], rank))
-    if rank:
-        coefficients[pivots[:rank]] = linalg.solve_triangular(R[:rank, :rank], np.eye(rank))
-    return coefficients
+    size = columns.shape[1]
+    if np.sum(np.abs(np.diag(R)) > _DEPENDENT) == size:
+        return linalg.solve_triangular(R[:size], np.eye(size))[np.argsort(pivots)]
+    # Rounding would choose which columns go, and with them the span. Singular vectors are unique.
+    _, values, axes = linalg.svd(columns, full_matrices=False)
+    return axes[values > _DEPENDENT].T / values[values > _DEPENDENT]

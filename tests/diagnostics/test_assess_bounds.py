@@ -11,6 +11,7 @@ from scipy import special
 from test_assess_numbers import SPACE, basis, check, sample
 
 import spplus
+from spplus.assessment.finer_pattern import into_span
 from validation.studies import realistic
 from validation.studies.published import zaccardi
 
@@ -141,3 +142,12 @@ def test_the_screen_has_the_bounds_as_ratios_and_a_word_on_a_scale_that_leaves_t
     assert answer.scales.estimate.max() > answer.effects.conf_high["x"]
     assert check(answer, "scale").passed
     assert "which may be chance" in " ".join(str(answer).split())
+
+
+def test_the_span_of_a_nearly_singular_basis_does_not_depend_on_rounding():
+    x = np.linspace(0, 1, 60)
+    bumps = np.exp(-np.square(x[:, None] - np.linspace(0, 1, 40)) / 0.05)
+    bumps /= np.linalg.norm(bumps, axis=0)
+    Q, other = (bumps @ into_span(bumps * (1 + 1e-15 * sign * np.arange(40))) for sign in (-1, 1))
+    assert Q.shape[1] == np.linalg.matrix_rank(bumps, tol=1e-7) < 40
+    assert_allclose(Q @ Q.T, other @ other.T, atol=1e-6)
