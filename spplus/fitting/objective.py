@@ -93,8 +93,8 @@ class Objective(Upgradable):
         elif near is not None and isinstance(near.fit, ImplicitFit):
             b, slopes = near.fit.mode.coefficients, near.fit.coefficient_slopes
             predicted = b + slopes @ (parameters - near.parameters)[: slopes.shape[1]]
-            old = factor_if_definite(near.fit.mode.gram + S)
-            mode = pirls(self.X, likelihood, S, [predicted, b], old, self.control.maxit)
+            old, runaway = factor_if_definite(near.fit.mode.gram + S), near.fit.mode.runaway
+            mode = pirls(self.X, likelihood, S, [predicted, b], old, self.control.maxit, runaway)
         else:
             first = Cholesky.of(setup.working_gram + S)
             starts = cold_starts(self.X, likelihood, first)

@@ -119,6 +119,7 @@ def pirls(
     starts: list[FloatArray],
     hessian: Factor | None = None,
     maxit: int = 200,
+    old_runaway: FloatArray | None = None,
 ) -> Mode:
     """Newton's method with step halving, from the best of the starts, and an old Hessian if any."""
 
@@ -166,6 +167,10 @@ def pirls(
 
     if not converged and np.abs(likelihood.family.link.slope(eta)).min() <= EDGE:
         runaway = step  # the means reached their limit before the steps died away
+    if runaway is None and old_runaway is not None:
+        # Each warm start runs further, until rounding hides that no penalty holds it back.
+        is_free = old_runaway @ S @ old_runaway < _NEGLIGIBLE * (abs(value) + floor)
+        runaway = old_runaway if is_free else None
     gram, hessian = _curvature(X, likelihood, S, eta)
     return Mode(b, eta, likelihood.deviance(eta), value, gram, hessian, converged, runaway)
 

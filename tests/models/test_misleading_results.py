@@ -49,15 +49,16 @@ def test_gsem_shows_no_effect_for_an_untreated_covariate():
     assert np.isfinite(gsem.params["NOX"])
 
 
-def test_an_island_with_no_cases_leaves_the_effect_to_the_other_areas(counties):
+@pytest.mark.parametrize("island", ["Dare", "Hyde", "Tyrrell", "Camden", "Clay", "Graham"])
+def test_an_island_with_no_cases_leaves_the_effect_to_the_other_areas(counties, island):
     nb = spplus.load_neighbours("nc_sids")
-    nb = {a: [b for b in bs if "Dare" not in (a, b)] for a, bs in nb.items()}
+    nb = {a: [b for b in bs if island not in (a, b)] for a, bs in nb.items()}
     formula = 'SID74 ~ z + offset(log(BIR74)) + s(county, bs="mrf", xt=list(nb=nb))'
     options = {"family": "poisson", "method": "REML"}
     with pytest.warns(spplus.ConvergenceWarning, match="an island or separate group"):
         whole = spplus.gam(formula, counties, env={"nb": nb}, **options)
-    del nb["Dare"]
-    rest = spplus.gam(formula, counties.query("county != 'Dare'"), env={"nb": nb}, **options)
+    del nb[island]
+    rest = spplus.gam(formula, counties[counties.county != island], env={"nb": nb}, **options)
     assert abs(whole.params["z"] - rest.params["z"]) < 0.05 * rest.bse["z"]
     assert whole.bse["z"] == pytest.approx(rest.bse["z"], rel=0.05)
 

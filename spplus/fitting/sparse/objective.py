@@ -56,10 +56,10 @@ class SparseObjective(Objective):
             b, change = near.mode.coefficients, parameters - near.parameters
             # The factor of a fit that is all but the same serves for every step.
             if np.abs(change).max() < 10 * _STEP:
-                mode = pirls(X, likelihood, S, [b], near.mode.hessian, self.control.maxit)
+                starts, old = [b], near.mode.hessian
             else:
-                starts = [b + near.coefficient_slopes @ change, b]
-                mode = pirls(X, likelihood, S, starts, None, self.control.maxit)
+                starts, old = [b + near.coefficient_slopes @ change, b], None
+            mode = pirls(X, likelihood, S, starts, old, self.control.maxit, near.mode.runaway)
         else:
             first = (self._gram + S).factorised()
             mode = pirls(
