@@ -1,5 +1,6 @@
 """Where rounding decides some number, crosscheck says so, and still catches a fault beside it."""
 
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 import numpy as np
@@ -140,11 +141,24 @@ def test_a_gaussian_process_agrees_whatever_the_order_of_its_linear_columns():
 
 @pytest.mark.r
 def test_mgcvs_step_failure_is_named():
-    if session.mgcv_version().startswith("1.8"):  # which gives up altogether
-        with pytest.raises(MgcvFault, match="native engine"):
-            random_case(216).check()
-        return
-    assert random_case(216).check()["augmented"].cause in (None, "step failure", "flat criterion")
+    # On some processors, mgcv 1.8 gives up altogether.
+    with suppress(MgcvFault) if session.mgcv_version().startswith("1.8") else nullcontext():
+        cause = random_case(216).check()["augmented"].cause
+        assert cause in (None, "step failure", "flat criterion")
+
+
+@pytest.mark.r
+def test_a_failure_of_mgcvs_iteration_points_to_the_native_engine(monkeypatch):
+    keep = session.keep
+
+    def failing(function, *arguments, **named):
+        if function == "bridge_problem":
+            return keep(function, *arguments, **named)
+        raise spplus.FitError("inner loop 3; can't correct step size")
+
+    monkeypatch.setattr(session, "keep", failing)
+    with pytest.raises(MgcvFault, match=r"inner loop 3.*native engine"):
+        spplus.gam("v ~ s(x, y)", field_data(0, 50)[0], engine="mgcv")
 
 
 def test_near_separation_is_pointed_out_with_no_claim_to_be_at_mgcvs_minimum():
