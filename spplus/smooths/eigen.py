@@ -45,6 +45,7 @@ class Eigenpairs:
         self._keep(*found, count)
 
     def _keep(self, values: FloatArray, vectors: FloatArray, count: int) -> "Eigenpairs":
+        count = _equal_to(values, count)[-1] + 1
         self.values, self.vectors = values, vectors[:, :count] * rule_signs(vectors[:, :count])
         return self
 
@@ -79,7 +80,14 @@ class Eigenpairs:
     def leading(self, k: int) -> tuple[FloatArray, FloatArray]:
         """The best k eigenpairs, by falling signed value."""
         order: IntArray = np.argsort(-self.values[:k], kind="stable")
-        return self.values[order], self.vectors[:, order]
+        vectors, equal = self.vectors[:, order], _equal_to(self.values, k)
+        if equal[-1] >= k:
+            # Rounding rotates the vectors of a tie, so keep those nearest to fixed directions.
+            is_cut, space = np.isin(order, equal), self.vectors[:, equal]
+            fixed = np.random.default_rng(0).standard_normal((is_cut.sum(), len(space)))
+            kept = space @ np.linalg.qr((fixed @ space).T)[0]
+            vectors[:, is_cut] = kept * rule_signs(kept)
+        return self.values[order], vectors
 
     def warn_if_tied(self, k: int, label: str, *, smallest: int, offset: int = 0) -> bool:
         """Warn, and return True, if the best k end amid ties. The user's k is `offset` more."""
@@ -126,6 +134,12 @@ def ties(values: FloatArray) -> BoolArray:
     return np.append(np.abs(np.diff(size)) <= TIED * size[1:] + _ROUNDING * size.max(), False)
 
 
+def _equal_to(values: FloatArray, k: int) -> IntArray:
+    """The positions of the kth eigenvalue, and of those that differ from it only by rounding."""
+    most = min(TIED * abs(values[k - 1]), 1e3 * _ROUNDING * np.abs(values).max())
+    return np.flatnonzero(np.abs(values - values[k - 1]) <= most)
+
+
 def _by_reduction(matrix: FloatArray, count: int, smallest: bool) -> tuple[FloatArray, FloatArray]:
     """Reduce to tridiagonal form, and take only the wanted vectors back from it."""
     n = len(matrix)
@@ -135,7 +149,7 @@ def _by_reduction(matrix: FloatArray, count: int, smallest: bool) -> tuple[Float
     )
     found = None if smallest else _from_leading_rows(diagonal, off_diagonal, count + 1)
     values, inner = found or tridiagonal_eigenpairs(diagonal, off_diagonal, smallest)
-    rows = len(inner)
+    rows, count = len(inner), _equal_to(values, count)[-1] + 1
     vectors = np.zeros((n, count), order="F")
     vectors[:rows] = inner[:, :count]
     below = np.asfortranarray(reflectors[1:, : rows - 1])

@@ -16,6 +16,7 @@ from shapely import box
 import spplus
 from spplus import datasets
 from spplus.errors import BasisWarning, InputError, TiedEigenvaluesWarning
+from spplus.smooths.eigen import Eigenpairs
 
 pytestmark = pytest.mark.filterwarnings("error::spplus.errors.SpplusWarning")
 
@@ -198,6 +199,19 @@ def test_a_ring_has_tied_eigenvalues():
     ring = {i: [(i - 1) % 8, (i + 1) % 8] for i in range(8)}
     with pytest.warns(TiedEigenvaluesWarning, match="nearest well-defined k is 5"):
         build(field(4), pd.DataFrame({"v": 0.0, "area": range(8)}), env={"nb": ring})
+
+
+@pytest.mark.parametrize("k", [2, 4, 6])
+def test_rounding_does_not_choose_among_tied_eigenvectors(k):
+    ring = 2 * np.eye(8) - np.roll(np.eye(8), 1, axis=0) - np.roll(np.eye(8), -1, axis=0)
+    rng, projections = np.random.default_rng(0), []
+    for count in (k, k, 7):
+        matrix = ring + np.diag(rng.normal(0, 1e-14, 8))
+        values, vectors = Eigenpairs(matrix, count, smallest=True).leading(k)
+        assert_allclose(ring @ vectors, vectors * values, atol=1e-12)
+        assert_allclose(vectors.T @ vectors, np.eye(k), atol=1e-12)
+        projections.append(vectors @ vectors.T)
+    assert np.ptp(projections, axis=0).max() < 1e-12
 
 
 LOPSIDED = laplacian(MAINLAND) + np.eye(7, k=1)
