@@ -59,3 +59,13 @@ def test_pirls_reaches_the_mode_from_close_by_with_a_poor_old_curvature(stalenes
     mode = pirls(X, likelihood, S, [exact + 1e-6], Cholesky.of(staleness * 30 * np.eye(3) + S))
     assert mode.converged
     assert mode.coefficients == pytest.approx(exact, abs=1e-8)
+
+
+@pytest.mark.parametrize("sp", [0, 1e-3])
+def test_an_estimate_that_ran_away_still_does_unless_a_penalty_holds_it(sp):
+    # The first group has no cases, so its log mean is finite only if it is penalised.
+    groups, direction = np.arange(20) % 2, np.array([-1.0, 0])
+    X, S = TallMatrix((np.eye(2)[groups],)), np.diag([sp, 0.0])
+    likelihood = Likelihood(parse_family("poisson")[0], Observations(3.0 * groups, np.ones(20)), 0)
+    mode = pirls(X, likelihood, S, [np.array([-30, np.log(3)])], old_runaway=direction)
+    assert (mode.runaway is None) == (sp > 0)
