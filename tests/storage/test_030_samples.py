@@ -1,0 +1,50 @@
+"""Results of 0.3.0 keep their numbers, those too that today's release would refuse or change."""
+
+import json
+import pickle
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from samples import make_030
+
+import spplus
+
+pytestmark = pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
+
+SAMPLES = Path(__file__).parent / "samples"
+ARCHIVES = ["030-pickles", "030-saved-3"]
+STORED = [
+    (archive, name)
+    for archive in ARCHIVES
+    for name in zipfile.ZipFile(SAMPLES / f"{archive}.zip").namelist()
+    if "." not in name
+]
+
+
+def sample(archive, name):
+    if pd.__version__ < "3" and "pickles" in archive:
+        pytest.skip("pandas does not read the pickles of its later releases")
+    with zipfile.ZipFile(SAMPLES / f"{archive}.zip") as samples:
+        return samples.read(name)
+
+
+def loaded(archive, name, folder):
+    (folder / name).write_bytes(sample(archive, name))
+    return spplus.load(folder / name)
+
+
+@pytest.mark.parametrize(("archive", "name"), STORED)
+def test_every_sample_opens_as_it_was_and_can_be_saved_again(archive, name, tmp_path):
+    results = [loaded(archive, name, tmp_path)]
+    results[0].save(tmp_path / "again")
+    results.append(spplus.load(tmp_path / "again"))
+    if "pickles" in archive:
+        results.append(pickle.loads(sample(archive, name)))
+    then = json.loads(sample(archive, f"{name}.json"))
+    for now in map(make_030.report, results):
+        assert now["summary"] == then["summary"]
+        for label in ("predicted", "robust", "aic"):
+            assert_allclose(now[label], then[label], rtol=1e-9, atol=1e-12, err_msg=label)
