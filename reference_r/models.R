@@ -70,7 +70,20 @@ fit_gsem <- function(problem) {
     derived = list(.residual = y - fitted(response_fit)),
     sp = sp_share(problem, spatial = FALSE), offset = 0 * y
   )
+  fit <- charged_for(fit, response_fit)
   mark(fit, "gsem", covariate_fits = stages, response_fit = response_fit, centres = centres)
+}
+
+# The regression of a residual, with errors that count the degrees of freedom of the trend it lost.
+charged_for <- function(fit, trend) {
+  spent <- sum(trend$edf)
+  fit$df.residual <- fit$df.residual - spent
+  if (!fit$scale.estimated) return(fit)
+  left <- fit$deviance / fit$sig2
+  for (part in intersect(c("sig2", "scale", "Vp", "Ve", "Vc"), names(fit))) {
+    fit[[part]] <- fit[[part]] * left / (left - spent)
+  }
+  fit
 }
 
 # Any of them, by its name in spplus.

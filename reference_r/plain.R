@@ -80,6 +80,7 @@ plain_model <- function(problem, kind, stages = list(), with_trend = NULL, sp = 
   }
   offset <- problem$frame[["(offset)"]] * (kind != "gsem")
   fit <- plain_gam(problem, response, right, data, sp = sp, offset = offset, paraPen = penalties)
+  if (kind == "gsem") fit <- charged_for(fit, response_stage)
   fit$first_stages <- stages
   fit$response_stage <- response_stage
   fit$prepare <- prepare

@@ -180,9 +180,20 @@ estimate <- function(problem, setup, scale = problem$scale) {
     G = setup, method = problem$method, scale = scale, gamma = problem$gamma,
     control = problem$control
   )
+  fit <- with_reported_basis(fit, setup$P)
   fit$reader <- problem$reader
   fit$kind <- "spatial"
   class(fit) <- c("spplus_fit", class(fit))
+  fit
+}
+
+# mgcv fits t2() in one basis and reports it in another, P, but leaves Vc in the first. Vc - Vp is a
+# covariance, so it shows whether a release has mended that.
+with_reported_basis <- function(fit, P) {
+  if (is.null(P) || is.null(fit$Vc)) return(fit)
+  least <- function(V) min(eigen(V - fit$Vp, symmetric = TRUE, only.values = TRUE)$values)
+  moved <- P %*% fit$Vc %*% t(P)
+  if (least(moved) > least(fit$Vc)) fit$Vc <- moved
   fit
 }
 

@@ -1,7 +1,7 @@
 """A `Solution` whose numbers are all read from a gam object in R."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -30,7 +30,7 @@ _VCOV_ARGUMENTS = {
 class _MgcvPosterior(DensePosterior):
     scale: float
     vcov: Callable[[str], FloatArray]
-    kinds = tuple(_VCOV_ARGUMENTS)
+    kinds: tuple[str, ...] = tuple(_VCOV_ARGUMENTS)
 
     def matrix(self, kind: str) -> FloatArray:
         return self.vcov(kind)
@@ -120,7 +120,9 @@ class MgcvSolution(Upgradable):
 
     @property
     def posterior(self) -> Posterior:
-        return _MgcvPosterior(self.scale, self.covariance)
+        whole = _MgcvPosterior(self.scale, self.covariance)
+        # R's sandwich cannot count the degrees of freedom of a trend that the response has lost.
+        return whole if self.response_solution is None else replace(whole, kinds=whole.kinds[:-1])
 
     def residuals(self, kind: str) -> FloatArray:
         return session.call("fit_residuals", self._gam(), kind)

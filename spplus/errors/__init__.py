@@ -30,6 +30,10 @@ class FormulaError(InputError):
     """The formula cannot be read, or asks for something that spplus lacks."""
 
 
+class NoVariationLeft(InputError):
+    """A first stage left no residual. The models that have no first stage can still be fitted."""
+
+
 class SetupError(SpplusError):
     """R, or an optional package, is missing or does not work."""
 

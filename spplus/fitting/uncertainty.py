@@ -25,17 +25,19 @@ _FLAT = 1e-12  # a curvature that is only rounding
 @dataclass(frozen=True, eq=False)
 class Uncertainty(DensePosterior):
     estimate: Estimate
+    inflation: float = 1.0  # of the scale, for degrees of freedom that were spent before this fit
 
     @property
     def scale(self) -> float:  # type: ignore[override]
-        return self.estimate.scale
+        return self.inflation * self.estimate.scale
 
     def matrix(self, kind: str) -> FloatArray:
         with one_blas_thread():
-            return getattr(self, kind)
+            matrix = getattr(self, kind)
+        return matrix if self.inflation == 1 else self.inflation * matrix
 
     def variances(self, columns: slice) -> FloatArray:
-        return np.sum(self._bayes_root(columns) ** 2, axis=0)
+        return self.inflation * np.sum(self._bayes_root(columns) ** 2, axis=0)
 
     @cached_property
     def edf(self) -> FloatArray:

@@ -12,6 +12,7 @@ from spplus.errors import (
     InputError,
     LittleVariationWarning,
     NoTrendWarning,
+    NoVariationLeft,
     warn,
 )
 from spplus.errors.messages import CENTRING, named
@@ -42,10 +43,6 @@ _NEARLY_ALL = 0.99  # of the rows
 # A column is a combination of others if this share of its length is left, as in R's glm.
 _DEPENDENT = 1e-11
 _FAR_FROM_ZERO = 0.1  # a column's range, over its size
-
-
-class NoVariationLeft(InputError):
-    """A first stage left no residual. The models that have no first stage can still be fitted."""
 
 
 def check_response_varies(design: Design) -> None:

@@ -7,9 +7,8 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from spplus.errors import ConfoundingWarning, each_warning_once, warn
+from spplus.errors import ConfoundingWarning, NoVariationLeft, each_warning_once, warn
 from spplus.models.analysis import Analysis, analyse
-from spplus.models.checks import NoVariationLeft
 from spplus.request.arguments import with_keywords
 from spplus.request.model_table import MODELS
 from spplus.request.options import SpatialOptions

@@ -15,7 +15,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from spplus.errors import InputError, TiedEigenvaluesWarning, warn
+from spplus.errors import InputError, NoVariationLeft, TiedEigenvaluesWarning, warn
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.nearly_sparse import Matrix
 from spplus.matrices.threads import one_blas_thread
@@ -134,7 +134,7 @@ class NativeEngine:
         return self._regress("RSR", self._X, self.smooths, projected)
 
     def _gsem(self) -> NativeSolution:
-        """(y − its trend) ~ (X − trends) − 1"""
+        """(y − its trend) ~ (X − trends) − 1, whose errors count the edf of y's trend."""
         pool, weights = self._pool, self._regressions.data.weights
         sp = None if self._request.sp is None else self._sp_of(self._spatial_smooths())
         response_fit = self._on_location("the response", pool.response, weights, sp)
@@ -146,8 +146,17 @@ class NativeEngine:
         }
         residual = pool.response - response_fit.combination
         fit = self._regress("gSEM", columns, self._adjusters(intercept=False), response=residual)
-        fit.covariate_solutions, fit.response_solution = stages, response_fit
-        return fit
+        if fit.estimate.criterion.n <= fit.total_edf + response_fit.total_edf:
+            raise NoVariationLeft(
+                "gSEM's trend of the response leaves no degrees of freedom for its errors. Give "
+                "the smooth a k well below the number of rows, or fix its `sp`."
+            )
+        return replace(
+            fit,
+            covariate_solutions=stages,
+            response_solution=response_fit,
+            trend_df=response_fit.total_edf,
+        )
 
     _ESTIMATORS: ClassVar[dict[str, Callable[["NativeEngine"], NativeSolution]]] = {
         "spatial": _spatial,

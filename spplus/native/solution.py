@@ -42,6 +42,7 @@ class NativeSolution(Upgradable):
     estimate: Estimate
     covariate_solutions: Mapping[str, Solution] = field(default_factory=dict)
     response_solution: Solution | None = None
+    trend_df: float = 0.0  # which an earlier regression took out of this one's response
 
     @property
     def posterior(self) -> Posterior:
@@ -53,13 +54,17 @@ class NativeSolution(Upgradable):
         self.names, self.smooths = self.columns.names, self.columns.blocks
         self.coefficients = estimate.coefficients
         self.criterion, self.score = estimate.criterion.name, estimate.best.score
-        self.scale, self.scale_estimated = estimate.scale, estimate.criterion.known_scale is None
+        self.scale_estimated = estimate.criterion.known_scale is None
         self.family_parameters = self.likelihood.family.parameters
         self.converged = estimate.search_converged and mode.converged and mode.runaway is None
         self.response, self.prior_weights = self.likelihood.data.y, self.likelihood.data.weights
         self.total_edf = estimate.best.edf
-        self.df_resid = self.response.size - self.total_edf
-        self._uncertainty = Uncertainty(estimate)
+        self.df_resid = self.response.size - self.total_edf - self.trend_df
+        left = estimate.criterion.n - self.total_edf
+        is_charged = self.scale_estimated and self.trend_df
+        inflation = left / (left - self.trend_df) if is_charged else 1.0
+        self._uncertainty = Uncertainty(estimate, inflation)
+        self.scale = self._uncertainty.scale
         labels = self.columns.penalty_labels
         self.sp = dict(zip(labels, estimate.sp.tolist(), strict=True))
         self.estimated_sp = tuple(labels[j] for j in estimate.searched)
@@ -177,7 +182,7 @@ class NativeSolution(Upgradable):
         residual = np.var(np.sqrt(w) * (y - self.fitted))
         total = np.var(np.sqrt(w) * (y - np.average(y, weights=w)))
         with np.errstate(all="ignore"):
-            return float(1 - residual * (y.size - 1) / (total * self.df_resid))
+            return float(1 - residual * (y.size - 1) / (total * (y.size - self.total_edf)))
 
     @lazy
     def log_likelihood(self) -> float:
@@ -231,8 +236,8 @@ class NativeSolution(Upgradable):
     def _smooth_tests(self) -> tuple[SmoothTest, ...]:
         if not self.smooths:
             return ()
-        root, V = self.columns.X.root(self.working_weights), self._uncertainty.bayes
-        residual_df = self.df_resid if self.scale_estimated else None
+        root, V = self.columns.X.root(self.working_weights), self._uncertainty.matrix("bayes")
+        residual_df = self._df_of_tests
         tests = []
         for block, smooth in zip(self.smooths, self.columns.smooths, strict=True):
             own = block.columns
@@ -248,6 +253,11 @@ class NativeSolution(Upgradable):
                 )
             tests.append(self._row(own, statistic, df, p_value))
         return tuple(tests)
+
+    @property
+    def _df_of_tests(self) -> float | None:
+        """The denominator's, in the tests of smooths, which are mgcv's."""
+        return self.response.size - self.total_edf if self.scale_estimated else None
 
     def _row(self, columns: slice, statistic: float, df: float, p_value: float) -> SmoothTest:
         shown = statistic / df if self.scale_estimated else statistic

@@ -70,10 +70,8 @@ class SparseSolution(NativeSolution):
             root = TallMatrix((self.columns.X @ units,)).root(self.working_weights)
             V = self.scale * self.posterior.solve(units)[own]
             rank = self.edf[own].sum() + sum(map(self._to_reference_edf, S_own))
-            residual_df = self.df_resid if self.scale_estimated else None
-            tests.append(
-                self._row(own, *wald_test(root, self.coefficients[own], V, rank, residual_df))
-            )
+            test = wald_test(root, self.coefficients[own], V, rank, self._df_of_tests)
+            tests.append(self._row(own, *test))
         return tuple(tests)
 
     def _to_reference_edf(self, S_j: FloatArray) -> float:

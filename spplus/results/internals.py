@@ -129,21 +129,31 @@ class Internals:
         if cov_type == "unconditional" and Lack.UNCONDITIONAL in solution.posterior.lacks:
             raise InputError(Lack.UNCONDITIONAL.value)
         with one_blas_thread():
+            if codes is not None:
+                robust.check_clusters(codes[weights > 0])
             if cov_type in solution.posterior.kinds:
                 scores = None
             elif cov_type == "sandwich":
                 pulls = self._likelihood.sandwich_scores(solution.linear_predictor)
                 scores = robust.sandwich_scores(solution, rows, pulls)
+            elif self._counts_trend:
+                scores = robust.residual_scores(solution, rows, self.scores(), codes)
             elif codes is None:
                 scores = robust.row_scores(solution, rows, self.scores())
             else:
-                robust.check_clusters(codes[weights > 0])
                 scores = self._remembered(
                     "scores",
                     codes,
                     lambda: robust.group_scores(solution, rows, self.scores(), codes),
                 )
         return Covariance(solution.posterior, len(solution.names), cov_type, scores)
+
+    @property
+    def _counts_trend(self) -> bool:
+        """Whether the errors count the response's trend, as gSEM's do from 0.4.0 on."""
+        own = self.solution
+        spent = len(own.response) - own.total_edf - own.df_resid
+        return own.response_solution is not None and spent > own.response_solution.total_edf / 2
 
     @property
     def _likelihood(self) -> Likelihood:

@@ -102,6 +102,38 @@ def clustered_variances(
     return np.sum(map_tasks(of_group, groups, len(codes) > _WORTH_THREADS), axis=0)
 
 
+def residual_scores(
+    solution: Solution, predictors: Predictors, e: FloatArray, codes: IntArray | None
+) -> Matrix:
+    """Of a regression of residuals. Leaving rows out moves the trend that they lost, too."""
+    assert solution.response_solution is not None
+    both: Any = _Together(solution, solution.response_solution)
+    scores = (
+        row_scores(both, predictors, e)
+        if codes is None
+        else group_scores(both, predictors, e, codes)
+    )
+    return scores[:, : len(solution.names)]
+
+
+class _Together:
+    """Two nearly orthogonal regressions as one, whose hat matrix is the sum of theirs."""
+
+    def __init__(self, last: Solution, trend: Solution) -> None:
+        self._parts = (slice(len(last.names)), last), (slice(len(last.names), None), trend)
+        self.working_weights, self.scale, self.posterior = last.working_weights, last.scale, self
+        self.rows_at_once = trend.posterior.rows_at_once
+
+    def model_matrix(self, rows: Predictors) -> Matrix:
+        return side_by_side([own.model_matrix(rows) for _, own in self._parts])
+
+    def solve(self, L: FloatArray) -> FloatArray:
+        return np.concatenate([own.posterior.solve(L[at]) for at, own in self._parts])
+
+    def quadratic_forms(self, Z: Matrix) -> FloatArray:
+        return np.sum([own.posterior.quadratic_forms(Z[:, at]) for at, own in self._parts], axis=0)
+
+
 def tall_matrix(solution: Solution) -> TallMatrix | None:
     """Only a native fit that is still in memory has its model matrix at hand."""
     return getattr(solution, "tall_matrix", None)
