@@ -135,6 +135,8 @@ plain_terms <- function(parametric) {
 plain_gam <- function(problem, response, terms, data, family = problem$family, sp = NULL,
                       weights = problem$weights, offset = problem$frame[["(offset)"]],
                       scale = problem$scale, paraPen = NULL) {
+  old <- use_contrasts(problem)
+  on.exit(options(old))
   scope <- environment(problem$formula)
   known <- mget(ls(scope, all.names = TRUE), scope)
   short <- Filter(function(value) is.atomic(value) && length(value) < 20 && is.null(dim(value)), known)

@@ -14,18 +14,20 @@
 #' first_stage: a formula such as ~ s(x, y, k = 30) for the covariates' regressions, or a list of
 #'   them, laid out as covariate_sp. By default they are on the spatial smooths.
 #' planar_edf: a first stage whose penalised part has fewer edf than this has found only a plane.
+#' compares_levels: TRUE gives ordered factors treatment contrasts, in place of polynomial ones.
 #'
 #' The result is an environment, whose costly members are computed on first use.
 spatial_problem <- function(formula, data, family = gaussian(), method = "GCV.Cp", weights = NULL,
                             offset = NULL, sp = NULL, scale = 0, gamma = 1, select = FALSE,
                             knots = NULL, control = list(), spatial = NULL, covariates = NULL,
                             weighted = TRUE, covariate_sp = list(), planar_edf = 0.01,
-                            drop_unused_levels = TRUE, first_stage = list(), curves = NULL) {
+                            drop_unused_levels = TRUE, first_stage = list(), curves = NULL,
+                            compares_levels = FALSE) {
   problem <- list2env(list(
     formula = formula, family = family, method = method, sp = sp, scale = scale, gamma = gamma,
     select = select, control = control, weighted = weighted, covariate_sp = covariate_sp,
     planar_edf = planar_edf, drop_unused_levels = drop_unused_levels,
-    curves = unlist(curves), first_stage = first_stage,
+    curves = unlist(curves), first_stage = first_stage, compares_levels = compares_levels,
     given = list(data = data, knots = knots),
     parts = interpret.gam(formula), smooths = smooth_calls(formula)
   ))
@@ -45,6 +47,7 @@ add_data <- function(problem, data, weights, offset, knots) {
   }
   areas <- find_areas(problem$parts$smooth.spec, data, knots, environment(problem$formula))
   problem$data <- with_factors(data, areas)
+  if (problem$compares_levels) problem$data[] <- lapply(problem$data, in_place_of_polynomials, NULL)
   # Knots are how mgcv learns of areas that have no data.
   problem$knots <- modifyList(as.list(knots), lapply(areas, function(names) factor(names, names)))
   weights <- per_row(weights, 1)
@@ -57,6 +60,7 @@ add_data <- function(problem, data, weights, offset, knots) {
     offset = per_row(offset, 0), na.action = na.omit, drop.unused.levels = problem$drop_unused_levels
   ))
   frame[] <- lapply(frame, function(values) if (is.character(values)) factor(values) else values)
+  if (problem$compares_levels) frame[] <- lapply(frame, in_place_of_polynomials, "contr.treatment")
   if (nrow(frame) == 0) stop("no row is complete")
   complete <- setdiff(seq_len(nrow(data)), na.action(frame))
   problem$position <- match(seq_len(nrow(data)), complete)
@@ -64,6 +68,18 @@ add_data <- function(problem, data, weights, offset, knots) {
   problem$weights <- model.weights(frame)
   problem$reader <- variable_reader(frame, problem$parts$pf, areas, data[complete, , drop = FALSE])
   problem$X <- model.matrix(problem$reader$parametric, frame)
+}
+
+in_place_of_polynomials <- function(values, contrasts) {
+  own <- attr(values, "contrasts")
+  has_polynomials <- if (is.null(own)) is.ordered(values) else identical(own, "contr.poly")
+  if (has_polynomials) attr(values, "contrasts") <- contrasts
+  values
+}
+
+# gam takes the contrasts of ordered factors from the session. This returns the options to restore.
+use_contrasts <- function(problem) {
+  if (problem$compares_levels) options(contrasts = rep("contr.treatment", 2)) else list()
 }
 
 smooth_calls <- function(formula) {
@@ -145,6 +161,8 @@ formula_of <- function(problem, response, terms) {
 set_up <- function(problem, formula, derived = list(), family = problem$family, sp = NULL,
                    weights = problem$weights, offset = problem$frame[["(offset)"]],
                    fitter = gam, more = list(fit = FALSE)) {
+  old <- use_contrasts(problem)
+  on.exit(options(old))
   # Every regression sees all rows, as gam would, and the gaps drop the same ones from each.
   data <- problem$data
   derived <- c(derived, list(.weights = weights, .offset = offset))

@@ -1,6 +1,6 @@
 """A model with its data, to be fitted in both engines."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,6 +12,7 @@ import pandas as pd
 from spplus.agreement import Agreement
 from spplus.agreement.explain import explained
 from spplus.agreement.pair import EnginePair
+from spplus.errors.refusals import REFUSALS
 from spplus.errors.withholding import gathered
 from spplus.models.analysis import analyse
 
@@ -67,8 +68,10 @@ class Case:
     def group(self) -> str:
         return self.name.partition("/")[0]
 
-    def pair(self, mgcv_version: str | None = None) -> EnginePair:
-        """By default, for the mgcv at hand."""
+    def pair(
+        self, mgcv_version: str | None = None, allow: Sequence[str] = (*REFUSALS,)
+    ) -> EnginePair:
+        """By default, for the mgcv at hand, and for its numbers however awkward the case."""
         inputs = self.inputs()
         native = analyse(
             self.formula,
@@ -76,6 +79,7 @@ class Case:
             env=inputs.env,
             needs_spatial=self.models != ("spatial",),
             mgcv_version=mgcv_version,
+            allow=allow,
             **self.options,
         )
         new_rows = native.request.design.evaluate(inputs.newdata)

@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 
 import spplus
 from spplus.assessment.working import WorkingModel
-from spplus.results.places import compact_blocks
+from spplus.results.places import Places
 from validation.studies import realistic
 
 PAPER = spplus.Scenario(fixed_sites=True)
@@ -126,7 +126,7 @@ def moran(replicates: int = 400) -> pd.DataFrame:
 def _with_noise(title: str, replicate: int) -> pd.DataFrame:
     scenario = replace(SMALL, uneven_noise=0.7 if title == "uneven noise" else 0)
     data = spplus.simulate(scenario, 1, replicate)
-    data["town"] = compact_blocks(data[["t1", "t2"]].to_numpy(), TOWNS)
+    data["town"] = Places.at(data[["t1", "t2"]].to_numpy()).blocks(np.arange(len(data)), TOWNS)
     if title == "noise shared in towns":
         shared = np.random.default_rng(replicate).standard_normal((2, TOWNS))[:, data["town"]]
         data["x"] += 2 * scenario.sigma_x * shared[0]

@@ -55,6 +55,7 @@ def crosscheck(
         data,
         needs_spatial=entry.needs_location,
         treats_smooths=bool(entry.trends),
+        chooses_stages=bool(entry.trends) and not entry.regresses_response,
         **given,
     )
     new_rows = None if newdata is None else native.request.design.evaluate(newdata)

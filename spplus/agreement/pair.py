@@ -43,7 +43,9 @@ class EnginePair:
 
     @cached_property
     def mgcv(self) -> Analysis:
-        return Analysis(self.request, "mgcv")
+        """Where mgcv does not converge, that is a finding."""
+        design = replace(self.request.design, allow=(*self.request.allow, "no_convergence"))
+        return Analysis(replace(self.request, design=design), "mgcv")
 
     def changed(self, **fields: Any) -> "EnginePair":
         """A new pair, with these fields of the request replaced."""

@@ -9,9 +9,7 @@ from spplus.assessment.working import WorkingModel
 from spplus.errors.messages import in_command, listing, named, option
 from spplus.matrices.arrays import FloatArray
 from spplus.models.checks import shrinks_residuals
-from spplus.results.changes import QUARTILES
-from spplus.results.effects import narrow_band
-from spplus.results.fit import internals
+from spplus.results.quantiles import QUARTILES
 
 _LITTLE_LEFT = 0.005  # of a covariate's variance
 _FEWEST_FOR_SMOOTH = 10  # values
@@ -74,12 +72,6 @@ def linear(model: WorkingModel, name: str) -> Check | None:
     written = curve if has_few else f"s({name}, k=7, fx=TRUE)"
     remedy = f"Assess it with {written} in its place and {covariates}, and report the curve."
     return Check("linearity", name, "bias", p_value, False, wording, remedy)
-
-
-def honest_band(model: WorkingModel, name: str) -> Check | None:
-    blocks = [own for own in model.solution.smooths if own.spec is model.targets[name].smooth]
-    wording = narrow_band(internals(model.fit), blocks)
-    return Check("band", name, "interval", math.nan, False, wording) if wording else None
 
 
 def decisive_rows(model: WorkingModel, name: str) -> Check:

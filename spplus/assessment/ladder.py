@@ -8,8 +8,8 @@ import pandas as pd
 from spplus.errors import InputError
 from spplus.formula.boundaries import boundaries_of
 from spplus.formula.specification import SmoothSpec
+from spplus.request.location import spans_space
 from spplus.request.request import Request
-from spplus.request.roles import spans_space
 from spplus.smooths import Smooth, smooths_by_k
 from spplus.smooths.plan import MANY_LEVELS, TermPlan
 from spplus.smooths.soap import SoapFilm

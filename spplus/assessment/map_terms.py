@@ -17,6 +17,7 @@ from spplus.smooths.options import read_options
 def map_smooth(model: WorkingModel, k: int) -> SmoothSpec:
     """An `s()` of the map alone: on areas or the sphere in its own basis, or else a thin plate."""
     spec, names = model.places.spec, model.places.names
+    assert spec is not None
     margin = next(own for own in read_options(spec).margins if names[0] in own.names)
     own = {"bs": margin.code, "xt": dict(margin.xt)} if _needs_own_basis(model) else {}
     return replace(
@@ -59,5 +60,6 @@ def broad_patterns(model: WorkingModel, degree: int) -> FloatArray:
 
 
 def _needs_own_basis(model: WorkingModel) -> bool:
-    places = model.places
-    return places.points is None or places.spec.traits[places.names[0]].is_on_sphere
+    name = model.places.names[0]
+    variable = model.request.design.predictors.variables[name]
+    return model.places.is_on_sphere or not isinstance(variable, np.ndarray)

@@ -13,6 +13,7 @@ from spplus.assessment.working import WorkingModel
 from spplus.errors import InputError, SpplusError
 from spplus.errors.messages import named
 from spplus.formula.deparse import deparse
+from spplus.formula.recipe import smooth_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.syntax import Name, walk
 from spplus.matrices.arrays import IntArray
@@ -57,8 +58,12 @@ def find_period(model: WorkingModel, given: Any) -> Period | None:
         return period
 
     frame = Frame(design.predictors.table if inner.source.table is None else inner.source.table)
-    nodes = [design.formula.response, *map(model.places.spec.variables.get, model.places.names)]
+    nodes = [
+        design.formula.response,
+        *map(smooth_variables(design.formula.smooths).get, model.places.names),
+    ]
     taken = {own.name for node in nodes if node for own in walk(node) if isinstance(own, Name)}
+    taken |= set(model.request.meaning.location.coords)
     ranked = []
     for name in frame.names:
         is_used, is_named = name in design.predictors.table, bool(_NAME_OF_TIME.search(name))

@@ -36,11 +36,12 @@ from spplus.models.analysis import Analysis, analyse
 from spplus.releases.upgrades import Upgradable
 from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
-from spplus.request.stages import is_full_rank_field
+from spplus.request.stages import chosen_stage, is_full_rank_field
 from spplus.results.fit import Fit, internals
 from spplus.results.inference import critical_value
 from spplus.results.internals import CovType
 from spplus.results.layout import Summary
+from spplus.results.quantiles import quantiles
 from spplus.results.rows import on_all_rows
 from spplus.results.saving import Savable
 from spplus.results.tabulation import TableColumn, Tabulated
@@ -63,8 +64,8 @@ def assess(
 ) -> "Assessment":
     """Give each covariate's effect with its interval, its bounds, and the reasons to doubt it.
 
-    Beside a full-rank field of areas, a column that is constant within them and has no
-    `first_stage` gets a smaller one, which the summary names.
+    The levels of an ordered factor are compared with its first. With a binomial response, a treated
+    smooth has no penalty, so that its band covers.
 
     Args:
         formula, data: As in `gam`.
@@ -86,7 +87,7 @@ def assess(
     """
     checks.choice(model, "model", _MODELS)
     checks.probability(level, "level")
-    analysis = analyse(formula, data, treats_smooths=True, **options)
+    analysis = analyse(formula, data, treats_smooths=True, is_assessed=True, **options)
     return Assessment(analysis, model, level, cov_type, groups, period)
 
 
@@ -127,7 +128,7 @@ class Assessment(Savable, Tabulated, Upgradable):
         period: Any = None,
     ) -> None:
         self.model, self.level, self.cov_type = model, level, cov_type
-        given, (analysis, self.first_stage) = analysis, analysis.with_stages_for_field()
+        self.first_stage = chosen_stage(analysis.request)
         self._analysis, self.fits, self.omitted = analysis, {}, dict[str, str]()
         with _without_warnings_that_are_checks():
             self.fits[model] = fit = analysis.fit(model)
@@ -144,7 +145,9 @@ class Assessment(Savable, Tabulated, Upgradable):
         with without_warnings(), one_blas_thread():
             table = inner.request.design.predictors.table
             self.curves = {
-                name: self.curve(own.variable, np.unique(table[own.variable].quantile(_SHOWN)))
+                name: self.curve(
+                    own.variable, np.unique(quantiles(table[own.variable], inner.counts, _SHOWN))
+                )
                 for name, own in targets.items()
                 if own.variable
             }
@@ -154,7 +157,7 @@ class Assessment(Savable, Tabulated, Upgradable):
             self.period = times and times.name
             clusters = working.clusters
             self.blocks = None if clusters is None else len(np.unique(clusters[working.root > 0]))
-            self.checks = check_table(self._run_checks(working, times, given))
+            self.checks = check_table(self._run_checks(working, times))
 
     def _upgrade(self, state: dict[str, Any]) -> None:
         state.setdefault("curves", {})
@@ -232,10 +235,7 @@ class Assessment(Savable, Tabulated, Upgradable):
             except SpplusError as error:
                 self.omitted[name] = str(error)
 
-    def _run_checks(
-        self, model: WorkingModel, period: Period | None, given: Analysis
-    ) -> Iterator[Check]:
-        """`given` is the analysis before any first stage was chosen for it."""
+    def _run_checks(self, model: WorkingModel, period: Period | None) -> Iterator[Check]:
         errors, critical = self.effects["std_error"], critical_value(self.level, model.df)
         most_bias: dict[str, float] = {}
         of_terms: dict[str, Callable[[str], Check | None]] = {
@@ -244,7 +244,7 @@ class Assessment(Savable, Tabulated, Upgradable):
         }
         parted: list[tuple] = []
         with self._attempt("comparison"):
-            if comparisons := self._comparisons(model, given):
+            if comparisons := self._comparisons(model):
                 of_terms["comparison"] = lambda name: comparisons.check(name, errors[name], period)
                 parted = comparisons.rows
         of_terms |= {
@@ -264,10 +264,7 @@ class Assessment(Savable, Tabulated, Upgradable):
             for name in model.targets:
                 most_bias[name] = scale_check.most_bias(model, scales, name)
         self.bounds = bounds.bounds_table(model, self.effects, most_bias)
-        of_terms |= {
-            "decisive rows": partial(effect_checks.decisive_rows, model),
-            "band": partial(effect_checks.honest_band, model),
-        }
+        of_terms["decisive rows"] = partial(effect_checks.decisive_rows, model)
         of_model = {
             "convergence": noise_checks.convergence,
             "overdispersion": noise_checks.dispersion,
@@ -284,7 +281,7 @@ class Assessment(Savable, Tabulated, Upgradable):
                     yield found
         self.comparisons = comparison_table(parted)
 
-    def _comparisons(self, model: WorkingModel, given: Analysis) -> Comparisons | None:
+    def _comparisons(self, model: WorkingModel) -> Comparisons | None:
         places, across = model.places, model
         if model.has_repeats:
             unit, noun = places.site, "site" if places.points is not None else "area"
@@ -292,8 +289,7 @@ class Assessment(Savable, Tabulated, Upgradable):
             unit, noun = model.groups, "group"
         else:
             return None
-        analysis, stage = given.with_stages_for_field(for_all=True)
-        if stage != self.first_stage:
+        if (analysis := self._analysis.with_smaller_stages()) is not self._analysis:
             across = WorkingModel(analysis.fit(self.model), **model.intervals)
         return Comparisons(model, across, unit, noun, self.level)
 

@@ -205,8 +205,13 @@ def _bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
     )
     variable, xt = predictors.variables[next(iter(spec.variables))], spec.arguments.get("xt")
     distances: Callable[[range], FloatArray]
-    # A margin that is held, such as time, has another unit than the map.
-    if not ladder.holds_margins and (points := coordinates(spec, predictors)) is not None:
+    # Any other variable, such as time, has another unit than the map.
+    is_map = len(spec.variables) <= max(len(model.places.names), 2 * (not ladder.is_spatial))
+    if (
+        is_map
+        and not ladder.holds_margins
+        and (points := coordinates(spec, predictors)) is not None
+    ):
         sites = used[distinct_rows(points[used])[0]]
         chosen = _sample(len(sites))
         distances = lru_cache(1)(lambda run: cdist(points[sites[chosen[run]]], points[sites]))

@@ -10,10 +10,11 @@ from spplus.formula.design import Design, Predictors
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray
+from spplus.request.meaning import product
 from spplus.request.request import Request
-from spplus.results.changes import QUARTILES
 from spplus.results.fit import Fit, internals
 from spplus.results.inference import critical_value, inference_table
+from spplus.results.quantiles import QUARTILES, quantiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,11 +23,12 @@ class Target:
     stages: tuple[str, ...]  # what its first stages regress: its columns, or its smooth's variable
     variable: str | None = None  # of a curve, the column of the data
     smooth: SmoothSpec | None = None
+    counts: Any = None  # of a curve, how many each row stands for
 
     def ends(self, design: Design) -> Predictors:
         """Two rows that differ in a curve's variable. Equal quartiles give way to its range."""
         table = design.predictors.table
-        low, high = (observed := table[self.variable]).quantile(QUARTILES)
+        low, high = quantiles(observed := table[self.variable], self.counts, QUARTILES)
         values = [low, high] if low < high else [observed.min(), observed.max()]
         return design.evaluate(table.iloc[[0, 0]].assign(**{str(self.variable): values}))
 
@@ -54,18 +56,19 @@ class Target:
 def targets_of(request: Request) -> dict[str, Target]:
     """A spline or polynomial of one column is one target, if all of it is treated."""
     design, found = request.design, list[Target]()
+    counts = product(request.meaning.counted_by, len(design.weights))
     for label, span in design.term_columns.items():
         names, (node, *others) = design.parametric_names[span], design.formula.terms[label]
         raw = set(operand_names(node)) & set(design.predictors.table)
         is_number = label not in design.recipe.levels.in_terms and not others and len(raw) == 1
         if is_number and len(names) > 1 and set(names) <= set(request.treated):
-            found.append(Target(label, names, raw.pop()))
+            found.append(Target(label, names, raw.pop(), None, counts))
         else:
             found += [Target(name, (name,)) for name in names if name in request.treated]
     for spec in request.treated_smooths:
         ((label, node),) = spec.variables.items()
         (column,) = set(operand_names(node)) & set(design.predictors.table)
-        found.append(Target(spec.label, (label,), column, spec))
+        found.append(Target(spec.label, (label,), column, spec, counts))
     return {target.name: target for target in found}
 
 

@@ -8,12 +8,14 @@ import pandas as pd
 from spplus.assessment.bounds import WIDE
 from spplus.assessment.check import distance_text, range_text
 from spplus.assessment.targets import targets_of
-from spplus.errors.messages import named, option
+from spplus.errors.messages import named
 from spplus.request.model_table import MODELS
+from spplus.request.request import Request
+from spplus.results.about_rows import about_rows
 from spplus.results.fit import internals
 from spplus.results.layout import Lines, Note, Part, Summary, Table, fixed, number, significance
 from spplus.results.ratios import ENDS, exponentiated, interval_headings, ratio_name, ratio_table
-from spplus.results.summary import heading, remarks, row_count
+from spplus.results.summary import heading, remarks, row_count, stage_notes
 
 if TYPE_CHECKING:
     from spplus.assessment.result import Assessment
@@ -34,7 +36,8 @@ _MOST_COLUMNS = 6
 def summarise(answer: "Assessment") -> Summary:
     fit = answer.fits[answer.model]
     family, _, formula = heading(fit)
-    parts: list[Part] = [Lines([formula, f"{family}, {fit.link} link; {row_count(fit)}"])]
+    about = [formula, f"{family}, {fit.link} link; {row_count(fit)}", *about_rows(internals(fit))]
+    parts: list[Part] = [Lines(about)]
     parts += [*effect_tables(answer), *map(Note, notes(answer))]
     parts += [scale_table(answer)] if len(answer.scales) else []
     parts += map(Note, _uncertain_moves(answer))
@@ -72,9 +75,10 @@ def effect_tables(answer: "Assessment") -> list[Table]:
     headings = ("", "Estimate", *ends, "p-value", *(_LABELS[own] for own in others))
     table = Table(f"Effects by {name}, with {answer.cov_type} intervals", headings, rows)
     tables, slopes = [table], answer.effects.drop(list(targets))
+    has_levels = bool(request.design.recipe.layout.compared)
     if ratio_name(family):
         titled = {
-            "For one unit more": slopes,
+            "For one unit more" + ", or a level against the first" * has_levels: slopes,
             "From the lower quartile to the upper": answer.effects.loc[list(targets)],
         }
         tables += [
@@ -144,13 +148,20 @@ def notes(answer: "Assessment") -> list[str]:
         found.append(
             f"The effect of {name} is for {targets[name].variable} from {low:.4g} to {high:.4g}."
         )
-    if (stage := answer.first_stage) is not None:
-        text = f"The field has an effect for each area, so {option('first_stage', stage)} was used."
-        if 'bs="mrf"' in str(stage):
-            spline = option("first_stage", "s(x, y, k=30, fx=TRUE)")
-            text += f" If you have the centroids, {spline} leaves less of a smooth confounder."
-        found.insert(0, text)
+    if curves := unpenalised_curves(internals(answer.fit).request):
+        found.append(
+            f"{named(curves)} has no penalty, which for this family would narrow its band."
+        )
+    found = stage_notes(answer.first_stage) + found
     return [_BOUNDS] * _has_bounds(answer) + _what_is_compared(answer) + found
+
+
+def unpenalised_curves(request: Request) -> list[str]:
+    """The treated smooths of a binomial response that have no penalty."""
+    curves = (
+        request.treated_smooths if request.meaning.event and request.meaning.is_in_summary else ()
+    )
+    return [spec.label for spec in curves if spec.arguments.get("fx")]
 
 
 def _what_is_compared(answer: "Assessment") -> list[str]:

@@ -13,6 +13,7 @@ import pandas as pd
 from spplus.assessment.targets import targets_of
 from spplus.formula.signatures import operand_names
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
+from spplus.request.location import unsettled
 from spplus.results import robust
 from spplus.results.chi_squared_sums import upper_tail
 from spplus.results.fit import Fit, internals
@@ -40,6 +41,8 @@ class WorkingModel:
         self.z = self.root * (eta - design.predictors.offset - design.extra_offset) + self.e
         self.left_out = robust.left_out(self.leverage, self.e, self.scale)
         self.cov_type, self.places = cov_type, Places.of(self.request)
+        if not self.places.names and self.places.spec:  # `coords` are none of its variables
+            raise unsettled(self.places.spec)
         groups = inner.source.values_of(groups)
         # For the other fits to these rows, whose own covariances need not suit them.
         self.intervals: dict[str, Any] = {"cov_type": "robust"}

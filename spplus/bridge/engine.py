@@ -5,7 +5,7 @@ from itertools import compress
 
 from spplus.bridge import session
 from spplus.bridge.convert import RObject
-from spplus.bridge.fit_warnings import warn_of_faults
+from spplus.bridge.fit_warnings import check_faults
 from spplus.bridge.names import restore
 from spplus.bridge.solution import MgcvSolution
 from spplus.bridge.translate import problem_arguments
@@ -55,10 +55,9 @@ class MgcvEngine:
 
     def fit(self, model: str) -> Solution:
         if model not in self._solutions:
-            self._solutions[model] = solution = self._fit(MODELS[model])
-            family = self._request.family
-            design = self._request.design if family.can_separate else None
-            warn_of_faults(solution, f"the {MODELS[model].label} model", design)
+            solution, subject = self._fit(MODELS[model]), f"the {MODELS[model].label} model"
+            check_faults(solution, subject, self._request.design, self._request.family.can_separate)
+            self._solutions[model] = solution
         return self._solutions[model]
 
     def first_stages(self) -> Mapping[str, Solution]:
@@ -129,8 +128,9 @@ class MgcvEngine:
             own = self._request.spatial_specs if stage is None else stage.smooths
             terms = session.call("part_of", gam, ["term_of_smooths"])
             specs = [own[int(position) - 1] for position in terms]
-            self._stages[number] = solution = MgcvSolution(gam, specs, verbatim=self._verbatim)
-            warn_of_faults(solution, "a regression on location")
+            solution = MgcvSolution(gam, specs, verbatim=self._verbatim)
+            check_faults(solution, "a regression on location", self._request.design, False)
+            self._stages[number] = solution
         return self._stages[number]
 
     def _check_same_problem(self, columns: tuple[str, ...], rows: int) -> None:

@@ -5,8 +5,10 @@ import numpy as np
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import AliasingWarning, ConvergenceWarning, warn
 from spplus.errors.messages import CENTRING, named
+from spplus.errors.refusals import refuse
 from spplus.formula.design import Design
 from spplus.results.prediction import n_parametric
+from spplus.results.solution import interpolates
 
 # Under separation the weights vanish, and a coefficient is uncertain by far more than the whole
 # useful range of a log or logit scale.
@@ -14,9 +16,8 @@ _VANISHED = 1e-4
 _UNBOUNDED = 100.0
 
 
-def warn_of_faults(solution: MgcvSolution, subject: str, design: Design | None = None) -> None:
-    """`design` is given where the response is a count or proportion, which can be separated."""
-    if design is not None and (columns := _separating(solution, design)):
+def check_faults(solution: MgcvSolution, subject: str, design: Design, can_separate: bool) -> None:
+    if can_separate and (columns := _separating(solution, design)):
         warn(
             f"There is perfect separation in {subject}: {named(columns)} can predict some "
             "responses exactly, so the estimates run to infinity and their standard errors mean "
@@ -24,12 +25,12 @@ def warn_of_faults(solution: MgcvSolution, subject: str, design: Design | None =
             ConvergenceWarning,
             subject,
         )
-    elif not solution.converged:
-        warn(
-            f"mgcv did not converge in {subject}. Try another `method`, link or k, or fix `sp`.",
-            ConvergenceWarning,
-            subject,
+    elif not solution.converged and not interpolates(solution.total_edf, len(solution.response)):
+        problem = (
+            f"mgcv did not converge in {subject}. Try another `method`, link or k, or fix `sp`."
         )
+        refuse("no_convergence", problem, design.allow)
+        warn(problem, ConvergenceWarning, subject)
     elif solution.rank < len(solution.names):
         zeroed = [n for n, b in zip(solution.names, solution.coefficients, strict=True) if b == 0]
         outcome = f"set {named(zeroed)} to zero" if zeroed else "shared their effect out"

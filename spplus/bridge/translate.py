@@ -61,6 +61,7 @@ def problem_arguments(request: Request) -> dict[str, Any]:
             for spec in request.treated_smooths
             for name in spec.variables
         },
+        "compares_levels": bool(design.recipe.layout.compared),
         "planar_edf": PLANAR_TREND_EDF,
     }
 

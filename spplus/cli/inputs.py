@@ -189,8 +189,10 @@ def read_problem(
         *stages.values(),
         *filter(None, map(expression_in, filter(None, (model.weights, model.offset)))),
     ]
-    groups = random_columns(model.random, "gamm")
-    frame = read_data(data, files, Columns.of(parts, model.weights, model.offset, *groups, *others))
+    if model.coords:  # "lon,lat" is one flag's way to name both
+        given["coords"] = [name.strip() for text in model.coords for name in text.split(",")]
+    named = [*random_columns(model.random, "gamm"), *given.get("coords", ()), *others]
+    frame = read_data(data, files, Columns.of(parts, model.weights, model.offset, *named))
     env |= _boundaries(parts, model.boundary) if model.boundary else {}
     # `d$x` is the column x, whatever the script called its table.
     members = (

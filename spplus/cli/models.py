@@ -73,6 +73,7 @@ def compare(
     print_json(
         {
             **_described(comparison.fits["spatial"], "formula", "engine", "link", "nobs"),
+            **_about_rows(comparison.fits["spatial"]),
             "level": intervals.level,
             "cov_type": intervals.cov_type,
             "exponentiate": intervals.exponentiate,
@@ -126,6 +127,7 @@ def assess(
     print_json(
         {
             **_described(answer.fits[answer.model], "formula", "engine", "link", "nobs"),
+            **_about_rows(answer.fit),
             **_described(answer, *names, "distance_unit", "period", "blocks"),
             "effects": records(
                 exponentiated(answer.effects) if intervals.exponentiate else answer.effects
@@ -265,6 +267,7 @@ def fit(
         print_json(
             {
                 **_described(result, *_STATISTICS),
+                **_about_rows(result),
                 "level": intervals.level,
                 "cov_type": intervals.cov_type,
                 "exponentiate": intervals.exponentiate,
@@ -335,6 +338,13 @@ def _model(given: str) -> Model:
 
 def _described(result: object, *names: str) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names}
+
+
+def _about_rows(fit: "Fit") -> dict[str, Any]:
+    from spplus.results.about_rows import row_facts
+    from spplus.results.fit import internals
+
+    return row_facts(internals(fit))
 
 
 def _smoothing(stage: "Fit") -> dict[str, Any]:

@@ -18,6 +18,7 @@ from spplus.errors import (
     checks,
     warn,
 )
+from spplus.errors.refusals import allowing
 from spplus.errors.withholding import gathered
 from spplus.families.binomial import Binomial
 from spplus.formula.recipe import smooth_variables, term_variables
@@ -122,7 +123,8 @@ def cross_validate(
                 fit = analyse_for(model, formula, data, given, held_out == 1).fit(model)
             except SpplusError as error:
                 raise type(error)(f"Without fold {names[number]}: {error}") from None
-            eta = _predictions(fit, rows.table.iloc[held]) + design.extra_offset[held]
+            with allowing(["far_points", "missing_code"]):  # the whole table has been checked
+                eta = _predictions(fit, rows.table.iloc[held]) + design.extra_offset[held]
         family, y = internals(fit).family, observed.y[held]
         with np.errstate(all="ignore"):
             mu = family.link.mean(eta)
@@ -165,14 +167,11 @@ def _folds(request: Request, folds: Any, blocks: Any, random: Any) -> tuple[Any,
         return 1 + random.permutation(n) % count, "random folds"
     try:
         places = Places.of(request)
-    except InputError:
-        raise InputError(
-            "Blocks are cut from the map of the spatial smooth, and this model has no one such "
-            "smooth. Give blocks=False, or as `folds` those of a model that has one."
-        ) from None
+    except InputError as error:
+        raise InputError(f"{error} Or give blocks=False.") from None
     if count > (sites := places.site.max() + 1):
         raise InputError(f"folds={count:,} is more blocks than the {sites:,} distinct sites.")
-    return 1 + places.blocks(np.arange(n), count, None), "blocks of the map"
+    return 1 + places.blocks(np.arange(n), count), "blocks of the map"
 
 
 def _by_row(labels: Any, kept: Any, index: pd.Index) -> pd.Series:

@@ -15,13 +15,16 @@ from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.moran_moments import moments
 from spplus.diagnostics.sites import given_location, listed_links, nearest_links
 from spplus.errors import InputError
+from spplus.errors.refusals import allowing
 from spplus.formula.design import Variable
 from spplus.matrices.arrays import IntArray
 from spplus.matrices.nearly_sparse import NearlySparse
 from spplus.matrices.threads import one_blas_thread
+from spplus.request.location import smooth_of_location
 from spplus.results.fit import Fit, internals
-from spplus.results.places import coordinates
+from spplus.results.places import Places
 from spplus.results.robust import row_runs, weighted_rows
+from spplus.smooths.options import read_options
 from spplus.tables.frames import Frame
 from spplus.tables.levels import as_factor
 from spplus.tables.matching import Areas, match_areas
@@ -139,17 +142,22 @@ def _sites_and_links(
     fit: Fit, rows: IntArray, neighbours: Any, location: Any
 ) -> tuple[IntArray, sparse.csr_array]:
     """The site of each of these rows, and which sites are neighbours."""
-    spec, predictors = internals(fit).request.spatial, internals(fit).request.design.predictors
+    request = internals(fit).request
+    spec, predictors = (
+        smooth_of_location(request.design, request.spatial),
+        request.design.predictors,
+    )
     if location is not None:
         variables = given_location(location, fit)
         is_numeric = not any(isinstance(each, pd.Categorical) for each in variables.values())
         points = np.column_stack(list(variables.values())).astype(float) if is_numeric else None
-    elif spec is not None:
-        variables = {name: predictors.variables[name] for name in spec.variables}
-        points = coordinates(spec, predictors)
-        xt = spec.arguments.get("xt")
-        is_field = neighbours is None and len(variables) == 1
-        if is_field and isinstance(xt, dict) and (own := neighbours_in(xt)):
+    elif spec is not None or request.meaning.location.coords:
+        places = Places.of(request)
+        variables = {name: predictors.variables[name] for name in places.names}
+        points = None if places.points is None else places.points[places.site]
+        margins = read_options(spec).margins if spec and neighbours is None else ()
+        xt = next((own.xt for own in margins if own.names == places.names), {})
+        if own := neighbours_in(xt):
             return listed_links(next(iter(variables.values()))[rows], own)
     else:
         raise InputError(
@@ -183,4 +191,5 @@ def _matched(source: Any, name: str, areas: Variable, fit: Fit) -> Neighbours:
         if np.array_equal(np.asarray(own[predictors.kept]), np.asarray(by_row)):
             frame, kept, by_row = whole, predictors.kept, own
     found = Areas(name, by_row, kept, frame, [n for n in predictors.table if n != name])
-    return match_areas(as_neighbours(source, name), found, "neighbours").neighbours
+    with allowing(internals(fit).request.allow):
+        return match_areas(as_neighbours(source, name), found, "neighbours").neighbours

@@ -23,7 +23,7 @@ from spplus.request.options import SpatialOptions
 from spplus.request.request import Request
 from spplus.results.fit import Fit, internals
 from spplus.results.inference import critical_value
-from spplus.results.places import compact_blocks, coordinates
+from spplus.results.places import Places
 from spplus.results.robust import group_codes, rows_by_group
 from spplus.results.rows import Source
 
@@ -152,13 +152,15 @@ def _block_members(blocks: Any, request: Request) -> list[IntArray] | None:
         return None
     predictors = request.design.predictors
     if isinstance(blocks, Real):
-        points = None if request.spatial is None else coordinates(request.spatial, predictors)
-        if points is None:
+        places, count = Places.of(request), whole_number(blocks, "blocks", 2)
+        if places.links is not None and not places.links.nnz:
             raise InputError(
-                "A number of blocks needs a spatial smooth of coordinates to cut up. "
-                "Give `blocks` as a column that holds each row's block."
+                "A number of blocks needs a spatial smooth of coordinates or of neighbours to cut "
+                "up. Give `coords`, or `blocks` as a column that holds each row's block."
             )
-        codes = compact_blocks(points, whole_number(blocks, "blocks", 2))
+        if count > (sites := places.site.max() + 1):
+            raise InputError(f"blocks={count:,} is more than the {sites:,} distinct sites.")
+        codes = places.blocks(np.arange(len(places.site)), count)
     else:
         codes = group_codes(blocks, predictors, "blocks")
     members = rows_by_group(codes)

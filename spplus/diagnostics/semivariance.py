@@ -5,7 +5,6 @@ right model gives no flat variogram, and the band comes from noise that has been
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -20,10 +19,12 @@ from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.sites import given_location
 from spplus.errors import InputError, checks
 from spplus.families.binomial import Binomial
+from spplus.families.latent import Latent
 from spplus.families.laws import law_of
 from spplus.formula.geometry import geometry_columns
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.threads import map_blocks, one_blas_thread
+from spplus.request.location import smooth_of_location
 from spplus.results.fit import Fit, internals
 from spplus.results.places import Places
 from spplus.results.robust import training_matrix
@@ -163,9 +164,9 @@ def _points(fit: Fit, location: Any) -> tuple[FloatArray, bool]:
         if all(isinstance(own, np.ndarray) and np.isfinite(own).all() for own in columns):
             return np.column_stack([*columns]).astype(float), False
         raise InputError('`location` must be finite coordinates, as in ["x", "y"].')
-    with suppress(InputError):
-        if (places := Places.of(request)).points is not None:
-            return places.points[places.site], places.spec.traits[places.names[0]].is_on_sphere
+    has_map = request.meaning.location.coords or smooth_of_location(request.design, request.spatial)
+    if has_map and (places := Places.of(request)).points is not None:
+        return places.points[places.site], places.is_on_sphere
     if request.design.geometry is None:
         raise InputError('The model has no coordinates. Give them, as in location=["x", "y"].')
     centres = geometry_columns("", request.design.geometry).values()
@@ -178,10 +179,15 @@ def _arcs(chords: FloatArray) -> FloatArray:
 
 
 def _simulated(fit: Fit, random: np.random.Generator) -> Iterator[FloatArray]:
-    """Residuals M^½ ε, some sets at a time, for Pearson residuals ε about the true means."""
+    """The residuals that a fit leaves of Pearson residuals ε about the true means, by sets.
+
+    A fit answers to the scores u, so it takes (I − M^½) u from them. In an exponential family u is
+    ε. Under heavy tails it is bounded, and an outlier hardly moves its neighbours' residuals.
+    """
     inner = internals(fit)
     solution, family, rows = inner.solution, inner.family, inner.solution.prior_weights > 0
     mu, weights = solution.fitted[rows, np.newaxis], solution.prior_weights[rows, np.newaxis]
+    eta, sizes = solution.linear_predictor[rows, np.newaxis], inner.sizes[rows, np.newaxis]
     # gSEM's residuals lost their spatial pattern in the response's regression on location.
     smoother = solution.response_solution or solution
     X = training_matrix(smoother, inner.request.design.predictors)
@@ -189,15 +195,22 @@ def _simulated(fit: Fit, random: np.random.Generator) -> Iterator[FloatArray]:
     total = np.sum(inner.residuals("pearson") ** 2)
     for _ in range(_SETS // _AT_ONCE):
         noise, shape = np.zeros((len(rows), _AT_ONCE)), (len(mu), _AT_ONCE)
+        u, in_pearson = noise, np.ones((len(rows), 1))
         try:
-            y = law_of(family, mu, weights, solution.scale).rvs(shape, random_state=random)
-            y = y / weights if isinstance(family, Binomial) else y
+            y = law_of(family, mu, sizes, solution.scale).rvs(shape, random_state=random)
+            y = y / sizes if isinstance(family, Binomial) else y
             noise[rows] = family.pearson_residuals(y, mu, weights)
         except InputError:  # a quasi family has only a variance
             noise[rows] = random.normal(0, np.sqrt(solution.scale), shape)
-        e = _ROOT[-1] * noise
+        else:
+            if not family.is_exponential and not isinstance(family, Latent):
+                u, slope = np.zeros_like(noise), family.link.slope(eta)
+                u[rows] = -weights * family.score(y, [mu, slope])[0] / root[rows]
+                in_pearson[rows] = slope * np.sqrt(weights / family.variance(mu)) / root[rows]
+        left = _ROOT[-1] * u
         for coefficient in _ROOT[-2::-1]:
-            e = coefficient * noise + root * (X @ smoother.posterior.solve(((root * e).T @ X).T))
+            left = coefficient * u + root * (X @ smoother.posterior.solve(((root * left).T @ X).T))
+        e = noise + in_pearson * (left - u)
         if solution.scale_estimated or inner.request.family.start:  # the sill was fitted too
             e *= np.sqrt(total / np.sum(e**2, axis=0))
         yield e

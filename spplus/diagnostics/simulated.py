@@ -154,6 +154,7 @@ def _simulate(
     inner = internals(fit)
     solution, family = inner.solution, inner.family
     y, weights = solution.response[rows, np.newaxis], solution.prior_weights[rows, np.newaxis]
+    sizes = inner.sizes[rows, np.newaxis]
     X = solution.model_matrix(inner.request.design.predictors.block(rows))
     # A response that would be written as 0 counts as one.
     least = np.abs(y[y != 0]).min(initial=np.inf) / 2 if family.in_support(-np.ones(1))[0] else 0
@@ -171,12 +172,12 @@ def _simulate(
             mu = family.link.mean(solution.linear_predictor[rows, np.newaxis] + X @ draws)
             is_possible = family.is_possible(mu) & (family.mean_response(mu) < largest)
         mu = np.where(is_possible, mu, fitted)
-        responses = law_of(family, mu, weights, solution.scale).rvs(mu.shape, random_state=random)
+        responses = law_of(family, mu, sizes, solution.scale).rvs(mu.shape, random_state=random)
         observed.append(statistics(y, mu))
         simulated.append(
-            statistics(responses / weights if isinstance(family, Binomial) else responses, mu)
+            statistics(responses / sizes if isinstance(family, Binomial) else responses, mu)
         )
-        tails = tails_of(family, Observations(y[:, 0], weights[:, 0]), mu[:, 0], solution.scale)
+        tails = tails_of(family, Observations(y[:, 0], sizes[:, 0]), mu[:, 0], solution.scale)
         chances = np.sort(special.ndtr(normal_scores(tails, random)))
         distances.append(max(np.max(steps[1:] - chances), np.max(chances - steps[:-1])))
     return distances, np.hstack(observed), np.hstack(simulated)

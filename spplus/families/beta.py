@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from spplus.errors import checks, warn
+from spplus.errors import checks
 from spplus.families.family import Curve, Derivatives, Family, Observations, read_theta
 from spplus.families.jets import Jet, composed, product
 from spplus.families.links import Link
@@ -39,6 +39,7 @@ class Beta(Family):
     guess: float | None = None
 
     name = "betar"
+    weights_are = "repeats"
     links = ("logit", "probit", "cloglog", "cauchit")
     canonical_link = None
     scale_is_known = True
@@ -78,13 +79,17 @@ class Beta(Family):
         self, response: FloatArray | pd.Categorical, weights: FloatArray, label: str
     ) -> Observations:
         y = super().observations(response, weights, label).y
-        if self.eps == Beta.eps and (count := np.count_nonzero((y == 0) | (y == 1))):
-            warn(
-                f"The response {label} is exactly 0 or 1 in {count:,} row(s), which a beta "
-                f"distribution cannot give. As in mgcv they are moved inside by {self.eps:.1e}, "
-                "and the fit depends on that distance. Choose it, as in betar(eps=0.001)."
-            )
         return Observations(np.clip(y, self.eps, 1 - self.eps), weights)
+
+    def misreadings(self, data: Observations, label: str, has_known_scale: bool) -> dict[str, str]:
+        count = np.count_nonzero(np.isin(data.y, (self.eps, 1 - self.eps)) & (data.weights > 0))
+        problem = (
+            f"The response {label} is exactly 0 or 1 in {count:,} row(s), which a beta "
+            f"distribution cannot give. They would be moved inside by {self.eps:.1e}, and the fit "
+            "depends on that distance. Choose it, as in betar(eps=0.001), or use "
+            'family="quasibinomial".'
+        )
+        return {"beta_bounds": problem} if count and self.eps == Beta.eps else {}
 
     def departures(self, y: FloatArray) -> list[str]:
         notes = [CAUCHIT_NOTE] if self.link.name == "cauchit" else []

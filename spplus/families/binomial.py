@@ -22,6 +22,7 @@ class Binomial(Family):
     scale_is_known = True
     can_separate = True
     support = "between 0 and 1 (write counts as cbind(successes, failures))"
+    weights_are = "trials"
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         return 2 * (special.rel_entr(y, mu) + special.rel_entr(1 - y, 1 - mu))
@@ -44,6 +45,17 @@ class Binomial(Family):
 
     def in_support(self, y: FloatArray) -> BoolArray:
         return (y >= 0) & (y <= 1)
+
+    def misreadings(self, data: Observations, label: str, has_known_scale: bool) -> dict[str, str]:
+        shares = data.y[(data.y > 0) & (data.y < 1) & (data.weights > 0)]
+        if not has_known_scale or not len(shares) or data.weights.max() > 1:
+            return {}
+        problem = (
+            f"The response {label} has shares such as {shares[0]:g}, and no numbers of trials, so "
+            "each would count as one trial. Write cbind(successes, failures), give the trials as "
+            '`weights`, or use family="quasibinomial".'
+        )
+        return {"fractional_counts": problem}
 
     def observations(
         self, response: FloatArray | pd.Categorical, weights: FloatArray, label: str

@@ -28,6 +28,7 @@ def is_whole(values: FloatArray) -> BoolArray:
 class _Counts(Family):
     links = ("log", "identity", "sqrt")
     can_separate = True
+    weights_are = "repeats"
     support = "zero or positive"
 
     def in_support(self, y: FloatArray) -> BoolArray:
@@ -35,6 +36,16 @@ class _Counts(Family):
 
     def allows(self, eta: FloatArray, mu: FloatArray) -> bool:
         return super().allows(eta, mu) and bool(mu.min() > 0)
+
+    def misreadings(self, data: Observations, label: str, has_known_scale: bool) -> dict[str, str]:
+        if not has_known_scale or not len(odd := data.y[~is_whole(data.y)]):
+            return {}
+        problem = (
+            f"The response {label} is not a whole number in {len(odd):,} row(s), such as "
+            f"{odd[0]:g}, and the {self.name} family takes its variance from its size as a count. "
+            'For a rate, give the counts and offset(log(exposure)). Or use family="quasipoisson".'
+        )
+        return {"fractional_counts": problem}
 
 
 class Poisson(_Counts):

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,8 @@ from spplus.matrices.arrays import BoolArray, FloatArray
 Curve = tuple[float, float, float]
 Derivatives = tuple[FloatArray, FloatArray]  # a gradient and a Hessian
 Tails = tuple[FloatArray, FloatArray, FloatArray]  # the chances of less than y, of y, and of more
+# A weight divides the variance, or is the number of trials behind a share, or repeats its row.
+WeightKind = Literal["precision", "trials", "repeats"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,7 @@ class Family(ABC):
     can_separate: ClassVar[bool] = False  # a response can lie at a limit of the mean, such as 0
     null_has_offset: ClassVar[bool] = True  # in mgcv's null deviance
     support: ClassVar[str] = "finite"
+    weights_are: ClassVar[WeightKind] = "precision"
 
     @classmethod
     def given(cls, link: Link, arguments: Mapping[str, Any]) -> "Family":
@@ -201,6 +204,12 @@ class Family(ABC):
     def starting_mean(self, data: Observations) -> FloatArray:
         return data.y
 
+    def misreadings(
+        self, data: Observations, label: str, has_known_scale: bool
+    ) -> Mapping[str, str]:
+        """By the name of its refusal, each way in which mgcv's fit to this response misleads."""
+        return {}
+
     def departures(self, y: FloatArray) -> list[str]:
         """Where mgcv's numbers for this response are not what they seem, for the summary."""
         return []
@@ -220,7 +229,7 @@ class Family(ABC):
         """Check a response against the family's range."""
         if isinstance(response, pd.Categorical):
             raise InputError(
-                f"The response {label} is text or a factor, but the {self.name} family needs "
+                f"The response {label} is a factor, but the {self.name} family needs "
                 "numbers. Convert it, or use family='binomial' for two categories."
             )
         if response.ndim != 1:

@@ -27,6 +27,7 @@ class Latent(Family):
     is_extended = True
     is_exponential = False
     has_true_deviance = False
+    weights_are = "repeats"
     latent_name = ""  # what η is, in a label
 
     @property

@@ -37,6 +37,7 @@ class ScaledT(Family):
     is_exponential = False
     parameter_names = ("nu", "sigma")
     argument_names = ("theta", "link", "min.df")
+    weights_are = "repeats"
 
     @classmethod
     def given(cls, link: Link, arguments: Mapping[str, Any]) -> Family:
@@ -59,6 +60,14 @@ class ScaledT(Family):
             return "scaled t"
         nu, sigma = (f"{round(value, 3):.15g}" for value in self._shape)
         return f"Scaled t({'Inf' if self.nu > _AS_NORMAL else nu},{sigma})"
+
+    def misreadings(self, data: Observations, label: str, has_known_scale: bool) -> dict[str, str]:
+        problem = (
+            "scat counts `weights` in the estimates, and not in their errors or the edf. Repeat "
+            "the rows in place of whole weights, as in data.loc[data.index.repeat(weights)]. For "
+            'precisions, use family="gaussian" with cov_type="robust".'
+        )
+        return {"scat_weights": problem} if (data.weights != 1).any() else {}
 
     def started_on(self, data: Observations) -> Family:
         return replace(self, guess=(self.min_df + np.exp(1.5), 0.8 * float(data.y.std(ddof=1))))

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from spplus.errors import InputError
+from spplus.errors.refusals import allowing
 from spplus.errors.withholding import gathered
 from spplus.formula.smooth_specs import margins_of
 from spplus.formula.specification import SmoothSpec
@@ -55,7 +56,7 @@ class Fields:
             return None
         source = queen_contiguity(shapes, areas.by_row)
         source.has_names = True
-        with gathered():  # polygons cannot be mixed up with their own rows
+        with allowing(["distant_neighbours"]):  # polygons cannot be mixed up with their own rows
             match = match_areas(source, areas)
         self.notes.append(f"The areas of `{areas.column}` are neighbours if their polygons touch.")
         self._keep_polygons(source, match, areas)
@@ -81,11 +82,12 @@ class Fields:
             options["nb"] = match.neighbours
             self._keep_polygons(source, match, areas)
         if (penalty := options.get("penalty")) is not None:
-            if order is None and not isinstance(penalty, pd.DataFrame):
-                order = None if label in self._with_knots else "levels"  # as in mgcv
-            if (links := _links_of(penalty, areas, order)) is not None:
+            # Knots name a bare matrix's areas, in order.
+            is_named = order is None and label in self._with_knots
+            is_named = is_named and not isinstance(penalty, pd.DataFrame)
+            if not is_named and (links := _links_of(penalty, areas, order)) is not None:
                 matches.append(match := match_areas(links, areas, "penalty", order))
-                options["penalty"] = _renamed(penalty, match, order)
+                options["penalty"] = _renamed(penalty, match, areas.levels)
         if shapes is not None:  # only for plots, which can do without them
             with suppress(InputError), gathered():
                 source = as_neighbours(shapes, areas.column)
@@ -125,17 +127,18 @@ def _links_of(penalty: Any, areas: Areas, order: Any) -> NeighbourList | None:
             labelled = penalty.rename(index=level_label, columns=level_label)
             pattern = labelled.loc[labelled.columns] != 0
             return as_neighbours(pattern if order is None else pattern.to_numpy(), areas.column)
-        pattern = (penalty if sparse.issparse(penalty) else np.asarray(penalty, float)) != 0
-        is_sized = order != "levels" or pattern.shape[0] == len(areas.levels)
-        return as_neighbours(pattern, areas.column) if order is not None and is_sized else None
+        matrix = penalty if sparse.issparse(penalty) else np.asarray(penalty, float)
+        is_sized = order not in (None, "levels") or matrix.shape[0] == len(areas.levels)
+        is_whole = is_sized and np.isfinite(matrix.sum())
+        return as_neighbours(matrix != 0, areas.column) if is_whole else None
     except (InputError, KeyError, TypeError, ValueError, IndexError):
         return None
 
 
-def _renamed(penalty: Any, match: Match, order: Any) -> Any:
+def _renamed(penalty: Any, match: Match, levels: list[str]) -> Any:
     names = list(match.names.values())
     if not isinstance(penalty, pd.DataFrame):
-        if order == "levels":
+        if names == levels:
             return penalty
         return pd.DataFrame(
             penalty.toarray() if sparse.issparse(penalty) else penalty, names, names

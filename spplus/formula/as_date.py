@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.errors import FormulaError, InputError, warn
+from spplus.errors import FormulaError, InputError
+from spplus.errors.refusals import refuse
 from spplus.tables.dates import SECONDS_IN
 from spplus.tables.levels import levels_of
 
@@ -30,9 +31,11 @@ def as_date(
                 'or if it is the day that they count from, name it: origin="1899-12-30".'
             )
         if origin is None and np.all(np.isnan(x) | ((x > _SERIALS[0]) & (x < _SERIALS[1]))):
-            warn(
+            refuse(
+                "serial_dates",
                 f"`{label}` counts days from 1970, which puts these after 2050. If they are a "
-                'spreadsheet\'s serial numbers, add origin="1899-12-30".'
+                'spreadsheet\'s serial numbers, add origin="1899-12-30", and otherwise '
+                'origin="1970-01-01".',
             )
         start = 0 if origin is None else as_date(label, origin, name_row)
         return start + np.floor(np.where(np.abs(x) > _LAST_DAY, x / SECONDS_IN["days"], x))

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import DroppedRowsWarning, InputError, warn
+from spplus.errors.refusals import allowing
 from spplus.formula.areas import Fields
-from spplus.formula.arguments import gather_argument
+from spplus.formula.arguments import RowValues, gather_argument
 from spplus.formula.boundaries import known_film, outside, with_boundaries
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import Evaluator
@@ -34,9 +35,10 @@ from spplus.formula.rows import Rows, any_gap
 from spplus.formula.signatures import operand_names
 from spplus.formula.smooth_specs import apart_from_areas
 from spplus.formula.specification import Formula, SmoothSpec, TraitsOf
+from spplus.formula.stray_text import refuse_text_response
 from spplus.formula.syntax import Call, Name, Node
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
-from spplus.tables.frames import Column, Frame
+from spplus.tables.frames import Frame
 from spplus.tables.levels import as_factor, levels_of
 from spplus.tables.matching import Areas
 
@@ -86,6 +88,22 @@ class Predictors:
         object.__setattr__(more, "origin", self.origin or (self, slice(None)))
         return more
 
+    def with_offset(self, offset: RowValues) -> "Predictors":
+        """With the `offset=` argument of these rows added to the formula's, and its raw columns."""
+        more = {name: own.array for name, own in offset.table.items() if name not in self.table}
+        whole = dataclasses.replace(
+            self, table=self.table.assign(**more), offset=self.offset + offset.values
+        )
+        object.__setattr__(whole, "origin", self.origin or (self, slice(None)))
+        return whole
+
+    def only(self, is_complete: BoolArray) -> "Predictors":
+        """With the other rows of the table counted as incomplete too."""
+        if is_complete[self.kept].all():
+            return self
+        rest = self.take(np.flatnonzero(is_complete[self.kept]))
+        return dataclasses.replace(rest, index=self.index, kept=self.kept & is_complete)
+
     @functools.cached_property
     def _complete_index(self) -> pd.Index:
         return self.index if self.kept.all() else self.index[self.kept]
@@ -105,7 +123,7 @@ class Design:
     response_label: str
     response: Variable  # (n,) with booleans as 0 and 1, (n, 2) from cbind(), or a factor
     weights: FloatArray  # (n,), ones by default
-    extra_offset: FloatArray  # (n,), the `offset=` argument, which predictions leave out
+    extra_offset: FloatArray  # (n,), the `offset=` argument
     parametric_names: tuple[str, ...]
     term_columns: Mapping[str, slice]  # by term label; the intercept is not a term
     recipe: Recipe
@@ -114,6 +132,8 @@ class Design:
     omits_incomplete: bool = False  # from the results for rows, as R's na.omit does
     shapes_without_data: Any = None  # a GeoSeries of the rest of the map, for plots
     area_notes: tuple[str, ...] = ()  # how each field's areas were matched to their neighbours
+    arguments: tuple[RowValues, ...] = ()  # `weights=` and `offset=`, where they were given
+    allow: tuple[str, ...] = ()  # the refusals that are waived, for new rows too
 
     @property
     def shown_rows(self) -> Predictors:
@@ -128,13 +148,20 @@ class Design:
         With `only`, the rows need just those smooths' columns, and `parametric` has no columns.
         Nor do they need the `unused` columns, for which any value will do.
         """
+        with allowing(self.allow):
+            return self._evaluated(newdata, only, unused)
+
+    def _evaluated(
+        self, newdata: Any, only: Sequence[SmoothSpec] | None, unused: Sequence[str]
+    ) -> Predictors:
         formula, recipe = self.formula, self.recipe
         nodes = predictor_nodes(formula) if only is None else [*smooth_variables(only).values()]
         stand_ins = self.predictors.table[list(unused)]
         rows = recipe.schema.read(nodes, Frame(newdata, "newdata"), stand_ins)
         constants = Constants(self.constants)
-        unlisted = unlisted_levels(learning_calls(nodes), Evaluator(rows, constants, recipe.learnt))
-        kept = _complete(len(rows), [rows.gaps(rows.columns), *unlisted.values()])
+        evaluator = Evaluator(rows, constants, recipe.learnt)
+        unlisted = unlisted_levels(learning_calls(nodes), evaluator)
+        kept = _complete(len(rows), [*map(evaluator.gaps, nodes), *unlisted.values()])
         evaluator = Evaluator(rows.complete(kept), constants, recipe.learnt)
         if beyond := _outside(formula.all_smooths if only is None else only, evaluator):
             kept[kept] = ~np.any([*beyond.values()], axis=0)
@@ -171,6 +198,7 @@ def build_design(
     stages: Sequence[str] = (),
     with_knots: Container[str] = (),
     held_out: BoolArray | None = None,
+    compares_levels: bool = False,
 ) -> Design:
     """Parse a formula and evaluate it on the complete rows of the data.
 
@@ -198,13 +226,14 @@ def build_design(
         nodes, frame, env, geometries, area_variables(parsed.all_smooths).values()
     )
     given = {"weights": weights, "offset": offset}
-    arguments = {name: gather_argument(name, value, frame, env) for name, value in given.items()}
+    arguments = [gather_argument(n, own, frame, env) for n, own in given.items() if own is not None]
 
-    gaps = {name: column.gaps for name, column in rows.columns.items()}
-    gaps |= {f"{name}=": column.gaps for name, column in arguments.items() if column is not None}
+    on_all_rows = Evaluator(rows, Constants(env), {})
+    gaps = on_all_rows.incomplete(nodes)
+    gaps |= {f"{own.name}=": np.isnan(own.values) for own in arguments}
     kept = _training_rows(len(rows), gaps)
     calls = learning_calls(nodes)
-    learning_rows = rows.complete(kept) if _poly_meets_gaps(calls, rows) else rows
+    learning_rows = rows.complete(kept) if _poly_meets_gaps(calls, on_all_rows) else rows
     learner = Evaluator(learning_rows, Constants(env), {})
     if learning_rows is rows and not kept.all():
         for call in calls:
@@ -240,7 +269,7 @@ def build_design(
     fields = Fields(_areas(parsed, levels, of_areas, complete, frame), with_knots)
     parsed = parsed.with_smooths(fields.settle)
     values = levels.term_values(parsed, evaluator)
-    layout = _layout(parsed, values)
+    layout = _layout(parsed, values, compares_levels)
     stage_layouts = tuple(_layout(own, levels.term_values(own, evaluator)) for own in parsed.stages)
     recipe = Recipe(schema, evaluator.learnt, levels, layout, stage_layouts)
     matrix = layout.matrix(values, len(evaluator.rows))
@@ -248,14 +277,15 @@ def build_design(
     geometry, rest = (None, None) if geometry is None else (geometry[kept], geometry[~kept])
     if fields.polygons is not None and not geometries:
         geometry, rest = fields.polygons
+    of_rows = {own.name: own.kept(kept) for own in arguments}
     return Design(
         formula=parsed,
         predictors=_all_predictors(evaluator, kept, parsed, recipe, matrix),
         constants=evaluator.constants.used,
         response_label=deparse(parsed.response),
         response=response,
-        weights=_weights(arguments["weights"], kept),
-        extra_offset=_on_kept(arguments["offset"], kept, default=0.0),
+        weights=_weights(of_rows.get("weights"), len(matrix)),
+        extra_offset=of_rows["offset"].values if "offset" in of_rows else np.zeros(len(matrix)),
         parametric_names=layout.names,
         term_columns=layout.term_columns,
         recipe=recipe,
@@ -264,6 +294,7 @@ def build_design(
         shapes_without_data=rest if rest is not None and len(rest) else None,
         omits_incomplete=na_action == "na.omit",
         area_notes=tuple(dict.fromkeys(fields.notes)),
+        arguments=tuple(of_rows.values()),
     )
 
 
@@ -273,9 +304,9 @@ def _outside(specs: Sequence[SmoothSpec], evaluator: Evaluator) -> dict[str, Boo
     return outside(films, {label: evaluator.variable(node) for label, node in nodes.items()})
 
 
-def _layout(formula: Formula, values: dict[str, Any]) -> Layout:
+def _layout(formula: Formula, values: dict[str, Any], compares_levels: bool = False) -> Layout:
     terms = {label: [deparse(node) for node in term] for label, term in formula.terms.items()}
-    return lay_out(terms, formula.intercept, values)
+    return lay_out(terms, formula.intercept, values, compares_levels)
 
 
 def _all_predictors(
@@ -314,6 +345,8 @@ def _response(node: Node, evaluator: Evaluator) -> Variable:
         return np.column_stack([evaluator.numbers(part) for part in parts])
     values = evaluator.variable(node)
     if isinstance(values, pd.Categorical):
+        if evaluator.is_text(node):
+            refuse_text_response(deparse(node), values, evaluator.rows.name_row)
         return without_unused_levels(node, values, evaluator)
     if values.ndim > 1:
         raise InputError(f"The response `{deparse(node)}` must be one column, or cbind() of two.")
@@ -346,10 +379,10 @@ def _areas(
     return areas
 
 
-def _poly_meets_gaps(calls: Sequence[Call], rows: Rows) -> bool:
+def _poly_meets_gaps(calls: Sequence[Call], evaluator: Evaluator) -> bool:
     """R's poly() refuses gaps, so its users drop incomplete rows first. So do we."""
     polynomials = (call for call in calls if call.function == "poly")
-    return any(rows.gaps(operand_names(call)) is not None for call in polynomials)
+    return any(evaluator.gaps(call) is not None for call in polynomials)
 
 
 def _on_all_rows(is_gap: BoolArray, rows: Rows) -> BoolArray:
@@ -378,20 +411,15 @@ def _training_rows(n_rows: int, gaps: Mapping[str, BoolArray | None]) -> BoolArr
 
 
 def _count_gaps(gaps: Mapping[str, BoolArray | None]) -> str:
-    counts = {name: int(mask.sum()) for name, mask in gaps.items() if mask is not None}
+    counts = {name: int(own.sum()) for name, own in gaps.items() if own is not None and own.any()}
     worst_first = sorted(counts, key=counts.__getitem__, reverse=True)
     more = f", and more in {len(counts) - 8} other columns" if len(counts) > 8 else ""
     return ", ".join(f"{counts[name]:,} in `{name}`" for name in worst_first[:8]) + more
 
 
-def _on_kept(column: Column | None, kept: BoolArray, default: float) -> FloatArray:
-    if column is None:
-        return np.full(np.count_nonzero(kept), default)
-    return np.asarray(column.values if kept.all() else column.values[kept])
-
-
-def _weights(column: Column | None, kept: BoolArray) -> FloatArray:
-    weights = _on_kept(column, kept, default=1.0)
-    if not weights.any():
+def _weights(given: RowValues | None, n_rows: int) -> FloatArray:
+    if given is None:
+        return np.ones(n_rows)
+    if not given.values.any():
         raise InputError("`weights` is zero in every complete row, so there is nothing to fit.")
-    return weights
+    return given.values

@@ -1,6 +1,6 @@
 """The values of a formula's expressions on the rows of a table."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from spplus.formula.as_date import as_date
 from spplus.formula.deparse import deparse
 from spplus.formula.options import Constants
 from spplus.formula.parser import COMPARISONS
-from spplus.formula.rows import Rows
+from spplus.formula.rows import Rows, any_gap
 from spplus.formula.signatures import match_arguments, operand_names
 from spplus.formula.splines import Spline
 from spplus.formula.stray_text import describe_text
@@ -65,6 +65,50 @@ class Evaluator:
         """As `variable`, where only a single column of numbers will do."""
         return self._as_numbers(node, self.variable(node))
 
+    def is_text(self, node: Node) -> bool:
+        """Whether R would have text, and no factor, for an expression whose values are labels."""
+        while isinstance(node, Call) and node.function in ("(", "I"):
+            node = node.arguments[0]
+        return self.rows.is_text(node) or getattr(node, "function", "") == "ifelse"
+
+    def gaps(self, node: Node) -> BoolArray | None:
+        """The rows in which R gives an expression no value, or None if it has one in all.
+
+        A gap does not count in a branch that is not taken, in `NA & FALSE` or `NA | TRUE`, or
+        before %in%.
+        """
+        anywhere = self.rows.gaps(operand_names(node))
+        if anywhere is None or not isinstance(node, Call):
+            return anywhere
+        operands, none = match_arguments(node)[0], np.zeros_like(anywhere)
+        own = [none if (found := self.gaps(part)) is None else found for part in operands]
+        gaps = np.any(own, axis=0) & (node.function != "%in%")
+        if node.function == "ifelse":
+            gaps = own[0] | np.where(self._truth(operands[0]), own[1], own[2])
+        elif node.function in ("&", "|"):
+            for part, is_gap in zip(operands, own, strict=True):
+                gaps &= is_gap | (self._truth(part) != (node.function == "|"))
+        return gaps if gaps.any() else None
+
+    def incomplete(self, nodes: Iterable[Node]) -> dict[str, BoolArray | None]:
+        """For each column, the rows in which its gap leaves one of these with no value."""
+        lost: dict[str, BoolArray | None] = {}
+        for node in nodes:
+            if (gaps := self.gaps(node)) is None:
+                continue
+            for name in operand_names(node):
+                if (own := self.rows.gaps([name])) is not None and (own & gaps).any():
+                    lost[name] = any_gap([lost.get(name), own & gaps])
+        return lost
+
+    def _truth(self, test: Node) -> Any:
+        """Whatever is wrong with its values is told when it is evaluated on the complete rows."""
+        self._in_branches += 1
+        with np.errstate(all="ignore"):
+            is_true = self._as_numbers(test, self._value(test)) != 0
+        self._in_branches -= 1
+        return is_true
+
     def _column(self, node: Node) -> Any:
         values = self._value(node)
         if np.ndim(values) == 0:
@@ -100,7 +144,7 @@ class Evaluator:
             return as_date(deparse(call), given, self.rows.name_row, **options)
         label, x = deparse(call), self._single(operands[0], self._column(operands[0]))
         if call.function == "%in%":
-            return functions.is_in(label, x, **options)
+            return functions.is_in(label, x, self.gaps(operands[0]), **options)
         if call.function == "relevel":
             return functions.relevel(label, x, **options)
         if call.function == "as.numeric":
@@ -127,8 +171,7 @@ class Evaluator:
             self._require(~np.isnan(chosen), call, "is not a number")
             return chosen
         for node, value in zip(branches, values, strict=True):
-            is_text = self.rows.is_text(node) or getattr(node, "function", "") == "ifelse"
-            if isinstance(value, pd.Categorical) and not is_text:
+            if isinstance(value, pd.Categorical) and not self.is_text(node):
                 raise FormulaError(
                     f"In `{deparse(call)}`, R would take the factor `{deparse(node)}` for its "
                     "codes. Compute this as a column of the data."
@@ -149,7 +192,7 @@ class Evaluator:
     def _learn(self, call: Call, x: Any, learn: Callable[..., Any], options: dict[str, Any]) -> Any:
         label = deparse(call)
         if label not in self.learnt:
-            gaps = self.rows.gaps(operand_names(call))
+            gaps = self.gaps(call)
             self.learnt[label] = learn(label, x if gaps is None else x[~gaps], **options)
         return self.learnt[label]
 
@@ -220,7 +263,7 @@ class Evaluator:
             raise FormulaError(f"`{deparse(node)}` {problem}.")
         names = [name for name in dict.fromkeys(operand_names(node)) if name in self.rows.columns]
         faulty = ~is_fine.reshape(len(is_fine), -1).all(axis=1)
-        gaps = self.rows.gaps(names)
+        gaps = self.gaps(node)
         rows = np.flatnonzero(faulty if gaps is None else faulty & ~gaps)
         if len(rows) == 0:
             return

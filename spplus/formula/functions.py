@@ -132,12 +132,14 @@ def relevel(label: str, x: Any, ref: Any = None) -> pd.Categorical:
     return make_factor(x.codes, levels, [ref, *levels])
 
 
-def is_in(label: str, x: Any, table: Any) -> BoolArray:
-    """`x %in% table`."""
+def is_in(label: str, x: Any, gaps: BoolArray | None, table: Any) -> BoolArray:
+    """`x %in% table`. As in R, a gap is in a table that has NA."""
     items = as_vector(table)
     if isinstance(x, pd.Categorical) or not all(isinstance(item, float | bool) for item in items):
-        return np.asarray(as_factor(x).isin(_labels(label, table)))
-    return np.isin(x, items)
+        found = np.asarray(as_factor(x).isin(_labels(label, table)))
+    else:
+        found = np.isin(x, items)
+    return found if gaps is None else np.where(gaps, None in items, found)
 
 
 def _flag(label: str, name: str, value: Any) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from spplus.errors import InputError, warn
 from spplus.errors.messages import listing
+from spplus.errors.refusals import refuse
 from spplus.formula.evaluator import FACTOR_FUNCTIONS
 from spplus.formula.geometry import (
     area_name,
@@ -56,7 +57,7 @@ class Schema:
     time_zones: Mapping[str, dates.Zone] | None = None  # of the same; 0.2.0 kept none
 
     def read(self, nodes: Iterable[Node], frame: Frame, stand_ins: pd.DataFrame) -> Rows:
-        """The columns of `stand_ins` are not read: its first row takes their place."""
+        """The columns of `stand_ins` are not read: a value of each takes their place."""
         names = [name for node in nodes for name in operand_names(node) if name in self.dtypes]
         coordinates: dict[str, Column] = {}
         for geometry, crs in self.reference_systems.items():
@@ -67,7 +68,8 @@ class Schema:
         columns = {}
         for name in dict.fromkeys(names):
             if name in stand_ins:
-                repeated = stand_ins[name].iloc[np.zeros(len(frame.index), dtype=int)]
+                first = stand_ins[name].notna().argmax()
+                repeated = stand_ins[name].iloc[np.full(len(frame.index), first)]
                 coordinates[name] = frame.beside(repeated.array, name)
             source = name if name in frame else name.rpartition("$")[2]  # `b` serves for `a$b`
             column = coordinates[name] if name in coordinates else frame.column(source)
@@ -86,10 +88,11 @@ class Schema:
             return column
         if unit is None:
             if not is_factor and zones is not None:
-                warn(
-                    f"`{name}` was plain numbers in the fit, and newdata's times are counted in "
-                    f"{column.time_unit.removesuffix('s')}s, from 1970 if they are dates. If the "
-                    "fit counted otherwise, give newdata numbers of that kind."
+                refuse(
+                    "new_times",
+                    f"`{name}` was plain numbers in the fit, and newdata's times would be counted "
+                    f"in {column.time_unit.removesuffix('s')}s, from 1970 if they are dates. Give "
+                    "newdata numbers of the fit's kind.",
                 )
             return replace(column, time_zone=None)  # the labels of 0.2.0 were in UTC
         seconds = column.values * dates.SECONDS_IN[column.time_unit]
@@ -210,10 +213,11 @@ def _in_zone(name: str, seconds: FloatArray, own: dates.Zone, fitted: dates.Zone
             f"{dates.tzinfo(zone)}. To say which it is in, use .dt.tz_localize()."
         )
         return dates.from_the_clock(seconds, zone, f"`{name}`")
-    warn(
-        f"`{name}` had no time zone in the fit, so it is taken to have been in newdata's, "
+    refuse(
+        "new_times",
+        f"`{name}` had no time zone in the fit, which need not have been in newdata's, "
         f"{dates.tzinfo(zone)}. To say which it was in, use "
-        ".dt.tz_convert(zone).dt.tz_localize(None) on newdata."
+        ".dt.tz_convert(zone).dt.tz_localize(None) on newdata.",
     )
     return dates.on_the_clock(seconds, zone)
 

@@ -18,7 +18,7 @@ from spplus.formula.contrasts import (
     polynomial_contrasts,
 )
 from spplus.matrices.arrays import FloatArray
-from spplus.tables.levels import contrasts_of, levels_of
+from spplus.tables.levels import contrasts_of, levels_of, with_contrasts
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,7 @@ class Layout:
     codings: tuple[tuple[_Coding, ...], ...]  # by term, then by variable
     names: tuple[str, ...]
     term_columns: dict[str, slice]
+    compared: tuple[str, ...] = ()  # the ordered factors that have treatment contrasts
 
     def matrix(self, values: Mapping[str, Any], n_rows: int) -> FloatArray:
         require_memory(8 * n_rows * len(self.names), "The parametric model matrix")
@@ -67,9 +68,17 @@ class Layout:
 
 
 def lay_out(
-    terms: Mapping[str, Sequence[str]], intercept: bool, values: Mapping[str, Any]
+    terms: Mapping[str, Sequence[str]],
+    intercept: bool,
+    values: Mapping[str, Any],
+    compares_levels: bool = False,
 ) -> Layout:
-    """Plan the columns of `terms`, which list their variables by label."""
+    """Plan the columns of `terms`, which list their variables by label.
+
+    With `compares_levels`, a factor that R would give polynomial contrasts gets treatment ones.
+    """
+    compared = tuple(name for name in values if compares_levels and _has_polynomials(values[name]))
+    values = {**values, **{n: with_contrasts(values[n].as_unordered(), None) for n in compared}}
     codings, term_columns = [], {}
     names = ["(Intercept)"] if intercept else []
     earlier: list[frozenset[str]] = [frozenset()]
@@ -93,7 +102,13 @@ def lay_out(
         codings.append(tuple(term))
         earlier.append(frozenset(variables))
     _check_distinct(names)
-    return Layout(intercept, tuple(codings), tuple(names), term_columns)
+    return Layout(intercept, tuple(codings), tuple(names), term_columns, compared)
+
+
+def _has_polynomials(values: Any) -> bool:
+    if (declared := contrasts_of(values)) is not None:
+        return bool(declared[2] == "contr.poly")
+    return isinstance(values, pd.Categorical) and bool(values.ordered)
 
 
 def _combinations(term: Sequence[_Coding]) -> list[tuple[int, ...]]:

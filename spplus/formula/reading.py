@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 from spplus.errors import FormulaError, warn
+from spplus.formula.date_comparisons import with_dates_read
 from spplus.formula.deparse import deparse
 from spplus.formula.indexing import with_matrix_columns, with_named_parts
 from spplus.formula.options import Constants
@@ -25,9 +26,9 @@ def read_formula(
 ) -> tuple[Formula, list[str]]:
     """The formula, and the names of the geometry columns that its smooths use."""
     sides = (with_named_parts(side, env, frame) for side in parse_formula(text))
+    sides = (with_matrix_columns(own, env, frame, is_response=not j) for j, own in enumerate(sides))
     response, right_side = (
-        with_named_vectors(with_matrix_columns(side, env, frame, is_response=not j), env)
-        for j, side in enumerate(sides)
+        with_dates_read(with_named_vectors(side, env), frame, env) for side in sides
     )
     response_label = deparse(response)
     on_the_left = {name for part in response_parts(response) for name in operand_names(part)}

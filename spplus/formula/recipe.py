@@ -102,7 +102,7 @@ class FactorLevels:
         if new := levels_of(factor)[len(known[label][0]) :]:
             warn(
                 f"`{deparse(node)}` has levels that the model was not fitted to: {listing(new)}. "
-                "Their random effect is 0, and its variance is not in the standard errors.",
+                "Their random effect is 0. Its variance is in intervals, and not in `se_fit`.",
                 ExtrapolationWarning,
             )
         return factor
@@ -163,7 +163,7 @@ def unlisted_levels(calls: Iterable[Call], evaluator: Evaluator) -> Mapping[str,
     for call in calls:
         if call.function in ("factor", "ordered") and len(call.arguments) > 1:
             is_gap = evaluator.variable(call).codes < 0
-            explained = evaluator.rows.gaps(evaluator.rows.columns)
+            explained = evaluator.gaps(call)
             gaps[deparse(call)] = is_gap if explained is None else is_gap & ~explained
     return {label: is_gap for label, is_gap in gaps.items() if is_gap.any()}
 

@@ -30,7 +30,7 @@ class Rows:
         if kept.all():
             return self
         columns = {
-            name: Column(column.values[kept], None, column.is_text)
+            name: Column(column.values[kept], _among(column.gaps, kept), column.is_text)
             for name, column in self.columns.items()
         }
         return Rows(columns, self.index, kept)
@@ -55,6 +55,11 @@ class Rows:
             for name, column in self.columns.items()
         }
         return pd.DataFrame(arrays, index=pd.RangeIndex(len(self)), copy=False)
+
+
+def _among(gaps: BoolArray | None, kept: BoolArray) -> BoolArray | None:
+    """A complete row can have a gap that its terms do not need."""
+    return gaps[kept] if gaps is not None and gaps[kept].any() else None
 
 
 def any_gap(masks: Iterable[BoolArray | None]) -> BoolArray | None:

@@ -1,16 +1,20 @@
-"""Text columns that were meant to be numbers."""
+"""Text columns that were meant to be numbers, dates or an event."""
 
 import re
 from collections.abc import Callable
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
-from spplus.errors import InputError, warn
+from spplus.errors import InputError
+from spplus.errors.refusals import refuse
+from spplus.formula.deparse import deparse
+from spplus.formula.syntax import Constant
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.tables.cells import with_sign_first
 from spplus.tables.dates import look_like_dates
-from spplus.tables.levels import levels_of
+from spplus.tables.levels import levels_of, used_levels
 
 _SIZE = r"(?:[0-9]+(?:[.,][0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _NUMBER = re.compile(rf"\s*(?:[-+−]?{_SIZE}|\({_SIZE}\)|{_SIZE}-)\s*")
@@ -27,8 +31,8 @@ def check_meant_as_factor(label: str, text: pd.Categorical, name_row: RowNamer) 
     remedy = f" If it is meant as categories, write factor({label})."
     if not is_number.any():
         if look_like_dates(levels_of(text)):
-            factor = f"so it is a factor of {len(is_number):,} levels"
-            warn(f"`{label}` holds dates as text, {factor}. {_as_days(label, text)}{remedy}")
+            problem = f"`{label}` holds dates as text, a factor of {len(is_number):,} levels."
+            refuse("text_dates", f"{problem} {_as_days(label, text)}{remedy}")
         return
     has_many = is_number.sum() >= _MANY_LEVELS
     if not is_number.all():
@@ -37,11 +41,29 @@ def check_meant_as_factor(label: str, text: pd.Categorical, name_row: RowNamer) 
             raise InputError(describe_text(label, text, name_row) + remedy)
     elif has_many and any(re.search(r"[.,(]|-\s*$", level) for level in levels_of(text)):
         raise InputError(describe_text(label, text, name_row) + remedy)
-    elif has_many:
-        warn(
-            f"`{label}` holds numbers as text, so it is a factor of {len(is_number):,} levels. "
-            f"Convert it to numbers if it is a measurement.{remedy}"
+    elif has_many and not any(re.match(r"0\d", level) for level in levels_of(text)):  # codes
+        refuse(
+            "text_numbers",
+            f"`{label}` holds numbers as text, a factor of {len(is_number):,} levels. If it is a "
+            f"measurement, write as.numeric({label}).{remedy}",
         )
+
+
+def refuse_text_response(label: str, text: pd.Categorical, name_row: RowNamer) -> NoReturn:
+    """The alphabet would choose the event, which of "case" and "control" is the control."""
+    levels, is_number = used_levels(text), _looks_numeric(text)
+    if is_number.all() and not any("," in level for level in levels):
+        raise InputError(
+            f"The response `{label}` holds numbers as text. Write as.numeric({label})."
+        )
+    if is_number.sum() > 1:
+        raise InputError(describe_text(label, text, name_row))
+    events = [f"I({label} == {deparse(Constant(level))})" for level in levels[:3]]
+    raise InputError(
+        f"The response `{label}` is text, which does not say what the event is. With "
+        f'family="binomial", write {" or ".join(events)} in its place. Are they the classes of '
+        "ocat? Number them from 1."
+    )
 
 
 def describe_text(label: str, text: pd.Categorical, name_row: RowNamer) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 
@@ -43,3 +43,21 @@ def walk(node: Node) -> Iterator[Node]:
         yield (part := pending.pop())
         if isinstance(part, Call):
             pending.extend(reversed(part.arguments))
+
+
+def replaced(node: Node, new: Mapping[Call, Call]) -> Node:
+    """The expression with these calls in place of others, at any depth."""
+    if not new:
+        return node
+    chain = []
+    while isinstance(node, Call) and node.function == "+" and len(node.arguments) == 2:
+        node, last = node.arguments  # in a loop, since a long sum would exhaust the stack
+        chain.append(last)
+    if isinstance(node, Call):
+        node = new.get(node, node)
+        node = Call(
+            node.function, tuple(replaced(own, new) for own in node.arguments), node.keywords
+        )
+    for term in reversed(chain):
+        node = Call("+", (node, replaced(term, new)), (None, None))
+    return node

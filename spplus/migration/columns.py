@@ -9,6 +9,8 @@ from spplus.migration.cells import difference, labels_of
 from spplus.migration.dates import date_as_numbers, is_date, saved_column
 from spplus.migration.saved import SavedGam
 from spplus.migration.script import Script, Written, literal
+from spplus.tables.cells import is_number
+from spplus.tables.dates import look_like_dates
 from spplus.tables.levels import collate, level_label
 
 _LEVELS_WORTH_PRINTING = 12
@@ -48,7 +50,9 @@ def match_data(saved: SavedGam, script: Script, names: list[str]) -> None:
                 f"`{name}` is not the column that R fitted: {differs}. Either the R script "
                 "changed it, or these are other data. With no DATA, R's own column is used."
             )
-        elif _needs_levels(rows[name], frame[label], is_in_call=label != name):
+        elif _needs_levels(rows[name], frame[label], is_in_call=label != name) or (
+            label == name and _is_text_in_doubt(rows[name], frame[name], name == names[0])
+        ):
             factors[name] = frame[label].dtype
     borrowed += [n for n in factors if n in frame and frame[n].nunique() > _LEVELS_WORTH_PRINTING]
 
@@ -131,6 +135,14 @@ def _needs_levels(ours: pd.Series, theirs: pd.Series, *, is_in_call: bool) -> bo
         is_ordered != theirs.cat.ordered
         and not str(theirs.name).startswith(("ordered(", "as.ordered("))
     )
+
+
+def _is_text_in_doubt(ours: pd.Series, theirs: pd.Series, is_response: bool) -> bool:
+    """Whether R had a factor where text would be refused: as a response, or dates, or numbers."""
+    if not isinstance(theirs.dtype, pd.CategoricalDtype) or ours.dtype == "category":
+        return False
+    labels = list(map(str, theirs.cat.categories))
+    return is_response or look_like_dates(labels) or all(map(is_number, labels))
 
 
 def _with_levels(column: pd.Series, dtype: pd.CategoricalDtype) -> Written:

@@ -1,12 +1,17 @@
 """A Python script under construction. Each value is kept beside the text that would give it."""
 
 import json
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from spplus.errors.refusals import Refused
+
+WIDTH = 98  # of a comment
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +55,7 @@ class Script:
     arguments: dict[str, Written] = field(default_factory=dict)
     env: dict[str, Written] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)  # of the model, each of which is allowed
     needs_saved: bool = False
     is_on_frame: bool = False  # the saved model's, where expressions are columns already
     has_changed_columns: bool = False
@@ -63,6 +69,12 @@ class Script:
     def set_column(self, name: str, values: Written) -> None:
         self.data[name] = values.value
         self.steps.append(f"data[{_source(name)}] = {values.text}")
+
+    def allow(self, refusal: Refused) -> None:
+        """R fitted it, so the script must too. Its owner is told what is wrong."""
+        names = [*self.values().get("allow", ()), refusal.name]
+        self.arguments["allow"] = Written(names, _source(names if names[1:] else names[0]))
+        self.faults.append(f"CHECK THIS MODEL: {refusal.problem} allow= keeps R's result.")
 
     def is_as_read(self, name: str) -> bool:
         """Whether a column is still that of the file, row for row."""
@@ -82,6 +94,7 @@ class Script:
             *[f"saved = spplus.read_gam({_source(model_path)})"] * self.needs_saved,
             f"data = {'saved.frame.copy()' if self.is_on_frame else reads_data}",
             *self.steps,
+            *comments("\n".join(textwrap.fill(fault, WIDTH) for fault in self.faults)),
             f"{result} = spplus.{self.function}(",
             *(f"    {argument}," for argument in (_source(self.formula), "data", *keywords)),
             ")",

@@ -1,8 +1,8 @@
 """The whole way: write the script of a saved model, run it natively, and compare the numbers."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from spplus.agreement.ties import has_ties
 from spplus.agreement.tolerances import FLAT
 from spplus.agreement.twins import TIES_REASON, axes_reason
 from spplus.errors import InputError, SpplusError, warn
+from spplus.errors.refusals import Refused
 from spplus.errors.withholding import gathered
 from spplus.matrices.arrays import FloatArray
 from spplus.migration.call import CallReader
@@ -35,6 +36,8 @@ from spplus.request.request import Request
 from spplus.results.fit import Fit, internals
 
 _MOST_WORK_IN_R = 3e8  # rows times coefficients squared: some seconds
+
+Result = TypeVar("Result")
 
 
 def translate(saved: SavedGam, data: pd.DataFrame | None, env: Mapping[str, Any]) -> Script:
@@ -68,11 +71,15 @@ def _translated(
     columns = reader.read_formula()
     reader.read_arguments()
     match_data(saved, script, columns)
-    with gathered():  # the refit gives these warnings itself
+
+    def checked() -> Request:
         formula, table, values = as_gam(
             script.function, script.formula, script.data, script.values()
         )
-        request = make_request(formula, table, needs_spatial=False, **values)
+        return make_request(formula, table, needs_spatial=False, **values)
+
+    with gathered():  # the refit gives these warnings itself
+        request = _with_faults_allowed(script, checked)
     _choose_nesting_rule(saved, script, request)
     return script, request
 
@@ -88,7 +95,21 @@ def _has_saved_response(saved: SavedGam, request: Request) -> bool:
 
 def run(script: Script) -> Fit:
     """Make the script's call."""
-    return getattr(api, script.function)(script.formula, script.data, **script.values())
+    function = getattr(api, script.function)
+    return _with_faults_allowed(
+        script, lambda: function(script.formula, script.data, **script.values())
+    )
+
+
+def _with_faults_allowed(script: Script, call: Callable[[], Result]) -> Result:
+    """Add each refusal to the script's `allow`, until the call goes through."""
+    while True:
+        try:
+            return call()
+        except Refused as refusal:
+            if refusal.name in script.values().get("allow", ()):
+                raise
+            script.allow(refusal)
 
 
 def refit(saved: SavedGam, script: Script) -> Agreement:

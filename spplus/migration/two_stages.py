@@ -51,6 +51,7 @@ def as_spatial_plus(second: Translated, earlier: Sequence[Translated]) -> Script
         arguments={name: own for name, own in old.arguments.items() if name != "discrete"},
         env=dict(old.env),
         notes=[],
+        faults=[*old.faults],
         r_labels=old.r_labels | {deparse(node): deparse(term) for term, node in raw.items()},
     )
     for term, stage in stages.items():
@@ -113,7 +114,9 @@ def _with_options(
         options["spatial"] = labels[0] if len(labels) == 1 else labels
     if len(stages) + len(smooths) < sum(not _is_offset(term) for term in terms):
         options["covariates"] = [*stages]
-    own_sides = {name: side for name, side in sides.items() if side != spatial}
+    # A field is not its own first stage unless it is named as that.
+    has_field = any('bs = "mrf"' in deparse(term) for term in spatial)
+    own_sides = {name: side for name, side in sides.items() if side != spatial or has_field}
     if own_sides:
         texts = {name: " + ".join(map(deparse, side)) for name, side in own_sides.items()}
         options["first_stage"] = texts

@@ -14,12 +14,10 @@ from spplus.errors.withholding import gathered
 from spplus.matrices.threads import progress
 from spplus.migration.call import supported_formula
 from spplus.migration.recording import Recorded
-from spplus.migration.script import Script, comments, literal
+from spplus.migration.script import WIDTH, Script, comments, literal
 from spplus.migration.translate import refit, translate
 from spplus.migration.two_stages import Translated, as_spatial_plus
 from spplus.tables.write import write_files
-
-_WIDTH = 98
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +37,7 @@ class Verdict:
         return self.name.startswith("plus_")
 
     def lines(self) -> list[str]:
-        before = [textwrap.shorten(self.call, 3 * _WIDTH), *self.notes]
+        before = [textwrap.shorten(self.call, 3 * WIDTH), *self.notes]
         if self.agreement is None:
             return _wrapped([*before, *[f"NOT MOVED: {self.refusal}"] * bool(self.refusal)])
         after = self.agreement.conclusion() if self.agreement.agrees else str(self.agreement)
@@ -47,7 +45,7 @@ class Verdict:
 
 
 def _wrapped(texts: Sequence[str]) -> list[str]:
-    return comments("\n".join(textwrap.fill(text, _WIDTH) for text in texts))
+    return comments("\n".join(textwrap.fill(text, WIDTH) for text in texts))
 
 
 class Folder:

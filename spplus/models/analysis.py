@@ -1,11 +1,13 @@
 """One request and one engine, from which any of the models can be fitted."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, get_args
 
-from spplus.errors import InputError
+from spplus.errors import InputError, SpplusError
 from spplus.errors.checks import choice
+from spplus.errors.refusals import Refused
 from spplus.errors.withholding import gathered
 from spplus.matrices.threads import one_blas_thread
 from spplus.models import checks
@@ -24,14 +26,30 @@ from spplus.smooths import check_smooths
 from spplus.tables.frames import Frame
 
 
-def analyse(formula: str, data: Any, *, engine: str = "native", **options: Any) -> "Analysis":
-    """Check a call and set up its engine. The options are those of `make_request`."""
+def analyse(
+    formula: str, data: Any, *, engine: str = "native", chooses_stages: bool = True, **options: Any
+) -> "Analysis":
+    """Check a call and set up its engine. The options are those of `make_request`.
+
+    With `chooses_stages`, a full-rank field gives way to a smaller first stage where it must.
+    """
     choice(engine, "engine", get_args(EngineName))
     with one_blas_thread():
         request = make_request(formula, data, **options)
+        may_choose = chooses_stages and "full_rank_stage" not in request.allow
+        if may_choose and (stage := stages_for_field(request, _shapes(data), for_all=False)):
+            with_stage: dict[str, Any] = options | {"first_stage": stage}
+            with gathered():  # its warnings so far have been given
+                staged = make_request(formula, data, **with_stage)
+            chosen = tuple(name for name in staged.first_stages if name not in request.first_stages)
+            request = replace(staged, chosen_stages=chosen)
         analysis = Analysis(request, engine, source=(source := Source(data)))
     analysis._call = partial(analyse, formula, source.table, engine=engine, **options)
     return analysis
+
+
+def _shapes(table: Any) -> str | None:
+    return getattr(None if table is None else Frame(table).geometry(), "name", None)
 
 
 class Analysis:
@@ -53,7 +71,7 @@ class Analysis:
         if engine is None:
             checks.check_parametric_columns(request)
             checks.check_response_varies(request.design)
-            checks.check_counts_are_whole(request)
+            checks.check_response_suits_family(request)
 
     @property
     def engine(self) -> Engine:
@@ -67,6 +85,8 @@ class Analysis:
         if model not in self._fits:
             with one_blas_thread():
                 solution = self._solve(MODELS[model])
+            if getattr(solution, "rank", len(solution.names)) < len(solution.names):
+                self._refuse_lost_columns(model)
             checks.warn_if_interpolated(solution, self.request)
             name = model if self.request.design.formula.smooths else "null"
             request = with_trend_columns(self.request, solution)
@@ -92,16 +112,18 @@ class Analysis:
         """Another request on the same table."""
         return Analysis(request, self.engine_name, engine, self._source)
 
-    def with_stages_for_field(self, *, for_all: bool = False) -> tuple["Analysis", Any]:
-        """The same call with the first stages that a full-rank field needs, if it needs any."""
-        table = self._source and self._source.table
-        shapes = getattr(None if table is None else Frame(table).geometry(), "name", None)
-        if (stage := stages_for_field(self.request, shapes, for_all=for_all)) is None:
-            return self, None
+    def with_smaller_stages(self) -> "Analysis":
+        """The same call with no full-rank field as a first stage, even where it could be one."""
+        shapes = _shapes(self._source and self._source.table)
+        stage = stages_for_field(self.request, shapes, for_all=True)
+        return self if stage is None else self.again(first_stage=stage)
+
+    def again(self, **changed: Any) -> "Analysis":
+        """The same call with these options."""
         if (call := getattr(self, "_call", None)) is None:
             raise InputError("This needs the data, which a saved result lacks. Run assess().")
         with gathered():  # its warnings so far have been given
-            return call(first_stage=stage), stage
+            return call(**changed)
 
     def why_not(self, model: Model) -> str | None:
         """The reason why a model does not exist for this request, if it does not."""
@@ -140,6 +162,10 @@ class Analysis:
         self._require_location()
         if reason := self.why_not(model):
             raise InputError(reason)
+        if model.trends == "subtracted" and not model.regresses_response:
+            checks.check_mean_is_fitted(self.request)
+        if model.regresses_response:
+            checks.check_field_leaves_residuals(self.request)
         # Beside a regression of the response, first stages take the prior weights and the `sp`.
         shares_stages = self.request.weighted and self.request.sp is None
         if model.trends and (shares_stages or not model.regresses_response):
@@ -151,14 +177,22 @@ class Analysis:
         if solution.response_solution is not None:
             label = self.request.design.response_label
             checks.refuse_interpolation(label, solution.response_solution, self.request)
-        if model.trends == "subtracted" and not model.regresses_response:
-            checks.warn_if_mean_is_lost(self.request)
         if model.trends == "added":
             checks.warn_of_missing_trends(solution, self.request)
         return solution
 
+    def _refuse_lost_columns(self, model: str) -> None:
+        """mgcv gives only its rank. The native engine can tell if that changes the fit."""
+        try:
+            with gathered():
+                _start_engine(self.request, "native").fit(model)
+        except SpplusError as error:
+            if isinstance(error, Refused) and error.name == "lost_column":
+                raise
+
     def _checked_first_stages(self) -> Mapping[str, Solution]:
         self._require_covariates()
+        checks.check_stages_are_not_full_rank(self.request)
         with one_blas_thread():
             stages = self.engine.first_stages()
         self._check_variation(stages)
@@ -203,9 +237,8 @@ def _start_engine(request: Request, name: str) -> Engine:
         from spplus.bridge import session
         from spplus.bridge.engine import MgcvEngine
 
-        # The native engine makes these two checks as it sets up.
+        # The native engine makes this check as it sets up.
         design = request.design
-        request.family.observations(design.response, design.weights, design.response_label)
         check_smooths(design.formula.all_smooths, design.predictors, knots=request.knots)
         check_mgcv_at_hand(request, session.mgcv_version())
         return MgcvEngine(request)
@@ -231,5 +264,6 @@ def analyse_for(
     needs: dict[str, Any] = {
         "needs_spatial": model.needs_location,
         "treats_smooths": bool(model.trends),
+        "chooses_stages": bool(model.trends) and not model.regresses_response,
     }
     return analyse(formula, data, **options, **needs, held_out=held_out)

@@ -29,7 +29,7 @@ def gam(formula: str, data: Any, **options: Unpack[GamOptions]) -> Fit:
         method: "GCV.Cp" (GCV, or UBRE where the scale is known), "REML" or "ML". "fREML" is
             REML.
         weights: Prior weights: an array, a column's name, or an expression such as "1 / se^2".
-        offset: The same, such as "log(E)". Unlike an offset() term, `predict` leaves it out.
+        offset: The same, such as "log(E)". As in mgcv, the mean that `predict` gives leaves it out.
         sp: One smoothing parameter for each penalty, on mgcv's scale. Negative ones are estimated.
         scale: Positive if it is known, negative to estimate it, and 0 for the family's default.
         gamma: Above 1 for smoother fits.
@@ -44,6 +44,9 @@ def gam(formula: str, data: Any, **options: Unpack[GamOptions]) -> Fit:
         engine: "native", or "mgcv" to run the same model in R.
         mgcv_version: Whose conventions to follow where releases differ, as they do for nested
             smooths: by default the newest's, or "1.8".
+        coords: The columns that are the map, such as ("lon", "lat"), where the formula does not
+            settle it.
+        allow: The name of a refusal to waive, or a list of them, for mgcv's number all the same.
 
     Any other argument of mgcv's is refused by name.
 
@@ -141,7 +144,8 @@ def spatial_plus(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> 
             the spatial effect together. By default it is the one smooth of several variables or
             of areas, or else the only smooth.
         first_stage: The right-hand side of the covariate regressions, in place of the spatial
-            smooth, such as "s(x, y, k=30, fx=TRUE)": one for all, or a dict by column.
+            smooth, such as "s(x, y, k=30, fx=TRUE)": one for all, or a dict by column. Beside a
+            full-rank field, a column with one value an area gets a smaller one by default.
         covariates: The parametric terms to treat. By default, all but the intercept.
         weighted: Weight the covariate regressions by the spatial model's working weights, as the
             paper does. False leaves all weights out of them, as many published scripts do.

@@ -8,7 +8,6 @@ from scipy import linalg
 
 from spplus.errors import (
     BasisWarning,
-    ConfoundingWarning,
     InputError,
     LittleVariationWarning,
     NoTrendWarning,
@@ -16,8 +15,10 @@ from spplus.errors import (
     warn,
 )
 from spplus.errors.messages import CENTRING, named
+from spplus.errors.refusals import refuse
 from spplus.errors.withholding import gathered
 from spplus.families.counts import is_whole
+from spplus.fitting.estimate import Rule
 from spplus.fitting.penalties import PenaltySet
 from spplus.formula.design import Design
 from spplus.formula.recipe import smooth_variables
@@ -26,8 +27,8 @@ from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import qr_triangle, triangle_of
 from spplus.request.request import Request
 from spplus.request.roles import estimates_sp
-from spplus.request.stages import is_full_rank_field, smaller_stage
-from spplus.results.solution import Solution
+from spplus.request.stages import is_full_rank_field, passes_through, smaller_stage
+from spplus.results.solution import Solution, interpolates
 from spplus.results.trends import trend_smooths, trends_of
 from spplus.smooths.plan import TermPlan
 
@@ -38,7 +39,7 @@ _NOTHING_LEFT = 1e-10
 # Degrees of freedom that count as none.
 _NO_RESIDUAL_DF = 0.1
 _NO_SHRINKAGE = 1e-6
-_NEARLY_ALL = 0.99  # of the rows
+_MOST_UNWEIGHTED = 0.2  # of the rows, which leaves a 95% interval covering 92%
 
 # A column is a combination of others if this share of its length is left, as in R's glm.
 _DEPENDENT = 1e-11
@@ -59,22 +60,31 @@ def check_response_varies(design: Design) -> None:
         )
 
 
-def check_counts_are_whole(request: Request) -> None:
-    """Any other number has no Poisson probability, so the likelihood is zero at every fit."""
-    design = request.design
-    if request.family.name != "poisson" or isinstance(design.response, pd.Categorical):
-        return
-    values = np.asarray(design.response, dtype=float)
-    if values.min() < 0 or not len(odd := values[~is_whole(values)]):
-        return  # the family refuses a negative count itself
-    problem = (
-        f"The response {design.response_label} is not a whole number in {len(odd):,} row(s), such "
-        f"as {odd[0]:g}, so it has no Poisson likelihood"
-    )
-    remedy = 'Use family="quasipoisson". For a rate, give the counts and offset(log(exposure)).'
-    if request.method != "GCV.Cp" and estimates_sp(request):
-        raise InputError(f"{problem} for {request.method} to maximise. {remedy}")
-    warn(f"{problem}, and AIC is infinite. {remedy}")
+def check_response_suits_family(request: Request) -> None:
+    design, family, label = request.design, request.family, request.design.response_label
+    data = family.observations(design.response, design.weights, label)
+    rule = Rule(request.method, request.scale, request.gamma)
+    has_known_scale = rule.known_scale(family) is not None
+    if family.name == "poisson" and not is_whole(data.y).all():
+        problem = f"The response {label} is not a whole number, so it has no Poisson likelihood"
+        remedy = 'Use family="quasipoisson". For a rate, give the counts and offset(log(exposure)).'
+        if request.method != "GCV.Cp" and estimates_sp(request):
+            raise InputError(f"{problem} for {request.method} to maximise. {remedy}")
+        if not has_known_scale:
+            warn(f"{problem}, and AIC is infinite. {remedy}")
+    for name, problem in family.misreadings(data, label, has_known_scale).items():
+        refuse(name, problem, request.allow)
+    unweighted = np.count_nonzero(data.weights == 0)
+    if unweighted > _MOST_UNWEIGHTED * len(data.y) and not (
+        has_known_scale or rule.is_direct(family)
+    ):
+        refuse(
+            "zero_weights",
+            f"{unweighted:,} of {len(data.y):,} rows have no weight or no trials. They would count "
+            "as perfect fits in the estimate of the scale, which makes every error too small. "
+            "Leave them out of the data, and give them to predict() if you need their values.",
+            request.allow,
+        )
 
 
 def check_parametric_columns(request: Request) -> None:
@@ -144,12 +154,15 @@ def check_effects_are_not_in_smooths(request: Request) -> None:
                 continue
             problem = (
                 f"`{name}` is collinear with {spec.label}, which holds its linear effect already, "
-                "so its coefficient is not its effect. Leave it out of `covariates`, or take one "
-                "of the two out of the formula."
+                "so its coefficient is not its effect."
             )
+            remedy = "Leave it out of `covariates`, or take one of the two out of the formula."
             if spec.by is None:
-                raise InputError(problem)
-            warn(problem, ConfoundingWarning)
+                raise InputError(f"{problem} {remedy}")
+            size = len(spec.variables)
+            centred = f'ti({spec.inside}, d={size}, bs="tp", k={10 * size}, by={name})'
+            remedy += f" For its mean effect, use augmented() with {centred}, which is centred."
+            refuse("varying_effect", f"{problem} {remedy}", request.allow)
 
 
 def _unpenalised_columns(request: Request, spec: SmoothSpec) -> Iterator[FloatArray]:
@@ -182,7 +195,7 @@ def warn_if_interpolated(solution: Solution, request: Request) -> None:
     """The criterion is then flat, so where the search stops is a matter of rounding."""
     rows = np.count_nonzero(solution.prior_weights)
     can_interpolate = solution.scale_estimated and len(solution.names) >= rows and solution.sp
-    if can_interpolate and solution.total_edf > _NEARLY_ALL * rows and estimates_sp(request):
+    if can_interpolate and interpolates(solution.total_edf, rows) and estimates_sp(request):
         largest = max(solution.smooths, key=lambda own: own.columns.stop - own.columns.start)
         warn(
             f"{largest.label} interpolates: it has a degree of freedom for nearly each of the "
@@ -205,12 +218,13 @@ def check_variation_left(name: str, first_stage: Solution, request: Request) -> 
         )
     rows = np.count_nonzero(first_stage.prior_weights)
     if shrinks_residuals(first_stage):
-        warn(
+        refuse(
+            "full_rank_stage",
             f"The regression of `{name}` on location uses {first_stage.total_edf:,.0f} degrees of "
             f"freedom on {rows:,} rows, because {label} has a coefficient for each. Its "
             "residuals are shrunk, which can inflate the estimate several times over. "
             f"{_smaller_stage(name, request)}",
-            LittleVariationWarning,
+            request.allow,
         )
     elif 1 - share < _LITTLE_LEFT:
         percent = f"{share:.1%}" if share < 0.999 else "over 99.9%"
@@ -219,6 +233,35 @@ def check_variation_left(name: str, first_stage: Solution, request: Request) -> 
             f"its effect from. The estimate will be imprecise, and may change with the k of "
             f"{label}. If it is only a control variable, leave it out of `covariates`.",
             LittleVariationWarning,
+        )
+
+
+def check_stages_are_not_full_rank(request: Request) -> None:
+    """Whatever its edf, such a stage shrinks the residuals, unless its `sp` is held."""
+    for name in (name for name in request.staged if name not in request.covariate_sp):
+        stage = request.stage_of(name)
+        for spec in request.spatial_specs if stage is None else stage.smooths:
+            if passes_through(request, spec, name):
+                refuse(
+                    "full_rank_stage",
+                    f"The first stage of `{name}`, {spec.label}, has a coefficient for each area. "
+                    "So it shrinks the residuals, which can inflate the estimate several times "
+                    "over. Give it a k well below the number of areas, or leave `first_stage` out.",
+                    request.allow,
+                )
+
+
+def check_field_leaves_residuals(request: Request) -> None:
+    """gSEM is sound beside such a field only if all its regressions share it, with one `sp`."""
+    if request.sp is not None and not request.first_stages:
+        return
+    if names := [n for n in request.staged if passes_through(request, request.spatial, n)]:
+        refuse(
+            "full_rank_stage",
+            f"gSEM takes {request.spatial_label} out of the response, and that has a coefficient "
+            f"for each area, so part of the effect of {named(names)} goes with it. Use "
+            "augmented() or spatial_plus(), or give the field a k well below the number of areas.",
+            request.allow,
         )
 
 
@@ -255,15 +298,17 @@ def spans_constant(design: Design, names: Sequence[str]) -> bool:
     return bool(constant[-1] ** 2 <= _NOTHING_LEFT * (constant @ constant))
 
 
-def warn_if_mean_is_lost(request: Request) -> None:
+def check_mean_is_fitted(request: Request) -> None:
     """Residuals and smooths are both centred, so spatial+ needs another term for the constant."""
     design = request.design
     untreated = [name for name in design.parametric_names if name not in request.treated]
     if not design.formula.intercept and not spans_constant(design, untreated):
-        warn(
+        refuse(
+            "no_intercept",
             "The formula has no intercept, and the residuals of spatial+ are centred like the "
-            "smooth, so no term is left to fit the mean. Keep the intercept, unless the linear "
-            "predictor is known to average zero."
+            "smooth, so no term is left to fit the mean. Keep the intercept: take the - 1 or + 0 "
+            "out of the formula.",
+            request.allow,
         )
 
 

@@ -8,10 +8,13 @@ from typing import Any, Unpack
 import pandas as pd
 
 from spplus.errors import ConfoundingWarning, NoVariationLeft, each_warning_once, warn
+from spplus.errors.refusals import Refused
 from spplus.models.analysis import Analysis, analyse
 from spplus.request.arguments import with_keywords
 from spplus.request.model_table import MODELS
 from spplus.request.options import SpatialOptions
+from spplus.request.stages import chosen_stage
+from spplus.results.about_rows import about_rows
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
 from spplus.results.layout import (
@@ -35,6 +38,7 @@ from spplus.results.summary import (
     quick_aic,
     remarks,
     row_count,
+    stage_notes,
 )
 
 _RESIDUAL_NOTE = (
@@ -47,8 +51,8 @@ _RESIDUAL_NOTE = (
 def compare(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> "Comparison":
     """Fit the null, spatial, RSR, gSEM, spatial+ and augmented models, from one shared basis.
 
-    gSEM is left out unless the response is Gaussian. A model whose first stage leaves no residual
-    is left out too, with a warning.
+    gSEM is left out unless the response is Gaussian. A model that is refused, as when its first
+    stage leaves no residual, is left out too, with a warning.
 
     Args:
         formula, data: As in `gam`.
@@ -84,7 +88,9 @@ class Comparison(Savable):
             for model in (model for model in MODELS if model not in self.omitted):
                 try:
                     self.fits[model] = analysis.fit(model)
-                except NoVariationLeft as error:
+                except (NoVariationLeft, Refused) as error:
+                    if model == "spatial":
+                        raise
                     failed[model] = str(error)
         for note in _omission_notes(failed):
             warn(note, ConfoundingWarning)
@@ -143,9 +149,8 @@ class Comparison(Savable):
             else (effects, "Estimate")
         )
         terms = self._analysis.request.design.parametric_names
-        parts: list[Part] = [
-            Lines([*heading(spatial), f"{spatial.criterion}, {row_count(spatial)}"])
-        ]
+        about = [*heading(spatial), *about_rows(internals(spatial))]
+        parts: list[Part] = [Lines([*about, f"{spatial.criterion}, {row_count(spatial)}"])]
         parts += [
             self._effect_table(term, effects.xs(term, level="term"), level, cov_type, name)
             for term in terms
@@ -155,6 +160,7 @@ class Comparison(Savable):
         of_residuals = (MODELS[m].label for m in self.fits if MODELS[m].regresses_response)
         parts += (Note(label + _RESIDUAL_NOTE) for label in of_residuals)
         parts += (note for fit in self.fits.values() for note in hidden_rows(fit))
+        parts += map(Note, stage_notes(chosen_stage(self._analysis.request)))
         parts += remarks(spatial)
         parts += map(Note, _omission_notes(self.omitted))
         if unfinished := [MODELS[m].label for m, fit in self.fits.items() if not fit.converged]:

@@ -1,5 +1,6 @@
 """The first stage of spatial+ alone, for a second stage that is fitted elsewhere."""
 
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,14 +10,17 @@ from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray
 from spplus.models.analysis import Analysis, analyse
 from spplus.request.arguments import with_keywords
+from spplus.request.model_table import MODELS
+from spplus.request.new_rows import check_new_rows
 from spplus.request.options import SpatialOptions
+from spplus.request.stages import chosen_stage
+from spplus.results.about_rows import about_rows
 from spplus.results.fit import internals
-from spplus.results.layout import Lines, Summary
+from spplus.results.layout import Lines, Note, Summary
 from spplus.results.prediction import linear_predictor
 from spplus.results.rows import as_frame
 from spplus.results.saving import Savable
-from spplus.results.summary import first_stage_table
-from spplus.smooths import warn_if_far
+from spplus.results.summary import first_stage_table, stage_notes
 
 
 @with_keywords
@@ -68,8 +72,8 @@ class Residualization(Savable):
         design = self._request.design
         inputs = [internals(fit).inputs(location_only=True) for fit in self.fits.values()]
         rows = design.evaluate(newdata)
-        for spec in dict.fromkeys(spec for specs, _ in inputs for spec in specs):
-            warn_if_far(spec, design.predictors.variables, rows.variables)
+        specs = [spec for own, _ in inputs for spec in own]
+        check_new_rows(self._request, specs, rows, list(rows.table), newdata)
         trends = [
             linear_predictor(internals(fit).solution, rows, None).values
             for fit in self.fits.values()
@@ -78,8 +82,10 @@ class Residualization(Savable):
 
     def summary(self) -> Summary:
         """How much of each column location explains."""
-        formula = Lines([f"First stage of: {self._request.design.formula.text}"])
-        return Summary([formula, first_stage_table(list(self.fits.items()))])
+        whole = replace(internals(next(iter(self.fits.values()))), model=MODELS["spatial_plus"])
+        about = [f"First stage of: {self._request.design.formula.text}", *about_rows(whole)]
+        notes = map(Note, stage_notes(chosen_stage(self._request)))
+        return Summary([Lines(about), first_stage_table(list(self.fits.items())), *notes])
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -14,6 +14,7 @@ from spplus.errors import (
     warn,
 )
 from spplus.errors.messages import CENTRING, named
+from spplus.errors.refusals import refuse
 from spplus.families.links import EDGE
 from spplus.fitting.aliasing import Aliasing
 from spplus.fitting.estimate import Estimate, Rule, estimate
@@ -21,9 +22,14 @@ from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.pirls import NoFit
 from spplus.fitting.setup import Setup
 from spplus.fitting.sparse.setup import SparseSetup
+from spplus.formula.deparse import deparse
+from spplus.formula.signatures import operand_names
+from spplus.formula.syntax import Name
 from spplus.matrices.tall import TallMatrix
 from spplus.matrices.threads import progress
 from spplus.native.columns import INTERCEPT, ModelMatrix
+from spplus.request.request import Request
+from spplus.results.solution import interpolates
 
 _RANK_TOLERANCE = EDGE**0.5  # gam.control's
 _UNEQUAL = 1e5  # a ratio of columns' lengths below which that is not worth checking
@@ -38,6 +44,7 @@ def estimate_or_explain(
     likelihood: Likelihood,
     rule: Rule,
     response: TallMatrix | None,
+    allow: Sequence[str],
 ) -> Estimate:
     """`subject` names the regression in messages: "the spatial model"."""
     try:
@@ -49,7 +56,7 @@ def estimate_or_explain(
             f"Cannot fit {subject} with the {family.name} family and {family.link.name} link: "
             f"{error}. Try another link, a smaller k or a larger sp."
         ) from None
-    _warn_if_unfinished(subject, columns, result)
+    _check_finished(subject, columns, result, allow)
     if rule.is_direct(likelihood.family) and not columns.is_sparse:
         _warn_if_mgcv_loses_rank(subject, columns, result)
     if result.lower is not None:
@@ -68,7 +75,7 @@ def estimate_or_explain(
 
 
 def check_aliasing(
-    subject: str, columns: ModelMatrix, setup: Setup | SparseSetup, treated: Sequence[str]
+    subject: str, columns: ModelMatrix, setup: Setup | SparseSetup, request: Request
 ) -> None:
     """Say how collinear terms share their effect. Refuse them where that effect is the aim."""
     if (aliasing := setup.basis_as_asked.aliasing) is None:
@@ -93,7 +100,7 @@ def check_aliasing(
         remedy = "Give it a neighbour, or leave out its rows or that term."
     elif not is_exact and len(terms) > 1:
         problem = f"{named(terms)} are so nearly collinear in {subject} that a column is lost."
-        remedy = f"{CENTRING} Otherwise leave one out."
+        remedy = f"{_polynomial(terms, request) or CENTRING} Otherwise leave one out."
     elif len(terms) == 1:
         problem = f"The data do not determine {named(terms)} in {subject}."
         remedy = "Its columns are zero or collinear: leave it out, lower its k, or penalise it."
@@ -110,15 +117,32 @@ def check_aliasing(
         )
     varies = any(s.spec.by and not s.by_level for s in smooths)
     if setup.basis_as_asked.n_aliased > setup.basis.n_aliased or (
-        not varies and any(term in treated for term in terms)
+        not varies and any(term in request.treated for term in terms)
     ):
         raise InputError(f"{problem} {remedy}")
+    if not is_exact and len(terms) > 1:
+        refuse("lost_column", f"{problem} That changes the fit. {remedy}", request.allow)
     assert setup.basis.aliasing is not None
     outcome = _outcome(columns, setup.basis.aliasing)
     effect = (
         "leaves the fitted values as they are" if is_exact else "can move the fit and every effect"
     )
     warn(f"{problem} {outcome}, as in mgcv, which {effect}. {remedy}", AliasingWarning, subject)
+
+
+def _polynomial(columns: Sequence[str], request: Request) -> str | None:
+    """The call to write, if these columns are the powers of one variable."""
+    design = request.design
+    raw = {
+        name: {own for node in design.formula.terms[label] for own in operand_names(node)}
+        for label, span in design.term_columns.items()
+        for name in design.parametric_names[span]
+    }
+    variables = set().union(*(raw.get(name, {"", name}) for name in columns if name != INTERCEPT))
+    if len(variables) != 1:
+        return None
+    degree = sum(own == variables for own in raw.values())
+    return f"Write poly({deparse(Name(variables.pop()))}, {degree}) in place of the powers."
 
 
 def _outcome(columns: ModelMatrix, aliasing: Aliasing) -> str:
@@ -149,7 +173,13 @@ def _warn_if_mgcv_loses_rank(subject: str, columns: ModelMatrix, result: Estimat
         )
 
 
-def _warn_if_unfinished(subject: str, columns: ModelMatrix, result: Estimate) -> None:
+def _check_finished(
+    subject: str, columns: ModelMatrix, result: Estimate, allow: Sequence[str]
+) -> None:
+    def stop(problem: str) -> None:
+        refuse("no_convergence", problem, allow)
+        warn(problem, ConvergenceWarning, subject)
+
     mode = result.fit.mode
     if mode.runaway is not None:
         direction = result.fit.basis.transform @ mode.runaway
@@ -171,11 +201,9 @@ def _warn_if_unfinished(subject: str, columns: ModelMatrix, result: Estimate) ->
             )
         warn(f"There is perfect separation in {subject}: {cause}", ConvergenceWarning, subject)
     elif not mode.converged:
-        warn(
+        stop(
             f"The coefficients of {subject} did not converge, perhaps because some means are at "
-            f"the edge of what the {result.fit.family.link.name} link allows. Try another link.",
-            ConvergenceWarning,
-            subject,
+            f"the edge of what the {result.fit.family.link.name} link allows. Try another link."
         )
     elif _is_near_separation(result):
         warn(
@@ -186,12 +214,10 @@ def _warn_if_unfinished(subject: str, columns: ModelMatrix, result: Estimate) ->
             ConvergenceWarning,
             subject,
         )
-    elif not result.search_converged:
-        warn(
+    elif not result.search_converged and not interpolates(result.best.edf, result.criterion.n):
+        stop(
             f"The search for the smoothing parameters of {subject} did not converge. "
-            "Try another `method` or a smaller k, or fix `sp`.",
-            ConvergenceWarning,
-            subject,
+            "Try another `method` or a smaller k, or fix `sp`."
         )
 
 

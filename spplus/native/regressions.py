@@ -49,7 +49,7 @@ class Regressions:
             request.method, request.scale, request.gamma, request.tolerance, request.control
         )
         y = data.y - offset if request.family.is_least_squares else None
-        self._treated, variables = request.treated, request.staged[len(request.treated) :]
+        self._request, variables = request, request.staged[len(request.treated) :]
         self.pool = (ColumnPool if len(dense) == len(smooths) else SparsePool)(
             design, smooths, y, variables
         )
@@ -155,6 +155,8 @@ class Regressions:
         if response is not None and isinstance(setup, Setup):
             X, y = self.pool.with_response(setup.X, response)
             setup = setup if X is setup.X else replace(setup, X=X)
-        check_aliasing(subject, columns, setup, self._treated)
-        estimate = estimate_or_explain(subject, columns, setup, likelihood, rule, y)
+        check_aliasing(subject, columns, setup, self._request)
+        estimate = estimate_or_explain(
+            subject, columns, setup, likelihood, rule, y, self._request.allow
+        )
         return (SparseSolution if columns.is_sparse else NativeSolution)(columns, estimate)

@@ -12,6 +12,7 @@ from spplus.assessment import Assessment
 from spplus.errors import InputError
 from spplus.families.latent import Latent
 from spplus.plots.canvas import BLUE, GREY, LITERAL, Panel, Where, draw_panels, label, shortened
+from spplus.results.at_hand import at_hand
 from spplus.results.fit import Fit, internals
 from spplus.results.ratios import ratio_name
 from spplus.tables.levels import level_label
@@ -43,12 +44,15 @@ def plot_curve(result: Fit | Assessment, variable: str, ax: Where = None, **opti
         result if isinstance(result, Fit) else result.fit,
     )
     inner, is_ratio = internals(fit), bool(options.get("exponentiate"))
-    observed, reference = inner.request.design.predictors.table[variable], table.attrs["reference"]
-    by = table.index.names[0] if table.index.nlevels > 1 else None
-    lines = {
-        "" if by is None else f"{by} = {level_label(key)}": rows.droplevel(0) if by else rows
-        for key, rows in (table.groupby(level=0, sort=False) if by else [("", table)])
-    }
+    observed, reference = (
+        at_hand(inner, None).rows.table[variable].dropna(),
+        table.attrs["reference"],
+    )
+    *by, _ = table.index.names
+    levels, lines = list(range(len(by))), {} if by else {"": table}
+    for _, rows in table.groupby(level=levels if by[1:] else 0, sort=False) if by else ():
+        pairs = zip(by, rows.index[0], strict=False)
+        lines[", ".join(f"{n} = {level_label(key)}" for n, key in pairs)] = rows.droplevel(levels)
     if is_ratio:
         name = (ratio_name(inner.family) or "ratio").lower()
     elif isinstance(inner.family, Latent):

@@ -25,6 +25,7 @@ from spplus.matrices.laplace import is_inside
 from spplus.plots import shapes
 from spplus.plots.layouts import Curve, Points, Polygons, Ranking, Surface
 from spplus.plots.views import Places, View
+from spplus.request.request import Request
 from spplus.smooths.options import read_options
 from spplus.smooths.sites import distinct_rows
 from spplus.tables.levels import level_label
@@ -60,7 +61,7 @@ class MapOptions:
 class Domain:
     """The variables of one smooth, over the complete rows that inform it."""
 
-    design: Design
+    request: Request
     spec: SmoothSpec
     rows: IntArray
     options: MapOptions
@@ -69,6 +70,10 @@ class Domain:
     def __post_init__(self) -> None:
         if self.options.polygons is not None and not self._is_factor(self._shown[0]):
             raise InputError(f"`polygons` is for a smooth of areas, and {self.spec.label} is not.")
+
+    @property
+    def design(self) -> Design:
+        return self.request.design
 
     def at_data(self) -> View:
         """For what is known only at the data. Its rows are `rows`, in order."""
@@ -108,7 +113,9 @@ class Domain:
             return (next(iter(self.spec.variables)),)
         margins = (margin.names for margin in read_options(self.spec).margins)
         planes = [names for names in margins if len(names) > 1 and set(names) <= set(numbers)]
-        shown = tuple(planes[0][:2] if planes else numbers[:2])
+        on_map = self.request.meaning.location.names
+        is_map = len(on_map) == 2 and set(on_map) <= set(numbers) != set(on_map)
+        shown = on_map if is_map else tuple(planes[0][:2] if planes else numbers[:2])
         return shown[::-1] if self.spec.traits[shown[0]].is_on_sphere else shown  # north at the top
 
     @property

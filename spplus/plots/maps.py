@@ -163,7 +163,7 @@ def _views(fit: Fit, options: MapOptions, at_data: bool = False) -> list[View]:
     spec = next(covering, None) or request.spatial
     assert spec is not None
     at_data |= not read <= _columns(spec)
-    whole = Domain(design, spec, np.arange(len(design.weights)), options)
+    whole = Domain(request, spec, np.arange(len(design.weights)), options)
     if spec.by is None and not at_data:
         return whole.everywhere()
     if spec.by is None or at_data:
@@ -174,7 +174,7 @@ def _views(fit: Fit, options: MapOptions, at_data: bool = False) -> list[View]:
     return [
         view.noting(f"{spec.by[0]} = {level}")
         for code, level in enumerate(by.categories)
-        for view in Domain(design, spec, np.flatnonzero(by.codes == code), options).everywhere()
+        for view in Domain(request, spec, np.flatnonzero(by.codes == code), options).everywhere()
     ]
 
 

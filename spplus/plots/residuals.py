@@ -71,7 +71,7 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
 
     last = Panel(histogram)
     if (spec := internals(fit).request.spatial) is not None:
-        domain = Domain(internals(fit).request.design, spec, rows, MapOptions(polygons=polygons))
+        domain = Domain(internals(fit).request, spec, rows, MapOptions(polygons=polygons))
         places = domain.at_data().places
         # Plain means would be largest wherever the rows are fewest.
         pooled = places.means(deviance) * np.sqrt(places.sizes)

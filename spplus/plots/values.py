@@ -82,7 +82,7 @@ class Terms:
     def views(self, block: SmoothBlock, options: MapOptions, levels: int) -> list[View]:
         inner = internals(self.fit)
         is_spatial = block.spec in inner.request.spatial_specs
-        domain = Domain(inner.request.design, block.spec, self.rows_of(block), options, is_spatial)
+        domain = Domain(inner.request, block.spec, self.rows_of(block), options, is_spatial)
         # RSR's basis is projected off the covariates, so it has no value where they are unknown.
         is_projected = is_spatial and inner.model.is_projected
         return [domain.at_data()] if is_projected else domain.everywhere(levels)

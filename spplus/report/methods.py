@@ -5,10 +5,12 @@ import platform
 
 from spplus.assessment import Assessment
 from spplus.assessment.result import intervals_of
+from spplus.assessment.wording import unpenalised_curves
 from spplus.errors.messages import named
 from spplus.families.latent import Latent
 from spplus.request.roles import estimates_sp
 from spplus.request.stages import stage_argument
+from spplus.results.about_rows import row_sentences
 from spplus.results.fit import internals
 
 _LIBRARIES = ("spplus", "numpy", "scipy", "pandas", "matplotlib")
@@ -52,11 +54,13 @@ def _model(answer: Assessment) -> list[str]:
     return [
         f"We fitted the generalised additive model `{formula}` to {rows:,} observations, with the "
         f"{request.family.label} family{link}.",
+        *row_sentences(internals(fit)),
         f"Smoothing parameters were chosen by {_CRITERIA.get(fit.criterion, fit.criterion)}."
         if estimates_sp(request)
         else "Smoothing parameters were fixed.",
         f"To adjust for spatial confounding, we regressed {named(answer.effects.index, 100)} on a "
         f"smooth of location ({basis}), and {use} (Dupont, Wood and Augustin 2022).",
+        *(f"`{label}` had no penalty." for label in unpenalised_curves(request)),
     ]
 
 

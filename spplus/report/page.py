@@ -4,6 +4,7 @@ import base64
 import io
 import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from importlib.resources import files
 from typing import Any
@@ -15,6 +16,7 @@ from markupsafe import Markup, escape
 from spplus.assessment.result import Assessment, analysis_behind, intervals_of
 from spplus.errors import InputError, SpplusError
 from spplus.errors.withholding import gathered, silenced, without_warnings
+from spplus.models.analysis import Analysis
 from spplus.models.comparison import Comparison, analysis_of
 from spplus.plots.canvas import Target
 from spplus.report import provenance
@@ -22,6 +24,7 @@ from spplus.report.methods import versions
 from spplus.report.notices import Notice, notices_of
 from spplus.report.sections import ANSWER, SECTIONS, Part, Picture, Section, Subject
 from spplus.request.roles import estimates_sp
+from spplus.results.about_rows import about_rows
 from spplus.results.fit import internals
 from spplus.results.internals import CovType
 from spplus.results.layout import Table
@@ -82,6 +85,7 @@ def render_report(
         response=internals(fit).request.design.response_label,
         fit=fit,
         rows=row_count(fit),
+        about_rows=about_rows(internals(fit)),
         smoothing=f"smoothing chosen by {fit.criterion}"
         if estimates_sp(internals(fit).request)
         else "smoothing fixed",
@@ -121,10 +125,21 @@ def _subject(
         robust: CovType = cov_type if cov_type in ("robust", "cluster") else "spatial"
         try:
             with without_warnings():
-                answer = Assessment(analysis_of(result), "augmented", level, robust, groups)
+                answer = Assessment(
+                    _to_assess(analysis_of(result)), "augmented", level, robust, groups
+                )
         except Exception as error:
             answer = error
     return Subject(result, answer, level, cov_type, groups, changes, by)
+
+
+def _to_assess(analysis: Analysis) -> Analysis:
+    """With the levels of any ordered factor compared, unless the data were not stored."""
+    codings = analysis.request.design.recipe.layout.codings
+    if any(own.contrasts is not None for term in codings for own in term):
+        with suppress(InputError):
+            return analysis.again(is_assessed=True)
+    return analysis
 
 
 def _write(section: Section, subject: Subject) -> _Written:

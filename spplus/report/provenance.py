@@ -28,13 +28,16 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
         "covariates": None if treats_all and not curves else [*request.treated, *curves],
         "covariate_sp": request.covariate_sp or None,
         "first_stage": stage_argument(request) or None,
+        "coords": request.meaning.location.coords or None,
+        "allow": list(request.allow) or None,
+        **{own.name: own.text for own in design.arguments},
     }
     options = {name: repr(own) for name, own in given.items() if own != ARGUMENTS[name].default}
     is_used = {
-        "weights": (design.weights != 1).any(),
-        "offset": design.extra_offset.any(),
+        "weights": "weights" not in options and (design.weights != 1).any(),
+        "offset": "offset" not in options and design.extra_offset.any(),
         "knots": bool(request.knots),
-        "env": _uses_env(design),
+        "env": _uses_env(design) or any(own.constants for own in design.arguments),
     }
     options |= {name: name for name in is_used if is_used[name]}
     arguments = [repr(design.formula.text), "data", *(f"{k}={v}" for k, v in options.items())]

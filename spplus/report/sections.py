@@ -131,7 +131,7 @@ def _effects(subject: Subject) -> Iterator[Part]:
     )
     family = internals(subject.fit).family
     scale = family.latent_name if isinstance(family, Latent) else f"{subject.fit.link} link"
-    if terms := subject.treated[:_MOST_PANELS]:
+    if terms := internals(subject.comparison.fits["spatial"]).request.treated[:_MOST_PANELS]:
         yield Picture(
             partial(
                 plots.plot_effects,

@@ -10,6 +10,7 @@ import pandas as pd
 
 from spplus.errors import InputError, checks
 from spplus.errors.messages import listing, suggestion
+from spplus.errors.refusals import allowing, checked_allow
 from spplus.errors.withholding import gathered
 from spplus.families import parse_family
 from spplus.fitting.control import read_control
@@ -18,6 +19,8 @@ from spplus.formula.design import Design, build_design
 from spplus.formula.recipe import area_variables
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.request.location import checked_coords, find_location
+from spplus.request.meaning import settle_meaning
 from spplus.request.nested import built, nested
 from spplus.request.options import (
     ARGUMENTS,
@@ -28,12 +31,12 @@ from spplus.request.options import (
 )
 from spplus.request.random_effects import with_random_effects
 from spplus.request.request import Request
-from spplus.request.roles import find_spatial, penalty_counts, with_covariates
+from spplus.request.roles import find_spatial, penalty_counts, with_covariates, without_penalties
 from spplus.request.stages import find_first_stages, stage_texts
-from spplus.request.suspect_values import warn_of_suspect_values
+from spplus.request.suspect_values import check_suspect_values
 from spplus.smooths.build import check_knots, shared_sp
 from spplus.smooths.catalogue import traits_of
-from spplus.smooths.degrees import advise_on_degrees
+from spplus.smooths.degrees import check_degrees
 from spplus.smooths.soap import placed_knots
 from spplus.tables.levels import level_label
 
@@ -73,11 +76,17 @@ def make_request(
     treats_smooths: bool = False,
     bam: Mapping[str, Any] | None = None,
     held_out: BoolArray | None = None,
+    is_assessed: bool = False,
     **given: Any,
 ) -> Request:
-    """Check a call. The options that need no data come first, so that a mistake fails at once."""
+    """Check a call. The options that need no data come first, so that a mistake fails at once.
+
+    A model that `is_assessed` compares the levels of an ordered factor. With a binomial response,
+    its treated smooths have no penalty, which would straighten a true bend, and the band with it.
+    """
     refuse_unknown(name for name in given if name not in SpatialOptions.__optional_keys__)
     own = _checked(given, ARGUMENTS)
+    coords = checked_coords(own["coords"])
     env, knots, first_stage, method = own["env"], own["knots"], own["first_stage"], own["method"]
     family, fixed_scale = parse_family(own["family"], env if isinstance(env, Mapping) else None)
     options: dict[str, Any] = {
@@ -91,16 +100,20 @@ def make_request(
         "control": read_control(own["control"]),
         "bam": {"method": method} if bam is None and method == "fREML" else bam,
     }
-    design = build_design(
-        formula,
-        data,
-        traits_of,
-        **{n: own[n] for n in ("weights", "offset", "env", "na_action", "drop_unused_levels")},
-        stages=stage_texts(first_stage),
-        with_knots=knots if isinstance(knots, Mapping | pd.DataFrame) else (),
-        held_out=held_out,
-    )
-    advise_on_degrees(design)
+    with allowing(own["allow"]):
+        design = build_design(
+            formula,
+            data,
+            traits_of,
+            **{n: own[n] for n in ("weights", "offset", "env", "na_action", "drop_unused_levels")},
+            stages=stage_texts(first_stage),
+            with_knots=knots if isinstance(knots, Mapping | pd.DataFrame) else (),
+            held_out=held_out,
+            compares_levels=is_assessed,
+        )
+        design = dataclasses.replace(design, allow=own["allow"])
+        check_suspect_values(design)
+    check_degrees(design)
     lead, others = find_spatial(design.formula.smooths, own["spatial"], required=needs_spatial)
     smooths = design.formula.all_smooths
     if needs_spatial and (pinned := [spec.label for spec in smooths if has_known_film(spec)]):
@@ -119,9 +132,13 @@ def make_request(
     check_knots(design.formula.all_smooths, request.knots)
     request = _with_every_sp(request)
     _check_sp_length(request)
-    warn_of_suspect_values(design)
-    request = dataclasses.replace(request, first_stages=find_first_stages(request, first_stage))
-    return dataclasses.replace(request, covariate_sp=_covariate_sp(own["covariate_sp"], request))
+    meaning = settle_meaning(design, family, find_location(design, lead, coords, data))
+    stages = find_first_stages(request, first_stage)
+    request = dataclasses.replace(request, meaning=meaning, first_stages=stages)
+    request = dataclasses.replace(request, covariate_sp=_covariate_sp(own["covariate_sp"], request))
+    if is_assessed and meaning.event and request.treated_smooths:
+        return without_penalties(request, request.treated_smooths)
+    return request
 
 
 def _check_t2(spec: SmoothSpec, request: Request) -> None:
@@ -161,7 +178,8 @@ def as_gam(
 ) -> tuple[str, Any, dict[str, Any]]:
     """The formula, data and options of a call to any model, as `make_request` takes them."""
     if function in ("gamm", "gamm4"):
-        return with_random_effects(function, formula, data, options)
+        with allowing(checked_allow(options.get("allow"))):
+            return with_random_effects(function, formula, data, options)
     return formula, data, _with_bam_arguments(options) if function == "bam" else dict(options)
 
 

@@ -11,6 +11,7 @@ from typing import Annotated, Any, Literal, NamedTuple, TypedDict, get_args
 
 from spplus.errors import InputError
 from spplus.errors.checks import choice, flag, number, positive, whole_number
+from spplus.errors.refusals import checked_allow
 from spplus.releases.mgcv import checked_version
 
 Method = Literal["GCV.Cp", "REML", "fREML", "ML"]
@@ -76,6 +77,14 @@ class _Shared(TypedDict, total=False):
     mgcv_version: Annotated[
         MgcvVersion | None,
         Argument(None, "1.8 for that mgcv's nested smooths.", str, "VERSION", checked_version),
+    ]
+    coords: Annotated[
+        str | Sequence[str] | None,
+        Argument(None, "The columns that are the map.", list[str], "LON,LAT"),
+    ]
+    allow: Annotated[
+        str | Sequence[str] | None,
+        Argument(None, "A refusal to waive; repeat it.", list[str], "NAME", checked_allow),
     ]
 
 

@@ -11,6 +11,8 @@ from spplus.formula.smooth_specs import with_traits
 from spplus.formula.specification import Formula, SmoothSpec
 from spplus.matrices.arrays import FloatArray
 from spplus.releases.upgrades import Upgradable
+from spplus.request.location import find_location
+from spplus.request.meaning import Meaning, settle_meaning
 from spplus.smooths.catalogue import traits_of
 
 # A first stage whose penalised part has fewer edf than this has found only a plane.
@@ -41,12 +43,23 @@ class Request(Upgradable):
     first_stages: Mapping[str, int] = field(default_factory=dict)  # which of `formula.stages`
     treated_smooths: tuple[SmoothSpec, ...] = ()  # whose variables get a first stage
     untreated_smooths: tuple[SmoothSpec, ...] = ()  # the others that could
+    meaning: Meaning = field(default_factory=Meaning)
+    chosen_stages: tuple[str, ...] = ()  # the columns whose first stage was chosen, and not given
 
     def _upgrade(self, state: dict[str, Any]) -> None:
         state.setdefault("mgcv_version", "1.8")  # whose rule for nesting was the only one
         state.setdefault("first_stages", {})
         for spec in self.design.formula.all_smooths:  # in place, since the solutions share them
             vars(spec)["traits"] = with_traits(spec, traits_of).traits
+        if "meaning" not in state:
+            location = find_location(self.design, self.spatial)
+            meaning = settle_meaning(self.design, self.family, location)
+            state["meaning"] = replace(meaning, is_in_summary=False)
+
+    @property
+    def allow(self) -> tuple[str, ...]:
+        """The refusals that are waived."""
+        return self.design.allow
 
     @property
     def staged(self) -> tuple[str, ...]:
@@ -90,4 +103,5 @@ class Request(Upgradable):
             design=replace(self.design, formula=formula),
             spatial=self.spatial and new.get(self.spatial, self.spatial),
             also_spatial=tuple(new.get(spec, spec) for spec in self.also_spatial),
+            treated_smooths=tuple(new.get(spec, spec) for spec in self.treated_smooths),
         )

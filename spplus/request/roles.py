@@ -15,6 +15,7 @@ from spplus.formula.design import Design
 from spplus.formula.recipe import smooth_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
+from spplus.request.location import spans_space
 from spplus.request.nested import built, nested
 from spplus.request.request import Request
 from spplus.smooths.plan import TermPlan
@@ -171,22 +172,21 @@ def estimates_sp(request: Request) -> bool:
 
 def with_unpenalised_spatial(request: Request) -> Request:
     """The same request with fx=TRUE on the spatial smooths."""
+    held = {name: own for name, own in request.covariate_sp.items() if request.stage_of(name)}
+    return dataclasses.replace(without_penalties(request, request.spatial_specs), covariate_sp=held)
+
+
+def without_penalties(request: Request, specs: Sequence[SmoothSpec]) -> Request:
+    """The same request with fx=TRUE on these smooths."""
     new = {}
-    for old in request.spatial_specs:
+    for old in specs:
         arguments = {name: value for name, value in old.arguments.items() if name != "sp"}
         new[old] = dataclasses.replace(old, arguments={**arguments, "fx": True})
     sp = None
     if request.sp is not None:
         owners = [spec for spec, count in penalty_counts(request).items() for _ in range(count)]
         sp = tuple(value for value, spec in zip(request.sp, owners, strict=True) if spec not in new)
-    held = {name: own for name, own in request.covariate_sp.items() if request.stage_of(name)}
-    return dataclasses.replace(request.with_specs(new), sp=sp or None, covariate_sp=held)
-
-
-def spans_space(spec: SmoothSpec) -> bool:
-    """A random slope, s(g, z, bs="re"), or curve has two variables but is no surface."""
-    is_random = spec.is_random_effect or spec.takes_groups
-    return spec.takes_areas or (len(spec.variables) > 1 and not is_random)
+    return dataclasses.replace(request.with_specs(new), sp=sp or None)
 
 
 def _is_map(spec: SmoothSpec) -> bool:

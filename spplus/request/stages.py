@@ -8,6 +8,7 @@ import pandas as pd
 
 from spplus.errors import InputError
 from spplus.formula.recipe import area_variables, smooth_variables
+from spplus.formula.specification import SmoothSpec
 from spplus.request.request import Request
 from spplus.request.roles import find_treated
 from spplus.smooths.plan import TermPlan
@@ -61,13 +62,33 @@ def stage_argument(request: Request, more: Mapping[str, str] | None = None) -> s
     return next(iter(texts.values())) if is_shared else texts
 
 
-def is_full_rank_field(request: Request) -> bool:
-    """Whether the spatial smooth has an effect for each area, by default or by its k."""
-    if (spec := request.spatial) is None or not spec.takes_areas:
+def chosen_stage(request: Request) -> str | dict[str, str] | None:
+    """The `first_stage` that was used, if some of it was chosen for a full-rank field."""
+    return stage_argument(request) if request.chosen_stages else None
+
+
+def is_full_rank_field(request: Request, spec: SmoothSpec | None = None) -> bool:
+    """Whether this smooth, or the spatial one, has an effect for each area."""
+    if (spec := spec or request.spatial) is None or not spec.takes_areas or spec.function != "s":
         return False
-    areas = request.design.predictors.variables[next(iter(area_variables([spec])))]
     k = spec.arguments.get("k", -1)
-    return k == -1 or (isinstance(k, int | float) and k >= len(pd.unique(areas)))
+    return k == -1 or (isinstance(k, int | float) and k >= len(pd.unique(_areas(request, spec))))
+
+
+def passes_through(request: Request, spec: SmoothSpec | None, name: str) -> bool:
+    """Whether a smooth is a full-rank field that can follow this column's own noise.
+
+    Repeats within areas prevent that, if the column varies among them and half the areas have some.
+    """
+    if spec is None or not is_full_rank_field(request, spec):
+        return False
+    areas = _areas(request, spec)
+    by_area = pd.Series(request.design.column(name)).groupby(areas).nunique()
+    return bool(by_area.max() == 1 or len(areas) < 1.5 * len(by_area))
+
+
+def _areas(request: Request, spec: SmoothSpec) -> Any:
+    return np.asarray(request.design.predictors.variables[next(iter(area_variables([spec])))])
 
 
 def smaller_stage(request: Request, k: int | None = None) -> str:
@@ -90,22 +111,20 @@ def stages_for_field(
 ) -> str | dict[str, str] | None:
     """The `first_stage` in which no full-rank field can pass through a column, if it is a new one.
 
-    Each column that is constant within areas, or else each of all, gets the stage that did best.
+    Each column that it could pass through, or else each of all, gets the stage that did best.
     That is a spline of the centroids where the data have a column of `shapes`. See docs/areas.md.
     """
-    design, spec = request.design, request.spatial
-    if spec is None or not is_full_rank_field(request):
+    if (spec := request.spatial) is None or not is_full_rank_field(request):
         return None
-    areas = np.asarray(design.predictors.variables[next(iter(area_variables([spec])))])
     names = [
         name
         for name in request.staged
         if name not in (*request.first_stages, *request.covariate_sp)
-        and (for_all or pd.Series(design.column(name)).groupby(areas).nunique().max() == 1)
+        and (for_all or passes_through(request, spec, name))
     ]
     if not names:
         return None
-    count = len(pd.unique(areas))
+    count = len(pd.unique(_areas(request, spec)))
     if shapes is not None and shapes.isidentifier():
         text = f"s({shapes}, k={max(min(30, count // 3), 4)}, fx=TRUE)"
     else:

@@ -1,11 +1,23 @@
 """Data that mgcv fits in silence, though they are seldom what was meant."""
 
-import numpy as np
+from collections.abc import Iterator
+from contextlib import suppress
 
-from spplus.errors import BasisWarning, warn
+import numpy as np
+import pandas as pd
+
+from spplus.errors import BasisWarning, FormulaError, warn
 from spplus.errors.messages import option, row_name
-from spplus.formula.design import Design
+from spplus.errors.refusals import allowing, refuse
+from spplus.formula.design import Design, Predictors
+from spplus.formula.evaluator import FACTOR_FUNCTIONS
+from spplus.formula.options import Constants, as_vector
+from spplus.formula.parser import COMPARISONS
+from spplus.formula.reading import response_parts
+from spplus.formula.recipe import area_variables, predictor_nodes
+from spplus.formula.signatures import match_arguments, operand_names
 from spplus.formula.specification import SmoothSpec
+from spplus.formula.syntax import Call, Name, Node
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.smooths.options import read_options
 
@@ -25,41 +37,85 @@ _FAR_ORIGIN, _FAR_SITE = 2, 10
 _ENOUGH = 20  # rows, to tell what is far
 
 
-def warn_of_suspect_values(design: Design) -> None:
-    table, variables = design.predictors.table, design.predictors.variables
-    on_maps: set[str] = set()
+def check_suspect_values(design: Design) -> None:
+    rows, on_maps = design.predictors, set[str]()
+    for spec in design.formula.all_smooths:
+        _check_numbered_groups(design, spec)
+    for name, values in (measurements := _measurements(design)).items():
+        is_code = _are_codes(values)
+        if is_code.any() and (len(values) >= _ENOUGH or np.nanmax(abs(values)) >= 999):
+            _check_codes(rows, name, values, values[~is_code])
+    if len(rows.table) < _ENOUGH:
+        return
     for spec in design.formula.smooths:
-        if spec.is_random_effect:
-            _warn_of_numbered_groups(design, spec)
-        for margin in read_options(spec).margins if len(table) >= _ENOUGH else ():
-            names = [n for n in margin.names if isinstance(variables[n], np.ndarray)]
+        for margin in read_options(spec).margins:
+            names = [n for n in margin.names if isinstance(rows.variables[n], np.ndarray)]
             if len(names) == 2 and spec.traits[names[0]].has_edges and on_maps.isdisjoint(names):
                 on_maps.update(names)
-                _warn_of_stray_sites(design, names)
-    for name, column in table.items():
-        if column.dtype.kind == "f" and len(table) >= _ENOUGH:
-            _warn_of_codes(design, str(name), column.to_numpy(), only_codes=name in on_maps)
+                _check_stray_sites(design, names)
+    for name, values in measurements.items():
+        if name in rows.table and name not in on_maps:
+            _warn_of_far_value(rows, name, values)
 
 
-def _warn_of_codes(design: Design, name: str, values: FloatArray, only_codes: bool) -> None:
-    ends = np.array([values.min(), values.max()])
-    if (are_codes := _are_codes(ends)).any():
-        is_suspect, suspects = _are_codes(values), ends[are_codes]
-    elif only_codes:
+def check_new_values(design: Design, rows: Predictors, new: pd.DataFrame) -> None:
+    """A code among these columns of new rows is far from the values that were fitted."""
+    with allowing(design.allow):
+        for name, fitted in _measurements(design).items():
+            if name in new and new[name].dtype.kind == "f":
+                _check_codes(rows, name, new[name].to_numpy(), fitted)
+
+
+def _measurements(design: Design) -> dict[str, FloatArray]:
+    """The columns whose size enters the model. A level 99 of a factor is only its name."""
+    formula, areas = design.formula, area_variables(design.formula.all_smooths).values()
+    nodes = [*response_parts(formula.response), *predictor_nodes(formula)]
+    nodes = [node for node in nodes if node not in areas]
+    tables = [design.predictors.table, *(own.table for own in design.arguments)]
+    sized = {
+        name for node in (*nodes, *(own.node for own in design.arguments)) for name in _sized(node)
+    }
+    return {
+        str(name): column.to_numpy()
+        for table in tables
+        for name, column in table.items()
+        if name in sized and column.dtype.kind == "f"
+    }
+
+
+def _sized(node: Node) -> Iterator[str]:
+    """Less the columns that are only labels, and those that ifelse() screens for its branches."""
+    if isinstance(node, Name):
+        yield node.name
+    if not isinstance(node, Call) or node.function in (*FACTOR_FUNCTIONS, "==", "!=", "%in%"):
         return
-    else:
-        suspects = ends[[np.abs(ends - values.mean()).argmax()]]
-        is_suspect = values == suspects[0]
-    others = values[~is_suspect]
-    if not len(others) or (low := others.min()) == (high := others.max()):
+    operands = match_arguments(node)[0]
+    screened = _screened(operands[0]) if node.function == "ifelse" else ()
+    yield from (name for part in operands for name in _sized(part) if name not in screened)
+
+
+def _screened(test: Node) -> list[str]:
+    """The columns of a test, if it compares one with a code."""
+    if isinstance(test, Call) and test.function in (*COMPARISONS, "%in%"):
+        with suppress(FormulaError, TypeError, ValueError):
+            limits = np.array(as_vector(Constants({}).value(test.arguments[1])), dtype=float)
+            return operand_names(test) if _are_codes(limits).any() else []
+    return []
+
+
+def _check_codes(rows: Predictors, name: str, values: FloatArray, others: FloatArray) -> None:
+    if np.isnan(others).all() or (low := np.nanmin(others)) == (high := np.nanmax(others)):
         return
-    for value in suspects:
-        far = _FAR_SMALL_CODE if abs(value) < 100 else _FAR_CODE
-        if max(low - value, value - high) > (far if are_codes.any() else _FAR_VALUE) * (high - low):
-            warn(
-                f"`{name}` is {value:g} in {_rows(design, values == value)}, far from its other "
+    beyond = np.maximum(low - values, values - high) / (high - low)
+    far = values[beyond > _FAR_CODE]
+    for value in np.unique(far[_are_codes(far)]):
+        if abs(value) >= 100 or beyond[values == value][0] > _FAR_SMALL_CODE:
+            code = option("missing", repr(float(value)).removesuffix(".0"))
+            refuse(
+                "missing_code",
+                f"`{name}` is {value:g} in {_rows(rows, values == value)}, far from its other "
                 f"values, {low:.4g} to {high:.4g}. If it is a missing-value code, make it NaN, "
-                f"or read the file with {option('missing', repr(float(value)).removesuffix('.0'))}."
+                f"or read the file with {code}.",
             )
 
 
@@ -69,39 +125,59 @@ def _are_codes(values: FloatArray) -> BoolArray:
     return (nearest == rounded) | (np.abs(values) > _FILL_VALUES)
 
 
-def _warn_of_stray_sites(design: Design, names: list[str]) -> None:
+def _warn_of_far_value(rows: Predictors, name: str, values: FloatArray) -> None:
+    """It is no known code, and a catch or an outbreak can be that large, so the fit stands."""
+    known = values[~np.isnan(values)]
+    if not len(known) or _are_codes(ends := np.array([known.min(), known.max()])).any():
+        return
+    value = ends[np.abs(ends - known.mean()).argmax()]
+    others = known[known != value]
+    if len(others) and 0 < _FAR_VALUE * np.ptp(others) < np.abs(others - value).min():
+        warn(
+            f"`{name}` is {value:g} in {_rows(rows, values == value)}, far from its other "
+            f"values, {others.min():.4g} to {others.max():.4g}. Check that it is no slip."
+        )
+
+
+def _check_stray_sites(design: Design, names: list[str]) -> None:
     x, y = (np.asarray(design.predictors.variables[name]) for name in names)
     distance = np.hypot(x - np.median(x), y - np.median(y))
-    is_stray, far = (x == 0) & (y == 0), _FAR_ORIGIN
-    if not 0 < is_stray.mean() < 0.25 or distance[is_stray][0] < far * distance[~is_stray].max():
-        is_stray, far = (
-            distance > _FAR_SITE * np.quantile(distance, 0.98, method="lower"),
-            _FAR_SITE,
-        )
-    if is_stray.any() and 0 < far * distance[~is_stray].max() <= distance[is_stray].min():
+
+    def problem(is_stray: BoolArray) -> str:
         first = is_stray.argmax()
-        warn(
+        return (
             f"The site ({x[first]:g}, {y[first]:g}) of `{names[0]}` and `{names[1]}`, in "
-            f"{_rows(design, is_stray)}, lies far from all the others, and distorts the smooth. "
-            "Correct it, or make it a missing value.",
-            BasisWarning,
+            f"{_rows(design.predictors, is_stray)}, lies far from all the others, and distorts "
+            "the smooth. Correct it, or make it a missing value."
         )
 
+    def is_far(is_stray: BoolArray, times: float) -> bool:
+        return bool(0 < times * distance[~is_stray].max() <= distance[is_stray].min())
 
-def _warn_of_numbered_groups(design: Design, spec: SmoothSpec) -> None:
-    columns = {name: design.predictors.variables[name] for name in spec.variables}
-    numbers = {name: values for name, values in columns.items() if isinstance(values, np.ndarray)}
-    whole = [name for name, values in numbers.items() if not (values % 1).any()]
-    if whole and len(numbers) == len(columns):
-        warn(
-            f'{spec.label} with bs="re" fits one slope, as in mgcv, because `{whole[0]}` holds '
-            f"numbers. For an effect of each value, write factor({whole[0]}) in it, or make the "
-            "column a factor.",
-            BasisWarning,
-        )
+    at_origin = (x == 0) & (y == 0)
+    is_stray = distance > _FAR_SITE * np.quantile(distance, 0.98, method="lower")
+    if 0 < at_origin.mean() < 0.25 and is_far(at_origin, _FAR_ORIGIN):
+        refuse("missing_code", problem(at_origin))
+    elif is_stray.any() and is_far(is_stray, _FAR_SITE):
+        warn(problem(is_stray), BasisWarning)
 
 
-def _rows(design: Design, chosen: BoolArray) -> str:
-    rows = np.flatnonzero(design.predictors.kept)[chosen]
-    shown = ", ".join(row_name(design.predictors.index, int(row)) for row in rows[:5])
-    return shown + (f" and {len(rows) - 5:,} more" if len(rows) > 5 else "")
+def _check_numbered_groups(design: Design, spec: SmoothSpec) -> None:
+    """Beside a factor, whole numbers are a random slope."""
+    for margin in read_options(spec).margins:
+        columns = {name: design.predictors.variables[name] for name in margin.names}
+        numbers = {name: own for name, own in columns.items() if isinstance(own, np.ndarray)}
+        whole = [name for name, values in numbers.items() if not (values % 1).any()]
+        if spec.traits[margin.names[0]].is_random_effect and whole and len(numbers) == len(columns):
+            refuse(
+                "numbered_groups",
+                f'{spec.label} with bs="re" would fit one slope, because `{whole[0]}` holds '
+                f"numbers. For an effect of each value, write factor({whole[0]}) in it, or make "
+                "the column a factor.",
+            )
+
+
+def _rows(rows: Predictors, chosen: BoolArray) -> str:
+    places = np.flatnonzero(rows.kept)[chosen]
+    shown = ", ".join(row_name(rows.index, int(row)) for row in places[:5])
+    return shown + (f" and {len(places) - 5:,} more" if len(places) > 5 else "")

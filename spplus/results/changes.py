@@ -17,12 +17,13 @@ from spplus.formula.recipe import smooth_variables
 from spplus.formula.signatures import operand_names, walk_operands
 from spplus.formula.syntax import Call, Node
 from spplus.request.model_table import FIRST_STAGE
+from spplus.results.at_hand import at_hand
 from spplus.results.internals import Internals
+from spplus.results.quantiles import QUARTILES, quantiles, standard_deviation
 from spplus.results.solution import SmoothBlock
 from spplus.smooths import warn_if_far
+from spplus.tables.frames import Frame
 from spplus.tables.levels import level_label
-
-QUARTILES = (0.25, 0.75)
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Exposure:
     """The spatial effect and the first stages' trends are no part of it, so they stay as fitted."""
 
     def __init__(self, inner: Internals, name: Any) -> None:
-        self.name, self._design = name, inner.request.design
+        self.name, self._design, self._offset = name, inner.request.design, inner.meaning.offset
         formula, request, model = self._design.formula, inner.request, inner.model
         if model is FIRST_STAGE:
             raise InputError("A first stage has no effects. Ask the fit that it belongs to.")
@@ -50,7 +51,8 @@ class Exposure:
             label: list(nodes) for label, nodes in formula.terms.items()
         }
         reads |= {b: [*smooth_variables([b.spec]).values()] for b in blocks if b.spec not in held}
-        reads |= {number: [node] for number, node in enumerate(formula.offsets)}
+        offsets = [*formula.offsets, *([self._offset.node] if self._offset else [])]
+        reads |= {number: [node] for number, node in enumerate(offsets)}
         columns = {
             key: {n for node in own for n in operand_names(node)} for key, own in reads.items()
         }
@@ -72,7 +74,7 @@ class Exposure:
         self.parametric = [own for span in spans for own in self._design.parametric_names[span]]
         self.partners = sorted(set().union(*(columns[key] for key in reached)) - {name})
         self._nodes = [node for key in reached for node in reads[key]]
-        self.observed = self._design.predictors.table[name]
+        self.observed, self._counts = at_hand(inner, None).rows.table[name], inner.counts
         untreated = [own for own in self.parametric if own not in request.treated]
         if model.regresses_response and (untreated := untreated + [b.label for b in self.smooths]):
             raise InputError(
@@ -91,7 +93,7 @@ class Exposure:
         )
         if self.observed.dtype.kind == "f" and not is_made_one and not takes_areas:
             return None
-        values = self.observed.drop_duplicates().sort_values().tolist()
+        values = self.observed.dropna().drop_duplicates().sort_values().tolist()
         labels = [level_label(value) for value in values]
         orders = (
             own
@@ -100,6 +102,14 @@ class Exposure:
         )
         order = next((own for own in orders if set(own) == set(labels)), labels)
         return [values[labels.index(label)] for label in order]
+
+    @property
+    def two_values(self) -> list[float] | None:
+        """Of a column such as 0 and 1, where adding 1 would take some rows to a third value."""
+        if self.observed.dtype.kind != "f":
+            return None
+        ends = [float(self.observed.min()), float(self.observed.max())]
+        return ends if ends[1] - ends[0] == 1 and self.observed.dropna().isin(ends).all() else None
 
     def contrasts(self, change: Any) -> tuple[Setting, dict[Any, Setting], str]:
         """What is compared with, each alternative by its label, and the change in words."""
@@ -119,33 +129,48 @@ class Exposure:
         if isinstance(change, str):
             if checks.choice(change, "change", ("iqr", "sd")) == "iqr":
                 return self.contrasts(self.quartiles())
-            change = self.observed.std()
+            change = standard_deviation(self.observed, self._counts)
         step = checks.number(1 if change is None else change, "change")
+        if ends := self.two_values:
+            if abs(step) != 1:
+                raise InputError(
+                    f"`{self.name}` is only {ends[0]:g} or {ends[1]:g}, so nothing can be added to "
+                    "every row. Leave `change` out to go from one to the other, or give a pair, "
+                    f"as in ({ends[0]:g}, {ends[0] + abs(step):.4g})."
+                )
+            return self.contrasts(ends[:: int(step)])
         return AS_OBSERVED, {self.name: Setting(step, is_added=True)}, f"by {step:+.4g}"
 
     def quartiles(self) -> tuple[float, float]:
-        low, high = self.observed.quantile(QUARTILES)
+        low, high = quantiles(self.observed, self._counts, QUARTILES)
         if low == high:
             raise InputError(
                 f"Both quartiles of `{self.name}` are {low:g}. Give `change` as a pair (from, to)."
             )
         return low, high
 
+    def median(self) -> float:
+        return float(quantiles(self.observed, self._counts, 0.5))
+
     def changed(self, rows: Predictors, setting: Setting) -> Predictors:
+        """Of rows that have their whole offset."""
         values = rows.table[self.name] + setting.value if setting.is_added else setting.value
+        table = rows.table.assign(**{self.name: values})
         with gathered():  # of new levels, which the rows themselves have had
-            new = self._design.evaluate(rows.table.assign(**{self.name: values}))
-        if not new.kept.all():
+            new = self._design.evaluate(table)
+        offset = self._offset and self._offset.on(Frame(table))
+        if not new.kept.all() or (offset and np.isnan(offset.values).any()):
             raise InputError(
-                f"`{self.name}` cannot be set to {setting.value!r:.40}, a missing value."
+                f"`{self.name}` cannot be set to {setting.value!r:.40}, which leaves a term of "
+                "some rows with a missing value."
             )
-        return new
+        return new.with_offset(offset) if offset else new
 
     def warn_if_far(self, rows: Predictors, settings: list[Setting]) -> None:
         """From the rows with its least and its greatest value."""
         if self.smooths and self.observed.dtype.kind == "f":
             values = rows.table[self.name].to_numpy()
-            ends = rows.take(np.array([values.argmin(), values.argmax()]))
+            ends = rows.take(np.array([np.nanargmin(values), np.nanargmax(values)]))
             tables = [self.changed(ends, setting).table for setting in settings]
             with gathered():
                 new = self._design.evaluate(pd.concat(tables, ignore_index=True))

@@ -7,6 +7,7 @@ import pandas as pd
 
 from spplus.families import Family
 from spplus.results.layout import Table, number, significance
+from spplus.results.population import by_columns
 from spplus.results.ratios import interval_headings
 
 _ENDS = ("estimate", "conf_low", "conf_high")
@@ -29,8 +30,11 @@ def effects_of_changes(
                 "change": table.attrs["change"],
                 "scale": scale,
             }
-            about["group"] = None if by is None else index.iloc[:, 0]
-            is_by_level = index.shape[1] > (by is not None) and index.columns[-1] != "term"
+            groups = index.iloc[:, : len(by_columns(by))]
+            about["group"] = None if by is None else groups.iloc[:, 0]
+            if groups.shape[1] > 1:
+                about["group"] = groups.astype(str).agg(", ".join, axis=1)
+            is_by_level = index.shape[1] > groups.shape[1] and index.columns[-1] != "term"
             about["level"] = index.iloc[:, -1] if is_by_level else None
             if family.classes:
                 about["class"] = table.index.get_level_values(-1)

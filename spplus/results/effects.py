@@ -2,23 +2,25 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError, NarrowBandWarning, checks, warn
-from spplus.families.binomial import Binomial
+from spplus.errors.messages import named
+from spplus.errors.refusals import refuse
 from spplus.families.hurdle import ZeroInflatedPoisson
 from spplus.families.latent import Latent
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
-from spplus.results.averages import Linearised, Population, sums
+from spplus.results.averages import Linearised, sums
 from spplus.results.changes import AS_OBSERVED, Exposure, Setting
 from spplus.results.inference import critical_value, inference_table, simultaneous_critical_value
 from spplus.results.internals import CovType, Internals
 from spplus.results.latent import ParameterSpread
+from spplus.results.new_levels import with_new_levels
+from spplus.results.population import Population
 from spplus.results.ratios import exponentiated
 
 if TYPE_CHECKING:
@@ -33,6 +35,7 @@ class Effects(ABC):
     """Each result has the columns of `tidy`, with intervals by the delta method.
 
     The effect of location, and every first stage's trend, stay as fitted while a column changes.
+    A row counts by its trials and repeats, and has its offset, be that a term or an argument.
     For ocat, what is said of the mean response holds for each class's probability, and the index
     has a last level, `class`.
     """
@@ -64,11 +67,14 @@ class Effects(ABC):
         Args:
             variable: The column, as it is in the data: "x" for a term log(x).
             change: A number to add to each row, by default 1; a pair (from, to); "iqr", the pair
-                of quartiles; or "sd". For a factor, by default each level against the reference.
+                of quartiles; or "sd". A column of 0 and 1 goes from one to the other. For a
+                factor, by default each level against the reference.
             scale: The "difference" or "ratio" of the mean responses, or "link" for the mean
                 difference of the linear predictors. A ratio's interval and test are from its log.
-            by: A column, for a row at each of its levels.
-            newdata, weights: The rows to average over, by default the fit's, and their weights.
+            by: A column or a list of them, for a row at each of their combinations.
+            newdata: The rows to average over, by default the fit's.
+            weights: How much each row counts, in place of its trials and repeats: a number, an
+                array, a column or an expression.
             exponentiate: With scale="link", give an odds or rate ratio.
             level, cov_type, groups: For the intervals, as in `tidy`.
 
@@ -97,7 +103,7 @@ class Effects(ABC):
         is_one = list(others) == [variable]
         labels = pd.Index(list(others), name="term" if is_one else variable)
         table = self._table(effects, population, labels, level, cov_type, groups)
-        table = table.droplevel(1) if is_one and by is not None else table
+        table = _without_labels(table, population) if is_one else table
         table = _from_logs(table) if scale == "ratio" else table
         table = exponentiated(table) if exponentiate else table
         table.attrs["change"] = words
@@ -109,6 +115,7 @@ class Effects(ABC):
         reference: Any,
         *,
         by: Any = None,
+        weights: Any = None,
         level: float = 0.95,
         cov_type: CovType = "bayes",
         groups: Any = None,
@@ -116,8 +123,7 @@ class Effects(ABC):
         """The fitted total, less that with every row at `reference`.
 
         Returns:
-            The rows `cases` and `fraction`, for each level of `by`. Binomial rows count by their
-            trials.
+            The rows `cases` and `fraction`, for each level of `by`. `weights` is as in `effect`.
 
         Example:
             >>> counties = spplus.load_dataset("nc_sids").eval("share = NWBIR74 / BIR74")
@@ -127,9 +133,7 @@ class Effects(ABC):
             ['cases', 'fraction']
         """
         inner, exposure = self._inner, Exposure(self._inner, variable)
-        population = Population.of(inner, None, None, by)
-        if isinstance(inner.family, Binomial):
-            population = replace(population, weights=inner.solution.prior_weights)
+        population = Population.of(inner, None, weights, by)
         totals = sums(inner, population, exposure, [AS_OBSERVED, _setting(reference)])
         cases = totals[:1] - totals[1:]
         both = [cases, cases / totals[:1]]
@@ -170,7 +174,7 @@ class Effects(ABC):
             [0.0, 0.6]
         """
         inner, exposure = self._inner, Exposure(self._inner, variable)
-        levels, observed = exposure.levels, exposure.observed
+        levels, observed = exposure.levels or exposure.two_values, exposure.observed
         if values is None:
             values = levels or np.linspace(observed.min(), observed.max(), _POINTS)
         labels = pd.Index(
@@ -179,7 +183,7 @@ class Effects(ABC):
         if labels.empty:
             raise InputError("`values` is empty. Give some, or leave it out.")
         if reference is None:
-            reference = levels[0] if levels else float(observed.median())
+            reference = levels[0] if levels else exposure.median()
         population = Population.of(inner, None, None, by).for_means()
         means = sums(
             inner, population, exposure, [*map(_setting, [reference, *labels])], on_link=True
@@ -203,9 +207,11 @@ class Effects(ABC):
         cov_type: CovType = "bayes",
         groups: Any = None,
     ) -> pd.DataFrame:
-        """The sum of the mean responses times `weights`, such as the areas of a grid's cells.
+        """The sum of the mean responses, each times its row's trials and repeats.
 
-        Under a log link, and for ziP, its interval is found on the log scale.
+        `weights` takes the place of those, as in `effect`: the areas of a grid's cells, or
+        "w / sum(w)" for a mean. Under a log link, and for ziP, its interval is found on the
+        log scale.
 
         Example:
             >>> counties = spplus.load_dataset("nc_sids")
@@ -214,6 +220,14 @@ class Effects(ABC):
             667 667
         """
         population = Population.of(self._inner, newdata, weights, by)
+        if new := with_new_levels(self._inner, population.rows):
+            refuse(
+                "new_levels",
+                f"{named(block.label for block in new)} meets new levels, whose effects a total "
+                "would take for 0, with no variance. Give the rows levels of the fit, or add up "
+                "the columns of simulate(), which draws those effects.",
+                self._inner.request.allow,
+            )
         totals, labels = sums(self._inner, population), pd.Index(["total"], name="term")
         table = self._table(totals, population, labels, level, cov_type, groups)
         family = self._inner.family
@@ -221,7 +235,7 @@ class Effects(ABC):
             estimate, ends = table["estimate"], ["conf_low", "conf_high"]
             relative = table[ends].div(estimate.where(estimate > 0, 1), axis=0)
             table[ends] = np.exp(relative - 1).mul(estimate, axis=0)
-        return table if by is None else table.droplevel(1)
+        return _without_labels(table, population)
 
     def _table(
         self,
@@ -256,9 +270,23 @@ class Effects(ABC):
         levels = [labels] if population.groups is None else [population.groups, labels]
         if found.value.ndim > 2:
             levels.append(pd.Index(self._inner.family.classes, name="class"))
-        index = pd.MultiIndex.from_product(levels) if levels[1:] else labels
+        index = _crossed(levels) if levels[1:] else labels
         estimates = found.value.swapaxes(0, 1).ravel()
         return inference_table(estimates, np.sqrt(np.maximum(variances, 0)), df, critical, index)
+
+
+def _crossed(indexes: Sequence[pd.Index]) -> pd.MultiIndex:
+    """Every combination, where an index may have several levels itself."""
+    places = np.indices([*map(len, indexes)]).reshape(len(indexes), -1)
+    each = (index[own] for index, own in zip(indexes, places, strict=True))
+    return pd.MultiIndex.from_arrays(
+        [index.get_level_values(level) for index in each for level in range(index.nlevels)]
+    )
+
+
+def _without_labels(table: pd.DataFrame, population: Population) -> pd.DataFrame:
+    """Beside the groups, a label that is the same in every row says nothing."""
+    return table if population.groups is None else table.droplevel(population.groups.nlevels)
 
 
 def _setting(value: Any) -> Setting:
@@ -273,23 +301,19 @@ def _from_logs(table: pd.DataFrame) -> pd.DataFrame:
     return ratios.assign(std_error=ratios["estimate"] * ratios["std_error"])
 
 
-def narrow_band(inner: Internals, blocks: Sequence[Any]) -> str | None:
-    """A 0 or 1 says so little that the penalty straightens a true bend, and the band with it."""
+def _warn_of_narrow_band(inner: Internals, exposure: Exposure) -> None:
+    """The band is mgcv's. A 0 or 1 says so little that the penalty can straighten a true bend."""
     solution = inner.solution
-    if not isinstance(inner.family, Binomial) or not np.isin(solution.response, (0, 1)).all():
-        return None
-    for block in blocks:
+    if exposure.levels or not inner.meaning.event or not np.isin(solution.response, (0, 1)).all():
+        return
+    for block in exposure.smooths:
         edf = solution.edf[block.columns]
         is_curve = len(block.spec.variables) == 1 and block.spec.function == "s"
         if is_curve and not block.spec.is_random_effect and edf.size - edf.sum() > _NO_SHRINKAGE:
-            return (
+            warn(
                 f"With a response of 0 or 1, the penalty on {block.label} can straighten a true "
-                "bend, and its band then covers too seldom. For a more honest band, give that "
-                "smooth k=5, fx=TRUE."
+                "bend, and its band then covers a little less often than it says. assess() takes "
+                "the penalty off a treated smooth, and so does fx=TRUE.",
+                NarrowBandWarning,
             )
-    return None
-
-
-def _warn_of_narrow_band(inner: Internals, exposure: Exposure) -> None:
-    if exposure.levels is None and (text := narrow_band(inner, exposure.smooths)):
-        warn(text, NarrowBandWarning)
+            return

@@ -10,25 +10,28 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
-from spplus.errors import InputError, checks, warn
+from spplus.errors import InputError, checks
+from spplus.errors.refusals import refuse
 from spplus.families import Family, Observations
 from spplus.families.latent import Latent
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.posterior import Lack
+from spplus.formula.arguments import RowValues
 from spplus.formula.design import Predictors
 from spplus.formula.recipe import smooth_variables, term_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.threads import one_blas_thread
+from spplus.request.meaning import Meaning, product
 from spplus.request.model_table import FIRST_STAGE, Model
+from spplus.request.new_rows import check_new_rows
 from spplus.request.request import Request
 from spplus.results import robust
 from spplus.results.covariances import Covariance
 from spplus.results.places import Places
 from spplus.results.rows import Source
 from spplus.results.solution import Solution
-from spplus.smooths import warn_if_far
 
 CovType = Literal[
     "bayes", "frequentist", "unconditional", "sandwich", "robust", "cluster", "spatial"
@@ -51,6 +54,25 @@ class Internals:
     def family(self) -> Family:
         """With its parameters as they were estimated."""
         return self.request.family.having(self.solution.family_parameters)
+
+    @property
+    def meaning(self) -> Meaning:
+        """A first stage's rows are measurements of a covariate, with the weights that it used."""
+        meaning, weights = self.request.meaning, self.solution.prior_weights
+        if self.model is not FIRST_STAGE:
+            return meaning
+        own = None if (weights == 1).all() else RowValues.of_column("weights", None, weights)
+        return Meaning(weights=own, location=meaning.location, is_in_summary=False)
+
+    @property
+    def counts(self) -> FloatArray:
+        """For each row, the number of people, or of plain rows, that it stands for."""
+        return product(self.meaning.counted_by, len(self.solution.response))
+
+    @property
+    def sizes(self) -> FloatArray:
+        """For each row, the weight in its response's distribution: its trials or its precision."""
+        return product(self.meaning.sized_by, len(self.solution.response))
 
     @property
     def not_effects(self) -> list[str]:
@@ -96,8 +118,7 @@ class Internals:
         else:
             unused = [name for name in design.predictors.table if name not in columns]
             rows = design.evaluate(newdata, None, unused)
-        for spec in {tuple(spec.variables): spec for spec in specs}.values():
-            warn_if_far(spec, design.predictors.variables, rows.variables)
+        check_new_rows(self.request, specs, rows, columns, newdata)
         return rows
 
     def residuals(self, kind: str) -> FloatArray:
@@ -122,9 +143,11 @@ class Internals:
         solution, rows = self.solution, self.request.design.predictors
         weights = solution.prior_weights
         if cov_type == "sandwich" and (weights[weights > 0] != 1).any():
-            warn(
-                'As in mgcv, cov_type="sandwich" leaves out prior weights and binomial trials, so '
-                'its standard errors can be wrong many times over. Use cov_type="robust".'
+            refuse(
+                "sandwich_weights",
+                'cov_type="sandwich" leaves out prior weights and binomial trials, so its '
+                'standard errors can be wrong many times over. Use cov_type="robust".',
+                self.request.allow,
             )
         if cov_type == "unconditional" and Lack.UNCONDITIONAL in solution.posterior.lacks:
             raise InputError(Lack.UNCONDITIONAL.value)
@@ -173,8 +196,14 @@ class Internals:
         count = checks.whole_number(groups, "groups", 2) if isinstance(groups, Real) else None
         weights, whole = self.solution.prior_weights, None if count else self.group_codes(groups)
         used, codes = np.flatnonzero(weights), np.zeros(len(weights), dtype=int)
+        # Where the scale is estimated, only trials have a unit, and repeats may be rescaled.
+        is_free = self.solution.scale_estimated and self.meaning.event is None
+        counts = self.sizes if self.solution.scale_estimated else self.counts
+        observations = 0 if is_free else counts.sum()
         codes[used] = self._remembered(
-            "blocks", count or whole, lambda: Places.of(self.request).blocks(used, count, whole)
+            "blocks",
+            count or whole,
+            lambda: Places.of(self.request).blocks(used, count, whole, observations),
         )
         return codes
 

@@ -5,6 +5,7 @@ cut points, so an interval for it would be far too short: ours add what the para
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,9 +56,10 @@ def responses(
     rows: Predictors,
     eta: Estimates,
     se_fit: bool,
-    interval: tuple[float, str, BoolArray] | None,
+    interval: tuple[float, str, BoolArray, Any] | None,
 ) -> pd.Series | pd.DataFrame:
-    """`interval` has the critical value, the kind of covariance and the coefficients that count."""
+    """`interval` has the critical value, the kind of covariance, the coefficients that count, and
+    the variance that new levels add to η."""
     family = inner.family
     assert isinstance(family, Latent)
     value, slope, direct = family.expected(eta.values)
@@ -67,7 +69,8 @@ def responses(
         if se_fit:
             columns["se_fit"] = np.sqrt(variances)
         if interval is not None:
-            critical, cov_type, counted = interval
+            critical, cov_type, counted, unseen = interval
+            variances = variances + (slope.T**2 * unseen).T
             spread = ParameterSpread.of(inner, cov_type)
             moves = prediction.times(inner.solution, rows, spread.slopes * counted[:, np.newaxis])
             variances += spread.added(direct, np.einsum("i...,ik->i...k", slope, moves))

@@ -1,8 +1,7 @@
 """Where a model's rows were observed, and compact blocks of those places."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -13,8 +12,8 @@ from spplus.errors import InputError
 from spplus.formula.design import Predictors, Variable
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.request.location import smooth_of_location, unsettled
 from spplus.request.request import Request
-from spplus.request.roles import spans_space
 from spplus.smooths.areas import read_graph
 from spplus.smooths.options import read_options
 from spplus.smooths.sites import distinct_rows
@@ -28,19 +27,35 @@ _BLOCKS, _FEWEST_BLOCKS, _ROWS_IN_BLOCK = 40, 12, 10
 class Places:
     """The sites of the map. A smooth of space and time has the same sites in every period."""
 
-    spec: SmoothSpec
+    spec: SmoothSpec | None  # None where `coords` is all that there is
     names: tuple[str, ...]  # of its variables, those that are the map
     site: IntArray  # of each row
     points: FloatArray | None  # (sites, d), or else
     links: sparse.csr_array | None  # (sites, sites), between neighbouring areas
+    is_on_sphere: bool = False
+
+    @classmethod
+    def at(cls, points: FloatArray) -> "Places":
+        """From each row's coordinates alone."""
+        first, site = distinct_rows(points)
+        return cls(None, (), site, points[first], None)
 
     @classmethod
     def of(cls, request: Request) -> "Places":
-        predictors, spec = request.design.predictors, _map_smooth(request)
-        names = _map_variables(spec, predictors)
+        predictors, location = request.design.predictors, request.meaning.location
+        spec, names = smooth_of_location(request.design, request.spatial), location.names
+        if location.points is not None:
+            return replace(cls.at(location.points), spec=spec, names=names)
+        if spec is None:
+            raise InputError(
+                "This needs the map of the spatial smooth, and the model has no one such smooth. "
+                'Name the map\'s columns in the model\'s call, as in coords=("x", "y").'
+            )
+        if not names:
+            raise unsettled(spec)
         if (points := coordinates(spec, predictors, names)) is not None:
-            first, site = distinct_rows(points)
-            return cls(spec, names, site, points[first], None)
+            is_on_sphere = spec.traits[names[0]].is_on_sphere
+            return replace(cls.at(points), spec=spec, names=names, is_on_sphere=is_on_sphere)
         areas = as_factor(predictors.variables[names[0]])
         used, site = np.unique(areas.codes, return_inverse=True)
         if not spec.takes_areas:  # the levels of a random effect have no neighbours
@@ -51,14 +66,24 @@ class Places:
         order = pd.Index(graph.names).get_indexer([levels[code] for code in used])
         return cls(spec, names, site, None, abs(graph.penalty[order][:, order]))
 
-    def blocks(self, used: IntArray, count: int | None, groups: IntArray | None) -> IntArray:
-        """The block of each of these rows. No site is split, or with `groups` no group."""
+    def blocks(
+        self,
+        used: IntArray,
+        count: int | None,
+        groups: IntArray | None = None,
+        observations: float = 0,
+    ) -> IntArray:
+        """The block of each of these rows. No site is split, or with `groups` no group.
+
+        With no `count`, it follows from the number of `observations` that the rows stand for.
+        """
         site = self.site[used]
         unit = np.unique(site if groups is None else groups[used], return_inverse=True)[1]
         units = unit.max() + 1
         if count is None:
             # A block must be wide enough to hold its sites' neighbours.
-            count = min(units, int(np.clip(len(used) // _ROWS_IN_BLOCK, _FEWEST_BLOCKS, _BLOCKS)))
+            wanted = max(len(used), observations) // _ROWS_IN_BLOCK
+            count = min(units, int(np.clip(wanted, _FEWEST_BLOCKS, _BLOCKS)))
         elif count > units:
             raise InputError(f"groups={count:,} is more blocks than the {units:,} distinct sites.")
         holds = (sparse.csr_array((np.ones(len(site)), (unit, site))) > 0).astype(float)
@@ -68,36 +93,6 @@ class Places:
         assert self.links is not None
         links = self.links[: holds.shape[1], : holds.shape[1]]
         return _bisected(_along_longest_path(holds @ links @ holds.T), units, count)[unit]
-
-
-def _map_smooth(request: Request) -> SmoothSpec:
-    if request.spatial is not None:
-        return request.spatial
-    maps = [spec for spec in request.design.formula.smooths if spans_space(spec)]
-    for spec in maps:
-        if all(spec.variables.keys() <= other.variables.keys() for other in maps):
-            return spec
-    raise InputError(
-        'cov_type="spatial" cuts up the map of the spatial smooth, and this model has no one such '
-        'smooth. Put each row in a district, and use cov_type="cluster" with those as `groups`.'
-    )
-
-
-def _map_variables(spec: SmoothSpec, predictors: Predictors) -> tuple[str, ...]:
-    """The areas, or the margin of several variables, or the two that could share a unit."""
-    variables = predictors.variables
-    factors = [name for name in spec.variables if isinstance(variables[name], pd.Categorical)]
-    areas = [name for name in spec.variables if spec.traits[name].takes_areas]
-    numbers = tuple(name for name in spec.variables if name not in factors)
-    if areas or not numbers:
-        return ((areas or factors)[0],)
-    margins = [own.names for own in read_options(spec).margins]
-    if len(margins) > 1 and len(widest := max(margins, key=len)) > 1:
-        numbers = widest
-    if len(numbers) < 3:
-        return numbers
-    extent = {name: np.log(np.ptp(np.asarray(variables[name])) or 1e-300) for name in numbers}
-    return min(combinations(numbers, 2), key=lambda two: abs(extent[two[0]] - extent[two[1]]))
 
 
 def coordinates(
@@ -116,14 +111,6 @@ def coordinates(
         return points
     # In space, so that distance ignores the date line, and on a globe whose radian is 57 degrees.
     return np.hstack([np.degrees(unit_vectors(points[:, on_sphere][:, :2])), points[:, ~on_sphere]])
-
-
-def compact_blocks(points: FloatArray, count: int) -> IntArray:
-    """Each row's block. The blocks have nearly equal numbers of sites, and none is split."""
-    first, site_of_row = distinct_rows(points)
-    if count > len(first):
-        raise InputError(f"blocks={count:,} is more than the {len(first):,} distinct sites.")
-    return _bisected(_along_longest_side(points[first]), len(first), count)[site_of_row]
 
 
 Ordering = Callable[[IntArray], IntArray]  # sorts some sites from one end of them to the other

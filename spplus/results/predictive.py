@@ -18,12 +18,14 @@ from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.request.model_table import FIRST_STAGE, MODELS
 from spplus.request.request import Request
 from spplus.results import latent, prediction
+from spplus.results.at_hand import at_hand, columns_needed
 from spplus.results.grids import is_grid, on_grid
 from spplus.results.inference import critical_value
 from spplus.results.internals import CovType, Internals
+from spplus.results.new_levels import new_level_variances
 from spplus.results.prediction import Estimates
 from spplus.results.rows import Source, as_frame, as_series, on_all_rows
-from spplus.results.sampling import prediction_ends, row_weights
+from spplus.results.sampling import prediction_ends
 from spplus.results.solution import Solution
 from spplus.results.trends import Trend, trends_of
 
@@ -83,7 +85,10 @@ class Predictive(ABC):
         Only the `terms` count, and none in `exclude`. Both take the labels of type="terms", and
         "(Intercept)". `newdata` may lack the columns that only the other terms use.
 
-        As in mgcv, an offset() term of the formula counts, and the `offset=` argument does not.
+        As in mgcv, an offset() term of the formula counts, and the `offset=` argument does not. A
+        prediction interval is no mean of mgcv's: it reads both, and each row's trials or precision,
+        from the rows at hand, and so does the `fit` beside it. At a new level of a random effect,
+        both kinds of interval allow for that effect's variance.
         gSEM adds its `response_fit`, taken as independent, to every type but "lpmatrix".
 
         Example:
@@ -99,8 +104,11 @@ class Predictive(ABC):
             self._check_interval(checks.choice(interval, "interval", _INTERVALS), type)
         left_out = self._left_out(terms, exclude)
         location_only = self.model == FIRST_STAGE.name
+        sized_by = self._inner.meaning.sized_by
         if is_grid(newdata):
             columns = self._inner.inputs(location_only=location_only, left_out=left_out)[1]
+            if interval == "prediction":
+                columns = columns_needed(self._inner, sized_by, left_out)
             compute = partial(
                 self.predict,
                 type=type,
@@ -119,7 +127,10 @@ class Predictive(ABC):
                 compute,
                 {"terms": "term", "response": "class"}.get(type, "coefficient"),
             )
-        rows = self._rows(newdata, location_only=location_only, left_out=left_out)
+        if interval == "prediction":
+            rows, sizes = at_hand(self._inner, newdata, sized_by, left_out, as_shown=True)
+        else:
+            rows = self._rows(newdata, location_only=location_only, left_out=left_out)
         if type == "lpmatrix":
             matrix = prediction.model_matrix(self._solution, rows)
             matrix[:, ~self._counted(left_out)] = 0
@@ -129,10 +140,11 @@ class Predictive(ABC):
             return self._terms(rows, errors, left_out)
         eta = self._linear_predictor(rows, errors, left_out)
         link, shown = self._request.family.link, eta
+        unseen = new_level_variances(self._inner, rows) if interval else 0
         if type == "response" and isinstance(self._request.family, Latent):
             if interval == "confidence":
                 critical = critical_value(level, self._inner.test_df(cov_type, groups))
-                about = critical, cov_type, self._counted(left_out)
+                about = critical, cov_type, self._counted(left_out), unseen
                 return latent.responses(self._inner, rows, eta, se_fit, about)
             table = latent.responses(self._inner, rows, eta, True, None)
         else:
@@ -143,11 +155,11 @@ class Predictive(ABC):
             table = _labelled(shown, rows, "fit")
         if interval is None or eta.variances is None:
             return table
-        error, df = np.sqrt(eta.variances), self._inner.test_df(cov_type, groups)
-        ends = eta.values[:, np.newaxis] + np.outer(error, [-1, 1]) * critical_value(level, df)
+        error, df = np.sqrt(eta.variances + unseen), self._inner.test_df(cov_type, groups)
+        reach = np.outer(error, [-1, 1]) * critical_value(level, df)
+        ends: FloatArray = eta.values[:, np.newaxis] + reach
         if interval == "prediction":
-            weights = row_weights(self._inner, len(error), is_own=newdata is None)
-            ends = prediction_ends(self._inner, eta.values, error, weights, level, df)
+            ends = prediction_ends(self._inner, eta.values, error, sizes, level, df)
         elif type == "response":
             ends = _mean_ends(link, eta.values, ends)
         table[["conf_low", "conf_high"]] = on_all_rows(ends, rows)

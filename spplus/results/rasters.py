@@ -11,6 +11,7 @@ import pandas as pd
 
 from spplus.errors import InputError, warn
 from spplus.errors.messages import in_command, listing, named
+from spplus.errors.refusals import Refused, allowing
 from spplus.errors.withholding import gathered
 from spplus.families import Family
 from spplus.families.latent import Latent
@@ -20,7 +21,6 @@ from spplus.matrices.threads import progress
 from spplus.results.fit import Fit, internals
 from spplus.results.grids import cells_of
 from spplus.results.internals import CovType
-from spplus.results.places import Places
 from spplus.tables.foreign import reading
 from spplus.tables.rasters import AXES, Strip, axes_of, is_raster, open_raster, write_raster
 from spplus.tables.write import check_targets, write_files
@@ -131,11 +131,8 @@ class RasterCells:
         request = internals(self._fit).request
         if request.design.recipe.schema.reference_systems:
             return {own: axis for own, axis in (("x", x), ("y", y)) if own not in grid.variables}
-        try:
-            names = Places.of(request).names
-        except InputError:
-            return {}
-        table = request.design.predictors.table
+        location, table = request.meaning.location, request.design.predictors.table
+        names = location.coords or location.names
         if len(names) != 2 or any(n in grid.variables or n not in self._columns for n in names):
             return {}
 
@@ -166,6 +163,7 @@ class RasterCells:
         across = np.prod([grid.sizes[dim] for dim in self.dims]) // grid.sizes[y]
         runs, n_predicted = runs_of(grid.sizes[y], max(1, _CELLS_AT_ONCE // across)), 0
         warnings: dict[Any, Warning] = {}
+        n_near, far = 0, None
         with progress("Predicting", len(runs)) as advance:
             for run in runs:
                 strip = grid.isel({y: run})
@@ -175,7 +173,14 @@ class RasterCells:
                     # With no band in the model, the raster is a mask.
                     is_known = ~self._is_masked(strip, sizes) & cells.notna().all(axis=1).to_numpy()
                 with gathered() as caught:
-                    bands = self._bands(cells[is_known], cov_type, groups)
+                    try:
+                        bands = self._bands(cells[is_known], cov_type, groups)
+                        n_near += is_known.sum()
+                    except Refused as refusal:
+                        if (far := refusal).name != "far_points":
+                            raise
+                        with allowing([far.name]):  # if another strip is near
+                            bands = self._bands(cells[is_known], cov_type, groups)
                 warnings = {type(own): own for own in caught} | warnings
                 values = np.full((len(bands), len(cells)), np.nan)
                 values[:, is_known] = [*bands.values()]
@@ -184,6 +189,8 @@ class RasterCells:
                 advance()
         if not n_predicted:
             raise InputError(f"No cell of the raster has all of {named(self._columns)}.")
+        if far and not n_near:
+            raise far
         for kind, warning in warnings.items():
             warn(f"{'In one strip of the raster: ' * (len(runs) > 1)}{warning}", kind)
 

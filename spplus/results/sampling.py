@@ -6,17 +6,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.errors import InputError, checks, warn
+from spplus.errors import InputError, checks
 from spplus.errors.limits import require_memory
 from spplus.families import Observations
 from spplus.families.binomial import Binomial
-from spplus.families.latent import Latent
 from spplus.families.laws import law_of, normal_scores, predictive_quantile, tails_of
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
 from spplus.matrices.threads import one_blas_thread
+from spplus.results.at_hand import at_hand
+from spplus.results.grids import is_grid
 from spplus.results.inference import critical_value
 from spplus.results.internals import Internals
+from spplus.results.new_levels import new_level_draws, with_new_levels
+from spplus.results.rows import as_frame
 
 _BLOCK_ROWS = 4096
 
@@ -26,11 +29,7 @@ class Sampling(ABC):
     @abstractmethod
     def _inner(self) -> Internals: ...
 
-    @property
-    @abstractmethod
-    def fittedvalues(self) -> pd.Series: ...
-
-    predict: Any
+    _linear_predictor: Any
 
     def draws(self, n: int = 1000, *, seed: int | None = None) -> pd.DataFrame:
         """From the Gaussian posterior of the coefficients, a row for each draw.
@@ -50,6 +49,8 @@ class Sampling(ABC):
         """New responses about the fitted means, as R's `simulate`: a column for each of n sets.
 
         A binomial response is the successes if it was given by cbind(), and otherwise their share.
+        New rows give their own offset, and their trials or precision. A new level of a random
+        effect gets a draw of that effect in each set.
 
         Example:
             >>> boston = spplus.load_dataset("boston")
@@ -57,42 +58,31 @@ class Sampling(ABC):
             (506, 3)
         """
         inner, n = self._inner, checks.whole_number(n, "n", 1)
-        scale = "link" if isinstance(inner.family, Latent) else "response"
-        means = self.fittedvalues if newdata is None else self.predict(newdata, scale)
-        if not isinstance(means, pd.Series):
+        if is_grid(newdata):
             raise InputError("simulate() takes a table. For a grid, give grid.to_dataframe().")
-        require_memory(24 * n * len(means), f"{n:,} sets of responses")
-        known, responses = np.flatnonzero(means.notna()), np.full((len(means), n), np.nan)
-        weights = row_weights(inner, len(known), is_own=newdata is None)
-        known, weights = known[weights > 0], weights[weights > 0, np.newaxis]
-        law = law_of(
-            inner.family, means.to_numpy()[known, np.newaxis], weights, inner.solution.scale
-        )
-        responses[known] = law.rvs((len(known), n), random_state=generator(seed))
-        if isinstance(inner.family, Binomial) and np.ndim(inner.request.design.response) == 1:
-            responses[known] /= weights
-        return pd.DataFrame(responses, means.index, [f"sim_{i + 1}" for i in range(n)])
+        rows, sizes = at_hand(inner, newdata, inner.meaning.sized_by, as_shown=True)
+        require_memory(24 * n * len(rows.kept), f"{n:,} sets of responses")
+        random, known = generator(seed), np.flatnonzero(sizes > 0)
+        eta = self._linear_predictor(rows, None, ()).values[:, np.newaxis]
+        if with_new_levels(inner, rows):
+            eta = eta + new_level_draws(inner, rows, n, random)
+        mu, sizes = inner.family.link.mean(eta[known]), sizes[known, np.newaxis]
+        responses = np.full((len(eta), n), np.nan)
+        law = law_of(inner.family, mu, sizes, inner.solution.scale)
+        responses[known] = law.rvs((len(known), n), random_state=random)
+        if isinstance(inner.family, Binomial) and inner.meaning.trials is None:
+            responses[known] /= sizes
+        return as_frame(responses, rows, [f"sim_{i + 1}" for i in range(n)])
 
 
 def quantile_residuals(inner: Internals, seed: Any) -> FloatArray:
     """NaN in the rows that have no weight."""
     solution = inner.solution
     rows, scores = solution.prior_weights > 0, np.full(len(solution.fitted), np.nan)
-    data = Observations(solution.response[rows], solution.prior_weights[rows])
+    data = Observations(solution.response[rows], inner.sizes[rows])
     chances = tails_of(inner.family, data, solution.fitted[rows], solution.scale)
     scores[rows] = normal_scores(chances, generator(seed))
     return scores
-
-
-def row_weights(inner: Internals, count: int, *, is_own: bool) -> FloatArray:
-    """The prior weights, which set each response's variance."""
-    weights = inner.solution.prior_weights
-    if is_own:
-        return weights
-    if (weights[weights > 0] != 1).any():
-        one = "one trial" if isinstance(inner.family, Binomial) else "a weight of 1"
-        warn(f"Each new row is taken to have {one}. Leave `newdata` out to use the fit's own.")
-    return np.ones(count)
 
 
 def prediction_ends(

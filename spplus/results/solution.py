@@ -153,3 +153,8 @@ def aic_df(solution: Solution) -> float:
         warn(Lack.FULL_AIC.value)
     with one_blas_thread():
         return solution.log_likelihood_df + solution.posterior.edf_correction
+
+
+def interpolates(edf: float, rows: float) -> bool:
+    """With a degree of freedom for nearly each row, the criterion is flat, and no search ends."""
+    return edf > 0.99 * rows

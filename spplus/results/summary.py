@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from spplus.errors.messages import named, options
+from spplus.errors.messages import named, option, options
 from spplus.fitting.posterior import Lack
 from spplus.request.request import Request
+from spplus.request.stages import chosen_stage
+from spplus.results.about_rows import about_rows
 from spplus.results.internals import CLUSTERED, CovType
 from spplus.results.layout import (
     SIGNIFICANCE_CODES,
@@ -40,6 +42,8 @@ def summarise(fit: "Fit", cov_type: CovType, groups: Any) -> Summary:
         Lines([SIGNIFICANCE_CODES]),
         _statistics(fit),
     ]
+    if about := about_rows(fit._inner):
+        parts.append(Lines(about))
     if fit._request.fitter.startswith("gamm") and len(components := fit.variance_components()):
         rows = [(str(name), *(number(v, 4) for v in own)) for name, own in components.iterrows()]
         parts.append(Table("Variance components", ("", "Std. Dev.", "2.5%", "97.5%"), rows))
@@ -48,6 +52,7 @@ def summarise(fit: "Fit", cov_type: CovType, groups: Any) -> Summary:
         stages.insert(0, (fit._request.design.response_label, fit.response_fit))
     if stages:
         parts.append(first_stage_table(stages))
+        parts += map(Note, stage_notes(chosen_stage(fit._request)))
     if model.regresses_response:
         parts.append(
             Note(
@@ -168,6 +173,17 @@ def first_stage_table(stages: Sequence[tuple[str, "Fit"]]) -> Table:
         given = [(*row, side) for row, side in zip(rows, sides, strict=True)]
         return Table("Regressions on location", (*headings, "First stage"), given)
     return Table("Regressions on location", headings, rows)
+
+
+def stage_notes(stage: str | dict[str, str] | None) -> list[str]:
+    """About the first stage that was chosen for a full-rank field, if any was."""
+    if stage is None:
+        return []
+    text = f"The field has an effect for each area, so {option('first_stage', stage)} was used."
+    if 'bs="mrf"' in str(stage):
+        spline = option("first_stage", "s(x, y, k=30, fx=TRUE)")
+        text += f" If you have the centroids, {spline} leaves less of a smooth confounder."
+    return [text]
 
 
 def _coefficients(fit: "Fit", cov_type: CovType, groups: Any) -> Table:

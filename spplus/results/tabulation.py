@@ -32,8 +32,11 @@ class Tabulated(ABC):
     @property
     def __maketables_depvar__(self) -> str:
         fit = self._as_column().fit
-        is_stage = fit.model == "first_stage"
-        return str(fit._request.treated[0] if is_stage else fit._request.design.response_label)
+        request = fit._request
+        if fit.model == "first_stage":
+            return str(request.treated[0])
+        is_factor = isinstance(request.design.response, pd.Categorical)
+        return str(request.meaning.event if is_factor else request.design.response_label)
 
     def __maketables_stat__(self, key: str) -> Any:
         column = self._as_column()

@@ -1,10 +1,11 @@
-"""Advice on smooths whose variables are a longitude and a latitude."""
+"""Checks of smooths whose variables are a longitude and a latitude."""
 
 import re
 
 import numpy as np
 
 from spplus.errors import BasisWarning, InputError, warn
+from spplus.errors.refusals import refuse
 from spplus.formula.design import Design
 from spplus.formula.geometry import coordinate_names
 from spplus.formula.specification import SmoothSpec
@@ -15,32 +16,40 @@ _LATITUDE = re.compile(r"(?<![a-z])lat(?![a-z])|latitud", re.IGNORECASE)
 _MUCH_OF_THE_GLOBE = 150
 
 
-def advise_on_degrees(design: Design) -> None:
+def check_degrees(design: Design) -> None:
     for spec in design.formula.smooths:
         for column, crs in design.recipe.schema.reference_systems.items():
             if crs is not None and set(coordinate_names(column)) <= spec.variables.keys():
                 _advise_on_geometry(design, spec, column, crs.is_geographic)
         names = [next(filter(p.search, spec.variables), "") for p in (_LONGITUDE, _LATITUDE)]
-        if all(names) and names[0] != names[1]:
-            _check_latitude_is_first(design, spec, *names)
         if not all(names) and _cross_the_date_line(design, spec):
             names = list(spec.variables)
         if all(names) and (span := _span_on_a_plane(design, spec, *names)):
             warn(f'{span} Use the sphere: s({names[1]}, {names[0]}, bs="sos").', BasisWarning)
+    for spec in design.formula.all_smooths:
+        _check_latitude_is_first(design, spec)
 
 
-def _check_latitude_is_first(
-    design: Design, spec: SmoothSpec, longitude: str, latitude: str
-) -> None:
-    on_sphere = [name for name in spec.variables if spec.traits[name].is_on_sphere]
-    east = design.predictors.variables[longitude]
-    # Beyond 90 degrees the basis says so itself.
-    if on_sphere[:1] == [longitude] and isinstance(east, np.ndarray) and np.abs(east).max() <= 90:
-        warn(
-            f'{spec.label}: bs="sos" takes the latitude first, so `{longitude}` is taken for it, '
-            f'as in mgcv, and distances are wrong. Write s({latitude}, {longitude}, bs="sos").',
-            BasisWarning,
-        )
+def _check_latitude_is_first(design: Design, spec: SmoothSpec) -> None:
+    names = [name for name in spec.variables if spec.traits[name].is_on_sphere]
+    if len(names) < 2 or not isinstance(north := design.predictors.variables[names[0]], np.ndarray):
+        return
+    first, second = names[:2]
+    if (farthest := np.abs(north).max()) > 90:
+        sign = f"but `{first}` reaches ±{farthest:g}"
+    elif _is_named(first, _LONGITUDE, _LATITUDE) or _is_named(second, _LATITUDE, _LONGITUDE):
+        sign = f"and would take `{first}` for it"
+    else:
+        return
+    remedy = f'Write s({second}, {first}, bs="sos").'
+    if np.abs(np.asarray(design.predictors.variables[second], dtype=float)).max() > 90:
+        remedy = "Convert the coordinates to degrees, or use a smooth of the plane."
+    problem = f'{spec.label}: bs="sos" takes the latitude first, in degrees, {sign}.'
+    refuse("longitude_first", f"{problem} {remedy}", design.allow)
+
+
+def _is_named(name: str, like: re.Pattern[str], unlike: re.Pattern[str]) -> bool:
+    return bool(like.search(name) and not unlike.search(name))
 
 
 def _cross_the_date_line(design: Design, spec: SmoothSpec) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from spplus.errors import ExtrapolationWarning, warn
 from spplus.formula.design import Variable
 from spplus.formula.specification import SmoothSpec
-from spplus.matrices.arrays import FloatArray
+from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.smooths.options import read_options
 
 _FAR = 0.5  # beyond the sites by this share of their extent
@@ -39,10 +39,21 @@ def warn_if_far(
             return
 
 
-def _beyond(training: _Points, new: _Points) -> tuple[str, str] | None:
+def are_all_far(training: _Points, new: _Points) -> bool:
+    is_far = np.any([*_far_rows(training, new).values()], axis=0)
+    return bool(is_far.all() or _shrunk(training, new))
+
+
+def _far_rows(training: _Points, new: _Points) -> dict[str, BoolArray]:
     reach = _FAR * max(np.ptp(values) for values in training.values())
-    for name, values in training.items():
-        is_far = (new[name] < values.min() - reach) | (new[name] > values.max() + reach)
+    return {
+        name: (new[name] < values.min() - reach) | (new[name] > values.max() + reach)
+        for name, values in training.items()
+    }
+
+
+def _beyond(training: _Points, new: _Points) -> tuple[str, str] | None:
+    for name, is_far in _far_rows(training, new).items():
         if is_far.any():
             return f"{is_far.sum():,} of {len(is_far):,} new rows lie far outside the data", name
     return None

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyval
 from scipy import special
 
-from spplus.errors import BasisWarning, FormulaError, warn
+from spplus.errors import FormulaError
 from spplus.formula.specification import Traits
 from spplus.matrices.arrays import FloatArray
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
@@ -87,12 +87,6 @@ class Sphere:
 
     def build(self, k: int, up_to: int) -> Construction:
         sites, label = self.request.sites, self.request.label
-        if (farthest := np.abs(sites.points[:, 0]).max()) > 90:
-            warn(
-                f'{label}: bs="sos" takes the latitude first, in degrees, but `{sites.names[0]}` '
-                f"reaches ±{farthest:g}. Swap the two variables, or convert them to degrees.",
-                BasisWarning,
-            )
         radial, penalty = low_rank(
             self.knots, self._kernel, self.powers, k, up_to, self.sizes.smallest
         )

@@ -24,7 +24,7 @@ from spplus.storage.pickles import Refusal, read_pickle
 from spplus.storage.solution import stand_in
 from spplus.tables.write import write_files
 
-FORMAT, VERSION = "spplus result", 3
+FORMAT, VERSION = "spplus result", 4
 _CONTENTS = "spplus.json"
 _MOST_DEFLATION = 1032  # the method's own limit
 

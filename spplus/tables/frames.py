@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from spplus.errors import InputError, warn
+from spplus.errors import InputError
 from spplus.errors.messages import listing, row_name, suggestion
+from spplus.errors.refusals import refuse
 from spplus.matrices.arrays import BoolArray
 from spplus.tables import dates
 from spplus.tables.levels import (
@@ -50,9 +51,10 @@ class Column:
             if not (sizes >= LONG_NUMBER).any() or np.isinf(sizes).any():
                 return self
             if (sizes > LARGEST_EXACT).any():
-                warn(
+                refuse(
+                    "rounded_ids",
                     f"`{name}` names things by floats of over 16 digits, which have been rounded, "
-                    "so different ones may have become one. Read the column as integers or text."
+                    "so different ones may have become one. Read the column as integers or text.",
                 )
             exact = self.values
         codes, distinct = pd.factorize(exact, sort=True)

@@ -1,7 +1,7 @@
 """Which area of the data is which area of a neighbour list.
 
-Names win. A list that only counts its areas has up to three readings: the data's own numbers, their
-levels and their rows. It is used if just one is possible, or if the data bear one out.
+Names win. A list that only counts its areas is used if the data number theirs too, and the numbers
+and the rows give the same links. Otherwise the user says in which order it has them.
 """
 
 from collections.abc import Sequence
@@ -13,12 +13,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spplus.errors import BasisWarning, InputError, warn
+from spplus.errors import InputError
 from spplus.errors.messages import listing
+from spplus.errors.refusals import refuse
 from spplus.matrices.arrays import BoolArray, IntArray
 from spplus.tables.frames import Frame
 from spplus.tables.levels import as_factor, level_label, levels_of, plain_label, used_levels
-from spplus.tables.nearness import Evidence, likeness, whereabouts
+from spplus.tables.nearness import whereabouts
 from spplus.tables.neighbour_files import NeighbourList, Neighbours
 from spplus.tables.neighbours import adjacency
 
@@ -42,10 +43,6 @@ class Areas:
     @cached_property
     def observed(self) -> list[str]:
         return used_levels(self.by_row[self.kept])
-
-    @cached_property
-    def whereabouts(self) -> Evidence | None:
-        return whereabouts(self.frame, self.by_row, self.measured)
 
     @cached_property
     def in_row_order(self) -> list[str]:
@@ -109,7 +106,7 @@ class _Matcher:
         # Names that fit in part have a slip in them. Those that do not fit may only count.
         is_slip = is_named and len(lacking) < len(areas.observed) and not self._counts_all
         if self._numbering and not is_slip and (readings := self._by_position()):
-            return self._choose(readings)
+            return self._only_one(readings)
         unnamed = f" It numbers {self.n:,} areas, and the data have {len(areas.levels):,}."
         raise InputError(
             f"`{areas.column}` has areas that `{self.entry}` lacks: {listing(lacking)}. "
@@ -137,18 +134,18 @@ class _Matcher:
 
     def check(self, reading: _Reading) -> str:
         """What the data's coordinates say of it, for the summary."""
-        where = self.areas.whereabouts
+        where = whereabouts(self.areas.frame, self.areas.by_row, self.areas.measured)
         are_near = where and where.are_near(self._links(reading))
         if where is None or are_near is None:
             return ""
         if are_near:
             return f" Linked areas lie near each other, by {where.name}."
-        warn(
+        refuse(
+            "distant_neighbours",
             f"The areas of `{self.areas.column}` were matched to `{self.entry}` {reading.how}, but "
             f"by {where.name} the linked ones are no nearer than chance, or than many that are not "
-            "linked. If the links are meant to be borders, the areas are mixed up, and the fit is "
-            "wrong. Make the neighbours from the map again, under the data's names for its areas.",
-            BasisWarning,
+            "linked. If the links are meant to be borders, the areas are mixed up. Make the "
+            "neighbours from the map again, under the data's names for its areas.",
         )
         return (
             f" Linked areas do not lie near each other, by {where.name}, so they may be mixed up."
@@ -198,63 +195,33 @@ class _Matcher:
         return [names[i] for i in (*positions, *np.setdiff1d(np.arange(self.n), positions))]
 
     def _by_position(self) -> dict[str, _Reading]:
-        """By the `order` that would ask for each. Readings that give the same links count once."""
-        assert self._numbering is not None
-        areas, n, own_first = self.areas, self.n, self._numbering[0]
-        readings = {}
+        """Each possible reading, by the `order` that would ask for it."""
+        areas, n, readings = self.areas, self.n, {}
         numbers = _whole_numbers(areas.levels)
-        for first in dict.fromkeys((own_first, 1, 0 if 0 in (numbers or ()) else 1)):
+        for first in (1, 0):
             if numbers and first <= min(numbers) and max(numbers) < first + n:
                 names = self._at_numbers(areas.spelt_as_here(range(first, first + n)))
                 how = f"by position, with `{areas.column}` counting from {first}"
                 readings[f"{first}:{first + n - 1}"] = _Reading(how, names)
-        if not readings and len(areas.levels) == n:
-            how = "by position, in the order of their levels"
-            readings[_LEVELS] = _Reading(how, self._at_numbers(areas.levels))
-        if len(rows := areas.in_row_order) == n:
-            how = "by position, in the order of the rows"
-            readings[_ROWS] = _Reading(how, self._at_numbers(rows))
+        for order, names in (_ROWS, areas.in_row_order), (_LEVELS, areas.levels):
+            if len(names) == n:
+                readings[order] = _Reading("by position", self._at_numbers(names))
+        return readings
+
+    def _only_one(self, readings: dict[str, _Reading]) -> _Reading:
+        """Names have no order of their own: the table may have been sorted in the meantime."""
         distinct: dict[bytes, str] = {}
         for order, reading in readings.items():
             distinct.setdefault(self._links(reading).tobytes(), order)
-        return {order: readings[order] for order in distinct.values()}
-
-    def _choose(self, readings: dict[str, _Reading]) -> _Reading:
-        assert self._numbering is not None
-        areas, (own_first, positions) = self.areas, self._numbering
-        first, rows = next(iter(readings)), areas.in_row_order
-        if len(readings) == 1 and (len(rows) == self.n or _are_sorted(rows, areas.levels)):
+        first, rows = next(iter(readings)), _whole_numbers(self.areas.in_row_order)
+        # Where some areas have no rows, only rows in the numbers' order leave no other reading.
+        is_ordered = _ROWS in readings or (rows is not None and rows == sorted(rows))
+        if first not in (_ROWS, _LEVELS) and len(distinct) == 1 and is_ordered:
             return readings[first]
-        evidence = areas.whereabouts or likeness(areas.frame, areas.by_row, areas.measured)
-        best = evidence and self._borne_out(readings, evidence)
-        # A column that numbers the areas is the usual way to pair them, so it is not refused
-        # without cause. Only geometry is sure enough to settle on any other way.
-        is_usual = first.startswith(f"{own_first}:") or self._counts_all
-        if evidence and best and (evidence.kind == "geometry" or (best == first and is_usual)):
-            return readings[best]
-        problem = (
-            f"`{self.entry}` gives its areas by position alone, and `{areas.column}` can be paired "
-            "with those positions in more than one way."
+        raise InputError(
+            f"`{self.entry}` gives its areas by position alone, and the data do not say which area "
+            f"of `{self.areas.column}` has which position. {self._remedy([*distinct.values()])}"
         )
-        if evidence and best:
-            problem += f" To judge by {evidence.name}, order={best} is right."
-        if best or not is_usual:
-            raise InputError(f"{problem} {self._remedy(sorted(readings, key=lambda o: o != best))}")
-        if not self.source.may_have_names and (np.diff(positions) > 0).all():
-            warn(
-                f"{problem} They were matched {readings[first].how}, which the data do not "
-                f"confirm. {self._remedy(list(readings))}",
-                BasisWarning,
-            )
-        return readings[first]
-
-    def _borne_out(self, readings: dict[str, _Reading], evidence: Evidence) -> str | None:
-        links = {order: self._links(reading) for order, reading in readings.items()}
-        for order, own in links.items():
-            rivals = (other for name, other in links.items() if name != order)
-            if evidence.are_near(own) and all(evidence.favours(own, other) for other in rivals):
-                return order
-        return None
 
     def _remedy(self, orders: Sequence[str]) -> str:
         naming = "as in pd.DataFrame(matrix, names, names), or names(nb) <- ids in R."
@@ -283,8 +250,3 @@ def _whole_numbers(labels: Sequence[str]) -> list[int] | None:
     plain = [plain_label(label) for label in labels]
     are_whole = bool(plain) and all(text.isascii() and text.isdigit() for text in plain)
     return [int(text) for text in plain] if are_whole else None
-
-
-def _are_sorted(names: Sequence[str], levels: Sequence[str]) -> bool:
-    order = _whole_numbers(names) or pd.Index(levels).get_indexer(names).tolist()
-    return order == sorted(order)

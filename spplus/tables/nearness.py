@@ -3,7 +3,6 @@
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ _CLEAR = 3.0  # standard errors of a rank-sum test
 _FEWEST_LINKS = 10  # with fewer, not even the shortest of all could reach that
 _MOST_SAMPLED = 400  # areas, whose pairs stand for chance
 _ABOUT_AS_NEAR = 1.5
+_APART = 2  # the spread of the areas' centres, over that of the rows about their own
 
 # A merge leaves pairs such as pop.x and pop.y, so only a few words may stand beside an x.
 _BEFORE, _AFTER = "(?:coords?|centroid|geometry|point|utm)[._ ]?", "[._ ]?(?:k?m|coord.*|utm)"
@@ -28,10 +28,9 @@ _AXES = (
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
-    """A point for each area. Near areas tend to have like values, which are a last resort."""
+class Centres:
+    """A point for each area."""
 
-    kind: Literal["geometry", "coordinates", "values"]
     name: str  # for messages
     points: FloatArray  # (areas, d), with NaN for an area that has none
 
@@ -47,17 +46,11 @@ class Evidence:
         linked = self.points[np.unique(links)]
         if not _FEWEST_LINKS <= len(links) <= len(linked) * (len(linked) - 1) / 4:
             return None
+        if len(np.unique(linked, axis=0)) < len(linked) / 2:  # the points are of larger regions
+            return None
         lengths, step = self._lengths(links), -(-len(linked) // _MOST_SAMPLED)
-        if not _are_shorter(lengths, pdist(linked[::step])):
-            return False
-        return self.kind == "values" or self._reach_the_nearest(links, lengths)
-
-    def favours(self, links: IntArray, others: IntArray) -> bool:
-        """Whether the links that only the first reading has are clearly the shorter."""
-        n = len(self.points)
-        first, second = (self.known(own) @ [n, 1] for own in (links, others))
-        own = (np.setdiff1d(first, second), np.setdiff1d(second, first))
-        return _are_shorter(*(self._lengths(np.column_stack(np.divmod(k, n))) for k in own))
+        are_short = _are_shorter(lengths, pdist(linked[::step]))
+        return are_short and self._reach_the_nearest(links, lengths)
 
     def _lengths(self, links: IntArray) -> FloatArray:
         return np.linalg.norm(self.points[links[:, 0]] - self.points[links[:, 1]], axis=1)
@@ -76,19 +69,17 @@ class Evidence:
 def _are_shorter(lengths: FloatArray, others: FloatArray) -> bool:
     """By Wilcoxon's rank-sum test."""
     m, n = len(lengths), len(others)
-    if not m or not n:
-        return False
     ranks = pd.Series(np.append(lengths, others)).rank().to_numpy()
     return bool(m * (m + n + 1) / 2 - ranks[:m].sum() > _CLEAR * np.sqrt(m * n * (m + n + 1) / 12))
 
 
-def whereabouts(frame: Frame, areas: pd.Categorical, measured: Collection[str]) -> Evidence | None:
+def whereabouts(frame: Frame, areas: pd.Categorical, measured: Collection[str]) -> Centres | None:
     """From the geometry, or two columns named like coordinates. A `measured` x or y is none."""
     if (geometry := frame.geometry()) is not None:
         first = np.unique(areas.codes, return_index=True)[1]  # a panel repeats its shapes
         with silenced():  # degrees serve as well as metres here
             centres = geometry.iloc[first].centroid.bounds.to_numpy()[:, :2]
-        return Evidence("geometry", "the data's geometry", _by_area(centres, areas[first]))
+        return Centres("the data's geometry", _by_area(centres, areas[first]))
     by_lower_case = {name.lower(): name for name in frame.names}
     for pattern, other in _AXES:
         for lower, east in by_lower_case.items():
@@ -96,27 +87,14 @@ def whereabouts(frame: Frame, areas: pd.Categorical, measured: Collection[str]) 
             north = found and by_lower_case.get(other.join(found.groups()))
             if not north or (other == "y" and {east, north} & set(measured)):
                 continue
-            if len(columns := _numbers(frame, [east, north])) == 2:
-                points = _by_area(np.column_stack(columns), areas)
-                return Evidence("coordinates", f"`{east}` and `{north}`", points)
+            if len(columns := _numbers(frame, [east, north])) != 2:
+                continue
+            points = _by_area(by_row := np.column_stack(columns), areas)
+            # Columns say where an area is only if its rows lie much nearer than the areas do.
+            centres = pd.DataFrame(points[areas.codes])
+            if _APART**2 * (by_row - centres).var().sum() < centres.var().sum():
+                return Centres(f"`{east}` and `{north}`", points)
     return None
-
-
-def likeness(frame: Frame, areas: pd.Categorical, measured: Collection[str]) -> Evidence | None:
-    """From the ranks of the model's own columns."""
-    if not (columns := _numbers(frame, measured)):
-        return None
-    ranks = pd.DataFrame(_by_area(np.column_stack(columns), areas)).rank(pct=True)
-    # Neighbours tend to have near positions, so a column that follows an order would favour it.
-    ranks = ranks.loc[:, [not _is_sorted(column) for _, column in ranks.items()]]
-    in_row_order = ranks.iloc[pd.unique(areas.codes[areas.codes >= 0])]
-    if ranks.empty or any(_is_sorted(column) for _, column in in_row_order.items()):
-        return None
-    return Evidence("values", "the model's columns", ranks.to_numpy())
-
-
-def _is_sorted(column: pd.Series) -> bool:
-    return column.dropna().is_monotonic_increasing or column.dropna().is_monotonic_decreasing
 
 
 def _numbers(frame: Frame, names: Collection[str]) -> list[FloatArray]:

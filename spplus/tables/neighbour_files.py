@@ -25,7 +25,6 @@ class NeighbourList(Neighbours):
     """Each area's neighbours under the source's own labels, with what it says of those labels."""
 
     has_names = False  # declared as names, though they may be the numbers 1 to n
-    may_have_names = False  # if they count the areas, someone may yet have meant them as names
     key: str | None = None  # the column that a file's header names
     n_unlisted = 0  # islands, for which a GWT file has no line
     shapes: Any = None  # a GeoSeries by label, if the source is a map

@@ -70,9 +70,10 @@ def as_neighbours(source: Any, column: str) -> NeighbourList:
     return _from_python(links, is_users_own=given is source)
 
 
-def _from_python(links: Neighbours, is_users_own: bool = True) -> NeighbourList:
-    """pandas and libpysal number rows from 0, so any other labels were chosen."""
-    return NeighbourList.of(links, has_names="0" not in links, may_have_names=is_users_own)
+def _from_python(links: Neighbours, is_users_own: bool = False) -> NeighbourList:
+    """pandas and libpysal number rows from 0, so any other labels were chosen, as a dict's are."""
+    are_rows = list(links) == [str(row) for row in range(len(links))]
+    return NeighbourList.of(links, has_names=is_users_own or not are_rows)
 
 
 def _from_map(source: Any, column: str) -> NeighbourList:

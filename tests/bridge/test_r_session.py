@@ -42,7 +42,7 @@ def test_a_pickled_fit_gives_its_summary_without_r(survey, tmp_path):
 @pytest.mark.r
 def test_warnings_of_r_arrive_as_ours_and_nothing_is_printed(survey, capfd):
     with pytest.warns(spplus.RWarning, match="R warned: non-integer #successes"):
-        spplus.gam("u ~ z", survey, family="binomial", engine="mgcv")
+        spplus.gam("u ~ z", survey, family="binomial", engine="mgcv", allow="fractional_counts")
     assert capfd.readouterr() == ("", "")
 
 

@@ -134,9 +134,11 @@ def test_compare_runs_the_poisson_icar_analysis(cli):
     assert "Left out: gSEM" in out
 
 
-def test_compare_says_what_a_full_rank_field_leaves_out(cli):
+def test_compare_gives_a_full_rank_field_a_smaller_first_stage(cli):
     formula = COUNTS + 's(county, bs="mrf")'
-    found = cli("compare", "nc_sids", formula, "--family", "poisson", "--json").json
+    call = "compare", "nc_sids", formula, "--family", "poisson", "--json"
+    assert [row["model"] for row in cli(*call).json["models"]][-2:] == ["spatial_plus", "augmented"]
+    found = cli(*call, "--allow", "full_rank_stage").json
     assert [row["model"] for row in found["models"]] == ["null", "spatial", "rsr"]
     assert "passes through every row" in found["omitted"]["spatial_plus"]
 

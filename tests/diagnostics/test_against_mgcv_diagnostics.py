@@ -30,7 +30,7 @@ def in_r(r, code, formula, data, family="gaussian", method="GCV.Cp", weights=Non
 
 
 def both(r, code, formula, data, engine="native", **options):
-    fit = spplus.gam(formula, data, engine=engine, **options)
+    fit = spplus.gam(formula, data, engine=engine, allow="sandwich_weights", **options)
     return fit, in_r(r, code, formula, data, **options)
 
 

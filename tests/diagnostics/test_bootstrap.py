@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import spplus
 from spplus.diagnostics import resampling
-from spplus.results.places import compact_blocks
+from spplus.results.places import Places
 
 FORMULA = "y ~ a + s(east, north, k=12)"
 
@@ -68,9 +68,9 @@ def test_it_is_seeded(survey):
 
 def test_blocks_of_a_square_grid_are_squares_that_keep_sites_whole():
     sites = np.array([(east, north) for east in range(8) for north in range(8)] * 2, dtype=float)
-    blocks = compact_blocks(sites, 16)
+    blocks = Places.at(sites).blocks(np.arange(len(sites)), 16)
     assert np.array_equal(pd.factorize(blocks)[0], pd.factorize((sites // 2) @ [4, 1])[0])
-    assert set(np.bincount(compact_blocks(sites, 7)) // 2) == {9, 10}
+    assert set(np.bincount(Places.at(sites).blocks(np.arange(len(sites)), 7)) // 2) == {9, 10}
 
 
 def test_resamples_that_miss_a_rare_level_are_counted(survey):

@@ -58,5 +58,6 @@ def test_the_deviance_with_zeros_and_ones_is_from_each_rows_best_mean(with_ends)
 @pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 def test_crosscheck_names_both_causes(shares, with_ends):
     for data, family in [(shares, "betar(link=cauchit)"), (with_ends, "betar")]:
-        found = spplus.crosscheck('p ~ z + s(group, bs="re")', data, "gam", family=family)
+        formula = 'p ~ z + s(group, bs="re")'
+        found = spplus.crosscheck(formula, data, "gam", family=family, allow="beta_bounds")
         assert found.cause == "beta regression"

@@ -50,6 +50,7 @@ def mgcv(r, formula, family, method, options):
 def test_every_reported_number_is_mgcvs(r, case, method, aligned_params):
     formula, family, options = CASES[case]
     theirs = mgcv(r, formula, family, method, options)
+    options = {"allow": ["sandwich_weights", "zero_weights"], **options}
     fit = spplus.gam(formula, responses(), family=family, method=method, **options)
     due = ESTIMATED if theirs["sp"].size else FIXED
     gaps = aligned_params(fit, theirs["params"]) - theirs["params"]

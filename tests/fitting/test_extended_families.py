@@ -47,7 +47,8 @@ FAMILIES = [
 @pytest.mark.parametrize(("response", "family"), FAMILIES)
 def test_every_reported_number_is_mgcvs(r, data, response, family, weights):
     formula = f"{response} ~ z + s(x, y, k=12) + offset(u / 9)"
-    fit = spplus.gam(formula, data, family=family, weights=weights, method="REML")
+    allow = ["sandwich_weights", "scat_weights"]
+    fit = spplus.gam(formula, data, family=family, weights=weights, method="REML", allow=allow)
     theirs = r(
         f"""m <- gam({formula}, {family}, d, weights = {weights or "NULL"}, method = "REML")
         list(label = m$family$family, aic = AIC(m), null_deviance = m$null.deviance,
@@ -113,7 +114,8 @@ def test_tweedies_tails_are_the_integral_of_its_density(p, mu, scale):
     ("response", "family"), [("amount", "tw"), ("wild", "scat"), ("share", "betar")]
 )
 def test_the_criterions_derivatives_are_its_differences(data, response, family):
-    fit = spplus.gam(f"{response} ~ z + s(x, y, k=12)", data, family=family, weights="w")
+    formula = f"{response} ~ z + s(x, y, k=12)"
+    fit = spplus.gam(formula, data, family=family, weights="w", allow="scat_weights")
     best = internals(fit).solution.estimate.best
     here, step = best.moved(np.full(best.parameters.size, 0.3)), 1e-4
     for j, axis in enumerate(step * np.eye(best.parameters.size)):
@@ -145,11 +147,11 @@ def test_parameters_by_name_and_from_env(data):
     assert (fit.family_parameters, fit.theta) == ({"nu": 5, "sigma": 0.4}, (5, 0.4))
 
 
-def test_a_proportion_of_zero_is_pointed_out_until_eps_is_chosen(data, recwarn):
+def test_a_proportion_of_zero_is_refused_until_eps_is_chosen(data, recwarn):
     data.loc[0, "share"] = 0
     spplus.gam("share ~ z", data, family="betar(eps=0.001)")
     assert not recwarn
-    with pytest.warns(spplus.SpplusWarning, match="exactly 0 or 1 in 1 row"):
+    with pytest.raises(spplus.InputError, match="exactly 0 or 1 in 1 row"):
         spplus.gam("share ~ z", data, family="betar")
 
 

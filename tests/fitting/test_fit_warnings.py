@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -55,14 +56,20 @@ def test_more_unpenalised_coefficients_than_rows_is_refused():
 def test_a_search_that_runs_out_says_so(monkeypatch, method):
     for limit in ("_MOST_ITERATIONS", "_MOST_DIRECT_ITERATIONS"):
         monkeypatch.setattr(search, limit, 2)
+    call = partial(spplus.gam, "y ~ x + s(u, v)", responses(), method=method)
+    with pytest.raises(errors.InputError, match=r"search .* did not converge"):
+        call()
     with pytest.warns(errors.ConvergenceWarning, match="search .* did not converge"):
-        assert not spplus.gam("y ~ x + s(u, v)", responses(), method=method).converged
+        assert not call(allow="no_convergence").converged
 
 
 def test_pirls_that_runs_out_says_so(monkeypatch):
     monkeypatch.setattr(pirls, "_MOST_STEPS", 1)
+    call = partial(spplus.gam, "counts ~ x", responses(), family="poisson")
+    with pytest.raises(errors.InputError, match=r"coefficients .* did not converge"):
+        call()
     with pytest.warns(errors.ConvergenceWarning, match="coefficients .* did not converge"):
-        assert not spplus.gam("counts ~ x", responses(), family="poisson").converged
+        assert not call(allow="no_convergence").converged
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])

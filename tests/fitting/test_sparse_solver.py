@@ -72,6 +72,7 @@ def assert_same(fit, expected, new_rows):
 def test_every_family_and_criterion(panel, always_sparse, family, method, terms):
     data, env = panel
     options = {"family": family, "method": method, "env": env, "weights": "w"}
+    options["allow"] = ["sandwich_weights", "scat_weights"]
     dense = spplus.gam(f"y ~ x + {terms}", data, **options)
     always_sparse()
     fit = spplus.gam(f"y ~ x + {terms}", data, **options)

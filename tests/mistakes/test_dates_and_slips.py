@@ -65,13 +65,13 @@ def test_a_factor_of_dates_has_rs_labels(d):
 
 
 @pytest.mark.parametrize("format", ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%y", "%d-%b-%Y", "%F %H:%M"])
-def test_dates_as_text_warn_before_they_are_a_factor(d, format):
-    with pytest.warns(spplus.SpplusWarning, match=r"dates as text.*as\.Date\(day"):
+def test_dates_as_text_are_refused_as_a_factor(d, format):
+    with pytest.raises(spplus.InputError, match=r"dates as text.*as\.Date\(day"):
         spplus.gam("v ~ day", d.assign(day=d.day.dt.strftime(format)))
 
 
 def test_a_spreadsheets_serial_numbers_are_told_their_origin(d):
-    with pytest.warns(spplus.SpplusWarning, match='origin="1899-12-30"'):
+    with pytest.raises(spplus.InputError, match='origin="1899-12-30"'):
         spplus.gam("v ~ as.Date(day)", d.assign(day=d.days + 25569))
 
 
@@ -88,13 +88,16 @@ def test_text_with_negatives_in_brackets_is_no_factor(d):
     assert_allclose(spplus.gam("v ~ as.numeric(z)", text).params, expected)
 
 
-@pytest.mark.parametrize("code", [-9999, -999.9, -99, 9999, -32768, -3.4e38, 123456])
+@pytest.mark.parametrize("code", [-9999, -999.9, -99, 9999, -32768, -3.4e38])
 def test_a_code_among_the_values_is_named_with_its_rows(d, code):
     coded = d.assign(z=d.z.mask(d.index.isin([2, 7]), code))
-    with pytest.warns(
-        spplus.SpplusWarning, match=r"`z` is .* in row 3 \(index 2\), row 8 .*missing"
-    ):
+    with pytest.raises(spplus.InputError, match=r"`z` is .* in row 3 \(index 2\), row 8 .*missing"):
         spplus.gam("v ~ z", coded)
+
+
+def test_a_far_value_that_is_no_code_is_named_and_fitted(d):
+    with pytest.warns(spplus.SpplusWarning, match=r"`z` is 123456 in row 3 \(index 2\), row 8 "):
+        spplus.gam("v ~ z", d.assign(z=d.z.mask(d.index.isin([2, 7]), 123456)))
 
 
 @pytest.mark.parametrize(
@@ -108,13 +111,17 @@ def test_a_code_among_the_values_is_named_with_its_rows(d, code):
             "s(x, y, k=4)",
             r"\(0, 0\).* row 5",
         ),
-        ({"x": lambda d: (d.x * 10 + 355) % 360 - 180}, "s(x, y)", 'date line.*bs="sos"'),
         ({"site": lambda d: d.index % 12}, 's(site, bs="re")', r"one slope.*factor\(site\)"),
     ],
 )
 def test_slips_that_mgcv_passes(d, change, terms, words):
-    with pytest.warns(spplus.BasisWarning, match=words):
+    with pytest.raises(spplus.InputError, match=words):
         spplus.gam(f"v ~ {terms}", d.assign(**change))
+
+
+def test_a_map_across_the_date_line_is_pointed_out(d):
+    with pytest.warns(spplus.BasisWarning, match=r'date line.*bs="sos"'):
+        spplus.gam("v ~ s(x, y)", d.assign(x=(d.x * 10 + 355) % 360 - 180))
 
 
 def test_ordinary_data_get_no_warning(d):
@@ -135,8 +142,8 @@ def test_a_format_for_numbers_is_refused_since_r_takes_it_for_the_origin(d):
 
 
 @pytest.mark.filterwarnings("error::spplus.SpplusWarning")
-def test_longitude_first_on_the_sphere_is_pointed_out(survey):
+def test_longitude_first_on_the_sphere_is_refused(survey):
     data = survey.assign(lon=10 * survey.x - 10, lat=8 * survey.y + 40)
-    with pytest.warns(spplus.BasisWarning, match=r'Write s\(lat, lon, bs="sos"\)'):
+    with pytest.raises(spplus.InputError, match=r'Write s\(lat, lon, bs="sos"\)'):
         spplus.gam('zinc ~ s(lon, lat, bs="sos", k=12)', data)
     spplus.gam('zinc ~ s(lat, lon, bs="sos", k=12)', data)

@@ -158,7 +158,7 @@ def test_newdata_in_other_units(fit, survey, origin, factor):
     data = survey.assign(x=survey.x + origin, y=survey.y + origin)
     fitted, new = fit(data), data.assign(x=data.x * factor, y=data.y * factor)
     for evaluate in (fitted.predict, fitted.spatial_effect):
-        with pytest.warns(spplus.ExtrapolationWarning, match="Check that the units are the same"):
+        with refused("Put them in the fit's units"):
             evaluate(new)
 
 

@@ -64,7 +64,7 @@ def test_a_treated_covariate_with_no_variation_left_is_refused(survey, terms):
 
 def test_a_treated_covariate_whose_effect_varies_has_no_coefficient_to_quote(survey, engine):
     formula = "height ~ z + s(x, y, by=z, k=8) + s(x, y, k=12)"
-    with pytest.warns(spplus.ConfoundingWarning, match=r"`z` is collinear with s\(x,y\):z"):
+    with pytest.raises(spplus.InputError, match=r"`z` is collinear with s\(x,y\):z"):
         spplus.spatial_plus(formula, survey, spatial="s(x,y)", engine=engine)
 
 
@@ -81,7 +81,7 @@ def test_near_collinearity_is_told_from_exact_and_centring_mends_it(survey):
     def fit(terms):
         return spplus.gam(f"height ~ z + {terms} + s(x, y, k=12)", data, method="REML")
 
-    with pytest.warns(spplus.AliasingWarning, match="nearly collinear.*can move the fit.*centre"):
+    with pytest.raises(spplus.InputError, match=r"nearly collinear.*poly\(year, 3\)"):
         fit("year + I(year^2) + I(year^3)")
     with pytest.warns(spplus.AliasingWarning, match="leaves the fitted values as they are"):
         fit("year + I(year / 3 + 1)")

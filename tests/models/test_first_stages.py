@@ -96,7 +96,7 @@ def test_k_of_21_removes_the_20_smoothest_eigenvectors(counties):
 def test_each_line_that_the_refusal_gives_can_be_pasted(counties):
     data, options = counties
     with pytest.raises(spplus.InputError, match="passes through every row") as refusal:
-        spplus.spatial_plus(DEATHS, data, **options)
+        spplus.spatial_plus(DEATHS, data, allow="full_rank_stage", **options)
     lines = re.findall("first_stage='(.*?)'", str(refusal.value))
     assert len(lines) == 2
     for line in lines:

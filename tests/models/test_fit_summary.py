@@ -78,7 +78,8 @@ def test_members_have_the_meanings_of_mgcv(survey, r, family, response):
              sandwich=diag(vcov(m, sandwich=TRUE)))""",
         d=survey,
     )
-    fit = spplus.gam(formula, survey, family=family, weights="w", method="REML")
+    options = {"weights": "w", "method": "REML", "allow": "sandwich_weights"}
+    fit = spplus.gam(formula, survey, family=family, **options)
     assert_allclose(fit.tidy().iloc[:, :4], expected.pop("p"), rtol=1e-4, atol=1e-9)
     assert_allclose(fit.residuals(), expected.pop("residuals"), atol=1e-4)
     for cov_type in ("bayes", "frequentist", "unconditional", "sandwich"):

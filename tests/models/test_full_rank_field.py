@@ -80,7 +80,7 @@ def test_poisson_spatial_plus_is_the_direct_two_stage_solution(counties):
 def test_a_first_stage_that_interpolates_is_refused_and_compare_goes_on(counties, method):
     data, env, _ = counties
     formula = f"SID74 ~ share + offset(log(BIR74)) + {FIELD}"
-    options = {"family": "poisson", "method": method, "env": env}
+    options = {"family": "poisson", "method": method, "env": env, "allow": "full_rank_stage"}
     with pytest.raises(spplus.InputError, match=r"passes through every row.*first_stage='s"):
         spplus.spatial_plus(formula, data, **options)
     with pytest.warns(spplus.ConfoundingWarning, match=r"Left out: Spatial\+, Augmented"):
@@ -91,13 +91,29 @@ def test_a_first_stage_that_interpolates_is_refused_and_compare_goes_on(counties
     assert list(reduced.omitted) == ["gsem"]
 
 
-def test_a_first_stage_that_nearly_interpolates_is_warned_of():
+def test_a_first_stage_that_nearly_interpolates_is_refused():
     lattice = spplus.Scenario(basis="mrf", grid=8, n=64, k=64)
     data = spplus.simulate(lattice, 0)
     options = {"env": data.attrs, "covariate_sp": {"x": 0.5}}
-    with pytest.warns(spplus.ConfoundingWarning, match="on 64 rows.*inflate the estimate"):
-        fit = spplus.spatial_plus(lattice.formula, data, **options)
+    with pytest.raises(spplus.InputError, match=r"on 64 rows.*inflate the estimate"):
+        spplus.spatial_plus(lattice.formula, data, **options)
+    fit = spplus.spatial_plus(lattice.formula, data, allow="full_rank_stage", **options)
     assert 32 < fit.covariate_fits["x"].edf < 63
+
+
+@pytest.mark.parametrize("model", [spplus.spatial_plus, spplus.augmented])
+def test_the_default_first_stage_is_that_of_assess_and_finds_the_truth(model):
+    cells, rng = np.indices((12, 10)).reshape(2, -1).T, np.random.default_rng(0)
+    formula, field = 'v ~ z + s(id, bs="mrf", xt=list(nb=nb))', np.sin(cells / 2).sum(axis=1)
+    env = {"nb": abs(cells[:, np.newaxis] - cells).sum(axis=2) == 1}
+    options, estimates = {"family": "poisson", "method": "REML", "env": env}, []
+    for _ in range(6):
+        z = 0.7 * field + rng.normal(0, 0.4, 120)
+        data = {"z": z, "id": np.arange(120), "v": rng.poisson(20 * np.exp((z - field) / 2))}
+        estimates.append((fit := model(formula, data, **options)).params["z"])
+    stage = spplus.assess(formula, data, **options).first_stage
+    assert f"first_stage={stage!r}" in " ".join(str(fit.summary()).split())
+    assert np.mean(estimates) == pytest.approx(0.5, abs=0.06)
 
 
 @pytest.mark.r

@@ -23,14 +23,16 @@ def test_fractional_counts_have_no_likelihood_to_maximise(counties, method):
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "REML", "sp": [1]}])
-def test_fractional_counts_are_fitted_where_no_likelihood_is_needed(counties, options):
-    with pytest.warns(spplus.SpplusWarning, match="AIC is infinite.*quasipoisson"):
-        assert spplus.gam(COUNTS, counties, family="poisson", **options).converged
+def test_fractional_counts_can_be_allowed_where_no_likelihood_is_needed(counties, options):
+    with pytest.raises(spplus.InputError, match=r"not a whole number.*quasipoisson"):
+        spplus.gam(COUNTS, counties, family="poisson", **options)
+    fit = spplus.gam(COUNTS, counties, family="poisson", allow="fractional_counts", **options)
+    assert fit.converged
 
 
-def test_the_sandwich_warns_only_where_it_leaves_weights_out(counties):
+def test_the_sandwich_is_refused_only_where_it_leaves_weights_out(counties):
     trials = spplus.gam("cbind(SID74, BIR74 - SID74) ~ z + s(x, y)", counties, family="binomial")
-    with pytest.warns(spplus.SpplusWarning, match='leaves out prior weights.*"robust"'):
+    with pytest.raises(spplus.InputError, match=r'leaves out prior weights.*"robust"'):
         trials.tidy(cov_type="sandwich")
     with warnings.catch_warnings(action="error"):
         spplus.gam("deaths ~ z + s(x, y)", counties).tidy(cov_type="sandwich")

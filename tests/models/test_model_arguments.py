@@ -135,5 +135,5 @@ def test_a_bad_question_to_a_fit_is_named(survey, call, message):
 def test_spatial_plus_says_when_no_term_can_fit_the_mean(survey):
     formula = "height ~ z + soil + s(x, y, k=15) - 1"
     spplus.spatial_plus(formula, survey, covariates="z")  # the levels of soil hold the mean
-    with pytest.raises(spplus.SpplusWarning, match="no term is left to fit the mean"):
+    with pytest.raises(spplus.InputError, match="no term is left to fit the mean"):
         spplus.spatial_plus("height ~ z + s(x, y, k=15) - 1", survey)

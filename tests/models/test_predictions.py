@@ -96,7 +96,7 @@ def test_no_complete_new_row_gives_gaps(survey, engine):
 def test_new_rows_in_other_units_are_noticed(survey, engine):
     fit = spplus.spatial_plus("height ~ z + s(x, y, k=15)", survey, engine=engine)
     for predict in (fit.predict, fit.spatial_effect, fit.covariate_fits["z"].predict):
-        with pytest.warns(spplus.ExtrapolationWarning, match="units"):
+        with pytest.raises(spplus.InputError, match="units"):
             predict(survey.assign(x=1000 * survey.x))
 
 

@@ -37,7 +37,8 @@ def test_gsems_prediction_has_the_variances_of_both_its_regressions(survey):
     fit = spplus.gsem(f"height ~ z + {SPACE}", survey)
     trend, left = (spplus.gam(f"{name} ~ {SPACE}", survey) for name in ("height", "z"))
     last = spplus.gam("a ~ b - 1", {"a": trend.resid, "b": left.resid})
-    variances = trend.predict(se_fit=True).se_fit ** 2 + (left.resid * last.bse.b) ** 2
+    error = last.bse.b * np.sqrt(last.df_resid / (last.df_resid - trend.edf))
+    variances = trend.predict(se_fit=True).se_fit ** 2 + (left.resid * error) ** 2
     assert_allclose(fit.predict(se_fit=True).se_fit, np.sqrt(variances), rtol=1e-6)
 
 

@@ -91,10 +91,9 @@ def test_simulated_responses_have_the_fits_mean_and_variance_and_fill_its_interv
 
 def test_new_rows_are_simulated_with_gaps_and_a_seed(survey):
     fit = spplus.gam("cbind(wins, 8 - wins) ~ z", survey, family="binomial")
-    with pytest.warns(spplus.SpplusWarning, match="one trial"):
-        one, two = (fit.simulate(50, {"z": [0, np.nan]}, seed=1) for _ in range(2))
+    one, two = (fit.simulate(50, {"z": [0, np.nan]}, seed=1) for _ in range(2))
     pd.testing.assert_frame_equal(one, two)
-    assert set(one.iloc[0]) == {0, 1}
+    assert {2, 3, 4} < set(one.iloc[0]) <= set(range(9))
     assert one.iloc[1].isna().all()
     with pytest.raises(spplus.InputError, match="no distribution"):
         spplus.gam("count ~ z", survey, family="quasipoisson").simulate()

@@ -1,6 +1,7 @@
 """The augmented model of a smooth effect, y ~ s(x) + s(trend of x) + s(location)."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -136,16 +137,15 @@ def test_each_scale_of_a_curve_is_the_fit_with_no_spatial_penalty(term):
     assert answer.scales.k.max() > 20
 
 
-def test_a_binary_responses_band_comes_with_its_remedy():
-    data = curves.simulated(curves.DESIGNS["binary, curved"], 0)
-    answer = spplus.assess(FORMULA, data, family="binomial", method="REML")
-    assert any("k=5, fx=TRUE" in doubt for doubt in answer.doubts)
-    with pytest.warns(spplus.NarrowBandWarning, match="k=5, fx=TRUE"):
-        answer.curve("x")
-    mended = FORMULA.replace("s(x)", "s(x, k=5, fx=TRUE)")
-    assert "band" not in set(
-        spplus.assess(mended, data, family="binomial", method="REML").checks.check
-    )
+def test_assess_takes_the_penalty_off_a_binary_responses_curve():
+    data, options = curves.simulated(curves.DESIGNS["binary, curved"], 0), {"family": "binomial"}
+    with pytest.warns(spplus.NarrowBandWarning, match="fx=TRUE"):
+        spplus.augmented(FORMULA, data, method="REML", **options).curve("x")
+    with warnings.catch_warnings(action="error", category=spplus.NarrowBandWarning):
+        found = spplus.assess(FORMULA, data, method="REML", **options).curve("x")
+    mended = FORMULA.replace("s(x)", "s(x, fx=TRUE)")
+    expected = spplus.augmented(mended, data, method="REML", **options)
+    assert_allclose(found, expected.curve("x", cov_type="spatial"), atol=1e-6)
 
 
 @pytest.mark.parametrize("design", curves.DESIGNS)

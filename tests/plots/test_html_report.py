@@ -157,8 +157,7 @@ def test_a_full_rank_field_gets_a_first_stage_and_an_answer():
     formula = (
         'SID74 ~ I(NWBIR74 / BIR74) + offset(log(BIR74)) + s(county, bs="mrf", xt=list(nb=nb))'
     )
-    with pytest.warns(spplus.ConfoundingWarning):
-        comparison = spplus.compare(formula, data, family="poisson", env={"nb": nb})
+    comparison = spplus.compare(formula, data, family="poisson", env={"nb": nb})
     page = parsed(comparison)
     assert "first_stage=" in page.select_one("#findings").text
     answer = spplus.assess(formula, data, family="poisson", env={"nb": nb})

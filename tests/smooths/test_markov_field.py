@@ -119,8 +119,12 @@ def test_a_penalty_matrix(r, k, ridge):
     setup = f"P <- matrix(c({', '.join(map(str, penalty.to_numpy().ravel()))}), 7)"
     setup += "; dimnames(P) <- list(letters[1:7], letters[1:7])"
     shuffled = penalty.iloc[[3, 1, 0, 2, 6, 5, 4], ::-1]
-    for form in (shuffled, penalty.to_numpy(), sparse.csr_array(penalty.to_numpy())):
-        assert_equal_to_mgcv(r, field(k, "penalty=P"), data, data, env={"P": form}, setup=setup)
+    assert_equal_to_mgcv(r, field(k, "penalty=P"), data, data, env={"P": shuffled}, setup=setup)
+    for form in (penalty.to_numpy(), sparse.csr_array(penalty.to_numpy())):
+        with pytest.raises(InputError, match='order="levels"'):
+            build(field(k, "penalty=P"), data, env={"P": form})
+        term = field(k, 'penalty=P, order="levels"')
+        assert_equal_to_mgcv(r, term, data, data, env={"P": form}, setup=setup)
 
 
 def test_one_row_an_area_gives_the_centred_icar_penalty():

@@ -179,9 +179,9 @@ def test_refusals(terms, knots, message):
         build(terms, globe(), knots=knots)
 
 
-def test_a_longitude_in_the_place_of_the_latitude_is_pointed_out():
-    with pytest.warns(spplus.BasisWarning, match="latitude first"):
-        build('s(lo, la, bs="sos")', globe())
+def test_a_longitude_in_the_place_of_the_latitude_is_refused():
+    with pytest.raises(spplus.InputError, match="latitude first"):
+        spplus.gam('v ~ s(lo, la, bs="sos")', globe())
 
 
 @pytest.mark.r

@@ -1,6 +1,7 @@
 """A column keeps its meaning from the file to the fit, to new data and to the output."""
 
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import geopandas
@@ -63,7 +64,7 @@ def test_long_identifiers_as_clusters_and_in_comparisons(survey):
     assert_allclose(spplus.gam(f'height ~ I(long == "{CELLS[0] + 1}")', near).params, expected)
     with pytest.raises(spplus.FormulaError, match="Put it in quotes"):
         spplus.gam(f"height ~ I(long == {CELLS[0] + 1})", near)
-    with pytest.warns(SpplusWarning, match="have been rounded"):
+    with pytest.raises(spplus.InputError, match="have been rounded"):
         spplus.gam("height ~ factor(long)", near.assign(long=near.long + 1024.0 * near.short))
 
 
@@ -121,17 +122,19 @@ def test_where_one_side_has_no_zone_both_are_read_from_one_clock(survey):
     clock = pd.Timestamp("2021-06-01") + pd.to_timedelta(72 * survey.u, "h")
     local = clock.dt.tz_localize("Australia/Sydney")
     for fitted, new in [(local, clock), (clock, local)]:
-        fit = spplus.gam("height ~ s(t)", survey.assign(t=fitted))
-        with pytest.warns(SpplusWarning, match="no time zone.*Australia/Sydney"):
+        fit = spplus.gam("height ~ s(t)", survey.assign(t=fitted), allow="new_times")
+        with pytest.warns(SpplusWarning, match="no time zone") if new is clock else nullcontext():
             assert_allclose(fit.predict(survey.assign(t=new)), fit.fittedvalues, atol=1e-8)
+    with pytest.raises(spplus.InputError, match=r"no time zone.*Australia/Sydney"):
+        spplus.gam("height ~ s(t)", survey.assign(t=clock)).predict(survey.assign(t=local))
     fit = spplus.gam("height ~ s(t)", survey.assign(t=local))
     for new in (local.dt.tz_convert("Europe/Oslo"), local.astype(str)):
         assert_allclose(fit.predict(survey.assign(t=new)), fit.fittedvalues, atol=1e-8)
 
 
-def test_times_for_a_fit_of_plain_numbers_are_pointed_out(survey):
+def test_times_for_a_fit_of_plain_numbers_are_refused(survey):
     fit = spplus.gam("height ~ u", survey)
-    with pytest.warns(SpplusWarning, match="`u` was plain numbers"):
+    with pytest.raises(spplus.InputError, match="`u` was plain numbers"):
         fit.predict({"u": pd.to_datetime(["1970-01-02"])})
 
 

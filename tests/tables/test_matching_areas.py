@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from contextlib import nullcontext
 from pathlib import Path
 
 import geopandas
@@ -41,7 +42,7 @@ def with_shapes(data):
 
 @pytest.mark.parametrize("answer", list(ANSWERS.itertuples()), ids=ANSWERS.file)
 def test_each_file_gives_what_r_gets_from_it_by_itself(answer):
-    result = fit(f"{SAMPLES}/{answer.file}", answer.column)
+    result = fit(f"{SAMPLES}/{answer.file}", answer.column, DATA.sort_values("row"))
     assert result.params["z"] == pytest.approx(answer.estimate, rel=1e-5)
     assert result.edf == pytest.approx(answer.edf, rel=1e-4)
 
@@ -63,11 +64,29 @@ def test_an_area_with_no_rows_keeps_its_place_behind_a_key():
 @pytest.mark.parametrize("file", ["positions.rds", "positions.gal", "positions.graph"])
 def test_positions_are_not_taken_for_ids_that_happen_to_fit(file):
     in_order = DATA.sort_values("row")
-    with pytest.raises(spplus.InputError, match="more than one way") as refusal:
+    with pytest.raises(spplus.InputError, match="by position alone") as refusal:
         fit(SAMPLES / file, "other", in_order)
-    line = re.search(r"Write xt=(list\(.*?\))", str(refusal.value))[1]
+    line = re.search(r"xt=(list\([^)]*\)) if its areas are as the rows", str(refusal.value))[1]
     assert effect(SAMPLES / file, "other", in_order, line) == RIGHT
-    assert effect(SAMPLES / file, "other", with_shapes(in_order)) == RIGHT
+
+
+def test_coordinates_refuse_a_reading_and_never_choose_one():
+    placed = with_shapes(DATA.sort_values("row"))
+    with pytest.raises(spplus.InputError, match="by position alone"):
+        fit(MATRIX, "other", placed)
+    with pytest.raises(spplus.InputError, match=r'allow="distant_neighbours"$'):
+        fit(MATRIX, "other", placed, "list(nb=nb, order=1:40)")
+
+
+@pytest.mark.parametrize("file", ["positions.rds", "positions.gal", "positions.graph"])
+def test_areas_named_by_text_need_an_order_even_in_a_sorted_table(file):
+    with pytest.raises(spplus.InputError, match="order="):
+        fit(SAMPLES / file, "name", DATA.sort_values("name"))
+
+
+def test_columns_that_do_not_tell_the_areas_apart_refuse_nothing():
+    x, y = np.random.default_rng(0).uniform(size=(2, len(DATA)))
+    assert effect(MAP, data=DATA.assign(x=x, y=y)) == RIGHT
 
 
 def test_an_order_can_be_given_by_name():
@@ -85,14 +104,19 @@ def test_an_end_with_no_rows_does_not_move_the_others_by_one(lost, shift):
     data = DATA[DATA.row != lost].sort_values("row")
     data = with_shapes(data).assign(id=data.row - shift)
     weights = libpysal.weights.Queen.from_dataframe(MAP, use_index=False)
-    assert effect(weights, "id", data) == pytest.approx(effect(MAP, data=data))
+    is_in_doubt = (lost, shift) in [(1, 1), (40, 0)]  # the ids run from 1 to 39
+    with pytest.raises(spplus.InputError, match="order=") if is_in_doubt else nullcontext():
+        assert effect(weights, "id", data) == pytest.approx(effect(MAP, data=data))
+    told = effect(weights, "id", data, f"list(nb=nb, order={1 - shift}:{40 - shift})")
+    assert told == pytest.approx(effect(MAP, data=data))
 
 
 @pytest.mark.parametrize("data", [PLACED, with_shapes(DATA)], ids=["coordinates", "geometry"])
-def test_links_that_are_no_shorter_than_chance_are_pointed_out(data):
+def test_links_that_are_no_shorter_than_chance_are_refused(data):
     assert "Linked areas lie near" in " ".join(str(fit(MAP, data=data).summary()).split())
-    with pytest.warns(spplus.BasisWarning, match="no nearer than chance"):
-        result = fit(MAP.assign(name=sorted(MAP.name)), data=data)
+    with pytest.raises(spplus.InputError, match="no nearer than chance"):
+        fit(MAP.assign(name=sorted(MAP.name)), data=data)
+    result = fit(MAP.assign(name=sorted(MAP.name)), data=data, allow="distant_neighbours")
     assert "may be mixed up" in " ".join(str(result.summary()).split())
 
 
@@ -177,12 +201,12 @@ def test_shuffling_gives_the_same_fit_or_a_refusal(tmp_path_factory, kind, seed,
         assert found == RIGHT
 
 
-def test_where_nothing_tells_two_readings_apart_the_usual_one_warns():
+def test_numbers_whose_rows_are_in_another_order_need_an_order():
     data = DATA.assign(z=np.cos(DATA.index), v=np.sin(DATA.index**2))
-    with pytest.warns(spplus.BasisWarning, match=r"do not confirm.*order=1:40"):
-        usual = effect(MATRIX, "row", data)
-    assert usual == effect(MATRIX, "row", data, "list(nb=nb, order=1:40)")
-    assert usual == pytest.approx(effect(MAP, data=data))
+    with pytest.raises(spplus.InputError, match=r"order=1:40.*order=\"rows\""):
+        effect(MATRIX, "row", data)
+    told = effect(MATRIX, "row", data, "list(nb=nb, order=1:40)")
+    assert told == pytest.approx(effect(MAP, data=data))
 
 
 @pytest.mark.parametrize("answer", list(GAPS.itertuples()), ids=GAPS["map"])

@@ -34,7 +34,8 @@ def expected():
 )
 def test_a_matrix_is_by_place(matrix, expected):
     assert estimate(matrix) == expected
-    assert estimate(matrix, data=DATA[::-1]) == expected
+    with pytest.raises(spplus.InputError, match="order=1:100"):
+        estimate(matrix, data=DATA[::-1])
     assert estimate(matrix, data=DATA.assign(place=DATA.place - 1)) == expected
 
 

@@ -32,7 +32,7 @@ DESIGNS = {
     "curved confounder": Design("gaussian", (-0.5, 0.5)),
     "Poisson, curved": Design("poisson", (-0.5, 0.5), 0.4),
     "binary, curved": Design("binomial", (-0.5, 0.5)),
-    "binary, `k=5, fx=TRUE`": Design("binomial", (-0.5, 0.5), smooth="s(x, k=5, fx=TRUE)"),
+    "binary, with no penalty": Design("binomial", (-0.5, 0.5), smooth="s(x, fx=TRUE)"),
 }
 
 

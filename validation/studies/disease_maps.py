@@ -70,7 +70,7 @@ def one_replicate(name: str, confounder: str, replicate: int) -> list[tuple]:
             yield name, confounder, replicate, stage, model, cov_type, effect["estimate"], covers
 
     with gathered():
-        default = analyse(FIELD, data, **options)
+        default = analyse(FIELD, data, allow="full_rank_stage", **options)
         found = [*rows(default, "none", "spatial")]
         for stage, text in {
             "the field itself": None,

@@ -1,0 +1,150 @@
+"""Which columns are the map, where a smooth may have time or depth beside them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spplus.errors import InputError
+from spplus.errors.messages import in_command, named
+from spplus.formula.design import Design
+from spplus.formula.geometry import coordinate_names
+from spplus.formula.signatures import operand_names
+from spplus.formula.specification import SmoothSpec
+from spplus.matrices.arrays import FloatArray
+from spplus.smooths.options import read_options
+from spplus.tables.frames import Frame
+
+# Sites that are each seen twice form at most this share of the pairs that two columns could.
+_TOGETHER = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Location:
+    """The map. With neither `names` nor `points`, nothing settles it."""
+
+    names: tuple[str, ...] = ()  # among the variables of the smooth of location
+    coords: tuple[str, ...] = ()  # the columns, where the call names them
+    points: FloatArray | None = None  # theirs on the complete rows, if that smooth lacks them
+    is_inferred: bool = False  # from the columns that repeat together
+
+
+def spans_space(spec: SmoothSpec) -> bool:
+    """A random slope, s(g, z, bs="re"), or curve has two variables but is no surface."""
+    is_random = spec.is_random_effect or spec.takes_groups
+    return spec.takes_areas or (len(spec.variables) > 1 and not is_random)
+
+
+def smooth_of_location(design: Design, spatial: SmoothSpec | None) -> SmoothSpec | None:
+    """The spatial smooth, or else the one whose variables every other surface has."""
+    maps = [spec for spec in design.formula.smooths if spans_space(spec)]
+    shared = (s for s in maps if all(s.variables.keys() <= o.variables.keys() for o in maps))
+    return spatial or next(shared, None)
+
+
+def checked_coords(given: Any, argument: str = "coords") -> tuple[str, ...]:
+    if given is None:
+        return ()
+    names = tuple(given) if pd.api.types.is_list_like(given, allow_sets=False) else (given,)
+    if not all(isinstance(name, str) for name in names) or len({*names}) != len(names):
+        names = ()
+    if len(names) not in (1, 2):
+        raise InputError(
+            f'`{argument}` must name the map\'s two columns, as in coords=("lon", "lat"), or one '
+            f"for a transect, not {given!r:.40}."
+        )
+    return names
+
+
+def find_location(
+    design: Design, spatial: SmoothSpec | None, coords: tuple[str, ...] = (), data: Any = None
+) -> Location:
+    """From `coords`, or the formula's structure, or the columns that repeat together."""
+    spec = smooth_of_location(design, spatial)
+    if coords and spec and (names := _variables_of(spec, coords)):
+        return Location(names, coords)
+    points = _points(design, coords, Frame(data)) if coords else None
+    if spec is None:
+        return Location((), coords, points)
+    if len(possible := _candidates(design, spec)) < 3:
+        return Location(possible, coords, points)
+    names = _repeating_pair(design, possible)
+    return Location(names, coords, points, is_inferred=bool(names))
+
+
+def unsettled(spec: SmoothSpec) -> InputError:
+    names = [operand_names(node)[0] for node in spec.variables.values()][:2]
+    example = f"--coords {','.join(names)}" if in_command.get() else f"coords={tuple(names)!r}"
+    return InputError(
+        f"Neither the formula nor the data show which two of {named(spec.variables)} are the map "
+        f"in {spec.label}. Name them in the model's call, as in {example}."
+    )
+
+
+def _variables_of(spec: SmoothSpec, columns: Sequence[str]) -> tuple[str, ...]:
+    """In the smooth's own order, if it has one for each of these columns."""
+    found = tuple(
+        label
+        for label, node in spec.variables.items()
+        if label in columns or set(operand_names(node)) & set(columns)
+    )
+    return found if len(found) == len(columns) else ()
+
+
+def _points(design: Design, columns: Sequence[str], frame: Frame) -> FloatArray:
+    kept, values = design.predictors.kept, [frame.column(name).values for name in columns]
+    for name, own in zip(columns, values, strict=True):
+        if not frame.holds_numbers(name):
+            raise InputError(f"`coords` names `{name}`, which must hold numbers.")
+        if (is_lacking := kept & ~np.isfinite(own)).any():
+            raise InputError(
+                f"`coords` names `{name}`, which is missing in "
+                f"{frame.name_row(int(is_lacking.argmax()))}. Fill it in, or drop that row."
+            )
+    return np.column_stack(values)[kept]
+
+
+def _candidates(design: Design, spec: SmoothSpec) -> tuple[str, ...]:
+    """The variables that the formula leaves to be the map."""
+    variables, schema = design.predictors.variables, design.recipe.schema
+    factors = [name for name in spec.variables if isinstance(variables[name], pd.Categorical)]
+    areas = [name for name in spec.variables if spec.traits[name].takes_areas]
+    numbers = [name for name in spec.variables if name not in factors]
+    if areas or not numbers:
+        return ((areas or factors)[0],)
+
+    def is_date(name: str) -> bool:
+        node = spec.variables[name]
+        columns = set(operand_names(node))
+        return "as.Date(" in name or not columns.isdisjoint(schema.time_units or ())
+
+    numbers = [name for name in numbers if not is_date(name)] or numbers
+    margins = [own.names for own in read_options(spec).margins]
+    others = [tuple(own.variables) for own in design.formula.smooths if spans_space(own)]
+    # The pairs that a geometry, a margin of its own or a smooth of its own sets apart.
+    for pairs in map(coordinate_names, schema.reference_systems), margins, others:
+        found = {pair for pair in map(frozenset, pairs) if len(pair) == 2 and pair <= set(numbers)}
+        if len(found) == 1:
+            return tuple(name for name in numbers if name in next(iter(found)))
+    return tuple(numbers)
+
+
+def _repeating_pair(design: Design, names: tuple[str, ...]) -> tuple[str, ...]:
+    """The one pair that stays together while the others change, as a site's coordinates do.
+
+    Only equal values count, so no unit matters. On a full lattice, no pair stands out.
+    """
+    codes = pd.DataFrame({n: pd.factorize(design.predictors.variables[n])[0] for n in names})
+    points, distinct = len(codes.drop_duplicates()), codes.nunique()
+
+    def is_together(pair: tuple[str, ...]) -> bool:
+        possible = min(points, distinct[list(pair)].prod())
+        return bool(len(codes[list(pair)].drop_duplicates()) <= _TOGETHER * possible)
+
+    pairs = [pair for pair in combinations(names, 2) if is_together(pair)]
+    # If another variable never repeats, it could be the one that runs along a transect.
+    is_clear = len(pairs) == 1 and (distinct.drop(list(pairs[0])) <= _TOGETHER * points).all()
+    return pairs[0] if is_clear else ()

@@ -1,0 +1,63 @@
+"""Checks that new rows are in the terms of the fitted ones."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from spplus.errors.messages import named
+from spplus.errors.refusals import allowing, refuse
+from spplus.formula.design import Predictors
+from spplus.formula.specification import SmoothSpec
+from spplus.request.location import smooth_of_location
+from spplus.request.request import Request
+from spplus.request.suspect_values import check_new_values
+from spplus.smooths.extrapolation import are_all_far, warn_if_far
+from spplus.tables.frames import Frame
+from spplus.tables.polygons import known_crs
+
+
+def check_new_rows(
+    request: Request,
+    specs: Sequence[SmoothSpec],
+    rows: Predictors,
+    columns: Sequence[str],
+    newdata: Any,
+) -> None:
+    """For the smooths and the raw columns that are read."""
+    design = request.design
+    with allowing(request.allow):
+        check_new_values(design, rows, rows.table[[name for name in columns if name in rows.table]])
+        if smooth_of_location(design, request.spatial) in specs:
+            _check_points(request, rows, newdata)
+    for spec in {tuple(spec.variables): spec for spec in specs}.values():
+        warn_if_far(spec, design.predictors.variables, rows.variables)
+
+
+def _check_points(request: Request, rows: Predictors, newdata: Any) -> None:
+    """Points whose CRS is known may truly lie far off. Of any others, the units are in doubt."""
+    design, names = request.design, request.meaning.location.names
+    spec = smooth_of_location(design, request.spatial)
+    if spec is None or len(names) != 2 or not len(rows.offset):
+        return
+    fitted, new = (
+        {n: np.asarray(own.variables[n]) for n in names} for own in (design.predictors, rows)
+    )
+    if spec.traits[names[0]].is_on_sphere and (farthest := np.abs(new[names[0]]).max()) > 90:
+        problem = (
+            f"`{names[0]}` reaches ±{farthest:g} in newdata, and must be a latitude in degrees."
+        )
+        refuse("longitude_first", problem)
+    if not spec.traits[names[0]].has_edges or not are_all_far(fitted, new):
+        return
+    systems = [*design.recipe.schema.reference_systems.values()] or [None]
+    systems.append(getattr(Frame(newdata, "newdata").geometry(), "crs", None))
+    if not all(known_crs(crs) is not None for crs in systems):
+        first = names[0]
+        refuse(
+            "far_points",
+            f"No new row is near the data in {named(names)}: `{first}` runs from "
+            f"{new[first].min():.4g} to {new[first].max():.4g}, and was fitted from "
+            f"{fitted[first].min():.4g} to {fitted[first].max():.4g}. Put them in the fit's units, "
+            "or for s(geometry) give both tables their CRS with set_crs().",
+        )

@@ -1,0 +1,87 @@
+"""The random effects of levels that the fit has not seen, of which only their prior is known."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from spplus.errors import InputError
+from spplus.errors.withholding import gathered
+from spplus.formula.design import Predictors
+from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
+from spplus.request.nested import built
+from spplus.results.internals import Internals
+from spplus.results.solution import SmoothBlock
+from spplus.tables.levels import as_factor
+
+
+class _Effect(NamedTuple):
+    """In a row of a new level it is `spread` times standard normals that the level's rows share."""
+
+    rows: IntArray
+    level: IntArray
+    spread: FloatArray  # (rows, coefficients of one level)
+
+
+def with_new_levels(inner: Internals, rows: Predictors) -> dict[SmoothBlock, BoolArray]:
+    """The smooths that meet a new level, each with the rows in which it does."""
+    known = inner.request.design.recipe.levels.in_smooths
+    found: dict[SmoothBlock, BoolArray] = {}
+    for block in inner.solution.smooths:
+        is_new = np.zeros(len(rows.offset), dtype=bool)
+        for name, traits in block.spec.traits.items():
+            if name in known and (traits.is_random_effect or traits.takes_groups):
+                is_new |= as_factor(rows.variables[name]).codes >= len(known[name][0])
+        found |= {block: is_new} if is_new.any() else {}
+    return found
+
+
+def new_level_variances(inner: Internals, rows: Predictors) -> FloatArray:
+    """What they add to the variance of each row's linear predictor."""
+    variances = np.zeros(len(rows.offset))
+    for effect in _effects(inner, rows):
+        variances[effect.rows] += np.sum(effect.spread**2, axis=1)
+    return variances
+
+
+def new_level_draws(
+    inner: Internals, rows: Predictors, count: int, random: np.random.Generator
+) -> FloatArray:
+    """(rows, count): what they add to each row's linear predictor, in each of some sets."""
+    draws = np.zeros((len(rows.offset), count))
+    for effect in _effects(inner, rows):
+        for column in effect.spread.T:
+            normals = random.standard_normal((effect.level.max() + 1, count))
+            draws[effect.rows] += column[:, np.newaxis] * normals[effect.level]
+    return draws
+
+
+def _effects(inner: Internals, rows: Predictors) -> list[_Effect]:
+    """The penalties of bs="re" and bs="fs" are diagonal, and the same for every level."""
+    effects, solution = [], inner.solution
+    for block, is_new in with_new_levels(inner, rows).items():
+        with gathered():  # the fit gave these warnings
+            smooths = built(inner.request, [block.spec])
+        smooth = next((own for own in smooths if own.label == block.label), smooths[0])
+        if block.spec.function != "s" or not smooth.penalties:
+            raise InputError(
+                f"{block.label} gives no variance for a new level, so there is no interval. Use "
+                "levels of the fit, or leave the term out with `exclude`."
+            )
+        factors = {name: len(own) for name, own in smooth.levels.items() if own is not None}
+        new, width = rows.take(np.flatnonzero(is_new)), smooth.columns.shape[1]
+        labels = pd.DataFrame({name: new.variables[name] for name in factors})
+        level = labels.groupby(list(factors), observed=True).ngroup().to_numpy()
+        firsts = {name: pd.Categorical([smooth.levels[name][0]] * len(level)) for name in factors}  # type: ignore[index]
+        first = slice(width // math.prod(factors.values()))
+        X = np.asarray(smooth.matrix({**new.variables, **firsts})[:, first])
+        endings = [""] if len(smooth.penalties) == 1 else range(1, len(smooth.penalties) + 1)
+        precisions = sum(
+            solution.sp[f"{block.label}{ending}"] * (S @ np.ones(width))[first]
+            for ending, S in zip(endings, smooth.penalties, strict=True)
+        )
+        effects.append(
+            _Effect(np.flatnonzero(is_new), level, X * np.sqrt(solution.scale / precisions))
+        )
+    return effects

@@ -1,0 +1,155 @@
+"""The rows that an effect or a total is over, how much each counts, and their groups."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spplus.errors import DroppedRowsWarning, InputError, warn
+from spplus.errors.messages import row_name
+from spplus.formula.arguments import expression_in, gather_argument
+from spplus.formula.design import Predictors
+from spplus.formula.syntax import Name, walk
+from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.results.at_hand import at_hand, columns_needed
+from spplus.results.grids import cells_of, is_grid
+from spplus.results.internals import Internals
+from spplus.results.robust import on_complete_rows
+from spplus.results.rows import Source
+from spplus.tables import dates
+from spplus.tables.frames import Frame
+
+_ONCE = " To count each row once, give weights=1."
+_MOST_COLUMNS = 8  # in `by`, where a longer list is a label for each row
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """The rows that are summed over, with their whole offset, in groups."""
+
+    rows: Predictors
+    weights: FloatArray
+    codes: IntArray
+    groups: pd.Index | None  # with a level for each column of `by`
+
+    @classmethod
+    def of(cls, inner: Internals, newdata: Any, weights: Any, by: Any) -> "Population":
+        """A row counts by its trials and repeats, unless `weights` takes their place."""
+        counted_by = inner.meaning.counted_by if weights is None else []
+        if is_grid(newdata):
+            if is_grid(weights):
+                newdata, weights = newdata.assign({"(weights)": weights}), "(weights)"
+            more = [own for own in by_columns(by) if isinstance(own, str)]
+            more += _columns_in(weights, getattr(newdata, "variables", ()))
+            columns = list(dict.fromkeys(columns_needed(inner, counted_by) + more))
+            newdata = cells_of(newdata, columns, inner.request.design)[0]
+        rows, counts = at_hand(inner, newdata, counted_by, otherwise=_ONCE)
+        source = inner.source if newdata is None else Source(newdata)
+        if newdata is not None and not rows.kept.any():
+            raise InputError("`newdata` has no complete row.")
+        if newdata is not None and (lost := np.count_nonzero(~rows.kept)):
+            message = f"{lost:,} of {len(rows.kept):,} new rows have gaps, and do not count."
+            warn(message, DroppedRowsWarning)
+        counts = counts if weights is None else _weights(weights, source, rows, inner)
+        return cls(rows, counts, *_groups(by, source, rows))
+
+    @property
+    def n_groups(self) -> int:
+        return 1 if self.groups is None else len(self.groups)
+
+    def for_means(self) -> "Population":
+        totals = np.bincount(self.codes, self.weights)
+        if not totals.all():
+            where = "" if self.groups is None else f" of {self.groups[totals.argmin()]!r}"
+            raise InputError(f"`weights` is zero in every row{where}, so there is no mean.")
+        return replace(self, weights=self.weights / totals[self.codes])
+
+    def distinct(self, columns: Sequence[str]) -> "Population":
+        """One row for all that agree in these columns and in their group."""
+        table = self.rows.table[list(columns)].reset_index(drop=True)
+        same = table.groupby([self.codes, *columns], observed=True, dropna=False).ngroup()
+        first = np.unique(same, return_index=True)[1]
+        weights = np.bincount(same, self.weights).astype(float)
+        return Population(self.rows.block(first), weights, self.codes[first], self.groups)
+
+
+def _columns_in(weights: Any, names: Any) -> list[str]:
+    """Those that an argument names, by itself or in an expression."""
+    if not isinstance(weights, str):
+        return []
+    if weights in names or (node := expression_in(weights)) is None or isinstance(node, Name):
+        return [weights]
+    return [part.name for part in walk(node) if isinstance(part, Name) and part.name in names]
+
+
+def _weights(given: Any, source: Source, rows: Predictors, inner: Internals) -> FloatArray:
+    if isinstance(given, Real):
+        weights = np.full(len(rows.offset), float(given))
+    elif isinstance(given, str):
+        weights = _evaluated(given, source, rows, inner)
+    else:
+        weights = on_complete_rows(given, rows, "weights")
+    if isinstance(weights, pd.Categorical) or not (np.isfinite(weights) & (weights >= 0)).all():
+        raise InputError("`weights` must be numbers, and none of them negative.")
+    return weights.astype(float)
+
+
+def _evaluated(text: str, source: Source, rows: Predictors, inner: Internals) -> FloatArray:
+    """On the rows that count, so that `w / sum(w)` adds up to 1 over them."""
+    design, kept = inner.request.design, np.flatnonzero(rows.kept)
+    if source.table is None:  # a stored fit has the columns that its model read
+        tables = [rows.table, *(own.table for own in design.arguments)]
+        held = {name: own.array for table in tables for name, own in table.items()}
+        names = _columns_in(text, held)
+        columns = {n: held[n] if n in held else on_complete_rows(n, rows, "weights") for n in names}
+    else:
+        columns = {n: source.values_of(n)[kept] for n in _columns_in(text, Frame(source.table))}
+    frame = Frame(pd.DataFrame(columns, rows.index[kept]))
+    values = gather_argument("weights", text, frame, design.constants).values
+    if (is_gap := np.isnan(values)).any():
+        row = row_name(rows.index, int(kept[is_gap.argmax()]))
+        raise InputError(f"`weights` is missing in {row}. Give every row a value.")
+    return values
+
+
+def by_columns(by: Any) -> list[Any]:
+    """A frame, or a list of names or of arrays, holds several columns."""
+    if isinstance(by, pd.DataFrame):
+        return [column for _, column in by.items()]
+    if isinstance(by, list | tuple) and len(by) <= _MOST_COLUMNS:
+        are_columns = all(isinstance(own, str) or np.ndim(own) == 1 for own in by)
+        return [*by] if are_columns else [by]
+    return [] if by is None else [by]
+
+
+def _groups(by: Any, source: Source, rows: Predictors) -> tuple[IntArray, pd.Index | None]:
+    """Of several columns, the combinations that occur, in order."""
+    each = by_columns(by)
+    if len(each) == len(rows.kept) > 1 and all(isinstance(own, str) for own in each):
+        names = rows.table if source.table is None else Frame(source.table)
+        each = each if all(own in names for own in each) else [by]  # a label for each row
+    if not each:
+        return np.zeros(len(rows.offset), dtype=int), None
+    codes, levels = zip(*(_levels(own, source, rows) for own in each), strict=True)
+    if len(each) == 1:
+        return codes[0], levels[0]
+    found, together = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    arrays = [own[column] for own, column in zip(levels, found.T, strict=True)]
+    return together.ravel(), pd.MultiIndex.from_arrays(arrays)
+
+
+def _levels(by: Any, source: Source, rows: Predictors) -> tuple[IntArray, pd.Index]:
+    values = source.values_of(by)
+    codes, levels = pd.factorize(on_complete_rows(values, rows, "by"), sort=True)
+    name = by if isinstance(by, str) else getattr(by, "name", None) or "by"
+    index = pd.Index(np.asarray(levels), name=name)
+    if isinstance(by, str) and source.table is not None:
+        column = Frame(source.table).column(by)
+        if column.time_unit in dates.DATE_UNITS:
+            labels = dates.as_labels(levels, str(column.time_unit), column.time_zone)
+            return codes, pd.Index(labels, name=name)
+    is_whole = index.dtype.kind == "f" and (index % 1 == 0).all()
+    return codes, index.astype(int) if is_whole else index
