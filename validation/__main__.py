@@ -13,7 +13,7 @@ import typer
 from spplus.agreement import Agreement
 from spplus.agreement.result import UNEXPLAINED
 from spplus.errors import SetupError, SpplusError
-from validation import recorded, store, summary
+from validation import recorded, refusals, store, summary
 from validation.case import Case
 from validation.catalogue import CASES
 from validation.help_pages import migrations, pages
@@ -90,8 +90,9 @@ def record() -> None:
 
 @app.command()
 def docs() -> None:
-    """Rewrite the tables of docs/validation.md from the stored results."""
-    summary.PAGE.write_text(summary.updated_page(), encoding="utf-8")
+    """Rewrite the tables of docs/validation.md from the stored results, and of docs/refusals.md."""
+    for own in summary, refusals:
+        own.PAGE.write_text(own.updated_page(), encoding="utf-8")
 
 
 @app.command()

@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import spplus
 from spplus.errors.refusals import REFUSALS
+from validation import refusals
 
 pytestmark = pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 
@@ -282,6 +283,10 @@ def test_a_total_over_new_levels(sites):
     refusal(
         lambda: fit.total(sites.assign(site=(sites.site + 20).astype("category"))), "new_levels"
     )
+
+
+def test_the_manual_has_the_table():
+    assert refusals.PAGE.read_text(encoding="utf-8") == refusals.updated_page()
 
 
 def test_every_refusal_is_tested_somewhere():
