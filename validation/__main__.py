@@ -74,10 +74,12 @@ def help_pages(
 ) -> None:
     """Run the examples of mgcv's help pages in R, and migrate every fit."""
     verdicts: Counter[str] = Counter()
-    for name, verdict, detail in migrations(fnmatch.filter(pages(), pattern), jobs):
+    for name, verdict, detail, waived in migrations(fnmatch.filter(pages(), pattern), jobs):
         verdicts[verdict] += 1
         if verdict != AGREES:
             print(f"{name}: {verdict}. {detail}", flush=True)
+        if waived:
+            print(f"{name}: needs {waived}", flush=True)
     print(f"{verdicts.total()} fits:", ", ".join(f"{n} {v}" for v, n in verdicts.most_common()))
     _exit(bool(verdicts) and not (verdicts[UNEXPLAINED] or verdicts[FAILED]))
 

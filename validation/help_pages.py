@@ -4,6 +4,7 @@ The examples are under the GPL, so they are run from the installed mgcv, and not
 """
 
 import io
+import re
 import subprocess
 from collections.abc import Iterator
 from contextlib import redirect_stderr
@@ -25,6 +26,7 @@ class Migration(NamedTuple):
     name: str
     verdict: str  # or the cause of a disagreement
     detail: str
+    waived: str = ""  # the script's `allow=`
 
 
 def pages() -> list[str]:
@@ -57,4 +59,5 @@ def _of_page(page: str) -> list[Migration]:
 def _migration(name: str, verdict: Verdict) -> Migration:
     if verdict.agreement is None:
         return Migration(name, REFUSED, verdict.refusal[-300:])
-    return Migration(name, verdict.agreement.cause or AGREES, verdict.agreement.explanation)
+    waived = "".join(re.findall(r'allow=(?:"\w+"|\[.*?\])', "".join(verdict.code)))
+    return Migration(name, verdict.agreement.cause or AGREES, verdict.agreement.explanation, waived)
