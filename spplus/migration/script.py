@@ -55,7 +55,7 @@ class Script:
     arguments: dict[str, Written] = field(default_factory=dict)
     env: dict[str, Written] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    faults: list[str] = field(default_factory=list)  # of the model, each of which is allowed
+    remarks: list[str] = field(default_factory=list)  # comments on the model, for its owner
     needs_saved: bool = False
     is_on_frame: bool = False  # the saved model's, where expressions are columns already
     has_changed_columns: bool = False
@@ -74,7 +74,7 @@ class Script:
         """R fitted it, so the script must too. Its owner is told what is wrong."""
         names = [*self.values().get("allow", ()), refusal.name]
         self.arguments["allow"] = Written(names, _source(names if names[1:] else names[0]))
-        self.faults.append(f"CHECK THIS MODEL: {refusal.problem} allow= keeps R's result.")
+        self.remarks.append(f"CHECK THIS MODEL: {refusal.problem} allow= keeps R's result.")
 
     def is_as_read(self, name: str) -> bool:
         """Whether a column is still that of the file, row for row."""
@@ -94,7 +94,7 @@ class Script:
             *[f"saved = spplus.read_gam({_source(model_path)})"] * self.needs_saved,
             f"data = {'saved.frame.copy()' if self.is_on_frame else reads_data}",
             *self.steps,
-            *comments("\n".join(textwrap.fill(fault, WIDTH) for fault in self.faults)),
+            *comments("\n".join(textwrap.fill(remark, WIDTH) for remark in self.remarks)),
             f"{result} = spplus.{self.function}(",
             *(f"    {argument}," for argument in (_source(self.formula), "data", *keywords)),
             ")",

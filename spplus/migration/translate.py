@@ -80,6 +80,8 @@ def _translated(
 
     with gathered():  # the refit gives these warnings itself
         request = _with_faults_allowed(script, checked)
+    if request.meaning.event and isinstance(request.design.response, pd.Categorical):
+        script.remarks.append(f"As in R, the event is that {request.meaning.event}.")
     _choose_nesting_rule(saved, script, request)
     return script, request
 

@@ -51,7 +51,7 @@ def as_spatial_plus(second: Translated, earlier: Sequence[Translated]) -> Script
         arguments={name: own for name, own in old.arguments.items() if name != "discrete"},
         env=dict(old.env),
         notes=[],
-        faults=[*old.faults],
+        remarks=[*old.remarks],
         r_labels=old.r_labels | {deparse(node): deparse(term) for term, node in raw.items()},
     )
     for term, stage in stages.items():

@@ -195,7 +195,7 @@ def warn_if_interpolated(solution: Solution, request: Request) -> None:
     """The criterion is then flat, so where the search stops is a matter of rounding."""
     rows = np.count_nonzero(solution.prior_weights)
     can_interpolate = solution.scale_estimated and len(solution.names) >= rows and solution.sp
-    if can_interpolate and interpolates(solution.total_edf, rows) and estimates_sp(request):
+    if can_interpolate and interpolates(solution.total_edf, int(rows)) and estimates_sp(request):
         largest = max(solution.smooths, key=lambda own: own.columns.stop - own.columns.start)
         warn(
             f"{largest.label} interpolates: it has a degree of freedom for nearly each of the "

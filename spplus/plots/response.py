@@ -19,6 +19,7 @@ from spplus.plots.canvas import Panel, Where, draw_panels, label
 from spplus.plots.curves import draw_lines
 from spplus.results.fit import Fit, internals
 from spplus.results.internals import CovType
+from spplus.results.predictive import whole_prediction
 
 _POINTS, _MOST_LINES = 100, 10
 
@@ -84,8 +85,14 @@ def plot_response(
     for chosen in product(*several.values()):
         own = dict(zip(several, chosen, strict=True))
         rows = pd.DataFrame({**held, **at, **own, covariate: values})
-        line = fit.predict(
-            rows, "response", cov_type=cov_type, groups=groups, interval="confidence", level=level
+        line = whole_prediction(
+            fit,
+            rows,
+            "response",
+            cov_type=cov_type,
+            groups=groups,
+            interval="confidence",
+            level=level,
         )
         name = ", ".join(f"{column} = {value}" for column, value in own.items())
         by_class = {f"{response} = {k}": line.xs(k, axis=1, level=1) for k in classes}
@@ -106,6 +113,8 @@ def columns_read(fit: Fit, *named: Any) -> pd.DataFrame:
     """The raw columns that a model predicts from, which must include those that the user named."""
     inner = internals(fit)
     table = inner.request.design.predictors.table[inner.inputs(location_only=False)[1]]
+    if offset := inner.meaning.offset:
+        table = table.assign(**offset.table)
     if unknown := [name for name in named if not isinstance(name, str) or name not in table]:
         raise InputError(f"The model reads no column {unknown[0]!r}, but {listing(table)}.")
     return table

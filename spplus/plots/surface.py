@@ -15,6 +15,7 @@ from spplus.plots.domain import MapOptions, near_a_site
 from spplus.plots.layouts import Layer, Surface
 from spplus.plots.response import columns_read, typical_values
 from spplus.results.fit import Fit, internals
+from spplus.results.predictive import whole_prediction
 from spplus.smooths.sites import distinct_rows
 from spplus.tables.levels import level_label
 
@@ -81,7 +82,7 @@ def plot_surface(
     if not len(near):
         raise InputError(f"too_far={too_far:g} masks the whole surface. Raise it.")
     nodes = {names[0]: x[near % len(x)], names[1]: y[near // len(x)]}
-    values[near] = fit.predict(pd.DataFrame(typical_values(table) | at | nodes), type)
+    values[near] = whole_prediction(fit, pd.DataFrame(typical_values(table) | at | nodes), type)
     response = inner.request.design.response_label
     is_mean = type == "response" or fit.link == "identity"
     note = ", ".join(f"{name} = {level_label(value)}" for name, value in at.items())

@@ -100,9 +100,9 @@ def _event(design: Design) -> str:
         return f'{label} is "{event}", and not "{others}"'
     if response.ndim > 1:
         successes, failures = map(deparse, response_parts(node))
-        return f"a trial is among {successes}, and not {failures}"
+        return f"a trial counts in {successes}, and not in {failures}"
     if not np.isin(response, (0, 1)).all():
-        return f"a trial is among the share {label}"
+        return f"a trial counts towards the share {label}"
     while isinstance(node, Call) and node.function in ("(", "I"):
         node = node.arguments[0]
     if isinstance(node, Name):

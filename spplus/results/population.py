@@ -44,7 +44,9 @@ class Population:
                 newdata, weights = newdata.assign({"(weights)": weights}), "(weights)"
             more = [own for own in by_columns(by) if isinstance(own, str)]
             more += _columns_in(weights, getattr(newdata, "variables", ()))
-            columns = list(dict.fromkeys(columns_needed(inner, counted_by) + more))
+            # Those of the weights are left for `at_hand` to miss, since it has advice for them.
+            more += [name for own in counted_by for name in own.columns if name in newdata]
+            columns = list(dict.fromkeys(columns_needed(inner) + more))
             newdata = cells_of(newdata, columns, inner.request.design)[0]
         rows, counts = at_hand(inner, newdata, counted_by, otherwise=_ONCE)
         source = inner.source if newdata is None else Source(newdata)

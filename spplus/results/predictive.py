@@ -130,7 +130,22 @@ class Predictive(ABC):
         if interval == "prediction":
             rows, sizes = at_hand(self._inner, newdata, sized_by, left_out, as_shown=True)
         else:
-            rows = self._rows(newdata, location_only=location_only, left_out=left_out)
+            rows, sizes = self._rows(newdata, location_only=location_only, left_out=left_out), None
+        return self._at(rows, type, se_fit, cov_type, groups, left_out, interval, level, sizes)
+
+    def _at(
+        self,
+        rows: Predictors,
+        type: PredictionType,
+        se_fit: bool = False,
+        cov_type: CovType = "bayes",
+        groups: Any = None,
+        left_out: Sequence[str] = (),
+        interval: str | None = None,
+        level: float = 0.95,
+        sizes: FloatArray | None = None,
+    ) -> pd.Series | pd.DataFrame:
+        """With the rows' `sizes`, the interval is that of a new response."""
         if type == "lpmatrix":
             matrix = prediction.model_matrix(self._solution, rows)
             matrix[:, ~self._counted(left_out)] = 0
@@ -158,7 +173,7 @@ class Predictive(ABC):
         error, df = np.sqrt(eta.variances + unseen), self._inner.test_df(cov_type, groups)
         reach = np.outer(error, [-1, 1]) * critical_value(level, df)
         ends: FloatArray = eta.values[:, np.newaxis] + reach
-        if interval == "prediction":
+        if sizes is not None:
             ends = prediction_ends(self._inner, eta.values, error, sizes, level, df)
         elif type == "response":
             ends = _mean_ends(link, eta.values, ends)
@@ -313,6 +328,11 @@ class Predictive(ABC):
             frame = pd.concat({"fit": frame, "se_fit": pd.concat(standard_errors, axis=1)}, axis=1)
         frame.attrs["constant"] = constant
         return frame
+
+
+def whole_prediction(fit: Predictive, newdata: Any, type: PredictionType, **options: Any) -> Any:
+    """As `predict`, but with the `offset=` argument too."""
+    return fit._at(at_hand(fit._inner, newdata).rows, type, **options)
 
 
 def _mean_ends(link: Link, eta: FloatArray, ends: FloatArray) -> FloatArray:

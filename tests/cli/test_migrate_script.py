@@ -118,3 +118,17 @@ def test_the_examples_go_through_and_then_need_no_r(cli, tmp_path, monkeypatch, 
     assert ("spplus.spatial_plus(" in out) == (name != "second_stage_elsewhere")
     monkeypatch.setitem(sys.modules, "spplus.bridge.session", None)
     assert len(fits_of(out)) >= 3
+
+
+@pytest.mark.r
+def test_a_model_that_would_be_refused_is_moved_with_its_allow_and_a_comment(cli):
+    script = """
+    mgcv::gam(I(SID74 / 7) ~ share + s(zone, bs = "re"), poisson, d)
+    d$status <- factor(ifelse(d$SID74 > 4, "case", "control"))
+    mgcv::gam(status ~ share, binomial, d)
+    """
+    code = migrate(cli, script).out
+    assert 'allow=["numbered_groups", "fractional_counts"]' in code
+    assert '# CHECK THIS MODEL: s(zone) with bs="re" would fit one slope' in code
+    assert '# As in R, the event is that status is "control", and not "case".' in code
+    assert len(fits_of(code)) == 2

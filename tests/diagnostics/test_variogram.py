@@ -74,6 +74,19 @@ def test_the_band_holds_a_sound_model_and_not_a_missed_pattern(family):
     assert "are more alike" in str(of(1))
 
 
+def test_an_outlier_of_a_scaled_t_fit_leaves_its_neighbours_residuals_alone():
+    """The fit hardly follows one, so it leaves less negative correlation than least squares."""
+    random, found, expected = np.random.default_rng(0), [], []
+    for _ in range(25):
+        x, y = random.uniform(size=(2, 200))
+        data = {"x": x, "y": y, "z": np.sin(3 * x) + random.standard_t(3, 200) / 2}
+        fit = spplus.gam("z ~ s(x, y, k=40, fx=TRUE)", data, family="scat(c(3.01, 0.5))")
+        nearest = spplus.variogram(fit, cutoff=0.1, bins=1).table.iloc[0]
+        found.append(nearest.semivariance), expected.append(nearest.expected)
+    ratios = np.divide(found, expected)
+    assert ratios.mean() == pytest.approx(1, abs=3 * stats.sem(ratios))
+
+
 def test_distances_on_the_sphere_are_arcs_and_areas_need_a_location():
     data = pd.DataFrame({"lat": [0, 0, 60, -30] * 5, "lon": [179, -179, 0, 20] * 5})
     data = data.assign(z=np.sin(np.arange(20)), lat=data.lat + np.repeat([0, 10, 20, -10, -20], 4))

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import spplus
+import spplus.plots
 from spplus.cli import main
 from spplus.report import render_report
 from spplus.report.methods import methods_paragraph
@@ -45,7 +46,7 @@ def test_a_text_response_is_refused_with_the_event_to_paste(clinic, engine):
         ("factor(status)", 'factor(status) is "control", and not "case"'),
         ("ill", "ill is TRUE"),
         ("dose", "dose is 1"),
-        ("cbind(wins, 8 - wins)", "a trial is among wins, and not 8 - wins"),
+        ("cbind(wins, 8 - wins)", "a trial counts in wins, and not in 8 - wins"),
     ],
 )
 def test_every_summary_names_the_event_the_weights_and_the_offset(clinic, response, event):
@@ -93,6 +94,19 @@ def test_only_the_mean_of_predict_leaves_the_offset_out(survey, engine, stored, 
     )
     with pytest.raises(spplus.InputError, match="no column 'exposure'"):
         fit.total(survey.drop(columns="exposure"))
+
+
+def test_plots_of_the_mean_have_the_offset_too(survey):
+    term = spplus.gam(f"count ~ z + offset(log(exposure)) + {MAP}", survey, family="poisson")
+    argument = spplus.gam(f"count ~ z + {MAP}", survey, family="poisson", offset="log(exposure)")
+
+    def drawn(fit, **options):
+        line = spplus.plots.plot_response(fit, "z", **options).axes[0].lines[0]
+        surface = spplus.plots.plot_surface(fit, **options).axes[0].collections[0]
+        return [*line.get_ydata(), *surface.get_clim()]
+
+    for at in {}, {"exposure": 100}:
+        assert_allclose(drawn(argument, at=at), drawn(term, at=at), rtol=1e-6)
 
 
 def test_an_offset_of_bare_values_is_asked_for_by_name(survey):

@@ -5,6 +5,7 @@ import pickle
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
@@ -15,7 +16,7 @@ import spplus
 pytestmark = pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 
 SAMPLES = Path(__file__).parent / "samples"
-ARCHIVES = ["030-pickles", "030-saved-3"]
+ARCHIVES = ["030-pickles", "030-saved-3", "040-saved-4"]
 STORED = [
     (archive, name)
     for archive in ARCHIVES
@@ -48,3 +49,20 @@ def test_every_sample_opens_as_it_was_and_can_be_saved_again(archive, name, tmp_
         assert now["summary"] == then["summary"]
         for label in ("predicted", "robust", "aic"):
             assert_allclose(now[label], then[label], rtol=1e-9, atol=1e-12, err_msg=label)
+
+
+@pytest.mark.parametrize("archive", ARCHIVES[:2])
+def test_an_old_fit_counts_its_offset_and_its_repeats(archive, tmp_path):
+    data = make_030.counties()
+    with_offset, weighted = (loaded(archive, name, tmp_path) for name in ("offset", "weights"))
+    assert weighted.total().estimate.item() == pytest.approx((data.w * data.SID74).sum())
+    with pytest.raises(spplus.InputError, match=r"\(offset\)"):  # its expression was not stored
+        with_offset.total(data)
+    for rows in None, data.assign(**{"(offset)": np.log(data.BIR74)}):
+        assert with_offset.total(rows).estimate.item() == pytest.approx(data.SID74.sum())
+
+
+def test_format_4_has_what_new_rows_need(tmp_path):
+    data = make_030.counties()
+    total = loaded("040-saved-4", "rows", tmp_path).total(data).estimate.item()
+    assert total == pytest.approx((data.w * data.SID74).sum())
