@@ -205,6 +205,25 @@ def test_a_new_level_has_the_variance_of_its_random_effect(survey):
     assert_allclose(shared, variance - fit.scale * (1 - np.eye(2)), rtol=0.08)
 
 
+@pytest.mark.r
+@pytest.mark.parametrize("term", ['s(g, u, bs="re")', 's(u, g, bs="fs", k=4)'])
+def test_a_new_levels_slope_or_curve_has_the_variance_of_mgcvs_prior(survey, r, engine, term):
+    rng, group = np.random.default_rng(0), np.arange(120) % 10
+    a, b, c = rng.normal(size=(3, 10))[:, group]
+    curves = a + 3 * b * survey.u + c * np.sin(6 * survey.u)
+    data = survey.assign(g=pd.Categorical(group.astype(str)), height=survey.height + curves)
+    prior = r(
+        f"""m <- gam(height ~ z + {term}, data = d, method = "REML"); own <- m$smooth[[1]]
+        X <- PredictMat(own, d[1:3, ])
+        m$sig2 * diag(X %*% solve(Reduce(`+`, Map(`*`, m$sp, own$S)), t(X)))""",
+        d=data,
+    )
+    fit = spplus.gam(f"height ~ z + {term}", data, method="REML", engine=engine)
+    ends = fit.predict(data[:3].assign(g="new"), se_fit=True, interval="confidence")
+    errors = (ends.conf_high - ends.fit) / stats.t.ppf(0.975, fit.df_resid)
+    assert_allclose(errors**2 - ends.se_fit**2, prior, rtol=0.02)
+
+
 @pytest.fixture
 def panel():
     """Longitude and year have the same range."""
