@@ -76,15 +76,20 @@ def test_the_band_holds_a_sound_model_and_not_a_missed_pattern(family):
 
 def test_an_outlier_of_a_scaled_t_fit_leaves_its_neighbours_residuals_alone():
     """The fit hardly follows one, so it leaves less negative correlation than least squares."""
-    random, found, expected = np.random.default_rng(0), [], []
-    for _ in range(25):
-        x, y = random.uniform(size=(2, 200))
-        data = {"x": x, "y": y, "z": np.sin(3 * x) + random.standard_t(3, 200) / 2}
-        fit = spplus.gam("z ~ s(x, y, k=40, fx=TRUE)", data, family="scat(c(3.01, 0.5))")
-        nearest = spplus.variogram(fit, cutoff=0.1, bins=1).table.iloc[0]
-        found.append(nearest.semivariance), expected.append(nearest.expected)
-    ratios = np.divide(found, expected)
-    assert ratios.mean() == pytest.approx(1, abs=3 * stats.sem(ratios))
+    random, leverage = np.random.default_rng(0), 60 / 600
+    x, y = random.uniform(size=(2, 600))
+    data = {"x": x, "y": y, "z": random.standard_t(4, 600)}
+
+    def covariance(family, share):
+        """Of near residuals, about -share * H, where their own variance is 1 - share * leverage."""
+        fit = spplus.gam("z ~ s(x, y, k=60, fx=TRUE)", data, family=family)
+        nearest = spplus.variogram(fit, cutoff=0.06, bins=1).table.expected.item()
+        return (1 - nearest / np.mean(fit.residuals("pearson") ** 2)) * (1 - share * leverage)
+
+    nu = spplus.gam("z ~ s(x, y, k=60, fx=TRUE)", data, family="scat").theta[0]
+    share = (nu + 3) * (nu - 2) / ((nu + 1) * nu)  # the efficiency of least squares
+    ratio = covariance("scat", share) / covariance("gaussian", 1)
+    assert ratio == pytest.approx(share, abs=0.12)
 
 
 def test_distances_on_the_sphere_are_arcs_and_areas_need_a_location():

@@ -127,6 +127,24 @@ def test_a_precision_counts_once_and_sets_the_width_of_a_new_rows_interval(surve
     assert_allclose(ends.conf_high - ends.fit, reach, rtol=1e-6)
 
 
+def test_repeats_set_the_quartiles_and_not_a_responses_distribution(survey):
+    data = survey.assign(times=1 + np.arange(120) % 4)
+    fit = spplus.gam("count ~ z", data, family="poisson", weights="times")
+    quartiles = tuple(np.quantile(data.z.repeat(data.times), [0.25, 0.75]))
+    assert estimate(fit.effect("z", "iqr")) == pytest.approx(estimate(fit.effect("z", quartiles)))
+    binary = spplus.gam("I(wins > 3) ~ z", data, family="binomial", weights="times")
+    assert set(binary.simulate(5, data[["z"]], seed=0).stack()) == {0, 1}
+
+
+def test_new_shares_are_of_their_own_trials(survey):
+    data = survey.assign(share=survey.wins / 8, n=8)
+    fit = spplus.gam("share ~ z", data, family="binomial", weights="n")
+    new = pd.DataFrame({"z": 0.0, "n": [4, 100]})
+    shares, p = fit.simulate(3000, new, seed=0), fit.predict(new, "response")
+    assert_allclose(shares.mean(axis=1), p, rtol=0.03)
+    assert_allclose(shares.var(axis=1), p * (1 - p) / new.n, rtol=0.1)
+
+
 def test_a_column_of_zeros_and_ones_goes_from_one_to_the_other(clinic):
     fit = spplus.gam("ill ~ dose", clinic, family="binomial")
     risk = clinic.groupby("dose").ill.mean()
