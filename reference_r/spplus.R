@@ -20,7 +20,26 @@ local({
 
 null_model <- function(formula, data, ...) fit_null(spatial_problem(formula, data, ...))
 spatial_model <- function(formula, data, ...) fit_spatial(spatial_problem(formula, data, ...))
-spatial_plus <- function(formula, data, ...) fit_spatial_plus(spatial_problem(formula, data, ...))
+spatial_plus <- function(formula, data, ...) fit_spatial_plus(two_stage_problem(formula, data, ...))
 rsr <- function(formula, data, ...) fit_rsr(spatial_problem(formula, data, ...))
-gsem <- function(formula, data, ...) fit_gsem(spatial_problem(formula, data, ...))
-augmented <- function(formula, data, ...) fit_augmented(spatial_problem(formula, data, ...))
+gsem <- function(formula, data, ...) fit_gsem(two_stage_problem(formula, data, ...))
+augmented <- function(formula, data, ...) fit_augmented(two_stage_problem(formula, data, ...))
+
+# A field with an effect for each area can follow a column's own noise, so it is no first stage.
+two_stage_problem <- function(...) {
+  problem <- spatial_problem(...)
+  fields <- Filter(function(spec) inherits(spec, "mrf.smooth.spec"), problem$parts$smooth.spec[problem$spatial])
+  for (field in fields) for (name in names(problem$staged)) {
+    areas <- problem$frame[[field$term]]
+    count <- length(unique(areas))
+    is_full_rank <- field$bs.dim < 0 || field$bs.dim >= count
+    lacks_repeats <- length(areas) < 1.5 * count || nrow(unique(data.frame(areas, problem$staged[[name]]))) == count
+    is_default <- is.null(for_column(problem, problem$first_stage, name)) &&
+      is.null(for_column(problem, as.list(problem$covariate_sp), name))
+    if (is_full_rank && lacks_repeats && is_default) {
+      stop(field$label, " has an effect for each area, so as the first stage of ", name, " it would inflate the ",
+           "estimate. Give a smaller one, such as first_stage = ~ s(x, y, k = 30, fx = TRUE).", call. = FALSE)
+    }
+  }
+  problem
+}

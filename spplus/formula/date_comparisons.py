@@ -143,6 +143,6 @@ def _check_columns(call: Call, frame: Frame) -> None:
 
 def _mismatch(call: Call, side: Node) -> FormulaError:
     return FormulaError(
-        f"`{deparse(call)}` compares a date with `{deparse(side)}`, which is not counted in days, "
+        f"`{deparse(call)}` compares a date with `{deparse(side)}`, which is no date of its kind, "
         f"so they would never match. Write as.Date({deparse(side)}) in its place."
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,6 +33,7 @@ _CODES = np.sort(np.array(_NINES + _OTHERS, dtype=np.float32))
 _FILL_VALUES = 1e19  # and larger, as rasters and netCDF files have
 # How far from the others a value must lie, as a multiple of their range.
 _FAR_CODE, _FAR_SMALL_CODE, _FAR_VALUE = 1, 3, 100
+_ALONE = 3  # the same for a negative code, as a multiple of the widest gap among the others
 # The same for a site, as a multiple of the others' greatest distance from their centre.
 _FAR_ORIGIN, _FAR_SITE = 2, 10
 _ENOUGH = 20  # rows, to tell what is far
@@ -42,9 +44,7 @@ def check_suspect_values(design: Design) -> None:
     for spec in design.formula.all_smooths:
         _check_numbered_groups(design, spec)
     for name, values in (measurements := _measurements(design)).items():
-        is_code = _are_codes(values)
-        if is_code.any() and (len(values) >= _ENOUGH or np.nanmax(abs(values)) >= 999):
-            _check_codes(rows, name, values, values[~is_code])
+        check_codes(rows, name, values)
     if len(rows.table) < _ENOUGH:
         return
     for spec in design.formula.smooths:
@@ -59,11 +59,11 @@ def check_suspect_values(design: Design) -> None:
 
 
 def check_new_values(design: Design, rows: Predictors, new: pd.DataFrame) -> None:
-    """A code among these columns of new rows is far from the values that were fitted."""
+    """A code among these columns of new rows is far from their other values and the fitted ones."""
     with allowing(design.allow):
         for name, fitted in _measurements(design).items():
             if name in new and new[name].dtype.kind == "f":
-                _check_codes(rows, name, new[name].to_numpy(), fitted)
+                check_codes(rows, name, new[name].to_numpy(), fitted)
 
 
 def _measurements(design: Design) -> dict[str, FloatArray]:
@@ -103,13 +103,21 @@ def _screened(test: Node) -> list[str]:
     return []
 
 
-def _check_codes(rows: Predictors, name: str, values: FloatArray, others: FloatArray) -> None:
-    if np.isnan(others).all() or (low := np.nanmin(others)) == (high := np.nanmax(others)):
+def check_codes(rows: Predictors, name: str, values: FloatArray, fitted: Any = ()) -> None:
+    if not (is_code := _are_codes(values)).any():
         return
-    beyond = np.maximum(low - values, values - high) / (high - low)
-    far = values[beyond > _FAR_CODE]
-    for value in np.unique(far[_are_codes(far)]):
-        if abs(value) >= 100 or beyond[values == value][0] > _FAR_SMALL_CODE:
+    others = np.append(values[~is_code], fitted)
+    has_enough = len(values) + len(fitted) >= _ENOUGH
+    others = np.unique(others[~np.isnan(others)])
+    if len(others) < 2:
+        return
+    low, high = others[[0, -1]]
+    for value in np.unique(values[is_code]):
+        gap = max(low - value, value - high)
+        is_far = gap > (high - low) * (_FAR_CODE if abs(value) >= 100 else _FAR_SMALL_CODE)
+        # Incomes and elevations span more than the distance to -9999, but never come near it.
+        is_alone = value <= -99 and low >= 0 and gap > _ALONE * np.diff(others).max()
+        if (is_far or is_alone) and (has_enough or abs(value) >= 999):
             code = option("missing", repr(float(value)).removesuffix(".0"))
             refuse(
                 "missing_code",

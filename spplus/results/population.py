@@ -10,10 +10,12 @@ import pandas as pd
 
 from spplus.errors import DroppedRowsWarning, InputError, warn
 from spplus.errors.messages import row_name
+from spplus.errors.refusals import allowing
 from spplus.formula.arguments import expression_in, gather_argument
 from spplus.formula.design import Predictors
 from spplus.formula.syntax import Name, walk
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.request.suspect_values import check_codes
 from spplus.results.at_hand import at_hand, columns_needed
 from spplus.results.grids import cells_of, is_grid
 from spplus.results.internals import Internals
@@ -110,7 +112,11 @@ def _evaluated(text: str, source: Source, rows: Predictors, inner: Internals) ->
     else:
         columns = {n: source.values_of(n)[kept] for n in _columns_in(text, Frame(source.table))}
     frame = Frame(pd.DataFrame(columns, rows.index[kept]))
-    values = gather_argument("weights", text, frame, design.constants).values
+    found = gather_argument("weights", text, frame, design.constants)
+    with allowing(design.allow):
+        for name, column in found.table.select_dtypes(float).items():
+            check_codes(rows, str(name), column.to_numpy())
+    values = found.values
     if (is_gap := np.isnan(values)).any():
         row = row_name(rows.index, int(kept[is_gap.argmax()]))
         raise InputError(f"`weights` is missing in {row}. Give every row a value.")

@@ -228,6 +228,21 @@ def test_a_value_like_a_code_among_others_of_its_size_stands(sites):
     assert spplus.gam(f"height ~ z + {MAP}", wide).nobs == len(sites)
 
 
+def test_a_negative_code_among_incomes_that_span_more_than_its_distance(sites):
+    incomes = sites.assign(z=(1e4 + 8e4 * sites.y).mask(sites.index < 2, -9999))
+    refusal(lambda: spplus.gam("height ~ z", incomes), "missing_code")
+
+
+def test_new_elevations_may_run_through_999(sites):
+    fit = spplus.gam("height ~ I(z / 100)", sites.assign(z=400 * sites.y))
+    assert np.isfinite(fit.predict({"z": np.arange(2000.0)})).all()
+
+
+def test_a_fill_value_among_the_weights_of_a_total(sites):
+    fit, filled = spplus.gam("height ~ z", sites), sites.people.mask(sites.index < 2, 65535)
+    refusal(lambda: fit.total(sites.assign(area=filled), weights="area / 2"), "missing_code")
+
+
 def test_a_site_at_the_origin(sites):
     lost = sites.assign(lon=sites.lon.mask(sites.index < 2, 0) / 10, lat=sites.lat / 10 + 50)
     lost.loc[:1, "lat"] = 0

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import spplus
+from spplus.bridge import session
 from spplus.smooths import plan
 
 FIELD = 's(county, bs="mrf", xt=list(nb=nb))'
@@ -130,3 +131,15 @@ def test_against_an_mgcv_that_takes_it(r, counties, monkeypatch, many_levels, fa
     else:
         with pytest.raises(spplus.SpplusError, match="more coefficients than"):
             spplus.crosscheck(formula, data, env=env, **options)
+
+
+@pytest.mark.r
+def test_r_alone_asks_for_a_first_stage(r, counties):
+    data, env, _ = counties
+    code = """source(path, local = TRUE); d$county <- factor(d$county)
+    nb <- setNames(lapply(seq_len(100), function(i) which(A[i, ] > 0)), d$county)
+    formula <- rate ~ share + s(county, bs = "mrf", xt = list(nb = nb))
+    tryCatch(spatial_plus(formula, rbind(d, d)), error = conditionMessage)"""
+    adjacent = np.array([data.county.isin(env["nb"][name]) for name in data.county], dtype=float)
+    path = str(session.reference_folder() / "spplus.R")
+    assert "first_stage = ~ s(x, y" in r(code, d=data, A=adjacent, path=path)[0]
