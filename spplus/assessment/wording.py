@@ -150,7 +150,7 @@ def notes(answer: "Assessment") -> list[str]:
         )
     if curves := unpenalised_curves(internals(answer.fit).request):
         found.append(
-            f"There is no penalty on {named(curves)}, since in this family a band would miss too often."
+            f"There is no penalty on {named(curves)}, with which a band would miss too often."
         )
     found = stage_notes(answer.first_stage) + found
     return [_BOUNDS] * _has_bounds(answer) + _what_is_compared(answer) + found

@@ -155,3 +155,4 @@ def test_the_stored_study_is_what_the_code_gives(design):
     assert_allclose(curves.one_replicate(design, 0)[..., 0], stored["error"][0], atol=1e-3)
     if design != "binary, curved":
         assert stored["pointwise"].sel(model=curves.MODELS[-1]).mean() >= 0.92
+        assert stored["simultaneous"].sel(model=curves.MODELS[-1]).all("x").mean() >= 0.92

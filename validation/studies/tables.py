@@ -136,6 +136,8 @@ def last_slope(values: xarray.DataArray) -> float:
 
 def bases_table() -> str:
     def cell(row: pd.Series) -> str:
+        if pd.isna(row["mean"]):
+            return "refused"
         failed = f", {row['failed']:.0f} failed" if row["failed"] else ""
         return f"{row['mean']:.2f} ± {row['sd']:.2f}, {row['coverage']:.0%}{failed}"
 
