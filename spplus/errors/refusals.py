@@ -68,7 +68,7 @@ REFUSALS = {
     "beta_bounds": Reason(
         "`betar` moves responses of 0 or 1 inside by a rounding error",
         "that distance decides the fit",
-        "`betar(eps=0.001)`",
+        "an `eps` of your own, or `quasibinomial`",
     ),
     "scat_weights": Reason(
         "`scat` has prior weights",

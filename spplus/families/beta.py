@@ -82,14 +82,19 @@ class Beta(Family):
         return Observations(np.clip(y, self.eps, 1 - self.eps), weights)
 
     def misreadings(self, data: Observations, label: str, has_known_scale: bool) -> dict[str, str]:
-        count = np.count_nonzero(np.isin(data.y, (self.eps, 1 - self.eps)) & (data.weights > 0))
+        y = data.y[data.weights > 0]
+        at_bound = np.isin(y, (self.eps, 1 - self.eps))
+        nearest = np.minimum(y, 1 - y)[~at_bound].min(initial=0.5)
+        # Where other responses come half as near in the logit, a 0 or 1 is only their rounding.
+        if not at_bound.any() or self.eps != Beta.eps or nearest < np.sqrt(self.eps):
+            return {}
         problem = (
-            f"The response {label} is exactly 0 or 1 in {count:,} row(s), which a beta "
+            f"The response {label} is exactly 0 or 1 in {at_bound.sum():,} row(s), which a beta "
             f"distribution cannot give. They would be moved inside by {self.eps:.1e}, and the fit "
-            "depends on that distance. Choose it, as in betar(eps=0.001), or use "
-            'family="quasibinomial".'
+            f"depends on that distance. Choose it, as in betar(eps={nearest / 2:.1g}), about half "
+            'that of the nearest other response, or use family="quasibinomial".'
         )
-        return {"beta_bounds": problem} if count and self.eps == Beta.eps else {}
+        return {"beta_bounds": problem}
 
     def departures(self, y: FloatArray) -> list[str]:
         notes = [CAUCHIT_NOTE] if self.link.name == "cauchit" else []

@@ -113,10 +113,10 @@ FAULTS = [
     Fault(
         "beta_bounds",
         "cover ~ z",
-        "betar(eps=0.001)",
+        "quasibinomial",
         "cover ~ z",
         {"family": "betar"},
-        {"family": "betar(eps=0.001)"},
+        {"family": "quasibinomial"},
     ),
     Fault(
         "scat_weights",
@@ -241,6 +241,21 @@ def test_new_elevations_may_run_through_999(sites):
 def test_a_fill_value_among_the_weights_of_a_total(sites):
     fit, filled = spplus.gam("height ~ z", sites), sites.people.mask(sites.index < 2, 65535)
     refusal(lambda: fit.total(sites.assign(area=filled), weights="area / 2"), "missing_code")
+
+
+def test_the_advised_eps_moves_only_the_rows_at_the_bound(sites):
+    message = refusal(lambda: spplus.gam("cover ~ z", sites, family="betar"), "beta_bounds")
+    family = re.search(r"betar\(eps=(.*?)\)", message)
+    inside = sites.cover[sites.cover > 0]
+    assert 0.2 < float(family[1]) / np.minimum(inside, 1 - inside).min() < 1
+    slope = spplus.gam(f"cover ~ z + {MAP}", sites, family=family[0]).tidy().loc["z"]
+    assert abs(slope["estimate"] - SLOPE) < 3 * slope["std_error"] < 0.15
+
+
+def test_ones_that_are_a_beta_distributions_own_rounding_stand():
+    y = np.random.default_rng(0).beta(0.2, 0.1, 2000)
+    assert (y == 1).any()
+    assert spplus.gam("y ~ 1", {"y": y}, family="betar").theta == pytest.approx(0.3, rel=0.1)
 
 
 def test_a_site_at_the_origin(sites):
