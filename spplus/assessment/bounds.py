@@ -30,5 +30,14 @@ def _robustness_value(model: WorkingModel, name: str) -> float:
     Their t is the classical one, since it stands for a partial correlation.
     """
     explained = model.estimate(name) ** 2 * model.scale / model.model_variance(name)
-    f_squared = explained / (model.e @ model.e)
+    f_squared = explained / (model.e @ model.e + _among_trials(model))
     return float(2 / (1 + np.sqrt(1 + 4 / f_squared))) if f_squared else 0.0
+
+
+def _among_trials(model: WorkingModel) -> float:
+    """The part of Pearson's χ² that is lost when binomial trials are summed into rows."""
+    solution = model.solution
+    if not model.request.meaning.event or solution.scale_estimated:
+        return 0.0
+    y, mu = solution.response, solution.fitted
+    return float(solution.prior_weights @ (y * (1 - y) / model.request.family.variance(mu)))

@@ -21,8 +21,9 @@ def variation_left(model: WorkingModel, name: str) -> Check:
     stage, term = max(model.stages(name), key=lambda own: own.r_squared), named([name])
     rows, left = np.count_nonzero(model.root), model.covariate_regression(name)[0]
     x = model.root * (model.values(name) - np.average(model.values(name), weights=model.root**2))
-    df = rows - max(stage.total_edf, model.solution.total_edf - 1)
-    share = min(float(left @ left / max(df, 1) / (x @ x / (rows - 1))), 1)
+    n = model.copies[model.root > 0].sum()
+    df = n - max(stage.total_edf, model.solution.total_edf - 1)
+    share = min(float(left @ left / max(df, 1) / (x @ x / (n - 1))), 1)
     if shrinks_residuals(stage):
         wording = (
             f"The first stage of {term} takes {stage.total_edf:,.0f} degrees of freedom from "
@@ -77,10 +78,11 @@ def linear(model: WorkingModel, name: str) -> Check | None:
 def decisive_rows(model: WorkingModel, name: str) -> Check:
     """Whether the estimate lies outside the interval that all but a few rows give."""
     shifts, term = model.influence(name) * model.left_out, named([name])
-    order = np.argsort(shifts)
+    alone = shifts * (model.copies == 1)  # a row with copies is not a few rows
+    order = np.argsort(alone)
     most = min(_MOST_ROWS, math.ceil(np.count_nonzero(model.root) / 100))
     sets = [rows[:count] for count in range(1, most + 1) for rows in (order, order[::-1])]
-    moves = [abs(shifts[rows].sum()) / np.linalg.norm(np.delete(shifts, rows)) for rows in sets]
+    moves = [abs(alone[rows].sum()) / np.linalg.norm(np.delete(shifts, rows)) for rows in sets]
     rows = next((rows for rows, move in zip(sets, moves, strict=True) if move > _DECISIVE), None)
     if rows is None:
         wording = f"The effect of {term} does not depend on a few influential rows."

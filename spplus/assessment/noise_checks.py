@@ -32,7 +32,7 @@ def dispersion(model: WorkingModel) -> Check | None:
     if family.name == "binomial" and np.isin(solution.response, (0, 1)).all():
         return None
     chi_squared, df = model.e @ model.e / model.scale, solution.df_resid
-    df -= np.count_nonzero(solution.prior_weights == 0)
+    df += np.sum(model.copies - 1) - np.count_nonzero(solution.prior_weights == 0)
     ratio = float(chi_squared / df)
     passed = ratio < _MOST_DISPERSION or special.chdtrc(df, chi_squared) >= LEVEL
     wording = f"Pearson's chi-squared is {ratio:.1f} times its degrees of freedom."
@@ -61,8 +61,8 @@ def residual_pattern(model: WorkingModel) -> Check:
 
 def shared_sites(model: WorkingModel) -> Check | None:
     """Moran's I pools the rows of a site, so it cannot see that they are correlated."""
-    site, e = model.places.site, model.e
-    sums, squares, fourths = (np.bincount(site, e**power) for power in (1, 2, 4))
+    site, e = model.places.site, model.e / np.sqrt(model.copies)
+    sums, squares, fourths = (np.bincount(site, model.copies * e**power) for power in (1, 2, 4))
     pairs, variance = np.sum(sums**2 - squares), 2 * np.sum(squares**2 - fourths)
     if not model.has_repeats or variance <= 0:
         return None

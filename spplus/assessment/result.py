@@ -33,6 +33,7 @@ from spplus.errors import (
 from spplus.errors.withholding import gathered, without_warnings
 from spplus.matrices.threads import one_blas_thread
 from spplus.models.analysis import Analysis, analyse
+from spplus.models.checks import refuse_no_residuals
 from spplus.releases.upgrades import Upgradable
 from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
@@ -132,6 +133,7 @@ class Assessment(Savable, Tabulated, Upgradable):
         self._analysis, self.fits, self.omitted = analysis, {}, dict[str, str]()
         with _without_warnings_that_are_checks():
             self.fits[model] = fit = analysis.fit(model)
+            refuse_no_residuals(internals(fit).solution)
         inner, targets = internals(fit), targets_of(analysis.request)
         self.effects = estimates(fit, targets, level, cov_type=cov_type, groups=groups)
         self._groups: Any = groups

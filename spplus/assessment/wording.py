@@ -158,9 +158,7 @@ def notes(answer: "Assessment") -> list[str]:
 
 def unpenalised_curves(request: Request) -> list[str]:
     """The treated smooths of a binomial response that have no penalty."""
-    curves = (
-        request.treated_smooths if request.meaning.event and request.meaning.is_in_summary else ()
-    )
+    curves = request.treated_smooths if request.meaning.event and request.meaning.is_settled else ()
     return [spec.label for spec in curves if spec.arguments.get("fx")]
 
 

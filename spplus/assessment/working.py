@@ -39,7 +39,8 @@ class WorkingModel:
         eta, family = solution.linear_predictor, inner.family
         self.e = inner.scores() * (np.sign(family.link.slope(eta)) if family.is_exponential else 1)
         self.z = self.root * (eta - design.predictors.offset - design.extra_offset) + self.e
-        self.left_out = robust.left_out(self.leverage, self.e, self.scale)
+        self.copies = inner.copies
+        self.left_out = robust.left_out(self.leverage, self.e, self.scale, self.copies)
         self.cov_type, self.places = cov_type, Places.of(self.request)
         if not self.places.names and self.places.spec:  # `coords` are none of its variables
             raise unsettled(self.places.spec)
@@ -169,7 +170,7 @@ class WorkingModel:
     def interval_variances(self, influences: FloatArray, e: FloatArray) -> FloatArray:
         """Of each column's a'z, as the intervals have it, given the residuals."""
         if self.clusters is None:
-            return robust.left_out(self.leverage, e, self.scale) ** 2 @ influences**2
+            return robust.left_out(self.leverage, e, self.scale, self.copies) ** 2 @ influences**2
         predictors, beside = self.request.design.predictors, np.column_stack([e, influences])
         rows_of = partial(robust.condensed, self.solution, predictors, beside=beside)
         count, posterior = influences.shape[1], self.solution.posterior
@@ -204,6 +205,7 @@ class WorkingModel:
         raw, MC = self._added(columns)
         if not len(score := (self.root * e) @ raw):
             return 1.0
+        leverage = leverage / self.copies
         errors = robust.left_out(leverage, e, self.scale) * np.sqrt(abs(1 - leverage))
         V = self.block_variance(MC, errors) + self.scale * (np.eye(len(score)) - MC.T @ MC)
         return upper_tail(float(score @ score), np.maximum(np.linalg.eigvalsh(V), 0))

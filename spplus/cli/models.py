@@ -108,7 +108,7 @@ def assess(
     from spplus.results.ratios import exponentiated, ratio_name, ratio_table
 
     inputs, problem, shown = _begin(
-        data, formula, report, force, options, intervals, files, asked.by, period
+        data, formula, report, force, options, intervals, files, *asked.by or (), period
     )
     changes = asked.read(problem.data)
     problem.arguments.update(engine=engine, model=_model(model).name, period=period)
@@ -238,7 +238,7 @@ def fit(
         )
     raster, predictions = (predictions, None) if is_raster(newdata) else (None, predictions)
     outputs.check([path for path in (fitted, trends, predictions) if path], raster, inputs, force)
-    problem = read_problem(data, formula, options, files, intervals.groups, asked.by)
+    problem = read_problem(data, formula, options, files, intervals.groups, *asked.by or ())
     covariance, changes = problem.covariance(intervals), asked.read(problem.data)
     new_rows = read_newdata(newdata, files, problem) if newdata and predictions else None
     held = assignments(at, "--at")
@@ -290,7 +290,7 @@ def fit(
     _print_effects(changed, asked.by, intervals.level)
 
 
-def _print_effects(effects: Any, by: str | None, level: float) -> None:
+def _print_effects(effects: Any, by: list[str] | None, level: float) -> None:
     from spplus.results.effect_tables import change_tables
 
     for table in change_tables(effects, by, level) if len(effects) else ():

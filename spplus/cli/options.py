@@ -101,7 +101,9 @@ class ChangeOptions:
             help="Give the effect of iqr, sd, a number, or FROM,TO; repeat it.",
         ),
     ] = None
-    by: Annotated[str | None, option(metavar="COLUMN", help="Give those effects by group.")] = None
+    by: Annotated[
+        list[str] | None, option(metavar="COLUMN", help="Give those effects by group; repeat it.")
+    ] = None
 
     def read(self, data: Any) -> dict[str, Any]:
         """By column. A bare name has the default change, and levels stay text."""

@@ -109,7 +109,9 @@ def _test(fit: Fit, neighbours: Any, location: Any) -> MoransI:
     site, links = _sites_and_links(fit, rows, neighbours, location)
 
     # Sums over a site's rows, scaled so that independent residuals keep their variance.
-    entries = np.bincount(site)[site] ** -0.5, (site, rows)
+    inner = internals(fit)
+    counts = (inner.copies * (inner.sizes if inner.meaning.event else 1))[rows]
+    entries = np.sqrt(counts / np.bincount(site, counts)[site]), (site, rows)
     pooling = sparse.csr_array(entries, shape=(links.shape[0], len(solution.fitted)))
 
     # gSEM's residuals lost their spatial pattern in the response's regression on location.

@@ -24,14 +24,14 @@ class Refitter:
         self._n_aliased = solution.estimate.setup.basis.n_aliased
         self._terms = list(solution.columns.parametric)
 
-    def coefficients(self, rows: IntArray) -> FloatArray:
-        """The parametric coefficients on these of the complete rows, which may repeat."""
+    def coefficients(self, rows: IntArray, shares: FloatArray | float = 1) -> FloatArray:
+        """The parametric coefficients on these complete rows, with shares of their weights."""
         design = self._request.design
         design = replace(
             design,
             predictors=design.predictors.take(rows),
             response=design.response[rows],
-            weights=design.weights[rows],
+            weights=design.weights[rows] * shares,
             extra_offset=design.extra_offset[rows],
         )
         request = replace(self._request, design=design)

@@ -131,9 +131,9 @@ def bootstrap(
 
     draws, reason = {}, ""
     with one_blas_thread(), progress("Bootstrap", replicates) as advance:
-        for replicate, rows in enumerate(_resamples(request, members, replicates, random)):
+        for replicate, drawn in enumerate(_resamples(fit, members, replicates, random)):
             try:
-                draws[replicate] = refitter.coefficients(rows)
+                draws[replicate] = refitter.coefficients(*drawn)
             except SpplusError as error:
                 reason = reason or str(error)
             advance()
@@ -172,9 +172,15 @@ def _block_members(blocks: Any, request: Request) -> list[IntArray] | None:
 
 
 def _resamples(
-    request: Request, members: list[IntArray] | None, count: int, random: np.random.Generator
-) -> Iterator[IntArray]:
-    n = len(request.design.weights if members is None else members)
+    fit: Fit, members: list[IntArray] | None, count: int, random: np.random.Generator
+) -> Iterator[tuple[IntArray, Any]]:
+    """The rows of each, which may repeat, and the share of its weight that each has."""
+    copies = internals(fit).copies
+    n = len(copies if members is None else members)
     for _ in range(count):
+        if members is None and copies.max() > 1:
+            times = random.multinomial(int(copies.sum()), copies / copies.sum())
+            yield np.flatnonzero(times), (times / copies)[times > 0]
+            continue
         drawn = random.integers(n, size=n)
-        yield drawn if members is None else np.concatenate([members[block] for block in drawn])
+        yield drawn if members is None else np.concatenate([members[own] for own in drawn]), 1

@@ -7,6 +7,7 @@ right model gives no flat variogram, and the band comes from noise that has been
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import import_module
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -18,11 +19,12 @@ from scipy.spatial.distance import cdist
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.sites import given_location
 from spplus.errors import InputError, checks
+from spplus.errors.limits import require_memory
 from spplus.families.binomial import Binomial
 from spplus.families.latent import Latent
 from spplus.families.laws import law_of
 from spplus.formula.geometry import geometry_columns
-from spplus.matrices.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.threads import map_blocks, one_blas_thread
 from spplus.request.location import smooth_of_location
 from spplus.results.fit import Fit, internals
@@ -98,7 +100,9 @@ def variogram(
         True
     """
     solution, random = internals(fit).solution, generator(seed)
-    bins, rows = checks.whole_number(bins, "bins", 1), np.flatnonzero(solution.prior_weights > 0)
+    bins, copies = checks.whole_number(bins, "bins", 1), internals(fit).copies
+    require_memory(64 * _AT_ONCE * copies.sum(), f"A variogram of {copies.sum():,.0f} rows")
+    rows = np.repeat(np.arange(len(copies)), copies.astype(int) * (solution.prior_weights > 0))
     points, is_on_sphere = _points(fit, location)
     first, site = distinct_rows(points[rows])
     sites = points[rows][first]
@@ -107,16 +111,17 @@ def variogram(
         cutoff = _THIRD * (_arcs(diagonal) if is_on_sphere else diagonal).item()
     edges = np.linspace(0, checks.positive(cutoff, "cutoff"), bins + 1)
     chosen = np.sort(random.permutation(len(sites))[:_MOST_SITES])
-    shape = len(sites), len(points)
-    pooling = sparse.csr_array((np.ones(len(rows)), (site, rows)), shape)[chosen]
+    shape = len(sites), len(rows)
+    pooling = sparse.csr_array((np.ones(len(rows)), (site, np.arange(len(rows)))), shape)[chosen]
     sites, counts = sites[chosen], pooling.sum(axis=1)
 
     def pooled(e: FloatArray) -> FloatArray:
         return np.array([pooling @ e, pooling @ e**2])
 
     with one_blas_thread():
-        observed = pooled(internals(fit).residuals("pearson")[:, np.newaxis])
-        sums, squares = np.concatenate([observed, *map(pooled, _simulated(fit, random))], axis=-1)
+        observed = (internals(fit).residuals("pearson") / np.sqrt(copies))[rows, np.newaxis]
+        sets = chain([observed], _simulated(fit, rows, random))
+        sums, squares = np.concatenate([*map(pooled, sets)], axis=-1)
 
     def of_sites(run: slice) -> FloatArray:
         """By bin: the pairs, their distances, and by set their squares and twice their products."""
@@ -178,38 +183,46 @@ def _arcs(chords: FloatArray) -> FloatArray:
     return 2 * _EARTH * np.arcsin(np.minimum(np.radians(chords) / 2, 1))
 
 
-def _simulated(fit: Fit, random: np.random.Generator) -> Iterator[FloatArray]:
+def _simulated(fit: Fit, rows: IntArray, random: np.random.Generator) -> Iterator[FloatArray]:
     """The residuals that a fit leaves of Pearson residuals ε about the true means, by sets.
 
     A fit answers to the scores u, so it takes (I − M^½) u from them. In an exponential family u is
     ε. Under heavy tails it is bounded, and an outlier hardly moves its neighbours' residuals.
     """
     inner = internals(fit)
-    solution, family, rows = inner.solution, inner.family, inner.solution.prior_weights > 0
-    mu, weights = solution.fitted[rows, np.newaxis], solution.prior_weights[rows, np.newaxis]
-    eta, sizes = solution.linear_predictor[rows, np.newaxis], inner.sizes[rows, np.newaxis]
+    solution, family, copies = inner.solution, inner.family, inner.copies
     # gSEM's residuals lost their spatial pattern in the response's regression on location.
     smoother = solution.response_solution or solution
+    by_row = (
+        solution.fitted,
+        solution.linear_predictor,
+        inner.sizes,
+        solution.prior_weights / copies,
+    )
+    mu, eta, sizes, weights = (own[rows, np.newaxis] for own in by_row)
     X = training_matrix(smoother, inner.request.design.predictors)
-    root = np.sqrt(smoother.working_weights)[:, np.newaxis]
-    total = np.sum(inner.residuals("pearson") ** 2)
+    root = np.sqrt(smoother.working_weights / copies)[rows, np.newaxis]
+    to_rows = sparse.csr_array(
+        (root.ravel(), (rows, np.arange(len(rows)))), (len(copies), len(rows))
+    )
+    total, shape = np.sum(inner.residuals("pearson") ** 2), (len(rows), _AT_ONCE)
     for _ in range(_SETS // _AT_ONCE):
-        noise, shape = np.zeros((len(rows), _AT_ONCE)), (len(mu), _AT_ONCE)
-        u, in_pearson = noise, np.ones((len(rows), 1))
+        in_pearson: Any = 1
         try:
             y = law_of(family, mu, sizes, solution.scale).rvs(shape, random_state=random)
             y = y / sizes if isinstance(family, Binomial) else y
-            noise[rows] = family.pearson_residuals(y, mu, weights)
+            u = noise = family.pearson_residuals(y, mu, weights)
         except InputError:  # a quasi family has only a variance
-            noise[rows] = random.normal(0, np.sqrt(solution.scale), shape)
+            u = noise = random.normal(0, np.sqrt(solution.scale), shape)
         else:
             if not family.is_exponential and not isinstance(family, Latent):
-                u, slope = np.zeros_like(noise), family.link.slope(eta)
-                u[rows] = -weights * family.score(y, [mu, slope])[0] / root[rows]
-                in_pearson[rows] = slope * np.sqrt(weights / family.variance(mu)) / root[rows]
+                slope = family.link.slope(eta)
+                u = -weights * family.score(y, [mu, slope])[0] / root
+                in_pearson = slope * np.sqrt(weights / family.variance(mu)) / root
         left = _ROOT[-1] * u
         for coefficient in _ROOT[-2::-1]:
-            left = coefficient * u + root * (X @ smoother.posterior.solve(((root * left).T @ X).T))
+            fitted = X @ smoother.posterior.solve(((to_rows @ left).T @ X).T)
+            left = coefficient * u + to_rows.T @ fitted
         e = noise + in_pearson * (left - u)
         if solution.scale_estimated or inner.request.family.start:  # the sill was fitted too
             e *= np.sqrt(total / np.sum(e**2, axis=0))

@@ -127,8 +127,11 @@ def gam_check(fit: Fit, *, seed: int | None = None) -> GamCheck:
     """
     random, inner = generator(seed), internals(fit)
     rows = np.flatnonzero(inner.solution.prior_weights > 0)
-    if len(rows) > _MOST_ROWS:
-        rows = np.sort(random.choice(rows, _MOST_ROWS, replace=False))
+    ends = np.cumsum(inner.copies[rows]).astype(int)
+    chosen = np.arange(min(ends[-1], _MOST_ROWS))
+    if ends[-1] > _MOST_ROWS:
+        chosen = np.sort(random.choice(ends[-1], _MOST_ROWS, replace=False))
+    rows = rows[np.searchsorted(ends, chosen, "right")]
     bases = k_check(fit, seed=int(random.integers(2**32)))
     table = pd.DataFrame(np.nan, pd.Index(TESTS, name="test"), ["statistic", "p_value"])
     try:
@@ -153,8 +156,8 @@ def _simulate(
     """Some distances from uniform; then (2, sets) Pearson statistics and counts of zeros, twice."""
     inner = internals(fit)
     solution, family = inner.solution, inner.family
-    y, weights = solution.response[rows, np.newaxis], solution.prior_weights[rows, np.newaxis]
-    sizes = inner.sizes[rows, np.newaxis]
+    y, sizes = solution.response[rows, np.newaxis], inner.sizes[rows, np.newaxis]
+    weights = (solution.prior_weights / inner.copies)[rows, np.newaxis]
     X = solution.model_matrix(inner.request.design.predictors.block(rows))
     # A response that would be written as 0 counts as one.
     least = np.abs(y[y != 0]).min(initial=np.inf) / 2 if family.in_support(-np.ones(1))[0] else 0

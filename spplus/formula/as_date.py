@@ -1,6 +1,6 @@
 """R's `as.Date`, whose result is the days since 1970 began."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from datetime import date, datetime
 from typing import Any
 
@@ -43,11 +43,24 @@ def as_date(
     days = np.array([*(_day_of(text.strip(), format) for text in texts), np.nan])[codes]
     if len(unread := np.flatnonzero(np.isnan(days) & (codes >= 0))):
         where = "" if isinstance(x, str) else f" in {name_row(int(unread[0]))}"
+        formats = " or ".join(f'"{own}"' for own in formats_of(texts))
         raise InputError(
             f"`{label}` cannot read {texts[codes[unread[0]]]!r}{where} as "
-            f'{format or "year-month-day"}. Correct it, or give its format, such as "%d/%m/%Y".'
+            f"{format or 'year-month-day'}. Correct it, or give its format{formats and ': '}"
+            f"{formats}."
         )
     return float(days[0]) if isinstance(x, str) else days
+
+
+def formats_of(texts: Sequence[str]) -> list[str]:
+    """The usual ones that read all these dates, those with the day first before the others."""
+    usual = (
+        mark.join([*start, year])
+        for start in (("%d", "%m"), ("%d", "%b"), ("%d", "%B"), ("%m", "%d"))
+        for mark in "/.- "
+        for year in ("%Y", "%y")
+    )
+    return [own for own in usual if not any(np.isnan(_day_of(t.strip(), own)) for t in texts)]
 
 
 def _day_of(text: str, format: str | None) -> float:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from spplus.errors import InputError
 from spplus.errors.refusals import refuse
+from spplus.formula.as_date import formats_of
 from spplus.formula.deparse import deparse
 from spplus.formula.syntax import Constant
 from spplus.matrices.arrays import BoolArray, FloatArray
@@ -100,7 +101,10 @@ def text_to_numbers(label: str, text: pd.Categorical, name_row: RowNamer) -> Flo
 def _as_days(label: str, text: pd.Categorical) -> str:
     if all(re.match(r"\s*\d{4}[-/]", level) for level in levels_of(text)):
         return f"For days, write as.numeric(as.Date({label}))."
-    return f'For days, give their format, as in as.numeric(as.Date({label}, "%d/%m/%Y")).'
+    calls = [f'as.numeric(as.Date({label}, "{own}"))' for own in formats_of(levels_of(text))]
+    if len(calls) > 1 and '"%m' in calls[-1]:
+        return f"Write {calls[0]} if the day comes first, or {calls[-1]} if the month does."
+    return f"For days, write {calls[0] if calls else f'as.numeric(as.Date({label}, format))'}."
 
 
 def _looks_numeric(text: pd.Categorical) -> BoolArray:

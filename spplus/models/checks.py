@@ -193,17 +193,31 @@ def refuse_interpolation(name: str, stage: Solution, request: Request) -> None:
 
 def warn_if_interpolated(solution: Solution, request: Request) -> None:
     """The criterion is then flat, so where the search stops is a matter of rounding."""
-    rows = np.count_nonzero(solution.prior_weights)
-    can_interpolate = solution.scale_estimated and len(solution.names) >= rows and solution.sp
-    if can_interpolate and interpolates(solution.total_edf, int(rows)) and estimates_sp(request):
-        largest = max(solution.smooths, key=lambda own: own.columns.stop - own.columns.start)
+    if estimates_sp(request) and (found := _interpolation(solution)):
         warn(
-            f"{largest.label} interpolates: it has a degree of freedom for nearly each of the "
-            f"{rows:,} rows. So the scale, AIC and the fitted values' errors depend on where the "
-            "search for sp stopped, and mgcv's will be others. Give it a k well below the number "
-            f"of rows, such as k={min(max(rows // 4, 4), 300)}.",
+            f"{found[0]} So the scale, AIC and the fitted values' errors depend on where the "
+            f"search for sp stopped, and mgcv's will be others. {found[1]}",
             BasisWarning,
         )
+
+
+def refuse_no_residuals(solution: Solution) -> None:
+    if found := _interpolation(solution):
+        raise InputError(f"{found[0]} So no residuals are left to assess it by. {found[1]}")
+
+
+def _interpolation(solution: Solution) -> tuple[str, str] | None:
+    """The problem and its remedy, if the fit passes through its rows."""
+    rows = int(np.count_nonzero(solution.prior_weights))
+    can_interpolate = solution.scale_estimated and len(solution.names) >= rows and solution.sp
+    if not (can_interpolate and interpolates(solution.total_edf, rows)):
+        return None
+    largest = max(solution.smooths, key=lambda own: own.columns.stop - own.columns.start)
+    return (
+        f"{largest.label} interpolates: it has a degree of freedom for nearly each of the "
+        f"{rows:,} rows.",
+        f"Give it a k well below the number of rows, such as k={min(max(rows // 4, 4), 300)}.",
+    )
 
 
 def check_variation_left(name: str, first_stage: Solution, request: Request) -> None:

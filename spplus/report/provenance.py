@@ -10,6 +10,7 @@ from spplus.report.sections import Subject
 from spplus.request.options import ARGUMENTS
 from spplus.request.stages import stage_argument
 from spplus.results.fit import internals
+from spplus.results.population import by_columns
 
 
 def python_call(subject: Subject, is_assessed: bool) -> str:
@@ -49,7 +50,11 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
         arguments += [f"model={subject.fit.model!r}", *intervals]
         arguments += [f"period={period!r}" for period in [subject.assessed.period] if period]
     if subject.changes:
-        by = repr(subject.by) if isinstance(subject.by, str | None) else "by"
+        by = (
+            repr(subject.by)
+            if all(isinstance(own, str) for own in by_columns(subject.by))
+            else "by"
+        )
         intervals += [f"changes={dict(subject.changes)!r}", f"by={by}"]
     lines = [
         "import spplus",

@@ -10,11 +10,13 @@ import pandas as pd
 
 from spplus.errors import InputError
 from spplus.errors.messages import in_command, named
+from spplus.errors.refusals import allowing
 from spplus.formula.design import Design
 from spplus.formula.geometry import coordinate_names
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray
+from spplus.request.suspect_values import check_codes
 from spplus.smooths.options import read_options
 from spplus.tables.frames import Frame
 
@@ -104,6 +106,8 @@ def _points(design: Design, columns: Sequence[str], frame: Frame) -> FloatArray:
                 f"`coords` names `{name}`, which is missing in "
                 f"{frame.name_row(int(is_lacking.argmax()))}. Fill it in, or drop that row."
             )
+        with allowing(design.allow):
+            check_codes(design.predictors, name, own[kept])
     return np.column_stack(values)[kept]
 
 

@@ -32,7 +32,7 @@ class Meaning:
     kind: WeightKind = "precision"  # of the weights
     trials: RowValues | None = None  # of cbind()
     location: Location = field(default_factory=Location)
-    is_in_summary: bool = True  # False for a result that was stored before 0.4.0, as it printed
+    is_settled: bool = True  # else it was stored before 0.4.0, and keeps its summary and errors
 
     @property
     def counted_by(self) -> list[RowValues]:

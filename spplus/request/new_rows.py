@@ -9,7 +9,7 @@ from spplus.errors.messages import named
 from spplus.errors.refusals import allowing, refuse
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
-from spplus.request.location import smooth_of_location
+from spplus.request.location import smooth_of_location, spans_space
 from spplus.request.request import Request
 from spplus.request.suspect_values import check_new_values
 from spplus.smooths.extrapolation import are_all_far, warn_if_far
@@ -28,17 +28,16 @@ def check_new_rows(
     design = request.design
     with allowing(request.allow):
         check_new_values(design, rows, rows.table[[name for name in columns if name in rows.table]])
-        if smooth_of_location(design, request.spatial) in specs:
-            _check_points(request, rows, newdata)
+        for spec in specs if len(rows.offset) else ():
+            _check_points(request, spec, rows, newdata)
     for spec in {tuple(spec.variables): spec for spec in specs}.values():
         warn_if_far(spec, design.predictors.variables, rows.variables)
 
 
-def _check_points(request: Request, rows: Predictors, newdata: Any) -> None:
+def _check_points(request: Request, spec: SmoothSpec, rows: Predictors, newdata: Any) -> None:
     """Points whose CRS is known may truly lie far off. Of any others, the units are in doubt."""
-    design, names = request.design, request.meaning.location.names
-    spec = smooth_of_location(design, request.spatial)
-    if spec is None or len(names) != 2 or not len(rows.offset):
+    design = request.design
+    if len(names := _plane(request, spec, rows)) != 2:
         return
     fitted, new = (
         {n: np.asarray(own.variables[n]) for n in names} for own in (design.predictors, rows)
@@ -61,3 +60,14 @@ def _check_points(request: Request, rows: Predictors, newdata: Any) -> None:
             f"{fitted[first].min():.4g} to {fitted[first].max():.4g}. Put them in the fit's units, "
             "or for s(geometry) give both tables their CRS with set_crs().",
         )
+
+
+def _plane(request: Request, spec: SmoothSpec, rows: Predictors) -> Sequence[str]:
+    """The smooth's map. With none settled, two variables that are both far off may be that."""
+    design, names = request.design, request.meaning.location.names
+    if names:
+        return names if spec == smooth_of_location(design, request.spatial) else ()
+    fitted: Any = design.predictors.variables
+    numbers = [n for n in spec.variables if spans_space(spec) and isinstance(fitted[n], np.ndarray)]
+    new: Any = rows.variables
+    return [n for n in numbers if are_all_far({n: fitted[n]}, {n: new[n]})][:2]

@@ -54,7 +54,7 @@ class Request(Upgradable):
         if "meaning" not in state:
             location = find_location(self.design, self.spatial)
             meaning = settle_meaning(self.design, self.family, location)
-            state["meaning"] = replace(meaning, is_in_summary=False)
+            state["meaning"] = replace(meaning, is_settled=False)
 
     @property
     def allow(self) -> tuple[str, ...]:

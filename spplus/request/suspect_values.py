@@ -107,16 +107,16 @@ def check_codes(rows: Predictors, name: str, values: FloatArray, fitted: Any = (
     if not (is_code := _are_codes(values)).any():
         return
     others = np.append(values[~is_code], fitted)
-    has_enough = len(values) + len(fitted) >= _ENOUGH
     others = np.unique(others[~np.isnan(others)])
-    if len(others) < 2:
+    has_enough = len(values) + len(fitted) >= _ENOUGH and len(others) > 1
+    if not len(others):
         return
     low, high = others[[0, -1]]
     for value in np.unique(values[is_code]):
         gap = max(low - value, value - high)
         is_far = gap > (high - low) * (_FAR_CODE if abs(value) >= 100 else _FAR_SMALL_CODE)
         # Incomes and elevations span more than the distance to -9999, but never come near it.
-        is_alone = value <= -99 and low >= 0 and gap > _ALONE * np.diff(others).max()
+        is_alone = value <= -99 and low >= 0 and gap > _ALONE * np.diff(others).max(initial=0)
         if (is_far or is_alone) and (has_enough or abs(value) >= 999):
             code = option("missing", repr(float(value)).removesuffix(".0"))
             refuse(

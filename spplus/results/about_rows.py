@@ -24,7 +24,7 @@ def about_rows(inner: Internals) -> list[str]:
         how = ", which repeat together" * location.is_inferred
         lines.append(f"Map: {' and '.join(location.coords or location.names)}{how}")
     lines += [f"Allowed: {name}, where {REFUSALS[name].fault}" for name in inner.request.allow]
-    return lines if meaning.is_in_summary else []
+    return lines if meaning.is_settled else []
 
 
 def row_sentences(inner: Internals) -> list[str]:

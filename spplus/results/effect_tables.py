@@ -43,7 +43,8 @@ def effects_of_changes(
 
 
 def change_tables(effects: pd.DataFrame, by: Any, level: float) -> list[Table]:
-    tables, name = [], by if isinstance(by, str) else "group"
+    names = [own if isinstance(own, str) else "group" for own in by_columns(by)]
+    tables, name = [], ", ".join(dict.fromkeys(names))
     for (variable, change, scale), own in effects.groupby(
         ["variable", "change", "scale"], sort=False
     ):

@@ -62,12 +62,25 @@ class Internals:
         if self.model is not FIRST_STAGE:
             return meaning
         own = None if (weights == 1).all() else RowValues.of_column("weights", None, weights)
-        return Meaning(weights=own, location=meaning.location, is_in_summary=False)
+        return Meaning(weights=own, location=meaning.location, is_settled=False)
 
     @property
     def counts(self) -> FloatArray:
         """For each row, the number of people, or of plain rows, that it stands for."""
         return product(self.meaning.counted_by, len(self.solution.response))
+
+    @property
+    def copies(self) -> FloatArray:
+        """For each row, the independent rows that it stands for, as in a table of frequencies.
+
+        Repeats that are not whole, or whose unit an estimated scale absorbs, may be sampling
+        weights, so each row is then one.
+        """
+        meaning, ones = self.meaning, np.ones(len(self.solution.response))
+        if not (meaning.weights and meaning.kind == "repeats" and meaning.is_settled):
+            return ones
+        is_table = not (self.solution.scale_estimated or (meaning.weights.values % 1).any())
+        return np.maximum(meaning.weights.values, 1) if is_table else ones
 
     @property
     def sizes(self) -> FloatArray:
@@ -162,7 +175,7 @@ class Internals:
             elif self._counts_trend:
                 scores = robust.residual_scores(solution, rows, self.scores(), codes)
             elif codes is None:
-                scores = robust.row_scores(solution, rows, self.scores())
+                scores = robust.row_scores(solution, rows, self.scores(), self.copies)
             else:
                 scores = self._remembered(
                     "scores",

@@ -105,12 +105,21 @@ def _evaluated(text: str, source: Source, rows: Predictors, inner: Internals) ->
     """On the rows that count, so that `w / sum(w)` adds up to 1 over them."""
     design, kept = inner.request.design, np.flatnonzero(rows.kept)
     if source.table is None:  # a stored fit has the columns that its model read
-        tables = [rows.table, *(own.table for own in design.arguments)]
-        held = {name: own.array for table in tables for name, own in table.items()}
-        names = _columns_in(text, held)
-        columns = {n: held[n] if n in held else on_complete_rows(n, rows, "weights") for n in names}
+        columns = {}
+        for table, schema in (
+            (rows.table, design.recipe.schema),
+            *((own.table, own.schema) for own in design.arguments),
+        ):
+            units, zones = schema.time_units or {}, schema.time_zones or {}
+            for name in set(table) & set(_columns_in(text, table)):
+                columns[name] = _as_given(table[name].array, units.get(name), zones.get(name))
+        for name in set(_columns_in(text, columns)) - set(columns):
+            columns[name] = on_complete_rows(name, rows, "weights")
     else:
-        columns = {n: source.values_of(n)[kept] for n in _columns_in(text, Frame(source.table))}
+        whole, columns = Frame(source.table), {}
+        for name in _columns_in(text, whole):
+            values, column = source.values_of(name)[kept], whole.column(name)
+            columns[name] = _as_given(values, column.time_unit, column.time_zone)
     frame = Frame(pd.DataFrame(columns, rows.index[kept]))
     found = gather_argument("weights", text, frame, design.constants)
     with allowing(design.allow):
@@ -123,10 +132,20 @@ def _evaluated(text: str, source: Source, rows: Predictors, inner: Internals) ->
     return values
 
 
+def _as_given(values: Any, unit: str | None, zone: dates.Zone) -> Any:
+    """Dates are held as numbers, which an expression could not compare with text."""
+    if unit not in dates.DATE_UNITS:
+        return values
+    times = pd.to_datetime(np.asarray(values) * dates.SECONDS_IN[unit], unit="s")
+    return (
+        times if zone is None else times.tz_localize("UTC").tz_convert(dates.tzinfo(zone))
+    ).array
+
+
 def by_columns(by: Any) -> list[Any]:
     """A frame, or a list of names or of arrays, holds several columns."""
-    if isinstance(by, pd.DataFrame):
-        return [column for _, column in by.items()]
+    if hasattr(by, "columns"):
+        return [by[name] for name in by.columns]
     if isinstance(by, list | tuple) and len(by) <= _MOST_COLUMNS:
         are_columns = all(isinstance(own, str) or np.ndim(own) == 1 for own in by)
         return [*by] if are_columns else [by]

@@ -48,16 +48,19 @@ def sandwich_scores(solution: Solution, predictors: Predictors, pulls: FloatArra
     return root_of(of_run, row_runs(solution, len(pulls)))
 
 
-def row_scores(solution: Solution, predictors: Predictors, e: FloatArray) -> Matrix:
+def row_scores(
+    solution: Solution, predictors: Predictors, e: FloatArray, copies: FloatArray
+) -> Matrix:
     """Each row has its own variance."""
     if (X := tall_matrix(solution)) is not None and X.is_indexed:
         W, posterior = solution.working_weights, solution.posterior
         leverage = W * posterior.quadratic_forms(X)
-        return X.exact_root(W * left_out(leverage, e, posterior.scale) ** 2)
+        return X.exact_root(W * left_out(leverage, e, posterior.scale, copies) ** 2)
 
     def of_run(rows: slice) -> Matrix:
         Z, posterior = weighted_rows(solution, predictors, rows), solution.posterior
-        return scaled_rows(Z, left_out(posterior.quadratic_forms(Z), e[rows], posterior.scale))
+        leverage = posterior.quadratic_forms(Z)
+        return scaled_rows(Z, left_out(leverage, e[rows], posterior.scale, copies[rows]))
 
     return root_of(of_run, row_runs(solution, len(e)))
 
@@ -109,7 +112,7 @@ def residual_scores(
     assert solution.response_solution is not None
     both: Any = _Together(solution, solution.response_solution)
     scores = (
-        row_scores(both, predictors, e)
+        row_scores(both, predictors, e, np.ones(len(e)))
         if codes is None
         else group_scores(both, predictors, e, codes)
     )
@@ -211,8 +214,9 @@ def rows_by_group(codes: IntArray) -> list[IntArray]:
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
-def left_out(leverage: FloatArray, e: FloatArray, scale: float) -> FloatArray:
-    """Each row's score in a fit to the others."""
+def left_out(leverage: FloatArray, e: FloatArray, scale: float, copies: Any = 1) -> FloatArray:
+    """Each row's score in a fit to the others. Of its copies, one at a time is left out."""
+    leverage, e = leverage / copies, e / np.sqrt(copies)
     informative = 1 - leverage > _FITTED_EXACTLY
     return np.divide(e, 1 - leverage, out=np.full_like(e, np.sqrt(scale)), where=informative)
 

@@ -101,6 +101,9 @@ class _Matcher:
         names = areas.spelt_as_here(list(source))
         known = set(names)
         lacking = [area for area in areas.observed if area not in known]
+        # Labels from 0 may only count, if the data have no area 0.
+        may_count = self._numbering and self._numbering[0] == 0 and _whole_numbers(areas.levels)
+        is_named = is_named and not (may_count and 0 not in may_count and not source.key)
         if (is_named or not self._numbering) and len(lacking) <= source.n_unlisted:
             return _Reading("by name", names + lacking)
         # Names that fit in part have a slip in them. Those that do not fit may only count.
@@ -117,6 +120,7 @@ class _Matcher:
     def as_told(self, order: Any) -> _Reading:
         areas = self.areas
         words = {"rows": areas.in_row_order, "levels": areas.levels}
+        order = tuple(order) if pd.api.types.is_list_like(order) else order
         if not isinstance(order, tuple) and not (isinstance(order, str) and order in words):
             raise InputError(
                 f"`order` in `xt` must be {_ROWS}, {_LEVELS}, or the areas' names in the order of "

@@ -258,6 +258,40 @@ def test_ones_that_are_a_beta_distributions_own_rounding_stand():
     assert spplus.gam("y ~ 1", {"y": y}, family="betar").theta == pytest.approx(0.3, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("format", "step"), [("%m/%d/%Y", "MS"), ("%m/%d/%Y", "5D"), ("%d.%m.%y", "5D")]
+)
+def test_the_advice_for_dates_has_each_format_that_reads_them(sites, format, step):
+    days = pd.date_range("2020-01-01", periods=12, freq=step).strftime(format)
+    dated = sites.assign(day=np.resize(days, len(sites)))
+    message = refusal(lambda: spplus.gam("height ~ day", dated), "text_dates")
+    assert f'as.Date(day, "{format}")' in message
+    assert message.count("as.Date") == 1 + (step == "MS")
+
+
+def test_a_code_in_coords_or_beside_a_single_other_value(sites):
+    refusal(lambda: spplus.gam("height ~ z", sites, coords=("coded", "y")), "missing_code")
+    flags = sites.assign(z=np.where(sites.half, 1, -9999))
+    refusal(lambda: spplus.gam("height ~ z", flags), "missing_code")
+
+
+@pytest.mark.parametrize("terms", [f"{MAP} + te(z, people, k=3)", "te(x, y, year, k=3)"])
+def test_far_points_where_no_map_is_settled(sites, terms):
+    fit = spplus.gam(f"height ~ {terms}", sites)
+    refusal(lambda: fit.predict(sites.assign(x=sites.x + 5e5, y=sites.y + 5e6)), "far_points")
+    assert np.isfinite(fit.predict(sites.assign(year=2050))).all()
+
+
+def test_assess_refuses_a_field_that_interpolates_and_its_k_serves():
+    cells, rng = np.indices((6, 6)).reshape(2, -1).T, np.random.default_rng(0)
+    env, z = {"nb": abs(cells[:, None] - cells).sum(axis=2) == 1}, rng.normal(size=36)
+    data = {"id": np.arange(36), "z": z, "v": cells[:, 0] + z + 0.3 * rng.normal(size=36)}
+    with pytest.raises(spplus.InputError, match=r"interpolates.*k=9"):
+        spplus.assess('v ~ z + s(id, bs="mrf", xt=list(nb=nb))', data, env=env)
+    found = spplus.assess('v ~ z + s(id, bs="mrf", k=9, xt=list(nb=nb))', data, env=env).effects
+    assert found.conf_low["z"] < 1 < found.conf_high["z"] < 1.5
+
+
 def test_a_site_at_the_origin(sites):
     lost = sites.assign(lon=sites.lon.mask(sites.index < 2, 0) / 10, lat=sites.lat / 10 + 50)
     lost.loc[:1, "lat"] = 0

@@ -106,6 +106,14 @@ def of_the_fit(fit):
     }
 
 
+def of_residuals(fit):
+    return {
+        "robust": fit.tidy(cov_type="robust").loc[["z", "dose"]],
+        "spatial": fit.tidy(cov_type="spatial").loc[["z", "dose"]],
+        "moran": [(found := spplus.morans_i(fit)).statistic, found.z],
+    }
+
+
 def assert_same(one, other, tolerance=ESTIMATED.coefficients):
     assert list(one) == list(other)
     for name in one:
@@ -162,6 +170,7 @@ def test_weights_or_repeated_rows(model, family, seed):
     long, longer = (own.loc[own.index.repeat(own.times)].reset_index() for own in (data, new))
     repeated = fitted(model, family, "z + dose", long, **options)
     assert_same(over_rows(weighted), over_rows(repeated), 1e-3)
+    assert_same(of_residuals(weighted), of_residuals(repeated), 1e-3)
     assert_same({"new": weighted.total(new)}, {"new": repeated.total(longer)}, 1e-3)
 
 
@@ -183,7 +192,49 @@ def test_summed_or_single_binomial_rows(model, response, weights, seed):
     assert_same(
         over_rows(summed, data[:40]), over_rows(single, people[: data.trials[:40].sum()]), 1e-3
     )
+    assert spplus.morans_i(summed).z == pytest.approx(spplus.morans_i(single).z, abs=1e-3)
     assert summed.total()["estimate"].item() == pytest.approx(data.wins.sum())
+
+
+def test_assess_of_summed_or_single_binomial_rows():
+    data = sample(0)
+    people = data.loc[data.index.repeat(data.trials)].reset_index()
+    people["event"] = people.groupby("index").cumcount() < people.wins
+    options = {"family": "binomial", "method": "REML", **with_fixed_stage("augmented")}
+    summed = spplus.assess(f"cbind(wins, trials - wins) ~ z + {MAP}", data, **options)
+    single = spplus.assess(f"event ~ z + {MAP}", people, **options)
+    assert_same(*({"effects": own.effects, "bounds": own.bounds} for own in (summed, single)), 1e-3)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial"])
+def test_a_table_of_frequencies_is_checked_as_its_people_are(family):
+    sites = sample(0, 40)[["x", "y", "z"]].sample(1500, replace=True, random_state=0)
+    rng, eta = np.random.default_rng(0), sites.z / 2 + np.sin(3 * sites.x)
+    response = rng.poisson(np.exp(eta)) if family == "poisson" else rng.binomial(1, expit(eta))
+    table = sites.assign(v=response).value_counts().reset_index(name="times")
+    people = table.loc[table.index.repeat(table.times)].reset_index(drop=True)
+
+    def checked(data, **options):
+        call = f"v ~ z + {MAP}", data
+        options |= {"family": family, "method": "REML"}
+        fit, stage = spplus.gam(*call, **options), with_fixed_stage("augmented")
+        answer = spplus.assess(*call, cov_type="robust", **stage, **options)
+        checks = answer.checks.query("check != 'decisive rows'")
+        drawn = {
+            "bootstrap": spplus.bootstrap(*call, model="gam", replicates=60, **options).draws.std(),
+            "gam_check": spplus.gam_check(fit, seed=0).table["statistic"],
+        }
+        return drawn, {
+            "variogram": spplus.variogram(fit, seed=0).table,
+            "effects": answer.effects,
+            "checks": checks.set_index("check").drop("scale", errors="ignore")["statistic"],
+            "bounds": answer.bounds,
+        }
+
+    (drawn, found), (expected_drawn, expected) = checked(table, weights="times"), checked(people)
+    assert_same(found, expected, 1e-3)
+    for name, own in drawn.items():  # from other random numbers
+        np.testing.assert_allclose(own, expected_drawn[name], rtol=0.35, err_msg=name)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])

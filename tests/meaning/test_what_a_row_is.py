@@ -208,6 +208,36 @@ def test_dates_beside_text_and_gaps_that_are_not_needed(survey, r, engine, term)
     assert_allclose(fit.predict(data), fit.fittedvalues, atol=1e-9)
 
 
+@pytest.mark.parametrize("zone", [None, "Asia/Tokyo"])
+@pytest.mark.parametrize("limit", ['"2020-03-01"', 'as.Date("2020-03-01")'])
+def test_dates_in_the_weights_of_a_total(survey, zone, limit, tmp_path):
+    data = survey.assign(day=pd.date_range("2020-01-01 05:00", periods=120, tz=zone))
+    fit = spplus.gam("height ~ z + I(day / 1e6)", data)
+    fit.save(tmp_path / "fit.spplus")
+    for own in fit, spplus.load(tmp_path / "fit.spplus"):
+        found = estimate(own.total(weights=f"day >= {limit}"))
+        assert found == pytest.approx(fit.fittedvalues[data.day >= "2020-03-01"].sum())
+
+
+def test_the_commands_take_several_groups(clinic, tmp_path, capsys):
+    clinic.to_csv(path := tmp_path / "d.csv")
+    with pytest.raises(SystemExit):
+        main(
+            [
+                "fit",
+                str(path),
+                f"height ~ z + {MAP}",
+                "--change",
+                "z",
+                "--by",
+                "soil",
+                "--by",
+                "dose",
+            ]
+        )
+    assert capsys.readouterr().out.count("soil, dose = ") == 6
+
+
 def test_a_new_level_has_the_variance_of_its_random_effect(survey):
     group = np.arange(120) % 20
     effects = np.random.default_rng(0).normal(size=20)[group]

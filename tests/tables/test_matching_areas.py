@@ -89,9 +89,18 @@ def test_columns_that_do_not_tell_the_areas_apart_refuse_nothing():
     assert effect(MAP, data=DATA.assign(x=x, y=y)) == RIGHT
 
 
+def test_keys_from_0_are_no_names_for_areas_that_may_count_from_1():
+    keyed = {i: list(np.flatnonzero(row)) for i, row in enumerate(MATRIX)}
+    fewer = DATA[DATA.row < 40].sort_values("row")
+    with pytest.raises(spplus.InputError, match="order=1:40"):
+        fit(keyed, "row", fewer)
+    told = effect(None, "row", fewer, "xt", {"xt": {"nb": keyed, "order": [*range(1, 41)]}})
+    assert told == pytest.approx(effect(MAP, data=fewer))
+
+
 def test_an_order_can_be_given_by_name():
     xt = "list(nb=nb, order=ids)"
-    assert effect(MATRIX, xt=xt, env={"ids": list(MAP.name)}) == RIGHT
+    assert effect(MATRIX, xt=xt, env={"ids": MAP.name.values}) == RIGHT
     with pytest.raises(spplus.InputError, match="39 areas"):
         fit(MATRIX, xt=xt, env={"ids": list(MAP.name[1:])})
     with pytest.raises(spplus.InputError, match='"rows", "levels"'):
