@@ -13,7 +13,7 @@ from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.refitting import Refitter
 from spplus.errors import FitError, InputError, SpplusError, warn
 from spplus.errors.checks import whole_number
-from spplus.matrices.arrays import IntArray
+from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.threads import one_blas_thread, progress
 from spplus.models.analysis import analyse
 from spplus.native.engine import NativeEngine
@@ -129,11 +129,17 @@ def bootstrap(
     assert isinstance(analysis.engine, NativeEngine)
     refitter = Refitter(request, analysis.engine, entry.name)
 
+    copies = internals(fit).copies
+    resamples: Iterator[tuple[IntArray, Any]] = (
+        _resamples_of_copies(copies, replicates, random)
+        if members is None and copies.max() > 1
+        else ((rows, 1) for rows in _resamples(request, members, replicates, random))
+    )
     draws, reason = {}, ""
     with one_blas_thread(), progress("Bootstrap", replicates) as advance:
-        for replicate, drawn in enumerate(_resamples(fit, members, replicates, random)):
+        for replicate, (rows, shares) in enumerate(resamples):
             try:
-                draws[replicate] = refitter.coefficients(*drawn)
+                draws[replicate] = refitter.coefficients(rows, shares)
             except SpplusError as error:
                 reason = reason or str(error)
             advance()
@@ -172,15 +178,18 @@ def _block_members(blocks: Any, request: Request) -> list[IntArray] | None:
 
 
 def _resamples(
-    fit: Fit, members: list[IntArray] | None, count: int, random: np.random.Generator
-) -> Iterator[tuple[IntArray, Any]]:
-    """The rows of each, which may repeat, and the share of its weight that each has."""
-    copies = internals(fit).copies
-    n = len(copies if members is None else members)
+    request: Request, members: list[IntArray] | None, count: int, random: np.random.Generator
+) -> Iterator[IntArray]:
+    n = len(request.design.weights if members is None else members)
     for _ in range(count):
-        if members is None and copies.max() > 1:
-            times = random.multinomial(int(copies.sum()), copies / copies.sum())
-            yield np.flatnonzero(times), (times / copies)[times > 0]
-            continue
         drawn = random.integers(n, size=n)
-        yield drawn if members is None else np.concatenate([members[own] for own in drawn]), 1
+        yield drawn if members is None else np.concatenate([members[block] for block in drawn])
+
+
+def _resamples_of_copies(
+    copies: FloatArray, count: int, random: np.random.Generator
+) -> Iterator[tuple[IntArray, FloatArray]]:
+    """The rows that have a copy in each, with the share of their weight that they then have."""
+    for _ in range(count):
+        times = random.multinomial(int(copies.sum()), copies / copies.sum())
+        yield np.flatnonzero(times), (times / copies)[times > 0]
