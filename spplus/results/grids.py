@@ -1,4 +1,4 @@
-"""Predictions for an xarray grid, given back on its coordinates."""
+"""A grid's cells as the new rows of a model, and results put back on its coordinates."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -7,146 +7,159 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.errors.messages import listing
-from spplus.formula.design import Design
-from spplus.formula.geometry import coordinate_names, geometry_columns
-from spplus.tables.polygons import known_crs
+from spplus.errors.messages import listing, named
+from spplus.errors.refusals import refuse
+from spplus.matrices.arrays import BoolArray
+from spplus.request.request import Request
+from spplus.results.grid_axes import (
+    columns_on_axes,
+    converted,
+    longitude_columns,
+    near_fitted_longitudes,
+)
+from spplus.smooths.extrapolation import far_rows
+from spplus.tables.bands import Band
+from spplus.tables.gdal_tables import Categories
+from spplus.tables.grids import Grid
+from spplus.tables.levels import level_label, plain_label
 
 _WITH_ERRORS = (["fit", "se_fit"], ["fit", "conf_low"])
 
 
-def is_grid(newdata: Any) -> bool:
-    return type(newdata).__module__.partition(".")[0] == "xarray"
+def _assigned(name: str) -> str:
+    return f"grid.assign({{{name!r}: 0}})"
 
 
-def cells_of(
-    grid: Any, columns: Sequence[str], design: Design, sizes: dict[Any, int] | None = None
-) -> tuple[pd.DataFrame, dict[Any, int]]:
-    """A row for each cell, and the sizes of the dimensions that the rows run through."""
-    grid, schema = _as_dataset(grid), design.recipe.schema
-    # The coordinates of a smooth of shapes are the grid's x and y.
-    pairs = map(coordinate_names, schema.reference_systems)
-    axes = {own: axis for pair in pairs for own, axis in zip(pair, "xy", strict=True)}
-    sources = {name: name if name in grid.variables else axes.get(name, name) for name in columns}
-    if lacking := [name for name in columns if sources[name] not in grid.variables]:
-        raise InputError(
-            f"The grid lacks {listing(lacking)}, and has {listing(grid.variables)}. Rename a "
-            f"variable, or give one value for all cells, as in grid.assign({{{lacking[0]!r}: 0}})."
-        )
-    used = [grid.variables[source] for source in sources.values()]
-    widest = max((own.dims for own in (*used, *grid.data_vars.values())), key=len, default=())
-    order = dict.fromkeys((*(widest if len(widest) > 1 else ()), *grid.sizes))
-    sizes = sizes or {dim: grid.sizes[dim] for dim in order if any(dim in own.dims for own in used)}
-    cells = {
-        name: _decoded(own, name in (schema.time_units or ())).set_dims(sizes).values.ravel()
-        for name, own in zip(columns, used, strict=True)
-    }
-    cells |= _in_fitted_system(cells, sources, grid, _grid_mapping(grid), design)
-    return pd.DataFrame(cells) if cells else pd.DataFrame(index=[0]), sizes
+class Cells:
+    """The columns that a model reads, from a grid or from any part of it.
+
+    `advice` gives the way to hold a missing column at one value. With `whole_map`, the rows run
+    through both axes even where no column varies along them.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        grid: Grid,
+        columns: Sequence[str],
+        advice: Callable[[str], str] = _assigned,
+        whole_map: bool = False,
+    ) -> None:
+        self._request, self._columns, axes = request, columns, grid.axes
+        self._pairs = columns_on_axes(request, grid, columns)
+        on_axes = {name for own in self._pairs for name in (own.x, own.y)}
+        # A covariate called x is not the easting, where the map has other names.
+        taken = {"x", "y"} & {*grid.frame.dims} if self._pairs else set()
+        is_band = {n: n in grid.bands and n not in self._on_frame(grid) for n in columns}
+        self._read = [n for n in columns if is_band[n] or (n in grid and n not in on_axes | taken)]
+        if lacking := [name for name in columns if name not in {*self._read, *on_axes}]:
+            raise InputError(
+                f"The grid lacks {named(lacking)}, and has {listing(grid.bands) or 'no bands'}. "
+                f"Name a band so, or give one value for all cells, as in {advice(lacking[0])}."
+            )
+        self._longitudes = longitude_columns(request, grid, self._pairs, columns)
+        used = {dim for name in self._read for dim in grid[name].variable.dims}
+        of_map = [grid.coordinate(name).variable for name in (axes.x, axes.y)] if axes else []
+        map_dims = {dim for own in of_map for dim in own.dims}
+        used |= map_dims if self._pairs or whole_map else set()
+        self.dims = tuple(dim for dim in grid.sizes if dim in used)
+        # If the model reads none of the raster's bands, they say where the map is.
+        layers = [n for n, own in grid.bands.items() if map_dims <= {*own.variable.dims}]
+        is_mask = len(map_dims) == 2 and map_dims <= used and {*layers}.isdisjoint(self._read)
+        self._masks = layers if is_mask else []
+
+    @staticmethod
+    def _on_frame(grid: Grid) -> set[str]:
+        """The axes of scattered points are variables of the Dataset, and no bands."""
+        axes = {grid.axes.x, grid.axes.y} if grid.axes else set()
+        return axes - {*grid.frame.variables}
+
+    def table(self, grid: Grid, dims: Sequence[str] = ()) -> tuple[pd.DataFrame, BoolArray]:
+        """Return a row for each cell, in the order of `dims`, and which are not masked."""
+        sizes = {dim: grid.sizes[dim] for dim in dims or self.dims}
+
+        def flat(variable: Any) -> Any:
+            return variable.set_dims(sizes).values.ravel()
+
+        cells: dict[str, Any] = {}
+        for pair in self._pairs:
+            assert grid.axes is not None
+            x, y = (flat(grid.coordinate(name).values()) for name in (grid.axes.x, grid.axes.y))
+            cells |= dict(zip((pair.x, pair.y), converted(pair, grid.axes, x, y), strict=True))
+        cells |= {name: self._column(grid[name], flat) for name in self._read}
+        fitted = self._request.design.predictors.table
+        for name in self._longitudes:
+            cells[name] = near_fitted_longitudes(cells[name], fitted[name].to_numpy())
+        rows = pd.RangeIndex(np.prod([*sizes.values()], dtype=int))
+        table = pd.DataFrame({name: cells[name] for name in self._columns}, rows)
+        gaps = (grid[name].values().isnull() for name in self._masks)
+        masks = [flat(own.all([dim for dim in own.dims if dim not in sizes])) for own in gaps]
+        if not masks:
+            return table, np.ones(len(rows), dtype=bool)
+        return table[is_inside := ~np.all(masks, axis=0)].reindex(rows), is_inside
+
+    def _column(self, band: Band, flat: Callable[[Any], Any]) -> Any:
+        design, name = self._request.design, band.name
+        owners = [(design.recipe.schema, design.predictors.table)]
+        owners += [(own.schema, own.table) for own in design.arguments]
+        schema, table = next((own for own in owners if name in own[1]), (None, pd.DataFrame()))
+        is_undecoded = band.variable.dtype.kind in "iuf"
+        if name in ((schema and schema.time_units) or ()) or not (name in table or is_undecoded):
+            return flat(band.times())
+        values = band.values()
+        if band.time_origin and name in table and table[name].dtype == float:
+            self._check_count_of_time(band, table[name].to_numpy(), values.values)
+        if (names := _names_for(band.categories, table.get(name))) is None:
+            return flat(values)
+        return pd.Series(flat(values), dtype=float).map(names).to_numpy(dtype=object)
+
+    def _check_count_of_time(self, band: Band, fitted: Any, new: Any) -> None:
+        if far_rows({"": fitted}, {"": new})[""].any():
+            refuse(
+                "new_times",
+                f"`{band.name}` was plain numbers in the fit, from {fitted.min():g} to "
+                f"{fitted.max():g}. The grid's are {band.time_origin}, from {np.nanmin(new):g} to "
+                f"{np.nanmax(new):g}. Fit the model to dates, or give the grid numbers of the "
+                "fit's kind with no units.",
+                self._request.allow,
+            )
+
+
+def _names_for(tables: Sequence[Categories], fitted: pd.Series | None) -> Categories | None:
+    """Return the names that the fit knows most of, or None if it was fitted to the codes."""
+    if not tables or fitted is None:
+        return next(iter(tables), None)
+    known = {plain_label(level_label(value)) for value in fitted.dropna().unique()}
+
+    def shared(labels: Any) -> int:
+        return len(known & {plain_label(level_label(label)) for label in labels})
+
+    best = max(tables, key=lambda own: shared(own.values()))
+    has_codes = fitted.dtype.kind in "fb" or shared(best.keys())
+    return best if shared(best.values()) or not has_codes else None
 
 
 def on_grid(
-    grid: Any, columns: Sequence[str], design: Design, compute: Callable[[Any], Any], across: str
+    data: Any, columns: Sequence[str], request: Request, compute: Callable[[Any], Any], across: str
 ) -> Any:
-    """`compute` for every cell. The columns of its result lie along the dimension `across`."""
+    """Apply `compute` to every cell. The columns of its result lie along the dimension `across`."""
     import xarray
 
-    grid = _as_dataset(grid)
-    cells, sizes = cells_of(grid, columns, design)
-    dims, shape, mapping = tuple(sizes), tuple(sizes.values()), _grid_mapping(grid)
-    coords = {name: own for name, own in grid.coords.items() if set(own.dims) <= set(dims)}
-    coords |= {mapping: grid.variables[mapping]} if mapping else {}
-    placed = {"grid_mapping": mapping} if mapping else {}
-    placed |= {"crs": grid.attrs["crs"]} if "crs" in grid.attrs else {}
+    cells = Cells(request, grid := Grid.of(data), columns)
+    dims, shape = cells.dims, tuple(grid.sizes[dim] for dim in cells.dims)
+    coords: Mapping[Any, Any] = {
+        name: own.variable for name, own in grid.frame.coords.items() if {*own.dims} <= {*dims}
+    }
 
     def shaped(values: Any) -> Any:
         if values.ndim == 1:
             cube = values.to_numpy().reshape(shape)
-            return xarray.DataArray(cube, coords, dims, values.name, placed)
+            return xarray.DataArray(cube, coords, dims, values.name, grid.placing)
         cube, own = values.to_numpy().reshape(*shape, -1), {across: list(values.columns)}
-        return xarray.DataArray(cube, coords | own, (*dims, across), attrs=values.attrs | placed)
+        attrs = {**values.attrs, **grid.placing}
+        return xarray.DataArray(cube, {**coords, **own}, (*dims, across), attrs=attrs)
 
-    result = compute(cells)
+    result = compute(cells.table(grid)[0])
     if result.ndim == 2 and list(result.columns.unique(0)[:2]) in _WITH_ERRORS:
         return xarray.Dataset({name: shaped(result[name]) for name in result.columns.unique(0)})
     return shaped(result)
-
-
-def _as_dataset(grid: Any) -> Any:
-    """The bands of a raster, as rioxarray opens it, become variables under their names."""
-    if hasattr(grid, "data_vars"):
-        return grid
-    names = np.atleast_1d(grid.attrs.get("long_name", ())).tolist()
-    if grid.name is None and len(set(names) - {None}) == grid.sizes.get("band"):
-        bands = {name: grid.isel(band=j, drop=True) for j, name in enumerate(names)}
-        return bands[names[0]].to_dataset(name=names[0]).assign(bands)
-    return grid.to_dataset(name=grid.name or "values")
-
-
-def _decoded(variable: Any, is_time: bool) -> Any:
-    """With any fill values and scale factors that its reader did not apply."""
-    import xarray
-
-    own = xarray.Variable(variable.dims, variable.data, dict(variable.attrs))
-    declared = ("_FillValue", "missing_value", "nodata", "nodatavals")
-    fills = [fill for key in declared for fill in np.ravel(own.attrs.pop(key, []))]
-    if own.dtype.kind not in "iuf":
-        return own
-    # A float32 holds its fill value rounded.
-    fills = [own.dtype.type(f) if own.dtype.kind == "f" else f for f in fills if f is not None]
-    is_filled = np.isin(own.values, fills)
-    if is_filled.any():
-        own = own.copy(data=np.where(is_filled, own.dtype.type(0), own.values))
-    own = xarray.decode_cf(
-        xarray.Dataset({"": own}), decode_times=is_time, decode_timedelta=False, decode_coords=False
-    ).variables[""]
-    return own.where(~is_filled) if is_filled.any() else own
-
-
-def _grid_mapping(grid: Any) -> str | None:
-    """The variable that holds the CRS, as the CF conventions and rioxarray name it."""
-    about = (part for own in grid.variables.values() for part in (own.attrs, own.encoding))
-    names = [*(part.get("grid_mapping") for part in about), "spatial_ref", "crs"]
-    return next((name for name in names if name in grid.variables and not grid[name].ndim), None)
-
-
-def _in_fitted_system(
-    cells: Mapping[str, Any], sources: Mapping[str, str], grid: Any, mapping: Any, design: Design
-) -> dict[str, Any]:
-    """The cells' coordinates, where the grid and the fit each have a CRS, and those differ."""
-    stated = [own.attrs["crs"] for own in (grid, *grid.data_vars.values()) if "crs" in own.attrs]
-    about = grid[mapping].attrs if mapping else {}
-    if not (stated or about.keys() & {"crs_wkt", "spatial_ref", "grid_mapping_name"}):
-        return {}
-    systems = {
-        coordinate_names(s): crs for s, crs in design.recipe.schema.reference_systems.items()
-    }
-    systems = {pair: crs for pair, crs in systems.items() if sources.get(pair[0]) == "x"}
-    if _are_own_coordinates(design):
-        systems["x", "y"] = design.geometry.crs
-    converted: dict[str, Any] = {}
-    for (x, y), fitted in systems.items():
-        if known_crs(fitted) is None or not {x, y} <= cells.keys():
-            continue
-        import pyproj
-
-        try:
-            crs = pyproj.CRS.from_cf(about) if about else pyproj.CRS(stated[0])
-        except pyproj.exceptions.CRSError as error:
-            raise InputError(f"The grid's CRS cannot be read ({error!s:.100}).") from None
-        if known_crs(crs) is not None and crs != fitted:
-            transformer = pyproj.Transformer.from_crs(crs, fitted, always_xy=True)
-            points = np.array(transformer.transform(cells[x], cells[y]))
-            converted[x], converted[y] = np.where(np.isfinite(points), points, np.nan)
-    return converted
-
-
-def _are_own_coordinates(design: Design) -> bool:
-    """Whether the model's columns x and y are those of its shapes, and so in their CRS."""
-    table = design.predictors.table.select_dtypes(float)
-    if design.geometry is None or not {"x", "y"} <= set(table):
-        return False
-    centres = np.column_stack(
-        [own.values for own in geometry_columns("", design.geometry).values()]
-    )
-    return bool(np.allclose(table[["x", "y"]], centres, 0, 0.01 * np.ptp(centres, axis=0).max()))

@@ -17,12 +17,13 @@ from spplus.formula.syntax import Name, walk
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.request.suspect_values import check_codes
 from spplus.results.at_hand import at_hand, columns_needed
-from spplus.results.grids import cells_of, is_grid
+from spplus.results.grids import Cells
 from spplus.results.internals import Internals
 from spplus.results.robust import on_complete_rows
 from spplus.results.rows import Source
 from spplus.tables import dates
 from spplus.tables.frames import Frame
+from spplus.tables.grids import Grid, is_grid
 
 _ONCE = " To count each row once, give weights=1."
 _MOST_COLUMNS = 8  # in `by`, where a longer list is a label for each row
@@ -42,14 +43,15 @@ class Population:
         """A row counts by its trials and repeats, unless `weights` takes their place."""
         counted_by = inner.meaning.counted_by if weights is None else []
         if is_grid(newdata):
+            grid = Grid.of(newdata)
             if is_grid(weights):
-                newdata, weights = newdata.assign({"(weights)": weights}), "(weights)"
+                grid, weights = grid.having({"(weights)": weights}), "(weights)"
             more = [own for own in by_columns(by) if isinstance(own, str)]
-            more += _columns_in(weights, getattr(newdata, "variables", ()))
+            more += _columns_in(weights, grid)
             # Those of the weights are left for `at_hand` to miss, since it has advice for them.
-            more += [name for own in counted_by for name in own.columns if name in newdata]
+            more += [name for own in counted_by for name in own.columns if name in grid]
             columns = list(dict.fromkeys(columns_needed(inner) + more))
-            newdata = cells_of(newdata, columns, inner.request.design)[0]
+            newdata = Cells(inner.request, grid, columns).table(grid)[0]
         rows, counts = at_hand(inner, newdata, counted_by, otherwise=_ONCE)
         source = inner.source if newdata is None else Source(newdata)
         if newdata is not None and not rows.kept.any():

@@ -19,7 +19,7 @@ from spplus.request.model_table import FIRST_STAGE, MODELS
 from spplus.request.request import Request
 from spplus.results import latent, prediction
 from spplus.results.at_hand import at_hand, columns_needed
-from spplus.results.grids import is_grid, on_grid
+from spplus.results.grids import on_grid
 from spplus.results.inference import critical_value
 from spplus.results.internals import CovType, Internals
 from spplus.results.new_levels import new_level_variances
@@ -28,6 +28,7 @@ from spplus.results.rows import Source, as_frame, as_series, on_all_rows
 from spplus.results.sampling import prediction_ends
 from spplus.results.solution import Solution
 from spplus.results.trends import Trend, trends_of
+from spplus.tables.grids import is_grid
 
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
@@ -123,7 +124,7 @@ class Predictive(ABC):
             return on_grid(
                 newdata,
                 columns,
-                self._request.design,
+                self._request,
                 compute,
                 {"terms": "term", "response": "class"}.get(type, "coefficient"),
             )
@@ -224,7 +225,7 @@ class Predictive(ABC):
         if is_grid(newdata):
             columns = self._inner.inputs(location_only=not model.is_projected)[1]
             compute = partial(self.spatial_effect, se_fit=se_fit, centred=centred, exceeds=exceeds)
-            return on_grid(newdata, columns, self._request.design, compute, "")
+            return on_grid(newdata, columns, self._request, compute, "")
         if exceeds is not None:
             if se_fit:
                 raise InputError("A probability has no standard error: leave out `se_fit`.")

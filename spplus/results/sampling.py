@@ -15,11 +15,11 @@ from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
 from spplus.matrices.threads import one_blas_thread
 from spplus.results.at_hand import at_hand
-from spplus.results.grids import is_grid
 from spplus.results.inference import critical_value
 from spplus.results.internals import Internals
 from spplus.results.new_levels import new_level_draws, with_new_levels
 from spplus.results.rows import as_frame
+from spplus.tables.grids import is_grid
 
 _BLOCK_ROWS = 4096
 

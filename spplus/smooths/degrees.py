@@ -10,8 +10,8 @@ from spplus.formula.design import Design
 from spplus.formula.geometry import coordinate_names
 from spplus.formula.specification import SmoothSpec
 
-_LONGITUDE = re.compile(r"(?<![a-z])(lon|long|lng)(?![a-z])|longitud", re.IGNORECASE)
-_LATITUDE = re.compile(r"(?<![a-z])lat(?![a-z])|latitud", re.IGNORECASE)
+LONGITUDE = re.compile(r"(?<![a-z])(lon|long|lng)(?![a-z])|longitud", re.IGNORECASE)
+LATITUDE = re.compile(r"(?<![a-z])lat(?![a-z])|latitud", re.IGNORECASE)
 # Degrees of longitude. Sites on both sides of the date line span nearly 360.
 _MUCH_OF_THE_GLOBE = 150
 
@@ -21,7 +21,7 @@ def check_degrees(design: Design) -> None:
         for column, crs in design.recipe.schema.reference_systems.items():
             if crs is not None and set(coordinate_names(column)) <= spec.variables.keys():
                 _advise_on_geometry(design, spec, column, crs.is_geographic)
-        names = [next(filter(p.search, spec.variables), "") for p in (_LONGITUDE, _LATITUDE)]
+        names = [next(filter(p.search, spec.variables), "") for p in (LONGITUDE, LATITUDE)]
         if not all(names) and _cross_the_date_line(design, spec):
             names = list(spec.variables)
         if all(names) and (span := _span_on_a_plane(design, spec, *names)):
@@ -37,7 +37,7 @@ def _check_latitude_is_first(design: Design, spec: SmoothSpec) -> None:
     first, second = names[:2]
     if (farthest := np.abs(north).max()) > 90:
         sign = f"but `{first}` reaches ±{farthest:g}"
-    elif _is_named(first, _LONGITUDE, _LATITUDE) or _is_named(second, _LATITUDE, _LONGITUDE):
+    elif is_named(first, LONGITUDE, LATITUDE) or is_named(second, LATITUDE, LONGITUDE):
         sign = f"and would take `{first}` for it"
     else:
         return
@@ -48,7 +48,7 @@ def _check_latitude_is_first(design: Design, spec: SmoothSpec) -> None:
     refuse("longitude_first", f"{problem} {remedy}", design.allow)
 
 
-def _is_named(name: str, like: re.Pattern[str], unlike: re.Pattern[str]) -> bool:
+def is_named(name: str, like: re.Pattern[str], unlike: re.Pattern[str]) -> bool:
     return bool(like.search(name) and not unlike.search(name))
 
 

@@ -40,11 +40,11 @@ def warn_if_far(
 
 
 def are_all_far(training: _Points, new: _Points) -> bool:
-    is_far = np.any([*_far_rows(training, new).values()], axis=0)
+    is_far = np.any([*far_rows(training, new).values()], axis=0)
     return bool(is_far.all() or _shrunk(training, new))
 
 
-def _far_rows(training: _Points, new: _Points) -> dict[str, BoolArray]:
+def far_rows(training: _Points, new: _Points) -> dict[str, BoolArray]:
     reach = _FAR * max(np.ptp(values) for values in training.values())
     return {
         name: (new[name] < values.min() - reach) | (new[name] > values.max() + reach)
@@ -53,7 +53,7 @@ def _far_rows(training: _Points, new: _Points) -> dict[str, BoolArray]:
 
 
 def _beyond(training: _Points, new: _Points) -> tuple[str, str] | None:
-    for name, is_far in _far_rows(training, new).items():
+    for name, is_far in far_rows(training, new).items():
         if is_far.any():
             return f"{is_far.sum():,} of {len(is_far):,} new rows lie far outside the data", name
     return None

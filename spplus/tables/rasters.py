@@ -1,25 +1,25 @@
-"""GeoTIFF and netCDF files, read lazily and written a strip of rows at a time."""
+"""GeoTIFF and netCDF files, opened lazily and written a strip of rows at a time."""
 
 import os
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from spplus.errors import InputError
-from spplus.errors.messages import listing
 from spplus.errors.withholding import silenced
 from spplus.matrices.arrays import FloatArray
+from spplus.tables.axes import Axes
 from spplus.tables.foreign import extra_module, reading
+from spplus.tables.grids import Grid
 
 GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc",)
-# What the CF conventions, and those who do without them, call the two axes.
-AXES = {
-    "x": ("x", "lon", "long", "longitude", "east", "easting", "projection_x_coordinate"),
-    "y": ("y", "lat", "latitude", "north", "northing", "projection_y_coordinate"),
-}
+# The endings that GDAL, ArcGIS and terra add to a raster's name, for the files that describe it.
+COMPANIONS = [".aux.xml", ".aux.json", ".aux", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr"]
+COMPANIONS += [".vat.dbf", ".vat.cpg"]
 
 Strip = tuple[slice, Mapping[str, FloatArray]]  # some rows, and each band's values there
 
@@ -35,116 +35,123 @@ def require_libraries() -> None:
 
 
 @contextmanager
-def open_raster(path: Path) -> Iterator[Any]:
-    """An xarray Dataset with NaN in its missing cells, whose values are still in the file."""
+def open_raster(path: Path) -> Iterator[Grid]:
+    """Open a file as a user would, with its values still on the disk."""
     require_libraries()
     import rioxarray
     import xarray
 
-    if not path.is_file():
-        raise InputError(f"{path}: There is no such file.")
-    file: Any
-    try:
-        with reading("a raster"), silenced(UserWarning, "Dataset has no geotransform"):
-            if path.suffix.lower() in NETCDF:
-                file = xarray.open_dataset(path, engine="netcdf4", decode_coords="all", cache=False)
-            else:
-                file = rioxarray.open_rasterio(
-                    path, mask_and_scale=True, band_as_variable=True, cache=False, driver="GTiff"
-                )
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error.__cause__
-    with file:
-        yield file if path.suffix.lower() in NETCDF else _with_named_bands(file, path)
-
-
-def _with_named_bands(grid: Any, path: Path) -> Any:
-    """By their descriptions. As in terra, a lone band that has none is named after its file."""
-    if "x" not in grid.coords or grid.rio.transform().is_identity:
-        raise InputError(f"{path} is rotated, or has no coordinates. Warp it to a north-up grid.")
-    lone = path.stem if len(grid.data_vars) == 1 else None
-    names = {name: own.attrs.get("long_name") or lone or name for name, own in grid.items()}
-    if len(set(names.values())) < len(names):
-        raise InputError(f"{path} has bands of one name: {listing(names.values())}. Rename them.")
-    # A band may hold a coordinate, which the axis then gives.
-    axes = [name for name, new in names.items() if new in AXES]
-    return grid.drop_vars(axes).rename({old: new for old, new in names.items() if old not in axes})
-
-
-def axes_of(grid: Any) -> tuple[str, str]:
-    """The names of its dimensions from west to east, and between south and north."""
-    found = []
-    for axis, names in AXES.items():
-        for dim in (dim for dim in grid.dims if dim in grid.coords):
-            about = (dim, *(grid[dim].attrs.get(key, "") for key in ("axis", "standard_name")))
-            if not {str(text).lower() for text in about}.isdisjoint(names):
-                found.append(dim)
-                break
-        else:
-            raise InputError(
-                f"The raster has no {axis} axis among {listing(grid.dims)}. Name them x and y."
-            )
-    return found[0], found[1]
+    with ExitStack() as stack:
+        try:
+            if not path.is_file():
+                raise InputError("There is no such file.")
+            with reading("a raster"), silenced(UserWarning):
+                opened: Any
+                if path.suffix.lower() in NETCDF:
+                    as_stored: Any = {"decode_times": False, "decode_timedelta": False}
+                    opened = xarray.open_dataset(path, engine="netcdf4", cache=False, **as_stored)
+                else:
+                    opened = rioxarray.open_rasterio(path, masked=True, cache=False, driver="GTiff")
+                grid = Grid.of(stack.enter_context(opened))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error.__cause__
+        yield grid
 
 
 def write_raster(
-    path: Path, kind: Path, grid: Any, dims: tuple[str, ...], strips: Iterable[Strip]
+    path: Path, frame: Any, axes: Axes, sizes: Mapping[str, int], strips: Iterable[Strip]
 ) -> None:
-    """In the format of `kind`, on the coordinates of `grid`. `dims` end with the y and x axes."""
-    grid = grid.rio.set_spatial_dims(x_dim=dims[-1], y_dim=dims[-2])
-    (_write_netcdf if kind.suffix.lower() in NETCDF else _write_geotiff)(path, grid, dims, strips)
+    """Write bands on a grid's coordinates. `sizes` end with the y and x axes."""
+    write = _write_netcdf if path.suffix.lower() in NETCDF else _write_geotiff
+    write(path, frame, axes, sizes, strips)
 
 
-def _write_geotiff(path: Path, grid: Any, dims: tuple[str, ...], strips: Iterable[Strip]) -> None:
+def _write_geotiff(
+    path: Path, frame: Any, axes: Axes, sizes: Mapping[str, int], strips: Iterable[Strip]
+) -> None:
+    """GDAL does not report a failure of its last flush, so the file is read back."""
     import rasterio
 
-    if len(dims) > 2:
-        raise InputError(f"A GeoTIFF cannot hold the dimension {dims[0]!r}. Write a .nc file.")
-    for dim in dims:
-        if not np.allclose(steps := np.diff(grid[dim].values.astype(float)), steps[:1], 1e-2, 0):
-            raise InputError(f"A GeoTIFF needs even cells, and `{dim}` has not. Write a .nc file.")
-    (height, width), file = (grid.sizes[dim] for dim in dims), None
-    place = {"crs": grid.rio.crs, "transform": grid.rio.transform(recalc=_has_moved(grid, dims))}
+    if len(sizes) > 2:
+        first = next(iter(sizes))
+        raise InputError(f"A GeoTIFF cannot hold the dimension {first!r}. Write a .nc file.")
+    (height, width), crs = sizes.values(), axes.crs
+    checksums: dict[Any, int] = {}
+    place = {"crs": crs and crs.to_wkt(), "transform": _transform(frame, axes)}
     layout = {"dtype": "float64", "nodata": np.nan, "compress": "deflate", "bigtiff": "if_safer"}
-    try:
+    with ExitStack() as stack:
         for rows, bands in strips:
-            if file is None:
+            if not checksums:
                 file = rasterio.open(
                     path, "w", "GTiff", width, height, len(bands), **place, **layout
                 )
-                file.descriptions = tuple(bands)
+                stack.enter_context(file).descriptions = tuple(bands)
             values = np.array([*bands.values()])
-            file.write(values, window=((rows.start, rows.start + values.shape[1]), (0, width)))
-    finally:
-        if file is not None:
-            file.close()
+            window = (rows.start, rows.start + values.shape[1]), (0, width)
+            file.write(values, window=window)
+            checksums[window] = _checksum(values)
+    with rasterio.open(path) as file:
+        is_whole = all(_checksum(file.read(window=w)) == own for w, own in checksums.items())
+        if not is_whole or (crs is not None and not file.crs):
+            raise OSError("it does not read back whole")
 
 
-def _has_moved(grid: Any, dims: tuple[str, ...]) -> bool:
-    """From the transform that the file states, as a grid that was cut or flipped has."""
-    stated = grid.rio.transform()
-    ends = [stated * (0.5, 0.5), stated * (grid.rio.width - 0.5, grid.rio.height - 0.5)]
-    own = np.transpose([grid[dim].values[[0, -1]] for dim in dims[::-1]])
-    return not np.allclose(ends, own, 0, abs(stated.a) / 100)
+def _checksum(values: FloatArray) -> int:
+    return zlib.crc32(np.where(np.isnan(values), np.nan, values).tobytes())
 
 
-def _write_netcdf(path: Path, grid: Any, dims: tuple[str, ...], strips: Iterable[Strip]) -> None:
+def _transform(frame: Any, axes: Axes) -> Any:
+    """The one that the file states, unless the axes have been cut, flipped or rescaled since."""
+    from rasterio import Affine
+
+    centres = [frame[dim].values.astype(float) for dim in (axes.x, axes.y)]
+    centres = [own * axes.in_units_of(axes.crs) for own in centres]
+    about: Any = next(
+        (own.attrs for own in frame.coords.values() if "GeoTransform" in own.attrs), {}
+    )
+    stated = np.array(about["GeoTransform"].split() if about else [np.nan] * 6, dtype=float)
+    found = []
+    for dim, own, (edge, step) in zip(
+        (axes.x, axes.y), centres, (stated[[0, 1]], stated[[3, 5]]), strict=True
+    ):
+        places = np.arange(len(own)) + 0.5
+        if not np.allclose(edge + step * places, own, 0, abs(step) / 100) and len(own) > 1:
+            step = (own[-1] - own[0]) / (len(own) - 1)
+            edge = own[0] - step / 2
+        if not np.allclose(edge + step * places, own, 0, abs(step) / 100):
+            raise InputError(f"A GeoTIFF needs even cells, and `{dim}` has not. Write a .nc file.")
+        found.append((edge, step))
+    (west, across), (north, down) = found
+    return Affine(across, 0, west, 0, down, north)
+
+
+def _write_netcdf(
+    path: Path, frame: Any, axes: Axes, sizes: Mapping[str, int], strips: Iterable[Strip]
+) -> None:
     import netCDF4
     import xarray
 
-    coordinates = {dim: grid[dim].variable.copy() for dim in dims if dim in grid.coords}
-    frame = xarray.Dataset(coords=coordinates).rio.set_spatial_dims(dims[-1], dims[-2])
-    for own in frame.coords.values():
-        own.encoding.pop("bounds", None)
-    if (crs := grid.rio.crs) is not None:
-        frame = frame.rio.write_crs(crs, "spatial_ref", inplace=True).rio.write_coordinate_system()
-    frame.to_netcdf(path, engine="netcdf4")
-    with netCDF4.Dataset(path, "a") as file:
-        for dim in set(dims) - set(file.dimensions):
-            file.createDimension(dim, grid.sizes[dim])
-        for rows, bands in strips:
-            for name, values in bands.items():
-                if name not in file.variables:
-                    band = file.createVariable(name, "f8", dims, fill_value=np.nan)
-                    band.setncatts({} if crs is None else {"grid_mapping": "spatial_ref"})
-                file[name][..., rows.start : rows.start + values.shape[-2], :] = values
+    crs = axes.crs
+    kept = xarray.Dataset(coords={d: frame[d].variable.copy() for d in sizes if d in frame.coords})
+    for own in kept.coords.values():
+        own.attrs.pop("bounds", None)
+    if crs is not None:
+        kept = kept.rio.set_spatial_dims(axes.x, axes.y).rio.write_crs(crs, "spatial_ref")
+        for usual in crs.cs_to_cf():
+            if dim := {"X": axes.x, "Y": axes.y}.get(usual.get("axis")):
+                kept[dim].attrs = usual | kept[dim].attrs
+    try:
+        kept.to_netcdf(path, engine="netcdf4")
+        with netCDF4.Dataset(path, "a") as file:
+            for dim in sizes.keys() - file.dimensions.keys():
+                file.createDimension(dim, sizes[dim])
+            for rows, bands in strips:
+                for name, values in bands.items():
+                    if name not in file.variables:
+                        band = file.createVariable(name, "f8", tuple(sizes), fill_value=np.nan)
+                        band.setncatts({} if crs is None else {"grid_mapping": "spatial_ref"})
+                    file[name][..., rows.start : rows.start + values.shape[-2], :] = values
+    except RuntimeError as error:
+        if not str(error).startswith("NetCDF"):
+            raise
+        raise OSError(str(error)) from error

@@ -1,10 +1,12 @@
 """Result tables written so that nothing is lost, and no cell runs in a spreadsheet."""
 
 import os
-import secrets
+import shutil
 import time
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
@@ -92,35 +94,40 @@ def _escape(cell: Any) -> Any:
 
 
 def write_files(
-    contents: Mapping[Path, bytes | Callable[[Path], None]], inputs: Iterable[Path], force: bool
+    contents: Mapping[Path, bytes | Callable[[Path], None]],
+    inputs: Iterable[Path],
+    force: bool,
+    companions: Sequence[str] = (),
 ) -> None:
     """Write every file in full beside its place, and only then move them into place.
 
     A file that is too large for memory comes as a function, which writes it to a path.
+    `companions` are the endings of files that belong to a target, and are replaced with it.
     """
     drafts: dict[Path, Path] = {}
     try:
-        for target, content in contents.items():
-            final = Path(os.path.realpath(target))
-            drafts[final] = final.with_name(f".spplus-{secrets.token_hex(8)}.tmp")
-            if callable(content):
-                content(drafts[final])
-            with drafts[final].open("ab" if callable(content) else "xb") as file:
-                file.write(b"" if callable(content) else content)
-                file.flush()
-                os.fsync(file.fileno())
-            if final.exists():
-                drafts[final].chmod(final.stat().st_mode)
-        # A fit takes time, in which a file of the same name may have appeared.
-        check_targets(contents, inputs, force)
-        for target, draft in drafts.items():
-            _replace(draft, target)
+        with ExitStack() as stack:
+            for target, content in contents.items():
+                final = Path(os.path.realpath(target))
+                folder = stack.enter_context(TemporaryDirectory(".tmp", ".spplus-", final.parent))
+                drafts[target] = draft = Path(folder, target.name)
+                content(draft) if callable(content) else draft.write_bytes(content)
+                for written in draft.parent.iterdir():
+                    with written.open("ab") as file:
+                        os.fsync(file.fileno())
+                if final.exists():
+                    draft.chmod(final.stat().st_mode)
+            # A fit takes time, in which a file of the same name may have appeared.
+            check_targets(contents, inputs, force)
+            for target, draft in drafts.items():
+                _replace(draft, Path(os.path.realpath(target)))
+                for ending in companions:
+                    Path(f"{target}{ending}").unlink(missing_ok=True)
+                for written in draft.parent.iterdir():
+                    shutil.move(written, target.with_name(written.name))
     except OSError as error:
-        raise InputError(f"{target} cannot be written ({error.strerror or error}).") from None
-    finally:
-        for draft in drafts.values():
-            if os.path.exists(draft):
-                draft.unlink()
+        reason = error.strerror or f"{error}; is the disk full?"
+        raise InputError(f"{target} cannot be written ({reason}).") from None
 
 
 def _replace(draft: Path, target: Path) -> None:

@@ -1,0 +1,89 @@
+"""The columns of a model that are coordinates in a known reference system."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spplus.formula.design import Design
+from spplus.formula.geometry import coordinate_names, geometry_columns
+from spplus.matrices.arrays import FloatArray
+from spplus.smooths.degrees import LATITUDE, LONGITUDE, is_named
+from spplus.tables.axes import AXIS_NAMES, DEGREES_CRS
+from spplus.tables.polygons import known_crs
+
+_NEAR, _COARSEST = 0.01, 0.2  # as shares of the map's size
+_EXACT = 1e-4  # of the distance allowed
+
+
+@dataclass(frozen=True, eq=False)
+class MapColumns:
+    """The columns that run east and north. `unit` is theirs in that of the CRS, 1000 for km."""
+
+    x: str  # empty if the model has only the other
+    y: str
+    crs: Any = None
+    unit: float = 1.0
+
+
+def columns_of_shapes(design: Design) -> list[MapColumns]:
+    """Return the coordinates of `s(geometry)`, and any plain columns that repeat the shapes'."""
+    systems = design.recipe.schema.reference_systems
+    found = [MapColumns(*coordinate_names(name), known_crs(crs)) for name, crs in systems.items()]
+    found = [own for own in found if own.x in design.predictors.table]
+    if design.geometry is None:
+        return found
+    table = design.predictors.table.select_dtypes(float)
+    table = table.drop(columns=[name for own in found for name in (own.x, own.y)])
+    crs = known_crs(design.geometry.crs)
+    centres = np.array([own.values for own in geometry_columns("", design.geometry).values()])
+    readings = [(centres, crs, 1.0), (centres / 1000, crs, 1000.0)]
+    if crs is not None and crs.is_projected:
+        degrees = np.array(transformer(crs, crs.geodetic_crs).transform(*centres))
+        readings.append((degrees, crs.geodetic_crs, 1.0))
+    for points, own_crs, unit in readings:
+        (x, x_gap), (y, y_gap) = (_nearest(table, coordinate) for coordinate in points)
+        if max(x_gap, y_gap) <= 1 and x != y:
+            found.append(MapColumns(x, y, own_crs, unit))
+        elif min(x_gap, y_gap) < _EXACT:  # one coordinate alone, as in a trend to the north
+            x, y = (x, "") if x_gap < y_gap else ("", y)
+            found.append(MapColumns(x, y, own_crs, unit))
+    return found
+
+
+def columns_in_degrees(design: Design, names: tuple[str, ...]) -> MapColumns | None:
+    """Return the longitude and the latitude, if both their names and their values say so."""
+    table = design.predictors.table.select_dtypes(float)
+    east = [n for n in names if n in table and is_named(n, LONGITUDE, LATITUDE)]
+    north = [n for n in names if n in table and is_named(n, LATITUDE, LONGITUDE)]
+    if len(east) != 1 or len(north) != 1:
+        return None
+    are_angles = table[east[0]].abs().max() <= 360 and table[north[0]].abs().max() <= 90
+    return MapColumns(east[0], north[0], DEGREES_CRS) if are_angles else None
+
+
+def is_named_as_axis(name: str, which: int) -> bool:
+    """Whether a word of the name is one for the x axis (0), or for the y axis (1)."""
+    return not set(re.split(r"[\W_]+", name.lower())).isdisjoint(AXIS_NAMES[which])
+
+
+def transformer(source: Any, target: Any) -> Any:
+    import pyproj
+
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+def _nearest(table: pd.DataFrame, coordinate: FloatArray) -> tuple[str, float]:
+    """Return the column most like a coordinate, and its distance as a share of that allowed.
+
+    The column may have been rounded to hide the sites, so it may be off by one of its steps.
+    """
+    is_known, gaps = np.isfinite(coordinate), {"": np.inf}
+    extent = np.ptp(coordinate[is_known]) if is_known.any() else 0
+    for name, column in table.items() if extent else ():
+        if (gap := np.abs(column.to_numpy() - coordinate)[is_known].max()) <= _COARSEST * extent:
+            step = np.diff(np.unique(column)).min(initial=extent)
+            gaps[str(name)] = gap / max(_NEAR * extent, step)
+    return min(gaps.items(), key=lambda own: own[1])

@@ -1,0 +1,109 @@
+"""A grid's two axes of the map, with their units and their CRS."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spplus.errors import InputError
+from spplus.tables.foreign import extra_module
+from spplus.tables.polygons import known_crs
+
+# What the CF conventions, and those who do without them, call the two axes.
+AXIS_NAMES = (
+    ("x", "lon", "long", "longitude", "east", "easting", "projection_x_coordinate"),
+    ("y", "lat", "latitude", "north", "northing", "projection_y_coordinate"),
+)
+_DEGREES = (r"degrees?_?e(ast)?", r"degrees?_?n(orth)?")
+_ROTATED_POLE = ("grid_longitude", "grid_latitude")
+DEGREES_CRS = "EPSG:4326"
+
+
+@dataclass(frozen=True, eq=False)
+class Axes:
+    x: str
+    y: str
+    units: str  # as the x axis states them, or empty
+    stated: Any  # the attributes of CF's grid mapping, or a CRS in any other form, or None
+
+    @classmethod
+    def of(cls, grid: Any, mapping: str | None) -> "Axes | None":
+        """Find the axes of a Dataset. A rotated one is refused."""
+        about = dict(grid[mapping].attrs) if mapping else {}
+        transform = np.array(str(about.get("GeoTransform", "")).split(), dtype=float)
+        if len(transform) == 6 and transform[[2, 4]].any():
+            raise InputError(
+                "The raster is rotated. Warp it to a north-up grid, as `gdalwarp in.tif out.tif` "
+                "does."
+            )
+        x, y = _axis(grid, 0), _axis(grid, 1)
+        if x is None or y is None or transform.tolist() == [0, 1, 0, 0, 0, 1]:  # mere positions
+            return None
+        given = (own.attrs["crs"] for own in (grid, *grid.data_vars.values()) if "crs" in own.attrs)
+        is_mapped = about.keys() & {"crs_wkt", "spatial_ref", "grid_mapping_name"}
+        units = str(grid[x].attrs.get("units", "")).strip()
+        return cls(x, y, units, about if is_mapped else next(given, None))
+
+    @property
+    def are_degrees(self) -> bool:
+        """Whether the units say that the axes are the longitude and the latitude."""
+        return bool(re.fullmatch(_DEGREES[0], self.units, re.IGNORECASE))
+
+    @property
+    def crs(self) -> Any:
+        """A pyproj CRS, or None."""
+        if self.stated is None and not self.are_degrees:
+            return None
+        pyproj = extra_module("pyproj", "raster", "Grids with a CRS")
+        try:
+            if isinstance(self.stated, dict):
+                crs = pyproj.CRS.from_cf(self.stated | self._false_origin)
+            else:
+                crs = pyproj.CRS(DEGREES_CRS if self.stated is None else self.stated)
+        except (pyproj.exceptions.CRSError, KeyError) as error:
+            raise InputError(f"The grid's CRS cannot be read ({error!s:.100}).") from None
+        # A grid of degrees may carry the projection that it was warped from.
+        return crs.geodetic_crs if self.are_degrees and crs.is_projected else known_crs(crs)
+
+    def in_units_of(self, crs: Any) -> float:
+        """Return the length of one unit of the axes in those of a CRS."""
+        if crs is None or crs.is_geographic or self.units.lower() in ("", "1", "unknown"):
+            return 1.0
+        ratio = self._metres / crs.axis_info[0].unit_conversion_factor
+        # Files write "feet" for the surveyor's foot too, which is longer by two in a million.
+        return 1.0 if abs(ratio - 1) < 1e-5 else float(ratio)
+
+    @property
+    def _false_origin(self) -> dict[str, float]:
+        """CF gives it in the units of the axes, and pyproj reads it in metres."""
+        is_read = self.units and not self.units.startswith("deg") and "crs_wkt" not in self.stated
+        keys = [key for key in ("false_easting", "false_northing") if self.stated.get(key)]
+        return {key: self.stated[key] * self._metres for key in keys if is_read}
+
+    @property
+    def _metres(self) -> float:
+        from pyproj.database import get_units_map
+
+        count, _, name = self.units.partition(" ")
+        if not re.fullmatch(r"\d+\.?\d*(e[-+]?\d+)?", count):
+            count, name = "1", self.units
+        name = name.lower().replace("_", " ").replace("meter", "metre").replace("feet", "foot")
+        for unit in get_units_map(category="linear").values():
+            if name.removesuffix("s") in (unit.name.lower(), unit.proj_short_name):
+                return float(count) * float(unit.conv_factor)
+        raise InputError(
+            f"The grid's `{self.x}` is in {self.units!r}, which is no unit of length. Give the "
+            'axes in that of their CRS, with units such as "m".'
+        )
+
+
+def _axis(grid: Any, which: int) -> str | None:
+    """A dimension by its name or its attributes, or else a variable called x or y."""
+    for dim in (dim for dim in grid.dims if dim in grid.coords):
+        attrs = grid[dim].attrs
+        about = {str(own).lower() for own in (dim, attrs.get("axis"), attrs.get("standard_name"))}
+        is_angle = re.fullmatch(_DEGREES[which], str(attrs.get("units")), re.IGNORECASE)
+        if is_angle or about & {*AXIS_NAMES[which], _ROTATED_POLE[which]}:
+            return str(dim)
+    return name if (name := "xy"[which]) in grid.variables else None

@@ -1,0 +1,178 @@
+"""The one reader of grids: any xarray object, opened by a user or from a file, as named bands."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spplus.errors import InputError
+from spplus.errors.messages import listing
+from spplus.tables.axes import Axes
+from spplus.tables.bands import Band
+from spplus.tables.gdal_tables import GdalBand, gdal_bands
+
+# rioxarray lists these for all bands, and gives the tags below for the first band alone.
+_BY_BAND = {"long_name": "long_name", "units": "units", "nodatavals": "nodata"}
+_BY_BAND |= {"scales": "scale_factor", "offsets": "add_offset"}
+_TAGS = ("valid_range", "valid_min", "valid_max", "flag_values", "flag_meanings", "flag_masks")
+_STACK = "band_data"  # its name for a variable that holds all bands
+
+
+def is_grid(data: Any) -> bool:
+    return type(data).__module__.partition(".")[0] == "xarray"
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    frame: Any  # a Dataset of the coordinates alone, with the grid mapping among them
+    bands: Mapping[str, Band]  # apart from the frame, so that a band may have an axis's name
+    sizes: Mapping[str, int]  # in the order of the widest band's dimensions
+    axes: Axes | None
+    placing: Mapping[str, Any]  # the attributes that give a result the same CRS
+
+    @classmethod
+    def of(cls, data: Any) -> "Grid":
+        """Read a Dataset or a DataArray. No value is loaded yet."""
+        is_array = not hasattr(data, "data_vars")
+        whole = data.to_dataset(name=data.name or _STACK) if is_array else data
+        mapping = _grid_mapping(whole)
+        whole = whole.set_coords([mapping] if mapping else [])
+        bands = [*_bands(whole)]
+        if len({band.name for band in bands}) < len(bands):
+            names = listing(band.name for band in bands)
+            raise InputError(f"The raster has bands of one name: {names}. Rename them.")
+        frame = whole.coords.to_dataset()
+        if not any("band" in band.variable.dims for band in bands):
+            frame = frame.drop_vars("band", errors="ignore") if "band" in frame.dims else frame
+        widest = max((band.variable.dims for band in bands), key=len, default=())
+        order = dict.fromkeys((*(widest if len(widest) > 1 else ()), *whole.sizes))
+        placing = {"grid_mapping": mapping} if mapping else {}
+        placing |= {"crs": whole.attrs["crs"]} if "crs" in whole.attrs else {}
+        sizes, axes = {dim: whole.sizes[dim] for dim in order}, Axes.of(whole, mapping)
+        return cls(frame, {band.name: band for band in bands}, sizes, axes, placing)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.bands or name in self.frame.variables
+
+    def __getitem__(self, name: str) -> Band:
+        return self.bands[name] if name in self.bands else self.coordinate(name)
+
+    def coordinate(self, name: str) -> Band:
+        """Return a coordinate even where a band has its name."""
+        variables = self.frame.variables
+        return Band(name, variables[name]) if name in variables else self.bands[name]
+
+    def having(self, values: Mapping[str, Any]) -> "Grid":
+        """Return the grid with more bands: single values, or arrays on its coordinates."""
+        import xarray
+
+        more = {}
+        for name, own in values.items():
+            if is_grid(own):
+                own = own.squeeze("band", drop=True) if own.sizes.get("band") == 1 else own
+                own = xarray.align(self.frame, own, join="left")[1]
+            more[name] = Band(name, xarray.Dataset({"": own}).variables[""])
+        sizes = {dim: n for band in more.values() for dim, n in band.variable.sizes.items()}
+        return replace(self, bands={**self.bands, **more}, sizes={**self.sizes, **sizes})
+
+    def part(self, where: dict[str, slice]) -> "Grid":
+        frame = self.frame.isel(where)
+        bands = {name: band.part(where) for name, band in self.bands.items()}
+        sizes = {**self.sizes, **{dim: frame.sizes[dim] for dim in where}}
+        return replace(self, frame=frame, bands=bands, sizes=sizes)
+
+
+def _grid_mapping(grid: Any) -> str | None:
+    """The variable that holds the CRS, as the CF conventions and rioxarray name it."""
+    about = (part for own in grid.variables.values() for part in (own.attrs, own.encoding))
+    stated = (str(part.get("grid_mapping")).partition(":")[0] for part in about)
+    names = [*stated, "spatial_ref", "crs"]
+    return next((name for name in names if name in grid.variables and grid[name].size == 1), None)
+
+
+def _bands(grid: Any) -> Iterator[Band]:
+    in_file = cache(gdal_bands)
+    for key, array in grid.items():
+        name, source = str(key), Path(str(array.encoding.get("source")))
+        is_from_gdal = "rasterio_dtype" in array.encoding and source.is_file()
+        known = in_file(source) if is_from_gdal else []
+        for part, place in _parts(name, array, grid):
+            number = _number(name, part, known, place)
+            band = _one_band(name, part, number, known)
+            if not re.fullmatch(rf"{_STACK}|(band_)?\d+", name):
+                yield band
+                continue
+            label = part.coords["band"].item() if "band" in part.coords else None
+            names = [label if isinstance(label, str) else "", band.variable.attrs.get("long_name")]
+            # As in terra, a lone band with no description is named after its file.
+            names += [source.stem * (len(known) == 1), f"band_{number}" * bool(number), name]
+            yield replace(band, name=next(own for own in names if own and isinstance(own, str)))
+
+
+def _parts(name: str, array: Any, grid: Any) -> list[tuple[Any, tuple[int, int] | None]]:
+    """Return the bands of a variable, each with its place among so many, if it has one."""
+    if name == _STACK and "band" in array.dims:
+        count = array.sizes["band"]
+        return [(array.isel(band=j), (j, count)) for j in range(count)]
+    # `to_dataset("band")` leaves the attributes of all bands on the Dataset.
+    if array.attrs or array.ndim < 2 or not grid.attrs.keys() & {"scales", "offsets", "add_offset"}:
+        return [(array, None)]
+    as_read = [str(key) for key, own in grid.items() if "rasterio_dtype" in own.encoding]
+    if name in as_read:
+        return [(array.assign_attrs(grid.attrs), (as_read.index(name), len(as_read)))]
+    if (grid.attrs.get("scale_factor"), grid.attrs.get("add_offset")) != (1, 0):
+        raise InputError(
+            f"The grid states a scale and an offset, which may or may not be those of `{name}`. "
+            "Open its file with mask_and_scale=True."
+        )
+    return [(array, None)]
+
+
+def _number(
+    name: str, array: Any, known: list[GdalBand], place: tuple[int, int] | None
+) -> int | None:
+    """Which of its file's bands this is, counted from 1, if anything shows that."""
+    label = array.coords["band"].values if "band" in array.coords else np.array([])
+    if label.size == 1 and label.dtype.kind in "iu":
+        return int(label.item())
+    if found := re.fullmatch(r"(?:band_)?(\d+)", name):
+        return int(found[1])
+    described = array.attrs.get("long_name")
+    listed = [*described] if isinstance(described, tuple | list) else []
+    listed = listed or [own.description for own in known]
+    for own in (name, *map(str, label.ravel()), described):
+        if isinstance(own, str) and listed.count(own) == 1:
+            return listed.index(own) + 1
+    count = len(listed) or len(array.attrs.get("scales", ()))
+    return place[0] + 1 if place and place[1] == count else 1 if count == 1 else None
+
+
+def _one_band(name: str, array: Any, number: int | None, known: list[GdalBand]) -> Band:
+    """Return a band with its own attributes, where rioxarray gave those of all of them."""
+    variable = array.variable.copy(deep=False)
+    in_file = known[number - 1] if number and number <= len(known) else None
+    if number not in (None, 1) and not re.fullmatch(r"band_\d+", name):
+        for about in (variable.attrs, variable.encoding):
+            for key in _TAGS:
+                about.pop(key, None)
+    for about in (variable.attrs, variable.encoding):
+        for key, own_key in _BY_BAND.items():
+            if not isinstance(listed := about.get(key), tuple | list):
+                continue
+            if number and number <= len(listed):
+                about[own_key] = about.pop(key)[number - 1]
+            elif key in ("scales", "offsets") and len(set(listed)) > 1 and about is variable.attrs:
+                raise InputError(
+                    f"The raster's bands differ in their {key}, and `{name}` does not show which "
+                    "band it is. Open the file with mask_and_scale=True."
+                )
+    if in_file is None:
+        return Band(name, variable)
+    if in_file.has_mask and "dtype" not in variable.encoding:
+        raise InputError("The raster's file has a mask. Open it with masked=True.")
+    variable.attrs |= {key: in_file.tags[key] for key in _TAGS if key in in_file.tags}
+    return Band(name, variable, tuple(in_file.categories))
