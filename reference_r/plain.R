@@ -11,7 +11,7 @@ plain_model <- function(problem, kind, stages = list(), with_trend = NULL, sp = 
   variables <- as.list(attr(parametric, "variables"))[-1]
   offsets <- variables[attr(parametric, "offset")]
   has_map <- kind %in% c("spatial", "spatial_plus", "augmented")
-  smooths <- problem$smooths[has_map | !seq_along(problem$smooths) %in% problem$spatial]
+  smooths <- if (has_map) problem$smooths else problem$smooths[-problem$spatial]
   if (is.null(sp)) sp <- if (has_map || kind == "rsr") problem$sp else sp_share(problem, FALSE)
   if (kind == "rsr" && !is.null(sp)) sp <- sp[order(!is_spatial_penalty(problem))]
   if (kind %in% c("spatial", "null")) {

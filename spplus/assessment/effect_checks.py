@@ -89,12 +89,12 @@ def decisive_rows(model: WorkingModel, name: str) -> Check:
         return Check("decisive rows", name, "interval", max(moves), True, wording)
     predictors = model.request.design.predictors
     places = np.sort(np.flatnonzero(predictors.kept)[rows])
-    # Rows are counted from 1 in a file, and go by their labels in Python.
-    labels = (places + 1 if in_command.get() else predictors.index[places]).tolist()
+    # By number, since a report is passed on, and a label may name a person.
     wording = (
-        f"The effect of {term} depends on the influential row(s) {listing(labels)}. Without them "
-        f"it is about {model.estimate(name) - shifts[rows].sum():.3g}."
+        f"The effect of {term} depends on the influential row(s) {listing((places + 1).tolist())}, "
+        f"counted from 1. Without them it is about {model.estimate(name) - shifts[rows].sum():.3g}."
     )
-    rest = "the file without them" if in_command.get() else f"data.drop(index={labels!r})"
+    rest = f"data.reset_index(drop=True).drop(index={places.tolist()})"
+    rest = "the file without them" if in_command.get() else rest
     remedy = f"Check them for errors, and assess {rest} too."
     return Check("decisive rows", name, "interval", max(moves), False, wording, remedy)

@@ -141,7 +141,7 @@ class Assessment(Savable, Tabulated, Upgradable):
             # As numbers, since their labels need not be in a saved file.
             rows, codes = inner.request.design.predictors, np.asarray(inner.group_codes(groups))
             name = groups if isinstance(groups, str) else getattr(groups, "name", None)
-            self._groups = pd.Series(on_all_rows(codes.astype(float), rows), rows.index, name=name)
+            self._groups = pd.Series(on_all_rows(codes.astype(float), rows), name=name)
         self.unchecked: dict[str, str] = {}
         self.scales, self.k, self.distance_unit = pd.DataFrame(), 0, ""
         with without_warnings(), one_blas_thread():

@@ -24,22 +24,36 @@ _FAILED_ITERATION = (
     "Inf in foreign function call",
     "TRUE/FALSE needed, in mgcv's search",  # it has met a score that is not a number
 )
+_CONVEX = (("nb", "log"), ("tw", "log"), ("ocat", "identity"))  # the deviance, in η
 
 
 class MgcvFault(FitError):
     """A known way in which mgcv itself fails on a sound model."""
 
 
+def refuse_crashes(request: Request) -> None:
+    """ML can crash R where an extended family has negative working weights."""
+    family = request.family
+    is_convex = (family.name, family.link.name) in _CONVEX
+    if request.method != "ML" or not family.is_extended or is_convex:
+        return
+    if family.name == "tw":
+        cause, remedy = f"tw(link={family.link.name})", "the log link"
+    elif not request.design.weights.all():
+        cause, remedy = f"{family.name}, weights of zero", "only the rows that have weight"
+    else:
+        return
+    raise MgcvFault(
+        f'With {cause} and method="ML", mgcv can crash R, and Python with it. Use method="REML", '
+        f"{remedy}, or the native engine."
+    )
+
+
 class MgcvEngine:
     """Fits the models of one request in mgcv. The R side shares the fits they have in common."""
 
     def __init__(self, request: Request) -> None:
-        family = request.family
-        if request.method == "ML" and family.name == "tw" and family.link.name != "log":
-            raise MgcvFault(
-                f'With tw(link={family.link.name}) and method="ML", mgcv can crash R, and Python '
-                'with it. Use method="REML", the log link, or the native engine.'
-            )
+        refuse_crashes(request)
         self._request = request
         self._problem = session.keep("bridge_problem", **problem_arguments(request))
         self._solutions: dict[str, Solution] = {}

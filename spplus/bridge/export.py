@@ -11,6 +11,7 @@ import pandas as pd
 
 from spplus.bridge import session
 from spplus.bridge.convert import RObject
+from spplus.bridge.engine import refuse_crashes
 from spplus.bridge.names import restore, safe_name
 from spplus.bridge.translate import problem_arguments
 from spplus.errors import warn
@@ -32,6 +33,8 @@ _SAME = 1e-3  # in standard errors, as where a criterion is flat
 def to_r(fit: Fit, path: str | os.PathLike[str] | None, overwrite: bool) -> Any:
     inner, targets = internals(fit), [] if path is None else [Path(os.path.expanduser(path))]
     check_targets(targets, [], overwrite)
+    if inner.model is not FIRST_STAGE:
+        refuse_crashes(inner.request)
     with gathered():  # the fit has given its own
         gap = _gap(inner, gam := _plain(inner, holds_sp=False))
         if gap > _SAME:
@@ -61,7 +64,7 @@ def _plain(inner: Internals, *, holds_sp: bool) -> RObject:
     # gSEM's regression of the response is a first stage with no column.
     treated = tuple(name for name in request.treated if not is_stage or name in _columns(inner))
     request = replace(request, treated=treated, family=inner.family if holds_sp else request.family)
-    arguments = _readable(problem_arguments(request), _r_names(inner))
+    arguments = _readable(problem_arguments(request, fitted_rows_only=True), _r_names(inner))
     problem = session.keep("bridge_problem", **arguments)
     in_r = session.call("staged_names", problem) if request.staged else ()
     names = dict(zip(request.staged, in_r, strict=True))
@@ -108,7 +111,9 @@ def _r_names(inner: Internals) -> dict[str, str]:
     """From the bridge's stand-ins to the names that R's read.csv would give."""
     design = inner.request.design
     columns = sorted([*design.predictors.table, *design.constants], key=lambda n: safe_name(n) != n)
-    plain = [r_name(name.encode("ascii", "replace").decode()) for name in columns]
+    # In any other locale R would garble accents, as its own read.csv does.
+    encoding = "utf-8" if session.call("l10n_info")["UTF-8"].item() else "ascii"
+    plain = [r_name(name.encode(encoding, "replace").decode()) for name in columns]
     return dict(zip(map(safe_name, columns), make_unique(plain), strict=True))
 
 

@@ -176,5 +176,8 @@ part_of <- function(object, path) Reduce(function(whole, step) whole[[step]], pa
 # mgcv has no Pearson residuals for ziP and ocat, which predict in a way of their own.
 fit_residuals <- function(fit, type) {
   is_lacking <- !is.null(fit$family$predict) && !type %in% c("deviance", "working", "response")
-  if (is_lacking) NaN * as.numeric(fit$y) else as.numeric(residuals(fit, type = type))
+  if (is_lacking) return(NaN * as.numeric(fit$y))
+  # betar has residuals of its own, and no scaled ones among them.
+  if (type == "scaled.pearson") return(fit_residuals(fit, "pearson") / sqrt(fit$sig2))
+  as.numeric(residuals(fit, type = type))
 }

@@ -6,7 +6,7 @@ user's is parsed by R and nothing that was computed natively reaches mgcv.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,12 @@ import pandas as pd
 from spplus.bridge import session
 from spplus.bridge.names import safe_name, safe_text
 from spplus.errors import InputError
+from spplus.errors.messages import named
 from spplus.families.catalogue import link_node
 from spplus.fitting.control import Control
+from spplus.formula.deparse import deparse
 from spplus.formula.design import Design
+from spplus.formula.fitted_rows import of_fitted_rows, stated_calls
 from spplus.formula.recipe import smooth_variables
 from spplus.formula.signatures import require_known
 from spplus.formula.specification import Formula, SmoothSpec
@@ -30,24 +33,34 @@ from spplus.smooths import penalised_areas
 from spplus.tables.levels import contrasts_of, level_label, levels_of, with_contrasts
 
 _Areas = Mapping[str, tuple[str, ...]]
+_Stated = Mapping[Node, Call]  # see `stated_calls`
 
 
-def problem_arguments(request: Request) -> dict[str, Any]:
+def problem_arguments(request: Request, fitted_rows_only: bool = False) -> dict[str, Any]:
+    """With `fitted_rows_only`, R gets no other row, and is told what was learnt from them."""
     design, family = request.design, request.family
+    stated = stated_calls(design) if fitted_rows_only else {}
+    if fitted_rows_only:
+        design = replace(of_fitted_rows(design), all_rows=None)
+    elif design.all_rows is not None and design.all_rows.empty:
+        raise InputError(
+            f"R would compute {named(map(deparse, stated_calls(design)))} on the incomplete rows "
+            "too, and a saved result lacks those. Fit the model again from the data."
+        )
     smooths = design.formula.all_smooths
-    stages = [_formula(stage, smooths) for stage in design.formula.stages]
+    stages = [_formula(stage, smooths, stated) for stage in design.formula.stages]
     _refuse_booleans(design)
     areas = penalised_areas(smooths, design.predictors, request.knots)
     return {
-        "formula": _formula(design.formula, smooths),
-        "values": _values(design, areas),
+        "formula": _formula(design.formula, smooths, stated),
+        "values": _values(design, areas, stated),
         **_rows(design),
         "family": {"name": family.name, "link": link_node(family.link), **family.arguments},
         "method": request.method,
         "sp": request.sp or None,
         "scale": request.scale,
         **{name: getattr(request, name) for name in PLAIN},
-        "knots": _knots(request, areas),
+        "knots": _knots(request, areas, stated),
         "control": _control(request).for_r(),
         "spatial": tuple(smooths.index(spec) + 1 for spec in request.spatial_specs) or None,
         "first_stage": [
@@ -107,22 +120,23 @@ def _rows(design: Design) -> dict[str, Any]:
     return {"data": safe_table(design.all_rows), **with_gaps}
 
 
-def _formula(formula: Formula, every: Sequence[SmoothSpec]) -> Call:
+def _formula(formula: Formula, every: Sequence[SmoothSpec], stated: _Stated) -> Call:
+    safe = partial(_safe_node, stated=stated)
     terms: list[Node] = [Constant(float(formula.intercept))]
-    terms += [_joined(":", [_safe_node(part) for part in term]) for term in formula.terms.values()]
+    terms += [_joined(":", [*map(safe, term)]) for term in formula.terms.values()]
     if formula.offsets:
         # As one term, because gam keeps only the first of several.
-        total = _joined("+", [_safe_node(offset) for offset in formula.offsets])
+        total = _joined("+", [*map(safe, formula.offsets)])
         terms.append(Call("offset", (total,), (None,)))
-    terms += [_smooth(spec, every.index(spec)) for spec in formula.smooths]
-    return _joined("~", [_safe_node(formula.response), _joined("+", terms)])
+    terms += [_smooth(spec, every.index(spec), stated) for spec in formula.smooths]
+    return _joined("~", [safe(formula.response), _joined("+", terms)])
 
 
 def _joined(operator: str, nodes: list[Node]) -> Any:
     return reduce(lambda left, right: Call(operator, (left, right), (None, None)), nodes)
 
 
-def _smooth(spec: SmoothSpec, position: int) -> Call:
+def _smooth(spec: SmoothSpec, position: int, stated: _Stated) -> Call:
     """Options go by name, since gam would round their numbers on its way through text."""
     for label, node in spec.variables.items():
         if spec.traits[label].is_random_effect and not isinstance(node, Name):
@@ -130,10 +144,10 @@ def _smooth(spec: SmoothSpec, position: int) -> Call:
                 f'mgcv cannot take the expression {label} with bs="re". Make it a column of '
                 "the data, or use the native engine."
             )
-    variables = [_safe_node(node) for node in spec.variables.values()]
+    variables = [_safe_node(node, stated) for node in spec.variables.values()]
     options: dict[str, Node] = {key: Name(_option_name(key, position)) for key in spec.arguments}
     if spec.by is not None:
-        options["by"] = _safe_node(spec.by[1])
+        options["by"] = _safe_node(spec.by[1], stated)
     keywords = (*[None] * len(variables), *options)
     require_known(spec.function)
     return Call(spec.function, (*variables, *options.values()), keywords)
@@ -143,28 +157,28 @@ def _option_name(key: str, position: int) -> str:
     return f".{key}{position + 1}"
 
 
-def _values(design: Design, areas: _Areas) -> dict[str, Any]:
+def _values(design: Design, areas: _Areas, stated: _Stated) -> dict[str, Any]:
     """What the formula names, other than columns."""
     values = {safe_name(name): _safe_value(value) for name, value in design.constants.items()}
     for position, spec in enumerate(design.formula.all_smooths):
         for key, value in spec.arguments.items():
-            value = _with_r_loops(value, spec) if key == "xt" else value
+            value = _with_r_loops(value, spec, stated) if key == "xt" else value
             values[_option_name(key, position)] = _option(key, value, areas)
     return values
 
 
-def _with_r_loops(xt: Any, spec: SmoothSpec) -> Any:
+def _with_r_loops(xt: Any, spec: SmoothSpec, stated: _Stated) -> Any:
     """A boundary's vertices go by the names that R has for the variables."""
     if isinstance(xt, list):
-        return [_with_r_loops(own, spec) for own in xt]
+        return [_with_r_loops(own, spec, stated) for own in xt]
     if not isinstance(xt, Mapping) or "bnd" not in xt:
         return xt
-    names = {label: _in_r(node) for label, node in spec.variables.items()}
+    names = {label: _in_r(node, stated) for label, node in spec.variables.items()}
     return {**xt, "bnd": [{names.get(n, n): own for n, own in loop.items()} for loop in xt["bnd"]]}
 
 
-def _in_r(node: Node) -> str:
-    return str(session.call("deparse1", _safe_node(node))[0])
+def _in_r(node: Node, stated: _Stated) -> str:
+    return str(session.call("deparse1", _safe_node(node, stated))[0])
 
 
 def _option(key: str, value: Any, areas: _Areas) -> Any:
@@ -188,7 +202,7 @@ def _option(key: str, value: Any, areas: _Areas) -> Any:
     return (None,) if value is None and key not in ("xt", "sp", "id") else value
 
 
-def _knots(request: Request, areas: _Areas) -> dict[str, Any]:
+def _knots(request: Request, areas: _Areas, stated: _Stated) -> dict[str, Any]:
     nodes = {
         label: node
         for spec in request.design.formula.all_smooths
@@ -197,21 +211,21 @@ def _knots(request: Request, areas: _Areas) -> dict[str, Any]:
     knots: dict[str, Any] = {}
     for label, values in {**request.knots, **areas}.items():
         if label in nodes:
-            name = _in_r(nodes[label])
+            name = _in_r(nodes[label], stated)
             is_text = isinstance(values, tuple)
             knots[name] = _safe_value(pd.Categorical(values, values) if is_text else values)
     return knots
 
 
-def _safe_node(node: Node) -> Node:
-    match node:
+def _safe_node(node: Node, stated: _Stated) -> Node:
+    match stated.get(node, node):
         case Name(name):
             return Name(safe_name(name))
         case Constant(str(text)):
             return Constant(safe_text(text))
         case Call(function, arguments, keywords):
             require_known(function)
-            return Call(function, tuple(_safe_node(part) for part in arguments), keywords)
+            return Call(function, tuple(_safe_node(own, stated) for own in arguments), keywords)
     return node
 
 

@@ -56,6 +56,7 @@ class Predictors:
     offset: FloatArray  # (n,), the sum of the formula's offset() terms and known films
     variables: Mapping[str, Variable]  # of the smooths, `by` variables too, by label
     stage_terms: FloatArray | None = None  # the first stages' parametric columns, less intercepts
+    order_digest: str | None = None  # of the rows' labels, where a saved file left those out
     # Not an argument, so that a copy with other values cannot pass for the original's rows.
     origin: "tuple[Predictors, slice | IntArray] | None" = field(default=None, init=False)
 
@@ -115,6 +116,7 @@ class Design:
 
     R evaluates `scale()`, `poly()` and `factor()` before it drops incomplete rows. Where that
     matters, `all_rows` holds the raw columns with their gaps, a row for each of `predictors.kept`.
+    A saved file has none of those rows.
     """
 
     formula: Formula

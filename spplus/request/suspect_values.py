@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import BasisWarning, FormulaError, warn
-from spplus.errors.messages import option, row_name
+from spplus.errors.messages import listing, option, row_name
 from spplus.errors.refusals import allowing, refuse
 from spplus.formula.design import Design, Predictors
 from spplus.formula.evaluator import FACTOR_FUNCTIONS
@@ -142,7 +142,7 @@ def _warn_of_far_value(rows: Predictors, name: str, values: FloatArray) -> None:
     others = known[known != value]
     if len(others) and 0 < _FAR_VALUE * np.ptp(others) < np.abs(others - value).min():
         warn(
-            f"`{name}` is {value:g} in {_rows(rows, values == value)}, far from its other "
+            f"`{name}` is {value:g} in {_numbers(rows, values == value)}, far from its other "
             f"values, {others.min():.4g} to {others.max():.4g}. Check that it is no slip."
         )
 
@@ -155,7 +155,7 @@ def _check_stray_sites(design: Design, names: list[str]) -> None:
         first = is_stray.argmax()
         return (
             f"The site ({x[first]:g}, {y[first]:g}) of `{names[0]}` and `{names[1]}`, in "
-            f"{_rows(design.predictors, is_stray)}, lies far from all the others, and distorts "
+            f"{_numbers(design.predictors, is_stray)}, lies far from all the others, and distorts "
             "the smooth. Correct it, or make it a missing value."
         )
 
@@ -183,6 +183,11 @@ def _check_numbered_groups(design: Design, spec: SmoothSpec) -> None:
                 f"numbers. For an effect of each value, write factor({whole[0]}) in it, or make "
                 "the column a factor.",
             )
+
+
+def _numbers(rows: Predictors, chosen: BoolArray) -> str:
+    """A warning goes into the report, so it gives no label, which may name a person."""
+    return f"row {listing((np.flatnonzero(rows.kept)[chosen] + 1).tolist(), 5)} (counted from 1)"
 
 
 def _rows(rows: Predictors, chosen: BoolArray) -> str:

@@ -29,6 +29,7 @@ from spplus.matrices.tall import TallMatrix
 from spplus.matrices.threads import map_tasks
 from spplus.results.solution import Solution
 from spplus.tables.frames import Frame
+from spplus.tables.labels import digest_of, is_default
 
 _BLOCK_ROWS, _WORTH_THREADS = 8192, 50_000
 _FEW_GROUPS = 10
@@ -194,6 +195,15 @@ def on_complete_rows(values: Any, predictors: Predictors, argument: str) -> Vari
             )
         column = predictors.table[values]
         return column.array if column.dtype == "category" else column.to_numpy()
+    if isinstance(values, pd.Series) and predictors.order_digest:
+        labels = values.index
+        is_known = is_default(labels) or labels.equals(predictors.index)
+        if not is_known and digest_of(labels) != predictors.order_digest:
+            raise InputError(
+                f"`{argument}` does not have the fitted table's row labels in their order, and the "
+                "fit was saved without them. Give it in that order, or pass its .to_numpy() to "
+                "match by position."
+            )
     frame = Frame(pd.DataFrame(index=predictors.index))
     given = frame.beside(values, f"`{argument}`").as_labels(argument)
     if given.gaps is not None and (missing := given.gaps & predictors.kept).any():

@@ -21,6 +21,7 @@ from spplus.models.residualization import Residualization
 from spplus.results.fit import Fit, internals
 from spplus.storage.parts import put_together, take_apart
 from spplus.storage.pickles import Refusal, read_pickle
+from spplus.storage.privacy import needed_part
 from spplus.storage.solution import stand_in
 from spplus.tables.write import write_files
 
@@ -31,7 +32,7 @@ _MOST_DEFLATION = 1032  # the method's own limit
 Result = Fit | Comparison | Residualization | Assessment
 
 
-def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool, labels: bool) -> None:
     """Write the file in one step. An earlier saved result is replaced, and no other file is."""
     path = _as_path(path)
     if os.path.isfile(path) and os.path.getsize(path) and not overwrite and not _is_saved(path):
@@ -42,10 +43,12 @@ def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool = Fals
     # A fit with no penalty answers a request of its own.
     inners = [internals(fit) for fit in _fits_of(result)]
     requests = {id(inner.solution): inner.request for inner in inners}
+
+    def kept(value: Any) -> Any:
+        return needed_part(stand_in(value, requests.get(id(value), inners[0].request)), labels)
+
     with one_blas_thread():
-        parts, arrays = take_apart(
-            result, lambda value: stand_in(value, requests.get(id(value), inners[0].request))
-        )
+        parts, arrays = take_apart(result, kept)
     contents = {"format": FORMAT, "version": VERSION, "spplus": version("spplus"), "parts": parts}
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:

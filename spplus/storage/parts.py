@@ -22,6 +22,7 @@ from spplus.errors import InputError
 from spplus.releases.upgrades import Upgradable, home_of
 from spplus.tables.dates import in_zone, zone_name
 from spplus.tables.foreign import extra_module
+from spplus.tables.labels import Unlabelled, stand_in_labels
 
 # The packages whose classes a result is made of. A pickle has the engines' own as well.
 _PACKAGES = "matrices formula families smooths fitting request results models assessment storage"
@@ -56,6 +57,7 @@ def _sparse(data: np.ndarray, rows: np.ndarray, columns: np.ndarray, *shape: int
 # In order: a subclass before its parent. The names are part of the file's format.
 _KINDS = {
     "float": _Kind(float, lambda v: [str(v)], float),
+    "unlabelled": _Kind(Unlabelled, iter, stand_in_labels),
     "tuple": _Kind(tuple, iter, lambda *items: items),
     "list": _Kind(list | range, iter, lambda *items: list(items)),
     "set": _Kind(set | frozenset, iter, lambda *items: frozenset(items)),
@@ -184,6 +186,8 @@ def put_together(parts: list[list[Any]], array: Callable[[int], np.ndarray], n_b
     makers |= {"array": array, "object": _instance}
     made: list[Any] = []
     for kind, *values in parts:
+        if kind == "unlabelled":
+            check_size(range(values[0]), n_bytes)
         part = makers[kind](*(made[v[0]] if isinstance(v, list) else v for v in values))
         check_size(part, n_bytes)
         made.append(part.tocsr() if kind == "sparse" else part)

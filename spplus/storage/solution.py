@@ -23,7 +23,6 @@ from spplus.releases.upgrades import Upgradable
 from spplus.request.request import Request
 from spplus.results.fit import ResidualType
 from spplus.results.prediction import n_parametric
-from spplus.results.rows import Source
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
 from spplus.results.trends import trend_smooths, trends_of, with_trends
 from spplus.smooths import Smooth, build_smooths
@@ -86,10 +85,8 @@ class StoredSolution(Upgradable):
 
 
 def stand_in(value: Any, request: Request) -> Any:
-    """What a file keeps in place of a solution, and of the user's whole table."""
+    """What a file keeps in place of a solution."""
     smooths: Sequence[Smooth]
-    if isinstance(value, Source):
-        return Source()
     if isinstance(value, NativeSolution):
         smooths, mixing = value.columns.pool.on_predictors(value.columns.mixing)
     elif isinstance(value, MgcvSolution):

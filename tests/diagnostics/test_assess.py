@@ -154,13 +154,13 @@ def test_a_covariate_that_is_nearly_all_location_is_doubted_and_not_warned_of():
     assert not spplus.assess(FORMULA + " + far", data, covariates=["x"]).doubts
 
 
-def test_a_slip_in_one_row_is_found_by_its_label():
+def test_a_slip_in_one_row_is_found_by_its_number():
     data = sample().rename(index="r{}".format)
     data.loc[data.x.idxmax(), "y"] += 25
     advice = failed(spplus.assess(FORMULA, data))["decisive rows"]
-    labels = ast.literal_eval(re.search(r"index=(\[.*?\])", advice)[1])
-    assert labels == [data.x.idxmax()]
-    assert not spplus.assess(FORMULA, data.drop(index=labels)).doubts
+    places = ast.literal_eval(re.search(r"drop=True\)\.drop\(index=(\[.*?\])", advice)[1])
+    assert places == [data.x.argmax()]
+    assert not spplus.assess(FORMULA, data.reset_index(drop=True).drop(index=places)).doubts
 
 
 def test_overdispersion_is_pearsons_ratio_and_a_doubt_only_for_the_models_own_intervals():

@@ -168,7 +168,8 @@ def test_the_estimate_without_an_influential_row_is_that_of_a_refit(slip):
     fit, wording = answer.fits["augmented"], check(answer, "decisive rows").wording
     data = data.assign(trend=fit.covariate_fits["x"].fittedvalues, w=data.w * (data.index != row))
     refit = spplus.gam(f"y ~ x + trend + {SPACE}", data, weights="w", sp=fit.sp)
-    assert f"row(s) {row}. Without them it is about {refit.params.x:.3g}." in wording
+    assert f"row(s) {row + 1}, counted from 1. " in wording
+    assert f"Without them it is about {refit.params.x:.3g}." in wording
 
 
 def test_rows_without_weight_give_overdispersion_no_degrees_of_freedom():

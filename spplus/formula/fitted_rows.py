@@ -1,0 +1,140 @@
+"""A design with nothing of the rows and the levels that were not fitted, for what is written."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spplus.formula.arguments import RowValues
+from spplus.formula.deparse import deparse
+from spplus.formula.design import Design
+from spplus.formula.evaluator import Evaluator
+from spplus.formula.functions import Factoring, Polynomial, Scaling
+from spplus.formula.gathering import Schema
+from spplus.formula.options import Constants
+from spplus.formula.reading import response_parts
+from spplus.formula.recipe import predictor_nodes
+from spplus.formula.rows import Rows
+from spplus.formula.signatures import match_arguments, operand_names, walk_operands
+from spplus.formula.splines import Spline
+from spplus.formula.syntax import Call, Constant, Node
+from spplus.tables.frames import Column
+from spplus.tables.levels import as_factor, used_levels, with_levels
+
+
+def of_fitted_rows(design: Design) -> Design:
+    """Return the same model. An empty `all_rows` says that it learnt from rows that are gone."""
+    recipe, rows = design.recipe, design.predictors
+    nodes = [*response_parts(design.formula.response), *predictor_nodes(design.formula)]
+    needed = _read_by_place(nodes, rows.table, recipe.learnt)
+    needed = set(rows.table) if recipe.levels.keeps_unused else needed
+    table, schema = _with_used_levels(rows.table, recipe.schema, needed)
+    learnt = _learnt_of_used(nodes, table, design.constants, recipe.learnt, needed)
+    has_learnt = design.all_rows is not None and stated_calls(design)
+    return replace(
+        design,
+        predictors=replace(rows, table=table),
+        recipe=replace(recipe, schema=schema, learnt=learnt),
+        all_rows=table[:0] if has_learnt else None,
+    )
+
+
+def values_of_fitted_rows(values: RowValues) -> RowValues:
+    needed = _read_by_place([values.node], values.table, values.learnt)
+    table, schema = _with_used_levels(values.table, values.schema, needed)
+    learnt = _learnt_of_used([values.node], table, values.constants, values.learnt, needed)
+    return replace(values, table=table, schema=schema, learnt=learnt)
+
+
+def stated_calls(design: Design) -> dict[Node, Call]:
+    """Return the calls that learnt from incomplete rows too, with what they learnt written in."""
+    nodes = [*response_parts(design.formula.response), *predictor_nodes(design.formula)]
+    learnt, stated = design.recipe.learnt, dict[Node, Call]()
+    needed = _read_by_place(nodes, design.predictors.table, learnt)
+    for call in _calls(nodes) if design.all_rows is not None else ():
+        (operand, *_), options = match_arguments(call)
+        function, found = call.function, learnt.get(deparse(call))
+        if isinstance(found, Scaling):
+            options |= {"center": Constant(found.centre), "scale": Constant(found.spread)}
+        elif isinstance(found, Polynomial) and (own := found.orthogonal):
+            parts = _vector(own.a + own.mean), _vector([1, *np.cumprod(own.b**2)])
+            options["coefs"] = Call("list", parts, ("alpha", "norm2"))
+        elif isinstance(found, Spline):
+            inner, ends = found.knots[found.degree + 1 : -found.degree - 1], found.knots[[0, -1]]
+            options |= {"knots": _vector(inner), "Boundary.knots": _vector(ends)}
+            options.pop("df", None)
+        elif isinstance(found, Factoring) and not found.others_are_gaps:
+            if not design.recipe.levels.keeps_unused and needed.isdisjoint(operand_names(call)):
+                continue
+            function = function.removeprefix("as.")
+            options["levels"] = _vector(found.levels)
+        else:
+            continue
+        stated[call] = Call(function, (operand, *options.values()), (None, *options))
+    return stated
+
+
+def _vector(values: Iterable[Any]) -> Call:
+    items = [Constant(own if isinstance(own, str) else float(own)) for own in values]
+    return Call("c", tuple(items), (None,) * len(items))
+
+
+def _calls(nodes: Iterable[Node]) -> list[Call]:
+    return [part for node in nodes for part in walk_operands(node) if isinstance(part, Call)]
+
+
+def _read_by_place(
+    nodes: Iterable[Node], table: pd.DataFrame, learnt: Mapping[str, Any]
+) -> set[str]:
+    """Return the columns whose unused levels count, as they do for `as.numeric(grade)`."""
+    factors = (own.array for _, own in table.select_dtypes("category").items())
+    in_use = {level for factor in factors for level in used_levels(factor)}
+
+    def counts_levels(call: Call) -> bool:
+        own = learnt.get(deparse(call))
+        if call.function == "relevel":  # whose reference may be a position, or an unused level
+            reference = match_arguments(call)[1].get("ref")
+            return not (isinstance(reference, Constant) and reference.value in in_use)
+        if isinstance(own, Factoring):
+            return own.labels != own.levels and not own.others_are_gaps
+        return isinstance(own, list)  # the levels whose codes were read
+
+    return {name for call in _calls(nodes) if counts_levels(call) for name in operand_names(call)}
+
+
+def _with_used_levels(
+    table: pd.DataFrame, schema: Schema, needed: set[str]
+) -> tuple[pd.DataFrame, Schema]:
+    factors = {
+        str(name): with_levels(own.array, used_levels(own.array), own.cat.ordered)
+        for name, own in table.select_dtypes("category").items()
+        if name not in needed
+    }
+    dtypes = {**schema.dtypes, **{name: own.dtype for name, own in factors.items()}}
+    return table.assign(**factors), replace(schema, dtypes=dtypes)
+
+
+def _learnt_of_used(
+    nodes: Iterable[Node],
+    table: pd.DataFrame,
+    constants: Mapping[str, Any],
+    learnt: Mapping[str, Any],
+    needed: set[str],
+) -> dict[str, Any]:
+    """`factor(id)` has learnt the identifiers of the incomplete rows too."""
+    kept = dict(learnt)
+    columns = {
+        str(name): Column(own.array if own.dtype == "category" else own.to_numpy(), None)
+        for name, own in table.items()
+    }
+    evaluator = Evaluator(Rows(columns, table.index), Constants(constants), kept)
+    for call in _calls(nodes):
+        own = kept.get(deparse(call))
+        is_spare = needed.isdisjoint(operand_names(call))
+        if isinstance(own, Factoring) and is_spare and not own.others_are_gaps:
+            used = set(used_levels(as_factor(evaluator.variable(call))))
+            levels = [level for level in own.levels if level in used]
+            kept[deparse(call)] = replace(own, levels=levels, labels=levels)
+    return kept

@@ -1,0 +1,68 @@
+"""What a saved result leaves out, since its owner may pass it on."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spplus.formula.arguments import RowValues
+from spplus.formula.design import Design, Predictors
+from spplus.formula.fitted_rows import of_fitted_rows, values_of_fitted_rows
+from spplus.formula.recipe import area_variables
+from spplus.request.map_columns import columns_of_shapes
+from spplus.results.rows import Source
+from spplus.tables.labels import Unlabelled, digest_of, is_default
+from spplus.tables.polygons import are_polygons
+
+
+def needed_part(value: Any, keeps_labels: bool) -> Any:
+    """Return what a file keeps of one object of a result."""
+    if isinstance(value, Source):
+        return Source()
+    if isinstance(value, Design):
+        shapes, rest = _needed_shapes(value)
+        return replace(of_fitted_rows(value), geometry=shapes, shapes_without_data=rest)
+    if isinstance(value, RowValues):
+        return values_of_fitted_rows(value)
+    if isinstance(value, Predictors):
+        if keeps_labels or is_default(value.index):
+            return replace(value, index=_with_used_labels(value.index))
+        digest = value.order_digest or digest_of(value.index)
+        return replace(value, index=Unlabelled(len(value.index)), order_digest=digest)
+    return value
+
+
+def _with_used_labels(index: pd.Index) -> pd.Index:
+    if isinstance(index, pd.MultiIndex):
+        index = index.remove_unused_levels()
+        return index.set_levels([_with_used_labels(level) for level in index.levels])
+    return index.remove_unused_categories() if isinstance(index, pd.CategoricalIndex) else index
+
+
+def _needed_shapes(design: Design) -> tuple[Any, Any]:
+    """Return the shapes of the fitted rows, and those of the map's other areas.
+
+    Where the model reads only columns, points made of those take the place of the exact ones.
+    """
+    if (shapes := design.geometry) is None:
+        return None, None
+    shapes, rest = shapes.reset_index(drop=True), design.shapes_without_data
+    variables = design.predictors.variables
+    areas = [variables[label] for label in area_variables(design.formula.all_smooths)]
+    if areas and are_polygons(shapes) and _is_one_for_each(shapes, areas[0]):
+        return shapes, None if rest is None else rest.reset_index(drop=True)
+    if design.recipe.schema.reference_systems:
+        return shapes, None
+    table = design.predictors.table
+    for own in columns_of_shapes(design):
+        if own.x and own.y:
+            x, y = (table[name] * own.unit for name in (own.x, own.y))
+            return type(shapes).from_xy(x, y, crs=own.crs), None
+    return None, None
+
+
+def _is_one_for_each(shapes: Any, areas: Any) -> bool:
+    """Whether the polygons are the areas, and not the rows' own plots of land."""
+    marks = pd.DataFrame(np.asarray(shapes.bounds)).assign(area=areas.codes)
+    return not marks.drop_duplicates()["area"].duplicated().any()
