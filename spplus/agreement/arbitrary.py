@@ -29,8 +29,8 @@ _ROTATED = (
     "of its test statistic, and the correction that REML and ML make to AIC. They are not compared."
 )
 _MIRRORED = (
-    "The sites of {} are symmetric, so rounding decides its single coefficients and part of its "
-    "test statistic. They are not compared."
+    "The sites of {} are symmetric, so rounding decides its single coefficients, the scale of its "
+    "sp and part of its test statistic. They are not compared."
 )
 _AXES = (
     "Rounding picks the axes of the linear part of {} in mgcv, and with them its single "
@@ -145,7 +145,8 @@ def find_waivers(
                     corrected = ("AIC",) if solution.criterion in ("REML", "ML") else ()
                     yield Waiver(stage, (*_BY_COLUMN, "sp", *corrected), label, _ROTATED)
                 elif ties.has_mirrored_sites(request, block.spec):
-                    yield Waiver(stage, _BY_COLUMN, label, _MIRRORED)
+                    is_same_fit = (stage, "fitted values", "") not in failed
+                    yield Waiver(stage, (*_BY_COLUMN, *["sp"] * is_same_fit), label, _MIRRORED)
             if test_differs and ties.has_tie_in_test(request, solution, block, test.ref_df):
                 yield Waiver(stage, _OF_TEST, label, _TIED_TEST)
             rank = failed.get((stage, "reference df", label))

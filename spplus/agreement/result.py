@@ -27,6 +27,7 @@ LOST_RANK = "lost rank"
 BETA_REGRESSION = "beta regression"
 SOAP_GRID = "soap grid"
 OTHER_DATA = "other data"
+APPROXIMATION = "approximation"
 UNEXPLAINED = "unexplained"
 
 
@@ -75,6 +76,8 @@ class Agreement:
         due = f"comparisons (tolerances: {self.tolerances})"
         if not failed:
             return f"spplus and mgcv agree in all {compared} {due}."
+        if self.cause == APPROXIMATION:
+            return f"spplus is only NEAR the saved fit. It differs in {failed} of {compared} {due}."
         return f"spplus and mgcv DISAGREE in {failed} of {compared} {due}. Cause: {self.cause}."
 
     def __str__(self) -> str:

@@ -216,7 +216,7 @@ def fit(
     from spplus.results.effect_tables import effects_of_changes
     from spplus.results.fit import internals
     from spplus.results.ratios import exponentiated, ratio_table
-    from spplus.tables.rasters import is_raster
+    from spplus.tables.rasters.files import is_raster
 
     entry = _model(model)
     if (newdata is None) != (predictions is None):

@@ -12,7 +12,7 @@ from spplus.families.latent import Latent
 from spplus.results.fit import Fit, internals
 from spplus.results.rasters import on_both_scales, predictions
 from spplus.tables.headers import make_unique
-from spplus.tables.rasters import require_libraries
+from spplus.tables.rasters.files import require_libraries
 from spplus.tables.write import check_table_name, check_targets, table_bytes, write_files
 
 

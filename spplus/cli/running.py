@@ -7,10 +7,13 @@ import math
 import os
 import re
 import shlex
+import signal
 import sys
+import threading
 import traceback
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import typer
@@ -67,6 +70,25 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             in_command.reset(token)
 
     return run
+
+
+@contextmanager
+def terminated_as_interrupted() -> Iterator[None]:
+    """Let `kill` and a closed terminal unwind the command, as Ctrl-C does, so that it clears up."""
+
+    def unwind(number: int, _: Any) -> NoReturn:
+        raise SystemExit(128 + number)
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    is_main = threading.current_thread() is threading.main_thread()
+    ours = [own for own in numbers if is_main and signal.getsignal(own) is signal.SIG_DFL]
+    for number in ours:
+        signal.signal(number, unwind)
+    try:
+        yield
+    finally:
+        for number in ours:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _stop(message: str, code: int) -> NoReturn:

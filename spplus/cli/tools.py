@@ -11,7 +11,7 @@ import typer
 
 from spplus.cli.models import show_agreement
 from spplus.cli.options import Env, FileOptions, Json, assignments, option
-from spplus.cli.running import BAD_INPUT, DISAGREEMENT, print_json
+from spplus.cli.running import BAD_INPUT, DISAGREEMENT, print_json, terminated_as_interrupted
 from spplus.errors import InputError, warn
 
 
@@ -91,10 +91,14 @@ def _migrate_script(script: Path, given: Path | None, as_json: bool) -> None:
 
     folder = Folder(given, script)
     typer.echo(f"Running {script} with Rscript. Its own output follows.", err=True)
-    with TemporaryDirectory() as records:
+    with terminated_as_interrupted(), TemporaryDirectory() as records:
         # As a path, so that no name can pass for an option of Rscript's.
         run = run_script([os.path.join(os.curdir, script)], Path(records))
-        found = list(verdicts(run.models, folder))
+        try:
+            found = list(verdicts(run.models, folder))
+        except BaseException:  # no script is printed that would read them
+            folder.clear()
+            raise
     if not found:
         raise InputError(
             " ".join([f"{script} fitted no model with gam(), bam() or gamm().", *run.problems])
@@ -106,7 +110,9 @@ def _migrate_script(script: Path, given: Path | None, as_json: bool) -> None:
     ]
     refused = sum(bool(own.refusal) for own in found)
     total = f"Fits that agree with mgcv: {sum(judged)} of {len(judged) + refused}."
-    total += f" DISAGREE: {judged.count(False)}." * (not all(judged))
+    near = sum(own.is_near for own in found)
+    total += f" Only near: {near}." * bool(near)
+    total += f" DISAGREE: {judged.count(False) - near}." * (judged.count(False) > near)
     total += f" Not moved: {refused}." * bool(refused)
     lines = [line for own in found for line in (*own.lines(), "")]
     code = with_imports([*lines, *comments("\n".join([total, *run.problems]))])

@@ -8,32 +8,35 @@ from collections.abc import Mapping
 from functools import reduce
 from typing import Any
 
-import numpy as np
-
 from spplus.errors import FormulaError, InputError
 from spplus.families.catalogue import FAMILIES, nearest_family
 from spplus.fitting.control import changed_entries
-from spplus.formula.contrasts import declared_contrasts
 from spplus.formula.deparse import deparse
 from spplus.formula.options import BUILT_IN, Constants
 from spplus.formula.parser import INDEXING
 from spplus.formula.recipe import learning_calls
+from spplus.formula.signatures import operand_names
 from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.formula.terms import SMOOTH_FUNCTIONS
 from spplus.migration.families import saved_family_name, saved_family_text
 from spplus.migration.language import as_node, formula_parts, formula_text
-from spplus.migration.mixed import fitter_of, method_of, random_text
-from spplus.migration.saved import SavedGam, as_matrix, basis_code, by_label, labels, margins
+from spplus.migration.mixed import fitter_of, fixed_weights, method_of, random_text
+from spplus.migration.saved import SavedGam, basis_code, by_label, labels, margins
 from spplus.migration.script import Script, Written, dictionary, literal
 from spplus.request.options import ARGUMENTS, PLAIN
 from spplus.request.random_effects import random_columns
 from spplus.smooths.catalogue import basis_named
-from spplus.tables.serialised import Kind, RValue
+from spplus.tables.serialised import RValue
 
 _METHODS = {"GCV": "GCV.Cp", "UBRE": "GCV.Cp", "REML": "REML", "fREML": "fREML", "ML": "ML"}
 _LACKING = ("H", "min.sp", "paraPen", "nei")
 _ABOUT_THE_SEARCH = ("optimizer", "in.out", "start", "mustart", "etastart")
-_DEFAULT_CONTRASTS = ("contr.treatment", "contr.poly")
+# The arguments that are carried over, and those that change no model.
+_OF_ALL = ("formula", "family", "data", "weights", "subset", "knots", "drop.unused.levels")
+_OF_GAM = ("method", "offset", "scale", "select", "sp", "gamma", "discrete", "G", "drop.intercept")
+_OF_MIXED = ("method", "random", "correlation", "REML")
+_HARMLESS = ("na.action", "control", "fit", "verbose", "verbosePQL", "niterPQL", "AR.start", "rho")
+_OF_COMPUTING = ("nthreads", "cluster", "gc.level", "use.chol", "samfrac", "chunk.size", "coef")
 
 
 class CallReader:
@@ -57,6 +60,8 @@ class CallReader:
         if self.saved._mixed is not None:
             fitter, random = fitter_of(self.saved._mixed), random_text(self.saved._mixed)
             names |= dict.fromkeys(random_columns(random, fitter))
+            if weights := fixed_weights(self.saved._mixed):
+                names |= dict.fromkeys(operand_names(weights))
         return [name for name in names if self._is_column(name)]
 
     def read_arguments(self) -> None:
@@ -68,6 +73,13 @@ class CallReader:
             script.arguments |= {
                 n: literal(v) for n, v in given.items() if v not in (None, "gaussian")
             }
+            if weights := fixed_weights(mixed):
+                script.arguments["weights"] = literal(deparse(weights))
+            factors = (own for _, own in self.saved.frame.select_dtypes("category").items())
+            if any(own.nunique() < len(own.cat.categories) for own in factors):
+                script.arguments["drop_unused_levels"] = literal(False)
+            if self.call["knots"] or not self.call:  # a saved gamm has no call
+                self._read_knots()
             return
         is_bam = "bam" in model.classes
         script.function = "bam" if is_bam else "gam"
@@ -99,16 +111,18 @@ class CallReader:
         return Call(node.function, tuple(map(self._named, node.arguments)), node.keywords)
 
     def _on_frame(self, node: Node) -> Node:
-        """A model frame holds log(x), and may lack x. Such an expression becomes a name."""
+        """A model frame holds log(x), and may lack x. Such an expression becomes a name.
+
+        So does one with contrasts of its own, which only a column can carry.
+        """
         frame, label = self.saved.frame, self._labels.get(node)
         if not isinstance(node, Call):
             is_matrix = isinstance(node, Name) and node.name in self.saved._matrices
             return self._as_columns(deparse(node), "") if is_matrix else node
         is_at_hand = all(part.name in frame for part in walk(node) if isinstance(part, Name))
-        if (
-            label is None
-            or not self.script.is_on_frame
-            or (is_at_hand and not learning_calls([node]))
+        if label is None or (
+            label not in self.saved._contrasts
+            and (not self.script.is_on_frame or (is_at_hand and not learning_calls([node])))
         ):
             return Call(node.function, tuple(map(self._on_frame, node.arguments)), node.keywords)
         return self._as_columns(label, node.function)
@@ -241,27 +255,34 @@ class CallReader:
         return 0 if is_known and scale == 1 else scale
 
     def _read_knots(self) -> None:
-        node = as_node(self.call["knots"])
-        knots = self._evaluate(node)
-        if isinstance(knots, dict):
-            self.script.arguments["knots"] = literal(knots)
-            return
+        """As they were given, if that is known, and else all that the fit ended with."""
+        node, script, saved = as_node(self.call["knots"]), self.script, self.saved.knots
+        given = self.env.get("knots") or self._evaluate(node)
         is_listed = isinstance(node, Call) and node.function in ("list", "data.frame")
-        names = node.keywords if isinstance(node, Call) and is_listed else self.saved.knots
-        self.script.arguments["knots"] = dictionary(
-            {
-                name: self.script.from_saved(values, f"knots[{literal(name).text}]")
-                for name, values in self.saved.knots.items()
-                if name in names or None in names
-            }
-        )
+        if not given and isinstance(node, Call) and is_listed and all(node.keywords):
+            given = dict.fromkeys(node.keywords)
+        if not (given and isinstance(given, dict)):
+            script.may_have_knots = True
+            return
+        long = {name: saved[name] for name, own in given.items() if own is None and name in saved}
+        known = {name: literal(own) for name, own in given.items() if own is not None}
+        script.arguments["knots"] = dictionary(known | script.saved_knots(long))
 
     def _note_what_differs(self) -> None:
-        script = self.script
-        if left_out := [name for name in _ABOUT_THE_SEARCH if self.call[name]]:
-            script.notes.append(
-                f"Left out, because they steer only the search: {', '.join(left_out)}."
-            )
+        notes = {
+            "Left out, because they steer only the search": _ABOUT_THE_SEARCH,
+            "Left out, because mgcv ignored them": _unknown_arguments(self.saved),
+        }
+        for reason, names in notes.items():
+            if left_out := [name for name in names if self.call[name]]:
+                self.script.notes.append(f"{reason}: {', '.join(left_out)}.")
+
+
+def _unknown_arguments(saved: SavedGam) -> list[str]:
+    """Those that went into the fitter's `...`. gam and bam ignore them, and lme may not."""
+    own = _OF_GAM if saved._mixed is None else _OF_MIXED
+    known = {*_OF_ALL, *own, *_LACKING, *_ABOUT_THE_SEARCH, *_HARMLESS, *_OF_COMPUTING}
+    return [name for name in saved._model["call"].names if name and name not in known]
 
 
 def supported_formula(saved: SavedGam) -> list[Node]:
@@ -282,9 +303,8 @@ def supported_formula(saved: SavedGam) -> list[Node]:
         lacking.append(f"the family {family}")
     if matrices := [f"`{name}`" for name in saved._matrices if name in names]:
         lacking.append(f"matrix arguments, here {' and '.join(matrices)}")
-    for column, coding in model["contrasts"].by_name().items():
-        if not _is_usual(coding):
-            lacking.append(f"the contrasts that were set for `{column}`")
+    if saved._mixed is not None:
+        lacking += [f"the argument {name}" for name in _unknown_arguments(saved)]
     if lacking:
         listed, nearest = "; ".join(lacking), nearest_family(family)
         raise InputError(f"The model cannot be refitted: spplus lacks {listed}.{nearest}")
@@ -297,17 +317,6 @@ def supported_formula(saved: SavedGam) -> list[Node]:
         for basis in margins(smooth):
             basis_named(basis_code(basis.classes[0]), smooth["label"].first)
     return [response, *parts]
-
-
-def _is_usual(coding: RValue) -> bool:
-    """bam(discrete=TRUE) records a factor's contrasts as their matrix."""
-    if coding.kind is Kind.CHARACTER:
-        return coding.first in _DEFAULT_CONTRASTS
-    if len(shape := coding.attribute("dim").items) != 2 or shape[0] != shape[1] + 1:
-        return False
-    levels, given = tuple(map(str, range(int(shape[0])))), as_matrix(coding)
-    usual = (declared_contrasts("", ("", levels, name))[1] for name in _DEFAULT_CONTRASTS)
-    return any(np.allclose(given, own) for own in usual)
 
 
 def _is_plain(node: Node) -> bool:

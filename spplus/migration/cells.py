@@ -16,7 +16,7 @@ def difference(ours: pd.Series, theirs: pd.Series) -> str | None:
         return None
     row = int(is_same.argmin())
     shown = (level_label(column.iloc[row]) for column in (ours, theirs))
-    return "in R's row {}, the data have {} and the model {}".format(theirs.index[row], *shown)
+    return "in R's row {}, the data have {} and the model {}".format(row + 1, *shown)
 
 
 def labels_of(column: pd.Series) -> list[str]:

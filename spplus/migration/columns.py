@@ -11,7 +11,7 @@ from spplus.migration.saved import SavedGam
 from spplus.migration.script import Script, Written, literal
 from spplus.tables.cells import is_number
 from spplus.tables.dates import look_like_dates
-from spplus.tables.levels import collate, level_label
+from spplus.tables.levels import collate, contrasts_of, level_label
 
 _LEVELS_WORTH_PRINTING = 12
 _RESIDUAL = " If it is a covariate's spatial residual, `migrate SCRIPT.R --run` gives both stages."
@@ -50,6 +50,8 @@ def match_data(saved: SavedGam, script: Script, names: list[str]) -> None:
                 f"`{name}` is not the column that R fitted: {differs}. Either the R script "
                 "changed it, or these are other data. With no DATA, R's own column is used."
             )
+        elif label == name and _has_other_contrasts(rows[name], frame[name]):
+            borrowed.append(name)
         elif _needs_levels(rows[name], frame[label], is_in_call=label != name) or (
             label == name and _is_text_in_doubt(rows[name], frame[name], name == names[0])
         ):
@@ -116,6 +118,10 @@ def _is_relabelled(ours: pd.Series, theirs: pd.Series) -> bool:
     pairs = set(zip(labels_of(ours), labels_of(theirs), strict=True))
     is_one_to_one = len(pairs) == ours.nunique() == theirs.nunique()
     return isinstance(theirs.dtype, pd.CategoricalDtype) and is_one_to_one
+
+
+def _has_other_contrasts(ours: pd.Series, theirs: pd.Series) -> bool:
+    return contrasts_of(ours.array) != contrasts_of(theirs.array)
 
 
 def _needs_levels(ours: pd.Series, theirs: pd.Series, *, is_in_call: bool) -> bool:

@@ -1,9 +1,13 @@
 """What a saved gamm or gamm4 has beside its gam: the random effects, and the criterion."""
 
+import numpy as np
+
 from spplus.errors import InputError
 from spplus.formula.deparse import deparse
-from spplus.formula.syntax import Name
+from spplus.formula.syntax import Call, Constant, Name, Node
+from spplus.matrices.arrays import FloatArray
 from spplus.migration.language import as_node
+from spplus.migration.saved import as_matrix
 from spplus.tables.serialised import RValue
 
 _OF_SMOOTHS = ("pdIdnot", "pdTens")
@@ -46,6 +50,28 @@ def random_text(whole: RValue) -> str | None:
             side = f"pdDiag({side})" if own.classes[0] == "pdDiag" else side
             entries.append(f"{deparse(Name(group))}={side}")
     return f"list({', '.join(entries)})" if entries else None
+
+
+def fixed_weights(whole: RValue) -> Node | None:
+    """Return the weights that `varFixed(~v)` stands for, 1 / v. PQL makes one of its own."""
+    variance = whole["lme"]["modelStruct"]["varStruct"]
+    if "varFixed" not in variance.classes or whole["gam"]["method"].first == "PQL":
+        return None
+    match covariate := as_node(variance.attribute("formula").items[-1]):
+        case Call("/", (Constant(1.0), precision)):
+            return precision
+    divisor = covariate if isinstance(covariate, Name) else Call("(", (covariate,), (None,))
+    return Call("/", (Constant(1.0), divisor), (None, None))
+
+
+def whole_predictor(whole: RValue) -> FloatArray:
+    """Return η with the random effects, which `$gam` leaves out."""
+    if not whole["lme"]:
+        response = whole["mer"].attribute("resp").attribute(".xData")
+        return np.asarray((response[".->eta"] or response[".->mu"]).items)
+    frame = whole["gam"]["model"].by_name()
+    offsets = [own.items for name, own in frame.items() if name.startswith("offset(")]
+    return np.asarray(as_matrix(whole["lme"]["fitted"])[:, -1] + sum(offsets))
 
 
 def _effects(columns: list[str]) -> str:

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -30,6 +31,11 @@ class Recorded:
         return self.stem.with_suffix(".model")
 
     @property
+    def needed_file(self) -> Path:
+        """The model's frame and smooths alone, for the printed script."""
+        return self.stem.with_suffix(".needed")
+
+    @property
     def data_file(self) -> Path:
         return self.stem.with_suffix(".rds")
 
@@ -48,12 +54,7 @@ class Recorded:
     @property
     def env(self) -> dict[str, Any]:
         """The values of the call's names that are no columns."""
-        values = {}
-        for name, own in self._about["env"].by_name().items():
-            items = [bool(item) if own.kind is Kind.LOGICAL else item for item in own.items]
-            items = [item.item() if hasattr(item, "item") else item for item in items]
-            values[name] = items[0] if len(items) == 1 else items
-        return values
+        return {name: _plain(own) for name, own in self._about["env"].by_name().items()}
 
     def saved(self) -> SavedGam:
         try:
@@ -71,6 +72,14 @@ class Recorded:
         return table if table.shape[1] else None
 
 
+def _plain(value: RValue) -> Any:
+    if value.kind is Kind.LIST:
+        return {name: _plain(own) if own else None for name, own in value.by_name().items()}
+    items = [bool(item) if value.kind is Kind.LOGICAL else item for item in value.items]
+    items = [item.item() if hasattr(item, "item") else item for item in items]
+    return items[0] if len(items) == 1 else items
+
+
 @dataclass(frozen=True)
 class Run:
     models: list[Recorded]
@@ -81,8 +90,12 @@ def run_script(arguments: Sequence[str], folder: Path, *, cwd: Path | None = Non
     """`arguments` are those of Rscript. The script's output goes to standard error."""
     if (rscript := shutil.which("Rscript")) is None:
         raise SetupError("--run needs Rscript on PATH. With no R here, migrate a saved model.")
+    recorder = str(Path(__file__).with_name("record.R"))
+    (scratch := folder / "scratch").mkdir()  # for R's own, which it leaves behind when it is killed
     ours = {
-        "R_PROFILE_USER": str(Path(__file__).with_name("record.R")),
+        "R_PROFILE_USER": recorder,
+        "SPPLUS_RECORDER": recorder,
+        "TMPDIR": str(scratch),
         "SPPLUS_OWN_PROFILE": os.environ.get("R_PROFILE_USER", ""),
         "SPPLUS_RECORD_FOLDER": str(folder),
     }
@@ -90,8 +103,12 @@ def run_script(arguments: Sequence[str], folder: Path, *, cwd: Path | None = Non
     command, env = [rscript, *arguments], os.environ | ours
     with subprocess.Popen(command, env=env, cwd=cwd, errors="replace", **output) as process:
         assert process.stdout is not None
-        for line in process.stdout:
-            print(line, end="", file=sys.stderr, flush=True)
+        try:
+            for line in process.stdout:
+                print(line, end="", file=sys.stderr, flush=True)
+        except BaseException:
+            _kill(process.pid)
+            raise
     if not (folder / "started").exists():
         raise SetupError("R did not read our start-up file. Take R_PROFILE_USER out of .Renviron.")
     problems = []
@@ -106,3 +123,13 @@ def run_script(arguments: Sequence[str], folder: Path, *, cwd: Path | None = Non
             f"This fit could not be recorded: {lost.read_text(errors='replace').strip()}"
         )
     return Run([Recorded(about) for about in sorted(folder.glob("*.about"))], problems)
+
+
+def _kill(pid: int) -> None:
+    """Stop R, and the workers and programs that the script has started."""
+    import psutil
+
+    with suppress(psutil.NoSuchProcess):
+        for process in [parent := psutil.Process(pid), *parent.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()

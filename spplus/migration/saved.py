@@ -10,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError
+from spplus.formula.contrasts import declared_contrasts
 from spplus.formula.syntax import Node
 from spplus.migration.cells import difference
 from spplus.migration.language import as_node
 from spplus.tables.foreign import reading
+from spplus.tables.frames import Frame
 from spplus.tables.headers import make_unique
+from spplus.tables.levels import Contrasts, as_factor, with_contrasts
 from spplus.tables.neighbour_files import from_r_list
-from spplus.tables.r_files import vector
+from spplus.tables.r_files import contrasts_in, vector
 from spplus.tables.serialised import NULL, Kind, RValue, unserialise
 
 _KIND = "a saved R object"
@@ -48,11 +51,28 @@ class SavedGam:
                 columns |= {f"{name}.{i + 1}": part for i, part in enumerate(as_matrix(values).T)}
             else:
                 columns[name] = _column(values)
+            if name in self._contrasts:
+                columns[name] = with_contrasts(_factor(values), self._contrasts[name])
         row_names = stored.attribute("row.names").items
         if pd.isna(row_names[0]):  # the short form of 1 to n
             row_names = range(1, abs(int(row_names[1])) + 1)
         labels = [name if isinstance(name, str) else str(int(name)) for name in row_names]
         return pd.DataFrame(columns, index=pd.Index(labels, dtype=object))
+
+    @cached_property
+    def _contrasts(self) -> dict[str, Contrasts]:
+        """Those that a factor would not get by itself, from `contrasts<-`, `C` or R's options."""
+        found = {}
+        for name, coding in self._model["contrasts"].by_name().items():
+            factor = _factor(self._model["model"][name])
+            levels = tuple(factor.categories)
+            own = ("contrasts", levels, *contrasts_in(coding))
+            usual = ("contrasts", levels, "contr.poly" if factor.ordered else "contr.treatment")
+            # bam(discrete=TRUE) records the usual ones as their matrix.
+            given, default = (declared_contrasts(name, one)[1] for one in (own, usual))
+            if given.shape != default.shape or not np.allclose(given, default):
+                found[name] = own
+        return found
 
     @cached_property
     def _matrices(self) -> dict[str, list[str]]:
@@ -90,11 +110,8 @@ class SavedGam:
     @cached_property
     @reading(_KIND)
     def knots(self) -> dict[str, Any]:
-        knots: dict[str, Any] = {}
-        for smooth in self._model["smooth"].items:
-            for basis in margins(smooth):
-                knots |= _knots(basis)
-        return knots
+        every = (knots_of(smooth) for smooth in self._model["smooth"].items)
+        return {name: values for own in every for name, values in own.items()}
 
     def rows_of(self, data: pd.DataFrame) -> pd.DataFrame:
         """The rows of the data that the model was fitted to, found by R's row names."""
@@ -229,7 +246,7 @@ def saved_numbers(model: RValue) -> dict[str, Any]:
         "coefficients": dict(zip(parametric, coefficients, strict=False)),
         "standard errors": dict(zip(parametric, errors, strict=False)),
         "edf": {label: edf[part].sum() for label, part in columns.items()} | {"total": edf.sum()},
-        "sp": dict(zip(_sp_labels(model), model["sp"].items, strict=True)),
+        "sp": dict(zip(_sp_labels(model), model["sp"].items, strict=False)),
         "score": model["gcv.ubre"].first,
         "scale": model["sig2"].first,
         "deviance": model["deviance"].first,
@@ -268,6 +285,11 @@ def _column(values: RValue) -> Any:
     return values.items if is_plain else vector(values)
 
 
+def _factor(values: RValue) -> pd.Categorical:
+    """R's model matrix makes a factor of text and of truth values too."""
+    return as_factor(Frame({"": vector(values)}).column("").values)
+
+
 def as_matrix(value: RValue) -> Any:
     return value.items.reshape(value.attribute("dim").items.astype(int), order="F")
 
@@ -290,6 +312,10 @@ def _xt(smooth: RValue) -> Any:
     labels = xt["penalty"].attribute("dimnames").items
     areas = labels[1].items if labels and labels[1] else smooth["knots"].attribute("levels").items
     return {"penalty": pd.DataFrame(as_matrix(xt["penalty"]), index=areas, columns=areas)}
+
+
+def knots_of(smooth: RValue) -> dict[str, Any]:
+    return {name: own for basis in margins(smooth) for name, own in _knots(basis).items()}
 
 
 def _knots(basis: RValue) -> dict[str, Any]:

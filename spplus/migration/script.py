@@ -59,7 +59,13 @@ class Script:
     needs_saved: bool = False
     is_on_frame: bool = False  # the saved model's, where expressions are columns already
     has_changed_columns: bool = False
+    may_have_knots: bool = False  # where R did not save which of them it was given
     r_labels: dict[str, str] = field(default_factory=dict)  # where the formula's are not R's
+
+    def saved_knots(self, knots: Mapping[str, Any]) -> dict[str, Written]:
+        return {
+            name: self.from_saved(own, f"knots[{_source(name)}]") for name, own in knots.items()
+        }
 
     def from_saved(self, value: Any, text: str) -> Written:
         """A value that is too long to print, which the script reads from the saved model."""

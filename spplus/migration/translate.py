@@ -1,43 +1,28 @@
 """The whole way: write the script of a saved model, run it natively, and compare the numbers."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any, TypeVar
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spplus.agreement import Agreement, compare_fits
-from spplus.agreement.bam import rows_from_bam, with_bam
-from spplus.agreement.check import judged_in_r
-from spplus.agreement.pair import EnginePair
-from spplus.agreement.result import (
-    ARBITRARY_AXES,
-    OTHER_DATA,
-    TIED_EIGENVALUES,
-    UNEXPLAINED,
-)
-from spplus.agreement.ties import has_ties
-from spplus.agreement.tolerances import FLAT
-from spplus.agreement.twins import TIES_REASON, axes_reason
-from spplus.errors import InputError, SpplusError, warn
-from spplus.errors.refusals import Refused
+from spplus.agreement import Agreement
+from spplus.errors import InputError
 from spplus.errors.withholding import gathered
-from spplus.matrices.arrays import FloatArray
+from spplus.formula.specification import SmoothSpec
 from spplus.migration.call import CallReader
 from spplus.migration.columns import match_data
-from spplus.migration.saved import SavedGam, kept_columns, saved_numbers
-from spplus.migration.script import Script, literal
-from spplus.models import api
+from spplus.migration.running import run, with_faults_allowed
+from spplus.migration.saved import SavedGam, kept_columns, knots_of
+from spplus.migration.script import Script, dictionary, literal
+from spplus.migration.verdict import verdict_on
 from spplus.releases.mgcv import NEW_RULE, OLD_RULE
-from spplus.request.arguments import as_gam, make_request
+from spplus.request.arguments import as_gam, checked_knots, make_request
 from spplus.request.nested import kept_by_rule
 from spplus.request.request import Request
-from spplus.results.fit import Fit, internals
+from spplus.smooths import build_smooths
 
-_MOST_WORK_IN_R = 3e8  # rows times coefficients squared: some seconds
-
-Result = TypeVar("Result")
+_ROWS_COMPARED, _SAME_COLUMN = 5_000, 1e-7
 
 
 def translate(saved: SavedGam, data: pd.DataFrame | None, env: Mapping[str, Any]) -> Script:
@@ -79,7 +64,10 @@ def _translated(
         return make_request(formula, table, needs_spatial=False, **values)
 
     with gathered():  # the refit gives these warnings itself
-        request = _with_faults_allowed(script, checked)
+        request = with_faults_allowed(script, checked)
+        if script.may_have_knots:
+            _add_given_knots(saved, script, request)
+            request = with_faults_allowed(script, checked)
     if request.meaning.event and isinstance(request.design.response, pd.Categorical):
         script.remarks.append(f"As in R, the event is that {request.meaning.event}.")
     _choose_nesting_rule(saved, script, request)
@@ -95,125 +83,37 @@ def _has_saved_response(saved: SavedGam, request: Request) -> bool:
     )
 
 
-def run(script: Script) -> Fit:
-    """Make the script's call."""
-    function = getattr(api, script.function)
-    return _with_faults_allowed(
-        script, lambda: function(script.formula, script.data, **script.values())
-    )
-
-
-def _with_faults_allowed(script: Script, call: Callable[[], Result]) -> Result:
-    """Add each refusal to the script's `allow`, until the call goes through."""
-    while True:
-        try:
-            return call()
-        except Refused as refusal:
-            if refusal.name in script.values().get("allow", ()):
-                raise
-            script.allow(refusal)
-
-
 def refit(saved: SavedGam, script: Script) -> Agreement:
     """Make the script's call, and compare its numbers with those that mgcv saved."""
-    fit = run(script)
-    if (rows := len(internals(fit).request.design.weights)) != len(saved.frame):
-        raise InputError(
-            f"The data have {rows:,} complete rows, and R fitted {len(saved.frame):,}. "
-            "Give the table that the R script used."
-        )
-    if saved._mixed is not None:  # whose fitted values lack the random effects
-        return _against_gam(
-            fit, {"parametric": saved._model["coefficients"].items[: len(fit.tidy())]}
-        )
-    numbers = _under_our_labels(saved_numbers(saved._model), script, fit)
-    if "bam" in saved._model.classes:
-        slopes = np.array([*numbers["coefficients"].values()])
-        return _against_gam(fit, {"parametric": slopes, "link": numbers["fitted values"]})
-    found = compare_fits(fit, numbers)
-    if found.agrees:
-        return found
-    if script.has_changed_columns:
-        return replace(found, cause=OTHER_DATA, explanation=" ".join(script.notes))
-    return _with_cause(found, fit)
+    return verdict_on(run(script), saved, script)
 
 
-def _under_our_labels(numbers: dict[str, Any], script: Script, fit: Fit) -> dict[str, Any]:
-    """Where a column stands for one of R's expressions, or a covariate for its residual."""
-    ours = [*fit.tidy().index, *fit.smooth_table().index, *fit.sp.index]
-
-    def in_r(label: str) -> str:
-        label = script.r_labels.get(label, label)
-        for column, expression in script.r_labels.items():
-            label = label.replace(column, expression) if column.startswith("`") else label
-        return label
-
-    def parts(label: str) -> tuple[str, ...]:
-        """Those of an interaction come in another order where a matrix was taken apart."""
-        return tuple(sorted(label.split(":")))
-
-    own = {parts(in_r(label)): label for label in ours}
-    return {
-        quantity: {own.get(parts(term), term): value for term, value in values.items()}
-        if isinstance(values, dict)
-        else values
-        for quantity, values in numbers.items()
-    }
+def _add_given_knots(saved: SavedGam, script: Script, request: Request) -> None:
+    """A fit keeps every smooth's knots, so the given ones are those that the data do not give."""
+    every, given = [*map(knots_of, saved._model["smooth"].items)], dict[str, Any]()
+    for spec in request.design.formula.smooths:
+        candidates = [own for own in every if own.keys() == spec.variables.keys()]
+        if candidates and not any(_are_defaults(request, spec, own) for own in candidates):
+            given |= candidates[0]
+    if given:
+        knots = script.saved_knots({name: saved.knots[name] for name in given})
+        script.arguments["knots"] = dictionary(knots)
 
 
-def _with_cause(found: Agreement, fit: Fit) -> Agreement:
-    """That of `crosscheck` where there is R, and otherwise the likely one."""
-    request, smooths = internals(fit).request, internals(fit).solution.smooths
-    if (live := _judged_if_quick(fit)) is not None and not live.agrees:
-        return replace(found, cause=live.cause, explanation=live.explanation)
-    doubt = "That is the likely cause, which `spplus crosscheck` can confirm where there is R."
-    doubt = doubt if live is None else "That is the likely cause, though the R here agrees."
-    if labels := [block.label for block in smooths if block.has_arbitrary_axes]:
-        return replace(found, cause=ARBITRARY_AXES, explanation=f"{axes_reason(labels)} {doubt}")
-    if any(has_ties(request, block.spec) for block in smooths):
-        return replace(found, cause=TIED_EIGENVALUES, explanation=f"{TIES_REASON} {doubt}")
-    advice = (
-        "Where there is R, `spplus crosscheck` looks for the cause."
-        if live is None
-        else f"mgcv {live.mgcv_version} here agrees with spplus, so the saved fit had other data, "
-        "options that steer its search, or another release of mgcv."
-    )
-    return replace(found, explanation=f"{advice} {found.explanation}".strip())
-
-
-def _judged_if_quick(fit: Fit) -> Agreement | None:
-    """By gam in R, if there is one and the model is small. A large one would take it minutes."""
-    if len(fit.params) ** 2 * fit.nobs > _MOST_WORK_IN_R:
-        return None
+def _are_defaults(request: Request, spec: SmoothSpec, knots: Mapping[str, Any]) -> bool:
+    """Whether a smooth has the same functions, on some of the rows, without these knots."""
+    rows = request.design.predictors
+    some = rows.take(slice(None, None, 1 + len(rows.offset) // _ROWS_COMPARED)).variables
     try:
-        with gathered():
-            return judged_in_r(
-                EnginePair.with_mgcv_at_hand(internals(fit).request, None), fit.model
-            )
-    except SpplusError:
-        return None
-
-
-def _against_gam(fit: Fit, from_bam: Mapping[str, FloatArray]) -> Agreement:
-    """bam or gamm saved only an approximation, so it takes R to judge the exact fit."""
-    rows = rows_from_bam(fit, from_bam)
-    if (found := _judged_if_quick(fit)) is None:
-        cause = None if all(row.agrees for row in rows) else UNEXPLAINED
-        note = (
-            "The model was only checked to be near the saved one. `spplus crosscheck` judges it "
-            "against gam(), which needs R, and time if the model is large."
+        given, default = (
+            np.asarray(build_smooths([spec], rows, knots=own, select=False)[0].matrix(some))
+            for own in (checked_knots(knots, request.design), {})
         )
-        found = Agreement(tuple(rows), replace(FLAT, name="near bam"), cause, note)
-    else:
-        note = "The comparisons are with a new fit by gam() in R."
-        found = replace(found, explanation=f"{note} {found.explanation}".strip())
-    if not all(row.agrees for row in rows):
-        warn(
-            "The saved fit is more than a standard error from the exact one. Either R's "
-            "approximation is poor here or ended at another minimum, or these are not the data "
-            "that it was given."
-        )
-    return with_bam(found, fit, from_bam)
+    except InputError:
+        return False
+    left = given - default @ np.linalg.lstsq(default, given, rcond=None)[0]
+    is_spanned = np.linalg.norm(left, axis=0) <= _SAME_COLUMN * np.linalg.norm(given, axis=0)
+    return given.shape == default.shape and bool(is_spanned.all())
 
 
 def _choose_nesting_rule(saved: SavedGam, script: Script, request: Request) -> None:

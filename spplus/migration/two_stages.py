@@ -1,6 +1,6 @@
 """Spatial+ as scripts do it by hand: a covariate that is the residual of an earlier fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ _SAME = 1e-9  # of a residual's spread
 class Translated(NamedTuple):
     saved: SavedGam
     script: Script
-    reads_data: str  # the Python expression that gives its table
+    reads_data: Callable[[], str]  # writes its table, and gives the Python that reads it
 
 
 def as_spatial_plus(second: Translated, earlier: Sequence[Translated]) -> Script | None:
@@ -95,7 +95,7 @@ def _bring(name: str, stage: Translated, script: Script) -> bool:
         return True
     if len(values) != len(script.data) or not stage.script.is_as_read(name):
         return False
-    text = f"{stage.reads_data}[{literal(name).text}].values"
+    text = f"{stage.reads_data()}[{literal(name).text}].values"
     script.set_column(name, Written(values.values, text))
     return True
 

@@ -4,11 +4,14 @@ import hashlib
 import os
 import textwrap
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
 from pathlib import Path
 
 from spplus.agreement import Agreement
+from spplus.agreement.result import APPROXIMATION
 from spplus.errors import InputError, SpplusError
 from spplus.errors.withholding import gathered
 from spplus.matrices.threads import progress
@@ -36,6 +39,10 @@ class Verdict:
         """Whether it joins two of the script's fits, and is none itself."""
         return self.name.startswith("plus_")
 
+    @property
+    def is_near(self) -> bool:
+        return self.agreement is not None and self.agreement.cause == APPROXIMATION
+
     def lines(self) -> list[str]:
         before = [textwrap.shorten(self.call, 3 * WIDTH), *self.notes]
         if self.agreement is None:
@@ -55,7 +62,8 @@ class Folder:
         names = (f"{script.stem}_data{f'_{n}' * (n > 1)}" for n in count(1))
         self.path = given or next(path for path in map(Path, names) if not os.path.lexists(path))
         self._written: dict[bytes, str] = {}
-        if os.path.lexists(self.path) and not self.path.is_dir():
+        self._is_new = not os.path.lexists(self.path)
+        if not self._is_new and not self.path.is_dir():
             raise InputError(f"{self.path} is a file. Give --folder the name of a folder.")
 
     def holding(self, source: Path, stem: str) -> str:
@@ -69,6 +77,18 @@ class Folder:
             self._written[key] = target.as_posix()
         return self._written[key]
 
+    def reading(self, table: Path) -> str:
+        """Return the Python that reads a copy of this table."""
+        return f"spplus.read_table({literal(self.holding(table, 'data')).text})"
+
+    def clear(self) -> None:
+        """Remove what this run has written."""
+        for path in self._written.values():
+            os.unlink(path)
+        if self._is_new and self._written:
+            with suppress(OSError):
+                self.path.rmdir()
+
     @property
     def is_used(self) -> bool:
         return bool(self._written)
@@ -81,23 +101,20 @@ def verdicts(models: Sequence[Recorded], folder: Folder) -> Iterator[Verdict]:
         for number, model in enumerate(models, start=1):
             name = f"fit_{number}"
             try:
-                own = _translated(model, folder)
+                supported_formula(saved := model.saved())
+                script = translate(saved, model.data(), model.env)
+                if script.has_changed_columns:  # a fitter may evaluate `data` anew, and get others
+                    script = translate(saved, None, model.env)
             except SpplusError as error:
                 yield Verdict(name, model.call, [], refusal=str(error))
             else:
-                yield _judged(name, model.call, model, own, own.script, folder)
+                own = Translated(saved, script, partial(folder.reading, model.data_file))
+                yield _judged(name, model.call, model, own, script, folder)
                 if both := as_spatial_plus(own, earlier):
                     title = f"{name} is spatial+, and this is both of its stages."
                     yield _two_stages(_judged(f"plus_{number}", title, model, own, both, folder))
                 earlier += [own] * own.saved._is_linear
             advance()
-
-
-def _translated(model: Recorded, folder: Folder) -> Translated:
-    supported_formula(saved := model.saved())
-    script = translate(saved, model.data(), model.env)
-    path = "" if script.is_on_frame else folder.holding(model.data_file, "data")
-    return Translated(saved, script, f"spplus.read_table({literal(path).text})")
 
 
 def _judged(
@@ -108,9 +125,10 @@ def _judged(
             agreement = refit(own.saved, script)
     except SpplusError as error:
         return Verdict(name, call, [], refusal=str(error))
-    path = folder.holding(model.model_file, "model") if script.needs_saved else ""
+    path = folder.holding(model.needed_file, "model") if script.needs_saved else ""
+    lines = script.lines(path, "" if script.is_on_frame else own.reads_data(), name)
     notes = [*script.notes, *(f"Warning: {text}" for text in dict.fromkeys(map(str, warnings)))]
-    return Verdict(name, call, script.lines(path, own.reads_data, name), agreement, notes=notes)
+    return Verdict(name, call, lines, agreement, notes=notes)
 
 
 def _two_stages(verdict: Verdict) -> Verdict:

@@ -121,7 +121,7 @@ def make_request(
             f"The known boundary values of {pinned[0]} are the response's, and a covariate's trend "
             "cannot share them. Leave `f` out of the boundary, or use gam()."
         )
-    knots = placed_knots(smooths, design.predictors, _knots(knots, design))
+    knots = placed_knots(smooths, design.predictors, checked_knots(knots, design))
     options |= {"knots": knots, "spatial": lead, "covariate_sp": {}}
     request = Request(design=design, also_spatial=others, treated=(), **options)
     if needs_spatial:
@@ -290,7 +290,7 @@ def _covariate_sp(given: Any, request: Request) -> dict[str, tuple[float, ...]]:
     return {name: values for name, values in checked.items() if values}
 
 
-def _knots(knots: Any, design: Design) -> dict[str, FloatArray | tuple[str, ...]]:
+def checked_knots(knots: Any, design: Design) -> dict[str, FloatArray | tuple[str, ...]]:
     if knots is None:
         return {}
     if not isinstance(knots, Mapping | pd.DataFrame):

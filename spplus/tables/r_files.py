@@ -88,7 +88,7 @@ def _table_column(value: RValue) -> Any:
     values = vector(value)
     if "factor" in value.classes and (contrasts := value.attribute("contrasts")):
         return with_contrasts(
-            values, ("contrasts", tuple(values.categories), *_contrasts(contrasts))
+            values, ("contrasts", tuple(values.categories), *contrasts_in(contrasts))
         )
     if "POSIXct" in value.classes:
         times, zone = dates.from_seconds(value.items), value.attribute("tzone").first
@@ -107,7 +107,7 @@ def _unit(value: RValue) -> str | None:
     return "day" if "Date" in value.classes else None
 
 
-def _contrasts(value: RValue) -> tuple[Any, ...]:
+def contrasts_in(value: RValue) -> tuple[Any, ...]:
     if not _is_matrix(value):
         return (str(value.first) if value.kind is Kind.CHARACTER else "of a sparse matrix",)
     names, columns = zip(*_matrix_columns(value), strict=True)

@@ -282,10 +282,11 @@ def test_the_printed_script_gives_mgcvs_fit(cli, r, name):
         ),
     ],
 )
-def test_a_gamm_is_judged_against_gam_and_its_distance_is_shown(cli, r, script, expected):
+def test_a_gamm_agrees_if_it_is_gaussian_and_is_otherwise_near(cli, r, script, expected):
     save(r, script)
     for data in (["d.csv"], []):
-        found = cli("migrate", "m.rds", *data, "--json").json
+        found = cli("migrate", "m.rds", *data, "--json", code=int("poisson" in script)).json
+        assert found["cause"] == ("approximation" if "poisson" in script else None)
         assert expected in found["code"]
         assert found["bam_distance"]["coefficients"] < (0.2 if "poisson" in script else 1e-3)
 
@@ -351,7 +352,6 @@ def test_ways_of_saving(cli, r, how):
             'm <- gam(share ~ s(x), data = d, method = "P-ML", min.sp = 1)',
             "min.sp; the method P-ML",
         ),
-        ("d$kind <- C(factor(d$kind), sum); m <- gam(share ~ kind, data = d)", "contrasts"),
         ("g <- 2; m <- gam(share ~ s(x), data = d, gamma = g)", "--env gamma="),
         ("m <- gam(list(share ~ x, ~1), gaulss, d)", "list of formulas"),
         ("m <- lm(share ~ x, d)", "holds a lm"),
@@ -372,22 +372,16 @@ def test_what_we_lack_is_named(cli, r, script, told):
 
 
 @pytest.mark.r
-def test_a_bam_is_judged_against_gam_and_its_distance_is_shown(cli, r, monkeypatch):
+def test_an_approximate_bam_is_near_and_no_agreement(cli, r):
     save(r, "m <- bam(SID74 ~ log(BIR74) + kind + s(x, y, k = 9), poisson, d, discrete = TRUE)")
-    with_r = cli("migrate", "m.rds", "d.csv")
-    assert "spplus.bam(" in with_r.out
-    assert "tolerances: sp estimated" in with_r.out
-    assert "standard errors:" in with_r.out
-
-    def no_r():
-        raise spplus.SetupError("There is no R.")
-
-    monkeypatch.setattr("spplus.bridge.session.mgcv_version", no_r)
-    without = cli("migrate", "m.rds", "d.csv")
-    assert "only checked to be near" in without.out
+    told = cli("migrate", "m.rds", "d.csv", code=1).out
+    assert "spplus.bam(" in told
+    assert "only NEAR the saved fit" in told
+    assert "agree" not in told.lower()
+    assert "standard errors:" in told
     data = spplus.read_table("d.csv")
     data.assign(SID74=data.SID74[::-1].array).to_csv("other.csv")
-    cli("migrate", "m.rds", "other.csv", code=1)
+    assert "DISAGREE" in cli("migrate", "m.rds", "other.csv", code=1).out
 
 
 @pytest.mark.r

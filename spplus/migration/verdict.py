@@ -1,0 +1,164 @@
+"""A native fit beside the numbers that R saved, which are the only ones that a verdict is about."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from spplus.agreement import Agreement, compare_fits
+from spplus.agreement.bam import rows_from_bam, with_bam
+from spplus.agreement.check import judged_in_r
+from spplus.agreement.pair import EnginePair
+from spplus.agreement.result import APPROXIMATION, ARBITRARY_AXES, OTHER_DATA, TIED_EIGENVALUES
+from spplus.agreement.ties import has_ties
+from spplus.agreement.tolerances import FLAT
+from spplus.agreement.twins import TIES_REASON, axes_reason
+from spplus.errors import InputError, SpplusError
+from spplus.errors.withholding import gathered
+from spplus.migration.mixed import method_of, whole_predictor
+from spplus.migration.running import run
+from spplus.migration.saved import SavedGam, saved_numbers
+from spplus.migration.script import Script, literal
+from spplus.results.fit import Fit, internals
+
+_MOST_WORK_IN_R = 3e8  # rows times coefficients squared: some seconds
+_BAM_CHUNK = 10_000  # rows, beyond which bam builds its bases on a sample
+
+
+def verdict_on(fit: Fit, saved: SavedGam, script: Script) -> Agreement:
+    if (rows := len(internals(fit).request.design.weights)) != len(saved.frame):
+        raise InputError(
+            f"The data have {rows:,} complete rows, and R fitted {len(saved.frame):,}. "
+            "Give the table that the R script used."
+        )
+    numbers = _under_our_labels(_comparable_numbers(saved, fit), script, fit)
+    found, is_near = compare_fits(fit, numbers), False
+    coefficients = {"(Intercept)": 0.0} | numbers["coefficients"]  # which no distance counts
+    slopes = [coefficients.get(term, np.nan) for term in fit.tidy().index]
+    if not _is_gam(saved) and not np.isnan(slopes).any():
+        theirs = {"parametric": np.array(slopes), "link": numbers["fitted values"]}
+        is_near = all(row.agrees for row in rows_from_bam(fit, theirs))
+        found = with_bam(found, fit, theirs) if is_near else found
+    if found.agrees:
+        return found
+    if script.has_changed_columns:
+        return replace(found, cause=OTHER_DATA, explanation=" ".join(script.notes))
+    if is_near and (approximation := _approximation(saved) or _flat_search(fit, saved, script)):
+        reason = (
+            f"R {approximation}, so its numbers cannot be had exactly. That is the likely cause, "
+            "and `spplus crosscheck` shows how far it moves this model."
+        )
+        return replace(found, cause=APPROXIMATION, explanation=reason)
+    return _with_cause(found, fit, saved)
+
+
+def _is_gam(saved: SavedGam) -> bool:
+    return saved._mixed is None and "bam" not in saved._model.classes
+
+
+def _comparable_numbers(saved: SavedGam, fit: Fit) -> dict[str, Any]:
+    """Return those that mean the same for gam. Each other fitter has a criterion of its own."""
+    numbers = saved_numbers(saved._model)
+    if _is_gam(saved):
+        return numbers
+    kept = {name: numbers[name] for name in ("coefficients", "standard errors", "edf")}
+    if (mixed := saved._mixed) is None:
+        if saved._model["dinfo"] or len(saved.frame) > _BAM_CHUNK:  # it centres on other rows
+            for quantity in ("coefficients", "standard errors"):
+                kept[quantity].pop("(Intercept)", None)
+        # bam leaves its `offset` argument out of these, but not with every method.
+        eta, ours = numbers["fitted values"], internals(fit).solution.linear_predictor
+        readings = (eta, eta + np.asarray(saved.frame.get("(offset)", 0.0)))
+        return kept | {"fitted values": min(readings, key=lambda own: np.abs(own - ours).max())}
+    del kept["edf"]["total"]  # which lacks the random effects'
+    if method_of(mixed) == "ML" or saved._model["method"].first == "PQL":
+        del kept["standard errors"]  # whose scale is the ML estimate, and gam's is not
+    return kept | {"fitted values": whole_predictor(mixed)}
+
+
+def _approximation(saved: SavedGam) -> str:
+    """Say how R's fitter departs from the exact fit, if it does for this model."""
+    model = saved._model
+    if saved._mixed is not None and not saved._is_linear:
+        return "fitted this family by PQL or by lme4's approximation"
+    if not saved._is_linear:
+        return "chose the smoothing parameters on bam's working model"
+    if model["dinfo"]:
+        return "rounded the covariates, with discrete=TRUE"
+    is_large = len(saved.frame) > _BAM_CHUNK or bool(model["call"]["chunk.size"])
+    return "built bam's bases on a sample of the rows" * (saved._mixed is None and is_large)
+
+
+def _flat_search(fit: Fit, saved: SavedGam, script: Script) -> str:
+    """Say so if the saved sp are as good as ours, and give the saved numbers."""
+    theirs = _under_our_labels(saved_numbers(saved._model), script, fit)["sp"]
+    held = literal([float(theirs.get(label, -1)) for label in fit.sp.index])
+    try:
+        with gathered():
+            at_theirs = run(replace(script, arguments=script.arguments | {"sp": held}))
+    except SpplusError:
+        return ""
+    numbers = _under_our_labels(_comparable_numbers(saved, at_theirs), script, at_theirs)
+    gaps = compare_fits(at_theirs, numbers).table.groupby("quantity")["difference"].max()
+    is_as_good = math.isclose(at_theirs.score, fit.score, rel_tol=FLAT.score)
+    is_same = is_as_good and gaps["fitted values"] <= FLAT.coefficients
+    return "stopped its search for sp at another point where the criterion is flat" * bool(is_same)
+
+
+def _under_our_labels(numbers: dict[str, Any], script: Script, fit: Fit) -> dict[str, Any]:
+    """Where a column stands for one of R's expressions, or a covariate for its residual."""
+    ours = [*fit.tidy().index, *fit.smooth_table().index, *fit.sp.index]
+
+    def in_r(label: str) -> str:
+        label = script.r_labels.get(label, label)
+        for column, expression in script.r_labels.items():
+            label = label.replace(column, expression) if column.startswith("`") else label
+        return label
+
+    def parts(label: str) -> tuple[str, ...]:
+        """Those of an interaction come in another order where a matrix was taken apart."""
+        return tuple(sorted(label.split(":")))
+
+    own = {parts(in_r(label)): label for label in ours}
+    return {
+        quantity: {own.get(parts(term), term): value for term, value in values.items()}
+        if isinstance(values, dict)
+        else values
+        for quantity, values in numbers.items()
+    }
+
+
+def _with_cause(found: Agreement, fit: Fit, saved: SavedGam) -> Agreement:
+    """That of `crosscheck` where there is R, and otherwise the likely one."""
+    request, smooths = internals(fit).request, internals(fit).solution.smooths
+    if (live := _judged_if_quick(fit)) is not None and not live.agrees:
+        return replace(found, cause=live.cause, explanation=live.explanation)
+    doubt = "That is the likely cause, which `spplus crosscheck` can confirm where there is R."
+    doubt = doubt if live is None else "That is the likely cause, though the R here agrees."
+    if labels := [block.label for block in smooths if block.has_arbitrary_axes]:
+        return replace(found, cause=ARBITRARY_AXES, explanation=f"{axes_reason(labels)} {doubt}")
+    if any(has_ties(request, block.spec) for block in smooths):
+        return replace(found, cause=TIED_EIGENVALUES, explanation=f"{TIES_REASON} {doubt}")
+    advice = (
+        "Where there is R, `spplus crosscheck` looks for the cause."
+        if live is None
+        else f"mgcv {live.mgcv_version} here agrees with spplus, so the saved fit had other data, "
+        "options that steer its search, or another release of mgcv."
+    )
+    if not _is_gam(saved):
+        advice += f" The search of {request.fitter}() may also have ended elsewhere than gam's."
+    return replace(found, explanation=f"{advice} {found.explanation}".strip())
+
+
+def _judged_if_quick(fit: Fit) -> Agreement | None:
+    """By gam in R, if there is one and the model is small. A large one would take it minutes."""
+    if len(fit.params) ** 2 * fit.nobs > _MOST_WORK_IN_R:
+        return None
+    try:
+        with gathered():
+            return judged_in_r(
+                EnginePair.with_mgcv_at_hand(internals(fit).request, None), fit.model
+            )
+    except SpplusError:
+        return None
