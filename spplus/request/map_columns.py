@@ -11,8 +11,8 @@ from spplus.formula.design import Design
 from spplus.formula.geometry import coordinate_names, geometry_columns
 from spplus.matrices.arrays import FloatArray
 from spplus.smooths.degrees import LATITUDE, LONGITUDE, is_named
-from spplus.tables.axes import AXIS_NAMES, DEGREES_CRS
 from spplus.tables.polygons import known_crs
+from spplus.tables.rasters.axes import AXIS_NAMES, DEGREES_CRS
 
 _NEAR, _COARSEST = 0.01, 0.2  # as shares of the map's size
 _EXACT = 1e-4  # of the distance allowed

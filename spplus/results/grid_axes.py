@@ -17,8 +17,8 @@ from spplus.request.map_columns import (
     transformer,
 )
 from spplus.request.request import Request
-from spplus.tables.axes import Axes
-from spplus.tables.grids import Grid
+from spplus.tables.rasters.axes import Axes
+from spplus.tables.rasters.grid import Grid
 
 
 def columns_on_axes(request: Request, grid: Grid, columns: Sequence[str]) -> list[MapColumns]:

@@ -18,10 +18,10 @@ from spplus.results.grid_axes import (
     near_fitted_longitudes,
 )
 from spplus.smooths.extrapolation import far_rows
-from spplus.tables.bands import Band
-from spplus.tables.gdal_tables import Categories
-from spplus.tables.grids import Grid
 from spplus.tables.levels import level_label, plain_label
+from spplus.tables.rasters.bands import Band
+from spplus.tables.rasters.gdal_tables import Categories
+from spplus.tables.rasters.grid import Grid
 
 _WITH_ERRORS = (["fit", "se_fit"], ["fit", "conf_low"])
 

@@ -23,7 +23,7 @@ from spplus.results.robust import on_complete_rows
 from spplus.results.rows import Source
 from spplus.tables import dates
 from spplus.tables.frames import Frame
-from spplus.tables.grids import Grid, is_grid
+from spplus.tables.rasters.grid import Grid, is_grid
 
 _ONCE = " To count each row once, give weights=1."
 _MOST_COLUMNS = 8  # in `by`, where a longer list is a label for each row

@@ -28,7 +28,7 @@ from spplus.results.rows import Source, as_frame, as_series, on_all_rows
 from spplus.results.sampling import prediction_ends
 from spplus.results.solution import Solution
 from spplus.results.trends import Trend, trends_of
-from spplus.tables.grids import is_grid
+from spplus.tables.rasters.grid import is_grid
 
 if TYPE_CHECKING:
     from spplus.results.fit import Fit

@@ -21,8 +21,8 @@ from spplus.results.fit import Fit, internals
 from spplus.results.grids import Cells
 from spplus.results.internals import CovType
 from spplus.tables.foreign import reading
-from spplus.tables.grids import Grid
-from spplus.tables.rasters import COMPANIONS, Strip, is_raster, open_raster, write_raster
+from spplus.tables.rasters.files import COMPANIONS, Strip, is_raster, open_raster, write_raster
+from spplus.tables.rasters.grid import Grid
 from spplus.tables.write import check_targets, write_files
 
 _CELLS_AT_ONCE = 2**18

@@ -19,7 +19,7 @@ from spplus.results.inference import critical_value
 from spplus.results.internals import Internals
 from spplus.results.new_levels import new_level_draws, with_new_levels
 from spplus.results.rows import as_frame
-from spplus.tables.grids import is_grid
+from spplus.tables.rasters.grid import is_grid
 
 _BLOCK_ROWS = 4096
 

@@ -10,10 +10,10 @@ import pandas as pd
 from spplus.errors import InputError
 from spplus.errors.messages import option, shown
 from spplus.tables.columns import LineOf, TextColumn
-from spplus.tables.decoding import Guess
+from spplus.tables.decoding import about_guess
 from spplus.tables.headers import name_columns
 from spplus.tables.levels import LARGEST_EXACT
-from spplus.tables.options import Doubt, LoadedFrame, ReadOptions
+from spplus.tables.options import Doubt, LoadedFrame, ReadOptions, Severity
 
 _TOTAL = re.compile(r"(grand )?(totals?|totale|totaal|sum|summe|gesamt|mean|average):?", re.I)
 
@@ -24,7 +24,7 @@ def assemble(
     options: ReadOptions,
     line_of: LineOf,
     marks: Collection[str],
-    guess: Guess | None = None,
+    guess: str | None = None,
 ) -> LoadedFrame:
     """Each column is either numbers or dates already, or text that is still to be interpreted."""
     names, doubts = name_columns(headers)
@@ -37,13 +37,13 @@ def assemble(
             column = TextColumn(name, cells, options, line_of)
             values[name] = _narrow(column.convert(marks))
             if guess and (odd := next((x for x in column.labels if not x.isascii()), None)):
-                column.doubt(guess.severity, odd, guess.advice)
+                column.doubt(Severity.NOTE, odd, about_guess(guess))
             doubts += column.doubts
         if not header and pd.isna(values[name]).all():
             del values[name]
     if guess and (odd := next((name for name in names if not name.isascii()), None)):
-        message = f"The header has {shown(odd)}{guess.advice}"
-        doubts.append(Doubt(None, guess.severity, message))
+        message = f"The header has {shown(odd)}{about_guess(guess)}"
+        doubts.append(Doubt(None, Severity.NOTE, message))
     frame = _without_blank_rows(pd.DataFrame(values, copy=False))
     if options.skip_footer is None:
         _refuse_totals(frame, line_of)

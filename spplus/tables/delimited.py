@@ -7,7 +7,7 @@ and hands over every other column as text.
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import islice
+from itertools import dropwhile, islice, takewhile
 from typing import Any
 
 import pandas as pd
@@ -23,6 +23,8 @@ from spplus.tables.levels import LARGEST_EXACT
 from spplus.tables.options import LoadedFrame, ReadOptions
 from spplus.tables.r_vectors import with_coordinates, with_shapes_quoted
 from spplus.tables.records import Text, detect_separator, unclosed_quote
+
+_UNCLOSED = re.compile(rb'"(?<![^\t\n]")(?![^\t\n]*" *(\t|$))', re.MULTILINE)
 
 
 def read_delimited(data: bytes, options: ReadOptions) -> LoadedFrame:
@@ -45,18 +47,37 @@ def read_delimited(data: bytes, options: ReadOptions) -> LoadedFrame:
 
 def _frame_text(data: bytes, options: ReadOptions) -> tuple[Text, str]:
     """The text without what stands around the table, and its separator."""
-    if data.startswith(b"```") or data.endswith(b"\x1a"):
-        data = data.rstrip(b"\x1a\n ").removesuffix(b"```")
+    if data.startswith(b"```"):
+        data = data.rstrip(b"\n ").removesuffix(b"```")
     for _ in range(min(options.skip_footer or 0, len(data))):
         data = data.rstrip(b" \t\n,;|").rpartition(b"\n")[0]
     hint = re.match(rb'"?sep=([,;\t|])"?[,;\t]*\n', data)
     first_line = 1 + max(options.skip or 0, bool(hint))
     text = Text(data).from_line(first_line)
-    sep = options.sep or (hint[1].decode() if hint else detect_separator(text))
+    comments = [*takewhile(lambda line: line.lstrip(b'"')[:1] in b"#\n", text.stream())]
+    body = text.from_line(first_line + len(comments))
+    sep = options.sep or (hint[1].decode() if hint else detect_separator(body))
+    if options.skip is None and (width := body.stream().readline().count(sep.encode())):
+        # The header may be a comment too, and then it is as wide as the rows.
+        first_line += len([*takewhile(lambda own: own.count(sep.encode()) < width, comments[:-1])])
+    if _quotes_nothing(body, sep):
+        data = re.sub(rb'(?<![^\t\n])"[^\t\n]*', lambda cell: _quoted(cell[0]), data)
     # write.table puts a backslash before a quotation mark in a cell, where CSV doubles it.
-    if b"\\" in data and re.search(rb'\\"[^\n"' + re.escape(sep.encode()) + b"]", data):
-        text = Text(data.replace(b'\\"', b'""')).from_line(first_line)
-    return text, sep
+    elif b"\\" in data and re.search(rb'\\"[^\n"' + re.escape(sep.encode()) + b"]", data):
+        data = data.replace(b'\\"', b'""')
+    return Text(data).from_line(first_line), sep
+
+
+def _quoted(cell: bytes) -> bytes:
+    return b'"' + cell.replace(b'"', b'""') + b'"'
+
+
+def _quotes_nothing(text: Text, sep: str) -> bool:
+    """Whether a cell's opening quotation mark is not closed, yet each line has all its tabs."""
+    if sep != "\t" or not _UNCLOSED.search(text.data, text.start):
+        return False
+    counts = (line.count(b"\t") for line in text.stream() if line.strip())
+    return len({*dropwhile(lambda count: not count, counts)}) == 1
 
 
 def _headers(heading: Heading) -> list[str]:

@@ -2,17 +2,16 @@
 
 import csv
 import io
-import re
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 
 from spplus.errors import InputError
-from spplus.tables.cells import is_number, tidy
+from spplus.tables.cells import tidy
 from spplus.tables.headers import SAMPLE_ROWS, Row
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")  # ties go to the first
+_SEPARATORS = ["\t", ";", ",", "|", " "]
+_SAMPLE_LETTERS = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -65,26 +64,10 @@ def unclosed_quote(line: int) -> InputError:
 
 
 def detect_separator(text: Text) -> str:
-    """The separator that gives rows of one length, with the most cells that are numbers."""
+    """Return the one that CleverCSV finds in the first lines, or else a comma."""
+    from clevercsv import Sniffer
 
-    def merit(sep: str) -> float:
-        try:
-            rows = text.sample(sep, 60)
-        except InputError:
-            return 0
-        rows = rows[len(rows) // 3 :]
-        length, count = (
-            Counter(len(row.cells) for row in rows).most_common(1)[0] if rows else (0, 0)
-        )
-        if length < 2:
-            return 0
-        cells = [cell for row in rows for cell in row.cells if cell]
-        # A cell that still holds a tab, a semicolon or a quotation mark was cut wrongly.
-        uncut = sum(bool(re.search('[\t;"]', cell)) for cell in cells)
-        return 2 + count / len(rows) + (sum(map(is_number, cells)) - uncut) / len(cells)
-
-    merits = {sep: merit(sep) for sep in _SEPARATORS}
-    # Spaces also stand inside the cells of other formats, so they must win clearly.
-    merits[" "] -= 0.25
-    best = max(merits, key=merits.__getitem__)
-    return best if merits[best] > 0 else ","
+    sample = b"".join(islice(text.stream(), SAMPLE_ROWS)).decode()
+    sample = sample[: sample.find("\n", _SAMPLE_LETTERS) + 1 or None]
+    dialect = Sniffer().sniff(sample, _SEPARATORS) if sample.strip() else None
+    return str((dialect and dialect.delimiter) or ",")

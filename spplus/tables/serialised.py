@@ -16,7 +16,6 @@ import numpy as np
 
 from spplus.errors.limits import require_memory
 from spplus.tables.compression import decompressed
-from spplus.tables.decoding import as_western
 from spplus.tables.levels import number_text
 
 
@@ -140,11 +139,11 @@ class _Reader:
         if self.given_encoding:
             return text.decode(self.given_encoding)
         if flags & _IS_LATIN_1 or own.lower() in ("latin1", "iso-8859-1", "iso8859-1"):
-            return as_western(text)  # R takes Latin-1 for Windows's extension of it
+            return text.decode("cp1252", "replace")  # R takes Latin-1 for this extension of it
         for encoding in (own, "utf-8"):
             with suppress(UnicodeDecodeError, LookupError):
                 return text.decode(encoding)
-        return as_western(text)  # R on Windows, before version 4.2
+        return text.decode("cp1252", "replace")  # R on Windows, before version 4.2
 
     def item(self, flags: int | None = None) -> RValue:
         flags = self.integer() if flags is None else flags

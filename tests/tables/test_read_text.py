@@ -207,13 +207,43 @@ def test_code_pages(read):
     with pytest.warns(SpplusWarning, match="'Åre' on line 2.*--encoding cp1252"):
         pd.testing.assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
     russian = CLEAN.replace("Åre", "Москва").encode("cp1251")
-    with pytest.raises(InputError, match=r"'site' .* line 2.*--encoding"):
-        read(russian)
     assert read(russian, encoding="cp1251").site[0] == "Москва"
     with pytest.raises(InputError, match="Line 2 is not valid utf-8"):
         read(russian, encoding="utf-8")
-    with pytest.warns(SpplusWarning, match="not UTF-8"):
-        assert read(CLEAN.encode().replace(b"b c", b"\xe9")).site.tolist()[:2] == ["Åre", "é"]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "towns"),
+    [
+        ("cp1252", ["Zürich", "Genève", "São João", "Málaga"]),
+        ("cp1251", ["Москва", "Тверь", "Омск", "Казань"]),
+        ("gb18030", ["北京", "上海", "广州", "深圳"]),
+        ("cp932", ["東京", "大阪", "さいたま", "横浜"]),
+    ],
+)
+def test_the_usual_code_pages_are_read_and_named(read, encoding, towns):
+    table = EXPECTED.assign(site=towns)
+    with pytest.warns(SpplusWarning, match=f"was read as {encoding}.*--encoding {encoding}"):
+        pd.testing.assert_frame_equal(read(table.to_csv(index=False).encode(encoding)), table)
+
+
+@pytest.mark.parametrize("places", [['"Old Mill, north side', "b"], ['"Old" Mill', '"5 km W']])
+def test_a_tsv_that_quotes_nothing(read, places):
+    sites = ["Meadow"] * 300 + [*places, 'the "pond"', '"Kettle"']
+    text = "".join(f"{site}\t{row}.5\n" for row, site in enumerate(sites))
+    assert read(f"site\tx\n{text}").site.tolist() == sites
+
+
+def test_a_tsv_may_still_quote_a_cell_of_two_lines(read):
+    assert read('x\tnote\n1\t"a\nb"\n2\t"c"\n').note.tolist()[1] == "c"
+
+
+@pytest.mark.parametrize("count", [80, 900])
+@pytest.mark.parametrize("table", [CLEAN, EUROPEAN, f"# {CLEAN}"])
+def test_any_number_of_comments_above_the_header(read, count, table):
+    notes = "".join(f'# Note {i}: {"about the core, " * (i % 2)}"{i}\n' for i in range(count))
+    found = read(f"{notes}#\n{table}")
+    pd.testing.assert_frame_equal(found.set_axis(EXPECTED.columns, axis=1), EXPECTED)
 
 
 def test_repeated_and_blank_names(read):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from spplus.errors import InputError
 from spplus.matrices.arrays import BoolArray, FloatArray
-from spplus.tables.gdal_tables import Categories
+from spplus.tables.rasters.gdal_tables import Categories
 
 _FILLS = ("_FillValue", "missing_value", "nodata", "nodatavals")
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")

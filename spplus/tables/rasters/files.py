@@ -12,9 +12,9 @@ import numpy as np
 from spplus.errors import InputError
 from spplus.errors.withholding import silenced
 from spplus.matrices.arrays import FloatArray
-from spplus.tables.axes import Axes
 from spplus.tables.foreign import extra_module, reading
-from spplus.tables.grids import Grid
+from spplus.tables.rasters.axes import Axes
+from spplus.tables.rasters.grid import Grid
 
 GEOTIFF, NETCDF = (".tif", ".tiff"), (".nc",)
 # The endings that GDAL, ArcGIS and terra add to a raster's name, for the files that describe it.

@@ -11,9 +11,9 @@ import numpy as np
 
 from spplus.errors import InputError
 from spplus.errors.messages import listing
-from spplus.tables.axes import Axes
-from spplus.tables.bands import Band
-from spplus.tables.gdal_tables import GdalBand, gdal_bands
+from spplus.tables.rasters.axes import Axes
+from spplus.tables.rasters.bands import Band
+from spplus.tables.rasters.gdal_tables import GdalBand, gdal_bands
 
 # rioxarray lists these for all bands, and gives the tags below for the first band alone.
 _BY_BAND = {"long_name": "long_name", "units": "units", "nodatavals": "nodata"}

@@ -1,0 +1,1 @@
+"""Grids, from files or opened by xarray: their one reader, and their writers."""
