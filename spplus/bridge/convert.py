@@ -46,6 +46,8 @@ def to_r(value: Any) -> Any:
             return value.sexp
         case r.Sexp():
             return value
+        case bytes():
+            return r.ByteSexpVector.from_memoryview(memoryview(value))
         case Name():
             return r.baseenv["as.name"](value.name)
         case Constant(value=int(number)) if not isinstance(number, bool):
@@ -125,6 +127,8 @@ def from_r(sexp: Any) -> Any:
         return None
     if kind == r.RTYPES.STRSXP:
         return tuple(None if text is r.NA_Character else text for text in sexp)
+    if kind == r.RTYPES.RAWSXP:  # rpy2 gives no view of bytes
+        return np.array(r.baseenv["as.integer"](sexp).memoryview()).astype(np.uint8).tobytes()
     if kind == r.RTYPES.VECSXP:
         return _from_list(sexp)
     if kind not in (r.RTYPES.REALSXP, r.RTYPES.INTSXP, r.RTYPES.LGLSXP):

@@ -1,5 +1,6 @@
 """The one R process, embedded in this one. It starts on first use and serves a thread at a time."""
 
+import gzip
 import logging
 import os
 import threading
@@ -8,7 +9,6 @@ from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
 from spplus.bridge.convert import RObject, discarded, from_r, to_r
@@ -49,19 +49,13 @@ def keep(function: str, /, *arguments: Any, **keywords: Any) -> RObject:
 
 
 def to_bytes(value: RObject) -> bytes:
-    """An R object in R's RDS format. A file is the one way that every rpy2 version offers."""
-    with TemporaryDirectory() as folder:
-        path = Path(folder, "object.rds")
-        call("saveRDS", value, str(path))
-        return path.read_bytes()
+    """An R object in R's RDS format. It goes through no file, which a full disk could cut."""
+    return gzip.compress(call("serialize", value, None), 6, mtime=0)
 
 
 def from_bytes(saved: bytes) -> RObject:
     """The object that `to_bytes` saved."""
-    with TemporaryDirectory() as folder:
-        path = Path(folder, "object.rds")
-        path.write_bytes(saved)
-        return keep("readRDS", str(path))
+    return keep("unserialize", gzip.decompress(saved))
 
 
 def is_available() -> bool:

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from spplus.errors.checks import whole_number
+from spplus.errors.limits import MAX_REPLICATES
 from spplus.formula.signatures import operand_names
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.results.fit import Fit, internals
@@ -38,7 +39,7 @@ def k_check(fit: Fit, *, subsample: int = 5000, n_rep: int = 400, seed: int = 0)
         {'s(x,y)': 0.4}
     """
     subsample = whole_number(subsample, "subsample", _NEIGHBOURS + 1)
-    n_rep = whole_number(n_rep, "n_rep", 1)
+    n_rep = whole_number(n_rep, "n_rep", 1, MAX_REPLICATES)
     random = np.random.default_rng(whole_number(seed, "seed", 0))
     solution = internals(fit).solution
     n = len(solution.fitted)

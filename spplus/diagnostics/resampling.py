@@ -13,6 +13,7 @@ from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.refitting import Refitter
 from spplus.errors import FitError, InputError, SpplusError, warn
 from spplus.errors.checks import whole_number
+from spplus.errors.limits import MAX_REPLICATES
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.threads import one_blas_thread, progress
 from spplus.models.analysis import analyse
@@ -110,7 +111,7 @@ def bootstrap(
         >>> print(list(result.tidy().index))
         ['(Intercept)', 'NOX']
     """
-    replicates = whole_number(replicates, "replicates", 2)
+    replicates = whole_number(replicates, "replicates", 2, MAX_REPLICATES)
     random = np.random.default_rng(whole_number(seed, "seed", 0))
     if options.get("engine") == "mgcv":
         raise InputError(

@@ -19,7 +19,7 @@ from scipy.spatial.distance import cdist
 from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.sites import given_location
 from spplus.errors import InputError, checks
-from spplus.errors.limits import require_memory
+from spplus.errors.limits import MAX_BINS, require_memory
 from spplus.families.binomial import Binomial
 from spplus.families.latent import Latent
 from spplus.families.laws import law_of
@@ -100,7 +100,7 @@ def variogram(
         True
     """
     solution, random = internals(fit).solution, generator(seed)
-    bins, copies = checks.whole_number(bins, "bins", 1), internals(fit).copies
+    bins, copies = checks.whole_number(bins, "bins", 1, MAX_BINS), internals(fit).copies
     require_memory(64 * _AT_ONCE * copies.sum(), f"A variogram of {copies.sum():,.0f} rows")
     rows = np.repeat(np.arange(len(copies)), copies.astype(int) * (solution.prior_weights > 0))
     points, is_on_sphere = _points(fit, location)
@@ -137,7 +137,8 @@ def variogram(
         own_squares = n_near @ squares[run]
         return np.column_stack([n_near @ counts[run] / 2, lengths / 2, own_squares, products])
 
-    totals = np.sum(map_blocks(of_sites, len(sites), 1 + _DISTANCES_AT_ONCE // len(sites)), axis=0)
+    at_once = 1 + _DISTANCES_AT_ONCE // max(len(sites), bins * _AT_ONCE)
+    totals = np.sum(map_blocks(of_sites, len(sites), at_once), axis=0)
     totals[0] -= [counts.sum() / 2, 0, *np.tile(squares.sum(axis=0), 2)]  # no row is its own pair
     if not (is_used := totals[:, 0] > 0).any():
         raise InputError(f"No two rows are within cutoff={cutoff:g} of each other. Raise it.")

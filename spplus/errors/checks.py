@@ -30,9 +30,11 @@ def probability(value: Any, name: str) -> float:
     return float(value)
 
 
-def whole_number(value: Any, name: str, least: float = -math.inf) -> int:
+def whole_number(value: Any, name: str, least: float = -math.inf, most: float = math.inf) -> int:
     if not _is_number(value) or value != int(value) or value < least:
         raise _refusal(name, "a whole number" + f", {least} or more" * math.isfinite(least), value)
+    if value > most:
+        raise _refusal(name, f"at most {most:,}", value)
     return int(value)
 
 

@@ -15,6 +15,13 @@ MAX_COLUMNS = 20_000  # of the parametric model matrix
 MAX_POLYNOMIAL_DEGREE = 50
 MAX_RANGE_LENGTH = 1_000_000  # of `a:b` in an argument
 
+MAX_KNOTS = 2_000  # of `ns()`, `bs()` and a soap film
+MAX_SPLIT_PENALTIES = 100  # of one `t2()`
+MAX_LEVELS = 2_000_000  # of a random effect, counting each combination of its factors
+MAX_BINS = 1_000  # of a variogram
+MAX_BAND_POINTS = 10_000  # of a simultaneous band
+MAX_REPLICATES = 1_000_000  # of a bootstrap, a study or a permutation test
+
 MEMORY_VARIABLE = "SPPLUS_MEMORY_LIMIT_GB"
 _GIGABYTE = 1e9
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
@@ -25,15 +32,33 @@ def require_memory(n_bytes: float, what: str) -> None:
     """Refuse a step that cannot fit in memory. `what` is a noun: "The basis of s(x,y)"."""
     limit = memory_limit()
     if n_bytes > limit:
+        higher = f"set the environment variable {MEMORY_VARIABLE} to a higher limit"
+        higher = higher if limit == _set_limit() else "raise `ulimit -v`"
         raise InputError(
             f"{what} would need about {n_bytes / _GIGABYTE:,.3g} GB of memory, and the limit is "
-            f"{limit / _GIGABYTE:,.3g} GB. Use a smaller k, fewer terms or fewer rows, or set the "
-            f"environment variable {MEMORY_VARIABLE} to a higher limit."
+            f"{limit / _GIGABYTE:,.3g} GB. Use a smaller k, fewer terms or fewer rows, or {higher}."
         )
 
 
 def memory_limit() -> float:
     """The most bytes that one step may ask for."""
+    return min(_set_limit(), _address_space_left())
+
+
+def _address_space_left() -> float:
+    """Under `ulimit -v`, the libraries and the data that are loaded count too."""
+    try:
+        import resource
+    except ImportError:  # on Windows
+        return math.inf
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) == resource.RLIM_INFINITY:
+        return math.inf
+    import psutil
+
+    return float(max(limit - psutil.Process().memory_info().vms, 0))
+
+
+def _set_limit() -> float:
     setting = os.environ.get(MEMORY_VARIABLE, "").strip()
     if not setting:
         return _physical_memory()

@@ -6,16 +6,16 @@ then act as a penalty itself, so the fit works in coordinates where that error i
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from spplus.matrices.arrays import FloatArray
+from spplus.matrices.arrays import FloatArray, IntArray
 
 _CLEAR_PIVOT = 1e-10  # as a share of the largest
 _FAINT = float(np.finfo(float).eps) ** 0.66  # an eigenvalue, as the same
+_REACHED, _NEW = 1e-5, 1e-8  # the sine of an angle to a null space, and its square to a span
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,31 +103,34 @@ def _basis_of_null_spaces(
 ) -> tuple[FloatArray, FloatArray, list[tuple[int, ...]]]:
     """The null space of all penalties; a basis of the rest; the penalties that each vector escapes.
 
-    The vectors that escape the most penalties are found first, so that each penalty's null space
-    is spanned by vectors of the basis.
+    Each penalty in turn is first escaped and then not, so a set of penalties is met before any of
+    its subsets, and each penalty's null space is spanned by vectors of the basis. A branch ends
+    once the basis spans its null space, so every branch that is followed adds a vector, and the
+    work grows as the number of penalties times the number of vectors.
     """
-    size = ranges[0].shape[0]
-    projectors = [basis @ basis.T for basis in ranges]
-
-    def null_space(penalties: tuple[int, ...]) -> FloatArray:
-        total = sum((projectors[j] for j in penalties), np.zeros((size, size)))
-        values, vectors = linalg.eigh(total, driver="evd")
-        return vectors[:, values < 1e-10]
-
-    everything = tuple(range(len(ranges)))
-    basis = unpenalised = null_space(everything)
-    escapes: list[tuple[int, ...]] = []
-    for count in reversed(everything):
-        for penalties in combinations(everything, count):
-            candidates = null_space(penalties)
-            candidates = candidates - unpenalised @ (unpenalised.T @ candidates)
-            spanned = np.linalg.qr(basis)[0]
-            beyond = candidates - spanned @ (spanned.T @ candidates)
-            lengths, directions = np.linalg.eigh(beyond.T @ beyond)
-            new = candidates @ directions[:, lengths > 1e-8]
-            basis = np.hstack([basis, new])
-            escapes += [penalties] * new.shape[1]
-    return unpenalised, basis[:, unpenalised.shape[1] :], escapes
+    size, count = ranges[0].shape[0], len(ranges)
+    spanned = np.empty((size, 0))
+    found: dict[tuple[int, ...], FloatArray] = {}
+    # The penalties that are decided, those among them that are escaped, and their null space.
+    branches: list[tuple[int, tuple[int, ...], FloatArray]] = [(0, (), np.eye(size))]
+    while branches:
+        decided, escaped, null_space = branches.pop()
+        beyond = null_space - spanned @ (spanned.T @ null_space)
+        if np.sum(beyond**2) <= _NEW * null_space.shape[1]:
+            continue
+        if decided < count:
+            _, sines, directions = linalg.svd(ranges[decided].T @ null_space)
+            smaller = null_space @ directions[np.count_nonzero(sines > _REACHED) :].T
+            branches += [(decided + 1, escaped, null_space)]
+            branches += [(decided + 1, (*escaped, decided), smaller)]
+            continue
+        lengths, directions = np.linalg.eigh(beyond.T @ beyond)
+        found[escaped] = null_space @ directions[:, lengths > _NEW]
+        spanned = np.linalg.qr(np.hstack([spanned, found[escaped]]))[0]
+    unpenalised = found.pop(tuple(range(count)), np.empty((size, 0)))
+    penalised = np.hstack([np.empty((size, 0)), *found.values()])
+    escapes = [escaped for escaped, vectors in found.items() for _ in vectors.T]
+    return unpenalised, penalised - unpenalised @ (unpenalised.T @ penalised), escapes
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,10 +149,17 @@ class Penalty:
         product[..., self.columns] = self.own_rows(left.T).T
         return product
 
-    def own_rows(self, right: FloatArray) -> FloatArray:
-        """The rows of S @ right that are not zero, for a vector or a matrix."""
+    @property
+    def reached(self) -> slice | IntArray:
+        """The rows of the matrix that are not zero. One of a smooth's many penalties has few."""
+        if self.matrix.ndim == 1 or np.diagonal(self.matrix).all():
+            return slice(None)
+        return np.flatnonzero(self.matrix.any(axis=1))
+
+    def own_rows(self, right: FloatArray, rows: slice | IntArray = slice(None)) -> FloatArray:
+        """The rows of S @ right in its columns, or some of them, for a vector or a matrix."""
         part = right[self.columns]
-        return (self.matrix * part.T).T if self.matrix.ndim == 1 else self.matrix @ part
+        return (self.matrix * part.T).T if self.matrix.ndim == 1 else self.matrix[rows] @ part
 
     def add_to(self, total: FloatArray) -> None:
         block = total[self.columns, self.columns]

@@ -23,28 +23,32 @@ class Products:
 
     @classmethod
     def of(cls, A: Sequence[Penalty], M: FloatArray) -> "Products":
-        positions = np.arange(len(M))
-        places = [positions[A_j.columns] for A_j in A]
+        positions, reached = np.arange(len(M)), [A_j.reached for A_j in A]
+        places = [positions[A_j.columns][own] for A_j, own in zip(A, reached, strict=True)]
         owners = np.repeat(np.eye(len(A)), [len(own) for own in places], axis=1)
         is_long = sum(A_j.matrix.size for A_j in A) * len(M) > _WORTH_THREADS
-        rows = np.concatenate([M[:0], *map_tasks(lambda A_j: A_j.own_rows(M), A, is_long)])
-        return cls(rows, np.concatenate([positions[:0], *places]), owners)
+        each = map_tasks(lambda j: A[j].own_rows(M, reached[j]), range(len(A)), is_long)
+        return cls(np.concatenate([M[:0], *each]), np.concatenate([positions[:0], *places]), owners)
 
     @cached_property
     def traces(self) -> FloatArray:
         return self.owners @ self.rows[np.arange(len(self.rows)), self.places]
 
-    @property
-    def are_whole(self) -> bool:
-        return len(self.rows) == len(self.owners) * self.rows.shape[1] > 0
+    def whole(self) -> FloatArray:
+        """Return the products with their rows of zeros: (products, p, p)."""
+        size, p = len(self.owners), self.rows.shape[1]
+        if len(self.rows) == size * p:
+            return self.rows.reshape(size, p, p)
+        whole = np.zeros((size, p, p))
+        whole[self.owners.argmax(axis=0), self.places] = self.rows
+        return whole
 
 
 def traces_of_pairs(left: Products, right: Products) -> FloatArray:
-    """tr(L_j R_k)."""
-    if left.are_whole and right.are_whole:
-        size, p = len(left.owners), left.rows.shape[1]
-        transposed = right.rows.reshape(size, p, p).transpose(0, 2, 1)
-        return left.rows.reshape(size, -1) @ transposed.reshape(size, -1).T
+    """tr(L_j R_k), from the whole products or from each pair of rows, whichever holds less."""
+    size, p = len(left.owners), left.rows.shape[1]
+    if len(left.rows) * len(right.rows) >= size * p * p > 0:
+        return left.whole().reshape(size, -1) @ right.whole().transpose(0, 2, 1).reshape(size, -1).T
     terms = left.rows.take(right.places, axis=1)
     terms *= right.rows.T.take(left.places, axis=0)
     return left.owners @ terms @ right.owners.T

@@ -9,6 +9,7 @@ import numpy as np
 
 from spplus.errors import FormulaError, InputError
 from spplus.errors.checks import whole_number
+from spplus.errors.limits import MAX_KNOTS
 from spplus.formula.options import as_vector
 from spplus.formula.smooth_specs import margins_of
 from spplus.formula.specification import SmoothSpec
@@ -33,7 +34,7 @@ class Boundary:
         """From an `xt` that `with_boundaries` has settled."""
         loops = [np.column_stack([loop[name] for name in names]) for loop in xt["bnd"]]
         known = [loop["f"] if len(loop) > 2 else None for loop in xt["bnd"]]
-        size = whole_number(xt["size"], "size", 1) if "size" in xt else None
+        size = whole_number(xt["size"], "size", 1, MAX_KNOTS) if "size" in xt else None
         return cls(tuple(names), loops, known, int(xt.get("nmax", NODES_ALONG)), size)
 
     def region(self) -> Region:
@@ -98,7 +99,8 @@ def _rings(source: Any, crs: Any) -> list[FloatArray]:
     if known_crs(crs) is not None and known_crs(getattr(source, "crs", None)) is not None:
         source = source.to_crs(crs)
     shapes = np.ravel(np.asarray(getattr(source, "geometry", source), dtype=object))
-    parts = shapely.get_parts(shapely.union_all(shapely.make_valid(shapes)))
+    # By the other method, what an outline goes round twice would be outside it.
+    parts = shapely.get_parts(shapely.union_all(shapely.make_valid(shapes, method="structure")))
     rings = shapely.get_rings(shapely.get_parts(parts))
     if not len(rings):
         raise InputError("`bnd` has no polygon. Give the region as one, and not as its outline.")

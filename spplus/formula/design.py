@@ -266,6 +266,8 @@ def build_design(
         raise InputError(
             f"{beyond.sum():,} of {len(beyond):,} rows lie outside the boundary of {label}, "
             f"such as {first}. Drop them, or widen the boundary, which must be in the data's units."
+            + " An outline that goes round twice encloses nothing."
+            * bool(beyond.mean() > 0.9)
         )
     response = _response(parsed.response, evaluator)
     fields = Fields(_areas(parsed, levels, of_areas, complete, frame), with_knots)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spplus.errors import FormulaError, InputError, checks
-from spplus.errors.limits import MAX_POLYNOMIAL_DEGREE, require_memory
+from spplus.errors.limits import MAX_KNOTS, MAX_POLYNOMIAL_DEGREE, require_memory
 from spplus.formula.options import as_vector
 from spplus.matrices.arrays import FloatArray
 
@@ -64,11 +64,12 @@ def _read(
     inner: Any = numbers("knots") if "knots" in options else []
     if "df" in options and "knots" not in options:
         least = degree + 1 - first - n_constraints
-        count = checks.whole_number(options["df"], f"df in {label}", least) - least
-        require_memory(8 * (len(x) + count) * count, f"`{label}`")
+        count = checks.whole_number(options["df"], f"df in {label}", least, MAX_KNOTS) - least
         inner = np.quantile(
             x[(x >= ends[0]) & (x <= ends[1])], np.arange(1, count + 1) / (count + 1)
         )
+    count = checks.whole_number(len(inner), f"the number of knots in {label}", 0, MAX_KNOTS)
+    require_memory(32 * (len(x) + count) * count, f"`{label}`")
     if not ends[0] < min(inner, default=ends[1]) or not max(inner, default=ends[0]) < ends[1]:
         raise InputError(
             f"`{label}` has a knot at or beyond an end of its range, {ends[0]:g} to {ends[1]:g}, "

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError, NarrowBandWarning, checks, warn
+from spplus.errors.limits import MAX_BAND_POINTS
 from spplus.errors.messages import named
 from spplus.errors.refusals import refuse
 from spplus.families.hurdle import ZeroInflatedPoisson
@@ -184,11 +185,12 @@ class Effects(ABC):
             raise InputError("`values` is empty. Give some, or leave it out.")
         if reference is None:
             reference = levels[0] if levels else exposure.median()
+        if is_joint := checks.flag(simultaneous, "simultaneous"):
+            checks.whole_number(len(labels), "the number of values in a band", 0, MAX_BAND_POINTS)
         population = Population.of(inner, None, None, by).for_means()
         means = sums(
             inner, population, exposure, [*map(_setting, [reference, *labels])], on_link=True
         )
-        is_joint = checks.flag(simultaneous, "simultaneous")
         table = self._table(
             means[1:] - means[:1], population, labels, level, cov_type, groups, is_joint
         )

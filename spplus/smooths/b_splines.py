@@ -147,7 +147,9 @@ class DerivativePenalised(PSpline):
         degree, first, *others = self.request.orders(2)
         degree = (3 if first is None else first + 1) if degree is None else degree
         orders: list[Any] = [max(degree - 1, 0) if first is None else first, *others]
-        is_valid = degree % 1 == 0 and all(order in range(int(degree) + 1) for order in orders)
+        is_valid = all(
+            own is not None and own % 1 == 0 and 0 <= own <= degree for own in (degree, *orders)
+        )
         if not is_valid or len(set(orders)) < len(orders):
             raise FormulaError(
                 f'{self.request.label}: m for bs="bs" is the degree, and then distinct orders of '

@@ -24,7 +24,7 @@ from spplus.smooths.knot_set import KnotSet
 from spplus.smooths.options import MarginOptions, read_options
 from spplus.smooths.sites import Sites, levels_of
 from spplus.smooths.sparse_terms import HasLevels, sparse_construction
-from spplus.smooths.split_tensor import centred_by_null_space, part_names, split_tensor
+from spplus.smooths.split_tensor import centred_by_null_space, count_parts, split_tensor
 from spplus.smooths.tensor import main_margins, set_by_values, tensor_product
 from spplus.smooths.term import Smooth, by_multiplier
 from spplus.smooths.tiling import stored_width
@@ -58,7 +58,7 @@ class TermPlan:
                 sizes = self._sizes(self.own_k)
                 margins = [own.build(k, k) for own, k in zip(self.bases, sizes, strict=True)]
             nulls = [own.table.shape[1] - own.ranks[0] for own in margins]
-            return [False] * len(part_names(nulls, is_full=self.options.is_full))
+            return [False] * count_parts(nulls, self.spec.label, is_full=self.options.is_full)
         pairs = zip(self.options.margins, self.bases, strict=True)
         return [margin.fixed for margin, basis in pairs for _ in range(basis.sizes.n_penalties)]
 
@@ -171,7 +171,7 @@ class TermPlan:
         elif len(sizes) == 1 and sites.are_repeated and stored == width:
             entries = len(sites) * width
         require_memory(
-            8 * (entries + n * copies + 3 * len(self.bases) * width**2),
+            8 * (entries + n * copies + 3 * max(len(self.fixed_penalties), 1) * width**2),
             f"The basis of {self.spec.label}, {n:,} rows by {copies * width:,} columns,",
         )
 

@@ -7,10 +7,14 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
+from spplus.errors import InputError
+from spplus.errors.limits import MAX_LEVELS, require_memory
 from spplus.formula.specification import Traits
 from spplus.matrices.arrays import FloatArray
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.sparse_terms import LevelEffects
+
+_BYTES_A_LEVEL = 1_000  # with its name, and its place in the sparse factor
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,13 @@ class RandomEffect:
         self.request = request
         levels = request.sites.levels.values()
         self.function = Interaction(tuple(None if each is None else len(each) for each in levels))
-        width = self.function.width
+        if (width := self.function.width) > MAX_LEVELS:
+            raise InputError(
+                f"{request.label} has an effect for each of {width:,} combinations of levels, and "
+                f"the limit is {MAX_LEVELS:,}. Make one column of the combinations that occur, as "
+                f"data.groupby({list(request.sites.names)}).ngroup() does, and use its factor()."
+            )
+        require_memory(_BYTES_A_LEVEL * width, f"{request.label}, with {width:,} levels,")
         self.sizes = Sizes(width, width, width, "levels", follows_k=False)
 
     def check(self, k: int) -> None:

@@ -16,7 +16,8 @@ from scipy.linalg import block_diag
 from scipy.spatial import KDTree
 
 from spplus.errors import FormulaError, InputError
-from spplus.errors.limits import require_memory
+from spplus.errors.checks import whole_number
+from spplus.errors.limits import MAX_KNOTS, require_memory
 from spplus.formula.boundaries import Boundary, boundaries_of
 from spplus.formula.design import Predictors
 from spplus.formula.options import as_vector
@@ -62,6 +63,7 @@ class SoapFilm:
         x, y = map(request.numeric_knots, names)
         if len(x) != len(y):
             raise InputError(f"The knots for `{names[0]}` and `{names[1]}` differ in length.")
+        whole_number(len(x), f"the number of knots of {request.label}", 0, MAX_KNOTS)
         knots = np.column_stack([x, y])
         self._refuse(knots, ~is_inside(self._boundary.loops, knots), "lie outside the boundary")
         return knots

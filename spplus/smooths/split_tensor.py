@@ -4,6 +4,7 @@ Each margin is split into a range, on which its penalty is the identity, and a n
 product of those parts, but that of the null spaces, gets a ridge penalty of its own.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -11,6 +12,8 @@ from itertools import product
 import numpy as np
 from scipy import linalg
 
+from spplus.errors import FormulaError
+from spplus.errors.limits import MAX_SPLIT_PENALTIES
 from spplus.matrices.arrays import FloatArray
 from spplus.smooths.basis import BasisRequest, Construction
 from spplus.smooths.constraints import NullSpace
@@ -28,6 +31,18 @@ class Shifted:
 
     def __call__(self, points: FloatArray) -> FloatArray:
         return self.function(points) - self.means
+
+
+def count_parts(null_sizes: Sequence[int], label: str, *, is_full: bool) -> int:
+    """Return the number of penalties, which grows as a power of the margins and so has a limit."""
+    free = [size if is_full else min(size, 1) for size in null_sizes]
+    if (count := math.prod(own + 1 for own in free) - math.prod(free)) > MAX_SPLIT_PENALTIES:
+        remedy = "leave out full=TRUE, " * is_full
+        raise FormulaError(
+            f"{label} would have {count:,} penalties, and the limit is {MAX_SPLIT_PENALTIES}. "
+            f"Use te(), {remedy}or give it fewer margins."
+        )
+    return count
 
 
 def part_names(null_sizes: Sequence[int], *, is_full: bool) -> list[str]:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spplus.errors import InputError, checks, warn
+from spplus.errors.limits import MAX_REPLICATES
 from spplus.matrices.threads import progress
 from spplus.request.options import EngineName
 from spplus.study.plan import Plan, StudyCovType, make_plan
@@ -62,7 +63,7 @@ def run_study(
         3
     """
     plan = make_plan(scenario, seed, models, engines, cov_types)
-    replicates = checks.whole_number(replicates, "replicates", least=1)
+    replicates = checks.whole_number(replicates, "replicates", 1, MAX_REPLICATES)
     n_jobs = count_jobs(n_jobs, scheduler)
     path = None if store is None else as_path("store", store)
 

@@ -1,6 +1,7 @@
 """A file's text, in whatever encoding, as UTF-8 with plain line ends."""
 
 import codecs
+from typing import Any
 
 import pandas as pd
 
@@ -18,7 +19,7 @@ def decoded(data: bytes, encoding: str | None) -> tuple[str, str | None]:
     """Return the text, and its code page if that had to be guessed."""
     import chardet
 
-    among = {"include_encodings": _UNICODE + _CODE_PAGES, "compat_names": False}
+    among: Any = {"include_encodings": _UNICODE + _CODE_PAGES, "compat_names": False}
     used = encoding or chardet.detect(data, max_bytes=len(data) + 1, **among)["encoding"]
     if used is None:
         raise InputError(

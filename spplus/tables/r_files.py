@@ -1,6 +1,6 @@
 """Data frames in R's .rds and .RData files, read without R."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spplus.errors import InputError
+from spplus.errors.messages import listing
 from spplus.tables import dates
 from spplus.tables.assembly import with_row_names
 from spplus.tables.foreign import extra_module, reading
@@ -36,7 +38,20 @@ def read_r_file(path: Path, options: ReadOptions) -> LoadedFrame:
         matrices = {name: value for name, value in objects.items() if _is_matrix(value)}
         if options.table in matrices or (matrices and not frames):
             return _matrix(matrices[choose(list(matrices), options.table, "data frame")])
+        maps = {name: value for name, value in objects.items() if is_map(value)}
+        if (options.table in maps or (maps and not frames)) and options.table not in frames:
+            return LoadedFrame(r_map(maps[choose(list(maps), options.table, "map")]))
+        if objects and not frames:
+            raise InputError(_describe_no_table(objects))
         return _loaded(frames[choose(names or list(frames), options.table, "data frame")])
+
+
+def _describe_no_table(objects: Mapping[str, RValue]) -> str:
+    kinds = {name: [*own.classes, own.kind.name.lower()][0] for name, own in objects.items()}
+    is_raster = any("Raster" in kind for kind in kinds.values())
+    remedy = "writeRaster(r, 'r.tif'), for predict_raster()" if is_raster else "saveRDS(data, path)"
+    held = listing(f"{name}: {kind}" for name, kind in kinds.items())
+    return f"The file holds no data frame, but {held}. In R, write what you need with {remedy}."
 
 
 def vector(value: RValue) -> Any:

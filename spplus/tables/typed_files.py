@@ -6,7 +6,6 @@ import re
 from decimal import Decimal
 from numbers import Integral
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
@@ -37,7 +36,8 @@ def _workbook(frame: pd.DataFrame, target: Path) -> bytes:
             warn(f"{target} lacks `{name}`, which is too long for Excel. A .gpkg file keeps it.")
         else:
             cells[name] = values
-    with pd.ExcelWriter(file := io.BytesIO(), "xlsxwriter") as writer:
+    in_memory = {"options": {"in_memory": True}}
+    with pd.ExcelWriter(file := io.BytesIO(), "xlsxwriter", engine_kwargs=in_memory) as writer:
         sheet = writer.book.add_worksheet("Sheet1")
         # Text stays text. xlsxwriter's own option for that still takes {=...} for a formula.
         sheet.add_write_handler(
@@ -70,15 +70,13 @@ def _geopackage(frame: pd.DataFrame, target: Path) -> bytes:
     for old, new in zip(table, names, strict=True):
         if str(old) != new:
             warn(f"In {target}, `{old}` is `{new}`, because a GeoPackage ignores case.")
-    with TemporaryDirectory() as folder:
-        path = Path(folder, "table.gpkg")
-        renamed = table.rename(columns=dict(zip(table, names, strict=True)))
-        # GDAL keeps some beginnings for its own tables, and refuses punctuation there.
-        is_free = re.match(r"(?!gpkg|sqlite_|rtree_)\w", target.stem, re.IGNORECASE)
-        layer = target.stem if is_free else f"layer_{target.stem}"
-        own = {"FID": key, "GEOMETRY_NAME": shapes}
-        pyogrio.write_dataframe(renamed, path, layer=layer, layer_options=own)
-        return path.read_bytes()
+    renamed = table.rename(columns=dict(zip(table, names, strict=True)))
+    # GDAL keeps some beginnings for its own tables, and refuses punctuation there.
+    is_free = re.match(r"(?!gpkg|sqlite_|rtree_)\w", target.stem, re.IGNORECASE)
+    layer = target.stem if is_free else f"layer_{target.stem}"
+    own = {"FID": key, "GEOMETRY_NAME": shapes}
+    pyogrio.write_dataframe(renamed, file := io.BytesIO(), layer, "GPKG", layer_options=own)
+    return file.getvalue()
 
 
 def _with_row_names(frame: pd.DataFrame) -> pd.DataFrame:

@@ -86,3 +86,35 @@ def test_areas_go_too_and_a_fit_that_mgcv_cannot_repeat_says_so(r):
     tied = spplus.gam("z ~ s(x, y, k=9, fx=TRUE)", grid.assign(z=np.sin(grid.x * grid.y)))
     with pytest.warns(spplus.SpplusWarning, match="mgcv's fit differs"):
         tied.to_r()
+
+
+@pytest.mark.parametrize("formula", ["height ~ höhe", "height ~ höhe * soil + s(år, k=5)"])
+def test_accents_stay_and_a_smooth_is_not_needed(survey, r, formula):
+    if not r("l10n_info()$`UTF-8`")[0]:
+        pytest.skip("R keeps accents only in a UTF-8 locale")
+    data = survey.rename(columns={"z": "höhe", "u": "år"})
+    fit = spplus.gam(formula, data)
+    assert r("names(coef(m))[2]", m=fit.to_r()) == ["höhe"]
+    assert_allclose(r("predict(m, d)", m=fit.to_r(), d=data), fit.predict(data), atol=1e-5)
+
+
+@pytest.mark.parametrize("family", ["betar", "scat"])
+def test_r_is_not_given_what_would_crash_it(survey, family):
+    data = survey.assign(share=survey.wins / 10 + 0.1, w=1.0 * (np.arange(120) % 17 > 0))
+    formula = "share ~ z + s(x, y, k=8)"
+    options = {"family": family, "method": "ML", "weights": "w", "allow": "scat_weights"}
+    fit = spplus.gam(formula, data, **options)
+    for call in (fit.to_r, lambda: spplus.gam(formula, data, engine="mgcv", **options)):
+        with pytest.raises(spplus.FitError, match="only the rows that have weight"):
+            call()
+    advised = spplus.gam(formula, data[data.w > 0], engine="mgcv", **options)
+    assert advised.params.z == pytest.approx(fit.params.z, abs=0.1 * fit.bse.z)
+
+
+def test_a_beta_fit_by_mgcv_is_saved_with_its_residuals(survey, tmp_path):
+    data = survey.assign(share=survey.wins / 10 + 0.1)
+    fit = spplus.gam("share ~ z + s(x, y, k=8)", data, family="betar", engine="mgcv")
+    fit.save(tmp_path / "fit.spplus")
+    mu, theta = fit.fittedvalues, fit.theta
+    expected = (data.share - mu) / np.sqrt(mu * (1 - mu) / (1 + theta))
+    assert_allclose(spplus.load(tmp_path / "fit.spplus").residuals("scaled.pearson"), expected)

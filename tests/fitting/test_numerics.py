@@ -8,6 +8,7 @@ from scipy import stats
 
 from spplus.families import Observations, parse_family
 from spplus.fitting.likelihood import Likelihood
+from spplus.fitting.penalties import PenaltySet
 from spplus.fitting.pirls import Cholesky, pirls
 from spplus.matrices.tall import TallMatrix
 from spplus.results.chi_squared_sums import upper_tail
@@ -69,3 +70,20 @@ def test_an_estimate_that_ran_away_still_does_unless_a_penalty_holds_it(sp):
     likelihood = Likelihood(parse_family("poisson")[0], Observations(3.0 * groups, np.ones(20)), 0)
     mode = pirls(X, likelihood, S, [np.array([-30, np.log(3)])], old_runaway=direction)
     assert (mode.runaway is None) == (sp > 0)
+
+
+@pytest.mark.parametrize("reach", [1, 4])
+def test_many_penalties_are_exactly_zero_on_their_null_spaces_even_where_they_overlap(reach):
+    """As an adaptive smooth's do: each weighs a run of the second differences."""
+    size, count = 122, 60
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(size, size)))[0]
+    differences = np.diff(np.eye(size), 2, axis=0) @ rotation
+    runs = [differences[2 * j : 2 * (j + reach)] for j in range(count)]
+    matrices = tuple(run.T @ run for run in runs)
+    own = PenaltySet(matrices, tuple(map(len, runs))).coordinates
+    assert (own.unpenalised.shape[1], own.penalised.shape[1]) == (2, size - 2)
+    assert np.linalg.matrix_rank(np.hstack([own.unpenalised, own.penalised])) == size
+    for run, matrix, found in zip(runs, matrices, own.penalties, strict=True):
+        assert np.count_nonzero(found.any(axis=0)) == len(run)
+        whole = own.penalised.T @ matrix @ own.penalised
+        np.testing.assert_allclose(found, whole, atol=1e-7 * abs(whole).max())

@@ -216,3 +216,30 @@ def test_gam_check_asks_a_film_that_is_too_small_for_knots():
     data = shores.waves(0, wavelength=2.0, rows=300).data
     small = FILM.replace("shore)", "shore, size=14), fx=TRUE")
     assert "soap film" in str(spplus.gam_check(spplus.gam(f"x ~ {small}", data, env=ENV)))
+
+
+def test_an_outline_that_goes_round_twice_encloses_its_lake(ring):
+    import shapely
+
+    once, formula = closed(circle(1)), 'y ~ s(u, v, bs="so", xt=list(bnd=shore))'
+    fits = [
+        spplus.gam(formula, ring, env={"shore": shapely.Polygon(outline)})
+        for outline in (once, np.vstack([once, once * 1.0001]))
+    ]
+    errors = fits[0].predict(se_fit=True).se_fit
+    assert (abs(fits[1].fittedvalues - fits[0].fittedvalues) < errors).all()
+    with pytest.raises(InputError, match="goes round twice"):
+        spplus.gam(formula, ring, env={"shore": [np.vstack([once, once * 1.0001])]})
+
+
+@pytest.mark.r
+def test_a_lake_with_many_islands_agrees_with_mgcv():
+    centres = [(u, v) for u in np.linspace(-0.55, 0.55, 4) for v in np.linspace(-0.55, 0.56, 4)]
+    loops = [circle(1), *(closed(circle(0.09, 12)) + centre for centre in centres)]
+    points = np.random.default_rng(0).uniform(-0.7, 0.7, (700, 2))
+    points = points[np.linalg.norm(points[:, None] - centres, axis=2).min(axis=1) > 0.12]
+    data = pd.DataFrame(points, columns=["u", "v"]).eval("y = sin(4 * u) * cos(5 * v)")
+    data["y"] += np.random.default_rng(1).normal(0, 0.2, len(data))
+    formula = 'y ~ s(u, v, bs="so", k=4, xt=list(bnd=shore, nmax=90))'
+    given = {"env": {"shore": loops}, "knots": {"u": [0.01, 0.37], "v": [0.02, -0.36]}}
+    assert spplus.crosscheck(formula, data, "gam", method="REML", **given).agrees

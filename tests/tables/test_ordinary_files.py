@@ -114,3 +114,10 @@ def test_merged_cells_typed_thousands_and_a_chart_sheet(tmp_path):
     table = read_table(tmp_path / "d.xlsx")
     assert list(table.region.fillna("")) == ["north", "north", "south", "south", ""]
     assert list(table.east) == [7084.2, 1520.5, 3, 4, 5]
+
+
+def test_an_r_file_with_no_data_frame_gives_its_shapes_or_says_what_it_holds():
+    samples = Path(__file__).with_name("samples")
+    assert read_table(samples / "boundary.rda").area.tolist() == [6]
+    with pytest.raises(InputError, match=r"'depth: PackedSpatRaster'.*writeRaster"):
+        read_table(samples / "packed_raster.rda")

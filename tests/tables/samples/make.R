@@ -1,4 +1,4 @@
-# Makes the files beside it, with the programs that users make theirs with. Needs sf and haven.
+# Makes the files beside it, with the programs that users make theirs with. Needs sf, haven and terra.
 library(sf)
 library(haven)
 
@@ -32,3 +32,8 @@ saveRDS(read_sav("survey.sav", user_na = TRUE), "survey_from_spss.rds")
 plain <- data.frame(day = survey$day, income = c(10.5, NA, 0, -999))
 write_xpt(plain, "survey.xpt")
 write_sas(plain, "survey.sas7bdat")
+
+domain <- st_sfc(st_polygon(list(cbind(c(0, 2, 2, 0, 0), c(0, 0, 3, 3, 0)))))
+save(domain, file = "boundary.rda")
+depth <- terra::wrap(terra::rast(matrix(1:4, 2)))
+save(depth, file = "packed_raster.rda")
