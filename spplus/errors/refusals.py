@@ -116,7 +116,8 @@ REFUSALS = {
         "convert them, or give both tables a CRS",
     ),
     "new_times": Reason(
-        "new times are dates where the fit had numbers, or have a zone where the fit had none",
+        "new times are dates or a grid's far-off counts where the fit had numbers, or have a zone "
+        "where the fit had none",
         "they may be counted in another way",
         "give them as the fit had them",
     ),
