@@ -167,6 +167,8 @@ class Assessment(Savable, Tabulated, Upgradable):
         state.setdefault("comparisons", comparison_table([]))
         for name in ("_groups", "period", "blocks"):
             state.setdefault(name, None)
+        if isinstance(state["_groups"], pd.Series):  # it had the rows' labels
+            state["_groups"] = state["_groups"].reset_index(drop=True)
 
     @property
     def fit(self) -> Fit:

@@ -1,5 +1,6 @@
 """A design with nothing of the rows and the levels that were not fitted, for what is written."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -19,9 +20,11 @@ from spplus.formula.recipe import predictor_nodes
 from spplus.formula.rows import Rows
 from spplus.formula.signatures import match_arguments, operand_names, walk_operands
 from spplus.formula.splines import Spline
-from spplus.formula.syntax import Call, Constant, Node
+from spplus.formula.syntax import Call, Constant, Name, Node
 from spplus.tables.frames import Column
-from spplus.tables.levels import as_factor, used_levels, with_levels
+from spplus.tables.levels import as_factor, level_label, used_levels, with_levels
+
+_ROUNDINGS = ("round", "signif", "floor", "ceiling", "trunc")
 
 
 def of_fitted_rows(design: Design) -> Design:
@@ -32,6 +35,7 @@ def of_fitted_rows(design: Design) -> Design:
     needed = set(rows.table) if recipe.levels.keeps_unused else needed
     table, schema = _with_used_levels(rows.table, recipe.schema, needed)
     learnt = _learnt_of_used(nodes, table, design.constants, recipe.learnt, needed)
+    table = table.assign(**_rounded_coordinates(design, nodes))
     has_learnt = design.all_rows is not None and stated_calls(design)
     return replace(
         design,
@@ -61,6 +65,8 @@ def stated_calls(design: Design) -> dict[Node, Call]:
         elif isinstance(found, Polynomial) and (own := found.orthogonal):
             parts = _vector(own.a + own.mean), _vector([1, *np.cumprod(own.b**2)])
             options["coefs"] = Call("list", parts, ("alpha", "norm2"))
+            if isinstance(operand, Call):  # scale() gives a matrix, which `coefs` cannot take
+                operand = Call("as.numeric", (operand,), (None,))
         elif isinstance(found, Spline):
             inner, ends = found.knots[found.degree + 1 : -found.degree - 1], found.knots[[0, -1]]
             options |= {"knots": _vector(inner), "Boundary.knots": _vector(ends)}
@@ -76,6 +82,19 @@ def stated_calls(design: Design) -> dict[Node, Call]:
     return stated
 
 
+def _rounded_coordinates(design: Design, nodes: Iterable[Node]) -> dict[str, Any]:
+    """Return the columns that only a surface reads, and only as `round(x, -2)` or the like."""
+    uses = Counter(name for node in nodes for name in operand_names(node))
+    surfaces = [spec for spec in design.formula.all_smooths if len(spec.variables) > 1]
+    roundings = Counter(own for spec in surfaces for own in spec.variables.items())
+    return {
+        operand.name: design.predictors.variables[label]
+        for (label, node), count in roundings.items()
+        if isinstance(node, Call) and node.function in _ROUNDINGS
+        if isinstance(operand := node.arguments[0], Name) and uses[operand.name] == count
+    }
+
+
 def _vector(values: Iterable[Any]) -> Call:
     items = [Constant(own if isinstance(own, str) else float(own)) for own in values]
     return Call("c", tuple(items), (None,) * len(items))
@@ -89,14 +108,16 @@ def _read_by_place(
     nodes: Iterable[Node], table: pd.DataFrame, learnt: Mapping[str, Any]
 ) -> set[str]:
     """Return the columns whose unused levels count, as they do for `as.numeric(grade)`."""
-    factors = (own.array for _, own in table.select_dtypes("category").items())
-    in_use = {level for factor in factors for level in used_levels(factor)}
+
+    def in_use(call: Call) -> set[str]:
+        columns = (table[name] for name in operand_names(call) if name in table)
+        return {level_label(value) for own in columns for value in own.dropna().unique()}
 
     def counts_levels(call: Call) -> bool:
         own = learnt.get(deparse(call))
         if call.function == "relevel":  # whose reference may be a position, or an unused level
             reference = match_arguments(call)[1].get("ref")
-            return not (isinstance(reference, Constant) and reference.value in in_use)
+            return not (isinstance(reference, Constant) and reference.value in in_use(call))
         if isinstance(own, Factoring):
             return own.labels != own.levels and not own.others_are_gaps
         return isinstance(own, list)  # the levels whose codes were read

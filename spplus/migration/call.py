@@ -264,6 +264,8 @@ class CallReader:
         if not (given and isinstance(given, dict)):
             script.may_have_knots = True
             return
+        used = {name for own in self.model["smooth"].items for name in own["term"].items}
+        given = {name: own for name, own in given.items() if name in used}
         long = {name: saved[name] for name, own in given.items() if own is None and name in saved}
         known = {name: literal(own) for name, own in given.items() if own is not None}
         script.arguments["knots"] = dictionary(known | script.saved_knots(long))

@@ -18,8 +18,10 @@ def fitter_of(whole: RValue) -> str:
 
 
 def method_of(whole: RValue) -> str:
-    method = (whole["lme"] or whole["gam"])["method"].first
-    return "REML" if str(method).endswith("REML") else "ML"
+    """gamm4 labels its `$gam` as REML even where it was not, so lme4's own fit is asked."""
+    if whole["lme"]:
+        return str(whole["lme"]["method"].first)
+    return "REML" if whole["mer"].attribute("devcomp")["dims"].by_name()["REML"] else "ML"
 
 
 def random_text(whole: RValue) -> str | None:
@@ -40,6 +42,9 @@ def random_text(whole: RValue) -> str | None:
         )
     if structure["varStruct"] and "varFixed" not in structure["varStruct"].classes:
         raise InputError('spplus lacks the variance functions of gamm. Use cov_type="robust".')
+    is_gaussian = whole["gam"]["family"]["family"].first == "gaussian"
+    if is_gaussian and structure.attribute("fixedSigma").first:
+        raise InputError("spplus lacks lmeControl's `sigma`. Use gam() with `scale` as its square.")
     entries = []
     for group, own in reversed(structure["reStruct"].by_name().items()):
         if own.classes[0] not in _OF_SMOOTHS:

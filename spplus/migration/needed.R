@@ -22,6 +22,22 @@ indexed_parts <- function(variables) {
   setNames(parts, vapply(parts, deparse1, ""))
 }
 
+# Those that an expression reads, other than to index something.
+whole_names <- function(expression) {
+  if (!is.call(expression)) return(all.vars(expression))
+  if (deparse1(expression[[1]]) %in% c("$", "[", "[[")) return(character())
+  unlist(lapply(as.list(expression)[-1], whole_names))
+}
+
+# A column less its names, and less attributes such as the labels of values.
+bare <- function(column) {
+  if (is.matrix(column)) rownames(column) <- NULL
+  if (inherits(column, "haven_labelled")) column <- unclass(column)
+  kept <- c("levels", "class", "contrasts", "dim", "dimnames", "tzone", "units")
+  attributes(column) <- attributes(column)[intersect(names(attributes(column)), kept)]
+  column
+}
+
 # The model's variables as a table, wherever they came from, and the other values that it names.
 variables_of <- function(model, call, data, scope, caller) {
   has_data <- is.list(data) || is.environment(data)
@@ -30,18 +46,18 @@ variables_of <- function(model, call, data, scope, caller) {
     if (is.null(found)) value_of(expression, caller) else found
   }
   named <- Filter(is.name, as.list(call)[intersect(names(call), c("weights", "offset"))])
-  used <- unique(c(all.vars(model$pred.formula), all.vars(model$terms), as.character(named)))
+  variables <- attr(model$terms, "variables")
   # A gamm's frame has the variables of its random effects and of its weights too.
-  used <- union(used, intersect(names(model$model), all.vars(call$random)))
-  used <- union(used, intersect(names(model$model), all.vars(call$weights)))
-  parts <- indexed_parts(attr(model$terms, "variables"))
+  of_mixed <- c(all.vars(call$random), names(call$random), all.vars(call$weights))
+  used <- unique(c(whole_names(variables), as.character(named), intersect(names(model$model), of_mixed)))
+  parts <- indexed_parts(variables)
   names <- unique(c(used, all.vars(model$formula)))
   values <- lapply(c(sapply(names, as.name, simplify = FALSE), parts), look_up)
   values <- Filter(function(own) !is.null(own) && is_column(own), values)
   columns <- values[intersect(c(used, names(parts)), names(values))]
   rows <- if (is.data.frame(data)) nrow(data) else max(lengths(columns), nrow(model$model))
   columns <- columns[lengths(columns) == rows]
-  table <- list2DF(lapply(columns, function(own) unname(if (is.null(dim(own))) own else c(own))), rows)
+  table <- list2DF(lapply(columns, function(own) bare(if (is.null(dim(own))) own else c(own))), rows)
   if (is.data.frame(data)) attr(table, "row.names") <- attr(data, "row.names")
   list(table = table, constants = Filter(function(own) length(own) != rows && !is.object(own), values))
 }
@@ -72,22 +88,31 @@ fitted_part <- function(table, model, call, keeps_levels) {
     rows <- seq_len(n)
   }
   row.names(table) <- NULL
-  for (name in setdiff(names(Filter(is.factor, table)), counted)) {
-    has_unused <- !all(levels(table[[name]]) %in% table[[name]])
-    if (has_unused && !keeps_levels) table[[name]] <- droplevels(table[[name]])
+  for (name in names(Filter(is.factor, table))) {
+    is_unused <- !levels(table[[name]]) %in% table[[name]]
+    if (keeps_levels || !any(is_unused)) next
+    if (name %in% counted) { # their places may count, and a name only if the formula has it
+      is_unused <- is_unused & !vapply(dQuote(levels(table[[name]]), FALSE), grepl, NA, deparse1(model$formula), fixed = TRUE)
+      levels(table[[name]])[is_unused] <- paste("unused", which(is_unused))
+      attr(table[[name]], "contrasts") <- NULL
+    } else {
+      table[[name]] <- droplevels(table[[name]])
+    }
   }
   list(table = table, rows = rows)
 }
 
-# do.call() puts the values themselves into a call, and they may be the data.
-without_cells <- function(call) {
+# do.call() puts the values themselves into a call, and they may be the data. An argument that picks
+# rows may name people too, as `subset = id != 1042` does.
+without_cells <- function(call, picks_rows = FALSE, hides_all = FALSE) {
+  hides_all <- hides_all || (picks_rows && deparse1(call[[1]]) %in% c("==", "!=", "%in%", "grepl", "match"))
   for (j in seq_along(call)[-1]) {
     if (is.name(call[[j]]) || is.null(call[[j]])) next
     own <- call[[j]]
-    is_by_row <- isTRUE(names(call)[j] %in% c("data", "weights", "offset", "subset"))
+    is_by_row <- picks_rows || isTRUE(names(call)[j] %in% c("data", "weights", "offset", "subset"))
     if (is.call(own)) {
-      if (!identical(own[[1]], quote(`function`))) call[[j]] <- without_cells(own)
-    } else if (!is.atomic(own) || length(own) > 20 || (is_by_row && length(own) > 1)) {
+      if (!identical(own[[1]], quote(`function`))) call[[j]] <- without_cells(own, is_by_row, hides_all)
+    } else if (hides_all || !is.atomic(own) || length(own) > 20 || (is_by_row && length(own) > 1)) {
       call[[j]] <- as.name(sprintf("<%s>", class(own)[1]))
     }
   }
@@ -105,9 +130,9 @@ needed_of_model <- function(model) {
     value
   }
   frame <- model$model
-  frame[] <- lapply(frame, function(own) if (is.matrix(own)) `rownames<-`(own, NULL) else unname(own))
+  frame[] <- lapply(frame, bare)
   attr(frame, "na.action") <- NULL
-  fields <- c("coefficients", "formula", "Vp", "edf", "call", "contrasts", "smooth")
-  needed <- c(unclass(model)[intersect(fields, names(model))], list(model = frame, family = model$family[c("family", "link")], method = "frame"))
+  fields <- c("coefficients", "formula", "Vp", "edf", "contrasts", "smooth")
+  needed <- c(unclass(model)[intersect(fields, names(model))], list(model = frame, call = quote(gam()), family = model$family[c("family", "link")], method = "frame"))
   structure(plain(needed), class = "gam")
 }

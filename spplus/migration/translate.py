@@ -37,7 +37,9 @@ def translate(saved: SavedGam, data: pd.DataFrame | None, env: Mapping[str, Any]
     try:
         script, request = _translated(saved, data, env)
         is_same = not script.has_changed_columns and _has_saved_response(saved, request)
-        if is_same or len(data) == len(saved.frame):
+        if is_same and not _has_saved_terms(saved, request):
+            problem = "R computed a term such as scale(x) before it dropped rows"
+        elif is_same or len(data) == len(saved.frame):
             return script
     except InputError as error:
         if len(data) == len(saved.frame):
@@ -81,6 +83,20 @@ def _has_saved_response(saved: SavedGam, request: Request) -> bool:
     return len(ours) == len(theirs) and bool(
         np.allclose(ours[used], theirs[used], rtol=1e-10, atol=0)
     )
+
+
+def _has_saved_terms(saved: SavedGam, request: Request) -> bool:
+    """Whether the terms that learn from the rows, as `scale(x)` does, have R's values."""
+    design = request.design
+    for label in design.recipe.learnt:
+        for name, in_r in (label, label), (f"{label}1", f"{label}.1"):
+            is_ours = name in design.parametric_names or name in design.predictors.variables
+            theirs = saved.frame.get(in_r)
+            if is_ours and theirs is not None and theirs.dtype == float:
+                ours = design.column(name)
+                if ours.dtype == float and not np.allclose(ours, theirs, 0, 1e-8 * theirs.std()):
+                    return False
+    return True
 
 
 def refit(saved: SavedGam, script: Script) -> Agreement:

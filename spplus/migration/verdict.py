@@ -102,7 +102,9 @@ def _flat_search(fit: Fit, saved: SavedGam, script: Script) -> str:
     numbers = _under_our_labels(_comparable_numbers(saved, at_theirs), script, at_theirs)
     gaps = compare_fits(at_theirs, numbers).table.groupby("quantity")["difference"].max()
     is_as_good = math.isclose(at_theirs.score, fit.score, rel_tol=FLAT.score)
-    is_same = is_as_good and gaps["fitted values"] <= FLAT.coefficients
+    is_same = (
+        is_as_good and gaps.filter(["coefficients", "fitted values"]).max() <= FLAT.coefficients
+    )
     return "stopped its search for sp at another point where the criterion is flat" * bool(is_same)
 
 

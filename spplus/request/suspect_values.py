@@ -187,7 +187,8 @@ def _check_numbered_groups(design: Design, spec: SmoothSpec) -> None:
 
 def _numbers(rows: Predictors, chosen: BoolArray) -> str:
     """A warning goes into the report, so it gives no label, which may name a person."""
-    return f"row {listing((np.flatnonzero(rows.kept)[chosen] + 1).tolist(), 5)} (counted from 1)"
+    numbers = (np.flatnonzero(rows.kept)[chosen] + 1).tolist()
+    return f"row{'s' * (len(numbers) > 1)} {listing(numbers, 5)} (counted from 1)"
 
 
 def _rows(rows: Predictors, chosen: BoolArray) -> str:

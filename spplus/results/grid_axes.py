@@ -1,6 +1,7 @@
 """Which of a model's columns a grid's axes give, and those in the model's own coordinates."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -51,7 +52,15 @@ def converted(
         return x, y  # the grid says nothing, so it is taken to be in the fit's terms
     points = np.array([x, y], dtype=float) * axes.in_units_of(own or pair.crs)
     if own is not None and not own.equals(pair.crs, ignore_axis_order=True):
-        points = np.array(transformer(own, pair.crs).transform(*points))
+        from pyproj.exceptions import ProjError
+
+        try:
+            points = np.array(transformer(own, pair.crs).transform(*points))
+        except ProjError:
+            raise InputError(
+                f"The grid's CRS, {own.name!r}, cannot be converted to the fit's. If they are the "
+                "same, give the grid that one with grid.rio.write_crs(data.crs)."
+            ) from None
     east, north = np.where(np.isfinite(points), points / pair.unit, np.nan)
     return east, north
 
@@ -76,7 +85,9 @@ def longitude_columns(
 
 
 def _is_geographic(axes: Axes) -> bool:
-    return axes.are_degrees or bool(getattr(axes.crs, "is_geographic", False))
+    with suppress(InputError):  # a fit of no known CRS can do without the grid's
+        return bool(getattr(axes.crs, "is_geographic", False))
+    return axes.are_degrees
 
 
 def _map_names(request: Request) -> tuple[str, ...]:

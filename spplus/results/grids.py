@@ -1,12 +1,14 @@
 """A grid's cells as the new rows of a model, and results put back on its coordinates."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from spplus.errors import InputError
+from spplus.errors import InputError, warn
+from spplus.errors.limits import require_memory
 from spplus.errors.messages import listing, named
 from spplus.errors.refusals import refuse
 from spplus.matrices.arrays import BoolArray
@@ -20,10 +22,10 @@ from spplus.results.grid_axes import (
 from spplus.smooths.extrapolation import far_rows
 from spplus.tables.levels import level_label, plain_label
 from spplus.tables.rasters.bands import Band
-from spplus.tables.rasters.gdal_tables import Categories
 from spplus.tables.rasters.grid import Grid
 
 _WITH_ERRORS = (["fit", "se_fit"], ["fit", "conf_low"])
+_BYTES_A_VALUE = 32  # with the copies that evaluating a formula makes
 
 
 def _assigned(name: str) -> str:
@@ -77,6 +79,9 @@ class Cells:
     def table(self, grid: Grid, dims: Sequence[str] = ()) -> tuple[pd.DataFrame, BoolArray]:
         """Return a row for each cell, in the order of `dims`, and which are not masked."""
         sizes = {dim: grid.sizes[dim] for dim in dims or self.dims}
+        n_cells = math.prod(sizes.values())
+        whole = f"A grid of {n_cells:,} cells, which predict_raster() would take in strips,"
+        require_memory(_BYTES_A_VALUE * n_cells * (len(self._columns) + 1), whole)
 
         def flat(variable: Any) -> Any:
             return variable.set_dims(sizes).values.ravel()
@@ -84,13 +89,14 @@ class Cells:
         cells: dict[str, Any] = {}
         for pair in self._pairs:
             assert grid.axes is not None
-            x, y = (flat(grid.coordinate(name).values()) for name in (grid.axes.x, grid.axes.y))
-            cells |= dict(zip((pair.x, pair.y), converted(pair, grid.axes, x, y), strict=True))
+            axes = grid.axes if pair.crs is None else grid.axes.placed
+            x, y = (flat(grid.coordinate(name).values()) for name in (axes.x, axes.y))
+            cells |= dict(zip((pair.x, pair.y), converted(pair, axes, x, y), strict=True))
         cells |= {name: self._column(grid[name], flat) for name in self._read}
         fitted = self._request.design.predictors.table
         for name in self._longitudes:
             cells[name] = near_fitted_longitudes(cells[name], fitted[name].to_numpy())
-        rows = pd.RangeIndex(np.prod([*sizes.values()], dtype=int))
+        rows = pd.RangeIndex(n_cells)
         table = pd.DataFrame({name: cells[name] for name in self._columns}, rows)
         gaps = (grid[name].values().isnull() for name in self._masks)
         masks = [flat(own.all([dim for dim in own.dims if dim not in sizes])) for own in gaps]
@@ -109,9 +115,13 @@ class Cells:
         values = band.values()
         if band.time_origin and name in table and table[name].dtype == float:
             self._check_count_of_time(band, table[name].to_numpy(), values.values)
-        if (names := _names_for(band.categories, table.get(name))) is None:
+        if (names := _names_for(band, table.get(name))) is None:
             return flat(values)
-        return pd.Series(flat(values), dtype=float).map(names).to_numpy(dtype=object)
+        codes = pd.Series(flat(values), dtype=float)
+        if unnamed := sorted(set(codes.dropna().unique().tolist()) - names.keys()):
+            shown = listing(map(level_label, unnamed))
+            warn(f"The codes {shown} of `{name}` have no name, so their cells count as missing.")
+        return codes.map(names).to_numpy(dtype=object)
 
     def _check_count_of_time(self, band: Band, fitted: Any, new: Any) -> None:
         if far_rows({"": fitted}, {"": new})[""].any():
@@ -125,18 +135,29 @@ class Cells:
             )
 
 
-def _names_for(tables: Sequence[Categories], fitted: pd.Series | None) -> Categories | None:
+def _names_for(band: Band, fitted: pd.Series | None) -> dict[float, str] | None:
     """Return the names that the fit knows most of, or None if it was fitted to the codes."""
+    tables = sorted(band.categories, key=lambda own: own.title != band.name.lower())
     if not tables or fitted is None:
-        return next(iter(tables), None)
+        return tables[0].names if tables else None
     known = {plain_label(level_label(value)) for value in fitted.dropna().unique()}
 
     def shared(labels: Any) -> int:
         return len(known & {plain_label(level_label(label)) for label in labels})
 
-    best = max(tables, key=lambda own: shared(own.values()))
-    has_codes = fitted.dtype.kind in "fb" or shared(best.keys())
-    return best if shared(best.values()) or not has_codes else None
+    best = max(tables, key=lambda own: shared(own.names.values()))
+    if not (most := shared(best.names.values())):
+        return None if fitted.dtype.kind in "fb" or shared(best.names) else best.names
+    if tables[0].title == band.name.lower() and shared(tables[0].names.values()):
+        return tables[0].names
+    rivals = [own for own in tables if own.title and shared(own.names.values()) == most]
+    if any(own.names != rivals[0].names for own in rivals):
+        raise InputError(
+            f"The table of `{band.name}` has the fit's levels in each of the columns "
+            f"{listing(own.title for own in rivals)}. Give the band and the model's column the "
+            "name of the one that is meant."
+        )
+    return best.names
 
 
 def on_grid(

@@ -132,10 +132,10 @@ class RasterCells:
         with progress("Predicting", len(runs)) as advance:
             for run in runs:
                 strip = self._grid.part({y: run})
-                with reading("a raster"):
-                    cells, is_known = self._cells.table(strip, [*sizes])
-                is_known &= cells.notna().all(axis=1).to_numpy()
                 with gathered() as caught:
+                    with reading("a raster"):
+                        cells, is_known = self._cells.table(strip, [*sizes])
+                    is_known &= cells.notna().all(axis=1).to_numpy()
                     try:
                         bands = self._bands(cells[is_known], cov_type, groups)
                         n_near += is_known.sum()

@@ -27,9 +27,9 @@ from spplus.matrices.nearly_sparse import Matrix, NearlySparse, scaled_rows, sid
 from spplus.matrices.qr import root_of, runs_of
 from spplus.matrices.tall import TallMatrix
 from spplus.matrices.threads import map_tasks
+from spplus.results.labels import digest_of, is_default
 from spplus.results.solution import Solution
 from spplus.tables.frames import Frame
-from spplus.tables.labels import digest_of, is_default
 
 _BLOCK_ROWS, _WORTH_THREADS = 8192, 50_000
 _FEW_GROUPS = 10

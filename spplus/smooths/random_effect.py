@@ -55,7 +55,7 @@ class RandomEffect:
             raise InputError(
                 f"{request.label} has an effect for each of {width:,} combinations of levels, and "
                 f"the limit is {MAX_LEVELS:,}. Make one column of the combinations that occur, as "
-                f"data.groupby({list(request.sites.names)}).ngroup() does, and use its factor()."
+                "data.groupby(columns).ngroup() does, and use its factor()."
             )
         require_memory(_BYTES_A_LEVEL * width, f"{request.label}, with {width:,} levels,")
         self.sizes = Sizes(width, width, width, "levels", follows_k=False)

@@ -20,9 +20,9 @@ from scipy import sparse
 
 from spplus.errors import InputError
 from spplus.releases.upgrades import Upgradable, home_of
+from spplus.results.labels import Unlabelled, stand_in_labels
 from spplus.tables.dates import in_zone, zone_name
 from spplus.tables.foreign import extra_module
-from spplus.tables.labels import Unlabelled, stand_in_labels
 
 # The packages whose classes a result is made of. A pickle has the engines' own as well.
 _PACKAGES = "matrices formula families smooths fitting request results models assessment storage"
@@ -172,7 +172,7 @@ def take_apart(
         if name is None:
             raise InputError(
                 f"This result holds a value of type {cls.__name__}, {given!r:.40}, which cannot be "
-                "saved. If it labels a row, fit the model to data.reset_index(drop=True)."
+                "saved. If it labels a row, leave out `labels=True`."
             )
         return [name, *map(value_of, _KINDS[name].apart(given))]
 

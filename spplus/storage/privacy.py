@@ -11,8 +11,8 @@ from spplus.formula.design import Design, Predictors
 from spplus.formula.fitted_rows import of_fitted_rows, values_of_fitted_rows
 from spplus.formula.recipe import area_variables
 from spplus.request.map_columns import columns_of_shapes
+from spplus.results.labels import Unlabelled, digest_of, is_default
 from spplus.results.rows import Source
-from spplus.tables.labels import Unlabelled, digest_of, is_default
 from spplus.tables.polygons import are_polygons
 
 
@@ -21,8 +21,8 @@ def needed_part(value: Any, keeps_labels: bool) -> Any:
     if isinstance(value, Source):
         return Source()
     if isinstance(value, Design):
-        shapes, rest = _needed_shapes(value)
-        return replace(of_fitted_rows(value), geometry=shapes, shapes_without_data=rest)
+        shapes, rest = _needed_shapes(design := of_fitted_rows(value))
+        return replace(design, geometry=shapes, shapes_without_data=rest)
     if isinstance(value, RowValues):
         return values_of_fitted_rows(value)
     if isinstance(value, Predictors):

@@ -1,7 +1,9 @@
 """A file's text, in whatever encoding, as UTF-8 with plain line ends."""
 
 import codecs
-from typing import Any
+import io
+import re
+from itertools import islice
 
 import pandas as pd
 
@@ -13,14 +15,16 @@ from spplus.tables.options import Doubt, LoadedFrame, Severity
 # With no list to choose from, chardet takes many Western tables for rarer code pages.
 _UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 _CODE_PAGES = ["cp1252", "cp1251", "gb18030", "cp932"]
+_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][0-9\x40-\xff]*")
+_LINES_READ = 2_000
 
 
 def decoded(data: bytes, encoding: str | None) -> tuple[str, str | None]:
     """Return the text, and its code page if that had to be guessed."""
     import chardet
 
-    among: Any = {"include_encodings": _UNICODE + _CODE_PAGES, "compat_names": False}
-    used = encoding or chardet.detect(data, max_bytes=len(data) + 1, **among)["encoding"]
+    among = _UNICODE + _CODE_PAGES
+    used = encoding or chardet.detect(_words(data), include_encodings=among)["encoding"]
     if used is None:
         raise InputError(
             "This is not a text file, nor a binary format that spplus knows. Save it as CSV, "
@@ -40,6 +44,14 @@ def decoded(data: bytes, encoding: str | None) -> tuple[str, str | None]:
         ) from None
     name = codecs.lookup(used).name
     return text, name if not encoding and name in _CODE_PAGES else None
+
+
+def _words(data: bytes) -> bytes:
+    """Return those beyond ASCII, which a table's numbers would drown. UTF-16 needs its zeros."""
+    if b"\0" in data[:100] or data.isascii():
+        return data
+    lines = islice((line for line in io.BytesIO(data) if not line.isascii()), _LINES_READ)
+    return b" ".join(dict.fromkeys(word for line in lines for word in _WORD.findall(line)))
 
 
 def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str | None]:

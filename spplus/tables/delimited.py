@@ -7,7 +7,7 @@ and hands over every other column as text.
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from itertools import dropwhile, islice, takewhile
+from itertools import chain, dropwhile, islice, takewhile
 from typing import Any
 
 import pandas as pd
@@ -16,7 +16,14 @@ from spplus.errors import InputError
 from spplus.errors.messages import option
 from spplus.errors.withholding import silenced
 from spplus.tables.assembly import assemble
-from spplus.tables.cells import EXACT_NUMBERS, MISSING_NUMBER, is_word, proven_marks
+from spplus.tables.cells import (
+    EXACT_NUMBERS,
+    MISSING_NUMBER,
+    is_number,
+    is_word,
+    proven_marks,
+    tidy,
+)
 from spplus.tables.decoding import to_utf8
 from spplus.tables.headers import Heading, find_heading, name_columns, r_name
 from spplus.tables.levels import LARGEST_EXACT
@@ -57,15 +64,25 @@ def _frame_text(data: bytes, options: ReadOptions) -> tuple[Text, str]:
     comments = [*takewhile(lambda line: line.lstrip(b'"')[:1] in b"#\n", text.stream())]
     body = text.from_line(first_line + len(comments))
     sep = options.sep or (hint[1].decode() if hint else detect_separator(body))
-    if options.skip is None and (width := body.stream().readline().count(sep.encode())):
-        # The header may be a comment too, and then it is as wide as the rows.
-        first_line += len([*takewhile(lambda own: own.count(sep.encode()) < width, comments[:-1])])
+    if options.skip is None and comments:
+        first_line += _comments_above_header(comments, body, sep)
     if _quotes_nothing(body, sep):
         data = re.sub(rb'(?<![^\t\n])"[^\t\n]*', lambda cell: _quoted(cell[0]), data)
     # write.table puts a backslash before a quotation mark in a cell, where CSV doubles it.
     elif b"\\" in data and re.search(rb'\\"[^\n"' + re.escape(sep.encode()) + b"]", data):
         data = data.replace(b'\\"', b'""')
     return Text(data).from_line(first_line), sep
+
+
+def _comments_above_header(comments: list[bytes], body: Text, sep: str) -> int:
+    """Where numbers follow at once, the header is a comment too, and as wide as they are."""
+    first, second = (
+        line.decode().split(sep) for line in islice(chain(body.stream(), [b""] * 2), 2)
+    )
+    if not any(is_number(tidy(cell)) for cell in first) and any(is_number(tidy(c)) for c in second):
+        return len(comments)
+    is_narrow = (line.count(sep.encode()) < len(first) - 1 for line in comments[:-1])
+    return len([*takewhile(bool, is_narrow)])
 
 
 def _quoted(cell: bytes) -> bytes:

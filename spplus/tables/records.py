@@ -69,5 +69,11 @@ def detect_separator(text: Text) -> str:
 
     sample = b"".join(islice(text.stream(), SAMPLE_ROWS)).decode()
     sample = sample[: sample.find("\n", _SAMPLE_LETTERS) + 1 or None]
-    dialect = Sniffer().sniff(sample, _SEPARATORS) if sample.strip() else None
+    # Commas and spaces also stand inside cells, as a tab or a semicolon on every line does not.
+    lines = [line for line in sample.splitlines() if line.strip()]
+    shares = {sep: sum(sep in line for line in lines) / max(len(lines), 1) for sep in _SEPARATORS}
+    offered = [sep for sep in "\t;" if shares[sep] == 1] or [
+        s for s in shares if shares[s] >= 1 / 3
+    ]
+    dialect = Sniffer().sniff(sample, offered) if offered else None
     return str((dialect and dialect.delimiter) or ",")

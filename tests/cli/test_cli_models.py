@@ -256,7 +256,7 @@ def test_assess_takes_a_period_and_a_number_of_blocks_and_counts_rows_from_one(c
     more = ("--period", "wave", "--groups", "15", "--json")
     shown = json.loads(cli("assess", "d.csv", "y ~ z + s(u, v, k=8)", *more).out)
     assert (shown["period"], shown["blocks"]) == ("wave", 15)
-    assert f"row(s) {survey.z.argmax() + 1}. " in shown["doubts"][0]
+    assert f"row(s) {survey.z.argmax() + 1}, counted from 1. " in shown["doubts"][0]
 
 
 @pytest.mark.parametrize("command", ["fit", "compare", "assess"])

@@ -140,14 +140,31 @@ def test_no_marker_is_in_the_folder_or_the_output(cli):
     gam(v ~ scale(z) + s(x), data = d, subset = !out)
     (function(all) gamm(v ~ s(x), list(g = ~1), data = all, weights = w / 2, verbosePQL = FALSE))(e)
     (function(all) gam(v ~ s(x) + s(g, bs = "re"), data = all, offset = log(w)))(e)
+    gam(v ~ relevel(g, "2") + as.numeric(g == "3"):z, data = d[-(1:2), ])
+    gam(v ~ s(x), data = d[d$name != "SECRET1", ], subset = !name %in% "SECRET2", weights = 1 / w)
+    area <- setNames(d$w, d$name); attr(e$z, "labels") <- c(SECRET = 9)
+    gam(v ~ z + offset(area[name]), data = e, weights = 1 / w)
     v <- setNames(e$v, d$name); x <- d$x; gam(v ~ s(x), weights = d$w + 1)"""
     outcome = migrate(cli, script, "--json")
-    assert len(fits_of(outcome.json["code"])) == 7
+    assert len(fits_of(outcome.json["code"])) == 10
     written = [gzip.decompress(path.read_bytes()) for path in Path("s_data").iterdir()]
     assert len(written) > 7
     for content in [*written, outcome.out.encode()]:
         for marker in (b"SECRET", b"0.87654", struct.pack(">d", 0.87654321012)):
             assert marker not in content
+
+
+def test_terms_that_learnt_from_dropped_rows_and_knots_in_a_wider_table(cli):
+    script = """d$u[d$z > 1] <- NA
+    gam(v ~ scale(z) + u + s(x), data = d, offset = log(w))
+    gam(v ~ poly(z, 2) + u + s(x), data = d, weights = 1 / w)
+    gamm(v ~ scale(z) + u + s(x), random = list(g = ~1), data = d)
+    gam(v ~ s(x, z, k = 9), knots = d[1:15, ], data = d)
+    gamm(f, data = d, control = nlme::lmeControl(sigma = 1))"""
+    out = migrate(cli, script, code=2).out
+    assert "agree with mgcv: 4 of 5. Not moved: 1." in out
+    assert "lacks lmeControl's `sigma`" in out
+    assert "is not in the data" not in out
 
 
 def test_a_profile_may_read_the_users_own(cli, monkeypatch):

@@ -110,7 +110,7 @@ PAST_A_LIMIT = {
     "range": ("y ~ factor(a, levels=1:1e12)", "more than 1,000,000 values"),
     "k": ("y ~ s(a, k=1e12)", "only 40 distinct values"),
     "order": ("y ~ s(a, b, m=1e9)", "too few for m="),
-    "random effect": ('y ~ s(factor(a), factor(b), factor(c), factor(y), bs="re")', "of memory"),
+    "random effect": ('y ~ s(factor(a), factor(b), factor(c), factor(y), bs="re")', "limit is"),
     "tensor product": ("y ~ te(a, b, c, log(a), log(b), log(c), k=30)", "of memory"),
 }
 

@@ -96,7 +96,7 @@ def test_a_code_among_the_values_is_named_with_its_rows(d, code):
 
 
 def test_a_far_value_that_is_no_code_is_named_and_fitted(d):
-    with pytest.warns(spplus.SpplusWarning, match=r"`z` is 123456 in row 3 \(index 2\), row 8 "):
+    with pytest.warns(spplus.SpplusWarning, match=r"`z` is 123456 in rows 3, 8 \(counted from 1\)"):
         spplus.gam("v ~ z", d.assign(z=d.z.mask(d.index.isin([2, 7]), 123456)))
 
 

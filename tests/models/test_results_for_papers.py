@@ -112,7 +112,7 @@ def test_a_grid_gives_a_grid_with_the_tables_numbers(fit):
     effect = fit.spatial_effect(xarray.Dataset(coords=coords))
     assert_allclose(effect.transpose("y", "x").values.ravel(), fit.spatial_effect(rows))
     assert fit.predict(grid, "terms").term.values.tolist() == ["z", "s(x,y)"]
-    with pytest.raises(spplus.InputError, match="The grid lacks 'BIR74'"):
+    with pytest.raises(spplus.InputError, match="The grid lacks `BIR74`"):
         fit.predict(grid.drop_vars("BIR74"))
 
 
@@ -140,7 +140,7 @@ def test_a_grids_x_and_y_stand_for_shapes_and_for_no_other_dotted_name(counties)
     data = geopandas.GeoDataFrame(counties.rename(columns={"z": "net.area"}), geometry=points)
     fit = spplus.gam("SID74 ~ net.area + s(geometry, k=10)", data)
     grid = xarray.Dataset({"area": 0.5}, {"x": [300.0], "y": [3950.0]})
-    with pytest.raises(spplus.InputError, match=r"The grid lacks 'net\.area'"):
+    with pytest.raises(spplus.InputError, match=r"The grid lacks `net\.area`"):
         fit.predict(grid)
     row = {"net.area": 0.5, "geometry.x": 300.0, "geometry.y": 3950.0}
     assert fit.predict(grid.rename(area="net.area")).item() == pytest.approx(

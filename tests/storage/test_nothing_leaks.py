@@ -23,6 +23,7 @@ FORMULAS = [
     "v ~ z + soil + s(x, y, k=8)",
     'v ~ scale(z) + factor(ward) + s(x, y, k=8) + s(clinic, bs="re")',
     "v ~ poly(z, 2) + ns(u, 3) + s(x, y, k=8, by=soil)",
+    'v ~ z + relevel(factor(ward), "3") + s(x, y, k=8)',
     'v ~ I(soil == "clay") + relevel(soil, "sand"):z + splines::bs(u, 4) + s(x, y, k=8)',
 ]
 
@@ -96,6 +97,14 @@ def test_a_smooth_of_points_keeps_only_the_fitted_ones(patients):
     assert_clean("fit.spplus", HOMES[0, DROPPED])
 
 
+def test_coordinates_that_the_formula_rounds_are_kept_rounded(patients):
+    data = patients.assign(x=HOMES[0], y=HOMES[1])
+    fit = spplus.gam("v ~ z + s(round(x, -3), round(y, -3), k=8)", data)
+    fit.save("fit.spplus")
+    assert_clean("fit.spplus")
+    assert_allclose(spplus.load("fit.spplus").total().estimate, data.v.sum())
+
+
 def test_a_field_keeps_its_areas_and_not_the_homes_in_them(patients):
     column = np.minimum((patients.x - 5e5) // 2e3, 4).astype(int)
     data, names = patients.assign(zone=np.array([*"abcde"])[column]), [*"abcde"]
@@ -138,7 +147,7 @@ def test_a_study_on_the_users_sites(patients):
 
 
 @pytest.mark.r
-@pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.parametrize("formula", [*FORMULAS, "v ~ poly(scale(z), 2) + s(x, y, k=8)"])
 @pytest.mark.parametrize("model", [spplus.gam, spplus.spatial_plus])
 def test_the_object_for_r(patients, formula, model, r):
     fit = model(formula, patients, weights="w")

@@ -38,8 +38,8 @@ def assert_as_it_was(archive, name, result):
     np.testing.assert_allclose(now["predicted"], then["predicted"], rtol=1e-9, atol=1e-12)
 
 
-def reopened(result, folder):
-    result.save(folder / "result.spplus")
+def reopened(result, folder, **options):
+    result.save(folder / "result.spplus", **options)
     return spplus.load(folder / "result.spplus")
 
 
@@ -146,18 +146,18 @@ INDEXES = {
 
 
 @pytest.mark.parametrize("name", INDEXES)
-def test_the_rows_keep_their_labels(name, tmp_path):
+def test_the_rows_keep_their_labels_when_asked(name, tmp_path):
     fit = spplus.gam("share ~ gappy", make.counties().set_axis(INDEXES[name]))
     (tmp_path / "pickled").write_bytes(pickle.dumps(fit))
-    for again in (reopened(fit, tmp_path), spplus.load(tmp_path / "pickled")):
+    for again in (reopened(fit, tmp_path, labels=True), spplus.load(tmp_path / "pickled")):
         pd.testing.assert_series_equal(again.fittedvalues, fit.fittedvalues, check_freq=False)
 
 
 def test_a_label_that_cannot_be_saved_is_named_with_a_remedy(tmp_path):
     data = make.counties().set_axis([complex(i, 1) if i else object() for i in range(48)])
-    with pytest.raises(spplus.InputError, match=r"type object.*reset_index"):
-        spplus.gam("share ~ gappy", data).save(tmp_path / "fit")
-    spplus.gam("share ~ gappy", data.reset_index(drop=True)).save(tmp_path / "fit")
+    with pytest.raises(spplus.InputError, match=r"type object.*leave out `labels=True`"):
+        spplus.gam("share ~ gappy", data).save(tmp_path / "fit", labels=True)
+    spplus.gam("share ~ gappy", data).save(tmp_path / "fit")
 
 
 def test_the_file_holds_no_column_that_the_model_does_not_use(tmp_path):

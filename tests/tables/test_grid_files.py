@@ -210,7 +210,8 @@ def test_flag_meanings_name_the_codes(survey):
     flags = {"flag_values": np.int8([1, 2, 5]), "flag_meanings": "loam coarse_sand clay"}
     write_nc("in.nc", "i1", [5, 2, 1, 1, 2, 9], **flags)
     cells = CELLS.assign(z=["clay", "coarse sand", "loam", "loam", "coarse sand", None])
-    assert_read_as(spplus.gam("height ~ z + s(x, y, k=10)", data), "in.nc", cells)
+    with pytest.warns(spplus.SpplusWarning, match="codes '9' of `z` have no name"):
+        assert_read_as(spplus.gam("height ~ z + s(x, y, k=10)", data), "in.nc", cells)
 
 
 @pytest.mark.parametrize(
@@ -345,3 +346,59 @@ def test_the_files_beside_a_raster_are_replaced_with_it(fit):
         assert (file.overviews(1), file.descriptions) == ([], ("fit", "se_fit"))
     spplus.predict_raster(fit, write_tif("in.tif", {"z": Z}), "out.tif", overwrite=True)
     assert sorted(path.name for path in Path().iterdir()) == ["in.tif", "out.tif"]
+
+
+def test_of_two_columns_with_the_fits_levels_that_of_the_bands_name_is_read(survey):
+    soil, path = ["sand", "clay", "loam", "loam", "clay", "sand"], TERRA / "two_columns.tif"
+    assert_read_as(
+        spplus.gam("height ~ soil + s(x, y, k=10)", survey), path, CELLS.assign(soil=soil)
+    )
+    fit = spplus.gam("height ~ kind", survey.assign(kind=survey.soil))
+    with pytest.raises(spplus.InputError, match="each of the columns 'before', 'soil'"):
+        fit.predict(rioxarray.open_rasterio(path).rename("kind"))
+
+
+def test_metadata_that_may_no_longer_be_true_are_refused(survey):
+    fit = spplus.gam("height ~ z + u + s(x, y, k=10)", survey)
+    ranged = xarray.open_dataset(write_nc("in.nc", stored=[*Z[:5], 0], valid_max=np.float32(1)))
+    one = rioxarray.open_rasterio(write_tif("z.tif", {"z": [1] * 6}, dtype="uint8", offsets=(2,)))
+    other = rioxarray.open_rasterio(write_tif("u.tif", {"u": [1] * 6}, dtype="uint8"))
+    write_tif("both.tif", {"": [1] * 6, " ": [2] * 6}, dtype="uint8", scales=(0.1, 0.2))
+    both = rioxarray.open_rasterio("both.tif").to_dataset("band").rename({1: "u", 2: "z"})
+    for grid, message in [
+        (ranged.assign(z=(ranged.z * 1.8).assign_attrs(ranged.z.attrs), u=0), "valid range"),
+        ((one + 2).assign_attrs(one.attrs).to_dataset(name="z").assign(u=0), "an offset of 2"),
+        (xarray.concat([one, other], "band").assign_coords(band=["z", "u"]), "several files"),
+        (both[["z", "u"]], "does not show which band"),
+    ]:
+        with pytest.raises(spplus.InputError, match=message):
+            fit.predict(grid)
+
+
+def test_degrees_that_are_no_dimensions_place_the_cells(sites):
+    fit = spplus.gam("height ~ s(p, q, k=10)", sites)
+    lon, lat = np.array([[7.0, 8], [7.5, 8.6]]), np.array([[46, 46.2], [47, 47.3]])
+    curved = xarray.Dataset(coords={"y": [46, 47], "x": [7, 8]}).assign_coords(
+        east=(("y", "x"), lon, {"units": "degrees_east"}),
+        north=(("y", "x"), lat, {"units": "degrees_north"}),
+    )
+    expected = fit.predict({"p": lon.ravel(), "q": lat.ravel()})
+    assert_allclose(fit.predict(curved).values.ravel(), expected)
+    line = xarray.Dataset(coords={"latitude": [46.0, 47], "longitude": [7.0, 8]}).isel(latitude=0)
+    assert_allclose(fit.predict(line), fit.predict({"p": [7, 8], "q": [46, 46]}))
+
+
+def test_a_crs_that_cannot_be_used_stops_only_a_fit_that_needs_it(fit, sites):
+    grid = xarray.Dataset({"z": 0.5}, {"y": [0.75], "x": [0.5]})
+    unread = grid.assign_attrs(crs="RD New (EPSG:28992)")
+    assert fit.predict(unread).item() == fit.predict(grid).item()
+    placed = spplus.gam("height ~ z + s(geometry, k=10)", sites)
+    for own in (unread, grid.assign_attrs(crs='LOCAL_CS["RD",UNIT["metre",1]]')):
+        with pytest.raises(spplus.InputError, match="write_crs"):
+            placed.predict(own)
+
+
+def test_a_grid_too_large_for_memory_is_refused(fit):
+    axis = np.linspace(0, 1, 200_000)
+    with pytest.raises(spplus.InputError, match="predict_raster"):
+        fit.predict(xarray.Dataset({"z": 0.5}, {"y": axis, "x": axis}))

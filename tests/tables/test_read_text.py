@@ -365,3 +365,28 @@ def test_any_bytes_give_a_table_or_our_error(start, noise, options):
         return
     assert len(frame) > 0
     assert frame.columns.is_unique
+
+
+@pytest.mark.parametrize("sep", [";", "\t"])
+@pytest.mark.parametrize("names", [["Ort, Land", "Blei, mg/kg"], ["address", "v"]])
+def test_commas_in_every_cell_of_a_narrow_table(read, sep, names):
+    table = pd.DataFrame(zip(["12 High St, Ayr, UK", "Wien, AT"], [1.25, 2.5], strict=True))
+    table.columns = names
+    pd.testing.assert_frame_equal(read(table.to_csv(sep=sep, decimal=",", index=False)), table)
+
+
+def test_one_column_whose_name_has_a_space(read):
+    assert read("lead level\n1.5\n2\n3\n4\n")["lead level"].tolist() == [1.5, 2, 3, 4]
+
+
+@pytest.mark.parametrize("between", ["", "# note\n" * 79])
+def test_a_comment_as_wide_as_the_table_is_no_header(read, between):
+    notes = f"# Units: site, x in m, zinc in ppm, n\n{between}# Source: a, b, c, d\n"
+    pd.testing.assert_frame_equal(read(notes + CLEAN), EXPECTED)
+
+
+@pytest.mark.parametrize("name", ["año", "NO2 µg/m³", "Größe", "população", "St John’s", "£"])
+def test_one_western_word_among_many_numbers(read, name):
+    text = f"x,{name}\n" + "".join(f"{row}.5,{7 * row}\n" for row in range(300))
+    with pytest.warns(SpplusWarning, match="was read as cp1252"):
+        assert list(read(text.encode("cp1252"))) == ["x", name]

@@ -26,6 +26,7 @@ class Axes:
     y: str
     units: str  # as the x axis states them, or empty
     stated: Any  # the attributes of CF's grid mapping, or a CRS in any other form, or None
+    in_degrees: "Axes | None" = None  # each cell's longitude and latitude, if those are given too
 
     @classmethod
     def of(cls, grid: Any, mapping: str | None) -> "Axes | None":
@@ -43,12 +44,19 @@ class Axes:
         given = (own.attrs["crs"] for own in (grid, *grid.data_vars.values()) if "crs" in own.attrs)
         is_mapped = about.keys() & {"crs_wkt", "spatial_ref", "grid_mapping_name"}
         units = str(grid[x].attrs.get("units", "")).strip()
-        return cls(x, y, units, about if is_mapped else next(given, None))
+        east, north = (_angle(grid, which) for which in (0, 1))
+        in_degrees = cls(east, north, "degrees_east", None) if east and north else None
+        return cls(x, y, units, about if is_mapped else next(given, None), in_degrees)
+
+    @property
+    def placed(self) -> "Axes":
+        """The coordinates that place the cells on the globe. Axes that state nothing may not."""
+        return self.in_degrees if self.in_degrees and self.stated is None else self
 
     @property
     def are_degrees(self) -> bool:
         """Whether the units say that the axes are the longitude and the latitude."""
-        return bool(re.fullmatch(_DEGREES[0], self.units, re.IGNORECASE))
+        return _is_angle({"units": self.units}, 0)
 
     @property
     def crs(self) -> Any:
@@ -62,13 +70,16 @@ class Axes:
             else:
                 crs = pyproj.CRS(DEGREES_CRS if self.stated is None else self.stated)
         except (pyproj.exceptions.CRSError, KeyError) as error:
-            raise InputError(f"The grid's CRS cannot be read ({error!s:.100}).") from None
+            raise InputError(
+                f"The grid's CRS cannot be read ({error!s:.100}). Give it one by its code, as in "
+                'grid.rio.write_crs("EPSG:28992").'
+            ) from None
         # A grid of degrees may carry the projection that it was warped from.
         return crs.geodetic_crs if self.are_degrees and crs.is_projected else known_crs(crs)
 
     def in_units_of(self, crs: Any) -> float:
         """Return the length of one unit of the axes in those of a CRS."""
-        if crs is None or crs.is_geographic or self.units.lower() in ("", "1", "unknown"):
+        if crs is None or crs.is_geographic or self.units.lower() in ("", "1", "unknown", "none"):
             return 1.0
         ratio = self._metres / crs.axis_info[0].unit_conversion_factor
         # Files write "feet" for the surveyor's foot too, which is longer by two in a million.
@@ -89,6 +100,7 @@ class Axes:
         if not re.fullmatch(r"\d+\.?\d*(e[-+]?\d+)?", count):
             count, name = "1", self.units
         name = name.lower().replace("_", " ").replace("meter", "metre").replace("feet", "foot")
+        name = name.removesuffix(" east")
         for unit in get_units_map(category="linear").values():
             if name.removesuffix("s") in (unit.name.lower(), unit.proj_short_name):
                 return float(count) * float(unit.conv_factor)
@@ -99,11 +111,20 @@ class Axes:
 
 
 def _axis(grid: Any, which: int) -> str | None:
-    """A dimension by its name or its attributes, or else a variable called x or y."""
-    for dim in (dim for dim in grid.dims if dim in grid.coords):
-        attrs = grid[dim].attrs
-        about = {str(own).lower() for own in (dim, attrs.get("axis"), attrs.get("standard_name"))}
-        is_angle = re.fullmatch(_DEGREES[which], str(attrs.get("units")), re.IGNORECASE)
-        if is_angle or about & {*AXIS_NAMES[which], _ROTATED_POLE[which]}:
-            return str(dim)
+    """A coordinate by its name or attributes, the dimensions first, or a variable x or y."""
+    for name in sorted(
+        grid.coords, key=lambda name: (name not in grid.dims, name not in ("x", "y"))
+    ):
+        attrs = grid[name].attrs
+        about = {str(own).lower() for own in (name, attrs.get("axis"), attrs.get("standard_name"))}
+        if _is_angle(attrs, which) or about & {*AXIS_NAMES[which], _ROTATED_POLE[which]}:
+            return str(name)
     return name if (name := "xy"[which]) in grid.variables else None
+
+
+def _angle(grid: Any, which: int) -> str | None:
+    return next((str(n) for n, own in grid.coords.items() if _is_angle(own.attrs, which)), None)
+
+
+def _is_angle(attrs: dict[str, Any], which: int) -> bool:
+    return bool(re.fullmatch(_DEGREES[which], str(attrs.get("units")), re.IGNORECASE))

@@ -37,9 +37,12 @@ class Band:
         codes, names = _numbers_in(attrs, "flag_values"), str(attrs.get("flag_meanings")).split()
         if "flag_masks" in attrs or "flag_meanings" not in attrs or len(codes) != len(names):
             return [*self.tables]
-        spaced = [name.replace("_", " ") for name in names]
+        spellings = names, [name.replace("_", " ") for name in names]
         codes = self._unsigned(codes).tolist()
-        return [*self.tables, *(dict(zip(codes, own, strict=True)) for own in (names, spaced))]
+        return [
+            *self.tables,
+            *(Categories(dict(zip(codes, own, strict=True))) for own in spellings),
+        ]
 
     @property
     def time_origin(self) -> str | None:
@@ -130,21 +133,23 @@ class Band:
             limits = limits.astype(np.float32) if self._stored == np.float32 else limits
             for limit, side in zip(limits, sides, strict=True):
                 is_invalid |= side * compared > side * limit
-        is_present = ~is_missing & ~np.isnan(values)
-        if not self._is_as_read and 2 * is_invalid[is_present].sum() > is_present.sum():
-            raise self._outdated("a valid range that most of its values are outside")
+        if not (self._is_as_read or is_whole) and (is_invalid & ~is_missing).any():
+            raise self._outdated("a valid range that some of its values are outside")
         return is_invalid
 
     def _check_still_packed(self, values: FloatArray, packing: dict[str, Any]) -> None:
         scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
-        if (scale, offset) != (1, 0) and not self._is_as_read and (values % 1 > 0).any():
+        if (scale, offset) == (1, 0) or self._is_as_read:
+            return
+        # Packed values are whole. So are unpacked ones, if the scale and the offset are.
+        if (values % 1 > 0).any() or scale % 1 == offset % 1 == 0:
             raise self._outdated(f"a scale of {scale:g} and an offset of {offset:g}")
 
     def _outdated(self, statement: str) -> InputError:
         return InputError(
             f"`{self.name}` states {statement}, but has been changed since it was read. If it is "
-            "in the fit's units, add .drop_attrs(deep=False). Otherwise decode it first, as "
-            "open_rasterio(..., mask_and_scale=True) does."
+            "in the fit's units, add .drop_attrs(deep=False). Otherwise give it as it was read, "
+            "or decode it first, as open_rasterio(..., mask_and_scale=True) does."
         )
 
 

@@ -2,16 +2,21 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 from spplus.tables.foreign import reading
 from spplus.tables.maps import read_map
 from spplus.tables.options import ReadOptions
 
-Categories = dict[float, str]  # the name of each code
-
 # The numbers by which GDAL states the type and the usage of a table's column.
-_TEXT, _CODE = "2", "5"
+_INTEGER, _TEXT, _GENERIC, _CODE = "0", "2", "0", "5"
+_COUNTS = ("count", "histogram")
+
+
+class Categories(NamedTuple):
+    names: dict[float, str]  # of each code
+    title: str = ""  # of the table's column
 
 
 @dataclass(frozen=True)
@@ -49,7 +54,7 @@ def gdal_bands(path: Path) -> list[GdalBand]:
 def _listed(band: ElementTree.Element) -> list[Categories]:
     names = enumerate(band.iterfind("CategoryNames/Category"))
     found = {float(code): name.text for code, name in names if name.text}
-    return [found] if found else []
+    return [Categories(found)] if found else []
 
 
 def _tabled(band: ElementTree.Element) -> list[Categories]:
@@ -58,16 +63,18 @@ def _tabled(band: ElementTree.Element) -> list[Categories]:
     rows = [
         [cell.text or "" for cell in row] for row in band.iterfind("GDALRasterAttributeTable/Row")
     ]
-    codes = [float(code) for code in range(len(rows))]
-    for j, field in enumerate(fields):
-        is_named = field.findtext("Name", "").lower() in ("value", "id")
-        if field.findtext("Type") != _TEXT and (is_named or field.findtext("Usage") == _CODE):
-            codes = [float(row[j]) for row in rows]
-            break
+    titles, types, usages = (
+        [field.findtext(tag, "").lower() for field in fields] for tag in ("Name", "Type", "Usage")
+    )
+    stated = [j for j, title in enumerate(titles) if title == "value" or usages[j] == _CODE]
+    # terra writes them first, under any name.
+    is_first = types[:1] == [_INTEGER] and usages[0] == _GENERIC and titles[0] not in _COUNTS
+    place = next((j for j in stated if types[j] != _TEXT), 0 if is_first else None)
+    codes = [float(i if place is None else row[place]) for i, row in enumerate(rows)]
     return [
-        {code: row[j] for code, row in zip(codes, rows, strict=True) if row[j]}
-        for j, field in enumerate(fields)
-        if field.findtext("Type") == _TEXT
+        Categories({code: row[j] for code, row in zip(codes, rows, strict=True) if row[j]}, title)
+        for j, title in enumerate(titles)
+        if types[j] == _TEXT
     ]
 
 
@@ -77,4 +84,4 @@ def _in_dbase(path: Path) -> list[Categories]:
         return []
     table = read_map(beside, ReadOptions()).frame.rename(columns=str.lower)
     names = table.set_index(table["value"].astype(float)).select_dtypes(exclude="number")
-    return [column.dropna().to_dict() for _, column in names.items()]
+    return [Categories(column.dropna().to_dict(), str(title)) for title, column in names.items()]

@@ -100,9 +100,16 @@ def _bands(grid: Any) -> Iterator[Band]:
         name, source = str(key), Path(str(array.encoding.get("source")))
         is_from_gdal = "rasterio_dtype" in array.encoding and source.is_file()
         known = in_file(source) if is_from_gdal else []
-        for part, place in _parts(name, array, grid):
-            number = _number(name, part, known, place)
+        parts, n_bands = _parts(name, array, grid)
+        for part in parts:
+            number = _number(name, part, known)
             band = _one_band(name, part, number, known)
+            if n_bands > len(known) > 0 and _needs_decoding(band):
+                raise InputError(
+                    f"The raster is a stack of several files, and states only how to decode "
+                    f"{source.name}. Open each with mask_and_scale=True, and give it a name in a "
+                    "Dataset."
+                )
             if not re.fullmatch(rf"{_STACK}|(band_)?\d+", name):
                 yield band
                 continue
@@ -113,28 +120,31 @@ def _bands(grid: Any) -> Iterator[Band]:
             yield replace(band, name=next(own for own in names if own and isinstance(own, str)))
 
 
-def _parts(name: str, array: Any, grid: Any) -> list[tuple[Any, tuple[int, int] | None]]:
-    """Return the bands of a variable, each with its place among so many, if it has one."""
+def _needs_decoding(band: Band) -> bool:
+    attrs = band.variable.attrs
+    is_packed = (attrs.get("scale_factor", 1), attrs.get("add_offset", 0)) != (1, 0)
+    return bool(is_packed or band.tables or attrs.keys() & _TAGS)
+
+
+def _parts(name: str, array: Any, grid: Any) -> tuple[list[Any], int]:
+    """Return the bands of a variable, and the number of bands that share its attributes."""
     if name == _STACK and "band" in array.dims:
-        count = array.sizes["band"]
-        return [(array.isel(band=j), (j, count)) for j in range(count)]
+        return [array.isel(band=j) for j in range(array.sizes["band"])], array.sizes["band"]
     # `to_dataset("band")` leaves the attributes of all bands on the Dataset.
     if array.attrs or array.ndim < 2 or not grid.attrs.keys() & {"scales", "offsets", "add_offset"}:
-        return [(array, None)]
+        return [array], 1
     as_read = [str(key) for key, own in grid.items() if "rasterio_dtype" in own.encoding]
     if name in as_read:
-        return [(array.assign_attrs(grid.attrs), (as_read.index(name), len(as_read)))]
+        return [array.assign_attrs(grid.attrs)], len(as_read)
     if (grid.attrs.get("scale_factor"), grid.attrs.get("add_offset")) != (1, 0):
         raise InputError(
             f"The grid states a scale and an offset, which may or may not be those of `{name}`. "
             "Open its file with mask_and_scale=True."
         )
-    return [(array, None)]
+    return [array], 1
 
 
-def _number(
-    name: str, array: Any, known: list[GdalBand], place: tuple[int, int] | None
-) -> int | None:
+def _number(name: str, array: Any, known: list[GdalBand]) -> int | None:
     """Which of its file's bands this is, counted from 1, if anything shows that."""
     label = array.coords["band"].values if "band" in array.coords else np.array([])
     if label.size == 1 and label.dtype.kind in "iu":
@@ -147,15 +157,15 @@ def _number(
     for own in (name, *map(str, label.ravel()), described):
         if isinstance(own, str) and listed.count(own) == 1:
             return listed.index(own) + 1
-    count = len(listed) or len(array.attrs.get("scales", ()))
-    return place[0] + 1 if place and place[1] == count else 1 if count == 1 else None
+    return 1 if len(listed) == 1 else None  # a position is no evidence, since bands get reordered
 
 
 def _one_band(name: str, array: Any, number: int | None, known: list[GdalBand]) -> Band:
     """Return a band with its own attributes, where rioxarray gave those of all of them."""
     variable = array.variable.copy(deep=False)
     in_file = known[number - 1] if number and number <= len(known) else None
-    if number not in (None, 1) and not re.fullmatch(r"band_\d+", name):
+    is_later = number != 1 and (number is not None or len(known) > 1)
+    if is_later and not re.fullmatch(r"band_\d+", name):
         for about in (variable.attrs, variable.encoding):
             for key in _TAGS:
                 about.pop(key, None)
@@ -170,6 +180,11 @@ def _one_band(name: str, array: Any, number: int | None, known: list[GdalBand]) 
                     f"The raster's bands differ in their {key}, and `{name}` does not show which "
                     "band it is. Open the file with mask_and_scale=True."
                 )
+    if in_file is None and any(own.categories for own in known):
+        raise InputError(
+            f"The raster's file names its categories, and `{name}` does not show which band it is. "
+            "Open the file with band_as_variable=True, and describe each band in the file."
+        )
     if in_file is None:
         return Band(name, variable)
     if in_file.has_mask and "dtype" not in variable.encoding:

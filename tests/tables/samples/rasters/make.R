@@ -16,3 +16,11 @@ levels(coded) <- data.frame(
 writeRaster(coded, "table.tif", overwrite = TRUE)
 
 writeRaster(setNames(z, "z"), "packed.tif", datatype = "INT2S", scale = 0.01, offset = 5, overwrite = TRUE)
+
+# Two columns with the same names, and codes under a name of the user's.
+years <- setValues(blank, c(1, 2, 3, 3, 2, 1))
+levels(years) <- data.frame(
+  code = 1:3, before = c("clay", "loam", "sand"), soil = c("sand", "clay", "loam")
+)
+activeCat(years) <- 2
+writeRaster(years, "two_columns.tif", overwrite = TRUE)
