@@ -115,8 +115,8 @@ def _basis_of_null_spaces(
     branches: list[tuple[int, tuple[int, ...], FloatArray]] = [(0, (), np.eye(size))]
     while branches:
         decided, escaped, null_space = branches.pop()
-        beyond = null_space - spanned @ (spanned.T @ null_space)
-        if np.sum(beyond**2) <= _NEW * null_space.shape[1]:
+        within = spanned.T @ null_space
+        if np.vdot(within, within) >= (1 - _NEW) * null_space.shape[1]:
             continue
         if decided < count:
             _, sines, directions = linalg.svd(ranges[decided].T @ null_space)
@@ -124,6 +124,7 @@ def _basis_of_null_spaces(
             branches += [(decided + 1, escaped, null_space)]
             branches += [(decided + 1, (*escaped, decided), smaller)]
             continue
+        beyond = null_space - spanned @ within
         lengths, directions = np.linalg.eigh(beyond.T @ beyond)
         found[escaped] = null_space @ directions[:, lengths > _NEW]
         spanned = np.linalg.qr(np.hstack([spanned, found[escaped]]))[0]

@@ -68,7 +68,8 @@ def _write_for_r(frame: pd.DataFrame, folder: Path) -> None:
     pd.DataFrame(links, columns=["from", "to"]).to_csv(folder / "links.csv", index=False)
     frame.to_csv(folder / "data.csv", index=False)
     if "shore" in frame.attrs:
-        pd.DataFrame(frame.attrs["shore"][0]).to_csv(folder / "shore.csv", index=False)
+        loops = (pd.DataFrame(loop).assign(loop=j) for j, loop in enumerate(frame.attrs["shore"]))
+        pd.concat(loops).to_csv(folder / "shore.csv", index=False)
         pd.DataFrame(frame.attrs["knots"]).to_csv(folder / "knots.csv", index=False)
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 import spplus
 from validation.benchmark import space_time
-from validation.benchmark.everyday import channel, survey
+from validation.benchmark.everyday import channel, lake, survey
 
 SURFACE = "s(t1, t2, k=300)"
 FIELD = 's(area, bs="mrf", xt=list(nb=nb), k={k})'
@@ -121,6 +121,15 @@ EVERYDAY = {
     "classes": _everyday(2000, _TWO, "ocat(R=4)", "REML"),
 }
 
+
+def _islands(method: str) -> Case:
+    smooth = 's(u, v, bs="so", k=6, xt=list(bnd=shore))'
+    case = _everyday(1500, smooth, "gaussian", method, "a lake with 40 islands")
+    return replace(case, data=partial(lake, 1500, 40), repeats=1)
+
+
+ISLANDS = {"islands": _islands("REML"), "islands-gcv": _islands("GCV.Cp")}
+
 LARGE_BASES = {
     "gcv": Case("n = 1,000, Gaussian, GCV", paper),
     "reml": Case("the same by REML", paper, method="REML"),
@@ -182,4 +191,4 @@ SPACE_TIME = {
     ),
 }
 
-CASES = EVERYDAY | SPACE_TIME | LARGE_BASES
+CASES = EVERYDAY | ISLANDS | SPACE_TIME | LARGE_BASES

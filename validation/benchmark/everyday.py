@@ -33,6 +33,24 @@ def channel(n: int) -> pd.DataFrame:
     return frame
 
 
+def lake(n: int, islands: int) -> pd.DataFrame:
+    """A square lake with round islands in rows, and a knot between each four of them."""
+    generator, side = np.random.default_rng(0), int(np.ceil(islands**0.5))
+    places = np.column_stack(np.divmod(np.arange(islands), side))
+    centres = (places + 0.5 + generator.uniform(-0.1, 0.1, (islands, 2))) / side
+    circle = 0.2 / side * np.exp(1j * (0.1 + np.linspace(0, 2 * np.pi, 20, endpoint=False)))
+    shore = [{"u": [-0.011, 1.021, 1.013, -0.022], "v": [-0.023, -0.012, 1.024, 1.011]}]
+    shore += [{"u": u + circle.real, "v": v + circle.imag} for u, v in centres]
+    sites = generator.uniform(size=(3 * n, 2))
+    u, v = sites[np.linalg.norm(sites[:, None] - centres, axis=2).min(axis=1) > 0.3 / side][:n].T
+    x = generator.normal(size=n)
+    y = x + np.sin(5 * u) * np.cos(4 * v) + generator.normal(0, 0.3, n)
+    frame = pd.DataFrame({"y": y, "x": x, "u": u, "v": v})
+    knots = np.indices((side - 1, side - 1)).reshape(2, -1) / side + 1 / side + 0.0013
+    frame.attrs = {"shore": shore, "knots": dict(zip("uv", knots, strict=True))}
+    return frame
+
+
 def response(generator: np.random.Generator, eta: FloatArray, family: str) -> FloatArray:
     mean = np.exp(eta)
     if family == "binomial":

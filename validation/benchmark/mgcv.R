@@ -12,7 +12,8 @@ if ("area" %in% names(d)) {
 }
 knots <- NULL
 if (grepl("shore", case$smooth)) {
-  shore <- list(as.list(read.csv(file.path(case$folder, "shore.csv"))))
+  vertices <- read.csv(file.path(case$folder, "shore.csv"))
+  shore <- unname(lapply(split(vertices[c("u", "v")], vertices$loop), as.list))
   knots <- read.csv(file.path(case$folder, "knots.csv"))
 }
 

@@ -59,9 +59,14 @@ def results():
 
 
 def with_rows():
-    """A fit that knows its offset, its repeats, its map and what was allowed."""
+    """A fit that knows its offset, its repeats, its map and what was allowed, and one that
+    was saved without its labels and its dropped rows."""
     options = {"offset": "log(BIR74)", "weights": "w", "coords": ("x", "y"), "allow": "text_dates"}
-    return {"rows": spplus.gam(f"SID74 ~ share + {MAP}", counties(), family="poisson", **options)}
+    named = counties().set_index("county").assign(share=lambda own: own.share.mask(own.w == 3))
+    return {
+        "rows": spplus.gam(f"SID74 ~ share + {MAP}", counties(), family="poisson", **options),
+        "unlabelled": spplus.gam(f"log(BIR74) ~ scale(share) + scale(x) + {MAP}", named),
+    }
 
 
 def report(result):
