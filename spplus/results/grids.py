@@ -50,10 +50,11 @@ class Cells:
         self._request, self._columns, axes = request, columns, grid.axes
         self._pairs = columns_on_axes(request, grid, columns)
         on_axes = {name for own in self._pairs for name in (own.x, own.y)}
-        # A covariate called x is not the easting, where the map has other names.
-        taken = {"x", "y"} & {*grid.frame.dims} if self._pairs else set()
-        is_band = {n: n in grid.bands and n not in self._on_frame(grid) for n in columns}
-        self._read = [n for n in columns if is_band[n] or (n in grid and n not in on_axes | taken)]
+        self._read = [
+            name
+            for name in columns
+            if name in grid and not self._is_other_axis(grid, name, name in on_axes)
+        ]
         if lacking := [name for name in columns if name not in {*self._read, *on_axes}]:
             raise InputError(
                 f"The grid lacks {named(lacking)}, and has {listing(grid.bands) or 'no bands'}. "
@@ -70,11 +71,21 @@ class Cells:
         is_mask = len(map_dims) == 2 and map_dims <= used and {*layers}.isdisjoint(self._read)
         self._masks = layers if is_mask else []
 
-    @staticmethod
-    def _on_frame(grid: Grid) -> set[str]:
-        """The axes of scattered points are variables of the Dataset, and no bands."""
-        axes = {grid.axes.x, grid.axes.y} if grid.axes else set()
-        return axes - {*grid.frame.variables}
+    def _is_other_axis(self, grid: Grid, name: str, is_converted: bool) -> bool:
+        """Whether a column has the name of an axis, and must not take its values as they are."""
+        is_dimension = name in grid.frame.dims and name not in grid.bands
+        is_of_points = grid.axes and name in {grid.axes.x, grid.axes.y} - {*grid.frame.variables}
+        if is_converted:
+            return bool(is_of_points) or name not in grid.bands
+        fitted = self._request.design.predictors.table.get(name)
+        if not is_dimension or name not in ("x", "y") or fitted is None or fitted.dtype != float:
+            return False
+        # A covariate called x is no easting, where the map has other names or lies elsewhere.
+        if self._pairs or {"x", "y"} <= set(self._columns):
+            return bool(self._pairs)
+        return bool(
+            far_rows({name: fitted.to_numpy()}, {name: grid.frame[name].values})[name].all()
+        )
 
     def table(self, grid: Grid, dims: Sequence[str] = ()) -> tuple[pd.DataFrame, BoolArray]:
         """Return a row for each cell, in the order of `dims`, and which are not masked."""

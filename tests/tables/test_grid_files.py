@@ -310,6 +310,9 @@ def test_a_band_named_x_is_that_band_and_an_axis_is_no_covariate(survey):
     assert_read_as(fit, write_tif("in.tif", {"x": Z, "y": [9] * 6}), cells)
     with pytest.raises(spplus.InputError, match="lacks `x`"):
         spplus.predict_raster(fit, write_tif("in.tif", {"z": Z}), "other.tif")
+    write_tif("in.tif", {"z": Z}, rasterio.Affine(100, 0, 5e5, 0, -100, 4e6))
+    with pytest.raises(spplus.InputError, match="lacks `x`"):
+        spplus.predict_raster(spplus.gam("height ~ x", data), "in.tif", "other.tif")
 
 
 def test_a_raster_that_the_model_does_not_read_is_its_mask(survey):
