@@ -165,7 +165,7 @@ def take_apart(
             arrays.append(given)
             return ["array", len(arrays) - 1]
         cls = type(given)
-        if _is_in(cls.__module__, _PACKAGES):
+        if _is_in(cls.__module__, _PACKAGES) and cls is not Unlabelled:
             return ["object", cls.__module__, cls.__name__, value_of(_attributes(given))]
         by_type = (name for name, kind in _KINDS.items() if isinstance(given, kind.holds))
         name = cls.__name__ if cls.__name__ in ("GeoSeries", "CRS") else next(by_type, None)

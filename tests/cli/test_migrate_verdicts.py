@@ -39,6 +39,7 @@ bam(f, data = d, sp = c(0.1, 20), scale = 2, discrete = TRUE)
 bam(h, poisson, d, w, offset = u, gamma = 1.4, select = TRUE, knots = ends)
 gamm(f, list(g = ~1), data = d, weights = varFixed(~ 1 / w), knots = ends, method = "REML")
 gamm(f, data = d, weights = varFixed(~u))
+gamm(update(f, ~ . + offset(u)), list(g = ~1), data = d, verbosePQL = FALSE)
 gamm(f, list(g = ~1), data = d, weights = w, knots = ends, verbosePQL = FALSE)
 gamm(v ~ u, list(g = ~1), data = transform(d, u = ave(u, g)))
 gamm(h, list(g = ~1), family = poisson, data = d, knots = ends, verbosePQL = FALSE)
@@ -70,7 +71,7 @@ def test_no_argument_can_be_dropped_without_the_verdict_saying_so(tmp_path):
                 assert not refit(saved, less).agrees, (model.call, name)
                 noticed.add((script.function, name))
     assert causes.pop(3) in (None, "approximation")  # bam's search ends where the criterion is flat
-    assert causes == [None] * 4 + ["approximation"] + [None] * 4 + ["approximation"]
+    assert causes == [None] * 4 + ["approximation"] + [None] * 5 + ["approximation"]
     shared = {"family", "method", "weights", "knots"}
     for function in ("gam", "bam", "gamm"):
         own = {"random"} if function == "gamm" else {"offset", "gamma", "select", "sp", "scale"}

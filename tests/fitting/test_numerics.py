@@ -8,8 +8,9 @@ from scipy import stats
 
 from spplus.families import Observations, parse_family
 from spplus.fitting.likelihood import Likelihood
-from spplus.fitting.penalties import PenaltySet
+from spplus.fitting.penalties import Penalty, PenaltySet
 from spplus.fitting.pirls import Cholesky, pirls
+from spplus.fitting.traces import Products, traces_of_pairs
 from spplus.matrices.tall import TallMatrix
 from spplus.results.chi_squared_sums import upper_tail
 
@@ -87,3 +88,16 @@ def test_many_penalties_are_exactly_zero_on_their_null_spaces_even_where_they_ov
         assert np.count_nonzero(found.any(axis=0)) == len(run)
         whole = own.penalised.T @ matrix @ own.penalised
         np.testing.assert_allclose(found, whole, atol=1e-7 * abs(whole).max())
+
+
+@pytest.mark.parametrize("n_reached", [2, 9])
+def test_traces_of_pairs_whether_penalties_reach_few_rows_or_many(n_reached):
+    random, p = np.random.default_rng(0), 12
+    M, N = random.normal(size=(2, p, p))
+    matrices = random.normal(size=(3, p, p))
+    for matrix in matrices:
+        is_reached = random.permutation(p) < n_reached
+        matrix *= np.outer(is_reached, is_reached)
+    penalties = [Penalty(slice(0, p), matrix) for matrix in matrices]
+    found = traces_of_pairs(Products.of(penalties, M), Products.of(penalties, N))
+    np.testing.assert_allclose(found, np.einsum("jab,kba->jk", matrices @ M, matrices @ N))
