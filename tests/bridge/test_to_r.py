@@ -118,3 +118,9 @@ def test_a_beta_fit_by_mgcv_is_saved_with_its_residuals(survey, tmp_path):
     mu, theta = fit.fittedvalues, fit.theta
     expected = (data.share - mu) / np.sqrt(mu * (1 - mu) / (1 + theta))
     assert_allclose(spplus.load(tmp_path / "fit.spplus").residuals("scaled.pearson"), expected)
+
+
+def test_scaled_residuals_by_mgcv_are_in_units_of_the_scale(survey):
+    fit = spplus.gam("height ~ z + s(x, y, k=8)", survey, engine="mgcv")
+    expected = (survey.height - fit.fittedvalues) / np.sqrt(fit.scale)
+    assert_allclose(fit.residuals("scaled.pearson"), expected)

@@ -283,6 +283,20 @@ def test_degrees_from_0_to_360(sites, smooth, is_map):
     assert_read_as(fit, write_nc("in.nc", axes=axes), cells_at(x, y, 4326))
 
 
+def test_a_crs_in_feet_with_axes_in_km(sites):
+    feet = pyproj.CRS("+proj=utm +zone=32 +datum=WGS84 +units=ft")
+    axes = {"y": ([5300, 5100], {"units": "km"}), "x": ([300, 400, 500], {"units": "km"})}
+    fit = spplus.gam("height ~ z + s(geometry, k=10)", sites)
+    cells = cells_at([3e5, 4e5, 5e5], [5.3e6, 5.1e6], 32632)
+    assert_read_as(fit, write_nc("in.nc", axes=axes, mapping=feet.to_cf()), cells)
+
+
+def test_a_fit_across_the_date_line_gets_longitudes_beyond_180(survey):
+    fit = spplus.gam("height ~ s(lon, lat, k=10)", survey.eval("lon = 170 + 30 * x\nlat = 9 * y"))
+    grid = xarray.Dataset(coords={"lat": [4.0], "lon": [175.0, -175.0]})
+    assert_allclose(fit.predict(grid)[0], fit.predict({"lon": [175, 185], "lat": [4, 4]}))
+
+
 def timed(values, **about):
     axes = {"time": (values, about), "y": ([0.75, 0.25], {}), "x": ([1 / 6, 0.5, 5 / 6], {})}
     return write_nc("in.nc", stored=[0.5] * 12, axes=axes)
