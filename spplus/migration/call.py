@@ -255,7 +255,7 @@ class CallReader:
         return 0 if is_known and scale == 1 else scale
 
     def _read_knots(self) -> None:
-        """As they were given, if that is known, and else all that the fit ended with."""
+        """Write the knots as they were given, or note that they must be found from the fit."""
         node, script, saved = as_node(self.call["knots"]), self.script, self.saved.knots
         given = self.env.get("knots") or self._evaluate(node)
         is_listed = isinstance(node, Call) and node.function in ("list", "data.frame")
@@ -281,7 +281,7 @@ class CallReader:
 
 
 def _unknown_arguments(saved: SavedGam) -> list[str]:
-    """Those that went into the fitter's `...`. gam and bam ignore them, and lme may not."""
+    """Return the arguments in the fitter's `...`. gam and bam ignore them, and lme may not."""
     own = _OF_GAM if saved._mixed is None else _OF_MIXED
     known = {*_OF_ALL, *own, *_LACKING, *_ABOUT_THE_SEARCH, *_HARMLESS, *_OF_COMPUTING}
     return [name for name in saved._model["call"].names if name and name not in known]

@@ -61,7 +61,7 @@ class SavedGam:
 
     @cached_property
     def _contrasts(self) -> dict[str, Contrasts]:
-        """Those that a factor would not get by itself, from `contrasts<-`, `C` or R's options."""
+        """The contrasts that differ from R's defaults, by factor."""
         found = {}
         for name, coding in self._model["contrasts"].by_name().items():
             factor = _factor(self._model["model"][name])

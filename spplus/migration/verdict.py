@@ -109,7 +109,7 @@ def _flat_search(fit: Fit, saved: SavedGam, script: Script) -> str:
 
 
 def _under_our_labels(numbers: dict[str, Any], script: Script, fit: Fit) -> dict[str, Any]:
-    """Where a column stands for one of R's expressions, or a covariate for its residual."""
+    """Relabel R's numbers where a column stands for an expression, or a covariate for a residual."""
     ours = [*fit.tidy().index, *fit.smooth_table().index, *fit.sp.index]
 
     def in_r(label: str) -> str:
@@ -119,7 +119,7 @@ def _under_our_labels(numbers: dict[str, Any], script: Script, fit: Fit) -> dict
         return label
 
     def parts(label: str) -> tuple[str, ...]:
-        """Those of an interaction come in another order where a matrix was taken apart."""
+        """An interaction's parts come in another order where a matrix was taken apart."""
         return tuple(sorted(label.split(":")))
 
     own = {parts(in_r(label)): label for label in ours}
@@ -132,7 +132,7 @@ def _under_our_labels(numbers: dict[str, Any], script: Script, fit: Fit) -> dict
 
 
 def _with_cause(found: Agreement, fit: Fit, saved: SavedGam) -> Agreement:
-    """That of `crosscheck` where there is R, and otherwise the likely one."""
+    """Add the cause that `crosscheck` finds where there is R, and otherwise the likely one."""
     request, smooths = internals(fit).request, internals(fit).solution.smooths
     if (live := _judged_if_quick(fit)) is not None and not live.agrees:
         return replace(found, cause=live.cause, explanation=live.explanation)
@@ -154,7 +154,7 @@ def _with_cause(found: Agreement, fit: Fit, saved: SavedGam) -> Agreement:
 
 
 def _judged_if_quick(fit: Fit) -> Agreement | None:
-    """By gam in R, if there is one and the model is small. A large one would take it minutes."""
+    """Crosscheck the fit if there is R and the model is small. A large one would take minutes."""
     if len(fit.params) ** 2 * fit.nobs > _MOST_WORK_IN_R:
         return None
     try:

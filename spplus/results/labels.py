@@ -7,7 +7,7 @@ import pandas as pd
 
 
 class Unlabelled(NamedTuple):
-    """So many rows, whose labels were left out."""
+    """A saved file holds this in place of the rows' labels."""
 
     n_rows: int
 

@@ -75,7 +75,7 @@ def _frame_text(data: bytes, options: ReadOptions) -> tuple[Text, str]:
 
 
 def _comments_above_header(comments: list[bytes], body: Text, sep: str) -> int:
-    """Where numbers follow at once, the header is a comment too, and as wide as they are."""
+    """Count the comments to skip. Where numbers follow them at once, one of them is the header."""
     first, second = (
         line.decode().split(sep) for line in islice(chain(body.stream(), [b""] * 2), 2)
     )
@@ -218,7 +218,9 @@ def _read_columns(
         or (frame[i].dtype.kind == "f" and not settled and decimal not in proven[i])
     ]
     if again:
-        frame[sorted(again)] = body.parse({i: [""] for i in again}, again, usecols=again)
+        # pandas cannot pick columns where the header ends in blanks that no row has.
+        picked = again if frame[len(names) - 1].notna().any() else None
+        frame[again] = body.parse({i: [""] for i in again}, again, usecols=picked)[again]
     if b'"' in body.text.data:
         _refuse_swallowed_rows(body, frame)
     return [frame[i] for i in frame], marks

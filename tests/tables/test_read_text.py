@@ -390,3 +390,7 @@ def test_one_western_word_among_many_numbers(read, name):
     text = f"x,{name}\n" + "".join(f"{row}.5,{7 * row}\n" for row in range(300))
     with pytest.warns(SpplusWarning, match="was read as cp1252"):
         assert list(read(text.encode("cp1252"))) == ["x", name]
+
+
+def test_a_header_with_more_separators_than_any_row(read):
+    assert read("x;y;;\n1.5;007\n2;012\n", decimal=".").y.tolist() == ["007", "012"]

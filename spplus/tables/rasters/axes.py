@@ -87,7 +87,7 @@ class Axes:
 
     @property
     def _false_origin(self) -> dict[str, float]:
-        """CF gives it in the units of the axes, and pyproj reads it in metres."""
+        """CF gives the false origin in the units of the axes, and pyproj reads it in metres."""
         is_read = self.units and not self.units.startswith("deg") and "crs_wkt" not in self.stated
         keys = [key for key in ("false_easting", "false_northing") if self.stated.get(key)]
         return {key: self.stated[key] * self._metres for key in keys if is_read}
@@ -111,7 +111,7 @@ class Axes:
 
 
 def _axis(grid: Any, which: int) -> str | None:
-    """A coordinate by its name or attributes, the dimensions first, or a variable x or y."""
+    """Find the x axis (0) or the y axis (1) by name or attributes, trying dimensions first."""
     for name in sorted(
         grid.coords, key=lambda name: (name not in grid.dims, name not in ("x", "y"))
     ):

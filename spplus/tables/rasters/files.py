@@ -101,7 +101,7 @@ def _checksum(values: FloatArray) -> int:
 
 
 def _transform(frame: Any, axes: Axes) -> Any:
-    """The one that the file states, unless the axes have been cut, flipped or rescaled since."""
+    """Return the stated transform, unless the axes have been cut, flipped or rescaled since."""
     from rasterio import Affine
 
     centres = [frame[dim].values.astype(float) for dim in (axes.x, axes.y)]
