@@ -109,7 +109,7 @@ def _flat_search(fit: Fit, saved: SavedGam, script: Script) -> str:
 
 
 def _under_our_labels(numbers: dict[str, Any], script: Script, fit: Fit) -> dict[str, Any]:
-    """Relabel R's numbers where a column stands for an expression, or a covariate for a residual."""
+    """Relabel R's numbers where a column stands for an expression or for a residual."""
     ours = [*fit.tidy().index, *fit.smooth_table().index, *fit.sp.index]
 
     def in_r(label: str) -> str:

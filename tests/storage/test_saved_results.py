@@ -149,8 +149,12 @@ INDEXES = {
 def test_the_rows_keep_their_labels_when_asked(name, tmp_path):
     fit = spplus.gam("share ~ gappy", make.counties().set_axis(INDEXES[name]))
     (tmp_path / "pickled").write_bytes(pickle.dumps(fit))
-    for again in (reopened(fit, tmp_path, labels=True), spplus.load(tmp_path / "pickled")):
-        pd.testing.assert_series_equal(again.fittedvalues, fit.fittedvalues, check_freq=False)
+    pickled, expected = spplus.load(tmp_path / "pickled").fittedvalues, fit.fittedvalues
+    pd.testing.assert_series_equal(pickled, expected, check_freq=False)
+    if name == "categories":  # a saved file has no label that no row has
+        expected.index = expected.index.remove_unused_categories()
+    saved = reopened(fit, tmp_path, labels=True).fittedvalues
+    pd.testing.assert_series_equal(saved, expected, check_freq=False)
 
 
 def test_a_label_that_cannot_be_saved_is_named_with_a_remedy(tmp_path):

@@ -393,4 +393,5 @@ def test_one_western_word_among_many_numbers(read, name):
 
 
 def test_a_header_with_more_separators_than_any_row(read):
-    assert read("x;y;;\n1.5;007\n2;012\n", decimal=".").y.tolist() == ["007", "012"]
+    with pytest.warns(SpplusWarning, match="kept as text"):
+        assert read("x,y,,\n1.5,007\n2,012\n").y.tolist() == ["007", "012"]
