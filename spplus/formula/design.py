@@ -263,11 +263,11 @@ def build_design(
     evaluator = Evaluator(rows.complete(kept), learner.constants, learner.learnt)
     for label, beyond in _outside(parsed.all_smooths, evaluator).items():
         first = ", ".join(evaluator.rows.name_row(row) for row in np.flatnonzero(beyond)[:5])
+        twice = " An outline that goes round twice encloses nothing." if beyond.mean() > 0.9 else ""
         raise InputError(
             f"{beyond.sum():,} of {len(beyond):,} rows lie outside the boundary of {label}, "
             f"such as {first}. Drop them, or widen the boundary, which must be in the data's units."
-            + " An outline that goes round twice encloses nothing."
-            * bool(beyond.mean() > 0.9)
+            + twice
         )
     response = _response(parsed.response, evaluator)
     fields = Fields(_areas(parsed, levels, of_areas, complete, frame), with_knots)

@@ -30,18 +30,17 @@ _ROUNDINGS = ("round", "signif", "floor", "ceiling", "trunc")
 def of_fitted_rows(design: Design) -> Design:
     """Return the same model. An empty `all_rows` says that it learnt from rows that are gone."""
     recipe, rows = design.recipe, design.predictors
-    nodes = [*response_parts(design.formula.response), *predictor_nodes(design.formula)]
+    nodes = _nodes_of(design)
     needed = _read_by_place(nodes, rows.table, recipe.learnt)
     needed = set(rows.table) if recipe.levels.keeps_unused else needed
     table, schema = _with_used_levels(rows.table, recipe.schema, needed)
     learnt = _learnt_of_used(nodes, table, design.constants, recipe.learnt, needed)
     table = table.assign(**_rounded_coordinates(design, nodes))
-    has_learnt = design.all_rows is not None and stated_calls(design)
     return replace(
         design,
         predictors=replace(rows, table=table),
         recipe=replace(recipe, schema=schema, learnt=learnt),
-        all_rows=table[:0] if has_learnt else None,
+        all_rows=table[:0] if stated_calls(design) else None,
     )
 
 
@@ -54,10 +53,12 @@ def values_of_fitted_rows(values: RowValues) -> RowValues:
 
 def stated_calls(design: Design) -> dict[Node, Call]:
     """Return the calls that learnt from incomplete rows too, with what they learnt written in."""
-    nodes = [*response_parts(design.formula.response), *predictor_nodes(design.formula)]
+    if design.all_rows is None:
+        return {}
+    nodes = _nodes_of(design)
     learnt, stated = design.recipe.learnt, dict[Node, Call]()
     needed = _read_by_place(nodes, design.predictors.table, learnt)
-    for call in _calls(nodes) if design.all_rows is not None else ():
+    for call in _calls(nodes):
         (operand, *_), options = match_arguments(call)
         function, found = call.function, learnt.get(deparse(call))
         if isinstance(found, Scaling):
@@ -93,6 +94,10 @@ def _rounded_coordinates(design: Design, nodes: Iterable[Node]) -> dict[str, Any
         if isinstance(node, Call) and node.function in _ROUNDINGS
         if isinstance(operand := node.arguments[0], Name) and uses[operand.name] == count
     }
+
+
+def _nodes_of(design: Design) -> list[Node]:
+    return [*response_parts(design.formula.response), *predictor_nodes(design.formula)]
 
 
 def _vector(values: Iterable[Any]) -> Call:

@@ -31,7 +31,7 @@ from spplus.tables.serialised import RValue
 _METHODS = {"GCV": "GCV.Cp", "UBRE": "GCV.Cp", "REML": "REML", "fREML": "fREML", "ML": "ML"}
 _LACKING = ("H", "min.sp", "paraPen", "nei")
 _ABOUT_THE_SEARCH = ("optimizer", "in.out", "start", "mustart", "etastart")
-# The arguments that are carried over, and those that change no model.
+# The arguments that we know: each is carried over, changes no model, or is refused by its value.
 _OF_ALL = ("formula", "family", "data", "weights", "subset", "knots", "drop.unused.levels")
 _OF_GAM = ("method", "offset", "scale", "select", "sp", "gamma", "discrete", "G", "drop.intercept")
 _OF_MIXED = ("method", "random", "correlation", "REML")

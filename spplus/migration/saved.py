@@ -246,7 +246,7 @@ def saved_numbers(model: RValue) -> dict[str, Any]:
         "coefficients": dict(zip(parametric, coefficients, strict=False)),
         "standard errors": dict(zip(parametric, errors, strict=False)),
         "edf": {label: edf[part].sum() for label, part in columns.items()} | {"total": edf.sum()},
-        "sp": dict(zip(_sp_labels(model), model["sp"].items, strict=False)),
+        "sp": dict(zip(_sp_labels(model), model["sp"].items, strict=True)),
         "score": model["gcv.ubre"].first,
         "scale": model["sig2"].first,
         "deviance": model["deviance"].first,

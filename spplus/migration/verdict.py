@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spplus.agreement import Agreement, compare_fits
-from spplus.agreement.bam import rows_from_bam, with_bam
+from spplus.agreement.bam import NEAR, with_bam
 from spplus.agreement.check import judged_in_r
 from spplus.agreement.pair import EnginePair
 from spplus.agreement.result import APPROXIMATION, ARBITRARY_AXES, OTHER_DATA, TIED_EIGENVALUES
@@ -33,13 +33,10 @@ def verdict_on(fit: Fit, saved: SavedGam, script: Script) -> Agreement:
             "Give the table that the R script used."
         )
     numbers = _under_our_labels(_comparable_numbers(saved, fit), script, fit)
-    found, is_near = compare_fits(fit, numbers), False
-    coefficients = {"(Intercept)": 0.0} | numbers["coefficients"]  # which no distance counts
-    slopes = [coefficients.get(term, np.nan) for term in fit.tidy().index]
-    if not _is_gam(saved) and not np.isnan(slopes).any():
-        theirs = {"parametric": np.array(slopes), "link": numbers["fitted values"]}
-        is_near = all(row.agrees for row in rows_from_bam(fit, theirs))
-        found = with_bam(found, fit, theirs) if is_near else found
+    found = compare_fits(fit, numbers)
+    if not _is_gam(saved):
+        found = _with_distance_if_near(found, fit, numbers)
+    is_near = found.bam_distance is not None
     if found.agrees:
         return found
     if script.has_changed_columns:
@@ -51,6 +48,17 @@ def verdict_on(fit: Fit, saved: SavedGam, script: Script) -> Agreement:
         )
         return replace(found, cause=APPROXIMATION, explanation=reason)
     return _with_cause(found, fit, saved)
+
+
+def _with_distance_if_near(found: Agreement, fit: Fit, numbers: dict[str, Any]) -> Agreement:
+    """Add how far R's fitter ended from the exact fit, unless it is too far to be that model."""
+    coefficients = {"(Intercept)": 0.0} | numbers["coefficients"]  # which no distance counts
+    slopes = np.array([coefficients.get(term, np.nan) for term in fit.tidy().index])
+    if np.isnan(slopes).any():
+        return found
+    measured = with_bam(found, fit, {"parametric": slopes, "link": numbers["fitted values"]})
+    is_near = all(distance <= NEAR for distance in (measured.bam_distance or {}).values())
+    return measured if is_near else found
 
 
 def _is_gam(saved: SavedGam) -> bool:

@@ -13,7 +13,6 @@ from spplus.request.location import smooth_of_location
 from spplus.request.map_columns import (
     MapColumns,
     columns_in_degrees,
-    columns_of_shapes,
     is_named_as_axis,
     transformer,
 )
@@ -22,12 +21,14 @@ from spplus.tables.rasters.axes import Axes
 from spplus.tables.rasters.grid import Grid
 
 
-def columns_on_axes(request: Request, grid: Grid, columns: Sequence[str]) -> list[MapColumns]:
+def columns_on_axes(
+    request: Request, of_shapes: Sequence[MapColumns], grid: Grid, columns: Sequence[str]
+) -> list[MapColumns]:
     """Return each pair of columns that the axes give. A band of a column's name comes first."""
     if (axes := grid.axes) is None:
         return []
     design, names = request.design, _map_names(request)
-    pairs = columns_of_shapes(design)
+    pairs = [*of_shapes]
     paired = {name for own in pairs for name in (own.x, own.y)}
     degrees = columns_in_degrees(design, names or tuple(columns))
     if degrees and paired.isdisjoint((degrees.x, degrees.y)):
@@ -72,11 +73,15 @@ def near_fitted_longitudes(longitudes: FloatArray, fitted: FloatArray) -> FloatA
 
 
 def longitude_columns(
-    request: Request, grid: Grid, pairs: Sequence[MapColumns], columns: Sequence[str]
+    request: Request,
+    of_shapes: Sequence[MapColumns],
+    grid: Grid,
+    pairs: Sequence[MapColumns],
+    columns: Sequence[str],
 ) -> set[str]:
     """Return those that the fit's CRS, their names or the grid's units show to be longitudes."""
     design, axes = request.design, grid.axes
-    found = {own.x for own in columns_of_shapes(design) if getattr(own.crs, "is_geographic", 0)}
+    found = {own.x for own in of_shapes if getattr(own.crs, "is_geographic", 0)}
     if degrees := columns_in_degrees(design, tuple(columns)):
         found.add(degrees.x)
     if axes and _is_geographic(axes):

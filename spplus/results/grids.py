@@ -12,6 +12,7 @@ from spplus.errors.limits import require_memory
 from spplus.errors.messages import listing, named
 from spplus.errors.refusals import refuse
 from spplus.matrices.arrays import BoolArray
+from spplus.request.map_columns import columns_of_shapes
 from spplus.request.request import Request
 from spplus.results.grid_axes import (
     columns_on_axes,
@@ -48,7 +49,8 @@ class Cells:
         whole_map: bool = False,
     ) -> None:
         self._request, self._columns, axes = request, columns, grid.axes
-        self._pairs = columns_on_axes(request, grid, columns)
+        of_shapes = columns_of_shapes(request.design)
+        self._pairs = columns_on_axes(request, of_shapes, grid, columns)
         on_axes = {name for own in self._pairs for name in (own.x, own.y)}
         self._read = [
             name
@@ -60,7 +62,7 @@ class Cells:
                 f"The grid lacks {named(lacking)}, and has {listing(grid.bands) or 'no bands'}. "
                 f"Name a band so, or give one value for all cells, as in {advice(lacking[0])}."
             )
-        self._longitudes = longitude_columns(request, grid, self._pairs, columns)
+        self._longitudes = longitude_columns(request, of_shapes, grid, self._pairs, columns)
         used = {dim for name in self._read for dim in grid[name].variable.dims}
         of_map = [grid.coordinate(name).variable for name in (axes.x, axes.y)] if axes else []
         map_dims = {dim for own in of_map for dim in own.dims}

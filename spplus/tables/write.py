@@ -111,7 +111,10 @@ def write_files(
                 final = Path(os.path.realpath(target))
                 folder = stack.enter_context(TemporaryDirectory(".tmp", ".spplus-", final.parent))
                 drafts[target] = draft = Path(folder, target.name)
-                content(draft) if callable(content) else draft.write_bytes(content)
+                if callable(content):
+                    content(draft)
+                else:
+                    draft.write_bytes(content)
                 for written in draft.parent.iterdir():
                     with written.open("ab") as file:
                         os.fsync(file.fileno())

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,7 @@ class Axes:
         """Whether the units say that the axes are the longitude and the latitude."""
         return _is_angle({"units": self.units}, 0)
 
-    @property
+    @cached_property
     def crs(self) -> Any:
         """A pyproj CRS, or None."""
         if self.stated is None and not self.are_degrees:
