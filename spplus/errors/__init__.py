@@ -65,15 +65,15 @@ class BasisWarning(SpplusWarning):
 
 
 class TiedEigenvaluesWarning(BasisWarning):
-    """Rounding cannot tell some eigenvalues apart, so mgcv's basis may be another."""
+    """Rounding cannot tell some eigenvalues apart, so mgcv's basis may differ from spplus's."""
 
 
 class AliasingWarning(SpplusWarning):
-    """Some terms are collinear, so their own coefficients and tests mean nothing."""
+    """Some terms are collinear, so their separate coefficients and tests mean nothing."""
 
 
 class MgcvVersionWarning(SpplusWarning):
-    """The model depends on the release of mgcv that is followed, and the call names none."""
+    """The model differs between releases of mgcv, and the call does not say which to follow."""
 
 
 class ConfoundingWarning(SpplusWarning):
@@ -81,15 +81,15 @@ class ConfoundingWarning(SpplusWarning):
 
 
 class LittleVariationWarning(ConfoundingWarning):
-    """A first stage leaves little of a covariate, or shrinks what it leaves."""
+    """A first stage leaves little variation in a covariate, or shrinks the residuals."""
 
 
 class NoTrendWarning(ConfoundingWarning):
-    """The smooth adjusts for a covariate's trend in full, so that needs no term."""
+    """The smooth already adjusts for a covariate's trend in full, so no trend term is added."""
 
 
 class NarrowBandWarning(SpplusWarning):
-    """A curve's band is known to cover too seldom."""
+    """The confidence band of a curve is known to cover the true curve too seldom."""
 
 
 class ExtrapolationWarning(SpplusWarning):
@@ -101,9 +101,10 @@ class RWarning(SpplusWarning):
 
 
 def warn(message: str, category: type[SpplusWarning] = SpplusWarning, subject: str = "") -> None:
-    """Warn at the first line outside the package, which is the one that the user can change.
+    """Give a warning that points at the first line outside spplus, which the user can change.
 
-    `subject` is how the message names the regression that it is about.
+    `subject` is the part of the message that names the regression concerned. Inside `gathered`, the
+    warning is collected and not shown.
     """
     if (caught := gathering.get()) is not None:
         caught.append(warning := category(message))
@@ -117,7 +118,10 @@ def warn(message: str, category: type[SpplusWarning] = SpplusWarning, subject: s
 
 @contextlib.contextmanager
 def each_warning_once() -> Iterator[None]:
-    """A warning that holds for several regressions comes once, at the end, and names them all."""
+    """Hold back the warnings raised in the block, and give each distinct warning once at its end.
+
+    Warnings that differ only in the regression that they name become one, which names them all.
+    """
     try:
         with gathered() as caught:
             yield

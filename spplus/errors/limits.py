@@ -29,24 +29,30 @@ _ASSUMED_MEMORY = 64 * _GIGABYTE  # where the system does not say, as on Windows
 
 
 def require_memory(n_bytes: float, what: str) -> None:
-    """Refuse a step that cannot fit in memory. `what` is a noun: "The basis of s(x,y)"."""
+    """Refuse a step that cannot fit in memory.
+
+    `what` names the step in the message, and is a noun, such as "The basis of s(x,y)".
+    """
     limit = memory_limit()
     if n_bytes > limit:
-        higher = f"set the environment variable {MEMORY_VARIABLE} to a higher limit"
-        higher = higher if limit == _set_limit() else "raise `ulimit -v`"
+        remedy = f"set the environment variable {MEMORY_VARIABLE} to a higher limit"
+        remedy = remedy if limit == _configured_limit() else "raise `ulimit -v`"
         raise InputError(
             f"{what} would need about {n_bytes / _GIGABYTE:,.3g} GB of memory, and the limit is "
-            f"{limit / _GIGABYTE:,.3g} GB. Use a smaller k, fewer terms or fewer rows, or {higher}."
+            f"{limit / _GIGABYTE:,.3g} GB. Use a smaller k, fewer terms or fewer rows, or {remedy}."
         )
 
 
 def memory_limit() -> float:
-    """The most bytes that one step may ask for."""
-    return min(_set_limit(), _address_space_left())
+    """Return the most bytes of memory that one step may ask for."""
+    return min(_configured_limit(), _address_space_left())
 
 
 def _address_space_left() -> float:
-    """Under `ulimit -v`, the libraries and the data that are loaded count too."""
+    """Return the bytes still free under `ulimit -v`, or infinity if there is no such limit.
+
+    The libraries and data that are already loaded count against that limit.
+    """
     try:
         import resource
     except ImportError:  # on Windows
@@ -58,7 +64,8 @@ def _address_space_left() -> float:
     return float(max(limit - psutil.Process().memory_info().vms, 0))
 
 
-def _set_limit() -> float:
+def _configured_limit() -> float:
+    """Return the limit in bytes that SPPLUS_MEMORY_LIMIT_GB sets, or else the physical memory."""
     setting = os.environ.get(MEMORY_VARIABLE, "").strip()
     if not setting:
         return _physical_memory()
@@ -73,6 +80,7 @@ def _set_limit() -> float:
 
 @functools.cache
 def _physical_memory() -> float:
+    """Return the machine's memory in bytes, or the container's limit if that is lower."""
     try:
         sizes = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
     except (AttributeError, ValueError, OSError):

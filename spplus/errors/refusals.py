@@ -14,6 +14,8 @@ from spplus.errors.messages import in_command
 
 
 class Reason(NamedTuple):
+    """The description of a refusal: what is wrong, what harm that does, and what to do instead."""
+
     fault: str
     harm: str
     remedy: str
@@ -133,12 +135,16 @@ _allowed: ContextVar[tuple[str, ...] | None] = ContextVar("allowed", default=Non
 
 
 class Refused(InputError):
-    """One of `REFUSALS`. Its `problem` is the message without the way to waive it."""
+    """The error for a call that `REFUSALS` lists as misleading.
+
+    `name` is its key in that table, and `problem` is the message without the advice on `allow=`.
+    """
 
     name = problem = ""
 
 
 def checked_allow(given: Any, argument: str = "allow") -> tuple[str, ...]:
+    """Check the value of `allow=`, and return the names of the refusals to waive as a tuple."""
     if given is None or (isinstance(given, list | tuple) and not given):
         return ()
     return checks.choices(given, argument, REFUSALS)
@@ -146,7 +152,10 @@ def checked_allow(given: Any, argument: str = "allow") -> tuple[str, ...]:
 
 @contextmanager
 def allowing(names: Iterable[str]) -> Iterator[None]:
-    """Waive these refusals too, in the readers of columns, which know of no request."""
+    """Waive the named refusals inside the block, in addition to any that are waived already.
+
+    This is how `allow=` reaches the readers of columns, which do not see the request.
+    """
     token = _allowed.set(tuple(dict.fromkeys((*(_allowed.get() or ()), *names))))
     try:
         yield
@@ -155,7 +164,10 @@ def allowing(names: Iterable[str]) -> Iterator[None]:
 
 
 def refuse(name: str, problem: str, allowed: Sequence[str] | None = None) -> None:
-    """Raise the refusal, unless it is among those `allowed`, by default those of `allowing`."""
+    """Raise `Refused` with the message `problem`, unless the refusal `name` is waived.
+
+    `allowed` lists the waived refusals. By default they are those that `allowing` has set.
+    """
     assert name in REFUSALS
     allowed = _allowed.get() if allowed is None else allowed
     if allowed is not None and name in allowed:
@@ -166,7 +178,10 @@ def refuse(name: str, problem: str, allowed: Sequence[str] | None = None) -> Non
 
 
 def _waiver(name: str, allowed: Sequence[str]) -> str:
-    """It has no full stop, so that its end can be pasted."""
+    """Return the sentence that tells the user how to waive a refusal.
+
+    The sentence has no full stop, so that its end can be pasted.
+    """
     start = "For mgcv's number all the same,"
     if in_command.get():
         return f"{start} add --allow {name}"
