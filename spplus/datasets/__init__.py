@@ -15,7 +15,7 @@ AREA_COLUMNS = {"nc_sids": "county"}
 
 
 def load_dataset(name: DatasetName) -> pd.DataFrame:
-    """A bundled data set.
+    """Load a bundled data set.
 
     Args:
         name: "boston" has house values and air pollution in 506 census tracts. "nc_sids" has counts
@@ -34,7 +34,7 @@ def load_dataset(name: DatasetName) -> pd.DataFrame:
 
 
 def load_neighbours(name: Literal["nc_sids"]) -> dict[str, tuple[str, ...]]:
-    """Each area's neighbours in a bundled data set, for `s(county, bs="mrf", xt=list(nb=nb))`.
+    """Load the neighbour list of a bundled data set, for `s(county, bs="mrf", xt=list(nb=nb))`.
 
     Args:
         name: "nc_sids".
@@ -54,4 +54,5 @@ def load_neighbours(name: Literal["nc_sids"]) -> dict[str, tuple[str, ...]]:
 
 
 def _read(stem: str) -> pd.DataFrame:
+    """Read the bundled CSV file of this name, with every digit of its numbers."""
     return pd.read_csv(Path(__file__).with_name(f"{stem}.csv"), **EXACT_NUMBERS)
