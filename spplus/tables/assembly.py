@@ -26,7 +26,11 @@ def assemble(
     marks: Collection[str],
     guess: str | None = None,
 ) -> LoadedFrame:
-    """Each column is either numbers or dates already, or text that is still to be interpreted."""
+    """Put the columns of a text file or sheet together as a frame, with the doubts about them.
+
+    Columns of numbers or dates are kept, and text columns are interpreted. `marks` are the file's
+    decimal marks, and `guess` is its code page if that was guessed.
+    """
     names, doubts = name_columns(headers)
     check_named_columns(names, options)
     values = {}
@@ -55,7 +59,7 @@ def assemble(
 
 
 def with_row_names(frame: pd.DataFrame, row_names: pd.Series) -> pd.DataFrame:
-    """Row names become the index, unless they only count the rows."""
+    """Return the frame with the row names as its index, unless they only count the rows."""
     counts_rows = row_names.dtype.kind == "i" and (np.diff(row_names) == 1).all()
     if not (counts_rows and row_names.iloc[0] in (0, 1)):
         frame.index = pd.Index(row_names.array)
@@ -67,6 +71,7 @@ def _are_row_names(column: pd.Series) -> bool:
 
 
 def check_named_columns(names: list[str], options: ReadOptions) -> None:
+    """Refuse a name in the option `text` or `numeric` that is not a column of the file."""
     for name in (*options.text, *options.numeric):
         if name not in names:
             hint = "".join(f" Did you mean {x!r}?" for x in get_close_matches(name, names, 1))
@@ -74,7 +79,10 @@ def check_named_columns(names: list[str], options: ReadOptions) -> None:
 
 
 def _narrow(values: np.ndarray) -> np.ndarray:
-    """Whole numbers without gaps are integers, however the file came to spell them."""
+    """Return values as plain integers if all are whole and none is missing, or else unchanged.
+
+    So the type does not depend on whether the file writes 1 or 1.0.
+    """
     if isinstance(values, pd.arrays.IntegerArray) and not values.isna().any():
         return values.to_numpy(values.dtype.numpy_dtype)
     if not isinstance(values, np.ndarray) or values.dtype.kind != "f":
@@ -101,7 +109,10 @@ def _without_blank_rows(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _refuse_totals(frame: pd.DataFrame, line_of: LineOf) -> None:
-    """A row of totals would be fitted as one more site, and a very influential one."""
+    """Refuse a table whose last row looks like totals, by its label or by its sums.
+
+    Such a row would be fitted as one more site, and a very influential one.
+    """
     if len(frame) < 3:
         return
     labelled, sums, others = False, 0, 0

@@ -41,14 +41,14 @@ _NUMBER = {decimal: _number_pattern(decimal) for decimal in OTHER_MARK}
 
 
 def tidy(cell: str) -> str:
-    """The cell without padding, and with accents in one spelling."""
+    """Return a cell's text without padding, and with its accents in one Unicode form (NFC)."""
     if cell.isascii():
         return cell.strip()
     return unicodedata.normalize("NFC", cell).strip().strip(_INVISIBLE).strip()
 
 
 def to_number(cell: str, decimal: str) -> float | None:
-    """The nearest double, or None where the cell is no number under this decimal mark."""
+    """Return the float nearest to a cell's text, or None if it is no number under `decimal`."""
     if not cell.isascii() or "'" in cell:
         cell = cell.translate(_PLAIN)
     if not _NUMBER[decimal].fullmatch(cell := with_sign_first(cell)):
@@ -57,24 +57,24 @@ def to_number(cell: str, decimal: str) -> float | None:
 
 
 def with_sign_first(cell: str) -> str:
-    """Accountants write a negative number as (1.8), and some databases as 1.8-."""
+    """Rewrite a negative number as -1.8, from the accountants' (1.8) or some databases' 1.8-."""
     if cell.endswith("-") and len(cell) > 1:
         return f"-{cell[:-1].strip()}"
     return f"-{cell[1:-1].strip()}" if cell.startswith("(") and cell.endswith(")") else cell
 
 
 def is_number(cell: str) -> bool:
-    """Whether the cell is a number under either decimal mark."""
+    """Return True if the cell is a number under either decimal mark."""
     return to_number(cell, ".") is not None or to_number(cell, ",") is not None
 
 
 def is_word(cell: str) -> bool:
-    """Whether the cell has no place in a column of numbers."""
+    """Return True if the cell is neither a number nor a spelling of a missing number."""
     return cell not in MISSING_NUMBER and not is_number(cell)
 
 
 def proven_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that some cell leaves no doubt about, as 0,5 does and 1,234 does not."""
+    """Return the decimal marks that some cell proves, as 0,5 proves a comma and 1,234 does not."""
     marks = set()
     for cell in cells:
         fitting = [mark for mark in OTHER_MARK if to_number(cell, mark) is not None]

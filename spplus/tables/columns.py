@@ -27,7 +27,7 @@ from spplus.tables.levels import LARGEST_EXACT, whole_numbers
 from spplus.tables.options import Doubt, ReadOptions, Severity
 
 _MANY_NUMBERS = 10
-_MOST_LEVELS = 1000  # beyond this a column holds names, and near-twins among them are no news
+_MOST_LEVELS = 1000  # beyond this a column holds names, among which near-twins are normal
 _DECORATION = " \xa0%$€£¥<>()"
 
 LineOf = Callable[[int], int]
@@ -46,7 +46,10 @@ class TextColumn:
         self.doubts: list[Doubt] = []
 
     def convert(self, file_marks: Collection[str]) -> Any:
-        """The column's values, given the decimal marks in use elsewhere in the file."""
+        """Return the column as booleans, numbers or text, and record any doubts about it.
+
+        `file_marks` are the decimal marks in use elsewhere in the file.
+        """
         if self.name in self.options.text:
             return self._as_text({"", *self.options.missing})
         if {self.name, r_name(self.name)} & set(self.options.labels):
@@ -68,7 +71,7 @@ class TextColumn:
         return self._as_text(MISSING.union(self.options.missing))
 
     def where(self, label: str) -> str:
-        """The first cell with this text, for a message."""
+        """Return a phrase for a message, with the column and line of this text's first cell."""
         first = int(np.argmax(self.codes == self.labels.index(label)))
         return f"Column {self.name!r} has {shown(label)} on line {self._line_of(first)}"
 
@@ -77,14 +80,19 @@ class TextColumn:
         self.doubts.append(Doubt(self.name, severity, self.where(label) + rest))
 
     def _spread(self, distinct: Any) -> Any:
+        """Expand an array with a value for each distinct cell to a value for each row."""
         return distinct.take(self.codes)
 
     def _as_text(self, gaps: Collection[str]) -> Any:
+        """Return the column as text, with NaN for each cell that is among `gaps`."""
         labels = pd.Series([np.nan if label in gaps else label for label in self.labels])
         return self._spread(labels.array)
 
     def _are_codes(self, present: list[str]) -> bool:
-        """Digits of one width with leading zeros, such as area codes, are labels."""
+        """Return True, and record a doubt, if the cells are codes such as 01001 and 37009.
+
+        Digits of one width, some with leading zeros, are labels and not numbers.
+        """
         padded = next((label for label in present if re.fullmatch(r"0\d+", label)), None)
         if padded is None or not all(x.isdigit() and len(x) == len(padded) for x in present):
             return False
@@ -98,6 +106,7 @@ class TextColumn:
         return True
 
     def _as_numbers(self, present: list[str], file_marks: Collection[str]) -> Any:
+        """Return the column as numbers, or None if a cell or the decimal mark is in doubt."""
         marks = [self.options.decimal] if self.options.decimal else list(OTHER_MARK)
         readings = {mark: _read_all(present, mark) for mark in marks}
         whole = {mark: numbers for mark, numbers in readings.items() if numbers is not None}
@@ -114,13 +123,16 @@ class TextColumn:
             self.doubt(Severity.NOTE, present[0], rest)
         values = np.array([whole[mark].get(label, np.nan) for label in self.labels])
         sentinels = [to_number(cell, mark) for cell in self.options.missing]
-        # A long one was matched as text, since its float stands for its neighbours too.
+        # A long code was matched as text, because nearby integers round to the same float.
         short = [n for n in sentinels if n is not None and not LARGEST_EXACT < abs(n) < 2**64]
         values[np.isin(values, short)] = np.nan
         return self._spread(self._exact(values))
 
     def _exact(self, values: np.ndarray) -> Any:
-        """Identifiers that a float would round: as integers, or as text if they are too long."""
+        """Return the floats, or an exact form if they are identifiers that a float would round.
+
+        The exact form is 64-bit integers, or text if the identifiers are too long for those.
+        """
         present = {x for x, value in zip(self.labels, values, strict=True) if not np.isnan(value)}
         is_long = (np.abs(values) > LARGEST_EXACT).any()
         if not is_long or not all(re.fullmatch(r"[-+]?[0-9]{1,30}", x) for x in present):
@@ -134,7 +146,10 @@ class TextColumn:
     def _choose_mark(
         self, readings: dict[str, dict[str, float]], file_marks: Collection[str]
     ) -> str | None:
-        """A mark may stand between thousands only where the file has no other use for it."""
+        """Return the column's decimal mark, or record a doubt and return None if it is unclear.
+
+        A mark may stand between thousands only where the file has no other use for it.
+        """
         if self.options.decimal:
             return self.options.decimal
         if len(readings) == 1:
@@ -156,7 +171,7 @@ class TextColumn:
         return None
 
     def _check_strays(self, present: list[str], marks: list[str]) -> None:
-        """Doubt a column that was meant as numbers, though some cell is not one."""
+        """Record a doubt if the column seems meant as numbers, but some cell is not a number."""
         amounts = {label for label in present if is_number(label.strip(_DECORATION + "-"))}
         words = set(present) - amounts
         count = dict.fromkeys(self.labels, 0)
@@ -171,17 +186,21 @@ class TextColumn:
             key=lambda labels: sum(map(count.__getitem__, labels)),
         )
         others = sum(map(count.__getitem__, set(strays))) - 1
+        more = f" (and {others} more such cells)" if others else ""
         reason = "has the wrong decimal mark" if proven_marks(strays[:1]) else "is not a number"
         self.doubt(
             Severity.NOT_NUMBERS,
             strays[0],
-            f", which {reason}{f' (and {others} more such cells)' if others else ''}. Correct it, "
+            f", which {reason}{more}. Correct it, "
             f"or give {option('missing', strays[0][:40])} if it means a missing value, "
             f"or {option('text', self.name)} if the column holds labels.",
         )
 
     def _check_dates(self, present: list[str]) -> None:
-        """A few other cells among dates would hide them from the warning that a model gives."""
+        """Record a doubt if the column is mostly dates, with a few other cells.
+
+        Those cells would hide the dates from a model's check for dates that are text.
+        """
         if self.doubts or len(present) < _MANY_NUMBERS:
             return
         sample = present[:_MOST_LEVELS]
@@ -192,6 +211,7 @@ class TextColumn:
             self.doubt(Severity.NOT_NUMBERS, others[0], rest)
 
     def _check_labels(self, present: list[str]) -> None:
+        """Record a doubt if "NA" may be a code, or two labels differ only in case or the like."""
         levels = list(dict.fromkeys(present))
         if self.doubts or len(levels) > _MOST_LEVELS:
             return
@@ -209,6 +229,7 @@ class TextColumn:
 
 
 def _read_all(labels: list[str], mark: str) -> dict[str, float] | None:
+    """Return each label's number under a decimal mark, or None if any label is not a number."""
     numbers = {}
     for label in labels:
         if (number := to_number(label, mark)) is None:

@@ -13,7 +13,7 @@ _MODULES = {
 
 
 def decompressed(content: bytes) -> bytes:
-    """From gzip, bzip2, xz or zstd, which are the four that R writes. Anything else is kept."""
+    """Unpack gzip, bzip2, xz or zstd, the four formats that R writes. Other bytes are unchanged."""
     for magic, module in _MODULES.items():
         if re.match(magic, content):
             return bytes(import_module(module).decompress(content))

@@ -16,7 +16,7 @@ UTC = (0.0, "UTC", "GMT", "Etc/UTC")
 
 DATE_UNITS = ("days", "seconds")
 SECONDS_IN = {"days": 86_400, "seconds": 1}
-# Plain numbers whose file states their unit, which `UNITS` in a frame's `attrs` gives by column.
+# These units are for plain numbers whose file states a unit. `frame.attrs[UNITS]` has it by column.
 SECONDS_IN |= {"week": 604_800, "day": 86_400, "hour": 3600, "min": 60, "sec": 1}
 UNITS = "time units"
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
@@ -29,9 +29,11 @@ _DATE = re.compile(rf"\s*(?:(?:{_DAY})(?:[ t]{_TIME})?|{_TIME})\s*", re.IGNORECA
 
 
 def as_numbers(times: pd.Series, kind: str, what: str) -> tuple[FloatArray, str, Zone]:
-    """With their unit and zone. `kind` is from `infer_dtype`.
+    """Return dates, times or durations as numbers, with their unit and their time zone.
 
-    pandas has no type for dates, so times that have no zone and are all at midnight are days.
+    The unit is "days" or "seconds", and dates count from 1970. `kind` is from pandas's
+    `infer_dtype`. pandas has no type for dates, so times that have no zone and are all at midnight
+    are days.
     """
     try:
         if kind == "time":
@@ -55,6 +57,7 @@ def as_numbers(times: pd.Series, kind: str, what: str) -> tuple[FloatArray, str,
 
 
 def zone_name(zone: Any) -> Zone:
+    """Return a time zone's name, or else its offset from UTC in seconds, or None for no zone."""
     if zone is None:
         return None
     if name := getattr(zone, "key", None) or getattr(zone, "zone", None):
@@ -65,30 +68,37 @@ def zone_name(zone: Any) -> Zone:
 
 
 def tzinfo(zone: Zone) -> Any:
-    """As pandas takes it."""
+    """Return a time zone in a form that pandas accepts: an offset becomes a `timezone` object."""
     return datetime.timezone(datetime.timedelta(seconds=zone)) if isinstance(zone, float) else zone
 
 
 def in_zone(utc: Any, zone: Zone) -> Any:
+    """Convert UTC times that state no zone to `zone`, or leave them unchanged if `zone` is None."""
     return utc if zone is None else utc.tz_localize("UTC").tz_convert(tzinfo(zone))
 
 
 def from_seconds(seconds: FloatArray) -> pd.DatetimeIndex:
-    """To the microsecond, which is all that a float of today's seconds holds."""
+    """Convert seconds since 1970 to pandas times.
+
+    They are rounded to the microsecond, which is all that a float holds for a date of today.
+    """
     whole = np.floor(seconds := np.where(np.isfinite(seconds), seconds, np.nan))
     fraction = np.round(1e6 * (seconds - whole)).astype("timedelta64[us]")
     return pd.DatetimeIndex(whole.astype("datetime64[s]") + fraction)
 
 
 def on_the_clock(seconds: FloatArray, zone: Zone) -> FloatArray:
-    """The seconds that the same clock times would be in UTC."""
+    """Shift seconds since 1970 so that, read as UTC, they show the local clock time in `zone`."""
     times = from_seconds(seconds)
     shift = in_zone(times, zone).tz_localize(None) - times
     return seconds + shift.total_seconds().to_numpy()
 
 
 def from_the_clock(seconds: FloatArray, zone: Zone, what: str) -> FloatArray:
-    """The reverse."""
+    """Convert local clock times in `zone`, counted as if in UTC, to true seconds since 1970.
+
+    This reverses `on_the_clock`. A time that the clocks skip or repeat is refused.
+    """
     times = from_seconds(seconds)
     local = times.tz_localize(tzinfo(zone), ambiguous="NaT", nonexistent="NaT")
     if (is_unclear := local.isna() & times.notna()).any():
@@ -100,11 +110,12 @@ def from_the_clock(seconds: FloatArray, zone: Zone, what: str) -> FloatArray:
 
 
 def as_labels(numbers: FloatArray, unit: str, zone: Zone = None) -> list[str]:
-    """As R prints them."""
+    """Return days or seconds since 1970 as text, as R prints dates and times."""
     seconds = numbers * SECONDS_IN[unit]
     times = (seconds if zone is None else on_the_clock(seconds, zone)).astype("datetime64[s]")
     return [text.replace("T", " ").removesuffix(" 00:00:00") for text in times.astype(str).tolist()]
 
 
 def look_like_dates(labels: Iterable[str]) -> bool:
+    """Return True if every label is written like a date or a time of day."""
     return all(map(_DATE.fullmatch, labels))

@@ -20,7 +20,7 @@ _LINES_READ = 2_000
 
 
 def decoded(data: bytes, encoding: str | None) -> tuple[str, str | None]:
-    """Return the text, and its code page if that had to be guessed."""
+    """Return the text of some bytes, and their code page if it was guessed, or else None."""
     import chardet
 
     among = _UNICODE + _CODE_PAGES
@@ -47,7 +47,11 @@ def decoded(data: bytes, encoding: str | None) -> tuple[str, str | None]:
 
 
 def _words(data: bytes) -> bytes:
-    """Return those beyond ASCII, which a table's numbers would drown. UTF-16 needs its zeros."""
+    """Return the distinct words with letters beyond ASCII, from which to guess an encoding.
+
+    A table's numbers would drown these words. Plain ASCII is returned whole, and so is UTF-16,
+    which is recognised by its zero bytes.
+    """
     if b"\0" in data[:100] or data.isascii():
         return data
     lines = islice((line for line in io.BytesIO(data) if not line.isascii()), _LINES_READ)
@@ -55,17 +59,21 @@ def _words(data: bytes) -> bytes:
 
 
 def to_utf8(data: bytes, encoding: str | None) -> tuple[bytes, str | None]:
-    """Return the file in UTF-8, and its code page if that had to be guessed."""
-    text, guess = decoded(data.rstrip(b"\x1a"), encoding)  # with which DOS ends a file
+    """Return a file's bytes in UTF-8, and its code page if that was guessed, or else None."""
+    text, guess = decoded(data.rstrip(b"\x1a"), encoding)  # DOS ends a file with this byte
     plain = text.encode(errors="replace").replace(b"\0", b"")
     return plain.replace(b"\r\n", b"\n").replace(b"\r", b"\n"), guess
 
 
 def about_guess(code_page: str) -> str:
-    """Return what follows a cell that it bears on. A few letters cannot tell cp1250 from cp1252."""
-    given = option("encoding", code_page)
+    """Return the end of a message that says which code page was guessed, and how to confirm it.
+
+    The text follows the mention of a cell that the guess affects. The user must check, because a
+    few letters cannot tell cp1250 from cp1252.
+    """
+    advice = option("encoding", code_page)
     return (
-        f". The file is not UTF-8, and was read as {code_page}. Give {given} to confirm, or "
+        f". The file is not UTF-8, and was read as {code_page}. Give {advice} to confirm, or "
         "another code page, such as cp1250, if the letters are wrong."
     )
 
@@ -73,25 +81,33 @@ def about_guess(code_page: str) -> str:
 def from_latin_1(
     frame: pd.DataFrame, encoding: str | None, says_western: bool = False
 ) -> LoadedFrame:
-    """Decode a file that names no encoding, and was read as Latin-1, which keeps every byte."""
+    """Return a frame with its names and text decoded again, after it was read as Latin-1.
+
+    A file that names no encoding is first read as Latin-1, which keeps every byte. If the code page
+    is guessed, each affected column gets a doubt, unless the file `says_western` and the guess is
+    cp1252.
+    """
     cells = {name: [str(name)] for name in frame}
     for name, values in frame.items():
         if values.dtype.kind == "O" and not holds_shapes(values.dtype):
             cells[name] += [cell for cell in values.dropna().unique() if isinstance(cell, str)]
-    odd = {name: [cell for cell in own if _is_beyond_ascii(cell)] for name, own in cells.items()}
-    texts = list(dict.fromkeys(cell for own in odd.values() for cell in own))
+    beyond_ascii = {
+        name: [cell for cell in cells[name] if _is_beyond_ascii(cell)] for name in cells
+    }
+    texts = list(dict.fromkeys(cell for odd_cells in beyond_ascii.values() for cell in odd_cells))
     guess = decoded("\n".join(texts).encode("latin-1"), encoding)[1]
-    new = {own: own.encode("latin-1").decode(encoding or guess or "utf-8") for own in texts}
+    recoded = {text: text.encode("latin-1").decode(encoding or guess or "utf-8") for text in texts}
     doubts = []
-    for name, own in odd.items():
-        if own and frame[name].dtype == "category":
-            frame[name] = frame[name].cat.rename_categories(new)
-        elif own and frame[name].dtype.kind == "O":
-            frame[name] = frame[name].mask(frame[name].isin(own), frame[name].map(new))
-        if own and guess and not (says_western and guess == "cp1252"):
-            message = f"Column {new.get(name, name)!r} has {shown(new[own[0]])}{about_guess(guess)}"
-            doubts.append(Doubt(new.get(name, name), Severity.NOTE, message))
-    return LoadedFrame(frame.rename(columns=new), doubts)
+    for name, odd_cells in beyond_ascii.items():
+        if odd_cells and frame[name].dtype == "category":
+            frame[name] = frame[name].cat.rename_categories(recoded)
+        elif odd_cells and frame[name].dtype.kind == "O":
+            frame[name] = frame[name].mask(frame[name].isin(odd_cells), frame[name].map(recoded))
+        if odd_cells and guess and not (says_western and guess == "cp1252"):
+            new_name = recoded.get(name, name)
+            message = f"Column {new_name!r} has {shown(recoded[odd_cells[0]])}{about_guess(guess)}"
+            doubts.append(Doubt(new_name, Severity.NOTE, message))
+    return LoadedFrame(frame.rename(columns=recoded), doubts)
 
 
 def _is_beyond_ascii(text: str) -> bool:

@@ -1,4 +1,4 @@
-"""CSV and its kin.
+"""The reader of CSV and other delimited text.
 
 The first rows decide the layout. pandas then reads the columns of plain numbers at full speed,
 and hands over every other column as text.
@@ -35,7 +35,7 @@ _UNCLOSED = re.compile(rb'"(?<![^\t\n]")(?![^\t\n]*" *(\t|$))', re.MULTILINE)
 
 
 def read_delimited(data: bytes, options: ReadOptions) -> LoadedFrame:
-    """The table in a text file's bytes."""
+    """Read the table in a text file's bytes, and return it with the doubts about its columns."""
     data, guess = to_utf8(data, options.encoding)
     text, sep = _frame_text(quoted := with_shapes_quoted(data), options)
     heading = find_heading(text.sample(sep), options.skip)
@@ -53,7 +53,11 @@ def read_delimited(data: bytes, options: ReadOptions) -> LoadedFrame:
 
 
 def _frame_text(data: bytes, options: ReadOptions) -> tuple[Text, str]:
-    """The text without what stands around the table, and its separator."""
+    """Return the table's text and its separator.
+
+    Leading comments, skipped lines and a closing code fence are removed, and quotation marks are
+    rewritten as CSV has them.
+    """
     if data.startswith(b"```"):
         data = data.rstrip(b"\n ").removesuffix(b"```")
     for _ in range(min(options.skip_footer or 0, len(data))):
@@ -75,11 +79,15 @@ def _frame_text(data: bytes, options: ReadOptions) -> tuple[Text, str]:
 
 
 def _comments_above_header(comments: list[bytes], body: Text, sep: str) -> int:
-    """Count the comments to skip. Where numbers follow them at once, one of them is the header."""
+    """Return how many of the leading comment lines lie above the header, and so are skipped.
+
+    If the data follow the comments at once, one of the comment lines is the header.
+    """
     first, second = (
         line.decode().split(sep) for line in islice(chain(body.stream(), [b""] * 2), 2)
     )
-    if not any(is_number(tidy(cell)) for cell in first) and any(is_number(tidy(c)) for c in second):
+    is_header = not any(is_number(tidy(cell)) for cell in first)
+    if is_header and any(is_number(tidy(cell)) for cell in second):
         return len(comments)
     is_narrow = (line.count(sep.encode()) < len(first) - 1 for line in comments[:-1])
     return len([*takewhile(bool, is_narrow)])
@@ -90,7 +98,10 @@ def _quoted(cell: bytes) -> bytes:
 
 
 def _quotes_nothing(text: Text, sep: str) -> bool:
-    """Whether a cell's opening quotation mark is not closed, yet each line has all its tabs."""
+    """Return True if the quotation marks in tab-separated text are ordinary characters.
+
+    The sign is that a cell's opening mark is not closed, yet every line has all its tabs.
+    """
     if sep != "\t" or not _UNCLOSED.search(text.data, text.start):
         return False
     counts = (line.count(b"\t") for line in text.stream() if line.strip())
@@ -98,7 +109,7 @@ def _quotes_nothing(text: Text, sep: str) -> bool:
 
 
 def _headers(heading: Heading) -> list[str]:
-    """The header's cells, with a blank above row names, where write.table leaves none."""
+    """Return the header's cells, adding a blank above row names, where write.table leaves none."""
     cells, rows = heading.header.cells, [row.cells for row in heading.data]
     one_longer = 2 * sum(len(row) == len(cells) + 1 for row in rows) > len(rows)
     distinct = len({row[0] for row in rows}) == len(rows)
@@ -116,12 +127,13 @@ class _Body:
     headers: list[str]
 
     def line_of(self, row: int) -> int:
+        """Return the line of the file on which a row starts. Rows are counted from 0."""
         if b'"' not in self.text.data:
             return self.text.first_line + row
         return next(islice(self.text.records(self.sep), row, None), (self.text.first_line,))[0]
 
     def check_row(self, line: int, cells: list[str]) -> None:
-        """A row of another length may have its values under the wrong names."""
+        """Refuse a row of the wrong length, whose values may be under the wrong names."""
         width = len(self.headers)
         if len(cells) == width or not "".join(cells).strip():
             return
@@ -137,6 +149,7 @@ class _Body:
         )
 
     def swallows_rows(self, cell: str) -> bool:
+        """Return True if a cell seems to hold whole rows, as after a stray quotation mark."""
         return (
             "\n" in cell
             and cell.count(self.sep) >= max(1, len(self.headers) - 1)
@@ -144,14 +157,20 @@ class _Body:
         )
 
     def check_all_rows(self) -> int:
-        """Walk the whole file, which is slow. Returns the line that the last row starts on."""
+        """Check the length of every row, which is slow, and return the last row's first line."""
         line = self.text.first_line
         for line, cells in self.text.records(self.sep):
             self.check_row(line, cells)
         return line
 
     def parse(self, gaps: dict[int, list[str]], as_text: Collection[int], **more: Any) -> Any:
-        # Columns of mixed types are read again as text, and row lengths have their own check.
+        """Return the rows as pandas reads them, with no check of their lengths.
+
+        `gaps` has each column's spellings of a missing value, and `as_text` the positions of the
+        columns to keep as text.
+        """
+        # pandas's warnings are not needed: columns of mixed types are read again as text, and
+        # `check_row` checks the lengths of rows.
         with silenced():
             return pd.read_csv(
                 self.text.stream(),
@@ -169,7 +188,7 @@ class _Body:
             )
 
     def read(self, gaps: dict[int, list[str]], as_text: Collection[int], decimal: str) -> Any:
-        """Every column, once it is certain that no row is too short or too long."""
+        """Return a frame of every column, after checking that no row is too short or too long."""
         width = len(self.headers)
         try:
             frame = self.parse(gaps, as_text, decimal=decimal)
@@ -193,7 +212,10 @@ class _Body:
 def _read_columns(
     body: _Body, samples: list[list[str]], options: ReadOptions
 ) -> tuple[list[pd.Series], set[str]]:
-    """The columns, as numbers where that is beyond doubt, and the file's decimal marks."""
+    """Return the columns, and the set of decimal marks that the file's first rows prove.
+
+    A column is numbers only where that is beyond doubt, and is otherwise left as text.
+    """
     names, _ = name_columns(body.headers)
     wordy = {i for i, cells in enumerate(samples) if any(map(is_word, cells))}
     proven = [set() if i in wordy else proven_marks(cells) for i, cells in enumerate(samples)]
@@ -208,26 +230,29 @@ def _read_columns(
     }
     frame = body.read(gaps, as_text, decimal)
     # Where semicolons or tabs separate, 1.234 may be a thousand and more.
-    settled = options.decimal or marks == {decimal} or (not marks and body.sep in ", ")
-    again = [
-        i
-        for i in set(frame) - as_text
-        if frame[i].dtype.kind not in "if"
-        or _may_be_codes(frame[i], samples[i])
-        or (frame[i].dtype.kind == "f" and frame[i].abs().max() > LARGEST_EXACT)
-        or (frame[i].dtype.kind == "f" and not settled and decimal not in proven[i])
-    ]
-    if again:
+    is_mark_settled = options.decimal or marks == {decimal} or (not marks and body.sep in ", ")
+
+    def needs_text(i: int) -> bool:
+        """Return True if pandas's reading of a column is in doubt, so that its text is needed."""
+        if frame[i].dtype.kind not in "if" or _may_be_codes(frame[i], samples[i]):
+            return True
+        is_mark_unclear = not is_mark_settled and decimal not in proven[i]
+        is_float = frame[i].dtype.kind == "f"
+        return bool(is_float and (frame[i].abs().max() > LARGEST_EXACT or is_mark_unclear))
+
+    doubtful = [i for i in set(frame) - as_text if needs_text(i)]
+    if doubtful:
         # pandas cannot pick columns where the header ends in blanks that no row has.
-        picked = again if frame[len(names) - 1].notna().any() else None
-        frame[again] = body.parse({i: [""] for i in again}, again, usecols=picked)[again]
+        picked = doubtful if frame[len(names) - 1].notna().any() else None
+        reread = body.parse({i: [""] for i in doubtful}, doubtful, usecols=picked)
+        frame[doubtful] = reread[doubtful]
     if b'"' in body.text.data:
         _refuse_swallowed_rows(body, frame)
     return [frame[i] for i in frame], marks
 
 
 def _may_be_codes(numbers: pd.Series, sample: list[str]) -> bool:
-    """Whether digits of one width could have lost leading zeros on the way."""
+    """Return True if a column read as numbers may be fixed-width codes that lost leading zeros."""
     present = [cell for cell in sample if cell not in MISSING_NUMBER]
     width = len(present[0]) if present else 0
     if width < 2 or not all(cell.isdigit() and len(cell) == width for cell in present):
@@ -236,7 +261,7 @@ def _may_be_codes(numbers: pd.Series, sample: list[str]) -> bool:
 
 
 def _refuse_swallowed_rows(body: _Body, frame: pd.DataFrame) -> None:
-    """Two stray quotation marks make one cell of all the rows between them."""
+    """Refuse a file in which two stray quotation marks make one cell of the rows between them."""
     for i in frame:
         if frame[i].dtype.kind in "if":
             continue

@@ -39,7 +39,7 @@ def reading(kind: str) -> Iterator[None]:
 
 
 def read_parquet(path: Path, options: ReadOptions) -> LoadedFrame:
-    """A Parquet file, as a GeoDataFrame if it has geometry."""
+    """Read a Parquet file, as a GeoDataFrame if it has geometry."""
     parquet = extra_module("pyarrow.parquet", "parquet", "Parquet files")
     with reading("Parquet"), path.open("rb") as file:
         table = parquet.ParquetFile(file).read()
@@ -51,14 +51,17 @@ def read_parquet(path: Path, options: ReadOptions) -> LoadedFrame:
 
 
 def _with_exact_numbers(frame: pd.DataFrame, table: Any) -> pd.DataFrame:
-    """Decimals become floats, as integers with gaps have, unless that would round an identifier."""
+    """Return the frame with Arrow's decimals, and integers that have missing values, as floats.
+
+    A column of whole numbers that floats would round, such as identifiers, is kept exact.
+    """
     for field in table.schema:
         is_number = str(field.type).startswith(("int64", "uint64", "decimal"))
         if not is_number or field.name not in frame or frame[field.name].dtype.kind in "iu":
             continue
         frame[field.name] = floats = frame[field.name].astype(float)
         if floats.abs().max() > LARGEST_EXACT and not getattr(field.type, "scale", 0):
-            values = [None if each is None else int(each) for each in table[field.name].to_pylist()]
+            values = [None if cell is None else int(cell) for cell in table[field.name].to_pylist()]
             exact = whole_numbers(values)
             frame[field.name] = pd.array(values, object) if exact is None else exact
     return frame

@@ -33,17 +33,20 @@ _TIMES = ("datetime64", "datetime", "date", "timedelta64", "timedelta", "time", 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """Our own copy of a column, which later changes to the user's table cannot reach."""
+    """A copy of a column, which later changes to the user's table cannot reach."""
 
     values: Any  # float64 with NaN, bool with False, or a Categorical of text, with gaps
-    gaps: BoolArray | None  # None where there are none
+    gaps: BoolArray | None  # True for each missing value, or None if no value is missing
     is_text: bool = False  # text, as opposed to categories that the user declared
     time_unit: str | None = None  # where the numbers stand for times: see `dates.SECONDS_IN`
     time_zone: dates.Zone = None
     integers: Any = None  # the exact values, where some are so long that floats may round them
 
     def as_labels(self, name: str) -> "Column":
-        """For a column that names things: a factor, if its numbers are too long for floats."""
+        """Return a column of identifiers, as a factor if its numbers are too long for floats.
+
+        Any other column is returned unchanged. Floats that are already rounded are refused.
+        """
         exact = self.integers
         if exact is None:
             is_number = self.time_unit is None and self.values.dtype == float
@@ -58,7 +61,7 @@ class Column:
                 )
             exact = self.values
         codes, distinct = pd.factorize(exact, sort=True)
-        labels = [level_label(int(each) if each == int(each) else each) for each in distinct]
+        labels = [level_label(int(value) if value == int(value) else value) for value in distinct]
         return Column(make_factor(codes, labels), self.gaps)
 
 
@@ -68,14 +71,14 @@ class Frame:
     def __init__(self, data: Any, role: str = "data") -> None:
         self.role = role
         self._table = _open(data, role)
-        self.matrices: dict[str, list[str]] = {}  # a mapping may hold one, as R's lists do
+        self.matrices: dict[str, list[str]] = {}  # a mapping may hold matrices, as R's lists do
         if isinstance(self._table, Mapping):
             for name, value in [*self._table.items()]:
-                if (columns := matrix_columns(str(name), value)) and not {*columns} & {
-                    *self._table
-                }:
+                columns = matrix_columns(str(name), value)
+                if columns and columns.keys().isdisjoint(self._table):
                     self.matrices[str(name)] = list(columns)
-                    self._table = {k: own for k, own in self._table.items() if k != name} | columns
+                    others = {key: array for key, array in self._table.items() if key != name}
+                    self._table = others | columns
         keys = list(self._table) if isinstance(self._table, Mapping) else list(self._table.columns)
         self._keys = {str(key): key for key in keys}
         self.names = [str(key) for key in keys]
@@ -86,9 +89,11 @@ class Frame:
         return name in self._keys
 
     def name_row(self, position: int) -> str:
+        """Return a row's name for a message: its number from 1, and its index label."""
         return row_name(self.index, position)
 
     def column(self, name: str) -> Column:
+        """Return a copy of the named column. A missing, repeated or geometry column is refused."""
         if name not in self:
             raise InputError(self._describe_missing(name))
         if len(self._keys) < len(self.names) and self.names.count(name) > 1:
@@ -104,7 +109,7 @@ class Frame:
         return replace(column, time_unit=unit) if unit in dates.SECONDS_IN and is_number else column
 
     def with_columns(self, columns: Mapping[str, Any]) -> Any:
-        """The table, with these in place of its own."""
+        """Return a copy of the underlying table, with the given columns added or replaced."""
         if isinstance(self._table, pd.DataFrame):
             return self._table.assign(**columns)
         return {name: self._table[key] for name, key in self._keys.items()} | dict(columns)
@@ -117,7 +122,7 @@ class Frame:
         return bool(column.values.dtype == float and column.time_unit is None)
 
     def beside(self, values: Any, what: str) -> Column:
-        """An array that has one value for each row of this table."""
+        """Read a separate array as a `Column`, and refuse it unless it lines up with the rows."""
         series = _as_series(values, what)
         if len(series) != len(self.index):
             raise InputError(
@@ -134,7 +139,7 @@ class Frame:
         return name in self._geometries
 
     def geometry(self, name: str | None = None) -> Any:
-        """A geometry column as a GeoSeries. By default the active one, or None."""
+        """Return the named or else the active geometry as a GeoSeries, or None if there is none."""
         if not self._geometries:
             return None
         import geopandas
@@ -161,6 +166,7 @@ class Frame:
         return next(indexes, pd.RangeIndex(n_rows))
 
     def _describe_missing(self, name: str) -> str:
+        """Return the message for a column that the table lacks, with the likeliest remedy."""
         problem = f"{self.role} has no column {name!r}."
         if name in self.index.names:
             return f"{problem} It is in the index: use {self.role}.reset_index()."
@@ -177,7 +183,7 @@ class Frame:
 
 
 def holds_shapes(dtype: Any) -> bool:
-    """By its name, so that asking imports no optional library."""
+    """Return True for GeoPandas's geometry dtype, known by name so that nothing is imported."""
     return type(dtype).__name__ == "GeometryDtype"
 
 
@@ -187,7 +193,10 @@ def numeric_column(values: Any) -> Column:
 
 
 def matrix_columns(name: str, value: Any) -> dict[str, Any]:
-    """Under R's names for their coefficients, if this is a matrix of several columns."""
+    """Return a matrix's columns under R's names for their coefficients, such as X1 and X2.
+
+    The dict is empty unless the value is a matrix of several columns.
+    """
     if isinstance(value, pd.DataFrame) and value.shape[1] > 1:
         return {f"{name}{label}": column for label, column in value.items()}
     if isinstance(value, np.ndarray) and value.ndim == 2 and value.shape[1] > 1:
@@ -196,6 +205,7 @@ def matrix_columns(name: str, value: Any) -> dict[str, Any]:
 
 
 def _open(data: Any, role: str) -> Any:
+    """Return the user's data as a pandas frame, a mapping or a narwhals frame, or refuse them."""
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, Mapping):
@@ -222,6 +232,7 @@ def _open(data: Any, role: str) -> Any:
 
 
 def _length(values: Any) -> int:
+    """Return the length of an array, or 0 for a string or a single value."""
     try:
         return 0 if isinstance(values, str) else len(values)
     except TypeError:
@@ -229,6 +240,7 @@ def _length(values: Any) -> int:
 
 
 def _is_reordering(index: pd.Index, other: pd.Index) -> bool:
+    """Return True if two indexes have the same labels in a different order."""
     if index is other or index.nlevels != other.nlevels or index.equals(other):
         return False
     return bool(index.isin(other).all() and other.isin(index).all())
@@ -255,7 +267,10 @@ def _as_series(values: Any, what: str) -> pd.Series:
 
 
 def _from_other_library(values: Any) -> Any:
-    """polars needs Arrow for its own conversion to pandas, so we go through numpy."""
+    """Convert a polars, Arrow or narwhals column to an array that pandas can take.
+
+    A polars column goes through numpy, because polars needs Arrow to convert to pandas.
+    """
     import narwhals
 
     series = narwhals.from_native(values, series_only=True, pass_through=True)
@@ -280,6 +295,7 @@ def _from_other_library(values: Any) -> Any:
 
 
 def _read_series(series: pd.Series, what: str) -> Column:
+    """Return a pandas series as a `Column` of floats, booleans or a factor. Times become floats."""
     dtype = series.dtype
     if isinstance(dtype, np.dtype) and dtype.kind in "fiu":
         return _read_numbers(series, series.to_numpy())
@@ -305,6 +321,7 @@ def _read_series(series: pd.Series, what: str) -> Column:
 
 
 def _read_numbers(series: pd.Series, values: Any) -> Column:
+    """Return a `Column` of floats, which also keeps the exact values of very long integers."""
     column = numeric_column(values)
     if series.dtype.kind == "f" or not (np.abs(column.values) >= LONG_NUMBER).any():
         return column
@@ -314,6 +331,7 @@ def _read_numbers(series: pd.Series, values: Any) -> Column:
 
 
 def _read_text(series: pd.Series, what: str) -> Column:
+    """Return a `Column` with text as a factor in R's order, or with floats if no cell is text."""
     try:
         codes, distinct = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
@@ -332,4 +350,5 @@ def _read_text(series: pd.Series, what: str) -> Column:
 
 
 def _if_any(gaps: BoolArray) -> BoolArray | None:
+    """Return the mask of missing values, or None if no value is missing."""
     return gaps if gaps.any() else None

@@ -26,7 +26,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Heading:
-    """The first rows of a table, told apart."""
+    """The first rows of a table, split into the header and the data, with any doubts about that."""
 
     header: Row
     data: list[Row]
@@ -34,7 +34,7 @@ class Heading:
 
 
 def find_heading(rows: Sequence[Row], skip: int | None) -> Heading:
-    """Pass over titles and a row of units, given the first rows that are not blank."""
+    """Split a table's first non-blank rows into header and data, omitting titles and units."""
     if not rows:
         raise InputError("The file is empty." if not skip else f"Nothing follows line {skip}.")
     numeric = _numeric_positions(rows[len(rows) // 2 :])
@@ -56,10 +56,12 @@ def find_heading(rows: Sequence[Row], skip: int | None) -> Heading:
 
 
 def _at(row: Row, positions: Iterable[int]) -> list[str]:
+    """Return a row's cells at the given positions, as far as the row reaches."""
     return [row.cells[i] for i in positions if i < len(row.cells)]
 
 
 def _numeric_positions(rows: Sequence[Row]) -> list[int]:
+    """Return the positions of the columns that hold more numbers than words."""
     balance: dict[int, int] = {}
     for row in rows:
         for i, cell in enumerate(row.cells):
@@ -68,7 +70,10 @@ def _numeric_positions(rows: Sequence[Row]) -> list[int]:
 
 
 def _header_position(rows: Sequence[Row], numeric: list[int]) -> int:
-    """Of the rows from the first wide one down to the data, the one with the most names."""
+    """Return the position of the row that holds the column names.
+
+    This is the row with the most names, from the first wide row down to the data.
+    """
     filled = sorted(sum(map(bool, row.cells)) for row in rows[len(rows) // 2 :])
     width = filled[len(filled) // 2]
 
@@ -88,9 +93,10 @@ def _header_position(rows: Sequence[Row], numeric: list[int]) -> int:
     names = {i: set(filter(is_word, rows[i].cells)) for i in below}
     # A data row of odd cells must not displace a header that names every column.
     names = {first: set(rows[first].cells) - {""}} | names
-    if len(names[first]) + (rows[first].cells[0] == "") >= len(rows[-1].cells):
+    blank_corner = 1 if rows[first].cells[0] == "" else 0
+    if len(names[first]) + blank_corner >= len(rows[-1].cells):
         return first
-    return max(names, key=lambda i: len(names[i]) * (i == first or _has_no_number(rows[i])))
+    return max(names, key=lambda i: len(names[i]) if i == first or _has_no_number(rows[i]) else 0)
 
 
 def _has_no_number(row: Row) -> bool:
@@ -98,23 +104,28 @@ def _has_no_number(row: Row) -> bool:
 
 
 def _is_data(row: Row, numeric: list[int]) -> bool:
+    """Return True if a row has numbers and no words in the numeric columns. Years may be names."""
     cells = _at(row, numeric)
     are_years = all(re.fullmatch(r"(19|20)\d\d", cell) for cell in cells)
     return any(map(is_number, cells)) and not any(map(is_word, cells)) and not are_years
 
 
 def _is_units(row: Row, numeric: list[int]) -> bool:
+    """Return True if a row looks like units, with words and no amounts in the numeric columns."""
     cells = _at(row, numeric)
     has_amount = any(re.match(r"[<>~\s]*[-+]?[.,]?\d", cell) for cell in cells)
     return sum(map(is_word, cells)) >= 2 and not has_amount
 
 
 def name_columns(headers: Sequence[str]) -> tuple[list[str], list[Doubt]]:
-    """Unique names, as R gives them: X for a blank, and x, x.1 for repeats."""
+    """Return unique column names, and a doubt for each column that had to be renamed.
+
+    The names are as R gives them: X for a blank, and x, x.1 for repeats.
+    """
     named = make_unique([*filter(None, headers), *("X" for header in headers if not header)])
     count = sum(map(bool, headers))
-    given, blank = iter(named[:count]), iter(named[count:])
-    names = [next(given if header else blank) for header in headers]
+    from_headers, for_blanks = iter(named[:count]), iter(named[count:])
+    names = [next(from_headers if header else for_blanks) for header in headers]
     doubts = [
         Doubt(
             header,
@@ -129,7 +140,7 @@ def name_columns(headers: Sequence[str]) -> tuple[list[str], list[Doubt]]:
 
 
 def make_unique(names: Sequence[str]) -> list[str]:
-    """The names, with .1, .2 and so on after repeats."""
+    """Return the names, with .1, .2 and so on after repeats."""
     taken, result = set(names), []
     repeats: dict[str, int] = {}
     for name in names:
@@ -144,7 +155,7 @@ def make_unique(names: Sequence[str]) -> list[str]:
 
 
 def r_name(header: str) -> str:
-    """The name that R's read.csv gives a column: "dist (m)" is dist..m. and "2020" is X2020."""
+    """Return the name that R's read.csv gives a column: "dist (m)" is dist..m., "2020" is X2020."""
     prefix = "" if re.match(r"[^\W\d_]|\.(?!\d)", header) else "X"
     name = prefix + re.sub(r"[^\w.]", ".", header)
     return name + "." if name in _R_RESERVED else name

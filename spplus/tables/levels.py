@@ -20,17 +20,18 @@ _PUNCTUATION = "\t\n\r _-,;:!?.'\"()[]{}@*/\\&#%`^+<=>|~$"
 _PRIMARY = {ord(mark): chr(rank) for rank, mark in enumerate(_PUNCTUATION)}
 _PRIMARY |= str.maketrans({"ø": "o", "æ": "ae", "œ": "oe", "ł": "l", "đ": "d"})
 _PRIMARY |= dict.fromkeys(range(0x300, 0x370), "")  # accents
-LONG_NUMBER = 10**15  # from here on, R's and Excel's 15 digits cannot tell neighbours apart
-LARGEST_EXACT = 2**53  # and beyond this a float cannot
+LONG_NUMBER = 10**15  # from here on, R's and Excel's 15 digits cannot tell integers apart
+LARGEST_EXACT = 2**53  # beyond this, a float cannot tell consecutive integers apart
 _PLAIN_NUMBER = re.compile(r"[-+]?(\d{1,30}\.?\d{0,30}|\.\d{1,30})([eE][-+]?\d{1,2})?", re.ASCII)
 
-# Those that R gave a factor: "contrasts", its levels, and then either the name of a function, or
-# the names of the columns and a row for each level. A plain tuple is safe in any pickle.
+# The contrasts that R gave a factor: the word "contrasts", the levels, and then either the name of
+# a function, or the names of the columns and a row for each level. A plain tuple is safe in any
+# pickle.
 Contrasts = tuple[Any, ...]
 
 
 def number_text(value: float, scipen: float = 0) -> str:
-    """R's `as.character`: up to 15 digits, in fixed notation unless scientific is shorter."""
+    """Write a number as R's `as.character` does: up to 15 digits, scientific only if shorter."""
     if math.isnan(value):
         return "NA"
     if math.isinf(value):
@@ -45,7 +46,7 @@ def number_text(value: float, scipen: float = 0) -> str:
 
 
 def level_label(value: Any) -> str:
-    """A category as R's `as.character` writes it, so that 1, 1.0 and "1" are one level."""
+    """Return a value as R's `as.character` writes it, so that 1, 1.0 and "1" are one level."""
     if isinstance(value, str):
         return str(value)
     if isinstance(value, bool | np.bool_):
@@ -59,7 +60,10 @@ def level_label(value: Any) -> str:
 
 
 def plain_label(label: str) -> str:
-    """One spelling for a number that files write as 01001, 1001.0 or 1.001e+03."""
+    """Return a numeric label in one spelling, so that 01001, 1001.0 and 1.001e+03 give 1001.
+
+    A label that is not a number is returned unchanged.
+    """
     if not _PLAIN_NUMBER.fullmatch(label):
         return label
     return f"{Decimal(label).normalize(Context(prec=len(label))):f}"
@@ -86,7 +90,7 @@ def make_factor(
     levels: Sequence[str] | None = None,
     ordered: bool = False,
 ) -> pd.Categorical:
-    """The factor of `labels[codes]`. A code of -1, or a label outside `levels`, is a gap."""
+    """Return the factor of `labels[codes]`. A code of -1 or a label outside `levels` is missing."""
     places = {
         level: i for i, level in enumerate(dict.fromkeys(labels if levels is None else levels))
     }
@@ -96,7 +100,7 @@ def make_factor(
 
 
 def as_factor(values: Any) -> pd.Categorical:
-    """Numbers get their levels in numerical order, and booleans FALSE and TRUE."""
+    """Return values as a factor, with numbers in numerical order and booleans as FALSE and TRUE."""
     if isinstance(values, pd.Categorical):
         return values
     if values.dtype == bool:
@@ -111,7 +115,7 @@ def used_levels(factor: pd.Categorical) -> list[str]:
 
 
 def with_levels(factor: pd.Categorical, levels: Sequence[str], ordered: bool) -> pd.Categorical:
-    """The same values under `levels`, followed by any other levels that occur."""
+    """Return the factor with its levels set to `levels`, followed by any others that occur."""
     if levels_of(factor) == list(levels) and factor.ordered == ordered:
         return factor
     return make_factor(factor.codes, levels_of(factor), [*levels, *used_levels(factor)], ordered)
@@ -120,7 +124,7 @@ def with_levels(factor: pd.Categorical, levels: Sequence[str], ordered: bool) ->
 def with_known_levels(
     factor: pd.Categorical, levels: Sequence[str], ordered: bool, label: str
 ) -> pd.Categorical:
-    """The same values under exactly `levels`."""
+    """Return the factor with exactly the fit's `levels`, and refuse a value of any new level."""
     recoded = with_levels(factor, levels, ordered)
     if len(recoded.categories) > len(levels):
         raise InputError(
@@ -132,18 +136,26 @@ def with_known_levels(
 
 
 def with_contrasts(factor: pd.Categorical, contrasts: Contrasts | None) -> pd.Categorical:
-    """They are the name of the categories, which pandas keeps through any subset or merge."""
+    """Return the factor with R's contrasts attached.
+
+    The contrasts are stored as the name of the categories, which pandas keeps through any subset or
+    merge.
+    """
     dtype = pd.CategoricalDtype(factor.categories.set_names([contrasts]), factor.ordered)
     return pd.Categorical.from_codes(factor.codes, dtype=dtype, validate=False)
 
 
 def contrasts_of(factor: Any) -> Contrasts | None:
+    """Return the contrasts that `with_contrasts` attached to a factor, or None."""
     name = factor.categories.name if isinstance(factor, pd.Categorical) else None
     return name if isinstance(name, tuple) and name[:1] == ("contrasts",) else None
 
 
 def whole_numbers(values: Sequence[int | None]) -> Any:
-    """As a column of 64-bit integers that may have gaps, or None if they do not fit in one."""
+    """Return the values as a pandas array of 64-bit integers, or None if they do not fit.
+
+    A None among the values becomes a missing value.
+    """
     present = [value for value in values if value is not None]
     for dtype in (np.int64, np.uint64):
         if np.iinfo(dtype).min <= min(present) and max(present) <= np.iinfo(dtype).max:

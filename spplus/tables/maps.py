@@ -20,7 +20,7 @@ _ANSI = b"\x57"  # GDAL's default, which it writes over UTF-8 too
 
 
 def read_map(path: Path, options: ReadOptions) -> LoadedFrame:
-    """One layer, as a GeoDataFrame."""
+    """Read one layer of a GeoPackage, shapefile or GeoJSON file as a GeoDataFrame."""
     if path.suffix.lower() == ".shp":
         for suffix in (".shx", ".dbf"):
             if not _beside(path, suffix):
@@ -42,7 +42,10 @@ def read_map(path: Path, options: ReadOptions) -> LoadedFrame:
 
 
 def polygon_layers(path: Path) -> list[str]:
-    """Of a GeoPackage. Other files hold one layer, and give none here."""
+    """Return the names of a GeoPackage's layers of polygons.
+
+    Other formats hold only one layer, and give an empty list.
+    """
     if path.suffix.lower() != ".gpkg" or not path.is_file():
         return []
     with _opened(path) as (pyogrio, file):
@@ -52,7 +55,11 @@ def polygon_layers(path: Path) -> list[str]:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[Any, Path]]:
-    """pyogrio takes a path for a URI, and cuts it at these marks. So it gets a copy."""
+    """Yield the pyogrio module, and a path to the map that pyogrio can open.
+
+    pyogrio takes a path for a URI and cuts it at any of !;?#, so a map with such a path is copied
+    to a temporary folder.
+    """
     purpose = "GeoPackages, shapefiles and GeoJSON files"
     pyogrio = [extra_module(name, "geo", purpose) for name in ("geopandas", "pyogrio")][-1]
     with reading("a map"), TemporaryDirectory() as folder:
@@ -66,12 +73,16 @@ def _opened(path: Path) -> Iterator[tuple[Any, Path]]:
 
 
 def _beside(path: Path, suffix: str) -> Path | None:
+    """Return the file that has the same name and another suffix, or None if there is none."""
     parts = (path.with_suffix(case) for case in (suffix, suffix.upper()))
     return next((part for part in parts if part.exists()), None)
 
 
 def _code_page(path: Path) -> bytes | None:
-    """Of a shapefile with no .cpg, from its table's header."""
+    """Return the byte that states the code page in the header of a shapefile's .dbf table.
+
+    Return None if a .cpg file states the encoding, or if the file is not a shapefile.
+    """
     table = _beside(path, ".dbf") if path.suffix.lower() in (".shp", ".dbf") else None
     if table is None or _beside(path, ".cpg"):
         return None
@@ -80,7 +91,10 @@ def _code_page(path: Path) -> bytes | None:
 
 
 def _long_numbers(pyogrio: Any, file: Path, source: dict[str, Any], rounded: pd.Series) -> Any:
-    """With gaps they come as floats, so the rest are read again by themselves."""
+    """Return the exact values of a column of long integers that has missing values.
+
+    pyogrio rounds such a column to floats, so the rows that have a value are read again alone.
+    """
     quoted = str(rounded.name).replace('"', '""')
     present = pyogrio.read_dataframe(file, where=f'"{quoted}" IS NOT NULL', **source)[rounded.name]
     return present.astype("Int64").set_axis(rounded.dropna().index).reindex(rounded.index)

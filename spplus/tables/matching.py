@@ -1,7 +1,8 @@
 """Which area of the data is which area of a neighbour list.
 
-Names win. A list that only counts its areas is used if the data number theirs too, and the numbers
-and the rows give the same links. Otherwise the user says in which order it has them.
+Areas are matched by name where possible. A list that only numbers its areas is used if the data
+number their areas too, and matching by number and by row order give the same links. Otherwise the
+user must state the order of the list.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ _ROWS, _LEVELS = '"rows"', '"levels"'
 
 @dataclass(frozen=True, eq=False)
 class Areas:
-    """The variable of a Markov random field, in its table."""
+    """The column of the data that names each row's area, for a Markov random field."""
 
     column: str
     by_row: pd.Categorical  # on every row of the data
@@ -42,24 +43,32 @@ class Areas:
 
     @cached_property
     def observed(self) -> list[str]:
+        """The areas that have at least one complete row."""
         return used_levels(self.by_row[self.kept])
 
     @cached_property
     def in_row_order(self) -> list[str]:
+        """The areas in the order in which they first appear in the data."""
         return list(self.by_row.dropna().unique())
 
     def spelt_as_here(self, labels: Sequence[Any]) -> list[str]:
-        """A file writes an area as 01001 or 100000 where a numeric column gives 1001 or 1e+05."""
-        given, own = [level_label(label) for label in labels], set(self.levels)
+        """Return the labels with each number spelt as the data's column of areas spells it.
+
+        A file writes an area as 01001 or 100000 where a numeric column gives 1001 or 1e+05. The
+        spelling is left alone if changing it would merge two areas.
+        """
+        originals, data_levels = [level_label(label) for label in labels], set(self.levels)
         by_number = {plain_label(level): level for level in self.levels}
-        if own <= set(given) or len(by_number) < len(own):
-            return given
-        spelt = [by_number.get(plain_label(label), label) for label in given]
-        return spelt if len(set(spelt)) == len(set(given)) else given
+        if data_levels <= set(originals) or len(by_number) < len(data_levels):
+            return originals
+        spelt = [by_number.get(plain_label(label), label) for label in originals]
+        return spelt if len(set(spelt)) == len(set(originals)) else originals
 
 
 @dataclass(frozen=True)
 class Match:
+    """The result of matching the areas of a neighbour list to the areas of the data."""
+
     names: dict[str, str]  # the data's name for each of the source's labels
     neighbours: Neighbours  # under those names
     note: str  # for the summary
@@ -67,12 +76,18 @@ class Match:
 
 @dataclass(frozen=True)
 class _Reading:
+    """One possible way to give the data's names to the areas of a neighbour list."""
+
     how: str
     names: Sequence[str]  # one for each of the source's labels, then any islands that it leaves out
 
 
 def match_areas(source: NeighbourList, areas: Areas, entry: str = "nb", order: Any = None) -> Match:
-    """`entry` is what the user calls the source, and `order` what they say of its positions."""
+    """Match the areas of a neighbour list to the data's, and return the links under those names.
+
+    `entry` is the name under which the user gave the list, for messages. `order` is the user's
+    statement of which area has which position in the list.
+    """
     matcher = _Matcher(source, areas, entry)
     reading = matcher.as_told(order) if order is not None else matcher.find()
     names = dict(zip(source, reading.names, strict=False))
@@ -89,11 +104,14 @@ def match_areas(source: NeighbourList, areas: Areas, entry: str = "nb", order: A
 
 
 class _Matcher:
+    """The search for the data's name of each area in a neighbour list."""
+
     def __init__(self, source: NeighbourList, areas: Areas, entry: str) -> None:
         self.source, self.areas, self.entry = source, areas, entry
         self.n = len(source) + source.n_unlisted
 
     def find(self) -> _Reading:
+        """Match the areas through a key column, by name or by position, or refuse if unclear."""
         source, areas = self.source, self.areas
         if by_key := self._through_key():
             return by_key
@@ -101,12 +119,14 @@ class _Matcher:
         names = areas.spelt_as_here(list(source))
         known = set(names)
         lacking = [area for area in areas.observed if area not in known]
-        # Labels from 0 may only count, if the data have no area 0.
-        may_count = self._numbering and self._numbering[0] == 0 and _whole_numbers(areas.levels)
-        is_named = is_named and not (may_count and 0 not in may_count and not source.key)
+        # Labels that start at 0 may be mere positions, if the data's numbers have no area 0.
+        starts_at_0 = self._numbering and self._numbering[0] == 0
+        data_numbers = _whole_numbers(areas.levels) if starts_at_0 else None
+        may_be_positions = data_numbers and 0 not in data_numbers and not source.key
+        is_named = is_named and not may_be_positions
         if (is_named or not self._numbering) and len(lacking) <= source.n_unlisted:
             return _Reading("by name", names + lacking)
-        # Names that fit in part have a slip in them. Those that do not fit may only count.
+        # If only some names match, the rest are mistakes. Otherwise they may be positions.
         is_slip = is_named and len(lacking) < len(areas.observed) and not self._counts_all
         if self._numbering and not is_slip and (readings := self._by_position()):
             return self._only_one(readings)
@@ -118,6 +138,7 @@ class _Matcher:
         )
 
     def as_told(self, order: Any) -> _Reading:
+        """Match the areas by position, in the user's `order`: "rows", "levels" or their names."""
         areas = self.areas
         words = {"rows": areas.in_row_order, "levels": areas.levels}
         order = tuple(order) if pd.api.types.is_list_like(order) else order
@@ -130,14 +151,18 @@ class _Matcher:
         if len(set(names)) != self.n or len(names) != self.n:
             raise InputError(
                 f"`order` in `xt` gives {len(names):,} areas, {len(set(names)):,} of them "
-                f"distinct, and `{self.entry}` has {self.n:,}. Name each of those once."
+                f"distinct, and `{self.entry}` has {self.n:,}. Name each of its areas once."
             )
         if lacking := sorted(set(areas.observed) - set(names)):
             raise InputError(f"`order` in `xt` lacks {listing(lacking)} of `{areas.column}`.")
         return _Reading("by position, in the `order` that was given", self._at_numbers(names))
 
     def check(self, reading: _Reading) -> str:
-        """What the data's coordinates say of it, for the summary."""
+        """Return a sentence for the summary on whether linked areas lie near each other.
+
+        A matching whose linked areas lie far apart is refused, unless that is waived. The result is
+        "" if the data have no coordinates that can tell.
+        """
         where = whereabouts(self.areas.frame, self.areas.by_row, self.areas.measured)
         are_near = where and where.are_near(self._links(reading))
         if where is None or are_near is None:
@@ -156,7 +181,10 @@ class _Matcher:
         )
 
     def _through_key(self) -> _Reading | None:
-        """Where a file's header names another column of the data, with one value for each area."""
+        """Match the areas through another column of the data, which the file's header names.
+
+        Return None unless the data have that column, with one value for each area.
+        """
         areas, wanted = self.areas, (self.source.key or "").lower()
         key = next((name for name in areas.frame.names if name.lower() == wanted), None)
         if not wanted or key is None or wanted == areas.column.lower():
@@ -167,7 +195,7 @@ class _Matcher:
         area_of = dict(pairs.to_numpy().tolist())
         if not pairs.key.is_unique or not pairs.area.is_unique or area_of.keys().isdisjoint(labels):
             return None
-        # An area with no rows keeps its key, marked so that it cannot pass for another's name.
+        # An area with no rows keeps its key, marked so that it cannot pass for an area's name.
         names = [area_of.get(label, f"{key} {label}") for label in labels]
         if len(lacking := sorted(set(areas.observed) - set(names))) > self.source.n_unlisted:
             raise InputError(
@@ -178,28 +206,28 @@ class _Matcher:
 
     @cached_property
     def _numbering(self) -> tuple[int, IntArray] | None:
-        """If the labels only count the areas: the first number, and each label's position."""
+        """The first number and each label's position, or None unless the labels count the areas."""
         numbers = _whole_numbers(list(self.source))
         if numbers is None or len(set(numbers)) < len(numbers):
             return None
-        # libpysal, whose header has "Unknown" for a key, counts from 0 even if that is an island.
+        # libpysal writes the key "Unknown", and counts from 0 even if area 0 is an unlisted island.
         from_0 = min(numbers) == 0 or (self.source.key == "Unknown" and max(numbers) < self.n)
         first = 0 if from_0 else 1
         return (first, np.array(numbers) - first) if max(numbers) < first + self.n else None
 
     @property
     def _counts_all(self) -> bool:
-        """Whether the data number every area, from 0 or from 1."""
+        """True if the data's areas are exactly the numbers 0 to n - 1, or 1 to n."""
         numbers = sorted(_whole_numbers(self.areas.levels) or ())
         return any(numbers == list(range(first, first + self.n)) for first in (0, 1))
 
     def _at_numbers(self, names: Sequence[str]) -> list[str]:
-        """From names by position to names by label."""
+        """Reorder names given by position to follow the list's labels, with unlisted areas last."""
         positions = self._numbering[1] if self._numbering else np.arange(len(self.source))
         return [names[i] for i in (*positions, *np.setdiff1d(np.arange(self.n), positions))]
 
     def _by_position(self) -> dict[str, _Reading]:
-        """Each possible reading, by the `order` that would ask for it."""
+        """Return each possible matching by position, keyed by the `order` that would ask for it."""
         areas, n, readings = self.areas, self.n, {}
         numbers = _whole_numbers(areas.levels)
         for first in (1, 0):
@@ -213,12 +241,16 @@ class _Matcher:
         return readings
 
     def _only_one(self, readings: dict[str, _Reading]) -> _Reading:
-        """Names have no order of their own: the table may have been sorted in the meantime."""
+        """Return the matching by the data's area numbers if no other differs, or else refuse.
+
+        The order of rows or of names is never enough alone, because the table may have been sorted
+        since the list was made.
+        """
         distinct: dict[bytes, str] = {}
         for order, reading in readings.items():
             distinct.setdefault(self._links(reading).tobytes(), order)
         first, rows = next(iter(readings)), _whole_numbers(self.areas.in_row_order)
-        # Where some areas have no rows, only rows in the numbers' order leave no other reading.
+        # If some areas have no rows, the numbers are trusted only when the rows follow their order.
         is_ordered = _ROWS in readings or (rows is not None and rows == sorted(rows))
         if first not in (_ROWS, _LEVELS) and len(distinct) == 1 and is_ordered:
             return readings[first]
@@ -228,6 +260,7 @@ class _Matcher:
         )
 
     def _remedy(self, orders: Sequence[str]) -> str:
+        """Return the advice on how to state the order of the areas, or how to name them."""
         naming = "as in pd.DataFrame(matrix, names, names), or names(nb) <- ids in R."
         if self.entry == "neighbours":  # an argument, with no `xt` beside it
             return f"Name its areas, {naming}"
@@ -241,16 +274,21 @@ class _Matcher:
 
     @cached_property
     def _pairs(self) -> IntArray:
+        """The (m, 2) positions in the neighbour list of the two ends of each link."""
         return np.column_stack(sparse.triu(adjacency(self.source)).nonzero())
 
     def _links(self, reading: _Reading) -> IntArray:
-        """(m, 2) codes of the levels, sorted. Links to areas that the data lack are left out."""
+        """Return the links under a matching, as sorted (m, 2) codes of the data's areas.
+
+        Links to areas that the data lack are left out.
+        """
         links = pd.Index(self.areas.levels).get_indexer(reading.names)[self._pairs]
         links = np.sort(links[(links >= 0).all(axis=1)], axis=1)
         return links[np.lexsort(links.T)]
 
 
 def _whole_numbers(labels: Sequence[str]) -> list[int] | None:
+    """Return the labels as integers, or None unless all are whole numbers of 0 or more."""
     plain = [plain_label(label) for label in labels]
     are_whole = bool(plain) and all(text.isascii() and text.isdigit() for text in plain)
     return [int(text) for text in plain] if are_whole else None

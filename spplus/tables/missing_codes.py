@@ -1,4 +1,4 @@
-"""`missing=` for columns that have their types already."""
+"""The option `missing=`, applied to columns that have their types already."""
 
 from collections.abc import Sequence
 
@@ -11,11 +11,15 @@ from spplus.tables.levels import LARGEST_EXACT, plain_label
 
 
 def without_codes(frame: pd.DataFrame, codes: Sequence[str], kept: Sequence[str]) -> pd.DataFrame:
-    """Text that is all numbers once its codes are gone becomes numbers, unless it is `kept`."""
+    """Replace the `codes` for missing values by NaN, in place, and return the frame.
+
+    A text column that is all numbers once the codes are gone becomes numbers, unless it is named in
+    `kept`.
+    """
     readings = (to_number(code, ".") for code in codes)
     numbers = np.array([number for number in readings if number is not None])
     for position, (name, values) in enumerate(list(frame.items())):
-        if values.dtype.kind == "f" and values.dtype.itemsize == 4:  # so -999.9 is rounded
+        if values.dtype.kind == "f" and values.dtype.itemsize == 4:  # float32 rounds -999.9
             is_code = values.isin(numbers.astype(np.float32))
         elif values.dtype.kind in "iu" and (values.abs() > LARGEST_EXACT).any():
             values = values.convert_dtypes()  # so that a gap does not make floats of them
@@ -28,12 +32,12 @@ def without_codes(frame: pd.DataFrame, codes: Sequence[str], kept: Sequence[str]
             continue
         if not is_code.any():
             continue
-        left = values.mask(is_code)
+        masked = values.mask(is_code)
         if isinstance(values.dtype, pd.CategoricalDtype):
-            left = left.cat.remove_categories(values[is_code].unique().tolist())
+            masked = masked.cat.remove_categories(values[is_code].unique().tolist())
         elif values.dtype.kind == "O" and name not in kept:
-            converted = pd.to_numeric(left, errors="coerce")
+            converted = pd.to_numeric(masked, errors="coerce")
             is_exact = not (converted.abs() > LARGEST_EXACT).any()
-            left = converted if is_exact and converted.count() == left.count() else left
-        frame.isetitem(position, left)
+            masked = converted if is_exact and converted.count() == masked.count() else masked
+        frame.isetitem(position, masked)
     return frame

@@ -12,10 +12,10 @@ from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.tables.frames import Frame
 
 _CLEAR = 3.0  # standard errors of a rank-sum test
-_FEWEST_LINKS = 10  # with fewer, not even the shortest of all could reach that
-_MOST_SAMPLED = 400  # areas, whose pairs stand for chance
-_ABOUT_AS_NEAR = 1.5
-_APART = 2  # the spread of the areas' centres, over that of the rows about their own
+_FEWEST_LINKS = 10  # with fewer, not even the shortest possible links could reach `_CLEAR`
+_MOST_SAMPLED = 400  # areas, whose distances from each other show what chance would give
+_ABOUT_AS_NEAR = 1.5  # times the distance to the nearest area
+_APART = 2  # the least ratio of the spread between areas to the spread of rows within an area
 
 # A merge leaves pairs such as pop.x and pop.y, so only a few words may stand beside an x.
 _BEFORE, _AFTER = "(?:coords?|centroid|geometry|point|utm)[._ ]?", "[._ ]?(?:k?m|coord.*|utm)"
@@ -35,11 +35,15 @@ class Centres:
     points: FloatArray  # (areas, d), with NaN for an area that has none
 
     def known(self, links: IntArray) -> IntArray:
-        """Those of the (m, 2) links whose ends both have a point."""
+        """Return the rows of the (m, 2) links for which both areas have a point."""
         return links[np.isfinite(self.points[links]).all(axis=(1, 2))]
 
     def are_near(self, links: IntArray) -> bool | None:
-        """None where there are too few links to tell, or so many that they cannot all be short."""
+        """Return True if linked areas lie near each other, as on a map, and False if not.
+
+        Return None if there are too few links to tell, so many that they cannot all be short, or
+        too few distinct points.
+        """
         from scipy.spatial.distance import pdist
 
         links = self.known(links)
@@ -56,8 +60,12 @@ class Centres:
         return np.linalg.norm(self.points[links[:, 0]] - self.points[links[:, 1]], axis=1)
 
     def _reach_the_nearest(self, links: IntArray, lengths: FloatArray) -> bool:
-        """Two orders that both run from west to east give links shorter than chance, though wrong.
-        On a true map, most areas also have a neighbour about as near as any area is."""
+        """Return True if at least half of the areas have a link about as short as any could be.
+
+        An area's shortest link is compared with the distance to its nearest area. A true map
+        passes. Two different orders that both run from west to east fail, although their links are
+        shorter than chance.
+        """
         from scipy.spatial import KDTree
 
         shortest = pd.Series(np.repeat(lengths, 2)).groupby(links.ravel()).min()
@@ -67,30 +75,34 @@ class Centres:
 
 
 def _are_shorter(lengths: FloatArray, others: FloatArray) -> bool:
-    """By Wilcoxon's rank-sum test."""
+    """Return True if `lengths` are clearly shorter than `others`, by Wilcoxon's rank-sum test."""
     m, n = len(lengths), len(others)
     ranks = pd.Series(np.append(lengths, others)).rank().to_numpy()
     return bool(m * (m + n + 1) / 2 - ranks[:m].sum() > _CLEAR * np.sqrt(m * n * (m + n + 1) / 12))
 
 
 def whereabouts(frame: Frame, areas: pd.Categorical, measured: Collection[str]) -> Centres | None:
-    """From the geometry, or two columns named like coordinates. A `measured` x or y is none."""
+    """Return the centre of each area, or None if the data do not say where the areas lie.
+
+    The centres come from the geometry, or from two columns named like coordinates. A column x or y
+    is not a coordinate if it is among `measured`, the response and the covariates.
+    """
     if (geometry := frame.geometry()) is not None:
         first = np.unique(areas.codes, return_index=True)[1]  # a panel repeats its shapes
         with silenced():  # degrees serve as well as metres here
             centres = geometry.iloc[first].centroid.bounds.to_numpy()[:, :2]
         return Centres("the data's geometry", _by_area(centres, areas[first]))
     by_lower_case = {name.lower(): name for name in frame.names}
-    for pattern, other in _AXES:
+    for pattern, north_word in _AXES:
         for lower, east in by_lower_case.items():
-            found = re.fullmatch(pattern, lower)
-            north = found and by_lower_case.get(other.join(found.groups()))
-            if not north or (other == "y" and {east, north} & set(measured)):
+            match = re.fullmatch(pattern, lower)
+            north = match and by_lower_case.get(north_word.join(match.groups()))
+            if not north or (north_word == "y" and {east, north} & set(measured)):
                 continue
             if len(columns := _numbers(frame, [east, north])) != 2:
                 continue
             points = _by_area(by_row := np.column_stack(columns), areas)
-            # Columns say where an area is only if its rows lie much nearer than the areas do.
+            # Columns say where an area is only if its rows are close, compared with the areas.
             centres = pd.DataFrame(points[areas.codes])
             if _APART**2 * (by_row - centres).var().sum() < centres.var().sum():
                 return Centres(f"`{east}` and `{north}`", points)
@@ -98,10 +110,12 @@ def whereabouts(frame: Frame, areas: pd.Categorical, measured: Collection[str]) 
 
 
 def _numbers(frame: Frame, names: Collection[str]) -> list[FloatArray]:
+    """Return the values of each named column that holds numbers, and leave the others out."""
     usable = (name for name in names if frame.holds_numbers(name))
     return [frame.column(name).values for name in usable]
 
 
 def _by_area(values: FloatArray, areas: pd.Categorical) -> FloatArray:
+    """Return the column means of each area's rows, with NaN for an area that has no rows."""
     means = pd.DataFrame(values).groupby(areas.codes).mean()
     return means.reindex(range(len(areas.categories))).to_numpy()

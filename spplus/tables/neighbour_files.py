@@ -22,7 +22,7 @@ Neighbours = dict[str, tuple[str, ...]]
 
 
 class NeighbourList(Neighbours):
-    """Each area's neighbours under the source's own labels, with what it says of those labels."""
+    """Each area's neighbours under the source's labels, with what the source says of the labels."""
 
     has_names = False  # declared as names, though they may be the numbers 1 to n
     key: str | None = None  # the column that a file's header names
@@ -32,20 +32,21 @@ class NeighbourList(Neighbours):
 
     @classmethod
     def of(cls, links: Neighbours, **about: Any) -> "NeighbourList":
-        made = cls(links)
-        vars(made).update(about)
-        return made
+        """Return a neighbour list with these links, and with the keywords as its attributes."""
+        neighbours = cls(links)
+        vars(neighbours).update(about)
+        return neighbours
 
 
 def split_member(path: str | os.PathLike[str]) -> tuple[str, str]:
-    """A file, and the object or layer that "maps.RData$counties" names in it."""
+    """Split "maps.RData$counties" into the file and the object or layer, which is "" if unnamed."""
     whole = os.path.expanduser(path)
     file, _, name = whole.rpartition("$")
     return (whole, "") if not file or os.path.exists(whole) else (file, name)
 
 
 def open_neighbours(path: str | os.PathLike[str]) -> Any:
-    """What the file holds: a `NeighbourList`, an adjacency matrix or a map."""
+    """Read a file of neighbours, and return a `NeighbourList`, an adjacency matrix or a map."""
     file, name = split_member(path)
     suffix = Path(file).suffix.lower()
     if suffix in (".rds", ".rda", ".rdata"):
@@ -96,7 +97,7 @@ def read_gal(path: str | os.PathLike[str]) -> Neighbours:
 
 
 def _read_gwt(path: str) -> NeighbourList:
-    """A header, then a line for each link."""
+    """Read a GWT file, which has a header and then a line for each link. Weights are ignored."""
     first_line, *rest = _text(path).split("\n")
     (declared, key), lines = _header(first_line), [line.split() for line in rest if line.strip()]
     if declared is None or any(len(line) != 3 for line in lines):
@@ -104,16 +105,19 @@ def _read_gwt(path: str) -> NeighbourList:
             f"{path!r} is not a GWT file: it must give the number of areas, and then two areas "
             "and a weight on each line."
         )
-    found: dict[str, list[str]] = {}
+    by_area: dict[str, list[str]] = {}
     for area, other, _ in lines:
-        found.setdefault(area, []).append(other)
-    found |= {other: [] for _, other, _ in lines if other not in found}
-    links = {area: tuple(others) for area, others in found.items()}
-    return NeighbourList.of(links, key=key, n_unlisted=declared - len(found))
+        by_area.setdefault(area, []).append(other)
+    by_area |= {other: [] for _, other, _ in lines if other not in by_area}
+    links = {area: tuple(others) for area, others in by_area.items()}
+    return NeighbourList.of(links, key=key, n_unlisted=declared - len(by_area))
 
 
 def _header(line: str) -> tuple[int | None, str | None]:
-    """The number of areas and the key column, from "n" or "0 n layer key"."""
+    """Return the number of areas and the key column from a header, "n" or "0 n layer key".
+
+    Either is None if the line does not give it.
+    """
     words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line)] or [""]
     return _count(words[1 if len(words) > 1 else 0]), words[-1] if len(words) > 3 else None
 
@@ -129,6 +133,7 @@ def _read_map(file: str, layer: str) -> Any:
 
 
 def _read_r_object(path: str, name: str) -> Any:
+    """Read the neighbour list, adjacency matrix or map in an R file, chosen by `name` if needed."""
     content = _content(path)
     with reading("an R data file"):
         stored = unserialise(content)
@@ -147,12 +152,14 @@ def _read_r_object(path: str, name: str) -> Any:
 
 
 def _several(path: str, kind: str, names: list[str]) -> InputError:
+    """Return the error that asks the user to name one of a file's several objects or layers."""
     return InputError(
         f"{path!r} holds the {kind} {listing(names)}. Name one, as in {f'{path}${names[0]}'!r}."
     )
 
 
 def _reader_of(value: RValue) -> Any:
+    """Return the function that converts an R map, square matrix or neighbour list, or else None."""
     size = list(value.attribute("dim").items)
     if is_map(value):
         return r_map
@@ -165,7 +172,10 @@ def _reader_of(value: RValue) -> Any:
 
 
 def from_r_list(nb: RValue) -> NeighbourList:
-    """Of spdep's or mgcv's, which give neighbours by name, or by position with 0 for none."""
+    """Convert a neighbour list of spdep or mgcv to a `NeighbourList`.
+
+    Such a list gives neighbours by name, or by position with 0 for none.
+    """
     nb = nb["neighbours"] if "listw" in nb.classes else nb
     ids = nb.attribute("region.id")
     labels = list(map(level_label, nb.names or (vector(ids) if ids else ())))
@@ -185,15 +195,19 @@ def from_r_list(nb: RValue) -> NeighbourList:
 
 
 def _from_r_matrix(value: RValue) -> Any:
-    """spdep's nb2mat names only the rows, and by `region.id`."""
+    """Convert an R adjacency matrix to a frame if it names its areas, or else to an array.
+
+    spdep's nb2mat names only the rows, by `region.id`, so the row names may serve for the columns.
+    """
     matrix = value.items.reshape(value.attribute("dim").items.astype(int), order="F")
-    names = [own.items for own in value.attribute("dimnames").items if own]
-    if not names or all(own == [str(i + 1) for i in range(len(own))] for own in names):
+    names = [axis.items for axis in value.attribute("dimnames").items if axis]
+    if not names or all(labels == [str(i + 1) for i in range(len(labels))] for labels in names):
         return matrix
     return pd.DataFrame(matrix, names[0], names[-1])
 
 
 def _content(path: str | os.PathLike[str]) -> bytes:
+    """Return a neighbour file's bytes, or raise `InputError` if it cannot be read."""
     try:
         return Path(path).read_bytes()
     except (OSError, ValueError) as error:
@@ -201,6 +215,7 @@ def _content(path: str | os.PathLike[str]) -> bytes:
 
 
 def _text(path: str | os.PathLike[str]) -> str:
+    """Return a neighbour file's decoded text, or raise `InputError` if it is not text."""
     content = _content(path)
     try:
         return to_utf8(content, None)[0].decode().strip()
@@ -209,4 +224,5 @@ def _text(path: str | os.PathLike[str]) -> str:
 
 
 def _count(word: str) -> int | None:
+    """Return a word of up to nine digits as an integer, or None for any other word."""
     return int(word) if word.isascii() and word.isdigit() and len(word) < 10 else None

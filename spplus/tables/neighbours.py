@@ -43,21 +43,24 @@ def read_neighbours(path: str | os.PathLike[str], column: str | None = None) -> 
 
 
 def as_neighbours(source: Any, column: str) -> NeighbourList:
-    """A checked, symmetric neighbour list. `column` names the areas in a GeoDataFrame."""
+    """Return a checked, symmetric neighbour list from a mapping, weights, a matrix, file or map.
+
+    `column` is the column that names the areas, if the source is a map.
+    """
     if isinstance(source, str | os.PathLike):
         source = open_neighbours(source)
     if has_shapes(source):
         return _from_map(source, column)
     if isinstance(source, np.ndarray | pd.DataFrame) or sparse.issparse(source):
         source = _from_adjacency(source)
-    given = source if isinstance(source, Mapping) else getattr(source, "neighbors", None)
-    if not isinstance(given, Mapping):
+    by_area = source if isinstance(source, Mapping) else getattr(source, "neighbors", None)
+    if not isinstance(by_area, Mapping):
         raise InputError(
             "`nb` must be a dict from each area's name to its neighbours' names, libpysal weights, "
             "an adjacency matrix, the path of a neighbour file, or a GeoDataFrame of polygons."
         )
     links: Neighbours = {}
-    for key, others in given.items():
+    for key, others in by_area.items():
         area = level_label(key)
         if area in links:
             raise InputError(f"`nb` lists the area {area!r} twice.")
@@ -67,30 +70,38 @@ def as_neighbours(source: Any, column: str) -> NeighbourList:
     _check_symmetric(links)
     if isinstance(source, NeighbourList):
         return NeighbourList.of(links, **vars(source))
-    return _from_python(links, is_users_own=given is source)
+    return _from_python(links, is_users_dict=by_area is source)
 
 
-def _from_python(links: Neighbours, is_users_own: bool = False) -> NeighbourList:
-    """pandas and libpysal number rows from 0, so any other labels were chosen, as a dict's are."""
+def _from_python(links: Neighbours, is_users_dict: bool = False) -> NeighbourList:
+    """Return the links as a `NeighbourList` that records whether its labels are real names.
+
+    pandas and libpysal number rows from 0, so labels 0, 1, 2, ... count as names only if they are
+    the keys of the user's dict. Any other labels were chosen, and always count as names.
+    """
     are_rows = list(links) == [str(row) for row in range(len(links))]
-    return NeighbourList.of(links, has_names=is_users_own or not are_rows)
+    return NeighbourList.of(links, has_names=is_users_dict or not are_rows)
 
 
 def _from_map(source: Any, column: str) -> NeighbourList:
+    """Return the neighbours of a map's polygons, named by `column` or else by the map's index."""
     has_column = isinstance(source, pd.DataFrame) and column in source.columns
     frame = Frame(source if has_column else {column: source.index.to_flat_index()}, "`nb`")
     names = as_factor(frame.column(column).as_labels(column).values)
     if not are_polygons(source.geometry):
         raise InputError("Neighbours can be found only from polygons, and `nb` has other shapes.")
-    found = queen_contiguity(source.geometry, names)
-    # In the map's own order, which is all that there is to go by if its labels only count rows.
-    links = {label: found[label] for label in names.dropna().unique()}
-    is_named = has_column or source.index.name is not None or not found.keys() & {"0", "1"}
-    return NeighbourList.of(links, **vars(found), has_names=is_named)
+    contiguous = queen_contiguity(source.geometry, names)
+    # The map's order is kept, because nothing else identifies areas whose labels only count rows.
+    links = {label: contiguous[label] for label in names.dropna().unique()}
+    is_named = has_column or source.index.name is not None or not contiguous.keys() & {"0", "1"}
+    return NeighbourList.of(links, **vars(contiguous), has_names=is_named)
 
 
 def queen_contiguity(shapes: Any, names: pd.Categorical) -> NeighbourList:
-    """Areas are neighbours if they share a point. An area may have several rows."""
+    """Return the neighbour list in which areas are linked if their polygons share a point.
+
+    An area may have several rows. A warning is given if the map is in several pieces.
+    """
     shapes, labels = polygon_parts(shapes), levels_of(names)
     present = (names.codes >= 0) & ~(shapes.isna() | shapes.is_empty).to_numpy()
     shapes, codes = shapes[present], names.codes[present]
@@ -111,7 +122,11 @@ def queen_contiguity(shapes: Any, names: pd.Categorical) -> NeighbourList:
 
 
 def neighbours_in(xt: Mapping[str, Any]) -> Neighbours | None:
-    """Of a normalised `xt`. As in mgcv, areas in `polys` are neighbours if they share a vertex."""
+    """Return the neighbours that a smooth's normalised `xt` gives, or None if it gives none.
+
+    They come from `nb`, or else from `polys`, where areas that share a vertex are linked, as in
+    mgcv.
+    """
     if xt.get("nb") is not None or xt.get("polys") is None:
         return xt.get("nb")
     sizes = [len(vertices) for vertices in xt["polys"].values()]
@@ -122,6 +137,7 @@ def neighbours_in(xt: Mapping[str, Any]) -> Neighbours | None:
 
 
 def _from_adjacency(matrix: Any) -> NeighbourList:
+    """Return the neighbour list of a square adjacency matrix. Unequal weights are refused."""
     names = None
     if isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex):
         names, rows = ([*map(level_label, labels)] for labels in (matrix.columns, matrix.index))
@@ -142,20 +158,20 @@ def _from_adjacency(matrix: Any) -> NeighbourList:
     links.eliminate_zeros()
     counts = np.diff(links.indptr)
     # Rows that are scaled to sum to 1 still say no more than who is a neighbour.
-    if not any(
-        np.allclose(own, own[:1]) for own in (links.data, links.data * np.repeat(counts, counts))
-    ):
+    unscaled = links.data * np.repeat(counts, counts)
+    if not any(np.allclose(weights, weights[:1]) for weights in (links.data, unscaled)):
         raise InputError(
             "The matrix `nb` has links of different weights, which a neighbour list cannot hold. "
             "Give nb > 0 for the links alone, or their Laplacian as xt=list(penalty=)."
         )
     labels = names or [str(place + 1) for place in range(len(counts))]
     entries = zip(labels, np.split(links.indices, links.indptr[1:-1]), strict=True)
-    found = {area: tuple(labels[j] for j in others) for area, others in entries}
-    return _from_python(found) if names else NeighbourList(found)
+    neighbours = {area: tuple(labels[j] for j in others) for area, others in entries}
+    return _from_python(neighbours) if names else NeighbourList(neighbours)
 
 
 def _check_symmetric(neighbours: Neighbours) -> None:
+    """Refuse a neighbour list with a link that goes one way, or to an area that has no entry."""
     pairs = {(area, other) for area, others in neighbours.items() for other in others}
     if unknown := sorted({other for _, other in pairs} - neighbours.keys()):
         raise InputError(
@@ -172,15 +188,16 @@ def _check_symmetric(neighbours: Neighbours) -> None:
 
 
 def _from_pairs(labels: list[str], areas: Iterable[int], pairs: Iterable[list[int]]) -> Neighbours:
-    found: dict[int, set[int]] = {area: set() for area in areas}
+    """Return each area's neighbours by label, given pairs of positions in `labels`."""
+    linked: dict[int, set[int]] = {area: set() for area in areas}
     for area, other in pairs:
-        found[area].add(other)
-        found[other].add(area)
-    return {labels[a]: tuple(labels[b] for b in sorted(bs - {a})) for a, bs in found.items()}
+        linked[area].add(other)
+        linked[other].add(area)
+    return {labels[a]: tuple(labels[b] for b in sorted(bs - {a})) for a, bs in linked.items()}
 
 
 def adjacency(neighbours: Neighbours) -> sparse.csr_array:
-    """1 between neighbours, with the areas in their order."""
+    """Return the sparse matrix with 1 between neighbours, with the areas in the list's order."""
     position = {name: i for i, name in enumerate(neighbours)}
     columns = np.array([position[b] for others in neighbours.values() for b in others], dtype=int)
     ends = np.cumsum([0, *map(len, neighbours.values())])
@@ -188,13 +205,13 @@ def adjacency(neighbours: Neighbours) -> sparse.csr_array:
 
 
 def pieces_of(neighbours: Neighbours) -> str:
-    """In words, the areas that have no link to the largest group. Nothing if there are none."""
+    """Return a sentence naming the areas cut off from the largest linked group, or else ""."""
     from scipy.sparse.csgraph import connected_components
 
     codes = connected_components(adjacency(neighbours), directed=False)[1]
     groups = sorted(pd.Series(list(neighbours)).groupby(codes).agg(list), key=len)[:-1]
     islands, apart = [g[0] for g in groups if len(g) == 1], [g for g in groups if len(g) > 1]
-    parts = [f"these areas have no neighbours: {listing(islands, most=20)}"] * bool(islands)
+    parts = [f"these areas have no neighbours: {listing(islands, most=20)}"] if islands else []
     parts += [f"a separate group is {listing(group)}" for group in apart[:5]]
-    parts += [f"{len(apart) - 5} more groups are separate"] * (len(apart) > 5)
+    parts += [f"{len(apart) - 5} more groups are separate"] if len(apart) > 5 else []
     return f"The map is in {len(groups) + 1} pieces: {'; '.join(parts)}." if groups else ""

@@ -53,7 +53,7 @@ class Severity(Enum):
 
 @dataclass(frozen=True)
 class Doubt:
-    """A fault that matters only to a model that uses the column."""
+    """A possible fault in a file's column, which matters only to a model that uses the column."""
 
     column: str | None  # None where it concerns the whole table
     severity: Severity
@@ -69,7 +69,10 @@ class LoadedFrame:
 
 
 def choose(names: Sequence[str], wanted: str | None, kind: str) -> str:
-    """The sheet, layer or data frame to read."""
+    """Return the name of the sheet, layer or data frame to read: `wanted`, or the only name.
+
+    If that does not settle it, the error lists the names to choose from.
+    """
     if not names:
         raise InputError(f"The file holds no {kind} with data.")
     if wanted is None and len(names) == 1:

@@ -13,17 +13,24 @@ _POLYGONS = ("Polygon", "MultiPolygon")
 
 
 def has_shapes(source: Any) -> bool:
+    """Return True for a GeoDataFrame or a GeoSeries."""
     return isinstance(source, pd.DataFrame | pd.Series) and hasattr(source, "geom_type")
 
 
 def known_crs(crs: Any) -> Any:
-    """None for one with no unit, which is what a GeoPackage holds in place of a missing CRS."""
+    """Return the CRS, or None if it is missing or has no unit.
+
+    A GeoPackage holds a CRS with no unit in place of a missing CRS.
+    """
     is_known = crs is not None and crs.axis_info and crs.axis_info[0].unit_conversion_factor
     return crs if is_known else None
 
 
 def are_polygons(shapes: Any) -> bool:
-    """Whether they make a map of areas. Cutting or mending a map can leave a few lines in it."""
+    """Return True if more than half of the non-empty shapes are polygons.
+
+    Not all need be, because cutting or mending a map can leave a few lines in it.
+    """
     import shapely
 
     present = np.asarray(shapes.array)[~(shapes.isna() | shapes.is_empty).to_numpy()]
@@ -31,7 +38,7 @@ def are_polygons(shapes: Any) -> bool:
 
 
 def polygon_parts(shapes: Any) -> Any:
-    """Without any lines and points, which would link areas that share no border."""
+    """Return the shapes without lines and points, which would link areas that share no border."""
     import shapely
 
     is_other = (shapes.geom_type.notna() & ~shapes.geom_type.isin(_POLYGONS)).to_numpy()
@@ -45,7 +52,10 @@ def polygon_parts(shapes: Any) -> Any:
 
 
 def touching_pairs(shapes: Any) -> IntArray:
-    """(m, 2) positions."""
+    """Return the (m, 2) positions of the pairs of shapes that touch, within a small tolerance.
+
+    Each pair comes in both orders, and each shape is also paired with itself.
+    """
     import shapely
 
     crs, polygons = known_crs(shapes.crs), np.asarray(shapes.array)

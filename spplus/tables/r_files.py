@@ -20,21 +20,24 @@ from spplus.tables.options import Doubt, LoadedFrame, ReadOptions, Severity, cho
 from spplus.tables.serialised import NULL, VECTORS, Kind, RValue, unserialise
 from spplus.tables.simple_features import geometry_array, point_coordinates, sp_polygons
 
-# For times on the clock of whichever machine shows them. They are right as instants, and since
-# this is not called UTC, new times that have no zone get a warning.
+# The zone for R's times that state none, which R shows in the local zone. They are right as
+# instants, and since this zone is not called UTC, new times that have no zone get a warning.
 _UNSTATED_ZONE = "Etc/GMT+0"
 
 
 def read_r_file(path: Path, options: ReadOptions) -> LoadedFrame:
-    """The one data frame in the file, or the one that `options.table` names."""
+    """Read the only data frame in an R file, or the object that `options.table` names.
+
+    A file with no data frame may give a matrix or a map instead.
+    """
     content = path.read_bytes()
     with reading("an R data file"):
         stored = unserialise(content, options.encoding)
         objects = stored.by_name() if stored.kind is Kind.PAIRLIST else {path.stem: stored}
-        frames = dict(found for item in objects.items() for found in _frames_in(*item))
-        # Frames inside lists, such as a model's own, are offered only where there are no others.
+        frames = dict(pair for item in objects.items() for pair in _frames_in(*item))
+        # Frames inside lists, such as a model's data, are offered only where there are no others.
         names = [name for name in frames if "$" not in name or name == options.table]
-        # So are matrices.
+        # Matrices and maps are offered only where there is no data frame.
         matrices = {name: value for name, value in objects.items() if _is_matrix(value)}
         if options.table in matrices or (matrices and not frames):
             return _matrix(matrices[choose(list(matrices), options.table, "data frame")])
@@ -47,7 +50,8 @@ def read_r_file(path: Path, options: ReadOptions) -> LoadedFrame:
 
 
 def _describe_no_table(objects: Mapping[str, RValue]) -> str:
-    kinds = {name: [*own.classes, own.kind.name.lower()][0] for name, own in objects.items()}
+    """Return the message for an R file with no data frame, listing what the file does hold."""
+    kinds = {name: [*value.classes, value.kind.name.lower()][0] for name, value in objects.items()}
     is_raster = any("Raster" in kind for kind in kinds.values())
     remedy = "writeRaster(r, 'r.tif'), for predict_raster()" if is_raster else "saveRDS(data, path)"
     held = listing(f"{name}: {kind}" for name, kind in kinds.items())
@@ -55,7 +59,10 @@ def _describe_no_table(objects: Mapping[str, RValue]) -> str:
 
 
 def vector(value: RValue) -> Any:
-    """Dates and times stay days and seconds, which is how R's models use them."""
+    """Convert an R vector to a list of text, a Categorical or an array, keeping missing values.
+
+    Dates and times stay days and seconds, which is how R's models use them.
+    """
     if value.kind is Kind.CHARACTER:
         return [np.nan if text is None else text for text in value.items]
     values, gaps = value.items, np.isnan(value.items)
@@ -83,12 +90,15 @@ def vector(value: RValue) -> Any:
 
 
 def is_map(value: RValue) -> bool:
-    """Whether it is one of sf's or sp's."""
+    """Return True if an R object is an sf object or geometry column, or holds sp's polygons."""
     return bool({"sf", "sfc"} & set(value.classes) or value.attribute("polygons"))
 
 
 def r_map(value: RValue) -> Any:
-    """As a GeoDataFrame. sp's has no CRS here, since poly2nb does not look at it either."""
+    """Convert an sf or sp map to a GeoDataFrame.
+
+    An sp map gets no CRS, because spdep's poly2nb does not look at its CRS either.
+    """
     geopandas = extra_module("geopandas", "geo", "Maps in R files")
     if "sfc" in value.classes:
         return geopandas.GeoDataFrame(geometry=geometry_array(value))
@@ -99,7 +109,10 @@ def r_map(value: RValue) -> Any:
 
 
 def _table_column(value: RValue) -> Any:
-    """With what new data must share: a factor's contrasts, and a time's unit and zone."""
+    """Convert an R vector to a column for a frame, with dates and times as pandas's types.
+
+    The column keeps what new data must share: a factor's contrasts, and a time's unit and zone.
+    """
     values = vector(value)
     if "factor" in value.classes and (contrasts := value.attribute("contrasts")):
         return with_contrasts(
@@ -116,13 +129,22 @@ def _table_column(value: RValue) -> Any:
 
 
 def _unit(value: RValue) -> str | None:
-    """Of a time that stays a number, because pandas's types would count it in another unit."""
+    """Return the time unit of an R difftime or Date, such as "hour", or None for other classes.
+
+    The unit is needed where the column stays numbers, because pandas's types would count it in
+    another unit.
+    """
     if "difftime" in value.classes:
         return str(value.attribute("units").first).removesuffix("s")
     return "day" if "Date" in value.classes else None
 
 
 def contrasts_in(value: RValue) -> tuple[Any, ...]:
+    """Convert the `contrasts` attribute of an R factor to a tuple.
+
+    A matrix gives its column names, followed by a row for each level. Otherwise the one item is the
+    name of the contrast function, or "of a sparse matrix".
+    """
     if not _is_matrix(value):
         return (str(value.first) if value.kind is Kind.CHARACTER else "of a sparse matrix",)
     names, columns = zip(*_matrix_columns(value), strict=True)
@@ -130,7 +152,10 @@ def contrasts_in(value: RValue) -> tuple[Any, ...]:
 
 
 def _frames_in(name: str, value: RValue) -> Iterator[tuple[str, RValue]]:
-    """sp's Spatial*DataFrame classes count, with their frame in the attribute `data`."""
+    """Yield the name and value of an R object if it is a data frame, or of each frame it lists.
+
+    sp's Spatial*DataFrame classes count, with their frame in the attribute `data`.
+    """
     if "data.frame" in (*value.classes, *value.attribute("data").classes):
         yield name, value
     elif value.kind is Kind.LIST:
@@ -143,7 +168,7 @@ def _is_matrix(value: RValue) -> bool:
 
 
 def _matrix(value: RValue) -> LoadedFrame:
-    """As by as.data.frame."""
+    """Convert an R matrix to a frame, as R's as.data.frame does."""
     row_names, column_names = value.attribute("dimnames").items or (NULL, NULL)
     labels, columns = zip(*_matrix_columns(value), strict=True)
     names = make_unique([label if column_names else f"V{label}" for label in labels])
@@ -151,23 +176,30 @@ def _matrix(value: RValue) -> LoadedFrame:
 
 
 def _loaded(stored: RValue) -> LoadedFrame:
-    """A flaw in one column costs only that column."""
+    """Convert an R data frame to a pandas or GeoPandas frame, with doubts about its columns.
+
+    A column that cannot be converted is left out with a doubt, and the other columns are kept.
+    """
     table = stored.attribute("data") if stored.kind is Kind.S4 else stored
-    own = table.attribute("row.names")
+    row_names = table.attribute("row.names")
     # R stores the row names 1 to n in short, as NA and -n.
-    is_short = own.kind is Kind.INTEGER and len(own.items) == 2 and np.isnan(own.first)
-    rows = int(abs(own.items[1])) if is_short else len(own.items)
-    given = [name or f"V{j + 1}" for j, name in enumerate(table.names or [None] * len(table.items))]
+    is_short = (
+        row_names.kind is Kind.INTEGER and len(row_names.items) == 2 and np.isnan(row_names.first)
+    )
+    rows = int(abs(row_names.items[1])) if is_short else len(row_names.items)
+    stored_names = [
+        name or f"V{j + 1}" for j, name in enumerate(table.names or [None] * len(table.items))
+    ]
     columns: list[tuple[str, Any]] = []
     doubts = []
-    for name, column in zip(given, table.items, strict=True):
+    for name, column in zip(stored_names, table.items, strict=True):
         try:
-            found, note = _columns_of(name, column)
-            if own and any(len(values) != rows for _, values in found):
+            converted, note = _columns_of(name, column)
+            if row_names and any(len(values) != rows for _, values in converted):
                 raise ValueError("it has another length than the table")
         except (ValueError, TypeError, IndexError, RuntimeError) as error:
-            found, note = [], f"was left out: {error!s:.100}."
-        columns += found
+            converted, note = [], f"was left out: {error!s:.100}."
+        columns += converted
         doubts += [Doubt(None, Severity.NOTE, f"Column {name!r} {note}")] if note else []
     if points := stored.attribute("coords"):  # as in as.data.frame
         columns += [column for column in _matrix_columns(points) if column[0] not in table.names]
@@ -177,8 +209,8 @@ def _loaded(stored: RValue) -> LoadedFrame:
             message = f"Two columns are called {old!r}. The later one is now {name!r}."
             doubts.append(Doubt(old, Severity.NOTE, message))
     frame = pd.DataFrame(dict(zip(names, (values for _, values in columns), strict=True)))
-    frame = _named(frame, NULL if is_short else own)
-    units = {name: _unit(column) for name, column in zip(given, table.items, strict=True)}
+    frame = _named(frame, NULL if is_short else row_names)
+    units = {name: _unit(column) for name, column in zip(stored_names, table.items, strict=True)}
     numbers = frame.select_dtypes("number")
     if units := {name: unit for name, unit in units.items() if unit and name in numbers}:
         frame.attrs[dates.UNITS] = units
@@ -191,7 +223,7 @@ def _loaded(stored: RValue) -> LoadedFrame:
 
 
 def _columns_of(name: str, column: RValue) -> tuple[list[tuple[str, Any]], str]:
-    """What an R column becomes, and anything that its owner should know."""
+    """Return the (name, values) pairs that an R column becomes, and a note for the user or ""."""
     size = column.attribute("dim").items
     if "sfc" in column.classes:
         try:
@@ -200,8 +232,8 @@ def _columns_of(name: str, column: RValue) -> tuple[list[tuple[str, Any]], str]:
             remedy = 'Shapes need the extra "geo": pip install ".[geo]"'
         if (points := point_coordinates(column)) is None:
             return [], f"was left out. {remedy}"
-        found = [(f"{name}.{axis}", values) for axis, values in zip("xy", points.T, strict=True)]
-        return found, f"became {found[0][0]!r} and {found[1][0]!r}. {remedy}"
+        axes = [(f"{name}.{axis}", values) for axis, values in zip("xy", points.T, strict=True)]
+        return axes, f"became {axes[0][0]!r} and {axes[1][0]!r}. {remedy}"
     if "POSIXlt" in column.classes:
         return [], f"was left out. Convert it in R, with as.POSIXct({name})."
     if column.kind not in VECTORS or len(size) > 2:
@@ -212,6 +244,7 @@ def _columns_of(name: str, column: RValue) -> tuple[list[tuple[str, Any]], str]:
 
 
 def _named(frame: pd.DataFrame, row_names: RValue) -> pd.DataFrame:
+    """Return the frame with R's row names as its index, unless they only count the rows."""
     labels = pd.Series(vector(row_names) if row_names.kind in VECTORS else [])
     is_named = len(labels) == len(frame) > 0 and not labels.hasnans
     if is_named and labels.tolist() != [str(row + 1) for row in range(len(frame))]:
@@ -220,6 +253,7 @@ def _named(frame: pd.DataFrame, row_names: RValue) -> pd.DataFrame:
 
 
 def _matrix_columns(matrix: RValue) -> Iterator[tuple[str, Any]]:
+    """Yield each column of an R matrix as its name, or else its number, and its values."""
     rows, count = map(int, matrix.attribute("dim").items)
     if rows * count != len(matrix.items):
         raise ValueError("a matrix is not of its stated size")

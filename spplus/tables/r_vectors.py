@@ -13,18 +13,22 @@ _POINT = rf"^c\(({_NUMBER}), ({_NUMBER})(?:, {_NUMBER}){{0,2}}\)$"
 
 
 def with_shapes_quoted(data: bytes) -> bytes:
-    """Longer shapes are cut short. They have lost their CRS, and can run over many lines."""
+    """Return a text file's bytes with quotation marks around each shape, such as c(1, 2).
 
-    def quoted(found: re.Match[bytes]) -> bytes:
-        if not (shape := found[1]):
-            return found[0]
+    Shapes longer than a point are cut to c(...) or list(...), because they have lost their CRS and
+    can run over many lines.
+    """
+
+    def quoted(match: re.Match[bytes]) -> bytes:
+        if not (shape := match[1]):
+            return match[0]
         return b'"%s"' % (shape if shape.count(b",") < 4 else shape.partition(b"(")[0] + b"(...)")
 
     return _QUOTED_OR_SHAPE.sub(quoted, data) if re.search(rb"c\([-\dN]", data) else data
 
 
 def with_coordinates(frame: pd.DataFrame) -> pd.DataFrame:
-    """A column of points gains two beside it, as geometry.x and geometry.y."""
+    """Add columns such as geometry.x and geometry.y for each text column of points, c(1, 2)."""
     for name in frame.columns[[dtype.kind == "O" for dtype in frame.dtypes]]:
         cells, axes = frame[name].dropna().astype(str), [f"{name}.x", f"{name}.y"]
         if len(cells) and cells.str.match(_POINT).all() and frame.columns.intersection(axes).empty:

@@ -79,7 +79,7 @@ def read_table(
 
 
 def with_r_names(frame: pd.DataFrame) -> pd.DataFrame:
-    """The frame with the column names that R's read.csv would give it."""
+    """Return the frame with the column names that R's read.csv would give it."""
     # Names that R leaves alone come first, so that they keep their spelling.
     names = sorted(frame, key=lambda name: r_name(str(name)) != name)
     renamed = make_unique([r_name(str(name)) for name in names])
@@ -87,8 +87,9 @@ def with_r_names(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _as_strings(values: Any) -> tuple[str, ...]:
-    several = isinstance(values, Iterable) and not isinstance(values, str)
-    return tuple(map(str, values)) if several else () if values is None else (str(values),)
+    """Return one value or several as a tuple of strings. None gives an empty tuple."""
+    is_collection = isinstance(values, Iterable) and not isinstance(values, str)
+    return tuple(map(str, values)) if is_collection else () if values is None else (str(values),)
 
 
 def _read_text_file(path: Path, options: ReadOptions) -> LoadedFrame:
@@ -100,7 +101,7 @@ def _read_text_file(path: Path, options: ReadOptions) -> LoadedFrame:
 
 
 def _read_zip(path: Path, options: ReadOptions) -> LoadedFrame:
-    """The one table or map in it, or the one that `options.table` names."""
+    """Read the only table or map in a zip archive, or the member that `options.table` names."""
     with reading("a zip archive"), ZipFile(path) as archive, TemporaryDirectory() as folder:
         members = {PurePosixPath(m.filename): m for m in archive.infolist() if not m.is_dir()}
         tables = {
@@ -112,9 +113,11 @@ def _read_zip(path: Path, options: ReadOptions) -> LoadedFrame:
         }
         is_named = len(tables) > 1 or options.table in tables
         chosen = tables[choose(list(tables), options.table if is_named else None, "table")]
-        for name in (own for own in members if own.with_suffix("") == chosen.with_suffix("")):
+        for name in (
+            member for member in members if member.with_suffix("") == chosen.with_suffix("")
+        ):
             require_memory(members[name].file_size, f"Unpacking {name.name}")
-            # Under a name of ours, since the archive's may lead out of the folder.
+            # The file gets a fixed name, because a member's name may lead out of the folder.
             with open(Path(folder, "zipped").with_suffix(name.suffix), "wb") as file:
                 file.write(archive.read(members[name]))
         inner = Path(folder, "zipped").with_suffix(chosen.suffix)
@@ -153,7 +156,7 @@ _FORMATS = (
 
 
 def format_of(path: PurePath) -> Format:
-    """The format that a file's extension names."""
+    """Return the format that a file's extension names. An unknown extension means text."""
     suffix = path.suffix.lower()
     if suffix == ".json" and isinstance(path, Path) and path.is_file():
         with path.open("rb") as file:
@@ -162,6 +165,7 @@ def format_of(path: PurePath) -> Format:
 
 
 def _read(file: Path, options: ReadOptions) -> LoadedFrame:
+    """Read a file with its format's reader, and refuse options that do not apply to that format."""
     kind = format_of(file)
     allowed = (*kind.options, "labels")
     for field in fields(options):
@@ -174,7 +178,11 @@ def _read(file: Path, options: ReadOptions) -> LoadedFrame:
 
 
 def load_table(path: str | os.PathLike[str], options: ReadOptions) -> LoadedFrame:
-    """The frame and the doubts about its columns, for a caller that knows which will be used."""
+    """Read a file, and return its frame with the doubts about its columns.
+
+    The doubts are not raised or shown, so that the caller can report only those on the columns that
+    it uses.
+    """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"The path must name a file, and not be a {type(path).__name__}.")
     file = Path(os.path.expanduser(path))

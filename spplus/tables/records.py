@@ -23,20 +23,20 @@ class Text:
     first_line: int = 1
 
     def from_line(self, line: int) -> "Text":
-        """The text from a later line on."""
+        """Return the part of the text that starts at a later line of the file."""
         stream = self.stream()
         for _ in range(min(line - self.first_line, len(self.data))):
             stream.readline()
         return Text(self.data, stream.tell(), line)
 
     def stream(self) -> io.BytesIO:
-        """The text as a file, without a copy."""
+        """Return the text as a binary file object, without copying it."""
         stream = io.BytesIO(self.data)
         stream.seek(self.start)
         return stream
 
     def records(self, sep: str) -> Iterator[tuple[int, list[str]]]:
-        """Every row, blank ones too, with the line that it starts on."""
+        """Yield every row, even a blank row, as the line that it starts on and its cells."""
         lines = (line.decode() for line in self.stream())
         if sep == " ":
             lines = (line.replace("\t", " ").strip(" \n") + "\n" for line in lines)
@@ -50,13 +50,13 @@ class Text:
             raise unclosed_quote(line) from None
 
     def sample(self, sep: str, count: int = SAMPLE_ROWS) -> list[Row]:
-        """The first rows that are not blank."""
+        """Return the first `count` rows that are not blank, with their cells tidied."""
         rows = (Row(line, [tidy(cell) for cell in cells]) for line, cells in self.records(sep))
         return list(islice((row for row in rows if any(row.cells)), count))
 
 
 def unclosed_quote(line: int) -> InputError:
-    """The error for a quotation mark that swallows the rows below it."""
+    """Return the error for a quotation mark that is not closed, and swallows the rows below."""
     return InputError(
         f"A quotation mark on line {line} is not closed, so that its cell runs on into the "
         "rows below. Close it or remove it."
@@ -64,16 +64,15 @@ def unclosed_quote(line: int) -> InputError:
 
 
 def detect_separator(text: Text) -> str:
-    """Return the one that CleverCSV finds in the first lines, or else a comma."""
+    """Return the separator that CleverCSV finds in the first lines, or else a comma."""
     from clevercsv import Sniffer
 
     sample = b"".join(islice(text.stream(), SAMPLE_ROWS)).decode()
     sample = sample[: sample.find("\n", _SAMPLE_LETTERS) + 1 or None]
-    # Commas and spaces also stand inside cells, as a tab or a semicolon on every line does not.
+    # A tab or a semicolon on every line wins, because commas and spaces also occur inside cells.
     lines = [line for line in sample.splitlines() if line.strip()]
     shares = {sep: sum(sep in line for line in lines) / max(len(lines), 1) for sep in _SEPARATORS}
-    offered = [sep for sep in "\t;" if shares[sep] == 1] or [
-        s for s in shares if shares[s] >= 1 / 3
-    ]
+    on_every_line = [sep for sep in "\t;" if shares[sep] == 1]
+    offered = on_every_line or [sep for sep in shares if shares[sep] >= 1 / 3]
     dialect = Sniffer().sniff(sample, offered) if offered else None
     return str((dialect and dialect.delimiter) or ",")

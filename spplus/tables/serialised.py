@@ -71,7 +71,7 @@ class RValue:
     attributes: dict[str, "RValue"] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> "RValue":
-        """R's `[[name]]` of a list, a call or an environment: NULL if there is none."""
+        """Return R's `[[name]]` of a list, a call or an environment, or NULL if there is none."""
         return self.items[self.names.index(name)] if name in self.names else NULL
 
     def __bool__(self) -> bool:
@@ -79,6 +79,7 @@ class RValue:
 
     @property
     def first(self) -> Any:
+        """The first item, or None if there are no items."""
         return self.items[0] if len(self.items) else None
 
     @property
@@ -89,6 +90,7 @@ class RValue:
         return self.attributes.get(name, NULL)
 
     def by_name(self) -> dict[str, Any]:
+        """Return the items that have names, as a dict."""
         return {name: item for name, item in zip(self.names, self.items, strict=False) if name}
 
 
@@ -106,7 +108,7 @@ _CELLS_WITH_ATTRIBUTES = (Kind.CALL_WITH_ATTRIBUTES, Kind.PAIRLIST_WITH_ATTRIBUT
 
 
 def unserialise(content: bytes, encoding: str | None = None) -> RValue:
-    """The object of an .rds file, or the objects of a workspace as a named pairlist."""
+    """Return the object in an .rds file, or the objects in a workspace as a named pairlist."""
     content = decompressed(content)
     header = re.match(rb"(?:RD[XA][23]\r?\n)?([XA])\r?\n", content)
     if header is None:
@@ -116,6 +118,8 @@ def unserialise(content: bytes, encoding: str | None = None) -> RValue:
 
 
 class _Reader:
+    """A reader of R's binary serialisation, which takes one item after another from a stream."""
+
     def __init__(self, content: bytes, encoding: str | None) -> None:
         self.stream, self.given_encoding = io.BytesIO(content), encoding
         self.seen: list[RValue] = []  # symbols and environments are written once, then cited
@@ -123,6 +127,7 @@ class _Reader:
         self.writers_encoding = self.text(self.integer()).decode() if format_version == 3 else ""
 
     def text(self, size: int) -> bytes:
+        """Read the next `size` bytes."""
         content = self.stream.read(size)
         if len(content) != size:
             raise ValueError("it ends too soon")
@@ -135,17 +140,19 @@ class _Reader:
         return np.frombuffer(self.text(count * np.dtype(dtype).itemsize), dtype)
 
     def decode(self, text: bytes, flags: int) -> str:
-        own = "" if flags & _IS_UTF_8 else self.writers_encoding
+        """Decode a string by the user's encoding, or else by what its flags or the file state."""
+        stated = "" if flags & _IS_UTF_8 else self.writers_encoding
         if self.given_encoding:
             return text.decode(self.given_encoding)
-        if flags & _IS_LATIN_1 or own.lower() in ("latin1", "iso-8859-1", "iso8859-1"):
+        if flags & _IS_LATIN_1 or stated.lower() in ("latin1", "iso-8859-1", "iso8859-1"):
             return text.decode("cp1252", "replace")  # R takes Latin-1 for this extension of it
-        for encoding in (own, "utf-8"):
+        for encoding in (stated, "utf-8"):
             with suppress(UnicodeDecodeError, LookupError):
                 return text.decode(encoding)
         return text.decode("cp1252", "replace")  # R on Windows, before version 4.2
 
     def item(self, flags: int | None = None) -> RValue:
+        """Read the next R object. `flags` is its first integer, if that has been read already."""
         flags = self.integer() if flags is None else flags
         kind = Kind(flags & 0xFF)
         if kind in _WITHOUT_CONTENT:
@@ -172,14 +179,16 @@ class _Reader:
         value.items = self.content(kind, flags)
         value = _with_attributes(value, self.item()) if flags & _HAS_ATTRIBUTES else value
         if kind is Kind.DOUBLE and "integer64" not in value.classes:
-            value.items[np.isnan(value.items)] = np.nan  # R's NA signals, and numpy would warn
+            value.items[np.isnan(value.items)] = np.nan  # numpy would warn of R's signalling NaN
         return value
 
     def remember(self, value: RValue) -> RValue:
+        """Record an object so that later references in the file can cite it, and return it."""
         self.seen.append(value)
         return value
 
     def content(self, kind: Kind, flags: int) -> Any:
+        """Read the elements of a vector or list. Other kinds are skipped, and give no elements."""
         match kind:
             case Kind.STRING:
                 length = self.integer()
@@ -207,6 +216,7 @@ class _Reader:
         return ()
 
     def linked_list(self, flags: int) -> RValue:
+        """Read a pairlist or a call as one object, with its items and their names."""
         value = RValue(Kind(flags & 0xFF), [])
         while flags & 0xFF in _LINKED:
             if flags & _HAS_ATTRIBUTES:
@@ -219,6 +229,7 @@ class _Reader:
         return value
 
     def environment(self) -> RValue:
+        """Read an environment's variables, and discard its parent and its attributes."""
         value = self.remember(RValue(Kind.ENVIRONMENT, []))
         self.integer()  # whether it is locked
         _parent, bindings, hash_table, _attributes = (self.item() for _ in range(4))
@@ -228,7 +239,7 @@ class _Reader:
         return value
 
     def function_or_promise(self, kind: Kind, flags: int) -> RValue:
-        """Of a function we keep its environment, and of a promise its value."""
+        """Read a function, keeping only its environment, or a promise, keeping only its value."""
         if flags & _HAS_ATTRIBUTES:
             self.item()
         environment = self.item() if flags & _HAS_TAG else NULL
@@ -236,6 +247,7 @@ class _Reader:
         return head if kind is Kind.PROMISE else RValue(kind, [environment])
 
     def compact_vector(self) -> RValue:
+        """Read a vector that R stored in a compact form (ALTREP), such as 1:n, and expand it."""
         description, state, attributes = self.item(), self.item(), self.item()
         name = description.first.first
         if name in ("compact_intseq", "compact_realseq"):
@@ -245,7 +257,7 @@ class _Reader:
             value = RValue(kind, start + step * np.arange(length))
         elif name == "deferred_string":
             value = RValue(Kind.CHARACTER, _as_text(*state.items))
-        elif name.startswith("arrow::") and state.kind in VECTORS:  # it saves the plain vector
+        elif name.startswith("arrow::") and state.kind in VECTORS:  # arrow saves a plain vector
             value = RValue(state.kind, state.items)
             return _with_attributes(value, attributes) if attributes else state
         elif name.startswith("wrap_"):
@@ -264,7 +276,7 @@ class _Reader:
                 self.skip_cells(code)
 
     def skip_cells(self, code: int) -> None:
-        """A constant of byte code, whose calls are written cell by cell."""
+        """Read past one constant of byte code, in which calls are written cell by cell."""
         while code in (Kind.CALL, Kind.PAIRLIST, Kind.SHARED_CELL, *_CELLS_WITH_ATTRIBUTES):
             if code == Kind.SHARED_CELL:
                 _, code = self.integer(), self.integer()
@@ -280,7 +292,7 @@ class _Reader:
 
 
 class _AsciiReader(_Reader):
-    """For ascii=TRUE, which puts each value on a line."""
+    """A reader of files saved with ascii=TRUE, which have each value on a separate line."""
 
     def text(self, size: int) -> bytes:
         if not (line := self.stream.readline()):
@@ -300,6 +312,7 @@ class _AsciiReader(_Reader):
 
 
 def _with_attributes(value: RValue, attributes: RValue) -> RValue:
+    """Set an object's attributes and names from a pairlist, and return the object."""
     value.attributes = attributes.by_name()
     # A one-dimensional array keeps its names among the names of its dimensions.
     names = value.attribute("names") or value.attribute("dimnames").first or NULL
@@ -308,6 +321,9 @@ def _with_attributes(value: RValue, attributes: RValue) -> RValue:
 
 
 def _as_text(numbers: RValue, scipen: RValue) -> list[str | None]:
-    """as.character(), which R leaves undone until it is needed. Integers are written in full."""
+    """Return numbers as the text of as.character(), a conversion that R stored without doing.
+
+    Integers are written in full, and NA becomes None.
+    """
     penalty = np.inf if numbers.kind is Kind.INTEGER else scipen.first
     return [None if np.isnan(x) else number_text(x, penalty) for x in numbers.items.tolist()]

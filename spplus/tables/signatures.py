@@ -1,4 +1,4 @@
-"""Files that are no delimited text, known by their first bytes."""
+"""Files that are not delimited text, recognised by their first bytes."""
 
 import re
 
@@ -6,7 +6,8 @@ from spplus.errors import InputError
 
 _EXPORT = "Save its table as CSV or Parquet."
 _GRID = "Open it with xarray, and pass its to_dataframe().reset_index(), or save that as Parquet."
-_OURS = {  # with the extension that it lacks
+# Formats that spplus reads, each with its name and the extension that such a file must have.
+_OURS = {
     rb"PAR1\x15": ("Parquet", ".parquet"),
     rb"PK\x03\x04": ("a workbook or a zip archive", ".xlsx, .ods or .zip"),
     rb"\xd0\xcf\x11\xe0": ("an old Office file", ".xls"),
@@ -19,6 +20,7 @@ _OURS = {  # with the extension that it lacks
     rb"HEADER RECORD\*{7}": ("a SAS transport file", ".xpt"),
     rb'\s*\{.{0,2000}"(Feature|FeatureCollection|Topology)"': ("GeoJSON", ".geojson"),
 }
+# Formats that spplus does not read as tables, each with its name and a remedy.
 _OTHERS = {
     rb"CDF[\x01\x02\x05]": ("netCDF", _GRID),
     rb"\x89HDF": ("HDF5 or netCDF", _GRID),
@@ -40,11 +42,13 @@ _OTHERS = {
 
 
 def extension_due(content: bytes) -> str | None:
-    """That of a format which we read, if these bytes begin one."""
-    return next((own[1] for sign, own in _OURS.items() if _begins(sign, content)), None)
+    """Return the extension of the readable format that these bytes begin, or None if none fits."""
+    extensions = (extension for sign, (_, extension) in _OURS.items() if _begins(sign, content))
+    return next(extensions, None)
 
 
 def refuse_other_formats(content: bytes) -> None:
+    """Refuse a file whose first bytes show a format other than delimited text, and name it."""
     for sign, (name, extension) in _OURS.items():
         if _begins(sign, content):
             raise InputError(f"This is not a text file, but {name}. End its name with {extension}.")
@@ -54,4 +58,5 @@ def refuse_other_formats(content: bytes) -> None:
 
 
 def _begins(sign: bytes, content: bytes) -> bool:
+    """Return True if the content starts with the pattern `sign`, after any byte order mark."""
     return bool(re.match(sign, content[:4096].removeprefix(b"\xef\xbb\xbf"), re.DOTALL))

@@ -1,4 +1,4 @@
-"""The files of Stata, SPSS and SAS. The missing values that they declare are gaps."""
+"""The files of Stata, SPSS and SAS. The codes that they declare missing are read as missing."""
 
 import codecs
 import re
@@ -33,7 +33,7 @@ def read_stata(path: Path, options: ReadOptions) -> LoadedFrame:
         ) as reader,
     ):
         frame, tables = reader.read(), reader.value_labels()
-        # pandas's own categories fail where two codes share a label, and hide partial labels.
+        # pandas's categories fail where two codes share a label, and hide partial labels.
         names, formats, is_unicode = reader._lbllist, reader._fmtlist, reader._format_version >= 118
         for column, form in zip(list(frame), formats, strict=True):
             frame[column] = _stata_times(frame[column], form)
@@ -46,10 +46,13 @@ def read_stata(path: Path, options: ReadOptions) -> LoadedFrame:
 
 
 def _stata_times(values: pd.Series, form: str) -> Any:
-    """Weeks, months, quarters and years stay numbers, as in Stata's models and in haven."""
-    if values.dtype.kind not in "if" or not (found := re.match(r"%-?(t?d|t[cC])", form)):
+    """Convert a Stata column of days or clock times to pandas times, going by its format.
+
+    Weeks, months, quarters and years stay numbers, as in Stata's models and in haven.
+    """
+    if values.dtype.kind not in "if" or not (match := re.match(r"%-?(t?d|t[cC])", form)):
         return values
-    is_date, numbers = found[1].endswith("d"), values.to_numpy(float)
+    is_date, numbers = match[1].endswith("d"), values.to_numpy(float)
     seconds = numbers * dates.SECONDS_IN["days"] if is_date else numbers / 1000
     return dates.in_zone(dates.from_seconds(seconds + _STATA_EPOCH), None if is_date else "UTC")
 
@@ -61,10 +64,10 @@ def read_spss_or_sas(path: Path, options: ReadOptions) -> LoadedFrame:
         raise InputError(
             "A portable SPSS file holds its own table of letters. Leave `encoding` out."
         )
-    given = {"encoding": _iconv_name(options.encoding)} if options.encoding else {}
+    keywords = {"encoding": _iconv_name(options.encoding)} if options.encoding else {}
     with reading("an SPSS or SAS file"):
         try:
-            frame, about = getattr(library, f"read_{kind}")(str(path), **given)
+            frame, about = getattr(library, f"read_{kind}")(str(path), **keywords)
         except Exception as error:
             if not re.search("encoding|decode|character set|byte sequence", str(error), re.I):
                 raise
@@ -79,9 +82,10 @@ def read_spss_or_sas(path: Path, options: ReadOptions) -> LoadedFrame:
 
 
 def _iconv_name(encoding: str) -> str:
+    """Return the name by which iconv, and so pyreadstat, knows a Python encoding."""
     try:
         name = codecs.lookup(encoding).name
-    except LookupError:  # it may be one that only iconv knows
+    except LookupError:  # iconv knows some encodings that Python does not
         return encoding
     name = name.replace("iso8859", "iso-8859").replace("mac-roman", "macintosh")
     return name.replace("euc_", "euc-").upper()
@@ -90,7 +94,11 @@ def _iconv_name(encoding: str) -> str:
 def _with_labels(
     frame: pd.DataFrame, labels: Mapping[str, Mapping[Any, str]], options: ReadOptions
 ) -> LoadedFrame:
-    """Codes that all have labels are a factor, in the order of the codes."""
+    """Apply a file's value labels, and return the frame with any doubts.
+
+    A column whose codes all have labels becomes a factor, in the order of the codes. A column with
+    only some labels stays numbers, and gets a doubt.
+    """
     check_named_columns(list(frame), options)
     columns, doubts = dict(frame.items()), []
     for name, values in frame.items():
@@ -103,17 +111,18 @@ def _with_labels(
             columns[name] = values.mask(values.eq(""))
         elif values.dtype.kind in "if":
             columns[name] = values.astype(np.int64 if values.dtype.kind == "i" else float)
-        own = labels.get(str(name))
-        if not own or values.dtype.kind not in "if" or name in options.numeric:
+        label_of = labels.get(str(name))
+        if not label_of or values.dtype.kind not in "if" or name in options.numeric:
             continue
         codes = [c for c in np.unique(values.dropna()) if level_label(c) not in options.missing]
-        if all(code in own for code in codes):
-            levels = list(dict.fromkeys(own[code] for code in codes))
-            columns[name] = pd.Categorical(values.map({code: own[code] for code in codes}), levels)
-        elif marked := [code for code in codes if code in own]:
-            code = level_label(marked[0])
+        if all(code in label_of for code in codes):
+            levels = list(dict.fromkeys(label_of[code] for code in codes))
+            labelled = values.map({code: label_of[code] for code in codes})
+            columns[name] = pd.Categorical(labelled, levels)
+        elif marked := [code for code in codes if code in label_of]:
+            code, label = level_label(marked[0]), label_of[marked[0]]
             message = (
-                f"Column {name!r} is numbers, of which {code} has the label {own[marked[0]]!r}. "
+                f"Column {name!r} is read as numbers, but {code} has the label {label!r}. "
                 f"Give {option('missing', code)} if it means a missing value, or "
                 f"{option('numeric', name)} to confirm."
             )

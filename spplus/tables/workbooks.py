@@ -17,7 +17,7 @@ from spplus.tables.options import LoadedFrame, ReadOptions, choose
 
 
 def read_workbook(path: Path, options: ReadOptions) -> LoadedFrame:
-    """One sheet. Its rows are numbered as the spreadsheet numbers them."""
+    """Read one sheet of a workbook. Messages number its rows as the spreadsheet does."""
     (grid, merged), decimal = _read_grid(path, options.table), options.decimal or "."
     filled = [line for line, row in enumerate(grid, 1) if any(cell != "" for cell in row)]
     filled = [line for line in filled if line > (options.skip or 0)]
@@ -33,13 +33,13 @@ def read_workbook(path: Path, options: ReadOptions) -> LoadedFrame:
         _column([grid[line - 1][i] for line in lines], name, options)
         for i, name in zip(used, name_columns(heading.header.cells)[0], strict=True)
     ]
-    # True numbers say nothing about the marks in numbers that were typed as text.
+    # Numeric cells say nothing about the marks in numbers that were typed as text.
     table = assemble(heading.header.cells, columns, options, lines.__getitem__, set(OTHER_MARK))
     return LoadedFrame(table.frame, heading.doubts + table.doubts)
 
 
 def _read_grid(path: Path, wanted: str | None) -> tuple[list[list[Any]], list[Any]]:
-    """The cells, and the corners of each merged range."""
+    """Return a sheet's cells as a list of rows, and the corners of each merged range."""
     calamine = extra_module("python_calamine", "excel", "Excel files")
     with reading("a workbook"), path.open("rb") as file:
         book = calamine.CalamineWorkbook.from_filelike(file)
@@ -54,12 +54,17 @@ def _read_grid(path: Path, wanted: str | None) -> tuple[list[list[Any]], list[An
 
 
 def _spell(cell: Any, decimal: str) -> str:
+    """Return a spreadsheet cell as the text that a CSV file would hold."""
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0").replace(".", decimal)
     return str(cell).upper() if isinstance(cell, bool) else tidy(str(cell))
 
 
 def _column(cells: list[Any], name: str, options: ReadOptions) -> pd.Series:
+    """Return a sheet's column as fractional numbers, dates or durations, or else as text.
+
+    Whole numbers become text too, and are interpreted later like the cells of a text file.
+    """
     typed = proven_marks(c for c in cells if isinstance(c, str) and "," in c and "." in c)
     spelt = [_spell(cell, options.decimal or ("," if typed == {","} else ".")) for cell in cells]
     gaps = MISSING_NUMBER.union(options.missing)

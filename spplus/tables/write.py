@@ -43,7 +43,7 @@ def check_targets(targets: Iterable[Path], inputs: Iterable[Path], force: bool) 
 
 
 def check_table_name(target: Path) -> None:
-    """Refuse a name that promises a format which we do not write."""
+    """Refuse a file name whose extension is not a format that spplus can write tables in."""
     if (suffix := target.suffix.lower()) in WRITERS:
         require_writer(suffix)
     elif suffix not in _SEPARATORS:
@@ -58,7 +58,10 @@ def _same_file(first: Path, second: Path) -> bool:
 
 
 def table_bytes(frame: pd.DataFrame, target: Path) -> bytes:
-    """In the format of the target's extension, with row names if it has any."""
+    """Return a frame as a file's bytes, in the format of the target's extension.
+
+    Row names are included if the frame has any.
+    """
     if target.suffix.lower() not in WRITERS:
         return _delimited(frame, target)
     try:
@@ -69,7 +72,7 @@ def table_bytes(frame: pd.DataFrame, target: Path) -> bytes:
 
 
 def _delimited(frame: pd.DataFrame, target: Path) -> bytes:
-    """UTF-8 text, with every digit of the numbers."""
+    """Return a frame as CSV or TSV in UTF-8, with every digit of its numbers."""
     safe = pd.DataFrame(
         {
             name: values if values.dtype.kind in "iufbmM" else values.astype(object).map(_escape)
@@ -86,7 +89,7 @@ def _delimited(frame: pd.DataFrame, target: Path) -> bytes:
 
 
 def _escape(cell: Any) -> Any:
-    """An apostrophe makes a spreadsheet show text that it would otherwise run."""
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     if not isinstance(cell, str) or to_number(cell, ".") is not None:
         return cell
     runs = cell.startswith(("\t", "\r")) or cell.lstrip().startswith(("=", "+", "-", "@"))
@@ -134,7 +137,10 @@ def write_files(
 
 
 def _replace(draft: Path, target: Path) -> None:
-    """A reader or a virus scanner mostly lets go within a moment."""
+    """Move a draft over its target, and try again for about two seconds if the target is held.
+
+    A reader or a virus scanner mostly lets go of a file within a moment.
+    """
     for pause in (0, *_PAUSES):
         time.sleep(pause)
         try:

@@ -1,1 +1,1 @@
-"""Grids, from files or opened by xarray: their one reader, and their writers."""
+"""The reader and the writers of grids, which come from files or from xarray."""

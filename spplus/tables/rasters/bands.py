@@ -21,18 +21,22 @@ _UNWRITTEN_FLOAT = 9.969209968386869e36
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """An xarray Variable, whose values may still be in their file."""
+    """One variable of a grid: a named xarray Variable, whose values may still be in their file."""
 
     name: str
     variable: Any
     tables: tuple[Categories, ...] = ()  # those that GDAL keeps beside the values
 
     def part(self, where: dict[str, slice]) -> "Band":
+        """Return the part of the band within the given slices of its dimensions."""
         return replace(self, variable=self.variable.isel(where, missing_dims="ignore"))
 
     @property
     def categories(self) -> list[Categories]:
-        """Each way in which the file names its codes. CF writes a space as an underscore."""
+        """The tables that give names to the band's codes, from GDAL or from CF's flags.
+
+        CF writes a space as an underscore, so its names come in both spellings.
+        """
         attrs = self.variable.attrs
         codes, names = _numbers_in(attrs, "flag_values"), str(attrs.get("flag_meanings")).split()
         if "flag_masks" in attrs or "flag_meanings" not in attrs or len(codes) != len(names):
@@ -41,81 +45,94 @@ class Band:
         codes = self._unsigned(codes).tolist()
         return [
             *self.tables,
-            *(Categories(dict(zip(codes, own, strict=True))) for own in spellings),
+            *(Categories(dict(zip(codes, spelling, strict=True))) for spelling in spellings),
         ]
 
     @property
     def time_origin(self) -> str | None:
-        """The units of a date, such as "days since 2020-01-01"."""
+        """The band's units if they give dates, such as "days since 2020-01-01", or else None."""
         units = str(self._stated.get("units"))
         return units if " since " in units else None
 
     def values(self) -> Any:
-        """Return a Variable with NaN in its missing cells, and times as the file counts them."""
+        """Return the unpacked values as a Variable, with NaN in the missing cells.
+
+        Times are numbers, as the file counts them.
+        """
         import xarray
 
-        own = self.variable.to_base_variable().compute()
-        if own.dtype.kind in "mMO" and "units" in own.encoding:
-            own.encoding = {key: own.encoding[key] for key in _TIME if key in own.encoding}
-            own.encoding["dtype"] = np.dtype(float)
-            return xarray.conventions.encode_cf_variable(own)
-        if own.dtype.kind not in "iuf":
-            return own
-        is_missing = np.isin(own.values, self._fills)
-        packing = {key: own.attrs[key] for key in _PACKING if key in own.attrs}
-        self._check_still_packed(own.values[~is_missing], packing)
-        decoded = _by_cf(own.dims, np.where(is_missing, own.dtype.type(0), own.values), packing)
+        variable = self.variable.to_base_variable().compute()
+        if variable.dtype.kind in "mMO" and "units" in variable.encoding:
+            variable.encoding = {
+                key: variable.encoding[key] for key in _TIME if key in variable.encoding
+            }
+            variable.encoding["dtype"] = np.dtype(float)
+            return xarray.conventions.encode_cf_variable(variable)
+        if variable.dtype.kind not in "iuf":
+            return variable
+        is_missing = np.isin(variable.values, self._fills)
+        packing = {key: variable.attrs[key] for key in _PACKING if key in variable.attrs}
+        self._check_still_packed(variable.values[~is_missing], packing)
+        filled = np.where(is_missing, variable.dtype.type(0), variable.values)
+        decoded = _by_cf(variable.dims, filled, packing)
         is_missing = is_missing | self._is_invalid(decoded.values, is_missing)
         return decoded.where(~is_missing) if is_missing.any() else decoded
 
     def times(self) -> Any:
-        """Return a Variable of dates or durations, where the units say that it holds those."""
-        own = self.variable
-        if own.dtype.kind in "iuf":
-            units = {key: own.attrs[key] for key in _TIME if key in own.attrs}
+        """Return the values as a Variable of dates or durations, if the units state times."""
+        variable = self.variable
+        if variable.dtype.kind in "iuf":
+            units = {key: variable.attrs[key] for key in _TIME if key in variable.attrs}
             try:
-                own = _by_cf(own.dims, self.values().values, units)
+                variable = _by_cf(variable.dims, self.values().values, units)
             except ValueError:
                 raise InputError(
                     f"The fit had dates in `{self.name}`, and the grid's units, "
-                    f"{units.get('units')!r}, give none. Assign it dates, or days since a date."
+                    f"{units.get('units')!r}, cannot be read as dates. Assign it dates, or days "
+                    "since a date."
                 ) from None
-        if own.dtype.kind != "O" or not hasattr(own.values.flat[0], "calendar"):
-            return own
-        dates = pd.to_datetime([str(day) for day in own.values.flat], errors="coerce")
+        if variable.dtype.kind != "O" or not hasattr(variable.values.flat[0], "calendar"):
+            return variable
+        dates = pd.to_datetime([str(day) for day in variable.values.flat], errors="coerce")
         if dates.hasnans:
             raise InputError(
-                f"`{self.name}` has {own.values.flat[dates.isna().argmax()]}, which is no date of "
-                'the usual calendar. Convert the grid with .convert_calendar("standard").'
+                f"`{self.name}` has {variable.values.flat[dates.isna().argmax()]}, which is no "
+                'date of the usual calendar. Convert the grid with .convert_calendar("standard").'
             )
-        return own.to_base_variable().copy(data=dates.to_numpy().reshape(own.shape))
+        return variable.to_base_variable().copy(data=dates.to_numpy().reshape(variable.shape))
 
     @property
     def _stated(self) -> dict[str, Any]:
-        """xarray moves what it has applied from the attributes to the encoding."""
+        """The band's attributes merged with its encoding, where xarray puts what it has applied."""
         return dict(self.variable.encoding | self.variable.attrs)
 
     @property
     def _is_as_read(self) -> bool:
-        """Arithmetic drops the encoding, and keeps attributes that may no longer be true."""
+        """True if the band is unchanged since it was read from its file.
+
+        Arithmetic drops the encoding, and keeps attributes that may no longer be true.
+        """
         return not self.variable.encoding.keys().isdisjoint({"dtype", "rasterio_dtype"})
 
     @property
     def _stored(self) -> np.dtype:
+        """The dtype in which the file stores the values."""
         return np.dtype(self.variable.encoding.get("dtype", self.variable.dtype))
 
     @property
     def _fills(self) -> list[Any]:
+        """The values that stand for a missing cell."""
         fills, dtype = _numbers_in(self.variable.attrs, *_FILLS), self.variable.dtype
         # A float32 holds its fill value rounded.
         return [*fills.astype(dtype)] if dtype.kind == "f" else [*fills]
 
     def _unsigned(self, stored: FloatArray) -> FloatArray:
+        """Return stored integers as unsigned if `_Unsigned` says so, or else unchanged."""
         is_unsigned = self._stored.kind == "i" and self._stated.get("_Unsigned") == "true"
         return stored % 256.0**self._stored.itemsize if is_unsigned else stored
 
     def _is_invalid(self, values: FloatArray, is_missing: BoolArray) -> BoolArray:
-        """Mark the cells that lie outside CF's valid range, or that netCDF never wrote."""
+        """Return a mask of the cells that lie outside CF's valid range, or were never written."""
         stated, is_whole = self._stated, self._stored.kind in "iu"
         scale, offset = float(stated.get("scale_factor", 1)), float(stated.get("add_offset", 0))
         stored = (values.astype(float) - offset) / scale
@@ -138,6 +155,7 @@ class Band:
         return is_invalid
 
     def _check_still_packed(self, values: FloatArray, packing: dict[str, Any]) -> None:
+        """Refuse a changed band whose stated scale and offset may have been applied already."""
         scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
         if (scale, offset) == (1, 0) or self._is_as_read:
             return
@@ -146,6 +164,7 @@ class Band:
             raise self._outdated(f"a scale of {scale:g} and an offset of {offset:g}")
 
     def _outdated(self, statement: str) -> InputError:
+        """Return the error for a band whose values were changed, so its metadata may be untrue."""
         return InputError(
             f"`{self.name}` states {statement}, but has been changed since it was read. If it is "
             "in the fit's units, add .drop_attrs(deep=False). Otherwise give it as it was read, "
@@ -154,16 +173,20 @@ class Band:
 
 
 def _by_cf(dims: tuple[str, ...], values: Any, attrs: dict[str, Any]) -> Any:
+    """Return the values as an xarray Variable, decoded by their attributes under CF's rules."""
     import xarray
 
-    one = xarray.Dataset({"values": (dims, values, attrs)})
-    return xarray.decode_cf(one, decode_timedelta=True).variables["values"]
+    dataset = xarray.Dataset({"values": (dims, values, attrs)})
+    return xarray.decode_cf(dataset, decode_timedelta=True).variables["values"]
 
 
 def _numbers_in(attrs: dict[str, Any], *keys: str) -> FloatArray:
-    """A GeoTIFF's tags are text, such as "{0,100}" or "0, 100"."""
-    given = [own for key in keys for own in np.ravel(attrs.get(key, [])) if own is not None]
-    texts = [own for own in given if isinstance(own, str)]
+    """Return all the numbers in the named attributes, as one array.
+
+    Text is parsed too, because a GeoTIFF's tags are text such as "{0,100}" or "0, 100".
+    """
+    items = [item for key in keys for item in np.ravel(attrs.get(key, [])) if item is not None]
+    texts = [item for item in items if isinstance(item, str)]
     parts = [part for text in texts for part in re.findall(r"[^\s,{}()\[\]]+", text)]
     numbers = pd.to_numeric(pd.Series(parts, dtype=object), errors="coerce").dropna()
-    return np.array([*(own for own in given if not isinstance(own, str)), *numbers], dtype=float)
+    return np.array([*(item for item in items if not isinstance(item, str)), *numbers], dtype=float)

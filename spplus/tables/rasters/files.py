@@ -25,10 +25,12 @@ Strip = tuple[slice, Mapping[str, FloatArray]]  # some rows, and each band's val
 
 
 def is_raster(path: str | os.PathLike[str] | None) -> bool:
+    """Return True if a path has the extension of a GeoTIFF or netCDF file."""
     return path is not None and Path(path).suffix.lower() in (*GEOTIFF, *NETCDF)
 
 
 def require_libraries() -> None:
+    """Raise `SetupError` unless the libraries that read and write rasters are installed."""
     for module in ("rioxarray", "netCDF4"):
         with silenced(RuntimeWarning, "numpy.ndarray size changed"):
             extra_module(module, "raster", "Rasters")
@@ -36,7 +38,7 @@ def require_libraries() -> None:
 
 @contextmanager
 def open_raster(path: Path) -> Iterator[Grid]:
-    """Open a file as a user would, with its values still on the disk."""
+    """Open a GeoTIFF or netCDF file as a user would, and yield a `Grid` with no values loaded."""
     require_libraries()
     import rioxarray
     import xarray
@@ -69,7 +71,10 @@ def write_raster(
 def _write_geotiff(
     path: Path, frame: Any, axes: Axes, sizes: Mapping[str, int], strips: Iterable[Strip]
 ) -> None:
-    """GDAL does not report a failure of its last flush, so the file is read back."""
+    """Write strips of rows to a GeoTIFF, and read the file back to check that it is whole.
+
+    The check is needed because GDAL does not report a failure of its last flush.
+    """
     import rasterio
 
     if len(sizes) > 2:
@@ -91,37 +96,44 @@ def _write_geotiff(
             file.write(values, window=window)
             checksums[window] = _checksum(values)
     with rasterio.open(path) as file:
-        is_whole = all(_checksum(file.read(window=w)) == own for w, own in checksums.items())
+        is_whole = all(_checksum(file.read(window=part)) == checksums[part] for part in checksums)
         if not is_whole or (crs is not None and not file.crs):
             raise OSError("it does not read back whole")
 
 
 def _checksum(values: FloatArray) -> int:
+    """Return a checksum of the values, in which every NaN counts as the same."""
     return zlib.crc32(np.where(np.isnan(values), np.nan, values).tobytes())
 
 
 def _transform(frame: Any, axes: Axes) -> Any:
-    """Return the stated transform, unless the axes have been cut, flipped or rescaled since."""
+    """Return the affine transform from a GeoTIFF's cells to map coordinates.
+
+    The grid's stated transform is used, unless the axes have since been cut, flipped or rescaled.
+    Then it is worked out from the cells' centres. Uneven cells are refused.
+    """
     from rasterio import Affine
 
     centres = [frame[dim].values.astype(float) for dim in (axes.x, axes.y)]
-    centres = [own * axes.in_units_of(axes.crs) for own in centres]
+    centres = [values * axes.in_units_of(axes.crs) for values in centres]
     about: Any = next(
-        (own.attrs for own in frame.coords.values() if "GeoTransform" in own.attrs), {}
+        (coord.attrs for coord in frame.coords.values() if "GeoTransform" in coord.attrs), {}
     )
     stated = np.array(about["GeoTransform"].split() if about else [np.nan] * 6, dtype=float)
-    found = []
-    for dim, own, (edge, step) in zip(
+    edges_and_steps = []
+    for dim, coords, (edge, step) in zip(
         (axes.x, axes.y), centres, (stated[[0, 1]], stated[[3, 5]]), strict=True
     ):
-        places = np.arange(len(own)) + 0.5
-        if not np.allclose(edge + step * places, own, 0, abs(step) / 100) and len(own) > 1:
-            step = (own[-1] - own[0]) / (len(own) - 1)
-            edge = own[0] - step / 2
-        if not np.allclose(edge + step * places, own, 0, abs(step) / 100):
-            raise InputError(f"A GeoTIFF needs even cells, and `{dim}` has not. Write a .nc file.")
-        found.append((edge, step))
-    (west, across), (north, down) = found
+        places = np.arange(len(coords)) + 0.5
+        if not np.allclose(edge + step * places, coords, 0, abs(step) / 100) and len(coords) > 1:
+            step = (coords[-1] - coords[0]) / (len(coords) - 1)
+            edge = coords[0] - step / 2
+        if not np.allclose(edge + step * places, coords, 0, abs(step) / 100):
+            raise InputError(
+                f"A GeoTIFF needs evenly spaced cells, and `{dim}` is uneven. Write a .nc file."
+            )
+        edges_and_steps.append((edge, step))
+    (west, across), (north, down) = edges_and_steps
     return Affine(across, 0, west, 0, down, north)
 
 
@@ -133,13 +145,13 @@ def _write_netcdf(
 
     crs = axes.crs
     kept = xarray.Dataset(coords={d: frame[d].variable.copy() for d in sizes if d in frame.coords})
-    for own in kept.coords.values():
-        own.attrs.pop("bounds", None)
+    for coordinate in kept.coords.values():
+        coordinate.attrs.pop("bounds", None)
     if crs is not None:
         kept = kept.rio.set_spatial_dims(axes.x, axes.y).rio.write_crs(crs, "spatial_ref")
-        for usual in crs.cs_to_cf():
-            if dim := {"X": axes.x, "Y": axes.y}.get(usual.get("axis")):
-                kept[dim].attrs = usual | kept[dim].attrs
+        for cf_attrs in crs.cs_to_cf():
+            if dim := {"X": axes.x, "Y": axes.y}.get(cf_attrs.get("axis")):
+                kept[dim].attrs = cf_attrs | kept[dim].attrs
     try:
         kept.to_netcdf(path, engine="netcdf4")
         with netCDF4.Dataset(path, "a") as file:

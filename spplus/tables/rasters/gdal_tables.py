@@ -15,12 +15,16 @@ _COUNTS = ("count", "histogram")
 
 
 class Categories(NamedTuple):
+    """A table that gives a name to each code of a categorical band."""
+
     names: dict[float, str]  # of each code
     title: str = ""  # of the table's column
 
 
 @dataclass(frozen=True)
 class GdalBand:
+    """The metadata that GDAL has on one band of a raster file."""
+
     description: str | None
     tags: dict[str, str]
     categories: list[Categories]  # a table may have several columns of names
@@ -28,7 +32,10 @@ class GdalBand:
 
 
 def gdal_bands(path: Path) -> list[GdalBand]:
-    """Return each band's description. rasterio shows category tables only in a virtual copy."""
+    """Return the description, tags, category names and mask flag of each band in a raster file.
+
+    rasterio shows category tables only in a virtual (VRT) copy of the file, so such a copy is made.
+    """
     import rasterio.shutil
     from rasterio.enums import MaskFlags
 
@@ -37,7 +44,7 @@ def gdal_bands(path: Path) -> list[GdalBand]:
         elements = ElementTree.fromstring(copy.read()).findall("VRTRasterBand")
         # From 3.12 on GDAL keeps a GeoTIFF's tables in this tag, which earlier ones pass over.
         tag = file.get_tag_item("TIFFTAG_GDAL_METADATA", "_DEBUG_") or "<none/>"
-        inside = {own.get("sample"): own for own in ElementTree.fromstring(tag) if len(own)}
+        inside = {item.get("sample"): item for item in ElementTree.fromstring(tag) if len(item)}
         return [
             GdalBand(
                 file.descriptions[j],
@@ -52,13 +59,17 @@ def gdal_bands(path: Path) -> list[GdalBand]:
 
 
 def _listed(band: ElementTree.Element) -> list[Categories]:
+    """Return a band's plain list of category names as a list of one table, or an empty list."""
     names = enumerate(band.iterfind("CategoryNames/Category"))
-    found = {float(code): name.text for code, name in names if name.text}
-    return [Categories(found)] if found else []
+    by_code = {float(code): name.text for code, name in names if name.text}
+    return [Categories(by_code)] if by_code else []
 
 
 def _tabled(band: ElementTree.Element) -> list[Categories]:
-    """Return the text columns of an attribute table. With no codes, rows count from 0."""
+    """Return a table of category names for each text column of a band's attribute table.
+
+    If no column holds the codes, they are the rows' numbers from 0.
+    """
     fields = band.findall("GDALRasterAttributeTable/FieldDefn")
     rows = [
         [cell.text or "" for cell in row] for row in band.iterfind("GDALRasterAttributeTable/Row")
@@ -67,7 +78,7 @@ def _tabled(band: ElementTree.Element) -> list[Categories]:
         [field.findtext(tag, "").lower() for field in fields] for tag in ("Name", "Type", "Usage")
     )
     stated = [j for j, title in enumerate(titles) if title == "value" or usages[j] == _CODE]
-    # terra writes them first, under any name.
+    # terra writes the codes in the first column, under any name.
     is_first = types[:1] == [_INTEGER] and usages[0] == _GENERIC and titles[0] not in _COUNTS
     place = next((j for j in stated if types[j] != _TEXT), 0 if is_first else None)
     codes = [float(i if place is None else row[place]) for i, row in enumerate(rows)]
@@ -79,7 +90,10 @@ def _tabled(band: ElementTree.Element) -> list[Categories]:
 
 
 def _in_dbase(path: Path) -> list[Categories]:
-    """Return the text columns of ArcGIS's table, which GDAL reads itself only from 3.11 on."""
+    """Return a table of category names for each text column of ArcGIS's .vat.dbf file, if any.
+
+    GDAL reads that file itself only from version 3.11 on.
+    """
     if not (beside := path.with_name(f"{path.name}.vat.dbf")).is_file():
         return []
     table = read_map(beside, ReadOptions()).frame.rename(columns=str.lower)

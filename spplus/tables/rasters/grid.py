@@ -15,19 +15,22 @@ from spplus.tables.rasters.axes import Axes
 from spplus.tables.rasters.bands import Band
 from spplus.tables.rasters.gdal_tables import GdalBand, gdal_bands
 
-# rioxarray lists these for all bands, and gives the tags below for the first band alone.
+# rioxarray lists the keys of `_BY_BAND` for all bands, and gives `_TAGS` for the first band alone.
 _BY_BAND = {"long_name": "long_name", "units": "units", "nodatavals": "nodata"}
 _BY_BAND |= {"scales": "scale_factor", "offsets": "add_offset"}
 _TAGS = ("valid_range", "valid_min", "valid_max", "flag_values", "flag_meanings", "flag_masks")
-_STACK = "band_data"  # its name for a variable that holds all bands
+_STACK = "band_data"  # rioxarray's name for a variable that holds all bands
 
 
 def is_grid(data: Any) -> bool:
+    """Return True for an xarray object, without importing xarray."""
     return type(data).__module__.partition(".")[0] == "xarray"
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
+    """A raster as named bands, with its coordinates, its map axes and its CRS."""
+
     frame: Any  # a Dataset of the coordinates alone, with the grid mapping among them
     bands: Mapping[str, Band]  # apart from the frame, so that a band may have an axis's name
     sizes: Mapping[str, int]  # in the order of the widest band's dimensions
@@ -44,7 +47,7 @@ class Grid:
         bands = [*_bands(whole)]
         if len({band.name for band in bands}) < len(bands):
             names = listing(band.name for band in bands)
-            raise InputError(f"The raster has bands of one name: {names}. Rename them.")
+            raise InputError(f"Some of the raster's bands share a name: {names}. Rename them.")
         frame = whole.coords.to_dataset()
         if not any("band" in band.variable.dims for band in bands):
             frame = frame.drop_vars("band", errors="ignore") if "band" in frame.dims else frame
@@ -62,7 +65,7 @@ class Grid:
         return self.bands[name] if name in self.bands else self.coordinate(name)
 
     def coordinate(self, name: str) -> Band:
-        """Return a coordinate even where a band has its name."""
+        """Return the named coordinate, even if a band has that name, or else the band."""
         variables = self.frame.variables
         return Band(name, variables[name]) if name in variables else self.bands[name]
 
@@ -70,16 +73,17 @@ class Grid:
         """Return the grid with more bands: single values, or arrays on its coordinates."""
         import xarray
 
-        more = {}
-        for name, own in values.items():
-            if is_grid(own):
-                own = own.squeeze("band", drop=True) if own.sizes.get("band") == 1 else own
-                own = xarray.align(self.frame, own, join="left")[1]
-            more[name] = Band(name, xarray.Dataset({"": own}).variables[""])
-        sizes = {dim: n for band in more.values() for dim, n in band.variable.sizes.items()}
-        return replace(self, bands={**self.bands, **more}, sizes={**self.sizes, **sizes})
+        new_bands = {}
+        for name, value in values.items():
+            if is_grid(value):
+                value = value.squeeze("band", drop=True) if value.sizes.get("band") == 1 else value
+                value = xarray.align(self.frame, value, join="left")[1]
+            new_bands[name] = Band(name, xarray.Dataset({"": value}).variables[""])
+        sizes = {dim: n for band in new_bands.values() for dim, n in band.variable.sizes.items()}
+        return replace(self, bands={**self.bands, **new_bands}, sizes={**self.sizes, **sizes})
 
     def part(self, where: dict[str, slice]) -> "Grid":
+        """Return the part of the grid within the given slices of its dimensions."""
         frame = self.frame.isel(where)
         bands = {name: band.part(where) for name, band in self.bands.items()}
         sizes = {**self.sizes, **{dim: frame.sizes[dim] for dim in where}}
@@ -87,14 +91,16 @@ class Grid:
 
 
 def _grid_mapping(grid: Any) -> str | None:
-    """The variable that holds the CRS, as the CF conventions and rioxarray name it."""
-    about = (part for own in grid.variables.values() for part in (own.attrs, own.encoding))
+    """Return the name of the variable that holds the CRS, by CF's or rioxarray's rule, or None."""
+    variables = grid.variables.values()
+    about = (part for variable in variables for part in (variable.attrs, variable.encoding))
     stated = (str(part.get("grid_mapping")).partition(":")[0] for part in about)
     names = [*stated, "spatial_ref", "crs"]
     return next((name for name in names if name in grid.variables and grid[name].size == 1), None)
 
 
 def _bands(grid: Any) -> Iterator[Band]:
+    """Yield each band of a Dataset, under the best name that its metadata or its file give."""
     in_file = cache(gdal_bands)
     for key, array in grid.items():
         name, source = str(key), Path(str(array.encoding.get("source")))
@@ -116,11 +122,13 @@ def _bands(grid: Any) -> Iterator[Band]:
             label = part.coords["band"].item() if "band" in part.coords else None
             names = [label if isinstance(label, str) else "", band.variable.attrs.get("long_name")]
             # As in terra, a lone band with no description is named after its file.
-            names += [source.stem * (len(known) == 1), f"band_{number}" * bool(number), name]
-            yield replace(band, name=next(own for own in names if own and isinstance(own, str)))
+            file_name = source.stem if len(known) == 1 else ""
+            names += [file_name, f"band_{number}" if number else "", name]
+            yield replace(band, name=next(text for text in names if text and isinstance(text, str)))
 
 
 def _needs_decoding(band: Band) -> bool:
+    """Return True if a band states a scale, an offset, categories or a valid range."""
     attrs = band.variable.attrs
     is_packed = (attrs.get("scale_factor", 1), attrs.get("add_offset", 0)) != (1, 0)
     return bool(is_packed or band.tables or attrs.keys() & _TAGS)
@@ -133,7 +141,7 @@ def _parts(name: str, array: Any, grid: Any) -> tuple[list[Any], int]:
     # `to_dataset("band")` leaves the attributes of all bands on the Dataset.
     if array.attrs or array.ndim < 2 or not grid.attrs.keys() & {"scales", "offsets", "add_offset"}:
         return [array], 1
-    as_read = [str(key) for key, own in grid.items() if "rasterio_dtype" in own.encoding]
+    as_read = [str(key) for key, band in grid.items() if "rasterio_dtype" in band.encoding]
     if name in as_read:
         return [array.assign_attrs(grid.attrs)], len(as_read)
     if (grid.attrs.get("scale_factor"), grid.attrs.get("add_offset")) != (1, 0):
@@ -145,23 +153,26 @@ def _parts(name: str, array: Any, grid: Any) -> tuple[list[Any], int]:
 
 
 def _number(name: str, array: Any, known: list[GdalBand]) -> int | None:
-    """Which of its file's bands this is, counted from 1, if anything shows that."""
+    """Return a band's number in its file, counted from 1, or None if nothing shows the number."""
     label = array.coords["band"].values if "band" in array.coords else np.array([])
     if label.size == 1 and label.dtype.kind in "iu":
         return int(label.item())
-    if found := re.fullmatch(r"(?:band_)?(\d+)", name):
-        return int(found[1])
+    if match := re.fullmatch(r"(?:band_)?(\d+)", name):
+        return int(match[1])
     described = array.attrs.get("long_name")
     listed = [*described] if isinstance(described, tuple | list) else []
-    listed = listed or [own.description for own in known]
-    for own in (name, *map(str, label.ravel()), described):
-        if isinstance(own, str) and listed.count(own) == 1:
-            return listed.index(own) + 1
+    listed = listed or [band.description for band in known]
+    for candidate in (name, *map(str, label.ravel()), described):
+        if isinstance(candidate, str) and listed.count(candidate) == 1:
+            return listed.index(candidate) + 1
     return 1 if len(listed) == 1 else None  # a position is no evidence, since bands get reordered
 
 
 def _one_band(name: str, array: Any, number: int | None, known: list[GdalBand]) -> Band:
-    """Return a band with its own attributes, where rioxarray gave those of all of them."""
+    """Return a band with only the attributes that apply to it.
+
+    rioxarray gives some attributes as lists for all bands, and others for the first band alone.
+    """
     variable = array.variable.copy(deep=False)
     in_file = known[number - 1] if number and number <= len(known) else None
     is_later = number != 1 and (number is not None or len(known) > 1)
@@ -170,17 +181,17 @@ def _one_band(name: str, array: Any, number: int | None, known: list[GdalBand]) 
             for key in _TAGS:
                 about.pop(key, None)
     for about in (variable.attrs, variable.encoding):
-        for key, own_key in _BY_BAND.items():
+        for key, band_key in _BY_BAND.items():
             if not isinstance(listed := about.get(key), tuple | list):
                 continue
             if number and number <= len(listed):
-                about[own_key] = about.pop(key)[number - 1]
+                about[band_key] = about.pop(key)[number - 1]
             elif key in ("scales", "offsets") and len(set(listed)) > 1 and about is variable.attrs:
                 raise InputError(
                     f"The raster's bands differ in their {key}, and `{name}` does not show which "
                     "band it is. Open the file with mask_and_scale=True."
                 )
-    if in_file is None and any(own.categories for own in known):
+    if in_file is None and any(band.categories for band in known):
         raise InputError(
             f"The raster's file names its categories, and `{name}` does not show which band it is. "
             "Open the file with band_as_variable=True, and describe each band in the file."
