@@ -4,7 +4,6 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from spplus import errors
-from spplus.releases import upgrades
 from spplus.request import model_table
 
 # The public names by module, which is imported on first use so that start-up stays quick.
@@ -34,8 +33,6 @@ _EXPORTS = {
     "storage": ("load",),
 }  # fmt: skip
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names}
-
-upgrades.keep_old_modules()
 
 if TYPE_CHECKING:  # the same names with their types, and no `__getattr__` to excuse a misspelling
     from spplus import plots as plots

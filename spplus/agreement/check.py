@@ -63,7 +63,7 @@ def crosscheck(
         raise InputError("`newdata` has no complete row, so there are no predictions to compare.")
     pair = EnginePair.with_mgcv_at_hand(native.request, new_rows)
     found = judged_in_r(pair, entry.name)
-    return found if native.request.bam is None else with_bam_run(found, pair)
+    return found if native.request.fitter == "gam" else with_bam_run(found, pair)
 
 
 def judged_in_r(pair: EnginePair, model: str) -> Agreement:

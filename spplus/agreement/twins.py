@@ -105,7 +105,7 @@ def _nested_as_in_mgcv(pair: EnginePair) -> Iterator[Twin]:
     if not any(smooth.has_tied_columns for smooth in own):
         return
     dropped = theirs.dropped_columns
-    kept = [np.delete(np.arange(s.columns.shape[1]), d) for s, d in zip(own, dropped, strict=True)]
+    kept = [np.delete(np.arange(s.width), d) for s, d in zip(own, dropped, strict=True)]
     both = list(zip(own, kept, strict=True))
     # A tie may decide which columns go, but never how many, and only in its own smooth.
     is_a_choice = all(

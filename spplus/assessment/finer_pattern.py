@@ -27,7 +27,7 @@ def finer_pattern(
     used = np.flatnonzero(design.weights > 0)
     parts = [np.ones(len(x)), *(smooth.columns for smooth in (*smaller, *larger)), x]
     R = triangle_of(lambda run: np.column_stack([part[used[run]] for part in parts]), len(used))
-    n_smaller = 1 + sum(smooth.columns.shape[1] for smooth in smaller)
+    n_smaller = 1 + sum(smooth.width for smooth in smaller)
     lengths = np.linalg.norm(R, axis=0)
     lengths[lengths == 0] = 1
     held = _span(R[:, :n_smaller] / lengths[:n_smaller])

@@ -34,7 +34,6 @@ from spplus.errors.withholding import gathered, without_warnings
 from spplus.matrices.threads import one_blas_thread
 from spplus.models.analysis import Analysis, analyse
 from spplus.models.checks import refuse_no_residuals
-from spplus.releases.upgrades import Upgradable
 from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
 from spplus.request.stages import chosen_stage, is_full_rank_field
@@ -92,7 +91,7 @@ def assess(
     return Assessment(analysis, model, level, cov_type, groups, period)
 
 
-class Assessment(Savable, Tabulated, Upgradable):
+class Assessment(Savable, Tabulated):
     """The answer for each covariate, and what the checks found.
 
     Attributes:
@@ -160,15 +159,6 @@ class Assessment(Savable, Tabulated, Upgradable):
             clusters = working.clusters
             self.blocks = None if clusters is None else len(np.unique(clusters[working.root > 0]))
             self.checks = check_table(self._run_checks(working, times))
-
-    def _upgrade(self, state: dict[str, Any]) -> None:
-        state.setdefault("curves", {})
-        state.setdefault("bounds", pd.DataFrame(np.nan, state["effects"].index, bounds.COLUMNS))
-        state.setdefault("comparisons", comparison_table([]))
-        for name in ("_groups", "period", "blocks"):
-            state.setdefault(name, None)
-        if isinstance(state["_groups"], pd.Series):  # it had the rows' labels
-            state["_groups"] = state["_groups"].reset_index(drop=True)
 
     @property
     def fit(self) -> Fit:

@@ -84,7 +84,9 @@ class MgcvEngine:
 
     def bam_numbers(self) -> dict[str, FloatArray]:
         """The `parametric` coefficients and the `link` of the formula as it stands, from bam."""
-        return session.call("bam_numbers", self._problem, self._request.bam)
+        request = self._request
+        arguments = request.bam or {"method": request.method}
+        return session.call("bam_numbers", self._problem, request.fitter, arguments)
 
     def _fit(self, model: Model) -> MgcvSolution:
         gam, stages, response = self._run("fit_model", model.name), {}, None

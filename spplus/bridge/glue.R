@@ -79,13 +79,13 @@ bridge_problem <- function(formula, values, family, control, first_stage, ...) {
   )
 }
 
-# The formula as it stands, from bam with these arguments of its own, or from their `fitter`.
-bam_numbers <- function(problem, arguments) {
-  fit <- if (is.null(arguments$fitter)) {
+# The formula as it stands, fitted by bam, gamm or gamm4 with these arguments.
+bam_numbers <- function(problem, fitter, arguments) {
+  fit <- if (fitter == "bam") {
     arguments <- c(arguments, scale = problem$scale, gamma = problem$gamma)
     set_up(problem, problem$formula, sp = problem$sp, fitter = bam, more = arguments)
   } else {
-    set_up(problem, problem$formula, fitter = as_mixed_model(arguments$fitter, arguments$method))
+    set_up(problem, problem$formula, fitter = as_mixed_model(fitter, arguments$method))
   }
   list(parametric = unname(coef(fit)[seq_len(fit$nsdf)]), link = as.numeric(fit$linear.predictors))
 }

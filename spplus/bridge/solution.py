@@ -14,7 +14,6 @@ from spplus.fitting.posterior import DensePosterior, Posterior
 from spplus.formula.design import Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray, IntArray
-from spplus.releases.upgrades import Upgradable
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
 from spplus.tables.headers import make_unique
 
@@ -36,7 +35,7 @@ class _MgcvPosterior(DensePosterior):
         return self.vcov(kind)
 
 
-class MgcvSolution(Upgradable):
+class MgcvSolution:
     """One regression fitted by mgcv. `specs` has the term of each smooth that mgcv built."""
 
     def __init__(
@@ -148,14 +147,9 @@ class MgcvSolution(Upgradable):
             self._stored = session.from_bytes(self._stored)
         return self._stored
 
-    def _upgrade(self, state: dict[str, Any]) -> None:
-        theta = state.pop("theta", None)
-        state.setdefault("family_parameters", {} if theta is None else {"theta": theta})
-
-    def __getstate__(self) -> dict[str, Any]:
-        # The bytes go back to R only when needed, so a summary can be read with no R.
+    def detached(self) -> dict[str, Any]:
+        """Return the attributes, with R's object as bytes and all that a summary needs."""
         self.covariance("bayes")
-        self.smooth_tests()
-        stored = self._stored
-        saved = stored if isinstance(stored, bytes) else session.to_bytes(stored)
-        return {**self.__dict__, "_stored": saved}
+        is_bytes = isinstance(self._stored, bytes)
+        stored = self._stored if is_bytes else session.to_bytes(self._gam())
+        return {**vars(self), "_stored": stored, "_summary": self._summary}

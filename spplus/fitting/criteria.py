@@ -13,7 +13,6 @@ import numpy as np
 from spplus.families import Family, Observations
 from spplus.families.family import Curve
 from spplus.fitting.taylor import Number, Taylor
-from spplus.releases.upgrades import Upgradable
 
 
 class Summaries(Protocol):
@@ -35,7 +34,7 @@ class Summaries(Protocol):
 
 
 @dataclass(frozen=True, eq=False)
-class Criterion(Upgradable):
+class Criterion:
     name: str
     data: Observations
     n: int  # the rows that count
@@ -43,9 +42,6 @@ class Criterion(Upgradable):
     known_scale: float | None
     gamma: float
     n_extra: int = 0  # the family's parameters that are estimated
-
-    def _upgrade(self, state: dict[str, Any]) -> None:
-        state.setdefault("n_extra", int(state.pop("estimates_theta", 0)))
 
     @property
     def is_likelihood(self) -> bool:

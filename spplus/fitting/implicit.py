@@ -8,7 +8,6 @@ derivatives in the j-th and k-th parameter: S_j is the j-th penalty times its sp
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +21,6 @@ from spplus.fitting.traces import Products, traces_of_pairs
 from spplus.fitting.working import WorkingBasis
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.tall import TallMatrix
-from spplus.releases.upgrades import Upgradable
 
 _NO_PENALTY = Penalty(slice(0, 0), np.zeros(0))
 
@@ -43,7 +41,7 @@ class ForSlopes:
 
 
 @dataclass(frozen=True, eq=False)
-class ImplicitFit(Upgradable):
+class ImplicitFit:
     X: TallMatrix
     likelihood: Likelihood
     basis: WorkingBasis
@@ -53,9 +51,6 @@ class ImplicitFit(Upgradable):
     n_extra: int  # the family's parameters that are estimated, which follow them
     mode: Mode
     for_slopes: ForSlopes | None = None
-
-    def _upgrade(self, state: dict[str, Any]) -> None:
-        state.setdefault("n_extra", int(state.pop("estimates_theta", 0)))
 
     @property
     def family(self) -> Family:

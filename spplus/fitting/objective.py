@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -24,12 +23,11 @@ from spplus.fitting.spectral import SpectralFit
 from spplus.fitting.taylor import Taylor
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.tall import TallMatrix
-from spplus.releases.upgrades import Upgradable
 
 _LARGEST_PARAMETER = 300.0  # beyond this, products of exponentials overflow
 
 
-class Objective(Upgradable):
+class Objective:
     """In least squares, `response` is y less the offset, mixed from the same parts as X."""
 
     def __init__(
@@ -50,9 +48,6 @@ class Objective(Upgradable):
             self.X = TallMatrix((setup.basis.root,))
             self.likelihood = Likelihood(likelihood.family, Observations(y, np.ones_like(y)), 0.0)
         self.is_spectral = response is not None and setup.given_sp.size == setup.free.size == 1
-
-    def _upgrade(self, state: dict[str, Any]) -> None:
-        state.setdefault("control", Control())
 
     def sp(self, parameters: FloatArray) -> FloatArray:
         sp = self.setup.fixed_sp.copy()

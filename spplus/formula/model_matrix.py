@@ -22,7 +22,7 @@ from spplus.tables.levels import contrasts_of, levels_of, with_contrasts
 
 
 @dataclass(frozen=True)
-class _Coding:
+class Coding:
     """How one variable enters one term."""
 
     variable: str
@@ -43,7 +43,7 @@ class Layout:
     """The plan of a model matrix, fixed by the training rows."""
 
     intercept: bool
-    codings: tuple[tuple[_Coding, ...], ...]  # by term, then by variable
+    codings: tuple[tuple[Coding, ...], ...]  # by term, then by variable
     names: tuple[str, ...]
     term_columns: dict[str, slice]
     compared: tuple[str, ...] = ()  # the ordered factors that have treatment contrasts
@@ -111,22 +111,22 @@ def _has_polynomials(values: Any) -> bool:
     return isinstance(values, pd.Categorical) and bool(values.ordered)
 
 
-def _combinations(term: Sequence[_Coding]) -> list[tuple[int, ...]]:
+def _combinations(term: Sequence[Coding]) -> list[tuple[int, ...]]:
     """A column of each variable, with the first variable's changing fastest."""
     ranges = [range(len(coding.suffixes)) for coding in reversed(term)]
     return [choice[::-1] for choice in itertools.product(*ranges)]
 
 
-def _column_name(term: Sequence[_Coding], choice: tuple[int, ...]) -> str:
+def _column_name(term: Sequence[Coding], choice: tuple[int, ...]) -> str:
     return ":".join(c.variable + c.suffixes[j] for c, j in zip(term, choice, strict=True))
 
 
-def _numeric_coding(variable: str, values: FloatArray) -> _Coding:
+def _numeric_coding(variable: str, values: FloatArray) -> Coding:
     width = 1 if values.ndim == 1 else values.shape[1]
-    return _Coding(variable, ("",) if width == 1 else tuple(str(j + 1) for j in range(width)))
+    return Coding(variable, ("",) if width == 1 else tuple(str(j + 1) for j in range(width)))
 
 
-def _factor_coding(variable: str, factor: pd.Categorical, use_contrasts: bool) -> _Coding:
+def _factor_coding(variable: str, factor: pd.Categorical, use_contrasts: bool) -> Coding:
     levels = tuple(levels_of(factor))
     if len(levels) < 2:
         raise InputError(
@@ -139,19 +139,19 @@ def _factor_coding(variable: str, factor: pd.Categorical, use_contrasts: bool) -
             "as an identifier has, so nothing else could be estimated. Remove it from the formula."
         )
     if not use_contrasts:
-        return _Coding(variable, levels)
+        return Coding(variable, levels)
     if (declared := contrasts_of(factor)) is not None:
         suffixes, matrix = declared_contrasts(variable, declared)
-        return _Coding(variable, suffixes, contrasts=matrix)
+        return Coding(variable, suffixes, contrasts=matrix)
     if not factor.ordered:
-        return _Coding(variable, levels[1:], first_level=1)
+        return Coding(variable, levels[1:], first_level=1)
     if len(levels) > MAX_ORDERED_LEVELS:
         raise InputError(
             f"The ordered factor `{variable}` has {len(levels):,} levels, and polynomial contrasts "
             f"allow {MAX_ORDERED_LEVELS}. Write factor({variable}, ordered=FALSE)."
         )
     suffixes = tuple(polynomial_contrast_names(len(levels)))
-    return _Coding(variable, suffixes, contrasts=polynomial_contrasts(len(levels)))
+    return Coding(variable, suffixes, contrasts=polynomial_contrasts(len(levels)))
 
 
 def _check_width(label: str, n_columns: int) -> None:

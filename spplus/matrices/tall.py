@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag, lapack
@@ -52,9 +51,6 @@ class TallMatrix:
     def shape(self) -> tuple[int, int]:
         width = sum(part.shape[1] for part in self.parts)
         return self.n_rows, width if self.mixing is None else self.mixing.shape[1]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {k: own for k, own in vars(self).items() if k not in ("_structure", "_shares")}
 
     def __len__(self) -> int:
         return self.n_rows

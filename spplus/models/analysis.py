@@ -120,10 +120,10 @@ class Analysis:
 
     def again(self, **changed: Any) -> "Analysis":
         """The same call with these options."""
-        if (call := getattr(self, "_call", None)) is None:
+        if self._call is None:
             raise InputError("This needs the data, which a saved result lacks. Run assess().")
         with gathered():  # its warnings so far have been given
-            return call(**changed)
+            return self._call(**changed)
 
     def why_not(self, model: Model) -> str | None:
         """The reason why a model does not exist for this request, if it does not."""
@@ -223,10 +223,6 @@ class Analysis:
             checks.check_effects_are_not_in_smooths(self.request)
             self._may_treat = True
 
-    def __getstate__(self) -> dict[str, Any]:
-        # An engine holds bases or R objects, and can be set up again from the request.
-        return {**self.__dict__, "_engine": None, "_call": None}
-
 
 def _start_engine(request: Request, name: str) -> Engine:
     with one_blas_thread():
@@ -258,7 +254,7 @@ def analyse_for(
         "weighted": not model.uses_weights,
         **dict.fromkeys(("covariates", "covariate_sp", "first_stage"), not model.trends),
     }
-    known = {*GamOptions.__optional_keys__, "bam"}
+    known = {*GamOptions.__optional_keys__, "fitter", "bam"}
     if model.function:  # the null model takes whatever `compare` does
         refuse_unknown(o for o in options if lacks.get(o, o not in known))
     needs: dict[str, Any] = {

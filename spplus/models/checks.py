@@ -170,7 +170,7 @@ def _unpenalised_columns(request: Request, spec: SmoothSpec) -> Iterator[FloatAr
     with gathered():  # the fit gives these warnings itself
         smooths = plan.build(plan.own_k, select=request.select)
     for smooth in smooths:
-        free: FloatArray = np.eye(smooth.columns.shape[1])
+        free: FloatArray = np.eye(smooth.width)
         if smooth.penalties:
             free = PenaltySet(smooth.penalties, smooth.penalty_ranks).coordinates.unpenalised
         yield smooth.columns @ free

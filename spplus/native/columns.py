@@ -22,6 +22,7 @@ from spplus.results.solution import SmoothBlock
 from spplus.smooths import Smooth
 from spplus.smooths.build import shared_sp
 from spplus.smooths.split_tensor import Shifted
+from spplus.smooths.term import SmoothFunction
 
 INTERCEPT = "(Intercept)"
 
@@ -156,9 +157,9 @@ class SparsePool(ColumnPool):
         return self.matrix[rows] @ mixing
 
 
-def columns_at(rows: Predictors, smooths: Sequence[Smooth], mixing: Matrix) -> Matrix:
+def columns_at(rows: Predictors, smooths: Sequence[SmoothFunction], mixing: Matrix) -> Matrix:
     """Combinations of the constant, the other parametric columns and these smooths' bases."""
-    widths = [smooth.columns.shape[1] for smooth in smooths]
+    widths = [smooth.width for smooth in smooths]
     n, n_first = len(rows.offset), len(mixing) - sum(widths)
 
     def first_part() -> FloatArray:

@@ -38,7 +38,7 @@ class Regressions:
     def __init__(self, request: Request, data: Observations, smooths: Sequence[Smooth]) -> None:
         design = request.design
         dense = [smooth for smooth in smooths if smooth.sparse_form is None]
-        p = len(design.parametric_names) + sum(smooth.columns.shape[1] for smooth in dense)
+        p = len(design.parametric_names) + sum(smooth.width for smooth in dense)
         require_memory(8 * _SQUARE_MATRICES * p**2, f"A model with {p:,} coefficients")
         offset = design.predictors.offset + design.extra_offset
         self.data, self._likelihood = (

@@ -19,7 +19,6 @@ from spplus.matrices.nearly_sparse import Matrix
 from spplus.matrices.tall import TallMatrix
 from spplus.matrices.threads import one_blas_thread
 from spplus.native.columns import INTERCEPT, ModelMatrix
-from spplus.releases.upgrades import Upgradable
 from spplus.results.smooth_tests import variance_component_test, wald_test
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
 from spplus.results.trends import with_trends
@@ -37,7 +36,7 @@ def lazy(compute: Callable[[Any], Value]) -> "cached_property[Value]":
 
 
 @dataclass(eq=False)
-class NativeSolution(Upgradable):
+class NativeSolution:
     columns: ModelMatrix
     estimate: Estimate
     covariate_solutions: Mapping[str, Solution] = field(default_factory=dict)
@@ -68,10 +67,6 @@ class NativeSolution(Upgradable):
         labels = self.columns.penalty_labels
         self.sp = dict(zip(labels, estimate.sp.tolist(), strict=True))
         self.estimated_sp = tuple(labels[j] for j in estimate.searched)
-
-    def _upgrade(self, state: dict[str, Any]) -> None:
-        theta = state.pop("theta", None)
-        state.setdefault("family_parameters", {} if theta is None else {"theta": theta})
 
     def refit(self, sp: Mapping[str, float]) -> "NativeSolution":
         """With these smoothing parameters fixed, and the earlier stages as they are."""
@@ -107,11 +102,9 @@ class NativeSolution(Upgradable):
         """Xβ, as a combination of the pool's columns."""
         return self.columns.mixing @ self.coefficients
 
-    @property
-    def standard_deviations(self) -> dict[str, tuple[float, float]] | None:
+    @lazy
+    def standard_deviations(self) -> dict[str, tuple[float, float]]:
         smooths = self.columns.smooths
-        if any(smooth.penalties and not smooth.penalty_scales for smooth in smooths):
-            return None  # pickled before they were kept
         scales = [
             own
             for smooth in smooths  # select's penalty comes last, and is not scaled

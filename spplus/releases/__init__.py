@@ -1,1 +1,1 @@
-"""What differs between releases: mgcv's, and our own."""
+"""What differs between releases of mgcv."""

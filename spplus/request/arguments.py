@@ -74,6 +74,7 @@ def make_request(
     tolerance: float | None = None,
     needs_spatial: bool = True,
     treats_smooths: bool = False,
+    fitter: str = "gam",
     bam: Mapping[str, Any] | None = None,
     held_out: BoolArray | None = None,
     is_assessed: bool = False,
@@ -98,8 +99,9 @@ def make_request(
         "sp": None if own["sp"] is None else _numbers(own["sp"], "sp"),
         "tolerance": None if tolerance is None else checks.positive(tolerance, "tolerance"),
         "control": read_control(own["control"]),
-        "bam": {"method": method} if bam is None and method == "fREML" else bam,
     }
+    if fitter == "bam" or method == "fREML":  # which only bam has
+        fitter, options["bam"] = "bam", {"method": method, **(bam or {})}
     with allowing(own["allow"]):
         design = build_design(
             formula,
@@ -123,7 +125,7 @@ def make_request(
         )
     knots = placed_knots(smooths, design.predictors, checked_knots(knots, design))
     options |= {"knots": knots, "spatial": lead, "covariate_sp": {}}
-    request = Request(design=design, also_spatial=others, treated=(), **options)
+    request = Request(design=design, fitter=fitter, also_spatial=others, treated=(), **options)
     if needs_spatial:
         request = with_covariates(request, own["covariates"], treats_smooths=treats_smooths)
     for spec in smooths:
@@ -192,7 +194,7 @@ def _with_bam_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
     bam = {name.replace("_", "."): own for name, own in _checked(options, OF_BAM).items()}
     if not isinstance(bam["discrete"], bool | np.bool_):  # it may be the numbers of bins
         bam["discrete"] = _numbers(bam["discrete"], "discrete")
-    return {**rest, "bam": {"method": rest["method"], **bam}}
+    return {**rest, "fitter": "bam", "bam": bam}
 
 
 def refuse_unknown(unknown: Iterable[str]) -> None:

@@ -60,8 +60,7 @@ def with_random_effects(
     written = " + ".join(
         [f"{deparse(sides[0])} ~ {deparse(sides[1])}", *(term(*own) for own in smooths)]
     )
-    stood_for = {"fitter": fitter, "method": rest["method"]}
-    return written, data, {**rest, "bam": stood_for}
+    return written, data, {**rest, "fitter": fitter}
 
 
 def random_columns(random: Any, fitter: str) -> list[str]:

@@ -7,20 +7,16 @@ from typing import Any
 from spplus.families import Family
 from spplus.fitting.control import Control
 from spplus.formula.design import Design
-from spplus.formula.smooth_specs import with_traits
 from spplus.formula.specification import Formula, SmoothSpec
 from spplus.matrices.arrays import FloatArray
-from spplus.releases.upgrades import Upgradable
-from spplus.request.location import find_location
-from spplus.request.meaning import Meaning, settle_meaning
-from spplus.smooths.catalogue import traits_of
+from spplus.request.meaning import Meaning
 
 # A first stage whose penalised part has fewer edf than this has found only a plane.
 PLANAR_TREND_EDF = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Request(Upgradable):
+class Request:
     """The checked arguments of a call."""
 
     design: Design
@@ -38,23 +34,14 @@ class Request(Upgradable):
     tolerance: float | None = None  # of the search for sp, in place of mgcv's default
     mgcv_version: str | None = None  # whose conventions to follow, if not the newest's
     control: Control = Control()  # noqa: RUF009  (it is frozen)
-    bam: Mapping[str, Any] | None = None  # of the call to bam, or a `fitter`, that it stands for
+    fitter: str = "gam"  # the function of R that was asked for: also "bam", "gamm" or "gamm4"
+    bam: Mapping[str, Any] = field(default_factory=dict)  # the arguments of a call to bam
     also_spatial: tuple[SmoothSpec, ...] = ()  # the other smooths of the spatial effect
     first_stages: Mapping[str, int] = field(default_factory=dict)  # which of `formula.stages`
     treated_smooths: tuple[SmoothSpec, ...] = ()  # whose variables get a first stage
     untreated_smooths: tuple[SmoothSpec, ...] = ()  # the others that could
     meaning: Meaning = field(default_factory=Meaning)
     chosen_stages: tuple[str, ...] = ()  # the columns whose first stage was chosen, and not given
-
-    def _upgrade(self, state: dict[str, Any]) -> None:
-        state.setdefault("mgcv_version", "1.8")  # whose rule for nesting was the only one
-        state.setdefault("first_stages", {})
-        for spec in self.design.formula.all_smooths:  # in place, since the solutions share them
-            vars(spec)["traits"] = with_traits(spec, traits_of).traits
-        if "meaning" not in state:
-            location = find_location(self.design, self.spatial)
-            meaning = settle_meaning(self.design, self.family, location)
-            state["meaning"] = replace(meaning, is_settled=False)
 
     @property
     def allow(self) -> tuple[str, ...]:
@@ -66,11 +53,6 @@ class Request(Upgradable):
         """All that gets a first stage: the treated columns, and the treated smooths' variables."""
         variables = (name for spec in self.treated_smooths for name in spec.variables)
         return tuple(dict.fromkeys((*self.treated, *variables)))
-
-    @property
-    def fitter(self) -> str:
-        """The function of R that was asked for."""
-        return "gam" if self.bam is None else str(self.bam.get("fitter", "bam"))
 
     @property
     def na_action(self) -> str:

@@ -70,7 +70,7 @@ def _effects(inner: Internals, rows: Predictors) -> list[_Effect]:
                 "levels of the fit, or leave the term out with `exclude`."
             )
         factors = {name: len(own) for name, own in smooth.levels.items() if own is not None}
-        new, width = rows.take(np.flatnonzero(is_new)), smooth.columns.shape[1]
+        new, width = rows.take(np.flatnonzero(is_new)), smooth.width
         labels = pd.DataFrame({name: new.variables[name] for name in factors})
         level = labels.groupby(list(factors), observed=True).ngroup().to_numpy()
         firsts = {name: pd.Categorical([smooth.levels[name][0]] * len(level)) for name in factors}  # type: ignore[index]

@@ -14,7 +14,7 @@ from spplus.tables.frames import Frame
 class Source:
     """The user's table, kept so that a fit can be asked about a column that it does not use.
 
-    It is left out of a pickle, which should not carry data that the model never saw.
+    A saved or pickled result leaves it out, so as not to carry data that the model never saw.
     """
 
     def __init__(self, data: Any = None) -> None:
@@ -37,9 +37,6 @@ class Source:
         if column.gaps is not None and column.values.dtype == bool:
             return pd.arrays.BooleanArray(column.values, column.gaps)
         return column.values
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Source, ()
 
 
 def on_all_rows(values: FloatArray, rows: Predictors) -> FloatArray:

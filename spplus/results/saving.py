@@ -1,9 +1,10 @@
-"""The `save` that every result has."""
+"""How every result is saved and pickled."""
 
 import os
 from importlib import import_module
+from typing import Any
 
-from spplus.errors import checks
+from spplus.errors import InputError, checks
 
 
 class Savable:
@@ -20,3 +21,11 @@ class Savable:
         """
         labels = checks.flag(labels, "labels")
         import_module("spplus.storage").save(self, path, overwrite=overwrite, labels=labels)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds what `save(labels=True)` writes, and so names none of our classes."""
+        return import_module("spplus.storage.files").pickled(self)
+
+    def __setstate__(self, attributes: Any) -> None:
+        """Only a pickle of an earlier release sets attributes, and they would be misread."""
+        raise InputError("An earlier release wrote this pickle. Open it with spplus.load(path).")

@@ -37,7 +37,7 @@ class SmoothTest:
 class Solution(Protocol):
     """One fitted regression, with mgcv's meanings. Vectors are over the n complete rows.
 
-    Any member may be computed on first use. A solution can be pickled.
+    Any member may be computed on first use.
     """
 
     @property

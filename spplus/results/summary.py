@@ -79,7 +79,7 @@ def _stood_for(fitter: str, is_linear: bool) -> str:
 def remarks(fit: "Fit") -> list[Note]:
     """Why mgcv's numbers may be others, and what was made of the map."""
     notes = []
-    if fit._request.bam is not None:
+    if fit._request.fitter != "gam":
         notes.append(_stood_for(fit._request.fitter, fit._request.family.is_least_squares))
     split = [block.label for block in fit._solution.smooths if block.spec.function == "t2"]
     if split and fit.engine == "native":

@@ -1,6 +1,5 @@
 """B-splines with a penalty on differences (Eilers and Marx 1996), or on derivatives (Wood 2017)."""
 
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,33 +9,10 @@ from spplus.errors.limits import MAX_COLUMNS
 from spplus.formula.specification import Traits
 from spplus.formula.splines import b_splines
 from spplus.matrices.arrays import FloatArray
-from spplus.smooths.basis import BasisRequest, Construction, Sizes
+from spplus.smooths.basis import BasisColumns, BasisRequest, Construction, Sizes
 
 _DEFAULT_K = 10
 _MARGIN = 0.001  # by which the knots reach beyond each end of the range, as a share of it
-
-
-@dataclass(frozen=True, eq=False)
-class BSplineFunction:
-    """Beyond the interior knots it repeats if cyclic, and otherwise runs straight."""
-
-    knots: FloatArray
-    degree: int
-    is_cyclic: bool
-
-    def __call__(self, points: FloatArray) -> FloatArray:
-        x, degree, splines = points[:, 0], self.degree, b_splines(self.knots, self.degree)
-        low, high = self.knots[degree], self.knots[-degree - 1]
-        if self.is_cyclic:
-            basis = splines(low + (x - low) % (high - low))
-            k = basis.shape[1] - degree
-            basis[:, :degree] += basis[:, k:]
-            return basis[:, :k]
-        inside = np.clip(x, low, high)
-        # In R, a spline of degree 1 has no slope at its last knot.
-        basis, beyond = splines(inside), (x < low) | ((x > high) & (degree > 1))
-        basis[beyond] += (x - inside)[beyond, np.newaxis] * splines(inside[beyond], 1)
-        return basis
 
 
 class PSpline:
@@ -69,14 +45,31 @@ class PSpline:
                 f"{x.min():g} to {x.max():g}. Widen them."
             )
 
+    @staticmethod
+    def columns(points: FloatArray, knots: FloatArray, degree: int, is_cyclic: bool) -> FloatArray:
+        """Return the B-splines, which beyond the interior knots repeat, or else run straight."""
+        x, splines = points[:, 0], b_splines(knots, degree)
+        low, high = knots[degree], knots[-degree - 1]
+        if is_cyclic:
+            basis = splines(low + (x - low) % (high - low))
+            k = basis.shape[1] - degree
+            basis[:, :degree] += basis[:, k:]
+            return basis[:, :k]
+        inside = np.clip(x, low, high)
+        # In R, a spline of degree 1 has no slope at its last knot.
+        basis, beyond = splines(inside), (x < low) | ((x > high) & (degree > 1))
+        basis[beyond] += (x - inside)[beyond, np.newaxis] * splines(inside[beyond], 1)
+        return basis
+
     def build(self, k: int, up_to: int) -> Construction:
-        function = BSplineFunction(self._knots(k), self.degree, self._is_cyclic)
+        settings = {"knots": self._knots(k), "degree": self.degree, "is_cyclic": self._is_cyclic}
+        function = BasisColumns(PSpline, settings)
         table = self.request.sites.tabulate(function, k, self.request.label)
-        roots = [self._penalty_root(function, k, order) for order in self.orders]
+        roots = [self._penalty_root(k, order) for order in self.orders]
         ranks = tuple(k - (1 if self._is_cyclic else order) for order in self.orders)
         return Construction(function, table, tuple(D.T @ D for D in roots), ranks, k - max(ranks))
 
-    def _penalty_root(self, function: BSplineFunction, k: int, order: int) -> FloatArray:
+    def _penalty_root(self, k: int, order: int) -> FloatArray:
         return np.diff(np.eye(k), order, axis=0)
 
     def _read_m(self) -> tuple[int, tuple[int, ...]]:
@@ -119,7 +112,7 @@ class CyclicPSpline(PSpline):
     traits = Traits(has_edges=False, is_thin_plate_if_several=True)
     _is_cyclic = True
 
-    def _penalty_root(self, function: BSplineFunction, k: int, order: int) -> FloatArray:
+    def _penalty_root(self, k: int, order: int) -> FloatArray:
         return np.linalg.matrix_power(np.roll(np.eye(k), 1, axis=0) - np.eye(k), order)
 
     def _knots(self, k: int) -> FloatArray:
@@ -135,13 +128,14 @@ class DerivativePenalised(PSpline):
 
     traits = Traits()
 
-    def _penalty_root(self, function: BSplineFunction, k: int, order: int) -> FloatArray:
+    def _penalty_root(self, k: int, order: int) -> FloatArray:
         """Gauss's rule between each two knots, which is exact for these polynomials."""
         nodes, weights = np.polynomial.legendre.leggauss(self.degree - order + 1)
-        interior = function.knots[self.degree : k + 1, np.newaxis]
+        knots = self._knots(k)
+        interior = knots[self.degree : k + 1, np.newaxis]
         halves = np.diff(interior, axis=0) / 2
         x, weights = (interior[:-1] + halves * (1 + nodes)).ravel(), (halves * weights).ravel()
-        return np.sqrt(weights)[:, np.newaxis] * b_splines(function.knots, self.degree)(x, order)
+        return np.sqrt(weights)[:, np.newaxis] * b_splines(knots, self.degree)(x, order)
 
     def _read_m(self) -> tuple[int, tuple[int, ...]]:
         degree, first, *others = self.request.orders(2)

@@ -77,10 +77,25 @@ class BasisRequest:
 
 
 @dataclass(frozen=True, eq=False)
+class BasisColumns:
+    """The function `basis.columns(points, **settings)`.
+
+    A saved result keeps it as the basis's code in `BASES` and the settings, which are plain values
+    such as numbers and arrays. So a basis that uses it needs no entry in the file format.
+    """
+
+    basis: Any
+    settings: Mapping[str, Any]
+
+    def __call__(self, points: FloatArray) -> FloatArray:
+        return self.basis.columns(points, **self.settings)
+
+
+@dataclass(frozen=True, eq=False)
 class Construction:
     """A basis with its penalties, before they are scaled and it is centred."""
 
-    function: BasisFunction  # must pickle, and hold nothing of the data's size
+    function: BasisFunction  # is saved with a fit, so it holds nothing of the data's size
     table: BasisMatrix  # at the sites, or if indexed at the rows; an array is from `new_table`
     penalties: tuple[FloatArray, ...]
     ranks: tuple[int, ...]

@@ -37,7 +37,7 @@ def constrain_nested(smooths: Sequence[Smooth], parametric: FloatArray, rule: st
     result = list(smooths)
     n, p = parametric.shape
     # With more coefficients than rows, every column repeats others at the data.
-    by_penalty = rule == NEW_RULE or n < p + sum(smooth.columns.shape[1] for smooth in smooths)
+    by_penalty = rule == NEW_RULE or n < p + sum(smooth.width for smooth in smooths)
     candidates = [
         i
         for i, smooth in enumerate(smooths)
@@ -92,7 +92,7 @@ def _triangle(smooths: Sequence[Smooth], constant: bool) -> FloatArray:
 
     if any(isinstance(smooth.columns, IndexedMatrix) for smooth in smooths):
         X = TallMatrix((np.ones((n, 1)), *(smooth.columns for smooth in smooths)))
-        kept = (np.eye(smooth.columns.shape[1])[:, smooth.kept_columns] for smooth in smooths)
+        kept = (np.eye(smooth.width)[:, smooth.kept_columns] for smooth in smooths)
         picks = linalg.block_diag(np.ones((1, int(constant))), *kept)
         return known.setdefault(key, qr_triangle(X.mixed(picks).exact_root(np.ones(n))))
     return known.setdefault(key, triangle_of(block, n))

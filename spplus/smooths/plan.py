@@ -130,7 +130,7 @@ class TermPlan:
 
     def sharing(self, pooled: Smooth) -> tuple[Smooth, ...]:
         """The term's smooths, on a basis that was built from the variables of its whole `id`."""
-        sites, width = self._sites(), pooled.columns.shape[1]
+        sites, width = self._sites(), pooled.width
         table = sites.spread(sites.tabulate(pooled.function, width, self.spec.label))
         own = replace(pooled, spec=self.spec, label=self.spec.label, levels=sites.levels)
         return self._by_copies(replace(own, columns=table))
@@ -257,6 +257,7 @@ class TermPlan:
             null_space_dimension=basis.null_space_dimension,
             is_random_effect=self.spec.function == "s" and self.spec.is_random_effect,
             function=basis.function,
+            width=basis.table.shape[1],
             levels=sites.levels,
         )
 

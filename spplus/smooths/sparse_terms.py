@@ -62,9 +62,6 @@ class SparseForm:
         return self.penalised.shape[1]
 
 
-Contrasts = SparseForm  # its name in the pickles of 0.2.0
-
-
 def sparse_construction(
     effects: LevelEffects, sites: Sites
 ) -> tuple[Construction, SparseForm, float]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,60 +12,22 @@ from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.nearly_sparse import scaled_rows
 from spplus.matrices.tiled import BasisMatrix
-from spplus.releases.upgrades import Upgradable
 from spplus.smooths.sites import BasisFunction, Levels, as_numbers, as_points, distinct_rows
 from spplus.smooths.sparse_terms import SparseForm
 
 _WORTH_SEARCHING = 256  # rows, for repeats
 
 
-@dataclass(frozen=True, eq=False)
-class Smooth(Upgradable):
-    """A centred basis with its penalties. A factor `by` gives one for each level.
-
-    `columns` and `matrix` always give all k columns. A smooth that nests with another uses only
-    `kept_columns` of them, and its penalties are on those.
-    """
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SmoothFunction:
+    """What it takes to evaluate a smooth's basis on new rows. A saved result keeps only this."""
 
     spec: SmoothSpec
     label: str
-    columns: BasisMatrix  # (n, k) at the training rows; an array is in C order
-    kept_columns: IntArray
-    penalties: tuple[FloatArray, ...]  # on mgcv's scale; none with fx=TRUE
-    penalty_ranks: tuple[int, ...]
-    sp: tuple[float, ...]  # the term's own `sp=`, one a penalty; negative where it is free
-    null_space_dimension: int  # mgcv's null.space.dim
-    is_random_effect: bool
     function: BasisFunction
+    width: int  # the number of columns
     levels: Mapping[str, Levels]  # of each variable, None for a numeric one; all areas of an MRF
-    has_ties: bool = False  # so rounding rotates mgcv's columns, which moves the scale of its sp
     by_level: str | None = None
-    before_nesting: "Smooth | None" = None
-    has_tied_columns: bool = False  # so rounding decided which of them nesting dropped
-    has_arbitrary_axes: bool = False  # so rounding decides part of mgcv's penalty
-    penalty_names: tuple[str, ...] = ()  # where mgcv does not number them
-    penalty_scales: tuple[float, ...] = ()  # what each was divided by: mgcv's S.scale
-    # For the sparse solver. The columns and the penalty are then `NearlySparse`.
-    sparse_form: SparseForm | None = None
-
-    @property
-    def unconstrained(self) -> "Smooth":
-        """The smooth as it would be alone in a model. It shares `columns` with this one."""
-        return self.before_nesting or self
-
-    @property
-    def has_many_levels(self) -> bool:
-        """Too many for its columns to be held as an array."""
-        return self.sparse_form is not None
-
-    def on_rows(self, rows: IntArray) -> "Smooth":
-        columns, form, before = self.columns[rows], self.sparse_form, self.before_nesting
-        form = form and replace(form, columns=form.columns[rows])
-        before = before and replace(before, columns=columns, sparse_form=form)
-        return replace(self, columns=columns, sparse_form=form, before_nesting=before)
-
-    def _upgrade(self, state: dict[str, Any]) -> None:
-        state.setdefault("sparse_form", state.pop("contrasts", None))
 
     def matrix(self, variables: Mapping[str, Variable]) -> FloatArray:
         """The (m, k) basis at new values of the variables."""
@@ -100,6 +61,47 @@ class Smooth(Upgradable):
             if 2 * len(first) <= len(points):
                 return self.function(points[first])[of_row]
         return self.function(points)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Smooth(SmoothFunction):
+    """A centred basis with its penalties. A factor `by` gives one for each level.
+
+    `columns` and `matrix` always give all k columns. A smooth that nests with another uses only
+    `kept_columns` of them, and its penalties are on those.
+    """
+
+    columns: BasisMatrix  # (n, k) at the training rows; an array is in C order
+    kept_columns: IntArray
+    penalties: tuple[FloatArray, ...]  # on mgcv's scale; none with fx=TRUE
+    penalty_ranks: tuple[int, ...]
+    sp: tuple[float, ...]  # the term's own `sp=`, one a penalty; negative where it is free
+    null_space_dimension: int  # mgcv's null.space.dim
+    is_random_effect: bool
+    has_ties: bool = False  # so rounding rotates mgcv's columns, which moves the scale of its sp
+    before_nesting: "Smooth | None" = None
+    has_tied_columns: bool = False  # so rounding decided which of them nesting dropped
+    has_arbitrary_axes: bool = False  # so rounding decides part of mgcv's penalty
+    penalty_names: tuple[str, ...] = ()  # where mgcv does not number them
+    penalty_scales: tuple[float, ...] = ()  # what each was divided by: mgcv's S.scale
+    # For the sparse solver. The columns and the penalty are then `NearlySparse`.
+    sparse_form: SparseForm | None = None
+
+    @property
+    def unconstrained(self) -> "Smooth":
+        """The smooth as it would be alone in a model. It shares `columns` with this one."""
+        return self.before_nesting or self
+
+    @property
+    def has_many_levels(self) -> bool:
+        """Too many for its columns to be held as an array."""
+        return self.sparse_form is not None
+
+    def on_rows(self, rows: IntArray) -> "Smooth":
+        columns, form, before = self.columns[rows], self.sparse_form, self.before_nesting
+        form = form and replace(form, columns=form.columns[rows])
+        before = before and replace(before, columns=columns, sparse_form=form)
+        return replace(self, columns=columns, sparse_form=form, before_nesting=before)
 
 
 def by_multiplier(by: Variable, level: str | None) -> FloatArray:

@@ -5,29 +5,39 @@ import json
 import math
 import os
 import zipfile
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from spplus.assessment import Assessment
-from spplus.errors import InputError, SetupError
+from spplus.bridge.solution import MgcvSolution
+from spplus.errors import InputError, SetupError, SpplusError
 from spplus.errors.limits import MEMORY_VARIABLE, memory_limit
 from spplus.errors.withholding import silenced
 from spplus.matrices.threads import one_blas_thread
 from spplus.models.comparison import Comparison
 from spplus.models.residualization import Residualization
 from spplus.results.fit import Fit, internals
+from spplus.storage.earlier import stored_object
 from spplus.storage.parts import put_together, take_apart
 from spplus.storage.pickles import Refusal, read_pickle
 from spplus.storage.privacy import needed_part
+from spplus.storage.records import IN_PICKLES, RECORDS, restore
 from spplus.storage.solution import stand_in
 from spplus.tables.write import write_files
 
-FORMAT, VERSION = "spplus result", 4
+FORMAT, VERSION = "spplus result", 5
 _CONTENTS = "spplus.json"
 _MOST_DEFLATION = 1032  # the method's own limit
+_IN_FILES: dict[str, Callable[..., Any]] = {
+    "record": partial(restore, RECORDS),
+    "object": stored_object,
+}
 
 Result = Fit | Comparison | Residualization | Assessment
 
@@ -40,23 +50,61 @@ def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool, label
             f"{path} exists, and is not a saved result. Choose another name, or give "
             "overwrite=True."
         )
+    write_files({path: _archive(result, labels, _refuse_to_save)}, inputs=(), force=True)
+
+
+def pickled(result: Result) -> tuple[Any, ...]:
+    """Return a result's `__reduce__`: the bytes of its saved file, and what no file can hold."""
+    objects: list[Any] = []
+
+    def passed_on(value: Any) -> list[Any]:
+        objects.append(value)
+        return ["pickled", len(objects) - 1]
+
+    return unpickled, (_archive(result, True, passed_on), objects)
+
+
+def unpickled(content: bytes, objects: list[Any]) -> Result:
+    """Return the result that `pickled` took apart. Pickles name this function, so it must stay."""
+    kinds = {"record": partial(restore, IN_PICKLES), "pickled": objects.__getitem__}
+    try:
+        return _read_archive(content, kinds)
+    except Refusal as refusal:
+        raise InputError(f"This pickle {refusal}") from None
+
+
+def _refuse_to_save(value: Any) -> NoReturn:
+    raise InputError(
+        f"This result holds a value of type {type(value).__name__}, {value!r:.40}, which cannot be "
+        "saved. If it labels a row, leave out `labels=True`."
+    )
+
+
+def _archive(result: Result, labels: bool, otherwise: Callable[[Any], list[Any]]) -> bytes:
     # A fit with no penalty answers a request of its own.
     inners = [internals(fit) for fit in _fits_of(result)]
     requests = {id(inner.solution): inner.request for inner in inners}
 
     def kept(value: Any) -> Any:
-        return needed_part(stand_in(value, requests.get(id(value), inners[0].request)), labels)
+        try:
+            return needed_part(stand_in(value, requests.get(id(value), inners[0].request)), labels)
+        except SpplusError:
+            if otherwise is _refuse_to_save or not isinstance(value, MgcvSolution):
+                raise
+            return value  # a pickle keeps R's own fit, where our bases cannot take its place
 
     with one_blas_thread():
-        parts, arrays = take_apart(result, kept)
+        parts, arrays = take_apart(result, kept, otherwise)
     contents = {"format": FORMAT, "version": VERSION, "spplus": version("spplus"), "parts": parts}
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(_CONTENTS, json.dumps(contents, allow_nan=False), zipfile.ZIP_DEFLATED)
+        # With a fixed date, so that the same result gives the same bytes.
+        text = json.dumps(contents, allow_nan=False)
+        archive.writestr(zipfile.ZipInfo(_CONTENTS), text, zipfile.ZIP_DEFLATED)
         for number, array in enumerate(arrays):
             with archive.open(f"{number}.npy", "w", force_zip64=True) as entry:
                 np.lib.format.write_array(entry, array, allow_pickle=False)
-    write_files({path: file.getvalue()}, inputs=(), force=True)
+    return file.getvalue()
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -64,7 +112,8 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Args:
         path: A file from the `save` of a `Fit`, `Comparison`, `Residualization` or `Assessment`.
-            It holds no code. A pickle of one is opened too, if it names only what it needs.
+            It holds no code. A pickle of any release is opened too, if it holds only results, alone
+            or in lists and dicts.
 
     Returns:
         The result, with the same summary and predictions as when it was saved.
@@ -80,7 +129,10 @@ def load(path: str | os.PathLike[str]) -> Any:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path} cannot be read ({error.strerror}).") from None
-    readers = {b"PK": _read_archive, b"\x80": read_pickle}
+    readers: dict[bytes, Callable[[bytes], Any]] = {
+        b"PK": partial(_read_archive, kinds=_IN_FILES),
+        b"\x80": partial(read_pickle, unpickled=unpickled),
+    }
     read = next((read for start, read in readers.items() if content.startswith(start)), None)
     if read is None:
         raise InputError(
@@ -90,9 +142,12 @@ def load(path: str | os.PathLike[str]) -> Any:
     try:
         with silenced(), np.errstate(all="ignore"):
             result = read(content)
+            if not (results := list(_results_in(result))):
+                raise TypeError(f"it holds a {type(result).__name__}")
             # A fault should show now, and not in the middle of an analysis.
-            for one in (result, *_fits_of(result)):
-                one.summary().as_text()
+            for whole in (each for each in results if isinstance(each, Result)):
+                for shown in (whole, *_fits_of(whole)):
+                    shown.summary().as_text()
     except SetupError:
         raise
     except Refusal as error:
@@ -105,7 +160,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     return result
 
 
-def _read_archive(content: bytes) -> Any:
+def _read_archive(content: bytes, kinds: Mapping[str, Callable[..., Any]]) -> Any:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         entries = archive.infolist()
         # Other methods can make gigabytes of a few bytes.
@@ -131,7 +186,7 @@ def _read_archive(content: bytes) -> Any:
             entry.seek(0)
             return np.lib.format.read_array(entry, allow_pickle=False)
 
-        return put_together(contents["parts"], array, n_bytes)
+        return put_together(contents["parts"], {"array": array, **kinds}, n_bytes)
 
 
 def _contents(archive: zipfile.ZipFile) -> dict[str, Any]:
@@ -149,9 +204,16 @@ def _is_saved(path: Path) -> bool:
         return False
 
 
-def _fits_of(result: Any) -> list[Fit]:
-    if not isinstance(result, Result):
-        raise TypeError(f"it holds a {type(result).__name__}")
+def _results_in(value: Any) -> Iterator[Any]:
+    """Yield the objects of our public classes, from within any lists, tuples and dicts."""
+    if type(value).__module__.startswith("spplus."):
+        yield from [value] if type(value).__name__ in import_module("spplus").__all__ else []
+    elif isinstance(value, list | tuple | dict):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _results_in(item)
+
+
+def _fits_of(result: Result) -> list[Fit]:
     return [result] if isinstance(result, Fit) else list(result.fits.values())
 
 

@@ -1,16 +1,14 @@
 """An object as a list of parts that JSON can hold, and back.
 
-A part is `[kind, *values]`. A value is null, a boolean, a number, text, or `[i]` for the earlier
-part i. So an object that is shared stays shared, and the last part is the whole.
+A part is `[kind, *values]`, and one of our own objects is `["record", tag, {field: value}]`. A
+value is null, a boolean, a number, text, or `[i]` for the earlier part i. So an object that is
+shared stays shared, and the last part is the whole.
 """
 
-import dataclasses
 import datetime
 import math
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
-from functools import cached_property
-from importlib import import_module
 from typing import Any, NamedTuple
 from uuid import UUID
 
@@ -18,15 +16,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from spplus.errors import InputError
-from spplus.releases.upgrades import Upgradable, home_of
 from spplus.results.labels import Unlabelled, stand_in_labels
+from spplus.storage.records import as_record
 from spplus.tables.dates import in_zone, zone_name
 from spplus.tables.foreign import extra_module
-
-# The packages whose classes a result is made of. A pickle has the engines' own as well.
-_PACKAGES = "matrices formula families smooths fitting request results models assessment storage"
-_ENGINES = "native bridge"
 
 
 class _Kind(NamedTuple):
@@ -141,54 +134,62 @@ _KINDS = {
 
 
 def take_apart(
-    whole: Any, stand_in: Callable[[Any], Any]
+    whole: Any, stand_in: Callable[[Any], Any], otherwise: Callable[[Any], list[Any]]
 ) -> tuple[list[list[Any]], list[np.ndarray]]:
-    """The parts, and the arrays that they name. `stand_in` says what to keep for each object."""
+    """Return the parts of an object, and the arrays that they refer to by number.
+
+    `stand_in` gives what to keep in place of each object. `otherwise` gives the part for a value
+    that is neither one of our records nor of a kind that is listed here.
+    """
     parts: list[list[Any]] = []
     arrays: list[np.ndarray] = []
     places: dict[int, tuple[Any, int]] = {}  # with the object, so that its id is not used again
 
-    def value_of(given: Any) -> Any:
-        if isinstance(given, np.generic) and given.dtype.kind in "biufU":
-            given = given.item()
-        if isinstance(given, str | int | None) or (
-            isinstance(given, float) and math.isfinite(given)
-        ):
-            return given
-        if id(given) not in places:
-            parts.append(part_of(stand_in(given)))
-            places[id(given)] = given, len(parts) - 1
-        return [places[id(given)][1]]
+    def value_of(value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+            value = value.item()
+        is_finite = isinstance(value, float) and math.isfinite(value)
+        if is_finite or isinstance(value, str | int | None):
+            return value
+        if id(value) not in places:
+            parts.append(part_of(stand_in(value)))
+            places[id(value)] = value, len(parts) - 1
+        return [places[id(value)][1]]
 
-    def part_of(given: Any) -> list[Any]:
-        if isinstance(given, np.ndarray) and given.dtype != object:
-            arrays.append(given)
+    def part_of(value: Any) -> list[Any]:
+        if isinstance(value, np.ndarray) and value.dtype != object:
+            arrays.append(value)
             return ["array", len(arrays) - 1]
-        cls = type(given)
-        if _is_in(cls.__module__, _PACKAGES) and cls is not Unlabelled:
-            return ["object", cls.__module__, cls.__name__, value_of(_attributes(given))]
-        by_type = (name for name, kind in _KINDS.items() if isinstance(given, kind.holds))
-        name = cls.__name__ if cls.__name__ in ("GeoSeries", "CRS") else next(by_type, None)
-        if name is None:
-            raise InputError(
-                f"This result holds a value of type {cls.__name__}, {given!r:.40}, which cannot be "
-                "saved. If it labels a row, leave out `labels=True`."
-            )
-        return [name, *map(value_of, _KINDS[name].apart(given))]
+        if record := as_record(value):
+            tag, fields = record
+            return ["record", tag, {name: value_of(field) for name, field in fields.items()}]
+        by_type = (name for name, kind in _KINDS.items() if isinstance(value, kind.holds))
+        class_name = type(value).__name__
+        name = class_name if class_name in ("GeoSeries", "CRS") else next(by_type, None)
+        return (
+            otherwise(value) if name is None else [name, *map(value_of, _KINDS[name].apart(value))]
+        )
 
     value_of(whole)
     return parts, arrays
 
 
-def put_together(parts: list[list[Any]], array: Callable[[int], np.ndarray], n_bytes: int) -> Any:
-    """The whole again. `array` reads one by its number."""
-    makers = {name: kind.together for name, kind in _KINDS.items()}
-    makers |= {"array": array, "object": _instance}
+def put_together(
+    parts: list[list[Any]], other_kinds: Mapping[str, Callable[..., Any]], n_bytes: int
+) -> Any:
+    """Return the object that has these parts. `other_kinds` makes the arrays and the records."""
+    makers = {name: kind.together for name, kind in _KINDS.items()} | dict(other_kinds)
     made: list[Any] = []
+
+    def resolved(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: resolved(field) for name, field in value.items()}
+        return made[value[0]] if isinstance(value, list) else value
+
     for kind, *values in parts:
         if kind == "unlabelled":
             check_size(range(values[0]), n_bytes)
-        part = makers[kind](*(made[v[0]] if isinstance(v, list) else v for v in values))
+        part = makers[kind](*map(resolved, values))
         check_size(part, n_bytes)
         made.append(part.tocsr() if kind == "sparse" else part)
     return made[-1]
@@ -200,46 +201,3 @@ def check_size(part: Any, n_bytes: int) -> None:
     sizes = part.shape if has_shape else [len(part)] if isinstance(part, range) else []
     if max(sizes, default=0) > n_bytes:
         raise ValueError(f"it claims a size of {max(sizes):,}, and holds {n_bytes:,} bytes")
-
-
-def set_attributes(instance: Any, attributes: dict[str, Any]) -> None:
-    """As pickle would, but a file may not hide a method or a constant of the class."""
-    cls = type(instance)
-    for name in attributes.keys() - getattr(cls, "__dataclass_fields__", {}).keys():
-        if hasattr(cls, name) and not isinstance(getattr(cls, name), cached_property):
-            raise ValueError(f"{cls.__name__} cannot be given `{name}`")
-    if dataclasses.is_dataclass(cls):
-        own = {field.name for field in dataclasses.fields(cls)}
-        if hidden := attributes.keys() & (cls.__dataclass_fields__.keys() - own):
-            raise ValueError(f"{cls.__name__} cannot be given {hidden}")
-    if isinstance(instance, Upgradable):
-        instance.__setstate__(attributes)
-    else:
-        vars(instance).update(attributes)
-
-
-def stored_class(module: str, name: str, *, with_engines: bool = False) -> type | None:
-    """Any class that those packages define. A file gives it attributes, and no arguments."""
-    module = home_of(module)
-    if not _is_in(module, _PACKAGES) and not (with_engines and _is_in(module, _ENGINES)):
-        return None
-    cls = getattr(import_module(module), name, None)
-    return cls if isinstance(cls, type) and cls.__module__ == module else None
-
-
-def _is_in(module: str, packages: str) -> bool:
-    return module.startswith(tuple(f"spplus.{package}." for package in packages.split()))
-
-
-def _attributes(instance: Any) -> dict[str, Any]:
-    """Less those that are computed again on demand."""
-    cls, state = type(instance), instance.__getstate__() or {}
-    return {k: v for k, v in state.items() if not isinstance(getattr(cls, k, 0), cached_property)}
-
-
-def _instance(module: str, name: str, attributes: dict[str, Any]) -> Any:
-    if (cls := stored_class(module, name)) is None:
-        raise ValueError(f"{module}.{name} is no part of a result")
-    instance: Any = object.__new__(cls)
-    set_attributes(instance, attributes)
-    return instance

@@ -16,7 +16,8 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import SetupError
-from spplus.storage.parts import check_size, set_attributes, stored_class
+from spplus.storage.earlier import class_named, set_attributes
+from spplus.storage.parts import check_size
 
 # By package, since a library's modules differ from one of its releases to the next.
 _NEEDED = {
@@ -30,6 +31,7 @@ _NEEDED = {
         Index RangeIndex MultiIndex CategoricalIndex DatetimeIndex PeriodIndex
         TimedeltaIndex IntervalIndex DatetimeArray PeriodArray TimedeltaArray IntervalArray
         DatetimeTZDtype PeriodDtype IntervalDtype StringDtype StringArray ArrowStringArray
+        BooleanArray BooleanDtype
         ArrowDtype ArrowExtensionArray IntegerArray FloatingArray Int32Dtype Int64Dtype Float64Dtype
         NA _unpickle_timestamp Second Minute Hour Day BusinessDay Week MonthBegin MonthEnd
         QuarterBegin QuarterEnd YearBegin YearEnd""",
@@ -46,28 +48,33 @@ class Refusal(Exception):
     """Why a file that may be sound is not opened. It follows the file's name."""
 
 
-def read_pickle(content: bytes) -> Any:
-    reader = _Reader(io.BytesIO(content))
-    reader.n_bytes = len(content)
+def read_pickle(content: bytes, unpickled: Callable[..., Any]) -> Any:
+    """Return what a pickle holds. `unpickled` is the one function of ours that it may call."""
+    reader = _CheckedUnpickler(io.BytesIO(content))
+    reader.n_bytes, reader.unpickled = len(content), unpickled
     return reader.load()
 
 
 # The reader that is written in Python, because only its steps can be checked one by one.
-class _Reader(pickle._Unpickler):
+class _CheckedUnpickler(pickle._Unpickler):
     stack: list[Any]
     n_bytes: int
+    unpickled: Callable[..., Any]
     dispatch: ClassVar[dict[int, Callable[[Any], None]]] = dict(pickle._Unpickler.dispatch)
 
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("builtins", "getattr"):
             return _zone_reader
-        if cls := stored_class(module, name, with_engines=True):
+        if (module, name) == (self.unpickled.__module__, self.unpickled.__name__):
+            return self.unpickled
+        if cls := class_named(module, name, in_pickle=True):
             return cls
         package = next((p for p in _NEEDED if f"{module}.".startswith(f"{p}.")), None)
         if package is None or name not in _NEEDED[package].split():
             raise Refusal(
                 f"is a pickle that names {f'{module}.{name}':.80}, which load() does not accept. "
-                "If you trust the file, open it with pickle.load(), and save() the result."
+                "If you trust the file, open it with pickle.load() in the release of spplus that "
+                "wrote it, and save() the result."
             )
         try:
             __import__(package)

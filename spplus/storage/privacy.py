@@ -12,14 +12,11 @@ from spplus.formula.fitted_rows import of_fitted_rows, values_of_fitted_rows
 from spplus.formula.recipe import area_variables
 from spplus.request.map_columns import columns_of_shapes
 from spplus.results.labels import Unlabelled, digest_of, is_default
-from spplus.results.rows import Source
 from spplus.tables.polygons import are_polygons
 
 
 def needed_part(value: Any, keeps_labels: bool) -> Any:
     """Return what a file keeps of one object of a result."""
-    if isinstance(value, Source):
-        return Source()
     if isinstance(value, Design):
         shapes, rest = _needed_shapes(design := of_fitted_rows(value))
         return replace(design, geometry=shapes, shapes_without_data=rest)

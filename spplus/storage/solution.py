@@ -1,7 +1,7 @@
 """A `Solution` that only holds its numbers, so that a file depends on neither engine's workings."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, get_args
 
 import numpy as np
@@ -11,7 +11,7 @@ from spplus.bridge.solution import MgcvSolution
 from spplus.errors import InputError
 from spplus.errors.messages import named
 from spplus.errors.withholding import without_warnings
-from spplus.fitting.posterior import Posterior, StoredPosterior
+from spplus.fitting.posterior import Posterior
 from spplus.formula.design import Predictors
 from spplus.formula.recipe import area_variables
 from spplus.formula.syntax import Name
@@ -19,20 +19,20 @@ from spplus.matrices.arrays import FloatArray
 from spplus.matrices.nearly_sparse import Matrix
 from spplus.native.columns import columns_at
 from spplus.native.solution import NativeSolution
-from spplus.releases.upgrades import Upgradable
 from spplus.request.request import Request
 from spplus.results.fit import ResidualType
 from spplus.results.prediction import n_parametric
 from spplus.results.solution import SmoothBlock, SmoothTest, Solution
 from spplus.results.trends import trend_smooths, trends_of, with_trends
 from spplus.smooths import Smooth, build_smooths
+from spplus.smooths.term import SmoothFunction
 
 _ENGINES_RESIDUALS = [kind for kind in get_args(ResidualType) if kind != "quantile"]
 _SAME_COLUMN = 1e-6  # of its size: how nearly our basis must give each of mgcv's columns
 
 
 @dataclass(frozen=True, eq=False)
-class StoredSolution(Upgradable):
+class StoredSolution:
     names: tuple[str, ...]
     smooths: tuple[SmoothBlock, ...]
     coefficients: FloatArray
@@ -60,14 +60,20 @@ class StoredSolution(Upgradable):
     response_solution: Solution | None
     all_residuals: Mapping[str, FloatArray]
     tests: tuple[SmoothTest, ...]
-    bases: tuple[Smooth, ...]  # with no rows and no penalties
+    bases: tuple[SmoothFunction, ...]
     mixing: Matrix  # the model matrix, as `columns_at` takes it
     posterior: Posterior
     standard_deviations: Mapping[str, tuple[float, float]] | None = None
 
-    def _upgrade(self, state: dict[str, Any]) -> None:
-        if matrices := state.pop("covariances", None):
-            state["posterior"] = StoredPosterior(self.scale, matrices)
+    def __post_init__(self) -> None:
+        by_row = self.prior_weights, self.working_weights, self.linear_predictor, self.fitted
+        n_rows = {len(values) for values in (self.response, *by_row, *self.all_residuals.values())}
+        n_coefficients = {
+            *map(len, (self.names, self.coefficients, self.edf)),
+            self.mixing.shape[1],
+        }
+        if len(n_rows) > 1 or len(n_coefficients) > 1 or len(self.tests) != len(self.smooths):
+            raise ValueError("the sizes of its arrays do not fit together")
 
     def residuals(self, kind: str) -> FloatArray:
         return self.all_residuals[kind]
@@ -97,16 +103,11 @@ def stand_in(value: Any, request: Request) -> Any:
         "posterior": value.posterior.stored(),
         "all_residuals": {kind: value.residuals(kind) for kind in _ENGINES_RESIDUALS},
         "tests": value.smooth_tests(),
-        "bases": tuple(map(_bare, smooths)),
+        "bases": tuple(smooths),
         "mixing": mixing,
     }
     names = (field.name for field in fields(StoredSolution) if field.name not in computed)
     return StoredSolution(**{name: getattr(value, name) for name in names}, **computed)
-
-
-def _bare(smooth: Smooth) -> Smooth:
-    no_rows = np.empty((0, smooth.columns.shape[1]))
-    return replace(smooth, columns=no_rows, penalties=(), before_nesting=None, sparse_form=None)
 
 
 def _in_our_bases(solution: MgcvSolution, request: Request) -> tuple[Sequence[Smooth], FloatArray]:
@@ -165,7 +166,7 @@ def _least_squares(X: FloatArray, Y: FloatArray) -> tuple[FloatArray, int]:
 def _probes(request: Request, smooths: Sequence[Smooth]) -> pd.DataFrame:
     """The data's values in new combinations too, and every area, with data or without."""
     table, random = request.design.predictors.table, np.random.default_rng(0)
-    count = 200 + 4 * sum(smooth.columns.shape[1] for smooth in smooths)
+    count = 200 + 4 * sum(smooth.width for smooth in smooths)
     probes = {}
     for name, column in table.items():
         # Each value before any repeats, so that a rare level is among them.

@@ -1,7 +1,6 @@
 """Results of 0.3.0 keep their numbers, those too that today's release would refuse or change."""
 
 import json
-import pickle
 import zipfile
 from pathlib import Path
 
@@ -42,8 +41,6 @@ def test_every_sample_opens_as_it_was_and_can_be_saved_again(archive, name, tmp_
     results = [loaded(archive, name, tmp_path)]
     results[0].save(tmp_path / "again")
     results.append(spplus.load(tmp_path / "again"))
-    if "pickles" in archive:
-        results.append(pickle.loads(sample(archive, name)))
     then = json.loads(sample(archive, f"{name}.json"))
     for now in map(make_030.report, results):
         assert now["summary"] == then["summary"]

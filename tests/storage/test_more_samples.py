@@ -1,7 +1,6 @@
 """Stored results give the errors, the AIC and the assessment that they gave when they were made."""
 
 import json
-import pickle
 import zipfile
 from itertools import product
 from pathlib import Path
@@ -50,18 +49,9 @@ def test_every_sample_opens_as_it_was_and_can_be_saved_again(archive, name, tmp_
     result.save(tmp_path / "again")
     assert_as_it_was(archive, name, result)
     assert_as_it_was(archive, name, spplus.load(tmp_path / "again"))
-    if "pickles" in archive:
-        assert_as_it_was(archive, name, pickle.loads(sample(archive, name)))
 
 
 @pytest.mark.parametrize("archive", ARCHIVES)
 def test_a_stored_map_keeps_its_reference_system(archive, tmp_path):
     fit, (_, on_map) = loaded(archive, "geometry", tmp_path), make_more.counties()
     assert_allclose(fit.predict(on_map.to_crs(4326)), fit.fittedvalues, rtol=1e-9)
-
-
-def test_a_pickled_sensitivity_finds_its_class():
-    assert (
-        pickle.loads(b"cspplus.diagnostics.sensitivity\nBasisSensitivity\n.")
-        is spplus.BasisSensitivity
-    )

@@ -51,14 +51,14 @@ def test_every_sample_opens_as_it_was_and_can_be_saved_again(archive, name, tmp_
     (tmp_path / name).write_bytes(sample(archive, name))
     result = spplus.load(tmp_path / name)
     assert_as_it_was(archive, name, result)
-    if archive.startswith("pickles"):
-        assert_as_it_was(archive, name, pickle.loads(sample(archive, name)))
+    assert_as_it_was(archive, name, pickle.loads(pickle.dumps(result)))
     if name != "mgcv" or archive.startswith("saved"):  # the sample's R object was taken out
         assert_as_it_was(archive, name, reopened(result, tmp_path))
 
 
 def test_an_old_pickle_keeps_the_rule_for_nesting_that_it_was_fitted_by(tmp_path):
-    old = pickle.loads(sample("pickles-pandas2", "nested"))
+    (tmp_path / "old").write_bytes(sample("pickles-pandas2", "nested"))
+    old = spplus.load(tmp_path / "old")
     today = spplus.gam(make.NESTED, make.counties(), method="REML", mgcv_version="1.8")
     for comparison in (old, reopened(old, tmp_path)):
         refitted = analysis_of(comparison).of(analysis_of(comparison).request).fit("spatial")
@@ -117,6 +117,9 @@ def test_mgcvs_fit_is_not_saved_if_its_basis_is_not_ours(tmp_path, monkeypatch):
     with pytest.raises(spplus.InputError, match=r"s\(x,y\).*native engine"):
         fit.save(tmp_path / "fit")
     assert not list(tmp_path.iterdir())
+    (tmp_path / "pickled").write_bytes(pickle.dumps(fit))  # which keeps R's own fit
+    again, new = spplus.load(tmp_path / "pickled"), make.counties().assign(share=0.3)
+    assert_same_fit(again, fit, new, 1e-12)
 
 
 def test_a_loaded_fit_serves_the_diagnostics_the_plots_and_the_report(tmp_path):
@@ -150,9 +153,9 @@ def test_the_rows_keep_their_labels_when_asked(name, tmp_path):
     fit = spplus.gam("share ~ gappy", make.counties().set_axis(INDEXES[name]))
     (tmp_path / "pickled").write_bytes(pickle.dumps(fit))
     pickled, expected = spplus.load(tmp_path / "pickled").fittedvalues, fit.fittedvalues
-    pd.testing.assert_series_equal(pickled, expected, check_freq=False)
-    if name == "categories":  # a saved file has no label that no row has
+    if name == "categories":  # a stored result has no label that no row has
         expected.index = expected.index.remove_unused_categories()
+    pd.testing.assert_series_equal(pickled, expected, check_freq=False)
     saved = reopened(fit, tmp_path, labels=True).fittedvalues
     pd.testing.assert_series_equal(saved, expected, check_freq=False)
 
@@ -162,6 +165,8 @@ def test_a_label_that_cannot_be_saved_is_named_with_a_remedy(tmp_path):
     with pytest.raises(spplus.InputError, match=r"type object.*leave out `labels=True`"):
         spplus.gam("share ~ gappy", data).save(tmp_path / "fit", labels=True)
     spplus.gam("share ~ gappy", data).save(tmp_path / "fit")
+    pickled = pickle.loads(pickle.dumps(spplus.gam("share ~ gappy", data)))
+    assert list(pickled.fittedvalues.index[1:]) == list(data.index[1:])
 
 
 def test_the_file_holds_no_column_that_the_model_does_not_use(tmp_path):

@@ -150,6 +150,3 @@ class BorderedFactor:
     @cached_property
     def _selected(self) -> sparse.csr_array:
         return self.matrix.elimination.inverse(self._lu)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {"matrix": self.matrix}  # SuperLU's factors cannot be pickled

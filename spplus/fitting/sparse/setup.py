@@ -17,7 +17,6 @@ from spplus.fitting.sparse.elimination import Elimination, factorise, sparing_or
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.nearly_sparse import NearlySparse
 from spplus.matrices.tall import TallMatrix
-from spplus.releases.upgrades import Upgradable
 from spplus.smooths.sparse_terms import SparseForm
 
 
@@ -40,12 +39,9 @@ class SparsePart:
 
 
 @dataclass(frozen=True, eq=False)
-class SparseTerm(Upgradable):
+class SparseTerm:
     sparse_form: SparseForm
     penalty: NearlySparse  # on the smooth's own coefficients
-
-    def _upgrade(self, state: dict[str, Any]) -> None:
-        state.setdefault("sparse_form", state.pop("contrasts", None))
 
 
 @dataclass(frozen=True, eq=False)
