@@ -15,7 +15,6 @@ from spplus.agreement.answers import MODEL, WEIGHTS, some_rows
 from spplus.agreement.pair import EnginePair, all_stages
 from spplus.agreement.result import (
     ARBITRARY_AXES,
-    BETA_REGRESSION,
     HUGE_COUNTS,
     LOST_RANK,
     NESTED_SMOOTHS,
@@ -24,9 +23,6 @@ from spplus.agreement.result import (
     TIED_EIGENVALUES,
 )
 from spplus.bridge.solution import MgcvSolution
-from spplus.families.beta import CAUCHIT_NOTE, EDGE_NOTE, Beta
-from spplus.families.binomial import Binomial
-from spplus.families.links import Logit
 from spplus.formula.boundaries import NODES_ALONG, boundaries_of
 from spplus.formula.options import as_vector
 from spplus.formula.recipe import term_variables
@@ -61,7 +57,7 @@ def twins(pair: EnginePair, model: str) -> Iterator[Twin]:
     """Each is offered only where the data show its feature, and no longer has that feature."""
     yield from _nested_as_in_mgcv(pair)
     yield from _with_no_axes_to_choose(pair)
-    yield from _plain_beta(pair)
+    yield from _without_departures(pair)
     yield from _unseparated(pair, model)
     yield from _on_another_grid(pair)
     yield from _without_ties(pair)
@@ -152,19 +148,11 @@ def axes_reason(labels: Iterable[str]) -> str:
     )
 
 
-def _plain_beta(pair: EnginePair) -> Iterator[Twin]:
-    if not isinstance(family := pair.request.family, Beta):
-        return
-    if family.link.name == "cauchit":
-        twin = pair.changed(family=replace(family, link=Logit()))
-        yield Twin(BETA_REGRESSION, CAUCHIT_NOTE, "the logit link", _with_clear_edges(twin))
-    elif (twin := _with_clear_edges(pair)) is not pair:
-        yield Twin(BETA_REGRESSION, EDGE_NOTE, "betar(eps=1e-6)", twin)
-
-
-def _with_clear_edges(pair: EnginePair) -> EnginePair:
-    family, y = cast(Beta, pair.request.family), np.asarray(pair.request.design.response)
-    return pair.changed(family=replace(family, eps=1e-6)) if family.is_at_edge(y) else pair
+def _without_departures(pair: EnginePair) -> Iterator[Twin]:
+    request = pair.request
+    if departure := request.family.without_departures(np.asarray(request.design.response)):
+        cause, note, change, family = departure
+        yield Twin(cause, note, change, pair.changed(family=family))
 
 
 def _unseparated(pair: EnginePair, model: str) -> Iterator[Twin]:
@@ -172,7 +160,7 @@ def _unseparated(pair: EnginePair, model: str) -> Iterator[Twin]:
     family, design = request.family, request.design
     if not family.can_separate:
         return
-    is_binomial = isinstance(family, Binomial)
+    is_binomial = family.has_trials
 
     def is_at_limit(means: FloatArray) -> bool:
         gaps = np.minimum(means, 1 - means) if is_binomial else means
@@ -202,7 +190,7 @@ def _unseparated(pair: EnginePair, model: str) -> Iterator[Twin]:
 
 def _with_modest_counts(pair: EnginePair) -> Iterator[Twin]:
     request, design = pair.request, pair.request.design
-    if not request.family.can_separate or isinstance(request.family, Binomial):
+    if not request.family.can_separate or request.family.has_trials:
         return
     if (largest := float(np.max(design.response))) > _HUGE:
         counts = np.round(np.asarray(design.response) * _MODEST / largest)

@@ -18,7 +18,6 @@ from spplus.matrices.arrays import IntArray
 from spplus.results.fit import internals
 from spplus.results.inference import critical_value
 from spplus.results.layout import number
-from spplus.results.ratios import ratio_name
 
 COLUMNS = ["term", "comparison", "weight", "estimate", "std_error", "conf_low", "conf_high"]
 _MOSTLY, _NEGLIGIBLE, _LARGEST_LOG = 0.95, 1e-8, 700
@@ -71,7 +70,7 @@ class Comparisons:
             self.rows.append((name, kind, *numbers, numbers[1] - reach, numbers[1] + reach))
         if not p_value < 5 * LEVEL:
             return Check("comparison", name, "bias", p_value, True, wording)
-        ratio = ratio_name(internals(model.fit).family)
+        ratio = internals(model.fit).family.ratio_name
         shown = [(row[3], *row[-2:]) for row in self.rows[-2:]]
         inside, between = (
             f"{number(estimate, 4)} ({range_text(*ends)})"

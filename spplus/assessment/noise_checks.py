@@ -10,7 +10,6 @@ from spplus.assessment.check import LEVEL, Check, p_text
 from spplus.assessment.working import WorkingModel
 from spplus.diagnostics import morans_i
 from spplus.errors.messages import option, options
-from spplus.results.internals import CLUSTERED
 
 # In large data, smaller faults are clear but do no harm.
 _MOST_DISPERSION, _MOST_CORRELATION = 1.3, 0.05
@@ -27,9 +26,9 @@ def convergence(model: WorkingModel) -> Check:
 def dispersion(model: WorkingModel) -> Check | None:
     """Where the scale is taken as known. A response of 0 or 1 cannot be overdispersed."""
     solution, family = model.solution, model.request.family
-    if solution.scale_estimated or family.name not in ("poisson", "binomial", "Gamma", "gaussian"):
+    if solution.scale_estimated or family.is_extended or not family.scale_may_be_freed:
         return None
-    if family.name == "binomial" and np.isin(solution.response, (0, 1)).all():
+    if family.has_trials and np.isin(solution.response, (0, 1)).all():
         return None
     chi_squared, df = model.e @ model.e / model.scale, solution.df_resid
     df += np.sum(model.copies - 1) - np.count_nonzero(solution.prior_weights == 0)
@@ -38,12 +37,14 @@ def dispersion(model: WorkingModel) -> Check | None:
     wording = f"Pearson's chi-squared is {ratio:.1f} times its degrees of freedom."
     if not passed:
         wording = f"The response is overdispersed: {wording}"
-        if model.cov_type in ("robust", *CLUSTERED):
+        if model.asked.is_robust:
             return Check("overdispersion", "", "interval", ratio, True, wording + _ALLOWED)
         link = "" if family.link.name == family.links[0] else f"(link={family.link.name})"
-        free: dict[str, Any] = {"family": f"quasi{family.name}{link}"}
+        free: dict[str, Any] = (
+            {"family": f"{family.quasi}{link}"} if family.quasi else {"scale": -1}
+        )
         # One scale for all rows is not enough where the variance has another form.
-        step = options(**free if family.can_separate else {"scale": -1}, cov_type="spatial")
+        step = options(**free, cov_type="spatial")
         wording += f" So these intervals are too narrow. Use {step}."
     return Check("overdispersion", "", "interval", ratio, bool(passed), wording)
 
@@ -56,7 +57,8 @@ def residual_pattern(model: WorkingModel) -> Check:
         wording = f"In the residuals, {evidence} ({p_text(moran.p_value)})."
         return Check("residual pattern", "", "interval", moran.z, True, wording)
     wording = f"The residuals are spatially autocorrelated ({evidence}, {p_text(moran.p_value)})."
-    return _dependence(model, "residual pattern", moran.z, wording, model.cov_type == "spatial")
+    is_allowed = model.asked.cov_type == "spatial"
+    return _dependence(model, "residual pattern", moran.z, wording, is_allowed)
 
 
 def shared_sites(model: WorkingModel) -> Check | None:
@@ -82,7 +84,7 @@ def _dependence(model: WorkingModel, check: str, z: float, wording: str, allowed
     if allowed:
         return Check(check, "", "interval", z, True, wording + _ALLOWED)
     remedy = f"Use {option('cov_type', 'spatial')}"
-    remedy += " with no groups." if model.cov_type == "spatial" else "."
+    remedy += " with no groups." if model.asked.cov_type == "spatial" else "."
     return Check(
         check, "", "interval", z, False, f"{wording} So the intervals may be too narrow.", remedy
     )

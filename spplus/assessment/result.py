@@ -39,12 +39,12 @@ from spplus.request.options import SpatialOptions
 from spplus.request.stages import chosen_stage, is_full_rank_field
 from spplus.results.fit import Fit, internals
 from spplus.results.inference import critical_value
-from spplus.results.internals import CovType
+from spplus.results.intervals import CovType, Intervals
 from spplus.results.layout import Summary
 from spplus.results.quantiles import quantiles
 from spplus.results.rows import on_all_rows
 from spplus.results.saving import Savable
-from spplus.results.tabulation import TableColumn, Tabulated
+from spplus.results.tabulation import TableColumn
 
 _MODELS = ("augmented", "spatial_plus")
 _SHOWN = (0.05, 0.25, 0.5, 0.75, 0.95)  # quantiles of a curve's variable
@@ -86,12 +86,12 @@ def assess(
         True
     """
     checks.choice(model, "model", _MODELS)
-    checks.probability(level, "level")
+    intervals = Intervals(level, cov_type, groups)
     analysis = analyse(formula, data, treats_smooths=True, is_assessed=True, **options)
-    return Assessment(analysis, model, level, cov_type, groups, period)
+    return Assessment(analysis, model, intervals, period)
 
 
-class Assessment(Savable, Tabulated):
+class Assessment(Savable):
     """The answer for each covariate, and what the checks found.
 
     Attributes:
@@ -119,23 +119,17 @@ class Assessment(Savable, Tabulated):
     """
 
     def __init__(
-        self,
-        analysis: Analysis,
-        model: str,
-        level: float,
-        cov_type: CovType,
-        groups: Any,
-        period: Any = None,
+        self, analysis: Analysis, model: str, intervals: Intervals, period: Any = None
     ) -> None:
-        self.model, self.level, self.cov_type = model, level, cov_type
+        self.model, self.level, self.cov_type = model, intervals.level, intervals.cov_type
         self.first_stage = chosen_stage(analysis.request)
         self._analysis, self.fits, self.omitted = analysis, {}, dict[str, str]()
         with _without_warnings_that_are_checks():
             self.fits[model] = fit = analysis.fit(model)
             refuse_no_residuals(internals(fit).solution)
         inner, targets = internals(fit), targets_of(analysis.request)
-        self.effects = estimates(fit, targets, level, cov_type=cov_type, groups=groups)
-        self._groups: Any = groups
+        self.effects = estimates(fit, targets, intervals)
+        self._groups = groups = intervals.groups
         if groups is not None and not isinstance(groups, Real):
             # As numbers, since their labels need not be in a saved file.
             rows, codes = inner.request.design.predictors, np.asarray(inner.group_codes(groups))
@@ -153,7 +147,7 @@ class Assessment(Savable, Tabulated):
                 if own.variable
             }
             self._fit_beside()
-            working = WorkingModel(fit, cov_type, groups)
+            working = WorkingModel(fit, intervals)
             times = find_period(working, period)
             self.period = times and times.name
             clusters = working.clusters
@@ -187,8 +181,9 @@ class Assessment(Savable, Tabulated):
         groups = self._groups if cov_type == self.cov_type else None
         return {"level": self.level, "cov_type": cov_type, "groups": groups} | options
 
-    def _as_column(self) -> TableColumn:
-        return TableColumn.of(self.fit, self.effects, self.level, self.cov_type, self._groups)
+    def to_list(self) -> list[TableColumn]:
+        """Return the effects as one column, which `maketables.ETable` shows."""
+        return [TableColumn(self.fit, self.effects, intervals_of(self).label)]
 
     @property
     def doubts(self) -> list[str]:
@@ -246,7 +241,7 @@ class Assessment(Savable, Tabulated):
             "linearity": partial(effect_checks.linear, model),
         }
         with self._attempt("scale"):
-            null = estimates(self._analysis.fit("null"), model.targets, **model.intervals)
+            null = estimates(self._analysis.fit("null"), model.targets, model.intervals)
             scales = fit_scales(model, Ladder(model.request, varied_smooths(model.request)[0]))
             # With no adjustment, the null model's own effects are the ones to show.
             unadjusted = null[["estimate", "std_error"]].to_dict()
@@ -284,7 +279,7 @@ class Assessment(Savable, Tabulated):
         else:
             return None
         if (analysis := self._analysis.with_smaller_stages()) is not self._analysis:
-            across = WorkingModel(analysis.fit(self.model), **model.intervals)
+            across = WorkingModel(analysis.fit(self.model), model.intervals)
         return Comparisons(model, across, unit, noun, self.level)
 
     @contextmanager
@@ -312,11 +307,10 @@ def analysis_behind(answer: Assessment) -> Analysis:
     return answer._analysis
 
 
-def intervals_of(answer: Assessment) -> dict[str, Any]:
-    """Its `cov_type` and `groups`. One from before 0.3.0 has lost its groups. It is not public."""
-    if answer.cov_type == "cluster" and answer._groups is None:
-        return {"cov_type": "robust", "groups": None}
-    return {"cov_type": answer.cov_type, "groups": answer._groups}
+def intervals_of(answer: Assessment) -> Intervals:
+    """Return an assessment's intervals, or robust ones if it was stored without its groups."""
+    has_lost_groups = answer.cov_type == "cluster" and answer._groups is None
+    return Intervals(answer.level, "robust" if has_lost_groups else answer.cov_type, answer._groups)
 
 
 @contextmanager

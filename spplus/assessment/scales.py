@@ -16,7 +16,7 @@ from scipy.spatial.distance import cdist
 
 from spplus.assessment.finer_pattern import into_span
 from spplus.assessment.ladder import Ladder
-from spplus.assessment.spectrum import Projection, Spectrum, spectra
+from spplus.assessment.spectrum import PatternByScale, Projection, spectra
 from spplus.assessment.working import WorkingModel
 from spplus.fitting.posterior import StoredPosterior
 from spplus.matrices.arrays import FloatArray, IntArray
@@ -55,7 +55,7 @@ class UnpenalisedFit:
 class Scales:
     ladder: Ladder
     fits: list[UnpenalisedFit]
-    spectra: list[Spectrum]
+    spectra: list[PatternByScale]
     unit: str  # of the distances
 
     def most_bias(self, name: str, rung: int, influence: FloatArray) -> float:

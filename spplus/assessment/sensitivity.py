@@ -17,7 +17,7 @@ from spplus.assessment.ladder import Ladder, varied_smooths
 from spplus.assessment.scale_check import dependence_on_scale
 from spplus.assessment.scales import fit_scales
 from spplus.assessment.targets import estimates
-from spplus.assessment.working import WorkingModel
+from spplus.assessment.working import BY_BLOCKS, WorkingModel
 from spplus.diagnostics.display import Displayed
 from spplus.errors import BasisWarning, FitError, InputError, SpplusWarning, warn
 from spplus.errors.checks import whole_number
@@ -31,7 +31,7 @@ from spplus.request.model_table import MODELS, ModelName, model_named
 from spplus.request.nested import built, nested
 from spplus.request.options import SpatialOptions
 from spplus.results.inference import critical_value
-from spplus.results.internals import CovType
+from spplus.results.intervals import CovType
 from spplus.smooths import Smooth
 
 _COLUMNS = ["estimate", "std_error", "conf_low", "conf_high"]
@@ -180,10 +180,10 @@ def _to_compare(ks: list[int], ladder: Ladder, *, is_default: bool) -> tuple[int
 def _scale_checks(analysis: Analysis, ladder: Ladder, bases: list[Any], groups: Any) -> list[Check]:
     """By column, those that `assess` makes at the ladder's own k, if it can make any."""
     with suppress(InputError, FitError), without_warnings():
-        model = WorkingModel(fit := analysis.fit("augmented"), "spatial", groups)
+        model = WorkingModel(fit := analysis.fit("augmented"), replace(BY_BLOCKS, groups=groups))
         scales, effects = (
             fit_scales(model, ladder, bases),
-            estimates(fit, model.targets, **model.intervals),
+            estimates(fit, model.targets, model.intervals),
         )
         critical, errors = critical_value(0.95, model.df), effects["std_error"]
         checks = [

@@ -37,7 +37,7 @@ class Projection(NamedTuple):
     leverage: FloatArray
 
 
-class Spectrum:
+class PatternByScale:
     """Sums of squares beyond each basis of a ladder, of the means of units.
 
     `unit` numbers each row's, as they first appear, and the rows lose their means by `groups`.
@@ -101,7 +101,7 @@ class Spectrum:
         return float(np.sqrt(np.quantile(squares, (_QUANTILE - held) / (1 - held))))
 
 
-def spectra(model: WorkingModel, ladder: Ladder) -> list[Spectrum]:
+def spectra(model: WorkingModel, ladder: Ladder) -> list[PatternByScale]:
     """Those whose biases add up.
 
     Whatever the rows of a site share is noise to the map, like a coin tossed there. So is what a
@@ -114,7 +114,7 @@ def spectra(model: WorkingModel, ladder: Ladder) -> list[Spectrum]:
     site = table.groupby(list(table), observed=True, sort=False).ngroup().to_numpy()
     groups, places, one = model.groups, model.places, np.zeros(len(site), dtype=int)
     if groups is None:
-        return [Spectrum(model, site, one)]
+        return [PatternByScale(model, site, one)]
     is_small = groups.max() >= ladder.own and site.max() <= places.site.max()
     if is_small and places.points is not None:
         points = places.points[places.site]
@@ -122,11 +122,11 @@ def spectra(model: WorkingModel, ladder: Ladder) -> list[Spectrum]:
         whole = model.root[:, np.newaxis] * (points - model.means_by(one, points))
         is_small = np.sum(within**2) < _COMPACT * np.sum(whole**2)
     if is_small and groups.max() >= site.max():
-        return [Spectrum(model, site, one)]
-    among = [Spectrum(model, groups, one)] if is_small else []
+        return [PatternByScale(model, site, one)]
+    among = [PatternByScale(model, groups, one)] if is_small else []
     if groups.max() >= _MOST_INDICATORS:
-        return among or [Spectrum(model, site, one)]
-    return [*among, Spectrum(model, site, groups)]
+        return among or [PatternByScale(model, site, one)]
+    return [*among, PatternByScale(model, site, groups)]
 
 
 class _Beyond(NamedTuple):

@@ -14,6 +14,7 @@ from spplus.request.meaning import product
 from spplus.request.request import Request
 from spplus.results.fit import Fit, internals
 from spplus.results.inference import critical_value, inference_table
+from spplus.results.intervals import Intervals
 from spplus.results.quantiles import QUARTILES, quantiles
 
 
@@ -72,16 +73,11 @@ def targets_of(request: Request) -> dict[str, Target]:
     return {target.name: target for target in found}
 
 
-def estimates(
-    fit: Fit, targets: dict[str, Target], level: float = 0.95, **errors: Any
-) -> pd.DataFrame:
-    """The columns of `Fit.tidy`. `errors` are its `cov_type` and `groups`."""
+def estimates(fit: Fit, targets: dict[str, Target], intervals: Intervals) -> pd.DataFrame:
+    """Return the columns of `Fit.tidy`, with a row for each target."""
     inner, L = internals(fit), np.column_stack([own.contrast(fit) for own in targets.values()])
-    variances, df = (
-        inner.covariance(**errors).of_combinations(L).diagonal(),
-        inner.test_df(**errors),
-    )
+    variances, df = intervals.covariance(inner).of_combinations(L).diagonal(), intervals.df(inner)
     index, error = pd.Index(list(targets), name="term"), np.sqrt(np.maximum(variances, 0))
     return inference_table(
-        inner.solution.coefficients @ L, error, df, critical_value(level, df), index
+        inner.solution.coefficients @ L, error, df, critical_value(intervals.level, df), index
     )

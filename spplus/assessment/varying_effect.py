@@ -80,7 +80,7 @@ def _mean_effect(model: WorkingModel, name: str, k: int) -> tuple[float, float]:
     if request.sp is not None:
         request = replace(request, sp=(*request.sp, *[-1.0] * penalty_counts(request, [by])[by]))
     fit = Analysis(request, "native").fit("augmented")
-    solution, mean = internals(fit).solution, fit.tidy(**model.intervals).loc[name]
+    solution, mean = internals(fit).solution, fit.tidy(**model.intervals.keywords).loc[name]
     block = next(block for block in solution.smooths if block.spec is by)
     b = (
         solution.smooth_matrix(block, having(np.ones_like(x)))

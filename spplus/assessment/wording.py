@@ -14,7 +14,7 @@ from spplus.request.request import Request
 from spplus.results.about_rows import about_rows
 from spplus.results.fit import internals
 from spplus.results.layout import Lines, Note, Part, Summary, Table, fixed, number, significance
-from spplus.results.ratios import ENDS, exponentiated, interval_headings, ratio_name, ratio_table
+from spplus.results.ratios import ENDS, exponentiated, interval_headings, ratio_table
 from spplus.results.summary import heading, remarks, row_count, stage_notes
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ def effect_tables(answer: "Assessment") -> list[Table]:
     table = Table(f"Effects by {name}, with {answer.cov_type} intervals", headings, rows)
     tables, slopes = [table], answer.effects.drop(list(targets))
     has_levels = bool(request.design.recipe.layout.compared)
-    if ratio_name(family):
+    if family.ratio_name:
         titled = {
             "For one unit more" + ", or a level against the first" * has_levels: slopes,
             "From the lower quartile to the upper": answer.effects.loc[list(targets)],
@@ -96,7 +96,7 @@ def _has_bounds(answer: "Assessment") -> bool:
 
 
 def _bounds_table(answer: "Assessment") -> Table:
-    ratio, rows = ratio_name(internals(answer.fit).family), []
+    ratio, rows = internals(answer.fit).family.ratio_name, []
     for name, low, high, correlation, robustness in answer.bounds.itertuples():
         with np.errstate(over="ignore"):
             as_ratios = "" if np.isnan(low) else range_text(*np.exp([low, high]))
@@ -129,7 +129,7 @@ def wide_bounds(answer: "Assessment") -> str:
 
 
 def _curve_table(answer: "Assessment", name: str, curve: pd.DataFrame) -> Table:
-    ratio = ratio_name(internals(answer.fit).family)
+    ratio = internals(answer.fit).family.ratio_name
     shown = (exponentiated(curve) if ratio else curve)[ENDS]
     rows = [tuple(number(value, 4) for value in row) for row in shown.itertuples()]
     headings = (str(curve.index.name), ratio or "Estimate", *interval_headings(answer.level))

@@ -4,8 +4,8 @@ With Z = W^½ X and A = (Z'Z + S)⁻¹, the working response z has residuals e =
 All vectors here are scaled by W^½, so that under the model their noise is even.
 """
 
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,17 +17,18 @@ from spplus.request.location import unsettled
 from spplus.results import robust
 from spplus.results.chi_squared_sums import upper_tail
 from spplus.results.fit import Fit, internals
-from spplus.results.internals import CLUSTERED
+from spplus.results.intervals import CovType, Intervals
 from spplus.results.places import Places
 from spplus.results.solution import Solution
 
+BY_BLOCKS = Intervals(cov_type="spatial")
 _NEGLIGIBLE = 1e-8  # of a column's sum of squares
 
 
 class WorkingModel:
-    """`cov_type` and `groups` are those of the intervals. Tests always cluster by blocks."""
+    """One fit, with the intervals that were asked for. Its tests always cluster by blocks."""
 
-    def __init__(self, fit: Fit, cov_type: str = "spatial", groups: Any = None) -> None:
+    def __init__(self, fit: Fit, asked: Intervals = BY_BLOCKS) -> None:
         inner = internals(fit)
         self.fit, self.request, self.solution = fit, inner.request, inner.solution
         design, solution = self.request.design, self.solution
@@ -41,17 +42,16 @@ class WorkingModel:
         self.z = self.root * (eta - design.predictors.offset - design.extra_offset) + self.e
         self.copies = inner.copies
         self.left_out = robust.left_out(self.leverage, self.e, self.scale, self.copies)
-        self.cov_type, self.places = cov_type, Places.of(self.request)
+        self.asked, self.places = asked, Places.of(self.request)
         if not self.places.names and self.places.spec:  # `coords` are none of its variables
             raise unsettled(self.places.spec)
-        groups = inner.source.values_of(groups)
+        groups = inner.source.values_of(asked.groups)
         # For the other fits to these rows, whose own covariances need not suit them.
-        self.intervals: dict[str, Any] = {"cov_type": "robust"}
-        if cov_type in CLUSTERED:
-            self.intervals = {"cov_type": cov_type, "groups": groups}
+        cov_type: CovType = asked.cov_type if asked.is_clustered else "robust"
+        self.intervals = Intervals(asked.level, cov_type, groups)
         self.groups = None if np.ndim(groups) == 0 else inner.group_codes(groups)
-        self.clusters, self.df = inner.clusters(**self.intervals), inner.test_df(**self.intervals)
-        blocks = self.clusters if cov_type == "spatial" else inner.clusters("spatial", groups)
+        self.clusters, self.df = self.intervals.clusters(inner), self.intervals.df(inner)
+        blocks = replace(self.intervals, cov_type="spatial").clusters(inner)
         assert blocks is not None
         self.blocks = blocks
 

@@ -24,7 +24,6 @@ _FAILED_ITERATION = (
     "Inf in foreign function call",
     "TRUE/FALSE needed, in mgcv's search",  # it has met a score that is not a number
 )
-_CONVEX = (("nb", "log"), ("tw", "log"), ("ocat", "identity"))  # the deviance, in η
 
 
 class MgcvFault(FitError):
@@ -33,16 +32,10 @@ class MgcvFault(FitError):
 
 def refuse_crashes(request: Request) -> None:
     """ML can crash R where an extended family has negative working weights."""
-    family = request.family
-    is_convex = (family.name, family.link.name) in _CONVEX
-    if request.method != "ML" or not family.is_extended or is_convex:
+    risk = request.family.crashes_mgcv_by_ml(request.design.weights)
+    if request.method != "ML" or risk is None:
         return
-    if family.name == "tw":
-        cause, remedy = f"tw(link={family.link.name})", "the log link"
-    elif not request.design.weights.all():
-        cause, remedy = f"{family.name}, weights of zero", "only the rows that have weight"
-    else:
-        return
+    cause, remedy = risk
     raise MgcvFault(
         f'With {cause} and method="ML", mgcv can crash R, and Python with it. Use method="REML", '
         f"{remedy}, or the native engine."

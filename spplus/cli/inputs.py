@@ -5,7 +5,7 @@ import os
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeGuard
+from typing import Any, TypeGuard, cast
 
 import pandas as pd
 
@@ -21,6 +21,7 @@ from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.migration.script import literal
 from spplus.request.random_effects import random_columns
 from spplus.request.stages import stage_texts
+from spplus.results.intervals import CovType, Intervals
 from spplus.smooths.catalogue import traits_of
 from spplus.tables.cells import is_number
 from spplus.tables.frames import Frame
@@ -34,14 +35,14 @@ _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg", ".SHX", ".DBF", ".PRJ", ".CP
 
 
 @dataclass(frozen=True)
-class Columns:
+class UsedColumns:
     """The columns that a command uses. A doubt about any other does not concern it."""
 
     names: Collection[str]
     as_factors: Collection[str] = ()
 
     @classmethod
-    def of(cls, nodes: Collection[Node], *others: str | None) -> "Columns":
+    def of(cls, nodes: Collection[Node], *others: str | None) -> "UsedColumns":
         parts = [part for node in nodes for part in walk(node)]
         calls = [p for p in parts if isinstance(p, Call) and p.function in FACTOR_FUNCTIONS]
         return cls(
@@ -74,7 +75,7 @@ def read_options(options: FileOptions) -> ReadOptions:
 
 
 def read_data(
-    source: str, options: FileOptions, used: Columns, labels: tuple[str, ...] = ()
+    source: str, options: FileOptions, used: UsedColumns, labels: tuple[str, ...] = ()
 ) -> pd.DataFrame:
     """A bundled data set or a file. Doubts about the columns in use stop the command."""
     if is_bundled(source):
@@ -118,7 +119,7 @@ def python_source(source: str, options: FileOptions, labels: Collection[str]) ->
 
 def read_newdata(source: str, options: FileOptions, problem: "Problem") -> pd.DataFrame:
     """A second table is read like the first, apart from what only describes the first."""
-    used = Columns.of(parse_formula(problem.all_terms)[1:])
+    used = UsedColumns.of(parse_formula(problem.all_terms)[1:])
     labels = tuple(str(name) for name, own in problem.data.items() if _is_text(own))
     kept = () if is_bundled(source) else (*format_of(Path(source)).options, "r_names")
     shared = {name: getattr(options, name) for name in kept if name not in _ABOUT_ONE_FILE}
@@ -155,15 +156,15 @@ class Problem:
         """The formula, with the first stages' terms added."""
         return " + ".join([self.formula, *stage_texts(self.arguments.get("first_stage"))])
 
-    def covariance(self, intervals: IntervalOptions) -> dict[str, Any]:
-        """The arguments `cov_type` and `groups`."""
+    def intervals(self, intervals: IntervalOptions) -> Intervals:
+        """Return the intervals that the flags ask for, with `--groups` read from the data."""
         groups: Any = intervals.groups
         if intervals.cov_type == "spatial" and groups not in self.data and str(groups).isdecimal():
             groups = int(groups)
         elif groups is not None:
             Frame(self.data).column(groups)  # a misspelt name is refused, with a suggestion
             groups = self.data[groups]
-        return {"cov_type": intervals.cov_type, "groups": groups}
+        return Intervals(intervals.level, cast(CovType, intervals.cov_type), groups)
 
 
 def input_files(data: str, model: ModelOptions, *others: str | None) -> list[Path]:
@@ -192,7 +193,7 @@ def read_problem(
     if model.coords:  # "lon,lat" is one flag's way to name both
         given["coords"] = [name.strip() for text in model.coords for name in text.split(",")]
     named = [*random_columns(model.random, "gamm"), *given.get("coords", ()), *others]
-    frame = read_data(data, files, Columns.of(parts, model.weights, model.offset, *named))
+    frame = read_data(data, files, UsedColumns.of(parts, model.weights, model.offset, *named))
     env |= _boundaries(parts, model.boundary) if model.boundary else {}
     # `d$x` is the column x, whatever the script called its table.
     members = (
@@ -227,6 +228,8 @@ def _first_stages(given: list[str]) -> dict[str, Node]:
     """By column, or under "" for all of them."""
     stages = {}
     for text in given:
+        if Path(text).suffix.lower() in (".csv", ".tsv"):
+            raise InputError(f"--first-stage takes terms. To write a file, use --trends {text}")
         name, _, side = text.rpartition("~")
         stages[name.strip()] = parse_formula(f"y ~ {side}")[1]
     if len(stages) < len(given) or ("" in stages and len(stages) > 1):

@@ -1,7 +1,6 @@
 """The commands that take DATA and FORMULA: compare, assess, fit and crosscheck."""
 
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -105,7 +104,7 @@ def assess(
     """Give one answer for each covariate, with the reasons to doubt it."""
     from spplus.results.effect_tables import effects_of_changes
     from spplus.results.fit import internals
-    from spplus.results.ratios import exponentiated, ratio_name, ratio_table
+    from spplus.results.ratios import exponentiated, ratio_table
 
     inputs, problem, shown = _begin(
         data, formula, report, force, options, intervals, files, *asked.by or (), period
@@ -120,7 +119,7 @@ def assess(
     if not as_json:
         print(answer)
         _print_effects(changed, asked.by, answer.level)
-        if intervals.exponentiate and not ratio_name(family):
+        if intervals.exponentiate and not family.ratio_name:
             print(f"\n{ratio_table(answer.effects, family, answer.level).as_text()}")
         return
     names = ("model", "level", "cov_type", "first_stage", "doubts", "unchecked", "omitted")
@@ -164,7 +163,7 @@ def _begin(
     inputs = input_files(data, options)
     check_targets([report] if report else [], inputs, force)
     problem = read_problem(data, formula, options, files, intervals.groups, *columns)
-    return inputs, problem, {"level": intervals.level, **problem.covariance(intervals)}
+    return inputs, problem, problem.intervals(intervals).keywords
 
 
 def _write_report(
@@ -221,15 +220,8 @@ def fit(
     entry = _model(model)
     if (newdata is None) != (predictions is None):
         raise InputError("--newdata FILE and --predictions FILE go together. Give both.")
-    flag = "--trends" if trends else "--first-stage"
-    for text in options.first_stage or ():
-        if Path(text).suffix.lower() in (".csv", ".tsv"):  # the other name of --trends
-            trends = Path(os.path.expanduser(text))
-            options = replace(
-                options, first_stage=[t for t in options.first_stage or () if t != text]
-            )
     if trends and not entry.trends:
-        raise InputError(f"The model {model} has no first stage. Leave out {flag}.")
+        raise InputError(f"The model {model} has no first stage. Leave out --trends.")
     inputs = input_files(data, options, newdata)
     if is_raster(newdata) != is_raster(predictions) or (at and not is_raster(newdata)):
         raise InputError(
@@ -239,16 +231,15 @@ def fit(
     raster, predictions = (predictions, None) if is_raster(newdata) else (None, predictions)
     outputs.check([path for path in (fitted, trends, predictions) if path], raster, inputs, force)
     problem = read_problem(data, formula, options, files, intervals.groups, *asked.by or ())
-    covariance, changes = problem.covariance(intervals), asked.read(problem.data)
+    method, changes = problem.intervals(intervals), asked.read(problem.data)
+    covariance: dict[str, Any] = {"cov_type": method.cov_type, "groups": method.groups}
     new_rows = read_newdata(newdata, files, problem) if newdata and predictions else None
     held = assignments(at, "--at")
 
     *call, arguments = as_gam(model.lower(), problem.formula, problem.data, problem.arguments)
     result = fit_model(entry.name, call[0], call[1], engine=engine, **arguments)
-    effects, family = result.tidy(intervals.level, **covariance), internals(result).family
-    changed = effects_of_changes(
-        result, family, changes, asked.by, level=intervals.level, **covariance
-    )
+    effects, family = result.tidy(**method.keywords), internals(result).family
+    changed = effects_of_changes(result, family, changes, asked.by, **method.keywords)
 
     tables = {}
     if fitted:
@@ -256,7 +247,7 @@ def fit(
     if trends:
         tables[trends] = outputs.first_stage_table(result, problem.data)
     if predictions:
-        tables[predictions] = outputs.prediction_table(result, new_rows, covariance)
+        tables[predictions] = outputs.prediction_table(result, new_rows, method)
     if newdata and raster:
         spplus.predict_raster(result, newdata, raster, at=held, overwrite=force, **covariance)
         typer.echo(f"Wrote {raster}", err=True)

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from spplus.errors import warn
-from spplus.families.latent import Latent
 from spplus.results.fit import Fit, internals
+from spplus.results.intervals import Intervals
 from spplus.results.rasters import on_both_scales, predictions
 from spplus.tables.headers import make_unique
 from spplus.tables.rasters.files import require_libraries
@@ -32,7 +32,7 @@ def write(tables: Mapping[Path, pd.DataFrame], inputs: Sequence[Path], force: bo
 
 def fitted_table(fit: Fit, data: pd.DataFrame) -> pd.DataFrame:
     columns = {"fitted": fit.fittedvalues, "residual": fit.resid}
-    if isinstance(family := internals(fit).family, Latent):  # its fitted values are no means
+    if not (family := internals(fit).family).fitted_are_means:
         both = on_both_scales(family, pd.DataFrame({"fit": fit.fittedvalues, "se_fit": 0.0}))
         columns = {n.replace("fit", "fitted"): own for n, own in both.items() if "se_" not in n}
         columns["residual"] = fit.resid
@@ -48,8 +48,8 @@ def first_stage_table(fit: Fit, data: pd.DataFrame) -> pd.DataFrame:
     return _beside(data, columns)
 
 
-def prediction_table(fit: Fit, newdata: Any, covariance: Mapping[str, Any]) -> pd.DataFrame:
-    columns = predictions(fit, newdata, **covariance)
+def prediction_table(fit: Fit, newdata: Any, intervals: Intervals) -> pd.DataFrame:
+    columns = predictions(fit, newdata, intervals)
     if n_empty := int(next(iter(columns.values())).isna().sum()):
         warn(
             f"{n_empty:,} of {len(newdata):,} new rows have a missing value, and get no prediction."

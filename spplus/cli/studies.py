@@ -131,12 +131,12 @@ def _scenario(design: ScenarioOptions) -> Any:
 
 
 def _sites(source: str, coordinates: str | None) -> Any:
-    from spplus.cli.inputs import Columns, read_data
+    from spplus.cli.inputs import UsedColumns, read_data
     from spplus.cli.options import FileOptions
     from spplus.tables.frames import Frame
 
     names = [name.strip() for name in coordinates.split(",")] if coordinates else ["."]
-    table = read_data(source, FileOptions(), Columns(names))
+    table = read_data(source, FileOptions(), UsedColumns(names))
     if coordinates is None and table.shape[1] == 2:
         return table
     if len(names) != 2:

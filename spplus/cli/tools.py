@@ -61,7 +61,7 @@ def migrate(
 def _migrate_model(
     model: str, data: str | None, env: dict[str, Any], files: FileOptions, as_json: bool
 ) -> None:
-    from spplus.cli.inputs import Columns, python_source, read_data
+    from spplus.cli.inputs import UsedColumns, python_source, read_data
     from spplus.migration.call import supported_formula
     from spplus.migration.saved import read_gam, text_columns
     from spplus.migration.script import comments, with_imports
@@ -69,7 +69,7 @@ def _migrate_model(
     from spplus.tables.read import with_r_names
 
     saved, frame, source = read_gam(model), None, ""
-    used, labels = Columns.of(supported_formula(saved)), tuple(text_columns(saved))
+    used, labels = UsedColumns.of(supported_formula(saved)), tuple(text_columns(saved))
     if data is not None:
         frame = read_data(data, files, used, labels)
         renamed = with_r_names(frame)

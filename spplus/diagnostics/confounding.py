@@ -11,7 +11,7 @@ from spplus.models.checks import is_penalised
 from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
 from spplus.results.fit import Fit, internals
-from spplus.results.internals import CovType
+from spplus.results.intervals import CovType, Intervals
 from spplus.results.trends import trends_of
 
 JOINT = "(joint)"
@@ -48,15 +48,14 @@ def confounding_test(
         >>> print(test["statistic"].round(1).to_dict())
         {'NOX': 5.2, 'RM': 4.8, '(joint)': 4.9}
     """
-    return confounding_table(analyse(formula, data, **options), cov_type, groups)
+    intervals = Intervals(cov_type=cov_type, groups=groups)
+    return confounding_table(analyse(formula, data, **options), intervals)
 
 
-def confounding_table(
-    analysis: Analysis, cov_type: CovType = "bayes", groups: Any = None
-) -> pd.DataFrame:
+def confounding_table(analysis: Analysis, intervals: Intervals) -> pd.DataFrame:
     """`confounding_test`, from the fits that an analysis holds."""
     fit, treated = analysis.fit("augmented"), analysis.request.staged
-    wald = Wald(fit, cov_type, groups)
+    wald = Wald(fit, intervals)
     trends = trends_of(internals(fit).solution)
     untested = (np.nan, np.nan, *wald.test([]), _why_untestable(fit))
 

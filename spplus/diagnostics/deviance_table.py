@@ -65,7 +65,7 @@ def _require_comparable(fits: Sequence[Fit]) -> None:
             [own.response, own.prior_weights], [other.response, other.prior_weights]
         ):
             problem = "has another response, or other weights, than the first"
-        elif (inner.family.name, fit.link) != (first.family.name, fits[0].link):
+        elif not inner.family.is_like(first.family):
             problem = "has another family or link than the first. Compare their `aic`"
         else:
             continue

@@ -20,7 +20,6 @@ from spplus.errors import (
 )
 from spplus.errors.refusals import allowing
 from spplus.errors.withholding import gathered
-from spplus.families.binomial import Binomial
 from spplus.formula.recipe import smooth_variables, term_variables
 from spplus.formula.signatures import operand_names
 from spplus.matrices.arrays import FloatArray, IntArray
@@ -127,7 +126,7 @@ def cross_validate(
                 eta = _predictions(fit, rows.table.iloc[held]) + design.extra_offset[held]
         family, y = internals(fit).family, observed.y[held]
         with np.errstate(all="ignore"):
-            mu = family.link.mean(eta)
+            mu = family.fitted(eta[:, np.newaxis])
             deviances = family.unit_deviance(y, mu) - family.least_unit_deviance(y)
             return _Fold(family.mean_response(mu), deviances, warnings)
 
@@ -142,7 +141,7 @@ def cross_validate(
             "level of a factor, or their part of the map, is in no other fold. Use blocks=False, "
             "or folds that share each level."
         )
-    is_binary = isinstance(request.family, Binomial) and bool(table["y"].isin([0, 1]).all())
+    is_binary = request.family.has_trials and bool(table["y"].isin([0, 1]).all())
     by_fold = [_scores(own, is_binary) for _, own in table.groupby(codes)]
     fold_scores = pd.DataFrame(by_fold, pd.Index(names, name="fold"))
     shown = design.shown_rows

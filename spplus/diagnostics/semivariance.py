@@ -20,9 +20,6 @@ from spplus.diagnostics.display import Displayed
 from spplus.diagnostics.sites import given_location
 from spplus.errors import InputError, checks
 from spplus.errors.limits import MAX_BINS, require_memory
-from spplus.families.binomial import Binomial
-from spplus.families.latent import Latent
-from spplus.families.laws import law_of
 from spplus.formula.geometry import geometry_columns
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.threads import map_blocks, one_blas_thread
@@ -210,13 +207,13 @@ def _simulated(fit: Fit, rows: IntArray, random: np.random.Generator) -> Iterato
     for _ in range(_SETS // _AT_ONCE):
         in_pearson: Any = 1
         try:
-            y = law_of(family, mu, sizes, solution.scale).rvs(shape, random_state=random)
-            y = y / sizes if isinstance(family, Binomial) else y
+            y = family.distribution(mu, sizes, solution.scale).rvs(shape, random_state=random)
+            y = family.as_response(y, sizes)
             u = noise = family.pearson_residuals(y, mu, weights)
         except InputError:  # a quasi family has only a variance
             u = noise = random.normal(0, np.sqrt(solution.scale), shape)
         else:
-            if not family.is_exponential and not isinstance(family, Latent):
+            if not family.is_exponential and family.fitted_are_means:
                 slope = family.link.slope(eta)
                 u = -weights * family.score(y, [mu, slope])[0] / root
                 in_pearson = slope * np.sqrt(weights / family.variance(mu)) / root

@@ -18,9 +18,7 @@ from spplus.diagnostics.basis_check import k_check
 from spplus.diagnostics.display import Displayed, as_table
 from spplus.errors import InputError
 from spplus.errors.messages import named
-from spplus.families import Observations
-from spplus.families.binomial import Binomial
-from spplus.families.laws import law_of, normal_scores, tails_of
+from spplus.families.laws import normal_scores
 from spplus.formula.boundaries import boundaries_of
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.threads import one_blas_thread
@@ -95,14 +93,12 @@ class GamCheck(Displayed):
             yield "The responses do not have the family's distribution."
         if not (p < _SIGNIFICANT).any():
             yield "These tests find no fault with the family. They do not look for confounding."
-        elif family.name == "poisson" and is_dispersed and ratio[1] > 1:
-            yield 'The intervals are too narrow: try family="nb", with cov_type="robust".'
-        elif family.name == "binomial" and is_dispersed and ratio[1] > 1:
-            yield 'The intervals are too narrow: try family="quasibinomial".'
+        elif family.if_overdispersed and is_dispersed and ratio[1] > 1:
+            yield f"The intervals are too narrow: {family.if_overdispersed}."
         else:
             yield 'For the effects, use cov_type="robust". To predict, try another family.'
-        if family.name == "poisson" and has_zeros and ratio[2] > 1:
-            yield 'For the zeros, try family="ziP", and keep it if its AIC is below that of "nb".'
+        if family.if_many_zeros and has_zeros and ratio[2] > 1:
+            yield f"For the zeros, {family.if_many_zeros}."
 
 
 def gam_check(fit: Fit, *, seed: int | None = None) -> GamCheck:
@@ -172,15 +168,14 @@ def _simulate(
     steps = np.arange(len(rows) + 1) / len(rows)
     for draws in np.split(solution.posterior.draws(_SETS, random), _SETS // _AT_ONCE, axis=1):
         with np.errstate(all="ignore"):
-            mu = family.link.mean(solution.linear_predictor[rows, np.newaxis] + X @ draws)
+            eta = solution.linear_predictor[rows, np.newaxis] + X @ draws
+            mu = family.fitted(eta[..., np.newaxis])
             is_possible = family.is_possible(mu) & (family.mean_response(mu) < largest)
         mu = np.where(is_possible, mu, fitted)
-        responses = law_of(family, mu, sizes, solution.scale).rvs(mu.shape, random_state=random)
+        outcomes = family.distribution(mu, sizes, solution.scale).rvs(mu.shape, random_state=random)
         observed.append(statistics(y, mu))
-        simulated.append(
-            statistics(responses / sizes if isinstance(family, Binomial) else responses, mu)
-        )
-        tails = tails_of(family, Observations(y[:, 0], sizes[:, 0]), mu[:, 0], solution.scale)
+        simulated.append(statistics(family.as_response(outcomes, sizes), mu))
+        tails = family.tails(y[:, 0], mu[:, 0], sizes[:, 0], solution.scale)
         chances = np.sort(special.ndtr(normal_scores(tails, random)))
         distances.append(max(np.max(steps[1:] - chances), np.max(chances - steps[:-1])))
     return distances, np.hstack(observed), np.hstack(simulated)

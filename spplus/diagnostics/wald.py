@@ -11,7 +11,7 @@ from spplus.diagnostics.deviance_table import deviance_table
 from spplus.errors import InputError
 from spplus.errors.checks import choice
 from spplus.results.fit import Fit, internals
-from spplus.results.internals import CovType
+from spplus.results.intervals import CovType, Intervals
 from spplus.results.prediction import n_parametric
 from spplus.results.trends import Trend
 
@@ -27,11 +27,11 @@ class WaldTest(NamedTuple):
 class Wald:
     """Tests of a fit's parametric coefficients, under one of its covariances."""
 
-    def __init__(self, fit: Fit, cov_type: CovType, groups: Any) -> None:
+    def __init__(self, fit: Fit, intervals: Intervals) -> None:
         self.coefficients = internals(fit).solution.coefficients
         parametric = slice(n_parametric(internals(fit).solution))
-        self.covariance = internals(fit).covariance(cov_type, groups).among(parametric)
-        self._denominator_df = internals(fit).test_df(cov_type, groups)
+        self.covariance = intervals.covariance(internals(fit)).among(parametric)
+        self._denominator_df = intervals.df(internals(fit))
 
     def test(self, columns: Sequence[int]) -> WaldTest:
         """β'V⁻¹β: chi-squared, or once divided by its df, F where V has degrees of freedom."""
@@ -92,7 +92,7 @@ def anova(
     if test is not None:
         raise InputError("`test` is for comparing two or more fits. Leave it out.")
     solution = internals(fit).solution
-    wald = Wald(fit, cov_type, groups)
+    wald = Wald(fit, Intervals(cov_type=cov_type, groups=groups))
     tests = {term: wald.test(own) for term, own in parametric_terms(fit).items()}
     for block, own in zip(solution.smooths, solution.smooth_tests(), strict=True):
         tests[block.label] = WaldTest(own.ref_df, own.statistic, own.p_value)

@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import special
 
 from spplus.errors import checks
-from spplus.families.family import Curve, Derivatives, Family, Observations, read_theta
+from spplus.families.family import Curve, Departure, Derivatives, Family, Observations, read_theta
 from spplus.families.jets import Jet, composed, product
-from spplus.families.links import Link
+from spplus.families.links import Link, Logit
 from spplus.matrices.arrays import BoolArray, FloatArray
 
+_CAUSE = "beta regression"
 NEAREST_FOR_MGCV = 1e-8  # to 0 or 1, at which it still finds a row's best mean
 CAUCHIT_NOTE = (
     "With the cauchit link, mgcv's betar has half the link's second derivative in its criterion, "
@@ -39,6 +41,8 @@ class Beta(Family):
     guess: float | None = None
 
     name = "betar"
+    label_in_r = "Beta regression"
+    settings_in_r: ClassVar = {".betarEps": "eps"}
     weights_are = "repeats"
     links = ("logit", "probit", "cloglog", "cauchit")
     canonical_link = None
@@ -66,7 +70,7 @@ class Beta(Family):
 
     @property
     def label(self) -> str:
-        return "Beta regression" + (f"({round(self.phi, 3):.15g})" if self.phi else "")
+        return super().label + (f"({round(self.phi, 3):.15g})" if self.phi else "")
 
     @property
     def start(self) -> tuple[float, ...]:
@@ -98,9 +102,18 @@ class Beta(Family):
 
     def departures(self, y: FloatArray) -> list[str]:
         notes = [CAUCHIT_NOTE] if self.link.name == "cauchit" else []
-        return notes + [EDGE_NOTE] * self.is_at_edge(y)
+        return notes + [EDGE_NOTE] * self._is_at_edge(y)
 
-    def is_at_edge(self, y: FloatArray) -> bool:
+    def without_departures(self, y: FloatArray) -> Departure | None:
+        clear = replace(self, eps=1e-6) if self._is_at_edge(y) else self
+        if self.link.name == "cauchit":
+            return Departure(_CAUSE, CAUCHIT_NOTE, "the logit link", replace(clear, link=Logit()))
+        return None if clear is self else Departure(_CAUSE, EDGE_NOTE, "betar(eps=1e-6)", clear)
+
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
+        return scipy.stats.beta(mu * self.precision, (1 - mu) * self.precision)
+
+    def _is_at_edge(self, y: FloatArray) -> bool:
         return bool(max(np.minimum(y, 1 - y).min(), self.eps) < NEAREST_FOR_MGCV)
 
     def in_support(self, y: FloatArray) -> BoolArray:

@@ -1,7 +1,10 @@
 """The binomial distribution, and the forms that its response takes."""
 
+from typing import Any, ClassVar
+
 import numpy as np
 import pandas as pd
+import scipy
 from scipy import special
 
 from spplus.errors import InputError
@@ -23,6 +26,15 @@ class Binomial(Family):
     can_separate = True
     support = "between 0 and 1 (write counts as cbind(successes, failures))"
     weights_are = "trials"
+    is_discrete = True
+    ratio_under_log = "Risk ratio"
+    quasi: ClassVar[str | None] = "quasibinomial"
+    if_overdispersed = 'try family="quasibinomial"'
+
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
+        if not self.scale_is_known or not np.allclose(weights, trials := np.rint(weights)):
+            return None
+        return scipy.stats.binom(trials.astype(int), mu)
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         return 2 * (special.rel_entr(y, mu) + special.rel_entr(1 - y, 1 - mu))
@@ -91,6 +103,7 @@ def _second_level(response: pd.Categorical, label: str) -> FloatArray:
 
 class QuasiBinomial(Binomial):
     name = "quasibinomial"
+    quasi = None
     scale_is_known = False
 
     def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:

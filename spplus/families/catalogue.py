@@ -78,6 +78,12 @@ def parse_family(text: str, env: Mapping[str, Any] | None = None) -> tuple[Famil
     return family.given(link, {name: constants.value(node) for name, node in given.items()}), None
 
 
+def family_labelled(label: str, is_extended: bool) -> str:
+    """Return the name of the family that mgcv prints with this label, or else the label."""
+    families = (family for family in FAMILIES.values() if family.label_in_r == label)
+    return next((family.name for family in families if family.is_extended == is_extended), label)
+
+
 def nearest_family(name: str) -> str:
     """A sentence, if we have something like this family of mgcv's."""
     return f" The nearest is {_NEAREST[name]}." if name in _NEAREST else ""

@@ -1,6 +1,9 @@
 """The Gaussian, gamma and inverse Gaussian distributions."""
 
+from typing import Any
+
 import numpy as np
+import scipy
 from scipy import special
 
 from spplus.families.family import Curve, Family, Observations, normal_saturated_log_likelihood
@@ -23,6 +26,9 @@ class Gaussian(Family):
         n, variance = data.y.size, scale * data.weights.mean()
         with np.errstate(divide="ignore"):
             return (np.log(data.weights).sum() - n * (np.log(2 * np.pi * variance) + 1)) / 2
+
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
+        return scipy.stats.norm(mu, np.sqrt(scale / weights))
 
     def likelihood_scale(self, data: Observations, deviance: float) -> float:
         return deviance / data.weights.sum()  # maximum likelihood, as in glm
@@ -50,6 +56,9 @@ class Gamma(_Positive):
     canonical_link = "inverse"
     variance_polynomial = (0.0, 0.0, 1.0)
 
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
+        return scipy.stats.gamma(1 / (spread := scale / weights), scale=mu * spread)
+
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         return 2 * ((y - mu) / mu - np.log(y / mu))
 
@@ -72,6 +81,9 @@ class InverseGaussian(_Positive):
     links = ("1/mu^2", "inverse", "log", "identity")
     canonical_link = "1/mu^2"
     variance_polynomial = (0.0, 0.0, 0.0, 1.0)
+
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
+        return scipy.stats.invgauss(mu * (spread := scale / weights), scale=1 / spread)
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         return (y - mu) ** 2 / (y * mu**2)

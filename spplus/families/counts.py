@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+import scipy
 from scipy import special
 
 from spplus.errors import InputError
@@ -28,7 +29,9 @@ def is_whole(values: FloatArray) -> BoolArray:
 class _Counts(Family):
     links = ("log", "identity", "sqrt")
     can_separate = True
+    is_discrete = True
     weights_are = "repeats"
+    ratio_under_log = "Rate ratio"
     support = "zero or positive"
 
     def in_support(self, y: FloatArray) -> BoolArray:
@@ -53,6 +56,20 @@ class Poisson(_Counts):
     canonical_link = "log"
     variance_polynomial = (0.0, 1.0)
     scale_is_known = True
+    quasi: ClassVar[str | None] = "quasipoisson"
+    if_overdispersed = 'try family="nb", with cov_type="robust"'
+    if_many_zeros = 'try family="ziP", and keep it if its AIC is below that of "nb"'
+
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
+        return scipy.stats.poisson(mu) if self.scale_is_known else None
+
+    def lacks_likelihood(self, data: Observations, label: str) -> tuple[str, str] | None:
+        if not self.scale_is_known or is_whole(data.y).all():
+            return None
+        return (
+            f"The response {label} is not a whole number, so it has no Poisson likelihood",
+            'Use family="quasipoisson". For a rate, give the counts and offset(log(exposure)).',
+        )
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         return 2 * special.kl_div(y, mu)
@@ -71,6 +88,7 @@ class Poisson(_Counts):
 
 class QuasiPoisson(Poisson):
     name = "quasipoisson"
+    quasi = None
     scale_is_known = False
 
     def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
@@ -88,6 +106,7 @@ class NegativeBinomial(_Counts):
     guess: float | None = None
 
     name = "negbin"
+    label_in_r = "Negative Binomial"
     canonical_link = None
     scale_is_known = True
     scale_may_be_freed = False
@@ -115,9 +134,10 @@ class NegativeBinomial(_Counts):
 
     @property
     def label(self) -> str:
-        return "Negative Binomial" + (
-            "" if self.theta is None else f"({round(self.theta, 3):.15g})"
-        )
+        return super().label + ("" if self.theta is None else f"({round(self.theta, 3):.15g})")
+
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
+        return scipy.stats.nbinom(self.size, self.size / (self.size + mu))
 
     def _variance_polynomial(self) -> tuple[float, ...]:
         return 0.0, 1.0, 1 / self.size
@@ -145,6 +165,7 @@ class EstimableNegativeBinomial(NegativeBinomial):
     """mgcv's `nb`, whose θ is estimated beside the smoothing parameters unless it is given."""
 
     name = "nb"
+    convex_link = "log"
     is_extended = True
 
     @property

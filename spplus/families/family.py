@@ -1,10 +1,10 @@
 """What every response distribution provides."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,14 +12,12 @@ import pandas as pd
 from spplus.errors import InputError, checks
 from spplus.families.jets import Jet
 from spplus.families.links import Link
+from spplus.families.response import Response
 from spplus.matrices.arrays import BoolArray, FloatArray
 
 # A value, with its first two derivatives.
 Curve = tuple[float, float, float]
 Derivatives = tuple[FloatArray, FloatArray]  # a gradient and a Hessian
-Tails = tuple[FloatArray, FloatArray, FloatArray]  # the chances of less than y, of y, and of more
-# A weight divides the variance, or is the number of trials behind a share, or repeats its row.
-WeightKind = Literal["precision", "trials", "repeats"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +42,7 @@ class Observations:
 
 
 @dataclass(frozen=True)
-class Family(ABC):
+class Family(Response):
     """A response's distribution, with its link.
 
     A family's parameters beside the scale are fields of its class, named in `parameter_names`. It
@@ -55,7 +53,6 @@ class Family(ABC):
 
     link: Link
 
-    name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]  # the default first
     canonical_link: ClassVar[str | None]
     variance_polynomial: ClassVar[tuple[float, ...]]  # V(μ), from the constant term up
@@ -70,7 +67,12 @@ class Family(ABC):
     can_separate: ClassVar[bool] = False  # a response can lie at a limit of the mean, such as 0
     null_has_offset: ClassVar[bool] = True  # in mgcv's null deviance
     support: ClassVar[str] = "finite"
-    weights_are: ClassVar[WeightKind] = "precision"
+    quasi: ClassVar[str | None] = None  # the family with the same variance and a free scale
+    if_overdispersed: ClassVar[str | None] = None  # what `gam_check` then advises
+    if_many_zeros: ClassVar[str | None] = None
+    convex_link: ClassVar[str | None] = None  # of an extended family's deviance, in η
+    label_in_r: ClassVar[str | None] = None  # how mgcv's label starts, if not with the name
+    settings_in_r: ClassVar[Mapping[str, str]] = {}  # its fields, by their names in a saved model
 
     @classmethod
     def given(cls, link: Link, arguments: Mapping[str, Any]) -> "Family":
@@ -90,6 +92,10 @@ class Family(ABC):
     def _not_default(self, **values: Any) -> dict[str, Any]:
         own = {n: v for n, v in values.items() if v not in (None, getattr(type(self), n, None))}
         return {name.replace("_", "."): value for name, value in own.items()}
+
+    def with_count(self, n_parameters: int) -> "Family":
+        """Return the family that has this many parameters, where their number can vary."""
+        return self
 
     def started_on(self, data: Observations) -> "Family":
         """With any starting values that depend on the response."""
@@ -120,6 +126,13 @@ class Family(ABC):
         """The jet of half the deviance's slope in η, differentiated in each one and each pair."""
         raise NotImplementedError
 
+    def parameter_information(self, data: Observations, eta: FloatArray) -> Derivatives:
+        """Return the information between each row's η and the k parameters, and among those.
+
+        A family needs it only if its `expected` values depend on its parameters.
+        """
+        raise NotImplementedError
+
     def score(self, y: FloatArray, mu: Jet) -> list[FloatArray]:
         """The jet of half the unit deviance's slope in η, which is one order shorter than μ's."""
         raise NotImplementedError
@@ -143,17 +156,7 @@ class Family(ABC):
     @property
     def label(self) -> str:
         """The name that mgcv prints."""
-        return self.name
-
-    @property
-    def classes(self) -> range:
-        """Of a response for which the chance of each class is predicted."""
-        return range(0)
-
-    @property
-    def predicts_mean(self) -> bool:
-        """Whether the linear predictor is the mean of the response."""
-        return self.link.name == "identity"
+        return self.label_in_r or self.name
 
     @property
     def is_least_squares(self) -> bool:
@@ -168,10 +171,6 @@ class Family(ABC):
         for coefficient in reversed(coefficients):
             total = total * mu + coefficient
         return total
-
-    def mean_response(self, mu: FloatArray) -> FloatArray:
-        """μ itself, but in a `Latent` family."""
-        return mu
 
     def response_residuals(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         return y - self.mean_response(mu)
@@ -214,6 +213,24 @@ class Family(ABC):
         """Where mgcv's numbers for this response are not what they seem, for the summary."""
         return []
 
+    def without_departures(self, y: FloatArray) -> "Departure | None":
+        """Return the nearest family in which mgcv has no known fault, if it has one in this."""
+        return None
+
+    def lacks_likelihood(self, data: Observations, label: str) -> tuple[str, str] | None:
+        """Return the problem and its remedy, if this response can be fitted but has no density."""
+        return None
+
+    def crashes_mgcv_by_ml(self, weights: FloatArray) -> tuple[str, str] | None:
+        """Return the cause and its remedy, if negative working weights could crash R under ML."""
+        if not self.is_extended or self.link.name == self.convex_link or weights.all():
+            return None
+        return f"{self.name}, weights of zero", "only the rows that have weight"
+
+    def is_like(self, other: "Family") -> bool:
+        """Return whether two families differ in no more than their parameters."""
+        return (self.name, self.link.name) == (other.name, other.link.name)
+
     def in_support(self, y: FloatArray) -> BoolArray:
         return np.isfinite(y)
 
@@ -245,6 +262,15 @@ class Family(ABC):
                 "Correct them, or choose another family."
             )
         return Observations(response, weights)
+
+
+class Departure(NamedTuple):
+    """A known fault of mgcv's in one family, which `crosscheck` confirms by taking it away."""
+
+    cause: str
+    note: str
+    change: str  # completes "With ..., the engines agree"
+    family: Family
 
 
 def normal_saturated_log_likelihood(data: Observations, scale: float, constant: float) -> Curve:

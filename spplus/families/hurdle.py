@@ -16,8 +16,9 @@ from spplus.errors import InputError, checks
 from spplus.families.counts import is_whole
 from spplus.families.family import Derivatives, Family, Observations
 from spplus.families.jets import Jet, product
-from spplus.families.latent import Expected, Latent
+from spplus.families.latent import Latent
 from spplus.families.links import Link
+from spplus.families.response import Ends, Expected
 from spplus.matrices.arrays import BoolArray, FloatArray
 
 _CERTAIN = 6.5  # beyond this u, 1 − p is below 1e-288
@@ -43,7 +44,9 @@ class ZeroInflatedPoisson(Latent):
     argument_names = ("theta", "link", "b")
     support = "a whole number, zero or positive"
     null_has_offset = False
-    latent_name = "log of the Poisson parameter"
+    label_in_r = "Zero inflated Poisson"
+    predictor_name = "log of the Poisson parameter"
+    has_log_totals = True
 
     @classmethod
     def given(cls, link: Link, arguments: Mapping[str, Any]) -> Family:
@@ -67,7 +70,7 @@ class ZeroInflatedPoisson(Latent):
     @property
     def label(self) -> str:
         values = ",".join(f"{round(value, 3) + 0.0:.15g}" for value in self.parameters.values())
-        return "Zero inflated Poisson" + (values and f"({values})")
+        return super().label + (values and f"({values})")
 
     def in_support(self, y: FloatArray) -> BoolArray:
         return (y >= 0) & is_whole(y)
@@ -166,9 +169,10 @@ class ZeroInflatedPoisson(Latent):
         value = _chance(u) * mean
         in_u = value * _r_jet(u, 1)[0]
         slope = self._slope * in_u + _chance(u) * variance
-        return Expected(value, slope, in_u[..., np.newaxis] * self._u_slopes(eta))
+        return Expected(value, slope[..., np.newaxis], in_u[..., np.newaxis] * self._u_slopes(eta))
 
-    def interval(self, value: FloatArray, reach: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def mean_interval(self, eta: FloatArray, eta_reach: FloatArray, reach: FloatArray) -> Ends:
+        value = self.mean_response(eta)
         factor = _exp(reach / np.maximum(value, _TINY))
         return value / factor, value * factor
 
@@ -179,8 +183,8 @@ class ZeroInflatedPoisson(Latent):
         u, (mean, variance) = self._u(mu), _truncated(mu)
         return _chance(u) * (variance + np.exp(-_exp(u)) * mean**2)
 
-    def law(self, eta: FloatArray) -> Any:
-        return _Hurdle(_exp(eta), _exp(self._u(eta)))
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
+        return _Hurdle(_exp(mu), _exp(self._u(mu)))
 
     @property
     def _slope(self) -> float:

@@ -1,20 +1,9 @@
 """Families whose μ is the linear predictor itself, and not the mean of the response."""
 
-from abc import abstractmethod
-from typing import Any, NamedTuple
-
 import numpy as np
 
 from spplus.families.family import Curve, Derivatives, Family, Observations
 from spplus.matrices.arrays import BoolArray, FloatArray
-
-
-class Expected(NamedTuple):
-    """What is predicted on the scale of the response. Classes, if any, are one more axis."""
-
-    value: FloatArray
-    slope: FloatArray  # in η
-    in_parameters: FloatArray  # its slopes in those of the search, along a last axis
 
 
 class Latent(Family):
@@ -28,26 +17,8 @@ class Latent(Family):
     is_exponential = False
     has_true_deviance = False
     weights_are = "repeats"
-    latent_name = ""  # what η is, in a label
-
-    @property
-    def predicts_mean(self) -> bool:
-        return False
-
-    @abstractmethod
-    def expected(self, eta: FloatArray) -> Expected: ...
-
-    @abstractmethod
-    def interval(self, value: FloatArray, reach: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """About an expected value. It is symmetric on a scale that keeps it within range."""
-
-    @abstractmethod
-    def law(self, eta: FloatArray) -> Any:
-        """With scipy's `rvs`, `cdf`, `sf` and `pmf`."""
-
-    @abstractmethod
-    def parameter_information(self, data: Observations, eta: FloatArray) -> Derivatives:
-        """Between each row's η and the k parameters of the search, (n, k), and among those."""
+    is_discrete = True
+    fitted_are_means = False
 
     def allows(self, eta: FloatArray, mu: FloatArray) -> bool:
         return bool(np.isfinite(eta).all())
@@ -59,7 +30,7 @@ class Latent(Family):
         return 0.0, 0.0, 0.0
 
     def saturated_in_parameters(self, data: Observations, scale: float) -> Derivatives:
-        count = self.expected(np.empty(0)).in_parameters.shape[-1]
+        count = self.expected(np.empty((0, 1))).in_parameters.shape[-1]
         return np.zeros(count), np.zeros((count, count + 1))
 
     def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:

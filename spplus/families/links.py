@@ -24,6 +24,10 @@ class Link(ABC):
     def mean(self, eta: FloatArray) -> FloatArray:
         """μ = g⁻¹(η), or NaN where η is outside the link's range."""
 
+    def mean_near(self, eta: FloatArray, end: FloatArray) -> FloatArray:
+        """Return the mean at one end of an interval about η."""
+        return self.mean(end)
+
     @abstractmethod
     def slope(self, eta: FloatArray) -> FloatArray:
         """dμ/dη."""
@@ -46,6 +50,11 @@ class Power(Link):
     def mean(self, eta: FloatArray) -> FloatArray:
         with np.errstate(divide="ignore", invalid="ignore"):
             return eta**self.exponent
+
+    def mean_near(self, eta: FloatArray, end: FloatArray) -> FloatArray:
+        """A power has no mean beyond η = 0, so an end that lies there gets the mean's limit."""
+        is_beyond = (end * eta < 0) & (self.exponent != 1)
+        return self.mean(np.where(is_beyond, np.copysign(0, eta), end))
 
     def slope(self, eta: FloatArray) -> FloatArray:
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -15,8 +15,9 @@ from spplus.errors import InputError, checks
 from spplus.errors.messages import listing
 from spplus.families.family import Derivatives, Family, Observations, read_theta
 from spplus.families.jets import Jet
-from spplus.families.latent import Expected, Latent
+from spplus.families.latent import Latent
 from spplus.families.links import Link
+from spplus.families.response import Ends, Expected
 from spplus.matrices.arrays import BoolArray, FloatArray
 
 _FIRST_CUT = -1.0  # since the model has an intercept
@@ -37,7 +38,10 @@ class OrderedCategorical(Latent):
 
     name = "ocat"
     argument_names = ("theta", "link", "R")
-    latent_name = "log odds of a higher class"
+    label_in_r = "Ordered Categorical"
+    predictor_name = "log odds of a higher class"
+    ratio_name = "Odds ratio"
+    convex_link = "identity"
 
     @classmethod
     def given(cls, link: Link, arguments: Mapping[str, Any]) -> Family:
@@ -66,6 +70,9 @@ class OrderedCategorical(Latent):
         cuts = self._cuts[1:-1].tolist() if self.gaps else []
         return dict(zip(self.parameter_names, cuts, strict=False))
 
+    def with_count(self, n_parameters: int) -> Family:
+        return replace(self, n_classes=n_parameters + 2)
+
     def having(self, parameters: Mapping[str, Any]) -> Family:
         if not parameters:
             return self
@@ -80,7 +87,7 @@ class OrderedCategorical(Latent):
     @property
     def label(self) -> str:
         cuts = ",".join(f"{round(cut, 2) + 0.0:.15g}" for cut in self.parameters.values())
-        return "Ordered Categorical" + (cuts and f"({cuts})")
+        return super().label + (cuts and f"({cuts})")
 
     def in_support(self, y: FloatArray) -> BoolArray:
         return np.isin(y, self.classes)
@@ -183,11 +190,12 @@ class OrderedCategorical(Latent):
 
     def expected(self, eta: FloatArray) -> Expected:
         """The chance of each class."""
-        density = _logistic(eta[..., np.newaxis] - self._cuts, 2)[1]
+        density = _logistic(eta - self._cuts, 2)[1]
         in_gaps = np.diff(density[..., np.newaxis] * self._cut_slopes, axis=-2)
-        return Expected(self._chances(eta), -np.diff(density), in_gaps)
+        return Expected(self._chances(eta[:, 0]), -np.diff(density)[..., np.newaxis], in_gaps)
 
-    def interval(self, value: FloatArray, reach: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def mean_interval(self, eta: FloatArray, eta_reach: FloatArray, reach: FloatArray) -> Ends:
+        value = self._chances(eta[:, 0])
         spread = value * (1 - value)
         step = np.divide(reach, spread, out=np.zeros_like(reach), where=spread > 0)
         centre = special.logit(value)
@@ -209,8 +217,8 @@ class OrderedCategorical(Latent):
         below, above = (self._cuts[k] for k in _sides(y))
         return np.sign((below + above) / 2 - mu)
 
-    def law(self, eta: FloatArray) -> Any:
-        return _Classes(eta, self._cuts)
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
+        return _Classes(mu, self._cuts)
 
     def _chances(self, eta: FloatArray) -> FloatArray:
         return np.exp(-self.unit_deviance(np.array(self.classes, float), eta[..., np.newaxis]) / 2)

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
+import scipy
 from scipy import special
 
 from spplus.errors import InputError, checks
@@ -29,6 +30,8 @@ class ScaledT(Family):
     guess: tuple[float, float] | None = None
 
     name = "scat"
+    label_in_r = "Scaled t"
+    settings_in_r: ClassVar = {".min.df": "min_df"}
     links = ("identity", "log", "inverse")
     canonical_link = None
     scale_is_known = True
@@ -84,6 +87,10 @@ class ScaledT(Family):
     def is_at_limit(self, mu: FloatArray, within: float) -> bool:
         nu = self._shape[0]
         return min(2 / nu, nu - self.min_df) < within
+
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
+        nu, sigma = self._shape
+        return scipy.stats.t(nu, mu, sigma)
 
     def variance(self, mu: FloatArray, derivative: int = 0) -> FloatArray:
         nu, sigma = self._shape

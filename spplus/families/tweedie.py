@@ -11,7 +11,8 @@ from spplus.errors import InputError, checks
 from spplus.families.family import Curve, Derivatives, Family, Observations, read_theta
 from spplus.families.jets import Jet, composed, product
 from spplus.families.links import Link
-from spplus.families.tweedie_series import saturated_log_density
+from spplus.families.response import Tails
+from spplus.families.tweedie_series import CompoundPoisson, saturated_log_density, tails
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.tables.levels import number_text
 
@@ -23,6 +24,8 @@ class Tweedie(Family):
     p: float | None = None
 
     name = "Tweedie"
+    label_in_r = "Tweedie"
+    ratio_under_log = "Rate ratio"
     links = ("log", "identity", "inverse", "sqrt")
     takes_power_link = True
     canonical_link = None
@@ -52,6 +55,12 @@ class Tweedie(Family):
     def variance(self, mu: FloatArray, derivative: int = 0) -> FloatArray:
         p = self.power
         return special.poch(p - derivative + 1, derivative) * mu ** (p - derivative)
+
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
+        return CompoundPoisson(mu, self.power, scale / weights)
+
+    def tails(self, y: FloatArray, mu: FloatArray, weights: FloatArray, scale: float) -> Tails:
+        return tails(y, mu, self.power, scale / weights)
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         return 2 * self._half_deviance(y, mu, 0)
@@ -99,6 +108,8 @@ class EstimableTweedie(Tweedie):
     guess: float | None = None
 
     name = "tw"
+    convex_link = "log"
+    settings_in_r: ClassVar = {".a": "a", ".b": "b"}
     takes_power_link = False
     is_extended = True
     argument_names = ("theta", "link", "a", "b")
@@ -129,6 +140,10 @@ class EstimableTweedie(Tweedie):
 
     def at(self, searched: FloatArray) -> Family:
         return replace(self, p=self.a + (self.b - self.a) * float(special.expit(searched[0])))
+
+    def crashes_mgcv_by_ml(self, weights: FloatArray) -> tuple[str, str] | None:
+        is_convex = self.link.name == self.convex_link
+        return None if is_convex else (f"tw(link={self.link.name})", "the log link")
 
     def is_at_limit(self, mu: FloatArray, within: float) -> bool:
         return min(self._share, 1 - self._share) < within / 10

@@ -1,11 +1,14 @@
 """Tweedie's density and distribution, as sums over the number j of gammas (Dunn and Smyth 2005)."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from spplus.families.family import Observations, Tails
+from spplus.families.family import Observations
+from spplus.families.response import Tails
 from spplus.matrices.arrays import FloatArray
 
 _BLOCK_ROWS = 2048
@@ -105,3 +108,20 @@ def _of(j: FloatArray, function: Callable[[FloatArray], FloatArray]) -> FloatArr
     if j.max() > j.size:
         return function(j)
     return function(np.arange(1, j.max() + 1))[j.astype(int) - 1]
+
+
+@dataclass(frozen=True, eq=False)
+class CompoundPoisson:
+    mu: FloatArray
+    p: float
+    scale: Any
+
+    def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> FloatArray:
+        mu, p, scale = self.mu, self.p, self.scale
+        events = random_state.poisson(mu ** (2 - p) / ((2 - p) * scale), size)
+        return random_state.gamma(events * (2 - p) / (p - 1), (p - 1) * scale * mu ** (p - 1))
+
+    def cdf(self, y: FloatArray) -> FloatArray:
+        y, mu, scale = np.broadcast_arrays(y, self.mu, self.scale)
+        above = tails(np.maximum(y, 0).ravel(), mu.ravel(), self.p, scale.ravel())[2]
+        return np.where(y < 0, 0, 1 - above.reshape(y.shape))

@@ -3,26 +3,14 @@
 import math
 from dataclasses import replace
 
-from spplus.families.catalogue import FAMILIES, family_text
+from spplus.families.catalogue import FAMILIES, family_labelled, family_text
 from spplus.families.links import LINKS, Power, power_link
-from spplus.families.ordered import OrderedCategorical
 from spplus.tables.serialised import RValue
-
-# By how the fit's label starts: the extended family, and any plain one.
-_NAMES = {
-    "Negative Binomial": ("nb", "negbin"),
-    "Tweedie": ("tw", "Tweedie"),
-    "Scaled t": ("scat", ""),
-    "Beta regression": ("betar", ""),
-    "Zero inflated Poisson": ("ziP", ""),
-    "Ordered Categorical": ("ocat", ""),
-}
-_SETTINGS = {".a": "a", ".b": "b", ".min.df": "min_df", ".betarEps": "eps"}
 
 
 def saved_family_name(in_r: RValue) -> str:
     label = str(in_r["family"].first).replace("{", "(").partition("(")[0]
-    return _NAMES.get(label, (label, label))["extended.family" not in in_r.classes]
+    return family_labelled(label, "extended.family" in in_r.classes)
 
 
 def saved_family_text(in_r: RValue) -> str:
@@ -37,12 +25,10 @@ def saved_family_text(in_r: RValue) -> str:
         scope = in_r["variance"].first
         return family_text(family.having({n: scope[n].first for n in family.parameter_names}))
     scope = in_r["getTheta"].first
-    family = replace(family, **{own: scope[n].first for n, own in _SETTINGS.items() if scope[n]})
-    if isinstance(family, OrderedCategorical):
-        family = replace(family, n_classes=len(scope[".Theta"].items) + 2)
+    settings = {field: scope[n].first for n, field in family.settings_in_r.items() if scope[n]}
+    family = replace(family, **settings).with_count(len(stored := scope[".Theta"].items))
     if in_r["n.theta"].first:
         return family_text(family)
-    stored = scope[".Theta"].items
     if family.is_extended:  # which keeps them on the scale of the search
         return family_text(family.at(stored))
     return family_text(

@@ -17,7 +17,6 @@ from spplus.errors import (
 from spplus.errors.messages import CENTRING, named
 from spplus.errors.refusals import refuse
 from spplus.errors.withholding import gathered
-from spplus.families.counts import is_whole
 from spplus.fitting.estimate import Rule
 from spplus.fitting.penalties import PenaltySet
 from spplus.formula.design import Design
@@ -65,9 +64,8 @@ def check_response_suits_family(request: Request) -> None:
     data = family.observations(design.response, design.weights, label)
     rule = Rule(request.method, request.scale, request.gamma)
     has_known_scale = rule.known_scale(family) is not None
-    if family.name == "poisson" and not is_whole(data.y).all():
-        problem = f"The response {label} is not a whole number, so it has no Poisson likelihood"
-        remedy = 'Use family="quasipoisson". For a rate, give the counts and offset(log(exposure)).'
+    if lack := family.lacks_likelihood(data, label):
+        problem, remedy = lack
         if request.method != "GCV.Cp" and estimates_sp(request):
             raise InputError(f"{problem} for {request.method} to maximise. {remedy}")
         if not has_known_scale:

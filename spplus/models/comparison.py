@@ -16,7 +16,7 @@ from spplus.request.options import SpatialOptions
 from spplus.request.stages import chosen_stage
 from spplus.results.about_rows import about_rows
 from spplus.results.fit import Fit, internals
-from spplus.results.internals import CovType
+from spplus.results.intervals import CovType, Intervals
 from spplus.results.layout import (
     SIGNIFICANCE_CODES,
     Lines,
@@ -29,10 +29,9 @@ from spplus.results.layout import (
     percent,
     significance,
 )
-from spplus.results.ratios import exponentiated, interval_headings, ratio_name
+from spplus.results.ratios import exponentiated, interval_headings
 from spplus.results.saving import Savable
 from spplus.results.summary import (
-    covariance_remark,
     heading,
     hidden_rows,
     quick_aic,
@@ -142,9 +141,10 @@ class Comparison(Savable):
         exponentiate: bool = False,
     ) -> Summary:
         """Each covariate's effect by model, then each model's fit, as text and as HTML."""
-        spatial, effects = self.fits["spatial"], shown_effects(self, level, cov_type, groups)
+        intervals = Intervals(level, cov_type, groups)
+        spatial, effects = self.fits["spatial"], shown_effects(self, intervals)
         effects, name = (
-            (exponentiated(effects), ratio_name(internals(spatial).family) or "exp(estimate)")
+            (exponentiated(effects), internals(spatial).family.ratio_name or "exp(estimate)")
             if exponentiate
             else (effects, "Estimate")
         )
@@ -152,7 +152,7 @@ class Comparison(Savable):
         about = [*heading(spatial), *about_rows(internals(spatial))]
         parts: list[Part] = [Lines([*about, f"{spatial.criterion}, {row_count(spatial)}"])]
         parts += [
-            self._effect_table(term, effects.xs(term, level="term"), level, cov_type, name)
+            self._effect_table(term, effects.xs(term, level="term"), intervals, name)
             for term in terms
             if term != "(Intercept)"
         ]
@@ -178,7 +178,7 @@ class Comparison(Savable):
         return self.summary().as_html()
 
     def _effect_table(
-        self, term: str, by_model: pd.DataFrame, level: float, cov_type: CovType, name: str
+        self, term: str, by_model: pd.DataFrame, intervals: Intervals, name: str
     ) -> Table:
         rows = [
             (
@@ -194,8 +194,9 @@ class Comparison(Savable):
         error = "Std. Error" if name == "Estimate" else "S.E. of log"
         share = self.explained_by_location.get(term)
         remark = "not treated" if share is None else f"of which location explains {percent(share)}"
-        title = f"{term}, {remark}{covariance_remark(cov_type)}"
-        return Table(title, ("", name, error, *interval_headings(level), "p-value", ""), rows)
+        title = f"{term}, {remark}{intervals.remark}"
+        ends = interval_headings(intervals.level)
+        return Table(title, ("", name, error, *ends, "p-value", ""), rows)
 
     def _fit_table(self) -> Table:
         rows = [
@@ -220,13 +221,11 @@ def analysis_of(comparison: Comparison) -> Analysis:
     return comparison._analysis
 
 
-def shown_effects(
-    comparison: Comparison, level: float, cov_type: CovType, groups: Any
-) -> pd.DataFrame:
+def shown_effects(comparison: Comparison, intervals: Intervals) -> pd.DataFrame:
     """The rows of `tidy` that estimate an effect."""
     fits = comparison.fits.items()
     hidden = [(model, name) for model, fit in fits for name in internals(fit).not_effects]
-    return comparison.tidy(level, cov_type, groups).drop(hidden)
+    return comparison.tidy(**intervals.keywords).drop(hidden)
 
 
 def _omission_notes(reasons: Mapping[str, str]) -> list[str]:

@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 import numpy as np
 
 from spplus.errors import FitError
-from spplus.families.latent import Latent
 from spplus.fitting.estimate import Estimate
 from spplus.fitting.pirls import NoFit, constant_deviance
 from spplus.fitting.posterior import Posterior
@@ -133,7 +132,7 @@ class NativeSolution:
 
     @lazy
     def fitted(self) -> FloatArray:
-        return self.likelihood.family.link.mean(self.linear_predictor)
+        return self.likelihood.family.fitted(self.linear_predictor[:, np.newaxis])
 
     @lazy
     def working_weights(self) -> FloatArray:
@@ -149,7 +148,7 @@ class NativeSolution:
     @lazy
     def null_deviance(self) -> float:
         likelihood = self.likelihood
-        if not likelihood.family.has_true_deviance and not isinstance(likelihood.family, Latent):
+        if not likelihood.family.has_true_deviance and likelihood.family.fitted_are_means:
             # mgcv takes the mean, and no offset.
             mean = np.full_like(
                 self.response, np.average(self.response, weights=self.prior_weights)
@@ -169,7 +168,7 @@ class NativeSolution:
 
     @lazy
     def r_squared(self) -> float:
-        if isinstance(self.likelihood.family, Latent):  # mgcv gives none
+        if not self.likelihood.family.fitted_are_means:  # mgcv gives none
             return np.nan
         y, w = self.response, self.prior_weights
         residual = np.var(np.sqrt(w) * (y - self.fitted))

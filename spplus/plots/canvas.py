@@ -25,13 +25,13 @@ LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 _LINE_WIDTH, _MOST_LINES, _TICK_WIDTH = 38, 3, 28
 
 
-class Target(enum.Enum):
+class Destination(enum.Enum):
     """In place of `ax`, asks for a new figure that pyplot never hears of."""
 
     OFF_SCREEN = enum.auto()
 
 
-Where = Axes | Sequence[Axes] | np.ndarray | Figure | Target | None
+Where = Axes | Sequence[Axes] | np.ndarray | Figure | Destination | None
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def _axes_for(panels: Sequence[Panel], ax: Where, in_pairs: bool) -> list[Axes]:
     columns = 2 if count == 4 or width > 5 else 3
     columns = 2 if in_pairs else min(count, max(columns, math.isqrt(count)))
     rows = math.ceil(count / columns)
-    if ax is None or ax is Target.OFF_SCREEN:
+    if ax is None or ax is Destination.OFF_SCREEN:
         ax = _new_figure(ax, (width * columns, height * rows))
     if isinstance(ax, Figure):
         if ax.axes:
@@ -80,9 +80,9 @@ def _axes_for(panels: Sequence[Panel], ax: Where, in_pairs: bool) -> list[Axes]:
     return axes[:count]
 
 
-def _new_figure(target: Target | None, size: tuple[float, float]) -> Figure:
+def _new_figure(target: Destination | None, size: tuple[float, float]) -> Figure:
     layout = ConstrainedLayoutEngine(w_pad=0.1, h_pad=0.08)
-    if target is Target.OFF_SCREEN:
+    if target is Destination.OFF_SCREEN:
         return Figure(figsize=size, layout=layout)
     import matplotlib.pyplot as plt
 

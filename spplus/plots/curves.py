@@ -10,11 +10,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodF
 
 from spplus.assessment import Assessment
 from spplus.errors import InputError
-from spplus.families.latent import Latent
 from spplus.plots.canvas import BLUE, GREY, LITERAL, Panel, Where, draw_panels, label, shortened
 from spplus.results.at_hand import at_hand
 from spplus.results.fit import Fit, internals
-from spplus.results.ratios import ratio_name
 from spplus.tables.levels import level_label
 
 _RUG = np.linspace(0, 1, 201)
@@ -54,13 +52,11 @@ def plot_curve(result: Fit | Assessment, variable: str, ax: Where = None, **opti
         pairs = zip(by, rows.index[0], strict=False)
         lines[", ".join(f"{n} = {level_label(key)}" for n, key in pairs)] = rows.droplevel(levels)
     if is_ratio:
-        name = (ratio_name(inner.family) or "ratio").lower()
-    elif isinstance(inner.family, Latent):
-        name = f"change in {inner.family.latent_name}"
-    elif fit.link == "identity":
+        name = (inner.family.ratio_name or "ratio").lower()
+    elif inner.family.predicts_mean:
         name = f"change in {inner.request.design.response_label}"
     else:
-        name = f"change in {fit.link} of the mean"
+        name = f"change in {inner.family.predictor_name}"
     level = options.get("level") or getattr(result, "level", 0.95)
     band = f"{100 * level:g}% {'simultaneous' if options.get('simultaneous') else 'pointwise'} band"
 

@@ -24,7 +24,7 @@ from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.laplace import is_inside
 from spplus.plots import shapes
 from spplus.plots.layouts import Curve, Points, Polygons, Ranking, Surface
-from spplus.plots.views import Places, View
+from spplus.plots.views import Placement, View
 from spplus.request.request import Request
 from spplus.smooths.options import read_options
 from spplus.smooths.sites import distinct_rows
@@ -84,7 +84,7 @@ class Domain:
         if set(self._columns(self._shown)) & set(self._columns(self._held)):
             return [self.at_data()]
         table = self.design.predictors.table
-        if self._is_factor(self._shown[0]) or isinstance(self._by_shape, Places):
+        if self._is_factor(self._shown[0]) or isinstance(self._by_shape, Placement):
             places, first = self._data_places.one_row_each()
             base = table.iloc[self.rows[first]].reset_index(drop=True)
         elif (grid := self._grid()) is not None:
@@ -139,7 +139,7 @@ class Domain:
             wanted = np.unique(np.quantile(values, quantiles, method="inverted_cdf"))
         return [int(self.rows[np.argmax(values == value)]) for value in wanted]
 
-    def _grid(self) -> tuple[Places, dict[str, FloatArray]] | None:
+    def _grid(self) -> tuple[Placement, dict[str, FloatArray]] | None:
         """Places on a grid, and the raw columns there. None if an axis cannot be laid."""
         columns = self._columns(self._shown)
         axes = [axis for name in self._shown if (axis := self._axis(name)) is not None]
@@ -148,7 +148,7 @@ class Domain:
         if len(axes) == 1:
             (raw, x), name = axes[0], self._shown[0]
             curve = Curve(name, x, self._values(name), joined=True)
-            return Places(curve, np.arange(len(x)), len(x)), {columns[0]: raw}
+            return Placement(curve, np.arange(len(x)), len(x)), {columns[0]: raw}
         (raw_x, x), (raw_y, y) = axes
         sites = self._points[distinct_rows(self._points)[0]]
         shown = near_a_site(x, y, sites, self.options.too_far)
@@ -160,7 +160,7 @@ class Domain:
             raise InputError(f"too_far={self.options.too_far:g} masks the whole map. Raise it.")
         surface = Surface(self._axis_names, self._shape(sites), x, y, sites)
         raws = raw_x[near % len(x)], raw_y[near // len(x)]
-        return Places(surface, near, len(x) * len(y), self._shown), dict(
+        return Placement(surface, near, len(x) * len(y), self._shown), dict(
             zip(columns, raws, strict=True)
         )
 
@@ -186,20 +186,20 @@ class Domain:
         return (line[columns[0]].to_numpy(), laid) if (np.diff(laid) > 0).all() else None
 
     @cached_property
-    def _data_places(self) -> Places:
+    def _data_places(self) -> Placement:
         if self._by_shape is not None:
             return self._by_shape
         name, values = self._shown[0], self._values(self._shown[0])
         if isinstance(values, pd.Categorical):
             levels = [level_label(level) for level in values.categories]
-            return Places(Ranking(name, levels), values.codes.astype(int), len(levels))
+            return Placement(Ranking(name, levels), values.codes.astype(int), len(levels))
         if len(self._shown) == 1:
             x, of_row = np.unique(values, return_inverse=True)
-            return Places(Curve(name, x, x, joined=False), of_row, len(x))
+            return Placement(Curve(name, x, x, joined=False), of_row, len(x))
         return self._sites(self._points)
 
     @cached_property
-    def _by_shape(self) -> Places | None:
+    def _by_shape(self) -> Placement | None:
         """The rows' own shapes, where the function has one value on each."""
         values, geometry = self._values(self._shown[0]), self.design.geometry
         is_area = isinstance(values, pd.Categorical)
@@ -236,22 +236,22 @@ class Domain:
         known = (self.design.geometry, self.design.shapes_without_data)
         return [shape for own in known if own is not None for shape in own]
 
-    def _outlined(self, outlines: list[Any], of_row: IntArray) -> Places:
+    def _outlined(self, outlines: list[Any], of_row: IntArray) -> Placement:
         corners = np.concatenate([outline.vertices for outline in outlines])
-        return Places(
+        return Placement(
             Polygons(self._map_axes, self._shape(corners), outlines), of_row, len(outlines)
         )
 
-    def _sites(self, points: FloatArray) -> Places:
+    def _sites(self, points: FloatArray) -> Placement:
         first, of_row = distinct_rows(points)
         names, shape = self._axis_names, self._shape(points)
         if len(first) <= _MOST_POINTS:
-            return Places(Points(names, shape, points[first]), of_row, len(first))
+            return Placement(Points(names, shape, points[first]), of_row, len(first))
         size = self.options.resolution
         low, high = points.min(axis=0), points.max(axis=0)
         cell = np.rint((points - low) / (high - low) * (size - 1)).astype(int)
         x, y = np.linspace(low, high, size).T
-        return Places(Surface(names, shape, x, y, None), cell[:, 1] * size + cell[:, 0], size**2)
+        return Placement(Surface(names, shape, x, y, None), cell[:, 1] * size + cell[:, 0], size**2)
 
     def _shape(self, points: FloatArray) -> float | None:
         """Height over width, if the two axes are in the same units."""

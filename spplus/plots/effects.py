@@ -28,7 +28,7 @@ from spplus.plots.canvas import (
 )
 from spplus.request.model_table import MODELS, model_named
 from spplus.results.fit import Fit, internals
-from spplus.results.internals import CovType
+from spplus.results.intervals import CovType, Intervals
 
 Terms = str | Sequence[str] | None
 
@@ -72,7 +72,8 @@ def plot_effects(
         slopes = [name for name in known if name != "(Intercept)"] or known
         rows = table.loc[_chosen(terms, slopes, known, internals(result).request.design)]
         return draw_panels([_intervals(rows, internals(result).model.label, caption)], ax)
-    table, highlight = shown_effects(result, level, cov_type, groups), model_named(highlight).name
+    table = shown_effects(result, Intervals(level, cov_type, groups))
+    highlight = model_named(highlight).name
     request, known = analysis_of(result).request, list(table.index.unique("term"))
     panels = []
     for term in _chosen(terms, request.treated, known, request.design):

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from spplus.errors import InputError
-from spplus.families.binomial import Binomial
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.plots.canvas import BLUE, GREY, Panel, Where, draw_panels, label, mark_zero
 from spplus.plots.domain import Domain, MapOptions
@@ -88,9 +87,7 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
         name=f"{kind} residual",
         line=None if quantile is None else (0.0, 1.0),
     )
-    is_binary = (
-        isinstance(internals(fit).family, Binomial) and np.isin(solution.response, (0, 1)).all()
-    )
+    is_binary = internals(fit).family.has_trials and np.isin(solution.response, (0, 1)).all()
     middle = _binned_panels(fit, rows) if is_binary else (Panel(spread), Panel(agreement))
     return draw_panels([Panel(quantiles), *middle, last], ax)
 
@@ -123,7 +120,8 @@ def _dots(ax: Axes, x: FloatArray, y: FloatArray) -> None:
 
 def _quantile_residuals(fit: Fit, seed: int) -> FloatArray | None:
     """None where deviance residuals serve, or the family gives no distribution."""
-    if internals(fit).family.name in ("gaussian", "Gamma", "inverse.gaussian"):
+    family = internals(fit).family
+    if family.is_exponential and not family.can_separate:  # the response is continuous
         return None
     try:
         return quantile_residuals(internals(fit), seed)

@@ -18,7 +18,7 @@ from spplus.formula.syntax import Call
 from spplus.plots.canvas import Panel, Where, draw_panels, label
 from spplus.plots.curves import draw_lines
 from spplus.results.fit import Fit, internals
-from spplus.results.internals import CovType
+from spplus.results.intervals import CovType, Intervals
 from spplus.results.predictive import whole_prediction
 
 _POINTS, _MOST_LINES = 100, 10
@@ -56,7 +56,7 @@ def plot_response(
         >>> fit = spplus.spatial_plus(formula, counties, family="poisson")
         >>> spplus.plots.plot_response(fit, "share", at={"BIR74": 1000}).savefig("rate.png")
     """
-    inner, at = internals(fit), dict(at or {})
+    inner, at, intervals = internals(fit), dict(at or {}), Intervals(level, cov_type, groups)
     table = columns_read(fit, covariate, *at)
     observed = table[covariate]
     in_factors = {
@@ -85,20 +85,12 @@ def plot_response(
     for chosen in product(*several.values()):
         own = dict(zip(several, chosen, strict=True))
         rows = pd.DataFrame({**held, **at, **own, covariate: values})
-        line = whole_prediction(
-            fit,
-            rows,
-            "response",
-            cov_type=cov_type,
-            groups=groups,
-            interval="confidence",
-            level=level,
-        )
+        line = whole_prediction(fit, rows, "response", intervals=intervals, interval="confidence")
         name = ", ".join(f"{column} = {value}" for column, value in own.items())
         by_class = {f"{response} = {k}": line.xs(k, axis=1, level=1) for k in classes}
         for key, one in (by_class or {name: line}).items():
             lines[key] = one.rename(columns={"fit": "estimate"}).set_axis(values)
-    is_chance = classes or inner.family.name.endswith("binomial")
+    is_chance = classes or inner.family.has_trials
     name = "probability" if is_chance else f"mean of {response}"
     note = "".join(f", {column} = {value}" for column, value in at.items() if column not in several)
 

@@ -19,7 +19,7 @@ from spplus.plots.layouts import Arrangement, Curve, Layer, draw_dots, on_one_sc
 from spplus.plots.residuals import draw_normal_quantiles
 from spplus.plots.values import Term, Terms
 from spplus.results.fit import Fit, internals
-from spplus.results.internals import CovType
+from spplus.results.intervals import DEFAULT, CovType, Intervals
 from spplus.results.solution import SmoothBlock
 
 _MOST_CURVES, _MOST_NAMED = 200, 8
@@ -70,7 +70,7 @@ def plot_fit(
     flags = {"all_terms": all_terms, "residuals": residuals, "se_with_mean": se_with_mean}
     for name, flag in flags.items():
         checks.flag(flag, name)
-    terms = Terms(fit, level, cov_type, groups, se_with_mean)
+    terms = Terms(fit, Intervals(level, cov_type, groups), se_with_mean)
     blocks, options = terms.selected(select), MapOptions(too_far, resolution)
     if polygons is not None and not any(block.spec.takes_areas for block in blocks):
         raise InputError('`polygons` is for a smooth with bs="mrf", and there is none to draw.')
@@ -93,7 +93,7 @@ def plot_fit(
         parametric = terms.parametric().items()
         drawings += [_parametric_panel(terms, *own, residuals) for own in parametric]
     if not drawings:
-        return plot_effects(fit, ax, level=level, cov_type=cov_type, groups=groups)
+        return plot_effects(fit, ax, **terms.intervals.keywords)
     return draw_panels(_as_panels(drawings, same_scale), ax)
 
 
@@ -158,7 +158,7 @@ def _random_effects(fit: Fit, block: SmoothBlock) -> Panel:
 
 def _curves_by_level(fit: Fit, block: SmoothBlock, options: MapOptions) -> Panel:
     """All in one panel, with no bands, which would hide each other."""
-    layers = _layers(Terms(fit), block, options, most_levels=_MOST_CURVES)
+    layers = _layers(Terms(fit, DEFAULT), block, options, most_levels=_MOST_CURVES)
 
     def draw(ax: Axes) -> None:
         for curve, layer in layers:

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from spplus.errors import InputError, checks
 from spplus.errors.messages import listing
-from spplus.families.latent import Latent
 from spplus.plots.canvas import Where, draw_panels
 from spplus.plots.domain import MapOptions, near_a_site
 from spplus.plots.layouts import Layer, Surface
@@ -84,11 +83,9 @@ def plot_surface(
     nodes = {names[0]: x[near % len(x)], names[1]: y[near // len(x)]}
     values[near] = whole_prediction(fit, pd.DataFrame(typical_values(table) | at | nodes), type)
     response = inner.request.design.response_label
-    is_mean = type == "response" or fit.link == "identity"
+    is_mean = type == "response" or inner.family.predicts_mean
     note = ", ".join(f"{name} = {level_label(value)}" for name, value in at.items())
-    title = f"Mean of {response}" if is_mean else f"{fit.link} of the mean of {response}"
-    if type == "link" and isinstance(inner.family, Latent):
-        title = f"{response}: {inner.family.latent_name}"
+    title = f"Mean of {response}" if is_mean else f"{response}: {inner.family.predictor_name}"
     width, height = np.ptp(sites, axis=0)
     is_map = any(
         spec.function == "s" and set(spec.variables) == set(names)

@@ -19,7 +19,7 @@ from spplus.plots.views import View
 from spplus.results.covariances import Covariance
 from spplus.results.fit import Fit, internals
 from spplus.results.inference import critical_value
-from spplus.results.internals import CLUSTERED, CovType
+from spplus.results.intervals import CovType, Intervals
 from spplus.results.robust import training_matrix
 from spplus.results.solution import SmoothBlock
 from spplus.smooths.term import by_multiplier
@@ -32,21 +32,18 @@ class Terms:
     """A fit's terms one by one, with their standard errors."""
 
     fit: Fit
-    level: float = 0.95
-    cov_type: CovType = "bayes"
-    groups: Any = None
+    intervals: Intervals
     se_with_mean: bool = False
 
     @cached_property
     def covariance(self) -> Covariance:
-        return internals(self.fit).covariance(self.cov_type, self.groups)
+        return self.intervals.covariance(internals(self.fit))
 
     @cached_property
     def reach(self) -> float:
         """In standard errors. Few clusters need a wider band."""
-        inner, is_clustered = internals(self.fit), self.cov_type in CLUSTERED
-        df = inner.test_df(self.cov_type, self.groups) if is_clustered else np.inf
-        return critical_value(self.level, df)
+        df = self.intervals.df(internals(self.fit)) if self.intervals.is_clustered else np.inf
+        return critical_value(self.intervals.level, df)
 
     def selected(self, select: Any) -> Sequence[SmoothBlock]:
         blocks = internals(self.fit).solution.smooths
@@ -160,7 +157,8 @@ def smooth_values(
     se_with_mean: bool = False,
     too_far: float = 0.1,
 ) -> pd.DataFrame:
-    terms = Terms(fit, level, cov_type, groups, checks.flag(se_with_mean, "se_with_mean"))
+    intervals = Intervals(level, cov_type, groups)
+    terms = Terms(fit, intervals, checks.flag(se_with_mean, "se_with_mean"))
     block, *others = terms.selected(str(label))
     if others:
         raise InputError(f"Name one smooth: {listing(own.label for own in (block, *others))}.")

@@ -16,7 +16,7 @@ _ROWS_AT_ONCE = 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class Places:
+class Placement:
     """A layout of `count` places, and the place of each of some rows."""
 
     layout: Arrangement
@@ -47,7 +47,7 @@ class Places:
                 table[name] = nodes.ravel()
         return table
 
-    def one_row_each(self) -> tuple["Places", IntArray]:
+    def one_row_each(self) -> tuple["Placement", IntArray]:
         """The same places with only their first rows, and which rows those are."""
         occupied, first = np.unique(self.of_row, return_index=True)
         return dataclasses.replace(self, of_row=occupied), first
@@ -57,7 +57,7 @@ class Places:
 class View:
     """One panel's worth of predictors."""
 
-    places: Places
+    places: Placement
     predictors: Predictors
     note: str = ""  # the values at which other variables are held
 

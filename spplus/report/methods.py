@@ -7,7 +7,6 @@ from spplus.assessment import Assessment
 from spplus.assessment.result import intervals_of
 from spplus.assessment.wording import unpenalised_curves
 from spplus.errors.messages import named
-from spplus.families.latent import Latent
 from spplus.request.roles import estimates_sp
 from spplus.request.stages import stage_argument
 from spplus.results.about_rows import row_sentences
@@ -49,8 +48,8 @@ def _model(answer: Assessment) -> list[str]:
     }[answer.model]
     rows = int((request.design.weights > 0).sum())
     link = f" and the {fit.link} link"
-    if isinstance(request.family, Latent):  # whose identity link would mislead
-        link = f", whose linear predictor is the {request.family.latent_name}"
+    if not request.family.fitted_are_means:  # its identity link would mislead
+        link = f", whose linear predictor is the {request.family.predictor_name}"
     return [
         f"We fitted the generalised additive model `{formula}` to {rows:,} observations, with the "
         f"{request.family.label} family{link}.",
@@ -67,7 +66,7 @@ def _model(answer: Assessment) -> list[str]:
 def _uncertainty(answer: Assessment) -> list[str]:
     kind = _INTERVALS[answer.cov_type].format(blocks=answer.blocks or "the given")
     if answer.blocks:
-        df = internals(answer.fit).test_df(**intervals_of(answer))
+        df = intervals_of(answer).df(internals(answer.fit))
         kind += f", with a t distribution on {df:.0f} degrees of freedom"
     sentences = [f"The {100 * answer.level:g}% confidence intervals use {kind}."]
     if answer.bounds["low"].notna().any():

@@ -5,7 +5,7 @@ import io
 import re
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.resources import files
 from typing import Any
 
@@ -18,7 +18,7 @@ from spplus.errors import InputError, SpplusError
 from spplus.errors.withholding import gathered, silenced, without_warnings
 from spplus.models.analysis import Analysis
 from spplus.models.comparison import Comparison, analysis_of
-from spplus.plots.canvas import Target
+from spplus.plots.canvas import Destination
 from spplus.report import provenance
 from spplus.report.methods import versions
 from spplus.report.notices import Notice, notices_of
@@ -26,7 +26,7 @@ from spplus.report.sections import ANSWER, SECTIONS, Part, Picture, Section, Sub
 from spplus.request.roles import estimates_sp
 from spplus.results.about_rows import about_rows
 from spplus.results.fit import internals
-from spplus.results.internals import CovType
+from spplus.results.intervals import DEFAULT, CovType, Intervals
 from spplus.results.layout import Table
 from spplus.results.summary import row_count
 
@@ -74,7 +74,17 @@ def render_report(
         >>> "Spatial+" in page
         True
     """
-    subject = _subject(comparison, level, cov_type, groups, changes or {}, by)
+    if not isinstance(comparison, Comparison | Assessment):
+        raise InputError(
+            f"A report needs the result of assess() or compare(), not {type(comparison).__name__}."
+        )
+    usual = intervals_of(comparison) if isinstance(comparison, Assessment) else DEFAULT
+    if cov_type in (None, usual.cov_type) and groups is None:
+        groups = usual.groups
+    intervals = Intervals(
+        usual.level if level is None else level, cov_type or usual.cov_type, groups
+    )
+    subject = _subject(comparison, intervals, changes or {}, by)
     if changes:
         subject.effects_of_changes  # noqa: B018  (a bad argument is an error, not a gap in the page)
     # The page looks the same whatever style the user has set, and that style is put back.
@@ -99,38 +109,21 @@ def render_report(
 
 
 def _subject(
-    result: Any,
-    level: float | None,
-    cov_type: CovType | None,
-    groups: Any,
-    changes: Mapping[str, Any],
-    by: Any,
+    result: Comparison | Assessment, intervals: Intervals, changes: Mapping[str, Any], by: Any
 ) -> Subject:
-    if not isinstance(result, Comparison | Assessment):
-        raise InputError(
-            f"A report needs the result of assess() or compare(), not {type(result).__name__}."
-        )
-    answer: Assessment | Exception
-    is_assessed = isinstance(result, Assessment)
-    level = getattr(result, "level", 0.95) if level is None else level
+    with without_warnings():
+        models = result if isinstance(result, Comparison) else Comparison(analysis_behind(result))
+    models.tidy(**intervals.keywords)  # a bad argument is an error, not a gap in the page
     if isinstance(result, Assessment):
-        if cov_type in (None, result.cov_type) and groups is None:
-            cov_type, groups = intervals_of(result).values()
-        cov_type = cov_type or result.cov_type
+        return Subject(models, result, intervals, changes, by)
+    robust = intervals if intervals.is_robust else replace(intervals, cov_type="spatial")
+    answer: Assessment | Exception
+    try:
         with without_warnings():
-            answer, result = result, Comparison(analysis_behind(result))
-    cov_type = cov_type or "bayes"
-    result.tidy(level, cov_type, groups)  # a bad argument is an error, not a gap in the page
-    if not is_assessed:
-        robust: CovType = cov_type if cov_type in ("robust", "cluster") else "spatial"
-        try:
-            with without_warnings():
-                answer = Assessment(
-                    _to_assess(analysis_of(result)), "augmented", level, robust, groups
-                )
-        except Exception as error:
-            answer = error
-    return Subject(result, answer, level, cov_type, groups, changes, by)
+            answer = Assessment(_to_assess(analysis_of(models)), "augmented", robust)
+    except Exception as error:
+        answer = error
+    return Subject(models, answer, intervals, changes, by)
 
 
 def _to_assess(analysis: Analysis) -> Analysis:
@@ -176,7 +169,7 @@ def _write(section: Section, subject: Subject) -> _Written:
 
 
 def _image(picture: Picture) -> dict[str, Any]:
-    figure, png = picture.plot(ax=Target.OFF_SCREEN), io.BytesIO()
+    figure, png = picture.plot(ax=Destination.OFF_SCREEN), io.BytesIO()
     figure.savefig(png, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
     return {
         "png": base64.b64encode(png.getvalue()).decode(),

@@ -42,8 +42,8 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
     }
     options |= {name: name for name in is_used if is_used[name]}
     arguments = [repr(design.formula.text), "data", *(f"{k}={v}" for k, v in options.items())]
-    intervals = [f"level={subject.level!r}", f"cov_type={subject.cov_type!r}"]
-    if (groups := subject.groups) is not None:
+    intervals = [f"level={subject.intervals.level!r}", f"cov_type={subject.intervals.cov_type!r}"]
+    if (groups := subject.intervals.groups) is not None:
         intervals.append(f"groups={groups!r}" if isinstance(groups, str | int) else "groups=groups")
     function, name = ("assess", "answer") if is_assessed else ("compare", "comparison")
     if is_assessed:

@@ -16,15 +16,13 @@ from spplus.assessment.result import analysis_behind
 from spplus.diagnostics.confounding import JOINT, confounding_table
 from spplus.errors import InputError
 from spplus.errors.messages import named
-from spplus.families.latent import Latent
 from spplus.models.comparison import Comparison
 from spplus.report.methods import methods_paragraph
 from spplus.report.notices import Notice
 from spplus.results.effect_tables import change_tables, effects_of_changes
 from spplus.results.fit import Fit, internals
-from spplus.results.internals import CovType
+from spplus.results.intervals import Intervals
 from spplus.results.layout import Note, Table, fixed, number, significance
-from spplus.results.ratios import ratio_name
 from spplus.results.summary import remarks
 
 _SIGNIFICANT = 0.05
@@ -46,9 +44,7 @@ class Subject:
 
     comparison: Comparison
     answer: Assessment | Exception
-    level: float
-    cov_type: CovType
-    groups: Any
+    intervals: Intervals
     changes: Mapping[str, Any]
     by: Any
 
@@ -78,10 +74,6 @@ class Subject:
         result = self.fit if isinstance(self.answer, Exception) else self.answer
         return effects_of_changes(result, internals(self.fit).family, self.changes, self.by)
 
-    @property
-    def intervals(self) -> dict[str, Any]:
-        return {"level": self.level, "cov_type": self.cov_type, "groups": self.groups}
-
 
 @dataclass(frozen=True)
 class Section:
@@ -96,7 +88,7 @@ def _answer(subject: Subject) -> Iterator[Part]:
     if subject.changes:
         yield from change_tables(subject.effects_of_changes, subject.by, answer.level)
     for name, curve in answer.curves.items():
-        is_ratio = ratio_name(internals(answer.fit).family) is not None
+        is_ratio = internals(answer.fit).family.ratio_name is not None
         plot = partial(plots.plot_curve, answer, curve.index.name, exponentiate=is_ratio)
         yield Picture(plot, f"The curve of `{name}`. The ticks below it are the data's quantiles.")
     for row in answer.checks[~answer.checks["passed"]].itertuples():
@@ -129,8 +121,7 @@ def _effects(subject: Subject) -> Iterator[Part]:
         "The augmented model gives each covariate's spatial trend an effect of its own. Where the "
         "models disagree, the estimate depends on how location is handled."
     )
-    family = internals(subject.fit).family
-    scale = family.latent_name if isinstance(family, Latent) else f"{subject.fit.link} link"
+    scale = internals(subject.fit).family.predictor_name
     if terms := internals(subject.comparison.fits["spatial"]).request.treated[:_MOST_PANELS]:
         yield Picture(
             partial(
@@ -138,12 +129,12 @@ def _effects(subject: Subject) -> Iterator[Part]:
                 subject.comparison,
                 terms=terms,
                 highlight=subject.fit.model,
-                **subject.intervals,
+                **subject.intervals.keywords,
             ),
             f"The effect of {named(terms)} by model, on the scale of the {scale}."
             + _rest(subject, _MOST_PANELS),
         )
-    for part in subject.comparison.summary(**subject.intervals).parts[1:]:
+    for part in subject.comparison.summary(**subject.intervals.keywords).parts[1:]:
         yield part if isinstance(part, Table) else _text_of(part)
 
 
@@ -154,7 +145,7 @@ def _confounding(subject: Subject) -> Iterator[Part]:
         "confounder."
     )
     analysis = analysis_behind(subject.assessed)
-    table = confounding_table(analysis, subject.cov_type, subject.groups)
+    table = confounding_table(analysis, subject.intervals)
     rows = [
         (
             str(row.Index),
@@ -266,7 +257,9 @@ def _location(subject: Subject) -> Iterator[Part]:
     ]
     if others:
         yield Picture(
-            partial(plots.plot_fit, fit, select=others[:_MOST_PANELS], **subject.intervals),
+            partial(
+                plots.plot_fit, fit, select=others[:_MOST_PANELS], **subject.intervals.keywords
+            ),
             f"Other smooths of {subject.name}: {named(others[:_MOST_PANELS])}.",
         )
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.families import Family
-from spplus.families.family import WeightKind
+from spplus.families.response import WeightKind
 from spplus.formula.arguments import RowValues
 from spplus.formula.deparse import deparse
 from spplus.formula.design import Design

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from spplus.errors import FormulaError, InputError
+from spplus.families import parse_family
 from spplus.formula.deparse import deparse
 from spplus.formula.parser import parse_formula
 from spplus.formula.signatures import operand_names
@@ -31,7 +32,8 @@ def with_random_effects(
     """The formula, data and options of the same model for `gam`."""
     rest = dict(options)
     random, frame = rest.pop("random", None), Frame(data)
-    is_gaussian = re.fullmatch(r"gaussian(\(\))?", str(rest.get("family", "gaussian")).strip())
+    env = rest["env"] if isinstance(rest.get("env"), Mapping) else None
+    is_gaussian = parse_family(rest.get("family", "gaussian"), env)[0].is_least_squares
     if fitter == "gamm4" and "REML" in rest:
         rest["method"] = "REML" if rest.pop("REML") and is_gaussian else "ML"
     rest.setdefault("method", "REML" if fitter == "gamm4" and is_gaussian else "ML")

@@ -13,8 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from spplus.errors.limits import require_memory
-from spplus.families import Family
-from spplus.families.latent import Expected, Latent
+from spplus.families.response import Expected
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.nearly_sparse import Matrix, NearlySparse
@@ -63,13 +62,14 @@ def sums(
 ) -> Linearised:
     """Σ weight × mean response, by setting and group. gSEM's gradient runs on to its response's.
 
-    Ordered classes are a third axis. A `Latent` family's gradient runs on to its own parameters.
+    Ordered classes are a third axis. The gradient runs on to any parameters in the family's mean.
     `on_link` gives in its place what each setting adds to the linear predictor.
     """
     solution, family = inner.solution, inner.family
     stages = [own for own in (solution, solution.response_solution) if own is not None]
     beta = np.concatenate([own.coefficients for own in stages])
-    n_classes, n_own = _outcomes(family, np.empty(0), on_link).in_parameters.shape[1:]
+    expected = Expected.of_one if on_link else family.expected
+    n_classes, n_own = expected(np.empty((0, 1))).in_parameters.shape[1:]
     shape = len(settings), population.n_groups, n_classes, len(beta) + n_own
     require_memory(64 * np.prod(shape, dtype=float), f"A result for {shape[1]:,} groups")
     if exposure is not None:
@@ -97,11 +97,11 @@ def sums(
                 changed = exposure.changed(rows, setting)
                 added = list(_differences(inner, exposure, rows, changed))
                 own_eta = eta + _times(added, beta) + changed.offset - rows.offset
-            mean, slope, direct = _outcomes(family, own_eta, on_link)
+            mean, slope, direct = expected(own_eta[:, np.newaxis])
             weights = population.weights[chosen]
             for k in range(n_classes):
                 value[j, :, k] = np.bincount(codes, weights * mean[:, k], shape[1])
-                entries = weights * slope[:, k], (codes, np.arange(len(codes)))
+                entries = weights * slope[:, k, 0], (codes, np.arange(len(codes)))
                 by_group = NearlySparse.of(sparse.csr_array(entries, (shape[1], len(codes))))
                 for sign, X, at in (*parts, *added):
                     gradient[j, :, k][:, at] += sign * np.asarray(by_group @ X)
@@ -112,18 +112,6 @@ def sums(
     with one_blas_thread():
         total = reduce_blocks(of_block, operator.add, len(blocks))
     return total if n_classes > 1 else total[:, :, 0]
-
-
-def _outcomes(family: Family, eta: FloatArray, on_link: bool) -> Expected:
-    """By row and class, where a response with no classes has one."""
-    none = np.empty((len(eta), 0))
-    if on_link:
-        found = Expected(eta, np.ones_like(eta), none)
-    elif isinstance(family, Latent):
-        found = family.expected(eta)
-    else:
-        found = Expected(family.link.mean(eta), family.link.slope(eta), none)
-    return found if found.value.ndim > 1 else Expected(*(own[:, np.newaxis] for own in found))
 
 
 def _differences(

@@ -11,18 +11,17 @@ from spplus.errors import InputError, NarrowBandWarning, checks, warn
 from spplus.errors.limits import MAX_BAND_POINTS
 from spplus.errors.messages import named
 from spplus.errors.refusals import refuse
-from spplus.families.hurdle import ZeroInflatedPoisson
-from spplus.families.latent import Latent
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
 from spplus.results.averages import Linearised, sums
 from spplus.results.changes import AS_OBSERVED, Exposure, Setting
 from spplus.results.inference import critical_value, inference_table, simultaneous_critical_value
-from spplus.results.internals import CovType, Internals
-from spplus.results.latent import ParameterSpread
+from spplus.results.internals import Internals
+from spplus.results.intervals import CovType, Intervals
 from spplus.results.new_levels import with_new_levels
 from spplus.results.population import Population
 from spplus.results.ratios import exponentiated
+from spplus.results.responses import ParameterSpread
 
 if TYPE_CHECKING:
     from spplus.results.fit import Fit
@@ -103,7 +102,7 @@ class Effects(ABC):
         effects = (means[1:] / means[:1]).log() if scale == "ratio" else means[1:] - means[:1]
         is_one = list(others) == [variable]
         labels = pd.Index(list(others), name="term" if is_one else variable)
-        table = self._table(effects, population, labels, level, cov_type, groups)
+        table = self._table(effects, population, labels, Intervals(level, cov_type, groups))
         table = _without_labels(table, population) if is_one else table
         table = _from_logs(table) if scale == "ratio" else table
         table = exponentiated(table) if exponentiate else table
@@ -142,7 +141,7 @@ class Effects(ABC):
             np.vstack([b.value for b in both]), np.vstack([b.gradient for b in both])
         )
         labels = pd.Index(["cases", "fraction"], name="attributable")
-        return self._table(stacked, population, labels, level, cov_type, groups)
+        return self._table(stacked, population, labels, Intervals(level, cov_type, groups))
 
     def curve(
         self,
@@ -192,7 +191,7 @@ class Effects(ABC):
             inner, population, exposure, [*map(_setting, [reference, *labels])], on_link=True
         )
         table = self._table(
-            means[1:] - means[:1], population, labels, level, cov_type, groups, is_joint
+            means[1:] - means[:1], population, labels, Intervals(level, cov_type, groups), is_joint
         )
         _warn_of_narrow_band(inner, exposure)
         table = exponentiated(table) if checks.flag(exponentiate, "exponentiate") else table
@@ -231,9 +230,8 @@ class Effects(ABC):
                 self._inner.request.allow,
             )
         totals, labels = sums(self._inner, population), pd.Index(["total"], name="term")
-        table = self._table(totals, population, labels, level, cov_type, groups)
-        family = self._inner.family
-        if family.link.name == "log" or isinstance(family, ZeroInflatedPoisson):
+        table = self._table(totals, population, labels, Intervals(level, cov_type, groups))
+        if self._inner.family.has_log_totals:
             estimate, ends = table["estimate"], ["conf_low", "conf_high"]
             relative = table[ends].div(estimate.where(estimate > 0, 1), axis=0)
             table[ends] = np.exp(relative - 1).mul(estimate, axis=0)
@@ -244,28 +242,26 @@ class Effects(ABC):
         found: Linearised,
         population: Population,
         labels: pd.Index,
-        level: float,
-        cov_type: CovType,
-        groups: Any,
+        intervals: Intervals,
         is_joint: bool = False,
     ) -> pd.DataFrame:
         """From values by label, group and any class. gSEM's regressions count as independent."""
         inners = [self._inner, *([self.response_fit._inner] if self.response_fit else [])]
-        covariances = [inner.covariance(cov_type, groups) for inner in inners]
+        covariances = [intervals.covariance(inner) for inner in inners]
 
         def covariance(gradients: FloatArray) -> Any:
             parts = np.split(gradients.T, [covariances[0].size])
             return sum(V.of_combinations(L) for V, L in zip(covariances, parts, strict=False))
 
-        df, by_group = self._inner.test_df(cov_type, groups), found.gradient.swapaxes(0, 1)
+        df, by_group = intervals.df(self._inner), found.gradient.swapaxes(0, 1)
         gradients = by_group.reshape(-1, by_group.shape[-1])
         runs = runs_of(len(gradients), _AT_ONCE)
         variances = np.concatenate([covariance(gradients[run]).diagonal() for run in runs])
         in_beta, direct = np.split(gradients, [covariances[0].size], axis=1)
-        if direct.size and isinstance(self._inner.family, Latent):
-            spread = ParameterSpread.of(self._inner, cov_type)
+        if direct.size and not self.response_fit:  # the mean depends on the family's parameters
+            spread = ParameterSpread.of(self._inner, intervals)
             variances += spread.added(direct, in_beta @ spread.slopes)
-        critical: Any = critical_value(level, df)
+        critical: Any = critical_value(level := intervals.level, df)
         if is_joint:
             each = [simultaneous_critical_value(covariance(own), level, df) for own in by_group]
             critical = np.repeat(each, len(labels))

@@ -19,7 +19,8 @@ from spplus.request.request import Request
 from spplus.results.contrasts import TTest, read_hypotheses
 from spplus.results.effects import Effects
 from spplus.results.inference import components_table, critical_value, inference_table
-from spplus.results.internals import CovType, Internals
+from spplus.results.internals import Internals
+from spplus.results.intervals import DEFAULT, CovType, Intervals
 from spplus.results.layout import Summary
 from spplus.results.prediction import n_parametric
 from spplus.results.predictive import Predictive
@@ -29,12 +30,12 @@ from spplus.results.sampling import Sampling, quantile_residuals
 from spplus.results.saving import Savable
 from spplus.results.solution import Solution, aic_df
 from spplus.results.summary import summarise
-from spplus.results.tabulation import TableColumn, Tabulated, hide_from_maketables
+from spplus.results.tabulation import TableColumn
 
 ResidualType = Literal["deviance", "pearson", "scaled.pearson", "working", "response", "quantile"]
 
 
-class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
+class Fit(Predictive, Effects, Sampling, Savable):
     """A fitted model, with mgcv's numbers under statsmodels' names.
 
     Values for rows are on the index of the data, with NaN for the rows that were dropped, unless
@@ -79,7 +80,6 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
     @property
     def bse(self) -> pd.Series:
         """Standard errors, from the Bayesian covariance as in `summary.gam`."""
-        hide_from_maketables()
         return self._coefficient_table()["std_error"]
 
     @property
@@ -101,15 +101,15 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
         up to 40, or a column whose groups no block splits.
         """
         names = list(self._solution.names)
-        return pd.DataFrame(
-            self._inner.covariance(cov_type, groups).among(), names, names, copy=True
-        )
+        covariance = Intervals(cov_type=cov_type, groups=groups).covariance(self._inner)
+        return pd.DataFrame(covariance.among(), names, names, copy=True)
 
     def conf_int(
         self, alpha: float = 0.05, cov_type: CovType = "bayes", groups: Any = None
     ) -> pd.DataFrame:
         """Intervals of level 1 - alpha for all coefficients, in columns 0 and 1."""
-        table = self._coefficient_table(1 - checks.probability(alpha, "alpha"), cov_type, groups)
+        level = 1 - checks.probability(alpha, "alpha")
+        table = self._coefficient_table(Intervals(level, cov_type, groups))
         return table[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
 
     def tidy(
@@ -124,8 +124,8 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
 
         With `exponentiate`, the estimate and the interval's ends are ratios.
         """
-        level, count = checks.probability(level, "level"), n_parametric(self._solution)
-        table = self._coefficient_table(level, cov_type, groups, count).rename_axis("term")
+        intervals, count = Intervals(level, cov_type, groups), n_parametric(self._solution)
+        table = self._coefficient_table(intervals, count).rename_axis("term")
         return exponentiated(table) if checks.flag(exponentiate, "exponentiate") else table
 
     def with_intervals(
@@ -133,10 +133,14 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
     ) -> TableColumn:
         """For `maketables.ETable`, which then shows these errors and says which they are."""
         effects = self.tidy(level, cov_type, groups).drop(self._inner.not_effects)
-        return TableColumn.of(self, effects, level, cov_type, groups)
+        return TableColumn(self, effects, Intervals(level, cov_type, groups).label)
 
-    def _as_column(self) -> TableColumn:
-        return self.with_intervals()
+    def to_list(self) -> list[TableColumn]:
+        """Return `[with_intervals()]`, which `maketables.ETable` shows in place of the fit.
+
+        Without this, it would take the fit for a model of statsmodels and list the basis too.
+        """
+        return [self.with_intervals()]
 
     def t_test(self, r_matrix: Any, *, cov_type: CovType = "bayes", groups: Any = None) -> TTest:
         """Test linear combinations: text such as "a - b = 0, c", a matrix R, or (R, q) for Rβ = q.
@@ -149,10 +153,9 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
         """
         solution = self._solution
         labels, R, q = read_hypotheses(r_matrix, solution.names, n_parametric(solution))
-        errors = np.sqrt(self._inner.covariance(cov_type, groups).of_rows(R))
-        return TTest(
-            labels, R @ solution.coefficients, errors, q, self._inner.test_df(cov_type, groups)
-        )
+        intervals = Intervals(cov_type=cov_type, groups=groups)
+        errors = np.sqrt(intervals.covariance(self._inner).of_rows(R))
+        return TTest(labels, R @ solution.coefficients, errors, q, intervals.df(self._inner))
 
     def smooth_table(self) -> pd.DataFrame:
         """Each smooth's degrees of freedom and its test against zero (Wood 2013)."""
@@ -310,7 +313,7 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
     def summary(self, cov_type: CovType = "bayes", groups: Any = None) -> Summary:
         """What `summary.gam` prints, as text and, in a notebook, as HTML."""
         with one_blas_thread():
-            return summarise(self, cov_type, groups)
+            return summarise(self, Intervals(cov_type=cov_type, groups=groups))
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the smooths as `plots.plot_fit` does, and return the matplotlib figure."""
@@ -352,17 +355,13 @@ class Fit(Predictive, Effects, Sampling, Savable, Tabulated):
         return self.summary()._repr_html_()
 
     def _coefficient_table(
-        self,
-        level: float = 0.95,
-        cov_type: CovType = "bayes",
-        groups: Any = None,
-        count: int | None = None,
+        self, intervals: Intervals = DEFAULT, count: int | None = None
     ) -> pd.DataFrame:
         """For the first `count` coefficients, or all."""
         estimate = self._solution.coefficients[:count]
-        error = np.sqrt(self._inner.covariance(cov_type, groups).diagonal(slice(count)))
-        df, names = self._inner.test_df(cov_type, groups), list(self._solution.names[:count])
-        return inference_table(estimate, error, df, critical_value(level, df), names)
+        error = np.sqrt(intervals.covariance(self._inner).diagonal(slice(count)))
+        df, names = intervals.df(self._inner), list(self._solution.names[:count])
+        return inference_table(estimate, error, df, critical_value(intervals.level, df), names)
 
     def _by_coefficient(self, values: FloatArray, name: str) -> pd.Series:
         return pd.Series(values, index=list(self._solution.names), name=name, copy=True)

@@ -33,7 +33,7 @@ def _assigned(name: str) -> str:
     return f"grid.assign({{{name!r}: 0}})"
 
 
-class Cells:
+class GridColumns:
     """The columns that a model reads, from a grid or from any part of it.
 
     `advice` gives the way to hold a missing column at one value. With `whole_map`, the rows run
@@ -179,7 +179,7 @@ def on_grid(
     """Apply `compute` to every cell. The columns of its result lie along the dimension `across`."""
     import xarray
 
-    cells = Cells(request, grid := Grid.of(data), columns)
+    cells = GridColumns(request, grid := Grid.of(data), columns)
     dims, shape = cells.dims, tuple(grid.sizes[dim] for dim in cells.dims)
     coords: Mapping[Any, Any] = {
         name: own.variable for name, own in grid.frame.coords.items() if {*own.dims} <= {*dims}

@@ -1,44 +1,26 @@
 """The one way in which the layers above see inside a `Fit`. It is not public."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
-from typing import Any, Literal, get_args
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from spplus.errors import InputError, checks
-from spplus.errors.refusals import refuse
 from spplus.families import Family, Observations
-from spplus.families.latent import Latent
 from spplus.fitting.likelihood import Likelihood
-from spplus.fitting.posterior import Lack
 from spplus.formula.arguments import RowValues
 from spplus.formula.design import Predictors
 from spplus.formula.recipe import smooth_variables, term_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray, IntArray
-from spplus.matrices.threads import one_blas_thread
 from spplus.request.meaning import Meaning, product
 from spplus.request.model_table import FIRST_STAGE, Model
 from spplus.request.new_rows import check_new_rows
 from spplus.request.request import Request
 from spplus.results import robust
-from spplus.results.covariances import Covariance
-from spplus.results.places import Places
 from spplus.results.rows import Source
 from spplus.results.solution import Solution
-
-CovType = Literal[
-    "bayes", "frequentist", "unconditional", "sandwich", "robust", "cluster", "spatial"
-]
-CLUSTERED = ("cluster", "spatial")
-# A fit's last blocks and clustered scores, since each table and plot of a report asks again.
-_LAST: WeakKeyDictionary[Solution, dict[str, tuple[Any, Any]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +117,9 @@ class Internals:
         return rows
 
     def residuals(self, kind: str) -> FloatArray:
-        """The engine's, but mgcv has no Pearson residuals for a `Latent` family."""
+        """Return the engine's residuals. mgcv has Pearson's only if its fitted values are means."""
         own, family = self.solution, self.family
-        if not kind.endswith("pearson") or not isinstance(family, Latent):
+        if not kind.endswith("pearson") or family.fitted_are_means:
             return own.residuals(kind)
         pearson = family.pearson_residuals(own.response, own.fitted, own.prior_weights)
         return pearson if kind == "pearson" else pearson / np.sqrt(own.scale)
@@ -147,94 +129,17 @@ class Internals:
         solution, family = self.solution, self.family
         if family.is_exponential:
             return solution.residuals("pearson")
-        pull = -self._likelihood.gradient_jet(solution.linear_predictor, 0)[0]
+        pull = -self.likelihood.gradient_jet(solution.linear_predictor, 0)[0]
         W = solution.working_weights
         return np.divide(pull, np.sqrt(W), out=np.zeros_like(W), where=W > 0)
 
-    def covariance(self, cov_type: str = "bayes", groups: Any = None) -> Covariance:
-        codes = self.clusters(cov_type, groups)
-        solution, rows = self.solution, self.request.design.predictors
-        weights = solution.prior_weights
-        if cov_type == "sandwich" and (weights[weights > 0] != 1).any():
-            refuse(
-                "sandwich_weights",
-                'cov_type="sandwich" leaves out prior weights and binomial trials, so its '
-                'standard errors can be wrong many times over. Use cov_type="robust".',
-                self.request.allow,
-            )
-        if cov_type == "unconditional" and Lack.UNCONDITIONAL in solution.posterior.lacks:
-            raise InputError(Lack.UNCONDITIONAL.value)
-        with one_blas_thread():
-            if codes is not None:
-                robust.check_clusters(codes[weights > 0])
-            if cov_type in solution.posterior.kinds:
-                scores = None
-            elif cov_type == "sandwich":
-                pulls = self._likelihood.sandwich_scores(solution.linear_predictor)
-                scores = robust.sandwich_scores(solution, rows, pulls)
-            elif self._counts_trend:
-                scores = robust.residual_scores(solution, rows, self.scores(), codes)
-            elif codes is None:
-                scores = robust.row_scores(solution, rows, self.scores(), self.copies)
-            else:
-                scores = self._remembered(
-                    "scores",
-                    codes,
-                    lambda: robust.group_scores(solution, rows, self.scores(), codes),
-                )
-        return Covariance(solution.posterior, len(solution.names), cov_type, scores)
-
     @property
-    def _counts_trend(self) -> bool:
-        """Whether the errors count the response's trend, as gSEM's do from 0.4.0 on."""
-        own = self.solution
-        spent = len(own.response) - own.total_edf - own.df_resid
-        return own.response_solution is not None and spent > own.response_solution.total_edf / 2
-
-    @property
-    def _likelihood(self) -> Likelihood:
+    def likelihood(self) -> Likelihood:
         data = Observations(self.solution.response, self.solution.prior_weights)
         return Likelihood(self.family, data, 0)
-
-    def clusters(self, cov_type: str, groups: Any = None) -> IntArray | None:
-        """Each row's group or block of the map, numbered from 0, if the covariance has any."""
-        checks.choice(cov_type, "cov_type", get_args(CovType))
-        if cov_type != "spatial" and (cov_type == "cluster") != (groups is not None):
-            raise InputError(
-                "cov_type='cluster' and `groups`, with a label for each row, go together. "
-                "Give both or neither, or use cov_type='spatial'."
-            )
-        if cov_type != "spatial":
-            return self.group_codes(groups)
-        count = checks.whole_number(groups, "groups", 2) if isinstance(groups, Real) else None
-        weights, whole = self.solution.prior_weights, None if count else self.group_codes(groups)
-        used, codes = np.flatnonzero(weights), np.zeros(len(weights), dtype=int)
-        # Where the scale is estimated, only trials have a unit, and repeats may be rescaled.
-        is_free = self.solution.scale_estimated and self.meaning.event is None
-        counts = self.sizes if self.solution.scale_estimated else self.counts
-        observations = 0 if is_free else counts.sum()
-        codes[used] = self._remembered(
-            "blocks",
-            count or whole,
-            lambda: Places.of(self.request).blocks(used, count, whole, observations),
-        )
-        return codes
-
-    def _remembered(self, name: str, given: Any, compute: Callable[[], Any]) -> Any:
-        last = _LAST.setdefault(self.solution, {})
-        if (known := last.get(name)) is None or not np.array_equal(known[0], given):
-            last[name] = known = given, compute()
-        return known[1]
 
     def group_codes(self, groups: Any) -> IntArray | None:
         if groups is None:
             return None
         rows = self.request.design.predictors
         return robust.group_codes(self.source.values_of(groups), rows, "groups")
-
-    def test_df(self, cov_type: str = "bayes", groups: Any = None) -> float:
-        """Of the t distribution for tests and intervals. A clustered variance rests on G sums."""
-        df = self.solution.df_resid if self.solution.scale_estimated else math.inf
-        if (codes := self.clusters(cov_type, groups)) is None:
-            return df
-        return min(df, len(pd.unique(codes[self.solution.prior_weights > 0])) - 1)

@@ -17,7 +17,7 @@ from spplus.formula.syntax import Name, walk
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.request.suspect_values import check_codes
 from spplus.results.at_hand import at_hand, columns_needed
-from spplus.results.grids import Cells
+from spplus.results.grids import GridColumns
 from spplus.results.internals import Internals
 from spplus.results.robust import on_complete_rows
 from spplus.results.rows import Source
@@ -51,7 +51,7 @@ class Population:
             # Those of the weights are left for `at_hand` to miss, since it has advice for them.
             more += [name for own in counted_by for name in own.columns if name in grid]
             columns = list(dict.fromkeys(columns_needed(inner) + more))
-            newdata = Cells(inner.request, grid, columns).table(grid)[0]
+            newdata = GridColumns(inner.request, grid, columns).table(grid)[0]
         rows, counts = at_hand(inner, newdata, counted_by, otherwise=_ONCE)
         source = inner.source if newdata is None else Source(newdata)
         if newdata is not None and not rows.kept.any():

@@ -10,22 +10,19 @@ import pandas as pd
 from scipy import special
 
 from spplus.errors import InputError, checks
-from spplus.families.latent import Latent
-from spplus.families.links import Link, Power
 from spplus.formula.boundaries import known_film
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.request.model_table import FIRST_STAGE, MODELS
 from spplus.request.request import Request
-from spplus.results import latent, prediction
+from spplus.results import prediction
 from spplus.results.at_hand import at_hand, columns_needed
 from spplus.results.grids import on_grid
-from spplus.results.inference import critical_value
-from spplus.results.internals import CovType, Internals
-from spplus.results.new_levels import new_level_variances
+from spplus.results.internals import Internals
+from spplus.results.intervals import DEFAULT, CovType, Intervals
 from spplus.results.prediction import Estimates
-from spplus.results.rows import Source, as_frame, as_series, on_all_rows
-from spplus.results.sampling import prediction_ends
+from spplus.results.responses import predictions
+from spplus.results.rows import Source, as_frame, as_series
 from spplus.results.solution import Solution
 from spplus.results.trends import Trend, trends_of
 from spplus.tables.rasters.grid import is_grid
@@ -103,7 +100,7 @@ class Predictive(ABC):
             raise InputError("A model matrix has no standard errors: leave out `se_fit`.")
         if interval is not None:
             self._check_interval(checks.choice(interval, "interval", _INTERVALS), type)
-        left_out = self._left_out(terms, exclude)
+        left_out, intervals = self._left_out(terms, exclude), Intervals(level, cov_type, groups)
         location_only = self.model == FIRST_STAGE.name
         sized_by = self._inner.meaning.sized_by
         if is_grid(newdata):
@@ -114,12 +111,10 @@ class Predictive(ABC):
                 self.predict,
                 type=type,
                 se_fit=se_fit,
-                cov_type=cov_type,
-                groups=groups,
                 terms=terms,
                 exclude=exclude,
                 interval=interval,
-                level=level,
+                **intervals.keywords,
             )
             return on_grid(
                 newdata,
@@ -132,54 +127,31 @@ class Predictive(ABC):
             rows, sizes = at_hand(self._inner, newdata, sized_by, left_out, as_shown=True)
         else:
             rows, sizes = self._rows(newdata, location_only=location_only, left_out=left_out), None
-        return self._at(rows, type, se_fit, cov_type, groups, left_out, interval, level, sizes)
+        return self._at(rows, type, se_fit, intervals, left_out, interval, sizes)
 
     def _at(
         self,
         rows: Predictors,
         type: PredictionType,
         se_fit: bool = False,
-        cov_type: CovType = "bayes",
-        groups: Any = None,
+        intervals: Intervals = DEFAULT,
         left_out: Sequence[str] = (),
         interval: str | None = None,
-        level: float = 0.95,
         sizes: FloatArray | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """With the rows' `sizes`, the interval is that of a new response."""
+        counted = self._counted(left_out)
         if type == "lpmatrix":
             matrix = prediction.model_matrix(self._solution, rows)
-            matrix[:, ~self._counted(left_out)] = 0
+            matrix[:, ~counted] = 0
             return as_frame(matrix, rows, self._solution.names)
-        errors = (cov_type, groups) if se_fit or interval else None
+        errors = intervals if se_fit or interval else None
         if type == "terms":
             return self._terms(rows, errors, left_out)
         eta = self._linear_predictor(rows, errors, left_out)
-        link, shown = self._request.family.link, eta
-        unseen = new_level_variances(self._inner, rows) if interval else 0
-        if type == "response" and isinstance(self._request.family, Latent):
-            if interval == "confidence":
-                critical = critical_value(level, self._inner.test_df(cov_type, groups))
-                about = critical, cov_type, self._counted(left_out), unseen
-                return latent.responses(self._inner, rows, eta, se_fit, about)
-            table = latent.responses(self._inner, rows, eta, True, None)
-        else:
-            if type == "response":
-                slopes = eta.variances
-                slopes = None if slopes is None else link.slope(eta.values) ** 2 * slopes
-                shown = Estimates(link.mean(eta.values), slopes)
-            table = _labelled(shown, rows, "fit")
-        if interval is None or eta.variances is None:
-            return table
-        error, df = np.sqrt(eta.variances + unseen), self._inner.test_df(cov_type, groups)
-        reach = np.outer(error, [-1, 1]) * critical_value(level, df)
-        ends: FloatArray = eta.values[:, np.newaxis] + reach
-        if sizes is not None:
-            ends = prediction_ends(self._inner, eta.values, error, sizes, level, df)
-        elif type == "response":
-            ends = _mean_ends(link, eta.values, ends)
-        table[["conf_low", "conf_high"]] = on_all_rows(ends, rows)
-        return table if se_fit else table.drop(columns="se_fit")
+        shown = intervals if interval else None
+        return predictions(
+            self._inner, rows, eta, type == "response", se_fit, shown, counted, sizes
+        )
 
     def _check_interval(self, interval: str, type: str) -> None:
         if type not in ("link", "response"):
@@ -235,12 +207,12 @@ class Predictive(ABC):
             )
             return special.ndtr((both["fit"] - threshold) / both["se_fit"]).rename("exceedance")
         rows = self._rows(newdata, location_only=not model.is_projected)
-        covariance = self._inner.covariance("bayes") if se_fit else None
+        covariance = DEFAULT.covariance(self._inner) if se_fit else None
         effect = prediction.spatial_effect(
             self._solution, spatial, self._trends(), rows, covariance, centred=centred
         )
         if (trend := self.response_fit) is not None:
-            covariance = trend._inner.covariance("bayes") if se_fit else None
+            covariance = DEFAULT.covariance(trend._inner) if se_fit else None
             effect += (
                 prediction.spatial_effect(
                     trend._solution, spatial, {}, rows, covariance, centred=True
@@ -285,13 +257,13 @@ class Predictive(ABC):
         return self._inner.new_rows(newdata, location_only=location_only, left_out=left_out)
 
     def _linear_predictor(
-        self, rows: Predictors, errors: tuple[str, Any] | None, left_out: Sequence[str]
+        self, rows: Predictors, errors: Intervals | None, left_out: Sequence[str]
     ) -> Estimates:
         design, is_first_stage = self._request.design, self.model == FIRST_STAGE.name
         if rows is design.predictors and errors is None and not left_out:
             argument = 0 if is_first_stage else design.extra_offset
             return Estimates(self._fitted_link() - argument, None)
-        covariance = None if errors is None else self._inner.covariance(*errors)
+        covariance = None if errors is None else errors.covariance(self._inner)
         eta = prediction.linear_predictor(self._solution, rows, covariance, self._counted(left_out))
         if self.response_fit is not None:
             eta += self.response_fit._linear_predictor(rows, errors, left_out)
@@ -308,14 +280,14 @@ class Predictive(ABC):
         return eta + trend.fitted + design.predictors.offset + design.extra_offset
 
     def _terms(
-        self, rows: Predictors, errors: tuple[str, Any] | None, left_out: Sequence[str]
+        self, rows: Predictors, errors: Intervals | None, left_out: Sequence[str]
     ) -> pd.DataFrame:
         values, standard_errors, constant = [], [], 0.0
         for fit in (self,) if self.response_fit is None else (self, self.response_fit):
             solution = fit._solution
             terms = [term for term in self._term_columns(solution) if term[0] not in left_out]
             labels, columns = [label for label, _ in terms], [columns for _, columns in terms]
-            covariance = None if errors is None else fit._inner.covariance(*errors)
+            covariance = None if errors is None else errors.covariance(fit._inner)
             parts = prediction.term_contributions(solution, columns, rows, covariance)
             for own in (own for own in solution.smooths if own.label in labels):
                 parts.values[:, labels.index(own.label)] += known_film(own.spec, rows.variables)
@@ -334,13 +306,6 @@ class Predictive(ABC):
 def whole_prediction(fit: Predictive, newdata: Any, type: PredictionType, **options: Any) -> Any:
     """As `predict`, but with the `offset=` argument too."""
     return fit._at(at_hand(fit._inner, newdata).rows, type, **options)
-
-
-def _mean_ends(link: Link, eta: FloatArray, ends: FloatArray) -> FloatArray:
-    """A link that is a power has no mean beyond η = 0, so an end there is the mean's limit."""
-    if isinstance(link, Power) and link.exponent != 1:
-        ends = np.where(ends * eta[:, np.newaxis] < 0, np.copysign(0, eta[:, np.newaxis]), ends)
-    return np.sort(link.mean(ends), axis=1)
 
 
 def _labelled(estimates: Estimates, rows: Predictors, name: str) -> pd.Series | pd.DataFrame:

@@ -14,12 +14,11 @@ from spplus.errors.messages import in_command, listing, named
 from spplus.errors.refusals import Refused, allowing
 from spplus.errors.withholding import gathered
 from spplus.families import Family
-from spplus.families.latent import Latent
 from spplus.matrices.qr import runs_of
 from spplus.matrices.threads import progress
 from spplus.results.fit import Fit, internals
-from spplus.results.grids import Cells
-from spplus.results.internals import CovType
+from spplus.results.grids import GridColumns
+from spplus.results.intervals import CovType, Intervals
 from spplus.tables.foreign import reading
 from spplus.tables.rasters.files import COMPANIONS, Strip, is_raster, open_raster, write_raster
 from spplus.tables.rasters.grid import Grid
@@ -71,15 +70,15 @@ def predict_raster(
         cells = RasterCells(fit, grid, at or {})
 
         def write(draft: Path) -> None:
-            strips = cells.strips(cov_type, groups)
+            strips = cells.strips(Intervals(cov_type=cov_type, groups=groups))
             write_raster(draft, grid.frame, cells.axes, cells.sizes, strips)
 
         write_files({target: write}, [source], overwrite, COMPANIONS)
 
 
-def predictions(fit: Fit, newdata: Any, cov_type: CovType, groups: Any) -> dict[str, pd.Series]:
+def predictions(fit: Fit, newdata: Any, intervals: Intervals) -> dict[str, pd.Series]:
     """The mean with its standard error, and the same on the scale of the link if that differs."""
-    eta = fit.predict(newdata, "link", True, cov_type=cov_type, groups=groups)
+    eta = fit.predict(newdata, "link", True, **intervals.keywords)
     return on_both_scales(internals(fit).family, eta)
 
 
@@ -87,14 +86,11 @@ def on_both_scales(family: Family, eta: pd.DataFrame) -> dict[str, pd.Series]:
     """From the `fit` and `se_fit` of the linear predictor."""
     if family.predicts_mean:
         return dict(eta.items())
-    values, columns = eta["fit"].to_numpy(), {}
-    if isinstance(family, Latent):
-        with np.errstate(invalid="ignore"):  # in the incomplete rows
-            means, slopes = (np.atleast_2d(own.T) for own in family.expected(values)[:2])
-    else:
-        means, slopes = family.link.mean(values)[np.newaxis], family.link.slope(values)[np.newaxis]
+    with np.errstate(invalid="ignore"):  # in the incomplete rows
+        means, slopes, _ = family.expected(eta[["fit"]].to_numpy())
+    columns = {}
     endings = [f"_{k}" for k in family.classes] or [""]
-    for ending, mean, slope in zip(endings, means, slopes, strict=True):
+    for ending, mean, slope in zip(endings, means.T, slopes[..., 0].T, strict=True):
         columns[f"fit{ending}"] = pd.Series(mean, eta.index)
         columns[f"se_fit{ending}"] = abs(slope) * eta["se_fit"]
     return columns | {"link": eta["fit"], "se_link": eta["se_fit"]}
@@ -119,11 +115,11 @@ class RasterCells:
                 "Give it those, and name them x and y."
             )
         self._grid, self.axes = grid.having(at), axes
-        self._cells = Cells(internals(fit).request, self._grid, self._columns, _held, True)
+        self._cells = GridColumns(internals(fit).request, self._grid, self._columns, _held, True)
         others = [dim for dim in self._cells.dims if dim not in (axes.x, axes.y)]
         self.sizes = {dim: self._grid.sizes[dim] for dim in (*others, axes.y, axes.x)}
 
-    def strips(self, cov_type: CovType, groups: Any) -> Iterator[Strip]:
+    def strips(self, intervals: Intervals) -> Iterator[Strip]:
         y, sizes = self.axes.y, self.sizes
         across = math.prod(sizes.values()) // sizes[y]
         runs, n_predicted = runs_of(sizes[y], max(1, _CELLS_AT_ONCE // across)), 0
@@ -137,13 +133,13 @@ class RasterCells:
                         cells, is_known = self._cells.table(strip, [*sizes])
                     is_known &= cells.notna().all(axis=1).to_numpy()
                     try:
-                        bands = self._bands(cells[is_known], cov_type, groups)
+                        bands = self._bands(cells[is_known], intervals)
                         n_near += is_known.sum()
                     except Refused as refusal:
                         if (far := refusal).name != "far_points":
                             raise
                         with allowing([far.name]):  # if another strip is near
-                            bands = self._bands(cells[is_known], cov_type, groups)
+                            bands = self._bands(cells[is_known], intervals)
                 warnings = {type(own): own for own in caught} | warnings
                 values = np.full((len(bands), len(cells)), np.nan)
                 values[:, is_known] = [*bands.values()]
@@ -158,8 +154,8 @@ class RasterCells:
         for kind, warning in warnings.items():
             warn(f"{'In one strip of the raster: ' * (len(runs) > 1)}{warning}", kind)
 
-    def _bands(self, cells: pd.DataFrame, cov_type: CovType, groups: Any) -> dict[str, Any]:
+    def _bands(self, cells: pd.DataFrame, intervals: Intervals) -> dict[str, Any]:
         if len(cells):
-            return predictions(self._fit, cells, cov_type, groups)
+            return predictions(self._fit, cells, intervals)
         none = pd.DataFrame(columns=["fit", "se_fit"], dtype=float)
         return on_both_scales(internals(self._fit).family, none)

@@ -15,15 +15,6 @@ def exponentiated(effects: pd.DataFrame, columns: list[str] = ENDS) -> pd.DataFr
         return effects.assign(**{column: np.exp(effects[column]) for column in columns})
 
 
-def ratio_name(family: Family) -> str | None:
-    """What an exponentiated coefficient is, if the link makes it anything."""
-    if family.link.name != "log":
-        return "Odds ratio" if family.link.name == "logit" or family.classes else None
-    if family.links[0] == "logit":
-        return "Risk ratio"
-    return "Rate ratio" if family.can_separate else "Ratio of means"
-
-
 def ratio_table(
     effects: pd.DataFrame, family: Family, level: float, title: str = "For one unit more"
 ) -> Table:
@@ -32,7 +23,7 @@ def ratio_table(
         (str(name), *(number(value, 4 + 2 * (abs(ends[0] - 1) < 0.01)) for value in ends))
         for name, *ends in exponentiated(effects)[ENDS].itertuples()
     ]
-    headings = ("", ratio_name(family) or "exp(estimate)", *interval_headings(level))
+    headings = ("", family.ratio_name or "exp(estimate)", *interval_headings(level))
     return Table(title, headings, rows)
 
 

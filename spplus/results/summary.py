@@ -1,7 +1,7 @@
 """One fit, laid out like `summary.gam`."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from spplus.fitting.posterior import Lack
 from spplus.request.request import Request
 from spplus.request.stages import chosen_stage
 from spplus.results.about_rows import about_rows
-from spplus.results.internals import CLUSTERED, CovType
+from spplus.results.intervals import Intervals
 from spplus.results.layout import (
     SIGNIFICANCE_CODES,
     Lines,
@@ -31,11 +31,11 @@ if TYPE_CHECKING:
     from spplus.results.fit import Fit
 
 
-def summarise(fit: "Fit", cov_type: CovType, groups: Any) -> Summary:
+def summarise(fit: "Fit", intervals: Intervals) -> Summary:
     """All that `summary.gam` prints, then the first stages if there are any."""
     model = fit._inner.model
     name = model.label if model.needs_location or fit._request.spatial is not None else "GAM"
-    tables = [_coefficients(fit, cov_type, groups), _smooths(fit)]
+    tables = [_coefficients(fit, intervals), _smooths(fit)]
     parts: list[Part] = [
         Lines([f"Model: {name}", *heading(fit)]),
         *(table for table in tables if table.rows),
@@ -108,16 +108,16 @@ def remarks(fit: "Fit") -> list[Note]:
 
 def _survey_weights(fit: "Fit") -> list[str]:
     """A proportion or a rate needs its weights, so only a whole response is remarked on."""
-    design, name = fit._request.design, fit._request.family.name
-    if fit._solution.scale_estimated or name not in ("binomial", "poisson"):
+    design, family = fit._request.design, fit._request.family
+    if fit._solution.scale_estimated or not family.quasi:
         return []
     is_whole = isinstance(y := design.response, pd.Categorical) or not (y % 1).any()
     if not is_whole or np.isin(design.weights, (0, 1)).all():
         return []
     return [
-        f"The {name} family counts a row of weight 2 as two rows, so rescaling the weights changes "
-        "the smoothing and the estimates. If they are survey weights, use "
-        f"{options(family=f'quasi{name}', cov_type='spatial')}, which no rescaling changes."
+        f"The {family.name} family counts a row of weight 2 as two rows, so rescaling the weights "
+        "changes the smoothing and the estimates. If they are survey weights, use "
+        f"{options(family=family.quasi, cov_type='spatial')}, which no rescaling changes."
     ]
 
 
@@ -159,11 +159,6 @@ def row_count(fit: "Fit") -> str:
     return f"n = {used}" + (f" ({len(kept) - used} dropped)" if used < len(kept) else "")
 
 
-def covariance_remark(cov_type: str) -> str:
-    """To follow a table's title, where the covariance is not mgcv's default."""
-    return "" if cov_type == "bayes" else f" ({cov_type} covariance)"
-
-
 def first_stage_table(stages: Sequence[tuple[str, "Fit"]]) -> Table:
     """How much of each named column location explains."""
     rows = [(name, number(fit.edf, 4), percent(fit.deviance_explained)) for name, fit in stages]
@@ -186,9 +181,9 @@ def stage_notes(stage: str | dict[str, str] | None) -> list[str]:
     return [text]
 
 
-def _coefficients(fit: "Fit", cov_type: CovType, groups: Any) -> Table:
-    letter = "t" if fit._solution.scale_estimated or cov_type in CLUSTERED else "z"
-    table = fit._coefficient_table(0.95, cov_type, groups, n_parametric(fit._solution))
+def _coefficients(fit: "Fit", intervals: Intervals) -> Table:
+    letter = "t" if fit._solution.scale_estimated or intervals.is_clustered else "z"
+    table = fit._coefficient_table(intervals, n_parametric(fit._solution))
     rows = [
         (name, number(estimate), number(error), fixed(statistic, 3), *significance(p_value))
         for name, (estimate, error, statistic, p_value, *_) in zip(
@@ -197,7 +192,7 @@ def _coefficients(fit: "Fit", cov_type: CovType, groups: Any) -> Table:
         if name not in fit._inner.not_effects
     ]
     headings = ("", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", "")
-    return Table(f"Parametric coefficients{covariance_remark(cov_type)}", headings, rows)
+    return Table(f"Parametric coefficients{intervals.remark}", headings, rows)
 
 
 def _smooths(fit: "Fit") -> Table:

@@ -1,7 +1,5 @@
 """What the package maketables asks of a model, to set it beside others in Word, LaTeX or HTML."""
 
-import sys
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,25 +11,21 @@ _STATISTICS = {"N": "nobs", "adj_r2": "r_squared", "ll": "llf"}
 _STATISTICS |= {name: name for name in ("aic", "bic", "edf", "deviance", "deviance_explained")}
 
 
-def hide_from_maketables() -> None:
-    """It takes whatever has `bse` for a model of statsmodels, and would list the basis too."""
-    if sys._getframe(2).f_globals.get("__name__") == "maketables.extractors":
-        raise AttributeError("maketables is to use its plug-in attributes")
+@dataclass(frozen=True, eq=False)
+class TableColumn:
+    """A fit's effects with chosen intervals, for `maketables.ETable`."""
 
-
-class Tabulated(ABC):
-    """Something that `maketables.ETable` takes."""
-
-    @abstractmethod
-    def _as_column(self) -> "TableColumn": ...
+    fit: Any
+    effects: pd.DataFrame
+    note: str
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self._as_column().effects.rename(columns=_COLUMNS)
+        return self.effects.rename(columns=_COLUMNS)
 
     @property
     def __maketables_depvar__(self) -> str:
-        fit = self._as_column().fit
+        fit = self.fit
         request = fit._request
         if fit.model == "first_stage":
             return str(request.treated[0])
@@ -39,10 +33,9 @@ class Tabulated(ABC):
         return str(request.meaning.event if is_factor else request.design.response_label)
 
     def __maketables_stat__(self, key: str) -> Any:
-        column = self._as_column()
         if key == "se_type":
-            return column.note
-        return getattr(column.fit, _STATISTICS[key]) if key in _STATISTICS else None
+            return self.note
+        return getattr(self.fit, _STATISTICS[key]) if key in _STATISTICS else None
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
@@ -51,25 +44,3 @@ class Tabulated(ABC):
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         return ["N", "edf", "deviance_explained", "se_type"]
-
-
-@dataclass(frozen=True, eq=False)
-class TableColumn(Tabulated):
-    """A fit's effects with chosen intervals, for `maketables.ETable`."""
-
-    fit: Any
-    effects: pd.DataFrame
-    note: str
-
-    @classmethod
-    def of(
-        cls, fit: Any, effects: pd.DataFrame, level: float, cov_type: str, groups: Any
-    ) -> "TableColumn":
-        name = groups if isinstance(groups, str) else getattr(groups, "name", None)
-        notes = {"bayes": "Bayesian", "cluster": "clustered", "spatial": "spatial blocks"}
-        note = notes.get(cov_type, cov_type)
-        note += f" by {name}" if name else ""
-        return cls(fit, effects, note + ("" if level == 0.95 else f", {100 * level:g}% intervals"))
-
-    def _as_column(self) -> "TableColumn":
-        return self

@@ -66,7 +66,7 @@ def pickled(result: Result) -> tuple[Any, ...]:
 
 def unpickled(content: bytes, objects: list[Any]) -> Result:
     """Return the result that `pickled` took apart. Pickles name this function, so it must stay."""
-    kinds = {"record": partial(restore, IN_PICKLES), "pickled": objects.__getitem__}
+    kinds: dict[str, Any] = {"record": partial(restore, IN_PICKLES), "pickled": objects.__getitem__}
     try:
         return _read_archive(content, kinds)
     except Refusal as refusal:

@@ -22,7 +22,7 @@ _SIDE = 10.0  # of the paper's map
 _NUGGET = 1e-9  # keeps the covariance of a very smooth field positive definite
 
 
-class Region:
+class StudyArea:
     """The sites of one replicate, or of all where they are fixed. Members are built once."""
 
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:

@@ -18,7 +18,7 @@ from spplus.models.analysis import Analysis, analyse
 from spplus.results.fit import Fit
 from spplus.results.trends import Trend
 from spplus.study.plan import UNPENALISED, Plan
-from spplus.study.region import Region
+from spplus.study.region import StudyArea
 from spplus.study.scenario import FAMILIES, Scenario
 from spplus.study.simulation import checksum, draw
 
@@ -73,7 +73,7 @@ def fit_replicate(
     models: Sequence[str],
     engine: str,
     cov_types: Sequence[str] = ("bayes",),
-    region: Region | None = None,
+    region: StudyArea | None = None,
 ) -> dict[str, Record]:
     """Fit the models to a frame from `simulate`. With its region, the basis is not built again."""
 
@@ -96,7 +96,7 @@ def fit_replicate(
 
 
 def analyse_replicate(
-    frame: pd.DataFrame, scenario: Scenario, engine: str, region: Region | None
+    frame: pd.DataFrame, scenario: Scenario, engine: str, region: StudyArea | None
 ) -> Analysis:
     options: dict[str, Any] = {"family": FAMILIES[scenario.family], "method": scenario.method}
     options["first_stage"] = scenario.first_stage

@@ -44,12 +44,10 @@ def as_dataset(plan: Plan, outcomes: Sequence[Outcome]) -> "xarray.Dataset":
         "engine": list(plan.engines),
         "checksum": ("replicate", [outcome.checksum for outcome in outcomes]),
     }
-    # Without a first stage the file is of version 1, which earlier releases can open.
-    settings = {name: own for name, own in asdict(plan.scenario).items() if own is not None}
     attributes = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION if "first_stage" in settings else 1,
-        "scenario": json.dumps({"sites": None} | settings),
+        "format_version": FORMAT_VERSION,
+        "scenario": json.dumps(asdict(plan.scenario)),
         "seed": str(plan.seed),  # netCDF 3 has no integers of 64 bits
         "beta": plan.scenario.beta,
         "cov_types": " ".join(plan.cov_types),
@@ -76,6 +74,7 @@ def combine(parts: Sequence["xarray.Dataset"], along: str) -> "xarray.Dataset":
     whole = xarray.concat(parts, along, coords="minimal", compat="override", join="exact")
     failures = [failure for part in parts for failure in json.loads(part.attrs["failures"])]
     return whole.sortby("replicate").assign_attrs(
+        format_version=FORMAT_VERSION,
         versions=_all_versions(json.loads(part.attrs["versions"]) for part in parts),
         failures=json.dumps(sorted(failures)),
     )

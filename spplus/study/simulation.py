@@ -10,7 +10,7 @@ from scipy import special
 from spplus.errors import InputError, checks
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.threads import whatever_the_threads
-from spplus.study.region import Region
+from spplus.study.region import StudyArea
 from spplus.study.scenario import Scenario
 
 # Each has its own stream, so that scenarios which differ in one part share the others' draws.
@@ -48,7 +48,7 @@ def checked_scenario(scenario: Any) -> Scenario:
     return scenario
 
 
-def draw(scenario: Scenario, seed: int, replicate: int) -> tuple[pd.DataFrame, Region]:
+def draw(scenario: Scenario, seed: int, replicate: int) -> tuple[pd.DataFrame, StudyArea]:
     """A replicate's frame, and its region, whose basis the fits can share."""
     s = scenario
     keeps_sites = s.fixed_sites or s.n == (s.grid**2 if s.sites is None else len(s.sites))
@@ -90,8 +90,8 @@ def _stream(seed: int, replicate: int, purpose: str) -> np.random.Generator:
 
 
 @lru_cache(maxsize=1)
-def _region(scenario: Scenario, seed: int, replicate: int) -> Region:
-    return Region(scenario, _stream(seed, replicate, "sites"))
+def _region(scenario: Scenario, seed: int, replicate: int) -> StudyArea:
+    return StudyArea(scenario, _stream(seed, replicate, "sites"))
 
 
 def _respond(

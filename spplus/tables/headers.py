@@ -17,7 +17,7 @@ _R_RESERVED |= {"TRUE", "FALSE", "NULL", "Inf", "NaN", "NA"}
 
 
 @dataclass(frozen=True)
-class Row:
+class FileRow:
     """The tidied cells of a row, and the line of the file that it starts on."""
 
     line: int
@@ -28,12 +28,12 @@ class Row:
 class Heading:
     """The first rows of a table, split into the header and the data, with any doubts about that."""
 
-    header: Row
-    data: list[Row]
+    header: FileRow
+    data: list[FileRow]
     doubts: list[Doubt]
 
 
-def find_heading(rows: Sequence[Row], skip: int | None) -> Heading:
+def find_heading(rows: Sequence[FileRow], skip: int | None) -> Heading:
     """Split a table's first non-blank rows into header and data, omitting titles and units."""
     if not rows:
         raise InputError("The file is empty." if not skip else f"Nothing follows line {skip}.")
@@ -55,12 +55,12 @@ def find_heading(rows: Sequence[Row], skip: int | None) -> Heading:
     return Heading(header, data, doubts)
 
 
-def _at(row: Row, positions: Iterable[int]) -> list[str]:
+def _at(row: FileRow, positions: Iterable[int]) -> list[str]:
     """Return a row's cells at the given positions, as far as the row reaches."""
     return [row.cells[i] for i in positions if i < len(row.cells)]
 
 
-def _numeric_positions(rows: Sequence[Row]) -> list[int]:
+def _numeric_positions(rows: Sequence[FileRow]) -> list[int]:
     """Return the positions of the columns that hold more numbers than words."""
     balance: dict[int, int] = {}
     for row in rows:
@@ -69,7 +69,7 @@ def _numeric_positions(rows: Sequence[Row]) -> list[int]:
     return [i for i, surplus in balance.items() if surplus > 0]
 
 
-def _header_position(rows: Sequence[Row], numeric: list[int]) -> int:
+def _header_position(rows: Sequence[FileRow], numeric: list[int]) -> int:
     """Return the position of the row that holds the column names.
 
     This is the row with the most names, from the first wide row down to the data.
@@ -77,7 +77,7 @@ def _header_position(rows: Sequence[Row], numeric: list[int]) -> int:
     filled = sorted(sum(map(bool, row.cells)) for row in rows[len(rows) // 2 :])
     width = filled[len(filled) // 2]
 
-    def is_wide(row: Row) -> bool:
+    def is_wide(row: FileRow) -> bool:
         is_comment = row.cells[0].startswith("#") and len(row.cells) != len(rows[-1].cells)
         # The corner above row names is blank, and still belongs to the header.
         return not is_comment and 2 * (1 + sum(map(bool, row.cells[1:]))) > width
@@ -99,18 +99,18 @@ def _header_position(rows: Sequence[Row], numeric: list[int]) -> int:
     return max(names, key=lambda i: len(names[i]) if i == first or _has_no_number(rows[i]) else 0)
 
 
-def _has_no_number(row: Row) -> bool:
+def _has_no_number(row: FileRow) -> bool:
     return not any(map(is_number, row.cells))
 
 
-def _is_data(row: Row, numeric: list[int]) -> bool:
+def _is_data(row: FileRow, numeric: list[int]) -> bool:
     """Return True if a row has numbers and no words in the numeric columns. Years may be names."""
     cells = _at(row, numeric)
     are_years = all(re.fullmatch(r"(19|20)\d\d", cell) for cell in cells)
     return any(map(is_number, cells)) and not any(map(is_word, cells)) and not are_years
 
 
-def _is_units(row: Row, numeric: list[int]) -> bool:
+def _is_units(row: FileRow, numeric: list[int]) -> bool:
     """Return True if a row looks like units, with words and no amounts in the numeric columns."""
     cells = _at(row, numeric)
     has_amount = any(re.match(r"[<>~\s]*[-+]?[.,]?\d", cell) for cell in cells)

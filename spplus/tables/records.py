@@ -8,7 +8,7 @@ from itertools import islice
 
 from spplus.errors import InputError
 from spplus.tables.cells import tidy
-from spplus.tables.headers import SAMPLE_ROWS, Row
+from spplus.tables.headers import SAMPLE_ROWS, FileRow
 
 _SEPARATORS = ["\t", ";", ",", "|", " "]
 _SAMPLE_LETTERS = 1 << 16
@@ -49,9 +49,9 @@ class Text:
         except csv.Error:
             raise unclosed_quote(line) from None
 
-    def sample(self, sep: str, count: int = SAMPLE_ROWS) -> list[Row]:
+    def sample(self, sep: str, count: int = SAMPLE_ROWS) -> list[FileRow]:
         """Return the first `count` rows that are not blank, with their cells tidied."""
-        rows = (Row(line, [tidy(cell) for cell in cells]) for line, cells in self.records(sep))
+        rows = (FileRow(line, [tidy(cell) for cell in cells]) for line, cells in self.records(sep))
         return list(islice((row for row in rows if any(row.cells)), count))
 
 

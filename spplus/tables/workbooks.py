@@ -12,7 +12,7 @@ from spplus.errors import InputError
 from spplus.tables.assembly import assemble
 from spplus.tables.cells import MISSING_NUMBER, OTHER_MARK, proven_marks, tidy
 from spplus.tables.foreign import extra_module, reading
-from spplus.tables.headers import SAMPLE_ROWS, Row, find_heading, name_columns
+from spplus.tables.headers import SAMPLE_ROWS, FileRow, find_heading, name_columns
 from spplus.tables.options import LoadedFrame, ReadOptions, choose
 
 
@@ -23,7 +23,7 @@ def read_workbook(path: Path, options: ReadOptions) -> LoadedFrame:
     filled = [line for line in filled if line > (options.skip or 0)]
     filled = filled[: max(0, len(filled) - (options.skip_footer or 0))]
     used = [i for i in range(len(grid[0])) if any(grid[line - 1][i] != "" for line in filled)]
-    rows = (Row(line, [_spell(grid[line - 1][i], decimal) for i in used]) for line in filled)
+    rows = (FileRow(line, [_spell(grid[line - 1][i], decimal) for i in used]) for line in filled)
     heading = find_heading(list(islice(rows, SAMPLE_ROWS)), options.skip)
     lines = [line for line in filled if line >= heading.data[0].line]
     for (top, left), (bottom, _) in merged:  # a value that is merged down holds for each row

@@ -150,7 +150,7 @@ def test_written_tables_keep_every_row(cli):
     new = data.drop(columns="SID74").head(6)
     new.to_csv("new.csv", index=False, sep=";", decimal=",")
     formula = "SID74 ~ share + offset(log(BIR74)) + s(x, y, k=10)"
-    flags = "--fitted f.csv --first-stage s.tsv --newdata new.csv --predictions p.csv"
+    flags = "--fitted f.csv --trends s.tsv --newdata new.csv --predictions p.csv"
     outcome = cli("fit", "d.csv", formula, "--family", "poisson", "--json", *flags.split())
     with pytest.warns(spplus.DroppedRowsWarning):
         fit = spplus.spatial_plus(formula, data, family="poisson")

@@ -15,6 +15,7 @@ from scipy.spatial.distance import cdist
 
 import spplus
 from spplus.results.fit import internals
+from spplus.results.intervals import Intervals
 
 pytestmark = pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 
@@ -73,7 +74,7 @@ class Regression:
         self.information = np.linalg.inv(fit.cov_params() / fit.scale)
         self.M = np.eye(len(self.z)) - self.Z @ np.linalg.solve(self.information, self.Z.T)
         inner, self.trend = internals(fit), fit.covariate_fits["x"].fittedvalues
-        self.blocks = inner.clusters("spatial", options.get("groups"))
+        self.blocks = Intervals(cov_type="spatial", groups=options.get("groups")).clusters(inner)
         self.clusters = self.data.batch if "groups" in options else self.blocks
 
     def score_test(self, *columns):

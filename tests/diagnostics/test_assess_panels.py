@@ -9,6 +9,7 @@ from scipy import stats
 from test_assess_numbers import basis, check
 
 import spplus
+from spplus.results.intervals import Intervals
 from validation.studies import advice, realistic
 
 pytestmark = pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
@@ -55,7 +56,9 @@ def test_the_test_is_that_of_the_covariates_moving_trend_beside_its_means_by_sit
     trend = moving @ np.linalg.pinv(free.T @ free, 1e-12) @ moving.T @ sm.OLS(data.x, D).fit().resid
     X = np.column_stack([X, data.groupby("site").x.transform("mean")])
     M = np.eye(len(X)) - X @ np.linalg.pinv(X)
-    block = spplus.results.fit.internals(answer.fit).clusters("spatial", "site")
+    block = Intervals(cov_type="spatial", groups="site").clusters(
+        spplus.results.fit.internals(answer.fit)
+    )
     sums = np.bincount(block, (M @ trend) * (M @ data.y) / np.sqrt(M.diagonal()))
     z = trend @ M @ data.y / np.linalg.norm(sums)
     assert check(answer, "moving confounder").statistic == pytest.approx(

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 import spplus
 from spplus.results.fit import internals
+from spplus.results.intervals import Intervals
 
 
 def lattice(side=20, repeats=1):
@@ -19,7 +20,7 @@ def lattice(side=20, repeats=1):
 
 
 def blocks(fit, groups=None):
-    return internals(fit).clusters("spatial", groups)
+    return Intervals(cov_type="spatial", groups=groups).clusters(internals(fit))
 
 
 def test_it_is_the_jackknife_of_the_squares_of_a_lattice_with_t_on_one_fewer():

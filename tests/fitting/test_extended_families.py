@@ -7,7 +7,6 @@ from scipy import integrate, special, stats
 
 import spplus
 from spplus.families import Observations, parse_family
-from spplus.families.laws import tails_of
 from spplus.families.tweedie_series import saturated_log_density
 from spplus.results.fit import internals
 
@@ -104,10 +103,13 @@ def test_tweedies_tails_are_the_integral_of_its_density(p, mu, scale):
     def at(y):
         return Observations(np.array([y]), np.ones(1)), np.array([float(mu)]), scale
 
+    def tails(y):
+        return family.tails(np.array([y]), np.array([float(mu)]), np.ones(1), scale)
+
     inside = integrate.quad(lambda y: np.exp(family.log_likelihood(*at(y))), mu / 2, mu)[0]
-    (low, *_), (high, mass, above) = (tails_of(family, *at(y)) for y in (mu / 2, float(mu)))
+    (low, *_), (high, mass, above) = tails(mu / 2), tails(float(mu))
     assert_allclose([high - low, high + above, mass], [[inside], [1], [0]], atol=1e-8)
-    assert tails_of(family, *at(0.0))[1] == pytest.approx(np.exp(family.log_likelihood(*at(0.0))))
+    assert tails(0.0)[1] == pytest.approx(np.exp(family.log_likelihood(*at(0.0))))
 
 
 @pytest.mark.parametrize(

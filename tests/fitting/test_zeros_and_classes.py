@@ -16,7 +16,6 @@ from spplus.migration.families import saved_family_text
 from spplus.report.methods import methods_paragraph
 from spplus.results.effect_tables import change_tables, effects_of_changes
 from spplus.results.fit import internals
-from spplus.results.ratios import ratio_name
 from spplus.tables.serialised import unserialise
 
 BOTH = [("catch", "ziP(b=0.2)"), ("grade", "ocat(R=4)")]
@@ -259,7 +258,7 @@ def test_effects_are_shown_by_class(data):
     fit = spplus.gam("grade ~ z", data, family="ocat(R=4)")
     effects = effects_of_changes(fit, internals(fit).family, {"z": 1}, "side")
     differences, ratios = change_tables(effects, "side", 0.95)
-    assert ratio_name(internals(fit).family) == "Odds ratio"
+    assert internals(fit).family.ratio_name == "Odds ratio"
     assert ratios.title.startswith("Ratio of the probabilities")
     assert [row[0] for row in differences.rows[3:5]] == [
         "side = east, class = 4",

@@ -80,6 +80,7 @@ def test_a_file_of_format_version_1_opens_and_extends(tmp_path):
         n_jobs=1,
         store=shutil.copy(FORMAT_1, tmp_path),
     )
+    assert open_study(tmp_path / FORMAT_1.name).attrs["format_version"] == 2
     xarray.testing.assert_equal(extended.head(replicate=4), old)
     assert np.isfinite(extended.estimate[4]).all()
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from spplus.families import parse_family
-from spplus.families.laws import law_of
 from spplus.matrices.arrays import FloatArray
 from validation.case import Case, Inputs, models_for
 from validation.catalogue import sources
@@ -16,7 +15,7 @@ from validation.simulated import simulate_table
 
 def draw(family: str, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
     """From ziP or ocat, with its theta given."""
-    return law_of(parse_family(family)[0], eta, np.ones_like(eta), 1).rvs(eta.shape, rng)
+    return parse_family(family)[0].distribution(eta, np.ones_like(eta), 1).rvs(eta.shape, rng)
 
 
 @cache

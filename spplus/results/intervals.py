@@ -1,0 +1,159 @@
+"""The method of an interval: its level, its covariance, its degrees of freedom and its label."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, Literal, get_args
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from spplus.errors import InputError, checks
+from spplus.errors.refusals import refuse
+from spplus.fitting.posterior import Lack
+from spplus.matrices.arrays import IntArray
+from spplus.matrices.nearly_sparse import Matrix
+from spplus.matrices.threads import one_blas_thread
+from spplus.results import robust
+from spplus.results.covariances import Covariance
+from spplus.results.inference import critical_value
+from spplus.results.internals import Internals
+from spplus.results.places import Places
+from spplus.results.solution import Solution
+
+CovType = Literal[
+    "bayes", "frequentist", "unconditional", "sandwich", "robust", "cluster", "spatial"
+]
+# A fit's last blocks and clustered scores, since each table and plot of a report asks again.
+_LAST: WeakKeyDictionary[Solution, dict[str, tuple[Any, Any]]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Intervals:
+    """The public arguments of these names, checked once. The same value serves any fit."""
+
+    level: float = 0.95
+    cov_type: CovType = "bayes"
+    groups: Any = None
+
+    def __post_init__(self) -> None:
+        checks.probability(self.level, "level")
+        checks.choice(self.cov_type, "cov_type", get_args(CovType))
+        if self.cov_type != "spatial" and (self.cov_type == "cluster") != (self.groups is not None):
+            raise InputError(
+                "cov_type='cluster' and `groups`, with a label for each row, go together. "
+                "Give both or neither, or use cov_type='spatial'."
+            )
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The arguments that ask a public function for these intervals."""
+        return dict(vars(self))
+
+    @property
+    def is_clustered(self) -> bool:
+        return self.cov_type in ("cluster", "spatial")
+
+    @property
+    def is_robust(self) -> bool:
+        """True if the errors come from the residuals, and do not rest on the family's variance."""
+        return self.is_clustered or self.cov_type == "robust"
+
+    @property
+    def remark(self) -> str:
+        """What follows a table's title, where the covariance is not mgcv's default."""
+        return "" if self.cov_type == "bayes" else f" ({self.cov_type} covariance)"
+
+    @property
+    def label(self) -> str:
+        """A few words for the foot of a table, such as "clustered by village"."""
+        name = self.groups if isinstance(self.groups, str) else getattr(self.groups, "name", None)
+        kinds = {"bayes": "Bayesian", "cluster": "clustered", "spatial": "spatial blocks"}
+        level = "" if self.level == 0.95 else f", {100 * self.level:g}% intervals"
+        return kinds.get(self.cov_type, self.cov_type) + (f" by {name}" if name else "") + level
+
+    def df(self, inner: Internals) -> float:
+        """Return the degrees of freedom of t, which with G clusters are at most G − 1."""
+        solution = inner.solution
+        df = solution.df_resid if solution.scale_estimated else math.inf
+        if (codes := self.clusters(inner)) is None:
+            return df
+        return min(df, len(pd.unique(codes[solution.prior_weights > 0])) - 1)
+
+    def critical_value(self, inner: Internals) -> float:
+        """Return how many standard errors an interval reaches on each side."""
+        return critical_value(self.level, self.df(inner))
+
+    def clusters(self, inner: Internals) -> IntArray | None:
+        """Return each row's group or block of the map, from 0, or None if there are no clusters."""
+        groups, solution = self.groups, inner.solution
+        if self.cov_type != "spatial":
+            return inner.group_codes(groups)
+        count = checks.whole_number(groups, "groups", 2) if isinstance(groups, Real) else None
+        weights, whole = solution.prior_weights, None if count else inner.group_codes(groups)
+        used, codes = np.flatnonzero(weights), np.zeros(len(weights), dtype=int)
+        # Where the scale is estimated, only trials have a unit, and repeats may be rescaled.
+        is_free = solution.scale_estimated and inner.meaning.event is None
+        counts = inner.sizes if solution.scale_estimated else inner.counts
+        observations = 0 if is_free else counts.sum()
+        codes[used] = _remembered(
+            solution,
+            "blocks",
+            count or whole,
+            lambda: Places.of(inner.request).blocks(used, count, whole, observations),
+        )
+        return codes
+
+    def covariance(self, inner: Internals) -> Covariance:
+        codes, solution = self.clusters(inner), inner.solution
+        weights, posterior = solution.prior_weights, solution.posterior
+        if self.cov_type == "sandwich" and (weights[weights > 0] != 1).any():
+            refuse(
+                "sandwich_weights",
+                'cov_type="sandwich" leaves out prior weights and binomial trials, so its '
+                'standard errors can be wrong many times over. Use cov_type="robust".',
+                inner.request.allow,
+            )
+        if self.cov_type == "unconditional" and Lack.UNCONDITIONAL in posterior.lacks:
+            raise InputError(Lack.UNCONDITIONAL.value)
+        with one_blas_thread():
+            if codes is not None:
+                robust.check_clusters(codes[weights > 0])
+            scores = None if self.cov_type in posterior.kinds else self._scores(inner, codes)
+        return Covariance(posterior, len(solution.names), self.cov_type, scores)
+
+    def _scores(self, inner: Internals, codes: IntArray | None) -> Matrix:
+        """Return the matrix U of a sandwich A U'U A, with a row for each row or cluster."""
+        solution, rows = inner.solution, inner.request.design.predictors
+        if self.cov_type == "sandwich":
+            pulls = inner.likelihood.sandwich_scores(solution.linear_predictor)
+            return robust.sandwich_scores(solution, rows, pulls)
+        if _counts_trend(solution):
+            return robust.residual_scores(solution, rows, inner.scores(), codes)
+        if codes is None:
+            return robust.row_scores(solution, rows, inner.scores(), inner.copies)
+        return _remembered(
+            solution,
+            "scores",
+            codes,
+            lambda: robust.group_scores(solution, rows, inner.scores(), codes),
+        )
+
+
+DEFAULT = Intervals()
+
+
+def _counts_trend(solution: Solution) -> bool:
+    """Return whether the residual df count a trend that the response lost, as in gSEM."""
+    spent = len(solution.response) - solution.total_edf - solution.df_resid
+    trend = solution.response_solution
+    return trend is not None and spent > trend.total_edf / 2
+
+
+def _remembered(solution: Solution, name: str, key: Any, compute: Callable[[], Any]) -> Any:
+    last = _LAST.setdefault(solution, {})
+    if (known := last.get(name)) is None or not np.array_equal(known[0], key):
+        last[name] = known = key, compute()
+    return known[1]

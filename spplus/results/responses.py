@@ -1,0 +1,119 @@
+"""Predictions with their errors and intervals, on the scale of the link or of the response."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spplus.families import Observations
+from spplus.families.laws import predictive_quantile
+from spplus.families.response import Ends, Expected
+from spplus.formula.design import Predictors
+from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.matrices.qr import runs_of
+from spplus.matrices.threads import one_blas_thread
+from spplus.results import prediction, robust
+from spplus.results.internals import Internals
+from spplus.results.intervals import Intervals
+from spplus.results.new_levels import new_level_variances
+from spplus.results.prediction import Estimates
+from spplus.results.rows import as_frame, as_series
+
+_BLOCK_ROWS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterSpread:
+    """What the family's k parameters θ add to the variance of a mean that depends on them.
+
+    mgcv's covariances take θ as known. A middle class's chance depends chiefly on its cut points,
+    so its interval would be far too short. This uses the joint information of θ and β.
+    """
+
+    slopes: FloatArray  # (p, k): how the best β moves with θ
+    covariance: FloatArray  # (k, k): of θ
+    is_in_beta: bool  # the covariance of β has their share already
+
+    @classmethod
+    def of(cls, inner: Internals, intervals: Intervals) -> "ParameterSpread":
+        solution, family = inner.solution, inner.family
+        data = Observations(solution.response, solution.prior_weights)
+        by_row, own = family.parameter_information(data, solution.linear_predictor)
+        with one_blas_thread():
+            cross = (by_row.T @ robust.training_matrix(solution, inner.request.design.predictors)).T
+            slopes = -solution.posterior.solve(cross)
+        is_estimated = bool(inner.request.family.start)
+        covariance = is_estimated * np.linalg.pinv(own + cross.T @ slopes, hermitian=True)
+        return cls(slopes, covariance, intervals.cov_type == "unconditional")
+
+    def added(self, direct: FloatArray, through_beta: FloatArray) -> FloatArray:
+        """To the variances of quantities with these slopes in θ, which lie along the last axis."""
+
+        def variances(slopes: FloatArray) -> FloatArray:
+            return np.sum(slopes @ self.covariance * slopes, axis=-1)
+
+        return variances(direct + through_beta) - self.is_in_beta * variances(through_beta)
+
+
+def predictions(
+    inner: Internals,
+    rows: Predictors,
+    eta: Estimates,
+    on_response: bool,
+    se_fit: bool,
+    intervals: Intervals | None,
+    counted: BoolArray,
+    sizes: FloatArray | None,
+) -> pd.Series | pd.DataFrame:
+    """Return `fit`, and any of `se_fit`, `conf_low` and `conf_high`, for each row and class.
+
+    `counted` marks the coefficients that are in η. With the rows' `sizes`, which are their trials
+    or precisions, the interval is for a new response and not for the mean.
+    """
+    family, link = inner.family, eta.values[:, np.newaxis]
+    value, slope, direct = family.expected(link) if on_response else Expected.of_one(link)
+    columns = {"fit": value}
+    if se_fit and eta.variances is not None:
+        columns["se_fit"] = np.sqrt(slope[..., 0] ** 2 * eta.variances[:, np.newaxis])
+    if intervals is not None and eta.variances is not None:
+        error = np.sqrt(eta.variances + new_level_variances(inner, rows))[:, np.newaxis]
+        critical, variances = intervals.critical_value(inner), (slope[..., 0] * error) ** 2
+        if sizes is not None:
+            ends = _prediction_ends(inner, link, error, sizes, intervals)
+        elif on_response:
+            if direct.size:
+                spread = ParameterSpread.of(inner, intervals)
+                slopes = spread.slopes * counted[:, np.newaxis]
+                moves = prediction.times(inner.solution, rows, slopes)[:, np.newaxis]
+                variances = np.maximum(variances + spread.added(direct, slope * moves), 0)
+            ends = family.mean_interval(link, critical * error, critical * np.sqrt(variances))
+        else:
+            ends = link - critical * error, link + critical * error
+        columns["conf_low"], columns["conf_high"] = ends
+    names: Any = list(columns)
+    if value.shape[1] > 1:
+        classes = pd.Index(family.classes, name="class")
+        names = classes if len(names) == 1 else pd.MultiIndex.from_product([names, classes])
+    if len(names) == 1:
+        return as_series(value[:, 0], rows, "fit")
+    return as_frame(np.hstack([*columns.values()]), rows, names)
+
+
+def _prediction_ends(
+    inner: Internals, eta: FloatArray, error: FloatArray, sizes: FloatArray, intervals: Intervals
+) -> Ends:
+    """Return the ends between which a new response lies. They are NaN in a row of no weight."""
+    family, scale = inner.family, inner.solution.scale
+    sizes = np.where(sizes > 0, sizes, np.nan)
+    if family.is_least_squares:
+        reach = intervals.critical_value(inner) * np.sqrt(error**2 + scale / sizes[:, np.newaxis])
+        return eta - reach, eta + reach
+    ends, used = (np.full_like(eta, np.nan), np.full_like(eta, np.nan)), np.flatnonzero(sizes > 0)
+    for rows in (used[run] for run in runs_of(len(used), _BLOCK_ROWS)):
+        for end, side in zip(ends, (-1, 1), strict=True):
+            chance = (1 + side * intervals.level) / 2
+            end[rows, 0] = predictive_quantile(
+                family, eta[rows], error[rows], sizes[rows], scale, chance
+            )
+    return ends
