@@ -5,7 +5,7 @@ A fault in spplus would show in the twin too. So a twin that agrees is the evide
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -19,14 +19,12 @@ from spplus.agreement.result import (
     LOST_RANK,
     NESTED_SMOOTHS,
     SEPARATION,
-    SOAP_GRID,
     TIED_EIGENVALUES,
 )
 from spplus.bridge.solution import MgcvSolution
-from spplus.formula.boundaries import NODES_ALONG, boundaries_of
 from spplus.formula.options import as_vector
 from spplus.formula.recipe import term_variables
-from spplus.formula.specification import SmoothSpec
+from spplus.formula.specification import SmoothSpec, traits_among
 from spplus.formula.syntax import Name
 from spplus.matrices.arrays import FloatArray
 from spplus.native.engine import NativeEngine
@@ -59,28 +57,20 @@ def twins(pair: EnginePair, model: str) -> Iterator[Twin]:
     yield from _with_no_axes_to_choose(pair)
     yield from _without_departures(pair)
     yield from _unseparated(pair, model)
-    yield from _on_another_grid(pair)
+    yield from _with_other_rounding(pair)
     yield from _without_ties(pair)
     yield from _with_modest_counts(pair)
     yield from _in_larger_units(pair, model)
 
 
-def _on_another_grid(pair: EnginePair) -> Iterator[Twin]:
-    def finer(xt: Any) -> Any:
-        if isinstance(xt, list):
-            return [*map(finer, xt)]
-        is_film = isinstance(xt, Mapping) and "bnd" in xt
-        return {**xt, "nmax": xt.get("nmax", NODES_ALONG) + 1.0} if is_film else xt
-
-    films = (spec for spec in pair.request.design.formula.smooths if any(boundaries_of(spec)))
-    if options := {spec: {"xt": finer(spec.arguments["xt"])} for spec in films}:
-        yield Twin(
-            SOAP_GRID,
-            "Where a soap film's boundary runs exactly through the corners of cells, or meets "
-            "itself, rounding decides how it is put on the grid.",
-            "one more node in `nmax`",
-            EnginePair(_with_options(pair.request, options), pair.new_rows),
-        )
+def _with_other_rounding(pair: EnginePair) -> Iterator[Twin]:
+    specs = pair.request.design.formula.smooths
+    for traits in traits_among(specs):
+        terms = [spec for spec in specs if traits in spec.traits.values()]
+        if changes := {s: change for s in terms if (change := traits.with_other_rounding(s))}:
+            cause, reason, words, _ = changes[terms[0]]
+            request = _with_options(pair.request, {s: {"xt": c[-1]} for s, c in changes.items()})
+            yield Twin(cause, reason, words, EnginePair(request, pair.new_rows))
 
 
 def _nested_as_in_mgcv(pair: EnginePair) -> Iterator[Twin]:

@@ -6,13 +6,12 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from spplus.errors import InputError
-from spplus.formula.boundaries import boundaries_of
 from spplus.formula.specification import SmoothSpec
 from spplus.request.location import spans_space
 from spplus.request.request import Request
 from spplus.smooths import Smooth, smooths_by_k
+from spplus.smooths.basis import SizedByXt
 from spplus.smooths.plan import MANY_LEVELS, TermPlan
-from spplus.smooths.soap import SoapFilm
 
 # In basis functions. The ladder goes beyond _MOST only to reach twice the formula's size.
 _FEWEST, _MOST, _MOST_ENTRIES = 7, 500, 3e7
@@ -67,18 +66,15 @@ class Ladder:
     def advice(self, k: int) -> str:
         """How to put a rung in the formula."""
         where = self.spec.label if self.is_spatial else "the first stage"
-        if isinstance(film := self._plan.bases[0], SoapFilm) and self.is_soap_film:
-            # A film's penalty leaves fine pattern in. Without it, a Gaussian fit is the rung.
-            free = " and fx=TRUE" * self._request.family.is_least_squares
-            return (
-                f"Set k={film.setting(k)}{free} in {where}, with size={k} in its xt and no knots."
-            )
+        if basis := self.sized_by_xt:
+            return basis.advice(k, where, self._request.family.is_least_squares)
         return f"Set k={self.text(k)} in {where}."
 
     @property
-    def is_soap_film(self) -> bool:
-        """Whose k is that of its loops, so that a rung is its `size`."""
-        return self.spec.function == "s" and any(boundaries_of(self.spec))
+    def sized_by_xt(self) -> SizedByXt | None:
+        """The term's basis, if its size is set in `xt` and not by k alone."""
+        basis = self._plan.bases[0]
+        return basis if self.spec.function == "s" and isinstance(basis, SizedByXt) else None
 
     def sizes(self) -> list[int]:
         design, by, own = self._request.design, self._plan.by, self.own

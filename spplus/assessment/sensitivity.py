@@ -229,8 +229,9 @@ def _growing(
 ) -> Callable[[int], tuple[Analysis, Sequence[Smooth]]]:
     """To be called with each k in turn, for the analysis and the first ladder's basis."""
     request, formula = analysis.request, analysis.request.design.formula
-    if analysis.engine_name != "native" and any(own.is_soap_film for own in ladders):
-        raise InputError("Only the native engine can vary the size of a soap film.")
+    by_xt = [ladder.spec.label for ladder in ladders if ladder.sized_by_xt]
+    if by_xt and analysis.engine_name != "native":
+        raise InputError(f"Only the native engine can vary the size of {by_xt[0]}.")
     varied = {
         own.spec: own.smooths([margins(own, k) for k in ks], request.select) for own in ladders
     }

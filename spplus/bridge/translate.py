@@ -23,7 +23,7 @@ from spplus.formula.design import Design
 from spplus.formula.fitted_rows import of_fitted_rows, stated_calls
 from spplus.formula.recipe import smooth_variables
 from spplus.formula.signatures import require_known
-from spplus.formula.specification import Formula, SmoothSpec
+from spplus.formula.specification import Formula, SmoothSpec, traits_among
 from spplus.formula.syntax import Call, Constant, Name, Node
 from spplus.request.options import PLAIN
 from spplus.request.request import PLANAR_TREND_EDF, Request
@@ -161,20 +161,12 @@ def _values(design: Design, areas: _Areas, stated: _Stated) -> dict[str, Any]:
     """What the formula names, other than columns."""
     values = {safe_name(name): _safe_value(value) for name, value in design.constants.items()}
     for position, spec in enumerate(design.formula.all_smooths):
+        names = {label: _in_r(node, stated) for label, node in spec.variables.items()}
         for key, value in spec.arguments.items():
-            value = _with_r_loops(value, spec, stated) if key == "xt" else value
+            for traits in traits_among([spec]) if key == "xt" else ():
+                value = traits.xt_for_r(value, names)
             values[_option_name(key, position)] = _option(key, value, areas)
     return values
-
-
-def _with_r_loops(xt: Any, spec: SmoothSpec, stated: _Stated) -> Any:
-    """A boundary's vertices go by the names that R has for the variables."""
-    if isinstance(xt, list):
-        return [_with_r_loops(own, spec, stated) for own in xt]
-    if not isinstance(xt, Mapping) or "bnd" not in xt:
-        return xt
-    names = {label: _in_r(node, stated) for label, node in spec.variables.items()}
-    return {**xt, "bnd": [{names.get(n, n): own for n, own in loop.items()} for loop in xt["bnd"]]}
 
 
 def _in_r(node: Node, stated: _Stated) -> str:

@@ -19,7 +19,7 @@ from spplus.diagnostics.display import Displayed, as_table
 from spplus.errors import InputError
 from spplus.errors.messages import named
 from spplus.families.laws import normal_scores
-from spplus.formula.boundaries import boundaries_of
+from spplus.formula.specification import traits_among
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.threads import one_blas_thread
 from spplus.results.fit import Fit, internals
@@ -71,10 +71,9 @@ class GamCheck(Displayed):
         small = k.index[(k.p_value < _SIGNIFICANT) & (k.edf > _NEARLY_FULL * k.k_prime)]
         if len(small):
             blocks = (own for own in internals(self.fit).solution.smooths if own.label in small)
-            has_film = any(any(boundaries_of(own.spec)) for own in blocks)
-            knots = " A soap film needs more knots too, or a larger size in its xt." * has_film
+            more = "".join(t.if_too_small for t in traits_among(block.spec for block in blocks))
             reason = "the edf is near its limit, and pattern is left"
-            return f"Raise k in {named(small)}: {reason}.{knots}"
+            return f"Raise k in {named(small)}: {reason}.{more}"
         return "No smooth has both a low p-value and an edf near its limit."
 
     def _content(self) -> tuple[str, pd.DataFrame, str]:

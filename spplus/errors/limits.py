@@ -15,7 +15,7 @@ MAX_COLUMNS = 20_000  # of the parametric model matrix
 MAX_POLYNOMIAL_DEGREE = 50
 MAX_RANGE_LENGTH = 1_000_000  # of `a:b` in an argument
 
-MAX_KNOTS = 2_000  # of `ns()`, `bs()` and a soap film
+MAX_KNOTS = 2_000  # of `ns()`, `bs()` and a smooth's `knots`
 MAX_SPLIT_PENALTIES = 100  # of one `t2()`
 MAX_LEVELS = 2_000_000  # of a random effect, counting each combination of its factors
 MAX_BINS = 1_000  # of a variogram

@@ -13,7 +13,6 @@ from spplus.errors import DroppedRowsWarning, InputError, warn
 from spplus.errors.refusals import allowing
 from spplus.formula.areas import Fields
 from spplus.formula.arguments import RowValues, gather_argument
-from spplus.formula.boundaries import known_film, outside, with_boundaries
 from spplus.formula.deparse import deparse
 from spplus.formula.evaluator import Evaluator
 from spplus.formula.gathering import gather_columns
@@ -34,7 +33,7 @@ from spplus.formula.recipe import (
 from spplus.formula.rows import Rows, any_gap
 from spplus.formula.signatures import operand_names
 from spplus.formula.smooth_specs import apart_from_areas
-from spplus.formula.specification import Formula, SmoothSpec, TraitsOf
+from spplus.formula.specification import Formula, SmoothSpec, TraitsOf, traits_among
 from spplus.formula.stray_text import refuse_text_response
 from spplus.formula.syntax import Call, Name, Node
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
@@ -53,7 +52,7 @@ class Predictors:
     kept: BoolArray  # which of those rows are complete
     table: pd.DataFrame  # the raw columns that are used, as float64, bool or Categorical
     parametric: FloatArray  # (n, p), the intercept first if there is one
-    offset: FloatArray  # (n,), the sum of the formula's offset() terms and known films
+    offset: FloatArray  # (n,), the sum of the formula's offset() terms and the smooths' offsets
     variables: Mapping[str, Variable]  # of the smooths, `by` variables too, by label
     stage_terms: FloatArray | None = None  # the first stages' parametric columns, less intercepts
     order_digest: str | None = None  # of the rows' labels, where a saved file left those out
@@ -165,7 +164,7 @@ class Design:
         unlisted = unlisted_levels(learning_calls(nodes), evaluator)
         kept = _complete(len(rows), [*map(evaluator.gaps, nodes), *unlisted.values()])
         evaluator = Evaluator(rows.complete(kept), constants, recipe.learnt)
-        if beyond := _outside(formula.all_smooths if only is None else only, evaluator):
+        if beyond := rows_outside(formula.all_smooths if only is None else only, evaluator):
             kept[kept] = ~np.any([*beyond.values()], axis=0)
             evaluator = Evaluator(rows.complete(kept), constants, recipe.learnt)
         n = len(evaluator.rows)
@@ -222,7 +221,8 @@ def build_design(
         functools.partial(apart_from_areas, area_variables(parsed.all_smooths))
     )
     crs = getattr(frame.geometry(*geometries[:1]), "crs", None)
-    parsed = parsed.with_smooths(functools.partial(with_boundaries, crs=crs))
+    for traits in traits_among(parsed.all_smooths):
+        parsed = parsed.with_smooths(functools.partial(traits.settled, crs=crs))
     nodes = [*response_parts(parsed.response), *predictor_nodes(parsed)]
     rows, schema = gather_columns(
         nodes, frame, env, geometries, area_variables(parsed.all_smooths).values()
@@ -261,7 +261,7 @@ def build_design(
         learning_rows = rows.complete(kept)
         learner = Evaluator(learning_rows, learner.constants, {})
     evaluator = Evaluator(rows.complete(kept), learner.constants, learner.learnt)
-    for label, beyond in _outside(parsed.all_smooths, evaluator).items():
+    for label, beyond in rows_outside(parsed.all_smooths, evaluator).items():
         first = ", ".join(evaluator.rows.name_row(row) for row in np.flatnonzero(beyond)[:5])
         twice = " An outline that goes round twice encloses nothing." if beyond.mean() > 0.9 else ""
         raise InputError(
@@ -302,10 +302,11 @@ def build_design(
     )
 
 
-def _outside(specs: Sequence[SmoothSpec], evaluator: Evaluator) -> dict[str, BoolArray]:
-    films = [spec for spec in specs if any(own.has_boundary for own in spec.traits.values())]
-    nodes = smooth_variables(films)
-    return outside(films, {label: evaluator.variable(node) for label, node in nodes.items()})
+def rows_outside(specs: Sequence[SmoothSpec], evaluator: Evaluator) -> dict[str, BoolArray]:
+    """Return the rows beyond each smooth's boundary, by the labels of those that have any."""
+    bounded = [spec for spec in specs if any(t.has_boundary for t in spec.traits.values())]
+    variables = {name: evaluator.variable(node) for name, node in smooth_variables(bounded).items()}
+    return {spec.label: rows for spec in bounded if np.any(rows := spec.outside(variables))}
 
 
 def _layout(formula: Formula, values: dict[str, Any], compares_levels: bool = False) -> Layout:
@@ -319,7 +320,7 @@ def _all_predictors(
     levels, n = recipe.levels, len(parametric)
     own = _predictors(evaluator, kept, levels, parametric, formula.offsets, formula.all_smooths)
     for spec in formula.smooths:
-        np.add(own.offset, known_film(spec, own.variables), out=own.offset)
+        np.add(own.offset, spec.offset(own.variables), out=own.offset)
     stages = zip(formula.stages, recipe.stage_layouts, strict=True)
     terms = [
         layout.matrix(levels.term_values(stage, evaluator), n)[:, 1:] for stage, layout in stages

@@ -59,9 +59,10 @@ def _as_first_of_id(spec: SmoothSpec, earlier: Iterable[SmoothSpec]) -> SmoothSp
 
 
 def _may_share_label(first: SmoothSpec, second: SmoothSpec) -> bool:
-    """As a field and a random effect of its areas do, or the two parts of a soap film."""
+    """Return True for a field and a random effect of its areas, or for the parts of one basis."""
     codes = {code for own in (first, second) for code in as_vector(own.arguments.get("bs"))}
-    return first.is_random_effect != second.is_random_effect or {"sf", "sw"} <= codes
+    are_parts = any(t.parts and codes.issuperset(t.parts) for t in first.traits.values())
+    return first.is_random_effect != second.is_random_effect or are_parts
 
 
 def apart_from_areas(areas: Container[str], spec: SmoothSpec) -> SmoothSpec:
@@ -144,18 +145,15 @@ def _read_smooth(
         name: constants.value(node) for name, node in options.items() if node != Constant(None)
     }
     if call.function != "s" and "xt" in arguments:
-        arguments["xt"] = _xt_by_margin(arguments["xt"])
+        maps = {entry for code in codes for entry in traits_of(code).from_env}
+        arguments["xt"] = _xt_by_margin(arguments["xt"], maps)
     label += f":{by[0]}" if by else ""
     return SmoothSpec(call.function, label, by_label, by, arguments, traits={})
 
 
-def _xt_by_margin(xt: Any) -> Any:
+def _xt_by_margin(xt: Any, maps: set[str]) -> Any:
     """In `xt=list(area=list(nb=nb), year=NULL)` mgcv goes by position, and ignores the names."""
-    if (
-        isinstance(xt, Mapping)
-        and len(xt) > 1
-        and not xt.keys() & {"nb", "penalty", "polys", "bnd"}
-    ):
+    if isinstance(xt, Mapping) and len(xt) > 1 and not xt.keys() & maps:
         is_nested = all(item is None or isinstance(item, Mapping) for item in xt.values())
         return list(xt.values()) if is_nested else xt
     return list(xt) if isinstance(xt, tuple) else xt

@@ -1,7 +1,9 @@
 """What a formula asks for, before any numbers are computed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 from typing import Any
 
 from spplus.formula.syntax import Node
@@ -12,6 +14,9 @@ from spplus.tables.levels import level_label
 class Traits:
     """What a basis declares of itself. Code outside it asks these, and never for its name.
 
+    The methods suit a basis that is defined everywhere, and needs only its variables and k. One
+    that needs more has a subclass, as in `smooths/soap/traits.py`.
+
     Attributes:
         takes_areas: Its variable names areas, whose neighbours are in `xt`.
         takes_groups: One of its variables is a factor, and each level has a random smooth.
@@ -20,6 +25,13 @@ class Traits:
         has_edges: It extrapolates beyond the range of its variables.
         is_set_by_values: Its coefficients are values of the function already.
         is_thin_plate_if_several: As a margin of several variables, it stands for "tp".
+        xt_entries: The names that its `xt` may have.
+        from_env: Those of them whose values are maps, which come from `env`.
+        has_boundary: It has no value at the rows that are `outside`.
+        has_k_by_part: Its k has a value for each of its parts, and its knots set its size.
+        parts: The codes of its parts, which may stand in one formula under the same label.
+        if_several_penalties: Why a margin has several penalties, and what to do.
+        if_too_small: What to do beside raising k.
     """
 
     takes_areas: bool = False
@@ -30,11 +42,43 @@ class Traits:
     is_set_by_values: bool = False
     is_thin_plate_if_several: bool = False
     xt_entries: tuple[str, ...] = ()
+    from_env: tuple[str, ...] = ()
+    has_boundary: bool = False
+    has_k_by_part: bool = False
+    parts: tuple[str, ...] = ()
+    if_several_penalties: str = "this m asks for several."
+    if_too_small: str = ""
 
-    @property
-    def has_boundary(self) -> bool:
-        """Beyond which it has no value."""
-        return "bnd" in self.xt_entries
+    def settled(self, spec: "SmoothSpec", crs: Any) -> "SmoothSpec":
+        """Return the term with its `xt` checked, and in the units of data that have this CRS."""
+        return spec
+
+    def outside(self, spec: "SmoothSpec", variables: Mapping[str, Any]) -> Any:
+        """Return which rows lie where the term has no value, or False."""
+        return False
+
+    def has_offset(self, spec: "SmoothSpec") -> bool:
+        return False
+
+    def offset(self, spec: "SmoothSpec", variables: Mapping[str, Any]) -> Any:
+        """Return the part of the term that has no coefficients."""
+        return 0.0
+
+    def with_knots(self, specs: Sequence["SmoothSpec"], variables: Any, knots: Any) -> Any:
+        """Return the user's knots, with any that the basis places for its terms among these."""
+        return knots
+
+    def with_other_rounding(self, spec: "SmoothSpec") -> tuple[str, str, str, Any] | None:
+        """Return for `crosscheck` a cause, its reason, a small change and the `xt` with it."""
+        return None
+
+    def xt_for_r(self, xt: Any, names: Mapping[str, str]) -> Any:
+        """Return `xt` for R, which has these names for the term's variables."""
+        return xt
+
+    def saved_xt_and_knots(self, smooth: Any) -> tuple[Any, Any] | None:
+        """Return what a smooth saved in R was given, if R does not keep it in the usual places."""
+        return None
 
 
 TraitsOf = Callable[[Any], Traits]  # by `bs`, as the user gave it
@@ -48,7 +92,7 @@ class SmoothSpec:
     None for NA, a tuple for `c()`, a dict for a named `list()` and a list for an unnamed one.
     `xt["nb"]` maps each area's name to a tuple of its neighbours' names. `xt["penalty"]` is a
     frame labelled by area, or an array in the order of the levels. `xt["polys"]` maps each area's
-    name to its vertices. `xt["bnd"]` is a list of closed loops, each with its vertices by variable.
+    name to its vertices.
     """
 
     function: str
@@ -69,6 +113,14 @@ class SmoothSpec:
         """Terms that have the same share their smoothing parameters, as do a term's levels."""
         return None if (own := self.arguments.get("id")) is None else level_label(own)
 
+    def offset(self, variables: Mapping[str, Any]) -> Any:
+        """Return the part of the term that has no coefficients, at these rows."""
+        return sum(traits.offset(self, variables) for traits in traits_among([self]))
+
+    def outside(self, variables: Mapping[str, Any]) -> Any:
+        """Return which of these rows lie where the term has no value, or False."""
+        return reduce(or_, (traits.outside(self, variables) for traits in traits_among([self])))
+
     @property
     def takes_areas(self) -> bool:
         return any(own.takes_areas for own in self.traits.values())
@@ -80,6 +132,11 @@ class SmoothSpec:
     @property
     def is_random_effect(self) -> bool:
         return all(own.is_random_effect for own in self.traits.values())
+
+
+def traits_among(specs: Iterable[SmoothSpec]) -> list[Traits]:
+    """Return the traits of each basis that these terms use, once."""
+    return list(dict.fromkeys(traits for spec in specs for traits in spec.traits.values()))
 
 
 @dataclass(frozen=True, eq=False)

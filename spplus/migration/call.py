@@ -218,7 +218,7 @@ class CallReader:
             if smooth["label"].first.startswith(label) and smooth["by"].first == by
         ]
         # A random effect has no options, and may share its label with a smooth that has. So may
-        # the two parts of a soap film.
+        # the parts of one basis.
         codes = dict(given).get("bs", "")
         named = [own for own in found if f'"{basis_code(margins(own)[0].classes[0])}"' in codes]
         return min(named or found, key=lambda own: "random.effect" in own.classes, default=None)

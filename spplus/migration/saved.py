@@ -14,6 +14,7 @@ from spplus.formula.contrasts import declared_contrasts
 from spplus.formula.syntax import Node
 from spplus.migration.cells import difference
 from spplus.migration.language import as_node
+from spplus.smooths.catalogue import traits_of
 from spplus.tables.foreign import reading
 from spplus.tables.frames import Frame
 from spplus.tables.headers import make_unique
@@ -24,7 +25,7 @@ from spplus.tables.serialised import NULL, Kind, RValue, unserialise
 
 _KIND = "a saved R object"
 _BASES = {"tprs": "tp", "cyclic": "cc", "random": "re", "pspline": "ps", "duchon": "ds"}
-_BASES |= {"cpspline": "cp", "Bspline": "bs", "soap": "so"}
+_BASES |= {"cpspline": "cp", "Bspline": "bs", "soap": "so", "sf.wiggly": "sw"}
 _FIELDS = ("coefficients", "formula", "family", "model", "Vp", "edf", "call", "method")
 
 
@@ -218,7 +219,7 @@ def labels(values: RValue) -> list[str]:
 
 def basis_code(r_class: str) -> str:
     kind = r_class.partition(".")[0]
-    return "sw" if r_class == "sf.wiggly" else _BASES.get(kind, kind)
+    return _BASES.get(r_class) or _BASES.get(kind, kind)
 
 
 def margins(smooth: RValue) -> list[RValue]:
@@ -300,11 +301,8 @@ def _xt(smooth: RValue) -> Any:
     xt = smooth["xt"]
     if smooth["base"]:
         return basis_code(smooth["base"]["bs"].first)
-    if xt["bnd"]:
-        loops = [
-            {name: own.items for name, own in loop.by_name().items()} for loop in xt["bnd"].items
-        ]
-        return {name: value.first for name, value in xt.by_name().items()} | {"bnd": loops}
+    if given := _as_its_basis_reads(smooth):
+        return given[0]
     if "mrf.smooth" not in smooth.classes:
         return {name: value.first for name, value in xt.by_name().items()} or None
     if not xt["penalty"]:
@@ -314,20 +312,18 @@ def _xt(smooth: RValue) -> Any:
     return {"penalty": pd.DataFrame(as_matrix(xt["penalty"]), index=areas, columns=areas)}
 
 
+def _as_its_basis_reads(smooth: RValue) -> tuple[Any, Any] | None:
+    return traits_of(basis_code(smooth.classes[0])).saved_xt_and_knots(smooth)
+
+
 def knots_of(smooth: RValue) -> dict[str, Any]:
     return {name: own for basis in margins(smooth) for name, own in _knots(basis).items()}
 
 
 def _knots(basis: RValue) -> dict[str, Any]:
     variables = (basis["base"] or basis)["term"].items
-    if (grid := basis["sd"])["ki"]:  # a soap film keeps only its knots' cells
-        numbers, rows = grid["G"].items, int(grid["G"].attribute("dim").first)
-        i, j = np.divmod([np.argmax(numbers == own) for own in grid["ki"].items], rows)
-        x, y = (
-            grid[f"{axis}0"].first + grid[f"d{axis}"].first * own
-            for axis, own in zip("xy", (i, j), strict=True)
-        )
-        return {variables[0]: x, variables[1]: y}
+    if given := _as_its_basis_reads(basis):
+        return given[1]
     if basis["xp"]:
         return {variables[0]: basis["xp"].items}
     if "mrf.smooth" in basis.classes:

@@ -14,14 +14,12 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from spplus.errors import InputError
-from spplus.formula.boundaries import boundaries_of
 from spplus.formula.design import Design, Predictors
 from spplus.formula.geometry import coordinate_names
 from spplus.formula.recipe import area_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray, IntArray
-from spplus.matrices.laplace import is_inside
 from spplus.plots import shapes
 from spplus.plots.layouts import Curve, Points, Polygons, Ranking, Surface
 from spplus.plots.views import Placement, View
@@ -152,10 +150,8 @@ class Domain:
         (raw_x, x), (raw_y, y) = axes
         sites = self._points[distinct_rows(self._points)[0]]
         shown = near_a_site(x, y, sites, self.options.too_far)
-        for boundary in (own for own in boundaries_of(self.spec) if own.names == self._shown):
-            nodes = np.column_stack([own.ravel() for own in np.meshgrid(x, y)])
-            shown = shown * is_inside(boundary.loops, nodes)
-        near = np.flatnonzero(shown)
+        nodes = dict(zip(self._shown, map(np.ravel, np.meshgrid(x, y)), strict=True))
+        near = np.flatnonzero(shown * np.logical_not(self.spec.outside(nodes)))
         if len(near) == 0:
             raise InputError(f"too_far={self.options.too_far:g} masks the whole map. Raise it.")
         surface = Surface(self._axis_names, self._shape(sites), x, y, sites)

@@ -10,7 +10,6 @@ import pandas as pd
 
 from spplus.errors import InputError, checks
 from spplus.errors.messages import listing
-from spplus.formula.boundaries import known_film
 from spplus.formula.design import Predictors
 from spplus.formula.signatures import operand_names
 from spplus.matrices.arrays import FloatArray, IntArray
@@ -93,7 +92,7 @@ class Terms:
             by = _multiplier(block, rows)
             by, basis = np.where(by == 0, np.nan, by), solution.smooth_matrix(block, rows)
             variance = self.covariance.of_rows(basis, own) + 2 * (basis @ cross) + of_others
-            value = basis @ solution.coefficients[own] + known_film(block.spec, rows.variables)
+            value = basis @ solution.coefficients[own] + block.spec.offset(rows.variables)
             return np.column_stack([value / by, np.sqrt(np.maximum(variance, 0)) / np.abs(by)])
 
         return value_and_error

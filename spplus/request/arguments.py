@@ -14,10 +14,9 @@ from spplus.errors.refusals import allowing, checked_allow
 from spplus.errors.withholding import gathered
 from spplus.families import parse_family
 from spplus.fitting.control import read_control
-from spplus.formula.boundaries import has_known_film
 from spplus.formula.design import Design, build_design
 from spplus.formula.recipe import area_variables
-from spplus.formula.specification import SmoothSpec
+from spplus.formula.specification import SmoothSpec, traits_among
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.request.location import checked_coords, find_location
 from spplus.request.meaning import settle_meaning
@@ -37,7 +36,6 @@ from spplus.request.suspect_values import check_suspect_values
 from spplus.smooths.build import check_knots, shared_sp
 from spplus.smooths.catalogue import traits_of
 from spplus.smooths.degrees import check_degrees
-from spplus.smooths.soap import placed_knots
 from spplus.tables.levels import level_label
 
 _OTHER_MGCV_METHODS = ("GACV.Cp", "P-REML", "P-ML", "NCV", "QNCV")
@@ -118,12 +116,15 @@ def make_request(
     check_degrees(design)
     lead, others = find_spatial(design.formula.smooths, own["spatial"], required=needs_spatial)
     smooths = design.formula.all_smooths
-    if needs_spatial and (pinned := [spec.label for spec in smooths if has_known_film(spec)]):
+    pinned = [s.label for s in smooths if any(t.has_offset(s) for t in s.traits.values())]
+    if needs_spatial and pinned:
         raise InputError(
             f"The known boundary values of {pinned[0]} are the response's, and a covariate's trend "
             "cannot share them. Leave `f` out of the boundary, or use gam()."
         )
-    knots = placed_knots(smooths, design.predictors, checked_knots(knots, design))
+    knots = checked_knots(knots, design)
+    for traits in traits_among(smooths):
+        knots = traits.with_knots(smooths, design.predictors.variables, knots)
     options |= {"knots": knots, "spatial": lead, "covariate_sp": {}}
     request = Request(design=design, fitter=fitter, also_spatial=others, treated=(), **options)
     if needs_spatial:

@@ -10,7 +10,6 @@ import pandas as pd
 from spplus.errors import InputError
 from spplus.errors.limits import require_memory
 from spplus.errors.messages import listing, suggestion
-from spplus.formula.boundaries import known_film
 from spplus.formula.design import Design, Predictors
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
@@ -111,7 +110,7 @@ def spatial_effect(
         return side_by_side([first, *(solution.smooth_matrix(own, block) for own in smooths)])
 
     columns = np.r_[(slice(n_parametric(solution)), *(own.columns for own in smooths))]
-    known = sum(known_film(spec, rows.variables) for spec in spatial)
+    known = sum(spec.offset(rows.variables) for spec in spatial)
     return _total(matrix, columns, solution, rows, covariance).shifted(known)
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import special
 
 from spplus.errors import InputError, checks
-from spplus.formula.boundaries import known_film
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.request.model_table import FIRST_STAGE, MODELS
@@ -268,7 +267,7 @@ class Predictive(ABC):
         if self.response_fit is not None:
             eta += self.response_fit._linear_predictor(rows, errors, left_out)
         lost = (own.spec for own in self._solution.smooths if own.label in left_out)
-        offset = rows.offset - sum(known_film(spec, rows.variables) for spec in lost)
+        offset = rows.offset - sum(spec.offset(rows.variables) for spec in lost)
         return eta if is_first_stage else eta.shifted(offset)
 
     def _fitted_link(self) -> FloatArray:
@@ -290,7 +289,7 @@ class Predictive(ABC):
             covariance = None if errors is None else errors.covariance(fit._inner)
             parts = prediction.term_contributions(solution, columns, rows, covariance)
             for own in (own for own in solution.smooths if own.label in labels):
-                parts.values[:, labels.index(own.label)] += known_film(own.spec, rows.variables)
+                parts.values[:, labels.index(own.label)] += own.spec.offset(rows.variables)
             values.append(as_frame(parts.values, rows, labels))
             if parts.variances is not None:
                 standard_errors.append(as_frame(np.sqrt(parts.variances), rows, labels))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -155,3 +155,10 @@ class Basis(Protocol):
 
     def build(self, k: int, up_to: int) -> Construction:
         """The basis of dimension k. Later calls, with k at most `up_to`, may share its work."""
+
+
+@runtime_checkable
+class SizedByXt(Protocol):
+    """A basis whose size a user sets in `xt`, and not by k alone."""
+
+    def advice(self, size: int, where: str, is_least_squares: bool) -> str: ...

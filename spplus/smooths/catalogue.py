@@ -10,7 +10,7 @@ from spplus.smooths.factor_smooth import FactorSmooth
 from spplus.smooths.gaussian_process import GaussianProcess
 from spplus.smooths.markov_field import MarkovField
 from spplus.smooths.random_effect import RandomEffect
-from spplus.smooths.soap import SoapFilm
+from spplus.smooths.soap.film import SoapFilm
 from spplus.smooths.sphere import Sphere
 from spplus.smooths.thin_plate import ThinPlate
 

@@ -48,6 +48,7 @@ class MarkovField:
         has_edges=False,
         is_set_by_values=True,
         xt_entries=("nb", "penalty", "polys", "order"),
+        from_env=("nb", "penalty", "polys"),
     )
 
     def __init__(self, request: BasisRequest) -> None:

@@ -66,7 +66,7 @@ def _read(spec: SmoothSpec) -> TermOptions:
         if too_small or any(margin.k is None for margin in margins):
             margins = tuple(replace(margin, k=margin.default_tensor_k) for margin in margins)
         margins = tuple(
-            replace(own, m=(own.k,)) if spec.traits[own.names[0]].has_boundary else own
+            replace(own, m=(own.k,)) if spec.traits[own.names[0]].has_k_by_part else own
             for own in margins
         )
     return TermOptions(
@@ -79,12 +79,12 @@ def _read(spec: SmoothSpec) -> TermOptions:
 
 
 def _single_margin(spec: SmoothSpec, given: Mapping[str, Any]) -> tuple[MarginOptions, ...]:
-    is_film = any(own.has_boundary for own in spec.traits.values())
-    (k,) = _each(None if is_film else given.get("k"), 1, "k")
+    by_part = any(traits.has_k_by_part for traits in spec.traits.values())
+    (k,) = _each(None if by_part else given.get("k"), 1, "k")
     (code,) = _each(given.get("bs", "tp"), 1, "bs")
     (fixed,) = _each(given.get("fx", False), 1, "fx")
     m, xt = _orders(given.get("m")), _extras(given.get("xt"))
-    if is_film:  # k is that of each loop, and the knots set the rest
+    if by_part:  # the basis reads them as its `m`
         m = tuple(map(_size, _vector(given.get("k"))))
     names = tuple(spec.variables)
     return (MarginOptions(names, str(code), _size(k), m, xt, _flag(fixed, "fx")),)

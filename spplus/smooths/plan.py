@@ -182,12 +182,7 @@ class TermPlan:
         request = BasisRequest(label, margin.code, sites, margin.m, margin.xt, knots, is_margin)
         basis = basis_named(margin.code, label)(request)
         if is_margin and basis.sizes.n_penalties > 1:
-            reason = "this m asks for several."
-            if basis.traits.has_boundary:
-                reason = (
-                    "a soap film has one for its knots and one for each loop of unknown values. "
-                    'Use two products, with bs="sw" and bs="sf", and at most one such loop.'
-                )
+            reason = basis.traits.if_several_penalties
             raise FormulaError(f"{label}: a margin has one penalty, and {reason}")
         return basis
 

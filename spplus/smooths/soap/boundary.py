@@ -1,24 +1,21 @@
-"""The boundary of a soap film: how it is read, which rows lie outside it, and its known values."""
+"""The boundary of a soap film: how it is read and checked."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from spplus.errors import FormulaError, InputError
 from spplus.errors.checks import whole_number
 from spplus.errors.limits import MAX_KNOTS
-from spplus.formula.options import as_vector
 from spplus.formula.smooth_specs import margins_of
 from spplus.formula.specification import SmoothSpec
-from spplus.matrices.arrays import BoolArray, FloatArray
-from spplus.matrices.laplace import OnGrid, Region, arc_lengths, is_inside
+from spplus.matrices.arrays import FloatArray
+from spplus.matrices.laplace import Region
 from spplus.tables.polygons import known_crs
 
 NODES_ALONG, _FEWEST_NODES, _MOST_NODES = 200, 10, 2000
-_KNOWN_FILMS: WeakKeyDictionary[SmoothSpec, OnGrid] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +37,11 @@ class Boundary:
     def region(self) -> Region:
         return Region(self.loops, self.nodes_along)
 
+    def points(self, variables: Mapping[str, Any]) -> FloatArray | None:
+        """Return the rows' places, or None if a variable is absent or is a factor."""
+        columns = [variables.get(name) for name in self.names]
+        return np.column_stack(columns) if all(isinstance(c, np.ndarray) for c in columns) else None  # type: ignore[arg-type]
+
     @property
     def has_known_film(self) -> bool:
         return any(values is not None and values.any() for values in self.known)
@@ -52,7 +54,7 @@ def boundaries_of(spec: SmoothSpec) -> Iterator[Boundary]:
 
 def _margins(spec: SmoothSpec) -> Iterator[tuple[int, list[str], Any]]:
     """Those that are soap films, with their places, variables and `xt`."""
-    if not any(own.has_boundary for own in spec.traits.values()):
+    if not any(traits.has_boundary for traits in spec.traits.values()):
         return
     places = dict.fromkeys(spec.variables, 0) if spec.function == "s" else margins_of(spec)
     xt = spec.arguments.get("xt")
@@ -125,42 +127,3 @@ def _closed(loop: Any, names: Sequence[str]) -> dict[str, FloatArray]:
         raise InputError("a loop of `bnd` needs three or more vertices, with no missing value.")
     table = table if (table[0, :2] == table[-1, :2]).all() else np.vstack([table, table[:1]])
     return {name: np.array(own) for name, own in zip(used, table.T, strict=True)}
-
-
-def outside(specs: Iterable[SmoothSpec], variables: Mapping[str, Any]) -> dict[str, BoolArray]:
-    """By the label of each soap film that has any, the rows beyond its boundary."""
-    found = {}
-    for spec in specs:
-        for boundary in boundaries_of(spec):
-            if (points := _points(boundary, variables)) is not None:
-                found[spec.label] = ~is_inside(boundary.loops, points)
-    return {label: rows for label, rows in found.items() if rows.any()}
-
-
-def _points(boundary: Boundary, variables: Mapping[str, Any]) -> FloatArray | None:
-    """None for a factor, which the basis refuses."""
-    columns = [variables[name] for name in boundary.names]
-    return np.column_stack(columns) if all(isinstance(c, np.ndarray) for c in columns) else None
-
-
-def has_known_film(spec: SmoothSpec) -> bool:
-    is_wiggly = "sw" in as_vector(spec.arguments.get("bs"))
-    return not is_wiggly and any(own.has_known_film for own in boundaries_of(spec))
-
-
-def known_film(spec: SmoothSpec, variables: Mapping[str, Any]) -> FloatArray | float:
-    """The part of a smooth that its known boundary values fix, and which is an offset."""
-    if not has_known_film(spec):
-        return 0.0
-    if spec.function != "s" or spec.by is not None:
-        raise FormulaError(f"{spec.label}: known boundary values other than 0 need a plain s().")
-    (boundary,) = boundaries_of(spec)
-    if spec not in _KNOWN_FILMS:
-        region = boundary.region()
-        values = [
-            0 * arcs if known is None else np.interp(arcs, arc_lengths(loop), known)
-            for loop, known, arcs in zip(boundary.loops, boundary.known, region.arcs, strict=True)
-        ]
-        _KNOWN_FILMS[spec] = region.function(region.harmonic(np.concatenate(values)[:, np.newaxis]))
-    points = _points(boundary, variables)
-    return 0.0 if points is None else _KNOWN_FILMS[spec](points)[:, 0]

@@ -5,32 +5,27 @@ the boundary and has ∇²f = g. Each knot gives a g that peaks there, is harmon
 on the boundary. The penalties are those of the splines, and ∫g².
 """
 
-from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
-from scipy import ndimage
 from scipy.linalg import block_diag
-from scipy.spatial import KDTree
 
 from spplus.errors import FormulaError, InputError
 from spplus.errors.checks import whole_number
 from spplus.errors.limits import MAX_KNOTS, require_memory
-from spplus.formula.boundaries import Boundary, boundaries_of
-from spplus.formula.design import Predictors
-from spplus.formula.options import as_vector
-from spplus.formula.specification import SmoothSpec, Traits
+from spplus.formula.specification import Traits
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.laplace import Region, is_inside
-from spplus.smooths.basis import BasisRequest, Construction, Knots, Sizes
+from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.cubic import CyclicCubic
-from spplus.smooths.options import read_options
 from spplus.smooths.sites import Sites
+from spplus.smooths.soap.boundary import Boundary
+from spplus.smooths.soap.knots import DEFAULT_K, k_by_loop, spread_knots
+from spplus.smooths.soap.traits import SOAP
 
-_DEFAULT_K, _SMALLEST_K, _CELLS_A_KNOT = 10, 4, 3
-_KNOTS, _SITES_A_KNOT, _CLEARANCE, _ROUNDS = 40, 4, 3, 10  # the clearance is in cells
+_CELLS_A_KNOT = 3
 
 
 class SoapFilm:
@@ -40,12 +35,12 @@ class SoapFilm:
     its own knots, and a larger one has larger loops too.
     """
 
-    traits: ClassVar[Traits] = Traits(has_edges=False, xt_entries=("bnd", "nmax", "size"))
+    traits: ClassVar[Traits] = SOAP
 
     def __init__(self, request: BasisRequest) -> None:
         request.require_numbers()
         self.request, self._boundary = request, Boundary.of(request.xt, request.sites.names)
-        self._ks = _loop_sizes(self._boundary, request.m, request.code, request.label)
+        self._ks = k_by_loop(self._boundary, request.m, request.code, request.label)
         self._knots = np.empty((0, 2)) if request.code == "sf" else self._given_knots()
         self._on_loops = sum(k - 1 for k in self._ks.values())
         size = self._on_loops + len(self._knots)
@@ -117,11 +112,14 @@ class SoapFilm:
         more *= added / max(added, more.sum())
         return dict(zip(self._ks, (own + more.astype(int)).tolist(), strict=True))
 
-    def setting(self, size: int) -> str:
-        """The k that gives this film, beside that `size` in xt."""
+    def advice(self, size: int, where: str, is_least_squares: bool) -> str:
+        """Return the sentence that tells a user how to ask for a film of this size."""
         ks = self.loop_sizes(size)
-        each = [ks.get(loop, _DEFAULT_K) for loop in range(len(self._boundary.loops))]
-        return str(each[0]) if len(each) == 1 else f"c({', '.join(map(str, each))})"
+        by_loop = [ks.get(loop, DEFAULT_K) for loop in range(len(self._boundary.loops))]
+        k = by_loop[0] if len(by_loop) == 1 else f"c({', '.join(map(str, by_loop))})"
+        # The penalty leaves fine pattern in. Without it, a Gaussian fit is the one that was tried.
+        free = " and fx=TRUE" if is_least_squares else ""
+        return f"Set k={k}{free} in {where}, with size={size} in its xt and no knots."
 
     def build(self, k: int, up_to: int) -> Construction:
         region, request = self._region, self.request
@@ -138,7 +136,7 @@ class SoapFilm:
         penalties, ranks = [own.penalties[0] for own in splines], [own.ranks[0] for own in splines]
 
         is_own = k == self.sizes.default
-        knots = self._knots if is_own else _spread(region, k - film.shape[1], request.label)
+        knots = self._knots if is_own else spread_knots(region, k - film.shape[1], request.label)
         count = len(peaks := self._peaks(knots))
         g: FloatArray = np.zeros((len(region.inner), count))
         if count:
@@ -172,68 +170,3 @@ class SoapFilm:
         request = replace(self.request, code="cc", sites=sites, m=(), xt={}, knots={})
         spline = CyclicCubic(request).build(k, k)
         return replace(spline, table=spline.function(arcs[:, np.newaxis]))
-
-
-def _loop_sizes(
-    boundary: Boundary, ks: Sequence[float | None], code: str, label: str
-) -> dict[int, int]:
-    """The k of each loop whose values are estimated."""
-    ks, count = ks or (None,), len(boundary.loops)
-    if len(ks) not in (1, count):
-        raise FormulaError(f"{label}: k needs one value, or one for each of {count} loops.")
-    every = [_DEFAULT_K if k is None else round(k) for k in ks] * (count // len(ks))
-    is_free = [known is None and code != "sw" for known in boundary.known]
-    return {loop: max(k, _SMALLEST_K) for loop, k in enumerate(every) if is_free[loop]}
-
-
-def placed_knots(specs: Iterable[SmoothSpec], predictors: Predictors, given: Knots) -> Knots:
-    """For the soap films that have none."""
-    specs, knots = list(specs), dict(given)
-    for spec in specs:
-        is_film = "sf" in as_vector(spec.arguments.get("bs"))
-        for boundary in () if is_film else boundaries_of(spec):
-            names = boundary.names
-            if any(name in knots for name in names):
-                if boundary.size is not None and any(name in given for name in names):
-                    raise InputError(f"{spec.label}: give knots or a `size` in xt, and not both.")
-                continue
-            users = (own for own in specs for name in names if name in own.variables)
-            if other := next((own for own in users if not any(boundaries_of(own))), None):
-                raise InputError(
-                    f"Knots go by variable, so those of the soap film {spec.label} would be "
-                    f"{other.label}'s too. Give that smooth copies of the columns."
-                )
-            sites = Sites.of(predictors.variables, dict.fromkeys(names))
-            count = int(np.clip(len(sites) // _SITES_A_KNOT, 1, _KNOTS))
-            if boundary.size is not None:
-                count = _knots_for(boundary, spec)
-            knots |= dict(zip(names, _spread(boundary.region(), count, spec.label).T, strict=True))
-    return knots
-
-
-def _knots_for(boundary: Boundary, spec: SmoothSpec) -> int:
-    """How many make up the film's `size`."""
-    (margin, *others), label = read_options(spec).margins, spec.label
-    on_loops = sum(k - 1 for k in _loop_sizes(boundary, margin.m, margin.code, label).values())
-    if others or (boundary.size or 0) <= on_loops:
-        raise InputError(f"{label}: `size` is for s(), and must exceed its loops' {on_loops}.")
-    return (boundary.size or 0) - on_loops
-
-
-def _spread(region: Region, count: int, label: str) -> FloatArray:
-    """The centres of compact pieces of the region, clear of the shore, by Lloyd's iteration."""
-    depth = ndimage.distance_transform_edt(region.numbers >= region.n_boundary)
-    if not len(cells := np.argwhere(depth >= _CLEARANCE)):
-        raise InputError(f"{label}: the region is too narrow for its grid. Raise `nmax` in xt.")
-    chosen = [cells[depth[tuple(cells.T)].argmax()]]
-    cells = cells[:: 1 + len(cells) // (100 * count)]
-    gaps = np.full(len(cells), np.inf)
-    while len(chosen) < count:  # each as far as can be from those before
-        gaps = np.minimum(gaps, np.sum((cells - chosen[-1]) ** 2, axis=1))
-        chosen.append(cells[gaps.argmax()])
-    centres, allowed = np.array(chosen), KDTree(cells)
-    for _ in range(_ROUNDS):
-        owner = np.unique(KDTree(centres).query(cells)[1], return_inverse=True)[1]
-        means = np.column_stack([np.bincount(owner, own) / np.bincount(owner) for own in cells.T])
-        centres = cells[np.unique(allowed.query(means)[1])]
-    return region.points(centres)
