@@ -16,7 +16,6 @@ from spplus.assessment.working import WorkingModel
 from spplus.errors.messages import named
 from spplus.matrices.arrays import IntArray
 from spplus.results.fit import internals
-from spplus.results.inference import critical_value
 from spplus.results.layout import number
 
 COLUMNS = ["term", "comparison", "weight", "estimate", "std_error", "conf_low", "conf_high"]
@@ -28,10 +27,10 @@ class Comparisons:
     """`across` is a fit whose first stages leave the differences between neighbours in."""
 
     def __init__(
-        self, model: WorkingModel, across: WorkingModel, unit: IntArray, noun: str, level: float
+        self, model: WorkingModel, across: WorkingModel, unit: IntArray, noun: str
     ) -> None:
         self._model, self._across, self._unit, self._noun = model, across, unit, noun
-        self._critical, self.rows = critical_value(level, model.df), list[tuple]()
+        self._critical, self.rows = model.critical, list[tuple]()
         design, root = across.request.design, across.root[:, np.newaxis]
         X = design.predictors.parametric
         X = X - np.average(X, axis=0, weights=across.root**2)

@@ -225,7 +225,7 @@ class Assessment(Savable):
                 self.omitted[name] = str(error)
 
     def _run_checks(self, model: WorkingModel, period: Period | None) -> Iterator[Check]:
-        errors, critical = self.effects["std_error"], critical_value(self.level, model.df)
+        errors, critical = self.effects["std_error"], model.critical
         most_bias: dict[str, float] = {}
         of_terms: dict[str, Callable[[str], Check | None]] = {
             "variation left": partial(effect_checks.variation_left, model),
@@ -237,7 +237,7 @@ class Assessment(Savable):
                 of_terms["comparison"] = lambda name: comparisons.check(name, errors[name], period)
                 parted = comparisons.rows
         of_terms |= {
-            "varying effect": partial(constant_in_space, model, level=self.level),
+            "varying effect": partial(constant_in_space, model),
             "linearity": partial(effect_checks.linear, model),
         }
         with self._attempt("scale"):
@@ -280,7 +280,7 @@ class Assessment(Savable):
             return None
         if (analysis := self._analysis.with_smaller_stages()) is not self._analysis:
             across = WorkingModel(analysis.fit(self.model), model.intervals)
-        return Comparisons(model, across, unit, noun, self.level)
+        return Comparisons(model, across, unit, noun)
 
     @contextmanager
     def _attempt(self, check: str) -> Iterator[None]:

@@ -30,7 +30,6 @@ from spplus.request.arguments import with_keywords
 from spplus.request.model_table import MODELS, ModelName, model_named
 from spplus.request.nested import built, nested
 from spplus.request.options import SpatialOptions
-from spplus.results.inference import critical_value
 from spplus.results.intervals import CovType
 from spplus.smooths import Smooth
 
@@ -185,7 +184,7 @@ def _scale_checks(analysis: Analysis, ladder: Ladder, bases: list[Any], groups: 
             fit_scales(model, ladder, bases),
             estimates(fit, model.targets, model.intervals),
         )
-        critical, errors = critical_value(0.95, model.df), effects["std_error"]
+        critical, errors = model.critical, effects["std_error"]
         checks = [
             (dependence_on_scale(model, scales, name, errors[name], critical), own)
             for name, own in model.targets.items()

@@ -15,12 +15,11 @@ from spplus.matrices.arrays import FloatArray
 from spplus.models.analysis import Analysis
 from spplus.request.roles import penalty_counts
 from spplus.results.fit import internals
-from spplus.results.inference import critical_value
 
 _MOST_K, _SITES_FOR_EACH = 60, 5
 
 
-def constant_in_space(model: WorkingModel, name: str, level: float) -> Check:
+def constant_in_space(model: WorkingModel, name: str) -> Check:
     """A test of the covariate's residual times a quadratic in the coordinates."""
     columns = model.residual(name)[:, np.newaxis] * broad_patterns(model, 2)
     p_value, term = model.test_of_added(columns), named([name])
@@ -49,7 +48,7 @@ def constant_in_space(model: WorkingModel, name: str, level: float) -> Check:
         )
         try:
             mean, error = _mean_effect(model, name, k)
-            reach = critical_value(level, model.df) * error
+            reach = model.critical * error
             ends = range_text(mean - reach, mean + reach)
             remedy = f"Report that mean, {mean:.3g} ({ends}). It is {how}. Plot that smooth too."
         except SpplusError:

@@ -91,7 +91,7 @@ def effect_tables(answer: "Assessment") -> list[Table]:
 
 
 def _has_bounds(answer: "Assessment") -> bool:
-    """An assessment that was stored before 0.3.0 has none."""
+    """Return the bounds in words. An assessment that was stored without them has none."""
     return bool(answer.bounds.notna().to_numpy().any())
 
 

@@ -51,6 +51,7 @@ class WorkingModel:
         self.intervals = Intervals(asked.level, cov_type, groups)
         self.groups = None if np.ndim(groups) == 0 else inner.group_codes(groups)
         self.clusters, self.df = self.intervals.clusters(inner), self.intervals.df(inner)
+        self.critical = self.intervals.critical_value(inner)
         blocks = replace(self.intervals, cov_type="spatial").clusters(inner)
         assert blocks is not None
         self.blocks = blocks

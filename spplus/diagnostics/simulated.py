@@ -155,7 +155,7 @@ def _simulate(
     weights = (solution.prior_weights / inner.copies)[rows, np.newaxis]
     X = solution.model_matrix(inner.request.design.predictors.block(rows))
     # A response that would be written as 0 counts as one.
-    least = np.abs(y[y != 0]).min(initial=np.inf) / 2 if family.in_support(-np.ones(1))[0] else 0
+    least = np.abs(y[y != 0]).min(initial=np.inf) / 2 if family.can_be_negative else 0
 
     def statistics(responses: FloatArray, mu: FloatArray) -> FloatArray:
         pearson = np.sum(family.pearson_residuals(responses, mu, weights) ** 2, axis=0)

@@ -10,10 +10,12 @@ import scipy
 from scipy import special
 
 from spplus.errors import checks
-from spplus.families.family import Curve, Departure, Derivatives, Family, Observations, read_theta
+from spplus.families.family import Departure, Derivatives, Family, Observations, read_theta
 from spplus.families.jets import Jet, composed, product
 from spplus.families.links import Link, Logit
-from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.families.non_exponential import ByLikelihood
+from spplus.families.response import SHARES
+from spplus.matrices.arrays import FloatArray
 
 _CAUSE = "beta regression"
 NEAREST_FOR_MGCV = 1e-8  # to 0 or 1, at which it still finds a row's best mean
@@ -29,7 +31,7 @@ EDGE_NOTE = (
 
 
 @dataclass(frozen=True)
-class Beta(Family):
+class Beta(ByLikelihood):
     """mgcv's `betar`. Unless φ is given, the search is in its logarithm.
 
     The best μ for a row is not y, and has no closed form. So the fit minimises −2 log f, and the
@@ -43,17 +45,10 @@ class Beta(Family):
     name = "betar"
     label_in_r = "Beta regression"
     settings_in_r: ClassVar = {".betarEps": "eps"}
-    weights_are = "repeats"
     links = ("logit", "probit", "cloglog", "cauchit")
-    canonical_link = None
-    scale_is_known = True
-    scale_may_be_freed = False
-    is_extended = True
-    is_exponential = False
-    has_true_deviance = False
     parameter_names = ("phi",)
     argument_names = ("theta", "link", "eps")
-    support = "between 0 and 1"
+    support = SHARES
 
     @classmethod
     def given(cls, link: Link, arguments: Mapping[str, Any]) -> Family:
@@ -116,10 +111,8 @@ class Beta(Family):
     def _is_at_edge(self, y: FloatArray) -> bool:
         return bool(max(np.minimum(y, 1 - y).min(), self.eps) < NEAREST_FOR_MGCV)
 
-    def in_support(self, y: FloatArray) -> BoolArray:
-        return (y >= 0) & (y <= 1)
-
-    def _variance_polynomial(self) -> tuple[float, ...]:
+    @property
+    def variance_polynomial(self) -> tuple[float, ...]:  # type: ignore[override]
         return 0.0, 1 / (1 + self.precision), -1 / (1 + self.precision)
 
     def information(self, data: Observations, mu: FloatArray) -> FloatArray:
@@ -139,12 +132,6 @@ class Beta(Family):
 
     def score(self, y: FloatArray, mu: Jet) -> list[FloatArray]:
         return product(composed(self._slopes(y, mu[0], len(mu) - 2), mu), mu[1:])
-
-    def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
-        return 0.0, 0.0, 0.0
-
-    def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
-        return -float(data.weights @ self.unit_deviance(data.y, mu)) / 2
 
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet
@@ -176,9 +163,6 @@ class Beta(Family):
         slope = data.weights @ (first - phi * special.digamma(phi))
         curvature = slope + data.weights @ (second - phi**2 * special.polygamma(1, phi))
         return np.array([slope]), np.array([[curvature]])
-
-    def saturated_in_parameters(self, data: Observations, scale: float) -> Derivatives:
-        return np.zeros(1), np.zeros((1, 2))
 
     def _slopes(self, y: FloatArray, mu: FloatArray, order: int) -> list[FloatArray]:
         """The slope of −log f in μ, and this many of its derivatives."""

@@ -8,13 +8,9 @@ import scipy
 from scipy import special
 
 from spplus.errors import InputError
-from spplus.families.family import (
-    Curve,
-    Family,
-    Observations,
-    normal_saturated_log_likelihood,
-)
-from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.families.family import Curve, Family, Observations, Quasi
+from spplus.families.response import SHARES
+from spplus.matrices.arrays import FloatArray
 
 
 class Binomial(Family):
@@ -24,7 +20,7 @@ class Binomial(Family):
     variance_polynomial = (0.0, 1.0, -1.0)
     scale_is_known = True
     can_separate = True
-    support = "between 0 and 1 (write counts as cbind(successes, failures))"
+    support = SHARES._replace(words="between 0 and 1 (write counts as cbind(successes, failures))")
     weights_are = "trials"
     is_discrete = True
     ratio_under_log = "Risk ratio"
@@ -32,7 +28,7 @@ class Binomial(Family):
     if_overdispersed = 'try family="quasibinomial"'
 
     def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
-        if not self.scale_is_known or not np.allclose(weights, trials := np.rint(weights)):
+        if not np.allclose(weights, trials := np.rint(weights)):
             return None
         return scipy.stats.binom(trials.astype(int), mu)
 
@@ -54,9 +50,6 @@ class Binomial(Family):
     def starting_mean(self, data: Observations) -> FloatArray:
         trials = data.weights if data.trials is None else data.trials
         return (trials * data.y + 0.5) / (trials + 1)
-
-    def in_support(self, y: FloatArray) -> BoolArray:
-        return (y >= 0) & (y <= 1)
 
     def misreadings(self, data: Observations, label: str, has_known_scale: bool) -> dict[str, str]:
         shares = data.y[(data.y > 0) & (data.y < 1) & (data.weights > 0)]
@@ -101,13 +94,5 @@ def _second_level(response: pd.Categorical, label: str) -> FloatArray:
     return (response.codes > 0).astype(float)
 
 
-class QuasiBinomial(Binomial):
+class QuasiBinomial(Quasi, Binomial):
     name = "quasibinomial"
-    quasi = None
-    scale_is_known = False
-
-    def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
-        return normal_saturated_log_likelihood(data, scale, 1.0)
-
-    def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
-        return np.nan

@@ -7,7 +7,8 @@ import scipy
 from scipy import special
 
 from spplus.families.family import Curve, Family, Observations, normal_saturated_log_likelihood
-from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.families.response import POSITIVE
+from spplus.matrices.arrays import FloatArray
 
 
 class Gaussian(Family):
@@ -40,17 +41,8 @@ class Gaussian(Family):
         return np.where(data.y == 0, small, data.y) if self.link.name == "inverse" else data.y
 
 
-class _Positive(Family):
-    support = "positive"
-
-    def in_support(self, y: FloatArray) -> BoolArray:
-        return y > 0
-
-    def allows(self, eta: FloatArray, mu: FloatArray) -> bool:
-        return super().allows(eta, mu) and bool(mu.min() > 0)
-
-
-class Gamma(_Positive):
+class Gamma(Family):
+    support = POSITIVE
     name = "Gamma"
     links = ("inverse", "log", "identity")
     canonical_link = "inverse"
@@ -76,7 +68,8 @@ class Gamma(_Positive):
         return float(data.weights @ density)
 
 
-class InverseGaussian(_Positive):
+class InverseGaussian(Family):
+    support = POSITIVE
     name = "inverse.gaussian"
     links = ("1/mu^2", "inverse", "log", "identity")
     canonical_link = "1/mu^2"

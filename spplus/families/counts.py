@@ -9,16 +9,10 @@ import scipy
 from scipy import special
 
 from spplus.errors import InputError
-from spplus.families.family import (
-    Curve,
-    Derivatives,
-    Family,
-    Observations,
-    normal_saturated_log_likelihood,
-    read_theta,
-)
+from spplus.families.family import Curve, Derivatives, Family, Observations, Quasi, read_theta
 from spplus.families.jets import Jet, product, quotient
 from spplus.families.links import Link
+from spplus.families.response import NOT_NEGATIVE
 from spplus.matrices.arrays import BoolArray, FloatArray
 
 
@@ -32,13 +26,7 @@ class _Counts(Family):
     is_discrete = True
     weights_are = "repeats"
     ratio_under_log = "Rate ratio"
-    support = "zero or positive"
-
-    def in_support(self, y: FloatArray) -> BoolArray:
-        return y >= 0
-
-    def allows(self, eta: FloatArray, mu: FloatArray) -> bool:
-        return super().allows(eta, mu) and bool(mu.min() > 0)
+    support = NOT_NEGATIVE
 
     def misreadings(self, data: Observations, label: str, has_known_scale: bool) -> dict[str, str]:
         if not has_known_scale or not len(odd := data.y[~is_whole(data.y)]):
@@ -61,7 +49,7 @@ class Poisson(_Counts):
     if_many_zeros = 'try family="ziP", and keep it if its AIC is below that of "nb"'
 
     def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
-        return scipy.stats.poisson(mu) if self.scale_is_known else None
+        return scipy.stats.poisson(mu)
 
     def lacks_likelihood(self, data: Observations, label: str) -> tuple[str, str] | None:
         if not self.scale_is_known or is_whole(data.y).all():
@@ -86,16 +74,8 @@ class Poisson(_Counts):
         return data.y + 0.1
 
 
-class QuasiPoisson(Poisson):
+class QuasiPoisson(Quasi, Poisson):
     name = "quasipoisson"
-    quasi = None
-    scale_is_known = False
-
-    def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
-        return normal_saturated_log_likelihood(data, scale, 1.0)
-
-    def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
-        return np.nan
 
 
 @dataclass(frozen=True)
@@ -107,7 +87,6 @@ class NegativeBinomial(_Counts):
 
     name = "negbin"
     label_in_r = "Negative Binomial"
-    canonical_link = None
     scale_is_known = True
     scale_may_be_freed = False
     parameter_names = ("theta",)
@@ -139,7 +118,8 @@ class NegativeBinomial(_Counts):
     def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
         return scipy.stats.nbinom(self.size, self.size / (self.size + mu))
 
-    def _variance_polynomial(self) -> tuple[float, ...]:
+    @property
+    def variance_polynomial(self) -> tuple[float, ...]:  # type: ignore[override]
         return 0.0, 1.0, 1 / self.size
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:

@@ -54,7 +54,7 @@ class Family(Response):
     link: Link
 
     links: ClassVar[tuple[str, ...]]  # the default first
-    canonical_link: ClassVar[str | None]
+    canonical_link: ClassVar[str | None] = None
     variance_polynomial: ClassVar[tuple[float, ...]]  # V(μ), from the constant term up
     scale_is_known: ClassVar[bool] = False
     scale_may_be_freed: ClassVar[bool] = True  # by `scale=-1`, under GCV
@@ -66,7 +66,6 @@ class Family(Response):
     argument_names: ClassVar[tuple[str, ...]] = ("link",)  # of its call in R, in order
     can_separate: ClassVar[bool] = False  # a response can lie at a limit of the mean, such as 0
     null_has_offset: ClassVar[bool] = True  # in mgcv's null deviance
-    support: ClassVar[str] = "finite"
     quasi: ClassVar[str | None] = None  # the family with the same variance and a free scale
     if_overdispersed: ClassVar[str | None] = None  # what `gam_check` then advises
     if_many_zeros: ClassVar[str | None] = None
@@ -164,7 +163,7 @@ class Family(Response):
 
     def variance(self, mu: FloatArray, derivative: int = 0) -> FloatArray:
         """V(μ), or one of its derivatives."""
-        coefficients = list(self._variance_polynomial())
+        coefficients = list(self.variance_polynomial)
         for _ in range(derivative):
             coefficients = [power * c for power, c in enumerate(coefficients)][1:]
         total = np.zeros_like(mu)
@@ -184,10 +183,7 @@ class Family(Response):
 
     def is_possible(self, mu: FloatArray) -> BoolArray:
         """Whether a response can be drawn about each μ."""
-        return np.isfinite(mu) & (self.variance(mu) > 0) & self.in_support(mu)
-
-    def _variance_polynomial(self) -> tuple[float, ...]:
-        return self.variance_polynomial
+        return np.isfinite(mu) & (self.variance(mu) > 0) & self.support.contains(mu)
 
     @abstractmethod
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray: ...
@@ -231,12 +227,11 @@ class Family(Response):
         """Return whether two families differ in no more than their parameters."""
         return (self.name, self.link.name) == (other.name, other.link.name)
 
-    def in_support(self, y: FloatArray) -> BoolArray:
-        return np.isfinite(y)
-
     def allows(self, eta: FloatArray, mu: FloatArray) -> bool:
         """Whether these means are possible."""
         if self.link.name.startswith(("sqrt", "mu^")) and eta.min() <= 0:
+            return False
+        if not self.can_be_negative and not mu.min() > 0:
             return False
         return bool(np.isfinite(mu).all() and self.variance(mu).min() > 0)
 
@@ -254,11 +249,11 @@ class Family(Response):
                 f"The response {label} has {response.shape[1]} columns, which only the binomial "
                 "and quasibinomial families take. Pass family='binomial'."
             )
-        outside = response[~self.in_support(response)]
+        outside = response[~self.support.contains(response)]
         if outside.size:
             raise InputError(
-                f"The {self.name} family needs a response that is {self.support}, but {label} has "
-                f"{outside.size} other value(s), the first being {outside[0]:g}. "
+                f"The {self.name} family needs a response that is {self.support.words}, but "
+                f"{label} has {outside.size} other value(s), the first being {outside[0]:g}. "
                 "Correct them, or choose another family."
             )
         return Observations(response, weights)
@@ -271,6 +266,22 @@ class Departure(NamedTuple):
     note: str
     change: str  # completes "With ..., the engines agree"
     family: Family
+
+
+class Quasi(Family):
+    """A family's variance with a free scale, which gives it no likelihood and no distribution."""
+
+    scale_is_known = False
+    quasi = None
+
+    def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> None:
+        return None
+
+    def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
+        return normal_saturated_log_likelihood(data, scale, 1.0)
+
+    def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
+        return np.nan
 
 
 def normal_saturated_log_likelihood(data: Observations, scale: float, constant: float) -> Curve:

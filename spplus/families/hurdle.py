@@ -16,10 +16,10 @@ from spplus.errors import InputError, checks
 from spplus.families.counts import is_whole
 from spplus.families.family import Derivatives, Family, Observations
 from spplus.families.jets import Jet, product
-from spplus.families.latent import Latent
 from spplus.families.links import Link
-from spplus.families.response import Ends, Expected
-from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.families.non_exponential import Latent
+from spplus.families.response import Ends, Expected, Support
+from spplus.matrices.arrays import FloatArray
 
 _CERTAIN = 6.5  # beyond this u, 1 − p is below 1e-288
 _LARGEST = 300.0  # of an exponent
@@ -42,7 +42,7 @@ class ZeroInflatedPoisson(Latent):
     name = "ziP"
     parameter_names = ("intercept", "slope")
     argument_names = ("theta", "link", "b")
-    support = "a whole number, zero or positive"
+    support = Support("a whole number, zero or positive", lambda y: (y >= 0) & is_whole(y))
     null_has_offset = False
     label_in_r = "Zero inflated Poisson"
     predictor_name = "log of the Poisson parameter"
@@ -71,9 +71,6 @@ class ZeroInflatedPoisson(Latent):
     def label(self) -> str:
         values = ",".join(f"{round(value, 3) + 0.0:.15g}" for value in self.parameters.values())
         return super().label + (values and f"({values})")
-
-    def in_support(self, y: FloatArray) -> BoolArray:
-        return (y >= 0) & is_whole(y)
 
     def observations(
         self, response: FloatArray | pd.Categorical, weights: FloatArray, label: str

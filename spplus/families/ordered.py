@@ -15,10 +15,10 @@ from spplus.errors import InputError, checks
 from spplus.errors.messages import listing
 from spplus.families.family import Derivatives, Family, Observations, read_theta
 from spplus.families.jets import Jet
-from spplus.families.latent import Latent
 from spplus.families.links import Link
-from spplus.families.response import Ends, Expected
-from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.families.non_exponential import Latent
+from spplus.families.response import POSITIVE, Ends, Expected
+from spplus.matrices.arrays import FloatArray
 
 _FIRST_CUT = -1.0  # since the model has an intercept
 _MOST_CLASSES = 100
@@ -37,6 +37,7 @@ class OrderedCategorical(Latent):
     guess: tuple[float, ...] | None = None
 
     name = "ocat"
+    support = POSITIVE
     argument_names = ("theta", "link", "R")
     label_in_r = "Ordered Categorical"
     predictor_name = "log odds of a higher class"
@@ -89,13 +90,10 @@ class OrderedCategorical(Latent):
         cuts = ",".join(f"{round(cut, 2) + 0.0:.15g}" for cut in self.parameters.values())
         return super().label + (cuts and f"({cuts})")
 
-    def in_support(self, y: FloatArray) -> BoolArray:
-        return np.isin(y, self.classes)
-
     def observations(
         self, response: FloatArray | pd.Categorical, weights: FloatArray, label: str
     ) -> Observations:
-        if isinstance(response, pd.Categorical) or not self.in_support(response).all():
+        if isinstance(response, pd.Categorical) or not np.isin(response, self.classes).all():
             raise InputError(
                 f"ocat(R={self.n_classes}) needs classes that are numbered from 1 to "
                 f"{self.n_classes}, but {label} has {_strays(response, self.classes)}. "

@@ -5,18 +5,31 @@ values. The defaults here are for one predictor whose link gives the mean.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
 from spplus.errors import InputError
 from spplus.families.links import Link
-from spplus.matrices.arrays import FloatArray
+from spplus.matrices.arrays import BoolArray, FloatArray
 
 Ends = tuple[FloatArray, FloatArray]
 Tails = tuple[FloatArray, FloatArray, FloatArray]  # the chances of less than y, of y, and of more
 # A weight divides the variance, or is the number of trials behind a share, or repeats its row.
 WeightKind = Literal["precision", "trials", "repeats"]
+
+
+class Support(NamedTuple):
+    """The values that a response can take."""
+
+    words: str
+    contains: Callable[[FloatArray], BoolArray]
+
+
+POSITIVE = Support("positive", lambda y: y > 0)
+NOT_NEGATIVE = Support("zero or positive", lambda y: y >= 0)
+SHARES = Support("between 0 and 1", lambda y: (y >= 0) & (y <= 1))
 
 
 class Expected(NamedTuple):
@@ -38,6 +51,7 @@ class Response(ABC):
 
     link: Link
     name: ClassVar[str]
+    support: ClassVar[Support] = Support("finite", np.isfinite)
     weights_are: ClassVar[WeightKind] = "precision"
     is_discrete: ClassVar[bool] = False
     fitted_are_means: ClassVar[bool] = True
@@ -94,6 +108,10 @@ class Response(ABC):
         if not np.allclose(counts, whole := np.rint(counts), rtol=0, atol=1e-6):
             raise InputError(f"The {self.name} distribution needs whole counts, and these are not.")
         return law.cdf(whole - 1), law.pmf(whole), law.sf(whole)
+
+    @property
+    def can_be_negative(self) -> bool:
+        return bool(self.support.contains(-np.ones(1))[0])
 
     @property
     def has_trials(self) -> bool:

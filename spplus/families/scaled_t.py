@@ -12,13 +12,14 @@ from spplus.errors import InputError, checks
 from spplus.families.family import Curve, Derivatives, Family, Observations, read_theta
 from spplus.families.jets import Jet, product, quotient
 from spplus.families.links import Link
+from spplus.families.non_exponential import NonExponential
 from spplus.matrices.arrays import FloatArray
 
 _AS_NORMAL = 999  # beyond it, mgcv prints ν as Inf
 
 
 @dataclass(frozen=True)
-class ScaledT(Family):
+class ScaledT(NonExponential):
     """mgcv's `scat`. Unless they are given, the search is in log(ν − min_df) and log σ.
 
     Half the deviance is A/2 · log(1 + r²/C), for the residual r, A = ν + 1 and C = νσ².
@@ -33,14 +34,8 @@ class ScaledT(Family):
     label_in_r = "Scaled t"
     settings_in_r: ClassVar = {".min.df": "min_df"}
     links = ("identity", "log", "inverse")
-    canonical_link = None
-    scale_is_known = True
-    scale_may_be_freed = False
-    is_extended = True
-    is_exponential = False
     parameter_names = ("nu", "sigma")
     argument_names = ("theta", "link", "min.df")
-    weights_are = "repeats"
 
     @classmethod
     def given(cls, link: Link, arguments: Mapping[str, Any]) -> Family:

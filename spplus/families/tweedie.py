@@ -11,9 +11,9 @@ from spplus.errors import InputError, checks
 from spplus.families.family import Curve, Derivatives, Family, Observations, read_theta
 from spplus.families.jets import Jet, composed, product
 from spplus.families.links import Link
-from spplus.families.response import Tails
+from spplus.families.response import NOT_NEGATIVE, Tails
 from spplus.families.tweedie_series import CompoundPoisson, saturated_log_density, tails
-from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.matrices.arrays import FloatArray
 from spplus.tables.levels import number_text
 
 
@@ -28,11 +28,10 @@ class Tweedie(Family):
     ratio_under_log = "Rate ratio"
     links = ("log", "identity", "inverse", "sqrt")
     takes_power_link = True
-    canonical_link = None
     parameter_names = ("p",)
     argument_names: ClassVar[tuple[str, ...]] = ("p", "link")
     can_separate = True
-    support = "zero or positive"
+    support = NOT_NEGATIVE
 
     @classmethod
     def given(cls, link: Link, arguments: Mapping[str, Any]) -> Family:
@@ -91,12 +90,6 @@ class Tweedie(Family):
 
     def starting_mean(self, data: Observations) -> FloatArray:
         return np.where(data.y == 0, 0.1, data.y)
-
-    def in_support(self, y: FloatArray) -> BoolArray:
-        return y >= 0
-
-    def allows(self, eta: FloatArray, mu: FloatArray) -> bool:
-        return bool(mu.min() > 0) and super().allows(eta, mu)
 
 
 @dataclass(frozen=True)

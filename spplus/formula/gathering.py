@@ -54,7 +54,7 @@ class Schema:
     reference_systems: Mapping[str, Any]  # the CRS of each geometry column in a smooth
     areas: Mapping[str, pd.DataFrame] | None = None  # see `distinct_areas`
     time_units: Mapping[str, str] | None = None  # of the columns that held dates
-    time_zones: Mapping[str, dates.Zone] | None = None  # of the same; 0.2.0 kept none
+    time_zones: Mapping[str, dates.Zone] | None = None  # of the same, unless a file lacks them
 
     def read(self, nodes: Iterable[Node], frame: Frame, stand_ins: pd.DataFrame) -> Rows:
         """The columns of `stand_ins` are not read: a value of each takes their place."""
@@ -94,7 +94,7 @@ class Schema:
                     f"in {column.time_unit.removesuffix('s')}s, from 1970 if they are dates. Give "
                     "newdata numbers of the fit's kind.",
                 )
-            return replace(column, time_zone=None)  # the labels of 0.2.0 were in UTC
+            return replace(column, time_zone=None)  # such a file's labels are in UTC
         seconds = column.values * dates.SECONDS_IN[column.time_unit]
         zone = None if zones is None else zones[name]
         if zones is not None and {unit, column.time_unit} <= set(dates.DATE_UNITS):

@@ -16,38 +16,22 @@ class Traits:
 
     The methods suit a basis that is defined everywhere, and needs only its variables and k. One
     that needs more has a subclass, as in `smooths/soap/traits.py`.
-
-    Attributes:
-        takes_areas: Its variable names areas, whose neighbours are in `xt`.
-        takes_groups: One of its variables is a factor, and each level has a random smooth.
-        is_random_effect: It takes factors of any number of levels, and has no knots or surface.
-        is_on_sphere: Its variables are a latitude and a longitude.
-        has_edges: It extrapolates beyond the range of its variables.
-        is_set_by_values: Its coefficients are values of the function already.
-        is_thin_plate_if_several: As a margin of several variables, it stands for "tp".
-        xt_entries: The names that its `xt` may have.
-        from_env: Those of them whose values are maps, which come from `env`.
-        has_boundary: It has no value at the rows that are `outside`.
-        has_k_by_part: Its k has a value for each of its parts, and its knots set its size.
-        parts: The codes of its parts, which may stand in one formula under the same label.
-        if_several_penalties: Why a margin has several penalties, and what to do.
-        if_too_small: What to do beside raising k.
     """
 
-    takes_areas: bool = False
-    takes_groups: bool = False
-    is_random_effect: bool = False
-    is_on_sphere: bool = False
-    has_edges: bool = True
-    is_set_by_values: bool = False
-    is_thin_plate_if_several: bool = False
-    xt_entries: tuple[str, ...] = ()
-    from_env: tuple[str, ...] = ()
-    has_boundary: bool = False
-    has_k_by_part: bool = False
-    parts: tuple[str, ...] = ()
-    if_several_penalties: str = "this m asks for several."
-    if_too_small: str = ""
+    takes_areas: bool = False  # its variable names areas, whose neighbours are in `xt`
+    takes_groups: bool = False  # one variable is a factor, and each level has a random smooth
+    is_random_effect: bool = False  # it takes factors of any size, and has no knots or surface
+    is_on_sphere: bool = False  # its variables are a latitude and a longitude
+    has_edges: bool = True  # it extrapolates beyond the range of its variables
+    is_set_by_values: bool = False  # its coefficients are values of the function already
+    is_thin_plate_if_several: bool = False  # as a margin of several variables, it stands for "tp"
+    xt_entries: tuple[str, ...] = ()  # the names that its `xt` may have
+    from_env: tuple[str, ...] = ()  # those entries whose values are maps, which come from `env`
+    has_boundary: bool = False  # it has no value at the rows that are `outside`
+    has_k_by_part: bool = False  # k has a value for each of its parts, and knots set its size
+    parts: tuple[str, ...] = ()  # the codes of its parts, which may share a label in one formula
+    if_several_penalties: str = "this m asks for several."  # why it cannot be a margin
+    if_too_small: str = ""  # what to do beside raising k
 
     def settled(self, spec: "SmoothSpec", crs: Any) -> "SmoothSpec":
         """Return the term with its `xt` checked, and in the units of data that have this CRS."""

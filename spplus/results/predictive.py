@@ -21,7 +21,7 @@ from spplus.results.internals import Internals
 from spplus.results.intervals import DEFAULT, CovType, Intervals
 from spplus.results.prediction import Estimates
 from spplus.results.responses import predictions
-from spplus.results.rows import Source, as_frame, as_series
+from spplus.results.rows import Source, as_frame
 from spplus.results.solution import Solution
 from spplus.results.trends import Trend, trends_of
 from spplus.tables.rasters.grid import is_grid
@@ -148,9 +148,8 @@ class Predictive(ABC):
             return self._terms(rows, errors, left_out)
         eta = self._linear_predictor(rows, errors, left_out)
         shown = intervals if interval else None
-        return predictions(
-            self._inner, rows, eta, type == "response", se_fit, shown, counted, sizes
-        )
+        on_response = type == "response"
+        return predictions(self._inner, rows, eta, on_response, se_fit, shown, counted, sizes)
 
     def _check_interval(self, interval: str, type: str) -> None:
         if type not in ("link", "response"):
@@ -219,7 +218,8 @@ class Predictive(ABC):
                 if centred
                 else prediction.linear_predictor(trend._solution, rows, covariance)
             )
-        return _labelled(effect, rows, "spatial_effect")
+        table = predictions(self._inner, rows, effect, se_fit=se_fit)
+        return table if se_fit else table.rename("spatial_effect")
 
     def _trends(self) -> dict[str, tuple[float, Solution]]:
         """The coefficients that multiply a trend, each with its sign and first stage."""
@@ -305,10 +305,3 @@ class Predictive(ABC):
 def whole_prediction(fit: Predictive, newdata: Any, type: PredictionType, **options: Any) -> Any:
     """As `predict`, but with the `offset=` argument too."""
     return fit._at(at_hand(fit._inner, newdata).rows, type, **options)
-
-
-def _labelled(estimates: Estimates, rows: Predictors, name: str) -> pd.Series | pd.DataFrame:
-    if estimates.variances is None:
-        return as_series(estimates.values, rows, name)
-    both = np.column_stack([estimates.values, np.sqrt(estimates.variances)])
-    return as_frame(both, rows, ["fit", "se_fit"])

@@ -10,7 +10,7 @@ from spplus.families import Observations
 from spplus.families.laws import predictive_quantile
 from spplus.families.response import Ends, Expected
 from spplus.formula.design import Predictors
-from spplus.matrices.arrays import BoolArray, FloatArray
+from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
 from spplus.matrices.threads import one_blas_thread
 from spplus.results import prediction, robust
@@ -60,11 +60,11 @@ def predictions(
     inner: Internals,
     rows: Predictors,
     eta: Estimates,
-    on_response: bool,
-    se_fit: bool,
-    intervals: Intervals | None,
-    counted: BoolArray,
-    sizes: FloatArray | None,
+    on_response: bool = False,
+    se_fit: bool = False,
+    intervals: Intervals | None = None,
+    counted: Any = None,
+    sizes: FloatArray | None = None,
 ) -> pd.Series | pd.DataFrame:
     """Return `fit`, and any of `se_fit`, `conf_low` and `conf_high`, for each row and class.
 
