@@ -91,7 +91,7 @@ def effect_tables(answer: "Assessment") -> list[Table]:
 
 
 def _has_bounds(answer: "Assessment") -> bool:
-    """Return the bounds in words. An assessment that was stored without them has none."""
+    """Return False for an assessment that was stored without its bounds."""
     return bool(answer.bounds.notna().to_numpy().any())
 
 

@@ -1,11 +1,11 @@
 """What every command shares: warnings in plain words, no tracebacks, exit codes and JSON."""
 
 import functools
+import inspect
 import io
 import json
 import math
 import os
-import re
 import shlex
 import signal
 import sys
@@ -19,12 +19,11 @@ from typing import Any, NoReturn
 import typer
 
 from spplus.errors import SpplusError, SpplusWarning
-from spplus.errors.messages import in_command
+from spplus.errors.messages import as_typed, in_command
 
 DISAGREEMENT, BAD_INPUT, OUR_FAULT = 1, 2, 3
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as a shell reports SIGINT and SIGPIPE
 TRACEBACK_VARIABLE = "SPPLUS_TRACEBACK"
-_ENV_IN_PYTHON, _ENV_HERE = re.compile(r'env=\{"(.*?)": \.\.\.\}'), r"--env \1=VALUE"
 
 # The running command's arguments and warnings, which its JSON and its report repeat.
 given_arguments: list[str] = []
@@ -39,7 +38,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal without β
         given_warnings.clear()
-        token = in_command.set(True)
+        token = in_command.set(inspect.signature(command).parameters)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("always", SpplusWarning)
@@ -55,7 +54,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             raise typer.Exit(_PIPE_CLOSED) from None
         except (SpplusError, OSError) as error:
-            _stop(f"Error: {_ENV_IN_PYTHON.sub(_ENV_HERE, str(error))}", BAD_INPUT)
+            _stop(f"Error: {as_typed(str(error))}", BAD_INPUT)
         except MemoryError:
             _stop("Error: Memory ran out. Use a smaller k, fewer terms or fewer rows.", BAD_INPUT)
         except Exception as error:
@@ -97,7 +96,7 @@ def _stop(message: str, code: int) -> NoReturn:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    if (text := str(message)) not in given_warnings:
+    if (text := as_typed(str(message))) not in given_warnings:
         given_warnings[text] = message
         print(f"Warning: {text}", file=sys.stderr)
 

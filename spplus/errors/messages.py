@@ -1,8 +1,10 @@
 """Pieces that messages are made of."""
 
+import ast
 import difflib
+import re
 import shlex
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextvars import ContextVar
 from typing import Any
 
@@ -11,8 +13,21 @@ CENTRING = (
     "in I((year - 2000)^2), or use poly()."
 )
 
-# Whether the user typed a command, and so has no use for Python's spelling.
-in_command = ContextVar("in_command", default=False)
+# The arguments of the command that is running, whose user has no use for Python's spelling.
+in_command: ContextVar[Collection[str]] = ContextVar("in_command", default=())
+
+# Quoted text, a number, a boolean, or a list, tuple or dict of those, after a keyword.
+_KEYWORD = re.compile(
+    r"""(?<![\w.`-])(\w+)=("[^"]*"|'[^']*'|-?\d+(?:\.\d+)?(?:e-?\d+)?\b|True|False"""
+    r"""|[\[({](?:"[^"]*"|'[^']*'|[^\])}"'])*[\])}])"""
+)
+_BRACKET = re.compile(r"\w?\(|\)")
+_COMMANDS = {
+    "assess()": "`spplus assess`",
+    "augmented()": "`spplus fit --model augmented`",
+    "spatial_plus()": "`spplus fit`",
+    "use gam()": "use `spplus fit --model gam`",
+}
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -39,14 +54,48 @@ def options(**settings: Any) -> str:
 
     In a command the text is "--skip 1". From Python it has both forms: "skip=1 (--skip 1)".
     """
-    flags = []
-    for name, value in settings.items():
-        values = value if isinstance(value, list) else [value]
-        if isinstance(value, Mapping):
-            values = [f"{column} ~ {terms}" for column, terms in value.items()]
-        flags += [f"--{name.replace('_', '-')} {shlex.quote(str(item))}" for item in values]
+    flags = " ".join(_flags(name, value) for name, value in settings.items())
     in_python = ", ".join(f"{name}={value!r}" for name, value in settings.items())
-    return " ".join(flags) if in_command.get() else f"{in_python} ({' '.join(flags)})"
+    return flags if in_command.get() else f"{in_python} ({flags})"
+
+
+def as_typed(message: str) -> str:
+    """Return a message with its advice in the flags of the running command, if there is one.
+
+    A keyword inside a call, as in s(x, sp=1), is part of a formula and stays as it is.
+    """
+    arguments = in_command.get()
+
+    def as_flag(match: re.Match[str]) -> str:
+        if match[1] not in arguments or _is_in_call(message[: match.start()]):
+            return match[0]
+        try:
+            return _flags(match[1], ast.literal_eval(match[2].replace("...", '"VALUE"')))
+        except (SyntaxError, ValueError):
+            return match[0]
+
+    typed = _KEYWORD.sub(as_flag, message)
+    for function, command in _COMMANDS.items() if "formula" in arguments else ():
+        typed = typed.replace(function, command)
+    return typed
+
+
+def _is_in_call(text_before: str) -> bool:
+    open_brackets: list[str] = []
+    for bracket in _BRACKET.findall(text_before):
+        open_brackets = open_brackets[:-1] if bracket == ")" else [*open_brackets, bracket]
+    return any(bracket != "(" for bracket in open_brackets)
+
+
+def _flags(name: str, value: Any) -> str:
+    flag = name.replace("_", "-")
+    if isinstance(value, bool):
+        return f"--{flag}" if value else "--unweighted" if name == "weighted" else f"--no-{flag}"
+    values = value if isinstance(value, list | tuple) else [value]
+    if isinstance(value, Mapping):
+        link = " ~ " if name == "first_stage" else "="
+        values = [f"{key}{link}{entry}" for key, entry in value.items()]
+    return " ".join(f"--{flag} {shlex.quote(str(item))}" for item in values)
 
 
 def shown(cell: str) -> str:

@@ -46,6 +46,7 @@ FAMILIES: dict[str, type[Family]] = {
         OrderedCategorical,
     )
 }
+GAUSSIAN = Gaussian(LINKS["identity"])  # of every regression on location
 _EXAMPLES = 'such as "poisson" or "Gamma(link=log)"'
 
 

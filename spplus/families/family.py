@@ -272,7 +272,7 @@ class Quasi(Family):
     """A family's variance with a free scale, which gives it no likelihood and no distribution."""
 
     scale_is_known = False
-    quasi = None
+    quasi: ClassVar[str | None] = None
 
     def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> None:
         return None

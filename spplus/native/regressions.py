@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 
 from spplus.errors.limits import require_memory
-from spplus.families import Family, Observations
-from spplus.families.continuous import Gaussian
-from spplus.families.links import LINKS
+from spplus.families import GAUSSIAN, Family, Observations
 from spplus.fitting.estimate import Rule
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.penalties import PenaltySet
@@ -27,7 +25,6 @@ from spplus.request.request import Request
 from spplus.smooths import Smooth
 from spplus.smooths.sparse_terms import SparseForm
 
-_GAUSSIAN = Gaussian(LINKS["identity"])
 _SQUARE_MATRICES = 20  # about how many p × p matrices a fit holds at once
 
 # The columns of some first stages, their setup, and those that are solved, by response.
@@ -107,7 +104,7 @@ class Regressions:
             if is_same and np.array_equal(setup.weights, weights):
                 return columns, setup, solved
         columns = ModelMatrix(self.pool, parametric, smooths)
-        self._locations.append((columns, self._setup(columns, sp, weights, _GAUSSIAN), {}))
+        self._locations.append((columns, self._setup(columns, sp, weights, GAUSSIAN), {}))
         return self._locations[-1]
 
     @cached_property
@@ -115,7 +112,7 @@ class Regressions:
         return self._likelihood.starting_weights()
 
     def _gaussian(self, column: FloatArray, weights: FloatArray) -> Likelihood:
-        return Likelihood(_GAUSSIAN, Observations(self.pool.values(column), weights), 0.0)
+        return Likelihood(GAUSSIAN, Observations(self.pool.values(column), weights), 0.0)
 
     def _setup(
         self, columns: ModelMatrix, sp: Sequence[float], weights: FloatArray, family: Family

@@ -15,6 +15,7 @@ from markupsafe import Markup, escape
 
 from spplus.assessment.result import Assessment, analysis_behind, intervals_of
 from spplus.errors import InputError, SpplusError
+from spplus.errors.messages import as_typed
 from spplus.errors.withholding import gathered, silenced, without_warnings
 from spplus.models.analysis import Analysis
 from spplus.models.comparison import Comparison, analysis_of
@@ -188,4 +189,4 @@ def _template() -> jinja2.Template:
 
 def _prose(text: str) -> Markup:
     """Messages put names in backticks. They are set as code, after the text is escaped."""
-    return Markup(re.sub(r"`(`[^`]+`|[^`]+)`", r"<code>\1</code>", str(escape(text))))
+    return Markup(re.sub(r"`(`[^`]+`|[^`]+)`", r"<code>\1</code>", str(escape(as_typed(text)))))

@@ -14,7 +14,8 @@ from spplus.errors.refusals import allowing, checked_allow
 from spplus.errors.withholding import gathered
 from spplus.families import parse_family
 from spplus.fitting.control import read_control
-from spplus.formula.design import Design, build_design
+from spplus.formula.building import build_design
+from spplus.formula.design import Design
 from spplus.formula.recipe import area_variables
 from spplus.formula.specification import SmoothSpec, traits_among
 from spplus.matrices.arrays import BoolArray, FloatArray

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError, checks
-from spplus.families import parse_family
+from spplus.families import GAUSSIAN
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.threads import one_blas_thread
 from spplus.request.model_table import FIRST_STAGE
@@ -378,7 +378,7 @@ def on_location(
     own = {} if stage is None else {label: request.first_stages[label]}
     gaussian = dataclasses.replace(
         request,
-        family=parse_family("gaussian")[0],
+        family=GAUSSIAN,
         scale=0.0,
         treated=(label,),
         treated_smooths=(),

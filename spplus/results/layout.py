@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
+from spplus.errors.messages import as_typed, in_command
 from spplus.results.escaping import latex, markdown
 
 _LINE_WIDTH = 88
@@ -41,7 +42,9 @@ class Note:
     text: str
 
     def as_text(self) -> str:
-        return textwrap.fill(self.text, _LINE_WIDTH)
+        return textwrap.fill(
+            as_typed(self.text), _LINE_WIDTH, break_on_hyphens=not in_command.get()
+        )
 
     def as_html(self) -> str:
         return f"<p>{escape(self.text)}</p>"

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from spplus.errors.limits import require_memory
-from spplus.formula.design import build_design
+from spplus.formula.building import build_design
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.threads import whatever_the_threads
 from spplus.smooths.build import build_smooths

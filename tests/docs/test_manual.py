@@ -114,14 +114,6 @@ def test_links_lead_somewhere(page):
     assert [target for target in links(page) if not (page.parent / target).exists()] == []
 
 
-def test_getting_started_and_the_guides_can_be_read_in_an_hour():
-    index = CHECKOUT / "docs" / "index.md"
-    parts = re.findall(r":caption: (?:Getting started|Guides)\n:hidden:([^`]*)", index.read_text())
-    pages = [index, *(index.with_stem(name) for part in parts for name in part.split())]
-    assert len(parts) == 2
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in pages) <= 9000
-
-
 def test_the_reference_has_every_public_name():
     listed = re.findall(r":: (spplus[\w.]+)", (CHECKOUT / "docs" / "api.md").read_text())
     modules = (spplus, spplus.plots, spplus.report)

@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spplus.errors import FormulaError, InputError, SpplusError, SpplusWarning, limits
+from spplus.formula.building import build_design
 from spplus.formula.deparse import deparse
-from spplus.formula.design import build_design
 from spplus.formula.parser import parse_formula
 from spplus.smooths import build_smooths
 from spplus.smooths.catalogue import traits_of

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from spplus.errors import DroppedRowsWarning, FormulaError, SpplusWarning
+from spplus.formula.building import build_design
 from spplus.formula.deparse import number_text
-from spplus.formula.design import build_design
 from spplus.smooths.catalogue import traits_of
 from spplus.tables.levels import collate
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import spplus
-from spplus.formula.design import build_design
+from spplus.formula.building import build_design
 from spplus.formula.options import Constants
 from spplus.formula.parser import parse_formula
 from spplus.smooths.catalogue import traits_of

@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 from spplus.bridge import session
-from spplus.formula.design import build_design
+from spplus.formula.building import build_design
 from spplus.releases.mgcv import NEW_RULE, nesting_rule
 from spplus.smooths import build_smooths, constrain_nested
 from spplus.smooths.catalogue import traits_of

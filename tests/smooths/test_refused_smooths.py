@@ -7,7 +7,7 @@ import pytest
 from basis_comparison import scattered
 
 from spplus.errors import InputError
-from spplus.formula.design import build_design
+from spplus.formula.building import build_design
 from spplus.smooths import check_smooths
 from spplus.smooths.build import check_knots
 from spplus.smooths.catalogue import traits_of

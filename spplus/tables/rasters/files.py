@@ -124,11 +124,10 @@ def _transform(frame: Any, axes: Axes) -> Any:
     for dim, coords, (edge, step) in zip(
         (axes.x, axes.y), centres, (stated[[0, 1]], stated[[3, 5]]), strict=True
     ):
-        places = np.arange(len(coords)) + 0.5
-        if not np.allclose(edge + step * places, coords, 0, abs(step) / 100) and len(coords) > 1:
+        if not _are_even(coords, edge, step) and len(coords) > 1:
             step = (coords[-1] - coords[0]) / (len(coords) - 1)
             edge = coords[0] - step / 2
-        if not np.allclose(edge + step * places, coords, 0, abs(step) / 100):
+        if not _are_even(coords, edge, step):
             raise InputError(
                 f"A GeoTIFF needs evenly spaced cells, and `{dim}` is uneven. Write a .nc file."
             )
@@ -167,3 +166,9 @@ def _write_netcdf(
         if not str(error).startswith("NetCDF"):
             raise
         raise OSError(str(error)) from error
+
+
+def _are_even(centres: np.ndarray, edge: float, step: float) -> bool:
+    """Return whether the cells' centres are within a hundredth of a cell of a regular grid's."""
+    regular = edge + step * (np.arange(len(centres)) + 0.5)
+    return bool((abs(regular - centres) <= abs(step) / 100).all())
