@@ -1,4 +1,4 @@
-"""The `xt` of each Markov random field in one form: under the data's names for its areas."""
+"""The `xt` of each Markov random field, put in a standard form with the data's names for areas."""
 
 import dataclasses
 from collections.abc import Container, Mapping
@@ -23,16 +23,20 @@ from spplus.tables.polygons import are_polygons, has_shapes
 
 
 class Fields:
-    """Matches each source of neighbours once, since a first stage often shares the model's."""
+    """The matching of each Markov random field's neighbours to the areas in the data.
+
+    Each source of neighbours is matched once, since a first stage often shares the model's.
+    """
 
     def __init__(self, areas: Mapping[str, Areas], with_knots: Container[str]) -> None:
         self._areas, self._with_knots = areas, with_knots
         self._settled: dict[tuple[int, str], Any] = {}
         self.notes: list[str] = []
-        # Of the first map that is met: each complete row's area, and the areas with no such row.
+        # The shapes of the first map: one for each complete row, and the areas with no such row.
         self.polygons: tuple[Any, Any] | None = None
 
     def settle(self, spec: SmoothSpec) -> SmoothSpec:
+        """Return the smooth with the areas in its `xt` matched to the data, if it is a field."""
         xt = spec.arguments.get("xt")
         for label, margin in margins_of(spec).items():
             if not spec.traits[label].takes_areas:
@@ -46,23 +50,33 @@ class Fields:
         return dataclasses.replace(spec, arguments={**spec.arguments, "xt": xt})
 
     def _once(self, xt: Any, label: str) -> Any:
+        """Return a field's matched `xt`, which is computed once for each source and variable."""
         if (key := (id(xt), label)) not in self._settled:
             self._settled[key] = self._own_map(label) if xt is None else self._given(xt, label)
         return self._settled[key]
 
     def _own_map(self, label: str) -> Any:
+        """Return an `xt` in which the data's polygons are neighbours if they touch, or else None.
+
+        The result is None if the data have no polygons.
+        """
         areas = self._areas[label]
         if (shapes := areas.frame.geometry()) is None or not are_polygons(shapes):
             return None
         source = queen_contiguity(shapes, areas.by_row)
         source.has_names = True
-        with allowing(["distant_neighbours"]):  # polygons cannot be mixed up with their own rows
+        # The polygons come from the rows, so they cannot be mismatched.
+        with allowing(["distant_neighbours"]):
             match = match_areas(source, areas)
         self.notes.append(f"The areas of `{areas.column}` are neighbours if their polygons touch.")
         self._keep_polygons(source, match, areas)
         return {"nb": match.neighbours}
 
     def _given(self, xt: Any, label: str) -> Any:
+        """Return the user's `xt`, with the areas of `nb`, `penalty` and `polys` renamed.
+
+        Each area takes the name that the data have for it.
+        """
         if not isinstance(xt, Mapping):
             return xt
         areas, options = self._areas[label], dict(xt)
@@ -73,7 +87,7 @@ class Fields:
             vertices = _as_vertices(options["polys"])
             source = as_neighbours(neighbours_in({"polys": vertices}), areas.column)
             matches.append(match := match_areas(source, areas, "polys", order))
-            options["polys"] = {match.names[name]: own for name, own in vertices.items()}
+            options["polys"] = {match.names[name]: outline for name, outline in vertices.items()}
         if options.get("nb") is None and options.get("penalty") is None and shapes is not None:
             options["nb"], shapes = shapes, None
         if options.get("nb") is not None:
@@ -92,27 +106,31 @@ class Fields:
             with suppress(InputError), gathered():
                 source = as_neighbours(shapes, areas.column)
                 self._keep_polygons(source, match_areas(source, areas, "polys", order), areas)
-        self.notes += [match.note for match in matches[-1:]]  # the one that gives the penalty
+        self.notes += [match.note for match in matches[-1:]]  # the last match gives the penalty
         return options
 
     def _keep_polygons(self, source: NeighbourList, match: Match, areas: Areas) -> None:
+        """Store the source's shapes in `polygons`, for plots, unless a map is stored already."""
         if source.shapes is None or self.polygons is not None:
             return
         shapes = source.shapes.rename(match.names)
         if shapes.index.has_duplicates:
-            shapes = shapes.groupby(level=0).agg(lambda own: own.union_all()).set_crs(shapes.crs)
+            shapes = (
+                shapes.groupby(level=0).agg(lambda parts: parts.union_all()).set_crs(shapes.crs)
+            )
         wanted = np.asarray(areas.by_row[areas.kept])
         self.polygons = shapes.reindex(wanted), shapes[~shapes.index.isin(wanted)]
 
 
 def _as_vertices(polys: Any) -> dict[str, FloatArray]:
+    """Check `polys`, and return each area's vertices as a matrix of two columns."""
     wanted = "two columns of coordinates, with a row of NaN between its loops"
     if not isinstance(polys, Mapping) or not polys:
         raise InputError(f"`polys` must be a dict from each area's name to {wanted}.")
     vertices = {}
-    for name, given in polys.items():
+    for name, outline in polys.items():
         try:
-            vertices[level_label(name)] = matrix = np.array(given, dtype=float)
+            vertices[level_label(name)] = matrix = np.array(outline, dtype=float)
         except (TypeError, ValueError):
             matrix = np.empty(0)
         if matrix.ndim != 2 or matrix.shape[1] != 2 or not len(matrix):
@@ -121,7 +139,10 @@ def _as_vertices(polys: Any) -> dict[str, FloatArray]:
 
 
 def _links_of(penalty: Any, areas: Areas, order: Any) -> NeighbourList | None:
-    """Where a penalty is not zero. None if it is ill formed, which its basis will say."""
+    """Return the neighbours that a penalty's nonzero entries imply.
+
+    The result is None for an ill-formed penalty, which the basis reports later.
+    """
     try:
         if isinstance(penalty, pd.DataFrame):
             labelled = penalty.rename(index=level_label, columns=level_label)
@@ -136,6 +157,10 @@ def _links_of(penalty: Any, areas: Areas, order: Any) -> NeighbourList | None:
 
 
 def _renamed(penalty: Any, match: Match, levels: list[str]) -> Any:
+    """Return the penalty with its rows and columns labelled by the data's names for the areas.
+
+    A bare matrix that is already in the order of the levels is returned unchanged.
+    """
     names = list(match.names.values())
     if not isinstance(penalty, pd.DataFrame):
         if names == levels:

@@ -49,7 +49,7 @@ _EXACT_LOGARITHMS = {10.0: "log10", 2.0: "log2"}
 
 
 def compute(function: str, *operands: Any) -> Any:
-    """Apply one of `ELEMENTWISE` to floats. The caller looks for NaN and infinity."""
+    """Apply a function of `ELEMENTWISE` to floats. The caller checks for NaN and infinity."""
     if function == "log" and len(operands) == 2 and float(operands[1]) in _EXACT_LOGARITHMS:
         return compute(_EXACT_LOGARITHMS[float(operands[1])], operands[0])
     if function in PARALLEL:
@@ -60,7 +60,10 @@ def compute(function: str, *operands: Any) -> Any:
 
 
 def _round(x: Any, digits: Any) -> Any:
-    """To the nearer of the two candidates as they are stored, and at a tie to the even one."""
+    """Round to `digits` decimals, choosing the nearer of the two candidates as floats store them.
+
+    A tie goes to the even candidate.
+    """
     unit = 10.0**digits
     below = np.floor(x * unit)
     down, up = below / unit, np.ceil(x * unit) / unit

@@ -1,4 +1,4 @@
-"""R's `as.Date`, whose result is the days since 1970 began."""
+"""R's `as.Date`, which here gives the number of days since 1 January 1970."""
 
 from collections.abc import Callable, Sequence
 from datetime import date, datetime
@@ -21,7 +21,7 @@ _SHORTHANDS = {"%F": "%Y-%m-%d", "%T": "%H:%M:%S", "%e": "%d"}
 def as_date(
     label: str, x: Any, name_row: Callable[[int], str], format: Any = None, origin: Any = None
 ) -> Any:
-    """Text that R would make NA is an error."""
+    """Convert text, dates or numbers to days since 1970. Text that R would make NA is an error."""
     if not isinstance(format, str | None) or not isinstance(origin, str | None):
         raise FormulaError(f"The format and origin of `{label}` must be text.")
     if not isinstance(x, str | pd.Categorical):
@@ -43,7 +43,7 @@ def as_date(
     days = np.array([*(_day_of(text.strip(), format) for text in texts), np.nan])[codes]
     if len(unread := np.flatnonzero(np.isnan(days) & (codes >= 0))):
         where = "" if isinstance(x, str) else f" in {name_row(int(unread[0]))}"
-        formats = " or ".join(f'"{own}"' for own in formats_of(texts))
+        formats = " or ".join(f'"{pattern}"' for pattern in formats_of(texts))
         raise InputError(
             f"`{label}` cannot read {texts[codes[unread[0]]]!r}{where} as "
             f"{format or 'year-month-day'}. Correct it, or give its format{formats and ': '}"
@@ -53,17 +53,22 @@ def as_date(
 
 
 def formats_of(texts: Sequence[str]) -> list[str]:
-    """The usual ones that read all these dates, those with the day first before the others."""
+    """Return the common date formats that can read all these texts, day-first formats first."""
     usual = (
         mark.join([*start, year])
         for start in (("%d", "%m"), ("%d", "%b"), ("%d", "%B"), ("%m", "%d"))
         for mark in "/.- "
         for year in ("%Y", "%y")
     )
-    return [own for own in usual if not any(np.isnan(_day_of(t.strip(), own)) for t in texts)]
+    return [
+        pattern
+        for pattern in usual
+        if not any(np.isnan(_day_of(text.strip(), pattern)) for text in texts)
+    ]
 
 
 def _day_of(text: str, format: str | None) -> float:
+    """Return the days since 1970 for a date written as text, or NaN if it cannot be read."""
     for pattern in ("%Y-%m-%d", "%Y/%m/%d") if format is None else (format,):
         for short, long in _SHORTHANDS.items():
             pattern = pattern.replace(short, long)

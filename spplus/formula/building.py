@@ -1,4 +1,4 @@
-"""Building a `Design`: reading a formula, and finding the rows and levels that it is fitted to."""
+"""The building of a `Design`: a formula is read, and its rows and levels are found in the data."""
 
 import dataclasses
 import functools
@@ -67,10 +67,10 @@ def build_design(
     frame, env = Frame(data), dict(env)
     parsed, geometries = read_formula(formula, frame, env, traits_of)
     for text in stages:
-        stage, more = read_stage(text, parsed, frame, env, traits_of)
+        stage, stage_geometries = read_stage(text, parsed, frame, env, traits_of)
         parsed, geometries = (
             dataclasses.replace(parsed, stages=(*parsed.stages, stage)),
-            geometries + more,
+            geometries + stage_geometries,
         )
     parsed = parsed.with_smooths(
         functools.partial(apart_from_areas, area_variables(parsed.all_smooths))
@@ -82,12 +82,16 @@ def build_design(
     rows, schema = gather_columns(
         nodes, frame, env, geometries, area_variables(parsed.all_smooths).values()
     )
-    given = {"weights": weights, "offset": offset}
-    arguments = [gather_argument(n, own, frame, env) for n, own in given.items() if own is not None]
+    row_arguments = {"weights": weights, "offset": offset}
+    arguments = [
+        gather_argument(name, value, frame, env)
+        for name, value in row_arguments.items()
+        if value is not None
+    ]
 
     on_all_rows = Evaluator(rows, Constants(env), {})
     gaps = on_all_rows.incomplete(nodes)
-    gaps |= {f"{own.name}=": np.isnan(own.values) for own in arguments}
+    gaps |= {f"{argument.name}=": np.isnan(argument.values) for argument in arguments}
     kept = _training_rows(len(rows), gaps)
     calls = learning_calls(nodes)
     learning_rows = rows.complete(kept) if _poly_meets_gaps(calls, on_all_rows) else rows
@@ -103,14 +107,16 @@ def build_design(
             f'na_action="na.fail" refuses missing values, and there are {_count_gaps(gaps)}, the '
             f'first in {rows.name_row(int(kept.argmin()))}. Fill them, or use "na.omit".'
         )
-    if not kept.all():  # now, since it may explain an error below
+    if not kept.all():  # warn now, since the dropped rows may explain an error below
         warn(
             f"{np.count_nonzero(~kept):,} of {len(kept):,} rows were dropped for missing values: "
             f"{_count_gaps(gaps)}.",
             DroppedRowsWarning,
         )
 
-    levels, complete, of_areas = FactorLevels(keeps_unused=not drop_unused_levels), kept, learner
+    levels = FactorLevels(keeps_unused=not drop_unused_levels)
+    complete = kept
+    area_evaluator = learner
     if held_out is not None:
         kept = kept & ~held_out
         learning_rows = rows.complete(kept)
@@ -118,33 +124,37 @@ def build_design(
     evaluator = Evaluator(rows.complete(kept), learner.constants, learner.learnt)
     for label, beyond in rows_outside(parsed.all_smooths, evaluator).items():
         first = ", ".join(evaluator.rows.name_row(row) for row in np.flatnonzero(beyond)[:5])
-        twice = " An outline that goes round twice encloses nothing." if beyond.mean() > 0.9 else ""
+        hint = " An outline that goes round twice encloses nothing." if beyond.mean() > 0.9 else ""
         raise InputError(
             f"{beyond.sum():,} of {len(beyond):,} rows lie outside the boundary of {label}, "
             f"such as {first}. Drop them, or widen the boundary, which must be in the data's units."
-            + twice
+            + hint
         )
     response = _response(parsed.response, evaluator)
-    fields = Fields(_areas(parsed, levels, of_areas, complete, frame), with_knots)
+    fields = Fields(_areas(parsed, levels, area_evaluator, complete, frame), with_knots)
     parsed = parsed.with_smooths(fields.settle)
     values = levels.term_values(parsed, evaluator)
     layout = _layout(parsed, values, compares_levels)
-    stage_layouts = tuple(_layout(own, levels.term_values(own, evaluator)) for own in parsed.stages)
+    stage_layouts = tuple(
+        _layout(stage, levels.term_values(stage, evaluator)) for stage in parsed.stages
+    )
     recipe = Recipe(schema, evaluator.learnt, levels, layout, stage_layouts)
     matrix = layout.matrix(values, len(evaluator.rows))
     geometry = frame.geometry(*geometries[:1])
     geometry, rest = (None, None) if geometry is None else (geometry[kept], geometry[~kept])
     if fields.polygons is not None and not geometries:
         geometry, rest = fields.polygons
-    of_rows = {own.name: own.kept(kept) for own in arguments}
+    kept_arguments = {argument.name: argument.kept(kept) for argument in arguments}
     return Design(
         formula=parsed,
         predictors=all_predictors(evaluator, kept, parsed, recipe, matrix),
         constants=evaluator.constants.used,
         response_label=deparse(parsed.response),
         response=response,
-        weights=_weights(of_rows.get("weights"), len(matrix)),
-        extra_offset=of_rows["offset"].values if "offset" in of_rows else np.zeros(len(matrix)),
+        weights=_weights(kept_arguments.get("weights"), len(matrix)),
+        extra_offset=kept_arguments["offset"].values
+        if "offset" in kept_arguments
+        else np.zeros(len(matrix)),
         parametric_names=layout.names,
         term_columns=layout.term_columns,
         recipe=recipe,
@@ -153,7 +163,7 @@ def build_design(
         shapes_without_data=rest if rest is not None and len(rest) else None,
         omits_incomplete=na_action == "na.omit",
         area_notes=tuple(dict.fromkeys(fields.notes)),
-        arguments=tuple(of_rows.values()),
+        arguments=tuple(kept_arguments.values()),
     )
 
 
@@ -163,6 +173,7 @@ def _layout(formula: Formula, values: dict[str, Any], compares_levels: bool = Fa
 
 
 def _response(node: Node, evaluator: Evaluator) -> Variable:
+    """Return the response as floats, two columns for cbind(), or a factor. Text is refused."""
     parts = response_parts(node)
     if len(parts) == 2:
         return np.column_stack([evaluator.numbers(part) for part in parts])
@@ -179,7 +190,11 @@ def _response(node: Node, evaluator: Evaluator) -> Variable:
 def _areas(
     formula: Formula, levels: FactorLevels, learner: Evaluator, kept: BoolArray, frame: Frame
 ) -> dict[str, Areas]:
-    """Settled before incomplete rows go, so that an area without data stays on the map."""
+    """Return each row's area for every Markov random field, by the label of the field's variable.
+
+    The levels are fixed before incomplete rows are dropped, so that an area without data stays on
+    the map.
+    """
     curves = (spec for spec in formula.smooths if len(spec.variables) == 1 and not spec.takes_areas)
     nodes = (
         *response_parts(formula.response),
@@ -203,12 +218,16 @@ def _areas(
 
 
 def _poly_meets_gaps(calls: Sequence[Call], evaluator: Evaluator) -> bool:
-    """R's poly() refuses gaps, so its users drop incomplete rows first. So do we."""
+    """Return True if the variable of any poly() call has missing values.
+
+    R's poly() refuses missing values, so its users drop incomplete rows first, and so do we.
+    """
     polynomials = (call for call in calls if call.function == "poly")
     return any(evaluator.gaps(call) is not None for call in polynomials)
 
 
 def _on_all_rows(is_gap: BoolArray, rows: Rows) -> BoolArray:
+    """Expand a mask over the kept rows to the whole table, with False in the other rows."""
     if rows.kept is None:
         return is_gap
     spread = np.zeros(len(rows.kept), dtype=bool)
@@ -217,6 +236,7 @@ def _on_all_rows(is_gap: BoolArray, rows: Rows) -> BoolArray:
 
 
 def _training_rows(n_rows: int, gaps: Mapping[str, BoolArray | None]) -> BoolArray:
+    """Return a mask of the complete rows, and refuse data that have no complete row."""
     kept = complete_rows(n_rows, list(gaps.values()))
     if n_rows == 0:
         raise InputError("The data have no rows.")
@@ -229,15 +249,18 @@ def _training_rows(n_rows: int, gaps: Mapping[str, BoolArray | None]) -> BoolArr
 
 
 def _count_gaps(gaps: Mapping[str, BoolArray | None]) -> str:
-    counts = {name: int(own.sum()) for name, own in gaps.items() if own is not None and own.any()}
+    """Return a phrase that counts the missing values in each column, the emptiest column first."""
+    counts = {
+        name: int(mask.sum()) for name, mask in gaps.items() if mask is not None and mask.any()
+    }
     worst_first = sorted(counts, key=counts.__getitem__, reverse=True)
     more = f", and more in {len(counts) - 8} other columns" if len(counts) > 8 else ""
     return ", ".join(f"{counts[name]:,} in `{name}`" for name in worst_first[:8]) + more
 
 
-def _weights(given: RowValues | None, n_rows: int) -> FloatArray:
-    if given is None:
+def _weights(weights: RowValues | None, n_rows: int) -> FloatArray:
+    if weights is None:
         return np.ones(n_rows)
-    if not given.values.any():
+    if not weights.values.any():
         raise InputError("`weights` is zero in every complete row, so there is nothing to fit.")
-    return given.values
+    return weights.values

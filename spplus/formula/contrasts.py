@@ -13,7 +13,10 @@ MAX_ORDERED_LEVELS = 95  # R's contr.poly refuses more
 
 @dataclass(frozen=True, eq=False)
 class OrthogonalPolynomials:
-    """The recurrence b[j+1] p[j+1] = (x - a[j]) p[j] - b[j] p[j-1], from p[0] = 1 / b[0]."""
+    """Orthogonal polynomials, stored as the coefficients of their three-term recurrence.
+
+    With x centred on `mean`, b[j+1] p[j+1] = (x - a[j]) p[j] - b[j] p[j-1], from p[0] = 1 / b[0].
+    """
 
     mean: float
     a: FloatArray
@@ -21,12 +24,12 @@ class OrthogonalPolynomials:
 
     @classmethod
     def over(cls, x: FloatArray, degree: int) -> "OrthogonalPolynomials":
-        """The polynomials that are orthonormal over the points x."""
+        """Return the polynomials that are orthonormal over the points x."""
         mean = float(x.mean())
         return cls(mean, *_lanczos(x - mean, degree)[1:])
 
     def at(self, x: FloatArray) -> FloatArray:
-        """The (n, degree) values, without the constant."""
+        """Return the polynomials' values at x as an (n, degree) matrix, without the constant."""
         centred = x - self.mean
         columns = np.empty((len(x), len(self.a)), order="F")
         previous, current = np.zeros(len(x)), np.full(len(x), 1 / self.b[0])
@@ -37,7 +40,7 @@ class OrthogonalPolynomials:
 
 
 def polynomial_contrasts(n_levels: int) -> FloatArray:
-    """R's contr.poly: (n_levels, n_levels - 1)."""
+    """Return R's contr.poly, a matrix of shape (n_levels, n_levels - 1)."""
     return _lanczos(np.arange(n_levels) - (n_levels - 1) / 2, n_levels - 1)[0][:, 1:]
 
 
@@ -46,6 +49,7 @@ def polynomial_contrast_names(n_levels: int) -> list[str]:
 
 
 def _lanczos(x: FloatArray, degree: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the orthonormal polynomials' values at x, and their recurrence's `a` and `b`."""
     columns = np.empty((len(x), degree + 1), order="F")
     a, b = np.empty(degree), np.full(degree + 1, np.sqrt(len(x)))
     columns[:, 0] = 1 / b[0]
@@ -59,9 +63,9 @@ def _lanczos(x: FloatArray, degree: int) -> tuple[FloatArray, FloatArray, FloatA
     return columns, a, b
 
 
-def declared_contrasts(variable: str, given: Contrasts) -> tuple[tuple[str, ...], FloatArray]:
-    """The names and the (levels, columns) matrix of the contrasts that R gave a factor."""
-    _, levels, function, *rows = given
+def declared_contrasts(variable: str, contrasts: Contrasts) -> tuple[tuple[str, ...], FloatArray]:
+    """Return the column names and the (levels, columns) matrix of a factor's contrasts from R."""
+    _, levels, function, *rows = contrasts
     if rows:
         return function, np.array(rows)
     n = len(levels)

@@ -1,6 +1,7 @@
 """Dates that a formula compares with text, as in `day >= "2020-03-01"`.
 
-A column of dates is held as numbers, so the text becomes a name for its number. It prints as typed.
+A column of dates is held as numbers, so the text is replaced by a name whose value in `env` is the
+date's number. That name prints as the user typed the date.
 """
 
 import datetime
@@ -23,12 +24,17 @@ _YEAR_FIRST = re.compile(r"\s*\d{4}([-/])\d\d?\1\d\d?(?!\d)")
 
 
 class _Clock(NamedTuple):
+    """The unit and the time zone in which a column of dates is counted."""
+
     unit: str
     zone: dates.Zone
 
 
 def with_dates_read(node: Node, frame: Frame, env: dict[str, Any]) -> Node:
-    """Put the number of each date that a column is compared with in `env`."""
+    """Return the expression with a name in place of each fixed date that a column is compared to.
+
+    The date's number is stored under that name in `env`.
+    """
     calls = (part for part in walk(node) if isinstance(part, Call))
     read = {
         call: _read(call, frame, env) for call in calls if call.function in (*COMPARISONS, "%in%")
@@ -37,6 +43,10 @@ def with_dates_read(node: Node, frame: Frame, env: dict[str, Any]) -> Node:
 
 
 def _read(call: Call, frame: Frame, env: dict[str, Any]) -> Call:
+    """Return a comparison with its fixed date replaced by a name, whose number goes in `env`.
+
+    A comparison that does not set a column of dates against a fixed date is only checked.
+    """
     moments = [_moments(side, frame, env) for side in call.arguments]
     if all(moments):
         return call
@@ -52,7 +62,7 @@ def _read(call: Call, frame: Frame, env: dict[str, Any]) -> Call:
     label, value = deparse(fixed), tuple(numbers) if call.function == "%in%" else numbers[0]
     if call.function != "%in%" and len(numbers) > 1:
         raise FormulaError(f"`{deparse(call)}` compares with several dates. Use %in%.")
-    # A name from `env` keeps its own value there, so its number goes under another spelling.
+    # A name from `env` must keep its value there, so its number is stored under "(name)".
     name = Name(f"({label})" if isinstance(fixed, Name) else label, is_verbatim=True)
     if env.setdefault(name.name, value) != value:
         raise FormulaError(
@@ -63,7 +73,7 @@ def _read(call: Call, frame: Frame, env: dict[str, Any]) -> Call:
 
 
 def _moments(node: Node, frame: Frame, env: dict[str, Any]) -> list[Any]:
-    """The text or dates that a constant holds, or nothing if it holds neither."""
+    """Return the texts or dates in a constant, or an empty list for any other expression."""
     if isinstance(node, Call) and node.function == "as.Date" and len(node.arguments) == 1:
         texts = _moments(node.arguments[0], frame, env)
         return [_timestamp(text, node).normalize() for text in texts]
@@ -78,16 +88,17 @@ def _moments(node: Node, frame: Frame, env: dict[str, Any]) -> list[Any]:
 
 
 def _column(node: Node, frame: Frame) -> Column | None:
+    """Return the column that a bare name refers to, or None for a geometry or anything else."""
     is_column = isinstance(node, Name) and node.name in frame and not frame.is_geometry(node.name)
     return frame.column(node.name) if is_column and isinstance(node, Name) else None
 
 
 def _clock(node: Node, frame: Frame) -> _Clock | None:
-    """How an expression counts time, if it is a date."""
+    """Return the unit and time zone in which an expression counts, or None if it is not a date."""
     if not isinstance(node, Call):
-        own = _column(node, frame)
-        is_date = own is not None and own.time_unit in dates.DATE_UNITS
-        return _Clock(str(own.time_unit), own.time_zone) if own and is_date else None
+        column = _column(node, frame)
+        is_date = column is not None and column.time_unit in dates.DATE_UNITS
+        return _Clock(str(column.time_unit), column.time_zone) if column and is_date else None
     if node.function == "as.Date":
         return _Clock("days", None)
     if node.function not in ("(", "I", "+", "-", "pmin", "pmax"):
@@ -98,18 +109,19 @@ def _clock(node: Node, frame: Frame) -> _Clock | None:
 
 
 def _timestamp(moment: Any, call: Call) -> pd.Timestamp:
+    """Return a date or its text as a timestamp, and refuse text that is not year-month-day."""
     is_clear = not isinstance(moment, str) or _YEAR_FIRST.match(moment)
-    found = pd.to_datetime(moment, errors="coerce") if is_clear else pd.NaT
-    if found is pd.NaT:
+    time = pd.to_datetime(moment, errors="coerce") if is_clear else pd.NaT
+    if time is pd.NaT:
         raise FormulaError(
-            f"In `{deparse(call)}`, {moment!r} is no date as year-month-day. Write it as in "
-            '"2020-03-01", or "2020-03-01 14:30".'
+            f"In `{deparse(call)}`, {moment!r} is not a date in the form year-month-day. "
+            'Write it as in "2020-03-01", or "2020-03-01 14:30".'
         )
-    return found
+    return time
 
 
 def _number(moment: Any, clock: _Clock, call: Call) -> float:
-    """A time with no zone of its own is read from the column's clock."""
+    """Return a date as a number in a column's unit. A time with no zone takes the column's zone."""
     time = _timestamp(moment, call)
     seconds = np.array([time.timestamp()])
     if time.tzinfo is None and clock.zone is not None:
@@ -118,7 +130,7 @@ def _number(moment: Any, clock: _Clock, call: Call) -> float:
 
 
 def _check_not_dates(call: Call, other: Node, moments: list[Any], frame: Frame) -> None:
-    """Only text can be compared with text, and only a date with a date."""
+    """Refuse to compare a text column with a date, or a numeric column with a date in quotes."""
     texts = [moment for moment in moments if isinstance(moment, str)]
     column = _column(other, frame)
     if column is not None and isinstance(column.values, pd.Categorical):
@@ -131,18 +143,21 @@ def _check_not_dates(call: Call, other: Node, moments: list[Any], frame: Frame) 
 
 
 def _check_columns(call: Call, frame: Frame) -> None:
+    """Refuse to compare a column of dates with dates held as text, or with times in seconds."""
     clocks = [_clock(side, frame) for side in call.arguments]
-    for side, own, other in zip(call.arguments, clocks, clocks[::-1], strict=True):
-        if other is None:
+    for side, clock, other_clock in zip(call.arguments, clocks, clocks[::-1], strict=True):
+        if other_clock is None:
             continue
         values = getattr(_column(side, frame), "values", None)
         is_text = isinstance(values, pd.Categorical) and dates.look_like_dates(levels_of(values))
-        if is_text or (own is not None and own.unit == "seconds" != other.unit):
+        units_differ = clock is not None and clock.unit == "seconds" != other_clock.unit
+        if is_text or units_differ:
             raise _mismatch(call, side)
 
 
 def _mismatch(call: Call, side: Node) -> FormulaError:
+    """Return the error for a comparison of a date with something that can never equal it."""
     return FormulaError(
-        f"`{deparse(call)}` compares a date with `{deparse(side)}`, which is no date of its kind, "
-        f"so they would never match. Write as.Date({deparse(side)}) in its place."
+        f"`{deparse(call)}` compares a date with `{deparse(side)}`, which is not the same kind "
+        f"of date, so they would never match. Write as.Date({deparse(side)}) in its place."
     )

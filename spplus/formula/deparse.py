@@ -17,7 +17,7 @@ _ESCAPES = str.maketrans({"\\": "\\\\", "\n": "\\n", "\t": "\\t", "\r": "\\r"})
 
 
 def deparse(node: Node, depth: int = 0) -> str:
-    """The label that R's `terms` gives an expression. It is for reading, never for running."""
+    """Return the label that R's `terms` gives an expression. It is for reading, never running."""
     if isinstance(node, Name):
         return node.name if node.is_verbatim else _name(node.name)
     if isinstance(node, Constant):

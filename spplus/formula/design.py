@@ -35,19 +35,20 @@ Variable: TypeAlias = FloatArray | pd.Categorical
 class Predictors:
     """The right-hand side of a formula on the n complete rows of a table."""
 
-    index: pd.Index  # of every row of the table, complete or not
+    index: pd.Index  # the labels of all rows of the table, complete or not
     kept: BoolArray  # which of those rows are complete
     table: pd.DataFrame  # the raw columns that are used, as float64, bool or Categorical
     parametric: FloatArray  # (n, p), the intercept first if there is one
     offset: FloatArray  # (n,), the sum of the formula's offset() terms and the smooths' offsets
-    variables: Mapping[str, Variable]  # of the smooths, `by` variables too, by label
+    variables: Mapping[str, Variable]  # the smooths' variables and `by` variables, by label
     stage_terms: FloatArray | None = None  # the first stages' parametric columns, less intercepts
-    order_digest: str | None = None  # of the rows' labels, where a saved file left those out
-    # Not an argument, so that a copy with other values cannot pass for the original's rows.
+    order_digest: str | None = None  # a digest of the rows' labels, if a saved file omits them
+    # The predictors that these rows were taken from, and their positions there. It is not an
+    # argument, so that a copy with other values cannot pass for the original's rows.
     origin: "tuple[Predictors, slice | IntArray] | None" = field(default=None, init=False)
 
     def take(self, rows: slice | IntArray) -> "Predictors":
-        """Some of the complete rows: a block, or positions that may repeat."""
+        """Return some of the complete rows, chosen by a slice or by positions that may repeat."""
         index = self._complete_index[rows]
         return Predictors(
             index,
@@ -60,32 +61,40 @@ class Predictors:
         )
 
     def block(self, rows: slice | IntArray) -> "Predictors":
-        """As `take`, but a fit to these predictors looks up the rows' basis, which it holds."""
-        whole, own = self.origin or (self, None)
-        is_whole = isinstance(own, slice) and own == slice(None)
+        """Return some of the complete rows, as `take` does, with a record of where they came from.
+
+        A fit to these predictors can then look up the rows' basis, and need not compute it again.
+        """
+        whole, positions = self.origin or (self, None)
+        is_whole = isinstance(positions, slice) and positions == slice(None)
         object.__setattr__(block := self.take(rows), "origin", (whole if is_whole else self, rows))
         return block
 
     def having(self, name: str, values: FloatArray) -> "Predictors":
-        """With one more column, which is a variable of a smooth."""
+        """Return a copy with one more column, which a smooth can use as its variable."""
         variables = {**self.variables, deparse(Name(name)): values}
-        more = dataclasses.replace(
+        extended = dataclasses.replace(
             self, table=self.table.assign(**{name: values}), variables=variables
         )
-        object.__setattr__(more, "origin", self.origin or (self, slice(None)))
-        return more
+        object.__setattr__(extended, "origin", self.origin or (self, slice(None)))
+        return extended
 
     def with_offset(self, offset: RowValues) -> "Predictors":
-        """With the `offset=` argument of these rows added to the formula's, and its raw columns."""
-        more = {name: own.array for name, own in offset.table.items() if name not in self.table}
-        whole = dataclasses.replace(
-            self, table=self.table.assign(**more), offset=self.offset + offset.values
+        """Return a copy with the `offset=` argument added to the offset.
+
+        The raw columns that the argument uses are added to the table.
+        """
+        new_columns = {
+            name: column.array for name, column in offset.table.items() if name not in self.table
+        }
+        extended = dataclasses.replace(
+            self, table=self.table.assign(**new_columns), offset=self.offset + offset.values
         )
-        object.__setattr__(whole, "origin", self.origin or (self, slice(None)))
-        return whole
+        object.__setattr__(extended, "origin", self.origin or (self, slice(None)))
+        return extended
 
     def only(self, is_complete: BoolArray) -> "Predictors":
-        """With the other rows of the table counted as incomplete too."""
+        """Return the predictors with every row outside the mask counted as incomplete too."""
         if is_complete[self.kept].all():
             return self
         rest = self.take(np.flatnonzero(is_complete[self.kept]))
@@ -98,11 +107,11 @@ class Predictors:
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Everything that a formula and a table say, short of the smooths' bases.
+    """A formula evaluated on a table: the response and predictors, but not the smooths' bases.
 
     R evaluates `scale()`, `poly()` and `factor()` before it drops incomplete rows. Where that
-    matters, `all_rows` holds the raw columns with their gaps, a row for each of `predictors.kept`.
-    A saved file has none of those rows.
+    matters, `all_rows` holds the raw columns with their missing values, with a row for each entry
+    of `predictors.kept`. In a saved file, `all_rows` has no rows.
     """
 
     formula: Formula
@@ -117,24 +126,24 @@ class Design:
     recipe: Recipe
     all_rows: pd.DataFrame | None = None
     geometry: Any = None  # a GeoDataFrame's GeoSeries, on the n complete rows
-    omits_incomplete: bool = False  # from the results for rows, as R's na.omit does
+    omits_incomplete: bool = False  # True if results by row omit incomplete rows, like R's na.omit
     shapes_without_data: Any = None  # a GeoSeries of the rest of the map, for plots
     area_notes: tuple[str, ...] = ()  # how each field's areas were matched to their neighbours
     arguments: tuple[RowValues, ...] = ()  # `weights=` and `offset=`, where they were given
-    allow: tuple[str, ...] = ()  # the refusals that are waived, for new rows too
+    allow: tuple[str, ...] = ()  # the refusals that the user has turned off, for new rows too
 
     @property
     def shown_rows(self) -> Predictors:
-        """The rows on which results are given."""
+        """The rows that results are given for: all rows, or under na.omit the complete rows."""
         return self.predictors.block(slice(None)) if self.omits_incomplete else self.predictors
 
     def evaluate(
         self, newdata: Any, only: Sequence[SmoothSpec] | None = None, unused: Sequence[str] = ()
     ) -> Predictors:
-        """The predictors on new rows, with the training levels, centres and polynomials.
+        """Return the predictors on new rows, with the training levels, centres and polynomials.
 
-        With `only`, the rows need just those smooths' columns, and `parametric` has no columns.
-        Nor do they need the `unused` columns, for which any value will do.
+        With `only`, `newdata` needs just those smooths' columns, and `parametric` has no columns.
+        `newdata` may also lack the `unused` columns, for which any value will do.
         """
         with allowing(self.allow):
             return self._evaluated(newdata, only, unused)
@@ -161,20 +170,20 @@ class Design:
         return all_predictors(evaluator, kept, formula, recipe, matrix)
 
     def column(self, name: str) -> FloatArray:
-        """Of the parametric model matrix, or else a smooth's variable."""
+        """Return the named column of the parametric model matrix, or else a smooth's variable."""
         if name in self.parametric_names:
             return self.predictors.parametric[:, self.parametric_names.index(name)]
         return np.asarray(self.predictors.variables[name])
 
     def stage_columns(self, stage: int) -> dict[str, int]:
-        """Where a first stage's parametric columns are, in `stage_terms`."""
-        *earlier, own = self.recipe.stage_layouts[: stage + 1]
+        """Return the position in `stage_terms` of each parametric column of a first stage."""
+        *earlier, stage_layout = self.recipe.stage_layouts[: stage + 1]
         start = sum(len(layout.names) - 1 for layout in earlier)
-        return {name: start + j for j, name in enumerate(own.names[1:])}
+        return {name: start + j for j, name in enumerate(stage_layout.names[1:])}
 
 
 def rows_outside(specs: Sequence[SmoothSpec], evaluator: Evaluator) -> dict[str, BoolArray]:
-    """Return the rows beyond each smooth's boundary, by the labels of those that have any."""
+    """Return a mask of the rows beyond each smooth's boundary, by label, if it has such rows."""
     bounded = [spec for spec in specs if any(t.has_boundary for t in spec.traits.values())]
     variables = {name: evaluator.variable(node) for name, node in smooth_variables(bounded).items()}
     return {spec.label: rows for spec in bounded if np.any(rows := spec.outside(variables))}
@@ -183,15 +192,18 @@ def rows_outside(specs: Sequence[SmoothSpec], evaluator: Evaluator) -> dict[str,
 def all_predictors(
     evaluator: Evaluator, kept: BoolArray, formula: Formula, recipe: Recipe, parametric: FloatArray
 ) -> Predictors:
+    """Return the predictors of the whole formula, with its offsets and first stages' columns."""
     levels, n = recipe.levels, len(parametric)
-    own = _predictors(evaluator, kept, levels, parametric, formula.offsets, formula.all_smooths)
+    predictors = _predictors(
+        evaluator, kept, levels, parametric, formula.offsets, formula.all_smooths
+    )
     for spec in formula.smooths:
-        np.add(own.offset, spec.offset(own.variables), out=own.offset)
+        np.add(predictors.offset, spec.offset(predictors.variables), out=predictors.offset)
     stages = zip(formula.stages, recipe.stage_layouts, strict=True)
     terms = [
         layout.matrix(levels.term_values(stage, evaluator), n)[:, 1:] for stage, layout in stages
     ]
-    return dataclasses.replace(own, stage_terms=np.hstack(terms)) if terms else own
+    return dataclasses.replace(predictors, stage_terms=np.hstack(terms)) if terms else predictors
 
 
 def _predictors(
@@ -202,6 +214,7 @@ def _predictors(
     offsets: Sequence[Node],
     smooths: Sequence[SmoothSpec],
 ) -> Predictors:
+    """Return `Predictors` with these parametric columns, offsets and smooths' variables."""
     rows = evaluator.rows
     offset = np.zeros(len(rows))
     for node in offsets:
@@ -211,5 +224,6 @@ def _predictors(
 
 
 def complete_rows(n_rows: int, gaps: Sequence[BoolArray | None]) -> BoolArray:
+    """Return a mask of the rows that none of these masks marks as missing."""
     incomplete = any_gap(gaps)
     return np.ones(n_rows, dtype=bool) if incomplete is None else ~incomplete

@@ -41,10 +41,13 @@ LEARNING_FUNCTIONS = (*_LEARNERS, *FACTOR_FUNCTIONS)
 
 
 class Evaluator:
-    """Gives floats, booleans or a Categorical, one a row, or a matrix, as from `poly()`.
+    """An evaluator of a formula's expressions on a set of rows.
 
-    `learnt` holds each call's centre, polynomials or levels by its label. It is filled on first
-    use and only read after that, so new rows are treated as the training rows were.
+    An expression gives floats, booleans or a Categorical, with a value for each row, or else a
+    matrix, as `poly()` does. A gap is a missing value.
+
+    `learnt` holds each call's centre, polynomials or levels, by the call's label. An entry is
+    filled on first use and only read after that, so new rows are treated as the training rows were.
     """
 
     def __init__(self, rows: Rows, constants: Constants, learnt: dict[str, Any]) -> None:
@@ -54,7 +57,7 @@ class Evaluator:
         self._in_branches = 0
 
     def variable(self, node: Node) -> Any:
-        """An expression's finite values over the rows."""
+        """Return an expression's value in each row, and refuse infinite numbers."""
         with np.errstate(all="ignore"):
             values = self._column(node)
         if not isinstance(values, pd.Categorical) and values.dtype != bool:
@@ -62,47 +65,52 @@ class Evaluator:
         return values
 
     def numbers(self, node: Node) -> FloatArray:
-        """As `variable`, where only a single column of numbers will do."""
+        """Return an expression's values as a single column of finite floats, or refuse it."""
         return self._as_numbers(node, self.variable(node))
 
     def is_text(self, node: Node) -> bool:
-        """Whether R would have text, and no factor, for an expression whose values are labels."""
+        """Return True if R would hold this expression's labels as text, and not as a factor."""
         while isinstance(node, Call) and node.function in ("(", "I"):
             node = node.arguments[0]
         return self.rows.is_text(node) or getattr(node, "function", "") == "ifelse"
 
     def gaps(self, node: Node) -> BoolArray | None:
-        """The rows in which R gives an expression no value, or None if it has one in all.
+        """Return a mask of the rows in which R would make an expression NA, or None if none.
 
-        A gap does not count in a branch that is not taken, in `NA & FALSE` or `NA | TRUE`, or
-        before %in%.
+        A missing value does not count in a branch of ifelse() that is not taken, in `NA & FALSE` or
+        `NA | TRUE`, or on the left of %in%.
         """
         anywhere = self.rows.gaps(operand_names(node))
         if anywhere is None or not isinstance(node, Call):
             return anywhere
-        operands, none = match_arguments(node)[0], np.zeros_like(anywhere)
-        own = [none if (found := self.gaps(part)) is None else found for part in operands]
-        gaps = np.any(own, axis=0) & (node.function != "%in%")
+        operands, no_gaps = match_arguments(node)[0], np.zeros_like(anywhere)
+        operand_gaps = [no_gaps if (mask := self.gaps(part)) is None else mask for part in operands]
+        gaps = np.any(operand_gaps, axis=0) & (node.function != "%in%")
         if node.function == "ifelse":
-            gaps = own[0] | np.where(self._truth(operands[0]), own[1], own[2])
+            gaps = operand_gaps[0] | np.where(
+                self._truth(operands[0]), operand_gaps[1], operand_gaps[2]
+            )
         elif node.function in ("&", "|"):
-            for part, is_gap in zip(operands, own, strict=True):
+            for part, is_gap in zip(operands, operand_gaps, strict=True):
                 gaps &= is_gap | (self._truth(part) != (node.function == "|"))
         return gaps if gaps.any() else None
 
     def incomplete(self, nodes: Iterable[Node]) -> dict[str, BoolArray | None]:
-        """For each column, the rows in which its gap leaves one of these with no value."""
+        """Return, by column, a mask of the rows where its missing value makes an expression NA."""
         lost: dict[str, BoolArray | None] = {}
         for node in nodes:
             if (gaps := self.gaps(node)) is None:
                 continue
             for name in operand_names(node):
-                if (own := self.rows.gaps([name])) is not None and (own & gaps).any():
-                    lost[name] = any_gap([lost.get(name), own & gaps])
+                if (missing := self.rows.gaps([name])) is not None and (missing & gaps).any():
+                    lost[name] = any_gap([lost.get(name), missing & gaps])
         return lost
 
     def _truth(self, test: Node) -> Any:
-        """Whatever is wrong with its values is told when it is evaluated on the complete rows."""
+        """Return where a condition is true, without refusing values that are not numbers.
+
+        Such values are reported later, when the condition is evaluated on the complete rows.
+        """
         self._in_branches += 1
         with np.errstate(all="ignore"):
             is_true = self._as_numbers(test, self._value(test)) != 0
@@ -110,6 +118,7 @@ class Evaluator:
         return is_true
 
     def _column(self, node: Node) -> Any:
+        """Return an expression's values, and refuse a constant, which has no value by row."""
         values = self._value(node)
         if np.ndim(values) == 0:
             raise FormulaError(
@@ -119,6 +128,7 @@ class Evaluator:
         return values
 
     def _value(self, node: Node) -> Any:
+        """Return an expression's value, which may be a column, a matrix or a single constant."""
         if isinstance(node, Name) and node.name in self.rows.columns:
             return self.rows.columns[node.name].values
         if isinstance(node, Call):
@@ -140,8 +150,8 @@ class Evaluator:
         if call.function in ELEMENTWISE:
             return self._elementwise(call, operands, options)
         if call.function == "as.Date":
-            given = self._single(operands[0], self._value(operands[0]))
-            return as_date(deparse(call), given, self.rows.name_row, **options)
+            dates = self._single(operands[0], self._value(operands[0]))
+            return as_date(deparse(call), dates, self.rows.name_row, **options)
         label, x = deparse(call), self._single(operands[0], self._column(operands[0]))
         if call.function == "%in%":
             return functions.is_in(label, x, self.gaps(operands[0]), **options)
@@ -177,8 +187,8 @@ class Evaluator:
                     "codes. Compute this as a column of the data."
                 )
         labels = [np.array(as_factor(v) if np.ndim(v) else level_label(v), object) for v in values]
-        codes, found = pd.factorize(np.where(is_yes, *labels))
-        return make_factor(codes, list(found), collate(found))
+        codes, levels = pd.factorize(np.where(is_yes, *labels))
+        return make_factor(codes, list(levels), collate(levels))
 
     def _option(self, call: Call, node: Node) -> Any:
         is_unknown = isinstance(node, Name) and node.name not in self.constants.env
@@ -190,6 +200,7 @@ class Evaluator:
         return self.constants.value(node)
 
     def _learn(self, call: Call, x: Any, learn: Callable[..., Any], options: dict[str, Any]) -> Any:
+        """Return what a call such as scale(x) has learnt, fitting it to `x` on first use."""
         label = deparse(call)
         if label not in self.learnt:
             gaps = self.gaps(call)
@@ -209,7 +220,7 @@ class Evaluator:
         return result
 
     def _comparable(self, call: Call, values: list[Any]) -> list[Any]:
-        """Both sides as positions in one list of levels."""
+        """Return both sides of a comparison of labels as positions in a shared list of levels."""
         factors = [
             as_factor(self._single(node, value))
             if np.ndim(value)
@@ -230,11 +241,13 @@ class Evaluator:
         return [self._codes(call, factor, levels_of(ordered[0])) for factor in factors]
 
     def _as_numeric(self, call: Call, operand: Node, x: Any) -> FloatArray:
+        """Return R's as.numeric(x), which for a factor is its codes, counted from 1."""
         if isinstance(x, pd.Categorical) and not self.rows.is_text(operand):
             return self._codes(call, x, levels_of(x)) + 1
         return self._as_numbers(operand, x)
 
     def _codes(self, call: Call, factor: pd.Categorical, levels: list[str]) -> FloatArray:
+        """Return each row's position, from 0, among the levels that this call first met."""
         label = deparse(call)
         levels = self.learnt.setdefault(label, levels)
         codes = with_known_levels(factor, levels, True, label).codes
@@ -249,6 +262,7 @@ class Evaluator:
         return np.asarray(self._single(node, value), dtype=float)
 
     def _single(self, node: Node, value: Any) -> Any:
+        """Return the value unchanged, but refuse a matrix."""
         if np.ndim(value) > 1:
             raise FormulaError(
                 f"`{deparse(node)}` is a matrix, so it can only be a term or in an interaction."
@@ -256,7 +270,7 @@ class Evaluator:
         return value
 
     def _require(self, is_fine: BoolArray, node: Node, problem: str) -> None:
-        """Fail at the first row that is not fine, unless a gap in the data explains it."""
+        """Raise an error at the first row that is not fine, unless a missing value explains it."""
         if is_fine.all() or self._in_branches:
             return
         if is_fine.ndim == 0:

@@ -28,7 +28,7 @@ from spplus.tables.levels import (
 
 @dataclass(frozen=True)
 class Scaling:
-    """`scale(x, center, scale)`."""
+    """The centre and spread that `scale(x, center, scale)` takes from the training rows."""
 
     centre: float
     spread: float
@@ -52,7 +52,7 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Polynomial:
-    """`poly(x, degree, raw)`."""
+    """The polynomials that `poly(x, degree, raw)` fixes on the training rows."""
 
     degree: int
     orthogonal: OrthogonalPolynomials | None
@@ -81,31 +81,32 @@ class Polynomial:
 
 @dataclass(frozen=True)
 class Factoring:
-    """`factor(x, levels, labels, ordered)`."""
+    """The levels and labels that `factor(x, levels, labels, ordered)` fixes when fitted."""
 
     label: str
     levels: list[str]
     labels: list[str]
     ordered: bool
-    others_are_gaps: bool  # as when the user lists the levels
+    others_are_gaps: bool  # True if the user listed the levels, so other values become missing
 
     @classmethod
     def learn(
         cls, label: str, x: Any, levels: Any = None, labels: Any = None, ordered: Any = None
     ) -> "Factoring":
         factor = as_factor(x)
-        found = used_levels(factor) if levels is None else _labels(label, levels)
-        if len(set(found)) < len(found):
+        level_names = used_levels(factor) if levels is None else _labels(label, levels)
+        if len(set(level_names)) < len(level_names):
             raise FormulaError(f"`{label}` lists a level twice.")
-        names = found if labels is None else _labels(label, labels)
-        if len(names) == 1 and len(found) > 1:
-            names = [f"{names[0]}{place + 1}" for place in range(len(found))]
-        if len(names) != len(found):
+        new_names = level_names if labels is None else _labels(label, labels)
+        if len(new_names) == 1 and len(level_names) > 1:
+            new_names = [f"{new_names[0]}{place + 1}" for place in range(len(level_names))]
+        if len(new_names) != len(level_names):
             raise FormulaError(
-                f"`{label}` has {len(names)} labels for {len(found)} levels: {listing(found)}."
+                f"`{label}` has {len(new_names)} labels for {len(level_names)} levels: "
+                f"{listing(level_names)}."
             )
         is_ordered = factor.ordered if ordered is None else _flag(label, "ordered", ordered)
-        return cls(label, found, names, bool(is_ordered), levels is not None)
+        return cls(label, level_names, new_names, bool(is_ordered), levels is not None)
 
     def apply(self, x: Any) -> pd.Categorical:
         factor = as_factor(x)
@@ -119,7 +120,7 @@ class Factoring:
 
 
 def relevel(label: str, x: Any, ref: Any = None) -> pd.Categorical:
-    """Put the reference level first. A number is the level's position, as in R."""
+    """Return the factor with its reference level first. A number is a position, as in R."""
     if not isinstance(x, pd.Categorical) or x.ordered:
         raise FormulaError(
             f"`{label}` needs an unordered factor. Use factor(x, ordered=FALSE) inside it."
@@ -133,13 +134,13 @@ def relevel(label: str, x: Any, ref: Any = None) -> pd.Categorical:
 
 
 def is_in(label: str, x: Any, gaps: BoolArray | None, table: Any) -> BoolArray:
-    """`x %in% table`. As in R, a gap is in a table that has NA."""
+    """Return `x %in% table` for each row. As in R, a missing value matches an NA in the table."""
     items = as_vector(table)
     if isinstance(x, pd.Categorical) or not all(isinstance(item, float | bool) for item in items):
-        found = np.asarray(as_factor(x).isin(_labels(label, table)))
+        is_member = np.asarray(as_factor(x).isin(_labels(label, table)))
     else:
-        found = np.isin(x, items)
-    return found if gaps is None else np.where(gaps, None in items, found)
+        is_member = np.isin(x, items)
+    return is_member if gaps is None else np.where(gaps, None in items, is_member)
 
 
 def _flag(label: str, name: str, value: Any) -> bool:
@@ -149,6 +150,7 @@ def _flag(label: str, name: str, value: Any) -> bool:
 
 
 def _labels(label: str, value: Any) -> list[str]:
+    """Return the values of a vector option, such as `levels=`, as labels, without any NA."""
     items = [item for item in as_vector(value) if item is not None]
     if not all(isinstance(item, str | float | bool) for item in items):
         raise FormulaError(f'`{label}` needs its values as a vector, such as c("a", "b").')
@@ -156,7 +158,7 @@ def _labels(label: str, value: Any) -> list[str]:
 
 
 def constant_label(label: str, value: Any) -> str:
-    """Of a value in a formula, where numbers are floats."""
+    """Return a formula's constant as a level's label, and refuse a number that a float rounds."""
     if isinstance(value, float) and LARGEST_EXACT < abs(value) < math.inf:
         raise FormulaError(
             f"`{label}` has a number of over 16 digits, which is rounded. Put it in quotes."

@@ -1,4 +1,4 @@
-"""Finding the columns that a formula names, in the training table and in new ones."""
+"""The gathering of the columns that a formula names, from the training table or a new table."""
 
 import re
 from collections import Counter
@@ -48,16 +48,20 @@ _OFFSET = re.compile(r":\d\d(\.\d+)? ?(z|utc|[-+][\d:]+)\s*$", re.IGNORECASE)
 
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """What the training columns were, so that new ones can be read in the same way."""
+    """The types of the training columns, so that new columns can be read in the same way."""
 
     dtypes: Mapping[str, Any]
     reference_systems: Mapping[str, Any]  # the CRS of each geometry column in a smooth
     areas: Mapping[str, pd.DataFrame] | None = None  # see `distinct_areas`
-    time_units: Mapping[str, str] | None = None  # of the columns that held dates
-    time_zones: Mapping[str, dates.Zone] | None = None  # of the same, unless a file lacks them
+    time_units: Mapping[str, str] | None = None  # the unit of each column that held dates
+    # The time zone of each such column, or None if a saved file lacks the zones.
+    time_zones: Mapping[str, dates.Zone] | None = None
 
     def read(self, nodes: Iterable[Node], frame: Frame, stand_ins: pd.DataFrame) -> Rows:
-        """The columns of `stand_ins` are not read: a value of each takes their place."""
+        """Read the columns that these expressions use from a new table, with the training types.
+
+        A column of `stand_ins` is not read from the table: its first known value fills every row.
+        """
         names = [name for node in nodes for name in operand_names(node) if name in self.dtypes]
         coordinates: dict[str, Column] = {}
         for geometry, crs in self.reference_systems.items():
@@ -79,7 +83,10 @@ class Schema:
         return Rows(columns, frame.index)
 
     def _in_fitted_time(self, name: str, column: Column, frame: Frame) -> Column:
-        """New times as the fit counted its own. Numbers are taken to be counted so already."""
+        """Convert a new column of times to the unit and time zone that the fit used.
+
+        Plain numbers are taken to be in that unit already.
+        """
         unit, zones = (self.time_units or {}).get(name), self.time_zones
         is_factor = isinstance(self.dtypes[name], pd.CategoricalDtype)
         if unit and not is_factor:
@@ -94,7 +101,7 @@ class Schema:
                     f"in {column.time_unit.removesuffix('s')}s, from 1970 if they are dates. Give "
                     "newdata numbers of the fit's kind.",
                 )
-            return replace(column, time_zone=None)  # such a file's labels are in UTC
+            return replace(column, time_zone=None)  # a file that lacks zones has labels in UTC
         seconds = column.values * dates.SECONDS_IN[column.time_unit]
         zone = None if zones is None else zones[name]
         if zones is not None and {unit, column.time_unit} <= set(dates.DATE_UNITS):
@@ -109,7 +116,10 @@ def gather_columns(
     geometries: Iterable[str],
     area_nodes: Iterable[Node] = (),
 ) -> tuple[Rows, Schema]:
-    """Each name is a column if the table has it, and is otherwise looked for in `env`."""
+    """Return the columns that these expressions use, and the schema for reading new tables alike.
+
+    A name is a column if the table has it, and is otherwise looked for in `env`.
+    """
     # Standing alone, `T` is a misspelt column, and not R's TRUE.
     built_in = BUILT_IN.keys() - {node.name for node in nodes if isinstance(node, Name)}
     parts = [part for node in nodes for part in walk_operands(node)]
@@ -156,7 +166,11 @@ def gather_columns(
 
 
 def _long_numbers(name: str, column: Column, are_only_labels: bool, is_factor: bool) -> Column:
-    """As labels, if floats or their labels would mistake one for another."""
+    """Return long whole numbers as exact labels, if the formula uses them only as labels.
+
+    Floats, or the labels made from floats, could mistake one such number for another. A column that
+    is also used as a number is returned unchanged, or refused if that would merge values.
+    """
     if column.integers is None or not (is_factor or np.nanmax(abs(column.values)) > LARGEST_EXACT):
         return column
     labels = column.as_labels(name)
@@ -165,23 +179,27 @@ def _long_numbers(name: str, column: Column, are_only_labels: bool, is_factor: b
     if len(as_factor(column.values).categories) < len(labels.values.categories):
         raise InputError(
             f"`{name}` has numbers that differ only beyond their 15th digit, and the formula uses "
-            "it both as a number and as a label. Give one of those a copy of the column."
+            "it both as a number and as a label. Copy the column for one of those uses."
         )
     return column
 
 
 def _operands(parts: Iterable[Node], functions: Sequence[str]) -> Counter[str]:
+    """Count how often each name is a direct argument of one of these functions."""
     calls = (part for part in parts if isinstance(part, Call) and part.function in functions)
-    return Counter(own.name for call in calls for own in call.arguments if isinstance(own, Name))
+    return Counter(
+        operand.name for call in calls for operand in call.arguments if isinstance(operand, Name)
+    )
 
 
 def _first_arguments(parts: Iterable[Node], functions: Sequence[str]) -> Counter[str]:
-    """How often each name goes straight into one of these functions."""
+    """Count how often each name is the first argument of one of these functions."""
     calls = (part for part in parts if isinstance(part, Call) and part.function in functions)
     return Counter(first.name for call in calls if isinstance(first := call.arguments[0], Name))
 
 
 def _dates_as_labels(column: Column) -> Column:
+    """Return a column of dates as a factor of their labels, and any other column unchanged."""
     if (unit := column.time_unit) is None or unit not in dates.DATE_UNITS:
         return column
     codes, distinct = pd.factorize(column.values, sort=True)
@@ -191,6 +209,7 @@ def _dates_as_labels(column: Column) -> Column:
 
 
 def _dates_from_text(name: str, column: Column, frame: Frame) -> Column:
+    """Return a text column as times if all its cells are ISO 8601 dates, and else unchanged."""
     if not column.is_text or not dates.look_like_dates(labels := levels_of(column.values)):
         return column
     # Offsets may differ from row to row, as summer time begins.
@@ -202,12 +221,18 @@ def _dates_from_text(name: str, column: Column, frame: Frame) -> Column:
     return frame.beside(times, f"`{name}`") if times.isna().sum() == pd.isna(text).sum() else column
 
 
-def _in_zone(name: str, seconds: FloatArray, own: dates.Zone, fitted: dates.Zone) -> FloatArray:
-    """Where only one side has a zone, both are read from the same clock."""
-    zone = fitted if own is None else own
-    if (own is None) == (fitted is None) or zone in dates.UTC:
+def _in_zone(
+    name: str, seconds: FloatArray, new_zone: dates.Zone, fitted_zone: dates.Zone
+) -> FloatArray:
+    """Return new times, in seconds, as the fit counted time.
+
+    They change only if just one of the new column and the fitted column has a time zone. Both are
+    then taken to show the local time of that zone, with a warning or a refusal.
+    """
+    zone = fitted_zone if new_zone is None else new_zone
+    if (new_zone is None) == (fitted_zone is None) or zone in dates.UTC:
         return seconds
-    if own is None:
+    if new_zone is None:
         warn(
             f"`{name}` has no time zone in newdata, so it is taken to be in the fit's, "
             f"{dates.tzinfo(zone)}. To say which it is in, use .dt.tz_localize()."
@@ -228,6 +253,7 @@ def _is_array(value: Any) -> bool:
 
 
 def conform(name: str, column: Column, dtype: Any, frame: Frame) -> Column:
+    """Convert a column to `dtype`, which is a factor with given levels, booleans or floats."""
     values = column.values
     if isinstance(dtype, pd.CategoricalDtype):
         levels = dtype.categories.tolist()
@@ -249,18 +275,21 @@ def conform(name: str, column: Column, dtype: Any, frame: Frame) -> Column:
 
 
 def _spelt_as_fitted(name: str, factor: pd.Categorical, levels: list[str]) -> pd.Categorical:
-    """A reader that meets only the level "F" or "01" makes FALSE or 1 of it."""
+    """Return new values with the spelling of the fitted text levels that they stand for.
+
+    A file reader that meets only the level "F" or "01" makes FALSE or 1 of it.
+    """
     spellings: dict[str, list[str]] = {}
     for level in levels if not set(used_levels(factor)) <= set(levels) else ():
         as_read = level_label(LOGICAL[level]) if level in LOGICAL else plain_label(level)
         spellings.setdefault(as_read, []).append(level)
     labels = []
     for label in levels_of(factor):
-        found = [label] if label in levels else spellings.get(plain_label(label), [label])
-        if len(found) > 1:
+        matches = [label] if label in levels else spellings.get(plain_label(label), [label])
+        if len(matches) > 1:
             raise InputError(
                 f"`{name}` was text in the fit, and newdata's {label} could be any of its levels "
-                f"{listing(found)}. Give the column as text."
+                f"{listing(matches)}. Give the column as text."
             )
-        labels += found
+        labels += matches
     return make_factor(factor.codes, labels)

@@ -19,7 +19,7 @@ def coordinate_names(column: str) -> tuple[str, str]:
 
 
 def new_coordinates(name: str, frame: Frame, crs: Any) -> dict[str, Column]:
-    """Coordinates in the fit's reference system, from a geometry or from two plain columns."""
+    """Return new rows' coordinates in the fit's CRS, from a geometry or from two plain columns."""
     geometry = _in_fitted_system(name, frame, crs)
     names = coordinate_names(name)
     if geometry is None:
@@ -33,6 +33,7 @@ def new_coordinates(name: str, frame: Frame, crs: Any) -> dict[str, Column]:
 
 
 def _in_fitted_system(name: str, frame: Frame, crs: Any) -> Any:
+    """Return a new table's geometry in the fit's CRS, or None if the table has no geometry."""
     geometry = frame.geometry(name) if frame.is_geometry(name) else frame.geometry()
     if geometry is None:
         return None
@@ -46,7 +47,10 @@ def _in_fitted_system(name: str, frame: Frame, crs: Any) -> Any:
 
 
 def geometry_columns(name: str, geometry: Any) -> dict[str, Column]:
-    """Points stand for themselves and other shapes for their centroids. Empty ones are gaps."""
+    """Return the x and y columns of a geometry, using the centroid of a shape that is no point.
+
+    An empty shape gives missing values.
+    """
     import shapely
 
     shapes = np.asarray(geometry.array)
@@ -62,7 +66,10 @@ def area_name(column: str) -> str:
 
 
 def distinct_areas(geometry: Any) -> tuple[Column, pd.DataFrame]:
-    """Each row's area, and what each area is known by again. Rows of one shape are one area."""
+    """Return a factor of each row's area, and a table of each area's centroid and bounds.
+
+    Rows with the same shape are one area. The table serves to recognise the areas in new data.
+    """
     marks = _marks(geometry)
     codes = marks.groupby(list(marks), sort=False).ngroup().fillna(-1).to_numpy(dtype=int)
     first = np.unique(codes, return_index=True)[1][int(codes.min() < 0) :]
@@ -73,7 +80,7 @@ def distinct_areas(geometry: Any) -> tuple[Column, pd.DataFrame]:
 
 
 def known_areas(name: str, frame: Frame, crs: Any, known: pd.DataFrame) -> Column:
-    """The fitted area that each new row's shape is."""
+    """Return the fitted area that each new row's shape matches, and refuse an unknown shape."""
     from scipy.spatial import KDTree
 
     if area_name(name) in frame:
@@ -93,6 +100,6 @@ def known_areas(name: str, frame: Frame, crs: Any, known: pd.DataFrame) -> Colum
 
 
 def _marks(geometry: Any) -> pd.DataFrame:
-    """A shape's centroid and bounds, which outlast the rounding of a change of projection."""
+    """Return each shape's centroid and bounds, which identify it even after a reprojection."""
     centroids = [column.values for column in geometry_columns("", geometry).values()]
     return pd.DataFrame(np.column_stack([*centroids, geometry.bounds]))

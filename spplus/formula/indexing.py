@@ -1,4 +1,4 @@
-"""Parts of the values in `env`, such as `v[i]` and `m[, 1]`, and matrices of columns."""
+"""Subscripts of the values in `env`, such as `v[i]` and `m[, 1]`, and matrices in a formula."""
 
 from collections.abc import Mapping
 from functools import reduce
@@ -18,7 +18,10 @@ _TERM_OPERATORS = ("+", "-", "*", ":", "/", "^", "(", "%in%")
 
 
 def with_named_parts(node: Node, env: dict[str, Any], frame: Frame) -> Node:
-    """Make each indexed value a name, and put it in `env` unless it is a column of the data."""
+    """Return the expression with each indexed value, such as `m[, 1]`, replaced by a name.
+
+    The value is stored under that name in `env`, unless the data have a column of that name.
+    """
     if not isinstance(node, Call):
         return node
     if node.function not in INDEXING:
@@ -29,7 +32,10 @@ def with_named_parts(node: Node, env: dict[str, Any], frame: Frame) -> Node:
 
 
 def _with_each(call: Call, change: Any) -> Node:
-    """A long sum is taken in a loop, since it would exhaust the stack."""
+    """Return the call with `change` applied to each argument, or to each term of a sum.
+
+    A sum is walked in a loop, since recursion on a long sum would exhaust the stack.
+    """
     node: Node = call
     chain = []
     while isinstance(node, Call) and node.function == "+" and len(node.arguments) == 2:
@@ -41,10 +47,12 @@ def _with_each(call: Call, change: Any) -> Node:
 
 
 def _sum(terms: list[Node]) -> Node:
+    """Return the expression that joins these terms with `+`."""
     return reduce(lambda left, right: Call("+", (left, right), (None, None)), terms)
 
 
 def _part(call: Call, env: dict[str, Any], frame: Frame) -> Any:
+    """Return the value of an indexing expression, such as `v[2]` or `m[, 1]`."""
     label, (owner, *subscripts) = (
         deparse(call),
         (with_named_parts(a, env, frame) for a in call.arguments),
@@ -58,8 +66,8 @@ def _part(call: Call, env: dict[str, Any], frame: Frame) -> Any:
     elif owner.name in env or owner.is_verbatim:
         value = env[owner.name] if owner.name in env else member_of(env, owner.name)
     else:
-        value = Constants(env).value(owner)  # which says how to pass it
-    keys = [None if own == EVERY else as_vector(Constants(env).value(own)) for own in subscripts]
+        value = Constants(env).value(owner)  # for an unknown name, the error says how to pass it
+    keys = [None if part == EVERY else as_vector(Constants(env).value(part)) for part in subscripts]
     try:
         return _taken(value, keys)
     except (IndexError, KeyError, TypeError, ValueError):
@@ -70,6 +78,7 @@ def _part(call: Call, env: dict[str, Any], frame: Frame) -> Any:
 
 
 def _taken(value: Any, keys: list[tuple[Any, ...] | None]) -> Any:
+    """Return the part of a dict, list, frame or array that R's subscripts `keys` select."""
     if isinstance(value, Mapping | pd.DataFrame) and len(keys) == 1:
         names = list(value)
         return value[names[int(np.reshape(_places(keys[0], names), ()))]]
@@ -90,20 +99,27 @@ def _taken(value: Any, keys: list[tuple[Any, ...] | None]) -> Any:
 
 
 def _places(key: tuple[Any, ...] | None, names: Any) -> Any:
-    """Counted from 0. A single one drops its dimension."""
+    """Return the positions, counted from 0, that one of R's subscripts selects. None selects all.
+
+    A single position is returned as an int, so that its dimension is dropped.
+    """
     names = list(names)
     if key is None:
         return np.arange(len(names))
-    if not all(isinstance(own, str) or (type(own) is float and own >= 1) for own in key):
+    if not all(isinstance(item, str) or (type(item) is float and item >= 1) for item in key):
         raise ValueError(key)
-    places = [names.index(own) if isinstance(own, str) else int(own) - 1 for own in key]
+    places = [names.index(item) if isinstance(item, str) else int(item) - 1 for item in key]
     return places[0] if len(places) == 1 else np.array(places)
 
 
 def with_matrix_columns(
     node: Node, env: dict[str, Any], frame: Frame, *, is_response: bool
 ) -> Node:
-    """A matrix is successes and failures as the response, and its columns X1, X2, ... as a term."""
+    """Return the expression with the name of each matrix replaced by the matrix's columns.
+
+    As the response, a matrix becomes cbind(successes, failures). As a term, the matrix X becomes
+    the sum of its columns X1, X2, ...
+    """
     if isinstance(node, Call) and node.function in _TERM_OPERATORS and not is_response:
         return _with_each(
             node, lambda part: with_matrix_columns(part, env, frame, is_response=False)
@@ -114,7 +130,8 @@ def with_matrix_columns(
     if names is None and (columns := matrix_columns(node.name, env.get(node.name))):
         if taken := [name for name in columns if name in frame or name in env]:
             raise FormulaError(
-                f"`{taken[0]}` is a column of `{node.name}`, and has another meaning."
+                f"`{taken[0]}` is a column of `{node.name}`, and is also a name in the data or "
+                "in `env`. Rename one of them."
             )
         env |= columns
         names = list(columns)

@@ -23,14 +23,15 @@ from spplus.tables.levels import contrasts_of, levels_of, with_contrasts
 
 @dataclass(frozen=True)
 class Coding:
-    """How one variable enters one term."""
+    """The columns by which one variable enters one term."""
 
     variable: str
-    suffixes: tuple[str, ...]  # one a column
+    suffixes: tuple[str, ...]  # what follows the variable's name in each column's name
     first_level: int = 0  # 1 where treatment contrasts leave out the reference level
     contrasts: FloatArray | None = None  # for an ordered factor, or as an R file gave them
 
     def column(self, values: Any, j: int) -> Any:
+        """Return the variable's jth column: numbers, a contrast, or the indicator of a level."""
         if not isinstance(values, pd.Categorical):
             return values if values.ndim == 1 else values[:, j]
         if self.contrasts is not None:
@@ -106,13 +107,14 @@ def lay_out(
 
 
 def _has_polynomials(values: Any) -> bool:
+    """Return True if R would give this variable polynomial contrasts."""
     if (declared := contrasts_of(values)) is not None:
         return bool(declared[2] == "contr.poly")
     return isinstance(values, pd.Categorical) and bool(values.ordered)
 
 
 def _combinations(term: Sequence[Coding]) -> list[tuple[int, ...]]:
-    """A column of each variable, with the first variable's changing fastest."""
+    """Return every choice of one column from each variable, the first changing fastest."""
     ranges = [range(len(coding.suffixes)) for coding in reversed(term)]
     return [choice[::-1] for choice in itertools.product(*ranges)]
 

@@ -23,21 +23,25 @@ _SCALARS = (str, numbers.Real, np.bool_, type(None))
 
 
 class Constants:
-    """Looks names up in `env`, and keeps the values that were used."""
+    """An evaluator of a formula's options, which looks names up in `env` and records their use."""
 
     def __init__(self, env: Mapping[str, Any]) -> None:
         self.env = {**BUILT_IN, **env}
         self.used: dict[str, Any] = {}
 
     def value(self, node: Node) -> Any:
-        """A number, text, a boolean, None, a tuple for `c()`, or a dict or list for `list()`."""
+        """Return the value of a constant expression.
+
+        The value is a number, text, a boolean, None, a tuple for `c()`, or a dict or list for
+        `list()`.
+        """
         if isinstance(node, Constant):
             return _plain(node.value)
         if isinstance(node, Name):
             return self._look_up(node)
         if node.function in SEQUENCES:
-            given = {name: self.value(part) for name, part in match_arguments(node)[1].items()}
-            return (seq if node.function == "seq" else rep)(deparse(node), given)
+            arguments = {name: self.value(part) for name, part in match_arguments(node)[1].items()}
+            return (seq if node.function == "seq" else rep)(deparse(node), arguments)
         if node.function in ELEMENTWISE:
             operands, options = match_arguments(node)
             return _calculate(node, [self.value(part) for part in (*operands, *options.values())])
@@ -70,7 +74,7 @@ class Constants:
 
 
 def member_of(env: Mapping[str, Any], name: str) -> Any:
-    """`a$b` is env["a"]["b"]."""
+    """Return the value of a name such as `a$b`, which is env["a"]["b"]."""
     value, owner = env, "env"
     for part in name.split("$"):
         is_holder = isinstance(value, Mapping) or hasattr(value, "columns")
@@ -87,11 +91,15 @@ def member_of(env: Mapping[str, Any], name: str) -> Any:
 
 
 def as_vector(value: Any) -> tuple[Any, ...]:
+    """Return a tuple unchanged, and any other value as a tuple of length 1."""
     return value if isinstance(value, tuple) else (value,)
 
 
 def _plain(value: Any) -> Any:
-    """Scalars and flat sequences take one form, whatever their source. The rest is untouched."""
+    """Return a value in a standard form: floats for numbers, None for NaN, tuples for vectors.
+
+    A value that is neither a scalar nor a sequence is returned untouched.
+    """
     if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
@@ -118,8 +126,8 @@ def _calculate(call: Call, values: list[Any]) -> Any:
 
 
 def _concatenate(call: Call, values: list[Any]) -> tuple[Any, ...]:
-    given = zip(call.arguments, values, strict=True)
-    vectors = [as_vector(value) for node, value in given if node != Constant(None)]
+    arguments = zip(call.arguments, values, strict=True)
+    vectors = [as_vector(value) for node, value in arguments if node != Constant(None)]
     check_length(deparse(call), sum(map(len, vectors)))
     items = tuple(item for vector in vectors for item in vector)
     if not all(isinstance(item, _SCALARS) for item in items):

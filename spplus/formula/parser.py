@@ -19,12 +19,12 @@ BINARY = {
 }
 UNARY = {"!": 3, "+": 9, "-": 9}
 OPERATORS = frozenset((*BINARY, *UNARY, "("))
-INDEXING, EVERY = ("[", "[["), Name("", is_verbatim=True)  # the second is an empty subscript
+INDEXING, EVERY = ("[", "[["), Name("", is_verbatim=True)  # EVERY is a blank subscript: `m[, 1]`
 _LARGEST_INTEGER = 2**31 - 1
 
 
 def parse_formula(text: str) -> tuple[Node, Node]:
-    """The left and right sides of `response ~ terms`."""
+    """Parse `response ~ terms`, and return the trees of its left and right sides."""
     if not isinstance(text, str):
         raise FormulaError(
             f'The formula must be text, such as "y ~ z + s(x)", not {type(text).__name__}.'
@@ -57,17 +57,20 @@ class _Parser:
         return self.tokens[self.place]
 
     def at(self, operator: str, ahead: int = 0) -> bool:
+        """Return True if the current token, or the token `ahead` places on, is this operator."""
         return self.tokens[self.place + ahead][:2] == ("operator", operator)
 
     def accept(self, operator: str) -> bool:
-        found = self.at(operator)
-        self.place += found
-        return found
+        """Step past the current token if it is this operator, and return whether it was."""
+        is_next = self.at(operator)
+        self.place += is_next
+        return is_next
 
     def error(self, problem: str) -> FormulaError:
         return syntax_error(self.text, self.token.position, problem)
 
     def unexpected(self, wanted: str) -> FormulaError:
+        """Return a syntax error that says what was expected in place of the current token."""
         kind, text, _ = self.token
         if kind == "end":
             return self.error(f"it ends where {wanted} is expected.")
@@ -79,7 +82,10 @@ class _Parser:
         return self.error(f"expected {wanted}, and found `{text[:30]}`.{hint}")
 
     def expression(self, weakest: int = 1) -> Node:
-        """Chains such as `a + b + c` are read in a loop, so their length costs no stack."""
+        """Parse an expression, up to the first operator that binds less tightly than `weakest`.
+
+        Chains such as `a + b + c` are read in a loop, so their length costs no stack.
+        """
         self.nesting += 1
         if self.nesting > MAX_NESTING:
             raise self.error(f"it is nested more than {MAX_NESTING} deep, which is the limit.")
@@ -96,6 +102,7 @@ class _Parser:
         return left
 
     def operand(self) -> Node:
+        """Parse a literal, a name, a call, a unary operation or an expression in brackets."""
         kind, text, position = self.token
         if self.accept("("):
             inner = self.expression()
@@ -121,6 +128,7 @@ class _Parser:
         return self.indexed(Name(text))
 
     def indexed(self, node: Node) -> Node:
+        """Parse any subscripts that follow `node`, as in `m[, 1]`, and return it with them."""
         for _ in range(MAX_NESTING):
             if not self.accept("["):
                 break
@@ -134,6 +142,7 @@ class _Parser:
         return node
 
     def member(self, name: str) -> Name:
+        """Parse the rest of `a$b$c`, and return the whole as a single name."""
         while self.accept("$"):
             if self.token.kind not in ("name", "backticked", "string") or "$" in self.token.text:
                 raise self.unexpected("a name after `$`")
@@ -142,6 +151,7 @@ class _Parser:
         return Name(name, is_verbatim=True)
 
     def call(self, function: str) -> Call:
+        """Parse the bracketed arguments that follow a function's name, and return the call."""
         opening = self.token.position
         self.place += 1
         arguments: list[Node] = []
@@ -150,13 +160,14 @@ class _Parser:
         while more:
             named = self.token.kind in ("name", "backticked", "string") and self.at("=", ahead=1)
             keywords.append(self.token.text if named else None)
-            self.place += 2 * named
+            self.place += 2 if named else 0
             arguments.append(self.expression())
             more = self.accept(",")
         self.close(opening, "`,` or `)`")
         return Call(function, tuple(arguments), tuple(keywords))
 
     def close(self, opening: int, wanted: str) -> None:
+        """Step past a closing bracket, or raise a syntax error if it is missing."""
         if self.token.kind == "end":
             raise syntax_error(self.text, opening, "this `(` is never closed.")
         if not self.accept(")"):

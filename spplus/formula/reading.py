@@ -1,4 +1,4 @@
-"""From a formula's text and a table's column names to a `Formula`."""
+"""The reading of a formula's text, against a table's column names, into a `Formula`."""
 
 from dataclasses import replace
 from functools import partial
@@ -24,9 +24,11 @@ STAGE_RESPONSE = ".values"
 def read_formula(
     text: str, frame: Frame, env: dict[str, Any], traits_of: TraitsOf
 ) -> tuple[Formula, list[str]]:
-    """The formula, and the names of the geometry columns that its smooths use."""
+    """Parse a formula, and return it with the names of the geometry columns in its smooths."""
     sides = (with_named_parts(side, env, frame) for side in parse_formula(text))
-    sides = (with_matrix_columns(own, env, frame, is_response=not j) for j, own in enumerate(sides))
+    sides = (
+        with_matrix_columns(tree, env, frame, is_response=not j) for j, tree in enumerate(sides)
+    )
     response, right_side = (
         with_dates_read(with_named_vectors(side, env), frame, env) for side in sides
     )
@@ -51,19 +53,22 @@ def read_formula(
 def read_stage(
     text: str, model: Formula, frame: Frame, env: dict[str, Any], traits_of: TraitsOf
 ) -> tuple[Formula, list[str]]:
-    """A first stage's right-hand side. A field with no `xt` takes that of the model's."""
+    """Parse a first stage's right-hand side, and return it with the geometry columns it uses.
+
+    A Markov random field with no `xt` takes the `xt` of the model's field on the same areas.
+    """
     example = 'as in first_stage="s(x, y, k=30, fx=TRUE)"'
     right_side = text.strip().removeprefix("~").strip()
     if not right_side or "~" in right_side:
         raise FormulaError(f"`first_stage` must be a right-hand side alone, {example}: {text!r}.")
     stage, geometries = read_formula(f"{STAGE_RESPONSE} ~ {right_side}", frame, env, traits_of)
     names = {name for node in predictor_nodes(stage) for name in operand_names(node)}
-    lacks = {
+    faults = {
         "an offset": stage.offsets,
         "the intercept taken out": not stage.intercept,
         "the response in it": names & set(operand_names(response_parts(model.response)[0])),
     }
-    if fault := next((fault for fault, is_there in lacks.items() if is_there), None):
+    if fault := next((fault for fault, is_there in faults.items() if is_there), None):
         raise FormulaError(f"`first_stage` cannot have {fault}, and is {text!r}.")
     return replace(stage, text=right_side).with_smooths(
         partial(with_xt_of, model.smooths)
@@ -71,7 +76,10 @@ def read_stage(
 
 
 def with_named_vectors(node: Node, env: dict[str, Any]) -> Node:
-    """Make each `seq()` or `rep()` that runs over the rows a name, and put its values in `env`."""
+    """Return the expression with a name in place of each `seq()` or `rep()` that is used as data.
+
+    The values are stored under that name in `env`. A sequence in an option is left alone.
+    """
     chain = []
     while isinstance(node, Call) and node.function == "+" and len(node.arguments) == 2:
         chain.append(node.arguments[1])  # in a loop, since a long sum would exhaust the stack
@@ -81,8 +89,8 @@ def with_named_vectors(node: Node, env: dict[str, Any]) -> Node:
         node = Name(label, is_verbatim=True)
     elif isinstance(node, Call) and _has_sequence(node):
         if node.function in (*SMOOTH_FUNCTIONS, "offset", "cbind"):
-            given = zip(node.keywords, node.arguments, strict=True)
-            operands = tuple(part for keyword, part in given if keyword in (None, "by"))
+            arguments = zip(node.keywords, node.arguments, strict=True)
+            operands = tuple(part for keyword, part in arguments if keyword in (None, "by"))
         else:
             operands = node.arguments if node.function == ":" else match_arguments(node)[0]
         parts = (with_named_vectors(a, env) if a in operands else a for a in node.arguments)
@@ -97,7 +105,7 @@ def _has_sequence(node: Node) -> bool:
 
 
 def response_parts(response: Node) -> tuple[Node, ...]:
-    """The two columns of `cbind()`, or else the response alone."""
+    """Return the two arguments of a `cbind()` response, or else a tuple of the response alone."""
     if not (isinstance(response, Call) and response.function == "cbind"):
         return (response,)
     if len(response.arguments) != 2:

@@ -30,13 +30,14 @@ from spplus.tables.levels import (
 
 @dataclass(eq=False)
 class FactorLevels:
-    """Codes the variables of the terms and smooths. The first rows that it sees fix the levels."""
+    """The levels of the factors in the terms and smooths, fixed by the first rows evaluated."""
 
     in_terms: dict[str, tuple[list[str], bool]] = field(default_factory=dict)
     in_smooths: dict[str, tuple[list[str], bool]] = field(default_factory=dict)
     keeps_unused: bool = False
 
     def term_values(self, formula: Formula, evaluator: Evaluator) -> dict[str, Any]:
+        """Return the values of the parametric terms' variables by label, with fixed levels."""
         values = {}
         for label, node in term_variables(formula).items():
             value = evaluator.variable(node)
@@ -48,6 +49,7 @@ class FactorLevels:
         return values
 
     def smooth_values(self, specs: Sequence[SmoothSpec], evaluator: Evaluator) -> dict[str, Any]:
+        """Return the values of the smooths' variables by label, with fixed levels."""
         values: dict[str, Any] = {}
         areas = area_variables(specs)
         for spec in specs:
@@ -83,7 +85,10 @@ class FactorLevels:
         evaluator: Evaluator,
         is_random: bool,
     ) -> pd.Categorical:
-        """A random effect may meet new levels, which follow the known ones."""
+        """Return a factor with the levels that it was fitted with, which its first use records.
+
+        Only a random effect may meet new levels, which are placed after the known levels.
+        """
         if label not in known:
             used = without_unused_levels(node, factor, evaluator, check_text=not is_random)
             declared, factor = contrasts_of(factor), factor if self.keeps_unused else used
@@ -108,13 +113,16 @@ class FactorLevels:
         return factor
 
     def _areas(self, label: str, areas: pd.Categorical) -> pd.Categorical:
-        """Areas without data stay, and new rows may name others: the smooth knows its map."""
+        """Return a factor of areas with the fitted areas first, and then any new areas.
+
+        Areas without data stay, and new rows may name other areas, since the smooth knows its map.
+        """
         return with_levels(areas, *self.in_smooths.setdefault(label, (levels_of(areas), False)))
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """All that it takes to evaluate the predictors on new rows."""
+    """Everything that is needed to evaluate the predictors on new rows."""
 
     schema: Schema
     learnt: dict[str, Any]  # see Evaluator
@@ -124,10 +132,12 @@ class Recipe:
 
 
 def term_variables(formula: Formula) -> dict[str, Node]:
+    """Return the expression of each variable in the parametric terms, by label."""
     return {deparse(node): node for nodes in formula.terms.values() for node in nodes}
 
 
 def smooth_variables(specs: Iterable[SmoothSpec]) -> dict[str, Node]:
+    """Return the expression of each variable and `by` variable of these smooths, by label."""
     variables: dict[str, Node] = {}
     for spec in specs:
         variables.update([*spec.variables.items(), *([spec.by] if spec.by else [])])
@@ -135,6 +145,7 @@ def smooth_variables(specs: Iterable[SmoothSpec]) -> dict[str, Node]:
 
 
 def area_variables(specs: Iterable[SmoothSpec]) -> dict[str, Node]:
+    """Return the expression of each variable that names the areas of a field, by label."""
     return {
         label: spec.variables[label]
         for spec in specs
@@ -144,13 +155,14 @@ def area_variables(specs: Iterable[SmoothSpec]) -> dict[str, Node]:
 
 
 def predictor_nodes(formula: Formula) -> list[Node]:
+    """Return the expressions of all variables and offsets on the right side and in first stages."""
     smooths = smooth_variables(formula.smooths)
     stages = (node for stage in formula.stages for node in predictor_nodes(stage))
     return [*term_variables(formula).values(), *formula.offsets, *smooths.values(), *stages]
 
 
 def learning_calls(nodes: Iterable[Node]) -> list[Call]:
-    """The calls whose result in one row depends on the other rows."""
+    """Return the calls, such as scale(x), whose result in one row depends on the other rows."""
     parts = (part for node in nodes for part in walk_operands(node))
     return [
         part for part in parts if isinstance(part, Call) and part.function in LEARNING_FUNCTIONS
@@ -158,7 +170,7 @@ def learning_calls(nodes: Iterable[Node]) -> list[Call]:
 
 
 def unlisted_levels(calls: Iterable[Call], evaluator: Evaluator) -> Mapping[str, BoolArray]:
-    """The rows that `factor(x, levels=)` turns into gaps, by the call's label."""
+    """Return masks of the rows that `factor(x, levels=)` makes missing, by the call's label."""
     gaps = {}
     for call in calls:
         if call.function in ("factor", "ordered") and len(call.arguments) > 1:
@@ -171,6 +183,7 @@ def unlisted_levels(calls: Iterable[Call], evaluator: Evaluator) -> Mapping[str,
 def without_unused_levels(
     node: Node, factor: pd.Categorical, evaluator: Evaluator, check_text: bool = True
 ) -> pd.Categorical:
+    """Drop a factor's unused levels. With `check_text`, refuse text that holds numbers or dates."""
     factor = with_levels(factor, used_levels(factor), bool(factor.ordered))
     if check_text and evaluator.rows.is_text(node):
         check_meant_as_factor(deparse(node), factor, evaluator.rows.name_row)

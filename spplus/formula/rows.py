@@ -22,11 +22,12 @@ class Rows:
         return len(self.index) if self.kept is None else int(np.count_nonzero(self.kept))
 
     def gaps(self, names: Iterable[str]) -> BoolArray | None:
-        """The rows with a gap in any of these columns, or None if there are none."""
-        found = (self.columns[name].gaps for name in names if name in self.columns)
-        return any_gap(found)
+        """Return a mask of the rows missing in any of these columns, or None if none is."""
+        masks = (self.columns[name].gaps for name in names if name in self.columns)
+        return any_gap(masks)
 
     def complete(self, kept: BoolArray) -> "Rows":
+        """Return the same columns on only the rows that `kept` selects."""
         if kept.all():
             return self
         columns = {
@@ -36,13 +37,14 @@ class Rows:
         return Rows(columns, self.index, kept)
 
     def is_text(self, node: Node) -> bool:
-        """Whether this is a column that came as text, and was not declared a factor."""
+        """Return True if the expression is a column that came as text, and not as a factor."""
         while isinstance(node, Call) and node.function in ("(", "I"):
             node = node.arguments[0]
         column = self.columns.get(node.name) if isinstance(node, Name) else None
         return column is not None and column.is_text
 
     def name_row(self, row: int) -> str:
+        """Return the name by which a message refers to one of these rows in the whole table."""
         return row_name(
             self.index, row if self.kept is None else int(np.flatnonzero(self.kept)[row])
         )
@@ -58,11 +60,15 @@ class Rows:
 
 
 def _among(gaps: BoolArray | None, kept: BoolArray) -> BoolArray | None:
-    """A complete row can have a gap that its terms do not need."""
+    """Return the mask of missing values on the kept rows, or None if they have none.
+
+    A complete row can have a missing value that its terms do not need.
+    """
     return gaps[kept] if gaps is not None and gaps[kept].any() else None
 
 
 def any_gap(masks: Iterable[BoolArray | None]) -> BoolArray | None:
+    """Return the union of these masks of missing values, or None if every mask is None."""
     union = None
     for mask in masks:
         if mask is not None:

@@ -16,12 +16,13 @@ def check_length(label: str, length: float) -> None:
         )
 
 
-def seq(label: str, given: dict[str, Any]) -> tuple[float, ...]:
-    numbers = {name: checks.number(value, f"{name} in {label}") for name, value in given.items()}
+def seq(label: str, options: dict[str, Any]) -> tuple[float, ...]:
+    """Return the values of R's `seq()`, given its arguments by name."""
+    numbers = {name: checks.number(value, f"{name} in {label}") for name, value in options.items()}
     first, last, step = numbers.get("from"), numbers.get("to"), numbers.get("by")
     count = numbers.get("length.out", numbers.get("length"))
     if count is None:
-        if list(given) == ["from"]:
+        if list(options) == ["from"]:
             first, last = 1, first
         first, last = (1 if end is None else end for end in (first, last))
         step = math.copysign(1, last - first) if step is None else step
@@ -41,18 +42,20 @@ def seq(label: str, given: dict[str, Any]) -> tuple[float, ...]:
     return tuple(values.tolist())
 
 
-def rep(label: str, given: dict[str, Any]) -> tuple[Any, ...]:
+def rep(label: str, options: dict[str, Any]) -> tuple[Any, ...]:
+    """Return the values of R's `rep()`, given its arguments by name."""
+
     def counts(name: str) -> list[int]:
-        values = given[name] if isinstance(given.get(name), tuple) else (given.get(name, 1),)
+        values = options[name] if isinstance(options.get(name), tuple) else (options.get(name, 1),)
         return [checks.whole_number(value, f"{name} in {label}", 0) for value in values]
 
-    if "x" not in given:
+    if "x" not in options:
         raise FormulaError(f"`{label}` needs something to repeat.")
-    items = given["x"] if isinstance(given["x"], tuple) else (given["x"],)
-    each, times, length = counts("each")[0], counts("times"), counts("length.out")[0]
-    check_length(label, max(len(items) * each * max(*times, 1), length))
-    items = tuple(item for item in items for _ in range(each))
-    if "length.out" in given and items:
+    items = options["x"] if isinstance(options["x"], tuple) else (options["x"],)
+    n_each, times, length = counts("each")[0], counts("times"), counts("length.out")[0]
+    check_length(label, max(len(items) * n_each * max(*times, 1), length))
+    items = tuple(item for item in items for _ in range(n_each))
+    if "length.out" in options and items:
         return (items * (length // len(items) + 1))[:length]
     if len(times) == 1:
         return items * times[0]

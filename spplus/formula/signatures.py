@@ -10,7 +10,8 @@ from spplus.formula.parser import OPERATORS
 from spplus.formula.syntax import Call, Name, Node
 from spplus.formula.terms import SMOOTH_FUNCTIONS
 
-# `x` runs over the rows, and the other arguments are constants. Those after "*" need their name.
+# `x` has a value for each row, and the other arguments are constants. Arguments after "*" must be
+# given by name.
 _SIGNATURES: dict[str, tuple[str, ...]] = {
     **dict.fromkeys((*MATHEMATICS, "I", "as.factor", "as.numeric", "as.integer"), ("x",)),
     "as.Date": ("x", "format", "*", "origin"),
@@ -39,7 +40,7 @@ _MISPLACED = {
 
 
 def match_arguments(call: Call) -> tuple[tuple[Node, ...], dict[str, Node]]:
-    """A call's operands, which run over the rows, and its options by name."""
+    """Return a call's operands, which have a value for each row, and its options by name."""
     if call.function in _MISPLACED:
         raise FormulaError(f"`{deparse(call)}` {_MISPLACED[call.function]}.")
     if call.function == "%in%":
@@ -64,7 +65,10 @@ def match_arguments(call: Call) -> tuple[tuple[Node, ...], dict[str, Node]]:
 
 
 def require_known(function: str) -> None:
-    """Nothing else is evaluated, or reaches R, wherever the formula came from."""
+    """Refuse a function that a formula may not call.
+
+    No other function is evaluated, or reaches R, wherever the formula came from.
+    """
     if function not in (*_SIGNATURES, *_MISPLACED, *OPERATORS):
         near = suggestion(function, [*_SIGNATURES, "s", "te", "ti", "t2", "offset"])
         raise FormulaError(
@@ -74,7 +78,7 @@ def require_known(function: str) -> None:
 
 
 def split_arguments(call: Call, allowed: tuple[str, ...]) -> tuple[list[Node], dict[str, Node]]:
-    """The positional and the named arguments, with each name known and given once."""
+    """Return a call's positional and named arguments, and refuse an unknown or repeated name."""
     positional, named = [], {}
     for keyword, argument in zip(call.keywords, call.arguments, strict=True):
         if keyword is None:
@@ -93,7 +97,7 @@ def split_arguments(call: Call, allowed: tuple[str, ...]) -> tuple[list[Node], d
 
 
 def walk_operands(node: Node) -> Iterator[Node]:
-    """An expression and every part of it that runs over the rows, from left to right."""
+    """Yield an expression and its operands at every depth, from left to right, but no options."""
     pending = [node]
     while pending:
         yield (part := pending.pop())
@@ -102,10 +106,12 @@ def walk_operands(node: Node) -> Iterator[Node]:
 
 
 def operand_names(node: Node) -> list[str]:
+    """Return the names that an expression uses as data, with repeats, and not those in options."""
     return [part.name for part in walk_operands(node) if isinstance(part, Name)]
 
 
 def _by_name(call: Call, signature: tuple[str, ...]) -> dict[str, Node]:
+    """Return all of a call's arguments by name, matching positional arguments to the signature."""
     positional, named = split_arguments(call, tuple(name for name in signature if name != "*"))
     by_position = signature[: signature.index("*")] if "*" in signature else signature
     free = [name for name in by_position if name not in named]

@@ -1,4 +1,4 @@
-"""Reading `s()`, `te()`, `ti()` and `t2()` calls. The bases check the values of their options."""
+"""The reader of `s()`, `te()`, `ti()` and `t2()` calls. The bases check the options' values."""
 
 import dataclasses
 import math
@@ -28,7 +28,7 @@ _ARGUMENTS = {
 def read_smooths(
     calls: Sequence[Call], env: Mapping[str, Any], frame: Frame, traits_of: TraitsOf
 ) -> tuple[tuple[SmoothSpec, ...], list[str]]:
-    """The smooths, and the names of the geometry columns that they use."""
+    """Return the smooths that these calls specify, and the geometry columns that they use."""
     specs: dict[str, SmoothSpec] = {}
     geometries: list[str] = []
     for call in calls:
@@ -36,8 +36,8 @@ def read_smooths(
             _read_smooth(call, Constants(env), frame, geometries, traits_of), traits_of
         )
         spec = _as_first_of_id(_latitude_first(spec, geometries), specs.values())
-        twin = specs.get(spec.label)
-        if twin is not None and _may_share_label(twin, spec):
+        namesake = specs.get(spec.label)
+        if namesake is not None and _may_share_label(namesake, spec):
             spec = dataclasses.replace(spec, label=f"{spec.label}.1")  # as R's make.unique would
         if specs.setdefault(spec.label, spec) is not spec:
             raise FormulaError(
@@ -48,8 +48,8 @@ def read_smooths(
 
 
 def _as_first_of_id(spec: SmoothSpec, earlier: Iterable[SmoothSpec]) -> SmoothSpec:
-    """As in mgcv, the first term of an `id` sets the basis of the others."""
-    first = next((own for own in earlier if own.id == spec.id), None)
+    """Return the smooth with the basis and options of the first term of its `id`, as in mgcv."""
+    first = next((other for other in earlier if other.id == spec.id), None)
     if spec.id is None or first is None:
         return spec
     if (first.function, len(first.variables)) != (spec.function, len(spec.variables)):
@@ -59,38 +59,49 @@ def _as_first_of_id(spec: SmoothSpec, earlier: Iterable[SmoothSpec]) -> SmoothSp
 
 
 def _may_share_label(first: SmoothSpec, second: SmoothSpec) -> bool:
-    """Return True for a field and a random effect of its areas, or for the parts of one basis."""
-    codes = {code for own in (first, second) for code in as_vector(own.arguments.get("bs"))}
+    """Return True if two smooths with the same label may both stay in the formula.
+
+    They may if only one is a random effect, as beside a field on the same areas, or if they are the
+    parts of one basis.
+    """
+    codes = {code for spec in (first, second) for code in as_vector(spec.arguments.get("bs"))}
     are_parts = any(t.parts and codes.issuperset(t.parts) for t in first.traits.values())
     return first.is_random_effect != second.is_random_effect or are_parts
 
 
 def apart_from_areas(areas: Container[str], spec: SmoothSpec) -> SmoothSpec:
-    """A field has all the areas of its map. Another smooth of them has only those with data."""
+    """Relabel a smooth's variable as `factor(name)` if it names the areas of another's field.
+
+    The two need separate variables, because a Markov random field has all the areas of its map,
+    whereas any other smooth has only the areas with data.
+    """
     keys = {
         label: f"factor({label})" if label in areas and not traits.takes_areas else label
         for label, traits in spec.traits.items()
     }
     variables = {keys[label]: node for label, node in spec.variables.items()}
-    traits = {keys[label]: own for label, own in spec.traits.items()}
+    traits = {keys[label]: basis_traits for label, basis_traits in spec.traits.items()}
     return dataclasses.replace(spec, variables=variables, traits=traits)
 
 
 def with_xt_of(others: Sequence[SmoothSpec], spec: SmoothSpec) -> SmoothSpec:
-    """A field that names no neighbours takes those of another on the same areas."""
+    """Return the smooth, with the `xt` of another field on the same areas if it lacks an `xt`.
+
+    Only a Markov random field is changed, since its `xt` names the neighbours.
+    """
     if "xt" in spec.arguments or not spec.takes_areas:
         return spec
     for other in others:
         xt = other.arguments.get("xt")
         for label, margin in margins_of(other).items():
             if xt is not None and other.traits[label].takes_areas and label in spec.variables:
-                own = xt[margin] if isinstance(xt, list) and margin < len(xt) else xt
-                return dataclasses.replace(spec, arguments={**spec.arguments, "xt": own})
+                field_xt = xt[margin] if isinstance(xt, list) and margin < len(xt) else xt
+                return dataclasses.replace(spec, arguments={**spec.arguments, "xt": field_xt})
     return spec
 
 
 def with_traits(spec: SmoothSpec, traits_of: TraitsOf) -> SmoothSpec:
-    """With those of the `bs` that applies to each variable."""
+    """Return the smooth with its `traits` filled in, from the `bs` of each variable."""
     bases = as_vector(spec.arguments.get("bs", "tp" if spec.function == "s" else "cr"))
     codes = dict(enumerate(bases * len(spec.variables) if len(bases) == 1 else bases))
     traits = {label: traits_of(codes.get(margin)) for label, margin in margins_of(spec).items()}
@@ -98,7 +109,7 @@ def with_traits(spec: SmoothSpec, traits_of: TraitsOf) -> SmoothSpec:
 
 
 def _latitude_first(spec: SmoothSpec, geometries: Sequence[str]) -> SmoothSpec:
-    """On the sphere, a geometry gives its y before its x."""
+    """Return the smooth with a geometry's y before its x, if the basis is on the sphere."""
     labels = list(spec.variables)
     for x, y in map(coordinate_names, dict.fromkeys(geometries)):
         if x in labels and spec.traits[x].is_on_sphere:
@@ -107,7 +118,7 @@ def _latitude_first(spec: SmoothSpec, geometries: Sequence[str]) -> SmoothSpec:
 
 
 def margins_of(spec: SmoothSpec) -> dict[str, int]:
-    """The margin of a tensor product that each variable belongs to."""
+    """Return the number of the tensor product's margin that each variable belongs to, by label."""
     labels, sizes = list(spec.variables), as_vector(spec.arguments.get("d"))
     is_valid = all(isinstance(size, float) and size in range(1, len(labels) + 1) for size in sizes)
     if not is_valid or sum(sizes) != len(labels):
@@ -119,6 +130,7 @@ def margins_of(spec: SmoothSpec) -> dict[str, int]:
 def _read_smooth(
     call: Call, constants: Constants, frame: Frame, geometries: list[str], traits_of: TraitsOf
 ) -> SmoothSpec:
+    """Return the smooth that one call specifies, and add its geometry columns to `geometries`."""
     nodes, options = split_arguments(call, _ARGUMENTS[call.function])
     if not nodes:
         raise FormulaError(f"`{deparse(call)}` needs at least one variable.")
@@ -152,7 +164,10 @@ def _read_smooth(
 
 
 def _xt_by_margin(xt: Any, maps: set[str]) -> Any:
-    """In `xt=list(area=list(nb=nb), year=NULL)` mgcv goes by position, and ignores the names."""
+    """Return a tensor product's `xt` as a list by margin, or unchanged if the margins share it.
+
+    In `xt=list(area=list(nb=nb), year=NULL)` mgcv goes by position, and ignores the names.
+    """
     if isinstance(xt, Mapping) and len(xt) > 1 and not xt.keys() & maps:
         is_nested = all(item is None or isinstance(item, Mapping) for item in xt.values())
         return list(xt.values()) if is_nested else xt
@@ -160,6 +175,7 @@ def _xt_by_margin(xt: Any, maps: set[str]) -> Any:
 
 
 def _variable_label(call: Call, node: Node) -> str:
+    """Return the label of a smooth's variable, and refuse a constant or bare arithmetic."""
     label = deparse(node)
     if isinstance(node, Constant) or node == Name("."):
         raise FormulaError(

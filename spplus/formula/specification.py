@@ -12,10 +12,10 @@ from spplus.tables.levels import level_label
 
 @dataclass(frozen=True)
 class Traits:
-    """What a basis declares of itself. Code outside it asks these, and never for its name.
+    """The properties that a basis declares. Other code asks for these, and never for its name.
 
-    The methods suit a basis that is defined everywhere, and needs only its variables and k. One
-    that needs more has a subclass, as in `smooths/soap/traits.py`.
+    The default methods suit a basis that is defined everywhere, and needs only its variables and k.
+    A basis that needs more has a subclass, as in `smooths/soap/traits.py`.
     """
 
     takes_areas: bool = False  # its variable names areas, whose neighbours are in `xt`
@@ -24,21 +24,22 @@ class Traits:
     is_on_sphere: bool = False  # its variables are a latitude and a longitude
     has_edges: bool = True  # it extrapolates beyond the range of its variables
     is_set_by_values: bool = False  # its coefficients are values of the function already
-    is_thin_plate_if_several: bool = False  # as a margin of several variables, it stands for "tp"
+    is_thin_plate_if_several: bool = False  # "tp" replaces it in a margin of several variables
     xt_entries: tuple[str, ...] = ()  # the names that its `xt` may have
-    from_env: tuple[str, ...] = ()  # those entries whose values are maps, which come from `env`
+    from_env: tuple[str, ...] = ()  # the entries of `xt` that hold maps, and so come from `env`
     has_boundary: bool = False  # it has no value at the rows that are `outside`
     has_k_by_part: bool = False  # k has a value for each of its parts, and knots set its size
     parts: tuple[str, ...] = ()  # the codes of its parts, which may share a label in one formula
-    if_several_penalties: str = "this m asks for several."  # why it cannot be a margin
-    if_too_small: str = ""  # what to do beside raising k
+    # Ends the error that refuses a tensor margin with several penalties.
+    if_several_penalties: str = "this m asks for several."
+    if_too_small: str = ""  # further advice, beside raising k, for a basis that is too small
 
     def settled(self, spec: "SmoothSpec", crs: Any) -> "SmoothSpec":
         """Return the term with its `xt` checked, and in the units of data that have this CRS."""
         return spec
 
     def outside(self, spec: "SmoothSpec", variables: Mapping[str, Any]) -> Any:
-        """Return which rows lie where the term has no value, or False."""
+        """Return a mask of the rows where the term has no value, or False if it has no boundary."""
         return False
 
     def has_offset(self, spec: "SmoothSpec") -> bool:
@@ -49,28 +50,32 @@ class Traits:
         return 0.0
 
     def with_knots(self, specs: Sequence["SmoothSpec"], variables: Any, knots: Any) -> Any:
-        """Return the user's knots, with any that the basis places for its terms among these."""
+        """Return the user's knots, plus any that this basis places for its terms in `specs`."""
         return knots
 
     def with_other_rounding(self, spec: "SmoothSpec") -> tuple[str, str, str, Any] | None:
-        """Return for `crosscheck` a cause, its reason, a small change and the `xt` with it."""
+        """Return a small change to `xt` by which `crosscheck` tests whether rounding matters.
+
+        The tuple holds the name of the cause, its explanation, the change in words, and the changed
+        `xt`. The result is None for a basis that has no such change.
+        """
         return None
 
     def xt_for_r(self, xt: Any, names: Mapping[str, str]) -> Any:
-        """Return `xt` for R, which has these names for the term's variables."""
+        """Return `xt` as R needs it. `names` maps the term's variables to their names in R."""
         return xt
 
     def saved_xt_and_knots(self, smooth: Any) -> tuple[Any, Any] | None:
-        """Return what a smooth saved in R was given, if R does not keep it in the usual places."""
+        """Return the `xt` and knots of a smooth saved in R, or None if R keeps them as usual."""
         return None
 
 
-TraitsOf = Callable[[Any], Traits]  # by `bs`, as the user gave it
+TraitsOf = Callable[[Any], Traits]  # looks up a basis's traits by `bs`, as the user gave it
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothSpec:
-    """One `s()`, `te()` or `ti()` of a formula.
+    """One smooth term of a formula: a call of `s()`, `te()`, `ti()` or `t2()`.
 
     `arguments` holds only the options that the user gave, as values: a number, text, a boolean,
     None for NA, a tuple for `c()`, a dict for a named `list()` and a list for an unnamed one.
@@ -84,42 +89,45 @@ class SmoothSpec:
     variables: Mapping[str, Node]  # by label, in order
     by: tuple[str, Node] | None
     arguments: Mapping[str, Any]
-    traits: Mapping[str, Traits]  # of each variable's basis
-    trend_of: str | None = None  # the covariate, where this is a smooth of its trend
+    traits: Mapping[str, Traits]  # the traits of each variable's basis, by the variable's label
+    trend_of: str | None = None  # the covariate's name, if this is a smooth of a covariate's trend
 
     @property
     def inside(self) -> str:
-        """What its label has between the brackets."""
+        """The text between the brackets of the label, such as "x,y" for "s(x,y)"."""
         return self.label[self.label.index("(") + 1 : self.label.rindex(")")]
 
     @property
     def id(self) -> str | None:
-        """Terms that have the same share their smoothing parameters, as do a term's levels."""
-        return None if (own := self.arguments.get("id")) is None else level_label(own)
+        """The term's `id` as text, or None if it has no `id`.
+
+        Terms with the same id share their smoothing parameters, as do the levels of such a term.
+        """
+        return None if (value := self.arguments.get("id")) is None else level_label(value)
 
     def offset(self, variables: Mapping[str, Any]) -> Any:
         """Return the part of the term that has no coefficients, at these rows."""
         return sum(traits.offset(self, variables) for traits in traits_among([self]))
 
     def outside(self, variables: Mapping[str, Any]) -> Any:
-        """Return which of these rows lie where the term has no value, or False."""
+        """Return a mask of the rows where the term has no value, or False if it has no boundary."""
         return reduce(or_, (traits.outside(self, variables) for traits in traits_among([self])))
 
     @property
     def takes_areas(self) -> bool:
-        return any(own.takes_areas for own in self.traits.values())
+        return any(traits.takes_areas for traits in self.traits.values())
 
     @property
     def takes_groups(self) -> bool:
-        return any(own.takes_groups for own in self.traits.values())
+        return any(traits.takes_groups for traits in self.traits.values())
 
     @property
     def is_random_effect(self) -> bool:
-        return all(own.is_random_effect for own in self.traits.values())
+        return all(traits.is_random_effect for traits in self.traits.values())
 
 
 def traits_among(specs: Iterable[SmoothSpec]) -> list[Traits]:
-    """Return the traits of each basis that these terms use, once."""
+    """Return the traits of each basis that these terms use, without repeats."""
     return list(dict.fromkeys(traits for spec in specs for traits in spec.traits.values()))
 
 
@@ -137,10 +145,10 @@ class Formula:
 
     @property
     def all_smooths(self) -> tuple[SmoothSpec, ...]:
-        """Its own, and then the stages'."""
+        """The formula's smooths, followed by the smooths of its first stages."""
         return (*self.smooths, *(spec for stage in self.stages for spec in stage.smooths))
 
     def with_smooths(self, change: Callable[[SmoothSpec], SmoothSpec]) -> "Formula":
-        """With each smooth changed, the stages' too."""
+        """Return a copy with `change` applied to every smooth, including the first stages'."""
         stages = tuple(stage.with_smooths(change) for stage in self.stages)
         return replace(self, smooths=tuple(map(change, self.smooths)), stages=stages)

@@ -12,7 +12,7 @@ from spplus.matrices.arrays import FloatArray
 
 
 def b_splines(knots: FloatArray, degree: int) -> Any:
-    """A function of x, and of a derivative's order, that gives a column for each B-spline."""
+    """Return a function of x and a derivative's order, which gives a column for each B-spline."""
     from scipy.interpolate import BSpline
 
     return BSpline(knots, np.eye(len(knots) - degree - 1), degree)
@@ -20,21 +20,26 @@ def b_splines(knots: FloatArray, degree: int) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Spline:
-    """Beyond its boundary a natural spline runs straight, and the other goes on curving."""
+    """The basis of `ns()` or `bs()`, with its knots fixed by the training rows.
+
+    Beyond the boundary knots, `ns()` continues as a straight line, and `bs()` goes on curving.
+    """
 
     knots: FloatArray
     degree: int
-    combinations: FloatArray  # of the B-splines
+    combinations: FloatArray  # each column weights the B-splines to make a column of the basis
     is_natural: bool
 
     @classmethod
     def natural(cls, label: str, x: FloatArray, **options: Any) -> "Spline":
+        """Return the basis of `ns()`, a cubic spline with no curvature at its boundary knots."""
         knots, kept = _read(label, x, options, degree=3, n_constraints=2)
         curvatures = b_splines(knots, 3)(knots[[0, -1]], 2) @ kept
         return cls(knots, 3, kept @ np.linalg.qr(curvatures.T, mode="complete")[0][:, 2:], True)
 
     @classmethod
     def plain(cls, label: str, x: FloatArray, degree: Any = 3.0, **options: Any) -> "Spline":
+        """Return the basis of `bs()`, which is B-splines with no constraint at the boundary."""
         if degree not in range(1, MAX_POLYNOMIAL_DEGREE + 1):
             raise FormulaError(f"The degree of `{label}` must be a whole number, 1 or more.")
         knots, kept = _read(label, x, options, degree=int(degree), n_constraints=0)
@@ -51,7 +56,10 @@ class Spline:
 def _read(
     label: str, x: FloatArray, options: dict[str, Any], degree: int, n_constraints: int
 ) -> tuple[FloatArray, FloatArray]:
-    """All the knots, and the columns of the identity that pick the B-splines in use."""
+    """Read a spline's options, and return its knots and a matrix that picks the B-splines in use.
+
+    The matrix is the identity, less its first column if the spline has no intercept.
+    """
 
     def numbers(name: str) -> list[float]:
         return sorted(checks.number(v, f"{name} in {label}") for v in as_vector(options[name]))

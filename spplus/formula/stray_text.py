@@ -27,7 +27,10 @@ RowNamer = Callable[[int], str]
 
 
 def check_meant_as_factor(label: str, text: pd.Categorical, name_row: RowNamer) -> None:
-    """Refuse to turn measurements into a factor. Codes such as "1", "2" and "3" pass."""
+    """Refuse a text column that holds measurements or dates, and would become a factor.
+
+    Codes such as "1", "2" and "3" pass.
+    """
     is_number = _looks_numeric(text)
     remedy = f" If it is meant as categories, write factor({label})."
     if not is_number.any():
@@ -42,7 +45,9 @@ def check_meant_as_factor(label: str, text: pd.Categorical, name_row: RowNamer) 
             raise InputError(describe_text(label, text, name_row) + remedy)
     elif has_many and any(re.search(r"[.,(]|-\s*$", level) for level in levels_of(text)):
         raise InputError(describe_text(label, text, name_row) + remedy)
-    elif has_many and not any(re.match(r"0\d", level) for level in levels_of(text)):  # codes
+    elif has_many and not any(
+        re.match(r"0\d", level) for level in levels_of(text)
+    ):  # "01" is a code
         refuse(
             "text_numbers",
             f"`{label}` holds numbers as text, a factor of {len(is_number):,} levels. If it is a "
@@ -51,7 +56,11 @@ def check_meant_as_factor(label: str, text: pd.Categorical, name_row: RowNamer) 
 
 
 def refuse_text_response(label: str, text: pd.Categorical, name_row: RowNamer) -> NoReturn:
-    """The alphabet would choose the event, which of "case" and "control" is the control."""
+    """Refuse a response that is text, and say how to write it as numbers or as an event.
+
+    Otherwise alphabetical order would choose the event, and of "case" and "control" it would choose
+    "control".
+    """
     levels, is_number = used_levels(text), _looks_numeric(text)
     if is_number.all() and not any("," in level for level in levels):
         raise InputError(
@@ -62,13 +71,13 @@ def refuse_text_response(label: str, text: pd.Categorical, name_row: RowNamer) -
     events = [f"I({label} == {deparse(Constant(level))})" for level in levels[:3]]
     raise InputError(
         f"The response `{label}` is text, which does not say what the event is. With "
-        f'family="binomial", write {" or ".join(events)} in its place. Are they the classes of '
-        "ocat? Number them from 1."
+        f'family="binomial", write {" or ".join(events)} in its place. Are its values the classes '
+        "of ocat? Number them from 1."
     )
 
 
 def describe_text(label: str, text: pd.Categorical, name_row: RowNamer) -> str:
-    """Why a column is not numbers, with the first cell at fault."""
+    """Return a message that says why a column is not numbers, with the first cell at fault."""
     is_number = _looks_numeric(text)
     if not is_number.any() and look_like_dates(levels_of(text)):
         return f"`{label}` holds dates as text, where numbers are needed. {_as_days(label, text)}"
@@ -87,6 +96,7 @@ def describe_text(label: str, text: pd.Categorical, name_row: RowNamer) -> str:
 
 
 def text_to_numbers(label: str, text: pd.Categorical, name_row: RowNamer) -> FloatArray:
+    """Convert a text column to floats, and refuse a cell that is not a number or has a comma."""
     levels = levels_of(text)
     is_plain = _looks_numeric(text) & np.array(["," not in level for level in levels], dtype=bool)
     if not np.append(is_plain, True)[text.codes].all():
@@ -99,13 +109,17 @@ def text_to_numbers(label: str, text: pd.Categorical, name_row: RowNamer) -> Flo
 
 
 def _as_days(label: str, text: pd.Categorical) -> str:
+    """Return advice on the as.Date() call that turns this column of text dates into days."""
     if all(re.match(r"\s*\d{4}[-/]", level) for level in levels_of(text)):
         return f"For days, write as.numeric(as.Date({label}))."
-    calls = [f'as.numeric(as.Date({label}, "{own}"))' for own in formats_of(levels_of(text))]
+    calls = [
+        f'as.numeric(as.Date({label}, "{pattern}"))' for pattern in formats_of(levels_of(text))
+    ]
     if len(calls) > 1 and '"%m' in calls[-1]:
         return f"Write {calls[0]} if the day comes first, or {calls[-1]} if the month does."
     return f"For days, write {calls[0] if calls else f'as.numeric(as.Date({label}, format))'}."
 
 
 def _looks_numeric(text: pd.Categorical) -> BoolArray:
+    """Return, for each level of a text column, whether it is written as a number."""
     return np.array([bool(_NUMBER.fullmatch(level)) for level in levels_of(text)], dtype=bool)

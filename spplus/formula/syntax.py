@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Name:
-    """A column, or a value in `env`. Backticks are not part of the name."""
+    """The name of a column, or of a value in `env`. Backticks are not part of the name."""
 
     name: str
-    is_verbatim: bool = False  # it stands for an expression, such as `a$b`, and prints as that
+    is_verbatim: bool = False  # True for an expression such as `a$b`, printed without backticks
 
 
 @dataclass(frozen=True)
@@ -23,9 +23,9 @@ class Constant:
 
 @dataclass(frozen=True)
 class Call:
-    """A function or an operator, as in R: `a + b` calls "+", and `(a)` calls "(".
+    """A call of a function or an operator, as in R: `a + b` calls "+", and `(a)` calls "(".
 
-    `keywords` runs beside `arguments`, with None for a positional one.
+    `keywords` has the name of each argument, or None for a positional argument.
     """
 
     function: str
@@ -37,7 +37,7 @@ Node = Name | Constant | Call
 
 
 def walk(node: Node) -> Iterator[Node]:
-    """An expression and all its parts, options too."""
+    """Yield an expression and every part nested in it, including the options of its calls."""
     pending = [node]
     while pending:
         yield (part := pending.pop())
@@ -46,7 +46,7 @@ def walk(node: Node) -> Iterator[Node]:
 
 
 def replaced(node: Node, new: Mapping[Call, Call]) -> Node:
-    """The expression with these calls in place of others, at any depth."""
+    """Return the expression with each call that is a key of `new` replaced, at any depth."""
     if not new:
         return node
     chain = []
@@ -56,7 +56,7 @@ def replaced(node: Node, new: Mapping[Call, Call]) -> Node:
     if isinstance(node, Call):
         node = new.get(node, node)
         node = Call(
-            node.function, tuple(replaced(own, new) for own in node.arguments), node.keywords
+            node.function, tuple(replaced(part, new) for part in node.arguments), node.keywords
         )
     for term in reversed(chain):
         node = Call("+", (node, replaced(term, new)), (None, None))

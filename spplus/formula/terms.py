@@ -21,6 +21,8 @@ _Terms = dict[int, None]
 
 @dataclass(frozen=True)
 class ExpandedTerms:
+    """A formula's right side, sorted into intercept, parametric terms, offsets and smooths."""
+
     intercept: bool
     parametric: dict[str, tuple[Node, ...]]
     offsets: tuple[Call, ...]
@@ -28,7 +30,10 @@ class ExpandedTerms:
 
 
 def expand_terms(right_side: Node, dot: Sequence[str]) -> ExpandedTerms:
-    """The terms in R's order. `dot` names the columns that `.` stands for."""
+    """Expand a formula's right side into its terms, in R's order.
+
+    `dot` names the columns that `.` stands for.
+    """
     algebra = _Algebra(dot)
     terms = [
         algebra.members(term) for term in sorted(algebra.expand(right_side), key=int.bit_count)
@@ -53,12 +58,16 @@ def expand_terms(right_side: Node, dot: Sequence[str]) -> ExpandedTerms:
 
 
 def _special(node: Node) -> Call | None:
+    """Return the node if it is a smooth or an offset(), and otherwise None."""
     is_special = isinstance(node, Call) and node.function in (*SMOOTH_FUNCTIONS, "offset")
     return node if isinstance(node, Call) and is_special else None
 
 
 def _reassemble(terms: list[list[str]], nodes: dict[str, Node]) -> dict[str, tuple[Node, ...]]:
-    """gam reads the sorted terms as a new formula, so `x:z + z` has the interaction `z:x`."""
+    """Return each term's variables by its label, ordered by their first appearance in any term.
+
+    mgcv's gam reads the sorted terms as a new formula, so `x:z + z` has the interaction `z:x`.
+    """
     first_seen = dict.fromkeys(label for term in terms for label in term)
     rank = {label: place for place, label in enumerate(first_seen)}
     reordered = (sorted(term, key=rank.__getitem__) for term in terms)
@@ -66,6 +75,8 @@ def _reassemble(terms: list[list[str]], nodes: dict[str, Node]) -> dict[str, tup
 
 
 class _Algebra:
+    """The expansion of one formula, which gives each variable a bit and each term a bit mask."""
+
     def __init__(self, dot: Sequence[str]) -> None:
         self.dot = dot
         self.intercept = True
@@ -75,6 +86,7 @@ class _Algebra:
         self.products = 0
 
     def members(self, term: int) -> list[str]:
+        """Return the labels of the variables in a term."""
         labels = []
         while term:
             lowest = term & -term
@@ -83,6 +95,7 @@ class _Algebra:
         return labels
 
     def expand(self, node: Node, adding: bool = True) -> _Terms:
+        """Return the terms that an expression stands for. `adding` is False after a minus sign."""
         # A long sum is a tree that leans left: walk down it in a loop, not by recursion.
         pending = []
         while isinstance(node, Call) and node.function in _TERM_OPERATORS and node.arguments[1:]:
@@ -95,6 +108,7 @@ class _Algebra:
         return terms
 
     def operand(self, node: Node, adding: bool) -> _Terms:
+        """Return the terms of one operand of a term operator. A 0 or 1 only sets the intercept."""
         if isinstance(node, Constant):
             if node.value not in (0, 1):
                 raise FormulaError(
@@ -122,6 +136,7 @@ class _Algebra:
         return {self.variable(node): None}
 
     def variable(self, node: Node) -> int:
+        """Return the bit that stands for a variable, and assign a new bit on its first use."""
         label = deparse(node)
         if label not in self.bits:
             _check_count(len(self.labels) + 1)
@@ -130,6 +145,7 @@ class _Algebra:
         return self.bits[label]
 
     def combine(self, function: str, left: _Terms, right_node: Node, adding: bool) -> _Terms:
+        """Apply a term operator, such as `+` or `*`, to the terms on its left and its right."""
         if function == "^":
             return self.power(left, right_node)
         right = self.expand(right_node, adding != (function == "-"))
@@ -153,6 +169,7 @@ class _Algebra:
         return self.cross(left, [_union(right)])
 
     def power(self, base: _Terms, exponent: Node) -> _Terms:
+        """Return the terms of `(a + b + c)^n`, which are all interactions up to order n."""
         order = exponent.value if isinstance(exponent, Constant) else None
         if not isinstance(order, float | int) or not order >= 2 or order % 1 != 0:
             raise FormulaError(
@@ -165,6 +182,7 @@ class _Algebra:
         return terms
 
     def cross(self, left: Iterable[int], right: Iterable[int]) -> _Terms:
+        """Return the interaction of each term on the left with each term on the right."""
         terms: _Terms = {}
         others = list(right)
         for term in left:
@@ -175,6 +193,7 @@ class _Algebra:
 
 
 def _union(terms: _Terms) -> int:
+    """Return the single term that holds every variable of these terms."""
     return functools.reduce(operator.or_, terms)
 
 

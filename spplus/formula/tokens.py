@@ -1,4 +1,4 @@
-"""Cutting a formula's text into names, numbers, strings and operators."""
+"""The tokenizer, which cuts a formula's text into names, numbers, strings and operators."""
 
 import math
 import re
@@ -45,7 +45,7 @@ class Token(NamedTuple):
 
 
 def tokenize(text: str) -> list[Token]:
-    """The tokens of a formula, with one of kind "end" after them."""
+    """Return the tokens of a formula, followed by a last token of kind "end"."""
     if len(text) > MAX_FORMULA_LENGTH:
         raise FormulaError(
             f"The formula has {len(text):,} characters, and the limit is {MAX_FORMULA_LENGTH:,}."
@@ -68,7 +68,7 @@ def tokenize(text: str) -> list[Token]:
 
 
 def syntax_error(text: str, position: int, problem: str) -> FormulaError:
-    """An error that shows the formula with a caret under the place."""
+    """Return an error that shows the formula with a caret under the faulty character."""
     start, stop = max(0, position - _SHOWN_EITHER_SIDE), position + _SHOWN_EITHER_SIDE
     before = ("..." if start else "") + text[start:position]
     after = text[position:stop] + ("..." if stop < len(text) else "")
@@ -80,6 +80,7 @@ def syntax_error(text: str, position: int, problem: str) -> FormulaError:
 
 
 def _describe_stray(character: str) -> str:
+    """Return the message for a character that cannot begin any token."""
     if character in "\"'`":
         return f"this {character} is never closed."
     if character in "\u201c\u201d\u2018\u2019\u2212\u2013":
@@ -88,6 +89,8 @@ def _describe_stray(character: str) -> str:
 
 
 def _unquote(text: str, position: int, quoted: str) -> str:
+    """Return a string or a backticked name without its quotes, and with its escapes decoded."""
+
     def unescape(match: re.Match[str]) -> str:
         code = match.group(1)
         if len(code) > 1:
