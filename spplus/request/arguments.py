@@ -1,4 +1,4 @@
-"""From the arguments of a call to a checked `Request`."""
+"""The checking of a call's arguments, which turns them into a `Request`."""
 
 import dataclasses
 import inspect
@@ -63,7 +63,7 @@ _OTHER_MGCV_ARGUMENTS = {
 
 
 class _UnknownArgumentError(InputError, TypeError):
-    """Also a TypeError, which is what Python raises for a keyword that a function lacks."""
+    """The error for an unknown keyword. It is also a TypeError, as Python itself would raise."""
 
 
 def make_request(
@@ -77,45 +77,54 @@ def make_request(
     bam: Mapping[str, Any] | None = None,
     held_out: BoolArray | None = None,
     is_assessed: bool = False,
-    **given: Any,
+    **keywords: Any,
 ) -> Request:
-    """Check a call. The options that need no data come first, so that a mistake fails at once.
+    """Check the arguments of a call, and return them as a `Request`.
 
-    A model that `is_assessed` compares the levels of an ordered factor. With a binomial response,
-    its treated smooths have no penalty, which would straighten a true bend, and the band with it.
+    The options that need no data are checked first, so that a mistake fails at once.
+
+    A model that `is_assessed` gives an ordered factor treatment contrasts. With a binomial
+    response, its treated smooths have no penalty, because a penalty would straighten a true bend,
+    and the confidence band with it.
     """
-    refuse_unknown(name for name in given if name not in SpatialOptions.__optional_keys__)
-    own = _checked(given, ARGUMENTS)
-    coords = checked_coords(own["coords"])
-    env, knots, first_stage, method = own["env"], own["knots"], own["first_stage"], own["method"]
-    family, fixed_scale = parse_family(own["family"], env if isinstance(env, Mapping) else None)
+    refuse_unknown(name for name in keywords if name not in SpatialOptions.__optional_keys__)
+    checked = _checked(keywords, ARGUMENTS)
+    coords = checked_coords(checked["coords"])
+    env = checked["env"]
+    knots = checked["knots"]
+    first_stage = checked["first_stage"]
+    method = checked["method"]
+    family, fixed_scale = parse_family(checked["family"], env if isinstance(env, Mapping) else None)
     options: dict[str, Any] = {
-        f.name: own[f.name] for f in dataclasses.fields(Request) if f.name in own
+        f.name: checked[f.name] for f in dataclasses.fields(Request) if f.name in checked
     } | {
         "family": family,
         "method": _method(method),
-        "scale": _scale(own["scale"], fixed_scale, own["family"]),
-        "sp": None if own["sp"] is None else _numbers(own["sp"], "sp"),
+        "scale": _scale(checked["scale"], fixed_scale, checked["family"]),
+        "sp": None if checked["sp"] is None else _numbers(checked["sp"], "sp"),
         "tolerance": None if tolerance is None else checks.positive(tolerance, "tolerance"),
-        "control": read_control(own["control"]),
+        "control": read_control(checked["control"]),
     }
     if fitter == "bam" or method == "fREML":  # which only bam has
         fitter, options["bam"] = "bam", {"method": method, **(bam or {})}
-    with allowing(own["allow"]):
+    with allowing(checked["allow"]):
         design = build_design(
             formula,
             data,
             traits_of,
-            **{n: own[n] for n in ("weights", "offset", "env", "na_action", "drop_unused_levels")},
+            **{
+                n: checked[n]
+                for n in ("weights", "offset", "env", "na_action", "drop_unused_levels")
+            },
             stages=stage_texts(first_stage),
             with_knots=knots if isinstance(knots, Mapping | pd.DataFrame) else (),
             held_out=held_out,
             compares_levels=is_assessed,
         )
-        design = dataclasses.replace(design, allow=own["allow"])
+        design = dataclasses.replace(design, allow=checked["allow"])
         check_suspect_values(design)
     check_degrees(design)
-    lead, others = find_spatial(design.formula.smooths, own["spatial"], required=needs_spatial)
+    lead, others = find_spatial(design.formula.smooths, checked["spatial"], required=needs_spatial)
     smooths = design.formula.all_smooths
     pinned = [s.label for s in smooths if any(t.has_offset(s) for t in s.traits.values())]
     if needs_spatial and pinned:
@@ -129,7 +138,7 @@ def make_request(
     options |= {"knots": knots, "spatial": lead, "covariate_sp": {}}
     request = Request(design=design, fitter=fitter, also_spatial=others, treated=(), **options)
     if needs_spatial:
-        request = with_covariates(request, own["covariates"], treats_smooths=treats_smooths)
+        request = with_covariates(request, checked["covariates"], treats_smooths=treats_smooths)
     for spec in smooths:
         if spec.function == "t2":
             _check_t2(spec, request)
@@ -139,14 +148,19 @@ def make_request(
     meaning = settle_meaning(design, family, find_location(design, lead, coords, data))
     stages = find_first_stages(request, first_stage)
     request = dataclasses.replace(request, meaning=meaning, first_stages=stages)
-    request = dataclasses.replace(request, covariate_sp=_covariate_sp(own["covariate_sp"], request))
+    request = dataclasses.replace(
+        request, covariate_sp=_covariate_sp(checked["covariate_sp"], request)
+    )
     if is_assessed and meaning.event and request.treated_smooths:
         return without_penalties(request, request.treated_smooths)
     return request
 
 
 def _check_t2(spec: SmoothSpec, request: Request) -> None:
-    """mgcv fits it with part of a constant left in, which only another term can take up."""
+    """Refuse a t2() smooth that lacks its intercept or `by` term, or has a `by` factor under ML.
+
+    mgcv fits t2() with part of a constant left in, which only another term can take up.
+    """
     design, by = request.design, spec.by and spec.by[0]
     has_levels = by and isinstance(design.predictors.variables[by], pd.Categorical)
     if not (design.formula.intercept or by) or (has_levels and by not in design.formula.terms):
@@ -156,31 +170,32 @@ def _check_t2(spec: SmoothSpec, request: Request) -> None:
         raise InputError(f'{spec.label} has a `by` factor, so use method="REML", or te().')
 
 
-def _checked(given: Mapping[str, Any], table: Mapping[str, Argument]) -> dict[str, Any]:
-    values = {name: given.get(name, argument.default) for name, argument in table.items()}
+def _checked(options: Mapping[str, Any], table: Mapping[str, Argument]) -> dict[str, Any]:
+    """Return every argument in the table, with defaults filled in and its check applied."""
+    values = {name: options.get(name, argument.default) for name, argument in table.items()}
     return values | {name: a.check(values[name], name) for name, a in table.items() if a.check}
 
 
 def with_keywords(function: Function) -> Function:
     """Spell out a function's `**options: Unpack[...]`, for help() and for editors that run it."""
     signature = inspect.signature(function)
-    *own, options = signature.parameters.values()
+    *parameters, options = signature.parameters.values()
     defaults = {name: argument.default for name, argument in ARGUMENTS.items()}
     defaults["method"] = {"bam": "fREML", "gamm": "ML", "gamm4": "REML"}.get(
         function.__name__, "GCV.Cp"
     )
-    own += [
+    parameters += [
         inspect.Parameter(name, options.KEYWORD_ONLY, default=defaults[name], annotation=kind)
         for name, kind in get_type_hints(get_args(options.annotation)[0]).items()
     ]
-    function.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     return function
 
 
 def as_gam(
     function: str, formula: str, data: Any, options: Mapping[str, Any]
 ) -> tuple[str, Any, dict[str, Any]]:
-    """The formula, data and options of a call to any model, as `make_request` takes them."""
+    """Return the formula, data and options of a call to any model, as `make_request` takes them."""
     if function in ("gamm", "gamm4"):
         with allowing(checked_allow(options.get("allow"))):
             return with_random_effects(function, formula, data, options)
@@ -188,12 +203,14 @@ def as_gam(
 
 
 def _with_bam_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The options of `bam`, as `make_request` takes them."""
-    rest = {"method": "fREML"} | {name: own for name, own in options.items() if name not in OF_BAM}
+    """Return the options of `bam` as `make_request` takes them, with bam's extras under "bam"."""
+    rest = {"method": "fREML"} | {
+        name: value for name, value in options.items() if name not in OF_BAM
+    }
     if rest.get("rho") in (None, 0):  # the default, which asks for nothing
         rest.pop("rho", None)
     rest.pop("cluster", None)  # it changes no number
-    bam = {name.replace("_", "."): own for name, own in _checked(options, OF_BAM).items()}
+    bam = {name.replace("_", "."): value for name, value in _checked(options, OF_BAM).items()}
     if not isinstance(bam["discrete"], bool | np.bool_):  # it may be the numbers of bins
         bam["discrete"] = _numbers(bam["discrete"], "discrete")
     return {**rest, "fitter": "bam", "bam": bam}
@@ -218,6 +235,7 @@ def refuse_unknown(unknown: Iterable[str]) -> None:
 
 
 def _method(method: Any) -> str:
+    """Return the checked name of the criterion, with "fREML" read as "REML"."""
     if isinstance(method, str) and method in get_args(Method):
         return method.removeprefix("f")
     choices = "Choose 'GCV.Cp' (GCV, or UBRE where the scale is known), 'REML', 'fREML' or 'ML'."
@@ -227,6 +245,7 @@ def _method(method: Any) -> str:
 
 
 def _scale(value: float, fixed: float | None, family: str) -> float:
+    """Return the scale to use, and refuse a `scale` that contradicts the family's fixed scale."""
     if fixed is not None and value not in (0, fixed):
         raise InputError(
             f"The family {family!r} has scale {fixed:g}, so scale={value:g} contradicts it. "
@@ -242,12 +261,16 @@ def _numbers(values: Any, name: str) -> tuple[float, ...]:
 
 
 def _with_every_sp(request: Request) -> Request:
-    """mgcv takes one `sp` for all that share an `id`, and `fit.sp` has one for each penalty."""
+    """Return the request with `sp` expanded to a value for each penalty, where smooths share an id.
+
+    mgcv takes one `sp` for all smooths that share an `id`, whereas `fit.sp` has one for each
+    penalty. Both forms are accepted.
+    """
     if request.sp is None or all(spec.id is None for spec in request.design.formula.smooths):
         return request
     with gathered():  # the fit repeats any warning
         smooths = nested(request, built(request, request.design.formula.smooths))
-    if (links := shared_sp((own.spec, len(own.penalties)) for own in smooths)) is None:
+    if (links := shared_sp((smooth.spec, len(smooth.penalties)) for smooth in smooths)) is None:
         return request
     firsts, place = np.unique(links, return_inverse=True)
     sp = np.array(request.sp)
@@ -255,7 +278,8 @@ def _with_every_sp(request: Request) -> Request:
         return request
     if len(sp) != len(firsts):
         raise InputError(
-            f"`sp` needs {len(firsts)} value(s), since the smooths of an id share theirs."
+            f"`sp` needs {len(firsts)} value(s), since smooths with the same id share their "
+            "smoothing parameters."
         )
     return dataclasses.replace(request, sp=tuple(sp[place].tolist()))
 
@@ -272,10 +296,15 @@ def _check_sp_length(request: Request) -> None:
         )
 
 
-def _covariate_sp(given: Any, request: Request) -> dict[str, tuple[float, ...]]:
-    if given is None or request.spatial is None:
+def _covariate_sp(covariate_sp: Any, request: Request) -> dict[str, tuple[float, ...]]:
+    """Check `covariate_sp`, and return the first stages' smoothing parameters by treated column."""
+    if covariate_sp is None or request.spatial is None:
         return {}
-    by_column = given if isinstance(given, Mapping) else dict.fromkeys(request.staged, given)
+    by_column = (
+        covariate_sp
+        if isinstance(covariate_sp, Mapping)
+        else dict.fromkeys(request.staged, covariate_sp)
+    )
     checked = {}
     for name, values in by_column.items():
         if name not in request.staged:
@@ -295,6 +324,7 @@ def _covariate_sp(given: Any, request: Request) -> dict[str, tuple[float, ...]]:
 
 
 def checked_knots(knots: Any, design: Design) -> dict[str, FloatArray | tuple[str, ...]]:
+    """Return the user's knots by variable, as floats, or as area names for a field."""
     if knots is None:
         return {}
     if not isinstance(knots, Mapping | pd.DataFrame):

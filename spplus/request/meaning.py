@@ -1,6 +1,6 @@
-"""What a row is: its event, its offset, what its weight means, and its place on the map.
+"""What a row stands for: its event, its offset, what its weight means, and its place on the map.
 
-It is settled once, with the request. All that follows the fit reads it here, for new rows too.
+This is settled once, with the request. Everything after the fit reads it here, for new rows too.
 """
 
 from dataclasses import dataclass, field
@@ -24,36 +24,41 @@ from spplus.tables.levels import levels_of
 
 @dataclass(frozen=True, eq=False)
 class Meaning:
-    """A row counts as its trials times its repeats. A precision only sets its variance."""
+    """The meaning of a row: its binomial event, offset, weights, trials and location.
 
-    event: str | None = None  # of a binomial response, in words
-    offset: RowValues | None = None  # the argument, since an offset() term is the formula's
+    A row counts as its trials times its repeats. A precision weight only sets the row's variance.
+    """
+
+    event: str | None = None  # the event of a binomial response, in words
+    offset: RowValues | None = None  # the `offset=` argument, without any offset() term
     weights: RowValues | None = None
-    kind: WeightKind = "precision"  # of the weights
-    trials: RowValues | None = None  # of cbind()
+    kind: WeightKind = "precision"  # what the weights mean
+    trials: RowValues | None = None  # the number of trials of a cbind() response
     location: Location = field(default_factory=Location)
-    is_settled: bool = True  # else it was stored before 0.4.0, and keeps its summary and errors
+    # False for a fit stored before 0.4.0, which keeps its old summary and standard errors.
+    is_settled: bool = True
 
     @property
     def counted_by(self) -> list[RowValues]:
-        """Their product is the number of people, or of plain rows, that a row stands for."""
+        """The weights and trials whose product is how many people or plain rows a row counts as."""
         weights = None if self.kind == "precision" else self.weights
-        return [own for own in (weights, self.trials) if own is not None]
+        return [part for part in (weights, self.trials) if part is not None]
 
     @property
     def sized_by(self) -> list[RowValues]:
-        """Their product is the weight in one response's distribution: its trials or precision."""
+        """The weights and trials whose product is a single response's trials or precision."""
         weights = None if self.kind == "repeats" else self.weights
-        return [own for own in (weights, self.trials) if own is not None]
+        return [part for part in (weights, self.trials) if part is not None]
 
 
 def settle_meaning(design: Design, family: Family, location: Location) -> Meaning:
-    given = {own.name: own for own in design.arguments}
+    """Work out what the rows stand for, from the design's response and weights and the family."""
+    arguments = {argument.name: argument for argument in design.arguments}
     for name, values, neutral in ("weights", design.weights, 1), ("offset", design.extra_offset, 0):
-        if name not in given or given[name].text is None:
-            given[name] = RowValues.of_column(name, None, values)
+        if name not in arguments or arguments[name].text is None:
+            arguments[name] = RowValues.of_column(name, None, values)
             if (values == neutral).all():
-                del given[name]
+                del arguments[name]
     kind, event, trials = family.weights_are, None, None
     if kind == "trials":
         response, event = design.response, _event(design)
@@ -61,14 +66,16 @@ def settle_meaning(design: Design, family: Family, location: Location) -> Meanin
         # Trials that all had one outcome would be a coincidence, so such a weight repeats its row.
         if trials or isinstance(response, pd.Categorical) or np.isin(response, (0, 1)).all():
             kind = "repeats"
-    return Meaning(event, given.get("offset"), given.get("weights"), kind, trials, location)
+    return Meaning(event, arguments.get("offset"), arguments.get("weights"), kind, trials, location)
 
 
 def product(parts: list[RowValues], n_rows: int) -> FloatArray:
-    return np.prod([np.ones(n_rows), *(own.values for own in parts)], axis=0)
+    """Return the product of these weights and trials in each row, or ones if there are none."""
+    return np.prod([np.ones(n_rows), *(part.values for part in parts)], axis=0)
 
 
 def _trials(design: Design) -> RowValues:
+    """Return each row's number of trials, for a cbind() response."""
     node, recipe = _total(*response_parts(design.formula.response)), design.recipe
     return RowValues(
         "trials",
@@ -83,7 +90,10 @@ def _trials(design: Design) -> RowValues:
 
 
 def _total(successes: Node, failures: Node) -> Node:
-    """In cbind(k, n - k) it is n, so that new rows need no k."""
+    """Return the expression for the number of trials, which is successes plus failures.
+
+    For cbind(k, n - k) it is just n, so that new rows need no k.
+    """
     while isinstance(failures, Call) and failures.function in ("(", "I"):
         failures = failures.arguments[0]
     match failures:
@@ -93,6 +103,7 @@ def _total(successes: Node, failures: Node) -> Node:
 
 
 def _event(design: Design) -> str:
+    """Return a phrase that says which outcome of a binomial response counts as the event."""
     node: Any = design.formula.response
     response, label = design.response, design.response_label
     if isinstance(response, pd.Categorical):

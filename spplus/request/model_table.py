@@ -1,6 +1,6 @@
-"""The models: the stages of each, what it needs, and how it predicts.
+"""The table of models: the stages of each, what it needs, and how it predicts.
 
-It imports nothing heavy, so that `import spplus` and the command line's help can read it.
+This module imports nothing heavy, so that `import spplus` and the command line's help can read it.
 """
 
 from dataclasses import dataclass
@@ -19,15 +19,15 @@ class Model:
     """What the rest of the package needs to know of a model.
 
     Attributes:
-        name: Its key in `compare(...).fits`, in the engines and in studies.
-        function: The public function that fits it.
+        name: The model's key in `compare(...).fits`, in the engines and in studies.
+        function: The public function that fits the model.
         trends: What becomes of the covariates' trends, which first stages estimate. They are
             taken out of the covariates, or added as terms of their own, or there are none.
         regresses_response: A stage takes the response's trend out too, which needs least squares.
             The last regression is then of residuals, and predictions add that trend back.
         uses_weights: A stage or a projection takes the spatial model's working weights.
-        needs_location: It must know which smooth is the spatial one.
-        has_spatial_smooth: Its last regression holds that smooth.
+        needs_location: The model must know which smooth is the spatial one.
+        has_spatial_smooth: The model's last regression holds the spatial smooth.
         is_projected: The spatial basis is projected off the covariates, and so depends on them.
     """
 
@@ -59,7 +59,7 @@ FIRST_STAGE = Model("first_stage", "Regression on location")
 
 
 def model_named(name: Any) -> Model:
-    """By its name, or by its function's."""
+    """Return the model with this name, or the model that the function of this name fits."""
     if isinstance(name, str) and name in STAND_INS:
         return MODELS["spatial"]
     for model in MODELS.values():

@@ -1,4 +1,8 @@
-"""A request's smooths, alone and nested. From 1.9-3, mgcv makes another model of nested ones."""
+"""A request's smooths, built separately and then constrained where they share variables.
+
+Such smooths are nested, and a rule drops the columns that overlap. mgcv changed its rule in 1.9-3,
+so its releases can fit different models.
+"""
 
 from collections.abc import Sequence
 from itertools import chain, combinations
@@ -17,7 +21,7 @@ _RELEASES = {OLD_RULE: "mgcv before 1.9-3", NEW_RULE: "mgcv 1.9-3 and later"}
 
 
 def built(request: Request, specs: Sequence[SmoothSpec]) -> tuple[Smooth, ...]:
-    """Some of the request's smooths, each as if alone, and sparse where that serves."""
+    """Build each of these smooths as if it were alone in the model, and sparse where that helps."""
     return build_smooths(
         specs,
         request.design.predictors,
@@ -28,12 +32,13 @@ def built(request: Request, specs: Sequence[SmoothSpec]) -> tuple[Smooth, ...]:
 
 
 def _may_be_sparse(request: Request, spec: SmoothSpec, beside: Sequence[SmoothSpec]) -> bool:
+    """Return True if nothing in the model needs this smooth's basis to be dense."""
     formula = request.design.formula
-    every = formula.all_smooths
-    given = [*(request.sp or ()), *chain(*request.covariate_sp.values())]
-    if 0 in (*given, *chain(*(read_options(other).sp or () for other in every))):
-        return False  # a penalty that is all but none is sized by dense matrices
-    if any(own.id is not None or own.function == "t2" for own in every):
+    all_specs = formula.all_smooths
+    fixed_sp = [*(request.sp or ()), *chain(*request.covariate_sp.values())]
+    if 0 in (*fixed_sp, *chain(*(read_options(other).sp or () for other in all_specs))):
+        return False  # an sp of 0 becomes a tiny penalty, whose size needs dense matrices
+    if any(term.id is not None or term.function == "t2" for term in all_specs):
         return False
     if spec.is_random_effect:
         return True
@@ -47,9 +52,10 @@ def _may_be_sparse(request: Request, spec: SmoothSpec, beside: Sequence[SmoothSp
 def nested(
     request: Request, smooths: Sequence[Smooth], *, intercept: bool | None = None
 ) -> tuple[Smooth, ...]:
-    """These smooths together in a model, by the rule that the request follows.
+    """Return these smooths without the columns that overlap, by the request's rule for nesting.
 
-    Beside them are the formula's parametric columns, or else just an `intercept`, or none.
+    By default the smooths stand beside the formula's parametric columns. If `intercept` is True
+    they stand beside an intercept alone, and if it is False beside nothing.
     """
     X, alone = request.design.predictors.parametric, [s.unconstrained for s in smooths]
     X = X if intercept is None else np.ones((len(X), int(intercept)))
@@ -59,7 +65,10 @@ def nested(
 def kept_by_rule(
     request: Request, smooths: Sequence[Smooth] | None = None
 ) -> dict[str, dict[str, list[int]]]:
-    """The columns that each rule keeps of each smooth; or nothing, where both keep the same."""
+    """Return the columns of each smooth that mgcv's old and new rules for nesting keep.
+
+    The result is by rule and then by label, and is empty if both rules keep the same columns.
+    """
     design = request.design
     specs = [spec for spec in design.formula.smooths if not spec.is_random_effect]
     if not any(a.variables.keys() & b.variables.keys() for a, b in combinations(specs, 2)):
@@ -80,34 +89,44 @@ def kept_by_rule(
 def warn_if_rule_matters(
     request: Request, followed: str | None, smooths: Sequence[Smooth] | None = None
 ) -> None:
-    """For a call that names no version, and so follows the newest or the mgcv at hand."""
+    """Warn if mgcv's old and new rules for nested smooths would fit different models.
+
+    This is for a call that names no `mgcv_version`, and so follows the newest or the installed
+    mgcv.
+    """
     if not (kept := kept_by_rule(request, smooths)):
         return
-    own = nesting_rule(followed)
-    other = OLD_RULE if own == NEW_RULE else NEW_RULE
+    rule = nesting_rule(followed)
+    other_rule = OLD_RULE if rule == NEW_RULE else NEW_RULE
     warn(
-        f"{_overlap(kept)} This is the model of {_RELEASES[own]}: say so with "
-        f'mgcv_version="{own}", or get that of {_RELEASES[other]} with mgcv_version="{other}". '
+        f"{_overlap(kept)} This is the model of {_RELEASES[rule]}: say so with "
+        f'mgcv_version="{rule}", or get that of {_RELEASES[other_rule]} with '
+        f'mgcv_version="{other_rule}". '
         "With ti() for the interaction, all releases agree.",
         MgcvVersionWarning,
     )
 
 
-def check_mgcv_at_hand(request: Request, found: str) -> None:
-    """mgcv has only its own rule, so it cannot fit a model that the other one defines."""
+def check_mgcv_at_hand(request: Request, installed: str) -> None:
+    """Refuse an `mgcv_version` whose model of nested smooths the installed mgcv cannot fit.
+
+    Each release of mgcv has only one rule for nesting. If the call names no version, warn where the
+    rule matters.
+    """
     if request.mgcv_version is None:
-        warn_if_rule_matters(request, found)
-    elif nesting_rule(request.mgcv_version) != nesting_rule(found) and (
+        warn_if_rule_matters(request, installed)
+    elif nesting_rule(request.mgcv_version) != nesting_rule(installed) and (
         kept := kept_by_rule(request)
     ):
         raise InputError(
-            f"{_overlap(kept)} R has mgcv {found}, which cannot fit the model of "
+            f"{_overlap(kept)} R has mgcv {installed}, which cannot fit the model of "
             f'mgcv_version="{request.mgcv_version}". Leave `mgcv_version` out, or use the native '
             "engine."
         )
 
 
 def _overlap(kept: dict[str, dict[str, list[int]]]) -> str:
+    """Return a sentence that names the smooths of which the two rules keep different columns."""
     old, new = kept[OLD_RULE], kept[NEW_RULE]
     labels = [label for label in old | new if old.get(label) != new.get(label)]
     return (

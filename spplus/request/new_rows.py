@@ -1,4 +1,4 @@
-"""Checks that new rows are in the terms of the fitted ones."""
+"""Checks that new rows are in the same units and coding as the fitted rows."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -24,7 +24,10 @@ def check_new_rows(
     columns: Sequence[str],
     newdata: Any,
 ) -> None:
-    """For the smooths and the raw columns that are read."""
+    """Check new rows for missing-value codes and wrong map units, and warn of extrapolation.
+
+    Only the smooths in `specs` and the raw `columns` are checked.
+    """
     design = request.design
     with allowing(request.allow):
         check_new_values(design, rows, rows.table[[name for name in columns if name in rows.table]])
@@ -35,12 +38,17 @@ def check_new_rows(
 
 
 def _check_points(request: Request, spec: SmoothSpec, rows: Predictors, newdata: Any) -> None:
-    """Points whose CRS is known may truly lie far off. Of any others, the units are in doubt."""
+    """Refuse new points whose coordinates seem to be swapped, or in other units than the fit's.
+
+    Points that are all far from the data pass if both CRSs are known, since they may truly lie
+    there.
+    """
     design = request.design
     if len(names := _plane(request, spec, rows)) != 2:
         return
     fitted, new = (
-        {n: np.asarray(own.variables[n]) for n in names} for own in (design.predictors, rows)
+        {n: np.asarray(predictors.variables[n]) for n in names}
+        for predictors in (design.predictors, rows)
     )
     if spec.traits[names[0]].is_on_sphere and (farthest := np.abs(new[names[0]]).max()) > 90:
         problem = (
@@ -63,7 +71,11 @@ def _check_points(request: Request, spec: SmoothSpec, rows: Predictors, newdata:
 
 
 def _plane(request: Request, spec: SmoothSpec, rows: Predictors) -> Sequence[str]:
-    """The smooth's map. With none settled, two variables that are both far off may be that."""
+    """Return the names of a smooth's map coordinates, or nothing if the map is another smooth's.
+
+    If the fit has no settled map, return up to two variables whose new values are all far from the
+    fitted values, since those may be the map.
+    """
     design, names = request.design, request.meaning.location.names
     if names:
         return names if spec == smooth_of_location(design, request.spatial) else ()

@@ -1,7 +1,7 @@
 """The one table of the models' arguments, which editors and type checkers can read too.
 
 The checks of a call, the command line, the report's script, `migrate` and the bridge all follow it.
-It imports nothing heavy, for the sake of the command line's help.
+This module imports nothing heavy, for the sake of the command line's help.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -22,12 +22,14 @@ NUMBERS, ENTRIES = "X,...", "NAME=VALUE"
 
 
 class Argument(NamedTuple):
+    """One argument of the models: its default, its check, and its form on the command line."""
+
     default: Any
-    help: str = ""  # with none, it is no option of the commands
-    typed: Any = str  # as the command line takes it
-    spelt: str | None = None  # its value there, or the flag that turns its default round
-    check: Callable[[Any, str], Any] | None = None  # if that needs nothing else
-    is_plain: bool = False  # a `Request` and R take it as it is, under its own name
+    help: str = ""  # if empty, the commands do not offer the argument
+    typed: Any = str  # the type that the command line takes
+    spelt: str | None = None  # the value's placeholder in help, or a flag that reverses the default
+    check: Callable[[Any, str], Any] | None = None  # a check that needs no other argument
+    is_plain: bool = False  # True if a `Request` and R take the value unchanged, by the same name
 
 
 def _flag(default: bool, help: str, spelt: str | None = None) -> Argument:
@@ -35,6 +37,7 @@ def _flag(default: bool, help: str, spelt: str | None = None) -> Argument:
 
 
 def _keeps_intercept(value: Any, name: str) -> bool:
+    """Refuse drop_intercept=True, which is not supported, and otherwise return False."""
     if value is not None and flag(value, name):
         raise InputError("mgcv's drop.intercept=TRUE is not supported. Write - 1 in the formula.")
     return False
@@ -58,7 +61,7 @@ class _Shared(TypedDict, total=False):
     gamma: Annotated[float, Argument(1, "Above 1 for smoother fits.", float, None, positive, True)]
     select: Annotated[bool, _flag(False, "Let each smooth shrink to zero.", "--select")]
     knots: Annotated[
-        Any, Argument(None, "A table of knots, with a column a variable.", Path, "FILE")
+        Any, Argument(None, "A table of knots, with a column for each variable.", Path, "FILE")
     ]
     env: Annotated[
         Mapping[str, Any] | None,
@@ -68,7 +71,7 @@ class _Shared(TypedDict, total=False):
         NaAction,
         Argument("na.exclude", "na.exclude (the default), na.omit or na.fail.", check=_NA_ACTION),
     ]
-    drop_unused_levels: Annotated[bool, _flag(True, "Of factors.")]
+    drop_unused_levels: Annotated[bool, _flag(True, "Drop factor levels that no row has.")]
     drop_intercept: Annotated[bool | None, Argument(False, check=_keeps_intercept)]
     control: Annotated[
         Mapping[str, Any] | None,
@@ -76,7 +79,9 @@ class _Shared(TypedDict, total=False):
     ]
     mgcv_version: Annotated[
         MgcvVersion | None,
-        Argument(None, "1.8 for that mgcv's nested smooths.", str, "VERSION", checked_version),
+        Argument(
+            None, "Give 1.8 to nest smooths as mgcv 1.8 does.", str, "VERSION", checked_version
+        ),
     ]
     coords: Annotated[
         str | Sequence[str] | None,
@@ -119,7 +124,10 @@ class _FirstStages(_Location, total=False):
     first_stage: Annotated[
         str | Mapping[str, str | None] | None,
         Argument(
-            None, 'What to regress the covariates on, or for one "z ~ TERMS".', list[str], "TERMS"
+            None,
+            'What to regress the covariates on; for one covariate, "z ~ TERMS".',
+            list[str],
+            "TERMS",
         ),
     ]
 
@@ -154,6 +162,7 @@ class CrosscheckOptions(_Shared, _FirstStages, _Weighted, _Approximation, _Rando
 
 
 def _table(options: type) -> dict[str, Argument]:
+    """Return the `Argument` that annotates each key of a TypedDict of options, by name."""
     return {name: get_args(kind)[1] for name, kind in options.__annotations__.items()}
 
 

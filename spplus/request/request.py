@@ -1,4 +1,4 @@
-"""What a call asks of an engine. The two engines part here, and meet again in `Solution`."""
+"""The request that a call makes of an engine. Both engines read it, and return a `Solution`."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -27,30 +27,31 @@ class Request:
     gamma: float
     select: bool
     knots: Mapping[str, FloatArray | tuple[str, ...]]  # by variable; text for areas
-    spatial: SmoothSpec | None  # the one that has the map; None if no model needs to know
+    spatial: SmoothSpec | None  # the main spatial smooth; may be None if no model needs it
     treated: tuple[str, ...]  # names of the parametric columns that get a first stage
     weighted: bool
     covariate_sp: Mapping[str, tuple[float, ...]]  # by treated column, where it is fixed
-    tolerance: float | None = None  # of the search for sp, in place of mgcv's default
-    mgcv_version: str | None = None  # whose conventions to follow, if not the newest's
+    tolerance: float | None = None  # the tolerance of the search for sp, if not mgcv's default
+    mgcv_version: str | None = None  # the release of mgcv to follow, if not the newest
     control: Control = Control()  # noqa: RUF009  (it is frozen)
     fitter: str = "gam"  # the function of R that was asked for: also "bam", "gamm" or "gamm4"
     bam: Mapping[str, Any] = field(default_factory=dict)  # the arguments of a call to bam
     also_spatial: tuple[SmoothSpec, ...] = ()  # the other smooths of the spatial effect
-    first_stages: Mapping[str, int] = field(default_factory=dict)  # which of `formula.stages`
-    treated_smooths: tuple[SmoothSpec, ...] = ()  # whose variables get a first stage
-    untreated_smooths: tuple[SmoothSpec, ...] = ()  # the others that could
+    # By column, the position of its first stage in `formula.stages`.
+    first_stages: Mapping[str, int] = field(default_factory=dict)
+    treated_smooths: tuple[SmoothSpec, ...] = ()  # the smooths whose variables get a first stage
+    untreated_smooths: tuple[SmoothSpec, ...] = ()  # the other smooths that could have been treated
     meaning: Meaning = field(default_factory=Meaning)
-    chosen_stages: tuple[str, ...] = ()  # the columns whose first stage was chosen, and not given
+    chosen_stages: tuple[str, ...] = ()  # the columns whose first stage spplus chose for the user
 
     @property
     def allow(self) -> tuple[str, ...]:
-        """The refusals that are waived."""
+        """The names of the refusals that the user has turned off with `allow=`."""
         return self.design.allow
 
     @property
     def staged(self) -> tuple[str, ...]:
-        """All that gets a first stage: the treated columns, and the treated smooths' variables."""
+        """The names that get a first stage: treated columns, and treated smooths' variables."""
         variables = (name for spec in self.treated_smooths for name in spec.variables)
         return tuple(dict.fromkeys((*self.treated, *variables)))
 
@@ -65,20 +66,20 @@ class Request:
     @property
     def spatial_specs(self) -> tuple[SmoothSpec, ...]:
         """All smooths of the spatial effect, in the formula's order."""
-        own = (self.spatial, *self.also_spatial)
-        return tuple(spec for spec in self.design.formula.smooths if spec in own)
+        spatial = (self.spatial, *self.also_spatial)
+        return tuple(spec for spec in self.design.formula.smooths if spec in spatial)
 
     @property
     def spatial_label(self) -> str:
         return " + ".join(spec.label for spec in self.spatial_specs)
 
     def stage_of(self, column: str) -> Formula | None:
-        """The first stage that was given for a column, in place of the spatial smooths."""
+        """Return the first stage given for a column, or None if it uses the spatial smooths."""
         number = self.first_stages.get(column)
         return None if number is None else self.design.formula.stages[number]
 
     def with_specs(self, new: Mapping[SmoothSpec, SmoothSpec]) -> "Request":
-        """With these smooths in place of others."""
+        """Return a copy in which each smooth that is a key of `new` is replaced by its value."""
         formula = self.design.formula.with_smooths(lambda spec: new.get(spec, spec))
         return replace(
             self,

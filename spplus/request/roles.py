@@ -1,4 +1,4 @@
-"""Which smooth is the spatial one, which columns are treated, and which `sp` belong to which."""
+"""The roles of the terms: the spatial smooth, the treated columns, and the owner of each `sp`."""
 
 import dataclasses
 from collections import Counter
@@ -22,28 +22,35 @@ from spplus.smooths.plan import TermPlan
 
 
 def find_spatial(
-    smooths: Sequence[SmoothSpec], given: Any, *, required: bool
+    smooths: Sequence[SmoothSpec], spatial: Any, *, required: bool
 ) -> tuple[SmoothSpec | None, tuple[SmoothSpec, ...]]:
-    """The smooth that has the map, and any others that are named with it."""
-    if not isinstance(given, list | tuple):
-        return _one_spatial(smooths, given, required), ()
-    if not given:
+    """Return the main spatial smooth, and a tuple of any other smooths that `spatial` names.
+
+    The main smooth is None if it is not `required` and the formula does not single one out.
+    """
+    if not isinstance(spatial, list | tuple):
+        return _one_spatial(smooths, spatial, required), ()
+    if not spatial:
         raise InputError("`spatial` is empty. Name a smooth, or leave it out.")
-    named = {_one_spatial(smooths, str(label), True) for label in given}
+    named = {_one_spatial(smooths, str(label), True) for label in spatial}
     specs = [spec for spec in smooths if spec in named]
     lead = min(specs, key=lambda spec: (not _is_map(spec), len(spec.variables)))
     return lead, tuple(spec for spec in specs if spec is not lead)
 
 
 def _one_spatial(smooths: Sequence[SmoothSpec], label: Any, required: bool) -> SmoothSpec | None:
-    """The named smooth, or the one of several variables or of areas, or else the only one."""
+    """Return the smooth with this label, or with no label the smooth that must be spatial.
+
+    That is the only smooth of several variables or of areas, or else the formula's only smooth. If
+    there is no single choice, the result is None, or an error if a smooth is `required`.
+    """
     labels = [spec.label for spec in smooths]
     if label is not None:
-        found = [spec for spec in smooths if _squeezed(spec.label) == _squeezed(label)]
+        candidates = [spec for spec in smooths if _squeezed(spec.label) == _squeezed(label)]
     else:
-        found = [spec for spec in smooths if spans_space(spec)] or list(smooths)
-    if len(found) == 1:
-        return found[0]
+        candidates = [spec for spec in smooths if spans_space(spec)] or list(smooths)
+    if len(candidates) == 1:
+        return candidates[0]
     if not required and label is None:
         return None
     if not smooths:
@@ -51,17 +58,23 @@ def _one_spatial(smooths: Sequence[SmoothSpec], label: Any, required: bool) -> S
             "This model needs a smooth of location, and the formula has none. "
             "Add one, such as + s(x, y), or use gam() for the model without it."
         )
-    if not found:
+    if not candidates:
         raise InputError(f"`spatial` is {label!r}, but the smooths are {listing(labels)}.")
     raise InputError(
-        f"Any of {listing([spec.label for spec in found])} could be the spatial smooth. "
-        f"Name it, as in spatial={_likely_spatial(smooths, found)!r}."
+        f"Any of {listing([spec.label for spec in candidates])} could be the spatial smooth. "
+        f"Name it, as in spatial={_likely_spatial(smooths, candidates)!r}."
     )
 
 
-def _likely_spatial(smooths: Sequence[SmoothSpec], found: Sequence[SmoothSpec]) -> str | list[str]:
-    """With its interactions and their other margins. A numeric `by` makes a covariate's effect."""
-    plain = [spec for spec in found if spec.by is None] or found
+def _likely_spatial(
+    smooths: Sequence[SmoothSpec], candidates: Sequence[SmoothSpec]
+) -> str | list[str]:
+    """Return the label or labels to suggest for `spatial=` when several smooths could be meant.
+
+    The suggestion is the candidate with the fewest variables, with its interactions and their other
+    margins. A smooth with a `by` is passed over, since a numeric `by` makes a covariate's effect.
+    """
+    plain = [spec for spec in candidates if spec.by is None] or candidates
     lead = min(plain, key=lambda spec: len(spec.variables))
     wider = [spec for spec in plain if spec.variables.keys() >= lead.variables.keys()]
     reached = {name for spec in wider for name in spec.variables}
@@ -69,11 +82,20 @@ def _likely_spatial(smooths: Sequence[SmoothSpec], found: Sequence[SmoothSpec]) 
     return parts if len(parts) > 1 else lead.label
 
 
-def with_covariates(request: Request, given: Any, *, treats_smooths: bool) -> Request:
-    """Smooths are treated where they are named, or where there is nothing else to treat."""
+def with_covariates(request: Request, covariates: Any, *, treats_smooths: bool) -> Request:
+    """Return the request with the columns and smooths that get a first stage filled in.
+
+    A smooth is treated if `covariates` names it, or if there is nothing else to treat.
+    """
     design, curves = request.design, _curves(request)
     by_label = {_squeezed(spec.label): spec for spec in design.formula.smooths}
-    names = list(given) if pd.api.types.is_list_like(given) else [] if given is None else [given]
+    names = (
+        list(covariates)
+        if pd.api.types.is_list_like(covariates)
+        else []
+        if covariates is None
+        else [covariates]
+    )
     chosen = [by_label[key] for key in map(_squeezed, names) if key in by_label]
     for spec in chosen:
         if spec not in curves:
@@ -86,7 +108,9 @@ def with_covariates(request: Request, given: Any, *, treats_smooths: bool) -> Re
                 f"Only augmented() and assess() can treat {spec.label}. Use one of them."
             )
     rest = [name for name in names if _squeezed(name) not in by_label]
-    treated = () if chosen and not rest else find_treated(design, None if given is None else rest)
+    treated = (
+        () if chosen and not rest else find_treated(design, None if covariates is None else rest)
+    )
     if treats_smooths and not treated and not chosen:
         chosen = curves
     return dataclasses.replace(
@@ -98,7 +122,7 @@ def with_covariates(request: Request, given: Any, *, treats_smooths: bool) -> Re
 
 
 def _curves(request: Request) -> list[SmoothSpec]:
-    """The smooths that are a covariate's effect."""
+    """Return the smooths that are a covariate's effect: s() of one numeric, non-spatial column."""
     predictors = request.design.predictors
     nodes = smooth_variables(request.spatial_specs).values()
     location = {name for node in nodes for name in operand_names(node)}
@@ -114,7 +138,10 @@ def _curves(request: Request) -> list[SmoothSpec]:
 
 
 def find_treated(design: Design, covariates: Any, argument: str = "covariates") -> tuple[str, ...]:
-    """The columns of the given terms, in the model's order. A single column may be named too."""
+    """Return the names of the parametric columns of these terms, in the model's order.
+
+    A single column may be named too. If `covariates` is None, all but the intercept are returned.
+    """
     names = design.parametric_names
     by_term = {label: names[columns] for label, columns in design.term_columns.items()}
     every = tuple(name for columns in by_term.values() for name in columns)
@@ -125,12 +152,12 @@ def find_treated(design: Design, covariates: Any, argument: str = "covariates") 
     exact = {**{name: (name,) for name in every}, **by_term}
     loose = {_squeezed(label): columns for label, columns in exact.items()}
     chosen: set[str] = set()
-    for given in map(str, covariates):
-        columns = exact.get(given) or loose.get(_squeezed(given))
+    for term in map(str, covariates):
+        columns = exact.get(term) or loose.get(_squeezed(term))
         if columns is None:
             raise InputError(
-                f"`{argument}` names {given!r}, which is not a parametric term of the formula."
-                + (suggestion(given, list(exact)) or f" Those are {listing(by_term) or 'none'}.")
+                f"`{argument}` names {term!r}, which is not a parametric term of the formula."
+                + (suggestion(term, list(exact)) or f" Those are {listing(by_term) or 'none'}.")
             )
         chosen.update(columns)
     if not chosen:
@@ -141,7 +168,10 @@ def find_treated(design: Design, covariates: Any, argument: str = "covariates") 
 def penalty_counts(
     request: Request, specs: Sequence[SmoothSpec] | None = None
 ) -> dict[SmoothSpec, int]:
-    """The number of penalties of the model's smooths, or these, in the order that `sp` follows."""
+    """Return the number of penalties of each smooth, in the order that `sp` follows.
+
+    The smooths are `specs`, or by default all the model's smooths.
+    """
     specs = request.design.formula.smooths if specs is None else specs
     predictors = request.design.predictors
     counts = Counter(dict.fromkeys(specs, 0))
@@ -161,23 +191,24 @@ def penalty_counts(
 
 
 def estimates_sp(request: Request) -> bool:
-    """Whether the criterion has any smoothing parameter of the spatial model to choose."""
-    given = iter(request.sp or ())
+    """Return True if any smoothing parameter of the spatial model is left to be estimated."""
+    remaining_sp = iter(request.sp or ())
     for spec, count in penalty_counts(request).items():
-        shared, own = [next(given, -1.0) for _ in range(count)], spec.arguments.get("sp")
-        if count and np.min(shared if own is None else own) < 0:
+        call_sp = [next(remaining_sp, -1.0) for _ in range(count)]
+        term_sp = spec.arguments.get("sp")
+        if count and np.min(call_sp if term_sp is None else term_sp) < 0:
             return True
     return False
 
 
 def with_unpenalised_spatial(request: Request) -> Request:
-    """The same request with fx=TRUE on the spatial smooths."""
-    held = {name: own for name, own in request.covariate_sp.items() if request.stage_of(name)}
+    """Return the same request with fx=TRUE on the spatial smooths."""
+    held = {name: sp for name, sp in request.covariate_sp.items() if request.stage_of(name)}
     return dataclasses.replace(without_penalties(request, request.spatial_specs), covariate_sp=held)
 
 
 def without_penalties(request: Request, specs: Sequence[SmoothSpec]) -> Request:
-    """The same request with fx=TRUE on these smooths."""
+    """Return the same request with fx=TRUE on these smooths, and their `sp` removed."""
     new = {}
     for old in specs:
         arguments = {name: value for name, value in old.arguments.items() if name != "sp"}
@@ -190,8 +221,10 @@ def without_penalties(request: Request, specs: Sequence[SmoothSpec]) -> Request:
 
 
 def _is_map(spec: SmoothSpec) -> bool:
+    """Return True for a smooth of areas or of several variables that has no `by`."""
     return spans_space(spec) and spec.by is None
 
 
 def _squeezed(label: Any) -> str:
+    """Return a label without its spaces and backticks, so that spellings can be compared."""
     return "".join(str(label).replace("`", "").split())

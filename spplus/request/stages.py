@@ -1,4 +1,4 @@
-"""The first stages that a call gives, and one to propose where the default will not do."""
+"""The first stages that a call gives, and stages to propose where the default will not do."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,46 +16,54 @@ from spplus.smooths.plan import TermPlan
 _SHARE_OF_SITES, _MOST_PATTERNS = 0.15, 200
 
 
-def find_first_stages(request: Request, given: Any) -> dict[str, int]:
-    """For each column that has one of its own, which of the formula's stages it is."""
-    design, texts, found = request.design, stage_texts(given), {}
-    if not isinstance(given, Mapping):
-        found = dict.fromkeys(request.staged, 0) if texts else {}
+def find_first_stages(request: Request, first_stage: Any) -> dict[str, int]:
+    """Return the position in `formula.stages` of each first stage that was given, by column."""
+    design, texts, positions = request.design, stage_texts(first_stage), {}
+    if not isinstance(first_stage, Mapping):
+        positions = dict.fromkeys(request.staged, 0) if texts else {}
     else:
-        for term, text in given.items():
-            own = [s for s in request.treated_smooths if term in (s.label, *s.variables)]
-            for name in own[0].variables if own else find_treated(design, [term], "first_stage"):
+        for term, text in first_stage.items():
+            smooths = [s for s in request.treated_smooths if term in (s.label, *s.variables)]
+            for name in (
+                smooths[0].variables if smooths else find_treated(design, [term], "first_stage")
+            ):
                 if name not in request.staged:
                     raise InputError(
                         f"`first_stage` names {name!r}, which is not a treated column. Add it to "
                         "`covariates`, or take it out of `first_stage`."
                     )
-                found |= {} if text is None else {name: texts.index(text)}
-    for name, number in found.items():
+                positions |= {} if text is None else {name: texts.index(text)}
+    for name, number in positions.items():
         stage = design.formula.stages[number]
         if name in (*design.stage_columns(number), *smooth_variables(stage.smooths)):
             raise InputError(
                 f"`first_stage` regresses `{name}` on itself. Name the other terms in "
-                f"`covariates`, or give each its own, as in first_stage={{{name!r}: ...}}."
+                f"`covariates`, or give each term a separate stage, as in "
+                f"first_stage={{{name!r}: ...}}."
             )
-    return found
+    return positions
 
 
-def stage_texts(given: Any) -> list[str]:
-    """The distinct right-hand sides in a `first_stage` argument."""
+def stage_texts(first_stage: Any) -> list[str]:
+    """Return the distinct right-hand sides in a `first_stage` argument."""
     texts = [
-        t for t in (given.values() if isinstance(given, Mapping) else [given]) if t is not None
+        t
+        for t in (first_stage.values() if isinstance(first_stage, Mapping) else [first_stage])
+        if t is not None
     ]
     if not all(isinstance(text, str) for text in texts):
         raise InputError(
-            '`first_stage` must be text, such as "s(x, y, k=30, fx=TRUE)", or a dict of such by '
-            f"column, not {given!r:.60}."
+            '`first_stage` must be text, such as "s(x, y, k=30, fx=TRUE)", or a dict of such '
+            f"texts by column, not {first_stage!r:.60}."
         )
     return list(dict.fromkeys(texts))
 
 
 def stage_argument(request: Request, more: Mapping[str, str] | None = None) -> str | dict[str, str]:
-    """The `first_stage` that gives the request's, and these."""
+    """Return the `first_stage` argument that gives the request's stages and those in `more`.
+
+    The result is a single text if every treated column has the same stage, and else a dict.
+    """
     stages = request.design.formula.stages
     texts = {name: stages[i].text for name, i in request.first_stages.items()} | dict(more or {})
     is_shared = len(texts) == len(request.staged) and len(set(texts.values())) == 1
@@ -63,12 +71,15 @@ def stage_argument(request: Request, more: Mapping[str, str] | None = None) -> s
 
 
 def chosen_stage(request: Request) -> str | dict[str, str] | None:
-    """The `first_stage` that was used, if some of it was chosen for a full-rank field."""
+    """Return the `first_stage` in use if spplus chose part of it for a full-rank field, or None."""
     return stage_argument(request) if request.chosen_stages else None
 
 
 def is_full_rank_field(request: Request, spec: SmoothSpec | None = None) -> bool:
-    """Whether this smooth, or the spatial one, has an effect for each area."""
+    """Return True if a smooth is a Markov random field with a separate effect for each area.
+
+    The smooth is `spec`, or by default the request's spatial smooth.
+    """
     if (spec := spec or request.spatial) is None or not spec.takes_areas or spec.function != "s":
         return False
     k = spec.arguments.get("k", -1)
@@ -76,9 +87,10 @@ def is_full_rank_field(request: Request, spec: SmoothSpec | None = None) -> bool
 
 
 def passes_through(request: Request, spec: SmoothSpec | None, name: str) -> bool:
-    """Whether a smooth is a full-rank field that can follow this column's own noise.
+    """Return True if a smooth is a full-rank field that could fit a column exactly, noise and all.
 
-    Repeats within areas prevent that, if the column varies among them and half the areas have some.
+    Repeated rows within areas prevent that, if the column varies within an area and there are at
+    least 1.5 rows to an area, as when half the areas have two.
     """
     if spec is None or not is_full_rank_field(request, spec):
         return False
@@ -88,11 +100,12 @@ def passes_through(request: Request, spec: SmoothSpec | None, name: str) -> bool
 
 
 def _areas(request: Request, spec: SmoothSpec) -> Any:
+    """Return the area of each complete row, for a smooth that is a Markov random field."""
     return np.asarray(request.design.predictors.variables[next(iter(area_variables([spec])))])
 
 
 def smaller_stage(request: Request, k: int | None = None) -> str:
-    """The smoothest patterns of the map, with no penalty."""
+    """Return the text of an unpenalised first stage that holds the map's k smoothest patterns."""
     spec, variables = request.spatial, request.design.predictors.variables
     assert spec is not None
     plan = TermPlan(spec, variables, request.knots)
@@ -109,10 +122,12 @@ def smaller_stage(request: Request, k: int | None = None) -> str:
 def stages_for_field(
     request: Request, shapes: str | None, *, for_all: bool
 ) -> str | dict[str, str] | None:
-    """The `first_stage` in which no full-rank field can pass through a column, if it is a new one.
+    """Return a `first_stage` that replaces a full-rank field, or None if no column needs that.
 
-    Each column that it could pass through, or else each of all, gets the stage that did best.
-    That is a spline of the centroids where the data have a column of `shapes`. See docs/areas.md.
+    A new stage goes to each column that the field could fit exactly, or with `for_all` to every
+    treated column, unless the user gave the column a stage or its `covariate_sp`. The stage is the
+    kind that did best in simulations: a spline of the centroids if the data have a column of
+    `shapes`, and otherwise the field's smoothest patterns. See docs/areas.md.
     """
     if (spec := request.spatial) is None or not is_full_rank_field(request):
         return None

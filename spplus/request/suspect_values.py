@@ -1,4 +1,4 @@
-"""Data that mgcv fits in silence, though they are seldom what was meant."""
+"""Checks for data that mgcv fits in silence, though they are seldom what was meant."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -33,13 +33,14 @@ _CODES = np.sort(np.array(_NINES + _OTHERS, dtype=np.float32))
 _FILL_VALUES = 1e19  # and larger, as rasters and netCDF files have
 # How far from the others a value must lie, as a multiple of their range.
 _FAR_CODE, _FAR_SMALL_CODE, _FAR_VALUE = 1, 3, 100
-_ALONE = 3  # the same for a negative code, as a multiple of the widest gap among the others
-# The same for a site, as a multiple of the others' greatest distance from their centre.
+_ALONE = 3  # how far a negative code must lie, as a multiple of the others' widest gap
+# How far a site must lie, as a multiple of the other sites' greatest distance from their centre.
 _FAR_ORIGIN, _FAR_SITE = 2, 10
-_ENOUGH = 20  # rows, to tell what is far
+_ENOUGH = 20  # the number of rows that is needed to tell what is far
 
 
 def check_suspect_values(design: Design) -> None:
+    """Refuse missing-value codes and numbered groups, and warn of stray sites and far values."""
     rows, on_maps = design.predictors, set[str]()
     for spec in design.formula.all_smooths:
         _check_numbered_groups(design, spec)
@@ -59,7 +60,7 @@ def check_suspect_values(design: Design) -> None:
 
 
 def check_new_values(design: Design, rows: Predictors, new: pd.DataFrame) -> None:
-    """A code among these columns of new rows is far from their other values and the fitted ones."""
+    """Refuse a missing-value code in new rows, if it is far from the new and fitted values."""
     with allowing(design.allow):
         for name, fitted in _measurements(design).items():
             if name in new and new[name].dtype.kind == "f":
@@ -67,13 +68,18 @@ def check_new_values(design: Design, rows: Predictors, new: pd.DataFrame) -> Non
 
 
 def _measurements(design: Design) -> dict[str, FloatArray]:
-    """The columns whose size enters the model. A level 99 of a factor is only its name."""
+    """Return the values of the numeric columns whose size enters the model, by name.
+
+    Columns that are only labels are left out, since a factor's level 99 is only a name.
+    """
     formula, areas = design.formula, area_variables(design.formula.all_smooths).values()
     nodes = [*response_parts(formula.response), *predictor_nodes(formula)]
     nodes = [node for node in nodes if node not in areas]
-    tables = [design.predictors.table, *(own.table for own in design.arguments)]
+    tables = [design.predictors.table, *(argument.table for argument in design.arguments)]
     sized = {
-        name for node in (*nodes, *(own.node for own in design.arguments)) for name in _sized(node)
+        name
+        for node in (*nodes, *(argument.node for argument in design.arguments))
+        for name in _sized(node)
     }
     return {
         str(name): column.to_numpy()
@@ -84,7 +90,11 @@ def _measurements(design: Design) -> dict[str, FloatArray]:
 
 
 def _sized(node: Node) -> Iterator[str]:
-    """Less the columns that are only labels, and those that ifelse() screens for its branches."""
+    """Yield the names of the columns whose numeric size enters an expression.
+
+    Left out are columns that are only labels, and columns that an ifelse() tests for a
+    missing-value code.
+    """
     if isinstance(node, Name):
         yield node.name
     if not isinstance(node, Call) or node.function in (*FACTOR_FUNCTIONS, "==", "!=", "%in%"):
@@ -95,7 +105,7 @@ def _sized(node: Node) -> Iterator[str]:
 
 
 def _screened(test: Node) -> list[str]:
-    """The columns of a test, if it compares one with a code."""
+    """Return the columns in a condition if it compares with a missing-value code, or else []."""
     if isinstance(test, Call) and test.function in (*COMPARISONS, "%in%"):
         with suppress(FormulaError, TypeError, ValueError):
             limits = np.array(as_vector(Constants({}).value(test.arguments[1])), dtype=float)
@@ -104,6 +114,10 @@ def _screened(test: Node) -> list[str]:
 
 
 def check_codes(rows: Predictors, name: str, values: FloatArray, fitted: Any = ()) -> None:
+    """Refuse a value such as -9999 that is a usual missing-value code and far from the others.
+
+    For new rows, the `fitted` values count among the others.
+    """
     if not (is_code := _are_codes(values)).any():
         return
     others = np.append(values[~is_code], fitted)
@@ -128,13 +142,17 @@ def check_codes(rows: Predictors, name: str, values: FloatArray, fitted: Any = (
 
 
 def _are_codes(values: FloatArray) -> BoolArray:
+    """Return a mask of the values that are usual missing-value codes or rasters' fill values."""
     rounded = values.clip(-1e30, 1e30).astype(np.float32)
     nearest = _CODES.take(_CODES.searchsorted(rounded), mode="clip")
     return (nearest == rounded) | (np.abs(values) > _FILL_VALUES)
 
 
 def _warn_of_far_value(rows: Predictors, name: str, values: FloatArray) -> None:
-    """It is no known code, and a catch or an outbreak can be that large, so the fit stands."""
+    """Warn if a column's most extreme value lies very far from its other values.
+
+    The value is not a known code, and a catch or an outbreak can be that large, so the fit stands.
+    """
     known = values[~np.isnan(values)]
     if not len(known) or _are_codes(ends := np.array([known.min(), known.max()])).any():
         return
@@ -143,11 +161,12 @@ def _warn_of_far_value(rows: Predictors, name: str, values: FloatArray) -> None:
     if len(others) and 0 < _FAR_VALUE * np.ptp(others) < np.abs(others - value).min():
         warn(
             f"`{name}` is {value:g} in {_numbers(rows, values == value)}, far from its other "
-            f"values, {others.min():.4g} to {others.max():.4g}. Check that it is no slip."
+            f"values, {others.min():.4g} to {others.max():.4g}. Check that it is not a mistake."
         )
 
 
 def _check_stray_sites(design: Design, names: list[str]) -> None:
+    """Refuse sites at (0, 0) that lie far from the rest, and warn of other far-off sites."""
     x, y = (np.asarray(design.predictors.variables[name]) for name in names)
     distance = np.hypot(x - np.median(x), y - np.median(y))
 
@@ -171,10 +190,15 @@ def _check_stray_sites(design: Design, names: list[str]) -> None:
 
 
 def _check_numbered_groups(design: Design, spec: SmoothSpec) -> None:
-    """Beside a factor, whole numbers are a random slope."""
+    """Refuse a random effect of whole numbers, which would be one slope and not group effects.
+
+    Whole numbers beside a factor pass, because they are then a random slope.
+    """
     for margin in read_options(spec).margins:
         columns = {name: design.predictors.variables[name] for name in margin.names}
-        numbers = {name: own for name, own in columns.items() if isinstance(own, np.ndarray)}
+        numbers = {
+            name: column for name, column in columns.items() if isinstance(column, np.ndarray)
+        }
         whole = [name for name, values in numbers.items() if not (values % 1).any()]
         if spec.traits[margin.names[0]].is_random_effect and whole and len(numbers) == len(columns):
             refuse(
@@ -186,12 +210,16 @@ def _check_numbered_groups(design: Design, spec: SmoothSpec) -> None:
 
 
 def _numbers(rows: Predictors, chosen: BoolArray) -> str:
-    """A warning goes into the report, so it gives no label, which may name a person."""
+    """Return a phrase that lists the chosen rows by their numbers, for a warning.
+
+    A warning goes into the report, so it gives no row label, which might name a person.
+    """
     numbers = (np.flatnonzero(rows.kept)[chosen] + 1).tolist()
-    return f"row{'s' * (len(numbers) > 1)} {listing(numbers, 5)} (counted from 1)"
+    return f"{'rows' if len(numbers) > 1 else 'row'} {listing(numbers, 5)} (counted from 1)"
 
 
 def _rows(rows: Predictors, chosen: BoolArray) -> str:
+    """Return a phrase that names the first five of the chosen rows, for an error."""
     places = np.flatnonzero(rows.kept)[chosen]
     shown = ", ".join(row_name(rows.index, int(row)) for row in places[:5])
     return shown + (f" and {len(places) - 5:,} more" if len(places) > 5 else "")
