@@ -1,4 +1,4 @@
-"""Plots in matplotlib. Each takes `ax` and returns the figure.
+"""Plots in matplotlib. Each function takes `ax` and returns the figure.
 
 `ax` may be None for a new pyplot figure, an Axes for each panel, one Axes whose place the panels
 then share, or an empty Figure.

@@ -1,4 +1,4 @@
-"""Where panels are drawn, and how users' names are written on them."""
+"""The figure on which panels are drawn, and the labels that hold users' names."""
 
 import enum
 import math
@@ -26,7 +26,7 @@ _LINE_WIDTH, _MOST_LINES, _TICK_WIDTH = 38, 3, 28
 
 
 class Destination(enum.Enum):
-    """In place of `ax`, asks for a new figure that pyplot never hears of."""
+    """A value for `ax` that asks for a new figure which is not registered with pyplot."""
 
     OFF_SCREEN = enum.auto()
 
@@ -36,7 +36,7 @@ Where = Axes | Sequence[Axes] | np.ndarray | Figure | Destination | None
 
 @dataclass(frozen=True)
 class Panel:
-    """What goes on one Axes, and the inches that it would like."""
+    """A function that draws on one Axes, and the preferred size of that Axes in inches."""
 
     draw: Callable[[Axes], object]
     width: float = 4.0
@@ -44,10 +44,13 @@ class Panel:
 
 
 def draw_panels(panels: Sequence[Panel], ax: Where, in_pairs: bool = False) -> Figure:
-    """Draw each panel on an Axes of its own. All numbers are computed before this is called."""
+    """Draw each panel on a separate Axes, and return the figure.
+
+    All numbers are computed before this is called. `in_pairs` lays the panels in two columns.
+    """
     axes = _axes_for(panels, ax, in_pairs)
-    for panel, each in zip(panels, axes, strict=True):
-        panel.draw(each)
+    for panel, panel_ax in zip(panels, axes, strict=True):
+        panel.draw(panel_ax)
     figure: Any = axes[0].figure
     while not isinstance(figure, Figure):  # the Axes may be in a subfigure
         figure = figure.figure
@@ -55,8 +58,9 @@ def draw_panels(panels: Sequence[Panel], ax: Where, in_pairs: bool = False) -> F
 
 
 def _axes_for(panels: Sequence[Panel], ax: Where, in_pairs: bool) -> list[Axes]:
+    """Return an Axes for each panel, taken from `ax` or made in a grid."""
     count = len(panels)
-    width, height = max(each.width for each in panels), max(each.height for each in panels)
+    width, height = max(panel.width for panel in panels), max(panel.height for panel in panels)
     columns = 2 if count == 4 or width > 5 else 3
     columns = 2 if in_pairs else min(count, max(columns, math.isqrt(count)))
     rows = math.ceil(count / columns)
@@ -71,7 +75,7 @@ def _axes_for(panels: Sequence[Panel], ax: Where, in_pairs: bool) -> list[Axes]:
         ax.set_subplotspec(grid[0])
         return [ax, *(ax.figure.add_subplot(grid[place]) for place in range(1, count))]
     axes = list(np.array(ax, dtype=object).flat)
-    if not all(isinstance(each, Axes) for each in axes):
+    if not all(isinstance(item, Axes) for item in axes):
         raise InputError(
             f"`ax` must be a matplotlib Axes, several, or an empty Figure, not {type(ax).__name__}."
         )
@@ -90,7 +94,11 @@ def _new_figure(target: Destination | None, size: tuple[float, float]) -> Figure
 
 
 class _ShownOnce(Figure):
-    """A notebook shows a cell's value, and then again each figure that pyplot still holds."""
+    """A figure that a notebook shows only once.
+
+    A notebook shows a cell's value, and then each figure that pyplot still holds. So this figure
+    leaves pyplot when it is shown as a cell's value.
+    """
 
     def _repr_mimebundle_(self, **_: Any) -> None:
         import matplotlib.pyplot as plt
@@ -107,13 +115,13 @@ def label(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
 
 
 def name_rows(ax: Axes, names: Sequence[str], **style: Any) -> None:
-    """Name the heights 0, 1, ... from the top down."""
+    """Label the positions 0, 1, ... of the vertical axis with `names`, from the top down."""
     ax.set_yticks(range(len(names)), [shortened(name) for name in names], **LITERAL, **style)
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
 class RoomyLocator(MaxNLocator):
-    """No more ticks than there is room for at the size at which the axis is drawn."""
+    """A tick locator that keeps only as many ticks as fit the axis at its drawn width."""
 
     def __call__(self) -> Any:
         axis: Any = self.axis
@@ -128,16 +136,21 @@ class RoomyLocator(MaxNLocator):
 
 
 def mark_zero(ax: Axes, vertical: bool = False) -> None:
+    """Draw a grey line at zero."""
     (ax.axvline if vertical else ax.axhline)(0, color=GREY, linewidth=0.8, zorder=1)
 
 
 def _wrapped(text: str) -> str:
+    """Return text without backticks, and wrapped to the width of a panel."""
     text = text.replace("`", "")
     lines = (textwrap.fill(line, _LINE_WIDTH, max_lines=_MOST_LINES) for line in text.split("\n"))
     return "\n".join(lines)
 
 
 def shortened(name: str) -> str:
-    """Cut from the middle, because a factor's columns differ only at the end."""
+    """Return a name without backticks, and short enough for a tick label.
+
+    A long name loses its middle, because the names of a factor's columns differ only at the end.
+    """
     name, half = name.replace("`", ""), _TICK_WIDTH // 2
     return name if len(name) <= _TICK_WIDTH else f"{name[: half - 1]}…{name[-half:]}"

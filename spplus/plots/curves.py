@@ -1,4 +1,4 @@
-"""A dose-response curve against its reference."""
+"""The plot of a dose-response curve, relative to its reference value."""
 
 from typing import Any
 
@@ -19,13 +19,13 @@ _RUG = np.linspace(0, 1, 201)
 
 
 def plot_curve(result: Fit | Assessment, variable: str, ax: Where = None, **options: Any) -> Figure:
-    """`result.curve(variable)` with its band, and a line for each level of `by`.
+    """Draw `result.curve(variable)` with its band, and a line for each level of `by`.
 
     Args:
         result: One fitted model, or the result of `assess`.
         variable: The column, as it is in the data.
-        ax: Axes to draw on. By default, those of a new figure.
-        options: Those of `Fit.curve`.
+        ax: Axes to draw on. By default, a new figure is made.
+        options: The options of `Fit.curve`.
 
     Returns:
         The matplotlib figure.
@@ -78,7 +78,11 @@ def plot_curve(result: Fit | Assessment, variable: str, ax: Where = None, **opti
 def draw_lines(
     ax: Axes, lines: dict[str, pd.DataFrame], observed: pd.Series, *, is_number: bool
 ) -> None:
-    """Each has `estimate`, `conf_low` and `conf_high` by value. Levels get points, side by side."""
+    """Draw lines of estimates with their intervals, and a rug of the observed values.
+
+    Each table in `lines` has `estimate`, `conf_low` and `conf_high`, indexed by the variable's
+    value. Unless `is_number`, the values are levels, and are drawn as points side by side.
+    """
     for j, (name, rows) in enumerate(lines.items()):
         colour, ends = f"C{j}" if len(lines) > 1 else BLUE, (rows["conf_low"], rows["conf_high"])
         if is_number:

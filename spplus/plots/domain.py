@@ -1,6 +1,7 @@
-"""Chooses how to show a function of one smooth's variables, and where to evaluate it.
+"""The choice of how to show a function of one smooth's variables, and where to evaluate it.
 
-Grids are laid on the data's raw columns, which is what both engines can predict from.
+Grids are laid on the data's raw columns, because both engines can predict from raw columns. A
+"shown" variable is on an axis of the panel, and a "held" variable is fixed at one value.
 """
 
 from collections.abc import Iterable, Mapping
@@ -31,20 +32,21 @@ from spplus.tables.polygons import known_crs
 
 _MOST_POINTS = 10_000  # beyond this, dots hide each other, and cells show their means
 _MOST_LEVELS = 6  # of a factor that is held fixed
-_HELD_AT = (0.1, 0.5, 0.9)  # the quantiles of a number that is
+_HELD_AT = (0.1, 0.5, 0.9)  # the quantiles at which a numeric variable is held fixed
 # A map longer than this many of its widths is stretched to fill the panel. The variables of a
-# tensor product may be in different units, so they get less benefit of the doubt.
+# tensor product may be in different units, so its map is stretched sooner.
 _LONGEST, _LONGEST_TENSOR = 12, 3
 
 
 @dataclass(frozen=True)
 class MapOptions:
-    """The options that the public functions share."""
+    """The options for maps and grids that the public plotting functions share."""
 
     too_far: float = 0.1
     resolution: int = 100
     polygons: Any = None
-    spans_all_rows: bool = False  # as plot.gam's axes do, and not only those of a `by` level
+    # True if the axes span all rows, as in plot.gam, and not only the rows of one `by` level.
+    spans_all_rows: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.too_far, Real) or not self.too_far >= 0:
@@ -74,11 +76,17 @@ class Domain:
         return self.request.design
 
     def at_data(self) -> View:
-        """For what is known only at the data. Its rows are `rows`, in order."""
+        """Return a view of the data's rows, for a function that is known only at the data.
+
+        The view's rows are `rows`, in order.
+        """
         return View(self._data_places, self._predictors(self.rows))
 
     def everywhere(self, most_levels: int = _MOST_LEVELS) -> list[View]:
-        """For a function of the smooth's variables alone: a view for each slice through it."""
+        """Return a view for each slice through a function of the smooth's variables alone.
+
+        The views are on a grid or by area. Where no grid can be laid, the one view is at the data.
+        """
         if set(self._columns(self._shown)) & set(self._columns(self._held)):
             return [self.at_data()]
         table = self.design.predictors.table
@@ -103,7 +111,10 @@ class Domain:
 
     @cached_property
     def _shown(self) -> tuple[str, ...]:
-        """The variables on the axes: areas if there are any, or else two numbers, or else one."""
+        """The variables on the axes: the areas if there are any, or else up to two numbers.
+
+        A smooth that has only factors shows its first factor.
+        """
         numbers = [name for name in self.spec.variables if not self._is_factor(name)]
         if areas := list(area_variables([self.spec])):
             return (areas[0],)
@@ -112,16 +123,20 @@ class Domain:
         margins = (margin.names for margin in read_options(self.spec).margins)
         planes = [names for names in margins if len(names) > 1 and set(names) <= set(numbers)]
         on_map = self.request.meaning.location.names
-        is_map = len(on_map) == 2 and set(on_map) <= set(numbers) != set(on_map)
-        shown = on_map if is_map else tuple(planes[0][:2] if planes else numbers[:2])
+        has_map_and_more = len(on_map) == 2 and set(on_map) < set(numbers)
+        shown = on_map if has_map_and_more else tuple(planes[0][:2] if planes else numbers[:2])
         return shown[::-1] if self.spec.traits[shown[0]].is_on_sphere else shown  # north at the top
 
     @property
     def _held(self) -> list[str]:
+        """The smooth's variables that are not on the axes, and so are held fixed."""
         return [name for name in self.spec.variables if name not in self._shown]
 
     def _slices(self, most_levels: int) -> list[dict[str, int]]:
-        """For each slice, the row whose value each held variable takes. Only the first varies."""
+        """Return, for each slice, the row from which each held variable takes its value.
+
+        Only the first held variable varies between slices.
+        """
         if not self._held:
             return [{}]
         first, *others = self._held
@@ -129,6 +144,7 @@ class Domain:
         return [{first: row, **typical} for row in self._rows_to_hold(first, _HELD_AT, most_levels)]
 
     def _rows_to_hold(self, name: str, quantiles: tuple[float, ...], levels: int) -> list[int]:
+        """Return a row at each of a variable's quantiles, or at each of its first `levels`."""
         values = self._values(name)
         if isinstance(values, pd.Categorical):
             wanted = np.unique(values.codes)[:levels]
@@ -138,7 +154,7 @@ class Domain:
         return [int(self.rows[np.argmax(values == value)]) for value in wanted]
 
     def _grid(self) -> tuple[Placement, dict[str, FloatArray]] | None:
-        """Places on a grid, and the raw columns there. None if an axis cannot be laid."""
+        """Return a grid's places and the raw columns' values there, or None if none can be laid."""
         columns = self._columns(self._shown)
         axes = [axis for name in self._shown if (axis := self._axis(name)) is not None]
         if not len(axes) == len(set(columns)) == len(self._shown):
@@ -161,7 +177,10 @@ class Domain:
         )
 
     def _axis(self, name: str) -> tuple[FloatArray, FloatArray] | None:
-        """Raw values that spread a variable such as log(x) evenly, and the variable there."""
+        """Return raw values that spread a variable such as log(x) evenly, and its values there.
+
+        Return None unless the variable is a monotone function of one numeric column.
+        """
         columns = self._columns([name])
         table = self.design.predictors.table
         if len(columns) != 1 or table[columns[0]].dtype.kind != "f":
@@ -183,6 +202,7 @@ class Domain:
 
     @cached_property
     def _data_places(self) -> Placement:
+        """The placement of the data's rows: by shape, by level, along a curve or at their sites."""
         if self._by_shape is not None:
             return self._by_shape
         name, values = self._shown[0], self._values(self._shown[0])
@@ -196,7 +216,10 @@ class Domain:
 
     @cached_property
     def _by_shape(self) -> Placement | None:
-        """The rows' own shapes, where the function has one value on each."""
+        """The placement of the rows on their shapes, such as the polygons of areas.
+
+        It is None if there are no shapes to draw, or the function is not constant on each shape.
+        """
         values, geometry = self._values(self._shown[0]), self.design.geometry
         is_area = isinstance(values, pd.Categorical)
         centroids: list[tuple[str, ...]] = [
@@ -210,35 +233,38 @@ class Domain:
             place = pd.Index(list(polys)).get_indexer(names)[values.codes]
             return self._outlined(outlines, place)
         if self.options.polygons is not None:
-            of_rows = shapes.shapes_of_areas(self.options.polygons, values)
+            row_shapes = shapes.shapes_of_areas(self.options.polygons, values)
         elif geometry is not None and (is_area or self._shown in centroids):
-            of_rows = np.asarray(geometry.array)[self.rows]
+            row_shapes = np.asarray(geometry.array)[self.rows]
         else:
             return None
-        if (distinct := shapes.distinct_shapes(of_rows)) is None:
+        if (distinct := shapes.distinct_shapes(row_shapes)) is None:
             return None
         first, of_row = distinct
         if is_area and not np.array_equal(values.codes[first][of_row], values.codes):
             return None
-        if not shapes.are_polygons(of_rows[first]):
-            return self._sites(shapes.centres(of_rows)) if is_area else None
-        drawn = [*of_rows[first], *shapes.without_data(self._all_shapes, of_rows[first])]
+        if not shapes.are_polygons(row_shapes[first]):
+            return self._sites(shapes.centres(row_shapes)) if is_area else None
+        drawn = [*row_shapes[first], *shapes.without_data(self._all_shapes, row_shapes[first])]
         return self._outlined([shapes.outline(shape) for shape in drawn], of_row)
 
     @property
     def _all_shapes(self) -> list[Any]:
-        if (given := self.options.polygons) is not None:
-            return [shape for _, shape in getattr(given, "geometry", given).items()]
-        known = (self.design.geometry, self.design.shapes_without_data)
-        return [shape for own in known if own is not None for shape in own]
+        """Every shape that was given, including those of areas with no data."""
+        if (polygons := self.options.polygons) is not None:
+            return [shape for _, shape in getattr(polygons, "geometry", polygons).items()]
+        sources = (self.design.geometry, self.design.shapes_without_data)
+        return [shape for source in sources if source is not None for shape in source]
 
     def _outlined(self, outlines: list[Any], of_row: IntArray) -> Placement:
+        """Return a placement on polygons, where `of_row` numbers each row's outline."""
         corners = np.concatenate([outline.vertices for outline in outlines])
         return Placement(
             Polygons(self._map_axes, self._shape(corners), outlines), of_row, len(outlines)
         )
 
     def _sites(self, points: FloatArray) -> Placement:
+        """Return a placement with a dot at each site, or with cells if the sites are too many."""
         first, of_row = distinct_rows(points)
         names, shape = self._axis_names, self._shape(points)
         if len(first) <= _MOST_POINTS:
@@ -250,7 +276,7 @@ class Domain:
         return Placement(Surface(names, shape, x, y, None), cell[:, 1] * size + cell[:, 0], size**2)
 
     def _shape(self, points: FloatArray) -> float | None:
-        """Height over width, if the two axes are in the same units."""
+        """Return a map's height over its width, or None if the axes need not share a scale."""
         width, height = np.ptp(points, axis=0)
         is_isotropic = self.spec.function == "s" or self._is_factor(self._shown[0])
         longest = _LONGEST if is_isotropic else _LONGEST_TENSOR if self.is_spatial else 0
@@ -258,15 +284,18 @@ class Domain:
 
     @property
     def _axis_names(self) -> tuple[str, str]:
-        of_shapes = map(coordinate_names, self.design.recipe.schema.reference_systems)
-        if len(self._shown) != 2 or self._shown in of_shapes:
+        centroid_names = map(coordinate_names, self.design.recipe.schema.reference_systems)
+        if len(self._shown) != 2 or self._shown in centroid_names:
             return self._map_axes
         return self._shown[0], self._shown[1]
 
     @property
     def _map_axes(self) -> tuple[str, str]:
-        given = self.options.polygons
-        crs = known_crs(getattr(self.design.geometry if given is None else given, "crs", None))
+        """The labels of a map's two axes, from its coordinate reference system if that is known."""
+        polygons = self.options.polygons
+        crs = known_crs(
+            getattr(self.design.geometry if polygons is None else polygons, "crs", None)
+        )
         if crs is None:
             return "x", "y"
         if crs.is_geographic:
@@ -289,15 +318,17 @@ class Domain:
         return isinstance(self._variables[name], pd.Categorical)
 
     def _text(self, name: str, row: int) -> str:
+        """Return a variable's value in one row, as text for a title."""
         value = self._variables[name][row]
         return level_label(value) if self._is_factor(name) else f"{value:.6g}"
 
     def _columns(self, names: Iterable[str]) -> list[str]:
-        """The raw columns that these variables are computed from."""
+        """Return the raw columns that the named variables are computed from."""
         read = (column for name in names for column in operand_names(self.spec.variables[name]))
         return [column for column in dict.fromkeys(read) if column in self.design.predictors.table]
 
     def _repeated(self, row: int, times: int) -> pd.DataFrame:
+        """Return a table of copies of one row of the data."""
         return self.design.predictors.table.iloc[np.full(times, row)].reset_index(drop=True)
 
     def _predictors(self, rows: IntArray) -> Predictors:
@@ -317,8 +348,12 @@ class Domain:
 
 
 def near_a_site(x: FloatArray, y: FloatArray, sites: FloatArray, too_far: float) -> FloatArray:
-    """As in plot.gam, distance is measured with the grid scaled to the unit square."""
-    nodes = np.column_stack([each.ravel() for each in np.meshgrid(x, y)])
+    """Return a flag for each node of a grid, true if a site lies within `too_far` of it.
+
+    As in plot.gam, distance is measured with the grid scaled to the unit square, and a `too_far` of
+    0 flags every node.
+    """
+    nodes = np.column_stack([coordinate.ravel() for coordinate in np.meshgrid(x, y)])
     if too_far == 0:
         return np.ones(len(nodes))
     extent = np.ptp(nodes, axis=0)

@@ -1,4 +1,4 @@
-"""Estimates with their intervals: by model, and against the size of the spatial basis."""
+"""Plots of estimates with their intervals: by model, and against the size of the spatial basis."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -43,16 +43,16 @@ def plot_effects(
     groups: Any = None,
     highlight: str = "spatial_plus",
 ) -> Figure:
-    """The estimates and intervals of `result.tidy(level, cov_type, groups)`.
+    """Draw the estimates and intervals of `result.tidy(level, cov_type, groups)`.
 
     A comparison gets a panel for each treated column, with a row for each model. A fit gets one
     panel, with a row for each coefficient but the intercept.
 
     Args:
         result: A `Comparison` or a `Fit`.
-        ax: Axes to draw on, one for each panel. By default, those of a new figure.
-        terms: Others to show, by the name of a column or of a whole term.
-        level, cov_type, groups: For the intervals, as in `Fit.tidy`.
+        ax: Axes to draw on, one for each panel. By default, a new figure is made.
+        terms: What to show in place of the default, by the name of a column or of a whole term.
+        level, cov_type, groups: The options of the intervals, as in `Fit.tidy`.
         highlight: The model of a comparison to draw in another colour.
 
     Returns:
@@ -86,11 +86,11 @@ def plot_effects(
 
 
 def plot_sensitivity(result: BasisSensitivity, ax: Where = None, *, terms: Terms = None) -> Figure:
-    """Each effect and its interval against k, with the formula's own k dashed.
+    """Draw each effect and its interval against k, with a dashed line at the formula's k.
 
     Args:
-        result: From `basis_sensitivity`.
-        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        result: The result of `basis_sensitivity`.
+        ax: Axes to draw on, one for each panel. By default, a new figure is made.
         terms: The columns to show. By default, all that are treated.
 
     Returns:
@@ -114,11 +114,13 @@ def plot_sensitivity(result: BasisSensitivity, ax: Where = None, *, terms: Terms
 
 
 def plot_scales(result: Assessment, ax: Where = None, *, terms: Terms = None) -> Figure:
-    """Each effect with no penalty, from no adjustment to the finest, and the answer beside it.
+    """Draw each unpenalised effect, from no spatial adjustment to the finest adjustment.
+
+    The estimate that `assess` reports is drawn beside them, with its interval and bounds.
 
     Args:
-        result: From `assess`.
-        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        result: The result of `assess`.
+        ax: Axes to draw on, one for each panel. By default, a new figure is made.
         terms: The columns to show. By default, all that are treated.
 
     Returns:
@@ -139,15 +141,16 @@ def plot_scales(result: Assessment, ax: Where = None, *, terms: Terms = None) ->
 
 
 def _by_scale(ax: Axes, result: Assessment, term: str) -> None:
+    """Draw a term's unpenalised estimate at each k, and the reported estimate beside them."""
     rows, answer = result.scales[result.scales["term"] == term], result.effects.loc[term]
     places = range(len(rows))
     ax.plot(places, rows["estimate"], "o-", color=BLUE, markersize=4, label="no penalty")
     ax.fill_between(places, rows["conf_low"], rows["conf_high"], color=BLUE, alpha=0.2, lw=0)
-    own = (rows["k"] < result.k).sum() + 0.15
-    ax.vlines(own, answer["conf_low"], answer["conf_high"], colors=ORANGE, linewidth=1.8)
-    ax.plot(own, answer["estimate"], "D", color=ORANGE, markersize=5, label="the answer")
+    answer_place = (rows["k"] < result.k).sum() + 0.15
+    ax.vlines(answer_place, answer["conf_low"], answer["conf_high"], colors=ORANGE, linewidth=1.8)
+    ax.plot(answer_place, answer["estimate"], "D", color=ORANGE, markersize=5, label="the answer")
     if (bounds := result.bounds.loc[term, ["low", "high"]]).notna().all():
-        ax.plot([own] * 2, bounds, ":_", color=ORANGE, linewidth=1, label="its bounds")
+        ax.plot([answer_place] * 2, bounds, ":_", color=ORANGE, linewidth=1, label="its bounds")
     ticks = [
         "none" if k == 1 else f"{k}\n{distance_text(distance)}"
         for k, distance in zip(rows["k"], rows["distance"], strict=True)
@@ -159,6 +162,7 @@ def _by_scale(ax: Axes, result: Assessment, term: str) -> None:
 
 
 def _against_k(ax: Axes, result: BasisSensitivity, term: str) -> None:
+    """Draw a term's estimate and interval against k, in orange if it has not settled."""
     rows = result.table[result.table["term"] == term]
     settled = result.changes.loc[term, "settled"]
     colour = BLUE if settled else ORANGE
@@ -171,6 +175,8 @@ def _against_k(ax: Axes, result: BasisSensitivity, term: str) -> None:
 
 
 def _intervals(rows: pd.DataFrame, title: str, caption: str, colours: Any = BLUE) -> Panel:
+    """Return a panel with a point and an interval for each row of a table of estimates."""
+
     def draw(ax: Axes) -> None:
         heights = range(len(rows))
         ax.hlines(heights, rows["conf_low"], rows["conf_high"], colors=colours, linewidth=1.8)
@@ -191,10 +197,10 @@ def _interval_name(level: float) -> str:
 def _chosen(
     terms: Terms, default: Sequence[str], known: Sequence[str], design: Design | None = None
 ) -> list[str]:
-    """The names of columns. A term of the design stands for all of its columns."""
-    given: Any = default if terms is None else terms
+    """Return the names of the columns to draw. A term of the design stands for all its columns."""
+    requested: Any = default if terms is None else terms
     chosen: list[str] = []
-    for term in given if pd.api.types.is_list_like(given) else [given]:
+    for term in requested if pd.api.types.is_list_like(requested) else [requested]:
         if design is not None and term in design.term_columns:
             chosen.extend(design.parametric_names[design.term_columns[term]])
         elif term in known:

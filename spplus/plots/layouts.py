@@ -34,23 +34,25 @@ _NO_AREA_DATA = "#a8a8a8"  # darker, since it lies among the colours
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """A value for each place of a layout, with NaN where there is none."""
+    """A value for each place of a layout (NaN where there is none), and how to show them."""
 
     title: str
     values: FloatArray
     margin: FloatArray | None = None  # half the interval's width; a map cannot show it
     signed: bool = True  # whether zero is the middle of the colours
-    limits: tuple[float, float] | None = None  # where panels share a scale
-    unit: str = "effect"  # beside a map's colours
-    dots: FloatArray | None = None  # (m, 2), about a curve
+    limits: tuple[float, float] | None = None  # the scale's ends, where panels share a scale
+    unit: str = "effect"  # the label of a map's colour bar
+    dots: FloatArray | None = None  # (m, 2): partial residuals to scatter about a curve
 
     def extent(self, with_margin: bool = False) -> tuple[float, float]:
+        """Return the lowest and highest of the values and dots, and optionally of the intervals."""
         margin = self.margin if with_margin and self.margin is not None else 0
         dots = () if self.dots is None else self.dots[:, 1]
         ends = np.concatenate([self.values - margin, self.values + margin, dots])
         return float(np.nanmin(ends)), float(np.nanmax(ends))
 
     def colours(self) -> dict[str, Any]:
+        """Return matplotlib's `cmap` and `norm` for the values, centred on zero if `signed`."""
         low, high = self.limits or self.extent()
         if not self.signed:
             return {"cmap": "viridis", "norm": Normalize(low, high)}
@@ -59,13 +61,13 @@ class Layer:
 
 
 def on_one_scale(layers: Sequence[Layer], with_margins: bool = False) -> list[Layer]:
-    """The layers with the same colours, or the same vertical axis."""
+    """Return the layers with common limits, so that they share colours or a vertical axis."""
     lows, highs = zip(*(layer.extent(with_margins) for layer in layers), strict=True)
     return [replace(layer, limits=(min(lows), max(highs))) for layer in layers]
 
 
 class Arrangement(ABC):
-    """Some places, and how to draw a value at each."""
+    """A layout: a set of places, and the way to draw a value at each place."""
 
     @abstractmethod
     def draw(self, ax: Axes, layer: Layer) -> None: ...
@@ -74,15 +76,16 @@ class Arrangement(ABC):
         return Panel(partial(self.draw, layer=layer), *self.inches())
 
     def inches(self) -> tuple[float, float]:
+        """Return the preferred width and height of the panel."""
         return Panel.width, Panel.height
 
 
 @dataclass(frozen=True, eq=False)
 class Curve(Arrangement):
-    """Along one variable."""
+    """A layout that draws values against one variable, as a line or as dots."""
 
     name: str
-    x: FloatArray  # rising
+    x: FloatArray  # in increasing order
     observed: FloatArray
     joined: bool  # False where the values depend on more than x
 
@@ -109,7 +112,7 @@ class Curve(Arrangement):
 
 @dataclass(frozen=True, eq=False)
 class Ranking(Arrangement):
-    """A row for each area, the highest first, for areas that have no shapes."""
+    """A layout with a row for each area, the highest value first, for areas with no shapes."""
 
     name: str
     levels: Sequence[str]
@@ -132,7 +135,7 @@ class Ranking(Arrangement):
             name_rows(ax, names, fontsize="small")
             label(ax, layer.title, y=self.name)
             return
-        # The two corners that a falling line leaves empty name its ends.
+        # The highest and lowest areas are named in the two corners that the points leave empty.
         style = {"transform": ax.transAxes, "fontsize": "x-small", **LITERAL}
         highest, lowest = (map(shortened, end) for end in (names[:_ENDS], names[-_ENDS:]))
         ax.text(0.02, 0.98, "\n".join(["Highest:", *highest]), ha="left", va="top", **style)
@@ -144,13 +147,14 @@ class Ranking(Arrangement):
 
 @dataclass(frozen=True, eq=False)
 class Map(Arrangement):
-    """In two dimensions, with the value as a colour."""
+    """A layout in two dimensions, which shows each value as a colour."""
 
     names: tuple[str, str]
     shape: float | None  # height over width where both axes have one scale
 
     @abstractmethod
-    def paint(self, ax: Axes, layer: Layer) -> ScalarMappable: ...
+    def paint(self, ax: Axes, layer: Layer) -> ScalarMappable:
+        """Draw the values as colours, and return the artist that the colour bar describes."""
 
     def inches(self) -> tuple[float, float]:
         shape = 0.85 if self.shape is None else self.shape
@@ -173,7 +177,7 @@ class Map(Arrangement):
 
 @dataclass(frozen=True, eq=False)
 class Surface(Map):
-    """A grid, row after row of `y`."""
+    """A map on a grid. The values run along `x`, for one value of `y` after another."""
 
     x: FloatArray
     y: FloatArray
@@ -193,7 +197,7 @@ class Surface(Map):
 
 @dataclass(frozen=True, eq=False)
 class Points(Map):
-    """A dot at each site."""
+    """A map with a dot at each site."""
 
     sites: FloatArray  # (m, 2)
 
@@ -207,12 +211,12 @@ class Points(Map):
 
 @dataclass(frozen=True, eq=False)
 class Polygons(Map):
-    """A shape for each place."""
+    """A map with a polygon for each place."""
 
     outlines: Sequence[Path]
 
     def paint(self, ax: Axes, layer: Layer) -> ScalarMappable:
-        edge = min(60 / len(self.outlines), 0.4) * (len(self.outlines) < _MOST_MARKS)
+        edge = min(60 / len(self.outlines), 0.4) if len(self.outlines) < _MOST_MARKS else 0.0
         shapes = PathCollection(self.outlines, edgecolors=GREY, linewidths=edge, **layer.colours())
         shapes.set_cmap(shapes.get_cmap().with_extremes(bad=_NO_AREA_DATA))
         shapes.set_array(np.ma.masked_invalid(layer.values))
@@ -222,11 +226,12 @@ class Polygons(Map):
 
 
 def draw_dots(ax: Axes, dots: FloatArray) -> None:
+    """Draw grey dots, which are smaller and fainter the more of them there are."""
     size, alpha = np.clip([80, 20] / np.sqrt(len(dots)), [1, 0.1], [5, 0.6])
     style = {"markersize": size + 1, "alpha": alpha, "markeredgewidth": 0, "zorder": 1}
     ax.plot(*dots.T, ".", color=GREY, rasterized=len(dots) > _MOST_MARKS, **style)
 
 
 def _thinned(values: FloatArray) -> FloatArray:
-    """Evenly by rank, with both ends kept."""
+    """Return at most `_MOST_MARKS` of the sorted values, evenly spaced by rank, with both ends."""
     return values[np.linspace(0, len(values) - 1, min(len(values), _MOST_MARKS), dtype=int)]

@@ -33,21 +33,21 @@ def plot_spatial_effect(
     resolution: int = 100,
     polygons: Any = None,
 ) -> Figure:
-    """`fit.spatial_effect(centred=True)`, and beside it a map of its standard error.
+    """Map `fit.spatial_effect(centred=True)`, and beside it map its standard error.
 
     Areas without shapes, and space of one dimension, get one panel with 95% intervals. RSR's effect
     depends on the covariates, so it is drawn only at the data.
 
     Args:
         fit: One fitted model.
-        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        ax: Axes to draw on, one for each panel. By default, a new figure is made.
         se: Draw the standard error too.
-        exceeds: In place of both, draw the probability that the effect is above this number.
+        exceeds: In place of both maps, draw the probability that the effect is above this number.
         too_far: As in `plot.gam`, a node is blank if, with the grid scaled to the unit square, no
             site is this near to it. 0 leaves none blank.
-        resolution: The grid's nodes along a side.
-        polygons: The areas' shapes by name, in a dict, GeoSeries or GeoDataFrame. By default, those
-            of a GeoDataFrame that was fitted.
+        resolution: The number of nodes along each side of the grid.
+        polygons: The areas' shapes by name, in a dict, GeoSeries or GeoDataFrame. By default, the
+            shapes come from the GeoDataFrame that was fitted.
 
     Returns:
         The matplotlib figure.
@@ -85,6 +85,7 @@ def plot_spatial_effect(
 
 
 def _exceedance(fit: Fit, view: View, threshold: float) -> Panel:
+    """Return a panel of the probability that the effect of location is above `threshold`."""
     (chances,) = view.evaluate(
         lambda rows: fit.spatial_effect(rows.table, exceeds=threshold).to_numpy()[:, np.newaxis]
     )
@@ -101,14 +102,14 @@ def plot_trend(
     resolution: int = 100,
     polygons: Any = None,
 ) -> Figure:
-    """A covariate's spatial trend, and beside it the residual that is left to estimate from.
+    """Map a covariate's spatial trend, and beside it the residual that is left to estimate from.
 
     Where rows share a site or an area, the residual shown is their mean.
 
     Args:
-        fit: Of spatial+, gSEM or the augmented model.
-        covariate: A treated column. By default each gets a row.
-        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        fit: A fit of spatial+, gSEM or the augmented model.
+        covariate: A treated column. By default, each treated column gets a row of panels.
+        ax: Axes to draw on, one for each panel. By default, a new figure is made.
         too_far, resolution, polygons: As in `plot_spatial_effect`.
 
     Returns:
@@ -141,6 +142,7 @@ def plot_trend(
 
 
 def _split(name: str, stage: Fit, view: View, data: View) -> tuple[Panel, Panel]:
+    """Return two panels for a covariate's first stage: its trend and its residual."""
     (trend,) = view.evaluate(lambda rows: stage.predict(rows.table).to_numpy()[:, np.newaxis])
     residual = data.places.means(internals(stage).solution.residuals("response"))
     share = f"{stage.deviance_explained:.1%} of its variance"
@@ -155,10 +157,10 @@ def _split(name: str, stage: Fit, view: View, data: View) -> tuple[Panel, Panel]
 
 
 def _views(fit: Fit, options: MapOptions, at_data: bool = False) -> list[View]:
-    """Of the spatial smooth: one for each slice, and for each level of a factor `by`."""
+    """Return a view of the spatial smooth for each slice, and each level of a factor `by`."""
     request = internals(fit).request
     design, read = request.design, set(internals(fit).inputs(location_only=True)[1])
-    # A grid is of one smooth's variables. If the effect reads others, it is known only at the data.
+    # A grid covers one smooth's variables, so an effect that reads more is drawn only at the data.
     covering = (spec for spec in request.spatial_specs if read <= _columns(spec))
     spec = next(covering, None) or request.spatial
     assert spec is not None
@@ -179,4 +181,5 @@ def _views(fit: Fit, options: MapOptions, at_data: bool = False) -> list[View]:
 
 
 def _columns(spec: SmoothSpec) -> set[str]:
+    """Return the names of the raw columns that a smooth reads."""
     return {name for node in smooth_variables([spec]).values() for name in operand_names(node)}

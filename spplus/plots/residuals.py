@@ -25,18 +25,18 @@ _REACH = special.ndtri(0.975)
 
 
 def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: int = 0) -> Figure:
-    """Four checks: normal quantiles, spread, the response against the fit, and a map.
+    """Draw four checks: normal quantiles, spread, the response against the fit, and a map.
 
     A model with no spatial smooth gets a histogram in place of the map. Counts, and Tweedie, beta
     and scaled t responses, are far from normal even under the right model, so the first panel
     shows their randomised quantile residuals (Dunn and Smyth 1996), drawn with `seed`. A binary
-    response gets binned residuals and a calibration plot as the second and third.
+    response gets binned residuals and a calibration plot as the second and third panels.
 
     Args:
         fit: One fitted model.
-        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        ax: Axes to draw on, one for each panel. By default, a new figure is made.
         polygons: As in `plot_spatial_effect`.
-        seed: Of the randomised residuals.
+        seed: The seed of the randomised residuals.
 
     Returns:
         The matplotlib figure.
@@ -95,11 +95,15 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
 def draw_normal_quantiles(
     ax: Axes, values: FloatArray, title: str, name: str, line: tuple[float, float] | None = None
 ) -> None:
-    """`line` is the mean and standard deviation to expect. By default it meets the quartiles."""
+    """Draw the sorted values against normal quantiles, with a reference line.
+
+    `line` is the mean and standard deviation to expect. By default, the line passes through the
+    quartiles.
+    """
     n = len(values)
     expected = special.ndtri((np.arange(n) + 0.5) / n)
     shown = np.arange(n)
-    if n > _MOST_DOTS:  # evenly along the axis, which keeps every point of the tails
+    if n > _MOST_DOTS:  # thin evenly along the axis, which keeps every point of the tails
         steps = np.linspace(expected[0], expected[-1], _MOST_DOTS)
         shown = np.unique(np.searchsorted(expected, steps))
     ax.plot(expected[shown], np.sort(values)[shown], ".", color=BLUE, markersize=4)
@@ -110,6 +114,7 @@ def draw_normal_quantiles(
 
 
 def _dots(ax: Axes, x: FloatArray, y: FloatArray) -> None:
+    """Draw a scatter plot, or hexagonal bins if the points are too many."""
     if len(x) <= _MOST_DOTS:
         ax.plot(
             x, y, ".", color=BLUE, markersize=8 if len(x) < 300 else 5, alpha=0.6, markeredgewidth=0
@@ -119,7 +124,10 @@ def _dots(ax: Axes, x: FloatArray, y: FloatArray) -> None:
 
 
 def _quantile_residuals(fit: Fit, seed: int) -> FloatArray | None:
-    """None where deviance residuals serve, or the family gives no distribution."""
+    """Return the randomised quantile residuals.
+
+    Return None where deviance residuals serve, or the family gives no distribution.
+    """
     family = internals(fit).family
     if family.is_exponential and not family.can_separate:  # the response is continuous
         return None
@@ -130,16 +138,24 @@ def _quantile_residuals(fit: Fit, seed: int) -> FloatArray | None:
 
 
 def _binned_panels(fit: Fit, rows: IntArray) -> tuple[Panel, Panel]:
-    """Of a binary response, in groups by fitted probability (Gelman and Hill 2007, chapter 5)."""
+    """Return the panels of binned residuals and of calibration, for a binary response.
+
+    Rows are grouped by fitted probability (Gelman and Hill 2007, chapter 5).
+    """
     solution = internals(fit).solution
-    y, mu, w = (own[rows] for own in (solution.response, solution.fitted, solution.prior_weights))
+    y, mu, w = (
+        values[rows] for values in (solution.response, solution.fitted, solution.prior_weights)
+    )
 
     def binned(count: int) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The mean probability, the share of successes, and its reach under the model."""
+        """Return each bin's mean probability, share of successes, and 95% half-width.
+
+        The half-width is that of the share of successes under the model.
+        """
         edges = np.quantile(mu, np.arange(1, count) / count)
         group = np.unique(np.searchsorted(edges, mu), return_inverse=True)[1]
         total, fitted, observed, variance = (
-            np.bincount(group, own) for own in (w, w * mu, w * y, w * mu * (1 - mu))
+            np.bincount(group, summand) for summand in (w, w * mu, w * y, w * mu * (1 - mu))
         )
         return fitted / total, observed / total, _REACH * np.sqrt(fit.scale * variance) / total
 

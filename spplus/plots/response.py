@@ -1,4 +1,4 @@
-"""One covariate's effect on the scale of the response."""
+"""The plot of one covariate's effect on the scale of the response."""
 
 import math
 from itertools import product
@@ -34,7 +34,7 @@ def plot_response(
     cov_type: CovType = "bayes",
     groups: Any = None,
 ) -> Figure:
-    """The mean of the response against one column of the data, with pointwise intervals.
+    """Draw the mean of the response against one column of the data, with pointwise intervals.
 
     The other columns are held at their medians or commonest levels, and the location at the site
     whose spatial effect is the median. Ordered classes get a line each, for their probability.
@@ -42,10 +42,10 @@ def plot_response(
     Args:
         fit: One fitted model.
         covariate: The column, as it is in the data: "x" for a term log(x).
-        ax: Axes to draw on. By default, those of a new figure.
+        ax: Axes to draw on. By default, a new figure is made.
         at: Other values at which to hold columns, such as {"births": 1000} for a rate. A list
             of values gives a line for each.
-        level, cov_type, groups: For the intervals, as in `Fit.tidy`.
+        level, cov_type, groups: The options of the intervals, as in `Fit.tidy`.
 
     Returns:
         The matplotlib figure.
@@ -73,7 +73,7 @@ def plot_response(
         else observed.drop_duplicates().sort_values().array
     )
     held, lines = _typical(fit, table), {}
-    several = {name: list(own) for name, own in at.items() if pd.api.types.is_list_like(own)}
+    several = {name: list(value) for name, value in at.items() if pd.api.types.is_list_like(value)}
     if covariate in at or not 0 < math.prod(map(len, several.values())) <= _MOST_LINES:
         raise InputError(
             f"`at` must hold other columns than `{covariate}`, with values for 1 to "
@@ -83,13 +83,13 @@ def plot_response(
     if several and classes:
         raise InputError("Each class has a line, so `at` must give one value for each column.")
     for chosen in product(*several.values()):
-        own = dict(zip(several, chosen, strict=True))
-        rows = pd.DataFrame({**held, **at, **own, covariate: values})
+        line_values = dict(zip(several, chosen, strict=True))
+        rows = pd.DataFrame({**held, **at, **line_values, covariate: values})
         line = whole_prediction(fit, rows, "response", intervals=intervals, interval="confidence")
-        name = ", ".join(f"{column} = {value}" for column, value in own.items())
+        name = ", ".join(f"{column} = {value}" for column, value in line_values.items())
         by_class = {f"{response} = {k}": line.xs(k, axis=1, level=1) for k in classes}
-        for key, one in (by_class or {name: line}).items():
-            lines[key] = one.rename(columns={"fit": "estimate"}).set_axis(values)
+        for key, estimates in (by_class or {name: line}).items():
+            lines[key] = estimates.rename(columns={"fit": "estimate"}).set_axis(values)
     is_chance = classes or inner.family.has_trials
     name = "probability" if is_chance else f"mean of {response}"
     note = "".join(f", {column} = {value}" for column, value in at.items() if column not in several)
@@ -102,18 +102,21 @@ def plot_response(
 
 
 def columns_read(fit: Fit, *named: Any) -> pd.DataFrame:
-    """The raw columns that a model predicts from, which must include those that the user named."""
+    """Return the raw columns that a model predicts from, and refuse any other name in `named`."""
     inner = internals(fit)
     table = inner.request.design.predictors.table[inner.inputs(location_only=False)[1]]
     if offset := inner.meaning.offset:
         table = table.assign(**offset.table)
     if unknown := [name for name in named if not isinstance(name, str) or name not in table]:
-        raise InputError(f"The model reads no column {unknown[0]!r}, but {listing(table)}.")
+        raise InputError(f"The model reads no column {unknown[0]!r}. Choose from {listing(table)}.")
     return table
 
 
 def typical_values(table: pd.DataFrame) -> dict[str, Any]:
-    """As in vis.gam: an observed value at the median, or the commonest level."""
+    """Return a typical value for each column: the observed median, or the commonest level.
+
+    These are the values at which vis.gam holds a column.
+    """
     return {
         str(name): column.quantile(interpolation="lower")
         if column.dtype.kind == "f"
@@ -123,7 +126,10 @@ def typical_values(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def _typical(fit: Fit, table: pd.DataFrame) -> dict[str, Any]:
-    """The medians of the coordinates could be a place off the map."""
+    """Return each column's typical value, with the location at the site of median spatial effect.
+
+    The medians of the coordinates could be a place off the map.
+    """
     held = typical_values(table)
     inner = internals(fit)
     if inner.request.spatial is not None and inner.model.has_spatial_effect:

@@ -1,4 +1,4 @@
-"""The geometry that belongs to the rows of a fit. Shapely is needed only if there is some."""
+"""The geometry that belongs to the rows of a fit. Shapely is needed only if there are shapes."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from spplus.tables.levels import level_label
 
 
 def shapes_of_areas(polygons: Any, areas: pd.Categorical) -> np.ndarray:
-    """A shape for each row, from shapes given by the areas' names."""
+    """Return the shape of each row's area, from `polygons`, which has shapes by area name."""
     if isinstance(polygons, pd.DataFrame):
         polygons = getattr(polygons, "geometry", None)
     if not hasattr(polygons, "items"):
@@ -36,7 +36,10 @@ def shapes_of_areas(polygons: Any, areas: pd.Categorical) -> np.ndarray:
 
 
 def distinct_shapes(shapes: np.ndarray) -> tuple[IntArray, IntArray] | None:
-    """As `distinct_rows`, or None if a row has no shape."""
+    """Return the first row of each distinct shape, and the number of each row's shape.
+
+    Return None if a row has no shape.
+    """
     import shapely
 
     keys = np.column_stack([shapely.bounds(shapes), shapely.area(shapes), centres(shapes)])
@@ -44,7 +47,7 @@ def distinct_shapes(shapes: np.ndarray) -> tuple[IntArray, IntArray] | None:
 
 
 def without_data(shapes: list[Any], drawn: np.ndarray) -> list[Any]:
-    """The polygons that are not among those drawn, once each."""
+    """Return the distinct polygons of `shapes` that are not among the `drawn` shapes."""
     by_key = {s.wkb: s for s in shapes if hasattr(s, "wkb") and s.geom_type.endswith("Polygon")}
     keys = {shape.wkb for shape in drawn}
     return [shape for key, shape in by_key.items() if key not in keys and not shape.is_empty]
@@ -61,7 +64,10 @@ def are_polygons(shapes: np.ndarray) -> bool:
 
 
 def outline(shape: Any) -> Path:
-    """One path for all parts. Holes must wind against their shell, or they are filled in."""
+    """Return one matplotlib path for all parts of a polygon.
+
+    A hole must wind in the opposite direction to its shell, or it is filled in.
+    """
     import shapely
 
     rings = shapely.get_rings(shapely.get_parts(shapely.normalize(shape)))
@@ -71,7 +77,10 @@ def outline(shape: Any) -> Path:
 
 
 def outline_of_loops(vertices: FloatArray) -> Path:
-    """From mgcv's form: rows of NaN lie between the loops, and a loop within another is a hole."""
+    """Return one matplotlib path for a polygon that is given in mgcv's form.
+
+    In that form, rows of NaN lie between the loops, and a loop within another is a hole.
+    """
     parts = np.split(vertices, np.flatnonzero(np.isnan(vertices).any(axis=1)))
     loops = [loop for part in parts if len(loop := part[~np.isnan(part).any(axis=1)])]
     rings = []

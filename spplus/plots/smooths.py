@@ -41,20 +41,21 @@ def plot_fit(
     resolution: int = 100,
     polygons: Any = None,
 ) -> Figure:
-    """Each smooth on the scale of the linear predictor, titled with its edf.
+    """Draw each smooth on the scale of the linear predictor, titled with its edf.
 
-    A smooth of one variable is a curve with pointwise intervals and a rug, one of two a map, and
-    one of more a row of slices. Areas are polygons or a ranking, and random effects are shown
-    against normal quantiles. A fit with no smooth gets `plot_effects`. The smooth of spatial+ is
-    f⁺, which can have the other sign from the effect of location in `plot_spatial_effect`.
+    A smooth of one variable is a curve with pointwise intervals and a rug. A smooth of two
+    variables is a map, and a smooth of more is a row of slices. Areas are drawn as polygons or as a
+    ranking, and random effects against normal quantiles. A fit with no smooth gets `plot_effects`.
+    The smooth of spatial+ is f⁺, whose sign can be opposite to that of the effect of location in
+    `plot_spatial_effect`.
 
     Args:
         fit: One fitted model.
-        ax: Axes to draw on, one for each panel. By default, those of a new figure.
+        ax: Axes to draw on, one for each panel. By default, a new figure is made.
         select: The labels of the smooths to draw.
-        level, cov_type, groups: For the intervals, as in `Fit.tidy`.
+        level, cov_type, groups: The options of the intervals, as in `Fit.tidy`.
         all_terms: Add a panel for each parametric term of one variable, such as a factor.
-        residuals: Add partial residuals to the curves, and to those panels.
+        residuals: Add partial residuals to the curves, and to the panels of parametric terms.
         se_with_mean: Let a centred smooth's band include the uncertainty of the overall mean.
         same_scale: Give all curves one vertical axis.
         too_far, resolution, polygons: As in `plot_spatial_effect`.
@@ -83,15 +84,15 @@ def plot_fit(
         elif spec.takes_groups and len(spec.variables) == 2:
             drawings.append(_curves_by_level(fit, block, options))
         else:
-            own = replace(options, polygons=polygons if spec.takes_areas else None)
-            for layout, layer in _layers(terms, block, own):
+            smooth_options = replace(options, polygons=polygons if spec.takes_areas else None)
+            for layout, layer in _layers(terms, block, smooth_options):
                 has_dots = residuals and isinstance(layout, Curve) and terms.is_plain_curve(block)
                 drawings.append(
                     (layout, _with_residuals(terms, block, layer) if has_dots else layer)
                 )
     if all_terms:
         parametric = terms.parametric().items()
-        drawings += [_parametric_panel(terms, *own, residuals) for own in parametric]
+        drawings += [_parametric_panel(terms, name, term, residuals) for name, term in parametric]
     if not drawings:
         return plot_effects(fit, ax, **terms.intervals.keywords)
     return draw_panels(_as_panels(drawings, same_scale), ax)
@@ -100,7 +101,7 @@ def plot_fit(
 def _layers(
     terms: Terms, block: SmoothBlock, options: MapOptions, most_levels: int = 6
 ) -> list[tuple[Arrangement, Layer]]:
-    """The smooth and its interval in each of its views."""
+    """Return a layout and a layer for each panel of a smooth. The layers share one scale."""
     inner, title = internals(terms.fit), _title(terms.fit, block)
     if block.spec in inner.request.spatial_specs and inner.model.name == "spatial_plus":
         title += "\nf⁺: location and covariates' trends"
@@ -113,7 +114,7 @@ def _layers(
 
 
 def _with_residuals(terms: Terms, block: SmoothBlock, layer: Layer) -> Layer:
-    """Of a curve, in the rows that inform it."""
+    """Return a curve's layer with the partial residuals of the rows that inform the smooth."""
     inner, rows = internals(terms.fit), terms.rows_of(block)
     predictors, (name,) = inner.request.design.predictors.block(rows), block.spec.variables
     term = (
@@ -144,6 +145,7 @@ def _parametric_panel(terms: Terms, title: str, term: Term, residuals: bool) -> 
 def _as_panels(
     drawings: Sequence[Panel | tuple[Arrangement, Layer]], same_scale: bool
 ) -> list[Panel]:
+    """Return a panel for each drawing. With `same_scale`, the curves share a vertical axis."""
     curves = [d[1] for d in drawings if isinstance(d, tuple) and isinstance(d[0], Curve)]
     scaled = on_one_scale(curves, with_margins=True) if same_scale and curves else curves
     rescaled = dict(zip(curves, scaled, strict=True))
@@ -151,13 +153,14 @@ def _as_panels(
 
 
 def _random_effects(fit: Fit, block: SmoothBlock) -> Panel:
+    """Return a panel of a term's random effects against normal quantiles."""
     effects = internals(fit).solution.coefficients[block.columns]
     title = _title(fit, block)
     return Panel(partial(draw_normal_quantiles, values=effects, title=title, name="effect"))
 
 
 def _curves_by_level(fit: Fit, block: SmoothBlock, options: MapOptions) -> Panel:
-    """All in one panel, with no bands, which would hide each other."""
+    """Return one panel with the curves of all levels. Bands would overlap, so it has none."""
     layers = _layers(Terms(fit, DEFAULT), block, options, most_levels=_MOST_CURVES)
 
     def draw(ax: Axes) -> None:
@@ -175,7 +178,7 @@ def _curves_by_level(fit: Fit, block: SmoothBlock, options: MapOptions) -> Panel
 
 
 def _title(fit: Fit, block: SmoothBlock) -> str:
-    """As plot.gam writes it: s(x,y,27.3), or s(x,2.1):soil2."""
+    """Return a smooth's title with its edf, as plot.gam writes it: s(x,y,27.3), s(x,2.1):soil2."""
     term = block.spec.label.removesuffix(".1")
     term = term.removesuffix(f":{block.spec.by[0]}" if block.spec.by else "")
     edf = round(float(internals(fit).solution.edf[block.columns].sum()), 2)

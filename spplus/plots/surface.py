@@ -29,13 +29,13 @@ def plot_surface(
     type: Literal["link", "response"] = "link",
     resolution: int = 100,
 ) -> Figure:
-    """The contours of `vis.gam`: predictions over two columns, with all the others held.
+    """Draw contours of predictions over two columns, with the others held, as `vis.gam` does.
 
     Args:
         fit: One fitted model.
-        view: The two columns, as they are in the data. By default, the first two that are numbers
-            in the spatial smooth, or else in the model.
-        ax: Axes to draw on. By default, those of a new figure.
+        view: The two columns, as they are in the data. By default, the first two numeric columns
+            of the spatial smooth, or else of the model.
+        ax: Axes to draw on. By default, a new figure is made.
         at: Values at which to hold other columns, in place of their medians or commonest levels.
         too_far, resolution: As in `plot_spatial_effect`, but by default no node is blank.
         type: The scale of the predictions.
@@ -55,8 +55,8 @@ def plot_surface(
             'Ordered classes have a surface each. Use type="link", or draw a column of '
             'predict(grid, "response").'
         )
-    given = [view] if isinstance(view, str) else list(view or ())
-    table = columns_read(fit, *given, *at)
+    requested = [view] if isinstance(view, str) else list(view or ())
+    table = columns_read(fit, *requested, *at)
     levels = inner.request.design.recipe.levels
     in_factors = {*levels.in_terms, *levels.in_smooths}
     numbers = [
@@ -65,15 +65,17 @@ def plot_surface(
         if column.dtype.kind == "f" and column.nunique() > 1
         if in_factors.isdisjoint({f"factor({name})", f"as.factor({name})", name})
     ]
-    of_map = [name for name in inner.inputs(location_only=True)[1] if name in numbers]
-    names = given or list(dict.fromkeys([*of_map, *numbers]))[:2]
+    map_columns = [name for name in inner.inputs(location_only=True)[1] if name in numbers]
+    names = requested or list(dict.fromkeys([*map_columns, *numbers]))[:2]
     if len(names) != 2 or len(set(names) & set(numbers) - set(at)) != 2:
         raise InputError(
             "`view` must be two columns of numbers that `at` does not hold, among "
             f"{listing(numbers) or 'none here'}. For a factor, use plot_response."
         )
     if several := [name for name, value in at.items() if pd.api.types.is_list_like(value)]:
-        raise InputError(f"`at` must give one value for `{several[0]}`. Draw each on its own Axes.")
+        raise InputError(
+            f"`at` must give one value for `{several[0]}`. Draw each value on a separate Axes."
+        )
     points = table[names].to_numpy()
     sites = points[distinct_rows(points)[0]]
     x, y = np.linspace(sites.min(axis=0), sites.max(axis=0), options.resolution).T

@@ -1,4 +1,4 @@
-"""Rows at which to evaluate a function, and the places of a layout to which they belong."""
+"""The rows at which to evaluate a function, and where in a panel each row is drawn."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -17,12 +17,15 @@ _ROWS_AT_ONCE = 10_000
 
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """A layout of `count` places, and the place of each of some rows."""
+    """A layout of `count` places, and the place at which each row is drawn.
+
+    A place is whatever shows one value: a grid's node, a site, an area or a point on a curve.
+    """
 
     layout: Arrangement
     of_row: IntArray
     count: int
-    names: tuple[str, ...] = ()  # of the variables along a grid's axes
+    names: tuple[str, ...] = ()  # the variables along a grid's axes
 
     @property
     def sizes(self) -> IntArray:
@@ -30,14 +33,17 @@ class Placement:
         return np.bincount(self.of_row, minlength=self.count)
 
     def means(self, values: FloatArray) -> FloatArray:
-        """Of the rows at each place, leaving out NaN. A place with no row gets NaN."""
+        """Return the mean of the finite values at each place, or NaN where a place has none."""
         known = np.isfinite(values)
         rows = np.bincount(self.of_row[known], minlength=self.count)
         totals = np.bincount(self.of_row[known], values[known], minlength=self.count)
         return np.divide(totals, rows, out=np.full(self.count, np.nan), where=rows > 0)
 
     def table(self, variables: Mapping[str, Any]) -> pd.DataFrame:
-        """The rows' variables by place. Every node of a grid has them, and no other empty place."""
+        """Return a table with a row for each place, holding the variables at that place.
+
+        Every node of a grid gets values, even if it has no row. Any other empty place gets NaN.
+        """
         places, first = self.one_row_each()
         table = pd.DataFrame(dict(variables)).iloc[first].set_axis(places.of_row)
         table = table.reindex(range(self.count))
@@ -48,27 +54,32 @@ class Placement:
         return table
 
     def one_row_each(self) -> tuple["Placement", IntArray]:
-        """The same places with only their first rows, and which rows those are."""
+        """Return a placement with only the first row at each place, and those rows' positions."""
         occupied, first = np.unique(self.of_row, return_index=True)
         return dataclasses.replace(self, of_row=occupied), first
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """One panel's worth of predictors."""
+    """The rows of predictors that one panel shows, and the places at which they are drawn."""
 
     places: Placement
     predictors: Predictors
     note: str = ""  # the values at which other variables are held
 
     def evaluate(self, function: Callable[[Predictors], FloatArray]) -> list[FloatArray]:
-        """Each column of an (m, c) function of m rows, by place."""
+        """Evaluate a function on the rows, and return each of its columns averaged by place.
+
+        Given m rows, the function returns an array of shape (m, c).
+        """
         starts = range(0, len(self.places.of_row), _ROWS_AT_ONCE)
         blocks = [function(self.predictors.block(slice(i, i + _ROWS_AT_ONCE))) for i in starts]
         return [self.places.means(column) for column in np.concatenate(blocks).T]
 
     def noting(self, text: str) -> "View":
+        """Return the view with `text` put at the start of its note."""
         return dataclasses.replace(self, note=f"{text}, {self.note}" if self.note else text)
 
     def title(self, text: str) -> str:
+        """Return `text`, with the view's note on a second line if there is a note."""
         return f"{text}\n{self.note}" if self.note else text
