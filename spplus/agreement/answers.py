@@ -13,7 +13,8 @@ from spplus.results.covariances import Covariance
 from spplus.results.prediction import linear_predictor
 from spplus.results.solution import Solution, aic_df
 
-# By quantity, then by term. A quantity of the whole regression has the one term "".
+# One regression's numbers by quantity, then by term. A quantity of the whole regression, such as
+# the deviance, has the single term "".
 Answer = dict[str, dict[str, FloatArray]]
 
 MODEL = "model"
@@ -25,7 +26,7 @@ _PREDICTED_ROWS = 200
 
 
 def stages_of(solution: Solution) -> dict[str, Solution]:
-    """The regressions behind a model, in the order in which they are fitted."""
+    """Return the regressions behind a model by stage, in the order in which they are fitted."""
     stages = {FIRST_STAGE + name: stage for name, stage in solution.covariate_solutions.items()}
     if solution.response_solution is not None:
         stages[RESPONSE] = solution.response_solution
@@ -33,13 +34,13 @@ def stages_of(solution: Solution) -> dict[str, Solution]:
 
 
 def some_rows(predictors: Predictors) -> Predictors:
-    """Evenly spaced rows, on which to compare predictions when there are no new data."""
+    """Return evenly spaced rows, on which to compare predictions when there are no new data."""
     step = math.ceil(len(predictors.offset) / _PREDICTED_ROWS)
     return predictors.take(slice(None, None, step))
 
 
 def answer_of(solution: Solution, new_rows: Predictors) -> Answer:
-    """Everything that is compared of one regression."""
+    """Return all the numbers of one regression that are compared, by quantity and term."""
     from scipy import special
 
     estimates = solution.coefficients
@@ -53,7 +54,7 @@ def answer_of(solution: Solution, new_rows: Predictors) -> Answer:
     p_values = 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
     tests = dict(zip(blocks, solution.smooth_tests(), strict=True))
     edf = {label: solution.edf[columns].sum() for label, columns in blocks.items()}
-    # As chi-squared: an F statistic is that, divided by Ref.df.
+    # Statistics are compared as chi-squared, so an F statistic is multiplied by Ref.df.
     statistics = {
         label: test.statistic * (test.ref_df if solution.scale_estimated else 1)
         for label, test in tests.items()
@@ -84,7 +85,10 @@ def answer_of(solution: Solution, new_rows: Predictors) -> Answer:
 
 
 def as_answer(numbers: Mapping[str, Any]) -> Answer:
-    """From numbers, arrays, or mappings of them by term. None stands for no such quantity."""
+    """Convert numbers by quantity to an `Answer`, leaving out any quantity that is None.
+
+    Each quantity is a number, an array, or a mapping of numbers or arrays by term.
+    """
     answer = {}
     for quantity, values in numbers.items():
         if values is not None:
@@ -97,6 +101,6 @@ def as_answer(numbers: Mapping[str, Any]) -> Answer:
 
 
 def fitted_errors(solution: Solution, predictors: Predictors) -> FloatArray:
-    """The standard error of the linear predictor in every row."""
+    """Return the standard error of the linear predictor in every row."""
     covariance = Covariance(solution.posterior, len(solution.names))
     return np.sqrt(cast(FloatArray, linear_predictor(solution, predictors, covariance).variances))

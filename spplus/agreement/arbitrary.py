@@ -1,6 +1,6 @@
 """Numbers that rounding decides, in mgcv as here, although the fit itself is unique.
 
-One is left out of a comparison only if it differs, and the data show why it must.
+Such a number is left out of a comparison only if it differs, and the data show why it must.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -60,41 +60,57 @@ _VANISHED = "Ref.df of {} counts directions that have shrunk to nothing, so it i
 
 
 class Waiver(NamedTuple):
+    """An exemption from the comparison for some quantities of one stage, with its reason."""
+
     stage: str
     quantities: tuple[str, ...]
-    label: str  # of a smooth, and so the start of its sp's labels
-    reason: str  # with a place for the label
-    is_exact: bool = False  # so that it covers no longer label
+    label: str  # a term's label, which also starts the labels of a smooth's sp
+    reason: str  # may have {} where the label goes
+    is_exact: bool = False  # True if longer labels that start with `label` are not covered
 
     def covers(self, row: Row) -> bool:
+        """Return True if the waiver exempts this row. An unmatched term is never exempt."""
         is_named = row.stage == self.stage and row.quantity in self.quantities
-        is_own = not row.term or row.term.startswith(self.label)
-        is_own &= not self.is_exact or row.term in ("", self.label)
-        return is_named and is_own and row.unit != "unmatched"
+        is_same_term = not row.term or row.term.startswith(self.label)
+        is_same_term &= not self.is_exact or row.term in ("", self.label)
+        return is_named and is_same_term and row.unit != "unmatched"
 
 
-def align_centred_columns(solution: Solution, ours: Answer, theirs: Answer) -> None:
-    """Put our coefficients of the columns whose means are zero to rounding in mgcv's order.
+def align_centred_columns(solution: Solution, native: Answer, mgcv: Answer) -> None:
+    """Reorder the native basis coefficients and their standard errors to match mgcv's, in place.
 
-    Centring reorders them in mgcv where one's mean happens to be exactly zero. They are a
-    spline's last columns, which are its variables, and any of a reduced field's.
+    Only columns whose means are zero to rounding are moved. mgcv's centring reorders such columns
+    when the mean of one happens to be exactly zero. They are a spline's last columns, which are its
+    variables, and any columns of a Markov random field of reduced rank.
     """
     for block in solution.smooths:
         label, count = block.label, len(block.spec.variables)
-        own, other = (side.get("basis standard errors", {}).get(label) for side in (ours, theirs))
-        if own is None or other is None or own.shape != other.shape or len(own) < count:
+        errors, mgcv_errors = (
+            side.get("basis standard errors", {}).get(label) for side in (native, mgcv)
+        )
+        if (
+            errors is None
+            or mgcv_errors is None
+            or errors.shape != mgcv_errors.shape
+            or len(errors) < count
+        ):
             continue
         if block.spec.takes_areas and "k" in block.spec.arguments:
-            count = len(own)
+            count = len(errors)
         if block.spec.function == "s":
-            order = np.arange(len(own))
-            order[-count:][np.argsort(other[-count:])] = len(own) - count + np.argsort(own[-count:])
-            if np.allclose(own[order], other, rtol=_SAME) and not np.allclose(own, other, _SAME):
+            order = np.arange(len(errors))
+            order[-count:][np.argsort(mgcv_errors[-count:])] = (
+                len(errors) - count + np.argsort(errors[-count:])
+            )
+            if np.allclose(errors[order], mgcv_errors, rtol=_SAME) and not np.allclose(
+                errors, mgcv_errors, _SAME
+            ):
                 for quantity in _BY_COLUMN[:2]:
-                    ours[quantity][label] = ours[quantity][label][order]
+                    native[quantity][label] = native[quantity][label][order]
 
 
 def waived(row: Row, waivers: Iterable[Waiver]) -> Row:
+    """Return the row marked as not compared if a waiver covers it, and otherwise unchanged."""
     if any(waiver.covers(row) for waiver in waivers):
         return row._replace(tolerance=NOT_COMPARED, agrees=True)
     return row
@@ -103,6 +119,10 @@ def waived(row: Row, waivers: Iterable[Waiver]) -> Row:
 def find_waivers(
     request: Request, stages: Mapping[str, Solution], rows: Sequence[Row]
 ) -> Iterator[Waiver]:
+    """Yield a waiver for each group of numbers that cannot be compared with mgcv's.
+
+    Most are numbers that differ in `rows` and that the data show to be decided by rounding.
+    """
     is_complete = any(row.quantity in _BY_COLUMN for row in rows)
     failed = {(row.stage, row.quantity, row.term): row for row in rows if not row.agrees}
     request = with_trend_columns(request, stages[MODEL]) if MODEL in stages else request
@@ -129,39 +149,42 @@ def find_waivers(
             if test_differs and test.edf < ESTIMATED.edf:
                 yield Waiver(stage, _OF_TEST, label, _REMOVED)
                 test_differs = False
+            is_same_fit = (stage, "fitted values", "") not in failed
             # Saved numbers have no single coefficients, so there a rotation shows only in sp.
-            has_own_sp = any(
+            sp_differs = any(
                 key[:2] == (stage, "sp") and key[2].startswith(label) for key in failed
             )
-            only_sp = has_own_sp and not is_complete and (stage, "fitted values", "") not in failed
-            if (
-                test_differs
-                or only_sp
-                or any((stage, name, label) in failed for name in _BY_COLUMN[:2])
-            ):
-                if block.has_arbitrary_axes and (stage, "fitted values", "") not in failed:
+            only_sp_differs = sp_differs and not is_complete and is_same_fit
+            columns_differ = any((stage, name, label) in failed for name in _BY_COLUMN[:2])
+            if test_differs or only_sp_differs or columns_differ:
+                if block.has_arbitrary_axes and is_same_fit:
                     yield Waiver(stage, (*_BY_COLUMN, "sp"), label, _AXES)
                 elif has_ties(block.spec):
                     corrected = ("AIC",) if solution.criterion in ("REML", "ML") else ()
                     yield Waiver(stage, (*_BY_COLUMN, "sp", *corrected), label, _ROTATED)
                 elif ties.has_mirrored_sites(request, block.spec):
-                    is_same_fit = (stage, "fitted values", "") not in failed
-                    yield Waiver(stage, (*_BY_COLUMN, *["sp"] * is_same_fit), label, _MIRRORED)
+                    quantities = (*_BY_COLUMN, "sp") if is_same_fit else _BY_COLUMN
+                    yield Waiver(stage, quantities, label, _MIRRORED)
             if test_differs and ties.has_tie_in_test(request, solution, block, test.ref_df):
                 yield Waiver(stage, _OF_TEST, label, _TIED_TEST)
             rank = failed.get((stage, "reference df", label))
-            is_rank = rank is not None and rank.native % 1 == rank.mgcv % 1 == 0
-            if is_rank and ties.has_vanished(solution, block):
+            are_whole_ranks = rank is not None and rank.native % 1 == rank.mgcv % 1 == 0
+            if are_whole_ranks and ties.has_vanished(solution, block):
                 yield Waiver(stage, ("reference df",), label, _VANISHED)
 
 
 def _of_aliased(stage: str, solution: NativeSolution) -> Iterator[Waiver]:
+    """Yield waivers for the numbers that depend on how collinear terms share their effect."""
     if (aliasing := solution.estimate.setup.basis.aliasing) is None:
         return
-    whole = ["AIC"] * (solution.criterion in ("REML", "ML"))
-    # REML's determinant leaves one direction out, and only a single coefficient is a sure choice.
-    whole += ["score"] * (solution.criterion == "REML" and not aliasing.are_single.all())
+    model_quantities = ["AIC"] if solution.criterion in ("REML", "ML") else []
+    # REML's determinant leaves out an aliased direction. The engines are sure to leave out the same
+    # direction only when it is a single coefficient.
+    if solution.criterion == "REML" and not aliasing.are_single.all():
+        model_quantities.append("score")
     for term in solution.aliased_terms:
-        yield Waiver(stage, (*_OF_TERM, *_BY_COLUMN, *whole), term, _ALIASED, is_exact=True)
-    # It also picks the sign of a cross term in every test's statistic, though not in its p-value.
+        yield Waiver(
+            stage, (*_OF_TERM, *_BY_COLUMN, *model_quantities), term, _ALIASED, is_exact=True
+        )
+    # Rounding also picks the sign of a cross term in each test's statistic, but not in its p-value.
     yield Waiver(stage, ("smooth statistics",), "", _ALIASED)

@@ -36,7 +36,7 @@ def crosscheck(
         formula, data: As in `gam`.
         model: "gam", "bam", "gamm", "gamm4", or a key of `compare(...).fits`.
         newdata: The rows on which to compare predictions. By default, some rows of `data`.
-        options: Those of the model's own function.
+        options: The options of the function that fits that model.
 
     Returns:
         An `Agreement`: a table of the differences, `agrees`, and the `cause` if they do not.
@@ -49,43 +49,45 @@ def crosscheck(
     entry = model_named(model)
     if "engine" in options:
         raise InputError("crosscheck always runs both engines. Leave `engine` out.")
-    formula, data, given = as_gam(model, formula, data, options)
+    formula, data, arguments = as_gam(model, formula, data, options)
     native = analyse(
         formula,
         data,
         needs_spatial=entry.needs_location,
         treats_smooths=bool(entry.trends),
         chooses_stages=bool(entry.trends) and not entry.regresses_response,
-        **given,
+        **arguments,
     )
     new_rows = None if newdata is None else native.request.design.evaluate(newdata)
     if new_rows is not None and not new_rows.kept.any():
         raise InputError("`newdata` has no complete row, so there are no predictions to compare.")
     pair = EnginePair.with_mgcv_at_hand(native.request, new_rows)
-    found = judged_in_r(pair, entry.name)
-    return found if native.request.fitter == "gam" else with_bam_run(found, pair)
+    agreement = judged_in_r(pair, entry.name)
+    return agreement if native.request.fitter == "gam" else with_bam_run(agreement, pair)
 
 
 def judged_in_r(pair: EnginePair, model: str) -> Agreement:
-    found, versions = explained(pair, model), session.versions()
-    return replace(found, mgcv_version=versions["mgcv"], r_version=versions["R"])
+    """Compare a model's two fits, and return the agreement with the versions of mgcv and R."""
+    agreement, versions = explained(pair, model), session.versions()
+    return replace(agreement, mgcv_version=versions["mgcv"], r_version=versions["R"])
 
 
 def compare_fits(native: Fit, reference: Fit | Mapping[str, Any]) -> Agreement:
-    """Compare a native fit with mgcv's, or with numbers that were saved from it.
+    """Compare a native fit with mgcv's fit, or with numbers that were saved from mgcv's fit.
 
-    Saved numbers go by the names in the `quantity` column of `Agreement.table`, each a number, an
-    array or a mapping by term. Fitted values are on the link scale. Only what is given is compared.
+    Saved numbers in `reference` go by the names in the `quantity` column of `Agreement.table`. Each
+    is a number, an array or a mapping by term. Fitted values are on the link scale. Only the
+    quantities that are given are compared with `native`.
     """
     if native.engine != "native":
         raise InputError('The first fit must be made with engine="native".')
     request, stages = internals(native).request, stages_of(internals(native).solution)
     rows = some_rows(request.design.predictors)
     if isinstance(reference, Fit):
-        theirs = stages_of(internals(reference).solution)
-        if list(theirs) != list(stages):
+        reference_stages = stages_of(internals(reference).solution)
+        if list(reference_stages) != list(stages):
             raise InputError("The two fits are not of the same model and covariates.")
-        answers = {name: answer_of(stage, rows) for name, stage in theirs.items()}
+        answers = {name: answer_of(stage, rows) for name, stage in reference_stages.items()}
         return judge(request, stages, answers, rows)
     known = FIXED.by_quantity(0)
     answer = as_answer(reference)

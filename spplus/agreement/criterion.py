@@ -23,14 +23,14 @@ class Searched(Solution, Protocol):
 
 
 def moved(solution: Searched, sp: Mapping[str, float]) -> Searched:
-    """The regression with these smoothing parameters changed, and the others held."""
+    """Return the regression refitted at the smoothing parameters `sp`, with the others held."""
     return solution.refit(
         {label: sp.get(label, solution.sp[label]) for label in solution.estimated_sp}
     )
 
 
 def runaway_sp(solution: Searched) -> list[str]:
-    """The estimated smoothing parameters that are as good as 0 or infinite already."""
+    """Return the labels of the estimated smoothing parameters that are in effect 0 or infinite."""
     return [
         label
         for label in solution.estimated_sp
@@ -39,7 +39,10 @@ def runaway_sp(solution: Searched) -> list[str]:
 
 
 def idle_sp(solution: Searched) -> list[str]:
-    """The estimated smoothing parameters that do nothing to the fit, in either direction."""
+    """Return the labels of the estimated smoothing parameters that have no effect on the fit.
+
+    Making such a parameter much larger or much smaller leaves the total edf as it was.
+    """
     return [
         label
         for label in solution.estimated_sp
@@ -48,7 +51,10 @@ def idle_sp(solution: Searched) -> list[str]:
 
 
 def _edf_moves(solution: Searched, label: str) -> Iterator[float]:
-    """How far the edf move when this sp is much larger, and when it is much smaller."""
+    """Yield the change in total edf when one sp is made much larger, and then much smaller.
+
+    The change is an absolute value, and is infinite if the refit fails.
+    """
     for factor in (_FAR, 1 / _FAR):
         try:
             further = moved(solution, {label: solution.sp[label] * factor})
@@ -59,7 +65,7 @@ def _edf_moves(solution: Searched, label: str) -> Iterator[float]:
 
 
 def is_local_minimum(solution: Searched) -> bool:
-    """Whether no small change of one smoothing parameter lowers the criterion noticeably."""
+    """Return True if no small change of one smoothing parameter noticeably lowers the criterion."""
     floor = solution.score - ESTIMATED.score * abs(solution.score)
     return all(
         moved(solution, {label: solution.sp[label] * factor}).score >= floor
@@ -69,11 +75,14 @@ def is_local_minimum(solution: Searched) -> bool:
 
 
 def has_ridge_towards(solution: Searched, sp: Mapping[str, float]) -> bool:
-    """Whether the criterion rises above both ends on the straight way to other log(sp)."""
+    """Return True if the criterion has a ridge between the solution's sp and the given `sp`.
+
+    A ridge is a point above both ends of the straight line between them in log(sp).
+    """
     start = {label: solution.sp[label] for label in solution.estimated_sp}
     scores = [
         moved(
-            solution, {name: own * (sp[name] / own) ** share for name, own in start.items()}
+            solution, {name: value * (sp[name] / value) ** share for name, value in start.items()}
         ).score
         for share in np.linspace(0, 1, 21)
     ]

@@ -1,4 +1,4 @@
-"""Two answers, term by term: each difference in its unit, beside its tolerance."""
+"""The differences between the two engines' numbers, term by term, each with its tolerance."""
 
 import math
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ from spplus.agreement.answers import Answer
 from spplus.agreement.tolerances import Tolerances
 from spplus.matrices.arrays import FloatArray
 
-# The quantity that holds the standard errors of each one that is measured in them.
+# For each quantity whose difference is measured in standard errors, the quantity that holds them.
 _ERRORS_OF = {
     "coefficients": "standard errors",
     "basis coefficients": "basis standard errors",
@@ -21,7 +21,7 @@ _LEAST_P_VALUE = 1e-300
 
 
 class Row(NamedTuple):
-    """One term of one quantity. Of an array, the element that differs most."""
+    """The comparison of one term of one quantity. An array shows the element that differs most."""
 
     stage: str
     quantity: str
@@ -42,18 +42,26 @@ def differences(
     *,
     complete: bool,
 ) -> Iterator[Row]:
-    """If `complete`, a term that only the native answer has is a difference too."""
+    """Yield a row that compares the native answer with mgcv's, for each quantity and term.
+
+    If `complete`, a term that only the native answer has is a difference too.
+    """
     n = len(native["fitted values"][""])
     for quantity, (unit, tolerance) in tolerances.by_quantity(n).items():
-        ours, theirs = native.get(quantity, {}), mgcv.get(quantity, {})
-        for term in {**(ours if complete else {}), **theirs}:
-            if term not in ours or term not in theirs or ours[term].shape != theirs[term].shape:
-                own, other = (side.get(term, [np.nan])[0] for side in (ours, theirs))
-                yield Row(stage, quantity, term, own, other, np.inf, "unmatched", 0.0, False)
+        native_terms, mgcv_terms = native.get(quantity, {}), mgcv.get(quantity, {})
+        for term in {**(native_terms if complete else {}), **mgcv_terms}:
+            is_in_both = term in native_terms and term in mgcv_terms
+            if not is_in_both or native_terms[term].shape != mgcv_terms[term].shape:
+                in_native, in_mgcv = (
+                    side.get(term, [np.nan])[0] for side in (native_terms, mgcv_terms)
+                )
+                yield Row(
+                    stage, quantity, term, in_native, in_mgcv, np.inf, "unmatched", 0.0, False
+                )
                 continue
-            a, b = ours[term], theirs[term]
+            a, b = native_terms[term], mgcv_terms[term]
             if quantity == "basis coefficients":
-                # LAPACK chooses each column's sign. A wrong one would show in the fitted values.
+                # LAPACK chooses each column's sign. A wrong sign would show in the fitted values.
                 a = np.copysign(a, b)
             gaps = _gaps(a, b, unit, _standard_errors(quantity, term, native, mgcv))
             worst = int(np.argmax(gaps))
@@ -63,15 +71,22 @@ def differences(
 
 
 def _standard_errors(quantity: str, term: str, native: Answer, mgcv: Answer) -> FloatArray | None:
+    """Return the larger of the engines' standard errors for a term, to measure a difference in.
+
+    Return None if the quantity is not measured in standard errors.
+    """
     if quantity not in _ERRORS_OF:
         return None
-    ours = native[_ERRORS_OF[quantity]][term]
-    theirs = mgcv.get(_ERRORS_OF[quantity], {}).get(term, ours)
-    return np.fmax(ours, theirs) if theirs.shape == ours.shape else ours
+    errors = native[_ERRORS_OF[quantity]][term]
+    mgcv_errors = mgcv.get(_ERRORS_OF[quantity], {}).get(term, errors)
+    return np.fmax(errors, mgcv_errors) if mgcv_errors.shape == errors.shape else errors
 
 
 def _gaps(a: FloatArray, b: FloatArray, unit: str, errors: FloatArray | None) -> FloatArray:
-    """Never NaN: a number that only one side has is infinitely far from the other."""
+    """Return the distance between each element of `a` and of `b`, in the given unit.
+
+    A distance is never NaN. It is infinite where only one side has a number.
+    """
     from scipy import special
 
     if unit == "normal score":

@@ -1,4 +1,7 @@
-"""Why two fits differ. A cause is named only on evidence that a fault would not give."""
+"""The search for why two fits differ.
+
+A cause is named only on evidence that a fault in spplus would not give.
+"""
 
 import dataclasses
 from typing import cast
@@ -35,42 +38,51 @@ Finding = tuple[str, str]  # a cause, and the evidence in words
 
 def explained(pair: EnginePair, model: str) -> Agreement:
     """Compare a model's two fits, and look for the cause of any disagreement."""
-    found = pair.compare(model)
-    if found.agrees:
-        return found
+    agreement = pair.compare(model)
+    if agreement.agrees:
+        return agreement
     with without_warnings():
-        cause, reason = _cause(pair, model, found, tried=frozenset())
+        cause, reason = _cause(pair, model, agreement, tried=frozenset())
     return dataclasses.replace(
-        found, cause=cause, explanation=f"{reason} {found.explanation}".strip()
+        agreement, cause=cause, explanation=f"{reason} {agreement.explanation}".strip()
     )
 
 
-def _cause(pair: EnginePair, model: str, found: Agreement, tried: frozenset[str]) -> Finding:
-    """A twin may disagree for a cause of another kind, but not of one that was `tried`."""
+def _cause(pair: EnginePair, model: str, agreement: Agreement, tried: frozenset[str]) -> Finding:
+    """Return the cause of a disagreement and the evidence for it, in words.
+
+    The twins of the problem are tried first, and then the search for sp is examined. A twin may
+    itself disagree for a cause of another kind, but not for a cause that is in `tried`.
+    """
     for twin in (twin for twin in twins(pair, model) if twin.cause not in tried):
         try:
             rerun = twin.pair.compare(model)
         except SpplusError:
             continue
-        left = None if rerun.agrees else _cause(twin.pair, model, rerun, tried | {twin.cause})[0]
-        if left != UNEXPLAINED:
-            outcome = "the engines agree" if left is None else f"another cause is left ({left})"
+        remaining = (
+            None if rerun.agrees else _cause(twin.pair, model, rerun, tried | {twin.cause})[0]
+        )
+        if remaining != UNEXPLAINED:
+            outcome = (
+                "the engines agree" if remaining is None else f"another cause is left ({remaining})"
+            )
             return twin.cause, f"{twin.reason} With {twin.change}, {outcome}."
     try:
-        return _in_search(pair, model, found)
+        return _in_search(pair, model, agreement)
     except SpplusError as error:
         return UNEXPLAINED, f"A rerun in search of the cause failed: {error}"
 
 
-def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
+def _in_search(pair: EnginePair, model: str, agreement: Agreement) -> Finding:
+    """Return the cause of a disagreement and its evidence, by examining the searches for sp."""
     mgcv = cast(dict[str, MgcvSolution], all_stages(pair.mgcv, model))
     native = cast(dict[str, Searched], all_stages(pair.native, model))
     if not _agrees_at_mgcv_sp(pair, model, {}):
         if huge := _sp_too_large_for_mgcv(pair, model, native):
             return FLAT_CRITERION, (
                 f"The sp of {', '.join(huge)} runs to infinity, and beside it mgcv's rounding "
-                f"loses part of the other penalties. With it {_SMALLER:g} times smaller, and the "
-                "others held at mgcv's values, the engines agree."
+                f"loses part of the other penalties. With that sp {_SMALLER:g} times smaller, and "
+                "the others held at mgcv's values, the engines agree."
             )
         if any(stage.rank < _rank(native[name]) for name, stage in mgcv.items()):
             return UNEXPLAINED, (
@@ -83,8 +95,8 @@ def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
             f"not the cause: the basis, the weights or the fit is. {_REPORT}"
         )
     same_model = "With every sp held at mgcv's value the engines agree"
-    differing = list(dict.fromkeys(row.stage for row in found._rows if not row.agrees))
-    scores = {row.stage: row for row in found._rows if row.quantity == "score"}
+    differing = list(dict.fromkeys(row.stage for row in agreement._rows if not row.agrees))
+    scores = {row.stage: row for row in agreement._rows if row.quantity == "score"}
     if not all(criterion.is_local_minimum(native[stage]) for stage in differing):
         return UNEXPLAINED, f"{same_model}, but spplus's sp is not at a minimum. {_REPORT}"
 
@@ -97,7 +109,7 @@ def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
     if scores[first].agrees and (idle := _idle_sp_that_mislead(pair, model, first, native[first])):
         return FLAT_CRITERION, (
             f"The fit ({first}) does not depend on the sp of {', '.join(idle)}, so rounding picks "
-            "each search's path. With that held and the others searched for, the engines agree."
+            "each search's path. With that sp held and the others searched for, the engines agree."
         )
     is_no_worse = scores[first].agrees or scores[first].native < scores[first].mgcv
     if mgcv[first].had_step_failure and is_no_worse:
@@ -120,23 +132,29 @@ def _in_search(pair: EnginePair, model: str, found: Agreement) -> Finding:
 
 
 def _rank(solution: Searched) -> int:
+    """Return the number of coefficients that are not aliased."""
     return len(solution.names) - cast(NativeSolution, solution).estimate.setup.basis.n_aliased
 
 
 def _agrees_at_mgcv_sp(pair: EnginePair, model: str, but: dict[str, dict[str, float]]) -> bool:
+    """Return True if the engines agree with every sp held at mgcv's value or at that in `but`."""
     return _at_mgcv_sp(pair, model, but).changed(tolerance=_TIGHT).compare(model).agrees
 
 
 def _sp_too_large_for_mgcv(pair: EnginePair, model: str, native: dict[str, Searched]) -> list[str]:
-    """Those that dwarf another of their stage, if the engines agree once they are reduced."""
+    """Return the labels of the runaway sp that dwarf another sp of their stage in mgcv.
+
+    The list is empty unless the native fit is at a minimum, and the engines agree once those
+    smoothing parameters are reduced.
+    """
     reduced: dict[str, dict[str, float]] = {}
-    for name, theirs in all_stages(pair.mgcv, model).items():
-        least = min(theirs.sp.values(), default=0.0)
-        runaways = (label for label in criterion.runaway_sp(native[name]) if label in theirs.sp)
+    for name, mgcv in all_stages(pair.mgcv, model).items():
+        least = min(mgcv.sp.values(), default=0.0)
+        runaways = (label for label in criterion.runaway_sp(native[name]) if label in mgcv.sp)
         reduced[name] = {
-            label: theirs.sp[label] / _SMALLER
+            label: mgcv.sp[label] / _SMALLER
             for label in runaways
-            if theirs.sp[label] > _DWARFS * least > 0
+            if mgcv.sp[label] > _DWARFS * least > 0
         }
     huge = list(dict.fromkeys(label for labels in reduced.values() for label in labels))
     is_cause = (
@@ -148,7 +166,10 @@ def _sp_too_large_for_mgcv(pair: EnginePair, model: str, native: dict[str, Searc
 
 
 def _idle_sp_that_mislead(pair: EnginePair, model: str, stage: str, native: Searched) -> list[str]:
-    """A stage's sp that have no effect, if the two searches agree once those are left out."""
+    """Return the labels of a stage's sp that have no effect but make the two searches differ.
+
+    The list is empty unless the engines agree when those sp are held and the others searched for.
+    """
     idle = criterion.idle_sp(native)
     free = {label: -1.0 for label in native.estimated_sp if label not in idle}
     is_cause = idle and free and _at_mgcv_sp(pair, model, {stage: free}).compare(model).agrees
@@ -156,7 +177,7 @@ def _idle_sp_that_mislead(pair: EnginePair, model: str, stage: str, native: Sear
 
 
 def _at_mgcv_sp(pair: EnginePair, model: str, but: dict[str, dict[str, float]]) -> EnginePair:
-    """The request with every sp held at mgcv's value, but for these, by stage."""
+    """Return the pair with every sp held at mgcv's value. `but` gives other values by stage."""
     stages = all_stages(pair.mgcv, model)
     # `sp=` has the spatial model's layout, whichever of its smooths a regression holds.
     sp = {**internals(pair.mgcv.fit("spatial")).solution.sp, **stages[MODEL].sp}
@@ -173,10 +194,10 @@ def _at_mgcv_sp(pair: EnginePair, model: str, but: dict[str, dict[str, float]]) 
 
 
 def _differs_only_at_limits(pair: EnginePair, native: Searched, mgcv: Solution) -> bool:
-    """Whether the difference goes when only the sp that have run away take mgcv's values."""
+    """Return True if the fits agree once the sp that run to 0 or infinity take mgcv's values."""
     runaways = criterion.runaway_sp(native)
     if not runaways or abs(native.edf.sum() - mgcv.edf.sum()) > FLAT.edf:
         return False
     at_limits = criterion.moved(native, {label: mgcv.sp[label] for label in runaways})
-    theirs = {MODEL: answer_of(mgcv, pair.new_rows)}
-    return judge(pair.request, {MODEL: at_limits}, theirs, pair.new_rows, due=FLAT).agrees
+    mgcv_answers = {MODEL: answer_of(mgcv, pair.new_rows)}
+    return judge(pair.request, {MODEL: at_limits}, mgcv_answers, pair.new_rows, due=FLAT).agrees

@@ -1,4 +1,4 @@
-"""Compare every stage of a model, under the tolerances that its kind of fit is due."""
+"""The comparison of every stage of a model, under the tolerances that suit its kind of fit."""
 
 from collections.abc import Mapping
 from typing import cast
@@ -25,10 +25,11 @@ def judge(
     complete: bool = True,
     due: Tolerances | None = None,
 ) -> Agreement:
-    """The strictest tolerances are tried first, and each easing needs its own evidence.
+    """Compare the native stages of a model with mgcv's answers, and return the `Agreement`.
 
-    Unless `complete`, mgcv's answers may leave out stages, quantities and terms. `due` gives
-    the tolerances where they are known already.
+    The strictest tolerances are tried first, and each easing of them needs evidence. Unless
+    `complete`, mgcv's answers may leave out stages, quantities and terms. `due` gives the
+    tolerances where they are known already.
     """
     stages = cast(Mapping[str, Searched], native)
     answers = {stage: answer_of(stages[stage], new_rows) for stage in mgcv}
@@ -38,6 +39,7 @@ def judge(
     waivers: list[Waiver] = []
 
     def under(tolerances: Tolerances, *notes: str) -> Agreement:
+        """Return the agreement under these tolerances, with the waivers found so far."""
         rows = tuple(
             waived(row, waivers)
             for stage, answer in answers.items()
@@ -50,15 +52,15 @@ def judge(
     family = request.family
     is_searched = family.start or any(stage.estimated_sp for stage in stages.values())
     tolerances = due or (ESTIMATED if is_searched else FIXED)
-    found = under(tolerances)
-    if found.agrees:
-        return found
+    agreement = under(tolerances)
+    if agreement.agrees:
+        return agreement
 
     with without_warnings():
-        waivers += find_waivers(request, stages, found._rows)
-        found = under(tolerances)
-        if found.agrees or due:
-            return found
+        waivers += find_waivers(request, stages, agreement._rows)
+        agreement = under(tolerances)
+        if agreement.agrees or due:
+            return agreement
         runaways = [
             f"{label} ({stage})"
             for stage, solution in stages.items()
@@ -68,8 +70,9 @@ def judge(
         if family.having(solution.family_parameters).is_at_limit(solution.fitted, FLAT.edf):
             runaways += [name for name in solution.family_parameters if name not in runaways]
     if not runaways:
-        return found
+        return agreement
     return under(
         FLAT,
-        f"These run to 0 or infinity, where the criterion is flat: {', '.join(runaways)}.",
+        "These parameters run to 0 or infinity, where the criterion is flat: "
+        f"{', '.join(runaways)}.",
     )

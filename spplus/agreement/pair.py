@@ -1,4 +1,4 @@
-"""One request in both engines."""
+"""One request, fitted by both engines."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,19 +21,22 @@ from spplus.smooths import Smooth
 
 @dataclass(frozen=True, eq=False)
 class EnginePair:
-    """The models of a request, natively and in mgcv. Each engine starts on first need."""
+    """The models of a request, natively and in mgcv. Each engine starts when first needed."""
 
     request: Request
     new_rows: Predictors
-    smooths: tuple[Smooth, ...] | None = None  # for the native engine, in place of its own
+    smooths: tuple[Smooth, ...] | None = None  # replace those the native engine would build
 
     @classmethod
     def with_mgcv_at_hand(cls, request: Request, new_rows: Predictors | None) -> "EnginePair":
-        """Unless the request names a version, both engines follow the one that R has."""
+        """Return a pair that follows the installed mgcv, unless the request names a version.
+
+        If `new_rows` is None, predictions are compared on some rows of the data.
+        """
         if request.mgcv_version is None:
-            found = session.mgcv_version()
-            warn_if_rule_matters(request, found)
-            request = replace(request, mgcv_version=found)
+            installed = session.mgcv_version()
+            warn_if_rule_matters(request, installed)
+            request = replace(request, mgcv_version=installed)
         return cls(request, some_rows(request.design.predictors) if new_rows is None else new_rows)
 
     @cached_property
@@ -43,27 +46,28 @@ class EnginePair:
 
     @cached_property
     def mgcv(self) -> Analysis:
-        """Where mgcv does not converge, that is a finding."""
+        """The analysis in mgcv. A failure to converge is allowed, so that it can be reported."""
         design = replace(self.request.design, allow=(*self.request.allow, "no_convergence"))
         return Analysis(replace(self.request, design=design), "mgcv")
 
     def changed(self, **fields: Any) -> "EnginePair":
-        """A new pair, with these fields of the request replaced."""
+        """Return a new pair, with the given fields of the request replaced."""
         return replace(self, request=replace(self.request, **fields))
 
     def mgcv_answers(self, model: str) -> dict[str, Answer]:
+        """Return mgcv's numbers for each stage of a model."""
         stages = all_stages(self.mgcv, model)
         return {name: answer_of(stage, self.new_rows) for name, stage in stages.items()}
 
     def compare(self, model: str, mgcv: dict[str, Answer] | None = None) -> Agreement:
-        """Against these answers, or else against mgcv's to the same request."""
+        """Compare the native fit with the answers `mgcv`, or else with a fit in mgcv."""
         native = all_stages(self.native, model)
         mgcv = self.mgcv_answers(model) if mgcv is None else mgcv
         return judge(self.request, native, mgcv, self.new_rows)
 
 
 def all_stages(analysis: Analysis, model: str) -> dict[str, Solution]:
-    """A model's regressions, led by the spatial model where that supplies their weights."""
+    """Return a model's regressions by stage, led by the spatial model if it supplies weights."""
     request = analysis.request
     stages = stages_of(internals(analysis.fit(model)).solution)
     if MODELS[model].uses_weights and request.weighted and not request.family.is_least_squares:

@@ -1,4 +1,4 @@
-"""What a crosscheck found."""
+"""The result of a crosscheck, and the names of the causes of disagreement."""
 
 import html
 import math
@@ -31,12 +31,13 @@ UNEXPLAINED = "unexplained"
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Agreement:
-    """A native fit beside mgcv's, quantity by quantity.
+    """A comparison of a native fit with mgcv's, quantity by quantity.
 
-    `cause` is None where they agree, and otherwise says which kind of disagreement `explanation`
-    describes, or is "unexplained". `mgcv_version` and `r_version` are those that ran the fit,
-    where that is known. A model that asks for `bam`, `gamm` or `gamm4` is judged against `gam`,
-    and `bam_distance` has the most standard errors by which their slopes and fitted values are off.
+    `cause` is None if the fits agree. Otherwise it names the kind of disagreement that
+    `explanation` describes, or is "unexplained". `mgcv_version` and `r_version` are the versions
+    that ran the fit, where they are known. A model that asks for `bam`, `gamm` or `gamm4` is judged
+    against `gam`. `bam_distance` then gives the largest distance, in standard errors, of that
+    function's slopes and fitted values from the exact fit.
     """
 
     _rows: tuple[Row, ...]
@@ -50,17 +51,20 @@ class Agreement:
 
     @property
     def agrees(self) -> bool:
-        """Whether every difference is within its tolerance."""
+        """True if every difference is within its tolerance."""
         return all(row.agrees for row in self._rows)
 
     @property
     def tolerances(self) -> str:
-        """Which set applies: "sp fixed", "sp estimated" or "flat criterion"."""
+        """The name of the tolerances used: "sp fixed", "sp estimated" or "flat criterion"."""
         return self._tolerances.name
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row for each stage, quantity and term. The tolerance is NaN where none applies."""
+        """The differences, with a row for each stage, quantity and term.
+
+        The tolerance is NaN where none applies.
+        """
         return pd.DataFrame(list(self._rows), columns=list(Row._fields))
 
     def __bool__(self) -> bool:
@@ -68,7 +72,7 @@ class Agreement:
 
     @property
     def verdict(self) -> str:
-        """In one sentence, with the cause of any disagreement."""
+        """A sentence that says whether the fits agree, with the cause of any disagreement."""
         failed = sum(not row.agrees for row in self._rows)
         compared = sum(not math.isnan(row.tolerance) for row in self._rows)
         due = f"comparisons (tolerances: {self.tolerances})"
@@ -82,11 +86,11 @@ class Agreement:
         return f"{self._overview()}\n\n{self.conclusion()}"
 
     def conclusion(self) -> str:
-        """The verdict and its reasons, with no table."""
+        """Return the verdict and its reasons as text, with no table."""
         parts = [self.verdict]
         if self.mgcv_version:
-            met = f"This was mgcv {self.mgcv_version}, in R {self.r_version}."
-            parts[-1] += "\n" + textwrap.fill(f"{met} {untested(self.mgcv_version)}", 100)
+            versions = f"This was mgcv {self.mgcv_version}, in R {self.r_version}."
+            parts[-1] += "\n" + textwrap.fill(f"{versions} {untested(self.mgcv_version)}", 100)
         if self.bam_distance:
             gaps = " and ".join(f"{gap:.2g} in {name}" for name, gap in self.bam_distance.items())
             parts.append(
@@ -104,7 +108,7 @@ class Agreement:
         return f"<pre>{html.escape(str(self))}</pre>"
 
     def _overview(self) -> str:
-        """The worst term of each quantity, with the first stages taken together."""
+        """Return a text table of each quantity's worst term, with the first stages together."""
         sections: dict[str, dict[str, Row]] = {MODEL: {}}
         for row in sorted(self._rows, key=lambda row: (row.agrees, -row.difference)):
             if row.stage.startswith(FIRST_STAGE):
@@ -123,6 +127,7 @@ class Agreement:
 
 
 def _cells(row: Row) -> tuple[str, ...]:
+    """Return one row of the comparison as text for the overview's columns."""
     tolerance = "none" if math.isnan(row.tolerance) else f"{row.tolerance:.1e}"
     numbers = (f"{row.native:.7g}", f"{row.mgcv:.7g}", f"{row.difference:.1e}", tolerance)
     return (row.quantity, row.term, *numbers, row.unit, "" if row.agrees else "DIFFERS")

@@ -23,19 +23,23 @@ _ADVICE = re.compile(r"well-defined k is (\d+)|A k of (\d+) or less")
 
 
 def nearest_clear_k(request: Request, spec: SmoothSpec) -> int | None:
-    """If k cuts through equal eigenvalues or goes beyond the resolved ones, one that does not."""
+    """Return the nearest k at which a smooth's basis is well defined, or None if none is needed.
+
+    Another k is needed if k cuts through equal eigenvalues, or goes beyond the eigenvalues that
+    rounding can resolve. Only an `s()` term gets such advice.
+    """
     advice = _ADVICE.search(_build(request, spec)[1]) if spec.function == "s" else None
     return int(advice[1] or advice[2]) if advice else None
 
 
 def has_ties(request: Request, spec: SmoothSpec) -> bool:
-    """Whether rounding cannot tell apart some of the eigenvalues that a basis keeps."""
+    """Return True if rounding cannot tell apart some of the eigenvalues that a basis keeps."""
     smooths, warnings = _build(request, spec)
     return bool(warnings) or smooths[0].has_ties
 
 
 def has_tie_in_test(request: Request, solution: Solution, block: SmoothBlock, rank: float) -> bool:
-    """Whether one of the last two components in a smooth's test has a twin of equal variance."""
+    """Return True if one of the last two components of a smooth's test has a tied variance."""
     predictors, weights = request.design.predictors, solution.working_weights
 
     def weighted(rows: slice) -> FloatArray:
@@ -50,7 +54,7 @@ def has_tie_in_test(request: Request, solution: Solution, block: SmoothBlock, ra
 
 
 def has_vanished(solution: Solution, block: SmoothBlock) -> bool:
-    """Whether a direction of a smooth has all but no variance left, next to its others."""
+    """Return True if some direction of a smooth has almost no variance, relative to the largest."""
     covariance = Covariance(solution.posterior, len(solution.names), "frequentist")
     variances = np.linalg.eigvalsh(covariance.among(block.columns))
     return bool(variances[0] < _VANISHED * variances[-1])
@@ -62,7 +66,7 @@ def has_numeric_sites(request: Request, spec: SmoothSpec) -> bool:
 
 
 def has_mirrored_sites(request: Request, spec: SmoothSpec) -> bool:
-    """Whether a reflection about their centre maps a smooth's sites onto themselves.
+    """Return True if a reflection about their centre maps a smooth's sites onto themselves.
 
     Odd basis functions then sum to zero, and rounding picks a sign in the constraints.
     """
@@ -79,7 +83,7 @@ def has_mirrored_sites(request: Request, spec: SmoothSpec) -> bool:
 
 
 def _build(request: Request, spec: SmoothSpec) -> tuple[tuple[Smooth, ...], str]:
-    """A term's smooths, and what it says of its eigenvalues."""
+    """Build a term, and return its smooths and the text of its warnings about tied eigenvalues."""
     plan = TermPlan(spec, request.design.predictors.variables, request.knots)
     with gathered() as caught:
         smooths = plan.build_sparse(select=False) or plan.build(plan.own_k, select=False)

@@ -1,4 +1,4 @@
-"""How far each quantity may be from mgcv's."""
+"""The tolerances within which each quantity must match mgcv's."""
 
 import math
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ class Tolerances:
     sp: float  # relative
 
     def by_quantity(self, n: int) -> dict[str, tuple[str, float]]:
-        """Each quantity's unit and tolerance, for a regression on n rows."""
+        """Return each quantity's unit and tolerance, for a regression on n rows."""
         c, e = self.coefficients, self.edf
         # A variance changes by no more than the factor by which sp does.
         basis_error = c if self is FIXED else c + self.sp / 2

@@ -1,6 +1,8 @@
-"""Twins of a problem, which lack the one feature that lets rounding decide its answer.
+"""Twins of a problem, which show why the two engines disagree on it.
 
-A fault in spplus would show in the twin too. So a twin that agrees is the evidence for a cause.
+A twin is a copy of the problem without the one feature that lets rounding decide the answer. A
+fault in spplus would show in the twin too. So if the engines agree on a twin, that feature is the
+cause.
 """
 
 from collections.abc import Iterable, Iterator, Mapping
@@ -45,6 +47,8 @@ TIES_REASON = (
 
 
 class Twin(NamedTuple):
+    """A copy of a problem without one suspected cause of disagreement, and words to report it."""
+
     cause: str
     reason: str  # why the engines differ on the problem itself
     change: str  # completes "With ..., the engines agree"
@@ -52,7 +56,10 @@ class Twin(NamedTuple):
 
 
 def twins(pair: EnginePair, model: str) -> Iterator[Twin]:
-    """Each is offered only where the data show its feature, and no longer has that feature."""
+    """Yield copies of a problem that each lack one suspected cause of disagreement.
+
+    A twin is yielded only if the problem has the feature that the twin removes.
+    """
     yield from _nested_as_in_mgcv(pair)
     yield from _with_no_axes_to_choose(pair)
     yield from _without_departures(pair)
@@ -64,6 +71,10 @@ def twins(pair: EnginePair, model: str) -> Iterator[Twin]:
 
 
 def _with_other_rounding(pair: EnginePair) -> Iterator[Twin]:
+    """Yield a twin with `xt` slightly changed, for each basis that rounding can alter.
+
+    For example, a soap film gets one more node along its grid.
+    """
     specs = pair.request.design.formula.smooths
     for traits in traits_among(specs):
         terms = [spec for spec in specs if traits in spec.traits.values()]
@@ -74,41 +85,47 @@ def _with_other_rounding(pair: EnginePair) -> Iterator[Twin]:
 
 
 def _nested_as_in_mgcv(pair: EnginePair) -> Iterator[Twin]:
-    own = cast(NativeEngine, pair.native.engine).smooths
-    theirs = cast(MgcvSolution, internals(pair.mgcv.fit("spatial")).solution)
+    """Yield twins that remove the engines' differences over nested smooths.
+
+    One twin has select=False, if mgcv kept a penalty that nesting emptied. The other drops the
+    columns that mgcv dropped, if a tie left the choice to rounding.
+    """
+    native_smooths = cast(NativeEngine, pair.native.engine).smooths
+    mgcv_solution = cast(MgcvSolution, internals(pair.mgcv.fit("spatial")).solution)
     in_use, built = (
         sum(len(smooth.penalties) for smooth in smooths)
-        for smooths in (own, [smooth.unconstrained for smooth in own])
+        for smooths in (native_smooths, [smooth.unconstrained for smooth in native_smooths])
     )
-    if pair.request.select and pair.request.sp is None and in_use < len(theirs.sp) <= built:
+    if pair.request.select and pair.request.sp is None and in_use < len(mgcv_solution.sp) <= built:
         yield Twin(
             NESTED_SMOOTHS,
-            "Nesting dropped all that one of select's penalties acts on, and mgcv kept what "
-            "rounding left of that penalty.",
+            "Smooths overlap, so every column that one of select's penalties acts on was dropped. "
+            "mgcv kept what rounding left of that penalty.",
             "select=False",
             replace(pair.changed(select=False), smooths=None),
         )
-    if not any(smooth.has_tied_columns for smooth in own):
+    if not any(smooth.has_tied_columns for smooth in native_smooths):
         return
-    dropped = theirs.dropped_columns
-    kept = [np.delete(np.arange(s.width), d) for s, d in zip(own, dropped, strict=True)]
-    both = list(zip(own, kept, strict=True))
-    # A tie may decide which columns go, but never how many, and only in its own smooth.
+    dropped = mgcv_solution.dropped_columns
+    kept = [np.delete(np.arange(s.width), d) for s, d in zip(native_smooths, dropped, strict=True)]
+    with_kept = list(zip(native_smooths, kept, strict=True))
+    # A tie may decide which columns go, but never how many, and only in the smooth with the tie.
     is_a_choice = all(
         len(s.kept_columns) == len(k) if s.has_tied_columns else np.array_equal(s.kept_columns, k)
-        for s, k in both
+        for s, k in with_kept
     )
-    if is_a_choice and not all(np.array_equal(s.kept_columns, k) for s, k in both):
+    if is_a_choice and not all(np.array_equal(s.kept_columns, k) for s, k in with_kept):
         yield Twin(
             NESTED_SMOOTHS,
             "Where smooths overlap, rounding decides which columns are dropped, and the engines "
             "dropped different ones. ti() needs no such choice.",
             "the same columns dropped",
-            replace(pair, smooths=tuple(keeping(s.unconstrained, k) for s, k in both)),
+            replace(pair, smooths=tuple(keeping(s.unconstrained, k) for s, k in with_kept)),
         )
 
 
 def _with_no_axes_to_choose(pair: EnginePair) -> Iterator[Twin]:
+    """Yield a twin with other bases for the smooths whose penalty has axes that rounding picks."""
     options: dict[SmoothSpec, dict[str, object]] = {}
     for smooth in cast(NativeEngine, pair.native.engine).smooths:
         spec = smooth.spec
@@ -131,6 +148,7 @@ def _with_no_axes_to_choose(pair: EnginePair) -> Iterator[Twin]:
 
 
 def axes_reason(labels: Iterable[str]) -> str:
+    """Return the explanation for smooths whose linear part is penalised along arbitrary axes."""
     return (
         f"The linear part of {', '.join(labels)} is penalised along axes that rounding picks in "
         'mgcv, and a fixed rule picks here. bs="ts" has no such axes, nor has bs="fs" with m=1, '
@@ -139,6 +157,7 @@ def axes_reason(labels: Iterable[str]) -> str:
 
 
 def _without_departures(pair: EnginePair) -> Iterator[Twin]:
+    """Yield a twin with a similar family, if mgcv has a known fault in the problem's family."""
     request = pair.request
     if departure := request.family.without_departures(np.asarray(request.design.response)):
         cause, note, change, family = departure
@@ -146,6 +165,7 @@ def _without_departures(pair: EnginePair) -> Iterator[Twin]:
 
 
 def _unseparated(pair: EnginePair, model: str) -> Iterator[Twin]:
+    """Yield a twin with the responses moved off their limits, if mgcv's fit shows separation."""
     request = pair.request
     family, design = request.family, request.design
     if not family.can_separate:
@@ -179,6 +199,7 @@ def _unseparated(pair: EnginePair, model: str) -> Iterator[Twin]:
 
 
 def _with_modest_counts(pair: EnginePair) -> Iterator[Twin]:
+    """Yield a twin with the counts scaled down, if the largest count is above a million."""
     request, design = pair.request, pair.request.design
     if not request.family.can_separate or request.family.has_trials:
         return
@@ -194,6 +215,7 @@ def _with_modest_counts(pair: EnginePair) -> Iterator[Twin]:
 
 
 def _in_larger_units(pair: EnginePair, model: str) -> Iterator[Twin]:
+    """Yield a twin with large variables scaled down, if mgcv found the model rank deficient."""
     stages = cast(dict[str, MgcvSolution], all_stages(pair.mgcv, model)).values()
     design = pair.request.design
     table = design.predictors.table.copy()
@@ -208,7 +230,7 @@ def _in_larger_units(pair: EnginePair, model: str) -> Iterator[Twin]:
             LOST_RANK,
             "Some columns are so much larger than others that mgcv took the model for rank "
             "deficient, and left out part of it. spplus did not. Rescale the large variables.",
-            "those in a larger unit",
+            "those variables in a larger unit",
             EnginePair(
                 rescaled := _with_table(pair.request, table), some_rows(rescaled.design.predictors)
             ),
@@ -216,6 +238,11 @@ def _in_larger_units(pair: EnginePair, model: str) -> Iterator[Twin]:
 
 
 def _without_ties(pair: EnginePair) -> Iterator[Twin]:
+    """Yield twins in which tied eigenvalues do not matter.
+
+    The twins have the penalties on mgcv's scale, or a k that cuts through no tie, or the sites
+    moved slightly off their grid.
+    """
     request, specs = pair.request, pair.request.design.formula.smooths
     if rescaled := _on_mgcvs_scale(pair):
         yield Twin(
@@ -230,7 +257,7 @@ def _without_ties(pair: EnginePair) -> Iterator[Twin]:
         options = {spec: {"k": float(k)} for spec, k in nearest.items()}
         resized = EnginePair(_with_options(request, options), pair.new_rows)
         yield Twin(TIED_EIGENVALUES, TIES_REASON, sizes, resized)
-    # mgcv's iteration can also miss one of a pair that k does not cut through.
+    # mgcv's iteration can also miss one of two equal eigenvalues that k does not cut through.
     tied = [spec for spec in specs if ties.has_ties(request, spec)]
     if on_grid := [spec for spec in tied if ties.has_numeric_sites(request, spec)]:
         warped = EnginePair(_with_warped_sites(request, on_grid), pair.new_rows)
@@ -238,9 +265,12 @@ def _without_ties(pair: EnginePair) -> Iterator[Twin]:
 
 
 def _on_mgcvs_scale(pair: EnginePair) -> tuple[Smooth, ...]:
-    """The smooths, with the penalties of those that have ties as large as mgcv's."""
-    own = cast(NativeEngine, pair.native.engine).smooths
-    if not any(smooth.has_ties for smooth in own):
+    """Return the smooths, with the penalties of any that have ties scaled to mgcv's traces.
+
+    The tuple is empty if no smooth has tied eigenvalues.
+    """
+    smooths = cast(NativeEngine, pair.native.engine).smooths
+    if not any(smooth.has_ties for smooth in smooths):
         return ()
 
     def scaled(smooth: Smooth, factors: FloatArray) -> Smooth:
@@ -250,8 +280,8 @@ def _on_mgcvs_scale(pair: EnginePair) -> tuple[Smooth, ...]:
 
     traces = cast(MgcvSolution, internals(pair.mgcv.fit("spatial")).solution).penalty_traces
     return tuple(
-        scaled(s, theirs / [np.trace(S) for S in s.penalties]) if s.has_ties else s
-        for s, theirs in zip(own, traces, strict=True)
+        scaled(s, mgcv_traces / [np.trace(S) for S in s.penalties]) if s.has_ties else s
+        for s, mgcv_traces in zip(smooths, traces, strict=True)
     )
 
 
@@ -269,13 +299,17 @@ def _with_response(request: Request, response: FloatArray, weights: FloatArray) 
 
 
 def _with_options(request: Request, options: Mapping[SmoothSpec, Mapping[str, object]]) -> Request:
+    """Return the request with the given options of its smooths replaced."""
     return request.with_specs(
-        {s: replace(s, arguments={**s.arguments, **own}) for s, own in options.items()}
+        {s: replace(s, arguments={**s.arguments, **changes}) for s, changes in options.items()}
     )
 
 
 def _with_warped_sites(request: Request, specs: Iterable[SmoothSpec]) -> Request:
-    """Each coordinate stretched a little, unevenly, to break symmetries."""
+    """Return the request with each coordinate stretched slightly and unevenly.
+
+    The stretch breaks any symmetry of the sites.
+    """
     design = request.design
     table = design.predictors.table.copy()
     numeric = table.select_dtypes(float)
@@ -287,6 +321,9 @@ def _with_warped_sites(request: Request, specs: Iterable[SmoothSpec]) -> Request
 
 
 def _with_table(request: Request, table: pd.DataFrame) -> Request:
-    design, own = request.design, request.design.predictors
-    predictors = replace(design.evaluate(table), index=own.index, kept=own.kept, table=table)
+    """Return the request with its predictors evaluated on another table of the same rows."""
+    design, original = request.design, request.design.predictors
+    predictors = replace(
+        design.evaluate(table), index=original.index, kept=original.kept, table=table
+    )
     return replace(request, design=replace(design, predictors=predictors, all_rows=None))
