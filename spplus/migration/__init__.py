@@ -1,1 +1,1 @@
-"""From a gam object that R saved to the Python call that gives the same fit."""
+"""The translation of a gam object that R saved into the Python call that gives the same fit."""

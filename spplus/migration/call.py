@@ -1,7 +1,7 @@
 """The formula and the arguments of a saved model's call.
 
 A script writes `k = k_sp` or `method = how`, and R saves neither value. Wherever it can be done,
-they are recovered from what the fit itself recorded.
+such values are recovered from what the fit itself recorded.
 """
 
 from collections.abc import Mapping
@@ -40,7 +40,10 @@ _OF_COMPUTING = ("nthreads", "cluster", "gc.level", "use.chol", "samfrac", "chun
 
 
 class CallReader:
-    """Fills in a script's formula and arguments. `env` holds values that the user supplies."""
+    """A reader of a saved model's call, which fills in a script's formula and arguments.
+
+    `env` holds values that R did not save and the user supplies.
+    """
 
     def __init__(self, saved: SavedGam, script: Script, env: Mapping[str, Any]) -> None:
         self.saved, self.model, self.script, self.env = saved, saved._model, script, env
@@ -48,12 +51,12 @@ class CallReader:
         self._labels = {self._named(node): label for node, label in saved._labels.items()}
 
     def read_formula(self) -> list[str]:
-        """Write the formula, and return the names of the columns that it needs."""
+        """Write the script's formula, and return the names of the columns that it needs."""
         response, *terms = map(self._with_plain_options, formula_parts(self.model["formula"]))
         if isinstance(response, Name) and response.name in self.saved._matrices:
             halves = (Name(f"{response.name}.1"), Name(f"{response.name}.2"))
             response = Call("cbind", halves, (None, None))  # the script made it a matrix
-        response, *terms = (self._on_frame(self._named(own)) for own in (response, *terms))
+        response, *terms = (self._on_frame(self._named(term)) for term in (response, *terms))
         self.script.formula = formula_text(response, terms)
         parts = (part for node in (response, *terms) for part in walk(node))
         names = dict.fromkeys(part.name for part in parts if isinstance(part, Name))
@@ -65,18 +68,23 @@ class CallReader:
         return [name for name in names if self._is_column(name)]
 
     def read_arguments(self) -> None:
+        """Write the script's function, and those of its arguments that are not at the default."""
         script, model = self.script, self.model
         self._note_what_differs()
         if (mixed := self.saved._mixed) is not None:
             script.function, family = fitter_of(mixed), saved_family_text(model["family"])
-            given = {"random": random_text(mixed), "family": family, "method": method_of(mixed)}
+            mixed_values = {
+                "random": random_text(mixed),
+                "family": family,
+                "method": method_of(mixed),
+            }
             script.arguments |= {
-                n: literal(v) for n, v in given.items() if v not in (None, "gaussian")
+                n: literal(v) for n, v in mixed_values.items() if v not in (None, "gaussian")
             }
             if weights := fixed_weights(mixed):
                 script.arguments["weights"] = literal(deparse(weights))
-            factors = (own for _, own in self.saved.frame.select_dtypes("category").items())
-            if any(own.nunique() < len(own.cat.categories) for own in factors):
+            factors = (column for _, column in self.saved.frame.select_dtypes("category").items())
+            if any(factor.nunique() < len(factor.cat.categories) for factor in factors):
                 script.arguments["drop_unused_levels"] = literal(False)
             if self.call["knots"] or not self.call:  # a saved gamm has no call
                 self._read_knots()
@@ -103,7 +111,7 @@ class CallReader:
             self._read_knots()
 
     def _named(self, node: Node) -> Node:
-        """A part of another object, such as xy[, 1], is a column under that text."""
+        """Return the expression with each indexed part, such as xy[, 1], made a column's name."""
         if not isinstance(node, Call):
             return node
         if node.function in INDEXING:
@@ -111,23 +119,26 @@ class CallReader:
         return Call(node.function, tuple(map(self._named, node.arguments)), node.keywords)
 
     def _on_frame(self, node: Node) -> Node:
-        """A model frame holds log(x), and may lack x. Such an expression becomes a name.
+        """Return the expression with names for the parts that must come from R's model frame.
 
-        So does one with contrasts of its own, which only a column can carry.
+        A model frame holds log(x), and may lack x, so such an expression becomes a name. So does an
+        expression with special contrasts, which only a column can carry.
         """
         frame, label = self.saved.frame, self._labels.get(node)
         if not isinstance(node, Call):
             is_matrix = isinstance(node, Name) and node.name in self.saved._matrices
             return self._as_columns(deparse(node), "") if is_matrix else node
         is_at_hand = all(part.name in frame for part in walk(node) if isinstance(part, Name))
-        if label is None or (
-            label not in self.saved._contrasts
-            and (not self.script.is_on_frame or (is_at_hand and not learning_calls([node])))
-        ):
+        can_be_computed = not self.script.is_on_frame or (is_at_hand and not learning_calls([node]))
+        if label is None or (label not in self.saved._contrasts and can_be_computed):
             return Call(node.function, tuple(map(self._on_frame, node.arguments)), node.keywords)
         return self._as_columns(label, node.function)
 
     def _as_columns(self, label: str, function: str) -> Node:
+        """Return an expression that names the column or columns of a model frame's variable.
+
+        R's label for each column is recorded in the script's `r_labels`.
+        """
         suffixes = self.saved._matrices.get(label)
         names = (
             [Name(f"{label}.{j + 1}") for j in range(len(suffixes))] if suffixes else [Name(label)]
@@ -141,12 +152,16 @@ class CallReader:
         return Call("(", (total,), (None,)) if suffixes else total
 
     def _is_column(self, name: str) -> bool:
-        """Any other name goes into the script's `env`."""
+        """Return True if a name in the formula is a column, and False if it is a constant.
+
+        A constant's value is added to the script's `env`. A name such as d$x is added to the data,
+        as a copy of the column x.
+        """
         if name in self.script.data or name in self.saved.frame:
             return True
         if "$" in name and (member := name.rpartition("$")[2]) in self.script.data:
-            own = Written(self.script.data[member], f"data[{literal(member).text}]")
-            self.script.set_column(name, own)
+            column = Written(self.script.data[member], f"data[{literal(member).text}]")
+            self.script.set_column(name, column)
             return True
         if name in self.script.env or name in BUILT_IN:
             return False
@@ -157,13 +172,14 @@ class CallReader:
         return False
 
     def _evaluate(self, node: Node) -> Any:
-        """The value of an expression, or None if it needs something that was not saved."""
+        """Return the value of an expression, or None if it needs something that was not saved."""
         try:
             return Constants(self.env).value(node)
         except FormulaError:
             return None
 
     def _value(self, argument: str, default: Any) -> Any:
+        """Return the value of one of the call's arguments, or `default` if the call lacks it."""
         if not self.call[argument]:
             return default
         node = as_node(self.call[argument])
@@ -176,23 +192,28 @@ class CallReader:
         return value
 
     def _with_plain_options(self, term: Node) -> Node:
+        """Return the term with its smooths' options as values that need no R session."""
         if not isinstance(term, Call):
             return term
         if term.function not in SMOOTH_FUNCTIONS:
             arguments = tuple(map(self._with_plain_options, term.arguments))
             return Call(term.function, arguments, term.keywords)
-        given = [
+        options = [
             (keyword, node if keyword in (None, "by") else self._option(keyword, node, term))
             for keyword, node in zip(term.keywords, term.arguments, strict=True)
-            if keyword != "sp"  # all fixed values go into the call's own sp
+            if keyword != "sp"  # all fixed values go into the `sp` argument of the whole call
         ]
-        return Call(term.function, tuple(n for _, n in given), tuple(key for key, _ in given))
+        return Call(term.function, tuple(n for _, n in options), tuple(key for key, _ in options))
 
     def _option(self, keyword: str, node: Node, term: Call) -> Node:
+        """Return a smooth's option as written, or else the value that the fit recorded.
+
+        The recorded value is used where the option needs something from the R session.
+        """
         if _is_plain(node) or (smooth := self._saved_smooth(term)) is None:
             return node
         if keyword == "xt":
-            label = next(key for key, own in by_label(self.model).items() if own is smooth)
+            label = next(key for key, other in by_label(self.model).items() if other is smooth)
             name = f"xt{len(self.script.env) + 1}"
             where = f"xt[{literal(label).text}]"
             self.script.env[name] = self.script.from_saved(self.saved.xt[label], where)
@@ -209,45 +230,59 @@ class CallReader:
         return nodes[0] if len(nodes) == 1 else Call(together, nodes, (None,) * len(nodes))
 
     def _saved_smooth(self, term: Call) -> RValue | None:
-        given = list(zip(term.keywords, map(deparse, term.arguments), strict=True))
-        label = f"{term.function}({','.join(text for key, text in given if key is None)})"
-        by = dict(given).get("by", "NA")
-        found = [
+        """Return the saved smooth that a term of the formula stands for, or None."""
+        arguments = list(zip(term.keywords, map(deparse, term.arguments), strict=True))
+        label = f"{term.function}({','.join(text for key, text in arguments if key is None)})"
+        by = dict(arguments).get("by", "NA")
+        matches = [
             smooth
             for smooth in self.model["smooth"].items
             if smooth["label"].first.startswith(label) and smooth["by"].first == by
         ]
-        # A random effect has no options, and may share its label with a smooth that has. So may
-        # the parts of one basis.
-        codes = dict(given).get("bs", "")
-        named = [own for own in found if f'"{basis_code(margins(own)[0].classes[0])}"' in codes]
-        return min(named or found, key=lambda own: "random.effect" in own.classes, default=None)
+        # A random effect has no options, and may share its label with a smooth that has options.
+        # The parts of one basis may share a label too.
+        codes = dict(arguments).get("bs", "")
+        named = [
+            smooth
+            for smooth in matches
+            if f'"{basis_code(margins(smooth)[0].classes[0])}"' in codes
+        ]
+        return min(
+            named or matches, key=lambda smooth: "random.effect" in smooth.classes, default=None
+        )
 
     def _control(self) -> dict[str, Any] | None:
-        """The entries that are not at their defaults. The fit records them all."""
+        """Return the entries of the call's `control` that are not at their defaults, or None.
+
+        The fit records every entry.
+        """
         saved = {name: value.first for name, value in self.model["control"].by_name().items()}
         saved["newton"] = {n: v.first for n, v in self.model["control"]["newton"].by_name().items()}
         return changed_entries(saved) or None if self.call["control"] else None
 
     def _fixed_sp(self) -> list[float] | None:
-        """`full.sp` has names if any were fixed, and `sp` holds those that were estimated."""
+        """Return the `sp` argument, with -1 for each estimated value, or None if none was fixed.
+
+        In R's fit, `full.sp` has names if any were fixed, and `sp` holds the estimated values.
+        """
         estimated, full = labels(self.model["sp"]), self.model["full.sp"]
-        every = dict(zip(labels(full), full.items, strict=False))
+        all_sp = dict(zip(labels(full), full.items, strict=False))
         smooths = self.model["smooth"].items
         keys = [
-            (str(own["id"].first) if own["id"] else id(own), j)
-            for own in smooths
-            for j in range(len(own["S"].items))
+            (str(smooth["id"].first) if smooth["id"] else id(smooth), j)
+            for smooth in smooths
+            for j in range(len(smooth["S"].items))
         ]
-        if len(keys) == len(every):  # those of one id have one sp, under the first's label
-            every = {
-                label: every[label] for j, label in enumerate(every) if keys.index(keys[j]) == j
+        if len(keys) == len(all_sp):  # smooths with one id share an sp, under the first label
+            all_sp = {
+                label: all_sp[label] for j, label in enumerate(all_sp) if keys.index(keys[j]) == j
             }
-        if all(label in estimated for label in every):
+        if all(label in estimated for label in all_sp):
             return None
-        return [-1.0 if label in estimated else float(sp) for label, sp in every.items()]
+        return [-1.0 if label in estimated else float(sp) for label, sp in all_sp.items()]
 
     def _scale(self) -> float:
+        """Return the `scale` argument: 0 for the default, -1 to estimate it, or the fixed value."""
         is_known = FAMILIES[saved_family_name(self.model["family"])].scale_is_known
         if self.model["scale.estimated"].first:
             return -1 if is_known else 0
@@ -257,20 +292,23 @@ class CallReader:
     def _read_knots(self) -> None:
         """Write the knots as they were given, or note that they must be found from the fit."""
         node, script, saved = as_node(self.call["knots"]), self.script, self.saved.knots
-        given = self.env.get("knots") or self._evaluate(node)
+        knots = self.env.get("knots") or self._evaluate(node)
         is_listed = isinstance(node, Call) and node.function in ("list", "data.frame")
-        if not given and isinstance(node, Call) and is_listed and all(node.keywords):
-            given = dict.fromkeys(node.keywords)
-        if not (given and isinstance(given, dict)):
+        if not knots and isinstance(node, Call) and is_listed and all(node.keywords):
+            knots = dict.fromkeys(node.keywords)
+        if not (knots and isinstance(knots, dict)):
             script.may_have_knots = True
             return
-        used = {name for own in self.model["smooth"].items for name in own["term"].items}
-        given = {name: own for name, own in given.items() if name in used}
-        long = {name: saved[name] for name, own in given.items() if own is None and name in saved}
-        known = {name: literal(own) for name, own in given.items() if own is not None}
-        script.arguments["knots"] = dictionary(known | script.saved_knots(long))
+        used = {name for smooth in self.model["smooth"].items for name in smooth["term"].items}
+        knots = {name: values for name, values in knots.items() if name in used}
+        from_fit = {
+            name: saved[name] for name, values in knots.items() if values is None and name in saved
+        }
+        known = {name: literal(values) for name, values in knots.items() if values is not None}
+        script.arguments["knots"] = dictionary(known | script.saved_knots(from_fit))
 
     def _note_what_differs(self) -> None:
+        """Add a note to the script about the call's arguments that are left out."""
         notes = {
             "Left out, because they steer only the search": _ABOUT_THE_SEARCH,
             "Left out, because mgcv ignored them": _unknown_arguments(self.saved),
@@ -282,17 +320,19 @@ class CallReader:
 
 def _unknown_arguments(saved: SavedGam) -> list[str]:
     """Return the arguments in the fitter's `...`. gam and bam ignore them, and lme may not."""
-    own = _OF_GAM if saved._mixed is None else _OF_MIXED
-    known = {*_OF_ALL, *own, *_LACKING, *_ABOUT_THE_SEARCH, *_HARMLESS, *_OF_COMPUTING}
+    of_fitter = _OF_GAM if saved._mixed is None else _OF_MIXED
+    known = {*_OF_ALL, *of_fitter, *_LACKING, *_ABOUT_THE_SEARCH, *_HARMLESS, *_OF_COMPUTING}
     return [name for name in saved._model["call"].names if name and name not in known]
 
 
 def supported_formula(saved: SavedGam) -> list[Node]:
-    """The response and the terms, unless the fit records a feature that spplus lacks."""
+    """Return the response and the terms, or refuse a fit with a feature that spplus lacks."""
     model = saved._model
     response, *parts = formula_parts(model["formula"])
     names = {
-        name for own in model["smooth"].items for name in (*own["term"].items, own["by"].first)
+        name
+        for smooth in model["smooth"].items
+        for name in (*smooth["term"].items, smooth["by"].first)
     }
     lacking = [f"the argument {name}" for name in _LACKING if model["call"][name]]
     if (drops := model["call"]["drop.intercept"]) and drops.first not in (0, "F"):
@@ -310,7 +350,7 @@ def supported_formula(saved: SavedGam) -> list[Node]:
     if lacking:
         listed, nearest = "; ".join(lacking), nearest_family(family)
         raise InputError(f"The model cannot be refitted: spplus lacks {listed}.{nearest}")
-    # A code as it was written comes first, since "ad" is saved as "ps".
+    # The basis codes in the formula are checked first, since R saves "ad" as "ps".
     for call in (part for term in parts for part in walk(term) if isinstance(part, Call)):
         for keyword, code in zip(call.keywords, call.arguments, strict=True):
             if keyword == "bs" and isinstance(code, Constant):
@@ -322,7 +362,7 @@ def supported_formula(saved: SavedGam) -> list[Node]:
 
 
 def _is_plain(node: Node) -> bool:
-    """Whether it needs nothing from the R session."""
+    """Return True if an expression can be evaluated with nothing from the R session."""
     try:
         Constants({}).value(node)
     except FormulaError:
@@ -331,9 +371,10 @@ def _is_plain(node: Node) -> bool:
 
 
 def _recorded_option(keyword: str, basis: RValue) -> Node | None:
+    """Return the value that a saved basis records for an option such as `k`, or else None."""
     if keyword == "bs":
         return Constant(basis_code(basis.classes[0]))
     field = {"k": "bs.dim", "m": "p.order", "fx": "fixed", "d": "dim"}.get(keyword)
-    if keyword == "k" and basis["base"]:  # that of one level
+    if keyword == "k" and basis["base"]:  # k is the size of one level's basis
         basis = basis["base"]
     return None if field is None else as_node(basis[field])

@@ -1,4 +1,4 @@
-"""Steps that make the user's table into the one that the R script fitted."""
+"""The steps that turn the user's table into the table that the R script fitted."""
 
 import numpy as np
 import pandas as pd
@@ -21,23 +21,24 @@ def match_data(saved: SavedGam, script: Script, names: list[str]) -> None:
     """Keep the rows that R kept, and redo what the script did to the named columns."""
     unread_dates = _convert_dates(saved, script, names)
     rows, frame = saved.rows_of(script.data), saved.frame
-    own = [name for name in names if name in rows and name not in unread_dates]
+    in_data = [name for name in names if name in rows and name not in unread_dates]
     borrowed, renamed = [], {}
     for name in (name for name in names if name not in rows and name in frame):
-        twins = (str(source) for source, values in rows.items() if _is_same(values, frame[name]))
-        if source := next(twins, None):
+        copies = (str(source) for source, values in rows.items() if _is_same(values, frame[name]))
+        if source := next(copies, None):
             renamed[name] = source
             continue
         borrowed.append(name)
+        may_be_residual = name != names[0] and _is_like_residual(frame[name])
         script.notes.append(
             f"`{name}` is not in the data, and was taken from the saved model."
-            + _RESIDUAL * bool(name != names[0] and _is_like_residual(frame[name]))
+            + (_RESIDUAL if may_be_residual else "")
         )
     for name, source in renamed.items():
         script.set_column(name, Written(script.data[source], f"data[{literal(source).text}]"))
-        rows, own = saved.rows_of(script.data), [*own, name]
+        rows, in_data = saved.rows_of(script.data), [*in_data, name]
     factors = {}
-    for name in own:
+    for name in in_data:
         if (label := _label_in(frame, name)) is None:
             continue
         differs = difference(rows[name], frame[label])
@@ -61,7 +62,7 @@ def match_data(saved: SavedGam, script: Script, names: list[str]) -> None:
     arguments = [name for name in ("weights", "offset") if f"({name})" in frame]
     sources = {name: _column_that_gave(name, saved, rows) for name in arguments}
     is_by_row = bool(borrowed or unread_dates) or None in sources.values()
-    complete = script.data.dropna(subset=[*own, *filter(None, sources.values())])
+    complete = script.data.dropna(subset=[*in_data, *filter(None, sources.values())])
     if rows is not script.data and (is_by_row or not complete.index.equals(rows.index)):
         script.steps.append(f"data = {script.from_saved(rows, 'rows_of(data)').text}")
         script.data = rows
@@ -78,7 +79,10 @@ def match_data(saved: SavedGam, script: Script, names: list[str]) -> None:
 
 
 def _convert_dates(saved: SavedGam, script: Script, names: list[str]) -> dict[str, str]:
-    """Make dates R's numbers. Returns those that only the saved model has, with their labels."""
+    """Convert the script's date columns to R's numbers, and return those that could not be.
+
+    The result maps each unconverted column to its label in the saved model frame.
+    """
     unread = {}
     for name in names:
         if name not in script.data or not is_date(saved, name, script.data[name]):
@@ -95,17 +99,18 @@ def _convert_dates(saved: SavedGam, script: Script, names: list[str]) -> dict[st
 
 
 def _label_in(frame: pd.DataFrame, name: str) -> str | None:
-    """Of a column in the model frame, which may hold only factor() of it."""
+    """Return a column's label in the model frame, such as x or factor(x), or else None."""
     labels = (name, *(f"{function}({name})" for function in FACTOR_FUNCTIONS))
     return next((label for label in labels if label in frame), None)
 
 
-def _is_same(ours: pd.Series, theirs: pd.Series) -> bool:
-    """The first rows settle it for most columns."""
-    return not difference(ours[:20], theirs[:20]) and not difference(ours, theirs)
+def _is_same(in_data: pd.Series, in_r: pd.Series) -> bool:
+    """Return True if two columns are equal. The first rows settle that for most columns."""
+    return not difference(in_data[:20], in_r[:20]) and not difference(in_data, in_r)
 
 
 def _is_like_residual(values: pd.Series) -> bool:
+    """Return True if a column has a mean near zero, and does not look standardised."""
     return (
         values.dtype.kind == "f"
         and abs(values.mean()) < 0.1 * values.std()
@@ -113,45 +118,52 @@ def _is_like_residual(values: pd.Series) -> bool:
     )
 
 
-def _is_relabelled(ours: pd.Series, theirs: pd.Series) -> bool:
-    """Whether R's column is a factor of the same groups under other names."""
-    pairs = set(zip(labels_of(ours), labels_of(theirs), strict=True))
-    is_one_to_one = len(pairs) == ours.nunique() == theirs.nunique()
-    return isinstance(theirs.dtype, pd.CategoricalDtype) and is_one_to_one
+def _is_relabelled(in_data: pd.Series, in_r: pd.Series) -> bool:
+    """Return True if R's column is a factor of the same groups under other names."""
+    pairs = set(zip(labels_of(in_data), labels_of(in_r), strict=True))
+    is_one_to_one = len(pairs) == in_data.nunique() == in_r.nunique()
+    return isinstance(in_r.dtype, pd.CategoricalDtype) and is_one_to_one
 
 
-def _has_other_contrasts(ours: pd.Series, theirs: pd.Series) -> bool:
-    return contrasts_of(ours.array) != contrasts_of(theirs.array)
+def _has_other_contrasts(in_data: pd.Series, in_r: pd.Series) -> bool:
+    return contrasts_of(in_data.array) != contrasts_of(in_r.array)
 
 
-def _needs_levels(ours: pd.Series, theirs: pd.Series, *, is_in_call: bool) -> bool:
-    """Whether R's factor is not the one that spplus would make of the column by itself."""
-    if not isinstance(theirs.dtype, pd.CategoricalDtype):
+def _needs_levels(in_data: pd.Series, in_r: pd.Series, *, is_in_call: bool) -> bool:
+    """Return True if R's factor differs from the factor that spplus would make of the column.
+
+    `is_in_call` says that the formula wraps the column in a call such as factor().
+    """
+    if not isinstance(in_r.dtype, pd.CategoricalDtype):
         return False
-    if isinstance(ours.dtype, pd.CategoricalDtype):
-        order, is_ordered = list(map(level_label, ours.cat.categories)), ours.cat.ordered
-    elif ours.dtype.kind in "iufb":
+    if isinstance(in_data.dtype, pd.CategoricalDtype):
+        order, is_ordered = list(map(level_label, in_data.cat.categories)), in_data.cat.ordered
+    elif in_data.dtype.kind in "iufb":
         if not is_in_call:
             return True
-        order, is_ordered = list(map(level_label, np.unique(ours.dropna()))), False
+        order, is_ordered = list(map(level_label, np.unique(in_data.dropna()))), False
     else:
-        order, is_ordered = collate(set(labels_of(ours))), False
-    levels = list(theirs.cat.categories)
+        order, is_ordered = collate(set(labels_of(in_data))), False
+    levels = list(in_r.cat.categories)
     return [level for level in order if level in levels] != levels or (
-        is_ordered != theirs.cat.ordered
-        and not str(theirs.name).startswith(("ordered(", "as.ordered("))
+        is_ordered != in_r.cat.ordered
+        and not str(in_r.name).startswith(("ordered(", "as.ordered("))
     )
 
 
-def _is_text_in_doubt(ours: pd.Series, theirs: pd.Series, is_response: bool) -> bool:
-    """Whether R had a factor where text would be refused: as a response, or dates, or numbers."""
-    if not isinstance(theirs.dtype, pd.CategoricalDtype) or ours.dtype == "category":
+def _is_text_in_doubt(in_data: pd.Series, in_r: pd.Series, is_response: bool) -> bool:
+    """Return True if R had a factor where spplus would refuse the column as text.
+
+    Text is refused as a response, and when it looks like dates or numbers.
+    """
+    if not isinstance(in_r.dtype, pd.CategoricalDtype) or in_data.dtype == "category":
         return False
-    labels = list(map(str, theirs.cat.categories))
+    labels = list(map(str, in_r.cat.categories))
     return is_response or look_like_dates(labels) or all(map(is_number, labels))
 
 
 def _with_levels(column: pd.Series, dtype: pd.CategoricalDtype) -> Written:
+    """Return a column as a factor with R's levels, with the Python that makes it."""
     values = {level_label(value): value for value in column.dropna().unique().tolist()}
     levels = literal([values.get(level, level) for level in dtype.categories])
     ordered = ", ordered=True" if dtype.ordered else ""
@@ -162,11 +174,12 @@ def _with_levels(column: pd.Series, dtype: pd.CategoricalDtype) -> Written:
 
 
 def _saved_column(name: str, saved: SavedGam, script: Script) -> Written:
+    """Return a column of the saved model frame, with the Python that reads it."""
     return script.from_saved(saved.frame[name].values, f"frame[{literal(name).text}].values")
 
 
 def _column_that_gave(argument: str, saved: SavedGam, rows: pd.DataFrame) -> str | None:
-    """The data's column that the call named as its weights or offset, if it named one."""
+    """Return the name of the data's column that gave the call's weights or offset, or None."""
     name = saved._model["call"][argument].first
     is_column = isinstance(name, str) and name in rows
     return name if is_column and not difference(rows[name], saved.frame[f"({argument})"]) else None

@@ -13,7 +13,7 @@ _EPOCH = pd.Timestamp(0, tz="UTC")
 
 
 def is_date(saved: SavedGam, name: str, column: pd.Series) -> bool:
-    """Whether R had numbers where the table has dates, or text that may be dates."""
+    """Return True if R had numbers where the table has dates, or text that may be dates."""
     if column.dtype.kind in "iufb" or any(f"{f}({name})" in saved.frame for f in FACTOR_FUNCTIONS):
         return False
     is_stray_text = pd.to_numeric(column.dropna().astype(str), errors="coerce").notna().any()
@@ -21,7 +21,10 @@ def is_date(saved: SavedGam, name: str, column: pd.Series) -> bool:
 
 
 def date_as_numbers(saved: SavedGam, script: Script, name: str) -> Written | None:
-    """The step that gives R's numbers, if there is one. Times count as UTC."""
+    """Return a column of dates as R's days or seconds, with the Python that converts it.
+
+    Return None if neither unit gives R's numbers. Times count as UTC.
+    """
     try:
         elapsed = pd.to_datetime(script.data[name], format="ISO8601", utc=True) - _EPOCH
     except (TypeError, ValueError):
@@ -30,7 +33,7 @@ def date_as_numbers(saved: SavedGam, script: Script, name: str) -> Written | Non
     for unit in _UNITS:
         numbers = elapsed / pd.Timedelta(1, unit)
         fitted = numbers[saved.rows_of(script.data).index]
-        if in_r is None:  # it stands only within an expression
+        if in_r is None:  # the date appears only within an expression, so compare its range
             is_same = bool(np.isin(saved._range_of(name) or (), numbers).all())
         else:
             is_same = not difference(fitted, saved.frame[in_r])
@@ -43,5 +46,5 @@ def date_as_numbers(saved: SavedGam, script: Script, name: str) -> Written | Non
 
 
 def saved_column(saved: SavedGam, name: str) -> str | None:
-    """The column of the model frame that holds a date's numbers."""
+    """Return the name of the model frame's column that holds a date's numbers, or None."""
     return next((label for label in (name, f"as.numeric({name})") if label in saved.frame), None)

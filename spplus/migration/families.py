@@ -9,11 +9,13 @@ from spplus.tables.serialised import RValue
 
 
 def saved_family_name(in_r: RValue) -> str:
+    """Return the name under which spplus knows a saved family."""
     label = str(in_r["family"].first).replace("{", "(").partition("(")[0]
     return family_labelled(label, "extended.family" in in_r.classes)
 
 
 def saved_family_text(in_r: RValue) -> str:
+    """Return the text of the `family` argument that gives a saved family, with its link."""
     name = in_r["link"].first
     link = LINKS.get(name) or Power(name, math.nan)  # refused by name
     if name.startswith("mu^"):
@@ -29,7 +31,7 @@ def saved_family_text(in_r: RValue) -> str:
     family = replace(family, **settings).with_count(len(stored := scope[".Theta"].items))
     if in_r["n.theta"].first:
         return family_text(family)
-    if family.is_extended:  # which keeps them on the scale of the search
+    if family.is_extended:  # such a family stores its parameters on the scale of the search
         return family_text(family.at(stored))
     return family_text(
         family.having(dict(zip(family.parameter_names, stored.tolist(), strict=True)))

@@ -12,7 +12,10 @@ _INDEXING = ("$", "@")
 
 
 def as_node(value: RValue) -> Node:
-    """What has no text, such as a function, becomes a call that is named after its kind."""
+    """Convert a saved R expression or value to a node of a formula's tree.
+
+    A value that has no text, such as a function, becomes a call that is named after its kind.
+    """
     if value.kind is Kind.SYMBOL:
         return Name(value.first)
     if value.kind is Kind.MISSING:
@@ -49,7 +52,10 @@ def _function_name(function: RValue) -> str:
 
 
 def formula_parts(formula: RValue) -> list[Node]:
-    """The response and the terms of `y ~ a + b + c`, which R nests as deep as they are many."""
+    """Return the response and then the terms of a saved formula, such as `y ~ a + b + c`.
+
+    R nests the sum as deep as the terms are many, so it is taken apart in a loop.
+    """
     if formula.kind is not Kind.CALL:
         raise FormulaError("spplus lacks models with a list of formulas.")
     _, response, side = formula.items
@@ -61,6 +67,7 @@ def formula_parts(formula: RValue) -> list[Node]:
 
 
 def formula_text(response: Node, terms: list[Node]) -> str:
+    """Return the formula as text, and refuse the `$`, `@` or `::` calls that spplus lacks."""
     for part in (part for node in (response, *terms) for part in walk(node)):
         if isinstance(part, Call) and (
             part.function in _INDEXING or "::" in part.function.removeprefix("splines::")

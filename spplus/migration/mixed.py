@@ -1,4 +1,4 @@
-"""What a saved gamm or gamm4 has beside its gam: the random effects, and the criterion."""
+"""The parts of a saved gamm or gamm4 beside its gam: the random effects, and the criterion."""
 
 import numpy as np
 
@@ -14,23 +14,30 @@ _OF_SMOOTHS = ("pdIdnot", "pdTens")
 
 
 def fitter_of(whole: RValue) -> str:
+    """Return "gamm" or "gamm4", whichever function made the saved list."""
     return "gamm" if whole["lme"] else "gamm4"
 
 
 def method_of(whole: RValue) -> str:
-    """gamm4 labels its `$gam` as REML even where it was not, so lme4's own fit is asked."""
+    """Return the criterion of a saved mixed model, "REML" or "ML".
+
+    gamm4 labels its `$gam` as REML even where it was not, so the criterion is read from lme4's fit.
+    """
     if whole["lme"]:
         return str(whole["lme"]["method"].first)
     return "REML" if whole["mer"].attribute("devcomp")["dims"].by_name()["REML"] else "ML"
 
 
 def random_text(whole: RValue) -> str | None:
-    """As `random` takes it. The smooths' own random effects are left out."""
+    """Return a saved model's random effects as text for `random`, or None if there are none.
+
+    The random effects that represent the smooths are left out.
+    """
     if not whole["lme"]:
         columns = whole["mer"].attribute("cnms")
         bars = [
-            f"({_effects(list(own.items))} | {group})"
-            for group, own in zip(columns.names, columns.items, strict=True)
+            f"({_effects(list(names.items))} | {group})"
+            for group, names in zip(columns.names, columns.items, strict=True)
             if not str(group).startswith("Xr")
         ]
         return f"~{' + '.join(bars)}" if bars else None
@@ -46,19 +53,24 @@ def random_text(whole: RValue) -> str | None:
     if is_gaussian and structure.attribute("fixedSigma").first:
         raise InputError("spplus lacks lmeControl's `sigma`. Use gam() with `scale` as its square.")
     entries = []
-    for group, own in reversed(structure["reStruct"].by_name().items()):
-        if own.classes[0] not in _OF_SMOOTHS:
-            formula = own.attribute("formula")
+    for group, covariance in reversed(structure["reStruct"].by_name().items()):
+        if covariance.classes[0] not in _OF_SMOOTHS:
+            formula = covariance.attribute("formula")
             if "formula" not in formula.classes:
-                raise InputError(f"spplus lacks the {own.classes[0]} of `{group}` in `random`.")
+                raise InputError(
+                    f"spplus lacks the {covariance.classes[0]} of `{group}` in `random`."
+                )
             side = f"~{deparse(as_node(formula.items[-1]))}"
-            side = f"pdDiag({side})" if own.classes[0] == "pdDiag" else side
+            side = f"pdDiag({side})" if covariance.classes[0] == "pdDiag" else side
             entries.append(f"{deparse(Name(group))}={side}")
     return f"list({', '.join(entries)})" if entries else None
 
 
 def fixed_weights(whole: RValue) -> Node | None:
-    """Return the weights that `varFixed(~v)` stands for, 1 / v. PQL makes one of its own."""
+    """Return the expression 1 / v for the weights that `varFixed(~v)` stands for, or else None.
+
+    PQL makes a `varFixed` for its working weights, which does not count.
+    """
     variance = whole["lme"]["modelStruct"]["varStruct"]
     if "varFixed" not in variance.classes or whole["gam"]["method"].first == "PQL":
         return None
@@ -70,15 +82,16 @@ def fixed_weights(whole: RValue) -> Node | None:
 
 
 def whole_predictor(whole: RValue) -> FloatArray:
-    """Return η with the random effects, which `$gam` leaves out."""
+    """Return the linear predictor η with the random effects, which `$gam` leaves out."""
     if not whole["lme"]:
         response = whole["mer"].attribute("resp").attribute(".xData")
         return np.asarray((response[".->eta"] or response[".->mu"]).items)
     frame = whole["gam"]["model"].by_name()
-    offsets = [own.items for name, own in frame.items() if name.startswith("offset(")]
+    offsets = [column.items for name, column in frame.items() if name.startswith("offset(")]
     return np.asarray(as_matrix(whole["lme"]["fitted"])[:, -1] + sum(offsets))
 
 
 def _effects(columns: list[str]) -> str:
+    """Return the left side of an lme4 bar, such as "1 + x", from the names of its columns."""
     slopes = [name for name in columns if name != "(Intercept)"]
     return " + ".join(["1" if len(slopes) < len(columns) else "0", *slopes])

@@ -1,4 +1,5 @@
-# What the printed script needs of a model and of its table, and no more: its owner may pass it on.
+# These functions cut a model and its table down to what the printed script needs, because the user
+# may pass the files on to others.
 
 value_of <- function(expression, ...) tryCatch(eval(expression, ...), error = function(e) NULL)
 
@@ -6,15 +7,15 @@ is_column <- function(value) is.atomic(value) && length(dim(value)) < 2
 
 is_short <- function(value) is.numeric(value) && length(value) <= 20
 
-# The outermost calls of these functions in an expression.
+# Return the outermost calls of the named functions in an expression.
 calls_of <- function(expression, functions) {
   if (!is.call(expression)) return(list())
   if (sub(".*::", "", deparse1(expression[[1]])) %in% functions) return(list(expression))
   do.call(c, c(list(list()), lapply(as.list(expression)[-1], calls_of, functions)))
 }
 
-# Such as d$x and xy[, 1], which become columns under that text. One that calls anything else could
-# have an effect, so it is left to the model frame.
+# Return the indexed parts of a formula, such as d$x and xy[, 1], which become columns named by that
+# text. A part that calls anything else could have side effects, so the model frame supplies it.
 indexed_parts <- function(variables) {
   harmless <- c("$", "[", "[[", "(", ":", "c", "+", "-", "*", "/", "!", "&", "|", "==", "!=", "<", ">", "<=", ">=", "%in%", "is.na", "which")
   is_harmless <- function(part) all(setdiff(all.names(part), all.vars(part)) %in% harmless)
@@ -22,14 +23,14 @@ indexed_parts <- function(variables) {
   setNames(parts, vapply(parts, deparse1, ""))
 }
 
-# Those that an expression reads, other than to index something.
+# Return the names that an expression reads, leaving out those within an indexed part such as d$x.
 whole_names <- function(expression) {
   if (!is.call(expression)) return(all.vars(expression))
   if (deparse1(expression[[1]]) %in% c("$", "[", "[[")) return(character())
   unlist(lapply(as.list(expression)[-1], whole_names))
 }
 
-# A column less its names, and less attributes such as the labels of values.
+# Return a column without its names, and without attributes such as the labels of values.
 bare <- function(column) {
   if (is.matrix(column)) rownames(column) <- NULL
   if (inherits(column, "haven_labelled")) column <- unclass(column)
@@ -38,7 +39,8 @@ bare <- function(column) {
   column
 }
 
-# The model's variables as a table, wherever they came from, and the other values that it names.
+# Return the model's variables as a `table`, wherever they came from, and the other values that the
+# model names as `constants`.
 variables_of <- function(model, call, data, scope, caller) {
   has_data <- is.list(data) || is.environment(data)
   look_up <- function(expression) {
@@ -62,8 +64,8 @@ variables_of <- function(model, call, data, scope, caller) {
   list(table = table, constants = Filter(function(own) length(own) != rows && !is.object(own), values))
 }
 
-# The table less its labels, and less the rows and the levels that the model did not see. `rows` are
-# the fitted ones among what is left.
+# Return the `table` without its row names, and without the rows and levels that the model did not
+# see. `rows` has the positions of the fitted rows in that table.
 fitted_part <- function(table, model, call, keeps_levels) {
   n <- nrow(model$model)
   rows <- match(row.names(model$model), row.names(table))
@@ -72,7 +74,7 @@ fitted_part <- function(table, model, call, keeps_levels) {
     calls <- calls_of(attr(model$terms, "variables"), c(...))
     intersect(names(table), unlist(lapply(calls, all.vars)))
   }
-  # These learn from all rows, and only then does R drop some.
+  # These functions learn from all rows, before R drops any, so their columns are kept whole.
   learning <- read_by("scale", "poly", "ns", "bs")
   counted <- read_by("as.numeric", "as.integer", "relevel", "<", ">", "<=", ">=")
   coded <- calls_of(attr(model$terms, "variables"), c("as.numeric", "as.integer"))
@@ -91,7 +93,7 @@ fitted_part <- function(table, model, call, keeps_levels) {
   for (name in names(Filter(is.factor, table))) {
     is_unused <- !levels(table[[name]]) %in% table[[name]]
     if (keeps_levels || !any(is_unused)) next
-    if (name %in% counted) { # their places may count, and a name only if the formula has it
+    if (name %in% counted) { # positions may matter, but a name only if the formula has it
       is_unused <- is_unused & !vapply(dQuote(levels(table[[name]]), FALSE), grepl, NA, deparse1(model$formula), fixed = TRUE)
       levels(table[[name]])[is_unused] <- paste("unused", which(is_unused))
       attr(table[[name]], "contrasts") <- NULL
@@ -102,8 +104,9 @@ fitted_part <- function(table, model, call, keeps_levels) {
   list(table = table, rows = rows)
 }
 
-# do.call() puts the values themselves into a call, and they may be the data. An argument that picks
-# rows may name people too, as `subset = id != 1042` does.
+# Return the call with placeholders for any values that may be data. do.call() puts the values
+# themselves into a call. An argument that picks rows may name people too, as `subset = id != 1042`
+# does.
 without_cells <- function(call, picks_rows = FALSE, hides_all = FALSE) {
   hides_all <- hides_all || (picks_rows && deparse1(call[[1]]) %in% c("==", "!=", "%in%", "grepl", "match"))
   for (j in seq_along(call)[-1]) {
@@ -119,7 +122,8 @@ without_cells <- function(call, picks_rows = FALSE, hides_all = FALSE) {
   call
 }
 
-# What `read_gam` gives a script. A formula's environment could hold a whole workspace.
+# Return only the parts of a model that `read_gam` gives a script. Environments are dropped, because
+# a formula's environment could hold a whole workspace.
 needed_of_model <- function(model) {
   plain <- function(value) {
     if (is.environment(value) || is.function(value)) return(NULL)

@@ -1,12 +1,13 @@
 # R's start-up profile under `spplus migrate --run`. It saves each model that the script fits, with
 # the variables that the model saw, and changes nothing else about the run.
 local({
-  # The profile that R would have read in place of this one.
+  # Read the profile that R would have read in place of this file.
   read_first <- function(...) {
     profiles <- path.expand(c(Sys.getenv("SPPLUS_OWN_PROFILE"), ...))
     if (any(file.exists(profiles))) source(profiles[file.exists(profiles)][1])
   }
-  # A project's profile, as renv's, may ask for the user's by R_PROFILE_USER, and get this file.
+  # A project's profile, such as renv's, may look for the user's profile by R_PROFILE_USER, and so
+  # read this file a second time.
   if (isTRUE(getOption("spplus.recording"))) return(invisible(read_first("~/.Rprofile")))
   options(spplus.recording = TRUE)
 
@@ -16,8 +17,9 @@ local({
   depth <- 0
   options_with_values <- c("gamma", "select", "drop.unused.levels", "knots")
 
+  # Write one fit's files: its table, the model, the parts that a script needs, and the call.
   record <- function(fit, call, caller, seen) {
-    # A name can be looked up again, and anything else may have an effect.
+    # A name can safely be looked up again. A call may have side effects, so its kept value is used.
     argument <- function(name) if (is.call(call[[name]])) seen[[name]] else value_of(call[[name]], caller)
     is_mixed <- !inherits(fit, "gam")
     model <- if (is_mixed) fit$gam else fit
@@ -35,7 +37,7 @@ local({
       env = c(Filter(length, options), found$constants)
     )
     count <<- count + 1
-    # By time, since the workers of a parallel loop record theirs too.
+    # Files are named by time and process, since the workers of a parallel loop record fits too.
     stem <- file.path(folder, sprintf("%.0f-%d-%06d", 1e6 * as.numeric(Sys.time()), Sys.getpid(), count))
     saveRDS(kept$table, paste0(stem, ".rds"))
     saveRDS(fit, paste0(stem, ".model"), compress = FALSE)
@@ -43,8 +45,8 @@ local({
     saveRDS(about, paste0(stem, ".about"))
   }
 
-  # The call with each computed argument passed through a function that keeps its first value, so
-  # that nothing is evaluated more often than the fitter evaluates it.
+  # Return the call with each computed argument passed through a function that keeps its first
+  # value in `seen`, so that nothing is evaluated more often than the fitter evaluates it.
   watched <- function(call, seen) {
     for (name in intersect(names(call), c("formula", "data", options_with_values))) {
       if (!is.call(call[[name]]) || identical(call[[name]][[1]], quote(`~`))) next
@@ -60,6 +62,7 @@ local({
     call
   }
 
+  # Return the call as the script wrote it, without the functions that `watched` put in.
   as_written <- function(call, name) {
     if (!is.call(call)) return(call)
     if (is.function(call[[1]])) call[[1]] <- name
@@ -69,6 +72,7 @@ local({
     call
   }
 
+  # Return a wrapper of a fitting function, which records each fit that no other fitter asked for.
   recording <- function(original, name) {
     force(name)
     wrapper <- function() .run(sys.call(), parent.frame())
@@ -84,7 +88,7 @@ local({
       for (part in intersect(c("call", "cl"), names(fit))) fit[[part]] <- as_written(fit[[part]], given[[1]])
       if (depth > 1 || !(inherits(fit, "gam") || inherits(fit$gam, "gam"))) return(fit)
       call[[1]] <- as.name(name)
-      seed <- globalenv()$.Random.seed # a name may be a promise that draws numbers
+      seed <- globalenv()$.Random.seed # looking up a name may force a promise that draws numbers
       tryCatch(suppressWarnings(record(fit, call, caller, seen)), error = function(condition) {
         writeLines(c(deparse1(without_cells(call)), conditionMessage(condition)), tempfile("", folder, ".lost"))
       })
@@ -94,6 +98,7 @@ local({
     wrapper
   }
 
+  # Replace the named functions of a package by their recording wrappers when it is loaded.
   wrap <- function(package, names) {
     setHook(packageEvent(package, "onLoad"), function(...) {
       for (name in names) {

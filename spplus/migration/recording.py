@@ -1,4 +1,4 @@
-"""An R script run by the user's own Rscript, with a record of each model that it fits."""
+"""The running of an R script by the user's Rscript, with a record of each model that it fits."""
 
 import os
 import shutil
@@ -22,7 +22,7 @@ from spplus.tables.serialised import Kind, RValue, unserialise
 
 @dataclass(frozen=True, eq=False)
 class Recorded:
-    """One call, in the files that record.R wrote."""
+    """One call of a fitting function, as held in the files that record.R wrote."""
 
     stem: Path
 
@@ -32,7 +32,7 @@ class Recorded:
 
     @property
     def needed_file(self) -> Path:
-        """The model's frame and smooths alone, for the printed script."""
+        """The file with only those parts of the model that the printed script needs."""
         return self.stem.with_suffix(".needed")
 
     @property
@@ -49,21 +49,26 @@ class Recorded:
 
     @property
     def is_in_function(self) -> bool:
+        """True if the call was made somewhere other than the top level of the R script."""
         return bool(self._about["in_function"].first)
 
     @property
     def env(self) -> dict[str, Any]:
-        """The values of the call's names that are no columns."""
-        return {name: _plain(own) for name, own in self._about["env"].by_name().items()}
+        """The values of the names in the call that are not columns."""
+        return {name: _plain(value) for name, value in self._about["env"].by_name().items()}
 
     def saved(self) -> SavedGam:
         try:
             return read_gam(self.model_file)
-        except InputError as error:  # less the name of a file that the user will never see
+        except InputError as error:  # drop the name of a file that the user will never see
             raise InputError(str(error).removeprefix(f"{self.model_file}: ")) from None
 
     def data(self) -> pd.DataFrame | None:
-        """None if all the variables were parts of other objects, as d$x is."""
+        """Return the table of the model's variables, or None if it is unreadable or empty.
+
+        It is empty if record.R could not tell which rows were fitted, or could gather no variable,
+        as can happen when all are parts of other objects such as d$x.
+        """
         try:
             with gathered():
                 table = read_table(self.data_file)
@@ -73,8 +78,9 @@ class Recorded:
 
 
 def _plain(value: RValue) -> Any:
+    """Convert an R value to a Python scalar, list or dict."""
     if value.kind is Kind.LIST:
-        return {name: _plain(own) if own else None for name, own in value.by_name().items()}
+        return {name: _plain(entry) if entry else None for name, entry in value.by_name().items()}
     items = [bool(item) if value.kind is Kind.LOGICAL else item for item in value.items]
     items = [item.item() if hasattr(item, "item") else item for item in items]
     return items[0] if len(items) == 1 else items
@@ -82,17 +88,23 @@ def _plain(value: RValue) -> Any:
 
 @dataclass(frozen=True)
 class Run:
+    """The models that an R script fitted, and the problems that arose in running it."""
+
     models: list[Recorded]
     problems: list[str]  # why the script stopped, and which calls could not be recorded
 
 
 def run_script(arguments: Sequence[str], folder: Path, *, cwd: Path | None = None) -> Run:
-    """`arguments` are those of Rscript. The script's output goes to standard error."""
+    """Run an R script, and return the models that it fitted, recorded in `folder`.
+
+    `arguments` are passed to Rscript. The script's output goes to standard error.
+    """
     if (rscript := shutil.which("Rscript")) is None:
         raise SetupError("--run needs Rscript on PATH. With no R here, migrate a saved model.")
     recorder = str(Path(__file__).with_name("record.R"))
-    (scratch := folder / "scratch").mkdir()  # for R's own, which it leaves behind when it is killed
-    ours = {
+    # R leaves its temporary files behind when it is killed, so they go inside our folder.
+    (scratch := folder / "scratch").mkdir()
+    variables = {
         "R_PROFILE_USER": recorder,
         "SPPLUS_RECORDER": recorder,
         "TMPDIR": str(scratch),
@@ -100,7 +112,7 @@ def run_script(arguments: Sequence[str], folder: Path, *, cwd: Path | None = Non
         "SPPLUS_RECORD_FOLDER": str(folder),
     }
     output: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    command, env = [rscript, *arguments], os.environ | ours
+    command, env = [rscript, *arguments], os.environ | variables
     with subprocess.Popen(command, env=env, cwd=cwd, errors="replace", **output) as process:
         assert process.stdout is not None
         try:

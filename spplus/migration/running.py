@@ -1,4 +1,4 @@
-"""A script's call, made here with the values that its text stands for."""
+"""The running of a script's call in this process, with the values that its text stands for."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 
 
 def run(script: Script) -> Fit:
-    """Make the script's call."""
+    """Make the script's call, and return the fit."""
     function = getattr(api, script.function)
     return with_faults_allowed(
         script, lambda: function(script.formula, script.data, **script.values())
@@ -20,7 +20,7 @@ def run(script: Script) -> Fit:
 
 
 def with_faults_allowed(script: Script, call: Callable[[], Result]) -> Result:
-    """Add each refusal to the script's `allow`, until the call goes through."""
+    """Return the result of `call`, adding each refusal to the script's `allow` until it runs."""
     while True:
         try:
             return call()

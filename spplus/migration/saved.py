@@ -63,27 +63,29 @@ class SavedGam:
     @cached_property
     def _contrasts(self) -> dict[str, Contrasts]:
         """The contrasts that differ from R's defaults, by factor."""
-        found = {}
+        contrasts = {}
         for name, coding in self._model["contrasts"].by_name().items():
             factor = _factor(self._model["model"][name])
             levels = tuple(factor.categories)
-            own = ("contrasts", levels, *contrasts_in(coding))
+            recorded = ("contrasts", levels, *contrasts_in(coding))
             usual = ("contrasts", levels, "contr.poly" if factor.ordered else "contr.treatment")
-            # bam(discrete=TRUE) records the usual ones as their matrix.
-            given, default = (declared_contrasts(name, one)[1] for one in (own, usual))
-            if given.shape != default.shape or not np.allclose(given, default):
-                found[name] = own
-        return found
+            # bam(discrete=TRUE) records even the default contrasts as a matrix.
+            matrix, default = (
+                declared_contrasts(name, declaration)[1] for declaration in (recorded, usual)
+            )
+            if matrix.shape != default.shape or not np.allclose(matrix, default):
+                contrasts[name] = recorded
+        return contrasts
 
     @cached_property
     def _matrices(self) -> dict[str, list[str]]:
-        """The variables of the model frame that have several columns, with their names."""
-        found = {}
+        """The column names of each variable in the model frame that has several columns."""
+        matrices = {}
         for name, values in self._model["model"].by_name().items():
             if len(size := values.attribute("dim").items) == 2 and size[1] > 1:
                 names = [*values.attribute("dimnames").items, NULL, NULL][1].items
-                found[name] = [*names] or [str(j + 1) for j in range(int(size[1]))]
-        return found
+                matrices[name] = [*names] or [str(j + 1) for j in range(int(size[1]))]
+        return matrices
 
     @cached_property
     def _labels(self) -> dict[Node, str]:
@@ -94,11 +96,12 @@ class SavedGam:
 
     @property
     def _is_linear(self) -> bool:
+        """True if the model is Gaussian with the identity link."""
         family = self._model["family"]
         return (family["family"].first, family["link"].first) == ("gaussian", "identity")
 
     def _range_of(self, name: str) -> tuple[float, float] | None:
-        """The least and greatest value of a variable that R took as numbers."""
+        """Return a variable's least and greatest value, or None if R did not take it as numbers."""
         summary = self._model["var.summary"][name]
         is_numeric = summary.kind in (Kind.DOUBLE, Kind.INTEGER) and "factor" not in summary.classes
         return (summary.items[0], summary.items[-1]) if is_numeric else None
@@ -111,11 +114,11 @@ class SavedGam:
     @cached_property
     @reading(_KIND)
     def knots(self) -> dict[str, Any]:
-        every = (knots_of(smooth) for smooth in self._model["smooth"].items)
-        return {name: values for own in every for name, values in own.items()}
+        by_smooth = (knots_of(smooth) for smooth in self._model["smooth"].items)
+        return {name: values for knots in by_smooth for name, values in knots.items()}
 
     def rows_of(self, data: pd.DataFrame) -> pd.DataFrame:
-        """The rows of the data that the model was fitted to, found by R's row names."""
+        """Return the rows of `data` that the model was fitted to, found by R's row names."""
         is_numbered = data.index.equals(pd.RangeIndex(len(data)))
         labels = pd.Index((data.index + 1 if is_numbered else data.index).map(str))
         candidates = [data] if len(data) == len(self.frame) else []
@@ -142,7 +145,7 @@ def read_gam(path: str | os.PathLike[str]) -> SavedGam:
         path: An .rds or .RData file that holds one model.
 
     Returns:
-        Its `frame`, `xt` and `knots`, which the script from `spplus migrate` may need.
+        The model's `frame`, `xt` and `knots`, which the script from `spplus migrate` may need.
 
     Example:
         >>> saved = spplus.read_gam("model.rds")  # saveRDS(gam(dist ~ s(speed), data = cars), ...)
@@ -153,7 +156,7 @@ def read_gam(path: str | os.PathLike[str]) -> SavedGam:
         content = Path(os.path.expanduser(path)).read_bytes()
         with reading(_KIND):
             saved = SavedGam(_the_model(unserialise(content)))
-            _ = saved.frame  # so that damage to it shows here
+            _ = saved.frame  # read the frame now, so that any damage to it is reported here
         return saved
     except OSError as error:
         raise InputError(f"{path}: The file cannot be read ({error.strerror}).") from None
@@ -162,6 +165,7 @@ def read_gam(path: str | os.PathLike[str]) -> SavedGam:
 
 
 def _the_model(stored: RValue) -> RValue:
+    """Return the one model that a file holds, and refuse a file with none or with several."""
     is_collection = stored.kind in (Kind.LIST, Kind.PAIRLIST) and not stored.classes
     candidates = stored.items if is_collection else [stored]
     # gamm() and gamm4() give a list that holds a gam, and a workspace may hold that list.
@@ -189,6 +193,7 @@ def _the_model(stored: RValue) -> RValue:
 
 
 def _is_mixed(value: RValue) -> bool:
+    """Return True if a value is the list that gamm() or gamm4() returns."""
     return (
         value.kind is Kind.LIST
         and "gam" in value["gam"].classes
@@ -197,7 +202,7 @@ def _is_mixed(value: RValue) -> bool:
 
 
 def _other_fitter(model: RValue) -> str:
-    """Why a model is refused, if it has the class of a gam and another function's fit."""
+    """Return the reason to refuse a gam object that another function fitted, or else ""."""
     method = str(model["method"].first)
     if method.startswith(("lme.", "PQL", "lmer.", "glmer.")):
         name = "gamm4" if "mer." in method else "gamm"
@@ -208,34 +213,41 @@ def _other_fitter(model: RValue) -> str:
 
 
 def by_label(model: RValue) -> dict[str, RValue]:
-    """A model's smooths. A field and a random effect of its areas have one label in R."""
+    """Return a model's smooths by label, with repeated labels made unique.
+
+    In R, a Markov random field and a random effect of its areas have the same label.
+    """
     smooths = model["smooth"].items
-    return dict(zip(make_unique([own["label"].first for own in smooths]), smooths, strict=True))
+    return dict(
+        zip(make_unique([smooth["label"].first for smooth in smooths]), smooths, strict=True)
+    )
 
 
 def labels(values: RValue) -> list[str]:
+    """Return the names of an R vector, made unique."""
     return make_unique([name or "" for name in values.names])
 
 
 def basis_code(r_class: str) -> str:
+    """Return the `bs` code, such as "tp", for the R class of a smooth."""
     kind = r_class.partition(".")[0]
     return _BASES.get(r_class) or _BASES.get(kind, kind)
 
 
 def margins(smooth: RValue) -> list[RValue]:
-    """The bases of a tensor product, or else the smooth itself."""
+    """Return the marginal bases of a tensor product, or else a list of the smooth itself."""
     return list(smooth["margin"].items) or [smooth]
 
 
 def kept_columns(smooth: RValue) -> list[int]:
-    """Those of a smooth's basis that nesting left, counted from 0."""
+    """Return the columns of a smooth's basis that nesting did not drop, counted from 0."""
     dropped = [int(place) - 1 for place in smooth.attribute("del.index").items]
     count = int(smooth["last.para"].first - smooth["first.para"].first) + 1
     return [column for column in range(count + len(dropped)) if column not in dropped]
 
 
 def saved_numbers(model: RValue) -> dict[str, Any]:
-    """mgcv's results, under the names of a crosscheck."""
+    """Return mgcv's saved results, under the names that a crosscheck gives its quantities."""
     coefficients, edf = model["coefficients"].items, model["edf"].items
     errors = np.sqrt(np.diag(as_matrix(model["Vp"])))
     parametric = model["coefficients"].names[: int(model["nsdf"].first)]
@@ -256,38 +268,43 @@ def saved_numbers(model: RValue) -> dict[str, Any]:
 
 
 def _sp_labels(model: RValue) -> list[str]:
-    """Where two smooths have one label in R, each sp takes that which its smooth has here."""
-    owners = [(label, own) for label, own in by_label(model).items() for _ in own["S"].items]
+    """Return the label of each saved sp, as spplus would write it.
+
+    Where two smooths have the same label in R, each sp takes the unique label of its smooth.
+    """
+    owners = [
+        (label, smooth) for label, smooth in by_label(model).items() for _ in smooth["S"].items
+    ]
     if len(owners) != len(names := model["sp"].names):
         return labels(model["sp"])
     return [
-        label + str(name).removeprefix(own["label"].first)
-        for name, (label, own) in zip(names, owners, strict=True)
+        label + str(name).removeprefix(smooth["label"].first)
+        for name, (label, smooth) in zip(names, owners, strict=True)
     ]
 
 
 def text_columns(saved: SavedGam) -> list[str]:
-    """Those of the data that R had as text, which a file need not show."""
+    """Return the names of the columns that R had as text, which a data file need not show."""
     summaries = saved._model["var.summary"].by_name().items()
-    levels = {name: own.attribute("levels").items for name, own in summaries}
-    return [name for name, own in levels.items() if not all(map(_is_r_value, own))]
+    levels = {name: summary.attribute("levels").items for name, summary in summaries}
+    return [name for name, texts in levels.items() if not all(map(_is_r_value, texts))]
 
 
 def _is_r_value(label: str) -> bool:
-    """Whether R would write a number or a truth value so."""
+    """Return True if a label is a number or a truth value, written as R would write it."""
     return label in ("TRUE", "FALSE") or bool(
         re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?(e[-+]\d+)?", label)
     )
 
 
 def _column(values: RValue) -> Any:
-    """R's whole numbers as floats, like all the others."""
+    """Convert an R vector to a column. Integers become floats, like all other numbers."""
     is_plain = values.kind is Kind.INTEGER and "factor" not in values.classes
     return values.items if is_plain else vector(values)
 
 
 def _factor(values: RValue) -> pd.Categorical:
-    """R's model matrix makes a factor of text and of truth values too."""
+    """Convert an R vector to a factor, as R's model matrix does with text and truth values."""
     return as_factor(Frame({"": vector(values)}).column("").values)
 
 
@@ -296,34 +313,37 @@ def as_matrix(value: RValue) -> Any:
 
 
 def _xt(smooth: RValue) -> Any:
+    """Return a saved smooth's `xt` as spplus takes it, or None. A tensor product gives a list."""
     if smooth["margin"]:
         return [_xt(margin) for margin in margins(smooth)]
     xt = smooth["xt"]
     if smooth["base"]:
         return basis_code(smooth["base"]["bs"].first)
-    if given := _as_its_basis_reads(smooth):
-        return given[0]
+    if xt_and_knots := _as_its_basis_reads(smooth):
+        return xt_and_knots[0]
     if "mrf.smooth" not in smooth.classes:
         return {name: value.first for name, value in xt.by_name().items()} or None
     if not xt["penalty"]:
-        return {"nb": dict(from_r_list(xt["nb"]))}  # mgcv has found them if it had polygons
+        return {"nb": dict(from_r_list(xt["nb"]))}  # mgcv saves these even if given polygons
     labels = xt["penalty"].attribute("dimnames").items
     areas = labels[1].items if labels and labels[1] else smooth["knots"].attribute("levels").items
     return {"penalty": pd.DataFrame(as_matrix(xt["penalty"]), index=areas, columns=areas)}
 
 
 def _as_its_basis_reads(smooth: RValue) -> tuple[Any, Any] | None:
+    """Return a smooth's `xt` and knots if its basis stores them in a special way, or else None."""
     return traits_of(basis_code(smooth.classes[0])).saved_xt_and_knots(smooth)
 
 
 def knots_of(smooth: RValue) -> dict[str, Any]:
-    return {name: own for basis in margins(smooth) for name, own in _knots(basis).items()}
+    """Return the knots of a saved smooth by variable, over all its margins."""
+    return {name: knots for basis in margins(smooth) for name, knots in _knots(basis).items()}
 
 
 def _knots(basis: RValue) -> dict[str, Any]:
     variables = (basis["base"] or basis)["term"].items
-    if given := _as_its_basis_reads(basis):
-        return given[1]
+    if xt_and_knots := _as_its_basis_reads(basis):
+        return xt_and_knots[1]
     if basis["xp"]:
         return {variables[0]: basis["xp"].items}
     if "mrf.smooth" in basis.classes:

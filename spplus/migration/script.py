@@ -16,20 +16,25 @@ WIDTH = 98  # of a comment
 
 @dataclass(frozen=True, eq=False)
 class Written:
+    """A value, and the Python text that gives that value."""
+
     value: Any
     text: str
 
 
 def literal(value: Any) -> Written:
+    """Return a value together with its text as a Python literal."""
     return Written(value, _source(value))
 
 
 def dictionary(entries: Mapping[str, Written]) -> Written:
+    """Combine written values into one dict, with the Python text of that dict."""
     text = ", ".join(f"{_source(key)}: {entry.text}" for key, entry in entries.items())
     return Written({key: entry.value for key, entry in entries.items()}, f"{{{text}}}")
 
 
 def _source(value: Any) -> str:
+    """Return the Python text of a value."""
     if isinstance(value, np.generic | np.ndarray):
         return _source(value.tolist())
     if isinstance(value, str):
@@ -46,7 +51,7 @@ def _source(value: Any) -> str:
 
 @dataclass
 class Script:
-    """The steps that prepare `data`, and the arguments of the call."""
+    """A Python script for one model: the steps that prepare `data`, and the call's arguments."""
 
     data: pd.DataFrame
     formula: str = ""
@@ -57,47 +62,61 @@ class Script:
     notes: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)  # comments on the model, for its owner
     needs_saved: bool = False
-    is_on_frame: bool = False  # the saved model's, where expressions are columns already
+    is_on_frame: bool = False  # True if `data` is R's model frame, with expressions as columns
     has_changed_columns: bool = False
-    may_have_knots: bool = False  # where R did not save which of them it was given
-    r_labels: dict[str, str] = field(default_factory=dict)  # where the formula's are not R's
+    may_have_knots: bool = False  # True if R may have been given knots, but did not save which
+    r_labels: dict[str, str] = field(default_factory=dict)  # R's labels, where ours differ
 
     def saved_knots(self, knots: Mapping[str, Any]) -> dict[str, Written]:
+        """Return knots by variable, each with the text that reads it from the saved model."""
         return {
-            name: self.from_saved(own, f"knots[{_source(name)}]") for name, own in knots.items()
+            name: self.from_saved(values, f"knots[{_source(name)}]")
+            for name, values in knots.items()
         }
 
     def from_saved(self, value: Any, text: str) -> Written:
-        """A value that is too long to print, which the script reads from the saved model."""
+        """Return a value with the text that reads it from the saved model, now marked as needed.
+
+        This is for a value that is too long to print.
+        """
         self.needs_saved = True
         return Written(value, f"saved.{text}")
 
     def set_column(self, name: str, values: Written) -> None:
+        """Set a column of the data, and add the step that does so to the script."""
         self.data[name] = values.value
         self.steps.append(f"data[{_source(name)}] = {values.text}")
 
     def allow(self, refusal: Refused) -> None:
-        """R fitted it, so the script must too. Its owner is told what is wrong."""
+        """Add a refusal to the call's `allow`, with a remark that tells the user what is wrong.
+
+        R fitted the model, so the script must fit it too.
+        """
         names = [*self.values().get("allow", ()), refusal.name]
         self.arguments["allow"] = Written(names, _source(names if names[1:] else names[0]))
         self.remarks.append(f"CHECK THIS MODEL: {refusal.problem} allow= keeps R's result.")
 
     def is_as_read(self, name: str) -> bool:
-        """Whether a column is still that of the file, row for row."""
+        """Return True if a column is still as it was read from the file, row for row."""
         changes = ("data = ", f"data[{_source(name)}] = ")
         return not self.is_on_frame and not any(step.startswith(changes) for step in self.steps)
 
     def keywords(self) -> dict[str, Written]:
+        """Return the call's keyword arguments, including `env` if it holds anything."""
         return self.arguments | ({"env": dictionary(self.env)} if self.env else {})
 
     def values(self) -> dict[str, Any]:
+        """Return the values of the call's keyword arguments."""
         return {name: entry.value for name, entry in self.keywords().items()}
 
     def lines(self, model_path: str, reads_data: str, result: str = "fit") -> list[str]:
-        """`reads_data` is the Python expression that gives the table."""
+        """Return the script's lines of Python, which assign the fit to the name `result`.
+
+        `reads_data` is the Python expression that gives the table.
+        """
         keywords = (f"{name}={entry.text}" for name, entry in self.keywords().items())
         return [
-            *[f"saved = spplus.read_gam({_source(model_path)})"] * self.needs_saved,
+            *([f"saved = spplus.read_gam({_source(model_path)})"] if self.needs_saved else []),
             f"data = {'saved.frame.copy()' if self.is_on_frame else reads_data}",
             *self.steps,
             *comments("\n".join(textwrap.fill(remark, WIDTH) for remark in self.remarks)),
@@ -108,11 +127,13 @@ class Script:
 
 
 def comments(text: str) -> list[str]:
-    """So that the whole output is a script, whatever the text holds."""
+    """Return text as lines of Python comments, so that the whole output stays a valid script."""
     lines = (line.replace("\0", "") for line in text.splitlines())
     return [f"# {line}".rstrip() for line in lines]
 
 
 def with_imports(lines: list[str]) -> str:
+    """Return the lines as one script, led by the imports that they need."""
     needs_pandas = any("pd." in line for line in lines if line.startswith("data["))
-    return "\n".join([*["import pandas as pd"] * needs_pandas, "import spplus", "", *lines])
+    imports = ["import pandas as pd", "import spplus"] if needs_pandas else ["import spplus"]
+    return "\n".join([*imports, "", *lines])

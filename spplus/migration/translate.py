@@ -1,4 +1,4 @@
-"""The whole way: write the script of a saved model, run it natively, and compare the numbers."""
+"""The whole migration: write a saved model's script, run it natively, and compare the numbers."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,13 +26,16 @@ _ROWS_COMPARED, _SAME_COLUMN = 5_000, 1e-7
 
 
 def translate(saved: SavedGam, data: pd.DataFrame | None, env: Mapping[str, Any]) -> Script:
-    """The script that fits the saved model to `data`, or else to its own model frame.
+    """Return the script that fits the saved model to `data`, or else to R's model frame.
 
-    `env` has values that R did not save.
+    The model frame is used if `data` is None or does not reproduce what R fitted. `env` has values
+    that R did not save.
     """
     if data is None or len(data) < len(saved.frame):
         return _translated(saved, data, env)[0]
-    problem = f"R fitted {len(saved.frame):,} rows, and their numbers lead to others in the data"
+    problem = (
+        f"R fitted {len(saved.frame):,} rows, and their numbers point to other rows in the data"
+    )
     # Row names are no evidence where a script has filtered or summed its table, and renumbered it.
     try:
         script, request = _translated(saved, data, env)
@@ -43,7 +46,7 @@ def translate(saved: SavedGam, data: pd.DataFrame | None, env: Mapping[str, Any]
             return script
     except InputError as error:
         if len(data) == len(saved.frame):
-            problem = f"The data do not serve ({str(error).partition('. ')[0].rstrip('.')})"
+            problem = f"The data cannot be used ({str(error).partition('. ')[0].rstrip('.')})"
     script = _translated(saved, None, env)[0]
     script.notes.append(f"{problem}, so the script reads the saved model's own frame.")
     return script
@@ -52,6 +55,7 @@ def translate(saved: SavedGam, data: pd.DataFrame | None, env: Mapping[str, Any]
 def _translated(
     saved: SavedGam, data: pd.DataFrame | None, env: Mapping[str, Any]
 ) -> tuple[Script, Request]:
+    """Return the script for a saved model on one table, and the checked request of its call."""
     script = Script((saved.frame if data is None else data).copy(deep=False))
     script.needs_saved = script.is_on_frame = data is None
     reader = CallReader(saved, script, env)
@@ -77,24 +81,25 @@ def _translated(
 
 
 def _has_saved_response(saved: SavedGam, request: Request) -> bool:
-    design, theirs = request.design, saved._model["y"].items
-    ours = request.family.observations(design.response, design.weights, design.response_label).y
+    """Return True if the request's response equals R's in every row that has weight."""
+    design, saved_y = request.design, saved._model["y"].items
+    y = request.family.observations(design.response, design.weights, design.response_label).y
     used = design.weights > 0
-    return len(ours) == len(theirs) and bool(
-        np.allclose(ours[used], theirs[used], rtol=1e-10, atol=0)
-    )
+    return len(y) == len(saved_y) and bool(np.allclose(y[used], saved_y[used], rtol=1e-10, atol=0))
 
 
 def _has_saved_terms(saved: SavedGam, request: Request) -> bool:
-    """Whether the terms that learn from the rows, as `scale(x)` does, have R's values."""
+    """Return True if the terms that learn from the rows, as `scale(x)` does, have R's values."""
     design = request.design
     for label in design.recipe.learnt:
         for name, in_r in (label, label), (f"{label}1", f"{label}.1"):
-            is_ours = name in design.parametric_names or name in design.predictors.variables
-            theirs = saved.frame.get(in_r)
-            if is_ours and theirs is not None and theirs.dtype == float:
-                ours = design.column(name)
-                if ours.dtype == float and not np.allclose(ours, theirs, 0, 1e-8 * theirs.std()):
+            is_in_design = name in design.parametric_names or name in design.predictors.variables
+            saved_values = saved.frame.get(in_r)
+            if is_in_design and saved_values is not None and saved_values.dtype == float:
+                values = design.column(name)
+                if values.dtype == float and not np.allclose(
+                    values, saved_values, 0, 1e-8 * saved_values.std()
+                ):
                     return False
     return True
 
@@ -105,35 +110,50 @@ def refit(saved: SavedGam, script: Script) -> Agreement:
 
 
 def _add_given_knots(saved: SavedGam, script: Script, request: Request) -> None:
-    """A fit keeps every smooth's knots, so the given ones are those that the data do not give."""
-    every, given = [*map(knots_of, saved._model["smooth"].items)], dict[str, Any]()
+    """Add to the script the knots that the R call must have been given.
+
+    A fit keeps every smooth's knots, so the given knots are those that differ from the defaults for
+    these data.
+    """
+    by_smooth, given_knots = [*map(knots_of, saved._model["smooth"].items)], dict[str, Any]()
     for spec in request.design.formula.smooths:
-        candidates = [own for own in every if own.keys() == spec.variables.keys()]
-        if candidates and not any(_are_defaults(request, spec, own) for own in candidates):
-            given |= candidates[0]
-    if given:
-        knots = script.saved_knots({name: saved.knots[name] for name in given})
-        script.arguments["knots"] = dictionary(knots)
+        candidates = [knots for knots in by_smooth if knots.keys() == spec.variables.keys()]
+        if candidates and not any(
+            _are_defaults(request, spec, candidate) for candidate in candidates
+        ):
+            given_knots |= candidates[0]
+    if given_knots:
+        written = script.saved_knots({name: saved.knots[name] for name in given_knots})
+        script.arguments["knots"] = dictionary(written)
 
 
 def _are_defaults(request: Request, spec: SmoothSpec, knots: Mapping[str, Any]) -> bool:
-    """Whether a smooth has the same functions, on some of the rows, without these knots."""
+    """Return True if a smooth's basis spans the same functions with and without these knots.
+
+    The two bases are compared on a sample of the rows.
+    """
     rows = request.design.predictors
     some = rows.take(slice(None, None, 1 + len(rows.offset) // _ROWS_COMPARED)).variables
     try:
-        given, default = (
-            np.asarray(build_smooths([spec], rows, knots=own, select=False)[0].matrix(some))
-            for own in (checked_knots(knots, request.design), {})
+        with_knots, default = (
+            np.asarray(build_smooths([spec], rows, knots=choice, select=False)[0].matrix(some))
+            for choice in (checked_knots(knots, request.design), {})
         )
     except InputError:
         return False
-    left = given - default @ np.linalg.lstsq(default, given, rcond=None)[0]
-    is_spanned = np.linalg.norm(left, axis=0) <= _SAME_COLUMN * np.linalg.norm(given, axis=0)
-    return given.shape == default.shape and bool(is_spanned.all())
+    residual = with_knots - default @ np.linalg.lstsq(default, with_knots, rcond=None)[0]
+    is_spanned = np.linalg.norm(residual, axis=0) <= _SAME_COLUMN * np.linalg.norm(
+        with_knots, axis=0
+    )
+    return with_knots.shape == default.shape and bool(is_spanned.all())
 
 
 def _choose_nesting_rule(saved: SavedGam, script: Script, request: Request) -> None:
-    """A fit does not record its mgcv's version, but it does the columns that were dropped."""
+    """Set the script's `mgcv_version` to the rule for nested smooths that best matches R's fit.
+
+    A fit does not record the version of mgcv, but it does record the columns that were dropped.
+    Nothing is set where both rules keep the same columns.
+    """
     if not (by_rule := kept_by_rule(request)):
         return
     in_r = list(map(kept_columns, saved._model["smooth"].items))

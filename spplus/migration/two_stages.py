@@ -16,17 +16,23 @@ from spplus.migration.language import formula_text
 from spplus.migration.saved import SavedGam, by_label
 from spplus.migration.script import Script, Written, literal
 
-_SAME = 1e-9  # of a residual's spread
+_SAME = 1e-9  # a tolerance, as a share of the residuals' standard deviation
 
 
 class Translated(NamedTuple):
+    """A saved model, with the script that it was translated to."""
+
     saved: SavedGam
     script: Script
-    reads_data: Callable[[], str]  # writes its table, and gives the Python that reads it
+    reads_data: Callable[[], str]  # writes the table, and returns the Python that reads it
 
 
 def as_spatial_plus(second: Translated, earlier: Sequence[Translated]) -> Script | None:
-    """The one call for both stages, if a covariate is the residual of one of these linear fits."""
+    """Return a script that fits both stages in one call of `spatial_plus`, or else None.
+
+    There is such a script if a covariate of `second` is the residual of an `earlier` linear fit,
+    and the raw covariate can be recovered.
+    """
     if second.saved._mixed is not None:
         return None
     response, *terms = _parts(second.script.formula)
@@ -34,12 +40,15 @@ def as_spatial_plus(second: Translated, earlier: Sequence[Translated]) -> Script
     for term in terms:
         values = second.saved.frame.get(term.name) if isinstance(term, Name) else None
         if values is not None and values.dtype.kind == "f":
-            found = (own for own in reversed(earlier) if _gave(own, values.to_numpy(), second))
-            stages |= {term: stage} if (stage := next(found, None)) else {}
+            sources = (
+                first for first in reversed(earlier) if _gave(first, values.to_numpy(), second)
+            )
+            stages |= {term: stage} if (stage := next(sources, None)) else {}
     if not stages:
         return None
 
-    old, raw = second.script, {term: _parts(own.script.formula)[0] for term, own in stages.items()}
+    old = second.script
+    raw = {term: _parts(first.script.formula)[0] for term, first in stages.items()}
     # An operator means something else among the terms than in a response.
     raw = {term: _as_term(node) for term, node in raw.items()}
     script = replace(
@@ -48,7 +57,7 @@ def as_spatial_plus(second: Translated, earlier: Sequence[Translated]) -> Script
         formula=formula_text(response, [raw.get(term, term) for term in terms]),
         function="spatial_plus",
         steps=[*old.steps],
-        arguments={name: own for name, own in old.arguments.items() if name != "discrete"},
+        arguments={name: value for name, value in old.arguments.items() if name != "discrete"},
         env=dict(old.env),
         notes=[],
         remarks=[*old.remarks],
@@ -65,6 +74,7 @@ def as_spatial_plus(second: Translated, earlier: Sequence[Translated]) -> Script
 
 
 def _parts(formula: str) -> list[Node]:
+    """Return the response and then the terms of a formula."""
     response, side = parse_formula(formula)
     terms: list[Node] = []
     while isinstance(side, Call) and side.function == "+" and len(side.arguments) == 2:
@@ -74,12 +84,13 @@ def _parts(formula: str) -> list[Node]:
 
 
 def _as_term(node: Node) -> Node:
+    """Return an expression as a term of a formula, wrapped in I() if it is an operation."""
     is_operator = isinstance(node, Call) and not node.function[0].isalpha()
     return Call("I", (node,), (None,)) if is_operator else node
 
 
 def _gave(first: Translated, values: FloatArray, second: Translated) -> bool:
-    """Whether these are the residuals of a fit with a smooth of the second's variables."""
+    """Return True if `values` are the residuals of `first`, and the two fits share a smooth."""
     model = first.saved._model
     if len(first.saved.frame) != len(values):
         return False
@@ -89,7 +100,10 @@ def _gave(first: Translated, values: FloatArray, second: Translated) -> bool:
 
 
 def _bring(name: str, stage: Translated, script: Script) -> bool:
-    """The raw covariate, which the R script may have overwritten with its residual."""
+    """Put a first stage's raw covariate in the script's data, and return False if that fails.
+
+    The R script may have overwritten the covariate with its residual.
+    """
     values = stage.script.data[name]
     if name in script.data and script.data[name].equals(values):
         return True
@@ -103,10 +117,13 @@ def _bring(name: str, stage: Translated, script: Script) -> bool:
 def _with_options(
     script: Script, second: Translated, terms: list[Node], stages: dict[str, Translated]
 ) -> Script:
-    """Those in which the R script departs from the defaults of `spatial_plus`."""
+    """Add the options in which the R script departs from the defaults of `spatial_plus`.
+
+    The script is changed in place, and returned.
+    """
     smooths = [term for term in terms if _is_smooth(term)]
-    sides = {name: _parts(own.script.formula)[1:] for name, own in stages.items()}
-    used = [label for own in stages.values() for label in _labels(_parts(own.script.formula))]
+    sides = {name: _parts(stage.script.formula)[1:] for name, stage in stages.items()}
+    used = [label for stage in stages.values() for label in _labels(_parts(stage.script.formula))]
     spatial = [term for term in smooths if _labels([term])[0] in used]
     options: dict[str, object] = {}
     if len(spatial) < len(smooths) or len(spatial) > 1:
@@ -114,25 +131,27 @@ def _with_options(
         options["spatial"] = labels[0] if len(labels) == 1 else labels
     if len(stages) + len(smooths) < sum(not _is_offset(term) for term in terms):
         options["covariates"] = [*stages]
-    # A field is not its own first stage unless it is named as that.
+    # A Markov random field is not the default first stage, so `first_stage` must name it.
     has_field = any('bs = "mrf"' in deparse(term) for term in spatial)
-    own_sides = {name: side for name, side in sides.items() if side != spatial or has_field}
-    if own_sides:
-        texts = {name: " + ".join(map(deparse, side)) for name, side in own_sides.items()}
+    named_sides = {name: side for name, side in sides.items() if side != spatial or has_field}
+    if named_sides:
+        texts = {name: " + ".join(map(deparse, side)) for name, side in named_sides.items()}
         options["first_stage"] = texts
-        for name in own_sides:
+        for name in named_sides:
             script.env = stages[name].script.env | script.env
 
     def is_flat(saved: SavedGam, part: str) -> bool:
+        """Return True if the weights in this part of the saved model are all 1."""
         return bool((saved._model[part].items == 1).all())
 
-    if all(is_flat(own.saved, "prior.weights") for own in stages.values()):
+    if all(is_flat(stage.saved, "prior.weights") for stage in stages.values()):
         options |= {} if is_flat(second.saved, "weights") else {"weighted": False}
-    # A first stage follows the second's criterion, so one with another keeps the sp that it found.
+    # In spatial_plus a first stage uses the second stage's criterion. So where R used another
+    # criterion, or fixed an sp, the first stage is held at R's sp.
     held = {
-        name: (own.saved._model["full.sp"] or own.saved._model["sp"]).items.tolist()
-        for name, own in stages.items()
-        if "sp" in own.script.arguments or _search(own.script) != _search(second.script)
+        name: (stage.saved._model["full.sp"] or stage.saved._model["sp"]).items.tolist()
+        for name, stage in stages.items()
+        if "sp" in stage.script.arguments or _search(stage.script) != _search(second.script)
     }
     options |= {"covariate_sp": held} if any(held.values()) else {}
     script.arguments |= {name: literal(value) for name, value in options.items()}
@@ -140,6 +159,7 @@ def _with_options(
 
 
 def _search(script: Script) -> list[object]:
+    """Return the settings that decide a script's search for sp: method, gamma and select."""
     values = script.values()
     method = values.get("method", "REML" if script.function == "bam" else "GCV.Cp")
     return [method.removeprefix("f"), *map(values.get, ("gamma", "select"))]
@@ -154,10 +174,12 @@ def _is_offset(term: Node) -> bool:
 
 
 def _labels(terms: list[Node]) -> list[str]:
-    """Of the smooths among them, as `spatial` takes them."""
+    """Return the labels of the smooths among the terms, as the `spatial` argument takes them."""
     labels = []
     for term in (term for term in terms if isinstance(term, Call) and _is_smooth(term)):
-        given = list(zip(term.keywords, map(deparse, term.arguments), strict=True))
-        by = "".join(f":{text}" for key, text in given if key == "by")
-        labels.append(f"{term.function}({','.join(text for key, text in given if not key)}){by}")
+        arguments = list(zip(term.keywords, map(deparse, term.arguments), strict=True))
+        by = "".join(f":{text}" for key, text in arguments if key == "by")
+        labels.append(
+            f"{term.function}({','.join(text for key, text in arguments if not key)}){by}"
+        )
     return labels

@@ -1,4 +1,4 @@
-"""A native fit beside the numbers that R saved, which are the only ones that a verdict is about."""
+"""The verdict on a native fit, which is judged only against the numbers that R saved."""
 
 import math
 from dataclasses import replace
@@ -22,71 +22,81 @@ from spplus.migration.saved import SavedGam, saved_numbers
 from spplus.migration.script import Script, literal
 from spplus.results.fit import Fit, internals
 
-_MOST_WORK_IN_R = 3e8  # rows times coefficients squared: some seconds
+_MOST_WORK_IN_R = 3e8  # rows times coefficients squared; this much takes some seconds
 _BAM_CHUNK = 10_000  # rows, beyond which bam builds its bases on a sample
 
 
 def verdict_on(fit: Fit, saved: SavedGam, script: Script) -> Agreement:
+    """Compare a fit with R's saved numbers, and return the agreement with any likely cause."""
     if (rows := len(internals(fit).request.design.weights)) != len(saved.frame):
         raise InputError(
             f"The data have {rows:,} complete rows, and R fitted {len(saved.frame):,}. "
             "Give the table that the R script used."
         )
     numbers = _under_our_labels(_comparable_numbers(saved, fit), script, fit)
-    found = compare_fits(fit, numbers)
+    agreement = compare_fits(fit, numbers)
     if not _is_gam(saved):
-        found = _with_distance_if_near(found, fit, numbers)
-    is_near = found.bam_distance is not None
-    if found.agrees:
-        return found
+        agreement = _with_distance_if_near(agreement, fit, numbers)
+    is_near = agreement.bam_distance is not None
+    if agreement.agrees:
+        return agreement
     if script.has_changed_columns:
-        return replace(found, cause=OTHER_DATA, explanation=" ".join(script.notes))
+        return replace(agreement, cause=OTHER_DATA, explanation=" ".join(script.notes))
     if is_near and (approximation := _approximation(saved) or _flat_search(fit, saved, script)):
         reason = (
             f"R {approximation}, so its numbers cannot be had exactly. That is the likely cause, "
             "and `spplus crosscheck` shows how far it moves this model."
         )
-        return replace(found, cause=APPROXIMATION, explanation=reason)
-    return _with_cause(found, fit, saved)
+        return replace(agreement, cause=APPROXIMATION, explanation=reason)
+    return _with_cause(agreement, fit, saved)
 
 
-def _with_distance_if_near(found: Agreement, fit: Fit, numbers: dict[str, Any]) -> Agreement:
-    """Add how far R's fitter ended from the exact fit, unless it is too far to be that model."""
-    coefficients = {"(Intercept)": 0.0} | numbers["coefficients"]  # which no distance counts
+def _with_distance_if_near(agreement: Agreement, fit: Fit, numbers: dict[str, Any]) -> Agreement:
+    """Return the agreement with the distance of R's approximate fit from the exact fit added.
+
+    The distance is not added if R's fit is too far off to be the same model.
+    """
+    coefficients = {"(Intercept)": 0.0} | numbers["coefficients"]  # distances ignore the intercept
     slopes = np.array([coefficients.get(term, np.nan) for term in fit.tidy().index])
     if np.isnan(slopes).any():
-        return found
-    measured = with_bam(found, fit, {"parametric": slopes, "link": numbers["fitted values"]})
+        return agreement
+    measured = with_bam(agreement, fit, {"parametric": slopes, "link": numbers["fitted values"]})
     is_near = all(distance <= NEAR for distance in (measured.bam_distance or {}).values())
-    return measured if is_near else found
+    return measured if is_near else agreement
 
 
 def _is_gam(saved: SavedGam) -> bool:
+    """Return True if the model was fitted by gam(), and not by bam(), gamm() or gamm4()."""
     return saved._mixed is None and "bam" not in saved._model.classes
 
 
 def _comparable_numbers(saved: SavedGam, fit: Fit) -> dict[str, Any]:
-    """Return those that mean the same for gam. Each other fitter has a criterion of its own."""
+    """Return the saved numbers that mean the same as they would in a fit by gam().
+
+    bam, gamm and gamm4 each have a different criterion, so their score and sp are left out.
+    """
     numbers = saved_numbers(saved._model)
     if _is_gam(saved):
         return numbers
     kept = {name: numbers[name] for name in ("coefficients", "standard errors", "edf")}
     if (mixed := saved._mixed) is None:
-        if saved._model["dinfo"] or len(saved.frame) > _BAM_CHUNK:  # it centres on other rows
+        if saved._model["dinfo"] or len(saved.frame) > _BAM_CHUNK:  # bam centres on other rows
             for quantity in ("coefficients", "standard errors"):
                 kept[quantity].pop("(Intercept)", None)
-        # bam leaves its `offset` argument out of these, but not with every method.
-        eta, ours = numbers["fitted values"], internals(fit).solution.linear_predictor
+        # With some methods, bam leaves its `offset` argument out of the linear predictor.
+        eta, native_eta = numbers["fitted values"], internals(fit).solution.linear_predictor
         readings = (eta, eta + np.asarray(saved.frame.get("(offset)", 0.0)))
-        return kept | {"fitted values": min(readings, key=lambda own: np.abs(own - ours).max())}
-    del kept["edf"]["total"]  # which lacks the random effects'
+        return kept | {
+            "fitted values": min(readings, key=lambda reading: np.abs(reading - native_eta).max())
+        }
+    del kept["edf"]["total"]  # R's total lacks the edf of the random effects
     if method_of(mixed) == "ML" or saved._model["method"].first == "PQL":
-        del kept["standard errors"]  # whose scale is the ML estimate, and gam's is not
+        del kept["standard errors"]  # these use the ML estimate of the scale, and gam's do not
     return kept | {"fitted values": whole_predictor(mixed)}
 
 
 def _approximation(saved: SavedGam) -> str:
-    """Say how R's fitter departs from the exact fit, if it does for this model."""
+    """Return a phrase for how R's fitter departs from the exact fit, or "" if it does not."""
     model = saved._model
     if saved._mixed is not None and not saved._is_linear:
         return "fitted this family by PQL or by lme4's approximation"
@@ -95,30 +105,39 @@ def _approximation(saved: SavedGam) -> str:
     if model["dinfo"]:
         return "rounded the covariates, with discrete=TRUE"
     is_large = len(saved.frame) > _BAM_CHUNK or bool(model["call"]["chunk.size"])
-    return "built bam's bases on a sample of the rows" * (saved._mixed is None and is_large)
+    return "built bam's bases on a sample of the rows" if saved._mixed is None and is_large else ""
 
 
 def _flat_search(fit: Fit, saved: SavedGam, script: Script) -> str:
-    """Say so if the saved sp are as good as ours, and give the saved numbers."""
-    theirs = _under_our_labels(saved_numbers(saved._model), script, fit)["sp"]
-    held = literal([float(theirs.get(label, -1)) for label in fit.sp.index])
+    """Return a phrase saying that R's search stopped where the criterion is flat, or else "".
+
+    The evidence is that a refit at the saved sp scores as well as the native fit, and gives the
+    saved numbers.
+    """
+    saved_sp = _under_our_labels(saved_numbers(saved._model), script, fit)["sp"]
+    held = literal([float(saved_sp.get(label, -1)) for label in fit.sp.index])
     try:
         with gathered():
-            at_theirs = run(replace(script, arguments=script.arguments | {"sp": held}))
+            refitted = run(replace(script, arguments=script.arguments | {"sp": held}))
     except SpplusError:
         return ""
-    numbers = _under_our_labels(_comparable_numbers(saved, at_theirs), script, at_theirs)
-    gaps = compare_fits(at_theirs, numbers).table.groupby("quantity")["difference"].max()
-    is_as_good = math.isclose(at_theirs.score, fit.score, rel_tol=FLAT.score)
+    numbers = _under_our_labels(_comparable_numbers(saved, refitted), script, refitted)
+    gaps = compare_fits(refitted, numbers).table.groupby("quantity")["difference"].max()
+    is_as_good = math.isclose(refitted.score, fit.score, rel_tol=FLAT.score)
     is_same = (
         is_as_good and gaps.filter(["coefficients", "fitted values"]).max() <= FLAT.coefficients
     )
-    return "stopped its search for sp at another point where the criterion is flat" * bool(is_same)
+    if not is_same:
+        return ""
+    return "stopped its search for sp at another point where the criterion is flat"
 
 
 def _under_our_labels(numbers: dict[str, Any], script: Script, fit: Fit) -> dict[str, Any]:
-    """Relabel R's numbers where a column stands for an expression or for a residual."""
-    ours = [*fit.tidy().index, *fit.smooth_table().index, *fit.sp.index]
+    """Return R's numbers under the labels of the native fit.
+
+    The labels differ where a column stands for an expression or for a residual.
+    """
+    labels = [*fit.tidy().index, *fit.smooth_table().index, *fit.sp.index]
 
     def in_r(label: str) -> str:
         label = script.r_labels.get(label, label)
@@ -127,29 +146,31 @@ def _under_our_labels(numbers: dict[str, Any], script: Script, fit: Fit) -> dict
         return label
 
     def parts(label: str) -> tuple[str, ...]:
-        """An interaction's parts come in another order where a matrix was taken apart."""
+        """Return an interaction's parts, sorted, since splitting a matrix changes their order."""
         return tuple(sorted(label.split(":")))
 
-    own = {parts(in_r(label)): label for label in ours}
+    label_by_parts = {parts(in_r(label)): label for label in labels}
     return {
-        quantity: {own.get(parts(term), term): value for term, value in values.items()}
+        quantity: {label_by_parts.get(parts(term), term): value for term, value in values.items()}
         if isinstance(values, dict)
         else values
         for quantity, values in numbers.items()
     }
 
 
-def _with_cause(found: Agreement, fit: Fit, saved: SavedGam) -> Agreement:
-    """Add the cause that `crosscheck` finds where there is R, and otherwise the likely one."""
+def _with_cause(agreement: Agreement, fit: Fit, saved: SavedGam) -> Agreement:
+    """Return the agreement with a cause: from a crosscheck in R, or else the likely cause."""
     request, smooths = internals(fit).request, internals(fit).solution.smooths
     if (live := _judged_if_quick(fit)) is not None and not live.agrees:
-        return replace(found, cause=live.cause, explanation=live.explanation)
+        return replace(agreement, cause=live.cause, explanation=live.explanation)
     doubt = "That is the likely cause, which `spplus crosscheck` can confirm where there is R."
     doubt = doubt if live is None else "That is the likely cause, though the R here agrees."
     if labels := [block.label for block in smooths if block.has_arbitrary_axes]:
-        return replace(found, cause=ARBITRARY_AXES, explanation=f"{axes_reason(labels)} {doubt}")
+        return replace(
+            agreement, cause=ARBITRARY_AXES, explanation=f"{axes_reason(labels)} {doubt}"
+        )
     if any(has_ties(request, block.spec) for block in smooths):
-        return replace(found, cause=TIED_EIGENVALUES, explanation=f"{TIES_REASON} {doubt}")
+        return replace(agreement, cause=TIED_EIGENVALUES, explanation=f"{TIES_REASON} {doubt}")
     advice = (
         "Where there is R, `spplus crosscheck` looks for the cause."
         if live is None
@@ -158,11 +179,14 @@ def _with_cause(found: Agreement, fit: Fit, saved: SavedGam) -> Agreement:
     )
     if not _is_gam(saved):
         advice += f" The search of {request.fitter}() may also have ended elsewhere than gam's."
-    return replace(found, explanation=f"{advice} {found.explanation}".strip())
+    return replace(agreement, explanation=f"{advice} {agreement.explanation}".strip())
 
 
 def _judged_if_quick(fit: Fit) -> Agreement | None:
-    """Crosscheck the fit if there is R and the model is small. A large one would take minutes."""
+    """Return a crosscheck of the fit, or None if R is missing or fails, or the model is large.
+
+    A large model would take minutes.
+    """
     if len(fit.params) ** 2 * fit.nobs > _MOST_WORK_IN_R:
         return None
     try:
