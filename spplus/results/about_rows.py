@@ -1,4 +1,4 @@
-"""What a row is, in words: for summaries, the commands' JSON and a paper's methods."""
+"""Descriptions of a fit's event, weights, offset and map, for summaries, JSON and papers."""
 
 from spplus.errors.refusals import REFUSALS
 from spplus.formula.arguments import RowValues
@@ -13,7 +13,11 @@ _WEIGHTS = {
 
 
 def about_rows(inner: Internals) -> list[str]:
-    """Lines for a summary, whose formula shows any offset() term."""
+    """Return a summary's lines on the event, weights, offset, map and waived refusals.
+
+    An offset() term gets no line, since the formula shows it. A fit that was stored before 0.4.0,
+    or is a first stage, gets no lines.
+    """
     meaning, location = inner.meaning, inner.meaning.location
     lines = [f"Event: {meaning.event}"] if meaning.event else []
     if meaning.weights:
@@ -21,34 +25,35 @@ def about_rows(inner: Internals) -> list[str]:
     if meaning.offset:
         lines.append(f"Offset: {_text(meaning.offset)}, which the mean of predict() leaves out")
     if location.coords or location.is_inferred:
-        how = ", which repeat together" * location.is_inferred
+        how = ", which repeat together" if location.is_inferred else ""
         lines.append(f"Map: {' and '.join(location.coords or location.names)}{how}")
     lines += [f"Allowed: {name}, where {REFUSALS[name].fault}" for name in inner.request.allow]
     return lines if meaning.is_settled else []
 
 
 def row_sentences(inner: Internals) -> list[str]:
-    """The same for a paper."""
-    meaning, found = inner.meaning, row_facts(inner)
+    """Return sentences for a paper on the event, weights, offset, map and waived refusals."""
+    meaning, facts = inner.meaning, row_facts(inner)
     sentences = [f"The event was that {meaning.event}."] if meaning.event else []
     if meaning.weights:
-        given = f" `{meaning.weights.text}`" if meaning.weights.text else ""
-        sentences.append(f"The weights{given} were taken as {_WEIGHTS[meaning.kind]}.")
-    if found["offset"]:
+        weights_name = f" `{meaning.weights.text}`" if meaning.weights.text else ""
+        sentences.append(f"The weights{weights_name} were taken as {_WEIGHTS[meaning.kind]}.")
+    if facts["offset"]:
         is_written = not meaning.offset or meaning.offset.text
         sentences.append(
-            f"The offset was `{found['offset']}`." if is_written else "It had an offset."
+            f"The offset was `{facts['offset']}`." if is_written else "It had an offset."
         )
-    if coords := meaning.location.coords or meaning.location.names * meaning.location.is_inferred:
+    location = meaning.location
+    if coords := location.coords or (location.names if location.is_inferred else ()):
         sentences.append(f"The map's coordinates were `{'` and `'.join(coords)}`.")
     faults = (REFUSALS[name].fault for name in inner.request.allow)
     return sentences + [
-        f"We waived the check that refuses a model in which {own}." for own in faults
+        f"We waived the check that refuses a model in which {fault}." for fault in faults
     ]
 
 
 def row_facts(inner: Internals) -> dict[str, object]:
-    """The same as plain values."""
+    """Return the event, weights, offset and waived refusals as plain values, for JSON."""
     meaning, offsets = inner.meaning, [*map(deparse, inner.request.design.formula.offsets)]
     return {
         "event": meaning.event,
@@ -59,5 +64,6 @@ def row_facts(inner: Internals) -> dict[str, object]:
     }
 
 
-def _text(given: RowValues) -> str:
-    return given.text or "given values"
+def _text(argument: RowValues) -> str:
+    """Return the text that a `weights` or `offset` argument was given as, or "given values"."""
+    return argument.text or "given values"

@@ -1,4 +1,4 @@
-"""The rows at hand, the fit's own or new ones, with their whole offset and their weights."""
+"""The rows that a result is computed on, fitted or new, with their whole offset and weights."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,7 +16,9 @@ from spplus.tables.frames import Frame
 
 
 class AtHand(NamedTuple):
-    rows: Predictors  # whose offset has the `offset=` argument too
+    """The rows to compute on, and a weight for each row."""
+
+    rows: Predictors  # their offset includes the `offset=` argument
     weights: FloatArray
 
 
@@ -28,10 +30,13 @@ def at_hand(
     otherwise: str = "",
     as_shown: bool = False,
 ) -> AtHand:
-    """A new row is incomplete if it lacks its offset, or one of these factors of its weight.
+    """Return the rows of `newdata`, or else the fitted rows, with their whole offset and weights.
 
-    `otherwise` is advice for a table that lacks a whole column of those factors. `as_shown` is
-    for results by row, which under na.omit leave the fit's incomplete rows out.
+    A row's weight is the product of the factors in `weighted_by`. A new row counts as incomplete if
+    it lacks its offset or one of those factors. `left_out` lists the terms that are not evaluated.
+
+    `otherwise` is the advice for a table that lacks a whole column of those factors. `as_shown` is
+    for results with a value for each row, which under na.omit leave out the fit's incomplete rows.
     """
     design, offset, parts = inner.request.design, inner.meaning.offset, [*weighted_by]
     if newdata is None:
@@ -39,11 +44,13 @@ def at_hand(
     else:
         rows = inner.new_rows(newdata, location_only=inner.model is FIRST_STAGE, left_out=left_out)
         frame = Frame(newdata, "newdata")
-        parts = [own.on(frame, otherwise) for own in parts] + ([offset.on(frame)] if offset else [])
+        parts = [part.on(frame, otherwise) for part in parts] + (
+            [offset.on(frame)] if offset else []
+        )
         rows = rows.only(~np.isnan(product(parts, len(rows.kept))))
-        parts = [own.kept(rows.kept) for own in parts]
-        for own in parts:
-            check_new_values(design, rows, own.table)
+        parts = [part.kept(rows.kept) for part in parts]
+        for part in parts:
+            check_new_values(design, rows, part.table)
         offset = parts.pop() if offset else None
     return AtHand(rows.with_offset(offset) if offset else rows, product(parts, len(rows.offset)))
 
@@ -51,7 +58,7 @@ def at_hand(
 def columns_needed(
     inner: Internals, weighted_by: Sequence[RowValues] = (), left_out: Sequence[str] = ()
 ) -> list[str]:
-    """Those that `at_hand` reads from new rows."""
+    """Return the names of the columns that `at_hand` reads from new rows."""
     columns = inner.inputs(location_only=inner.model is FIRST_STAGE, left_out=left_out)[1]
     parts = (*weighted_by, *filter(None, [inner.meaning.offset]))
-    return list(dict.fromkeys([*columns, *(name for own in parts for name in own.columns)]))
+    return list(dict.fromkeys([*columns, *(name for part in parts for name in part.columns)]))

@@ -1,6 +1,6 @@
 """Sums of predictions over rows, each with its gradient in the coefficients.
 
-Every effect, total and curve is a function of these, so the delta method is written once.
+Every effect, total and curve is a function of these sums, so the delta method is written once.
 """
 
 import operator
@@ -29,7 +29,7 @@ _Part = tuple[float, Matrix, Any]  # a sign, some columns of the model matrix, a
 
 @dataclass(frozen=True, eq=False)
 class Linearised:
-    """Values of any shape, and their gradients along one more axis."""
+    """An array of values, with their gradients along an extra last axis, for the delta method."""
 
     value: FloatArray
     gradient: FloatArray
@@ -60,23 +60,28 @@ def sums(
     *,
     on_link: bool = False,
 ) -> Linearised:
-    """Σ weight × mean response, by setting and group. gSEM's gradient runs on to its response's.
+    """Return Σ weight × mean response for each setting and group of rows, with its gradient.
 
-    Ordered classes are a third axis. The gradient runs on to any parameters in the family's mean.
-    `on_link` gives in its place what each setting adds to the linear predictor.
+    A setting is a value that the `exposure` is given. Ordered classes add a third axis. With
+    `on_link`, the change that each setting makes in the linear predictor replaces the mean
+    response.
+
+    The gradient is in the coefficients, then in the coefficients of gSEM's regression of the
+    response, then in any parameters of the family on which the mean depends.
     """
     solution, family = inner.solution, inner.family
-    stages = [own for own in (solution, solution.response_solution) if own is not None]
-    beta = np.concatenate([own.coefficients for own in stages])
+    stages = [stage for stage in (solution, solution.response_solution) if stage is not None]
+    beta = np.concatenate([stage.coefficients for stage in stages])
     expected = Expected.of_one if on_link else family.expected
-    n_classes, n_own = expected(np.empty((0, 1))).in_parameters.shape[1:]
-    shape = len(settings), population.n_groups, n_classes, len(beta) + n_own
+    n_classes, n_parameters = expected(np.empty((0, 1))).in_parameters.shape[1:]
+    shape = len(settings), population.n_groups, n_classes, len(beta) + n_parameters
     require_memory(64 * np.prod(shape, dtype=float), f"A result for {shape[1]:,} groups")
     if exposure is not None:
         exposure.warn_if_far(population.rows, list(settings))
-        if on_link:  # only the terms that it reaches count
-            is_own = any(setting.is_added for setting in settings)
-            population = population.distinct(exposure.partners + [exposure.name] * is_own)
+        if on_link:  # only the terms that use the exposure count, so many rows can be merged
+            uses_observed = any(setting.is_added for setting in settings)
+            columns = [*exposure.partners, exposure.name] if uses_observed else exposure.partners
+            population = population.distinct(columns)
     blocks = prediction.blocks(solution, population.rows)
 
     def of_block(number: int) -> Linearised:
@@ -87,17 +92,18 @@ def sums(
         if not on_link:
             spans = slice(p := len(solution.names)), slice(p, len(beta))
             parts = [
-                (1, own.model_matrix(rows), at) for own, at in zip(stages, spans, strict=False)
+                (1, stage.model_matrix(rows), at) for stage, at in zip(stages, spans, strict=False)
             ]
             eta = _times(parts, beta)
-            eta += rows.offset * (inner.model is not FIRST_STAGE)
+            if inner.model is not FIRST_STAGE:
+                eta += rows.offset
         for j, setting in enumerate(settings):
-            own_eta, added = eta, []
+            changed_eta, added = eta, []
             if exposure is not None and setting is not AS_OBSERVED:
                 changed = exposure.changed(rows, setting)
                 added = list(_differences(inner, exposure, rows, changed))
-                own_eta = eta + _times(added, beta) + changed.offset - rows.offset
-            mean, slope, direct = expected(own_eta[:, np.newaxis])
+                changed_eta = eta + _times(added, beta) + changed.offset - rows.offset
+            mean, slope, direct = expected(changed_eta[:, np.newaxis])
             weights = population.weights[chosen]
             for k in range(n_classes):
                 value[j, :, k] = np.bincount(codes, weights * mean[:, k], shape[1])
@@ -105,8 +111,8 @@ def sums(
                 by_group = NearlySparse.of(sparse.csr_array(entries, (shape[1], len(codes))))
                 for sign, X, at in (*parts, *added):
                     gradient[j, :, k][:, at] += sign * np.asarray(by_group @ X)
-                for place, own in enumerate(direct[:, k].T, len(beta)):
-                    gradient[j, :, k, place] = np.bincount(codes, weights * own, shape[1])
+                for place, derivative in enumerate(direct[:, k].T, len(beta)):
+                    gradient[j, :, k, place] = np.bincount(codes, weights * derivative, shape[1])
         return Linearised(value, gradient)
 
     with one_blas_thread():
@@ -117,15 +123,19 @@ def sums(
 def _differences(
     inner: Internals, exposure: Exposure, rows: Predictors, changed: Predictors
 ) -> Iterator[_Part]:
-    """Of the model matrix. A raw column and its residual move alike, since the trend is held."""
+    """Yield the signed pieces of the change in the model matrix from `rows` to `changed`.
+
+    A covariate's residual moves by as much as its raw column, since the trend stays as fitted.
+    """
     solution, raw = inner.solution, inner.request.design.parametric_names
-    own = [raw.index(name) for name in exposure.parametric]
+    raw_positions = [raw.index(name) for name in exposure.parametric]
     positions = [solution.names.index(name) for name in exposure.parametric]
-    yield 1, changed.parametric[:, own] - rows.parametric[:, own], positions
+    yield 1, changed.parametric[:, raw_positions] - rows.parametric[:, raw_positions], positions
     for block in exposure.smooths:
         yield 1, solution.smooth_matrix(block, changed), block.columns
         yield -1, solution.smooth_matrix(block, rows), block.columns
 
 
 def _times(parts: Sequence[_Part], beta: FloatArray) -> Any:
+    """Return Xβ, where X is the sum of these signed pieces of a model matrix."""
     return reduce(operator.add, (sign * (X @ beta[at]) for sign, X, at in parts))

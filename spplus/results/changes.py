@@ -1,4 +1,4 @@
-"""A column of the data that is changed, the terms that it reaches, and the values that it takes."""
+"""A change to a column of the data: the terms that it affects, and the values that are tried."""
 
 from dataclasses import dataclass
 from numbers import Real
@@ -28,7 +28,7 @@ from spplus.tables.levels import level_label
 
 @dataclass(frozen=True)
 class Setting:
-    """One value for every row, or with `is_added` each row's own plus this."""
+    """A value that a column takes in every row, or with `is_added` an amount added to each row."""
 
     value: Any
     is_added: bool = False
@@ -38,7 +38,11 @@ AS_OBSERVED = Setting(0.0, is_added=True)
 
 
 class Exposure:
-    """The spatial effect and the first stages' trends are no part of it, so they stay as fitted."""
+    """A column of the data whose effect is wanted, with the terms of the model that use it.
+
+    The spatial effect and the first stages' trends are not among those terms, so they stay as
+    fitted. `partners` lists the other columns that the terms use.
+    """
 
     def __init__(self, inner: Internals, name: Any) -> None:
         self.name, self._design, self._offset = name, inner.request.design, inner.meaning.offset
@@ -46,7 +50,7 @@ class Exposure:
         if model is FIRST_STAGE:
             raise InputError("A first stage has no effects. Ask the fit that it belongs to.")
         held = request.spatial_specs if model.needs_location else ()
-        blocks = [own for own in inner.solution.smooths if own.spec.trend_of is None]
+        blocks = [block for block in inner.solution.smooths if block.spec.trend_of is None]
         reads: dict[Any, list[Node]] = {
             label: list(nodes) for label, nodes in formula.terms.items()
         }
@@ -54,16 +58,16 @@ class Exposure:
         offsets = [*formula.offsets, *([self._offset.node] if self._offset else [])]
         reads |= {number: [node] for number, node in enumerate(offsets)}
         columns = {
-            key: {n for node in own for n in operand_names(node)} for key, own in reads.items()
+            key: {n for node in nodes for n in operand_names(node)} for key, nodes in reads.items()
         }
         if any(name in operand_names(node) for node in smooth_variables(held).values()):
             raise InputError(
                 f"`{name}` is part of the effect of location, which stays as fitted in the "
-                f"{model.label} model. spatial_effect() gives that, and gam() lets it change."
+                f"{model.label} model. spatial_effect() gives the effect of location, and gam() "
+                "lets it change."
             )
-        if not (
-            reached := [key for key in reads if isinstance(name, str) and name in columns[key]]
-        ):
+        reached = [key for key in reads if isinstance(name, str) and name in columns[key]]
+        if not reached:
             known = sorted(set().union(*columns.values()))
             raise InputError(
                 f"No term of the model uses a column {name!r}.{suggestion(str(name), known)} Name "
@@ -71,11 +75,13 @@ class Exposure:
             )
         self.smooths = [key for key in reached if isinstance(key, SmoothBlock)]
         spans = (self._design.term_columns[key] for key in reached if isinstance(key, str))
-        self.parametric = [own for span in spans for own in self._design.parametric_names[span]]
+        self.parametric = [
+            column for span in spans for column in self._design.parametric_names[span]
+        ]
         self.partners = sorted(set().union(*(columns[key] for key in reached)) - {name})
         self._nodes = [node for key in reached for node in reads[key]]
         self.observed, self._counts = at_hand(inner, None).rows.table[name], inner.counts
-        untreated = [own for own in self.parametric if own not in request.treated]
+        untreated = [column for column in self.parametric if column not in request.treated]
         if model.regresses_response and (untreated := untreated + [b.label for b in self.smooths]):
             raise InputError(
                 f"gSEM gives no effect of `{name}`, since {named(untreated)} is not treated: the "
@@ -84,35 +90,43 @@ class Exposure:
 
     @property
     def levels(self) -> list[Any] | None:
-        """If it is a factor or is made one, with the reference first."""
+        """The column's levels with the reference first, or None if it is used as a number.
+
+        A numeric column has levels if a term makes it a factor, or takes its values for areas.
+        """
         parts = (part for node in self._nodes for part in walk_operands(node))
         calls = (p for p in parts if isinstance(p, Call) and p.function in FACTOR_FUNCTIONS)
-        is_made_one = any(getattr(call.arguments[0], "name", None) == self.name for call in calls)
+        is_made_factor = any(
+            getattr(call.arguments[0], "name", None) == self.name for call in calls
+        )
         takes_areas = any(
             block.spec.takes_areas and self.name in block.spec.variables for block in self.smooths
         )
-        if self.observed.dtype.kind == "f" and not is_made_one and not takes_areas:
+        if self.observed.dtype.kind == "f" and not is_made_factor and not takes_areas:
             return None
         values = self.observed.dropna().drop_duplicates().sort_values().tolist()
         labels = [level_label(value) for value in values]
         orders = (
-            own
-            for label, (own, _) in self._design.recipe.levels.in_terms.items()
-            if self._is_its(label)
+            term_levels
+            for label, (term_levels, _) in self._design.recipe.levels.in_terms.items()
+            if self._uses_column(label)
         )
-        order = next((own for own in orders if set(own) == set(labels)), labels)
+        order = next((candidate for candidate in orders if set(candidate) == set(labels)), labels)
         return [values[labels.index(label)] for label in order]
 
     @property
     def two_values(self) -> list[float] | None:
-        """Of a column such as 0 and 1, where adding 1 would take some rows to a third value."""
+        """The two values of a numeric column that has only two, 1 apart, or else None.
+
+        In a column of 0 and 1, for example, adding 1 would take some rows to a third value.
+        """
         if self.observed.dtype.kind != "f":
             return None
         ends = [float(self.observed.min()), float(self.observed.max())]
         return ends if ends[1] - ends[0] == 1 and self.observed.dropna().isin(ends).all() else None
 
     def contrasts(self, change: Any) -> tuple[Setting, dict[Any, Setting], str]:
-        """What is compared with, each alternative by its label, and the change in words."""
+        """Return the baseline setting, the alternatives by label, and the `change` in words."""
         if pd.api.types.is_list_like(change):
             if len(pair := list(change)) != 2:
                 raise InputError(f"As a pair, `change` must be (from, to), not {change!r:.40}.")
@@ -153,10 +167,13 @@ class Exposure:
         return float(quantiles(self.observed, self._counts, 0.5))
 
     def changed(self, rows: Predictors, setting: Setting) -> Predictors:
-        """Of rows that have their whole offset."""
+        """Return the rows with the column at `setting`, and their terms evaluated again.
+
+        The offset of `rows` must include the `offset=` argument, as the result's offset does.
+        """
         values = rows.table[self.name] + setting.value if setting.is_added else setting.value
         table = rows.table.assign(**{self.name: values})
-        with gathered():  # of new levels, which the rows themselves have had
+        with gathered():  # the unchanged rows already gave any warning about new levels
             new = self._design.evaluate(table)
         offset = self._offset and self._offset.on(Frame(table))
         if not new.kept.all() or (offset and np.isnan(offset.values).any()):
@@ -167,7 +184,10 @@ class Exposure:
         return new.with_offset(offset) if offset else new
 
     def warn_if_far(self, rows: Predictors, settings: list[Setting]) -> None:
-        """From the rows with its least and its greatest value."""
+        """Warn if a setting takes a smooth of the column far beyond the fitted data.
+
+        Only the rows with the column's least and greatest values are tried.
+        """
         if self.smooths and self.observed.dtype.kind == "f":
             values = rows.table[self.name].to_numpy()
             ends = rows.take(np.array([np.nanargmin(values), np.nanargmax(values)]))
@@ -176,16 +196,19 @@ class Exposure:
                 new = self._design.evaluate(pd.concat(tables, ignore_index=True))
             warn_if_far(self.smooths[0].spec, self._design.predictors.variables, new.variables)
 
-    def _is_its(self, label: str) -> bool:
+    def _uses_column(self, label: str) -> bool:
+        """Return True if `label` is a variable of the formula that is made from this column."""
         return any(
             deparse(node) == label and self.name in operand_names(node) for node in self._nodes
         )
 
 
 def _as_label(value: Any) -> Any:
+    """Return a whole float as an int, and any other value unchanged."""
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def _shown(value: Any) -> str:
+    """Format a value of the column for the words that describe a change."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     return f"{value:.{4 if abs(float(value)) < 1000 else 7}g}" if is_number else str(value)

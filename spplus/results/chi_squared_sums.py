@@ -4,16 +4,17 @@ import numpy as np
 
 from spplus.matrices.arrays import FloatArray
 
-_SPACING = 0.08  # of the nodes, as a share of the path's lean
+_SPACING = 0.08  # between the nodes of the quadrature, as a multiple of `lean`
 _RUN = np.arange(150) + 0.5
 _FARTHEST = 50
 
 
 def upper_tail(statistic: float, weights: FloatArray, residual_df: float | None = None) -> float:
-    """P(Σ wᵢχ²₁ > statistic), or with an estimated scale, P(Σ wᵢχ²₁ > statistic · χ²_ν / ν).
+    """Return P(Σ wᵢχ²₁ > statistic), where the wᵢ are the `weights`.
 
-    The moment generating function is inverted along a hyperbola through the saddle point, where
-    the integrand is smooth, so that even a tiny probability has all its digits.
+    With an estimated scale on ν = `residual_df`, return P(Σ wᵢχ²₁ > statistic · χ²_ν / ν). The
+    moment generating function is inverted along a hyperbola through the saddle point, where the
+    integrand is smooth, so that even a tiny probability has all its digits.
     """
     from scipy.optimize import brentq  # slow to import, and most fits never need it
 
@@ -34,7 +35,8 @@ def upper_tail(statistic: float, weights: FloatArray, residual_df: float | None 
         return 0.0
     saddle = brentq(slope, 1e-12, edge, xtol=1e-17)
     width = (2 * df @ (w / (1 - 2 * w * saddle)) ** 2 + saddle**-2) ** -0.5
-    # The integrand swells like exp(lean² · len(weights) / 4) where the path passes its poles.
+    # `lean` tilts the path from the vertical. It is kept small because the integrand swells like
+    # exp(lean² · len(weights) / 4) where the path passes its poles.
     lean = min(0.5, 3 / np.sqrt(weights.size))
     integral, spacing = 0j, _SPACING * lean
     for start in np.arange(0, _FARTHEST, spacing * len(_RUN)):

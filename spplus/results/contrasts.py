@@ -20,7 +20,11 @@ from spplus.results.ratios import interval_headings
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TTest:
-    """For each combination Rβ: its `effect` and `sd`, and the test that it equals `null`."""
+    """Tests of linear combinations Rβ of the coefficients.
+
+    Each combination has an estimate `effect` and a standard error `sd`, and is tested against the
+    value `null`.
+    """
 
     labels: Sequence[str]
     effect: FloatArray
@@ -30,30 +34,30 @@ class TTest:
 
     @property
     def tvalue(self) -> FloatArray:
-        """Also `statistic`."""
+        """The t or z statistic of each combination. `statistic` is another name for it."""
         return (self.effect - self.null) / self.sd
 
     statistic = tvalue
 
     @property
     def pvalue(self) -> FloatArray:
-        """Two-sided."""
+        """The two-sided p-value of each combination."""
         return 2 * special.stdtr(self.df_denom, -np.abs(self.tvalue))
 
     def conf_int(self, alpha: float = 0.05) -> FloatArray:
-        """A row for each combination."""
+        """Return intervals of level 1 − `alpha`, as a row (low, high) for each combination."""
         reach = special.stdtrit(self.df_denom, 1 - checks.probability(alpha, "alpha") / 2) * self.sd
         return np.column_stack([self.effect - reach, self.effect + reach])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """With statsmodels' headings."""
+        """Return the tests and the intervals of level 1 − `alpha`, under statsmodels' headings."""
         letter = "z" if np.isinf(self.df_denom) else "t"
         headings = ["coef", "std err", letter, f"P>|{letter}|", "Conf. Int. Low", "Conf. Int. Upp."]
         values = [self.effect, self.sd, self.tvalue, self.pvalue, self.conf_int(alpha)]
         return pd.DataFrame(np.column_stack(values), list(self.labels), headings)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The same, laid out for reading."""
+        """Return the tests and the intervals of level 1 − `alpha`, laid out for reading."""
         table = self.summary_frame(alpha)
         rows = [
             (label, *map(number, (effect, sd, t)), significance(p)[0], *map(number, ends))
@@ -67,19 +71,21 @@ class TTest:
 
 
 def read_hypotheses(
-    given: Any, names: Sequence[str], n_parametric: int
+    hypotheses: Any, names: Sequence[str], n_parametric: int
 ) -> tuple[list[str], FloatArray, FloatArray]:
-    """Labels, and R and q of the hypotheses Rβ = q."""
-    texts = [given] if isinstance(given, str) else given
+    """Return (labels, R, q) for the hypotheses Rβ = q, given as text, as R or as (R, q)."""
+    texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
     if isinstance(texts, list | tuple) and texts and all(isinstance(text, str) for text in texts):
-        found = [each for text in texts for each in _from_text(text, names)]
-        labels, forms = [label for label, _ in found], np.array([form for _, form in found])
+        parsed = [hypothesis for text in texts for hypothesis in _from_text(text, names)]
+        labels, forms = [label for label, _ in parsed], np.array([form for _, form in parsed])
         R, q = forms[:, :-1], -forms[:, -1]
     else:
-        is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
+        is_pair = (
+            isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]) > 0
+        )
         try:
-            R = np.atleast_2d(np.asarray(given[0] if is_pair else given, dtype=float))
-            q = np.broadcast_to(np.asarray(given[1] if is_pair else 0, float).ravel(), len(R))
+            R = np.atleast_2d(np.asarray(hypotheses[0] if is_pair else hypotheses, dtype=float))
+            q = np.broadcast_to(np.asarray(hypotheses[1] if is_pair else 0, float).ravel(), len(R))
         except (TypeError, ValueError):
             R = np.empty((0, 0))
         if R.ndim != 2 or R.shape[1] not in (n_parametric, len(names)):
@@ -95,14 +101,19 @@ def read_hypotheses(
 
 
 def _from_text(text: str, names: Sequence[str]) -> list[tuple[str, FloatArray]]:
-    """Each hypothesis as weights for the coefficients, and last a constant."""
+    """Parse hypotheses that commas separate, and return a (label, vector) pair for each.
+
+    The vector holds a weight for each coefficient and then a constant. The hypothesis is that the
+    weighted sum plus the constant is zero.
+    """
     # R's names hold brackets, commas and operators, so they are put aside before parsing.
     place = {name: j for j, name in enumerate(names)}
     present = sorted((name for name in names if name in text), key=len, reverse=True)
     pattern = rf"(?<![\w.])(?:{'|'.join(map(re.escape, present)) or '(?!)'})(?![\w.])"
-    coded = re.sub(pattern, lambda found: f".b{place[found[0]]}", text)
+    coded = re.sub(pattern, lambda match: f".b{place[match[0]]}", text)
 
     def form(node: Node) -> FloatArray:
+        """Return a linear expression as a weight for each coefficient, and then a constant."""
         weights = np.zeros(len(names) + 1)
         if isinstance(node, Constant) and isinstance(node.value, float):
             weights[-1] = node.value
@@ -120,7 +131,7 @@ def _from_text(text: str, names: Sequence[str]) -> list[tuple[str, FloatArray]]:
                 return right * left[-1]
         raise FormulaError("It is not linear.")
 
-    found: list[tuple[str, FloatArray]] = []
+    parsed: list[tuple[str, FloatArray]] = []
     for hypothesis in coded.split(","):
         label = re.sub(
             r"\.b(\d+)", lambda code: names[int(code[1]) % len(names)], hypothesis
@@ -132,5 +143,5 @@ def _from_text(text: str, names: Sequence[str]) -> list[tuple[str, FloatArray]]:
                 f"{label!r} must be a sum of multiples of coefficients, which may equal a number, "
                 f'as in "a - 2 * b = 1". The coefficients are {listing(names)}.'
             ) from None
-        found += [(label, sides[0] - other) for other in sides[1:] or [0 * sides[0]]]
-    return found
+        parsed += [(label, sides[0] - other) for other in sides[1:] or [0 * sides[0]]]
+    return parsed

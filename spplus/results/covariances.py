@@ -1,4 +1,4 @@
-"""A covariance of all the coefficients, of which only parts need ever be formed."""
+"""The covariance of a fit's coefficients, computed only in the parts that are asked for."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,14 +14,15 @@ from spplus.matrices.nearly_sparse import Matrix, NearlySparse
 from spplus.matrices.qr import runs_of
 from spplus.matrices.threads import one_blas_thread
 
-_AT_ONCE = 128  # combinations of the coefficients
+_AT_ONCE = 128  # linear combinations of the coefficients in one step
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """One of the posterior's own kinds, or with `scores` U a sandwich.
+    """The covariance V of the coefficients: a kind that the posterior offers, or a sandwich.
 
-    That is A U'U A, plus the expected squared smoothing bias: the Bayesian less the frequentist.
+    With `scores` U, V is the sandwich A U'U A, where A = (X'WX + S)⁻¹, plus the expected squared
+    smoothing bias. That bias is the Bayesian covariance less the frequentist covariance.
     """
 
     posterior: Posterior
@@ -30,25 +31,29 @@ class Covariance:
     scores: Matrix | None = None  # (any, p), from `robust`
 
     def among(self, columns: Any = slice(None)) -> FloatArray:
-        """The covariance matrix of these coefficients."""
+        """Return the covariance matrix of the coefficients at the positions `columns`."""
         count = len(chosen := self._identity[columns])
         rows = 4 * self.size + (0 if self.scores is None else 2 * len(self.scores))
         require_memory(8 * count * rows, f"The covariance of {count:,} coefficients")
         return self.of_combinations(np.asarray(chosen).T)
 
     def diagonal(self, columns: slice = slice(None)) -> FloatArray:
+        """Return the variances of the coefficients at the positions `columns`."""
         if self.kind != "bayes":
             return self.of_rows(self._identity[columns])
         with one_blas_thread():
             return np.maximum(self.posterior.variances(columns), 0)
 
     def of_rows(self, rows: Matrix, columns: Any = slice(None)) -> FloatArray:
-        """The variance of each row times these coefficients. Rounding can take one below zero."""
+        """Return the variance of x'β for each row x, over the coefficients at `columns`.
+
+        A variance that rounding takes below zero is returned as zero.
+        """
         variances, posterior = np.empty(len(rows)), self.posterior
         with one_blas_thread():
             if self.kind == "bayes":
                 return np.maximum(posterior.scale * posterior.quadratic_forms(rows, columns), 0)
-            is_whole = self.size <= min(len(rows), MOST_DENSE)  # and so the cheaper
+            is_whole = self.size <= min(len(rows), MOST_DENSE)  # forming all of V is then cheaper
             V = self._whole[columns][:, columns] if is_whole else None
             for run in runs_of(len(rows), _AT_ONCE):
                 X = np.asarray(rows[run])
@@ -61,7 +66,7 @@ class Covariance:
         return np.maximum(variances, 0)
 
     def of_combinations(self, L: FloatArray) -> FloatArray:
-        """L'VL."""
+        """Return L'VL, the covariance matrix of the linear combinations L'β."""
         posterior = self.posterior
         with one_blas_thread():
             if self.scores is None:

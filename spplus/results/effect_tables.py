@@ -1,4 +1,4 @@
-"""The effects of changes that were asked for, as the commands and the report show them."""
+"""Tables of the effects of changes in covariates, as the commands and the report show them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,11 +16,15 @@ _ENDS = ("estimate", "conf_low", "conf_high")
 def effects_of_changes(
     result: Any, family: Family, changes: Mapping[str, Any], by: Any, **intervals: Any
 ) -> pd.DataFrame:
-    """Of a fit or an assessment: differences of the mean response, and ratios unless the linear
-    predictor is that mean. Ordered classes add the column `class`."""
+    """Return one table of the effects of all the `changes`, from a fit or an assessment.
+
+    It has differences of the mean response, and also ratios unless the linear predictor is that
+    mean. Ordered classes add the column `class`.
+    """
     parts = []
+    scales = ("difference",) if family.predicts_mean else ("difference", "ratio")
     for variable, change in changes.items():
-        for scale in ("difference", "ratio")[: 2 - family.predicts_mean]:
+        for scale in scales:
             table = result.effect(variable, change, scale=scale, by=by, **intervals)
             index = (table.index.droplevel(-1) if family.classes else table.index).to_frame(
                 index=False
@@ -43,9 +47,10 @@ def effects_of_changes(
 
 
 def change_tables(effects: pd.DataFrame, by: Any, level: float) -> list[Table]:
-    names = [own if isinstance(own, str) else "group" for own in by_columns(by)]
+    """Lay out the result of `effects_of_changes`, as a table for each change and scale."""
+    names = [column if isinstance(column, str) else "group" for column in by_columns(by)]
     tables, name = [], ", ".join(dict.fromkeys(names))
-    for (variable, change, scale), own in effects.groupby(
+    for (variable, change, scale), part in effects.groupby(
         ["variable", "change", "scale"], sort=False
     ):
         rows = [
@@ -63,9 +68,9 @@ def change_tables(effects: pd.DataFrame, by: Any, level: float) -> list[Table]:
                 *(number(row[end], 4) for end in _ENDS),
                 significance(row["p_value"])[0],
             )
-            for _, row in own.iterrows()
+            for _, row in part.iterrows()
         ]
-        subject = "probabilities" if "class" in own else "mean responses"
+        subject = "probabilities" if "class" in part else "mean responses"
         title = f"{scale.capitalize()} of the {subject}, for {variable} {change}"
         tables.append(Table(title, ("", "Estimate", *interval_headings(level), "p-value"), rows))
     return tables

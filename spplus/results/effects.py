@@ -32,12 +32,13 @@ _NO_SHRINKAGE = 0.01  # degrees of freedom
 
 
 class Effects(ABC):
-    """Each result has the columns of `tidy`, with intervals by the delta method.
+    """The methods of `Fit` that give effects, attributable cases, curves and totals.
 
-    The effect of location, and every first stage's trend, stay as fitted while a column changes.
-    A row counts by its trials and repeats, and has its offset, be that a term or an argument.
-    For ocat, what is said of the mean response holds for each class's probability, and the index
-    has a last level, `class`.
+    Each result has the columns of `tidy`, with intervals by the delta method. The effect of
+    location, and every first stage's trend, stay as fitted while a column changes. A row is
+    weighted by its trials and repeats, and its offset is included, whether that is a term or an
+    argument. For ocat, what is said of the mean response holds for each class's probability, and
+    the index has a last level, `class`.
     """
 
     @property
@@ -62,7 +63,7 @@ class Effects(ABC):
         cov_type: CovType = "bayes",
         groups: Any = None,
     ) -> pd.DataFrame:
-        """The effect of changing a column of the data, through every term, averaged over rows.
+        """Return the average effect of changing a column of the data, through all its terms.
 
         Args:
             variable: The column, as it is in the data: "x" for a term log(x).
@@ -71,8 +72,8 @@ class Effects(ABC):
                 factor, by default each level against the reference.
             scale: The "difference" or "ratio" of the mean responses, or "link" for the mean
                 difference of the linear predictors. A ratio's interval and test are from its log.
-            by: A column or a list of them, for a row at each of their combinations.
-            newdata: The rows to average over, by default the fit's.
+            by: A column or a list of columns. Each combination of their values gets its own effect.
+            newdata: The rows to average over, by default the fitted rows.
             weights: How much each row counts, in place of its trials and repeats: a number, an
                 array, a column or an expression.
             exponentiate: With scale="link", give an odds or rate ratio.
@@ -100,10 +101,10 @@ class Effects(ABC):
         if scale == "ratio" and not (means.value > 0).all():
             raise InputError('A ratio needs positive mean responses. Use scale="difference".')
         effects = (means[1:] / means[:1]).log() if scale == "ratio" else means[1:] - means[:1]
-        is_one = list(others) == [variable]
-        labels = pd.Index(list(others), name="term" if is_one else variable)
+        is_single_change = list(others) == [variable]
+        labels = pd.Index(list(others), name="term" if is_single_change else variable)
         table = self._table(effects, population, labels, Intervals(level, cov_type, groups))
-        table = _without_labels(table, population) if is_one else table
+        table = _without_labels(table, population) if is_single_change else table
         table = _from_logs(table) if scale == "ratio" else table
         table = exponentiated(table) if exponentiate else table
         table.attrs["change"] = words
@@ -120,10 +121,17 @@ class Effects(ABC):
         cov_type: CovType = "bayes",
         groups: Any = None,
     ) -> pd.DataFrame:
-        """The fitted total, less that with every row at `reference`.
+        """Return how much of the fitted total is attributable to a column of the data.
+
+        That is the fitted total, less the total with the column at `reference` in every row.
+
+        Args:
+            variable, by, weights, level, cov_type, groups: As in `effect`.
+            reference: The value that the column would have with no exposure.
 
         Returns:
-            The rows `cases` and `fraction`, for each level of `by`. `weights` is as in `effect`.
+            For each group of `by`, the row `cases` with the difference of the totals, and the row
+            `fraction` with that difference as a share of the fitted total.
 
         Example:
             >>> counties = spplus.load_dataset("nc_sids").eval("share = NWBIR74 / BIR74")
@@ -156,13 +164,14 @@ class Effects(ABC):
         cov_type: CovType = "bayes",
         groups: Any = None,
     ) -> pd.DataFrame:
-        """The effect of each value against a reference, on the scale of the link.
+        """Return the effect of a column at each value against a reference, on the link scale.
 
         Args:
             variable, by, exponentiate, level, cov_type, groups: As in `effect`.
-            values: By default 100 over the column's range, or a factor's levels.
-            reference: By default the median, or a factor's first level.
-            simultaneous: A band that holds the whole curve of each group with this chance.
+            values: The values of the column, by default 100 over its range, or a factor's levels.
+            reference: The value to compare with, by default the median, or a factor's first level.
+            simultaneous: Give a band that holds each group's whole curve with probability `level`,
+                in place of pointwise intervals.
 
         Returns:
             A row for each group and value. `.attrs["reference"]` has the reference.
@@ -181,7 +190,7 @@ class Effects(ABC):
             list(values) if pd.api.types.is_list_like(values) else [values], name=variable
         )
         if labels.empty:
-            raise InputError("`values` is empty. Give some, or leave it out.")
+            raise InputError("`values` is empty. Give at least one value, or leave it out.")
         if reference is None:
             reference = levels[0] if levels else exposure.median()
         if is_joint := checks.flag(simultaneous, "simultaneous"):
@@ -208,11 +217,15 @@ class Effects(ABC):
         cov_type: CovType = "bayes",
         groups: Any = None,
     ) -> pd.DataFrame:
-        """The sum of the mean responses, each times its row's trials and repeats.
+        """Return the sum of the mean responses, each times its row's trials and repeats.
 
-        `weights` takes the place of those, as in `effect`: the areas of a grid's cells, or
-        "w / sum(w)" for a mean. Under a log link, and for ziP, its interval is found on the
-        log scale.
+        Under a log link, and for ziP, the interval is found on the log scale.
+
+        Args:
+            newdata: The rows to sum over, by default the fitted rows.
+            weights: How much each row counts, in place of its trials and repeats. Give the areas of
+                a grid's cells, for example, or "w / sum(w)" for a mean.
+            by, level, cov_type, groups: As in `effect`.
 
         Example:
             >>> counties = spplus.load_dataset("nc_sids")
@@ -239,13 +252,17 @@ class Effects(ABC):
 
     def _table(
         self,
-        found: Linearised,
+        quantities: Linearised,
         population: Population,
         labels: pd.Index,
         intervals: Intervals,
         is_joint: bool = False,
     ) -> pd.DataFrame:
-        """From values by label, group and any class. gSEM's regressions count as independent."""
+        """Return a table of estimates with errors, tests and intervals by the delta method.
+
+        The axes of `quantities` are the label, the group and any class. With `is_joint`, each
+        group's intervals form a simultaneous band. gSEM's two regressions are taken as independent.
+        """
         inners = [self._inner, *([self.response_fit._inner] if self.response_fit else [])]
         covariances = [intervals.covariance(inner) for inner in inners]
 
@@ -253,7 +270,7 @@ class Effects(ABC):
             parts = np.split(gradients.T, [covariances[0].size])
             return sum(V.of_combinations(L) for V, L in zip(covariances, parts, strict=False))
 
-        df, by_group = intervals.df(self._inner), found.gradient.swapaxes(0, 1)
+        df, by_group = intervals.df(self._inner), quantities.gradient.swapaxes(0, 1)
         gradients = by_group.reshape(-1, by_group.shape[-1])
         runs = runs_of(len(gradients), _AT_ONCE)
         variances = np.concatenate([covariance(gradients[run]).diagonal() for run in runs])
@@ -263,44 +280,52 @@ class Effects(ABC):
             variances += spread.added(direct, in_beta @ spread.slopes)
         critical: Any = critical_value(level := intervals.level, df)
         if is_joint:
-            each = [simultaneous_critical_value(covariance(own), level, df) for own in by_group]
-            critical = np.repeat(each, len(labels))
+            critical_by_group = [
+                simultaneous_critical_value(covariance(group), level, df) for group in by_group
+            ]
+            critical = np.repeat(critical_by_group, len(labels))
         levels = [labels] if population.groups is None else [population.groups, labels]
-        if found.value.ndim > 2:
+        if quantities.value.ndim > 2:
             levels.append(pd.Index(self._inner.family.classes, name="class"))
         index = _crossed(levels) if levels[1:] else labels
-        estimates = found.value.swapaxes(0, 1).ravel()
+        estimates = quantities.value.swapaxes(0, 1).ravel()
         return inference_table(estimates, np.sqrt(np.maximum(variances, 0)), df, critical, index)
 
 
 def _crossed(indexes: Sequence[pd.Index]) -> pd.MultiIndex:
-    """Every combination, where an index may have several levels itself."""
+    """Return every combination of the indexes' entries. An index may have several levels."""
     places = np.indices([*map(len, indexes)]).reshape(len(indexes), -1)
-    each = (index[own] for index, own in zip(indexes, places, strict=True))
+    expanded = (index[positions] for index, positions in zip(indexes, places, strict=True))
     return pd.MultiIndex.from_arrays(
-        [index.get_level_values(level) for index in each for level in range(index.nlevels)]
+        [index.get_level_values(level) for index in expanded for level in range(index.nlevels)]
     )
 
 
 def _without_labels(table: pd.DataFrame, population: Population) -> pd.DataFrame:
-    """Beside the groups, a label that is the same in every row says nothing."""
+    """Drop the index level that has the same label in every row, if the table has groups."""
     return table if population.groups is None else table.droplevel(population.groups.nlevels)
 
 
 def _setting(value: Any) -> Setting:
     if pd.api.types.is_list_like(value):
-        raise InputError(f"A reference or value must be a single one, not {value!r:.40}.")
+        raise InputError(
+            f"A reference or value must be a single number or level, not {value!r:.40}."
+        )
     return Setting(value)
 
 
 def _from_logs(table: pd.DataFrame) -> pd.DataFrame:
-    """As in R's emmeans, the standard error is the ratio's own."""
+    """Turn a table of log ratios into ratios, with standard errors of the ratios as in emmeans."""
     ratios = exponentiated(table)
     return ratios.assign(std_error=ratios["estimate"] * ratios["std_error"])
 
 
 def _warn_of_narrow_band(inner: Internals, exposure: Exposure) -> None:
-    """The band is mgcv's. A 0 or 1 says so little that the penalty can straighten a true bend."""
+    """Warn that a penalised curve's band may be too narrow, if the response is 0 or 1.
+
+    The band is the same as mgcv's. Such a response carries so little information that the penalty
+    can straighten a true bend.
+    """
     solution = inner.solution
     if exposure.levels or not inner.meaning.event or not np.isin(solution.response, (0, 1)).all():
         return

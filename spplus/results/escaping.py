@@ -5,7 +5,7 @@ import re
 _LATEX = str.maketrans(
     {
         **{mark: f"\\{mark}" for mark in "&%$#_{}"},
-        **{mark: f"{{{mark}}}" for mark in "[]*"},  # after a line's end, these are its options
+        **{mark: f"{{{mark}}}" for mark in "[]*"},  # after \\, LaTeX reads these as options
         "\\": r"\textbackslash{}",
         "~": r"$\sim$",
         "^": r"\textasciicircum{}",
@@ -22,9 +22,11 @@ _LATEX = str.maketrans(
 
 
 def latex(text: str) -> str:
+    """Escape text so that LaTeX prints it literally."""
     escaped = text.translate(_LATEX).replace("--", "-{}-").replace("   ", r"\quad{}")
     return re.sub(r"^-(?=\d)", "$-$", escaped)
 
 
 def markdown(text: str) -> str:
+    """Escape text so that Markdown shows it literally, on one line."""
     return re.sub(r"([\\`*_\[\]<>|~$&#])", r"\\\1", re.sub(r"[\r\n]+", " ", text))

@@ -1,4 +1,4 @@
-"""A fitted model, the same from either engine."""
+"""The class `Fit`, a fitted model that looks the same whichever engine fitted it."""
 
 import dataclasses
 import math
@@ -38,14 +38,15 @@ ResidualType = Literal["deviance", "pearson", "scaled.pearson", "working", "resp
 class Fit(Predictive, Effects, Sampling, Savable):
     """A fitted model, with mgcv's numbers under statsmodels' names.
 
-    Values for rows are on the index of the data, with NaN for the rows that were dropped, unless
-    `na_action` is "na.omit". gSEM's fitted values and predictions are on the response's scale, and
-    all its other numbers are those of its last regression.
+    Results with a value for each row are on the index of the data. They have NaN in the rows that
+    were dropped, unless `na_action` is "na.omit", which leaves those rows out. gSEM's fitted values
+    and predictions are on the response's scale, and all its other numbers come from its last
+    regression.
 
     Attributes:
         model: "null", "spatial", "spatial_plus", "rsr", "gsem", "augmented" or "first_stage".
         engine: "native" or "mgcv".
-        formula: The formula that was given. For a first stage, its column and right-hand side.
+        formula: The formula that was given. A first stage has "column ~ right-hand side".
     """
 
     def __init__(
@@ -64,7 +65,7 @@ class Fit(Predictive, Effects, Sampling, Savable):
 
     @property
     def family(self) -> str:
-        """As mgcv prints it: "poisson", or "Negative Binomial(2.1)"."""
+        """The family's name as mgcv prints it, such as "poisson" or "Negative Binomial(2.1)"."""
         return self._inner.family.label
 
     @property
@@ -79,26 +80,32 @@ class Fit(Predictive, Effects, Sampling, Savable):
 
     @property
     def bse(self) -> pd.Series:
-        """Standard errors, from the Bayesian covariance as in `summary.gam`."""
+        """The coefficients' standard errors, from the Bayesian covariance as in `summary.gam`."""
         return self._coefficient_table()["std_error"]
 
     @property
     def tvalues(self) -> pd.Series:
-        """Estimates over their standard errors."""
+        """The coefficients divided by their standard errors."""
         return self._coefficient_table()["statistic"]
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided: from t where the scale is estimated, and otherwise from the normal."""
+        """The coefficients' two-sided p-values.
+
+        They come from the t distribution if the scale is estimated, and otherwise from the normal.
+        """
         return self._coefficient_table()["p_value"]
 
     def cov_params(self, cov_type: CovType = "bayes", groups: Any = None) -> pd.DataFrame:
-        """The covariance of the coefficients.
+        """Return the covariance matrix of the coefficients.
 
-        "bayes", "frequentist", "unconditional" and "sandwich" are those of `vcov.gam`. "robust" is
-        a sandwich for heteroscedasticity (HC3), and "cluster" one for dependence within `groups`.
-        "spatial" clusters by compact blocks of the map: `groups` is then their number, by default
-        up to 40, or a column whose groups no block splits.
+        Args:
+            cov_type: "bayes", "frequentist", "unconditional" and "sandwich" are the covariances of
+                `vcov.gam`. "robust" is a sandwich that allows for heteroscedasticity (HC3).
+                "cluster" allows for dependence within `groups`, and "spatial" for dependence within
+                compact blocks of the map.
+            groups: For "cluster", a column or a label for each row. For "spatial", the number of
+                blocks, by default up to 40, or a column whose groups no block may split.
         """
         names = list(self._solution.names)
         covariance = Intervals(cov_type=cov_type, groups=groups).covariance(self._inner)
@@ -107,7 +114,10 @@ class Fit(Predictive, Effects, Sampling, Savable):
     def conf_int(
         self, alpha: float = 0.05, cov_type: CovType = "bayes", groups: Any = None
     ) -> pd.DataFrame:
-        """Intervals of level 1 - alpha for all coefficients, in columns 0 and 1."""
+        """Return intervals of level 1 − `alpha` for all coefficients, in columns 0 and 1.
+
+        `cov_type` and `groups` choose the covariance, as in `cov_params`.
+        """
         level = 1 - checks.probability(alpha, "alpha")
         table = self._coefficient_table(Intervals(level, cov_type, groups))
         return table[["conf_low", "conf_high"]].set_axis([0, 1], axis=1)
@@ -120,9 +130,13 @@ class Fit(Predictive, Effects, Sampling, Savable):
         *,
         exponentiate: bool = False,
     ) -> pd.DataFrame:
-        """The parametric terms, with standard errors, tests and intervals.
+        """Return a table of the parametric coefficients, with errors, tests and intervals.
 
-        With `exponentiate`, the estimate and the interval's ends are ratios.
+        Args:
+            level: The confidence level of the intervals.
+            cov_type, groups: The covariance to use, as in `cov_params`.
+            exponentiate: Turn the estimate and the interval's ends into ratios. The standard error
+                and the test stay on the scale of the link.
         """
         intervals, count = Intervals(level, cov_type, groups), n_parametric(self._solution)
         table = self._coefficient_table(intervals, count).rename_axis("term")
@@ -131,19 +145,29 @@ class Fit(Predictive, Effects, Sampling, Savable):
     def with_intervals(
         self, level: float = 0.95, cov_type: CovType = "bayes", groups: Any = None
     ) -> TableColumn:
-        """For `maketables.ETable`, which then shows these errors and says which they are."""
+        """Return the fit as a column for `maketables.ETable`, with the chosen standard errors.
+
+        The table says which kind of standard error it shows. `level`, `cov_type` and `groups` are
+        as in `tidy`.
+        """
         effects = self.tidy(level, cov_type, groups).drop(self._inner.not_effects)
         return TableColumn(self, effects, Intervals(level, cov_type, groups).label)
 
     def to_list(self) -> list[TableColumn]:
         """Return `[with_intervals()]`, which `maketables.ETable` shows in place of the fit.
 
-        Without this, it would take the fit for a model of statsmodels and list the basis too.
+        Without this method, maketables would take the fit for a model of statsmodels, and would
+        list the coefficients of the smooths too.
         """
         return [self.with_intervals()]
 
     def t_test(self, r_matrix: Any, *, cov_type: CovType = "bayes", groups: Any = None) -> TTest:
-        """Test linear combinations: text such as "a - b = 0, c", a matrix R, or (R, q) for Rβ = q.
+        """Test linear combinations of the coefficients, each with a t or z test.
+
+        Args:
+            r_matrix: The hypotheses, as text such as "a - b = 0, c", as a matrix R for Rβ = 0, or
+                as a pair (R, q) for Rβ = q.
+            cov_type, groups: The covariance to use, as in `cov_params`.
 
         Example:
             >>> boston = spplus.load_dataset("boston")
@@ -158,22 +182,22 @@ class Fit(Predictive, Effects, Sampling, Savable):
         return TTest(labels, R @ solution.coefficients, errors, q, intervals.df(self._inner))
 
     def smooth_table(self) -> pd.DataFrame:
-        """Each smooth's degrees of freedom and its test against zero (Wood 2013)."""
+        """Return each smooth's degrees of freedom and its test against zero (Wood 2013)."""
         with one_blas_thread():
             rows = [dataclasses.astuple(test) for test in self._solution.smooth_tests()]
         labels = pd.Index([smooth.label for smooth in self._solution.smooths], name="smooth")
         return pd.DataFrame(rows, labels, ["edf", "ref_df", "statistic", "p_value"], dtype=float)
 
     def variance_components(self, level: float = 0.95) -> pd.DataFrame:
-        """As `gam.vcomp`: the standard deviation that each estimated `sp` stands for.
+        """Return the standard deviation that each estimated `sp` stands for, as `gam.vcomp` does.
 
-        That of a random effect is in the unit of the linear predictor, and "scale" is the noise's.
-        The intervals need REML or ML. One that runs from 0 to infinity is of a term that the data
-        do not need.
+        A random effect's standard deviation is in the unit of the linear predictor, and the row
+        "scale" is the standard deviation of the noise. The intervals have the confidence `level`,
+        and need REML or ML. An interval from 0 to infinity marks a term that the data do not need.
         """
-        if (found := self._solution.standard_deviations) is None:
+        if (deviations := self._solution.standard_deviations) is None:
             raise InputError("This fit was stored with no variance components. Fit it again.")
-        return components_table(found, level)
+        return components_table(deviations, level)
 
     @property
     def edf(self) -> float:
@@ -182,33 +206,39 @@ class Fit(Predictive, Effects, Sampling, Savable):
 
     @property
     def score(self) -> float:
-        """The criterion at its minimum: mgcv's `gcv.ubre`."""
+        """The smoothing criterion at its minimum, which is mgcv's `gcv.ubre`."""
         return float(self._solution.score)
 
     @property
     def criterion(self) -> str:
-        """GCV, UBRE, REML or ML."""
+        """The name of the smoothing criterion, which is "GCV", "UBRE", "REML" or "ML"."""
         return self._solution.criterion
 
     @property
     def sp(self) -> pd.Series:
-        """The smoothing parameters, fixed ones too, on mgcv's scale."""
+        """The smoothing parameters, both estimated and fixed, on mgcv's scale."""
         return pd.Series(dict(self._solution.sp), name="sp", dtype=float)
 
     @property
     def scale(self) -> float:
-        """The scale parameter: for a Gaussian response, the variance."""
+        """The scale parameter, which for a Gaussian response is the variance."""
         return float(self._solution.scale)
 
     @property
     def family_parameters(self) -> dict[str, float]:
-        """Beside the scale: nb's `theta`, tw's `p`, scat's `nu` and `sigma`, betar's `phi`, ziP's
-        `intercept` and `slope`, and ocat's `cut1`, `cut2` and so on."""
+        """The family's parameters other than the scale, by name.
+
+        These are nb's `theta`, tw's `p`, scat's `nu` and `sigma`, betar's `phi`, ziP's `intercept`
+        and `slope`, and ocat's `cut1`, `cut2` and so on.
+        """
         return dict(self._solution.family_parameters)
 
     @property
     def theta(self) -> Any:
-        """Their values, as mgcv's `getTheta(TRUE)`: a number, a tuple of several, or else None."""
+        """The values of `family_parameters`, as mgcv's `getTheta(TRUE)` gives them.
+
+        This is a number for one parameter, a tuple for several, and None if the family has none.
+        """
         values = tuple(self.family_parameters.values())
         return values[0] if len(values) == 1 else values or None
 
@@ -219,32 +249,35 @@ class Fit(Predictive, Effects, Sampling, Savable):
 
     @property
     def null_deviance(self) -> float:
-        """The deviance with only the intercept and offsets."""
+        """The deviance of the model that has only the intercept and the offsets."""
         return float(self._solution.null_deviance)
 
     @property
     def deviance_explained(self) -> float:
-        """As a share, from 0 to 1."""
+        """The share of the null deviance that the model explains, from 0 to 1."""
         return 1 - self.deviance / self.null_deviance if self.null_deviance else math.nan
 
     @property
     def r_squared(self) -> float:
-        """Adjusted, as in `summary.gam`. NaN for ziP and ocat, for which it gives none."""
+        """The adjusted R², as in `summary.gam`. It is NaN for ziP and ocat, where mgcv has none."""
         return float(self._solution.r_squared)
 
     @property
     def llf(self) -> float:
-        """The log-likelihood. NaN for a quasi family."""
+        """The log-likelihood, or NaN for a quasi family."""
         return float(self._solution.log_likelihood)
 
     @property
     def aic(self) -> float:
-        """With mgcv's degrees of freedom, which REML and ML correct for the choice of `sp`."""
+        """The AIC, with mgcv's degrees of freedom.
+
+        Under REML and ML, the degrees of freedom are corrected for the choice of `sp`.
+        """
         return -2 * self.llf + 2 * aic_df(self._solution)
 
     @property
     def bic(self) -> float:
-        """With the same degrees of freedom as `aic`."""
+        """The BIC, with the same degrees of freedom as `aic`."""
         return -2 * self.llf + math.log(self.nobs) * aic_df(self._solution)
 
     @property
@@ -259,14 +292,17 @@ class Fit(Predictive, Effects, Sampling, Savable):
 
     @property
     def converged(self) -> bool:
-        """Whether every stage of the fit converged."""
+        """True if every stage of the fit converged."""
         solution = self._solution
         stages = [solution, *solution.covariate_solutions.values(), solution.response_solution]
         return all(stage.converged for stage in stages if stage is not None)
 
     @property
     def fittedvalues(self) -> pd.Series:
-        """The fitted means, with all offsets. For ziP and ocat it is η, as in mgcv."""
+        """The fitted means, with all offsets.
+
+        For ziP and ocat the values are the linear predictor, as in mgcv.
+        """
         fitted = self._solution.fitted if self.response_fit is None else self._fitted_link()
         return self._by_row(fitted, "fitted")
 
@@ -274,14 +310,19 @@ class Fit(Predictive, Effects, Sampling, Savable):
     def resid(self) -> pd.Series:
         """The response less its fitted mean, as in statsmodels. See `residuals` for R's default.
 
-        For ocat, as in mgcv, it is the class less that in which the linear predictor lies.
+        For ocat, as in mgcv, it is the observed class less the class in which the linear predictor
+        lies.
         """
         return self.residuals("response")
 
     def residuals(self, type: ResidualType = "deviance", seed: int | None = None) -> pd.Series:
-        """As `residuals.gam`: "deviance", "pearson", "scaled.pearson", "working" or "response".
+        """Return the residuals, as `residuals.gam` does.
 
-        "quantile" gives randomised quantile residuals, which are standard normal under the model.
+        Args:
+            type: "deviance", "pearson", "scaled.pearson", "working" or "response", as in mgcv.
+                "quantile" gives randomised quantile residuals, which are standard normal under the
+                model.
+            seed: The seed for the randomisation of quantile residuals.
         """
         if checks.choice(type, "type", get_args(ResidualType)) == "quantile":
             return self._by_row(quantile_residuals(self._inner, seed), "residual")
@@ -289,12 +330,12 @@ class Fit(Predictive, Effects, Sampling, Savable):
 
     @property
     def working_weights(self) -> pd.Series:
-        """The converged PIRLS weights: mgcv's `weights`, and the paper's W."""
+        """The PIRLS weights at convergence, which are mgcv's `weights` and the paper's W."""
         return self._by_row(self._solution.working_weights, "working_weight")
 
     @property
     def covariate_fits(self) -> dict[str, "Fit"]:
-        """The regression of each treated column on location."""
+        """The first stages by column, each the regression of a treated column on location."""
         return {
             name: on_location(stage, self._request, self.engine, self._source, name)
             for name, stage in self._solution.covariate_solutions.items()
@@ -302,7 +343,7 @@ class Fit(Predictive, Effects, Sampling, Savable):
 
     @cached_property
     def response_fit(self) -> "Fit | None":
-        """For gSEM, the regression on location of the response, less any offset."""
+        """gSEM's regression on location of the response less any offset. None for other models."""
         stage, label = self._solution.response_solution, self._request.design.response_label
         return (
             None
@@ -311,20 +352,26 @@ class Fit(Predictive, Effects, Sampling, Savable):
         )
 
     def summary(self, cov_type: CovType = "bayes", groups: Any = None) -> Summary:
-        """What `summary.gam` prints, as text and, in a notebook, as HTML."""
+        """Return what `summary.gam` prints. It shows as text, or as HTML in a notebook.
+
+        `cov_type` and `groups` choose the covariance for the parametric terms, as in `cov_params`.
+        """
         with one_blas_thread():
             return summarise(self, Intervals(cov_type=cov_type, groups=groups))
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the smooths as `plots.plot_fit` does, and return the matplotlib figure."""
+        """Draw the smooths, and return the matplotlib figure.
+
+        `ax` and the `options` are passed to `plots.plot_fit`.
+        """
         return import_module("spplus.plots").plot_fit(self, ax=ax, **options)
 
     def smooth_values(self, label: str, n: int = 100, **options: Any) -> pd.DataFrame:
-        """The table behind a smooth's panel, as `plot.gam` returns it.
+        """Return the values that a plot of the smooth named `label` shows, as `plot.gam` does.
 
-        It has the smooth's variables, then `fit`, `se_fit`, `conf_low` and `conf_high`, at `n`
-        values along each axis. The options are `level`, `cov_type`, `groups`, `se_with_mean` and
-        `too_far`, as in `plots.plot_fit`. A node that is too far from the data has NaN.
+        The table has the smooth's variables, then `fit`, `se_fit`, `conf_low` and `conf_high`, at
+        `n` values along each axis. The `options` are `level`, `cov_type`, `groups`, `se_with_mean`
+        and `too_far`, as in `plots.plot_fit`. A point that is too far from the data has NaN.
 
         Example:
             >>> boston = spplus.load_dataset("boston")
@@ -334,14 +381,15 @@ class Fit(Predictive, Effects, Sampling, Savable):
         return import_module("spplus.plots.values").smooth_values(self, label, n, **options)
 
     def to_r(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> Any:
-        """The model as mgcv's own `gam` object, through rpy2. It needs R, which fits it again.
+        """Fit the model again in R, and return mgcv's `gam` object through rpy2.
 
-        With a path it is also written as an .rds file, which opens in R with mgcv alone. An
-        existing file is replaced only with `overwrite`.
+        With a `path` the model is also written as an .rds file, which opens in R with mgcv alone.
+        An existing file is replaced only with `overwrite`.
 
-        The `predict` of spatial+ takes each treated covariate's residual, as `x_residual`, and
-        that of the augmented model its trend too, as `x_trend`. In R, `m$prepare(newdata)` adds
-        them to raw data, `m$first_stages` has their regressions, and `m$note` says so.
+        In R, `predict` on a spatial+ model needs each treated covariate's residual, as
+        `x_residual`. On an augmented model it needs the covariate's trend too, as `x_trend`.
+        `m$prepare(newdata)` adds these columns to raw data, `m$first_stages` holds the regressions
+        behind them, and `m$note` explains this.
         """
         return import_module("spplus.bridge.export").to_r(self, path, overwrite)
 
@@ -357,7 +405,7 @@ class Fit(Predictive, Effects, Sampling, Savable):
     def _coefficient_table(
         self, intervals: Intervals = DEFAULT, count: int | None = None
     ) -> pd.DataFrame:
-        """For the first `count` coefficients, or all."""
+        """Return estimates, tests and intervals for the first `count` coefficients, or for all."""
         estimate = self._solution.coefficients[:count]
         error = np.sqrt(intervals.covariance(self._inner).diagonal(slice(count)))
         df, names = intervals.df(self._inner), list(self._solution.names[:count])
@@ -373,23 +421,26 @@ class Fit(Predictive, Effects, Sampling, Savable):
 def on_location(
     solution: Solution, request: Request, engine: str, source: Source | None, label: str
 ) -> Fit:
-    """The Gaussian regression of a column on the spatial smooths, or on its own first stage."""
+    """Wrap the solution of a first stage as a Gaussian `Fit` of the column `label`.
+
+    The right-hand side is the spatial smooths, or the first stage that was given for that column.
+    """
     stage = request.stage_of(label)
-    own = {} if stage is None else {label: request.first_stages[label]}
+    first_stages = {} if stage is None else {label: request.first_stages[label]}
     gaussian = dataclasses.replace(
         request,
         family=GAUSSIAN,
         scale=0.0,
         treated=(label,),
         treated_smooths=(),
-        first_stages=own,
+        first_stages=first_stages,
     )
     formula = f"{label} ~ {request.spatial_label if stage is None else stage.text}"
     return Fit(solution, gaussian, FIRST_STAGE.name, engine, source, formula)
 
 
 def internals(fit: Fit) -> Internals:
-    """What diagnostics, plots and reports need of a fit, beyond its public members."""
+    """Return the private parts of a `Fit` that diagnostics, plots and reports need."""
     if not isinstance(fit, Fit):
         raise InputError(
             "This needs one fitted model, a Fit such as the result of spatial_plus() or "

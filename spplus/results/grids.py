@@ -30,14 +30,15 @@ _BYTES_A_VALUE = 32  # with the copies that evaluating a formula makes
 
 
 def _assigned(name: str) -> str:
+    """Return the code that gives a grid a constant column, as advice for a message."""
     return f"grid.assign({{{name!r}: 0}})"
 
 
 class GridColumns:
-    """The columns that a model reads, from a grid or from any part of it.
+    """A reader of the columns that a model needs, from a grid or from any part of the grid.
 
-    `advice` gives the way to hold a missing column at one value. With `whole_map`, the rows run
-    through both axes even where no column varies along them.
+    `advice` takes the name of a missing column, and returns the code that holds it at one value.
+    With `whole_map`, the rows run through both axes of the map even if no column varies along them.
     """
 
     def __init__(
@@ -51,7 +52,7 @@ class GridColumns:
         self._request, self._columns, axes = request, columns, grid.axes
         of_shapes = columns_of_shapes(request.design)
         self._pairs = columns_on_axes(request, of_shapes, grid, columns)
-        on_axes = {name for own in self._pairs for name in (own.x, own.y)}
+        on_axes = {name for pair in self._pairs for name in (pair.x, pair.y)}
         self._read = [
             name
             for name in columns
@@ -60,21 +61,25 @@ class GridColumns:
         if lacking := [name for name in columns if name not in {*self._read, *on_axes}]:
             raise InputError(
                 f"The grid lacks {named(lacking)}, and has {listing(grid.bands) or 'no bands'}. "
-                f"Name a band so, or give one value for all cells, as in {advice(lacking[0])}."
+                "Give a band the column's name, or give one value for all cells, as in "
+                f"{advice(lacking[0])}."
             )
         self._longitudes = longitude_columns(request, of_shapes, grid, self._pairs, columns)
         used = {dim for name in self._read for dim in grid[name].variable.dims}
         of_map = [grid.coordinate(name).variable for name in (axes.x, axes.y)] if axes else []
-        map_dims = {dim for own in of_map for dim in own.dims}
+        map_dims = {dim for axis in of_map for dim in axis.dims}
         used |= map_dims if self._pairs or whole_map else set()
         self.dims = tuple(dim for dim in grid.sizes if dim in used)
-        # If the model reads none of the raster's bands, they say where the map is.
-        layers = [n for n, own in grid.bands.items() if map_dims <= {*own.variable.dims}]
+        # If the model reads none of the raster's bands, their missing cells serve as a mask.
+        layers = [n for n, band in grid.bands.items() if map_dims <= {*band.variable.dims}]
         is_mask = len(map_dims) == 2 and map_dims <= used and {*layers}.isdisjoint(self._read)
         self._masks = layers if is_mask else []
 
     def _is_other_axis(self, grid: Grid, name: str, is_converted: bool) -> bool:
-        """Whether a column has the name of an axis, and must not take its values as they are."""
+        """Return True if a column shares an axis's name, but must not copy the axis's values.
+
+        Either the column gets converted coordinates, or it is a covariate that is called x or y.
+        """
         is_dimension = name in grid.frame.dims and name not in grid.bands
         is_of_points = grid.axes and name in {grid.axes.x, grid.axes.y} - {*grid.frame.variables}
         if is_converted:
@@ -90,7 +95,10 @@ class GridColumns:
         )
 
     def table(self, grid: Grid, dims: Sequence[str] = ()) -> tuple[pd.DataFrame, BoolArray]:
-        """Return a row for each cell, in the order of `dims`, and which are not masked."""
+        """Return a table with a row for each cell, and a flag for each cell that is not masked.
+
+        The rows are in the order of `dims`. A masked cell's row has only missing values.
+        """
         sizes = {dim: grid.sizes[dim] for dim in dims or self.dims}
         n_cells = math.prod(sizes.values())
         whole = f"A grid of {n_cells:,} cells, which predict_raster() would take in strips,"
@@ -112,16 +120,19 @@ class GridColumns:
         rows = pd.RangeIndex(n_cells)
         table = pd.DataFrame({name: cells[name] for name in self._columns}, rows)
         gaps = (grid[name].values().isnull() for name in self._masks)
-        masks = [flat(own.all([dim for dim in own.dims if dim not in sizes])) for own in gaps]
+        masks = [flat(gap.all([dim for dim in gap.dims if dim not in sizes])) for gap in gaps]
         if not masks:
             return table, np.ones(len(rows), dtype=bool)
         return table[is_inside := ~np.all(masks, axis=0)].reindex(rows), is_inside
 
     def _column(self, band: Band, flat: Callable[[Any], Any]) -> Any:
+        """Return a band as a flat column of numbers, times or level names, to match the fit."""
         design, name = self._request.design, band.name
         owners = [(design.recipe.schema, design.predictors.table)]
-        owners += [(own.schema, own.table) for own in design.arguments]
-        schema, table = next((own for own in owners if name in own[1]), (None, pd.DataFrame()))
+        owners += [(argument.schema, argument.table) for argument in design.arguments]
+        schema, table = next(
+            (owner for owner in owners if name in owner[1]), (None, pd.DataFrame())
+        )
         is_undecoded = band.variable.dtype.kind in "iuf"
         if name in ((schema and schema.time_units) or ()) or not (name in table or is_undecoded):
             return flat(band.times())
@@ -137,6 +148,7 @@ class GridColumns:
         return codes.map(names).to_numpy(dtype=object)
 
     def _check_count_of_time(self, band: Band, fitted: Any, new: Any) -> None:
+        """Refuse a band of times since an origin if it lies far from the fit's plain numbers."""
         if far_rows({"": fitted}, {"": new})[""].any():
             refuse(
                 "new_times",
@@ -149,8 +161,11 @@ class GridColumns:
 
 
 def _names_for(band: Band, fitted: pd.Series | None) -> dict[float, str] | None:
-    """Return the names that the fit knows most of, or None if it was fitted to the codes."""
-    tables = sorted(band.categories, key=lambda own: own.title != band.name.lower())
+    """Return the map from a band's codes to level names that best matches the fitted levels.
+
+    Return None if the band has no names for its codes, or if the model was fitted to the codes.
+    """
+    tables = sorted(band.categories, key=lambda table: table.title != band.name.lower())
     if not tables or fitted is None:
         return tables[0].names if tables else None
     known = {plain_label(level_label(value)) for value in fitted.dropna().unique()}
@@ -158,16 +173,16 @@ def _names_for(band: Band, fitted: pd.Series | None) -> dict[float, str] | None:
     def shared(labels: Any) -> int:
         return len(known & {plain_label(level_label(label)) for label in labels})
 
-    best = max(tables, key=lambda own: shared(own.names.values()))
+    best = max(tables, key=lambda table: shared(table.names.values()))
     if not (most := shared(best.names.values())):
         return None if fitted.dtype.kind in "fb" or shared(best.names) else best.names
     if tables[0].title == band.name.lower() and shared(tables[0].names.values()):
         return tables[0].names
-    rivals = [own for own in tables if own.title and shared(own.names.values()) == most]
-    if any(own.names != rivals[0].names for own in rivals):
+    rivals = [table for table in tables if table.title and shared(table.names.values()) == most]
+    if any(table.names != rivals[0].names for table in rivals):
         raise InputError(
             f"The table of `{band.name}` has the fit's levels in each of the columns "
-            f"{listing(own.title for own in rivals)}. Give the band and the model's column the "
+            f"{listing(table.title for table in rivals)}. Give the band and the model's column the "
             "name of the one that is meant."
         )
     return best.names
@@ -176,22 +191,28 @@ def _names_for(band: Band, fitted: pd.Series | None) -> dict[float, str] | None:
 def on_grid(
     data: Any, columns: Sequence[str], request: Request, compute: Callable[[Any], Any], across: str
 ) -> Any:
-    """Apply `compute` to every cell. The columns of its result lie along the dimension `across`."""
+    """Apply `compute` to a table of a grid's cells, and return the result as an xarray grid.
+
+    If the result has several columns, they lie along the dimension `across`. A result with standard
+    errors or intervals becomes a Dataset, and any other a DataArray.
+    """
     import xarray
 
     cells = GridColumns(request, grid := Grid.of(data), columns)
     dims, shape = cells.dims, tuple(grid.sizes[dim] for dim in cells.dims)
     coords: Mapping[Any, Any] = {
-        name: own.variable for name, own in grid.frame.coords.items() if {*own.dims} <= {*dims}
+        name: coord.variable
+        for name, coord in grid.frame.coords.items()
+        if {*coord.dims} <= {*dims}
     }
 
     def shaped(values: Any) -> Any:
         if values.ndim == 1:
             cube = values.to_numpy().reshape(shape)
             return xarray.DataArray(cube, coords, dims, values.name, grid.placing)
-        cube, own = values.to_numpy().reshape(*shape, -1), {across: list(values.columns)}
+        cube, labels = values.to_numpy().reshape(*shape, -1), {across: list(values.columns)}
         attrs = {**values.attrs, **grid.placing}
-        return xarray.DataArray(cube, {**coords, **own}, (*dims, across), attrs=attrs)
+        return xarray.DataArray(cube, {**coords, **labels}, (*dims, across), attrs=attrs)
 
     result = compute(cells.table(grid)[0])
     if result.ndim == 2 and list(result.columns.unique(0)[:2]) in _WITH_ERRORS:

@@ -1,4 +1,4 @@
-"""Estimates with their errors, tests and intervals, in the columns that every such table has."""
+"""Critical values, and the standard tables of estimates with errors, tests and intervals."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,12 +14,15 @@ _BAND_DRAWS = 20_000
 
 
 def critical_value(level: float, df: float) -> float:
-    """Of t, which is the normal where `df` is infinite."""
+    """Return the two-sided critical value of t, or of the normal if `df` is infinite."""
     return float(special.stdtrit(df, (1 + checks.probability(level, "level")) / 2))
 
 
 def simultaneous_critical_value(V: FloatArray, level: float, df: float) -> float:
-    """The quantile of the largest |t| (Ruppert, Wand and Carroll 2003, section 6.5)."""
+    """Return the critical value of a simultaneous band for estimates with the covariance V.
+
+    It is the simulated quantile of the largest |t| (Ruppert, Wand and Carroll 2003, section 6.5).
+    """
     errors = np.sqrt(np.maximum(V.diagonal(), 0))
     varies = errors > 1e-9 * errors.max()
     values, axes = np.linalg.eigh(V[varies][:, varies] / np.outer(errors[varies], errors[varies]))
@@ -46,10 +49,13 @@ def inference_table(
     return pd.DataFrame(np.column_stack([*columns.values()]), index, list(columns))
 
 
-def components_table(found: Mapping[str, tuple[float, float]], level: float) -> pd.DataFrame:
-    """Standard deviations, with intervals from the standard errors of their logarithms."""
-    sizes, errors = np.reshape([*found.values()], (-1, 2)).T
+def components_table(deviations: Mapping[str, tuple[float, float]], level: float) -> pd.DataFrame:
+    """Return a table of standard deviations, with intervals that are symmetric on the log scale.
+
+    `deviations` pairs each standard deviation with the standard error of its logarithm.
+    """
+    sizes, errors = np.reshape([*deviations.values()], (-1, 2)).T
     with np.errstate(over="ignore"):
         factors = np.exp(critical_value(level, np.inf) * errors)
     table = {"std_dev": sizes, "conf_low": sizes / factors, "conf_high": sizes * factors}
-    return pd.DataFrame(table, pd.Index(list(found), name="component"))
+    return pd.DataFrame(table, pd.Index(list(deviations), name="component"))

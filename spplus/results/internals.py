@@ -25,7 +25,7 @@ from spplus.results.solution import Solution
 
 @dataclass(frozen=True, eq=False)
 class Internals:
-    """What was asked, what the engine found, and the table that the fit came from."""
+    """The inside of a `Fit`: its model, its request, the engine's solution and the user's table."""
 
     model: Model
     request: Request
@@ -34,29 +34,35 @@ class Internals:
 
     @property
     def family(self) -> Family:
-        """With its parameters as they were estimated."""
+        """The family, with its parameters at their estimates."""
         return self.request.family.having(self.solution.family_parameters)
 
     @property
     def meaning(self) -> Meaning:
-        """A first stage's rows are measurements of a covariate, with the weights that it used."""
+        """What a row stands for: its event, offset, weights and place on the map.
+
+        A first stage's rows are plain measurements of a covariate, with the weights that the stage
+        used.
+        """
         meaning, weights = self.request.meaning, self.solution.prior_weights
         if self.model is not FIRST_STAGE:
             return meaning
-        own = None if (weights == 1).all() else RowValues.of_column("weights", None, weights)
-        return Meaning(weights=own, location=meaning.location, is_settled=False)
+        stage_weights = (
+            None if (weights == 1).all() else RowValues.of_column("weights", None, weights)
+        )
+        return Meaning(weights=stage_weights, location=meaning.location, is_settled=False)
 
     @property
     def counts(self) -> FloatArray:
-        """For each row, the number of people, or of plain rows, that it stands for."""
+        """The number of people, or of unweighted rows, that each row stands for."""
         return product(self.meaning.counted_by, len(self.solution.response))
 
     @property
     def copies(self) -> FloatArray:
-        """For each row, the independent rows that it stands for, as in a table of frequencies.
+        """The number of independent rows that each row stands for, as in a frequency table.
 
         Repeats that are not whole, or whose unit an estimated scale absorbs, may be sampling
-        weights, so each row is then one.
+        weights. Each row then counts once.
         """
         meaning, ones = self.meaning, np.ones(len(self.solution.response))
         if not (meaning.weights and meaning.kind == "repeats" and meaning.is_settled):
@@ -66,19 +72,27 @@ class Internals:
 
     @property
     def sizes(self) -> FloatArray:
-        """For each row, the weight in its response's distribution: its trials or its precision."""
+        """Each row's weight in the distribution of its response, which is trials or precision."""
         return product(self.meaning.sized_by, len(self.solution.response))
 
     @property
     def not_effects(self) -> list[str]:
-        """gSEM's untreated columns. The response has lost the pattern that they would explain."""
+        """The names of gSEM's untreated columns, whose coefficients are not reported as effects.
+
+        The response has lost the spatial pattern that these columns would explain. For other models
+        the list is empty.
+        """
         names = self.request.design.parametric_names if self.model.regresses_response else ()
         return [n for n in names if n in self.solution.names and n not in self.request.treated]
 
     def inputs(
         self, *, location_only: bool, left_out: Sequence[str] = ()
     ) -> tuple[list[SmoothSpec], list[str]]:
-        """The smooths and raw columns that the model reads, or that its spatial effect does."""
+        """Return the smooths and the names of the raw columns that a prediction needs.
+
+        With `location_only`, return just what the spatial effect needs. `left_out` lists terms that
+        the prediction leaves out.
+        """
         request, model, formula = self.request, self.model, self.request.design.formula
         blocks = [
             b for b in self.solution.smooths if b.label not in left_out and not b.spec.trend_of
@@ -90,10 +104,12 @@ class Internals:
             if is_stage or not location_only or b.spec in request.spatial_specs
         ]
         nodes = [] if location_only else [*formula.offsets]
-        for label, own in () if location_only else formula.terms.items():
-            nodes += own if label not in left_out or model.is_projected else ()
+        for label, term_nodes in () if location_only else formula.terms.items():
+            nodes += term_nodes if label not in left_out or model.is_projected else ()
         stages = [request.stage_of(name) for name in request.staged if model.trends or is_stage]
-        for stage in [*stages, *[None] * model.regresses_response]:
+        if model.regresses_response:
+            stages.append(None)  # the response is regressed on the spatial smooths
+        for stage in stages:
             specs += request.spatial_specs if stage is None else stage.smooths
             nodes += () if stage is None else term_variables(stage).values()
         nodes += smooth_variables(specs).values()
@@ -105,7 +121,7 @@ class Internals:
     def new_rows(
         self, newdata: Any, *, location_only: bool, left_out: Sequence[str] = ()
     ) -> Predictors:
-        """`newdata` needs only the columns that are read."""
+        """Evaluate and check the predictors on `newdata`, which needs only the columns in use."""
         design = self.request.design
         specs, columns = self.inputs(location_only=location_only, left_out=left_out)
         if location_only and not design.formula.stages:
@@ -117,21 +133,30 @@ class Internals:
         return rows
 
     def residuals(self, kind: str) -> FloatArray:
-        """Return the engine's residuals. mgcv has Pearson's only if its fitted values are means."""
-        own, family = self.solution, self.family
+        """Return the residuals of one kind.
+
+        They are the engine's, except for Pearson residuals of a family whose fitted values are not
+        means. mgcv has no such residuals, so they are computed here.
+        """
+        solution, family = self.solution, self.family
         if not kind.endswith("pearson") or family.fitted_are_means:
-            return own.residuals(kind)
-        pearson = family.pearson_residuals(own.response, own.fitted, own.prior_weights)
-        return pearson if kind == "pearson" else pearson / np.sqrt(own.scale)
+            return solution.residuals(kind)
+        pearson = family.pearson_residuals(
+            solution.response, solution.fitted, solution.prior_weights
+        )
+        return pearson if kind == "pearson" else pearson / np.sqrt(solution.scale)
 
     def scores(self) -> FloatArray:
-        """Each row's pull on η over √W: in an exponential family, its Pearson residual."""
+        """Return each row's score for the linear predictor, over the root of its working weight.
+
+        In an exponential family this is the Pearson residual.
+        """
         solution, family = self.solution, self.family
         if family.is_exponential:
             return solution.residuals("pearson")
-        pull = -self.likelihood.gradient_jet(solution.linear_predictor, 0)[0]
+        score = -self.likelihood.gradient_jet(solution.linear_predictor, 0)[0]
         W = solution.working_weights
-        return np.divide(pull, np.sqrt(W), out=np.zeros_like(W), where=W > 0)
+        return np.divide(score, np.sqrt(W), out=np.zeros_like(W), where=W > 0)
 
     @property
     def likelihood(self) -> Likelihood:
@@ -139,6 +164,7 @@ class Internals:
         return Likelihood(self.family, data, 0)
 
     def group_codes(self, groups: Any) -> IntArray | None:
+        """Return each complete row's group, numbered from 0, or None if `groups` is None."""
         if groups is None:
             return None
         rows = self.request.design.predictors

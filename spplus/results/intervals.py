@@ -26,13 +26,13 @@ from spplus.results.solution import Solution
 CovType = Literal[
     "bayes", "frequentist", "unconditional", "sandwich", "robust", "cluster", "spatial"
 ]
-# A fit's last blocks and clustered scores, since each table and plot of a report asks again.
+# Each fit's latest blocks and clustered scores are cached, since a report asks for them many times.
 _LAST: WeakKeyDictionary[Solution, dict[str, tuple[Any, Any]]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class Intervals:
-    """The public arguments of these names, checked once. The same value serves any fit."""
+    """The arguments `level`, `cov_type` and `groups`, checked once and usable with any fit."""
 
     level: float = 0.95
     cov_type: CovType = "bayes"
@@ -63,7 +63,7 @@ class Intervals:
 
     @property
     def remark(self) -> str:
-        """What follows a table's title, where the covariance is not mgcv's default."""
+        """The words after a table's title that name the covariance, or "" for mgcv's default."""
         return "" if self.cov_type == "bayes" else f" ({self.cov_type} covariance)"
 
     @property
@@ -125,11 +125,11 @@ class Intervals:
         return Covariance(posterior, len(solution.names), self.cov_type, scores)
 
     def _scores(self, inner: Internals, codes: IntArray | None) -> Matrix:
-        """Return the matrix U of a sandwich A U'U A, with a row for each row or cluster."""
+        """Return the matrix U of the sandwich A U'U A, from the scores of rows or of clusters."""
         solution, rows = inner.solution, inner.request.design.predictors
         if self.cov_type == "sandwich":
-            pulls = inner.likelihood.sandwich_scores(solution.linear_predictor)
-            return robust.sandwich_scores(solution, rows, pulls)
+            scores = inner.likelihood.sandwich_scores(solution.linear_predictor)
+            return robust.sandwich_scores(solution, rows, scores)
         if _counts_trend(solution):
             return robust.residual_scores(solution, rows, inner.scores(), codes)
         if codes is None:
@@ -146,13 +146,14 @@ DEFAULT = Intervals()
 
 
 def _counts_trend(solution: Solution) -> bool:
-    """Return whether the residual df count a trend that the response lost, as in gSEM."""
+    """Return True if the residual df allow for a trend taken out of the response, as in gSEM."""
     spent = len(solution.response) - solution.total_edf - solution.df_resid
     trend = solution.response_solution
     return trend is not None and spent > trend.total_edf / 2
 
 
 def _remembered(solution: Solution, name: str, key: Any, compute: Callable[[], Any]) -> Any:
+    """Return `compute()`, or the solution's last result under `name` if `key` is unchanged."""
     last = _LAST.setdefault(solution, {})
     if (known := last.get(name)) is None or not np.array_equal(known[0], key):
         last[name] = known = key, compute()

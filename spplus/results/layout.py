@@ -18,7 +18,7 @@ SIGNIFICANCE_CODES = "Signif. codes:  0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 '
 
 @dataclass(frozen=True)
 class Lines:
-    """Lines that keep their breaks."""
+    """Lines of text whose line breaks are kept in every format."""
 
     lines: Sequence[str]
 
@@ -37,7 +37,7 @@ class Lines:
 
 @dataclass(frozen=True)
 class Note:
-    """Prose, which wraps."""
+    """A paragraph of prose, which is wrapped to the width of the output."""
 
     text: str
 
@@ -58,7 +58,7 @@ class Note:
 
 @dataclass(frozen=True)
 class Table:
-    """Cells of text. A column with no heading is aligned left, and the others right."""
+    """A titled table of text. A column with no heading is aligned left, and the others right."""
 
     title: str
     headings: Sequence[str]
@@ -116,19 +116,19 @@ class Summary:
     parts: Sequence[Part]
 
     def as_text(self) -> str:
-        """Plain text."""
+        """Return the summary as plain text."""
         return "\n\n".join(part.as_text() for part in self.parts)
 
     def as_html(self) -> str:
-        """An HTML fragment, in which all names are escaped."""
+        """Return the summary as an HTML fragment, in which all names are escaped."""
         return f'<div class="spplus">{"".join(part.as_html() for part in self.parts)}</div>'
 
     def as_latex(self) -> str:
-        """A fragment that needs no package, in which all names are escaped."""
+        """Return the summary as a LaTeX fragment that needs no package, with names escaped."""
         return "\n\n\\medskip\n".join(part.as_latex() for part in self.parts) + "\n"
 
     def as_markdown(self) -> str:
-        """With tables as GitHub and pandoc read them, and all names escaped."""
+        """Return the summary as Markdown that GitHub and pandoc read, with names escaped."""
         return "\n\n".join(part.as_markdown() for part in self.parts) + "\n"
 
     def __repr__(self) -> str:
@@ -139,7 +139,7 @@ class Summary:
 
 
 def number(value: float, digits: int = 5) -> str:
-    """To so many significant digits, and blank if there is no value."""
+    """Format a number to `digits` significant digits. NaN gives an empty string."""
     if math.isnan(value):
         return ""
     if 10**digits <= abs(value) < 1e9:
@@ -148,16 +148,16 @@ def number(value: float, digits: int = 5) -> str:
 
 
 def fixed(value: float, decimals: int) -> str:
-    """To so many decimals, and blank if there is no value."""
+    """Format a number to `decimals` decimal places. NaN gives an empty string."""
     return "" if math.isnan(value) else f"{value:.{decimals}f}"
 
 
 def percent(share: float) -> str:
-    """A share as a percentage, and blank if there is no value."""
+    """Format a share as a percentage. NaN gives an empty string."""
     return "" if math.isnan(share) else f"{share:.1%}"
 
 
 def significance(p: float) -> tuple[str, str]:
-    """A p-value and its stars."""
+    """Return a p-value as text, and its significance stars."""
     stars = next((stars for limit, stars in _STARS if p < limit), "")
     return f"<{_SMALLEST_P:g}" if p < _SMALLEST_P else number(p, 3), stars

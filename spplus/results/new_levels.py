@@ -1,4 +1,4 @@
-"""The random effects of levels that the fit has not seen, of which only their prior is known."""
+"""The random effects of levels that the fit has not seen, for which only the prior is known."""
 
 import math
 from typing import NamedTuple
@@ -17,7 +17,11 @@ from spplus.tables.levels import as_factor
 
 
 class _Effect(NamedTuple):
-    """In a row of a new level it is `spread` times standard normals that the level's rows share."""
+    """One smooth's random effect in the rows that have a new level.
+
+    A row's effect is its row of `spread` times a vector of standard normals. Rows of the same level
+    share that vector.
+    """
 
     rows: IntArray
     level: IntArray
@@ -25,20 +29,20 @@ class _Effect(NamedTuple):
 
 
 def with_new_levels(inner: Internals, rows: Predictors) -> dict[SmoothBlock, BoolArray]:
-    """The smooths that meet a new level, each with the rows in which it does."""
+    """Return the smooths for which some rows have a new level, each with a mask of those rows."""
     known = inner.request.design.recipe.levels.in_smooths
-    found: dict[SmoothBlock, BoolArray] = {}
+    masks: dict[SmoothBlock, BoolArray] = {}
     for block in inner.solution.smooths:
         is_new = np.zeros(len(rows.offset), dtype=bool)
         for name, traits in block.spec.traits.items():
             if name in known and (traits.is_random_effect or traits.takes_groups):
                 is_new |= as_factor(rows.variables[name]).codes >= len(known[name][0])
-        found |= {block: is_new} if is_new.any() else {}
-    return found
+        masks |= {block: is_new} if is_new.any() else {}
+    return masks
 
 
 def new_level_variances(inner: Internals, rows: Predictors) -> FloatArray:
-    """What they add to the variance of each row's linear predictor."""
+    """Return the variance that the effects of new levels add to each row's linear predictor."""
     variances = np.zeros(len(rows.offset))
     for effect in _effects(inner, rows):
         variances[effect.rows] += np.sum(effect.spread**2, axis=1)
@@ -48,7 +52,7 @@ def new_level_variances(inner: Internals, rows: Predictors) -> FloatArray:
 def new_level_draws(
     inner: Internals, rows: Predictors, count: int, random: np.random.Generator
 ) -> FloatArray:
-    """(rows, count): what they add to each row's linear predictor, in each of some sets."""
+    """Draw `count` sets of what new levels add to the linear predictor, as (rows, count)."""
     draws = np.zeros((len(rows.offset), count))
     for effect in _effects(inner, rows):
         for column in effect.spread.T:
@@ -58,18 +62,23 @@ def new_level_draws(
 
 
 def _effects(inner: Internals, rows: Predictors) -> list[_Effect]:
-    """The penalties of bs="re" and bs="fs" are diagonal, and the same for every level."""
+    """Return the prior of the random effect for each smooth in which the rows have new levels.
+
+    This relies on the penalties of bs="re" and bs="fs" being diagonal, and the same for all levels.
+    """
     effects, solution = [], inner.solution
     for block, is_new in with_new_levels(inner, rows).items():
-        with gathered():  # the fit gave these warnings
+        with gathered():  # the fit already gave these warnings
             smooths = built(inner.request, [block.spec])
-        smooth = next((own for own in smooths if own.label == block.label), smooths[0])
+        smooth = next((term for term in smooths if term.label == block.label), smooths[0])
         if block.spec.function != "s" or not smooth.penalties:
             raise InputError(
                 f"{block.label} gives no variance for a new level, so there is no interval. Use "
                 "levels of the fit, or leave the term out with `exclude`."
             )
-        factors = {name: len(own) for name, own in smooth.levels.items() if own is not None}
+        factors = {
+            name: len(levels) for name, levels in smooth.levels.items() if levels is not None
+        }
         new, width = rows.take(np.flatnonzero(is_new)), smooth.width
         labels = pd.DataFrame({name: new.variables[name] for name in factors})
         level = labels.groupby(list(factors), observed=True).ngroup().to_numpy()

@@ -25,23 +25,27 @@ _BLOCKS, _FEWEST_BLOCKS, _ROWS_IN_BLOCK = 40, 12, 10
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """The sites of the map. A smooth of space and time has the same sites in every period."""
+    """The distinct sites of the map, with each row's site.
 
-    spec: SmoothSpec | None  # None where `coords` is all that there is
-    names: tuple[str, ...]  # of its variables, those that are the map
-    site: IntArray  # of each row
-    points: FloatArray | None  # (sites, d), or else
-    links: sparse.csr_array | None  # (sites, sites), between neighbouring areas
+    A smooth of space and time has the same sites in every period.
+    """
+
+    spec: SmoothSpec | None  # the spatial smooth, or None if only coordinates are known
+    names: tuple[str, ...]  # the variables that make the map
+    site: IntArray  # the number of each row's site
+    points: FloatArray | None  # (sites, d), or None for a map of areas
+    links: sparse.csr_array | None  # (sites, sites) between neighbours, or None for points
     is_on_sphere: bool = False
 
     @classmethod
     def at(cls, points: FloatArray) -> "Places":
-        """From each row's coordinates alone."""
+        """Return the sites of rows that have these coordinates."""
         first, site = distinct_rows(points)
         return cls(None, (), site, points[first], None)
 
     @classmethod
     def of(cls, request: Request) -> "Places":
+        """Return the sites of a model's map, from `coords` or from its spatial smooth."""
         predictors, location = request.design.predictors, request.meaning.location
         spec, names = smooth_of_location(request.design, request.spatial), location.names
         if location.points is not None:
@@ -60,7 +64,7 @@ class Places:
         used, site = np.unique(areas.codes, return_inverse=True)
         if not spec.takes_areas:  # the levels of a random effect have no neighbours
             return cls(spec, names, site, None, sparse.csr_array((len(used), len(used))))
-        xt = next(own.xt for own in read_options(spec).margins if own.names == names)
+        xt = next(margin.xt for margin in read_options(spec).margins if margin.names == names)
         levels, knots = levels_of(areas), cast(Any, request.knots.get(names[0]))
         graph = read_graph(spec.label, xt, levels, knots)
         order = pd.Index(graph.names).get_indexer([levels[code] for code in used])
@@ -73,9 +77,10 @@ class Places:
         groups: IntArray | None = None,
         observations: float = 0,
     ) -> IntArray:
-        """The block of each of these rows. No site is split, or with `groups` no group.
+        """Cut the map into `count` compact blocks, and return the block of each `used` row.
 
-        With no `count`, it follows from the number of `observations` that the rows stand for.
+        No site is split between blocks, or with `groups` no group is. If `count` is None, it
+        follows from the number of rows, or of `observations` that the rows stand for.
         """
         site = self.site[used]
         unit = np.unique(site if groups is None else groups[used], return_inverse=True)[1]
@@ -98,25 +103,30 @@ class Places:
 def coordinates(
     spec: SmoothSpec, predictors: Predictors, names: Sequence[str] = ()
 ) -> FloatArray | None:
-    """These variables of a smooth, or all, as (n, d). None for areas or the levels of a factor."""
+    """Return the named variables of a smooth, or all its variables, as (n, d) coordinates.
+
+    Return None if any variable holds areas or the levels of a factor.
+    """
     traits = [spec.traits[name] for name in names or spec.variables]
     columns: list[Variable] = [predictors.variables[name] for name in names or spec.variables]
-    if any(own.takes_areas for own in traits) or any(
+    if any(trait.takes_areas for trait in traits) or any(
         isinstance(column, pd.Categorical) for column in columns
     ):
         return None
     points = np.column_stack(columns).astype(float)
-    on_sphere = np.array([own.is_on_sphere for own in traits])
+    on_sphere = np.array([trait.is_on_sphere for trait in traits])
     if not on_sphere.any():
         return points
-    # In space, so that distance ignores the date line, and on a globe whose radian is 57 degrees.
+    # Points in three dimensions have no break at the date line. The globe's radius is 180 / π, so
+    # that distances are in degrees.
     return np.hstack([np.degrees(unit_vectors(points[:, on_sphere][:, :2])), points[:, ~on_sphere]])
 
 
-Ordering = Callable[[IntArray], IntArray]  # sorts some sites from one end of them to the other
+Ordering = Callable[[IntArray], IntArray]  # sorts sites from one end of their region to the other
 
 
 def _bisected(ordering: Ordering, sites: int, count: int) -> IntArray:
+    """Return each site's block, from cutting the sites in two until there are `count` blocks."""
     block_of_site = np.zeros(sites, dtype=int)
 
     def cut(members: IntArray, blocks: range) -> None:
@@ -133,10 +143,11 @@ def _bisected(ordering: Ordering, sites: int, count: int) -> IntArray:
 
 
 def _along_longest_side(points: FloatArray) -> Ordering:
+    """Return a function that sorts points along the longest side of their bounding box."""
     sides = np.ascontiguousarray(points.T)
 
     def ordering(members: IntArray) -> IntArray:
-        keys = (own := sides.take(members, axis=1))[np.argsort(np.ptp(own, axis=1))]
+        keys = (positions := sides.take(members, axis=1))[np.argsort(np.ptp(positions, axis=1))]
         # A plain sort is many times quicker, and only ties need the other sides.
         order = np.argsort(keys[-1])
         return order if np.diff(keys[-1][order]).all() else np.lexsort(keys)
@@ -145,7 +156,11 @@ def _along_longest_side(points: FloatArray) -> Ordering:
 
 
 def _along_longest_path(links: sparse.csr_array) -> Ordering:
-    """In each piece of the map, by how much nearer an area is to one end than to the other."""
+    """Return a function that sorts areas from one end of the neighbour graph to the other.
+
+    In each connected piece of the map, areas are sorted by how much nearer they are to one end than
+    to the other.
+    """
     from scipy.sparse.csgraph import connected_components, dijkstra
 
     def ordering(members: IntArray) -> IntArray:
@@ -157,7 +172,7 @@ def _along_longest_path(links: sparse.csr_array) -> Ordering:
             ends = np.lexsort([distances, piece])[lasts]
             return dijkstra(among, False, ends, unweighted=True, min_only=True)
 
-        from_one = from_farthest(from_farthest(np.zeros(len(members))))
-        return np.lexsort([from_one, from_one - from_farthest(from_one), piece])
+        from_end = from_farthest(from_farthest(np.zeros(len(members))))
+        return np.lexsort([from_end, from_end - from_farthest(from_end), piece])
 
     return ordering

@@ -1,4 +1,4 @@
-"""The rows that an effect or a total is over, how much each counts, and their groups."""
+"""The rows over which an effect or a total is summed, with their weights and groups."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,7 +26,7 @@ from spplus.tables.frames import Frame
 from spplus.tables.rasters.grid import Grid, is_grid
 
 _ONCE = " To count each row once, give weights=1."
-_MOST_COLUMNS = 8  # in `by`, where a longer list is a label for each row
+_MOST_COLUMNS = 8  # in `by`. A longer list is taken for the rows' labels.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,16 +40,19 @@ class Population:
 
     @classmethod
     def of(cls, inner: Internals, newdata: Any, weights: Any, by: Any) -> "Population":
-        """A row counts by its trials and repeats, unless `weights` takes their place."""
+        """Return the rows of `newdata`, or else the fitted rows, weighted and grouped by `by`.
+
+        A row is weighted by its trials and repeats, unless `weights` takes their place.
+        """
         counted_by = inner.meaning.counted_by if weights is None else []
         if is_grid(newdata):
             grid = Grid.of(newdata)
             if is_grid(weights):
                 grid, weights = grid.having({"(weights)": weights}), "(weights)"
-            more = [own for own in by_columns(by) if isinstance(own, str)]
+            more = [column for column in by_columns(by) if isinstance(column, str)]
             more += _columns_in(weights, grid)
-            # Those of the weights are left for `at_hand` to miss, since it has advice for them.
-            more += [name for own in counted_by for name in own.columns if name in grid]
+            # A missing column of trials or repeats is left to `at_hand`, whose error has advice.
+            more += [name for factor in counted_by for name in factor.columns if name in grid]
             columns = list(dict.fromkeys(columns_needed(inner) + more))
             newdata = GridColumns(inner.request, grid, columns).table(grid)[0]
         rows, counts = at_hand(inner, newdata, counted_by, otherwise=_ONCE)
@@ -67,6 +70,7 @@ class Population:
         return 1 if self.groups is None else len(self.groups)
 
     def for_means(self) -> "Population":
+        """Return the population with its weights scaled to sum to 1 in each group."""
         totals = np.bincount(self.codes, self.weights)
         if not totals.all():
             where = "" if self.groups is None else f" of {self.groups[totals.argmin()]!r}"
@@ -74,7 +78,7 @@ class Population:
         return replace(self, weights=self.weights / totals[self.codes])
 
     def distinct(self, columns: Sequence[str]) -> "Population":
-        """One row for all that agree in these columns and in their group."""
+        """Merge the rows that agree in these columns and in their group, adding their weights."""
         table = self.rows.table[list(columns)].reset_index(drop=True)
         same = table.groupby([self.codes, *columns], observed=True, dropna=False).ngroup()
         first = np.unique(same, return_index=True)[1]
@@ -83,7 +87,7 @@ class Population:
 
 
 def _columns_in(weights: Any, names: Any) -> list[str]:
-    """Those that an argument names, by itself or in an expression."""
+    """Return the columns that a `weights` argument names, directly or in an expression."""
     if not isinstance(weights, str):
         return []
     if weights in names or (node := expression_in(weights)) is None or isinstance(node, Name):
@@ -91,26 +95,30 @@ def _columns_in(weights: Any, names: Any) -> list[str]:
     return [part.name for part in walk(node) if isinstance(part, Name) and part.name in names]
 
 
-def _weights(given: Any, source: Source, rows: Predictors, inner: Internals) -> FloatArray:
-    if isinstance(given, Real):
-        weights = np.full(len(rows.offset), float(given))
-    elif isinstance(given, str):
-        weights = _evaluated(given, source, rows, inner)
+def _weights(argument: Any, source: Source, rows: Predictors, inner: Internals) -> FloatArray:
+    """Return a weight for each complete row, from a number, an expression or an array."""
+    if isinstance(argument, Real):
+        weights = np.full(len(rows.offset), float(argument))
+    elif isinstance(argument, str):
+        weights = _evaluated(argument, source, rows, inner)
     else:
-        weights = on_complete_rows(given, rows, "weights")
+        weights = on_complete_rows(argument, rows, "weights")
     if isinstance(weights, pd.Categorical) or not (np.isfinite(weights) & (weights >= 0)).all():
         raise InputError("`weights` must be numbers, and none of them negative.")
     return weights.astype(float)
 
 
 def _evaluated(text: str, source: Source, rows: Predictors, inner: Internals) -> FloatArray:
-    """On the rows that count, so that `w / sum(w)` adds up to 1 over them."""
+    """Evaluate an expression for the weights on the complete rows.
+
+    Other rows are left out first, so that `w / sum(w)` adds up to 1 over the rows that count.
+    """
     design, kept = inner.request.design, np.flatnonzero(rows.kept)
     if source.table is None:  # a stored fit has the columns that its model read
         columns = {}
         for table, schema in (
             (rows.table, design.recipe.schema),
-            *((own.table, own.schema) for own in design.arguments),
+            *((argument.table, argument.schema) for argument in design.arguments),
         ):
             units, zones = schema.time_units or {}, schema.time_zones or {}
             for name in set(table) & set(_columns_in(text, table)):
@@ -123,11 +131,11 @@ def _evaluated(text: str, source: Source, rows: Predictors, inner: Internals) ->
             values, column = source.values_of(name)[kept], whole.column(name)
             columns[name] = _as_given(values, column.time_unit, column.time_zone)
     frame = Frame(pd.DataFrame(columns, rows.index[kept]))
-    found = gather_argument("weights", text, frame, design.constants)
+    evaluated = gather_argument("weights", text, frame, design.constants)
     with allowing(design.allow):
-        for name, column in found.table.select_dtypes(float).items():
+        for name, column in evaluated.table.select_dtypes(float).items():
             check_codes(rows, str(name), column.to_numpy())
-    values = found.values
+    values = evaluated.values
     if (is_gap := np.isnan(values)).any():
         row = row_name(rows.index, int(kept[is_gap.argmax()]))
         raise InputError(f"`weights` is missing in {row}. Give every row a value.")
@@ -135,7 +143,10 @@ def _evaluated(text: str, source: Source, rows: Predictors, inner: Internals) ->
 
 
 def _as_given(values: Any, unit: str | None, zone: dates.Zone) -> Any:
-    """Dates are held as numbers, which an expression could not compare with text."""
+    """Turn a column of dates, held as numbers, back into dates. Other columns are unchanged.
+
+    An expression could not compare the numbers with a date that is written as text.
+    """
     if unit not in dates.DATE_UNITS:
         return values
     times = pd.to_datetime(np.asarray(values) * dates.SECONDS_IN[unit], unit="s")
@@ -145,32 +156,41 @@ def _as_given(values: Any, unit: str | None, zone: dates.Zone) -> Any:
 
 
 def by_columns(by: Any) -> list[Any]:
-    """A frame, or a list of names or of arrays, holds several columns."""
+    """Return the argument `by` as a list of columns, each a name or an array of labels.
+
+    A frame, or a short list of names or of arrays, holds several columns.
+    """
     if hasattr(by, "columns"):
         return [by[name] for name in by.columns]
     if isinstance(by, list | tuple) and len(by) <= _MOST_COLUMNS:
-        are_columns = all(isinstance(own, str) or np.ndim(own) == 1 for own in by)
+        are_columns = all(isinstance(column, str) or np.ndim(column) == 1 for column in by)
         return [*by] if are_columns else [by]
     return [] if by is None else [by]
 
 
 def _groups(by: Any, source: Source, rows: Predictors) -> tuple[IntArray, pd.Index | None]:
-    """Of several columns, the combinations that occur, in order."""
-    each = by_columns(by)
-    if len(each) == len(rows.kept) > 1 and all(isinstance(own, str) for own in each):
+    """Return each row's group number, and the groups' labels, which are None without `by`.
+
+    With several columns, the groups are the combinations that occur, in sorted order.
+    """
+    columns = by_columns(by)
+    if len(columns) == len(rows.kept) > 1 and all(isinstance(column, str) for column in columns):
         names = rows.table if source.table is None else Frame(source.table)
-        each = each if all(own in names for own in each) else [by]  # a label for each row
-    if not each:
+        columns = (
+            columns if all(column in names for column in columns) else [by]
+        )  # a label for each row
+    if not columns:
         return np.zeros(len(rows.offset), dtype=int), None
-    codes, levels = zip(*(_levels(own, source, rows) for own in each), strict=True)
-    if len(each) == 1:
+    codes, levels = zip(*(_levels(column, source, rows) for column in columns), strict=True)
+    if len(columns) == 1:
         return codes[0], levels[0]
-    found, together = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
-    arrays = [own[column] for own, column in zip(levels, found.T, strict=True)]
+    combinations, together = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    arrays = [index[positions] for index, positions in zip(levels, combinations.T, strict=True)]
     return together.ravel(), pd.MultiIndex.from_arrays(arrays)
 
 
 def _levels(by: Any, source: Source, rows: Predictors) -> tuple[IntArray, pd.Index]:
+    """Return each row's code in one grouping column, and that column's sorted levels."""
     values = source.values_of(by)
     codes, levels = pd.factorize(on_complete_rows(values, rows, "by"), sort=True)
     name = by if isinstance(by, str) else getattr(by, "name", None) or "by"

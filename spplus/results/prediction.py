@@ -25,16 +25,17 @@ _BLOCK_ROWS = 4_096
 
 @dataclass(frozen=True, eq=False)
 class Estimates:
-    """Values on m rows, (m,) or (m, terms), with their variances if a covariance was given."""
+    """Values on m rows, of shape (m,) or (m, terms), with variances if they were asked for."""
 
     values: FloatArray
     variances: FloatArray | None
 
     def shifted(self, known: Any) -> "Estimates":
+        """Return the estimates plus a known amount, which adds no variance."""
         return Estimates(self.values + known, self.variances)
 
     def __add__(self, other: "Estimates") -> "Estimates":
-        """The sum of independent estimates."""
+        """Return the sum of two independent sets of estimates."""
         if self.variances is None or other.variances is None:
             return Estimates(self.values + other.values, None)
         return Estimates(self.values + other.values, self.variances + other.variances)
@@ -46,7 +47,7 @@ def linear_predictor(
     covariance: Covariance | None,
     counted: BoolArray | None = None,
 ) -> Estimates:
-    """Xβ over the `counted` coefficients, or all, with no offset."""
+    """Return Xβ with no offset, over the coefficients that `counted` marks, or over all."""
     columns = slice(None) if counted is None or counted.all() else np.flatnonzero(counted)
     return _total(
         lambda block: solution.model_matrix(block)[:, columns], columns, solution, rows, covariance
@@ -54,30 +55,33 @@ def linear_predictor(
 
 
 def matching(
-    given: Any, argument: str, labels: Sequence[str], specs: Sequence[SmoothSpec]
+    names: Any, argument: str, labels: Sequence[str], specs: Sequence[SmoothSpec]
 ) -> list[str]:
-    """The labels that are named, whatever their spaces. "s(x):g" names every level's smooth."""
-    found = []
-    for name in given if pd.api.types.is_list_like(given) else [given]:
+    """Return the labels of the terms that the user named, ignoring spaces, or refuse a name.
+
+    "s(x):g" names the smooth of every level of g.
+    """
+    matched = []
+    for name in names if pd.api.types.is_list_like(names) else [names]:
         wanted = "".join(str(name).split())
         is_term = any(spec.by and "".join(spec.label.split()) == wanted for spec in specs)
-        own = [label for label in labels if "".join(label.split()) == wanted]
-        own = own or [
+        matches = [label for label in labels if "".join(label.split()) == wanted]
+        matches = matches or [
             label for label in labels if is_term and "".join(label.split()).startswith(wanted)
         ]
-        if not own:
+        if not matches:
             raise InputError(
                 f"`{argument}` names {name!r}, which is no term of this fit."
                 f"{suggestion(str(name), labels)} Its terms are {listing(labels, most=20)}."
             )
-        found += own
-    return found
+        matched += matches
+    return matched
 
 
 def term_contributions(
     solution: Solution, terms: Sequence[slice], rows: Predictors, covariance: Covariance | None
 ) -> Estimates:
-    """Each term's part of Xβ."""
+    """Return each term's part of Xβ, with a column for each term."""
 
     def parts(block: Predictors) -> Iterator[Matrix]:
         X = solution.model_matrix(block)
@@ -95,27 +99,30 @@ def spatial_effect(
     *,
     centred: bool,
 ) -> Estimates:
-    """The spatial smooths, plus some coefficients times trends, which are taken as known.
+    """Return the sum of the spatial smooths and the covariates' trends times their coefficients.
 
-    `trends` gives each such coefficient's sign and first stage, by its name.
+    `trends` maps the name of each such coefficient to its sign and its first stage. The trends are
+    taken as known, and `centred` subtracts their means.
     """
     centres = {name: stage.fitted.mean() if centred else 0 for name, (_, stage) in trends.items()}
-    smooths = [own for own in solution.smooths if own.spec in spatial or own.spec.trend_of]
+    smooths = [
+        smooth for smooth in solution.smooths if smooth.spec in spatial or smooth.spec.trend_of
+    ]
 
     def matrix(block: Predictors) -> Matrix:
         first = np.zeros((len(block.offset), n_parametric(solution)))
         for name, (sign, stage) in trends.items():
             trend = stage.model_matrix(block) @ stage.coefficients
             first[:, solution.names.index(name)] = sign * (trend - centres[name])
-        return side_by_side([first, *(solution.smooth_matrix(own, block) for own in smooths)])
+        return side_by_side([first, *(solution.smooth_matrix(smooth, block) for smooth in smooths)])
 
-    columns = np.r_[(slice(n_parametric(solution)), *(own.columns for own in smooths))]
+    columns = np.r_[(slice(n_parametric(solution)), *(smooth.columns for smooth in smooths))]
     known = sum(spec.offset(rows.variables) for spec in spatial)
     return _total(matrix, columns, solution, rows, covariance).shifted(known)
 
 
 def model_matrix(solution: Solution, rows: Predictors) -> FloatArray:
-    """All of X."""
+    """Return the whole model matrix of these rows as a dense array."""
     shape = (len(rows.offset), len(solution.names))
     require_memory(8 * shape[0] * shape[1], f"A model matrix of {shape[0]:,} by {shape[1]:,}")
     matrix = np.empty(shape)
@@ -128,7 +135,7 @@ def model_matrix(solution: Solution, rows: Predictors) -> FloatArray:
 
 
 def times(solution: Solution, rows: Predictors, B: FloatArray) -> FloatArray:
-    """XB, for B of (p, m)."""
+    """Return the model matrix X of these rows times a (p, m) matrix B, without forming all of X."""
     product = np.empty((len(rows.offset), B.shape[1]))
 
     def fill(block: IntArray) -> None:
@@ -139,19 +146,22 @@ def times(solution: Solution, rows: Predictors, B: FloatArray) -> FloatArray:
 
 
 def n_parametric(solution: Solution) -> int:
-    """The number of coefficients that come before the smooths'."""
+    """Return the number of parametric coefficients, which come before the smooths' coefficients."""
     return solution.smooths[0].columns.start if solution.smooths else len(solution.names)
 
 
 def term_columns(solution: Solution, design: Design) -> list[tuple[str, slice]]:
-    """Each term's label and coefficients. A trend is a term, and the intercept is none."""
+    """Return each term's label with the slice of its coefficients.
+
+    A trend of the augmented model counts as a term, and the intercept does not.
+    """
     parametric = solution.names[: n_parametric(solution)]
     position = {name: j for j, name in enumerate(parametric) if name != "(Intercept)"}
     terms = []
     for label, columns in design.term_columns.items():
-        found = [position.pop(n) for n in design.parametric_names[columns] if n in position]
-        if found:
-            terms.append((label, slice(found[0], found[-1] + 1)))
+        positions = [position.pop(n) for n in design.parametric_names[columns] if n in position]
+        if positions:
+            terms.append((label, slice(positions[0], positions[-1] + 1)))
     terms += [(name, slice(j, j + 1)) for name, j in position.items()]
     return terms + [(smooth.label, smooth.columns) for smooth in solution.smooths]
 
@@ -163,6 +173,7 @@ def _total(
     rows: Predictors,
     covariance: Covariance | None,
 ) -> Estimates:
+    """Return `matrix(rows)` times the coefficients at `columns`, as one estimate for each row."""
     whole = _by_term(lambda block: [matrix(block)], [columns], solution, rows, covariance)
     return Estimates(whole.values[:, 0], None if whole.variances is None else whole.variances[:, 0])
 
@@ -174,27 +185,32 @@ def _by_term(
     rows: Predictors,
     covariance: Covariance | None,
 ) -> Estimates:
+    """Return each matrix of `parts(rows)` times its coefficients, as a column for each term."""
     values = np.empty((len(rows.offset), len(terms)))
     variances = np.empty_like(values)
 
     def fill(block: IntArray) -> None:
-        for j, (own, term) in enumerate(zip(parts(rows.block(block)), terms, strict=True)):
-            values[block, j] = own @ solution.coefficients[term]
+        for j, (X, term) in enumerate(zip(parts(rows.block(block)), terms, strict=True)):
+            values[block, j] = X @ solution.coefficients[term]
             if covariance is not None:
-                variances[block, j] = covariance.of_rows(own, term)
+                variances[block, j] = covariance.of_rows(X, term)
 
     _in_blocks(fill, solution, rows)
     return Estimates(values, None if covariance is None else variances)
 
 
 def _in_blocks(fill: Callable[[IntArray], None], solution: Solution, rows: Predictors) -> None:
-    own = blocks(solution, rows)
+    row_blocks = blocks(solution, rows)
     with one_blas_thread():
-        map_blocks(lambda one: fill(own[one.start]), len(own), 1, "Predicting")
+        map_blocks(lambda run: fill(row_blocks[run.start]), len(row_blocks), 1, "Predicting")
 
 
 def blocks(solution: Solution, rows: Predictors) -> list[IntArray]:
-    """Where there is a map, each block is a patch of it, on which the basis is quicker."""
+    """Split the rows into blocks to evaluate one at a time, and return each block's positions.
+
+    If the model has a map, each block is a compact patch of the map, where the basis is quicker to
+    evaluate.
+    """
     n, most = len(rows.offset), solution.posterior.rows_at_once(_BLOCK_ROWS)
     groups: list[IntArray] = [np.arange(n)]
     if n > most:
@@ -204,5 +220,5 @@ def blocks(solution: Solution, rows: Predictors) -> list[IntArray]:
             if len(coordinates) == len(variables) == 2:
                 groups = patches(np.column_stack(coordinates), most)
                 break
-    # Rows at one site are one patch, however many they are.
-    return [own[run] for own in groups for run in runs_of(len(own), most)]
+    # All the rows at one site fall in one patch, so a patch may need to be split further.
+    return [group[run] for group in groups for run in runs_of(len(group), most)]

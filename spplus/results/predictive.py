@@ -36,7 +36,7 @@ _INTERVALS = ("confidence", "prediction")
 
 
 class Predictive(ABC):
-    """`Fit.predict` and `Fit.spatial_effect`."""
+    """The methods `predict` and `spatial_effect` of `Fit`."""
 
     model: str
     _solution: Solution
@@ -65,28 +65,37 @@ class Predictive(ABC):
         interval: Literal["confidence", "prediction"] | None = None,
         level: float = 0.95,
     ) -> pd.Series | pd.DataFrame:
-        """Predictions from raw covariates, on the index of `newdata`, with NaN for incomplete rows.
-
-        "link" and "response" give a series, or with `se_fit` a frame of `fit` and `se_fit`. "terms"
-        gives a column for each term, under `fit` and `se_fit` if those are asked for, with the
-        intercept in `.attrs["constant"]`. "lpmatrix" gives the model matrix. For an xarray grid,
-        these are a DataArray, or with `se_fit` a Dataset, on its coordinates.
-
-        `interval` adds `conf_low` and `conf_high`: for the mean, from the scale of the link, or
-        for a new response.
+        """Predict from raw covariates, on the index of `newdata`, with NaN for incomplete rows.
 
         For ziP, "response" is the mean count. For ocat it is a frame with the probability of each
-        class, under `fit`, `se_fit` and so on if there are several such. As in mgcv, `se_fit` takes
-        the parameters of these two families as known, but a confidence interval does not.
+        class, under `fit`, `se_fit` and so on if more than `fit` is asked for. As in mgcv, `se_fit`
+        takes the parameters of these two families as known, but a confidence interval does not.
 
-        Only the `terms` count, and none in `exclude`. Both take the labels of type="terms", and
-        "(Intercept)". `newdata` may lack the columns that only the other terms use.
+        As in mgcv, an offset() term of the formula is included, and the `offset=` argument is not.
+        A prediction interval, which mgcv lacks, includes both, and so does the `fit` beside it. It
+        reads them, and each row's trials or precision, from the rows that are predicted. At a new
+        level of a random effect, both kinds of interval allow for that effect's variance.
 
-        As in mgcv, an offset() term of the formula counts, and the `offset=` argument does not. A
-        prediction interval is no mean of mgcv's: it reads both, and each row's trials or precision,
-        from the rows at hand, and so does the `fit` beside it. At a new level of a random effect,
-        both kinds of interval allow for that effect's variance.
         gSEM adds its `response_fit`, taken as independent, to every type but "lpmatrix".
+
+        Args:
+            newdata: A table or an xarray grid, by default the fitted rows. It may lack the columns
+                that only the terms left out use.
+            type: "link" or "response" for predictions on that scale, "terms" for each term's part
+                of the linear predictor, or "lpmatrix" for the model matrix.
+            se_fit: Add standard errors.
+            cov_type, groups: The covariance to use, as in `cov_params`.
+            terms: The only terms to include, by the labels of type="terms" or as "(Intercept)".
+            exclude: The terms to leave out, by the same labels.
+            interval: Add `conf_low` and `conf_high`. "confidence" is for the mean, and is found on
+                the scale of the link. "prediction" is for a new response.
+            level: The interval's level.
+
+        Returns:
+            For "link" and "response", a series, or with `se_fit` a frame of `fit` and `se_fit`. For
+            "terms", a column for each term, under `fit` and `se_fit` if errors are asked for, with
+            the intercept in `.attrs["constant"]`. For a grid, a DataArray on the grid's
+            coordinates, or with `se_fit` a Dataset.
 
         Example:
             >>> boston = spplus.load_dataset("boston")
@@ -138,6 +147,7 @@ class Predictive(ABC):
         interval: str | None = None,
         sizes: FloatArray | None = None,
     ) -> pd.Series | pd.DataFrame:
+        """Return what `predict` returns, for rows whose predictors are already evaluated."""
         counted = self._counted(left_out)
         if type == "lpmatrix":
             matrix = prediction.model_matrix(self._solution, rows)
@@ -158,7 +168,7 @@ class Predictive(ABC):
         if interval == "prediction" and family.classes:
             raise InputError(
                 'Ordered classes have no prediction interval. type="response" gives the '
-                "probability of each class, and simulate() draws new ones."
+                "probability of each class, and simulate() draws new responses."
             )
         if interval == "prediction" and type == "link" and not family.predicts_mean:
             raise InputError('A prediction interval is for a response. Give type="response".')
@@ -171,15 +181,19 @@ class Predictive(ABC):
         centred: bool = False,
         exceeds: float | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """The estimate of f in g(μ) = intercept + Xβ + f, where X holds the raw covariates.
+        """Return the estimate of f in g(μ) = intercept + Xβ + f, where X has the raw covariates.
 
-        For spatial+ this is f⁺ less β times the covariates' trends, for gSEM the response's trend
-        less the same, and for the augmented model its smooth plus its trend terms. `centred`
-        takes the means out of the trends, so that maps from different models can be compared.
-        Standard errors take the trends as known. `newdata` needs only the variables of the
-        spatial smooths and the first stages, but for RSR.
+        For spatial+, f is the fitted smooth f⁺ less β times the covariates' trends. For gSEM it is
+        the response's trend less β times the covariates' trends. For the augmented model it is the
+        spatial smooth plus the trend terms.
 
-        With `exceeds`, it is the probability that the centred effect is above that number.
+        Args:
+            newdata: A table or an xarray grid, by default the fitted rows. It needs only the
+                variables of the spatial smooths and the first stages, except that RSR needs the
+                covariates too.
+            se_fit: Add standard errors, which take the covariates' trends as known.
+            centred: Subtract the trends' means, so that maps from different models can be compared.
+            exceeds: Return instead the probability that the centred effect is above this number.
 
         Example:
             >>> boston = spplus.load_dataset("boston")
@@ -222,16 +236,16 @@ class Predictive(ABC):
         return table if se_fit else table.rename("spatial_effect")
 
     def _trends(self) -> dict[str, tuple[float, Solution]]:
-        """The coefficients that multiply a trend, each with its sign and first stage."""
+        """Return the sign and first stage of each coefficient that multiplies a trend, by name."""
         stages = self._solution.covariate_solutions
         if self._inner.model.trends != "added":
             return {name: (-1.0, stage) for name, stage in stages.items()}
         return {Trend(name).label: (1.0, stages[name]) for name in trends_of(self._solution)}
 
     def _left_out(self, terms: Any, exclude: Any) -> list[str]:
-        """The labels of the terms that do not count."""
+        """Return the labels of the terms that are not in `terms`, or are in `exclude`."""
         stages = filter(None, (self._solution, self._solution.response_solution))
-        labels = [INTERCEPT, *(label for own in stages for label, _ in self._term_columns(own))]
+        labels = [INTERCEPT, *(label for stage in stages for label, _ in self._term_columns(stage))]
         specs = self._request.design.formula.smooths
         kept = labels if terms is None else prediction.matching(terms, "terms", labels, specs)
         dropped = [] if exclude is None else prediction.matching(exclude, "exclude", labels, specs)
@@ -241,7 +255,7 @@ class Predictive(ABC):
         return prediction.term_columns(solution, self._request.design)
 
     def _counted(self, left_out: Sequence[str]) -> BoolArray:
-        """For each coefficient."""
+        """Return a mask of the coefficients whose terms are not left out."""
         counted = np.array([n != INTERCEPT or n not in left_out for n in self._solution.names])
         for label, columns in self._term_columns(self._solution):
             counted[columns] = label not in left_out
@@ -258,6 +272,7 @@ class Predictive(ABC):
     def _linear_predictor(
         self, rows: Predictors, errors: Intervals | None, left_out: Sequence[str]
     ) -> Estimates:
+        """Return η with the offset that `rows` hold, and its variances if `errors` is given."""
         design, is_first_stage = self._request.design, self.model == FIRST_STAGE.name
         if rows is design.predictors and errors is None and not left_out:
             argument = 0 if is_first_stage else design.extra_offset
@@ -266,12 +281,12 @@ class Predictive(ABC):
         eta = prediction.linear_predictor(self._solution, rows, covariance, self._counted(left_out))
         if self.response_fit is not None:
             eta += self.response_fit._linear_predictor(rows, errors, left_out)
-        lost = (own.spec for own in self._solution.smooths if own.label in left_out)
+        lost = (smooth.spec for smooth in self._solution.smooths if smooth.label in left_out)
         offset = rows.offset - sum(spec.offset(rows.variables) for spec in lost)
         return eta if is_first_stage else eta.shifted(offset)
 
     def _fitted_link(self) -> FloatArray:
-        """η on the rows of the fit, with all offsets, and for gSEM with the response's trend."""
+        """Return η on the fitted rows, with all offsets, and for gSEM with the response's trend."""
         eta, trend = self._solution.linear_predictor, self._solution.response_solution
         if trend is None:
             return eta
@@ -281,6 +296,7 @@ class Predictive(ABC):
     def _terms(
         self, rows: Predictors, errors: Intervals | None, left_out: Sequence[str]
     ) -> pd.DataFrame:
+        """Return each term's part of the linear predictor, as `predict(type="terms")` does."""
         values, standard_errors, constant = [], [], 0.0
         for fit in (self,) if self.response_fit is None else (self, self.response_fit):
             solution = fit._solution
@@ -288,8 +304,8 @@ class Predictive(ABC):
             labels, columns = [label for label, _ in terms], [columns for _, columns in terms]
             covariance = None if errors is None else errors.covariance(fit._inner)
             parts = prediction.term_contributions(solution, columns, rows, covariance)
-            for own in (own for own in solution.smooths if own.label in labels):
-                parts.values[:, labels.index(own.label)] += own.spec.offset(rows.variables)
+            for smooth in (block for block in solution.smooths if block.label in labels):
+                parts.values[:, labels.index(smooth.label)] += smooth.spec.offset(rows.variables)
             values.append(as_frame(parts.values, rows, labels))
             if parts.variances is not None:
                 standard_errors.append(as_frame(np.sqrt(parts.variances), rows, labels))
@@ -303,5 +319,5 @@ class Predictive(ABC):
 
 
 def whole_prediction(fit: Predictive, newdata: Any, type: PredictionType, **options: Any) -> Any:
-    """As `predict`, but with the `offset=` argument too."""
+    """Predict as `Fit.predict` does, but include the `offset=` argument too."""
     return fit._at(at_hand(fit._inner, newdata).rows, type, **options)

@@ -46,7 +46,7 @@ def predict_raster(
         fit: One fitted model.
         source: A .tif or .nc file.
         target: The .tif or .nc file to write. Its bands are `fit` and `se_fit`, on the scale of the
-            response, and then `link` and `se_link` unless that is the same. For ocat, the first two
+            response, and then `link` and `se_link` if that scale differs. For ocat, the first two
             are `fit_1`, `se_fit_1` and so on, for the probability of each class.
         at: A value for each column that the raster lacks, such as {"year": 2020}.
         cov_type, groups: For the standard errors, as in `Fit.tidy`.
@@ -77,13 +77,20 @@ def predict_raster(
 
 
 def predictions(fit: Fit, newdata: Any, intervals: Intervals) -> dict[str, pd.Series]:
-    """The mean with its standard error, and the same on the scale of the link if that differs."""
+    """Return the predicted mean and its standard error, as columns by name.
+
+    The linear predictor and its standard error are added if they differ from these.
+    """
     eta = fit.predict(newdata, "link", True, **intervals.keywords)
     return on_both_scales(internals(fit).family, eta)
 
 
 def on_both_scales(family: Family, eta: pd.DataFrame) -> dict[str, pd.Series]:
-    """From the `fit` and `se_fit` of the linear predictor."""
+    """Turn the linear predictor's `fit` and `se_fit` into columns for the mean and the link.
+
+    `fit` and `se_fit` become the mean's, with a pair for each ordered class, and `link` and
+    `se_link` are added. If the linear predictor is the mean, the columns are returned unchanged.
+    """
     if family.predicts_mean:
         return dict(eta.items())
     with np.errstate(invalid="ignore"):  # in the incomplete rows
@@ -97,6 +104,7 @@ def on_both_scales(family: Family, eta: pd.DataFrame) -> dict[str, pd.Series]:
 
 
 def _held(name: str) -> str:
+    """Return the argument or flag that holds a column at one value, as advice for a message."""
     return f"--at {name}=0" if in_command.get() else f"at={{{name!r}: 0}}"
 
 
@@ -112,7 +120,7 @@ class RasterCells:
         if (axes := grid.axes) is None or not {axes.x, axes.y} <= grid.sizes.keys():
             raise InputError(
                 f"The raster has no axes of the map with coordinates among {listing(grid.sizes)}. "
-                "Give it those, and name them x and y."
+                "Give it two such axes, and name them x and y."
             )
         self._grid, self.axes = grid.having(at), axes
         self._cells = GridColumns(internals(fit).request, self._grid, self._columns, _held, True)
@@ -120,6 +128,11 @@ class RasterCells:
         self.sizes = {dim: self._grid.sizes[dim] for dim in (*others, axes.y, axes.x)}
 
     def strips(self, intervals: Intervals) -> Iterator[Strip]:
+        """Yield a strip of rows at a time, as its slice of the y axis and its predicted bands.
+
+        Each kind of warning is given once, at the end. Cells far from the data are refused only if
+        no strip is near the data.
+        """
         y, sizes = self.axes.y, self.sizes
         across = math.prod(sizes.values()) // sizes[y]
         runs, n_predicted = runs_of(sizes[y], max(1, _CELLS_AT_ONCE // across)), 0
@@ -138,9 +151,9 @@ class RasterCells:
                     except Refused as refusal:
                         if (far := refusal).name != "far_points":
                             raise
-                        with allowing([far.name]):  # if another strip is near
+                        with allowing([far.name]):  # refused below, unless another strip is near
                             bands = self._bands(cells[is_known], intervals)
-                warnings = {type(own): own for own in caught} | warnings
+                warnings = {type(warning): warning for warning in caught} | warnings
                 values = np.full((len(bands), len(cells)), np.nan)
                 values[:, is_known] = [*bands.values()]
                 n_predicted += is_known.sum()
@@ -151,11 +164,12 @@ class RasterCells:
             raise InputError(f"No cell of the raster has all of {named(self._columns)}.")
         if far and not n_near:
             raise far
+        prefix = "In one strip of the raster: " if len(runs) > 1 else ""
         for kind, warning in warnings.items():
-            warn(f"{'In one strip of the raster: ' * (len(runs) > 1)}{warning}", kind)
+            warn(f"{prefix}{warning}", kind)
 
     def _bands(self, cells: pd.DataFrame, intervals: Intervals) -> dict[str, Any]:
         if len(cells):
             return predictions(self._fit, cells, intervals)
-        none = pd.DataFrame(columns=["fit", "se_fit"], dtype=float)
-        return on_both_scales(internals(self._fit).family, none)
+        no_rows = pd.DataFrame(columns=["fit", "se_fit"], dtype=float)
+        return on_both_scales(internals(self._fit).family, no_rows)

@@ -10,7 +10,10 @@ ENDS = ["estimate", "conf_low", "conf_high"]
 
 
 def exponentiated(effects: pd.DataFrame, columns: list[str] = ENDS) -> pd.DataFrame:
-    """As in R's broom, the standard error and the test stay on the scale of the link."""
+    """Return the table with its estimates and the ends of its intervals exponentiated.
+
+    As in R's broom, the standard error and the test stay on the scale of the link.
+    """
     with np.errstate(over="ignore"):
         return effects.assign(**{column: np.exp(effects[column]) for column in columns})
 
@@ -18,9 +21,9 @@ def exponentiated(effects: pd.DataFrame, columns: list[str] = ENDS) -> pd.DataFr
 def ratio_table(
     effects: pd.DataFrame, family: Family, level: float, title: str = "For one unit more"
 ) -> Table:
-    """From effects on the scale of the link."""
+    """Lay out effects that are on the scale of the link as a table of ratios with intervals."""
     rows = [
-        (str(name), *(number(value, 4 + 2 * (abs(ends[0] - 1) < 0.01)) for value in ends))
+        (str(name), *(number(value, 6 if abs(ends[0] - 1) < 0.01 else 4) for value in ends))
         for name, *ends in exponentiated(effects)[ENDS].itertuples()
     ]
     headings = ("", family.ratio_name or "exp(estimate)", *interval_headings(level))
@@ -28,4 +31,5 @@ def ratio_table(
 
 
 def interval_headings(level: float) -> list[str]:
+    """Return the headings of an interval's two ends, such as "2.5%" and "97.5%"."""
     return [f"{50 * (1 + side * level):g}%" for side in (-1, 1)]

@@ -25,35 +25,41 @@ _BLOCK_ROWS = 4096
 
 @dataclass(frozen=True, eq=False)
 class ParameterSpread:
-    """What the family's k parameters θ add to the variance of a mean that depends on them.
+    """The variance that a family's k parameters θ add to a mean that depends on them.
 
-    mgcv's covariances take θ as known. A middle class's chance depends chiefly on its cut points,
-    so its interval would be far too short. This uses the joint information of θ and β.
+    mgcv's covariances take θ as known. The probability of a middle class depends chiefly on its cut
+    points, so its interval would then be far too short. The added variance comes from the joint
+    information of θ and β.
     """
 
     slopes: FloatArray  # (p, k): how the best β moves with θ
     covariance: FloatArray  # (k, k): of θ
-    is_in_beta: bool  # the covariance of β has their share already
+    is_in_beta: bool  # True if the covariance of β already allows for the uncertainty of θ
 
     @classmethod
     def of(cls, inner: Internals, intervals: Intervals) -> "ParameterSpread":
         solution, family = inner.solution, inner.family
         data = Observations(solution.response, solution.prior_weights)
-        by_row, own = family.parameter_information(data, solution.linear_predictor)
+        by_row, information = family.parameter_information(data, solution.linear_predictor)
         with one_blas_thread():
             cross = (by_row.T @ robust.training_matrix(solution, inner.request.design.predictors)).T
             slopes = -solution.posterior.solve(cross)
         is_estimated = bool(inner.request.family.start)
-        covariance = is_estimated * np.linalg.pinv(own + cross.T @ slopes, hermitian=True)
+        covariance = is_estimated * np.linalg.pinv(information + cross.T @ slopes, hermitian=True)
         return cls(slopes, covariance, intervals.cov_type == "unconditional")
 
     def added(self, direct: FloatArray, through_beta: FloatArray) -> FloatArray:
-        """To the variances of quantities with these slopes in θ, which lie along the last axis."""
+        """Return the variance that the uncertainty of θ adds to each of some quantities.
+
+        `direct` holds their slopes in θ with β fixed, and `through_beta` the slopes that come from
+        β moving with θ. The last axis of both runs over θ.
+        """
 
         def variances(slopes: FloatArray) -> FloatArray:
             return np.sum(slopes @ self.covariance * slopes, axis=-1)
 
-        return variances(direct + through_beta) - self.is_in_beta * variances(through_beta)
+        already_counted = variances(through_beta) if self.is_in_beta else 0.0
+        return variances(direct + through_beta) - already_counted
 
 
 def predictions(
@@ -103,7 +109,7 @@ def predictions(
 def _prediction_ends(
     inner: Internals, eta: FloatArray, error: FloatArray, sizes: FloatArray, intervals: Intervals
 ) -> Ends:
-    """Return the ends between which a new response lies. They are NaN in a row of no weight."""
+    """Return the low and high ends of each row's prediction interval, or NaN for no weight."""
     family, scale = inner.family, inner.solution.scale
     sizes = np.where(sizes > 0, sizes, np.nan)
     if family.is_least_squares:

@@ -5,8 +5,8 @@ residuals), leaving out a group g of rows moves the coefficients by
 
     d_g = A Z_g' (I − H_gg)⁻¹ e_g.
 
-Each function gives a matrix U for which Σ d_g d_g' = A U'U A. With no penalty that is HC3 for
-single rows and CR3 for groups.
+`row_scores` and `group_scores` return a matrix U for which Σ d_g d_g' = A U'U A. With no penalty
+that is HC3 for single rows and CR3 for groups. A root of a matrix M is any R with R'R = M'M.
 """
 
 from collections.abc import Callable, Iterator
@@ -39,20 +39,23 @@ _LARGE_GROUP, _MANY, _MOST_FIXED = 64, 1000, 30  # rows, coefficients, direction
 _FITTED_EXACTLY = 1e-7
 
 
-def sandwich_scores(solution: Solution, predictors: Predictors, pulls: FloatArray) -> Matrix:
-    """mgcv's, with n / (n − edf) in place of each row's leverage."""
-    pulls = pulls * np.sqrt(len(pulls) / solution.df_resid)
+def sandwich_scores(solution: Solution, predictors: Predictors, scores: FloatArray) -> Matrix:
+    """Return the matrix U of mgcv's sandwich covariance A U'U A, from each row's score.
+
+    mgcv inflates it by n / (n − edf), in place of a correction for each row's leverage.
+    """
+    scores = scores * np.sqrt(len(scores) / solution.df_resid)
 
     def of_run(rows: slice) -> Matrix:
-        return scaled_rows(solution.model_matrix(predictors.block(rows)), pulls[rows])
+        return scaled_rows(solution.model_matrix(predictors.block(rows)), scores[rows])
 
-    return root_of(of_run, row_runs(solution, len(pulls)))
+    return root_of(of_run, row_runs(solution, len(scores)))
 
 
 def row_scores(
     solution: Solution, predictors: Predictors, e: FloatArray, copies: FloatArray
 ) -> Matrix:
-    """Each row has its own variance."""
+    """Return the matrix U of the HC3 sandwich A U'U A, which lets each row's variance differ."""
     if (X := tall_matrix(solution)) is not None and X.is_indexed:
         W, posterior = solution.working_weights, solution.posterior
         leverage = W * posterior.quadratic_forms(X)
@@ -67,6 +70,7 @@ def row_scores(
 
 
 def check_clusters(codes: IntArray) -> None:
+    """Refuse a single cluster, and warn if there are only a few."""
     count = len(np.unique(codes))
     if count < 2:
         raise InputError("`groups` puts every row in one group. Clustering needs two or more.")
@@ -77,15 +81,15 @@ def check_clusters(codes: IntArray) -> None:
 def group_scores(
     solution: Solution, predictors: Predictors, e: FloatArray, codes: IntArray
 ) -> Matrix:
-    """The rows of a group may be correlated in any way."""
+    """Return the matrix U of the CR3 sandwich A U'U A, which allows correlation within groups."""
     posterior = solution.posterior
 
     def of_run(groups: list[IntArray]) -> Matrix:
         # A group that fills several blocks is rotated into few rows, which changes nothing.
         Ze = condensed(solution, predictors, np.concatenate(groups), e[:, np.newaxis])
-        Z, own_e = Ze[:, :-1], np.ravel(Ze[:, -1:])
+        Z, run_e = Ze[:, :-1], np.ravel(Ze[:, -1:])
         spans = pairwise(accumulate(map(len, groups), initial=0))
-        blocks = [_group_left_out(Z[a:b], own_e[a:b], posterior) for a, b in spans]
+        blocks = [_group_left_out(Z[a:b], run_e[a:b], posterior) for a, b in spans]
         return NearlySparse.of(sparse.block_diag([*map(sparse.coo_array, blocks)])) @ Z
 
     most = posterior.rows_at_once(_BLOCK_ROWS)
@@ -95,7 +99,11 @@ def group_scores(
 def clustered_variances(
     rows_of: Callable[[IntArray], Matrix], count: int, posterior: Posterior, codes: IntArray
 ) -> FloatArray:
-    """Σ d_g² for `count` statistics a'z. `rows_of` gives rows of [Z, e, a], or their root."""
+    """Return the cluster-robust variances Σ d_g² of `count` linear statistics a'z.
+
+    z is the weighted working response, and d_g is the change in a statistic when group g is left
+    out. `rows_of` returns the chosen rows of [Z, e, a], or a matrix with the same cross-products.
+    """
 
     def of_group(rows: IntArray) -> FloatArray:
         block = rows_of(rows)
@@ -109,7 +117,11 @@ def clustered_variances(
 def residual_scores(
     solution: Solution, predictors: Predictors, e: FloatArray, codes: IntArray | None
 ) -> Matrix:
-    """Of a regression of residuals. Leaving rows out moves the trend that they lost, too."""
+    """Return the matrix U of the sandwich A U'U A for gSEM's regression of residuals.
+
+    Leaving rows out also moves the trend that was taken out of the response, so the leverages of
+    both regressions count. `codes` gives the clusters, or is None for single rows.
+    """
     assert solution.response_solution is not None
     both: Any = _Together(solution, solution.response_solution)
     scores = (
@@ -121,7 +133,7 @@ def residual_scores(
 
 
 class _Together:
-    """Two nearly orthogonal regressions as one, whose hat matrix is the sum of theirs."""
+    """Two nearly orthogonal regressions treated as one, whose hat matrix is the sum of the two."""
 
     def __init__(self, last: Solution, trend: Solution) -> None:
         self._parts = (slice(len(last.names)), last), (slice(len(last.names), None), trend)
@@ -129,22 +141,27 @@ class _Together:
         self.rows_at_once = trend.posterior.rows_at_once
 
     def model_matrix(self, rows: Predictors) -> Matrix:
-        return side_by_side([own.model_matrix(rows) for _, own in self._parts])
+        return side_by_side([stage.model_matrix(rows) for _, stage in self._parts])
 
     def solve(self, L: FloatArray) -> FloatArray:
-        return np.concatenate([own.posterior.solve(L[at]) for at, own in self._parts])
+        return np.concatenate([stage.posterior.solve(L[at]) for at, stage in self._parts])
 
     def quadratic_forms(self, Z: Matrix) -> FloatArray:
-        return np.sum([own.posterior.quadratic_forms(Z[:, at]) for at, own in self._parts], axis=0)
+        return np.sum(
+            [stage.posterior.quadratic_forms(Z[:, at]) for at, stage in self._parts], axis=0
+        )
 
 
 def tall_matrix(solution: Solution) -> TallMatrix | None:
-    """Only a native fit that is still in memory has its model matrix at hand."""
+    """Return the model matrix that a native fit holds in memory, or None for any other fit."""
     return getattr(solution, "tall_matrix", None)
 
 
 def training_matrix(solution: Solution, predictors: Predictors) -> Any:
-    """X, for products. A native fit's is never formed."""
+    """Return the model matrix of the fitted rows, for use in matrix products.
+
+    A native fit's matrix is returned as the fit holds it, and is never formed in full.
+    """
     held = getattr(getattr(solution, "columns", None), "X", None)
     return solution.model_matrix(predictors) if held is None else held
 
@@ -152,17 +169,20 @@ def training_matrix(solution: Solution, predictors: Predictors) -> Any:
 def condensed(
     solution: Solution, predictors: Predictors, rows: IntArray, beside: FloatArray
 ) -> Matrix:
-    """These rows of [Z, beside], or if they fill several blocks, a root of them."""
+    """Return the chosen rows of [W^½ X, beside], or fewer rows with the same cross-products.
+
+    The rows are condensed only if they fill several blocks.
+    """
     runs = [rows[run] for run in row_runs(solution, len(rows))]
     if len(runs) > 1 and (X := tall_matrix(solution)) is not None:
         return X.condensed(rows, solution.working_weights, beside)
     return root_of(
-        lambda own: side_by_side([weighted_rows(solution, predictors, own), beside[own]]), runs
+        lambda run: side_by_side([weighted_rows(solution, predictors, run), beside[run]]), runs
     )
 
 
 def _runs_of_groups(groups: list[IntArray], most: int) -> Iterator[list[IntArray]]:
-    """As many as fit in one block of rows, or else a single one."""
+    """Yield lists of groups that have at most `most` rows in all. A larger group comes alone."""
     run: list[IntArray] = []
     size = 0
     for group in groups:
@@ -175,18 +195,21 @@ def _runs_of_groups(groups: list[IntArray], most: int) -> Iterator[list[IntArray
 
 
 def row_runs(solution: Solution, n_rows: int) -> list[slice]:
-    """So that large data need no copy of the model matrix."""
+    """Return slices that cut the rows into blocks, so that X need not be copied whole."""
     return runs_of(n_rows, solution.posterior.rows_at_once(_BLOCK_ROWS))
 
 
 def weighted_rows(solution: Solution, predictors: Predictors, rows: slice | IntArray) -> Matrix:
-    """Of Z = W^½ X."""
+    """Return the chosen rows of the weighted model matrix Z = W^½ X."""
     X = solution.model_matrix(predictors.block(rows))
     return scaled_rows(X, np.sqrt(solution.working_weights[rows]))
 
 
 def on_complete_rows(values: Any, predictors: Predictors, argument: str) -> Variable:
-    """An argument that has a value for each row of the data, or names a column of the model."""
+    """Return an argument's values on the complete rows, and refuse a missing value.
+
+    The argument has a value for each row of the data, or names a column of the model.
+    """
     if isinstance(values, str):
         if values not in predictors.table:
             raise InputError(
@@ -205,37 +228,45 @@ def on_complete_rows(values: Any, predictors: Predictors, argument: str) -> Vari
                 "match by position."
             )
     frame = Frame(pd.DataFrame(index=predictors.index))
-    given = frame.beside(values, f"`{argument}`").as_labels(argument)
-    if given.gaps is not None and (missing := given.gaps & predictors.kept).any():
+    labelled = frame.beside(values, f"`{argument}`").as_labels(argument)
+    if labelled.gaps is not None and (missing := labelled.gaps & predictors.kept).any():
         raise InputError(
             f"`{argument}` is missing in {frame.name_row(int(missing.argmax()))}. "
             "Give every row a value, or drop those rows before fitting."
         )
-    return given.values[predictors.kept]
+    return labelled.values[predictors.kept]
 
 
 def group_codes(labels: Any, predictors: Predictors, argument: str) -> IntArray:
-    """The group of each complete row, numbered from 0."""
+    """Return the group of each complete row, numbered from 0."""
     return pd.factorize(on_complete_rows(labels, predictors, argument))[0]
 
 
 def rows_by_group(codes: IntArray) -> list[IntArray]:
-    """The positions of each group's rows."""
+    """Return the positions of each group's rows."""
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
 def left_out(leverage: FloatArray, e: FloatArray, scale: float, copies: Any = 1) -> FloatArray:
-    """Each row's score in a fit to the others. Of its copies, one at a time is left out."""
+    """Return each row's score in a fit that leaves the row out, which is e / (1 − leverage).
+
+    If a row stands for several `copies`, one copy at a time is left out. A row that is fitted
+    exactly gets √scale.
+    """
     leverage, e = leverage / copies, e / np.sqrt(copies)
     informative = 1 - leverage > _FITTED_EXACTLY
     return np.divide(e, 1 - leverage, out=np.full_like(e, np.sqrt(scale)), where=informative)
 
 
 def _group_left_out(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArray:
-    """A group's scores in a fit to the others, then a row for each direction that it fixes."""
+    """Return a group's scores in a fit that leaves the group out, (I − H_gg)⁻¹ e, as a first row.
+
+    A further row follows for each direction in which the group is fitted exactly. The residuals
+    tell nothing there, so that row is the direction times √scale.
+    """
     size, p = Z.shape
-    if size > _LARGE_GROUP and p > _MANY and (found := _by_iteration(Z, e, posterior)) is not None:
-        return found
+    if size > _LARGE_GROUP and p > _MANY and (scores := _by_iteration(Z, e, posterior)) is not None:
+        return scores
     require_memory(32 * size * p, f"Leaving out a group of {size:,} rows")
     if size > p:  # only the span of its columns matters
         Q, R = np.linalg.qr(np.asarray(Z))
@@ -247,16 +278,20 @@ def _group_left_out(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArra
 
 
 def _by_iteration(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArray | None:
-    """The same by conjugate gradients, with no matrix of the group's size. None if they fail."""
+    """Return a group's scores in a fit that leaves the group out, by conjugate gradients.
+
+    The result has the form of `_group_left_out`'s, and no matrix of the group's size is formed.
+    Return None if the iteration fails.
+    """
     fixed, random = np.empty((0, len(e))), np.random.default_rng(0)
 
     def times(v: FloatArray) -> FloatArray:
-        """I − H, with 1 in place of 0 along the directions that are known to be fixed."""
+        """Return (I − H) v, with eigenvalue 1 in place of 0 in known directions of exact fit."""
         return v - Z @ posterior.solve(v @ Z) + fixed @ v @ fixed
 
     operator = LinearOperator((len(e), len(e)), times, dtype=float)
     while len(fixed) <= _MOST_FIXED:
-        # What a solve cannot give back of a random vector is another such direction.
+        # The part of a random vector that a solve cannot recover is another direction of exact fit.
         solved, failed = cg(
             operator, times(probe := random.normal(size=len(e))), rtol=1e-11, maxiter=len(e)
         )

@@ -1,4 +1,4 @@
-"""The rows of the user's table, and values for the complete ones put back on them."""
+"""The user's table, and the placing of values for its complete rows back on all its rows."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -27,11 +27,14 @@ class Source:
     def table(self) -> Any:
         return self._data
 
-    def values_of(self, given: Any) -> Any:
-        """The column of this name. Values, or a name when there is no table, are passed on."""
-        if self._data is None or not isinstance(given, str):
-            return given
-        column = Frame(self._data).column(given)
+    def values_of(self, argument: Any) -> Any:
+        """Return the values of the table's column that `argument` names.
+
+        An argument that is not a name is returned unchanged, and so is a name if there is no table.
+        """
+        if self._data is None or not isinstance(argument, str):
+            return argument
+        column = Frame(self._data).column(argument)
         if column.integers is not None:
             return column.integers
         if column.gaps is not None and column.values.dtype == bool:
@@ -40,7 +43,10 @@ class Source:
 
 
 def on_all_rows(values: FloatArray, rows: Predictors) -> FloatArray:
-    """With NaN in the incomplete rows. Where there are none, `values` itself."""
+    """Spread values for the complete rows over all rows, with NaN in the incomplete rows.
+
+    If every row is complete, `values` is returned without a copy.
+    """
     if len(values) == len(rows.kept):
         return values
     spread = np.full((len(rows.kept), *values.shape[1:]), np.nan)
@@ -49,10 +55,16 @@ def on_all_rows(values: FloatArray, rows: Predictors) -> FloatArray:
 
 
 def as_series(values: FloatArray, rows: Predictors, name: str) -> pd.Series:
-    """A copy, so that changing it cannot change the fit."""
+    """Return values for the complete rows as a series on the table's index, with NaN elsewhere.
+
+    The values are copied, so that changing the series cannot change the fit.
+    """
     return pd.Series(on_all_rows(values, rows), index=rows.index, name=name, copy=True)
 
 
 def as_frame(values: FloatArray, rows: Predictors, columns: Sequence[str]) -> pd.DataFrame:
-    """No copy is made, so `values` must be new."""
+    """Return values for the complete rows as a frame on the table's index, with NaN elsewhere.
+
+    No copy is made, so `values` must be an array that nothing else holds.
+    """
     return pd.DataFrame(on_all_rows(values, rows), index=rows.index, columns=columns, copy=False)

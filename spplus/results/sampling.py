@@ -1,4 +1,4 @@
-"""The part of `Fit` that draws coefficients and responses, and prediction intervals."""
+"""The part of `Fit` that draws coefficients and responses, and randomised quantile residuals."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -26,7 +26,9 @@ class Sampling(ABC):
     _linear_predictor: Any
 
     def draws(self, n: int = 1000, *, seed: int | None = None) -> pd.DataFrame:
-        """From the Gaussian posterior of the coefficients, a row for each draw.
+        """Return `n` draws of the coefficients from their Gaussian posterior, one in each row.
+
+        `seed` makes the draws repeatable.
 
         Example:
             >>> boston = spplus.load_dataset("boston")
@@ -40,11 +42,12 @@ class Sampling(ABC):
         return pd.DataFrame(solution.coefficients + noise.T, columns=list(solution.names))
 
     def simulate(self, n: int = 1, newdata: Any = None, *, seed: int | None = None) -> pd.DataFrame:
-        """New responses about the fitted means, as R's `simulate`: a column for each of n sets.
+        """Draw `n` sets of new responses about the fitted means, as R's `simulate` does.
 
-        A binomial response is the successes if it was given by cbind(), and otherwise their share.
-        New rows give their own offset, and their trials or precision. A new level of a random
-        effect gets a draw of that effect in each set.
+        Each set is a column. A binomial response is the number of successes if it was given by
+        cbind(), and otherwise their share. `newdata` gives new rows in place of the fitted rows,
+        and must supply their offset, and their trials or precision. A new level of a random effect
+        gets a draw of that effect in each set. `seed` makes the draws repeatable.
 
         Example:
             >>> boston = spplus.load_dataset("boston")
@@ -70,7 +73,7 @@ class Sampling(ABC):
 
 
 def quantile_residuals(inner: Internals, seed: Any) -> FloatArray:
-    """NaN in the rows that have no weight."""
+    """Return the randomised quantile residuals, with NaN in the rows that have no weight."""
     solution = inner.solution
     rows, scores = solution.prior_weights > 0, np.full(len(solution.fitted), np.nan)
     y, mu, sizes = solution.response[rows], solution.fitted[rows], inner.sizes[rows]
@@ -80,4 +83,5 @@ def quantile_residuals(inner: Internals, seed: Any) -> FloatArray:
 
 
 def generator(seed: Any) -> np.random.Generator:
+    """Return numpy's random generator for a user's `seed`, which is checked first."""
     return np.random.default_rng(None if seed is None else checks.whole_number(seed, "seed", 0))

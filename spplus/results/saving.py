@@ -23,9 +23,12 @@ class Savable:
         import_module("spplus.storage").save(self, path, overwrite=overwrite, labels=labels)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A pickle holds what `save(labels=True)` writes, and so names none of our classes."""
+        """Pickle the result as the bytes of `save(labels=True)`, which name none of our classes."""
         return import_module("spplus.storage.files").pickled(self)
 
     def __setstate__(self, attributes: Any) -> None:
-        """Only a pickle of an earlier release sets attributes, and they would be misread."""
+        """Refuse a pickle of an earlier release, whose attributes would be misread.
+
+        Only such a pickle sets attributes directly.
+        """
         raise InputError("An earlier release wrote this pickle. Open it with spplus.load(path).")

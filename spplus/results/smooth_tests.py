@@ -19,7 +19,11 @@ def wald_test(
     rank: float,
     residual_df: float | None,
 ) -> Outcome:
-    """f'V⁻f for the smooth's values f, with a pseudoinverse of fractional rank (Wood 2013a)."""
+    """Test that a smooth is zero, and return the statistic, its reference df and the p-value.
+
+    The statistic is f'V⁻f for the smooth's values f, with a pseudoinverse of fractional rank (Wood
+    2013a).
+    """
     R = linalg.qr(root, mode="r")[0][: root.shape[1]]
     variances, directions = (part[..., ::-1] for part in linalg.eigh(R @ covariance @ R.T))
     rank = min(rank, int(np.sum(variances > variances[0] * _EPSILON**0.9)))
@@ -35,7 +39,7 @@ def wald_test(
         return statistic, count, float(special.fdtrc(count, df, statistic / count))
 
     # The last two components share 1 + fraction degrees of freedom. The sign of their cross term
-    # is arbitrary, so the p-value is the mean over both.
+    # is arbitrary, so the p-value is the mean over both signs.
     link = np.sqrt(fraction * (1 - fraction) / 2)
     squares, cross = z[:-1] @ z[:-1] + fraction * z[-1] ** 2, 2 * link * z[-2] * z[-1]
     weights = np.append(np.ones(count - 2), np.linalg.eigvalsh([[1, link], [link, fraction]]))
@@ -54,21 +58,23 @@ def variance_component_test(
     random: BoolArray,
     residual_df: float | None,
 ) -> Outcome:
-    """For a smooth with no unpenalised part, whose zero is on a boundary (Wood 2013b).
+    """Test that a fully penalised smooth is zero, and return the statistic, its df and p-value.
 
-    `random` marks the other random effects, which vary under the null hypothesis too.
+    The smooth has no unpenalised part, so the null hypothesis is on a boundary (Wood 2013b).
+    `random` marks the coefficients of the other random effects, which vary under the null
+    hypothesis too.
     """
     spread = np.eye(len(root))
     if random.any():
         Z = root[:, random]
         spread = linalg.cholesky(spread + Z @ linalg.pinvh(S[np.ix_(random, random)]) @ Z.T)
     root = spread @ root
-    own = np.zeros_like(random)
-    own[term] = True
-    order = np.concatenate([np.flatnonzero(~random & ~own), np.flatnonzero(own)])
+    is_tested = np.zeros_like(random)
+    is_tested[term] = True
+    order = np.concatenate([np.flatnonzero(~random & ~is_tested), np.flatnonzero(is_tested)])
     values, vectors = linalg.eigh(S[np.ix_(order, order)])
     stacked = np.vstack([root[:, order], (vectors * np.sqrt(np.maximum(values, 0))).T])
-    last = slice(order.size - own.sum(), order.size)
+    last = slice(order.size - is_tested.sum(), order.size)
     R = linalg.qr(stacked, mode="r")[0][last, last]
 
     statistic = float(np.sum((R @ coefficients[term]) ** 2)) / scale
@@ -79,5 +85,5 @@ def variance_component_test(
 
 
 def _whole(residual_df: float) -> int:
-    """mgcv rounds the residual degrees of freedom where the reference is a mixture."""
+    """Round the residual df, as mgcv does where the reference distribution is a mixture."""
     return max(1, round(residual_df))

@@ -16,12 +16,12 @@ from spplus.request.request import Request
 
 @dataclass(frozen=True, eq=False)
 class SmoothBlock:
-    """Where a smooth's coefficients are."""
+    """A smooth term of a fit, with the positions of its coefficients."""
 
     label: str
     spec: SmoothSpec
     columns: slice
-    has_arbitrary_axes: bool = False  # chosen by our rule, where mgcv's are by rounding
+    has_arbitrary_axes: bool = False  # a fixed rule chose its axes, where in mgcv rounding does
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Solution(Protocol):
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of all p coefficients, the parametric ones first."""
+        """The names of all p coefficients, with the parametric coefficients first."""
 
     @property
     def smooths(self) -> tuple[SmoothBlock, ...]: ...
@@ -50,11 +50,11 @@ class Solution(Protocol):
     def coefficients(self) -> FloatArray: ...
     @property
     def edf(self) -> FloatArray:
-        """For each coefficient. In a sparse fit, only a term's sum has a meaning."""
+        """Each coefficient's edf. In a sparse fit, only the sum over a term has a meaning."""
 
     @property
     def total_edf(self) -> float:
-        """Their sum, which costs less to find than they do."""
+        """The sum of `edf`, which is cheaper to compute than the separate values."""
 
     @property
     def sp(self) -> Mapping[str, float]:
@@ -62,11 +62,14 @@ class Solution(Protocol):
 
     @property
     def standard_deviations(self) -> Mapping[str, tuple[float, float]] | None:
-        """`gam.vcomp`'s, each with the standard error of its log. None if a file lacks them."""
+        """The standard deviations of `gam.vcomp`, each paired with the standard error of its log.
+
+        This is None if the fit was stored without them.
+        """
 
     @property
     def criterion(self) -> str:
-        """GCV, UBRE, REML or ML."""
+        """The name of the smoothing criterion, which is "GCV", "UBRE", "REML" or "ML"."""
 
     @property
     def score(self) -> float: ...
@@ -76,7 +79,7 @@ class Solution(Protocol):
     def scale_estimated(self) -> bool: ...
     @property
     def family_parameters(self) -> Mapping[str, float]:
-        """Those beside the scale, fixed or estimated, such as the negative binomial's `theta`."""
+        """The family's parameters other than the scale, fixed or estimated, such as nb's theta."""
 
     @property
     def converged(self) -> bool: ...
@@ -96,13 +99,13 @@ class Solution(Protocol):
 
     @property
     def response(self) -> FloatArray:
-        """`m$y`: a binomial response as proportions."""
+        """The response as in mgcv's `m$y`, where a binomial response is proportions."""
 
     @property
     def prior_weights(self) -> FloatArray: ...
     @property
     def working_weights(self) -> FloatArray:
-        """`m$weights`: Fisher's."""
+        """The working weights of Fisher scoring, which are mgcv's `m$weights`."""
 
     @property
     def linear_predictor(self) -> FloatArray: ...
@@ -114,41 +117,54 @@ class Solution(Protocol):
 
     @property
     def response_solution(self) -> "Solution | None":
-        """In gSEM, the regression on location whose residuals are this one's response."""
+        """gSEM's regression of the response on location, or None for other models.
+
+        The residuals of that regression are the response of this solution.
+        """
 
     @property
     def posterior(self) -> Posterior: ...
 
     def residuals(self, kind: str) -> FloatArray:
-        """`residuals.gam`: "deviance", "pearson", "scaled.pearson", "working" or "response"."""
+        """Return the residuals of one kind, as `residuals.gam` does.
+
+        The kinds are "deviance", "pearson", "scaled.pearson", "working" and "response".
+        """
 
     def smooth_tests(self) -> tuple[SmoothTest, ...]: ...
 
     def model_matrix(self, predictors: Predictors) -> Matrix:
-        """The (m, p) matrix that takes the coefficients to the linear predictor, less offsets.
+        """Return the (m, p) matrix X for which Xβ is the linear predictor, less offsets.
 
-        The rows hold raw covariates. A first stage reads only its own variables.
+        `predictors` holds the raw covariates of m rows. A first stage reads only the variables that
+        its formula uses.
         """
 
     def smooth_matrix(self, block: SmoothBlock, predictors: Predictors) -> Matrix:
-        """One smooth's columns of the model matrix. Only RSR's read more than its variables."""
+        """Return one smooth's columns of the model matrix.
+
+        Only the smooth's variables are read, except in RSR, which needs the covariates too.
+        """
 
 
 class Engine(Protocol):
-    """Fits the models of one request, and shares the work that they have in common."""
+    """A fitter of the models of one request, which does their common work only once."""
 
     def fit(self, model: str) -> Solution:
-        """By its name in the table of models."""
+        """Fit the model that has this name in the table of models."""
 
     def first_stages(self) -> Mapping[str, Solution]:
-        """The regression of each treated column on location."""
+        """Return the regression of each treated column on location, by column."""
 
     def unpenalised(self, request: Request) -> "Engine | None":
-        """For the same request with fx=TRUE on the spatial smooth, if it can share any work."""
+        """Return an engine for the same request with fx=TRUE on the spatial smooth.
+
+        Return None if the new engine could reuse none of this engine's work.
+        """
 
 
 def aic_df(solution: Solution) -> float:
-    """The degrees of freedom that AIC and BIC charge, in full."""
+    """Return the degrees of freedom that AIC and BIC charge, with the correction for `sp`."""
     if Lack.FULL_AIC in solution.posterior.lacks:
         warn(Lack.FULL_AIC.value)
     with one_blas_thread():
@@ -156,5 +172,8 @@ def aic_df(solution: Solution) -> float:
 
 
 def interpolates(edf: float, rows: float) -> bool:
-    """With a degree of freedom for nearly each row, the criterion is flat, and no search ends."""
+    """Return True if a fit has nearly one degree of freedom for each row.
+
+    The criterion is then flat, so the search for `sp` cannot converge.
+    """
     return edf > 0.99 * rows

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 def summarise(fit: "Fit", intervals: Intervals) -> Summary:
-    """All that `summary.gam` prints, then the first stages if there are any."""
+    """Return a fit's summary: all that `summary.gam` prints, then any first stages and notes."""
     model = fit._inner.model
     name = model.label if model.needs_location or fit._request.spatial is not None else "GAM"
     tables = [_coefficients(fit, intervals), _smooths(fit)]
@@ -45,7 +45,9 @@ def summarise(fit: "Fit", intervals: Intervals) -> Summary:
     if about := about_rows(fit._inner):
         parts.append(Lines(about))
     if fit._request.fitter.startswith("gamm") and len(components := fit.variance_components()):
-        rows = [(str(name), *(number(v, 4) for v in own)) for name, own in components.iterrows()]
+        rows = [
+            (str(name), *(number(v, 4) for v in values)) for name, values in components.iterrows()
+        ]
         parts.append(Table("Variance components", ("", "Std. Dev.", "2.5%", "97.5%"), rows))
     stages = list(fit.covariate_fits.items())
     if fit.response_fit is not None:
@@ -67,6 +69,7 @@ def summarise(fit: "Fit", intervals: Intervals) -> Summary:
 
 
 def _stood_for(fitter: str, is_linear: bool) -> str:
+    """Return a note on how this fit relates to the fit of R's bam(), gamm() or gamm4()."""
     if fitter == "bam":
         return "This is the exact fit, as from gam(), which mgcv's bam() approximates."
     relation = "is the model of" if is_linear else "is approximated in another way by"
@@ -77,7 +80,7 @@ def _stood_for(fitter: str, is_linear: bool) -> str:
 
 
 def remarks(fit: "Fit") -> list[Note]:
-    """Why mgcv's numbers may be others, and what was made of the map."""
+    """Return a summary's notes on differences from mgcv, on cautions, and on the map's areas."""
     notes = []
     if fit._request.fitter != "gam":
         notes.append(_stood_for(fit._request.fitter, fit._request.family.is_least_squares))
@@ -107,7 +110,11 @@ def remarks(fit: "Fit") -> list[Note]:
 
 
 def _survey_weights(fit: "Fit") -> list[str]:
-    """A proportion or a rate needs its weights, so only a whole response is remarked on."""
+    """Return a list with a caution about survey weights if the fit needs one, or an empty list.
+
+    The caution is for a family of known scale, where a weight repeats its row. A proportion or a
+    rate needs its weights, so only a response of whole numbers gets the caution.
+    """
     design, family = fit._request.design, fit._request.family
     if fit._solution.scale_estimated or not family.quasi:
         return []
@@ -122,6 +129,7 @@ def _survey_weights(fit: "Fit") -> list[str]:
 
 
 def _untreated(request: Request) -> str:
+    """Return a note that names the smooths which are not treated for spatial confounding."""
     labels = [spec.label for spec in request.untreated_smooths]
     wanted = [*request.treated, *(spec.label for spec in request.treated_smooths), labels[0]]
     return (
@@ -131,6 +139,7 @@ def _untreated(request: Request) -> str:
 
 
 def hidden_rows(fit: "Fit") -> list[Note]:
+    """Return a note on the untreated covariates that gSEM's summary hides, or an empty list."""
     if not (names := fit._inner.not_effects):
         return []
     return [
@@ -142,36 +151,39 @@ def hidden_rows(fit: "Fit") -> list[Note]:
 
 
 def quick_aic(fit: "Fit") -> float | None:
-    """None where it would cost more than the fit."""
+    """Return the AIC, or None if it would cost more to compute than the fit did."""
     return None if Lack.QUICK_AIC in fit._solution.posterior.lacks else fit.aic
 
 
 def heading(fit: "Fit") -> list[str]:
-    """The family, link and formula."""
+    """Return the lines of a summary that give the family, link and formula."""
     formula = " ".join(line.strip() for line in fit.formula.strip().splitlines())
     return [f"Family: {fit.family}", f"Link function: {fit.link}", f"Formula: {formula}"]
 
 
 def row_count(fit: "Fit") -> str:
-    """The n of `summary.gam`, with the number of rows that were dropped."""
+    """Return the text "n = ..." of `summary.gam`, with the number of any dropped rows."""
     kept = fit._request.design.predictors.kept
     used = int(kept.sum())
     return f"n = {used}" + (f" ({len(kept) - used} dropped)" if used < len(kept) else "")
 
 
 def first_stage_table(stages: Sequence[tuple[str, "Fit"]]) -> Table:
-    """How much of each named column location explains."""
+    """Return a table of how much of each column location explains, with each first stage's edf."""
     rows = [(name, number(fit.edf, 4), percent(fit.deviance_explained)) for name, fit in stages]
     headings = ("", "Total edf", "Explained")
     if any(fit._request.first_stages for _, fit in stages):
         sides = (fit.formula.rpartition(" ~ ")[2] for _, fit in stages)
-        given = [(*row, side) for row, side in zip(rows, sides, strict=True)]
-        return Table("Regressions on location", (*headings, "First stage"), given)
+        with_formulas = [(*row, side) for row, side in zip(rows, sides, strict=True)]
+        return Table("Regressions on location", (*headings, "First stage"), with_formulas)
     return Table("Regressions on location", headings, rows)
 
 
 def stage_notes(stage: str | dict[str, str] | None) -> list[str]:
-    """About the first stage that was chosen for a full-rank field, if any was."""
+    """Return a note on the first stage that spplus chose, or an empty list if it chose none.
+
+    A first stage is chosen for a full-rank field, which is a smooth with an effect for each area.
+    """
     if stage is None:
         return []
     text = f"The field has an effect for each area, so {option('first_stage', stage)} was used."

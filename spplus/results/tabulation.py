@@ -1,4 +1,4 @@
-"""What the package maketables asks of a model, to set it beside others in Word, LaTeX or HTML."""
+"""The interface through which the package maketables puts a fit in Word, LaTeX or HTML tables."""
 
 from dataclasses import dataclass
 from typing import Any

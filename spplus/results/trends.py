@@ -20,7 +20,11 @@ _DIGITS = 9  # in standard deviations, so that rows at one site have one value
 
 
 class Trend(NamedTuple):
-    """A column of the model for a parametric covariate, and a smooth for a smooth one."""
+    """A covariate's trend, which is its fitted first stage, as a term of the augmented model.
+
+    The trend enters as a column if the covariate is parametric, and as a smooth if the covariate is
+    in a smooth.
+    """
 
     covariate: str
 
@@ -29,10 +33,12 @@ class Trend(NamedTuple):
         return f"trend({self.covariate})"
 
     def values(self, stage: Solution) -> FloatArray:
+        """Return the first stage's fitted values, rounded so that rows at one site agree."""
         unit = np.std(stage.fitted, ddof=1)
         return np.round(stage.fitted / unit, _DIGITS) * unit
 
     def smooth(self, stage: Solution) -> SmoothSpec:
+        """Return the specification of a thin plate smooth of the trend."""
         variable = deparse(node := Name(self.label))
         k = {"k": float(min(_DEFAULT_K, len(np.unique(self.values(stage)))))}
         traits = {variable: traits_of("tp")}
@@ -42,19 +48,22 @@ class Trend(NamedTuple):
 
 
 def trends_of(solution: Solution) -> dict[str, int]:
-    """By covariate, the position of each trend that is a column."""
+    """Return the position of each trend's coefficient by covariate, leaving out smooth trends."""
     labels = {name: Trend(name).label for name in solution.covariate_solutions}
     return {
-        name: solution.names.index(own) for name, own in labels.items() if own in solution.names
+        name: solution.names.index(label)
+        for name, label in labels.items()
+        if label in solution.names
     }
 
 
 def trend_smooths(solution: Solution) -> dict[str, SmoothBlock]:
+    """Return the smooths of trends, by covariate."""
     return {block.spec.trend_of: block for block in solution.smooths if block.spec.trend_of}
 
 
 def with_trends(rows: Predictors, solution: Solution, blocks: Iterable[SmoothBlock]) -> Predictors:
-    """With the variables of those of these smooths that are of a trend."""
+    """Return the rows with a column for each trend that a smooth in `blocks` needs."""
     for block in blocks:
         if (name := block.spec.trend_of) and Trend(name).label not in rows.table:
             stage = solution.covariate_solutions[name]
@@ -63,7 +72,10 @@ def with_trends(rows: Predictors, solution: Solution, blocks: Iterable[SmoothBlo
 
 
 def with_trend_columns(request: Request, solution: Solution) -> Request:
-    """As if the data had them, which lets plots and checks treat their smooths like any other."""
+    """Return the request with each smoothed trend added to its data as a column.
+
+    Plots and checks can then treat the smooth of a trend like any other smooth.
+    """
     design = request.design
     for name in trend_smooths(solution):
         label, values = Trend(name).label, Trend(name).values(solution.covariate_solutions[name])
