@@ -1,8 +1,8 @@
 """The one reader of what earlier releases stored: formats 1 to 4, and pickles up to 0.3.0.
 
-These name each class by its module, and hold its attributes as they were then. A pickle holds the
-solver's objects too. So when a class that the samples name moves, it goes into `_MOVED`, and when
-its attributes change it gets a rule below. No other code knows of those releases.
+Such files name each class by its module, and hold its attributes as they were then. A pickle holds
+the solver's objects too. So a class that the tests' sample files name goes into `_MOVED` when it
+moves, and gets a rule below when its attributes change. No other code knows of those releases.
 """
 
 import dataclasses
@@ -57,7 +57,7 @@ _MOVED = {
 
 
 class Ignored:
-    """This takes the place of a class whose stored attributes are no longer read."""
+    """A placeholder for a class whose stored attributes are no longer read."""
 
 
 def class_named(module: str, name: str, *, in_pickle: bool = False) -> type | None:
@@ -102,9 +102,9 @@ def _bring_up_to_date(instance: Any, attributes: Attributes) -> None:
 
 @_bring_up_to_date.register
 def _request(request: Request, attributes: Attributes) -> None:
-    attributes.setdefault("mgcv_version", "1.8")  # whose rule for nesting was the only one
+    attributes.setdefault("mgcv_version", "1.8")  # earlier releases had only its nesting rule
     attributes.setdefault("first_stages", {})
-    arguments = attributes.get("bam") or {}  # which named gamm and gamm4 too
+    arguments = attributes.get("bam") or {}  # this field once recorded gamm and gamm4 too
     attributes["fitter"] = arguments.get("fitter", "bam" if arguments else "gam")
     attributes["bam"] = arguments if request.fitter == "bam" else {}
     if "meaning" not in attributes:
@@ -144,7 +144,7 @@ def _assessment(answer: Assessment, attributes: Attributes) -> None:
     attributes.setdefault("comparisons", comparison_table([]))
     for name in ("_groups", "period", "blocks"):
         attributes.setdefault(name, None)
-    if isinstance(groups := attributes["_groups"], pd.Series):  # it had the rows' labels
+    if isinstance(groups := attributes["_groups"], pd.Series):  # drop the rows' labels
         attributes["_groups"] = groups.reset_index(drop=True)
 
 

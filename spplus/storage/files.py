@@ -33,7 +33,7 @@ from spplus.tables.write import write_files
 
 FORMAT, VERSION = "spplus result", 5
 _CONTENTS = "spplus.json"
-_MOST_DEFLATION = 1032  # the method's own limit
+_MOST_DEFLATION = 1032  # the greatest ratio by which deflate can compress
 _IN_FILES: dict[str, Callable[..., Any]] = {
     "record": partial(restore, RECORDS),
     "object": stored_object,
@@ -43,7 +43,10 @@ Result = Fit | Comparison | Residualization | Assessment
 
 
 def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool, labels: bool) -> None:
-    """Write the file in one step. An earlier saved result is replaced, and no other file is."""
+    """Write a result to a file in one step.
+
+    An earlier saved result is replaced. Any other file that is not empty needs `overwrite`.
+    """
     path = _as_path(path)
     if os.path.isfile(path) and os.path.getsize(path) and not overwrite and not _is_saved(path):
         raise InputError(
@@ -54,7 +57,10 @@ def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool, label
 
 
 def pickled(result: Result) -> tuple[Any, ...]:
-    """Return a result's `__reduce__`: the bytes of its saved file, and what no file can hold."""
+    """Return a result's `__reduce__`, which is `unpickled` with its two arguments.
+
+    They are the bytes of the result's saved file, and a list of the objects that no file can hold.
+    """
     objects: list[Any] = []
 
     def passed_on(value: Any) -> list[Any]:
@@ -81,7 +87,8 @@ def _refuse_to_save(value: Any) -> NoReturn:
 
 
 def _archive(result: Result, labels: bool, otherwise: Callable[[Any], list[Any]]) -> bytes:
-    # A fit with no penalty answers a request of its own.
+    """Return the bytes of a result's zip file. `otherwise` handles values that no file can hold."""
+    # Requests are looked up by solution, since an unpenalised fit has a different request.
     inners = [internals(fit) for fit in _fits_of(result)]
     requests = {id(inner.solution): inner.request for inner in inners}
 
@@ -91,14 +98,14 @@ def _archive(result: Result, labels: bool, otherwise: Callable[[Any], list[Any]]
         except SpplusError:
             if otherwise is _refuse_to_save or not isinstance(value, MgcvSolution):
                 raise
-            return value  # a pickle keeps R's own fit, where our bases cannot take its place
+            return value  # a pickle keeps R's fit if our bases cannot reproduce its columns
 
     with one_blas_thread():
         parts, arrays = take_apart(result, kept, otherwise)
     contents = {"format": FORMAT, "version": VERSION, "spplus": version("spplus"), "parts": parts}
     file = io.BytesIO()
     with zipfile.ZipFile(file, "w") as archive:
-        # With a fixed date, so that the same result gives the same bytes.
+        # ZipInfo has a fixed date, so the same result gives the same bytes.
         text = json.dumps(contents, allow_nan=False)
         archive.writestr(zipfile.ZipInfo(_CONTENTS), text, zipfile.ZIP_DEFLATED)
         for number, array in enumerate(arrays):
@@ -145,7 +152,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             if not (results := list(_results_in(result))):
                 raise TypeError(f"it holds a {type(result).__name__}")
             # A fault should show now, and not in the middle of an analysis.
-            for whole in (each for each in results if isinstance(each, Result)):
+            for whole in (loaded for loaded in results if isinstance(loaded, Result)):
                 for shown in (whole, *_fits_of(whole)):
                     shown.summary().as_text()
     except SetupError:
@@ -161,12 +168,21 @@ def load(path: str | os.PathLike[str]) -> Any:
 
 
 def _read_archive(content: bytes, kinds: Mapping[str, Callable[..., Any]]) -> Any:
+    """Return the result in the bytes of a zip file, after checking its sizes and version.
+
+    `kinds` holds the functions that make records and other special parts.
+    """
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         entries = archive.infolist()
         # Other methods can make gigabytes of a few bytes.
-        if {own.compress_type for own in entries} - {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}:
+        if {member.compress_type for member in entries} - {
+            zipfile.ZIP_STORED,
+            zipfile.ZIP_DEFLATED,
+        }:
             raise ValueError("it is compressed in another way than save() does it")
-        if (n_bytes := sum(own.file_size for own in entries)) > _MOST_DEFLATION * len(content):
+        if (n_bytes := sum(member.file_size for member in entries)) > _MOST_DEFLATION * len(
+            content
+        ):
             raise ValueError(f"it claims to hold {n_bytes:,} bytes")
         if n_bytes > memory_limit():
             raise Refusal(f"holds {n_bytes / 1e9:.3g} GB. Raise {MEMORY_VARIABLE} to open it.")
@@ -197,6 +213,7 @@ def _contents(archive: zipfile.ZipFile) -> dict[str, Any]:
 
 
 def _is_saved(path: Path) -> bool:
+    """Return True if the file is a zip that has the contents list of a saved result."""
     try:
         with zipfile.ZipFile(path) as archive:
             return _CONTENTS in archive.namelist()

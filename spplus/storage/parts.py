@@ -1,6 +1,6 @@
-"""An object as a list of parts that JSON can hold, and back.
+"""The conversion of an object to a list of parts that JSON can hold, and back.
 
-A part is `[kind, *values]`, and one of our own objects is `["record", tag, {field: value}]`. A
+A part is `[kind, *values]`, and an object of spplus is `["record", tag, {field: value}]`. A
 value is null, a boolean, a number, text, or `[i]` for the earlier part i. So an object that is
 shared stays shared, and the last part is the whole.
 """
@@ -23,17 +23,20 @@ from spplus.tables.foreign import extra_module
 
 
 class _Kind(NamedTuple):
+    """A kind of part: the types that it covers, and how to take a value apart and rebuild it."""
+
     holds: Any  # a type, or several
     apart: Callable[[Any], Iterable[Any]]
     together: Callable[..., Any]
 
 
 def geo_library(name: str) -> Any:
+    """Import an optional library for maps, or refuse with advice to install the extra "geo"."""
     return extra_module(name, "geo", "Results that hold a map")
 
 
 def _plain(values: Any) -> Any:
-    """Of a column or an index: numpy's array where it is one, and otherwise pandas's."""
+    """Return a column's or index's values as a numpy array, or a pandas array for other dtypes."""
     return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
 
 
@@ -47,7 +50,7 @@ def _sparse(data: np.ndarray, rows: np.ndarray, columns: np.ndarray, *shape: int
     return sparse.coo_array((data, (rows, columns)), shape)
 
 
-# In order: a subclass before its parent. The names are part of the file's format.
+# The first match is used, so a subclass precedes its parent. The names are part of the format.
 _KINDS = {
     "float": _Kind(float, lambda v: [str(v)], float),
     "unlabelled": _Kind(Unlabelled, iter, stand_in_labels),
@@ -143,7 +146,7 @@ def take_apart(
     """
     parts: list[list[Any]] = []
     arrays: list[np.ndarray] = []
-    places: dict[int, tuple[Any, int]] = {}  # with the object, so that its id is not used again
+    places: dict[int, tuple[Any, int]] = {}  # each object is held, so that its id is not reused
 
     def value_of(value: Any) -> Any:
         if isinstance(value, np.generic) and value.dtype.kind in "biufU":
@@ -196,7 +199,11 @@ def put_together(
 
 
 def check_size(part: Any, n_bytes: int) -> None:
-    """Some parts only state their size. A true file holds a byte for each row and coefficient."""
+    """Refuse a part that claims a dimension greater than the number of bytes in the file.
+
+    Some parts, such as ranges and sparse matrices, only state their size. A true file holds at
+    least a byte for each row and coefficient.
+    """
     has_shape = isinstance(part, np.ndarray | pd.Index) or sparse.issparse(part)
     sizes = part.shape if has_shape else [len(part)] if isinstance(part, range) else []
     if max(sizes, default=0) > n_bytes:

@@ -19,7 +19,7 @@ from spplus.errors import SetupError
 from spplus.storage.earlier import class_named, set_attributes
 from spplus.storage.parts import check_size
 
-# By package, since a library's modules differ from one of its releases to the next.
+# The names that a pickle may use. They are listed by package, since modules move between releases.
 _NEEDED = {
     "builtins": "slice range set frozenset bytearray",
     "datetime": "date datetime timedelta timezone",
@@ -45,7 +45,10 @@ _NEEDED = {
 
 
 class Refusal(Exception):
-    """Why a file that may be sound is not opened. It follows the file's name."""
+    """The reason for not opening a file that may be undamaged.
+
+    The message is worded to follow the file's name.
+    """
 
 
 def read_pickle(content: bytes, unpickled: Callable[..., Any]) -> Any:
@@ -55,7 +58,7 @@ def read_pickle(content: bytes, unpickled: Callable[..., Any]) -> Any:
     return reader.load()
 
 
-# The reader that is written in Python, because only its steps can be checked one by one.
+# This extends the unpickler that is written in Python, since only its steps can be checked.
 class _CheckedUnpickler(pickle._Unpickler):
     stack: list[Any]
     n_bytes: int
@@ -80,10 +83,11 @@ class _CheckedUnpickler(pickle._Unpickler):
             __import__(package)
         except ImportError:
             raise SetupError(f"This pickle needs the package {package}. Install it.") from None
-        found = super().find_class(module, name)
-        return partial(_CHECKED[name], found) if name in _CHECKED else found
+        target = super().find_class(module, name)
+        return partial(_CHECKED[name], target) if name in _CHECKED else target
 
     def load_build(self) -> None:
+        """Give the newest object its pickled state, and check its size and consistency."""
         state = self.stack.pop()
         instance = self.stack[-1]
         if isinstance(instance, type | partial) or not hasattr(instance, "__setstate__"):
@@ -102,6 +106,7 @@ class _CheckedUnpickler(pickle._Unpickler):
             instance.check_format()
 
     def load_reduce(self) -> None:
+        """Make a call that the pickle asks for. Our classes and scipy's may get no arguments."""
         arguments, function = self.stack.pop(), self.stack.pop()
         is_only_filled = (function.__module__ or "").startswith(("spplus.", "scipy."))
         _require(not (is_only_filled and arguments and isinstance(function, type)))
@@ -109,7 +114,10 @@ class _CheckedUnpickler(pickle._Unpickler):
         check_size(self.stack[-1], self.n_bytes)
 
     def load_bytearray8(self) -> None:
-        """Python's own makes room for as many bytes as are claimed, before it reads any."""
+        """Read a bytearray without trusting the length that the pickle claims.
+
+        Python's version of this step allocates the claimed length before it reads any bytes.
+        """
         read = vars(self)["read"]
         self.stack.append(bytearray(read(int.from_bytes(read(8), "little"))))
 
@@ -125,6 +133,7 @@ def _require(condition: object) -> None:
 
 
 def _check_state(instance: Any, state: Any) -> None:
+    """Refuse the pickled state of a numpy dtype or array if it is inconsistent or unsafe."""
     if isinstance(instance, np.dtype):
         _require(instance.kind != "V" and state[2:5] == (None,) * 3)
         _require(state[5] in (-1, instance.itemsize) and state[7] == instance.flags)
@@ -134,29 +143,33 @@ def _check_state(instance: Any, state: Any) -> None:
 
 
 def _zone_reader(owner: Any, name: str) -> Any:
+    """Stand in for `getattr` in a pickle, allowing only the lookup that restores a time zone."""
     _require(getattr(owner, "__name__", "") == "ZoneInfo" and name == "_unpickle")
     return lambda key, _: owner(key)
 
 
 def _manager(make: Any, blocks: Any, axes: list[pd.Index], *_: Any) -> Any:
+    """Make a frame's BlockManager, after checking that its blocks cover each column once."""
     positions = [position for block in blocks for position in block.mgr_locs.as_array]
     _require(sorted(positions) == list(range(len(axes[0]))))
     return make(blocks, axes)
 
 
 def _arrow_array(make: Any, data: Any) -> Any:
+    """Make a pyarrow array, and validate it in full."""
     array = make(data)
     array.validate(full=True)
     return array
 
 
 def _bytes(make: Any, content: Any = b"") -> Any:
+    """Make a bytearray from bytes. A number, which would allocate that much memory, is refused."""
     _require(isinstance(content, bytes))
     return make(content)
 
 
 _CHECKED: dict[str, Callable[..., Any]] = {
-    "ndarray": lambda *_: _require(False),  # it is only ever an argument of the next
+    "ndarray": lambda *_: _require(False),  # a true pickle only passes it to _reconstruct
     "_reconstruct": lambda *_: np.empty(0, np.int8),
     "bytearray": _bytes,
     "BlockManager": _manager,

@@ -16,7 +16,11 @@ from spplus.tables.polygons import are_polygons
 
 
 def needed_part(value: Any, keeps_labels: bool) -> Any:
-    """Return what a file keeps of one object of a result."""
+    """Return an object of a result without the data that a saved file does not need.
+
+    Unfitted rows and needless shapes are dropped, and so are the rows' labels unless `keeps_labels`
+    is true.
+    """
     if isinstance(value, Design):
         shapes, rest = _needed_shapes(design := of_fitted_rows(value))
         return replace(design, geometry=shapes, shapes_without_data=rest)
@@ -31,6 +35,7 @@ def needed_part(value: Any, keeps_labels: bool) -> Any:
 
 
 def _with_used_labels(index: pd.Index) -> pd.Index:
+    """Return the index without the levels and categories that no row uses."""
     if isinstance(index, pd.MultiIndex):
         index = index.remove_unused_levels()
         return index.set_levels([_with_used_labels(level) for level in index.levels])
@@ -38,9 +43,10 @@ def _with_used_labels(index: pd.Index) -> pd.Index:
 
 
 def _needed_shapes(design: Design) -> tuple[Any, Any]:
-    """Return the shapes of the fitted rows, and those of the map's other areas.
+    """Return the shapes of the fitted rows, and the shapes of the map's other areas.
 
-    Where the model reads only columns, points made of those take the place of the exact ones.
+    Either is None if it is not needed. If the model reads only coordinate columns, points made from
+    those columns take the place of the exact shapes.
     """
     if (shapes := design.geometry) is None:
         return None, None
@@ -52,14 +58,17 @@ def _needed_shapes(design: Design) -> tuple[Any, Any]:
     if design.recipe.schema.reference_systems:
         return shapes, None
     table = design.predictors.table
-    for own in columns_of_shapes(design):
-        if own.x and own.y:
-            x, y = (table[name] * own.unit for name in (own.x, own.y))
-            return type(shapes).from_xy(x, y, crs=own.crs), None
+    for pair in columns_of_shapes(design):
+        if pair.x and pair.y:
+            x, y = (table[name] * pair.unit for name in (pair.x, pair.y))
+            return type(shapes).from_xy(x, y, crs=pair.crs), None
     return None, None
 
 
 def _is_one_for_each(shapes: Any, areas: Any) -> bool:
-    """Whether the polygons are the areas, and not the rows' own plots of land."""
+    """Return True if all the rows of each area have the same polygon, judged by its bounds.
+
+    The polygons are then the areas, and not the plots of land of single rows.
+    """
     marks = pd.DataFrame(np.asarray(shapes.bounds)).assign(area=areas.codes)
     return not marks.drop_duplicates()["area"].duplicated().any()

@@ -64,7 +64,7 @@ Fields = dict[str, Any]
 
 
 class Record(NamedTuple):
-    """How the objects of one class are taken apart into fields, and made again from them."""
+    """The rules to take the objects of one class apart into fields, and to make them again."""
 
     cls: type
     fields: Callable[[Any], Fields]
@@ -77,10 +77,11 @@ def _record(
     unsaved: Callable[[], Fields] = dict,
     read: Callable[[Any], Fields] | None = None,
 ) -> Record:
-    """Return the record of these attributes, whose fields are named without a leading underscore.
+    """Return the `Record` that saves a class's `attributes`, whose names spaces separate.
 
-    `unsaved` gives the other attributes of a restored object. `read` gives all the attributes of
-    an object, where they cannot simply be looked up.
+    A field has its attribute's name without any leading underscore. `unsaved` returns the other
+    attributes of a restored object. `read` returns all the attributes of an object, where they
+    cannot simply be looked up.
     """
     attribute_of = {name.lstrip("_"): name for name in attributes.split()}
 
@@ -91,7 +92,7 @@ def _record(
     def restore(**fields: Any) -> Any:
         if is_dataclass(cls):
             return cls(**fields, **unsaved())
-        # Its constructor would fit the model.
+        # The constructor is bypassed, since it would fit the model.
         if fields.keys() != attribute_of.keys():
             raise ValueError(f"{cls.__name__} has the fields {sorted(fields)}")
         restored: Any = object.__new__(cls)
@@ -186,7 +187,7 @@ _FORMULAS = {
         Predictors, "index kept table parametric offset variables stage_terms order_digest"
     ),
     "formula": _record(Formula, "text response intercept terms offsets smooths stages"),
-    # The traits are those that its bases declare today.
+    # Traits are not saved, but are taken from the bases as they are declared now.
     "smooth term": _record(SmoothSpec, "function label variables by arguments trend_of")._replace(
         restore=lambda **fields: with_traits(SmoothSpec(**fields, traits={}), traits_of)
     ),
@@ -232,7 +233,7 @@ _SMOOTHS = {
 }
 
 RECORDS = _RESULTS | _REQUESTS | _FORMULAS | _SMOOTHS
-# R's own object can hold code, so no saved file may have it.
+# R's fitted object can hold code, so it may go into a pickle but never into a saved file.
 IN_PICKLES = RECORDS | {
     "mgcv solution": _record(
         MgcvSolution,
@@ -250,6 +251,7 @@ def as_record(value: Any) -> tuple[str, Fields] | None:
 
 
 def restore(records: Mapping[str, Record], tag: str, fields: Fields) -> Any:
+    """Return the object that has this tag and these fields, or refuse an unknown tag."""
     if tag not in records:
         raise ValueError(f"{tag!r:.40} is no part of a result")
     return records[tag].restore(**fields)

@@ -1,4 +1,4 @@
-"""A `Solution` that only holds its numbers, so that a file depends on neither engine's workings."""
+"""A `Solution` that holds only numbers, so that a file depends on neither engine's workings."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -28,11 +28,13 @@ from spplus.smooths import Smooth, build_smooths
 from spplus.smooths.term import SmoothFunction
 
 _ENGINES_RESIDUALS = [kind for kind in get_args(ResidualType) if kind != "quantile"]
-_SAME_COLUMN = 1e-6  # of its size: how nearly our basis must give each of mgcv's columns
+_SAME_COLUMN = 1e-6  # the largest relative error with which our basis may give mgcv's columns
 
 
 @dataclass(frozen=True, eq=False)
 class StoredSolution:
+    """A `Solution` as a file keeps it, with its results computed and its bases for prediction."""
+
     names: tuple[str, ...]
     smooths: tuple[SmoothBlock, ...]
     coefficients: FloatArray
@@ -61,7 +63,7 @@ class StoredSolution:
     all_residuals: Mapping[str, FloatArray]
     tests: tuple[SmoothTest, ...]
     bases: tuple[SmoothFunction, ...]
-    mixing: Matrix  # the model matrix, as `columns_at` takes it
+    mixing: Matrix  # the weights with which `columns_at` combines columns into the model matrix
     posterior: Posterior
     standard_deviations: Mapping[str, tuple[float, float]] | None = None
 
@@ -91,7 +93,7 @@ class StoredSolution:
 
 
 def stand_in(value: Any, request: Request) -> Any:
-    """What a file keeps in place of a solution."""
+    """Return a `StoredSolution` in place of an engine's solution, and any other value unchanged."""
     smooths: Sequence[Smooth]
     if isinstance(value, NativeSolution):
         smooths, mixing = value.columns.pool.on_predictors(value.columns.mixing)
@@ -111,45 +113,53 @@ def stand_in(value: Any, request: Request) -> Any:
 
 
 def _in_our_bases(solution: MgcvSolution, request: Request) -> tuple[Sequence[Smooth], FloatArray]:
-    """mgcv's columns span the same functions as ours, so least squares finds the combinations."""
+    """Return our smooths, and the matrix that combines our columns into mgcv's model matrix.
+
+    mgcv's columns span the same functions as spplus's columns, so least squares finds the
+    combinations.
+    """
     design = request.design
     with without_warnings():
         specs = [*design.formula.all_smooths, *(b.spec for b in trend_smooths(solution).values())]
         smooths = build_smooths(specs, design.predictors, knots=request.knots, select=False)
         rows = with_trends(design.evaluate(_probes(request, smooths)), solution, solution.smooths)
-        theirs = solution.model_matrix(rows)
+        mgcv_columns = solution.model_matrix(rows)
     slopes = rows.parametric[:, int(design.formula.intercept) :]
     slopes = slopes if rows.stage_terms is None else np.hstack([slopes, rows.stage_terms])
-    parts = [np.ones((len(theirs), 1)), slopes, *(s.matrix(rows.variables) for s in smooths)]
-    ours, part = np.hstack(parts), np.repeat(range(len(parts)), [p.shape[1] for p in parts])
-    mixing = np.zeros((len(part), theirs.shape[1]))
+    parts = [np.ones((len(mgcv_columns), 1)), slopes, *(s.matrix(rows.variables) for s in smooths)]
+    our_columns, part = np.hstack(parts), np.repeat(range(len(parts)), [p.shape[1] for p in parts])
+    mixing = np.zeros((len(part), mgcv_columns.shape[1]))
 
     def express(columns: slice, *choices: list[int]) -> bool:
-        """By the first choice of parts that serves, since new rows need only those parts' data."""
+        """Write some of mgcv's columns as combinations of our columns, and return True on success.
+
+        The first choice of parts that serves is used, since new rows then need only those parts'
+        data. Part 0 is the constant, part 1 the other parametric columns, and the rest are smooths.
+        """
         for chosen in choices:
-            used, target = np.isin(part, chosen), theirs[:, columns]
-            weights, rank = _least_squares(ours[:, used], target)
-            left = np.linalg.norm(target - ours[:, used] @ weights, axis=0)
+            used, target = np.isin(part, chosen), mgcv_columns[:, columns]
+            weights, rank = _least_squares(our_columns[:, used], target)
+            left = np.linalg.norm(target - our_columns[:, used] @ weights, axis=0)
             if np.all(left <= _SAME_COLUMN * np.linalg.norm(target, axis=0)):
                 mixing[used, columns] = weights
                 return len(chosen) > 1 or rank == len(weights)
         return False
 
     def parts_of(column: str) -> list[int]:
-        """The smooths of the first stage behind a residual or a trend."""
+        """Return the part numbers of the first stage's smooths behind a residual or a trend."""
         behind = {solution.names[j]: name for name, j in trends_of(solution).items()}
         stage = request.stage_of(behind.get(column, column))
         specs = request.spatial_specs if stage is None else stage.smooths
         return [2 + i for i, smooth in enumerate(smooths) if smooth.spec in specs]
 
-    found = {
+    expressed = {
         name: express(slice(j, j + 1), [0], [0, 1], [0, *parts_of(name)], [0, 1, *parts_of(name)])
         for j, name in enumerate(solution.names[: n_parametric(solution)])
     }
     for block in solution.smooths:
-        own = 2 + [(s.spec, s.label) for s in smooths].index((block.spec, block.label))
-        found[block.label] = express(block.columns, [own], [0, 1, own])
-    if lost := [name for name, is_found in found.items() if not is_found]:
+        smooth_part = 2 + [(s.spec, s.label) for s in smooths].index((block.spec, block.label))
+        expressed[block.label] = express(block.columns, [smooth_part], [0, 1, smooth_part])
+    if lost := [name for name, is_expressed in expressed.items() if not is_expressed]:
         raise InputError(
             f"This fit cannot be saved for use with no R, because the data do not tie mgcv's "
             f"columns for {named(lost)} to ours. Fit it with the native engine, or use pickle."
@@ -158,18 +168,23 @@ def _in_our_bases(solution: MgcvSolution, request: Request) -> tuple[Sequence[Sm
 
 
 def _least_squares(X: FloatArray, Y: FloatArray) -> tuple[FloatArray, int]:
+    """Return the least-squares coefficients of Y on X, and the rank of X."""
     sizes = np.maximum(np.linalg.norm(X, axis=0), np.finfo(float).tiny)
     weights, _, rank, _ = np.linalg.lstsq(X / sizes, Y, rcond=1e-11)
     return weights / sizes[:, np.newaxis], int(rank)
 
 
 def _probes(request: Request, smooths: Sequence[Smooth]) -> pd.DataFrame:
-    """The data's values in new combinations too, and every area, with data or without."""
+    """Return rows on which to compare mgcv's basis with our basis.
+
+    They are some fitted rows, then the data's values in new combinations. Every area of a map is
+    among them, whether or not it has data.
+    """
     table, random = request.design.predictors.table, np.random.default_rng(0)
     count = 200 + 4 * sum(smooth.width for smooth in smooths)
     probes = {}
     for name, column in table.items():
-        # Each value before any repeats, so that a rare level is among them.
+        # Every value is used before any is repeated, so that a rare level is included.
         values = column.drop_duplicates().sample(frac=1, random_state=random)
         probes[name] = values.iloc[random.permutation(count) % len(values)].array
     for smooth in smooths:
