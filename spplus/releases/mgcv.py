@@ -11,18 +11,24 @@ _LAST_WITH_OLD_RULE = (1, 9, 1)
 
 
 def numbers(version: str) -> tuple[int, ...]:
-    """A version in a form that sorts."""
+    """Return a version as a tuple of up to three integers, so that versions can be compared."""
     return tuple(map(int, re.findall(r"\d+", version)[:3]))
 
 
 def nesting_rule(version: str | None) -> str:
-    """The rule that a release follows. None is the newest, and "1.9" the newest of its series."""
+    """Return the rule for nested smooths that a release of mgcv follows, "1.8" or "1.9".
+
+    None stands for the newest release, and a series such as "1.9" for its newest release.
+    """
     release = (*numbers(version or NEW_RULE), 99)[:3]
     return OLD_RULE if release <= _LAST_WITH_OLD_RULE else NEW_RULE
 
 
 def checked_version(version: Any, name: str = "mgcv_version") -> str | None:
-    """A call's `mgcv_version`: a series, or a release as R prints it."""
+    """Return a call's `mgcv_version`, or refuse it unless it is None, a series or a release.
+
+    A series is "1.8" or "1.9", and a release is written as R prints it.
+    """
     if version is None or (
         isinstance(version, str) and re.fullmatch(r"1\.[89]([-.]\d{1,3})?", version)
     ):
@@ -34,7 +40,7 @@ def checked_version(version: Any, name: str = "mgcv_version") -> str | None:
 
 
 def untested(version: str) -> str:
-    """A sentence for a release outside the tested range, and otherwise nothing."""
+    """Return a sentence of caution if mgcv's version is outside the tested range, or else ""."""
     if numbers(version) > numbers(NEWEST_TESTED):
         relation = f"newer than any that spplus was tested with (up to {NEWEST_TESTED})"
     elif numbers(version) < numbers(OLDEST_TESTED):
