@@ -1,4 +1,4 @@
-"""One answer for each covariate, with the reasons to doubt it."""
+"""The assessment: one estimate of each covariate's effect, with the reasons to doubt it."""
 
 from spplus.assessment.result import Assessment, assess
 from spplus.assessment.sensitivity import BasisSensitivity, basis_sensitivity

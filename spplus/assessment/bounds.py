@@ -1,4 +1,4 @@
-"""What a confounder that no check can see would have to be, to overturn an effect."""
+"""How strong a confounder that no check can see would have to be, to overturn an effect."""
 
 from collections.abc import Mapping
 
@@ -8,13 +8,16 @@ import pandas as pd
 from spplus.assessment.working import WorkingModel
 
 COLUMNS = ["low", "high", "correlation", "robustness_value"]
-WIDE = 1.5  # times the interval
+WIDE = 1.5  # bounds are wide if they are more than this many times as wide as the interval
 
 
 def bounds_table(
     model: WorkingModel, effects: pd.DataFrame, most_bias: Mapping[str, float]
 ) -> pd.DataFrame:
-    """Where the most bias is unknown, so are all but the robustness value."""
+    """Return the table of `Assessment.bounds`: each interval widened by its largest bias.
+
+    For an effect that is not in `most_bias`, every column is NaN except the robustness value.
+    """
     bias = pd.Series(most_bias, effects.index, float)
     low, high = effects["conf_low"], effects["conf_high"]
     to_zero = np.maximum(low, -high).clip(lower=0)
@@ -25,9 +28,10 @@ def bounds_table(
 
 
 def _robustness_value(model: WorkingModel, name: str) -> float:
-    """Cinelli and Hazlett's (2020), of the working model: it solves RV² / (1 − RV) = t² / df.
+    """Return Cinelli and Hazlett's (2020) robustness value for an effect in the working model.
 
-    Their t is the classical one, since it stands for a partial correlation.
+    The value RV solves RV² / (1 − RV) = t² / df. Here t is the classical statistic and not a robust
+    one, since it stands for a partial correlation.
     """
     explained = model.estimate(name) ** 2 * model.scale / model.model_variance(name)
     f_squared = explained / (model.e @ model.e + _among_trials(model))
@@ -35,7 +39,7 @@ def _robustness_value(model: WorkingModel, name: str) -> float:
 
 
 def _among_trials(model: WorkingModel) -> float:
-    """The part of Pearson's χ² that is lost when binomial trials are summed into rows."""
+    """Return the part of Pearson's χ² that is lost when binomial trials are summed into rows."""
     solution = model.solution
     if not model.request.meaning.event or solution.scale_estimated:
         return 0.0

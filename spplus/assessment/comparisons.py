@@ -1,7 +1,8 @@
-"""What an effect compares, where a site has several rows: it with itself, or with its neighbours.
+"""The effects within and between sites, where a site has several rows.
 
-Adding the sites' means of the covariates parts the two (Mundlak 1978). The covariate's coefficient
-is then the effect within sites, and that plus the coefficient of its mean the effect between them.
+Adding the sites' means of the covariates to the model separates the two (Mundlak 1978). The
+covariate's coefficient is then the effect within sites. Adding the coefficient of the covariate's
+mean gives the effect between sites.
 """
 
 import math
@@ -24,7 +25,12 @@ _HARMLESS_MOVE = 0.5  # in standard errors
 
 
 class Comparisons:
-    """`across` is a fit whose first stages leave the differences between neighbours in."""
+    """The split of each effect into a part within units and a part between them.
+
+    `unit` gives each row's site, area or group, and `noun` says which of these it is. The split is
+    estimated from `across`, a fit whose first stages do not remove the differences between
+    neighbours.
+    """
 
     def __init__(
         self, model: WorkingModel, across: WorkingModel, unit: IntArray, noun: str
@@ -38,13 +44,16 @@ class Comparisons:
         between, within = (np.sum((root * part) ** 2, axis=0) for part in (means, X - means))
         has_both = np.minimum(between, within) > _NEGLIGIBLE * (between + within)
         self._names = [
-            name for name, own in zip(design.parametric_names, has_both, strict=True) if own
+            name for name, is_kept in zip(design.parametric_names, has_both, strict=True) if is_kept
         ]
         self._lengths = np.sqrt(between[has_both])
         self._C = root * means[:, has_both] / self._lengths
 
     def check(self, name: str, error: float, period: Period | None) -> Check:
-        """`error` is the answer's."""
+        """Check that the effects within and between units agree, and append both to `rows`.
+
+        `error` is the standard error of the assessment's estimate.
+        """
         model, term, x = self._model, named([name]), self._model.values(name)[:, np.newaxis]
         within = (x - model.means_by(self._unit, x)).ravel()
         if model.targets[name].variable is None:
@@ -52,8 +61,9 @@ class Comparisons:
         else:
             left = model.covariate_regression(name)[0]
             weight = float(np.clip(left @ (model.root * within) / (left @ left), 0, 1))
-        itself = f"each {self._noun} with itself over {named([period.name])}" if period else ""
-        itself, others = itself or f"the rows within each {self._noun}", "its neighbours"
+        itself, others = f"the rows within each {self._noun}", "its neighbours"
+        if period:
+            itself = f"each {self._noun} with itself over {named([period.name])}"
         wording = f"The effect of {term} compares "
         if weight > _MOSTLY:
             wording += f"{itself}."
@@ -82,22 +92,33 @@ class Comparisons:
         if p_value >= LEVEL or abs(estimates[0] - model.estimate(name)) < _HARMLESS_MOVE * error:
             return Check("comparison", name, "bias", p_value, True, wording)
         remedy = (
-            f"Report both. Only the first is free of all that stays the same in each {self._noun}."
+            f"Report both. Only the first is free of confounders that are constant within each "
+            f"{self._noun}."
         )
         return Check("comparison", name, "bias", p_value, False, wording, remedy)
 
     def _parted(self, name: str) -> tuple[list[float], list[float], float]:
-        """The effects within and between, their errors, and the p-value of their difference."""
+        """Return the effects within and between, their standard errors, and a p-value.
+
+        The p-value tests that the two effects are equal. All are NaN if the effects cannot be
+        separated.
+        """
         model, C, unknown = self._across, self._C, ([math.nan] * 2, [math.nan] * 2, math.nan)
         if name not in self._names:
             return unknown
         MC, a = model.times_M(C), model.influence(name)
         inverse = linalg.pinvh(information := C.T @ MC, atol=_NEGLIGIBLE)
-        own = np.equal(self._names, name) / self._lengths
-        if not np.allclose(information @ inverse @ own, own, atol=1e-4 * own.max()):
+        mean_contrast = np.equal(self._names, name) / self._lengths
+        if not np.allclose(
+            information @ inverse @ mean_contrast, mean_contrast, atol=1e-4 * mean_contrast.max()
+        ):
             return unknown
-        # Within, between and their difference: the fitted effect or not, plus d'γ.
-        has_effect, d = np.array([1, 1, 0]), np.column_stack([-a @ C, own - a @ C, own])
+        # With γ the coefficients of the means, the effects within and between are each the fitted
+        # effect plus d'γ, and their difference is d'γ alone.
+        has_effect, d = (
+            np.array([1, 1, 0]),
+            np.column_stack([-a @ C, mean_contrast - a @ C, mean_contrast]),
+        )
         gamma = inverse @ (model.e @ C)
         estimates = has_effect * model.estimate(name) + gamma @ d
         influences = np.outer(a, has_effect) + MC @ inverse @ d

@@ -11,14 +11,19 @@ from spplus.matrices.arrays import FloatArray
 from spplus.models.checks import shrinks_residuals
 from spplus.results.quantiles import QUARTILES
 
-_LITTLE_LEFT = 0.005  # of a covariate's variance
-_FEWEST_FOR_SMOOTH = 10  # values
-_MOST_ROWS, _DECISIVE = 5, 2  # a move, in standard errors from the other rows
+_LITTLE_LEFT = 0.005  # as a share of a covariate's variance
+_FEWEST_FOR_SMOOTH = 10  # distinct values of the covariate
+# Up to 5 rows are decisive if they move an effect by over 2 standard errors of the other rows' fit.
+_MOST_ROWS, _DECISIVE = 5, 2
 
 
 def variation_left(model: WorkingModel, name: str) -> Check:
-    """As 1 less the adjusted R² of the covariate's regression on the model's other terms."""
-    stage, term = max(model.stages(name), key=lambda own: own.r_squared), named([name])
+    """Check that location and the other terms leave enough of a covariate's variance.
+
+    The share left is 1 less the adjusted R² of the covariate's regression on the model's other
+    terms. The check also fails if the first stage takes too many degrees of freedom.
+    """
+    stage, term = max(model.stages(name), key=lambda stage: stage.r_squared), named([name])
     rows, left = np.count_nonzero(model.root), model.covariate_regression(name)[0]
     x = model.root * (model.values(name) - np.average(model.values(name), weights=model.root**2))
     n = model.copies[model.root > 0].sum()
@@ -35,16 +40,18 @@ def variation_left(model: WorkingModel, name: str) -> Check:
     if share >= _LITTLE_LEFT:
         return Check("variation left", name, "bias", share, True, wording)
     wording += " Its effect rests on that remnant, which may be mere error or rounding."
-    remedy = "No model can tell its effect from theirs: quote none."
-    if others := [own for own in model.targets if own != name]:
+    remedy = "No model can separate its effect from the effects of those terms, so quote none."
+    if others := [other for other in model.targets if other != name]:
         remedy += f" If it is only a control variable, set {option('covariates', others)}."
     return Check("variation left", name, "bias", share, False, wording, remedy)
 
 
 def bends(model: WorkingModel, name: str) -> FloatArray | None:
-    """Kinks at a number's quartiles, less those of its trend, which a confounder could explain.
+    """Return columns for a test of curvature: kinks |x − q| at the covariate's quartiles q.
 
-    Powers would rest on a few extreme rows, which makes a robust test weak.
+    The same kinks of the covariate's spatial trend are subtracted, since a confounder could explain
+    them. Powers of x would rest on a few extreme rows, which makes a robust test weak. The result
+    is None unless the target is a plain number with three or more values.
     """
     x = model.covariate(name)
     if not model.is_number(name) or len(values := np.unique(x)) < 3:
@@ -54,6 +61,7 @@ def bends(model: WorkingModel, name: str) -> FloatArray | None:
 
 
 def linear(model: WorkingModel, name: str) -> Check | None:
+    """Check that a covariate's effect is linear. Return None if the test does not apply."""
     if (columns := bends(model, name)) is None:
         return None
     p_value, term, design = model.test_of_added(columns), named([name]), model.request.design
@@ -66,7 +74,9 @@ def linear(model: WorkingModel, name: str) -> Check | None:
     curve = f"factor({name})" if has_few else f"s({name})"
     terms = {n: t for t, span in design.term_columns.items() for n in design.parametric_names[span]}
     treated = [
-        *dict.fromkeys(curve if own == name else terms.get(own, own) for own in model.targets)
+        *dict.fromkeys(
+            curve if target == name else terms.get(target, target) for target in model.targets
+        )
     ]
     covariates = option("covariates", treated if len(treated) > 1 else curve)
     # A penalty would flatten the curve, by more than half a standard error between the quartiles.
@@ -76,9 +86,9 @@ def linear(model: WorkingModel, name: str) -> Check | None:
 
 
 def decisive_rows(model: WorkingModel, name: str) -> Check:
-    """Whether the estimate lies outside the interval that all but a few rows give."""
+    """Check whether leaving out a few rows gives an interval that excludes the estimate."""
     shifts, term = model.influence(name) * model.left_out, named([name])
-    alone = shifts * (model.copies == 1)  # a row with copies is not a few rows
+    alone = shifts * (model.copies == 1)  # a row that stands for many is not a few observations
     order = np.argsort(alone)
     most = min(_MOST_ROWS, math.ceil(np.count_nonzero(model.root) / 100))
     sets = [rows[:count] for count in range(1, most + 1) for rows in (order, order[::-1])]
@@ -89,7 +99,7 @@ def decisive_rows(model: WorkingModel, name: str) -> Check:
         return Check("decisive rows", name, "interval", max(moves), True, wording)
     predictors = model.request.design.predictors
     places = np.sort(np.flatnonzero(predictors.kept)[rows])
-    # By number, since a report is passed on, and a label may name a person.
+    # Rows are named by number, since a report is passed on, and a row's label may name a person.
     wording = (
         f"The effect of {term} depends on the influential row(s) {listing((places + 1).tolist())}, "
         f"counted from 1. Without them it is about {model.estimate(name) - shifts[rows].sum():.3g}."

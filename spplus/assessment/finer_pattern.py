@@ -1,4 +1,4 @@
-"""Whether a covariate has pattern that only the larger of two bases holds."""
+"""A test of whether a covariate has pattern that only the larger of two bases holds."""
 
 from collections.abc import Sequence
 
@@ -17,10 +17,12 @@ _DEPENDENT = 1e-7
 def finer_pattern(
     request: Request, names: Sequence[str], smaller: Sequence[Smooth], larger: Sequence[Smooth]
 ) -> FloatArray:
-    """For each column, the p-value of a test that the larger basis explains no more of it.
+    """Return, for each named column, the p-value of a test that the larger basis adds nothing.
 
-    It is the F test of the added directions, with each weighted by its variance under the prior
-    that the penalty stands for. Missed pattern lies mostly in the smoothest of them.
+    The test is the F test of the added directions, with each direction weighted by its variance
+    under the prior that the penalty stands for. The reason is that missed pattern lies mostly in
+    the smoothest directions. The p-values are NaN if no direction is added or no residuals are
+    left.
     """
     design = request.design
     x = design.predictors.parametric[:, [design.parametric_names.index(name) for name in names]]
@@ -51,15 +53,17 @@ def finer_pattern(
 
 
 def _span(columns: FloatArray) -> FloatArray:
+    """Return an orthonormal basis for the span of columns of length 1."""
     return columns @ into_span(columns)
 
 
 def into_span(columns: FloatArray) -> FloatArray:
-    """The coefficients that turn columns of length 1 into an orthonormal basis."""
+    """Return the coefficients that turn columns of length 1 into an orthonormal basis."""
     R, pivots = linalg.qr(columns, mode="r", pivoting=True)
     size = columns.shape[1]
     if np.sum(np.abs(np.diag(R)) > _DEPENDENT) == size:
         return linalg.solve_triangular(R[:size], np.eye(size))[np.argsort(pivots)]
-    # Rounding would choose which columns go, and with them the span. Singular vectors are unique.
+    # With pivoting, rounding error would decide which dependent columns are dropped, and so change
+    # the span. Singular vectors are unique.
     _, values, axes = linalg.svd(columns, full_matrices=False)
     return axes[values > _DEPENDENT].T / values[values > _DEPENDENT]

@@ -1,4 +1,4 @@
-"""Checks that the residuals are what the model takes them for, where the intervals need that."""
+"""Checks of convergence, and of what the intervals assume about the residuals."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ from spplus.assessment.working import WorkingModel
 from spplus.diagnostics import morans_i
 from spplus.errors.messages import option, options
 
-# In large data, smaller faults are clear but do no harm.
+# In large data, faults smaller than these are significant but do no harm.
 _MOST_DISPERSION, _MOST_CORRELATION = 1.3, 0.05
 _ALLOWED = " The intervals allow for that."
 
@@ -24,7 +24,11 @@ def convergence(model: WorkingModel) -> Check:
 
 
 def dispersion(model: WorkingModel) -> Check | None:
-    """Where the scale is taken as known. A response of 0 or 1 cannot be overdispersed."""
+    """Check for overdispersion by Pearson's χ², where the family's scale is taken as known.
+
+    Return None if the check does not apply, as for a response of 0 or 1, which cannot be
+    overdispersed.
+    """
     solution, family = model.solution, model.request.family
     if solution.scale_estimated or family.is_extended or not family.scale_may_be_freed:
         return None
@@ -50,6 +54,7 @@ def dispersion(model: WorkingModel) -> Check | None:
 
 
 def residual_pattern(model: WorkingModel) -> Check:
+    """Check the residuals for spatial autocorrelation, by Moran's I."""
     moran = morans_i(model.fit)
     evidence = f"Moran's I is {moran.statistic:.2f} against {moran.expected:.2f}"
     passed = moran.p_value >= LEVEL or moran.statistic - moran.expected < _MOST_CORRELATION
@@ -62,13 +67,16 @@ def residual_pattern(model: WorkingModel) -> Check:
 
 
 def shared_sites(model: WorkingModel) -> Check | None:
-    """Moran's I pools the rows of a site, so it cannot see that they are correlated."""
+    """Check for correlation among the rows of a site. Return None if few rows share a site.
+
+    Moran's I sums the rows of each site, so it cannot see this correlation.
+    """
     site, e = model.places.site, model.e / np.sqrt(model.copies)
     sums, squares, fourths = (np.bincount(site, model.copies * e**power) for power in (1, 2, 4))
     pairs, variance = np.sum(sums**2 - squares), 2 * np.sum(squares**2 - fourths)
     if not model.has_repeats or variance <= 0:
         return None
-    z = pairs / np.sqrt(variance)  # the smooth makes its mean negative, so the test is cautious
+    z = pairs / np.sqrt(variance)  # the smooth makes z's mean negative, so the test is cautious
     if (p_value := special.ndtr(-z)) >= LEVEL:
         wording = f"The test for correlation among the rows at one site has {p_text(p_value)}."
         return Check("shared sites", "", "interval", z, True, wording)
@@ -81,6 +89,7 @@ def shared_sites(model: WorkingModel) -> Check | None:
 
 
 def _dependence(model: WorkingModel, check: str, z: float, wording: str, allowed: bool) -> Check:
+    """Return the check for correlated residuals, which passes if the intervals allow for them."""
     if allowed:
         return Check(check, "", "interval", z, True, wording + _ALLOWED)
     remedy = f"Use {option('cov_type', 'spatial')}"

@@ -1,4 +1,4 @@
-"""The period of each row, and whether a confounder moves over the map between periods."""
+"""The period of each row, and the check for a confounder that moves between periods."""
 
 import re
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from spplus.results.fit import internals
 from spplus.results.robust import on_complete_rows
 from spplus.tables.frames import Frame
 
-_MOST_PERIODS = 8  # more are pooled, in their order
+_MOST_PERIODS = 8  # beyond this many, consecutive periods are pooled
 _MOST_COEFFICIENTS, _ROWS_FOR_EACH = 400, 4
 _NAME_OF_TIME = re.compile(
     r"(^|[\W_])(t|time|date|year|yr|period|season|quarter|month|week|day|wave|round|visit)s?($|[\W_\d])",
@@ -31,8 +31,10 @@ _NAME_OF_TIME = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Period:
+    """A column of times, coded as periods."""
+
     name: str
-    codes: IntArray  # of each row, in the order of time
+    codes: IntArray  # each row's period, numbered in the order of time
     is_number: bool
 
     @property
@@ -40,8 +42,11 @@ class Period:
         return int(self.codes.max()) + 1
 
 
-def find_period(model: WorkingModel, given: Any) -> Period | None:
-    """The given column, or else the likeliest: see docs/details.md."""
+def find_period(model: WorkingModel, period_column: Any) -> Period | None:
+    """Return the column of times that the user gave, or else the likeliest column, or None.
+
+    The rules for the likeliest column are under "Panels" in docs/details.md.
+    """
     inner, design, site = internals(model.fit), model.request.design, model.places.site
 
     def read(column: Any) -> Period:
@@ -50,8 +55,8 @@ def find_period(model: WorkingModel, given: Any) -> Period | None:
         is_number = not isinstance(values, pd.Categorical) and values.dtype != bool
         return Period(str(name), pd.factorize(values, sort=True)[0], is_number)
 
-    if given is not None:
-        if (period := read(given)).count < 2:
+    if period_column is not None:
+        if (period := read(period_column)).count < 2:
             raise InputError(
                 "`period` has only one value. Name a column of times, or leave it out."
             )
@@ -62,7 +67,7 @@ def find_period(model: WorkingModel, given: Any) -> Period | None:
         design.formula.response,
         *map(smooth_variables(design.formula.smooths).get, model.places.names),
     ]
-    taken = {own.name for node in nodes if node for own in walk(node) if isinstance(own, Name)}
+    taken = {part.name for node in nodes if node for part in walk(node) if isinstance(part, Name)}
     taken |= set(model.request.meaning.location.coords)
     ranked = []
     for name in frame.names:
@@ -84,9 +89,12 @@ def find_period(model: WorkingModel, given: Any) -> Period | None:
 
 
 def moving_confounder(model: WorkingModel, name: str, period: Period | None) -> Check | None:
-    """Whether the covariate's moving trend, a cubic in the map by period, has an effect of its own.
+    """Check for a confounder whose spatial pattern changes from period to period.
 
-    That is what biases the estimate, and one degree of freedom finds it far more often than many.
+    The test is whether the covariate's moving trend, a cubic in the coordinates for each period,
+    has a separate effect. That effect is what biases the estimate, and a test on one degree of
+    freedom finds it far more often than a test on many. Return None if there is no period, or the
+    covariate is constant within each period.
     """
     x, term, spatial = model.covariate(name), named([name]), model.request.spatial_specs
     if period is None or pd.Series(x).groupby(period.codes).nunique().max() == 1:
@@ -102,9 +110,10 @@ def moving_confounder(model: WorkingModel, name: str, period: Period | None) -> 
     patterns = np.column_stack([np.ones(len(x)), broad_patterns(model, 3)])[:, np.newaxis]
     columns = (changes * patterns).reshape(len(x), -1)
     trend = model.part_in_added(columns, model.covariate_regression(name)[0])
-    # A confounder that stays at each site would also set any change over time apart.
-    stays = model.means_by(model.places.site, x[:, np.newaxis]) if model.has_repeats else None
-    p_value, when = model.test_of_added(trend[:, np.newaxis], stays), named([period.name])
+    # A confounder that is fixed at each site would also give changes over time a separate effect,
+    # so the test adjusts for the covariate's means by site.
+    site_means = model.means_by(model.places.site, x[:, np.newaxis]) if model.has_repeats else None
+    p_value, when = model.test_of_added(trend[:, np.newaxis], site_means), named([period.name])
     if p_value >= LEVEL:
         wording = (
             f"The test for a confounder of {term} that moves with {when} has {p_text(p_value)}."
@@ -119,7 +128,11 @@ def moving_confounder(model: WorkingModel, name: str, period: Period | None) -> 
 
 
 def _space_time_terms(model: WorkingModel, period: Period) -> str:
-    """They take in the period's own terms, which would be collinear with a tensor product."""
+    """Return the advice "A in place of B", where A is a smooth of space and time.
+
+    B lists the spatial smooths, and also any terms of the period alone, which would be collinear
+    with a tensor product.
+    """
     design, time = model.request.design, deparse(Name(period.name))
     is_smooth = period.is_number and period.count > 2
     k_time = min(period.count, _MOST_PERIODS) if is_smooth else period.count
@@ -133,7 +146,8 @@ def _space_time_terms(model: WorkingModel, period: Period) -> str:
     ]
     if is_smooth:
         new = map_text(model, "te", k, time=(time, k_time))
-        new += f' + s(factor({time}), bs="re")' * (k_time < period.count)
+        if k_time < period.count:
+            new += f' + s(factor({time}), bs="re")'
     else:
         new = f"factor({time}) + {map_text(model, 's', k, by=f'factor({time})')}"
     return f"{new} in place of {' + '.join(old)}"

@@ -1,4 +1,4 @@
-"""`assess`: which models it fits, which checks it runs, and how it shows them."""
+"""`assess` and its result: the models that are fitted, and the checks that are run."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -65,16 +65,16 @@ def assess(
     """Give each covariate's effect with its interval, its bounds, and the reasons to doubt it.
 
     The levels of an ordered factor are compared with its first. With a binomial response, a treated
-    smooth has no penalty, so that its band covers.
+    smooth has no penalty, so that its confidence band has the stated coverage.
 
     Args:
         formula, data: As in `gam`.
-        model: Whose effects are the answer. "spatial_plus" is the published method.
+        model: The model whose effects are the answer. "spatial_plus" is the published method.
         level, cov_type, groups: For the intervals, as in `Fit.tidy`. Name the villages or districts
-            in `groups`, so that what each shares is not taken for spatial pattern.
+            in `groups`, so that what a group's rows share is not taken for spatial pattern.
         period: The column of times, for the check of a confounder that moves. By default it is
-            sought in the formula, and where sites repeat in the data.
-        options: Those of `spatial_plus`.
+            sought in the formula, and among the data's other columns if sites repeat.
+        options: The other arguments of `spatial_plus`.
 
     Returns:
         An `Assessment`, which prints on one screen.
@@ -99,20 +99,21 @@ class Assessment(Savable):
             one row, for the change between the quartiles of its variable.
         bounds: Indexed as `effects`. `low` and `high` are the interval, widened by the most that
             confounding finer than the basis could move it. `correlation` is how strongly the finer
-            patterns must be correlated for the interval to reach 0: above 1, none can.
-            `robustness_value` is Cinelli and Hazlett's, for a confounder of any kind.
-        comparisons: Where sites or groups have several rows: by `term`, the effect "within" them
-            and "between" them, with the `weight` of each in the answer.
+            patterns must be correlated for the interval to reach 0. A value above 1 means that no
+            correlation is enough. `robustness_value` is Cinelli and Hazlett's, for a confounder of
+            any kind.
+        comparisons: Each `term`'s effect "within" and "between" sites or groups, where those have
+            several rows, with the `weight` of each effect in the answer.
         curves: For each smooth, spline or polynomial, its `curve` at a few quantiles.
         checks: A row for each `check` and `term`: whether it is `about` bias or the interval, its
             `statistic`, whether it `passed`, and its `wording`.
         unchecked: For each check that could not be made, the reason.
         scales: By `k` and `term`, the effect with no penalty, from no adjustment (k=1) to the
             finest. `distance` is the basis's effective bandwidth, in `distance_unit`.
-        k: The formula's own, or the first stage's where there is one.
-        fits: "augmented", "spatial_plus" and, with no penalty, "spatial_fx".
-        omitted: For each of those that was left out, the reason.
-        first_stage: The argument that was chosen for a full-rank field, or None.
+        k: The size of the spatial basis in the formula, or in the first stage if that was given.
+        fits: The fits by name: "augmented", "spatial_plus" and, with no penalty, "spatial_fx".
+        omitted: For each of those three models that was left out, the reason.
+        first_stage: The `first_stage` that spplus chose for a full-rank field, or None.
         period: The name of the column of times, or None.
         blocks: The number of clusters or blocks behind the intervals, or None.
         model, level, cov_type: As given.
@@ -131,7 +132,7 @@ class Assessment(Savable):
         self.effects = estimates(fit, targets, intervals)
         self._groups = groups = intervals.groups
         if groups is not None and not isinstance(groups, Real):
-            # As numbers, since their labels need not be in a saved file.
+            # The groups are kept as numbers, so that a saved file does not hold their labels.
             rows, codes = inner.request.design.predictors, np.asarray(inner.group_codes(groups))
             name = groups if isinstance(groups, str) else getattr(groups, "name", None)
             self._groups = pd.Series(on_all_rows(codes.astype(float), rows), name=name)
@@ -141,10 +142,11 @@ class Assessment(Savable):
             table = inner.request.design.predictors.table
             self.curves = {
                 name: self.curve(
-                    own.variable, np.unique(quantiles(table[own.variable], inner.counts, _SHOWN))
+                    target.variable,
+                    np.unique(quantiles(table[target.variable], inner.counts, _SHOWN)),
                 )
-                for name, own in targets.items()
-                if own.variable
+                for name, target in targets.items()
+                if target.variable
             }
             self._fit_beside()
             working = WorkingModel(fit, intervals)
@@ -156,26 +158,41 @@ class Assessment(Savable):
 
     @property
     def fit(self) -> Fit:
-        """The one whose effects are the answer."""
+        """The fit whose effects are the answer."""
         return self.fits[self.model]
 
     def effect(self, variable: str, change: Any = None, **options: Any) -> pd.DataFrame:
-        """`Fit.effect`, with this model and, unless others are given, these intervals."""
+        """Return the effect of a `change` in `variable`, as `Fit.effect` does for `self.fit`.
+
+        The assessment's `level`, `cov_type` and `groups` are used unless `options` gives others.
+        """
         return self.fit.effect(variable, change, **self._intervals(options))
 
     def attributable(self, variable: str, reference: Any, **options: Any) -> pd.DataFrame:
-        """`Fit.attributable`, in the same way."""
+        """Return the fitted total, less the total with `variable` at `reference` in every row.
+
+        This is `Fit.attributable` for `self.fit`. The assessment's `level`, `cov_type` and `groups`
+        are used unless `options` gives others.
+        """
         return self.fit.attributable(variable, reference, **self._intervals(options))
 
     def curve(self, variable: str, values: Any = None, **options: Any) -> pd.DataFrame:
-        """`Fit.curve`, in the same way."""
+        """Return the curve of `variable`'s effect at `values`.
+
+        This is `Fit.curve` for `self.fit`. The assessment's `level`, `cov_type` and `groups` are
+        used unless `options` gives others.
+        """
         return self.fit.curve(variable, values, **self._intervals(options))
 
     def total(self, newdata: Any = None, **options: Any) -> pd.DataFrame:
-        """`Fit.total`, in the same way."""
+        """Return the predicted total over `newdata`, as `Fit.total` does for `self.fit`.
+
+        The assessment's `level`, `cov_type` and `groups` are used unless `options` gives others.
+        """
         return self.fit.total(newdata, **self._intervals(options))
 
     def _intervals(self, options: dict[str, Any]) -> dict[str, Any]:
+        """Return the options, with the assessment's intervals for whatever they leave unset."""
         is_labelled = not isinstance(options.get("groups"), Real | None)
         cov_type = options.get("cov_type", "cluster" if is_labelled else self.cov_type)
         groups = self._groups if cov_type == self.cov_type else None
@@ -191,11 +208,14 @@ class Assessment(Savable):
         return list(self.checks.loc[~self.checks["passed"], "wording"])
 
     def summary(self) -> Summary:
-        """The effects, the doubts and what no check can see, as text and as HTML."""
+        """Return the effects, the doubts and what no check can see, for display as text or HTML."""
         return summarise(self)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw each effect from no adjustment to the finest, and return the matplotlib figure."""
+        """Draw each effect from no adjustment to the finest, and return the matplotlib figure.
+
+        `ax` and `options` are passed to `spplus.plots.plot_scales`.
+        """
         return import_module("spplus.plots").plot_scales(self, ax=ax, **options)
 
     def __repr__(self) -> str:
@@ -205,6 +225,7 @@ class Assessment(Savable):
         return self.summary().as_html()
 
     def _fit_beside(self) -> None:
+        """Fit the models that are shown beside the answer, and record why any is left out."""
         analysis = self._analysis
 
         def unpenalised() -> Fit:
@@ -225,18 +246,21 @@ class Assessment(Savable):
                 self.omitted[name] = str(error)
 
     def _run_checks(self, model: WorkingModel, period: Period | None) -> Iterator[Check]:
+        """Yield the result of every check, and set the tables of scales, bounds and comparisons."""
         errors, critical = self.effects["std_error"], model.critical
         most_bias: dict[str, float] = {}
-        of_terms: dict[str, Callable[[str], Check | None]] = {
+        term_checks: dict[str, Callable[[str], Check | None]] = {
             "variation left": partial(effect_checks.variation_left, model),
             "moving confounder": partial(moving_confounder, model, period=period),
         }
-        parted: list[tuple] = []
+        comparison_rows: list[tuple] = []
         with self._attempt("comparison"):
             if comparisons := self._comparisons(model):
-                of_terms["comparison"] = lambda name: comparisons.check(name, errors[name], period)
-                parted = comparisons.rows
-        of_terms |= {
+                term_checks["comparison"] = lambda name: comparisons.check(
+                    name, errors[name], period
+                )
+                comparison_rows = comparisons.rows
+        term_checks |= {
             "varying effect": partial(constant_in_space, model),
             "linearity": partial(effect_checks.linear, model),
         }
@@ -247,30 +271,33 @@ class Assessment(Savable):
             unadjusted = null[["estimate", "std_error"]].to_dict()
             scales.fits[0] = replace(scales.fits[0], **unadjusted)
             self._keep(scales, critical if model.clusters is not None else None)
-            of_terms["scale"] = lambda name: scale_check.dependence_on_scale(
+            term_checks["scale"] = lambda name: scale_check.dependence_on_scale(
                 model, scales, name, errors[name], critical
             )
             for name in model.targets:
                 most_bias[name] = scale_check.most_bias(model, scales, name)
         self.bounds = bounds.bounds_table(model, self.effects, most_bias)
-        of_terms["decisive rows"] = partial(effect_checks.decisive_rows, model)
-        of_model = {
+        term_checks["decisive rows"] = partial(effect_checks.decisive_rows, model)
+        model_checks = {
             "convergence": noise_checks.convergence,
             "overdispersion": noise_checks.dispersion,
             "residual pattern": noise_checks.residual_pattern,
             "shared sites": noise_checks.shared_sites,
         }
-        steps = [(title, partial(check, model)) for title, check in of_model.items()]
+        steps = [(title, partial(check, model)) for title, check in model_checks.items()]
         steps += [
-            (title, partial(f, name)) for name in model.targets for title, f in of_terms.items()
+            (title, partial(check, name))
+            for name in model.targets
+            for title, check in term_checks.items()
         ]
         for title, step in steps:
             with self._attempt(title):
-                if found := step():
-                    yield found
-        self.comparisons = comparison_table(parted)
+                if result := step():
+                    yield result
+        self.comparisons = comparison_table(comparison_rows)
 
     def _comparisons(self, model: WorkingModel) -> Comparisons | None:
+        """Return the comparisons within and between sites or groups, or None if none repeats."""
         places, across = model.places, model
         if model.has_repeats:
             unit, noun = places.site, "site" if places.points is not None else "area"
@@ -284,12 +311,14 @@ class Assessment(Savable):
 
     @contextmanager
     def _attempt(self, check: str) -> Iterator[None]:
+        """Record why a check was not made, if its block raises InputError or FitError."""
         try:
             yield
         except (InputError, FitError) as error:
             self.unchecked[check] = str(error)
 
     def _keep(self, scales: Scales, critical: float | None) -> None:
+        """Store the table of effects by k, with the formula's k and the unit of distance."""
         rows = [
             (fit.k, name, fit.distance, estimate, fit.std_error[name])
             for fit in scales.fits
@@ -299,11 +328,11 @@ class Assessment(Savable):
         critical = critical or critical_value(self.level, np.inf)
         estimate, reach = table["estimate"], critical * table["std_error"]
         self.scales = table.assign(conf_low=estimate - reach, conf_high=estimate + reach)
-        self.k, self.distance_unit = scales.ladder.own, scales.unit
+        self.k, self.distance_unit = scales.ladder.formula_k, scales.unit
 
 
 def analysis_behind(answer: Assessment) -> Analysis:
-    """What a report needs in order to fit more models. It is not public."""
+    """Return an assessment's analysis, from which a report fits more models. It is not public."""
     return answer._analysis
 
 
@@ -315,8 +344,9 @@ def intervals_of(answer: Assessment) -> Intervals:
 
 @contextmanager
 def _without_warnings_that_are_checks() -> Iterator[None]:
+    """Withhold the warnings that an assessment's checks replace, and pass on the others."""
     with gathered() as caught:
         yield
-    for each in caught:
-        if not isinstance(each, LittleVariationWarning | NoTrendWarning):
-            warn(str(each), type(each))
+    for warning in caught:
+        if not isinstance(warning, LittleVariationWarning | NoTrendWarning):
+            warn(str(warning), type(warning))

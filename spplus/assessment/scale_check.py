@@ -1,4 +1,4 @@
-"""Whether a finer adjustment moves an estimate, and if so whether a larger k ends that."""
+"""The check of whether a finer adjustment moves an estimate, and of which k would be enough."""
 
 import math
 from collections.abc import Sequence
@@ -17,13 +17,17 @@ from spplus.request.stages import is_full_rank_field
 _HARMLESS_BIAS = 0.5  # in standard errors, which leaves a 95% interval covering 92%
 
 
-def own_rung(model: WorkingModel, scales: Scales, name: str) -> int | None:
-    """Which fit has the basis of this target's first stage. None if it has one for each site."""
+def first_stage_rung(model: WorkingModel, scales: Scales, name: str) -> int | None:
+    """Return the position in `scales.fits` of the size nearest to the target's first stage.
+
+    The result is never the last position, so that a finer fit remains. It is None if the first
+    stage has a function for each site. Raise InputError if the data allow no larger k.
+    """
     ladder, fits, request = scales.ladder, scales.fits, model.request
     stage = request.stage_of(model.targets[name].stages[0])
     if stage is None and is_full_rank_field(request):
         return None
-    k = ladder.own
+    k = ladder.formula_k
     if ladder.spec not in (request.spatial_specs if stage is None else stage.smooths):
         k = len(model.stages(name)[0].names)
     rung = min(range(len(fits)), key=lambda i: abs(math.log(fits[i].k / k)))
@@ -35,8 +39,8 @@ def own_rung(model: WorkingModel, scales: Scales, name: str) -> int | None:
 
 
 def most_bias(model: WorkingModel, scales: Scales, name: str) -> float:
-    """That pattern finer than the basis could give the effect."""
-    if (rung := own_rung(model, scales, name)) is None:
+    """Return the largest bias in the effect that pattern finer than the basis could cause."""
+    if (rung := first_stage_rung(model, scales, name)) is None:
         return 0.0
     return scales.most_bias(name, rung, model.influence(name))
 
@@ -44,19 +48,23 @@ def most_bias(model: WorkingModel, scales: Scales, name: str) -> float:
 def dependence_on_scale(
     model: WorkingModel, scales: Scales, name: str, error: float, critical: float
 ) -> Check:
-    """`error` is the effect's standard error, and `critical` the multiple of its interval."""
+    """Check whether a finer spatial basis moves the target's effect by more than chance.
+
+    `error` is the effect's standard error, and `critical` is the critical value of its interval.
+    The check's statistic is the largest bias from finer pattern, in standard errors.
+    """
     fits, ladder, term = scales.fits, scales.ladder, named([name])
-    if (own := own_rung(model, scales, name)) is None:
+    if (rung := first_stage_rung(model, scales, name)) is None:
         wording = f"The first stage of {term} has a function for each site: no pattern is too fine."
         return Check("scale", name, "bias", 0.0, True, wording)
 
     hidden = most_bias(model, scales, name) / error
-    p_value, moved = _largest_move(model, model.influence(name), fits[own:], name)
+    p_value, moved = _largest_move(model, model.influence(name), fits[rung:], name)
     if moved is None:
         wording = f"Every finer basis absorbs {term}, so only its bounds allow for finer pattern."
         return Check("scale", name, "bias", hidden, True, wording)
     move = (
-        f"The effect of {term} goes from {model.estimate(name):.3g} at {_size(fits[own], scales)} "
+        f"The effect of {term} goes from {model.estimate(name):.3g} at {_size(fits[rung], scales)} "
         f"to {moved.estimate[name]:.3g} at k={ladder.text(moved.k)}, "
     )
     if p_value >= LEVEL:
@@ -65,7 +73,7 @@ def dependence_on_scale(
 
     wording = f"{move}which is more than chance ({p_text(p_value)})."
     for i, fit in enumerate(fits[:-1]):
-        if i > own and (a := fit.influence.get(name)) is not None:
+        if i > rung and (a := fit.influence.get(name)) is not None:
             is_harmless = scales.most_bias(name, i, a) <= _HARMLESS_BIAS * fit.std_error[name]
             if is_harmless and _largest_move(model, a, fits[i:], name)[0] >= LEVEL:
                 remedy = (
@@ -73,26 +81,32 @@ def dependence_on_scale(
                 )
                 return Check("scale", name, "bias", hidden, False, wording, remedy)
     finer = [
-        (fit.estimate[name], fit.std_error[name]) for fit in fits[own:] if name in fit.estimate
+        (fit.estimate[name], fit.std_error[name]) for fit in fits[rung:] if name in fit.estimate
     ]
     estimates, errors = np.transpose([(model.estimate(name), error), *finer])
     ends = range_text(min(estimates - critical * errors), max(estimates + critical * errors))
     remedy = (
-        f"Pattern is left at every k, so no k and no interval can be relied on. Report its range "
-        f"from your k to k={ladder.text(fits[-1].k)}, with sampling error, {ends}, and its bounds."
+        f"Pattern is left at every k, so no k and no interval can be relied on. Report the "
+        f"effect's range from your k to k={ladder.text(fits[-1].k)}, which is, with sampling "
+        f"error, {ends}, and report its bounds."
     )
     return Check("scale", name, "bias", hidden, False, wording, remedy)
 
 
 def _size(fit: UnpenalisedFit, scales: Scales) -> str:
-    distance = distance_text(fit.distance)
-    return f"k={scales.ladder.text(fit.k)}" + (distance and f" (about {distance} {scales.unit})")
+    """Return a fit's size in words, such as "k=60 (about 12 map units)"."""
+    size, distance = f"k={scales.ladder.text(fit.k)}", distance_text(fit.distance)
+    return f"{size} (about {distance} {scales.unit})" if distance else size
 
 
 def _largest_move(
     model: WorkingModel, influence: FloatArray, fits: Sequence[UnpenalisedFit], name: str
 ) -> tuple[float, UnpenalisedFit | None]:
-    """Hausman's tests of influence'z against the later fits: Bonferroni's p, and the clearest."""
+    """Test the estimate influence'z against that of each fit after the first, by Hausman's test.
+
+    Return the smallest p-value with Bonferroni's correction, and the fit that gave it. Return 1 and
+    None if every such fit absorbs the target.
+    """
     p_values = {}
     for fit in (fit for fit in fits[1:] if name in fit.influence):
         change = fit.influence[name] - influence

@@ -1,6 +1,6 @@
 """The effects from no adjustment to the finest, by regressions on bases with no penalty.
 
-They are regressions of the working model, so for a Gaussian response each is the fit with fx=TRUE
+The regressions use the working model, so for a Gaussian response each equals the fit with fx=TRUE
 at that k. Other smooths keep their penalties.
 """
 
@@ -34,14 +34,18 @@ from spplus.tables.levels import as_factor, levels_of
 from spplus.tables.neighbours import adjacency, neighbours_in
 
 _MOST_DISTANCES, _MOST_AT_ONCE = 2e6, 5_000_000
-_ABSORBED = 1e-7  # of a column's length
+_ABSORBED = 1e-7  # as a share of a column's length
 
-Bandwidth = Callable[[TallMatrix], float]  # of a basis that is orthonormal once it is weighted
+# Gives the effective bandwidth of a basis that is orthonormal once it is weighted.
+Bandwidth = Callable[[TallMatrix], float]
 
 
 @dataclass(frozen=True, eq=False)
 class UnpenalisedFit:
-    """One regression. Mappings are by target, and lack any that its basis absorbs."""
+    """The effects in a regression on a spatial basis of one size, with no penalty on that basis.
+
+    The dictionaries are keyed by target, and leave out any target that the basis absorbs.
+    """
 
     k: int  # 1 is no adjustment
     distance: float
@@ -53,36 +57,42 @@ class UnpenalisedFit:
 
 @dataclass(frozen=True, eq=False)
 class Scales:
+    """The unpenalised regression at each size of a ladder, and the spectra of what each leaves."""
+
     ladder: Ladder
     fits: list[UnpenalisedFit]
     spectra: list[PatternByScale]
-    unit: str  # of the distances
+    unit: str  # the unit in which the fits' distances are measured
 
     def most_bias(self, name: str, rung: int, influence: FloatArray) -> float:
+        """Return the largest bias in influence'z from pattern finer than `fits[rung]`'s basis."""
         return sum(spectrum.most_bias(name, rung, influence) for spectrum in self.spectra)
 
 
 def fit_scales(
     model: WorkingModel, ladder: Ladder, bases: Iterable[Sequence[Smooth]] = ()
 ) -> Scales:
-    """`bases` are those of the ladder's sizes, if they have been built."""
-    ks, fits, of_pattern = ladder.sizes(), [], spectra(model, ladder)
+    """Fit the unpenalised regression with no spatial basis, and then at each size of the ladder.
+
+    `bases` holds the smooths for the ladder's sizes, if they have been built already.
+    """
+    ks, fits, all_spectra = ladder.sizes(), [], spectra(model, ladder)
     regression, (bandwidth, unit) = _Regression(model), _bandwidths(model, ladder)
     growing = iter(bases or ladder.smooths([*map(ladder.at, ks)]))
     for k in (1, *ks):
         basis = [*map(_columns, next(growing))] if k > 1 else []
         fit, projection = regression.beyond(basis, k, bandwidth)
         fits.append(fit)
-        for spectrum in of_pattern:
+        for spectrum in all_spectra:
             spectrum.add(basis, projection)
-    return Scales(ladder, fits, of_pattern, unit)
+    return Scales(ladder, fits, all_spectra, unit)
 
 
 class _Regression:
-    """Of the working response on the treated terms X and the other terms D, beyond a basis.
+    """The regression of the working response on treated terms X, other terms D and a basis.
 
-    The rows of their penalties are stacked below the data's. Projections are found from the
-    triangle of a QR, and kept as coefficients, so that no basis is ever copied.
+    The rows of the terms' penalties are stacked below the rows of the data. Projections are found
+    from the triangle of a QR, and kept as coefficients, so that no basis is ever copied.
     """
 
     def __init__(self, model: WorkingModel) -> None:
@@ -91,8 +101,8 @@ class _Regression:
         others = [name for name in design.parametric_names if name not in request.treated]
         blocks: list[BasisMatrix] = [design.column(name)[:, np.newaxis] for name in others]
         roots: list[FloatArray] = [np.empty((0, 1))] * len(others)
-        # By target: its columns, the root of their penalty, and its weights on them.
-        own = {
+        # Each target's columns, the root of their penalty, and the weights that give its effect.
+        by_target = {
             target.name: (
                 np.column_stack([*map(design.column, target.stages)]),
                 np.empty((0, len(target.stages))),
@@ -104,38 +114,41 @@ class _Regression:
         z, sp = model.z, iter(solution.sp.values())
         assert request.spatial is not None
         specs, place = design.formula.smooths, request.spatial.variables.keys()
-        of_map = [spec for spec in request.spatial_specs if spec.variables.keys() <= place]
-        smooths = nested(request, built(request, specs)) if len(specs) > len(of_map) else ()
+        map_specs = [spec for spec in request.spatial_specs if spec.variables.keys() <= place]
+        smooths = nested(request, built(request, specs)) if len(specs) > len(map_specs) else ()
         trends = built(request, [block.spec for block in trend_smooths(solution).values()])
         for smooth, block in zip((*smooths, *trends), solution.smooths, strict=False):
-            own_sp = [next(sp) for _ in smooth.penalties]
-            if smooth.spec in of_map:
+            smooth_sp = [next(sp) for _ in smooth.penalties]
+            if smooth.spec in map_specs:
                 continue
             target = next((target for target in targets if target.smooth is smooth.spec), None)
-            if smooth.has_many_levels:  # too many for these regressions, so it stays as fitted
+            if smooth.has_many_levels:  # too large to refit here, so its fit is subtracted
                 basis = solution.smooth_matrix(block, design.predictors.block(slice(None)))
                 z = z - model.root * (basis @ solution.coefficients[block.columns])
                 continue
             zero = np.zeros([smooth.kept_columns.size] * 2)
-            values, axes = linalg.eigh(sum(map(np.multiply, own_sp, smooth.penalties), zero))
+            values, axes = linalg.eigh(sum(map(np.multiply, smooth_sp, smooth.penalties), zero))
             root = (axes * np.sqrt(np.maximum(values, 0))).T
             if target:
                 low, high = smooth.matrix(target.ends(design).variables)[:, smooth.kept_columns]
-                own[target.name] = _columns(smooth)[:], root, high - low
+                by_target[target.name] = _columns(smooth)[:], root, high - low
             else:
                 blocks.append(_columns(smooth))
                 roots.append(root)
-        X, own_roots, weights = zip(*(own[name] for name in model.targets), strict=True)
+        X, target_roots, weights = zip(*(by_target[name] for name in model.targets), strict=True)
         raw = np.column_stack(X)
         raw_z = np.divide(z, model.root, out=np.zeros_like(z), where=model.root > 0)
         self._D, self._contrasts = blocks, linalg.block_diag(*weights)
         self._Xz = np.column_stack([raw - np.average(raw, axis=0, weights=model.root**2), raw_z])
-        self._penalties = linalg.block_diag(np.empty((0, 0)), *roots, *own_roots)
+        self._penalties = linalg.block_diag(np.empty((0, 0)), *roots, *target_roots)
 
     def beyond(
         self, basis: Sequence[BasisMatrix], k: int, bandwidth: Bandwidth
     ) -> tuple[UnpenalisedFit, Projection]:
-        """With the projection onto the basis alone, which the spectra share."""
+        """Return the regression that adjusts for this basis, and the projection onto the basis.
+
+        The projection is onto the basis and a constant alone, so that the spectra can reuse it.
+        """
         model, n, names = self._model, len(self._Xz), list(self._model.targets)
         columns = TallMatrix((np.ones((n, 1)), *basis, *self._D, self._Xz))
         R = columns.exact_root(W := model.root**2)
@@ -148,8 +161,9 @@ class _Regression:
         to_unit_length: FloatArray = np.diag(1 / np.where(lengths > 0, lengths, 1))
         B, D = to_unit_length[:, :n_B], to_unit_length[:, n_B:-n_Xz]
 
-        def without(Q: FloatArray, own: FloatArray) -> FloatArray:
-            return own - Q @ ((R @ Q).T @ (R @ own))
+        def without(Q: FloatArray, mixtures: FloatArray) -> FloatArray:
+            """Return these mixtures of the columns, less their projection onto Q."""
+            return mixtures - Q @ ((R @ Q).T @ (R @ mixtures))
 
         Q: FloatArray = B @ into_span(R @ B)
         onto_basis = Projection(columns.mixed(Q), leverage := W * columns.squared_lengths(Q))
@@ -166,18 +180,20 @@ class _Regression:
         influences, scaled = self._contrasts @ inverse, self._contrasts / lengths**2
         reached = np.sum(influences @ X * scaled, axis=1) / np.sum(self._contrasts * scaled, axis=1)
         free = np.maximum(1 - leverage, 0) * (W > 0)
-        e, own_free = (z - X @ (inverse @ z))[:n], free - np.einsum("ij,ji->i", X, inverse)[:n]
-        errors = np.divide(e, np.sqrt(abs(own_free)), out=np.zeros(n), where=own_free > _ABSORBED)
+        e, residual_free = (z - X @ (inverse @ z))[:n], free - np.einsum("ij,ji->i", X, inverse)[:n]
+        errors = np.divide(
+            e, np.sqrt(abs(residual_free)), out=np.zeros(n), where=residual_free > _ABSORBED
+        )
         rows = {name: influences[j] for j, name in enumerate(names) if abs(reached[j] - 1) < 1e-4}
         a = np.column_stack([np.empty((len(z), 0)), *rows.values()])
         if model.clusters is None:
             variances = errors**2 @ a[:n] ** 2
         else:
-            # With Q and these columns, the regression's hat matrix is UU'.
-            own = X[:n] / lengths @ into_span(X / lengths)
-            beside = np.column_stack([own, e, a[:n]])
+            # With U = [Q, Q_X], the regression's hat matrix is UU'.
+            Q_X = X[:n] / lengths @ into_span(X / lengths)
+            beside = np.column_stack([Q_X, e, a[:n]])
             rows_of = partial(columns.mixed(Q).condensed, weights=W, beside=beside)
-            identity = model.scale * np.eye(Q.shape[1] + own.shape[1])
+            identity = model.scale * np.eye(Q.shape[1] + Q_X.shape[1])
             posterior = StoredPosterior(model.scale, {"bayes": identity})
             variances = clustered_variances(rows_of, len(rows), posterior, model.clusters)
         variances += model.scale * np.sum(a[n:] ** 2, axis=0)
@@ -193,20 +209,20 @@ class _Regression:
 
 
 def _bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
-    """Keller and Szpiro's (2020) effective bandwidth of a basis, and its unit.
+    """Return a function that gives a basis's effective bandwidth, and the unit of that distance.
 
-    It is the median distance from a site to the nearest one at which its column of the projection
-    is negative. On a large map, the median is over a sample of sites, a run of them at a time.
+    The bandwidth is Keller and Szpiro's (2020): the median distance from a site to the nearest site
+    at which the first site's column of the projection is negative. On a large map, the median is
+    over a sample of sites, taken in batches. Where the smooth has no distances, the function gives
+    NaN and the unit is empty.
     """
-    predictors, used, spec = (
-        model.request.design.predictors,
-        np.flatnonzero(model.root),
-        ladder.spec,
-    )
+    predictors, spec = model.request.design.predictors, ladder.spec
+    used = np.flatnonzero(model.root)
     variable, xt = predictors.variables[next(iter(spec.variables))], spec.arguments.get("xt")
     distances: Callable[[range], FloatArray]
-    # Any other variable, such as time, has another unit than the map.
-    is_map = len(spec.variables) <= max(len(model.places.names), 2 * (not ladder.is_spatial))
+    # A further variable, such as time, is not in the map's unit, so there would be no distances.
+    most_variables = max(len(model.places.names), 0 if ladder.is_spatial else 2)
+    is_map = len(spec.variables) <= most_variables
     if (
         is_map
         and not ladder.holds_margins
@@ -215,7 +231,8 @@ def _bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
         sites = used[distinct_rows(points[used])[0]]
         chosen = _sample(len(sites))
         distances = lru_cache(1)(lambda run: cdist(points[sites[chosen[run]]], points[sites]))
-        unit = "degrees" if any(own.is_on_sphere for own in spec.traits.values()) else "map units"
+        is_on_sphere = any(traits.is_on_sphere for traits in spec.traits.values())
+        unit = "degrees" if is_on_sphere else "map units"
     elif isinstance(xt, dict) and (neighbours := neighbours_in(xt)) and len(spec.variables) == 1:
         areas, place = as_factor(variable), {name: i for i, name in enumerate(neighbours)}
         codes, first = np.unique(areas.codes[used], return_index=True)
@@ -239,8 +256,8 @@ def _bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
         rounding = _ABSORBED**2 / np.mean(model.root[sites] ** 2)
 
         def nearest(run: slice) -> FloatArray:
-            is_negative = projection(own := range(len(chosen))[run]) < -rounding
-            return np.min(distances(own), axis=1, where=is_negative, initial=np.inf)
+            is_negative = projection(batch := range(len(chosen))[run]) < -rounding
+            return np.min(distances(batch), axis=1, where=is_negative, initial=np.inf)
 
         runs = map_blocks(nearest, len(chosen), max(1, _MOST_AT_ONCE // width))
         middle = float(np.median(np.concatenate(runs)))
@@ -250,11 +267,13 @@ def _bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
 
 
 def _sample(sites: int) -> IntArray:
+    """Return the positions of a seeded random sample of the sites, or of all if they are few."""
     count = max(int(_MOST_DISTANCES / sites), 100)
     return np.random.default_rng(0).permutation(sites)[:count]
 
 
 def _columns(smooth: Smooth) -> BasisMatrix:
+    """Return the columns of a smooth's basis that the model keeps."""
     table, kept = smooth.columns, smooth.kept_columns
     if isinstance(table, TiledMatrix):
         return TiledMatrix(tuple(replace(t, loadings=t.loadings[:, kept]) for t in table.tiles))

@@ -44,11 +44,12 @@ class BasisSensitivity(Displayed):
     Attributes:
         table: A row for each `k` and `term`: `estimate`, `std_error`, `conf_low`, `conf_high`,
             and the model's total `edf`.
-        changes: By term, between the two sizes in `compared`: the `move` in standard errors,
-            `p_finer` against no pattern in the covariate beyond the smaller basis, and whether
-            it has `settled` at the smaller: `assess` has no doubt of its scale, nor wide bounds.
+        changes: A row for each term, about the two sizes in `compared`. `move` is the change of
+            the estimate, in standard errors. `p_finer` tests that the covariate has no pattern
+            beyond the smaller basis. `settled` is True if, at the smaller size, the scale check of
+            `assess` passes and the bounds are not wide.
         statement: The finding in words.
-        k: The formula's own.
+        k: The size of the basis in the formula.
     """
 
     table: pd.DataFrame
@@ -62,11 +63,14 @@ class BasisSensitivity(Displayed):
 
     @property
     def settled(self) -> bool:
-        """Whether every estimate has settled."""
+        """True if every estimate has settled."""
         return bool(self.changes["settled"].all())
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw the estimates and intervals against k, and return the matplotlib figure."""
+        """Draw the estimates and intervals against k, and return the matplotlib figure.
+
+        `ax` and `options` are passed to `spplus.plots.plot_sensitivity`.
+        """
         return import_module("spplus.plots").plot_sensitivity(self, ax=ax, **options)
 
     def _content(self) -> tuple[str, pd.DataFrame, str]:
@@ -89,15 +93,15 @@ def basis_sensitivity(
 ) -> BasisSensitivity:
     """Refit a model at several sizes of its spatial basis, and say whether the effects settle.
 
-    Where `first_stage` is given, it is that smooth's k which varies.
+    Where `first_stage` is given, the k of the first stage's smooth is the one that varies.
 
     Args:
         formula, data: As in `gam`.
-        k: The sizes; for a tensor product, of each margin. By default those of `assess`: the
-            formula's basis, halved and doubled as far as the data and the cost allow.
+        k: The sizes to try, which in a tensor product apply to each margin. By default, as in
+            `assess`, the formula's size is halved and doubled as far as the data and cost allow.
         model: "gam", or a key of `compare(...).fits`.
         level, cov_type, groups: For the intervals, as in `Fit.tidy`.
-        options: Those of `spatial_plus`.
+        options: The other arguments of `spatial_plus`.
 
     Returns:
         A `BasisSensitivity`, with the effects by k and a verdict on each.
@@ -115,10 +119,8 @@ def basis_sensitivity(
             "The sensitivity to k needs a model with a covariate and a spatial smooth, "
             "such as spatial_plus with y ~ a + s(east, north)."
         )
-    terms, ladders = (
-        list(request.treated),
-        [Ladder(request, own) for own in varied_smooths(request)],
-    )
+    terms = list(request.treated)
+    ladders = [Ladder(request, varied) for varied in varied_smooths(request)]
     ladder, tables, analyses, bases, caught = ladders[0], {}, {}, {}, dict[int, Any]()
     ks = ladder.sizes() if k is None else _given_sizes(k, ladder.smallest)
     with one_blas_thread(), progress(f"Growing {ladder.spec.label}", len(ks)) as advance:
@@ -132,7 +134,7 @@ def basis_sensitivity(
                     tables[size] = effects.assign(edf=fit.edf)
             except (InputError, FitError) as error:
                 # A size that we chose, and not the user, may be more than the data can bear.
-                if k is not None or size == ladder.own:
+                if k is not None or size == ladder.formula_k:
                     raise
                 reason = f"The model could not be fitted, so it is left out. {error}"
                 caught[size] = [BasisWarning(reason)]
@@ -141,7 +143,7 @@ def basis_sensitivity(
         small, large = compared = _to_compare(list(tables), ladder, is_default=k is None)
         move = (tables[large] - tables[small])["estimate"] / tables[small]["std_error"]
         p_finer = finer_pattern(request, terms, bases[small], bases[large])
-        if k is None and small == ladder.own and len(bases) == len(ks):
+        if k is None and small == ladder.formula_k and len(bases) == len(ks):
             checks = _scale_checks(analyses[small], ladder, list(bases.values()), groups)
         else:
             checks = _scale_checks(analyses[small], Ladder(request, ladder.spec, small), [], groups)
@@ -151,15 +153,16 @@ def basis_sensitivity(
     reasons = dict.fromkeys(
         f"{check.wording} {check.remedy}" for check in checks if not check.passed
     )
-    statement = " ".join([_finding(changes, table, compared, ladder.own), *reasons])
-    name, smooth = (
-        model_named(model).name,
-        "the first stage's " * (not ladder.is_spatial) + ladder.spec.label,
+    statement = " ".join([_finding(changes, table, compared, ladder.formula_k), *reasons])
+    name, label = model_named(model).name, ladder.spec.label
+    smooth = label if ladder.is_spatial else f"the first stage's {label}"
+    return BasisSensitivity(
+        table, changes, statement, ladder.formula_k, compared, name, smooth, level
     )
-    return BasisSensitivity(table, changes, statement, ladder.own, compared, name, smooth, level)
 
 
 def _given_sizes(k: Any, smallest: int) -> list[int]:
+    """Return the user's sizes, sorted and without repeats. Refuse fewer than two."""
     values = k if pd.api.types.is_list_like(k) else ()
     ks = sorted({whole_number(value, "k", smallest) for value in values})
     if len(ks) < 2:
@@ -168,33 +171,41 @@ def _given_sizes(k: Any, smallest: int) -> list[int]:
 
 
 def _to_compare(ks: list[int], ladder: Ladder, *, is_default: bool) -> tuple[int, int]:
-    """The formula's size and the next, or else the largest and the last of at most half that."""
+    """Return the two sizes whose estimates are compared, the smaller first.
+
+    With the default sizes, these are the formula's k and the next. Otherwise they are the largest
+    k, and the last k whose basis is at most half as large.
+    """
     if len(ks) < 2:
         raise InputError(f"These data allow only k={ks[0]}, so there is no k to vary.")
-    if is_default and ladder.own in ks[:-1]:
-        return ladder.own, ks[ks.index(ladder.own) + 1]
+    if is_default and ladder.formula_k in ks[:-1]:
+        return ladder.formula_k, ks[ks.index(ladder.formula_k) + 1]
     return max((k for k in ks[:-1] if k <= math.ceil(ks[-1] / ladder.step)), default=ks[0]), ks[-1]
 
 
 def _scale_checks(analysis: Analysis, ladder: Ladder, bases: list[Any], groups: Any) -> list[Check]:
-    """By column, those that `assess` makes at the ladder's own k, if it can make any."""
+    """Return the scale check of `assess` at the ladder's `formula_k`, for each treated column.
+
+    The list is empty if the checks cannot be made.
+    """
     with suppress(InputError, FitError), without_warnings():
         model = WorkingModel(fit := analysis.fit("augmented"), replace(BY_BLOCKS, groups=groups))
-        scales, effects = (
-            fit_scales(model, ladder, bases),
-            estimates(fit, model.targets, model.intervals),
-        )
+        scales = fit_scales(model, ladder, bases)
+        effects = estimates(fit, model.targets, model.intervals)
         critical, errors = model.critical, effects["std_error"]
         checks = [
-            (dependence_on_scale(model, scales, name, errors[name], critical), own)
-            for name, own in model.targets.items()
+            (dependence_on_scale(model, scales, name, errors[name], critical), target)
+            for name, target in model.targets.items()
         ]
-        return [_with_bounds(own, critical) for own, target in checks for _ in target.stages]
+        return [_with_bounds(check, critical) for check, target in checks for _ in target.stages]
     return []
 
 
 def _with_bounds(check: Check, critical: float) -> Check:
-    """A confounder that works at every scale moves nothing, but it does widen the bounds."""
+    """Return the scale check, changed to a failure if it passed but the bounds are wide.
+
+    A confounder that acts at every scale does not move the estimate, but it does widen the bounds.
+    """
     if not check.passed or 1 + check.statistic / critical <= WIDE:
         return check
     wording = (
@@ -204,15 +215,17 @@ def _with_bounds(check: Check, critical: float) -> Check:
     return replace(check, passed=False, wording=wording, remedy="Report the bounds of `assess`.")
 
 
-def _finding(changes: pd.DataFrame, table: pd.DataFrame, ks: tuple[int, int], own: int) -> str:
+def _finding(
+    changes: pd.DataFrame, table: pd.DataFrame, ks: tuple[int, int], formula_k: int
+) -> str:
+    """Return the sentence that says whether the estimates settle between the two sizes `ks`."""
     if changes["settled"].all():
         most = math.ceil(100 * changes["move"].abs().max()) / 100
         verdict = "have settled" if most <= _LARGE_MOVE else "move, though it may be by chance"
+        advice = f" The formula has only k={formula_k}, so use k={ks[0]} or more."
         return (
             f"The estimates {verdict}: at k={ks[1]}, each is within {most:.2f} standard errors "
-            f"of its value at k={ks[0]}."
-            + f" The formula has only k={own}, so use k={ks[0]} or more."
-            * (own < ks[0])
+            f"of its value at k={ks[0]}.{advice if formula_k < ks[0] else ''}"
         )
     by_k = table.set_index(["term", "k"])["estimate"]
     moves = "; ".join(
@@ -226,24 +239,28 @@ def _finding(changes: pd.DataFrame, table: pd.DataFrame, ks: tuple[int, int], ow
 def _growing(
     analysis: Analysis, ladders: list[Ladder], ks: list[int], margins: Callable[[Ladder, int], Any]
 ) -> Callable[[int], tuple[Analysis, Sequence[Smooth]]]:
-    """To be called with each k in turn, for the analysis and the first ladder's basis."""
+    """Return a function of k that gives the analysis at that size, and the first ladder's basis.
+
+    The function must be called once with each of `ks`, in order.
+    """
     request, formula = analysis.request, analysis.request.design.formula
     by_xt = [ladder.spec.label for ladder in ladders if ladder.sized_by_xt]
     if by_xt and analysis.engine_name != "native":
         raise InputError(f"Only the native engine can vary the size of {by_xt[0]}.")
     varied = {
-        own.spec: own.smooths([margins(own, k) for k in ks], request.select) for own in ladders
+        ladder.spec: ladder.smooths([margins(ladder, k) for k in ks], request.select)
+        for ladder in ladders
     }
     parts = ([s for s in part.smooths if s not in varied] for part in (formula, *formula.stages))
     held = [smooth for specs in parts for smooth in built(request, specs)]
 
     def at(k: int) -> tuple[Analysis, Sequence[Smooth]]:
-        bases = [next(each) for each in varied.values()]
-        if analysis.engine_name != "native":  # mgcv builds its own
-            new = {own.spec: {"k": tuple(map(float, margins(own, k)))} for own in ladders}
+        bases = [next(sequence) for sequence in varied.values()]
+        if analysis.engine_name != "native":  # mgcv builds the bases itself
+            new = {ladder.spec: {"k": tuple(map(float, margins(ladder, k)))} for ladder in ladders}
             specs = {old: replace(old, arguments={**old.arguments, **new[old]}) for old in new}
             return analysis.of(request.with_specs(specs)), bases[0]
-        smooths = sorted(chain(held, *bases), key=lambda own: formula.all_smooths.index(own.spec))
+        smooths = sorted(chain(held, *bases), key=lambda s: formula.all_smooths.index(s.spec))
         main = nested(request, [smooth for smooth in smooths if smooth.spec in formula.smooths])
         return analysis.of(request, NativeEngine(request, main, smooths[len(main) :])), bases[0]
 
@@ -251,8 +268,9 @@ def _growing(
 
 
 def _warn_once_of_each_kind(by_k: Mapping[int, list[SpplusWarning]]) -> None:
+    """Give each class of warning for the first k that raised it, and list the later such k."""
     for kind in dict.fromkeys(map(type, chain(*by_k.values()))):
         first, *later = (k for k, caught in by_k.items() if kind in map(type, caught))
         also = f" Similar warnings come with k={', '.join(map(str, later))}." if later else ""
-        for each in (each for each in by_k[first] if type(each) is kind):
-            warn(f"With k={first}: {each}{also}", kind)
+        for warning in (warning for warning in by_k[first] if type(warning) is kind):
+            warn(f"With k={first}: {warning}{also}", kind)

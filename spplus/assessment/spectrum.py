@@ -3,6 +3,9 @@
 The bias of an effect a'z is a'f, for the field f that the basis misses. Only the pattern in a can
 meet f, so the bias is at most ‖a‖ × √(the share of a that is pattern) × ‖f‖, and in general that
 times the correlation of the two patterns.
+
+A band is the set of directions that one basis of the ladder adds to the basis before. A variable's
+spectrum is its sum of squares in each band.
 """
 
 from collections.abc import Sequence
@@ -20,27 +23,30 @@ from spplus.matrices.qr import runs_of
 from spplus.matrices.tall import TallMatrix
 from spplus.matrices.tiled import BasisMatrix
 
-_QUANTILE = 0.9  # of the bias, whose factors are uncertain
-_COVARIATE_REACH, _RESPONSE_REACH = 5, 20  # a spectrum is fitted from k over this
+_QUANTILE = 0.9  # the quantile of the bias that is reported, since its factors are uncertain
+_COVARIATE_REACH, _RESPONSE_REACH = 5, 20  # a spectrum is fitted from direction k / reach onwards
 _DECAYS = np.array([1.5, 2, 2.5, 3, 4, 5])[:, np.newaxis, np.newaxis]  # 1.5 is an exponential field
 _HEIGHTS = np.exp(np.linspace(-10, 6, 80))[:, np.newaxis]
-# Priors on the heights. The response's noise hides a weak pattern, so its own is flat in the
-# pattern's standard deviation, which does not favour the sizes that cannot be seen.
+# Priors on the heights. The response's noise hides a weak pattern, so the response's prior is flat
+# in the pattern's standard deviation, which does not favour heights too small to be seen.
 _COVARIATE_PRIOR, _RESPONSE_PRIOR = np.ones(len(_HEIGHTS)), np.sqrt(_HEIGHTS).ravel()
 _CHANCES = (np.arange(100) + 0.5) / 100
-_COMPACT = 0.1  # the most of the coordinates' variance that lies within groups
+_COMPACT = 0.1  # groups are compact if less of the coordinates' variance than this lies within them
 _MOST_INDICATORS, _ROWS_AT_ONCE, _NOTHING = 500, 8192, 1e-12
 
 
 class Projection(NamedTuple):
+    """A projection onto a basis: the orthonormal columns Q, and each row's leverage."""
+
     Q: TallMatrix  # orthonormal once it is weighted
     leverage: FloatArray
 
 
 class PatternByScale:
-    """Sums of squares beyond each basis of a ladder, of the means of units.
+    """The sums of squares that each basis of a ladder leaves in the covariates and the response.
 
-    `unit` numbers each row's, as they first appear, and the rows lose their means by `groups`.
+    The rows are first averaged by unit, such as a site. `unit` gives each row's unit, numbered in
+    order of first appearance. The means of the `groups` are removed along with each basis.
     """
 
     def __init__(self, model: WorkingModel, unit: IntArray, groups: IntArray) -> None:
@@ -55,11 +61,14 @@ class PatternByScale:
         indicators = sparse.csr_array((np.ones(n), (np.arange(n), groups)))
         self._means = (self._averaging @ indicators).toarray()
         self._total = self._weights @ self._values**2
-        self._left: list[FloatArray] = []  # by basis: each covariate's, and the response's
-        self._free: list[FloatArray] = []  # by basis: Σ (1 − leverage), and that with weights
+        self._left: list[FloatArray] = []  # by basis: the sums of squares left, the response's last
+        self._free: list[FloatArray] = []  # by basis: Σ (1 − leverage), unweighted and weighted
 
     def add(self, basis: Sequence[BasisMatrix], by_row: Projection) -> None:
-        """The next basis, with the first one empty. `by_row` is onto it and a constant."""
+        """Record the sums of squares that the next basis leaves. The first basis must be empty.
+
+        `by_row` is the projection of the rows onto that basis and a constant.
+        """
         W, is_by_row = self._weights, len(self._weights) == len(self._unit)
         Q, leverage = by_row if is_by_row and self._means.shape[1] == 1 else self._onto(basis)
         free = np.maximum(1 - leverage, 0) * (W > 0)
@@ -67,6 +76,7 @@ class PatternByScale:
         self._free.append(np.array([free.sum(), free @ W]))
 
     def _onto(self, basis: Sequence[BasisMatrix]) -> Projection:
+        """Return the projection of the units' means onto the basis and the groups' indicators."""
         columns = TallMatrix((self._means, *map(self._averaged, basis)))
         R = columns.exact_root(self._weights)
         lengths = np.linalg.norm(R, axis=0)
@@ -75,24 +85,30 @@ class PatternByScale:
         return Projection(columns.mixed(Q), self._weights * columns.squared_lengths(Q))
 
     def _averaged(self, part: BasisMatrix) -> BasisMatrix:
+        """Return a part of the basis with its rows averaged by unit."""
         if len(self._weights) == len(part):
             return part
         runs = runs_of(len(part), _ROWS_AT_ONCE)
         return np.asarray(sum(self._averaging[:, run] @ part[run] for run in runs))
 
     def most_bias(self, name: str, rung: int, influence: FloatArray) -> float:
-        """Of influence'z, if the patterns beyond this basis were perfectly correlated."""
+        """Return the largest bias in influence'z that pattern finer than a basis could cause.
+
+        `rung` is the position of that basis in the ladder. The finer patterns of the covariate and
+        the response are taken as perfectly correlated, and the result is the bias's 90th
+        percentile.
+        """
         j, W = list(self._model.targets).index(name), self._weights
         bands = -np.diff(self._left, axis=0, append=0)
         counts, weighted = -np.diff(self._free, axis=0, append=0).T
         is_absorbed = (self._left[rung] <= _NOTHING * self._total)[[j, -1]].any()
         if counts[rung:].sum() < 0.5 or is_absorbed:
             return 0.0
-        # The covariate's own noise is even before it is weighted, so rows count by their weights.
+        # The covariate's noise has constant variance before weighting, so rows count by weight.
         x_bands = np.divide(bands[:, j] * counts, weighted, out=0 * counts, where=counts > 0.5)
         x = _pattern_beyond(x_bands, counts, rung, _COVARIATE_REACH, _COVARIATE_PRIOR)
         y = _pattern_beyond(bands[:, -1], counts, rung, _RESPONSE_REACH, _RESPONSE_PRIOR)
-        # The model's own claim, that its basis holds both patterns, starts at even odds.
+        # The model's claim, that its basis holds both patterns, has a prior probability of a half.
         if (held := special.expit(x.log_odds_held + y.log_odds_held)) >= _QUANTILE:
             return 0.0
         share = x.pattern / (x.pattern + x.noise * counts[rung:].sum())
@@ -102,46 +118,50 @@ class PatternByScale:
 
 
 def spectra(model: WorkingModel, ladder: Ladder) -> list[PatternByScale]:
-    """Those whose biases add up.
+    """Return the spectra, one or two, whose biases add up to the bias from finer pattern.
 
-    Whatever the rows of a site share is noise to the map, like a coin tossed there. So is what a
-    group shares, which leaves the pattern within groups, and that among them if they are small.
+    Rows are averaged by site, because what the rows of a site share is noise and not spatial
+    pattern. What a group shares is noise too. So with groups there is a spectrum of the pattern
+    within groups, and another of the pattern among groups if the groups are many and compact.
     """
     variables, spec = model.request.design.predictors.variables, ladder.spec
     table = pd.DataFrame({name: variables[name] for name in spec.variables})
     if spec.by and isinstance(by := variables[spec.by[0]], pd.Categorical):
         table[spec.by[0]] = by
     site = table.groupby(list(table), observed=True, sort=False).ngroup().to_numpy()
-    groups, places, one = model.groups, model.places, np.zeros(len(site), dtype=int)
+    groups, places, one_group = model.groups, model.places, np.zeros(len(site), dtype=int)
     if groups is None:
-        return [PatternByScale(model, site, one)]
-    is_small = groups.max() >= ladder.own and site.max() <= places.site.max()
+        return [PatternByScale(model, site, one_group)]
+    is_small = groups.max() >= ladder.formula_k and site.max() <= places.site.max()
     if is_small and places.points is not None:
         points = places.points[places.site]
         within = model.root[:, np.newaxis] * (points - model.means_by(groups, points))
-        whole = model.root[:, np.newaxis] * (points - model.means_by(one, points))
+        whole = model.root[:, np.newaxis] * (points - model.means_by(one_group, points))
         is_small = np.sum(within**2) < _COMPACT * np.sum(whole**2)
     if is_small and groups.max() >= site.max():
-        return [PatternByScale(model, site, one)]
-    among = [PatternByScale(model, groups, one)] if is_small else []
+        return [PatternByScale(model, site, one_group)]
+    among = [PatternByScale(model, groups, one_group)] if is_small else []
     if groups.max() >= _MOST_INDICATORS:
-        return among or [PatternByScale(model, site, one)]
+        return among or [PatternByScale(model, site, one_group)]
     return [*among, PatternByScale(model, site, groups)]
 
 
 class _Beyond(NamedTuple):
-    pattern: FloatArray  # its sum of squares at each percentile, if it does go on beyond the basis
-    noise: FloatArray  # the variance that goes with each
-    log_odds_held: float  # the Bayes factor that it ends with the basis
+    """The posterior of a variable's pattern beyond a basis."""
+
+    pattern: FloatArray  # percentiles of its sum of squares, if it continues beyond the basis
+    noise: FloatArray  # the variance of the noise that goes with each percentile
+    log_odds_held: float  # the log Bayes factor in favour of no pattern beyond the basis
 
 
 def _pattern_beyond(
     sums: FloatArray, counts: FloatArray, rung: int, reach: float, prior: FloatArray
 ) -> _Beyond:
-    """Direction j of the basis has variance σ²(1 + height × (j / k)^−decay).
+    """Estimate how much pattern lies beyond the basis at `rung`, from sums of squares by band.
 
-    Little of a weak pattern shows beyond k, so the law is fitted to coarser bands too, by Whittle's
-    likelihood on a grid.
+    `counts` is the number of directions in each band. Direction j is taken to have variance σ²(1 +
+    height × (j / k)^−decay). Little of a weak pattern shows beyond k, so this law is fitted to
+    coarser bands too, by Whittle's likelihood on a grid of heights and decays.
     """
     edges = 1 + np.cumsum([0, *counts])
     k = edges[rung]

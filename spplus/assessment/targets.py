@@ -1,4 +1,4 @@
-"""What an assessment gives a row to: a coefficient, or a curve's rise between quartiles."""
+"""The targets of an assessment: the effects that each get a row in its tables."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,21 +20,27 @@ from spplus.results.quantiles import QUARTILES, quantiles
 
 @dataclass(frozen=True, eq=False)
 class Target:
+    """An effect to assess: a treated coefficient, or a curve's change between the quartiles."""
+
     name: str
-    stages: tuple[str, ...]  # what its first stages regress: its columns, or its smooth's variable
-    variable: str | None = None  # of a curve, the column of the data
+    stages: tuple[str, ...]  # the first stages' responses: the columns, or a smooth's variable
+    variable: str | None = None  # for a curve, the column of the data that it is a function of
     smooth: SmoothSpec | None = None
-    counts: Any = None  # of a curve, how many each row stands for
+    counts: Any = None  # for a curve, the number of observations that each row stands for
 
     def ends(self, design: Design) -> Predictors:
-        """Two rows that differ in a curve's variable. Equal quartiles give way to its range."""
+        """Return two rows that have the curve's variable at its lower and upper quartile.
+
+        The rows are alike in all else. If the quartiles are equal, the minimum and maximum are
+        used.
+        """
         table = design.predictors.table
         low, high = quantiles(observed := table[self.variable], self.counts, QUARTILES)
         values = [low, high] if low < high else [observed.min(), observed.max()]
         return design.evaluate(table.iloc[[0, 0]].assign(**{str(self.variable): values}))
 
     def of_columns(self, design: Design) -> FloatArray:
-        """Its weights on its own parametric columns."""
+        """Return the weights on the target's parametric coefficients that give its effect."""
         if self.variable is None:
             return np.ones(1)
         low, high = self.ends(design).parametric[
@@ -43,7 +49,7 @@ class Target:
         return high - low
 
     def contrast(self, fit: Fit) -> FloatArray:
-        """Its weights on all coefficients."""
+        """Return the weights on all the fit's coefficients that give the target's effect."""
         solution, design = internals(fit).solution, internals(fit).request.design
         weights = np.zeros(len(solution.names))
         if self.smooth is None:
@@ -55,27 +61,33 @@ class Target:
 
 
 def targets_of(request: Request) -> dict[str, Target]:
-    """A spline or polynomial of one column is one target, if all of it is treated."""
-    design, found = request.design, list[Target]()
+    """Return the effects to assess, by name: the treated columns and the treated smooths.
+
+    A spline or polynomial of one variable is a single target, if all its columns are treated.
+    """
+    design, targets = request.design, list[Target]()
     counts = product(request.meaning.counted_by, len(design.weights))
     for label, span in design.term_columns.items():
         names, (node, *others) = design.parametric_names[span], design.formula.terms[label]
         raw = set(operand_names(node)) & set(design.predictors.table)
         is_number = label not in design.recipe.levels.in_terms and not others and len(raw) == 1
         if is_number and len(names) > 1 and set(names) <= set(request.treated):
-            found.append(Target(label, names, raw.pop(), None, counts))
+            targets.append(Target(label, names, raw.pop(), None, counts))
         else:
-            found += [Target(name, (name,)) for name in names if name in request.treated]
+            targets += [Target(name, (name,)) for name in names if name in request.treated]
     for spec in request.treated_smooths:
         ((label, node),) = spec.variables.items()
         (column,) = set(operand_names(node)) & set(design.predictors.table)
-        found.append(Target(spec.label, (label,), column, spec, counts))
-    return {target.name: target for target in found}
+        targets.append(Target(spec.label, (label,), column, spec, counts))
+    return {target.name: target for target in targets}
 
 
 def estimates(fit: Fit, targets: dict[str, Target], intervals: Intervals) -> pd.DataFrame:
     """Return the columns of `Fit.tidy`, with a row for each target."""
-    inner, L = internals(fit), np.column_stack([own.contrast(fit) for own in targets.values()])
+    inner, L = (
+        internals(fit),
+        np.column_stack([target.contrast(fit) for target in targets.values()]),
+    )
     variances, df = intervals.covariance(inner).of_combinations(L).diagonal(), intervals.df(inner)
     index, error = pd.Index(list(targets), name="term"), np.sqrt(np.maximum(variances, 0))
     return inference_table(

@@ -1,4 +1,4 @@
-"""Whether an effect varies over the map, and if so its mean."""
+"""The check of whether an effect varies over the map, and the mean of an effect that does."""
 
 from dataclasses import replace
 
@@ -20,13 +20,16 @@ _MOST_K, _SITES_FOR_EACH = 60, 5
 
 
 def constant_in_space(model: WorkingModel, name: str) -> Check:
-    """A test of the covariate's residual times a quadratic in the coordinates."""
+    """Check that an effect is the same all over the map.
+
+    The test adds the covariate's first-stage residual times a quadratic in the coordinates.
+    """
     columns = model.residual(name)[:, np.newaxis] * broad_patterns(model, 2)
     p_value, term = model.test_of_added(columns), named([name])
     wording = f"The test for an effect of {term} that varies over the map has {p_text(p_value)}"
     if p_value >= LEVEL:
         return Check("varying effect", name, "bias", p_value, True, f"{wording}.")
-    # A curved effect has another slope wherever the covariate has another level.
+    # A curved effect also seems to vary, since its slope changes with the covariate's local level.
     curve = bends(model, name)
     if curve is not None and (
         model.test_of_added(curve, columns) < LEVEL <= model.test_of_added(columns, curve)
@@ -37,7 +40,7 @@ def constant_in_space(model: WorkingModel, name: str) -> Check:
         f"The effect of {term} varies over the map ({p_text(p_value)}), so the estimate is not "
         "its mean."
     )
-    remedy = "No one number serves: assess the regions apart."
+    remedy = "No single number describes it, so assess each region separately."
     if model.is_number(name):
         k = int(np.clip((model.places.site.max() + 1) // _SITES_FOR_EACH, 6, _MOST_K))
         labels = [spec.label for spec in model.request.spatial_specs]
@@ -57,7 +60,10 @@ def constant_in_space(model: WorkingModel, name: str) -> Check:
 
 
 def _mean_effect(model: WorkingModel, name: str, k: int) -> tuple[float, float]:
-    """β and its error, in y ~ (β + b(location)) x + trend + f, where b sums to 0 over the rows."""
+    """Return the mean β of an effect that varies over the map, and its standard error.
+
+    The model is y ~ (β + b(location)) x + trend + f, where b sums to 0 over the rows.
+    """
     request, design, spec = model.request, model.request.design, map_smooth(model, k)
     by = replace(
         spec,
@@ -71,10 +77,8 @@ def _mean_effect(model: WorkingModel, name: str, k: int) -> tuple[float, float]:
     def having(values: FloatArray) -> Predictors:
         return replace(predictors, variables={**predictors.variables, name: values})
 
-    x, formula = (
-        model.covariate(name),
-        replace(design.formula, smooths=(*design.formula.smooths, by)),
-    )
+    x = model.covariate(name)
+    formula = replace(design.formula, smooths=(*design.formula.smooths, by))
     request = replace(request, design=replace(design, formula=formula, predictors=having(x)))
     if request.sp is not None:
         request = replace(request, sp=(*request.sp, *[-1.0] * penalty_counts(request, [by])[by]))

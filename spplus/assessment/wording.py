@@ -1,4 +1,4 @@
-"""An assessment on one screen."""
+"""The tables and sentences that show an assessment on one screen."""
 
 from typing import TYPE_CHECKING
 
@@ -52,12 +52,17 @@ def summarise(answer: "Assessment") -> Summary:
 
 
 def effect_tables(answer: "Assessment") -> list[Table]:
-    """On the scale of the link, and as ratios where it makes them such."""
+    """Return the tables of an assessment's effects, bounds and curves.
+
+    The effects are on the scale of the link, and are also given as ratios where the link allows.
+    """
     request = internals(answer.fit).request
-    targets = {name: own for name, own in targets_of(request).items() if name in answer.curves}
+    targets = {
+        name: target for name, target in targets_of(request).items() if name in answer.curves
+    }
     others = {
         name: dict(fit.params)
-        | {term: own.contrast(fit) @ fit.params for term, own in targets.items()}
+        | {term: target.contrast(fit) @ fit.params for term, target in targets.items()}
         for name, fit in answer.fits.items()
         if name != answer.model
     }
@@ -66,28 +71,29 @@ def effect_tables(answer: "Assessment") -> list[Table]:
             str(row.Index),
             *(number(value, 4) for value in (row.estimate, row.conf_low, row.conf_high)),
             significance(row.p_value)[0],
-            *(number(own[row.Index], 4) for own in others.values()),
+            *(number(estimates[row.Index], 4) for estimates in others.values()),
         )
         for row in answer.effects.itertuples()
     ]
     ends, family = interval_headings(answer.level), internals(answer.fits[answer.model]).family
     name = "spatial+" if answer.model == "spatial_plus" else "the augmented model"
-    headings = ("", "Estimate", *ends, "p-value", *(_LABELS[own] for own in others))
+    headings = ("", "Estimate", *ends, "p-value", *(_LABELS[model] for model in others))
     table = Table(f"Effects by {name}, with {answer.cov_type} intervals", headings, rows)
     tables, slopes = [table], answer.effects.drop(list(targets))
     has_levels = bool(request.design.recipe.layout.compared)
     if family.ratio_name:
+        levels = ", or a level against the first" if has_levels else ""
         titled = {
-            "For one unit more" + ", or a level against the first" * has_levels: slopes,
+            f"For one unit more{levels}": slopes,
             "From the lower quartile to the upper": answer.effects.loc[list(targets)],
         }
         tables += [
-            ratio_table(own, family, answer.level, title)
-            for title, own in titled.items()
-            if len(own)
+            ratio_table(effects, family, answer.level, title)
+            for title, effects in titled.items()
+            if len(effects)
         ]
     tables += [_bounds_table(answer)] if _has_bounds(answer) else []
-    return tables + [_curve_table(answer, name, own) for name, own in answer.curves.items()]
+    return tables + [_curve_table(answer, name, curve) for name, curve in answer.curves.items()]
 
 
 def _has_bounds(answer: "Assessment") -> bool:
@@ -101,14 +107,18 @@ def _bounds_table(answer: "Assessment") -> Table:
         with np.errstate(over="ignore"):
             as_ratios = "" if np.isnan(low) else range_text(*np.exp([low, high]))
         erasing = "none" if correlation > 1 else fixed(correlation, 2)
-        ends = (number(low, 4), number(high, 4), *[as_ratios] * bool(ratio))
+        ends = (number(low, 4), number(high, 4), *([as_ratios] if ratio else []))
         rows.append((str(name), *ends, erasing, f"{robustness:.1%}"))
     headings = ("", "Low", "High", *filter(None, [ratio]), "Correlation", "Robustness")
     return Table("Bounds, which allow for confounding finer than the basis", headings, rows)
 
 
 def wide_bounds(answer: "Assessment") -> str:
-    """What must be said in place of an all-clear, if anything."""
+    """Return a caution about the effects whose bounds are wide, or an empty string if none is.
+
+    An effect is also named if finer confounding could bring its interval to 0. The caution replaces
+    the statement that no check raised a doubt.
+    """
     effects, bounds = answer.effects, answer.bounds
     times = (bounds["high"] - bounds["low"]) / (effects["conf_high"] - effects["conf_low"])
     is_erased = (bounds["correlation"] > 0) & (bounds["correlation"] <= 1)
@@ -118,7 +128,7 @@ def wide_bounds(answer: "Assessment") -> str:
         erasing = f"; a correlation of {r:.2f} between finer patterns would erase the effect"
         sentences.append(
             f"The bounds of {named([name])} are {times[name]:.1f} times as wide as its interval"
-            f"{erasing * bool(is_erased[name])}."
+            f"{erasing if is_erased[name] else ''}."
         )
     if not sentences:
         return ""
@@ -137,42 +147,51 @@ def _curve_table(answer: "Assessment", name: str, curve: pd.DataFrame) -> Table:
 
 
 def notes(answer: "Assessment") -> list[str]:
-    """What was chosen for the user, and what was left out."""
-    found = [f"Left out: {_LABELS[name].lower()}. {why}" for name, why in answer.omitted.items()]
-    design, targets = (
-        internals(answer.fit).request.design,
-        targets_of(internals(answer.fit).request),
-    )
+    """Return the notes below the tables: how to read them, and what was chosen or left out."""
+    sentences = [
+        f"Left out: {_LABELS[name].lower()}. {why}" for name, why in answer.omitted.items()
+    ]
+    request = internals(answer.fit).request
+    design, targets = request.design, targets_of(request)
     for name in answer.curves:
         low, high = targets[name].ends(design).table[targets[name].variable]
-        found.append(
+        sentences.append(
             f"The effect of {name} is for {targets[name].variable} from {low:.4g} to {high:.4g}."
         )
-    if curves := unpenalised_curves(internals(answer.fit).request):
-        found.append(
-            f"There is no penalty on {named(curves)}, with which a band would miss too often."
+    if curves := unpenalised_curves(request):
+        sentences.append(
+            f"There is no penalty on {named(curves)}, because a penalised band would miss the true "
+            "curve too often."
         )
-    found = stage_notes(answer.first_stage) + found
-    return [_BOUNDS] * _has_bounds(answer) + _what_is_compared(answer) + found
+    sentences = stage_notes(answer.first_stage) + sentences
+    return ([_BOUNDS] if _has_bounds(answer) else []) + _what_is_compared(answer) + sentences
 
 
 def unpenalised_curves(request: Request) -> list[str]:
-    """The treated smooths of a binomial response that have no penalty."""
+    """Return the labels of the treated smooths of a binomial response that have no penalty."""
     curves = request.treated_smooths if request.meaning.event and request.meaning.is_settled else ()
     return [spec.label for spec in curves if spec.arguments.get("fx")]
 
 
 def _what_is_compared(answer: "Assessment") -> list[str]:
-    """Terms that have the same sentence share it. A doubt is shown with the others."""
+    """Return sentences that say whether each effect compares rows within or between sites.
+
+    Terms with the same finding share a sentence. A comparison that failed its check is left out,
+    since it is shown among the doubts.
+    """
     checks, terms = answer.checks, dict[str, list[str]]()
     for row in checks[(checks["check"] == "comparison") & checks["passed"]].itertuples():
         ending = str(row.wording).removeprefix(f"The effect of {named([str(row.term)])} ")
         terms.setdefault(ending, []).append(str(row.term))
-    return [f"The effect of {named(own)} {ending}" for ending, own in terms.items()]
+    return [f"The effect of {named(names)} {ending}" for ending, names in terms.items()]
 
 
 def _uncertain_moves(answer: "Assessment") -> list[str]:
-    """A finer scale that leaves the interval needs a word, though it may be chance."""
+    """Return the wording of each passed scale check whose effect leaves its interval.
+
+    An estimate at a larger k that lies outside the interval deserves mention, though the move may
+    be chance.
+    """
     if not _has_bounds(answer) or answer.scales.empty:
         return []
     finer = answer.scales[answer.scales["k"] > answer.k]
@@ -183,6 +202,7 @@ def _uncertain_moves(answer: "Assessment") -> list[str]:
 
 
 def scale_table(answer: "Assessment") -> Table:
+    """Return the table of the unpenalised effects at each k, with the distance for that k."""
     terms = list(answer.effects.index[:_MOST_COLUMNS])
     by_k = answer.scales.pivot(index="k", columns="term", values="estimate").reindex(columns=terms)
     distances = answer.scales.groupby("k")["distance"].first()

@@ -1,7 +1,8 @@
-"""A fit as the weighted linear regression that it ends in, which makes every check cheap.
+"""The working model: the weighted linear regression of a fit's last iteration.
 
 With Z = W^½ X and A = (Z'Z + S)⁻¹, the working response z has residuals e = Mz, for M = I − ZAZ'.
-All vectors here are scaled by W^½, so that under the model their noise is even.
+That makes every check cheap. Vectors here are scaled by W^½, so that under the model their noise
+has constant variance. A vector that is called raw is not scaled.
 """
 
 from dataclasses import replace
@@ -22,11 +23,15 @@ from spplus.results.places import Places
 from spplus.results.solution import Solution
 
 BY_BLOCKS = Intervals(cov_type="spatial")
-_NEGLIGIBLE = 1e-8  # of a column's sum of squares
+_NEGLIGIBLE = 1e-8  # as a share of a column's sum of squares
 
 
 class WorkingModel:
-    """One fit, with the intervals that were asked for. Its tests always cluster by blocks."""
+    """A fit as a weighted linear regression, with the kind of intervals that was asked for.
+
+    Its tests always cluster by blocks of the map, whatever the intervals. A method's `name` is that
+    of a target, which is a treated coefficient or curve: see `Target`.
+    """
 
     def __init__(self, fit: Fit, asked: Intervals = BY_BLOCKS) -> None:
         inner = internals(fit)
@@ -43,10 +48,11 @@ class WorkingModel:
         self.copies = inner.copies
         self.left_out = robust.left_out(self.leverage, self.e, self.scale, self.copies)
         self.asked, self.places = asked, Places.of(self.request)
-        if not self.places.names and self.places.spec:  # `coords` are none of its variables
+        if not self.places.names and self.places.spec:  # the smooth uses none of `coords`
             raise unsettled(self.places.spec)
         groups = inner.source.values_of(asked.groups)
-        # For the other fits to these rows, whose own covariances need not suit them.
+        # Other fits to these rows share these intervals, and their model-based covariances may be
+        # wrong, so the intervals are at least robust.
         cov_type: CovType = asked.cov_type if asked.is_clustered else "robust"
         self.intervals = Intervals(asked.level, cov_type, groups)
         self.groups = None if np.ndim(groups) == 0 else inner.group_codes(groups)
@@ -57,60 +63,66 @@ class WorkingModel:
         self.blocks = blocks
 
     def covariate(self, name: str) -> FloatArray:
-        """A target's raw values, which for a curve are those of its variable."""
+        """Return a target's raw column, or for a curve the values of the curve's variable."""
         design, target = self.request.design, self.targets[name]
         if target.variable is None or target.smooth is not None:
             return design.column(target.stages[0])
         return design.predictors.table[target.variable].to_numpy()
 
     def is_number(self, name: str) -> bool:
-        """Whether the column is a whole term of one numeric variable."""
+        """Return True if the target is a whole term of one numeric variable, and not a curve."""
         is_curve = self.targets[name].variable is not None
         return len(self.request.design.formula.terms.get(name, ())) == 1 and not is_curve
 
     @property
     def has_repeats(self) -> bool:
-        """Whether more than a few rows share a site."""
+        """True if more than a few rows share a site with another row."""
         return bool(self.places.site.max() + 1 <= 0.9 * len(self.z))
 
     def stages(self, name: str) -> list[Solution]:
-        return [self.solution.covariate_solutions[own] for own in self.targets[name].stages]
+        """Return the target's first stages, which are its regressions on location."""
+        return [self.solution.covariate_solutions[column] for column in self.targets[name].stages]
 
     def residual(self, name: str) -> FloatArray:
-        """What location leaves of a covariate, or of a spline's fitted curve."""
+        """Return the raw first-stage residuals of a covariate, or of a spline's fitted curve."""
         return self._combined(name, [stage.residuals("response") for stage in self.stages(name)])
 
     def _combined(self, name: str, columns: list[FloatArray]) -> FloatArray:
+        """Return the only column, or a spline's columns combined by their fitted coefficients."""
         if len(columns) == 1:
             return columns[0]
         return np.column_stack(columns) @ self.fit.params[[*self.targets[name].stages]].to_numpy()
 
     def estimate(self, name: str) -> float:
+        """Return the estimate of the target's effect."""
         return float(self._contrasts[name] @ self.solution.coefficients)
 
     def model_variance(self, name: str) -> float:
-        """The Bayesian one."""
+        """Return the Bayesian variance of the target's estimated effect."""
         return self.solution.posterior.covariance(
             "bayes", self._contrasts[name][:, np.newaxis]
         ).item()
 
     def influence(self, name: str) -> FloatArray:
-        """The vector a for which this effect is a'z."""
+        """Return the vector a for which the target's estimated effect is a'z."""
         return self._times_ZA(self._contrasts[name][:, np.newaxis]).ravel()
 
     def _times_ZA(self, columns: FloatArray) -> FloatArray:
         return self.root[:, np.newaxis] * (self._X @ self.solution.posterior.solve(columns))
 
     def times_M(self, C: FloatArray) -> FloatArray:
+        """Return MC, the residuals of the columns C in the model's penalised regression."""
         return C - self._times_ZA((C.T * self.root @ self._X).T)
 
     def covariate_regression(self, name: str) -> tuple[FloatArray, FloatArray]:
-        """Of a covariate on all terms but its own: its residuals, and it less the other effects.
+        """Regress a covariate on all the model's terms except those that hold the covariate.
 
-        With its own coefficients J held at zero, A becomes A − A_·J A_JJ⁻¹ A_J·.
+        Return the weighted residuals, and the raw covariate less the fitted effects of the other
+        covariates, which keeps its spatial pattern. With the covariate's coefficients J held at
+        zero, A becomes A − A_·J A_JJ⁻¹ A_J·.
         """
         r, solve = self.residual(name), self.solution.posterior.solve
-        J = self._own_columns(name)
+        J = self._columns_sharing_variables(name)
         units = np.zeros((len(self.solution.names), len(J)))
         units[J, range(len(J))] = 1
         b, A_J = solve((self.root**2 * r @ self._X)[:, np.newaxis]).ravel(), solve(units)
@@ -119,12 +131,15 @@ class WorkingModel:
         return self.root * (r - self._X @ b), self.values(name) - self._X @ (b * self._is_effect)
 
     def values(self, name: str) -> FloatArray:
-        """What `residual` is left of."""
+        """Return the response of the target's first stage: a covariate, or a spline's curve."""
         return self._combined(name, [stage.response for stage in self.stages(name)])
 
     @cached_property
     def response_less_effects(self) -> FloatArray:
-        """Raw, and so with the spatial effect, the trends and any random effects left in."""
+        """The raw working response, less the fitted effects of the covariates.
+
+        The spatial effect, the trends and any random effects are left in.
+        """
         z = np.divide(self.z, self.root, out=np.zeros_like(self.z), where=self.root > 0)
         b = self.solution.coefficients * self._is_effect
         if internals(self.fit).model.trends == "subtracted":
@@ -134,17 +149,23 @@ class WorkingModel:
 
     @cached_property
     def _is_effect(self) -> BoolArray:
-        """By coefficient."""
+        """A mask of the coefficients, False for spatial smooths, trends and random effects."""
         design, solution = self.request.design, self.solution
         is_effect = np.isin(solution.names, design.parametric_names)
         for block in solution.smooths:
             spec = block.spec
-            of_place = spec in self.request.spatial_specs or spec.is_random_effect or spec.trend_of
-            is_effect[block.columns] = not of_place
+            is_of_location = (
+                spec in self.request.spatial_specs or spec.is_random_effect or spec.trend_of
+            )
+            is_effect[block.columns] = not is_of_location
         return is_effect
 
-    def _own_columns(self, name: str) -> list[int]:
-        """Those of every term that has one of a target's variables, as its square does."""
+    def _columns_sharing_variables(self, name: str) -> list[int]:
+        """Return the coefficients' positions for every term that uses a variable of the target.
+
+        For the target x, that includes a term such as the square of x. Spatial smooths are left
+        out.
+        """
         design, solution, target = self.request.design, self.solution, self.targets[name]
         terms = {
             design.parametric_names[span]: design.formula.terms[label]
@@ -155,21 +176,31 @@ class WorkingModel:
             for block in solution.smooths
             if (spec := block.spec) not in self.request.spatial_specs
         }
-        raw = {
-            names: {n for node in own for n in operand_names(node)} for names, own in terms.items()
+        variables_of = {
+            names: {n for node in nodes for n in operand_names(node)}
+            for names, nodes in terms.items()
         }
-        own = {target.variable} if target.variable else next(raw[n] for n in raw if name in n)
-        shared = {column for names in raw if raw[names] & own for column in names}
+        variables = (
+            {target.variable}
+            if target.variable
+            else next(variables_of[n] for n in variables_of if name in n)
+        )
+        shared = {
+            column for names in variables_of if variables_of[names] & variables for column in names
+        }
         return [j for j, column in enumerate(solution.names) if column in shared]
 
     def block_variance(self, influence: FloatArray, errors: FloatArray) -> FloatArray:
-        """Of influence'z, where these residuals stand for the noise."""
+        """Return the covariance of influence'z, clustered by blocks, with `errors` as the noise."""
         shifts = influence.reshape(len(errors), -1) * errors[:, np.newaxis]
-        sums = np.array([np.bincount(self.blocks, own) for own in shifts.T], float).T
+        sums = np.array([np.bincount(self.blocks, column) for column in shifts.T], float).T
         return sums.T @ sums
 
     def interval_variances(self, influences: FloatArray, e: FloatArray) -> FloatArray:
-        """Of each column's a'z, as the intervals have it, given the residuals."""
+        """Return the variance of a'z for each column a of `influences`, given the residuals e.
+
+        The variances are clustered if the intervals are clustered, and otherwise robust.
+        """
         if self.clusters is None:
             return robust.left_out(self.leverage, e, self.scale, self.copies) ** 2 @ influences**2
         predictors, beside = self.request.design.predictors, np.column_stack([e, influences])
@@ -178,7 +209,11 @@ class WorkingModel:
         return robust.clustered_variances(rows_of, count, posterior, self.clusters)
 
     def _added(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Raw mixtures of these columns, and M times them, for which C'MC = I once weighted."""
+        """Return raw linear combinations of the columns, and MC, where C is those times W^½.
+
+        The combinations are chosen so that C'MC = I. Directions that the model already spans are
+        dropped.
+        """
         lengths = np.linalg.norm(self.root[:, np.newaxis] * columns, axis=0)
         raw = columns / np.maximum(lengths, np.finfo(float).tiny)
         MC = self.times_M(C := self.root[:, np.newaxis] * raw)
@@ -187,16 +222,17 @@ class WorkingModel:
         return raw @ whitening, MC @ whitening
 
     def part_in_added(self, columns: FloatArray, e: FloatArray) -> FloatArray:
-        """What these columns would add to the fit of a regression that has the residuals e."""
+        """Return the raw fit of the residuals e on the columns, were those added to the model."""
         raw = self._added(columns)[0]
         return raw @ ((self.root * e) @ raw)
 
     def test_of_added(self, columns: FloatArray, given: FloatArray | None = None) -> float:
-        """The p-value of a score test that the model, with `given` added, needs none of these.
+        """Return the p-value of a score test that the model needs none of these columns.
 
-        For the columns C the score is C'e. Its variance is that from the noise, by blocks, and that
-        from the smooths' prior, σ² C'(M − M²)C. So few blocks cannot give its inverse, and the
-        statistic uses the model's, C'MC, with the distribution of Rao and Scott (1981).
+        Any columns in `given` are added to the model first. For the columns C the score is C'e. Its
+        variance is the sum of a part from the noise, clustered by blocks, and a part from the
+        smooths' prior, σ² C'(M − M²)C. The blocks are too few to invert that variance, so the
+        statistic uses the model's variance, C'MC, with the distribution of Rao and Scott (1981).
         """
         e, leverage = self.e, self.leverage
         if given is not None:
@@ -212,7 +248,7 @@ class WorkingModel:
         return upper_tail(float(score @ score), np.maximum(np.linalg.eigvalsh(V), 0))
 
     def means_by(self, codes: IntArray, values: FloatArray) -> FloatArray:
-        """For each row, the weighted means of its group, of (n, m) raw values."""
+        """Return (n, m) raw values with each row replaced by the weighted means of its group."""
         W = pd.Series(self.root**2)
         sums = pd.DataFrame(values).mul(W, axis=0).groupby(codes).transform("sum")
         return sums.div(W.groupby(codes).transform("sum"), axis=0).fillna(0).to_numpy()
