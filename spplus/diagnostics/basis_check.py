@@ -14,23 +14,24 @@ from spplus.results.fit import Fit, internals
 from spplus.results.solution import SmoothBlock
 
 _NEIGHBOURS = 3
-_STEP = 1e-3  # of a variable's range, for a finite difference
+_STEP = 1e-3  # the step of a finite difference, as a share of the variable's range
 
 
 def k_check(fit: Fit, *, subsample: int = 5000, n_rep: int = 400, seed: int = 0) -> pd.DataFrame:
-    """mgcv's `k.check`: are neighbouring residuals more similar than others?
+    """Test whether neighbouring residuals are more alike than others, as mgcv's `k.check` does.
 
     The index is the variance estimated from differences of neighbouring residuals, over their
-    plain variance. Well below 1, with edf near k', it says that k is too small.
+    plain variance. An index well below 1, with edf near k', says that k is too small.
 
     Args:
         fit: One fitted model.
         subsample: The most rows to use.
-        n_rep, seed: The shuffles of the residuals that give the p-value.
+        n_rep: The number of shuffles of the residuals that give the p-value.
+        seed: The seed of the shuffles and of the subsample.
 
     Returns:
-        By smooth: `k_prime` (its number of coefficients), `edf`, `k_index` and `p_value`. A smooth
-        of a factor has no neighbours, and gets NaN.
+        A row for each smooth: `k_prime` (its number of coefficients), `edf`, `k_index` and
+        `p_value`. A smooth of a factor has no neighbours, and gets NaN.
 
     Example:
         >>> boston = spplus.load_dataset("boston")
@@ -61,23 +62,27 @@ def k_check(fit: Fit, *, subsample: int = 5000, n_rep: int = 400, seed: int = 0)
 
 
 def _k_index(residuals: FloatArray, first: IntArray, second: IntArray) -> float:
+    """Return half the mean squared difference of paired residuals, over their mean square."""
     return float(np.mean((residuals[first] - residuals[second]) ** 2) / 2 / np.mean(residuals**2))
 
 
 def _neighbouring_pairs(points: FloatArray) -> tuple[IntArray, IntArray]:
-    """Each row with the next one along a line, or with its nearest few in more dimensions."""
+    """Return two arrays of row numbers, which pair each row with its neighbours.
+
+    A row's neighbour is the next row along a line, or the nearest three in more dimensions.
+    """
     if points.shape[1] == 1:
         order = np.argsort(points[:, 0], kind="stable")
         return order[:-1], order[1:]
     rows = np.arange(len(points))[:, np.newaxis]
     nearest = KDTree(points).query(points, min(_NEIGHBOURS + 1, len(points)))[1]
-    # A row need not come first among its own nearest when others share its site.
+    # Where rows share a site, a row need not come first in the list of the rows nearest to it.
     others = np.take_along_axis(nearest, np.argsort(nearest == rows, kind="stable"), 1)[:, :-1]
     return np.repeat(rows, others.shape[1]), others.ravel()
 
 
 def _points(fit: Fit, block: SmoothBlock, rows: IntArray) -> FloatArray | None:
-    """The smooth's variables, on scales that make distance meaningful. None for a factor."""
+    """Return a smooth's variables, scaled to make distances meaningful, or None for a factor."""
     variables = internals(fit).request.design.predictors.variables
     columns = [variables[name][rows] for name in block.spec.variables]
     if any(isinstance(column, pd.Categorical) for column in columns):
@@ -89,7 +94,10 @@ def _points(fit: Fit, block: SmoothBlock, rows: IntArray) -> FloatArray | None:
 
 
 def _mean_slopes(fit: Fit, block: SmoothBlock, rows: IntArray) -> FloatArray:
-    """A tensor product's variables share no unit, so each counts by how fast f changes along it."""
+    """Return the mean absolute slope of the fitted smooth along each of its variables.
+
+    A tensor product's variables share no unit, so distances weight each variable by this slope.
+    """
     solution, design = internals(fit).solution, internals(fit).request.design
     here = design.predictors.take(rows)
     coefficients = solution.coefficients[block.columns]

@@ -26,7 +26,7 @@ def confounding_test(
     groups: Any = None,
     **options: Unpack[SpatialOptions],
 ) -> pd.DataFrame:
-    """Test whether each covariate's spatial trend has another effect than the rest of it.
+    """Test whether each covariate's spatial trend and its residual have different effects.
 
     The augmented model is y = βx + γ trend(x) + f(location), and the spatial model assumes γ = 0.
     A small p-value says that something unmeasured varies in space with x, so that the spatial
@@ -35,12 +35,13 @@ def confounding_test(
     Args:
         formula, data: As in `gam`.
         cov_type, groups: The covariance, as in `Fit.cov_params`.
-        options: Those of `augmented`.
+        options: The other arguments of `augmented`.
 
     Returns:
-        By covariate: the `estimate` of γ, its `std_error`, and `df`, `statistic` (F, or chi-squared
-        where the scale is known) and `p_value`. With several covariates, a last row "(joint)" tests
-        them together. Where there can be no test, the numbers are NaN and `note` says why.
+        A row for each covariate: the `estimate` of γ, its `std_error`, and `df`, `statistic` (F, or
+        chi-squared where the scale is known) and `p_value`. With several covariates, a last row
+        "(joint)" tests them together. Where there can be no test, the numbers are NaN and `note`
+        says why.
 
     Example:
         >>> boston = spplus.load_dataset("boston")
@@ -53,7 +54,7 @@ def confounding_test(
 
 
 def confounding_table(analysis: Analysis, intervals: Intervals) -> pd.DataFrame:
-    """`confounding_test`, from the fits that an analysis holds."""
+    """Return the table of `confounding_test`, from the fits that an analysis holds."""
     fit, treated = analysis.fit("augmented"), analysis.request.staged
     wald = Wald(fit, intervals)
     trends = trends_of(internals(fit).solution)
@@ -75,9 +76,11 @@ def confounding_table(analysis: Analysis, intervals: Intervals) -> pd.DataFrame:
 
 
 def _why_untestable(fit: Fit) -> str:
-    """A trend lies in the span of the spatial basis, so only the penalty tells it from f.
+    """Return a short note on why there is no test: no penalty, or a planar trend.
 
-    The fit's warning has the full reason. A longer note would make pandas hide the p-values.
+    A trend lies in the span of the spatial basis, so only the penalty separates the trend from the
+    spatial effect. The fit's warning has the full reason. A longer note would make pandas hide the
+    p-values.
     """
     inner = internals(fit)
     if not is_penalised(inner.solution, inner.request):

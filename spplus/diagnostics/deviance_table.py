@@ -36,7 +36,7 @@ def deviance_table(fits: Sequence[Fit], test: str | None) -> pd.DataFrame:
 
 
 def _residual_df(fit: Fit) -> float:
-    """n − tr(2F − F²), less what REML and ML add for the choice of sp."""
+    """Return the residual df, n − tr(2F − F²), less REML's or ML's allowance for choosing sp."""
     inner = internals(fit)
     solution, predictors, p = inner.solution, inner.request.design.predictors, len(fit.params)
     require_memory(32 * p**2, f"Comparing fits of {p:,} coefficients")
@@ -50,19 +50,22 @@ def _residual_df(fit: Fit) -> float:
 
 
 def _require_comparable(fits: Sequence[Fit]) -> None:
+    """Refuse gSEM, and fits that differ in their rows, response, weights, family or link."""
     first = internals(fits[0])
     for number, fit in enumerate(fits, start=1):
         inner = internals(fit)
-        own, other = inner.solution, first.solution
+        solution, first_solution = inner.solution, first.solution
         if inner.model.regresses_response:
             problem = "is gSEM, whose response is a residual"
-        elif len(own.response) != len(other.response):
+        elif len(solution.response) != len(first_solution.response):
             problem = (
-                f"has {len(own.response):,} rows, and the first {len(other.response):,}. Drop the "
-                "rows that have a missing value in any of the models before fitting"
+                f"has {len(solution.response):,} rows, and the first "
+                f"{len(first_solution.response):,}. Drop the rows that have a missing value in any "
+                "of the models before fitting"
             )
         elif not np.allclose(
-            [own.response, own.prior_weights], [other.response, other.prior_weights]
+            [solution.response, solution.prior_weights],
+            [first_solution.response, first_solution.prior_weights],
         ):
             problem = "has another response, or other weights, than the first"
         elif not inner.family.is_like(first.family):

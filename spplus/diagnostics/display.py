@@ -8,14 +8,14 @@ from spplus.results.layout import Note, Summary, Table, number, significance
 
 
 class Displayed(ABC):
-    """Gives the same content as text in a terminal and as HTML in a notebook."""
+    """A result that shows the same content as text in a terminal and as HTML in a notebook."""
 
     @abstractmethod
     def _content(self) -> tuple[str, pd.DataFrame, str]:
-        """The title, the table and the sentences."""
+        """Return the title, the table and the sentences that go below the table."""
 
     def summary(self) -> Summary:
-        """The result laid out for reading, which is also how it prints."""
+        """Return the result laid out for reading, which is also how it prints."""
         title, frame, sentences = self._content()
         return Summary([as_table(title, frame), Note(sentences)])
 

@@ -35,7 +35,7 @@ from spplus.results.robust import on_complete_rows
 from spplus.results.rows import Source, as_series, on_all_rows
 from spplus.results.sampling import generator
 
-# Every fold would give these, and the second is the point of holding a block out.
+# Every fold would give these warnings, and extrapolation is the point of holding a block out.
 _EXPECTED = (DroppedRowsWarning, ExtrapolationWarning)
 
 
@@ -44,12 +44,12 @@ class CrossValidation(Displayed):
     """Each row's prediction from a fit to the other folds.
 
     Attributes:
-        predictions: By row, on the scale of the response, with all offsets. For ocat it is the
-            mean of the class's number, and only `deviance` does not rest on that numbering.
+        predictions: Each row's prediction, on the scale of the response, with all offsets. For ocat
+            it is the mean class number, so every score but `deviance` depends on that numbering.
         folds: Each row's fold.
-        scores: Means over the rows, by their prior weights: `rmse`, `mae`, `bias` (the prediction
+        scores: Means over the rows, with their prior weights: `rmse`, `mae`, `bias` (the prediction
             less the response) and `deviance`, and for a binary response `auc`.
-        fold_scores: The same by fold, with its number of `rows`.
+        fold_scores: The same scores for each fold, with the fold's number of `rows`.
     """
 
     predictions: pd.Series
@@ -67,6 +67,8 @@ class CrossValidation(Displayed):
 
 
 class _Fold(NamedTuple):
+    """The predictions and unit deviances of one held-out fold, and the warnings of its fit."""
+
     predictions: FloatArray
     deviances: FloatArray
     warnings: list[Any]
@@ -84,17 +86,20 @@ def cross_validate(
     n_jobs: int | None = None,
     **options: Unpack[SpatialOptions],
 ) -> CrossValidation:
-    """Predict each fold from a fit to the others, with its own bases, first stages and `sp`.
+    """Cross-validate a model: predict each fold from a fit to the other folds.
+
+    Each fit builds its bases and first stages, and chooses `sp`, afresh.
 
     Args:
         formula, data: As in `gam`.
         model: "gam", or a key of `compare(...).fits`.
-        folds: Their number, or a column's name or an array that gives each row's fold.
-        blocks: Make a number of folds as compact blocks of the map, which tests predictions for
-            new places. False deals the rows out at random, which tests them between the sites.
-        seed: Of the random folds. Blocks are always the same.
+        folds: The number of folds, or a column's name or an array that gives each row's fold.
+        blocks: How a number of folds is made. True makes compact blocks of the map, which tests
+            predictions for new places. False assigns the rows at random, which tests predictions
+            between the sites.
+        seed: The seed of the random folds. Blocks are always the same.
         n_jobs: How many folds to fit at once. By default, or with -1, one for each core.
-        options: Those of the model's own function.
+        options: The other arguments of the model's function, such as `spatial_plus`.
 
     Returns:
         A `CrossValidation`. A row whose level of a factor is in no other fold has no prediction.
@@ -105,9 +110,9 @@ def cross_validate(
         >>> print(sorted(result.folds.unique().tolist()), result.scores["rmse"] > 0.25)
         [1, 2, 3, 4, 5] True
     """
-    formula, data, given = as_gam(model, formula, data, options)
+    formula, data, arguments = as_gam(model, formula, data, options)
     threads = None if n_jobs in (None, -1) else checks.whole_number(n_jobs, "n_jobs", 1)
-    request = analyse_for(model, formula, data, given).request
+    request = analyse_for(model, formula, data, arguments).request
     design, rows = request.design, request.design.predictors
     labels, kind = _folds(request, Source(data).values_of(folds), blocks, generator(seed))
     codes, names = pd.factorize(labels, sort=True)
@@ -119,7 +124,7 @@ def cross_validate(
         held, held_out = np.flatnonzero(codes == number), on_all_rows(1.0 * (codes == number), rows)
         with gathered() as warnings:
             try:
-                fit = analyse_for(model, formula, data, given, held_out == 1).fit(model)
+                fit = analyse_for(model, formula, data, arguments, held_out == 1).fit(model)
             except SpplusError as error:
                 raise type(error)(f"Without fold {names[number]}: {error}") from None
             with allowing(["far_points", "missing_code"]):  # the whole table has been checked
@@ -130,11 +135,11 @@ def cross_validate(
             deviances = family.unit_deviance(y, mu) - family.least_unit_deviance(y)
             return _Fold(family.mean_response(mu), deviances, warnings)
 
-    found = map_tasks(of_fold, range(len(names)), True, "Cross-validation", threads)
+    results = map_tasks(of_fold, range(len(names)), True, "Cross-validation", threads)
     table = pd.DataFrame({"y": observed.y, "weight": observed.weights, "mu": np.nan, "d": np.nan})
-    for number, fold in enumerate(found):
+    for number, fold in enumerate(results):
         table.loc[codes == number, ["mu", "d"]] = np.column_stack(fold[:2])
-    _pass_on(found, names)
+    _pass_on(results, names)
     if lost := int(table["mu"].isna().sum()):
         warn(
             f"{lost:,} of {len(table):,} rows have no prediction, and are not in the scores: their "
@@ -142,7 +147,7 @@ def cross_validate(
             "or folds that share each level."
         )
     is_binary = request.family.has_trials and bool(table["y"].isin([0, 1]).all())
-    by_fold = [_scores(own, is_binary) for _, own in table.groupby(codes)]
+    by_fold = [_scores(fold_table, is_binary) for _, fold_table in table.groupby(codes)]
     fold_scores = pd.DataFrame(by_fold, pd.Index(names, name="fold"))
     shown = design.shown_rows
     return CrossValidation(
@@ -155,7 +160,7 @@ def cross_validate(
 
 
 def _folds(request: Request, folds: Any, blocks: Any, random: Any) -> tuple[Any, str]:
-    """Each complete row's label, and what to call them."""
+    """Return each complete row's fold, and a name for the folds, such as "random folds"."""
     rows = request.design.predictors
     if not isinstance(folds, Real):
         return on_complete_rows(folds, rows, "folds"), "folds"
@@ -174,12 +179,13 @@ def _folds(request: Request, folds: Any, blocks: Any, random: Any) -> tuple[Any,
 
 
 def _by_row(labels: Any, kept: Any, index: pd.Index) -> pd.Series:
+    """Return the folds' labels for all rows of the data, with a missing value for a dropped row."""
     placed = pd.Series(labels, np.flatnonzero(kept), name="fold")
     return placed.reindex(range(len(kept))).set_axis(index)
 
 
 def _predictions(fit: Fit, table: pd.DataFrame) -> FloatArray:
-    """Of η, with NaN for the levels that the fit has not seen."""
+    """Return the linear predictor for the rows, with NaN for levels that the fit has not seen."""
     try:
         return fit.predict(table).to_numpy()
     except InputError:
@@ -191,25 +197,27 @@ def _predictions(fit: Fit, table: pd.DataFrame) -> FloatArray:
             raise
     eta, by_level = np.full(len(table), np.nan), table.groupby([*columns], observed=True)
     positions: Iterable[IntArray] = by_level.indices.values()
-    for own in positions:
+    for level_rows in positions:
         with suppress(InputError):
-            eta[own] = fit.predict(table.iloc[own])
+            eta[level_rows] = fit.predict(table.iloc[level_rows])
     return eta
 
 
 def _pass_on(folds: list[_Fold], names: Any) -> None:
-    """The first warning of each kind."""
+    """Give the folds' first warning of each class, except the classes that every fold gives."""
     kinds: dict[Any, dict[Any, Any]] = {}
     for name, fold in zip(names, folds, strict=True):
         for warning in fold.warnings:
             kinds.setdefault(type(warning), {}).setdefault(name, warning)
-    for kind, given in kinds.items():
-        (name, first), *others = given.items()
+    for kind, by_fold in kinds.items():
+        (name, first), *others = by_fold.items()
         if not issubclass(kind, _EXPECTED):
-            warn(f"Without fold {name}{f' and {len(others)} others' * bool(others)}: {first}", kind)
+            also = f" and {len(others)} others" if others else ""
+            warn(f"Without fold {name}{also}: {first}", kind)
 
 
 def _scores(table: pd.DataFrame, is_binary: bool) -> dict[str, float]:
+    """Return the weighted scores of the predictions, over the rows that have a prediction."""
     y, w, mu, deviance = table[table["mu"].notna() & (table["weight"] > 0)].to_numpy().T
     with np.errstate(invalid="ignore"):
         scores = {

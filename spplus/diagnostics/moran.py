@@ -51,7 +51,7 @@ class MoransI(Displayed):
 
     @property
     def p_value(self) -> float:
-        """From the normal approximation."""
+        """The one-sided p-value, from the normal approximation."""
         return float(special.ndtr(-self.z))
 
     @property
@@ -70,7 +70,8 @@ class MoransI(Displayed):
         return f"Moran's I of the residuals at {self.n_sites:,} sites", table, self.statement
 
 
-_BY_DEFAULT: WeakKeyDictionary[Fit, MoransI] = WeakKeyDictionary()  # a report asks twice
+# Results for the default arguments are cached, since a report asks for the same test twice.
+_BY_DEFAULT: WeakKeyDictionary[Fit, MoransI] = WeakKeyDictionary()
 
 
 def morans_i(fit: Fit, neighbours: Any = None, *, location: Any = None) -> MoransI:
@@ -83,8 +84,8 @@ def morans_i(fit: Fit, neighbours: Any = None, *, location: Any = None) -> Moran
     Args:
         fit: One fitted model.
         neighbours: How many nearest sites (8 by default), or for areas a neighbour list in any
-            form that `xt=list(nb=)` takes (by default the smooth's own).
-        location: The columns of coordinates, or the one of areas, by name or as values. By
+            form that `xt=list(nb=)` takes (by default the spatial smooth's list).
+        location: The columns of coordinates, or the column of areas, by name or as values. By
             default the variables of the spatial smooth.
 
     Returns:
@@ -104,11 +105,12 @@ def morans_i(fit: Fit, neighbours: Any = None, *, location: Any = None) -> Moran
 
 
 def _test(fit: Fit, neighbours: Any, location: Any) -> MoransI:
+    """Compute Moran's I of the fit's residuals, with its mean and variance under the model."""
     solution, predictors = internals(fit).solution, internals(fit).request.design.predictors
     rows = np.flatnonzero(solution.prior_weights > 0)
     site, links = _sites_and_links(fit, rows, neighbours, location)
 
-    # Sums over a site's rows, scaled so that independent residuals keep their variance.
+    # Pooling sums each site's rows, scaled so that independent residuals keep their variance.
     inner = internals(fit)
     counts = (inner.copies * (inner.sizes if inner.meaning.event else 1))[rows]
     entries = np.sqrt(counts / np.bincount(site, counts)[site]), (site, rows)
@@ -118,11 +120,12 @@ def _test(fit: Fit, neighbours: Any, location: Any) -> MoransI:
     smoother = solution.response_solution or solution
 
     def pooled_Z(sites: IntArray) -> Any:
-        own = np.unique((of_sites := pooling[sites]).indices)
-        shares = sparse.csc_array(of_sites[:, own])
+        """Return Z = W^½ X with a row for each of these sites, which pools the site's rows."""
+        site_rows = np.unique((site_pooling := pooling[sites]).indices)
+        shares = sparse.csc_array(site_pooling[:, site_rows])
         blocks = (
-            NearlySparse.of(shares[:, run]) @ weighted_rows(smoother, predictors, own[run])
-            for run in row_runs(smoother, len(own))
+            NearlySparse.of(shares[:, run]) @ weighted_rows(smoother, predictors, site_rows[run])
+            for run in row_runs(smoother, len(site_rows))
         )
         return reduce(operator.add, blocks)
 
@@ -133,7 +136,7 @@ def _test(fit: Fit, neighbours: Any, location: Any) -> MoransI:
 
 
 def _averaging(links: sparse.csr_array) -> sparse.csr_array:
-    """The symmetric part of the row-standardised weights, scaled to sum to the number of sites."""
+    """Return the symmetric part of the row-standardised links, summing to the number of sites."""
     if not links.nnz:
         raise InputError("No two sites with data are neighbours. Check `neighbours`.")
     W = sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links
@@ -143,27 +146,25 @@ def _averaging(links: sparse.csr_array) -> sparse.csr_array:
 def _sites_and_links(
     fit: Fit, rows: IntArray, neighbours: Any, location: Any
 ) -> tuple[IntArray, sparse.csr_array]:
-    """The site of each of these rows, and which sites are neighbours."""
+    """Return the site of each of these rows, and the matrix of links between neighbouring sites."""
     request = internals(fit).request
-    spec, predictors = (
-        smooth_of_location(request.design, request.spatial),
-        request.design.predictors,
-    )
+    spec = smooth_of_location(request.design, request.spatial)
+    predictors = request.design.predictors
     if location is not None:
         variables = given_location(location, fit)
-        is_numeric = not any(isinstance(each, pd.Categorical) for each in variables.values())
+        is_numeric = not any(isinstance(column, pd.Categorical) for column in variables.values())
         points = np.column_stack(list(variables.values())).astype(float) if is_numeric else None
     elif spec is not None or request.meaning.location.coords:
         places = Places.of(request)
         variables = {name: predictors.variables[name] for name in places.names}
         points = None if places.points is None else places.points[places.site]
         margins = read_options(spec).margins if spec and neighbours is None else ()
-        xt = next((own.xt for own in margins if own.names == places.names), {})
-        if own := neighbours_in(xt):
-            return listed_links(next(iter(variables.values()))[rows], own)
+        xt = next((margin.xt for margin in margins if margin.names == places.names), {})
+        if smooth_neighbours := neighbours_in(xt):
+            return listed_links(next(iter(variables.values()))[rows], smooth_neighbours)
     else:
         raise InputError(
-            "The model has no one spatial smooth to say where its rows are. "
+            "The model has no single spatial smooth to say where its rows are. "
             'Give their coordinates, as in location=["x", "y"].'
         )
     if neighbours is None or isinstance(neighbours, Real):
@@ -184,14 +185,18 @@ def _sites_and_links(
 
 
 def _matched(source: Any, name: str, areas: Variable, fit: Fit) -> Neighbours:
-    """On all rows of the data if it is at hand, since an incomplete row still has a position."""
+    """Return the user's neighbour list, matched to the areas in the data.
+
+    The match uses all rows of the data if they are at hand, since a list may go by position, and an
+    incomplete row still has a position.
+    """
     predictors, table = internals(fit).request.design.predictors, internals(fit).source.table
     frame, kept = Frame(predictors.table), np.ones(len(areas), bool)
     by_row = as_factor(areas)
     if table is not None and name in (whole := Frame(table)):
-        own = as_factor(whole.column(name).as_labels(name).values)
-        if np.array_equal(np.asarray(own[predictors.kept]), np.asarray(by_row)):
-            frame, kept, by_row = whole, predictors.kept, own
-    found = Areas(name, by_row, kept, frame, [n for n in predictors.table if n != name])
+        all_labels = as_factor(whole.column(name).as_labels(name).values)
+        if np.array_equal(np.asarray(all_labels[predictors.kept]), np.asarray(by_row)):
+            frame, kept, by_row = whole, predictors.kept, all_labels
+    data_areas = Areas(name, by_row, kept, frame, [n for n in predictors.table if n != name])
     with allowing(internals(fit).request.allow):
-        return match_areas(as_neighbours(source, name), found, "neighbours").neighbours
+        return match_areas(as_neighbours(source, name), data_areas, "neighbours").neighbours

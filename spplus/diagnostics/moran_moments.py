@@ -1,7 +1,7 @@
 """The mean and variance of e'We / e'e, where e has covariance M = I − ZAZ'.
 
 With no penalty M is a projection, and these are Cliff and Ord's exact moments for regression
-residuals. With one, M is the covariance under the prior that the penalty stands for.
+residuals. With a penalty, M is the covariance under the prior that the penalty stands for.
 """
 
 import operator
@@ -26,14 +26,18 @@ _PROBES, _AT_ONCE = 256, 64
 def moments(
     W: sparse.csr_array, rows_of_Z: Callable[[IntArray], Matrix], posterior: Posterior, p: int
 ) -> tuple[float, float]:
-    """W is symmetric, with zeros on its diagonal, and Z has p columns."""
+    """Return the mean and variance of Moran's I, e'We / e'e, under the fitted model.
+
+    W must be symmetric, with zeros on its diagonal. `rows_of_Z` gives the rows of Z for some sites,
+    and Z has p columns.
+    """
     n, order = W.shape[0], reverse_cuthill_mckee(W, symmetric_mode=True)
     if 2 * p <= n and p <= MOST_DENSE:
         traces = _by_coefficients(W, order, rows_of_Z, posterior.solve(np.eye(p)))
     else:
         count = n if min(n, p) <= MOST_DENSE else _PROBES
         traces = _by_sites(W, order, rows_of_Z(np.arange(n)), posterior, count)
-    residual_df, MM, WM, WMM, WMWM = traces  # the first is that of M
+    residual_df, MM, WM, WMM, WMWM = traces  # the residual df is the trace of M
     if residual_df < _NO_RESIDUAL_DF * n:
         raise InputError("The model fits every site exactly, so no pattern can be left to test.")
     mean = WM / residual_df
@@ -45,7 +49,11 @@ def moments(
 def _by_coefficients(
     W: sparse.csr_array, order: IntArray, rows_of_Z: Callable[[IntArray], Matrix], A: FloatArray
 ) -> FloatArray:
-    """The traces from Z'Z, Z'WZ and Z'WWZ, by runs of sites with few neighbours outside the run."""
+    """Return the traces of M, MM, WM, WMM and WMWM, from the matrices Z'Z, Z'WZ and Z'WWZ.
+
+    Those matrices are summed over runs of sites, in an order that gives each run few neighbours
+    outside the run.
+    """
     runs, n = runs_of(len(order), _BLOCK_SITES), len(order)
 
     def of_run(number: int) -> FloatArray:
@@ -65,17 +73,18 @@ def _by_coefficients(
 def _by_sites(
     W: sparse.csr_array, order: IntArray, Z: Matrix, posterior: Posterior, count: int
 ) -> FloatArray:
-    """Each trace of B as Σ v'Bv, over vectors that share the sites out among them.
+    """Return the traces of M, MM, WM, WMM and WMWM, from products with `count` vectors.
 
-    With a vector for each site that is exact. With fewer, a vector's sites lie far apart and have
-    random signs, so the estimate is unbiased, and only B's small entries add to its error.
+    The trace of B is taken as Σ v'Bv, where each site is non-zero in just one vector v. With a
+    vector for each site, that is exact. With fewer, a vector's sites lie far apart and have random
+    signs, so the estimate is unbiased, and only B's small entries add to its error.
     """
     n, traces = len(order), np.zeros(5)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], n)
     probes = sparse.csc_array((signs, (order, np.arange(n) % count)), (n, count))
     for run in runs_of(count, _AT_ONCE):
         V = probes[:, run].toarray()
-        MV, MWV = (own - Z @ posterior.solve((own.T @ Z).T) for own in (V, W @ V))
+        MV, MWV = (U - Z @ posterior.solve((U.T @ Z).T) for U in (V, W @ V))
         WMV = W @ MV
         traces += [
             np.vdot(*pair) for pair in [(V, MV), (MV, MV), (W @ V, MV - V), (MV, WMV), (MWV, WMV)]

@@ -30,20 +30,22 @@ def concurvity(
 def concurvity(
     fit: Fit, full: bool = True, *, by_term: bool = False
 ) -> pd.DataFrame | dict[str, pd.DataFrame]:
-    """mgcv's `concurvity`: the share ‖g‖² / ‖f‖² of a term f that lies in the others' span.
+    """Measure how far other terms could stand in for each term, as mgcv's `concurvity` does.
 
-    It runs from 0 to 1: `worst` over all coefficients, `observed` at the estimated ones, and
-    `estimate` over the term's basis.
+    The measure is ‖g‖² / ‖f‖², from 0 to 1, where g is the part of the term f that lies in the
+    span of the other terms. `worst` is its maximum over all coefficients, `observed` is its value
+    at the estimated coefficients, and `estimate` is its value over the term's whole basis.
 
     Args:
         fit: One fitted model.
-        full: Each term against all the others, and not in pairs.
-        by_term: Each parametric term, centred if there is an intercept, in place of "para". As in
-            mgcv, that is only the first parametric column, usually the intercept.
+        full: True compares each term with all the others, and False compares terms in pairs.
+        by_term: True shows each parametric term, centred if there is an intercept, in place of
+            "para". As in mgcv, "para" is only the first parametric column, usually the intercept.
 
     Returns:
         With `full`, a frame with a row for each measure and a column for each term. Otherwise a
-        frame for each measure, of the share of the column's term that the row's spans.
+        frame for each measure, whose entries are the share of the column's term that lies in the
+        span of the row's term.
 
     Example:
         >>> boston = spplus.load_dataset("boston")
@@ -63,11 +65,10 @@ def concurvity(
     terms |= {block.label: everything[block.columns] for block in solution.smooths}
 
     # Centring takes the intercept out of every column.
-    is_centred, rows = (
-        by_term and solution.names[0] == "(Intercept)",
-        internals(fit).request.design.predictors,
-    )
-    rest = np.delete(everything, np.concatenate([everything[:is_centred], *terms.values()]))
+    is_centred = by_term and solution.names[0] == "(Intercept)"
+    rows = internals(fit).request.design.predictors
+    intercept = everything[: 1 if is_centred else 0]
+    rest = np.delete(everything, np.concatenate([intercept, *terms.values()]))
     with one_blas_thread():
         runs, X = row_runs(solution, len(rows.offset)), tall_matrix(solution)
         if len(runs) > 1 and X is not None:
@@ -79,8 +80,8 @@ def concurvity(
             R = NearlySparse(sparse.eye_array(len(R), format="csr"), -unit, unit) @ R
 
         def shares(term: str, others: list[IntArray]) -> FloatArray:
-            own, span = terms[term], Span([R[:, columns] for columns in others])
-            return _shares(R[:, own], solution.coefficients[own], span)
+            term_columns, span = terms[term], Span([R[:, columns] for columns in others])
+            return _shares(R[:, term_columns], solution.coefficients[term_columns], span)
 
         if full:
             table = {t: shares(t, [rest, *(terms[o] for o in terms if o != t)]) for t in terms}
@@ -91,29 +92,33 @@ def concurvity(
 
 
 def _shares(X: Matrix, coefficients: FloatArray, others: Span) -> FloatArray:
-    own, f = Span([X]), X @ coefficients[:, np.newaxis]
-    if own.is_held or others.is_held:
-        narrow, other = (own, others) if own.is_held else (others, own)
+    """Return the worst, observed and estimated concurvity of the term X with the span `others`."""
+    term, f = Span([X]), X @ coefficients[:, np.newaxis]
+    if term.is_held or others.is_held:
+        narrow, other = (term, others) if term.is_held else (others, term)
         worst = linalg.svdvals(other.project(narrow.basis)).max(initial=0.0) ** 2
     else:
-        worst = _largest_share(own, others, X)
+        worst = _largest_share(term, others, X)
     if others.is_held:
         squares = NearlySparse.of(X).column_squares(np.ones(len(X)))
         estimate = np.sum((others.basis.T @ X) ** 2) / squares.sum()
-    else:  # random combinations stand for columns that are too many
+    else:  # where the columns are too many, random combinations stand in for them
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (X.shape[1], _PROBES))
-        columns = np.asarray(X) if own.is_held else X @ signs
+        columns = np.asarray(X) if term.is_held else X @ signs
         estimate = np.sum(others.project(columns) ** 2) / np.sum(columns**2)
     with np.errstate(invalid="ignore"):  # a term that is zero has no observed share
         observed = np.sum(others.project(f) ** 2) / np.sum(f**2)
     return np.minimum([worst, observed, estimate], 1.0)
 
 
-def _largest_share(own: Span, others: Span, X: Matrix) -> float:
-    """By Lanczos's iteration."""
+def _largest_share(term: Span, others: Span, X: Matrix) -> float:
+    """Return the largest share of any vector of one span that lies in the span `others`.
+
+    It is found by Lanczos's iteration.
+    """
 
     def there_and_back(f: FloatArray) -> FloatArray:
-        return own.project(others.project(own.project(f.reshape(-1, 1))))
+        return term.project(others.project(term.project(f.reshape(-1, 1))))
 
     start = X @ np.random.default_rng(0).normal(size=X.shape[1:])
     both = LinearOperator((len(X), len(X)), there_and_back, dtype=float)

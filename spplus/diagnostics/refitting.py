@@ -1,4 +1,4 @@
-"""A model fitted again to some of its rows, with its basis and smoothing parameters held."""
+"""Refits of a model to some of its rows, with its basis and smoothing parameters held fixed."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -14,7 +14,7 @@ from spplus.smooths import Smooth
 
 
 class Refitter:
-    """Repeats every regression behind one of an engine's models."""
+    """A tool that refits one of an engine's models, first stages included, to chosen rows."""
 
     def __init__(self, request: Request, engine: NativeEngine, model: str) -> None:
         solution = engine.fit(model)
@@ -25,7 +25,11 @@ class Refitter:
         self._terms = list(solution.columns.parametric)
 
     def coefficients(self, rows: IntArray, shares: FloatArray | float = 1) -> FloatArray:
-        """The parametric coefficients on these complete rows, with shares of their weights."""
+        """Refit to these complete rows, and return the parametric coefficients.
+
+        Each row's weight is multiplied by its entry in `shares`. Raise FitError if the refit does
+        not converge, or does not determine the same coefficients.
+        """
         design = self._request.design
         design = replace(
             design,
@@ -47,12 +51,18 @@ class Refitter:
         if solution.estimate.setup.basis.n_aliased > self._n_aliased:
             raise FitError(f"The resample does not determine {named(solution.aliased_terms)}.")
         if list(solution.columns.parametric) != self._terms:
-            raise FitError("A covariate's trend was a plane in only one of data and resample.")
+            raise FitError(
+                "A covariate's trend was a plane in the data or in the resample, but not in both."
+            )
         return solution.coefficients[: len(self._terms)]
 
 
 class _HeldEngine(NativeEngine):
-    """For one model. The spatial model, where it supplies weights, keeps its own `sp`."""
+    """An engine that fits one model with the smoothing parameters held fixed.
+
+    If that model takes its weights from the spatial model, the spatial model is fitted with the
+    `sp` that the spatial model had.
+    """
 
     def __init__(
         self,
@@ -72,7 +82,7 @@ class _HeldEngine(NativeEngine):
 
 
 def _held(smooths: Sequence[Smooth], solution: NativeSolution, rows: IntArray) -> list[Smooth]:
-    """The smooths on these rows, with `sp` fixed at the solution's."""
+    """Return the smooths on these rows, with `sp` fixed at the solution's values."""
     fitted: dict[tuple[object, str | None], tuple[float, ...]] = {}
     for stage in (solution, solution.response_solution):
         if isinstance(stage, NativeSolution):

@@ -37,9 +37,9 @@ class Bootstrap(Displayed):
 
     Attributes:
         fit: The model on the data themselves.
-        draws: A row for each resample that could be fitted, and a column for each term. They
-            need not centre on the estimate, so their percentiles make a poor interval.
-        n_failed: The number that could not.
+        draws: A row for each resample that could be fitted, and a column for each term. The
+            draws need not centre on the estimate, so their percentiles make a poor interval.
+        n_failed: The number of resamples that could not be fitted.
         n_blocks: The number of blocks, or None where rows were resampled.
     """
 
@@ -49,11 +49,14 @@ class Bootstrap(Displayed):
     n_blocks: int | None
 
     def cov_params(self) -> pd.DataFrame:
-        """The covariance of the draws."""
+        """Return the covariance matrix of the draws."""
         return self.draws.cov()
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
-        """As `Fit.tidy`, with the draws' standard deviation as the standard error."""
+        """Return the table of `Fit.tidy`, with the draws' standard deviations as standard errors.
+
+        `level` is the confidence level of the intervals.
+        """
         estimate, error = self.fit.params[self.draws.columns], self.draws.std()
         df = (self.n_blocks or self.fit.nobs) - 1
         reach = critical_value(level, df) * error
@@ -90,8 +93,9 @@ def bootstrap(
 ) -> Bootstrap:
     """Refit a model, first stages included, to resamples of its rows or of blocks of them.
 
-    The basis and the smoothing parameters stay those of the data. Chosen afresh they would be too
-    small, because each copy of a repeated row predicts the others perfectly.
+    Every resample uses the basis and the smoothing parameters of the original fit. Smoothing
+    parameters chosen afresh would be too small, because each copy of a repeated row predicts the
+    other copies perfectly.
 
     Args:
         formula, data: As in `gam`.
@@ -99,8 +103,8 @@ def bootstrap(
         replicates: The number of resamples.
         blocks: None to resample rows; a number of compact spatial blocks; or a column's name or
             an array that gives each row's block.
-        seed: Of the resampling.
-        options: Those of the model's own function. The engine must be the native one.
+        seed: The seed of the resampling.
+        options: The other arguments of the model's function. The engine must be "native".
 
     Returns:
         A `Bootstrap`, whose `tidy()` has the standard errors and intervals.
@@ -147,14 +151,15 @@ def bootstrap(
     n_failed = replicates - len(draws)
     failure = f"{n_failed:,} of {replicates:,} resamples could not be fitted"
     if len(draws) <= replicates / 2:
-        raise FitError(f'{failure}; try cov_type="robust" instead. The first failed thus: {reason}')
+        raise FitError(f'{failure}; try cov_type="robust" instead. The first failure: {reason}')
     if n_failed:
-        warn(f"{failure}, so the intervals may be too narrow. The first failed thus: {reason}")
+        warn(f"{failure}, so the intervals may be too narrow. The first failure: {reason}")
     table = pd.DataFrame.from_dict(draws, "index", columns=terms).rename_axis("replicate")
     return Bootstrap(fit, table, n_failed, None if members is None else len(members))
 
 
 def _block_members(blocks: Any, request: Request) -> list[IntArray] | None:
+    """Return the row numbers of each block, or None if single rows are to be resampled."""
     if blocks is None:
         return None
     predictors = request.design.predictors
@@ -181,6 +186,7 @@ def _block_members(blocks: Any, request: Request) -> list[IntArray] | None:
 def _resamples(
     request: Request, members: list[IntArray] | None, count: int, random: np.random.Generator
 ) -> Iterator[IntArray]:
+    """Yield the row numbers of each resample, drawing whole blocks if `members` lists any."""
     n = len(request.design.weights if members is None else members)
     for _ in range(count):
         drawn = random.integers(n, size=n)
@@ -190,7 +196,10 @@ def _resamples(
 def _resamples_of_copies(
     copies: FloatArray, count: int, random: np.random.Generator
 ) -> Iterator[tuple[IntArray, FloatArray]]:
-    """The rows that have a copy in each, with the share of their weight that they then have."""
+    """Yield resamples of a table of frequencies, in which row i stands for `copies[i]` rows.
+
+    A resample is a pair: the rows that were drawn, and the factor on each such row's weight.
+    """
     for _ in range(count):
         times = random.multinomial(int(copies.sum()), copies / copies.sum())
         yield np.flatnonzero(times), (times / copies)[times > 0]

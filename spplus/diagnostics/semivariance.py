@@ -1,4 +1,4 @@
-"""The variogram of a model's residuals, beside those that the model itself would leave.
+"""The variogram of a model's residuals, beside the variogram that the model expects.
 
 A fit takes pattern out of its residuals, which have covariance M = I − ZAZ' and not I. So even the
 right model gives no flat variogram, and the band comes from noise that has been through the fit.
@@ -31,11 +31,12 @@ from spplus.results.sampling import generator
 from spplus.smooths.sites import distinct_rows
 
 _SETS, _AT_ONCE, _MOST_SITES, _DISTANCES_AT_ONCE = 200, 25, 10_000, 2**20
-_PAIRS_A_ROW = 2  # in the bins that are tested
-_EARTH = 6371.0088  # its mean radius, in km
-_THIRD = 0.33333  # of the map's diagonal, as in gstat
+_PAIRS_A_ROW = 2  # the test uses the nearest bins, until they hold this many pairs for each row
+_EARTH = 6371.0088  # the Earth's mean radius, in km
+_THIRD = 0.33333  # the default cutoff, as a share of the map's diagonal, as in gstat
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 11))) / 2
-_ROOT = Polynomial.fit(_NODES, np.sqrt(1 - _NODES), 10).convert().coef  # √(1 − h), for h in [0, 1]
+# The coefficients of a polynomial that approximates √(1 − h), for h in [0, 1].
+_ROOT = Polynomial.fit(_NODES, np.sqrt(1 - _NODES), 10).convert().coef
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,10 +45,12 @@ class Variogram(Displayed):
 
     Attributes:
         table: For each bin that has any `pairs`, their mean `distance` and `semivariance`. Under
-            the model that has the mean `expected`, and lies from `low` to `high` 95% of the time.
-            `correlation` is the correlogram: the pairs' mean product over their mean square.
-        p_value: Of the model, against a higher correlation among the nearest pairs.
-        unit: Of the distances: "km" on the sphere, and otherwise "map units".
+            the model, the semivariance has the mean `expected`, and lies from `low` to `high` 95%
+            of the time. `correlation` is the correlogram: the pairs' mean product over their mean
+            square.
+        p_value: The p-value of a test of the model, against a higher correlation among the
+            nearest pairs.
+        unit: The unit of the distances: "km" on the sphere, and otherwise "map units".
     """
 
     table: pd.DataFrame
@@ -56,7 +59,7 @@ class Variogram(Displayed):
     _rows: str
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw it with its band, and return the matplotlib figure."""
+        """Draw the variogram with its band, on `ax` if given, and return the matplotlib figure."""
         return import_module("spplus.plots.residuals").draw_variogram(self.table, self.unit, ax)
 
     def _content(self) -> tuple[str, pd.DataFrame, str]:
@@ -77,15 +80,15 @@ def variogram(
     location: Any = None,
     seed: int | None = 0,
 ) -> Variogram:
-    """gstat's sample variogram of the Pearson residuals, with the band that the model expects.
+    """Return gstat's sample variogram of the Pearson residuals, with the model's expected band.
 
     Args:
         fit: One fitted model. Beyond 10,000 sites, a sample of that many is used.
-        bins: How many of equal width lie between 0 and `cutoff`.
+        bins: The number of bins, of equal width, between 0 and `cutoff`.
         cutoff: The greatest distance. By default, a third of the map's diagonal.
         location: Coordinates, such as ["x", "y"]. By default, those of the spatial smooth, or
             else the centres of a GeoDataFrame's shapes.
-        seed: Of the band's simulations.
+        seed: The seed of the band's simulations.
 
     Returns:
         A `Variogram`, which prints and plots.
@@ -121,7 +124,11 @@ def variogram(
         sums, squares = np.concatenate([*map(pooled, sets)], axis=-1)
 
     def of_sites(run: slice) -> FloatArray:
-        """By bin: the pairs, their distances, and by set their squares and twice their products."""
+        """Return sums by bin, over the pairs of rows that start at this run of sites.
+
+        The columns are the number of pairs and their total distance, then for each set of residuals
+        the sum of the pairs' squares, and then for each set twice the sum of the pairs' products.
+        """
         distances = cdist(sites[run], sites)
         distances = _arcs(distances) if is_on_sphere else distances
         a, b = np.nonzero(distances <= edges[-1])
@@ -131,12 +138,12 @@ def variogram(
         n_near, near = (links @ counts).reshape(bins, size), (links @ sums).reshape(bins, size, -1)
         lengths = np.bincount(places[0] // size, apart * counts[run][a] * counts[b], bins)
         products = np.einsum("bai,ai->bi", near, sums[run])
-        own_squares = n_near @ squares[run]
-        return np.column_stack([n_near @ counts[run] / 2, lengths / 2, own_squares, products])
+        pair_squares = n_near @ squares[run]
+        return np.column_stack([n_near @ counts[run] / 2, lengths / 2, pair_squares, products])
 
     at_once = 1 + _DISTANCES_AT_ONCE // max(len(sites), bins * _AT_ONCE)
     totals = np.sum(map_blocks(of_sites, len(sites), at_once), axis=0)
-    totals[0] -= [counts.sum() / 2, 0, *np.tile(squares.sum(axis=0), 2)]  # no row is its own pair
+    totals[0] -= [counts.sum() / 2, 0, *np.tile(squares.sum(axis=0), 2)]  # no row pairs with itself
     if not (is_used := totals[:, 0] > 0).any():
         raise InputError(f"No two rows are within cutoff={cutoff:g} of each other. Raise it.")
     pairs, lengths, *by_set = totals[is_used].T
@@ -151,20 +158,20 @@ def variogram(
     columns |= {"expected": np.mean(expected, axis=0), "low": low, "high": high}
     columns |= {"correlation": products[0] / spreads[0]}
     table = pd.DataFrame(columns, pd.Index(np.flatnonzero(is_used) + 1, name="bin"))
-    # By their correlation, since the residuals may be larger wherever the sites are dense.
+    # The test uses the correlation, since the residuals may be larger wherever the sites are dense.
     nearest = slice(1 + np.searchsorted(pairs.cumsum(), _PAIRS_A_ROW * counts.sum()))
     alike = products[:, nearest].sum(axis=1) / spreads[:, nearest].sum(axis=1)
-    used = f"{int(counts.sum()):,} rows" + " (a sample)" * (len(chosen) < shape[0])
+    used = f"{int(counts.sum()):,} rows" + (" (a sample)" if len(chosen) < shape[0] else "")
     unit = "km" if is_on_sphere else "map units"
     return Variogram(table, float(np.mean(alike >= alike[0])), unit, used)
 
 
 def _points(fit: Fit, location: Any) -> tuple[FloatArray, bool]:
-    """Of the complete rows, and whether they lie on a globe."""
+    """Return the coordinates of the complete rows, and whether they lie on a sphere."""
     request = internals(fit).request
     if location is not None:
         columns = given_location(location, fit).values()
-        if all(isinstance(own, np.ndarray) and np.isfinite(own).all() for own in columns):
+        if all(isinstance(column, np.ndarray) and np.isfinite(column).all() for column in columns):
             return np.column_stack([*columns]).astype(float), False
         raise InputError('`location` must be finite coordinates, as in ["x", "y"].')
     has_map = request.meaning.location.coords or smooth_of_location(request.design, request.spatial)
@@ -173,19 +180,20 @@ def _points(fit: Fit, location: Any) -> tuple[FloatArray, bool]:
     if request.design.geometry is None:
         raise InputError('The model has no coordinates. Give them, as in location=["x", "y"].')
     centres = geometry_columns("", request.design.geometry).values()
-    return np.column_stack([own.values for own in centres]), False
+    return np.column_stack([column.values for column in centres]), False
 
 
 def _arcs(chords: FloatArray) -> FloatArray:
-    """In km, from the chords of a globe whose radius is a radian in degrees."""
+    """Return great-circle distances in km, from chords of a sphere of radius 180 / π."""
     return 2 * _EARTH * np.arcsin(np.minimum(np.radians(chords) / 2, 1))
 
 
 def _simulated(fit: Fit, rows: IntArray, random: np.random.Generator) -> Iterator[FloatArray]:
-    """The residuals that a fit leaves of Pearson residuals ε about the true means, by sets.
+    """Yield batches of simulated Pearson residuals, as they would be after the fit.
 
-    A fit answers to the scores u, so it takes (I − M^½) u from them. In an exponential family u is
-    ε. Under heavy tails it is bounded, and an outlier hardly moves its neighbours' residuals.
+    Each column starts as Pearson residuals ε about the true means. A fit responds to the scores u,
+    and removes (I − M^½) u from them. In an exponential family u is ε. Under heavy tails u is
+    bounded, so an outlier hardly moves its neighbours' residuals.
     """
     inner = internals(fit)
     solution, family, copies = inner.solution, inner.family, inner.copies
@@ -197,7 +205,7 @@ def _simulated(fit: Fit, rows: IntArray, random: np.random.Generator) -> Iterato
         inner.sizes,
         solution.prior_weights / copies,
     )
-    mu, eta, sizes, weights = (own[rows, np.newaxis] for own in by_row)
+    mu, eta, sizes, weights = (values[rows, np.newaxis] for values in by_row)
     X = training_matrix(smoother, inner.request.design.predictors)
     root = np.sqrt(smoother.working_weights / copies)[rows, np.newaxis]
     to_rows = sparse.csr_array(

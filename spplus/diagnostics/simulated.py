@@ -2,7 +2,8 @@
 
 The tests are DHARMa's (Hartig 2022), as posterior predictive checks (Gelman, Meng and Stern 1996):
 each set of responses is simulated about means that are drawn from the posterior, and the data are
-measured from those same means. About the fitted means, a flexible fit would seem underdispersed.
+measured from those same means. Measured from the fitted means instead, a flexible fit would seem
+underdispersed.
 """
 
 from collections.abc import Iterator
@@ -28,19 +29,19 @@ from spplus.results.sampling import generator
 
 TESTS = ("uniformity", "dispersion", "zeros")
 _SETS, _AT_ONCE, _MOST_ROWS = 1000, 40, 20_000
-_LARGEST_MEAN = 1e12  # beyond which no count can be drawn
+_LARGEST_MEAN = 1e12  # no count can be drawn with a larger mean
 _SIGNIFICANT, _NEARLY_FULL = 0.05, 0.8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GamCheck(Displayed):
-    """Whether a fit converged, has bases that are large enough, and suits its family.
+    """The checks of whether a fit converged, has large enough bases, and suits its family.
 
     Attributes:
         fit: The model.
         table: A `statistic` and a `p_value` for `uniformity`, `dispersion` and `zeros`. They are
             NaN for a quasi family, which gives no distribution to simulate.
-        k_check: As from `k_check`.
+        k_check: The table that the function `k_check` returns.
     """
 
     fit: Fit
@@ -50,27 +51,35 @@ class GamCheck(Displayed):
 
     @property
     def converged(self) -> bool:
-        """Whether every stage of the fit converged."""
+        """True if every stage of the fit converged."""
         return self.fit.converged
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw `plot_residuals`, which takes the options, and return the matplotlib figure."""
+        """Draw the residual plots, and return the matplotlib figure.
+
+        `ax` and `options` are passed to `spplus.plots.plot_residuals`.
+        """
         return import_module("spplus.plots").plot_residuals(self.fit, ax, **options)
 
     def summary(self) -> Summary:
-        """The result laid out for reading, which is also how it prints."""
+        """Return the result laid out for reading, which is also how it prints."""
         state = "converged" if self.converged else "DID NOT CONVERGE"
         parts: list[Any] = [Lines([f"The fit by {self.fit.criterion} {state}."])]
         if len(self.k_check):
             parts += [as_table("Basis dimensions", self.k_check), Note(self._about_k())]
         title, table, sentences = self._content()
-        return Summary([*parts, *[as_table(title, table)] * (not self._untested), Note(sentences)])
+        if not self._untested:
+            parts.append(as_table(title, table))
+        return Summary([*parts, Note(sentences)])
 
     def _about_k(self) -> str:
+        """Return a sentence that names the smooths whose k should be raised, if there are any."""
         k = self.k_check
         small = k.index[(k.p_value < _SIGNIFICANT) & (k.edf > _NEARLY_FULL * k.k_prime)]
         if len(small):
-            blocks = (own for own in internals(self.fit).solution.smooths if own.label in small)
+            blocks = (
+                block for block in internals(self.fit).solution.smooths if block.label in small
+            )
             more = "".join(t.if_too_small for t in traits_among(block.spec for block in blocks))
             reason = "the edf is near its limit, and pattern is left"
             return f"Raise k in {named(small)}: {reason}.{more}"
@@ -82,6 +91,7 @@ class GamCheck(Displayed):
         return title, self.table, self._untested or " ".join(self._findings())
 
     def _findings(self) -> Iterator[str]:
+        """Yield sentences that say what the tests found, and what to do."""
         family, (ratio, p) = internals(self.fit).family, self.table.T.to_numpy()
         is_uneven, is_dispersed, has_zeros = p < _SIGNIFICANT
         if is_dispersed:
@@ -101,15 +111,15 @@ class GamCheck(Displayed):
 
 
 def gam_check(fit: Fit, *, seed: int | None = None) -> GamCheck:
-    """mgcv's `gam.check`, with tests on simulated residuals as in DHARMa.
+    """Check a fit as mgcv's `gam.check` does, with tests on simulated residuals as in DHARMa.
 
     `uniformity` is the Kolmogorov-Smirnov distance of the quantile residuals from their
-    distribution. `dispersion` is the Pearson statistic, and `zeros` the number of zeros, each over
-    what the model expects. Beyond 20,000 rows, the tests use a sample of that many.
+    distribution. `dispersion` is the Pearson statistic, and `zeros` the number of zeros, each
+    divided by what the model expects. Beyond 20,000 rows, the tests use a sample of that many.
 
     Args:
         fit: One fitted model.
-        seed: Of the simulations.
+        seed: The seed of the simulations.
 
     Returns:
         A `GamCheck`, which prints and plots.
@@ -138,23 +148,31 @@ def gam_check(fit: Fit, *, seed: int | None = None) -> GamCheck:
 
     distance = np.median(distances)
     table.loc["uniformity"] = distance, stats.kstwo.sf(distance, len(rows))
-    for name, own, others in zip(TESTS[1:], observed, simulated, strict=True):
-        beyond = min(np.sum(others >= own), np.sum(others <= own))
+    for name, in_data, in_sets in zip(TESTS[1:], observed, simulated, strict=True):
+        beyond = min(np.sum(in_sets >= in_data), np.sum(in_sets <= in_data))
         with np.errstate(divide="ignore", invalid="ignore"):
-            table.loc[name] = np.median(own) / others.mean(), min(2 * (beyond + 1) / (_SETS + 1), 1)
+            table.loc[name] = (
+                np.median(in_data) / in_sets.mean(),
+                min(2 * (beyond + 1) / (_SETS + 1), 1),
+            )
     return GamCheck(fit, table, bases)
 
 
 def _simulate(
     fit: Fit, rows: IntArray, random: np.random.Generator
 ) -> tuple[list[float], FloatArray, FloatArray]:
-    """Some distances from uniform; then (2, sets) Pearson statistics and counts of zeros, twice."""
+    """Simulate sets of responses, and return (distances, observed, simulated).
+
+    `distances` holds the Kolmogorov-Smirnov distance of the quantile residuals from uniform, for
+    one set in each batch. `observed` and `simulated` are (2, sets) arrays of Pearson statistics and
+    counts of zeros, for the data and for the simulated responses.
+    """
     inner = internals(fit)
     solution, family = inner.solution, inner.family
     y, sizes = solution.response[rows, np.newaxis], inner.sizes[rows, np.newaxis]
     weights = (solution.prior_weights / inner.copies)[rows, np.newaxis]
     X = solution.model_matrix(inner.request.design.predictors.block(rows))
-    # A response that would be written as 0 counts as one.
+    # A continuous response counts as zero if it is so small that the data would record it as 0.
     least = np.abs(y[y != 0]).min(initial=np.inf) / 2 if family.can_be_negative else 0
 
     def statistics(responses: FloatArray, mu: FloatArray) -> FloatArray:

@@ -22,7 +22,10 @@ _SAME_DISTANCE = 1 + 1e-9
 
 
 def given_location(location: Any, fit: Fit) -> dict[str, Variable]:
-    """From a frame, a matrix, a list of up to three names or arrays, or one name or array."""
+    """Return the columns that the user's `location` gives, by name, on the fit's complete rows.
+
+    `location` is a frame, a matrix, a list of up to three names or arrays, or one name or array.
+    """
     if isinstance(location, pd.DataFrame):
         columns = [column for _, column in location.items()]
     elif len(getattr(location, "shape", ())) == 2:
@@ -39,15 +42,16 @@ def given_location(location: Any, fit: Fit) -> dict[str, Variable]:
         for c in columns
     ]
     if len(values) > 1:
-        return {str(position): each for position, each in enumerate(values)}
+        return {str(position): column for position, column in enumerate(values)}
     name = columns[0] if isinstance(columns[0], str) else getattr(columns[0], "name", None)
     return {str(name or "location"): values[0]}
 
 
 def nearest_links(points: FloatArray, count: Any) -> tuple[IntArray, sparse.csr_array]:
-    """The site of each row, and links from each site to its nearest others.
+    """Return each row's site, and a matrix that links each site to its `count` nearest sites.
 
-    All that tie with the last are linked, so the order of the rows does not matter on a grid.
+    Sites that tie with the last of these are linked too, so that on a grid the order of the rows
+    does not matter.
     """
     if not np.isfinite(points).all():
         raise InputError("`location` has an infinite coordinate. Correct or drop that row.")
@@ -72,7 +76,7 @@ def nearest_links(points: FloatArray, count: Any) -> tuple[IntArray, sparse.csr_
 
 
 def listed_links(areas: Variable, neighbours: Neighbours) -> tuple[IntArray, sparse.csr_array]:
-    """The area of each row, and the links between areas that have data."""
+    """Return each row's area, and the matrix of links between the areas that have data."""
     factor = as_factor(areas)
     area_of_row, used = pd.factorize(factor.codes)
     order = pd.Index(list(neighbours)).get_indexer(factor.categories[used])
@@ -80,5 +84,6 @@ def listed_links(areas: Variable, neighbours: Neighbours) -> tuple[IntArray, spa
 
 
 def _links(source: IntArray, target: IntArray, n: int) -> sparse.csr_array:
+    """Return the n × n matrix with a 1 for each link, leaving out links from a site to itself."""
     apart = source != target
     return sparse.csr_array((np.ones(apart.sum()), (source[apart], target[apart])), shape=(n, n))

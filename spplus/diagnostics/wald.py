@@ -34,11 +34,15 @@ class Wald:
         self._denominator_df = intervals.df(internals(fit))
 
     def test(self, columns: Sequence[int]) -> WaldTest:
-        """β'V⁻¹β: chi-squared, or once divided by its df, F where V has degrees of freedom."""
+        """Return the Wald test that the coefficients at these positions are all zero.
+
+        The statistic is β'V⁻¹β, which is chi-squared. Where V has finite degrees of freedom, the
+        statistic is divided by its df and referred to F.
+        """
         varying = [column for column in columns if self.covariance[column, column] > 0]
         if not varying:
             return WaldTest(0, np.nan, np.nan)
-        # On the scale of correlations, so that the rank does not depend on the covariates' units.
+        # V is scaled to correlations, so that its rank does not depend on the covariates' units.
         V = self.covariance[np.ix_(varying, varying)]
         errors = np.sqrt(np.diag(V))
         values, axes = np.linalg.eigh(V / np.outer(errors, errors))
@@ -64,19 +68,20 @@ def anova(
 
     Args:
         fit: A fitted model.
-        others: More models of the same rows, each nested in the next or holding it. The tests are
-            approximate, and far too eager for a term that can shrink to zero, as a random effect.
-        test: For several models. By default "F", or "Chisq" where the scale is known. nb, tw, scat
-            and betar always get "Chisq", on -2 log-likelihood times the first model's scale.
-            "LRT" is another name for "Chisq".
+        others: More models of the same rows, each nested in the next or containing it. The tests
+            are approximate, and reject far too often for a term that can shrink to zero, such as a
+            random effect.
+        test: The test between several models. By default "F", or "Chisq" where the scale is known.
+            nb, tw, scat and betar always get "Chisq", on -2 log-likelihood times the first model's
+            scale. "LRT" is another name for "Chisq".
         cov_type, groups: The covariance, as in `Fit.cov_params`. The smooths' tests ignore them.
 
     Returns:
-        By term: `df`, `statistic` (F, or chi-squared where the scale is known) and `p_value`. The
-        smooths come last, with the tests of `fit.smooth_table()`.
+        For one model, a row for each term: `df`, `statistic` (F, or chi-squared where the scale is
+        known) and `p_value`. The smooths come last, with the tests of `fit.smooth_table()`.
 
-        For several, by model: `df_resid` and `deviance_resid`, their fall from the model before as
-        `df` and `deviance`, and its `statistic` and `p_value`.
+        For several models, a row for each model: `df_resid` and `deviance_resid`, their fall from
+        the model before as `df` and `deviance`, and the `statistic` and `p_value` of that fall.
 
     Example:
         >>> boston = spplus.load_dataset("boston")
@@ -86,22 +91,27 @@ def anova(
     """
     if others:
         if cov_type != "bayes" or groups is not None:
-            raise InputError("Deviances are compared with no covariance. Leave out `cov_type`.")
-        given = test and choice(test, "test", ("F", "Chisq", "LRT"))
-        return deviance_table([fit, *others], "Chisq" if given == "LRT" else given)
+            raise InputError(
+                "A comparison of deviances uses no covariance. Leave out `cov_type` and `groups`."
+            )
+        test_name = test and choice(test, "test", ("F", "Chisq", "LRT"))
+        return deviance_table([fit, *others], "Chisq" if test_name == "LRT" else test_name)
     if test is not None:
         raise InputError("`test` is for comparing two or more fits. Leave it out.")
     solution = internals(fit).solution
     wald = Wald(fit, Intervals(cov_type=cov_type, groups=groups))
-    tests = {term: wald.test(own) for term, own in parametric_terms(fit).items()}
-    for block, own in zip(solution.smooths, solution.smooth_tests(), strict=True):
-        tests[block.label] = WaldTest(own.ref_df, own.statistic, own.p_value)
+    tests = {term: wald.test(columns) for term, columns in parametric_terms(fit).items()}
+    for block, result in zip(solution.smooths, solution.smooth_tests(), strict=True):
+        tests[block.label] = WaldTest(result.ref_df, result.statistic, result.p_value)
     index = pd.Index(list(tests), name="term")
     return pd.DataFrame(list(tests.values()), index, list(WaldTest._fields), dtype=float)
 
 
 def parametric_terms(fit: Fit) -> dict[str, list[int]]:
-    """The positions of each term's coefficients. The trends of a term's columns are one term."""
+    """Return the positions of each parametric term's coefficients, by the term's label.
+
+    The spatial trends of a term's columns together count as one further term.
+    """
     design = internals(fit).request.design
     position = {name: i for i, name in enumerate(internals(fit).solution.names)}
     terms = {}
