@@ -33,12 +33,15 @@ def methods_paragraph(answer: Assessment) -> str:
 
 
 def _model(answer: Assessment) -> list[str]:
+    """Return the sentences that describe the model and its adjustment for spatial confounding."""
     fit, request = answer.fit, internals(answer.fit).request
     formula = " ".join(fit.formula.split())
     stage = stage_argument(request)
     if isinstance(stage, dict):
-        own = ", ".join(f"`{text}` for {named([name])}" for name, text in stage.items())
-        basis = f"the model's smooth of location, or {own}" if stage else "that of the model"
+        stage_texts = ", ".join(f"`{text}` for {named([name])}" for name, text in stage.items())
+        basis = (
+            f"the model's smooth of location, or {stage_texts}" if stage else "that of the model"
+        )
     else:
         basis = f"`{stage}`"
     use = {
@@ -64,6 +67,7 @@ def _model(answer: Assessment) -> list[str]:
 
 
 def _uncertainty(answer: Assessment) -> list[str]:
+    """Return the sentences that describe the intervals, the bounds and any failed checks."""
     kind = _INTERVALS[answer.cov_type].format(blocks=answer.blocks or "the given")
     if answer.blocks:
         df = intervals_of(answer).df(internals(answer.fit))
@@ -81,15 +85,15 @@ def _uncertainty(answer: Assessment) -> list[str]:
 
 
 def versions(engine: str) -> dict[str, str]:
-    """Of everything that the numbers and plots depend on."""
-    found = {name: _version(name) for name in _LIBRARIES}
-    found |= {"Python": platform.python_version()}
+    """Return the version of each piece of software that the numbers and plots depend on."""
+    by_name = {name: _version(name) for name in _LIBRARIES}
+    by_name |= {"Python": platform.python_version()}
     if engine == "mgcv":
         from spplus.bridge import session
 
         # A comparison can be saved, and opened where there is no R.
-        found |= session.versions() if session.is_available() else {"R and mgcv": "unknown"}
-    return found
+        by_name |= session.versions() if session.is_available() else {"R and mgcv": "unknown"}
+    return by_name
 
 
 def _version(library: str) -> str:

@@ -24,16 +24,18 @@ _HEADINGS: dict[type[Warning], str] = {
 
 @dataclass(frozen=True)
 class Notice:
+    """A finding or a warning under a heading. `mood` sets how the page styles it."""
+
     heading: str
     text: str
     mood: Literal["doubt", "caution", "fine", "unknown"] = "doubt"
 
 
 def notices_of(warnings: Iterable[Any]) -> list[Notice]:
-    """From texts, warnings or their records, without repeats."""
+    """Return a notice for each distinct warning, given as a text, a warning or its record."""
     notices = []
-    for each in warnings:
-        warning = getattr(each, "message", each)
+    for item in warnings:
+        warning = getattr(item, "message", item)
         headings = (text for kind, text in _HEADINGS.items() if isinstance(warning, kind))
         is_fine = isinstance(warning, errors.NoTrendWarning)
         notices.append(

@@ -1,4 +1,4 @@
-"""Puts the page together, so that no part that fails takes the rest with it."""
+"""The assembly of the report's page, on which a part that fails does not stop the other parts."""
 
 import base64
 import io
@@ -36,7 +36,7 @@ _DOTS_PER_INCH, _SCREEN_DOTS_PER_INCH = 130, 88
 
 @dataclass
 class _Written:
-    """A section as far as it could be computed."""
+    """A section with the blocks of its content, as far as they could be computed."""
 
     section: Section
     blocks: list[dict[str, Any]] = field(default_factory=list)
@@ -53,17 +53,18 @@ def render_report(
     changes: Mapping[str, Any] | None = None,
     by: Any = None,
 ) -> str:
-    """The page as text, to be saved as UTF-8. It needs no other file, script or connection.
+    """Return a report as one HTML page, which needs no other file, script or connection.
 
-    It opens with the answer of `assess`, whose intervals are spatial unless robust or clustered.
+    Save the text as UTF-8. The page opens with the answer of `assess`. For a result of `compare`,
+    that answer has spatial intervals, unless `cov_type` asks for robust or clustered intervals.
 
     Args:
-        comparison: From `compare` or `assess`.
+        comparison: The result of `compare` or `assess`.
         call: The command that reproduces the analysis. By default, the call in Python.
-        warnings: Those given while fitting: texts, warnings, or the records of
+        warnings: The warnings given while fitting, as texts, warnings, or the records of
             `warnings.catch_warnings`. Warnings from the diagnostics go on the page too.
         level, cov_type, groups: For the effects' intervals and tests, as in `Fit.tidy`. By default
-            an assessment's own, and otherwise 0.95 and "bayes".
+            they are the assessment's, or for a comparison 0.95 and "bayes".
         changes, by: Effects to show with the answer, as {"pm10": "iqr"}: see `Fit.effect`.
 
     Returns:
@@ -112,6 +113,7 @@ def render_report(
 def _subject(
     result: Comparison | Assessment, intervals: Intervals, changes: Mapping[str, Any], by: Any
 ) -> Subject:
+    """Return the report's subject, computing whichever of comparison and assessment is lacking."""
     with without_warnings():
         models = result if isinstance(result, Comparison) else Comparison(analysis_behind(result))
     models.tidy(**intervals.keywords)  # a bad argument is an error, not a gap in the page
@@ -128,15 +130,19 @@ def _subject(
 
 
 def _to_assess(analysis: Analysis) -> Analysis:
-    """With the levels of any ordered factor compared, unless the data were not stored."""
+    """Return the analysis, redone so that an ordered factor's levels are compared with its first.
+
+    The analysis is returned unchanged if it has no such factor, or its data were not stored.
+    """
     codings = analysis.request.design.recipe.layout.codings
-    if any(own.contrasts is not None for term in codings for own in term):
+    if any(coding.contrasts is not None for term in codings for coding in term):
         with suppress(InputError):
             return analysis.again(is_assessed=True)
     return analysis
 
 
 def _write(section: Section, subject: Subject) -> _Written:
+    """Compute a section's blocks. An error or a warning becomes a block on the page."""
     written = _Written(section)
 
     def attempt(step: Callable[[], None], what: str) -> None:
@@ -170,6 +176,7 @@ def _write(section: Section, subject: Subject) -> _Written:
 
 
 def _image(picture: Picture) -> dict[str, Any]:
+    """Draw a picture, and return its block: the PNG in base64, its width and its caption."""
     figure, png = picture.plot(ax=Destination.OFF_SCREEN), io.BytesIO()
     figure.savefig(png, format="png", dpi=_DOTS_PER_INCH, metadata={"Software": None})
     return {
@@ -188,5 +195,5 @@ def _template() -> jinja2.Template:
 
 
 def _prose(text: str) -> Markup:
-    """Messages put names in backticks. They are set as code, after the text is escaped."""
+    """Return a message as escaped HTML, with the names in backticks set as code."""
     return Markup(re.sub(r"`(`[^`]+`|[^`]+)`", r"<code>\1</code>", str(escape(as_typed(text)))))

@@ -14,31 +14,42 @@ from spplus.results.population import by_columns
 
 
 def python_call(subject: Subject, is_assessed: bool) -> str:
-    """Python that repeats the analysis. What is too large to print stands as a variable."""
+    """Return Python code that repeats the analysis and the report.
+
+    An argument that is too large to print is written as a variable's name.
+    """
     request = internals(subject.comparison.fits["spatial"]).request
     design = request.design
-    labels, is_one = [spec.label for spec in request.spatial_specs], len(design.formula.smooths) < 2
+    labels, has_one_smooth = (
+        [spec.label for spec in request.spatial_specs],
+        len(design.formula.smooths) < 2,
+    )
     treats_all = set(request.treated) == set(design.parametric_names) - {"(Intercept)"}
     curves = [spec.label for spec in request.treated_smooths]
-    given = {name: getattr(request, name, own.default) for name, own in ARGUMENTS.items()} | {
+    values = {
+        name: getattr(request, name, argument.default) for name, argument in ARGUMENTS.items()
+    }
+    values |= {
         "family": family_text(request.family),
         "control": changed_entries(request.control.for_r()) or None,
         "knots": None,
         "engine": subject.fit.engine,
-        "spatial": None if is_one else labels if request.also_spatial else labels[0],
+        "spatial": None if has_one_smooth else labels if request.also_spatial else labels[0],
         "covariates": None if treats_all and not curves else [*request.treated, *curves],
         "covariate_sp": request.covariate_sp or None,
         "first_stage": stage_argument(request) or None,
         "coords": request.meaning.location.coords or None,
         "allow": list(request.allow) or None,
-        **{own.name: own.text for own in design.arguments},
+        **{argument.name: argument.text for argument in design.arguments},
     }
-    options = {name: repr(own) for name, own in given.items() if own != ARGUMENTS[name].default}
+    options = {
+        name: repr(value) for name, value in values.items() if value != ARGUMENTS[name].default
+    }
     is_used = {
         "weights": "weights" not in options and (design.weights != 1).any(),
         "offset": "offset" not in options and design.extra_offset.any(),
         "knots": bool(request.knots),
-        "env": _uses_env(design) or any(own.constants for own in design.arguments),
+        "env": _uses_env(design) or any(argument.constants for argument in design.arguments),
     }
     options |= {name: name for name in is_used if is_used[name]}
     arguments = [repr(design.formula.text), "data", *(f"{k}={v}" for k, v in options.items())]
@@ -48,13 +59,11 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
     function, name = ("assess", "answer") if is_assessed else ("compare", "comparison")
     if is_assessed:
         arguments += [f"model={subject.fit.model!r}", *intervals]
-        arguments += [f"period={period!r}" for period in [subject.assessed.period] if period]
+        if period := subject.assessed.period:
+            arguments.append(f"period={period!r}")
     if subject.changes:
-        by = (
-            repr(subject.by)
-            if all(isinstance(own, str) for own in by_columns(subject.by))
-            else "by"
-        )
+        are_names = all(isinstance(column, str) for column in by_columns(subject.by))
+        by = repr(subject.by) if are_names else "by"
         intervals += [f"changes={dict(subject.changes)!r}", f"by={by}"]
     lines = [
         "import spplus",
@@ -68,7 +77,7 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
 
 
 def _uses_env(design: Design) -> bool:
-    """Whether the formula holds a name that the data do not explain."""
+    """Return True if the formula uses a name that is neither built in nor in the data."""
     known = {".", *BUILT_IN, *design.predictors.table, *design.recipe.schema.reference_systems}
     parts = (part for side in parse_formula(design.formula.text) for part in walk(side))
     return any(isinstance(part, Name) and part.name not in known for part in parts)

@@ -31,6 +31,8 @@ _MOST_PANELS, _MOST_TRENDS = 12, 6
 
 @dataclass(frozen=True)
 class Picture:
+    """A figure that is yet to be drawn, and its caption."""
+
     plot: Callable[..., Figure]  # takes `ax`
     caption: str
 
@@ -40,7 +42,10 @@ Part = str | Table | Picture | Notice
 
 @dataclass(frozen=True, eq=False)
 class Subject:
-    """The comparison, and how its uncertainty is to be stated."""
+    """What a report is about: the comparison, the assessment, and the intervals to show.
+
+    `answer` is the assessment, or the exception that prevented it.
+    """
 
     comparison: Comparison
     answer: Assessment | Exception
@@ -50,19 +55,21 @@ class Subject:
 
     @property
     def assessed(self) -> Assessment:
+        """The assessment. If the assessment failed, its exception is raised again."""
         if isinstance(self.answer, Exception):
             raise self.answer
         return self.answer
 
     @property
     def fit(self) -> Fit:
-        """The fit that is checked: the answer's, unless there is none."""
+        """The fit that is checked: the assessment's, or the spatial model if assessing failed."""
         if isinstance(self.answer, Exception):
             return self.comparison.fits["spatial"]
         return self.answer.fits[self.answer.model]
 
     @property
     def name(self) -> str:
+        """The name of the checked model, for use in a sentence."""
         return "spatial+" if self.fit.model == "spatial_plus" else f"the {self.fit.model} model"
 
     @property
@@ -77,11 +84,14 @@ class Subject:
 
 @dataclass(frozen=True)
 class Section:
+    """A section of the report: its title, and the function that yields its parts."""
+
     title: str
     parts: Callable[[Subject], Iterator[Part]]
 
 
 def _answer(subject: Subject) -> Iterator[Part]:
+    """Yield the opening section: the assessment's effects, bounds, curves and doubts."""
     answer = subject.assessed
     yield from wording.effect_tables(answer)
     yield from wording.notes(answer)
@@ -108,12 +118,14 @@ def _methods(subject: Subject) -> Iterator[Part]:
 
 
 def _passed(subject: Subject) -> Iterator[Part]:
+    """Yield the wording of the checks that passed, with a paragraph for each term."""
     checks = subject.assessed.checks
-    for _, own in checks[checks["passed"]].groupby("term", sort=False):
-        yield " ".join(own["wording"])
+    for _, term_checks in checks[checks["passed"]].groupby("term", sort=False):
+        yield " ".join(term_checks["wording"])
 
 
 def _effects(subject: Subject) -> Iterator[Part]:
+    """Yield the section that compares the effects under each model."""
     yield (
         "The null model ignores location, and the spatial model adds a smooth of it. RSR keeps "
         "that smooth from competing with the covariates, so it removes no confounding. "
@@ -139,6 +151,7 @@ def _effects(subject: Subject) -> Iterator[Part]:
 
 
 def _confounding(subject: Subject) -> Iterator[Part]:
+    """Yield the section on the test for spatial confounding."""
     yield (
         "The spatial model assumes that a covariate's spatial trend and its residual have the same "
         "coefficient. This tests the difference. A small p-value suggests an unmeasured spatial "
@@ -158,17 +171,17 @@ def _confounding(subject: Subject) -> Iterator[Part]:
     headings = ("", "Difference", "Std. Error", "Statistic", "p-value", "")
     yield Table("The effect of each trend, less that of its covariate", headings, rows)
 
-    # The last row is the joint test, or else the only one.
-    overall, own = table["p_value"].iloc[-1], table["p_value"].drop(JOINT, errors="ignore")
-    if JOINT not in table.index:  # with a smooth there is none, so Bonferroni's bound serves
-        overall = min(own.min() * own.count(), 1)
-    flagged = list(own.index[own < _SIGNIFICANT])
+    # The last row is the joint test, or else the test of the only covariate.
+    overall, p_values = table["p_value"].iloc[-1], table["p_value"].drop(JOINT, errors="ignore")
+    if JOINT not in table.index:  # a treated smooth has no joint test, so use Bonferroni's bound
+        overall = min(p_values.min() * p_values.count(), 1)
+    flagged = list(p_values.index[p_values < _SIGNIFICANT])
     if math.isnan(overall):
         reason = "The smooth has no penalty on any trend, so there is no smoothing bias to test."
         yield Notice("Spatial confounding: not checked", reason, "unknown")
         return
-    test = f"The {'joint ' if len(own) > 1 else ''}test gives {p_text(overall)}."
-    if flagged and len(own) > 1:
+    test = f"The {'joint ' if len(p_values) > 1 else ''}test gives {p_text(overall)}."
+    if flagged and len(p_values) > 1:
         test += f" Taken one at a time, p is below {_SIGNIFICANT} for {named(flagged)}."
     if overall < _SIGNIFICANT:
         advice = "Estimates from the null, RSR and spatial models may be biased."
@@ -179,6 +192,7 @@ def _confounding(subject: Subject) -> Iterator[Part]:
 
 
 def _sensitivity(subject: Subject) -> Iterator[Part]:
+    """Yield the section on how the effects change with k."""
     answer, terms = subject.assessed, list(subject.assessed.effects.index[:_MOST_PANELS])
     if answer.scales.empty:
         raise InputError(answer.unchecked["scale"])
@@ -235,6 +249,7 @@ def _residuals(subject: Subject) -> Iterator[Part]:
 
 
 def _location(subject: Subject) -> Iterator[Part]:
+    """Yield the plots of the spatial effect, the covariates' trends and the other smooths."""
     fit = subject.fit
     trends = list(fit.covariate_fits)
     yield Picture(
@@ -294,5 +309,6 @@ def _text_of(part: Any) -> str:
 
 
 def _rest(subject: Subject, shown: int) -> str:
+    """Return a sentence that says only the first columns are drawn, or "" if all are."""
     total = len(subject.treated)
     return f" Only the first {shown} of {total} columns are drawn." if total > shown else ""
