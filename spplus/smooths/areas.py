@@ -22,19 +22,19 @@ _ASYMMETRY = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class AreaGraph:
-    """A penalty over named areas."""
+    """The named areas of a Markov random field, and the penalty matrix that links them."""
 
     names: tuple[str, ...]
     penalty: sparse.csr_array
     is_from_neighbours: bool
 
     def on(self, names: Sequence[str]) -> "AreaGraph":
-        """The same penalty over these areas, in this order."""
+        """Return the graph restricted to these areas, in this order."""
         order = pd.Index(self.names).get_indexer(names)
         return AreaGraph(tuple(names), self.penalty[order][:, order], self.is_from_neighbours)
 
     def components(self) -> IntArray:
-        """A number for each area, shared by all that are linked to it."""
+        """Return, for each area, the number of the connected group that it belongs to."""
         from scipy.sparse.csgraph import connected_components
 
         return connected_components(self.penalty != 0, directed=False)[1]
@@ -43,7 +43,11 @@ class AreaGraph:
 def read_graph(
     label: str, xt: Mapping[str, Any], levels: Sequence[str], knots: Sequence[str] | None
 ) -> AreaGraph:
-    """The graph over the knots, or else over the factor's levels and then its other areas."""
+    """Return the areas and penalty that `xt` gives, and refuse names that do not match.
+
+    The areas are in the order of the knots. With no knots, the factor's levels come first, and then
+    the graph's other areas.
+    """
     if xt.get("penalty") is not None:
         graph, source = _from_matrix(label, xt["penalty"], knots or levels), "penalty"
     elif (neighbours := neighbours_in(xt)) is not None:
@@ -61,13 +65,20 @@ def read_graph(
 
 
 def _from_neighbours(neighbours: Neighbours) -> AreaGraph:
-    """Each area's number of neighbours on the diagonal, and −1 between neighbours."""
+    """Return the graph of a neighbour list, with its penalty.
+
+    The penalty has each area's number of neighbours on the diagonal, and −1 between neighbours.
+    """
     links = adjacency(neighbours)
     penalty = sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
     return AreaGraph(tuple(neighbours), penalty, True)
 
 
 def _from_matrix(label: str, penalty: Any, levels: Sequence[str]) -> AreaGraph:
+    """Return the graph of a user's penalty matrix, which must be square, finite and symmetric.
+
+    A data frame's labels name the areas. Any other matrix is in the order of `levels`.
+    """
     names = tuple(levels)
     if isinstance(penalty, pd.DataFrame):
         names, rows = (
@@ -112,12 +123,13 @@ def _require_distinct(names: Sequence[str], what: str) -> None:
 
 
 def separate_groups(specs: Iterable[SmoothSpec]) -> list[str]:
-    """For each field whose map is in several pieces, which areas are apart from the largest."""
+    """Return a note for each map that is in several pieces, naming the areas off the largest."""
     notes: list[str] = []
     for spec in (spec for spec in specs if spec.takes_areas):
         for xt in (margin.xt for margin in read_options(spec).margins):
             if xt.get("penalty") is None and (neighbours := neighbours_in(xt)) is not None:
                 notes += filter(None, [pieces_of(neighbours)])
     return [
-        f"{text} Nothing smooths their level towards the rest's." for text in dict.fromkeys(notes)
+        f"{text} The level of each piece is not smoothed towards the others."
+        for text in dict.fromkeys(notes)
     ]

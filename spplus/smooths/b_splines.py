@@ -12,11 +12,11 @@ from spplus.matrices.arrays import FloatArray
 from spplus.smooths.basis import BasisColumns, BasisRequest, Construction, Sizes
 
 _DEFAULT_K = 10
-_MARGIN = 0.001  # by which the knots reach beyond each end of the range, as a share of it
+_MARGIN = 0.001  # the knots reach beyond each end of the range by this share of the range
 
 
 class PSpline:
-    """bs="ps", where m = c(degree − 1, the order of the differences)."""
+    """The P-spline basis, bs="ps", where m = c(degree − 1, the order of the differences)."""
 
     traits: ClassVar[Traits] = Traits(is_thin_plate_if_several=True)
     _is_cyclic = False
@@ -32,6 +32,7 @@ class PSpline:
         self.sizes = Sizes(1, _DEFAULT_K, *limit, n_penalties=len(self.orders), n_unpenalised=null)
 
     def check(self, k: int) -> None:
+        """Refuse a k too small for m, and knots that do not increase or do not cover the data."""
         label, x = self.request.label, self.request.sites.points
         if k < (least := max(self.degree + (not self._is_cyclic), max(self.orders) + 1, 2)):
             raise InputError(f"{label}: k={k} is too small for its m. Set k to {least} or more.")
@@ -47,7 +48,10 @@ class PSpline:
 
     @staticmethod
     def columns(points: FloatArray, knots: FloatArray, degree: int, is_cyclic: bool) -> FloatArray:
-        """Return the B-splines, which beyond the interior knots repeat, or else run straight."""
+        """Return the B-splines at the points.
+
+        Beyond the interior knots they repeat if cyclic, and otherwise run straight.
+        """
         x, splines = points[:, 0], b_splines(knots, degree)
         low, high = knots[degree], knots[-degree - 1]
         if is_cyclic:
@@ -70,9 +74,11 @@ class PSpline:
         return Construction(function, table, tuple(D.T @ D for D in roots), ranks, k - max(ranks))
 
     def _penalty_root(self, k: int, order: int) -> FloatArray:
+        """Return the difference matrix D of this order, for which the penalty is D'D."""
         return np.diff(np.eye(k), order, axis=0)
 
     def _read_m(self) -> tuple[int, tuple[int, ...]]:
+        """Return the degree of the spline, and a tuple with the order of its differences."""
         m = self.request.m * 2 if len(self.request.m) == 1 else self.request.m or (2, 2)
         first, second, *rest = (2 if value is None else value for value in m)
         if rest or first % 1 or second % 1 or first < -1 or second < self._is_cyclic:
@@ -83,8 +89,9 @@ class PSpline:
         return int(first) + 1, (int(second),)
 
     def _knots(self, k: int) -> FloatArray:
-        if (given := self._all_given(k + self.degree + 1)) is not None:
-            return given
+        """Return the user's full set of knots, or else evenly spaced knots for k B-splines."""
+        if (user_knots := self._all_given(k + self.degree + 1)) is not None:
+            return user_knots
         low, high = self._ends
         low, high = low - _MARGIN * (high - low), high + _MARGIN * (high - low)
         beyond = self.degree * (high - low) / (k - self.degree)
@@ -92,10 +99,15 @@ class PSpline:
 
     @property
     def _ends(self) -> tuple[float, float]:
+        """The least and greatest of the user's knots, or of the data if no knots are given."""
         values = self.request.sites.points if self.given is None else self.given
         return values.min(), values.max()
 
     def _all_given(self, count: int) -> FloatArray | None:
+        """Return the user's knots, or None if the user gave no knots or only the two ends.
+
+        Any other number of knots than `count` is refused.
+        """
         if self.given is None or len(self.given) == 2:
             return None
         if len(self.given) != count:
@@ -107,7 +119,7 @@ class PSpline:
 
 
 class CyclicPSpline(PSpline):
-    """bs="cp": the same, with its two ends joined."""
+    """The cyclic P-spline basis, bs="cp", whose two ends are joined."""
 
     traits = Traits(has_edges=False, is_thin_plate_if_several=True)
     _is_cyclic = True
@@ -116,20 +128,27 @@ class CyclicPSpline(PSpline):
         return np.linalg.matrix_power(np.roll(np.eye(k), 1, axis=0) - np.eye(k), order)
 
     def _knots(self, k: int) -> FloatArray:
-        given = self._all_given(k + 1)
-        cycle = np.linspace(*self._ends, k + 1) if given is None else given
+        user_knots = self._all_given(k + 1)
+        cycle = np.linspace(*self._ends, k + 1) if user_knots is None else user_knots
         period = cycle[-1] - cycle[0]
         before, after = cycle[k - self.degree : k] - period, cycle[1 : self.degree + 1] + period
         return np.concatenate([before, cycle, after])
 
 
 class DerivativePenalised(PSpline):
-    """bs="bs", where m = c(degree, the order of each derivative whose square is integrated)."""
+    """The B-spline basis with penalties on integrated squared derivatives, bs="bs".
+
+    m = c(degree, the order of each derivative that is penalised).
+    """
 
     traits = Traits()
 
     def _penalty_root(self, k: int, order: int) -> FloatArray:
-        """Gauss's rule between each two knots, which is exact for these polynomials."""
+        """Return a matrix D for which D'D is the integrated squared derivative of this order.
+
+        The integral is by Gauss's rule between each two knots, which is exact for these
+        polynomials.
+        """
         nodes, weights = np.polynomial.legendre.leggauss(self.degree - order + 1)
         knots = self._knots(k)
         interior = knots[self.degree : k + 1, np.newaxis]
@@ -138,11 +157,13 @@ class DerivativePenalised(PSpline):
         return np.sqrt(weights)[:, np.newaxis] * b_splines(knots, self.degree)(x, order)
 
     def _read_m(self) -> tuple[int, tuple[int, ...]]:
+        """Return the degree of the spline, and the orders of the derivatives that are penalised."""
         degree, first, *others = self.request.orders(2)
         degree = (3 if first is None else first + 1) if degree is None else degree
         orders: list[Any] = [max(degree - 1, 0) if first is None else first, *others]
         is_valid = all(
-            own is not None and own % 1 == 0 and 0 <= own <= degree for own in (degree, *orders)
+            value is not None and value % 1 == 0 and 0 <= value <= degree
+            for value in (degree, *orders)
         )
         if not is_valid or len(set(orders)) < len(orders):
             raise FormulaError(
@@ -152,7 +173,11 @@ class DerivativePenalised(PSpline):
         return int(degree), tuple(map(int, orders))
 
     def _knots(self, k: int) -> FloatArray:
-        """Of four knots, the outer two bound the penalty, and the rest lie within the inner two."""
+        """Return the knots for k B-splines: as for a P-spline, unless the user gave four.
+
+        Of four given knots, the outer two bound the penalty, and the other interior knots are
+        spread evenly between the inner two.
+        """
         if self.given is None or len(self.given) != 4 or k + self.degree + 1 == 4:
             return super()._knots(k)
         low, inner_low, inner_high, high = np.sort(self.given)

@@ -1,4 +1,4 @@
-"""What every basis is given, and what it gives back."""
+"""The interface of a basis: the request that sets it up, and the construction that it returns."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,11 +30,11 @@ class BasisRequest:
     is_margin: bool
 
     def orders(self, count: int) -> tuple[float | None, ...]:
-        """`m`, filled up with None to at least this length."""
+        """Return `m`, padded with None to at least `count` entries."""
         return self.m + (None,) * (count - len(self.m))
 
     def require_numbers(self) -> None:
-        """Refuse factors, and variables that do not vary or are of no usable size."""
+        """Refuse a variable that is a factor, is constant, or is too extreme to compute with."""
         for (name, levels), values in zip(
             self.sites.levels.items(), self.sites.points.T, strict=True
         ):
@@ -58,7 +58,7 @@ class BasisRequest:
                 )
 
     def require_one_variable(self) -> None:
-        """Refuse several variables."""
+        """Refuse a smooth of more than one variable."""
         if len(self.sites.names) != 1:
             raise FormulaError(
                 f'{self.label}: bs="{self.code}" takes one variable, not '
@@ -66,7 +66,7 @@ class BasisRequest:
             )
 
     def numeric_knots(self, name: str) -> FloatArray:
-        """The user's knots for one variable."""
+        """Return the user's knots for one variable, and refuse any but finite numbers."""
         try:
             knots = np.asarray(self.knots[name], dtype=float)
         except (TypeError, ValueError):
@@ -78,10 +78,10 @@ class BasisRequest:
 
 @dataclass(frozen=True, eq=False)
 class BasisColumns:
-    """The function `basis.columns(points, **settings)`.
+    """A basis function that calls `basis.columns(points, **settings)`.
 
-    A saved result keeps it as the basis's code in `BASES` and the settings, which are plain values
-    such as numbers and arrays. So a basis that uses it needs no entry in the file format.
+    A saved result stores the basis's code in `BASES` and the settings, which are plain values such
+    as numbers and arrays. So a basis that uses this class needs no entry in the file format.
     """
 
     basis: Any
@@ -93,32 +93,39 @@ class BasisColumns:
 
 @dataclass(frozen=True, eq=False)
 class Construction:
-    """A basis with its penalties, before they are scaled and it is centred."""
+    """A basis with its penalties. `Basis.build` returns one that is not yet scaled or centred.
+
+    `table` is the basis matrix. It has a row for each site (each distinct point), and comes from
+    `Sites.new_table` if it is an array. An `IndexedMatrix` has a row for each row of the data.
+    """
 
     function: BasisFunction  # is saved with a fit, so it holds nothing of the data's size
-    table: BasisMatrix  # at the sites, or if indexed at the rows; an array is from `new_table`
+    table: BasisMatrix
     penalties: tuple[FloatArray, ...]
     ranks: tuple[int, ...]
     null_space_dimension: int
     needs_centring: bool = True
-    has_ties: bool = False  # among the eigenvalues that it keeps
-    has_arbitrary_axes: bool = False  # it penalises each axis of a space in which any would do
+    has_ties: bool = False  # some of the eigenvalues that the basis keeps are equal
+    has_arbitrary_axes: bool = False  # the penalties depend on an arbitrary choice of axes
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """The values that k may take, and the counts that k does not change."""
+    """The values that a basis allows for k, and the counts that do not depend on k."""
 
     smallest: int
     default: int
     largest: int
-    limit: str  # what sets the largest: "distinct sites"
+    limit: str  # what sets the largest k, such as "distinct sites"
     follows_k: bool = True  # False where the data alone set the size
     n_penalties: int = 1
-    n_unpenalised: int = 0  # the dimension of the penalty's null space, where "fs" can take it
+    n_unpenalised: int = 0  # the dimension of the penalty's null space, if "fs" can use the basis
 
     def checked(self, k: int | None, label: str) -> int:
-        """The k that will be used."""
+        """Return the k that will be used, and refuse a k that is too large.
+
+        A k that is too small is raised. The default is used if k is None or the data set the size.
+        """
         size = self.default if k is None or not self.follows_k else max(k, self.smallest)
         if size <= self.largest:
             return size
@@ -133,7 +140,7 @@ class Sizes:
         )
 
     def warn_if_raised(self, k: int | None, label: str) -> None:
-        """Say so if k is below the least that the basis allows."""
+        """Warn if k is below the least that the basis allows, and so was raised."""
         if self.follows_k and k is not None and k < self.smallest:
             warn(
                 f"{label}: k={k} was raised to {self.smallest}, the least for this basis.",
@@ -142,7 +149,7 @@ class Sizes:
 
 
 class Basis(Protocol):
-    """A kind of smooth, set up on data. Creating one checks the request, and is cheap."""
+    """A kind of smooth, set up on data. Creating a basis checks the request, and is cheap."""
 
     traits: ClassVar[Traits]
     request: BasisRequest
@@ -154,7 +161,10 @@ class Basis(Protocol):
         """Refuse a k that lies within `sizes` but does not suit the other options."""
 
     def build(self, k: int, up_to: int) -> Construction:
-        """The basis of dimension k. Later calls, with k at most `up_to`, may share its work."""
+        """Return the basis of dimension k, with its penalties.
+
+        Later calls whose k is at most `up_to` may reuse the work of this call.
+        """
 
 
 @runtime_checkable

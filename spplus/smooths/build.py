@@ -1,4 +1,4 @@
-"""From a formula's smooth terms to their columns and penalties."""
+"""The construction of the columns and penalties of a formula's smooth terms."""
 
 from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ from spplus.smooths.term import Smooth
 
 
 def check_smooths(specs: Sequence[SmoothSpec], predictors: Predictors, *, knots: Knots) -> None:
-    """Make every check that needs no basis, so that both engines give the same messages."""
+    """Run the checks that need no basis to be built, so both engines give the same messages."""
     for plan in _checked_plans(specs, predictors, knots):
         plan.check_memory(plan.check(plan.own_k))
 
@@ -30,7 +30,10 @@ def build_smooths(
     select: bool,
     may_be_sparse: Container[SmoothSpec] = (),
 ) -> tuple[Smooth, ...]:
-    """A model's smooths in formula order, with a factor `by` expanded. None is nested yet."""
+    """Return a model's smooths in formula order, with a smooth for each level of a factor `by`.
+
+    No columns are dropped for nesting yet: `constrain_nested` does that.
+    """
     smooths: list[Smooth] = []
     for plan in _checked_plans(specs, predictors, knots):
         if (pooled := _pooled(plan.spec, specs, predictors, knots, select)) is not None:
@@ -44,20 +47,26 @@ def build_smooths(
 def _pooled(
     spec: SmoothSpec, specs: Sequence[SmoothSpec], rows: Predictors, knots: Knots, select: bool
 ) -> Smooth | None:
-    """The one basis of the terms that share an `id`, from all their variables' values."""
-    linked = [own for own in specs if own.id == spec.id]
+    """Return the common basis of the terms that share an `id`, built from all their values.
+
+    Return None if the term shares no `id`, or if the terms that share it all have the same
+    variables and these include a factor.
+    """
+    linked = [term for term in specs if term.id == spec.id]
     if spec.id is None or len(linked) == 1:
         return None
-    first, values = linked[0], [[rows.variables[name] for name in own.variables] for own in linked]
-    if not all(isinstance(column, np.ndarray) for own in values for column in own):
-        if len({tuple(own.variables) for own in linked}) == 1:
+    first = linked[0]
+    values = [[rows.variables[name] for name in term.variables] for term in linked]
+    if not all(isinstance(column, np.ndarray) for columns in values for column in columns):
+        if len({tuple(term.variables) for term in linked}) == 1:
             return None
         raise InputError(
-            f"{spec.label} shares its id, and so needs the same factors as the others."
+            f"{spec.label} shares its id with other smooths, and one of them has a factor. Give "
+            "them all the same variables, or remove the id."
         )
-    points = np.vstack([np.column_stack(own) for own in values])
+    points = np.vstack([np.column_stack(columns) for columns in values])
     distinct = distinct_rows(points)[0]
-    # Where over a tenth are repeats, mgcv centres and scales the basis on the distinct points.
+    # If over a tenth of the points are repeats, mgcv centres and scales on the distinct points.
     used = distinct if len(distinct) < 0.9 * len(points) else np.arange(len(points))
     variables = dict(zip(first.variables, points[used].T, strict=True))
     # A varying coefficient is not centred.
@@ -68,7 +77,11 @@ def _pooled(
 
 
 def shared_sp(smooths: Iterable[tuple[SmoothSpec, int]]) -> IntArray | None:
-    """For each penalty of these smooths, the first that has its `sp`. None if each has its own."""
+    """Return, for each penalty, the position of the first penalty that shares its `sp`.
+
+    Each smooth is given as its term and its number of penalties. Terms with the same `id` share
+    their smoothing parameters. Return None if no parameter is shared.
+    """
     keys = [
         (spec.id, j) if spec.id is not None else (number, j)
         for number, (spec, count) in enumerate(smooths)
@@ -85,20 +98,23 @@ def smooths_by_k(
     knots: Knots,
     select: bool,
 ) -> Iterator[tuple[Smooth, ...]]:
-    """One term's smooths for each k in turn, from one eigendecomposition.
+    """Return an iterator over one term's smooths at each k, which share an eigendecomposition.
 
-    A tensor product takes one k for all margins, or one for each.
+    For a tensor product, each k is a single number for all margins or a number for each margin.
     """
     plan = TermPlan(spec, predictors.variables, knots)
-    each = [tuple(k) if isinstance(k, Sequence) else (k,) * len(plan.bases) for k in ks]
-    up_to = [max(sizes) for sizes in zip(*map(plan.check, each), strict=True)]
-    return (plan.build(k, select=select, up_to=up_to) for k in each)
+    margin_ks = [tuple(k) if isinstance(k, Sequence) else (k,) * len(plan.bases) for k in ks]
+    up_to = [max(sizes) for sizes in zip(*map(plan.check, margin_ks), strict=True)]
+    return (plan.build(k, select=select, up_to=up_to) for k in margin_ks)
 
 
 def penalised_areas(
     specs: Sequence[SmoothSpec], predictors: Predictors, knots: Knots
 ) -> dict[str, tuple[str, ...]]:
-    """For each variable whose field has a penalty matrix, all its areas in order."""
+    """Return the areas, in order, of each Markov random field that was given a penalty matrix.
+
+    The keys are the names of the fields' variables.
+    """
     areas = {}
     for spec in specs:
         for basis in TermPlan(spec, predictors.variables, knots).bases:
@@ -117,7 +133,13 @@ def _checked_plans(
 
 
 def check_knots(specs: Sequence[SmoothSpec], knots: Knots) -> None:
-    with_knots = {v: None for s in specs for v, own in s.traits.items() if not own.is_random_effect}
+    """Refuse knots that are given for a variable for which no smooth takes knots."""
+    with_knots = {
+        name: None
+        for spec in specs
+        for name, traits in spec.traits.items()
+        if not traits.is_random_effect
+    }
     for name in knots:
         if name not in with_knots:
             others = ", ".join(f"`{other}`" for other in with_knots)

@@ -39,12 +39,15 @@ _ADVICE = {
 
 
 def traits_of(code: object) -> Traits:
-    """For any `bs`. One that is no basis is refused later, with the term's label."""
+    """Return the traits of the basis that `bs=code` names, or default traits if there is none.
+
+    An unknown code is refused later, when the message can give the term's label.
+    """
     return BASES[code].traits if isinstance(code, str) and code in BASES else Traits()
 
 
 def basis_named(code: str, label: str) -> type[Basis]:
-    """The basis that `bs=code` asks for."""
+    """Return the class of the basis that `bs=code` asks for, and refuse an unknown code."""
     if code not in BASES:
         known = ", ".join(f'"{name}"' for name in BASES)
         raise FormulaError(

@@ -11,7 +11,7 @@ from spplus.smooths.sites import BasisFunction, Sites
 
 
 def _reflector(vector: FloatArray, onto: int) -> FloatArray:
-    """The u for which I − u u' turns the vector onto one axis."""
+    """Return the u for which the reflection I − u u' turns the vector onto the axis `onto`."""
     u = vector / np.linalg.norm(vector)
     # Symmetric designs have a zero here, whose sign rounding must not decide.
     u[onto] += 1.0 if u[onto] > -1e-13 else -1.0
@@ -20,7 +20,10 @@ def _reflector(vector: FloatArray, onto: int) -> FloatArray:
 
 @dataclass(frozen=True, eq=False)
 class NullSpace:
-    """Orthonormal columns Z with C Z = 0: some columns of I − A B', a product of reflections."""
+    """Orthonormal columns Z with C Z = 0, for a matrix C of constraints.
+
+    Z is the `kept` columns of I − A B', which is a product of reflections.
+    """
 
     a: FloatArray
     b: FloatArray
@@ -28,7 +31,11 @@ class NullSpace:
 
     @classmethod
     def of(cls, constraints: FloatArray) -> "NullSpace":
-        """Turn the first constraint onto the last axis, the second onto the one before, ..."""
+        """Return the null space of the constraints, which are the rows of a matrix.
+
+        The first constraint is reflected onto the last axis, the second onto the axis before that,
+        and so on.
+        """
         count, k = constraints.shape
         a, b = np.zeros((k, count)), np.zeros((k, count))
         for row, constraint in enumerate(constraints):
@@ -39,7 +46,10 @@ class NullSpace:
 
     @classmethod
     def of_means(cls, means: FloatArray, involved: IntArray) -> "NullSpace":
-        """Turn the means onto their first axis. Columns not `involved` keep their places."""
+        """Return the null space of the constraint that centres a basis with these column means.
+
+        The means are reflected onto the first `involved` axis. Other columns keep their places.
+        """
         u = np.zeros((len(means), 1))
         u[involved, 0] = _reflector(means[involved], 0)
         if len(involved) == len(means):
@@ -49,14 +59,14 @@ class NullSpace:
         return cls(u, u, np.delete(columns, involved[-1]))
 
     def restrict(self, matrix: FloatArray) -> FloatArray:
-        """The matrix times Z."""
+        """Return the matrix times Z, the basis of the null space."""
         update = np.dot(matrix @ self.a, self.b[self.kept].T)
         return np.subtract(matrix[:, self.kept], update, out=update)
 
 
 @dataclass(frozen=True, eq=False)
 class Restricted:
-    """A basis within a constraint's null space."""
+    """A basis function that is restricted to the null space of a constraint."""
 
     function: BasisFunction
     null_space: NullSpace
@@ -66,11 +76,15 @@ class Restricted:
 
 
 def _absolute(basis: Construction) -> IndexedMatrix | None:
+    """Return the absolute values of an indexed table, or None if they have no indexed form."""
     return basis.table.absolute() if isinstance(basis.table, IndexedMatrix) else None
 
 
 def with_scaled_penalties(basis: Construction, sites: Sites) -> Construction:
-    """Give each penalty the 1-norm ‖X‖∞², which sets the scale of mgcv's `sp`."""
+    """Return the basis X with each penalty scaled to the 1-norm ‖X‖∞².
+
+    This sets the scale of `sp`, as in mgcv.
+    """
     if not basis.penalties:
         return basis
     if (absolute := _absolute(basis)) is not None:
@@ -82,7 +96,10 @@ def with_scaled_penalties(basis: Construction, sites: Sites) -> Construction:
 
 
 def centred(basis: Construction, sites: Sites) -> Construction:
-    """Absorb the constraint that the smooth sums to zero over the rows, reusing the table."""
+    """Return the basis under the constraint that the smooth sums to zero over the rows.
+
+    The table is overwritten. A basis that needs no centring is returned unchanged.
+    """
     if not basis.needs_centring:
         return basis
     k, means = basis.table.shape[1], sites.column_means(basis.table)

@@ -17,11 +17,11 @@ _SHRINKAGE = (0.1, 0.01)  # the lines' penalties, as shares of the least positiv
 
 @dataclass(frozen=True, eq=False)
 class CubicFunction:
-    """A spline's basis. Beyond the knots it repeats if cyclic, and otherwise runs straight."""
+    """A cubic spline's basis function. Beyond the knots it repeats if cyclic, or runs straight."""
 
     knots: FloatArray
-    values: FloatArray  # from the coefficients to the value at each knot
-    curvatures: FloatArray  # and to the second derivative there
+    values: FloatArray  # maps the coefficients to the value at each knot
+    curvatures: FloatArray  # maps the coefficients to the second derivative at each knot
     is_cyclic: bool
 
     def __call__(self, points: FloatArray) -> FloatArray:
@@ -63,6 +63,7 @@ class Cubic:
         self.sizes = Sizes(smallest, _DEFAULT_K, largest, limit, n_unpenalised=null)
 
     def check(self, k: int) -> None:
+        """Refuse the user's knots unless there are k of them, in increasing order."""
         if self.given is None:
             return
         if len(self.given) != k:
@@ -94,13 +95,13 @@ class Cubic:
 
 
 class CyclicCubic(Cubic):
-    """The same, with its two ends joined."""
+    """The cyclic cubic spline, bs="cc", whose two ends are joined."""
 
     traits = Traits(has_edges=False, is_set_by_values=True)
 
 
 class ShrunkCubic(Cubic):
-    """bs="cs": straight lines have a small penalty too, so that the smooth can shrink to zero."""
+    """The cubic spline bs="cs", which penalises straight lines a little and so can shrink to 0."""
 
     def __init__(self, request: BasisRequest) -> None:
         super().__init__(request)

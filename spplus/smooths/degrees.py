@@ -17,6 +17,7 @@ _MUCH_OF_THE_GLOBE = 150
 
 
 def check_degrees(design: Design) -> None:
+    """Warn of flat smooths of longitude and latitude, and refuse misused smooths on the sphere."""
     for spec in design.formula.smooths:
         for column, crs in design.recipe.schema.reference_systems.items():
             if crs is not None and set(coordinate_names(column)) <= spec.variables.keys():
@@ -31,6 +32,7 @@ def check_degrees(design: Design) -> None:
 
 
 def _check_latitude_is_first(design: Design, spec: SmoothSpec) -> None:
+    """Refuse a smooth on the sphere whose first variable does not seem to be a latitude."""
     names = [name for name in spec.variables if spec.traits[name].is_on_sphere]
     if len(names) < 2 or not isinstance(north := design.predictors.variables[names[0]], np.ndarray):
         return
@@ -38,7 +40,7 @@ def _check_latitude_is_first(design: Design, spec: SmoothSpec) -> None:
     if (farthest := np.abs(north).max()) > 90:
         sign = f"but `{first}` reaches ±{farthest:g}"
     elif is_named(first, LONGITUDE, LATITUDE) or is_named(second, LATITUDE, LONGITUDE):
-        sign = f"and would take `{first}` for it"
+        sign = f"and would take `{first}` as the latitude"
     else:
         return
     remedy = f'Write s({second}, {first}, bs="sos").'
@@ -49,11 +51,15 @@ def _check_latitude_is_first(design: Design, spec: SmoothSpec) -> None:
 
 
 def is_named(name: str, like: re.Pattern[str], unlike: re.Pattern[str]) -> bool:
+    """Return True if the name matches the pattern `like`, and not the pattern `unlike`."""
     return bool(like.search(name) and not unlike.search(name))
 
 
 def _cross_the_date_line(design: Design, spec: SmoothSpec) -> bool:
-    """Whether the first of two plain variables lies near 180 and near -180, and nowhere else."""
+    """Return True if the first of a smooth's two variables looks like longitude at the date line.
+
+    That is so if the data have no reference system, and every value is 120 to 180 in magnitude.
+    """
     east = design.predictors.variables[next(iter(spec.variables))]
     if len(spec.variables) != 2 or design.recipe.schema.reference_systems:
         return False
@@ -61,6 +67,7 @@ def _cross_the_date_line(design: Design, spec: SmoothSpec) -> bool:
 
 
 def _advise_on_geometry(design: Design, spec: SmoothSpec, column: str, is_degrees: bool) -> None:
+    """Refuse a sphere's smooth of projected geometry, and warn of a flat smooth of degrees."""
     x, y = coordinate_names(column)
     if spec.traits[x].is_on_sphere:
         if not is_degrees:
@@ -78,7 +85,7 @@ def _advise_on_geometry(design: Design, spec: SmoothSpec, column: str, is_degree
 
 
 def _span_on_a_plane(design: Design, spec: SmoothSpec, longitude: str, latitude: str) -> str:
-    """What is wrong, if a smooth with edges lies over much of the globe."""
+    """Return a warning's text if a flat smooth covers much of the globe, or else ""."""
     east, north = (design.predictors.variables[name] for name in (longitude, latitude))
     are_numbers = isinstance(east, np.ndarray) and isinstance(north, np.ndarray)
     if not (are_numbers and spec.traits[longitude].has_edges):
@@ -87,6 +94,6 @@ def _span_on_a_plane(design: Design, spec: SmoothSpec, longitude: str, latitude:
         return ""
     return (
         f"`{longitude}` runs from {east.min():g} to {east.max():g} degrees, across much of the "
-        f"globe or the date line, and {spec.label} takes the map for flat, with ends that do not "
+        f"globe or the date line, and {spec.label} treats the map as flat, with ends that do not "
         "meet."
     )

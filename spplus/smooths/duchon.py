@@ -17,7 +17,7 @@ from spplus.smooths.tiling import table_of
 
 @dataclass(frozen=True)
 class PowerKernel:
-    """r^exponent, times log r if the exponent is even, signed so that the penalty is positive."""
+    """The kernel r^exponent, times log r for an even exponent, signed for a positive penalty."""
 
     exponent: int
     factor: float = 1.0
@@ -32,7 +32,7 @@ class PowerKernel:
 
 
 class Duchon:
-    """A penalty on the m-th derivatives, with each frequency τ weighted by |τ|^2s."""
+    """Duchon's spline, which penalises the m-th derivatives and weights frequency τ by |τ|^2s."""
 
     traits: ClassVar[Traits] = Traits(xt_entries=KnotSet.xt_entries)
 
@@ -51,7 +51,7 @@ class Duchon:
             self.knots.require_full_dimension(knots_too=True)
 
     def check(self, k: int) -> None:
-        """Any k within `sizes` will do."""
+        """Accept any k within `sizes`."""
 
     def build(self, k: int, up_to: int) -> Construction:
         sites, label, d = self.request.sites, self.request.label, len(self.request.sites.names)
@@ -60,8 +60,7 @@ class Duchon:
             warn(
                 f"{label}: m=c({self.asked[0]:g}, {self.asked[1]:g}) gives no spline in {d} "
                 f"variable(s), so m=c({self.m}, {self.s:g}) is used, as in mgcv."
-                + hint
-                * self.request.is_margin,
+                + (hint if self.request.is_margin else ""),
                 BasisWarning,
             )
         kernel = PowerKernel(round(2 * (self.m + self.s) - d))
@@ -77,9 +76,10 @@ class Duchon:
 def low_rank(
     knots: KnotSet, kernel: Kernel, powers: IntArray, k: int, up_to: int, smallest: int
 ) -> tuple[RadialFunction, FloatArray]:
-    """The columns E U Z and T, and the penalty Z'D Z (Wood 2003).
+    """Return the basis function and the penalty of a kernel spline of rank k (Wood 2003).
 
-    E ≈ U D U' is the kernel, T the monomials, and Z spans the null space of T'U.
+    The columns are E U Z and T, and the penalty is Z'D Z. Here E ≈ U D U' is the kernel matrix, T
+    holds the monomials, and Z spans the null space of T'U.
     """
     knots.require(k)
     if k < len(knots.points):
@@ -89,12 +89,12 @@ def low_rank(
         U, D = np.eye(k), knots.kernel_matrix(kernel)
     Z = np.linalg.qr(U.T @ monomials(knots.points, powers), mode="complete")[0][:, len(powers) :]
     penalty = np.pad(Z.T @ D @ Z, (0, len(powers)))
-    return RadialFunction(kernel, knots.shift, knots.points, U @ Z, powers), (
-        penalty + penalty.T
-    ) / 2
+    function = RadialFunction(kernel, knots.shift, knots.points, U @ Z, powers)
+    return function, (penalty + penalty.T) / 2
 
 
 def _read_m(request: BasisRequest) -> tuple[float, float]:
+    """Return the order m and the frequency power s that the user asked for, by default 2 and 0."""
     m, s, *rest = request.orders(2)
     if rest:
         raise FormulaError(f'{request.label}: m for bs="ds" is an order, or c(order, s).')

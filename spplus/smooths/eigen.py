@@ -17,49 +17,57 @@ from spplus.smooths.lanczos import (
     upper_product,
 )
 
-TIED = 1e-6  # relative to the eigenvalues themselves
+TIED = 1e-6  # eigenvalues are tied if their relative difference is no more than this
 _WORTH_THREADS = 700  # rows
-_SPARE = 8  # eigenvalues beyond those wanted, among which to see ties
+_SPARE = 8  # how many more eigenvalues are found than are wanted, so that ties can be seen
 _EPSILON = np.finfo(float).eps
 _ROUNDING = 8 * _EPSILON  # relative to the largest eigenvalue
 
 
 class Eigenpairs:
-    """The best `count` eigenvectors, and their eigenvalues and at least the next, best first.
+    """The first `count` eigenvectors of a symmetric matrix, and their eigenvalues.
 
-    The best are those of largest magnitude, or with `smallest` the lowest. Where some are tied,
-    all the eigenvalues are found. Only the matrix's upper triangle is read, and it is overwritten.
+    The order is by falling magnitude, or with `smallest` from the lowest up. `values` also holds at
+    least the next eigenvalue, and all the eigenvalues if some are tied. Only the matrix's upper
+    triangle is read, and the matrix is overwritten.
     """
 
     def __init__(self, matrix: FloatArray, count: int, *, smallest: bool = False) -> None:
-        found, is_large = None, len(matrix) >= _WORTH_THREADS
+        pairs, is_large = None, len(matrix) >= _WORTH_THREADS
         if not smallest:
             with some_blas_threads() if is_large else nullcontext():
-                found = leading_eigenpairs(upper_product(matrix), len(matrix), count + 1)
-                if found is None and is_large:
-                    found = _by_reduction(matrix.copy(), count, smallest)
-        if found is None or ties(found[0][: count + 1]).any():
+                pairs = leading_eigenpairs(upper_product(matrix), len(matrix), count + 1)
+                if pairs is None and is_large:
+                    pairs = _by_reduction(matrix.copy(), count, smallest)
+        if pairs is None or ties(pairs[0][: count + 1]).any():
             # Rounding picks the vectors of a tie, so the number of threads must have no say.
             with one_blas_thread():
-                found = _by_reduction(matrix, count, smallest)
-        self._keep(*found, count)
+                pairs = _by_reduction(matrix, count, smallest)
+        self._keep(*pairs, count)
 
     def _keep(self, values: FloatArray, vectors: FloatArray, count: int) -> "Eigenpairs":
+        """Store the values and the first `count` vectors, plus any tied, and return self."""
         count = _equal_to(values, count)[-1] + 1
         self.values, self.vectors = values, vectors[:, :count] * rule_signs(vectors[:, :count])
         return self
 
     @classmethod
     def of_product(cls, product: Product, n: int, count: int) -> "Eigenpairs | None":
-        """With no matrix, or None where it takes one."""
-        found = leading_eigenpairs(product, n, count + 1)
-        if found is None or ties(found[0]).any():
+        """Return the leading eigenpairs of a matrix that is known only by its product with vectors.
+
+        Return None if the matrix itself is needed: the iteration gave up, or eigenvalues are tied.
+        """
+        pairs = leading_eigenpairs(product, n, count + 1)
+        if pairs is None or ties(pairs[0]).any():
             return None
-        return cls.__new__(cls)._keep(*found, count)
+        return cls.__new__(cls)._keep(*pairs, count)
 
     @classmethod
     def of_sparse(cls, matrix: Any, null_space: FloatArray, count: int) -> "Eigenpairs":
-        """The lowest of a semi-definite matrix, given an orthonormal basis of its null space."""
+        """Return the lowest eigenpairs of a sparse positive semi-definite matrix.
+
+        `null_space` is an orthonormal basis of the matrix's null space.
+        """
         from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
         n, nullity = null_space.shape
@@ -67,18 +75,20 @@ class Eigenpairs:
         shifted = sparse.csc_array(matrix + shift * sparse.eye_array(n))
         factor = splu(shifted, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
 
-        def beyond(vector: Any) -> FloatArray:
+        def off_null_space(vector: Any) -> FloatArray:
             return vector - null_space @ (null_space.T @ vector)
 
-        inverse = LinearOperator((n, n), lambda v: beyond(factor.solve(beyond(v))), dtype=float)
-        start = beyond(np.random.default_rng(0).standard_normal(n))
+        inverse = LinearOperator(
+            (n, n), lambda v: off_null_space(factor.solve(off_null_space(v))), dtype=float
+        )
+        start = off_null_space(np.random.default_rng(0).standard_normal(n))
         with one_blas_thread():
             values, vectors = eigsh(inverse, count - nullity + _SPARE, which="LA", v0=start)
         values = np.append(np.zeros(nullity), 1 / values[::-1] - shift)
         return cls.__new__(cls)._keep(values, np.hstack([null_space, vectors[:, ::-1]]), count)
 
     def leading(self, k: int) -> tuple[FloatArray, FloatArray]:
-        """The best k eigenpairs, by falling signed value."""
+        """Return the first k eigenvalues and their vectors, sorted by falling signed value."""
         order: IntArray = np.argsort(-self.values[:k], kind="stable")
         vectors, equal = self.vectors[:, order], _equal_to(self.values, k)
         if equal[-1] >= k:
@@ -90,7 +100,10 @@ class Eigenpairs:
         return self.values[order], vectors
 
     def warn_if_tied(self, k: int, label: str, *, smallest: int, offset: int = 0) -> bool:
-        """Warn, and return True, if the best k end amid ties. The user's k is `offset` more."""
+        """Warn if eigenvalue k is tied with the next, and return whether it is.
+
+        The basis is then not unique. The user's k is `k + offset`, and is at least `smallest`.
+        """
         size, tied = np.abs(self.values), ties(self.values)
         noise = _ROUNDING * size.max()
         if not tied[k - 1]:
@@ -110,9 +123,10 @@ class Eigenpairs:
 
 
 def rule_signs(vectors: FloatArray) -> FloatArray:
-    """Signs that make each column's first sizeable entry positive, whatever LAPACK chose.
+    """Return the signs that make each column's first sizeable entry positive.
 
-    The largest entry would not do: symmetric designs have two, with opposite signs.
+    The signed vectors then do not depend on LAPACK's choice. The largest entry would not do, since
+    symmetric designs have two of that size, with opposite signs.
     """
     size = np.abs(vectors)
     first = np.argmax(size > 0.37 * size.max(axis=0), axis=0)
@@ -120,35 +134,41 @@ def rule_signs(vectors: FloatArray) -> FloatArray:
 
 
 def rule_axes(space: FloatArray) -> FloatArray:
-    """Orthonormal axes for these columns' span, whichever ones LAPACK chose.
+    """Return orthonormal axes for the span of the columns, whichever axes LAPACK chose for it.
 
-    The first is the nearest to the first coefficient's axis, and so on. Reduction to tridiagonal
-    form tends to these, so they are the ones that mgcv ends with most often.
+    The first axis is the nearest to the first coefficient's axis, and so on. Reduction to
+    tridiagonal form tends to these axes, so mgcv most often ends with them.
     """
     return space @ np.linalg.qr(space.T)[0]
 
 
 def ties(values: FloatArray) -> BoolArray:
-    """Whether each of these eigenvalues, in order of magnitude, equals the next to rounding."""
+    """Return, for each eigenvalue, whether its magnitude equals the next one's to within rounding.
+
+    The eigenvalues must be in order of magnitude.
+    """
     size = np.abs(values)
     return np.append(np.abs(np.diff(size)) <= TIED * size[1:] + _ROUNDING * size.max(), False)
 
 
 def _equal_to(values: FloatArray, k: int) -> IntArray:
-    """The positions of the kth eigenvalue, and of those that differ from it only by rounding."""
+    """Return the positions of the kth eigenvalue and of all that equal it to within rounding."""
     most = min(TIED * abs(values[k - 1]), 1e3 * _ROUNDING * np.abs(values).max())
     return np.flatnonzero(np.abs(values - values[k - 1]) <= most)
 
 
 def _by_reduction(matrix: FloatArray, count: int, smallest: bool) -> tuple[FloatArray, FloatArray]:
-    """Reduce to tridiagonal form, and take only the wanted vectors back from it."""
+    """Return eigenvalues and the first `count` eigenvectors, by reduction to tridiagonal form.
+
+    Only those vectors, and any tied with the last, are transformed back. The matrix is overwritten.
+    """
     n = len(matrix)
     work = int(lapack.dsytrd_lwork(n, lower=1)[0])
     reflectors, diagonal, off_diagonal, tau, _ = lapack.dsytrd(
         matrix.T, lower=1, lwork=work, overwrite_a=1
     )
-    found = None if smallest else _from_leading_rows(diagonal, off_diagonal, count + 1)
-    values, inner = found or tridiagonal_eigenpairs(diagonal, off_diagonal, smallest)
+    pairs = None if smallest else _from_leading_rows(diagonal, off_diagonal, count + 1)
+    values, inner = pairs or tridiagonal_eigenpairs(diagonal, off_diagonal, smallest)
     rows, count = len(inner), _equal_to(values, count)[-1] + 1
     vectors = np.zeros((n, count), order="F")
     vectors[:rows] = inner[:, :count]
@@ -160,7 +180,11 @@ def _by_reduction(matrix: FloatArray, count: int, smallest: bool) -> tuple[Float
 def _from_leading_rows(
     diagonal: FloatArray, off_diagonal: FloatArray, count: int
 ) -> tuple[FloatArray, FloatArray] | None:
-    """A kernel's tridiagonal form is graded, so its best vectors vanish past the leading rows."""
+    """Return a tridiagonal matrix's `count` largest eigenpairs, found from its leading rows alone.
+
+    A kernel's tridiagonal form is graded, so its leading eigenvectors vanish past those rows.
+    Return None if the shortcut would save little, or may not be exact.
+    """
     rows = int(1.6 * count) + 60
     if rows > 0.8 * diagonal.size:
         return None

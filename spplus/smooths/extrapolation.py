@@ -10,8 +10,8 @@ from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.smooths.options import read_options
 
-_FAR = 0.5  # beyond the sites by this share of their extent
-_SHRUNK = 0.003
+_FAR = 0.5  # a row is far if it lies beyond the sites by this share of their extent
+_SHRUNK = 0.003  # new values all below this share of the largest fitted value suggest other units
 
 _Points = Mapping[str, FloatArray]
 
@@ -28,8 +28,8 @@ def warn_if_far(
         names = [name for name in margin.names if isinstance(training_variables[name], np.ndarray)]
         training = {name: np.asarray(training_variables[name]) for name in names}
         new = {name: np.asarray(new_variables[name]) for name in names}
-        if found := _beyond(training, new) or _shrunk(training, new):
-            problem, name = found
+        if finding := _beyond(training, new) or _shrunk(training, new):
+            problem, name = finding
             warn(
                 f"{problem} of {smooth_spec.label}: `{name}` runs from {np.nanmin(new[name]):g} to "
                 f"{np.nanmax(new[name]):g}, and was fitted from {training[name].min():g} to "
@@ -40,11 +40,13 @@ def warn_if_far(
 
 
 def are_all_far(training: _Points, new: _Points) -> bool:
+    """Return True if all new rows lie far outside the training data, or bunch at the origin."""
     is_far = np.any([*far_rows(training, new).values()], axis=0)
     return bool(is_far.all() or _shrunk(training, new))
 
 
 def far_rows(training: _Points, new: _Points) -> dict[str, BoolArray]:
+    """Return, for each variable, a mask of the new rows that lie far outside its training range."""
     reach = _FAR * max(np.ptp(values) for values in training.values())
     return {
         name: (new[name] < values.min() - reach) | (new[name] > values.max() + reach)
@@ -53,6 +55,10 @@ def far_rows(training: _Points, new: _Points) -> dict[str, BoolArray]:
 
 
 def _beyond(training: _Points, new: _Points) -> tuple[str, str] | None:
+    """Return a phrase that counts the new rows far outside the data, and the variable at fault.
+
+    Return None if no row is far outside.
+    """
     for name, is_far in far_rows(training, new).items():
         if is_far.any():
             return f"{is_far.sum():,} of {len(is_far):,} new rows lie far outside the data", name
@@ -60,7 +66,10 @@ def _beyond(training: _Points, new: _Points) -> tuple[str, str] | None:
 
 
 def _shrunk(training: _Points, new: _Points) -> tuple[str, str] | None:
-    """Kilometres given for metres fall inside the sites where the origin is among them."""
+    """Return a phrase and a variable's name if all new rows bunch at the origin, or else None.
+
+    Kilometres given for metres look like that, and are not outside sites that surround the origin.
+    """
     is_shrunk = len(training) > 1 and all(
         len(new[name]) > 2
         and np.ptp(new[name]) > 0

@@ -19,21 +19,25 @@ from spplus.smooths.tensor import Reparameterised
 
 @dataclass(frozen=True, eq=False)
 class ByLevel:
-    """A block of columns for each level, which is zero in the rows of the others."""
+    """A basis function with a block of columns for each level, which is zero at other levels."""
 
     function: BasisFunction
-    factor: int  # its place among the variables
+    factor: int  # the position of the factor among the variables
     n_levels: int
 
     def __call__(self, points: FloatArray) -> FloatArray:
-        own = self.function(np.delete(points, self.factor, axis=1))
-        basis = np.zeros((len(points), self.n_levels, own.shape[1]))
-        basis[np.arange(len(points)), points[:, self.factor].astype(int)] = own
-        return basis.reshape(len(points), self.n_levels * own.shape[1])
+        block = self.function(np.delete(points, self.factor, axis=1))
+        basis = np.zeros((len(points), self.n_levels, block.shape[1]))
+        basis[np.arange(len(points)), points[:, self.factor].astype(int)] = block
+        return basis.reshape(len(points), self.n_levels * block.shape[1])
 
 
 class FactorSmooth:
-    """Each direction that the wiggliness leaves free has a ridge penalty, so none is centred."""
+    """The basis bs="fs", which repeats one basis for each level of a factor.
+
+    Each direction that the wiggliness penalty leaves free gets a ridge penalty, so the smooths need
+    no centring.
+    """
 
     traits: ClassVar[Traits] = Traits(takes_groups=True, xt_entries=("bs", *KnotSet.xt_entries))
 
@@ -60,28 +64,27 @@ class FactorSmooth:
         self.sizes = replace(self.base.sizes, n_penalties=1 + self.base.sizes.n_unpenalised)
 
     def check(self, k: int) -> None:
+        """Refuse a k that does not suit the repeated basis, or that needs too much memory."""
         self.base.check(k)
         width = k * self.n_levels
         require_memory(24 * self.sizes.n_penalties * width**2, f"The basis of {self.request.label}")
 
     def build(self, k: int, up_to: int) -> Construction:
-        one, sites = self.base.build(k, up_to), self.base.request.sites
-        rank, width = one.ranks[0], one.table.shape[1]
+        base, sites = self.base.build(k, up_to), self.base.request.sites
+        rank, width = base.ranks[0], base.table.shape[1]
         # The natural coefficients (Wood 2017, section 5.4.2), whose columns are orthonormal.
         shares = np.sqrt(sites.counts / sites.counts.sum())[:, np.newaxis]
-        R = np.linalg.qr(shares * one.table[: len(sites)], mode="r")
-        if (
-            len(R) < width
-            or np.linalg.matrix_rank(R / np.linalg.norm(R, axis=0).clip(1e-300)) < width
-        ):
+        R = np.linalg.qr(shares * base.table[: len(sites)], mode="r")
+        unit_columns = R / np.linalg.norm(R, axis=0).clip(1e-300)
+        if len(R) < width or np.linalg.matrix_rank(unit_columns) < width:
             raise InputError(f"{self.request.label}: the data do not determine k={k}. Lower it.")
         change = linalg.inv(R)
-        values, vectors = (a[..., ::-1] for a in linalg.eigh(change.T @ one.penalties[0] @ change))
+        values, vectors = (a[..., ::-1] for a in linalg.eigh(change.T @ base.penalties[0] @ change))
         spreads = 1 / values[:rank]
         wiggly = vectors[:, :rank] * np.sqrt(spreads / spreads.mean())
         change = change @ np.hstack([wiggly, rule_axes(vectors[:, rank:])])
 
-        function = ByLevel(Reparameterised(one.function, change), self.factor, self.n_levels)
+        function = ByLevel(Reparameterised(base.function, change), self.factor, self.n_levels)
         table = self.request.sites.tabulate(function, width * self.n_levels, self.request.label)
         reaches = [np.arange(width) < rank, *np.eye(width)[rank:]]
         return Construction(
@@ -91,6 +94,6 @@ class FactorSmooth:
             tuple(int(reach.sum()) * self.n_levels for reach in reaches),
             null_space_dimension=0,
             needs_centring=False,
-            has_ties=one.has_ties,
+            has_ties=base.has_ties,
             has_arbitrary_axes=width - rank > 1,
         )

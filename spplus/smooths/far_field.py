@@ -24,15 +24,18 @@ from spplus.matrices.tiled import TiledMatrix
 from spplus.smooths import tiling
 from spplus.smooths.radial import RadialFunction, monomials, squared_distances
 
-_FAR = 2.5  # in radii of the patch
-_TERMS = 31  # the first one left out is at most 2.5⁻³¹ / (30·31) = 5e-16 of |w|²
+_FAR = 2.5  # a knot is distant beyond this many radii of the patch
+_TERMS = 31  # the first term left out is at most 2.5⁻³¹ / (30·31) = 5e-16 of |w|²
 _TAIL = 1 / (np.arange(1, _TERMS) * np.arange(2, _TERMS + 1))
 _LEAST_PATCH = 500  # for fewer points, the series' coefficients cost more than they save
 
 
 @dataclass(frozen=True, eq=False)
 class BySeries:
-    """The function, by series where the points are many and most knots are far from them all."""
+    """A thin plate basis function that sums its distant knots by a series where that is quicker.
+
+    It does so when the points are many, and most knots are far from all of them.
+    """
 
     function: RadialFunction
 
@@ -50,8 +53,8 @@ def fill_table(function: RadialFunction, points: FloatArray, table: FloatArray, 
     """Write the basis at the points into the table's leading rows."""
     groups = tiling.patches(points)
 
-    def fill(one: slice) -> None:
-        (rows,) = groups[one]
+    def fill(position: slice) -> None:
+        (rows,) = groups[position]
         functions, coefficients = _expansion(function, points[rows] - function.shift)
         table[rows] = functions @ coefficients
 
@@ -59,6 +62,7 @@ def fill_table(function: RadialFunction, points: FloatArray, table: FloatArray, 
 
 
 def tiled_table(function: RadialFunction, points: FloatArray, label: str) -> TiledMatrix:
+    """Return the basis at the points as a `TiledMatrix`, using the series for distant knots."""
     width = function.weights.shape[1] + len(function.powers)
     return tiling.tiled_table(
         lambda patch: _expansion(function, patch - function.shift), points, width, label
@@ -66,7 +70,11 @@ def tiled_table(function: RadialFunction, points: FloatArray, label: str) -> Til
 
 
 def _expansion(function: RadialFunction, points: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Functions at a patch's points, and coefficients, whose product is the basis there."""
+    """Return two matrices, functions and coefficients, whose product is the basis on a patch.
+
+    The functions are the series' terms, the near knots' kernels and the polynomials, at the patch's
+    points.
+    """
     z, w, radius = _from_centre(points, function.knots)
     is_near = np.abs(w) < _FAR * radius
     w[is_near] = radius  # any value will do, since their series are left out
@@ -90,14 +98,14 @@ def _expansion(function: RadialFunction, points: FloatArray) -> tuple[FloatArray
 
 
 def _from_centre(points: FloatArray, knots: FloatArray) -> tuple[Any, Any, float]:
-    """z, w and the patch's radius."""
+    """Return the points z and knots w as complex offsets from a patch's centre, and its radius."""
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
     z, w = (points - centre) @ [1, 1j], (knots - centre) @ [1, 1j]
     return z, w, float(np.abs(z).max()) or 1.0
 
 
 def _powers(base: Any, first: FloatArray | float) -> FloatArray:
-    """The real and imaginary parts of first · base^j: (terms, 2, len(base))."""
+    """Return the real and imaginary parts of first · base^j, with shape (terms, 2, len(base))."""
     parts, power = np.empty((_TERMS, 2, len(base))), first * np.ones_like(base)
     for part in parts:
         part[:] = power.view(float).reshape(-1, 2).T

@@ -39,7 +39,7 @@ class Correlation:
 
 
 class GaussianProcess:
-    """The leading eigenfunctions of a correlation, and a linear or constant trend."""
+    """The basis of the leading eigenfunctions of a correlation, with a linear or constant trend."""
 
     traits: ClassVar[Traits] = Traits(xt_entries=KnotSet.xt_entries)
 
@@ -57,14 +57,14 @@ class GaussianProcess:
 
     @cached_property
     def correlation(self) -> Correlation:
-        """By default, the range is the greatest distance between knots."""
+        """The correlation function, whose default range is the greatest distance between knots."""
         knots, reach = self.knots.points, self.given_range
         if reach <= 0:
             reach = float(np.sqrt(squared_distances(knots, knots).max()))
         return Correlation(abs(self.kind), reach, self.power)
 
     def check(self, k: int) -> None:
-        """Any k within `sizes` will do."""
+        """Accept any k within `sizes`."""
 
     def build(self, k: int, up_to: int) -> Construction:
         knots, trend = self.knots, len(self.powers)
@@ -81,14 +81,18 @@ class GaussianProcess:
         function = RadialFunction(self.correlation, knots.shift, knots.points, weights, self.powers)
         sites, label = self.request.sites, self.request.label
         if abs(self.kind) == _SPHERICAL and self.given_range > 0:
-            table: BasisMatrix = sites.tabulate(function, k, label)  # its kinks leave no low rank
+            # This correlation has kinks, so tiles of the basis would not have low rank.
+            table: BasisMatrix = sites.tabulate(function, k, label)
         else:
             table = table_of(function, sites, k, label)
         return Construction(function, table, (np.pad(precision, (0, trend)),), (rank,), trend)
 
 
 def _read_m(request: BasisRequest) -> tuple[int, float, float]:
-    """The signed kind, the range (0 for the default) and the power."""
+    """Return the correlation's kind, its range (0 for the default) and its power, from `m`.
+
+    A negative kind means that there is no linear trend.
+    """
     m: tuple[float | None, ...] = (_DEFAULT,) if request.m in ((), (None,)) else request.m
     kind, reach, power, *rest = m + (0.0, 1.0)[len(m) - 1 :]
     if rest or kind is None or reach is None or power is None or abs(kind) not in range(1, 6):

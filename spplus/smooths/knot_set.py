@@ -18,19 +18,20 @@ from spplus.smooths.radial import Kernel, piecewise_sums, squared_distances
 from spplus.smooths.sites import BasisFunction, cached_rows, distinct_rows
 
 _MAX_KNOTS = 2000
-_TRIANGLE_ROWS = 100  # of a block, which also computes the half square below the diagonal
+_TRIANGLE_ROWS = 100  # at most, in a block, since each wastes a half square below the diagonal
 _SHORT_RUN = 60  # with a larger k, mgcv iterates for long enough to find every eigenvalue
-_FEW_KNOTS = 64  # with no more than these, rounding alone decides what mgcv's iteration finds
-_RESOLVED = 2e-9  # of the largest eigenvalue; below it, mgcv's vectors were seen to be inexact
+_FEW_KNOTS = 64  # with this many or fewer, rounding alone decides what mgcv's iteration finds
+_RESOLVED = 2e-9  # below this share of the largest eigenvalue, mgcv's eigenvectors are inexact
 _FLAT = 1e-7  # the thinnest extent as a share of the widest, with each variable's range as its unit
 
 
 class KnotSet:
-    """The user's knots, or else the sites, or else R's sample of them. All are centred.
+    """The knots of a basis: the user's, or else the sites, or R's sample of too many sites.
 
-    mgcv tells a thin plate spline's sites apart after centring, and any other basis's before.
-    That decides the sample, and which nearly equal sites count as one. An `embedding` takes
-    the place of centring, and gives the points between which distance is measured.
+    The knots are centred on the mean of the data. mgcv tells a thin plate spline's sites apart
+    after centring (`centre_first`), and any other basis's sites before centring. That decides the
+    sample, and which nearly equal sites count as one. An `embedding` takes the place of centring,
+    and gives the points between which distance is measured.
     """
 
     xt_entries = ("max.knots", "seed")
@@ -53,7 +54,10 @@ class KnotSet:
         self._spectrum: Eigenpairs | None = None
 
     def limit(self, beyond_knots: int = 0) -> tuple[int, str]:
-        """The largest k and what sets it, for a basis with some columns beyond one a knot."""
+        """Return the largest k, and a phrase that says what sets it.
+
+        `beyond_knots` is the number of columns that the basis has besides a column for each knot.
+        """
         n_sites = len(self._sites)
         extra = f" and {beyond_knots} trend columns together" if beyond_knots else ""
         if self._given is not None:
@@ -67,7 +71,10 @@ class KnotSet:
         return by_knots if by_knots and by_knots[0] < n_sites else (n_sites, sites)
 
     def require(self, count: int) -> None:
-        """Say what only choosing the knots can show."""
+        """Refuse fewer than `count` distinct knots, and warn if the user's knots were ignored.
+
+        This check needs the knots to be chosen, so it is made when the basis is built.
+        """
         if self._too_many:
             warn(
                 f"{self._label} has more knots than rows, so they are ignored, as in mgcv.",
@@ -81,8 +88,8 @@ class KnotSet:
 
     def require_full_dimension(self, *, knots_too: bool) -> None:
         """Refuse sites or knots that leave the linear trend undetermined."""
-        given = self._given if knots_too else None
-        for points, what in ((self._sites.points, "sites"), (given, "knots")):
+        user_knots = self._given if knots_too else None
+        for points, what in ((self._sites.points, "sites"), (user_knots, "knots")):
             if points is not None and len(points) > points.shape[1] and _is_flat(points):
                 shape = "along one line" if points.shape[1] == 2 else "in a flat subspace"
                 raise InputError(
@@ -92,19 +99,21 @@ class KnotSet:
 
     @cached_property
     def shift(self) -> FloatArray:
+        """The mean of each variable, which is subtracted to centre points. 0 with an embedding."""
         return np.zeros(1) if self._embedding else self._sites.mean()
 
     @cached_property
     def points(self) -> FloatArray:
-        """(n_knots, d)."""
+        """The (n_knots, d) coordinates of the knots, after centring or embedding."""
         chosen = self._sites.points[self.sites] if self._given is None else self._given
         return self._embedding(chosen) if self._embedding else chosen - self.shift
 
     @cached_property
     def sites(self) -> IntArray:
-        """The site of each knot, unless the user gave them.
+        """The number of the site at which each knot lies, or empty if the user gave the knots.
 
-        A thin plate spline's keep their own order, and the others' get mgcv's.
+        A thin plate spline's knots stay in the order of the data unless they are sampled. The knots
+        of other bases are in mgcv's order.
         """
         if self._given is not None:
             return np.empty(0, dtype=np.intp)
@@ -122,11 +131,12 @@ class KnotSet:
         return distinct_rows(centred)[0]
 
     def kernel_matrix(self, kernel: Kernel) -> FloatArray:
-        """The kernel between every two knots."""
+        """Return the symmetric matrix of the kernel between every two knots."""
         upper = np.triu(self._upper_triangle(kernel))
         return upper + np.triu(upper, 1).T
 
     def _upper_triangle(self, kernel: Kernel) -> FloatArray:
+        """Return the kernel matrix of the knots, with only its upper triangle sure to be filled."""
         points, count = self.points, len(self.points)
         require_memory(32 * count**2, f"The basis of {self._label}, on {count:,} knots,")
         matrix = np.zeros((count, count))
@@ -139,20 +149,21 @@ class KnotSet:
         return matrix
 
     def spectrum(self, kernel: Kernel, count: int) -> Eigenpairs:
-        """The kernel matrix's spectrum, computed once for any number of calls."""
+        """Return at least `count` leading eigenpairs of the kernel matrix, kept for later calls."""
         count = min(count, len(self.points))
         if self._spectrum is None or self._spectrum.vectors.shape[1] < count:
             sums = piecewise_sums(kernel, self.points)
-            found = sums and Eigenpairs.of_product(sums.at_knots, len(self.points), count)
-            self._spectrum = found or Eigenpairs(self._upper_triangle(kernel), count)
+            pairs = sums and Eigenpairs.of_product(sums.at_knots, len(self.points), count)
+            self._spectrum = pairs or Eigenpairs(self._upper_triangle(kernel), count)
         return self._spectrum
 
     def iterated_eigenpairs(
         self, kernel: Kernel, count: int, up_to: int, smallest: int, offset: int = 0
     ) -> tuple[FloatArray, FloatArray]:
-        """Those of mgcv's iteration, or where ties steer it, the exact ones with a warning.
+        """Return the kernel's leading eigenvalues and vectors, as mgcv's iteration finds them.
 
-        The user's k, which is at least `smallest`, is `offset` more than their count.
+        Where tied eigenvalues would steer that iteration, return the exact pairs with a warning.
+        The user's k is `count + offset`, and is at least `smallest`.
         """
         if pairs := eigenpairs_as_in_mgcv(self._upper_triangle(kernel), count):
             return pairs
@@ -164,7 +175,10 @@ class KnotSet:
         return spectrum.leading(count)
 
     def warn_if_mgcv_is_inexact(self, kernel: Kernel, leading: FloatArray) -> None:
-        """For a spline whose exact leading eigenvalues these are."""
+        """Warn if mgcv's iteration may not find the exact thin plate basis that is used here.
+
+        `leading` holds the exact eigenvalues that the basis keeps.
+        """
         resolved = np.count_nonzero(np.abs(leading) > _RESOLVED * abs(leading[0]))
         if resolved < len(leading):
             warn(
@@ -181,17 +195,19 @@ class KnotSet:
 
     @property
     def most(self) -> int:
-        """A bound on their number, for which they need not be chosen."""
+        """An upper bound on the number of knots, which is known before the knots are chosen."""
         return min(self._most, len(self._sites)) if self._given is None else len(self._given)
 
 
 def _is_flat(points: FloatArray) -> bool:
+    """Return True if the points lie along a line, or in another subspace of too few dimensions."""
     columns = np.array([(c - c.mean()) / (np.ptp(c) or 1.0) for c in points.T])
     extents = np.linalg.svd(columns.T, compute_uv=False)
     return bool(extents[-1] <= _FLAT * extents[0])
 
 
 def _given_knots(request: BasisRequest) -> FloatArray | None:
+    """Return the user's knots with a column for each variable, or None if there are none."""
     names = request.sites.names
     missing = [name for name in names if name not in request.knots]
     if len(missing) == len(names):

@@ -19,14 +19,15 @@ from spplus.smooths.random_effect import Interaction
 from spplus.smooths.sparse_terms import LevelEffects
 from spplus.tables.levels import level_label
 
-_ZERO = np.finfo(float).eps ** 0.8  # an eigenvalue below this share of the largest
+_ZERO = np.finfo(float).eps ** 0.8  # an eigenvalue below this share of the largest counts as zero
 _NEGATIVE = -1e-8
-_MANY_AREAS, _FEW_PATTERNS = 1000, 0.1  # where a sparse eigensolver is the quicker
+# A sparse eigensolver is quicker with this many areas, if k is below this share of them.
+_MANY_AREAS, _FEW_PATTERNS = 1000, 0.1
 
 
 @dataclass(frozen=True, eq=False)
 class AreaFunction:
-    """Each area's row of a reduced basis, or with none, its indicator."""
+    """A basis function that gives each area's row of `rows`, or its indicator if `rows` is None."""
 
     n_areas: int
     rows: FloatArray | None
@@ -41,7 +42,7 @@ class AreaFunction:
 
 
 class MarkovField:
-    """An effect for each area, or the k smoothest patterns of such effects."""
+    """The basis of a Markov random field: an effect for each area, or the k smoothest patterns."""
 
     traits: ClassVar[Traits] = Traits(
         takes_areas=True,
@@ -77,10 +78,11 @@ class MarkovField:
         self._spectrum: Eigenpairs | None = None
 
     def check(self, k: int) -> None:
-        """Any k will do, up to the number of areas."""
+        """Accept any k up to the number of areas."""
 
     @cached_property
     def null_dimension(self) -> int:
+        """The dimension of the penalty's null space. A penalty that is indefinite is refused."""
         if self.graph.is_from_neighbours:
             return int(self.graph.components().max()) + 1
         values = linalg.eigvalsh(self.graph.penalty.toarray())
@@ -92,12 +94,14 @@ class MarkovField:
         return int(np.sum(values <= _ZERO * values[-1]))
 
     def level_effects(self, k: int) -> LevelEffects | None:
+        """Return the field in sparse form, or None unless it has full rank and a neighbour list."""
         if k < self.sizes.largest or not self.graph.is_from_neighbours:
             return None
         self._check_groups(k)
         return LevelEffects(Interaction((k,)), self.graph.penalty, self.graph.components())
 
     def _check_groups(self, k: int) -> None:
+        """Warn of areas that were left out, and refuse a k that leaves nothing to be penalised."""
         label, null = self.request.label, self.null_dimension
         if self.cut_off:
             warn(
@@ -123,9 +127,10 @@ class MarkovField:
         return Construction(function, table, (penalty,), (k - null,), null, has_ties=is_tied)
 
     def _smoothest(self, k: int, up_to: int) -> tuple[FloatArray, FloatArray]:
-        """The solutions of S v = λ X'X v with least λ, each with a mean square of 1.
+        """Return the k smoothest patterns over the areas, as columns, and their diagonal penalty.
 
-        An area with no data counts as one row.
+        The patterns solve S v = λ X'X v with the least λ, and each has a mean square of 1. An area
+        with no data counts as one row.
         """
         sites, null = self.request.sites, self.null_dimension
         counts = np.ones(self.sizes.largest)
@@ -141,11 +146,15 @@ class MarkovField:
         return vectors / root[:, np.newaxis], np.diag(values)
 
     def _group_means(self, root: FloatArray) -> FloatArray:
-        """Any rotation of the null space would do, so take the one that needs no choice."""
+        """Return orthonormal indicators of the connected groups of areas, weighted by `root`.
+
+        They span the penalty's null space. Any rotation would do, but this basis needs no choice.
+        """
         groups = np.eye(self.null_dimension)[self.graph.components()] * root[:, np.newaxis]
         return groups / np.linalg.norm(groups, axis=0)
 
     def _eigenpairs(self, root: FloatArray, count: int) -> Eigenpairs:
+        """Return the lowest eigenpairs of the penalty, with rows and columns divided by `root`."""
         n = len(root)
         if self.graph.is_from_neighbours and n >= _MANY_AREAS and count < _FEW_PATTERNS * n:
             scale = sparse.diags_array(1 / root)

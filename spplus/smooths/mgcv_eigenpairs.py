@@ -1,8 +1,9 @@
 """Leading eigenpairs as mgcv's `slanczos` gives them (Demmel 1997, section 7.2).
 
-It stops once the residuals are small beside the *largest* eigenvalue. A smooth correlation's last
-kept eigenvalues are of that size too, so their vectors have not converged, and mgcv's basis is
-not the exact one. Only the same iteration, from the same start to the same step, reproduces it.
+That iteration stops once the residuals are small beside the *largest* eigenvalue. For a smooth
+correlation, the last kept eigenvalues are as small as those residuals, so their vectors have not
+converged, and mgcv's basis is not exact. Only the same iteration, from the same start to the same
+step, reproduces that basis.
 """
 
 import numpy as np
@@ -16,9 +17,10 @@ _TOLERANCE = np.finfo(float).eps ** 0.5
 
 
 def eigenpairs_as_in_mgcv(matrix: FloatArray, k: int) -> tuple[FloatArray, FloatArray] | None:
-    """The k pairs of largest magnitude, by falling signed value, as "gp", "ds" and "sos" get them.
+    """Return the k eigenvalues of largest magnitude and their vectors, as mgcv finds them.
 
-    None where eigenvalues are tied, since rounding then steers the iteration.
+    They are sorted by falling signed value, and serve "gp", "ds" and "sos". Return None if
+    eigenvalues are tied, since rounding then steers the iteration.
     """
     values, vectors = _iterate(matrix, k)
     if len(values) <= k or any(ties(values[: k + 1])):
@@ -28,16 +30,18 @@ def eigenpairs_as_in_mgcv(matrix: FloatArray, k: int) -> tuple[FloatArray, Float
 
 
 def misses_a_tie(matrix: FloatArray, leading: FloatArray) -> bool:
-    """Whether a thin plate spline's iteration may stop short of these exact eigenvalues.
+    """Return True if mgcv's iteration for a thin plate spline may miss one of these eigenvalues.
 
-    Of two equal eigenvalues it sees the second only when rounding errors have grown into it.
-    mgcv runs a spline's for somewhat longer than this, which leaves a margin for its rounding.
+    `leading` holds the exact values. The iteration sees the second of two equal eigenvalues only
+    when rounding errors have grown along its vector. mgcv iterates somewhat longer for a spline
+    than this check does, which leaves a margin for its rounding.
     """
-    found = _iterate(matrix, len(leading))[0][: len(leading)]
-    return len(found) < len(leading) or not np.allclose(abs(found), abs(leading), TIED, 0)
+    iterated = _iterate(matrix, len(leading))[0][: len(leading)]
+    return len(iterated) < len(leading) or not np.allclose(abs(iterated), abs(leading), TIED, 0)
 
 
 def warn_of_symmetry(label: str, remedy: str) -> None:
+    """Warn that regular sites give equal eigenvalues, some of which mgcv may miss."""
     warn(
         f"{label}: the sites are so regular that eigenvalues are equal, and mgcv's iteration can "
         f"miss some of them. This basis has them all, so mgcv's fit may differ. {remedy}",
@@ -46,26 +50,27 @@ def warn_of_symmetry(label: str, remedy: str) -> None:
 
 
 def _iterate(matrix: FloatArray, k: int) -> tuple[FloatArray, FloatArray]:
-    """All the Ritz values by falling magnitude, and the vectors of the first k.
+    """Iterate as mgcv does, and return all the Ritz values and the vectors of the first k.
 
-    There are none if the iteration runs out of new directions.
+    The values are in order of falling magnitude. Both arrays are empty if the iteration runs out of
+    new directions.
     """
     n = len(matrix)
     check_every = max(1, min(max(10, k // 2), n // 10))
     basis = np.empty((n, n))
-    for step, known in enumerate(lanczos(upper_product(matrix), _start(n), basis)):
+    for step, tridiagonal in enumerate(lanczos(upper_product(matrix), _start(n), basis)):
         is_last = step == n - 1
-        if not is_last and known.is_exhausted:
+        if not is_last and tridiagonal.is_exhausted:
             return np.empty(0), np.empty((n, 0))
         if is_last or (step >= k and step % check_every == 0):
-            values, vectors, residuals = known.ritz()
+            values, vectors, residuals = tridiagonal.ritz()
             if residuals[:k].max() < _TOLERANCE * abs(values[0]):
                 break
-    return values, basis[: len(known)].T @ vectors[:, :k]
+    return values, basis[: len(tridiagonal)].T @ vectors[:, :k]
 
 
 def _start(n: int) -> FloatArray:
-    """Draws from a small congruential generator, centred on zero."""
+    """Return mgcv's starting vector: n draws of a small congruential generator, centred on zero."""
     states = [1]
     for _ in range(n):
         states.append((106 * states[-1] + 1283) % 6075)

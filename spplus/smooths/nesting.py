@@ -29,10 +29,11 @@ _TRIANGLES: WeakKeyDictionary[Smooth, dict[tuple, FloatArray]] = WeakKeyDictiona
 
 
 def constrain_nested(smooths: Sequence[Smooth], parametric: FloatArray, rule: str) -> Smooths:
-    """Drop the columns that repeat what a smooth of fewer variables, or an earlier one, holds.
+    """Return the smooths without the columns that repeat other smooths of the same variables.
 
-    By the old rule a column repeats others if it does so at the data. By the new rule the
-    penalties must be unable to tell them apart too, so fewer columns go.
+    A smooth gives way to smooths of fewer variables, and to earlier smooths of as many. By mgcv's
+    old rule, a column repeats others if it does so at the data. By the new rule the penalties must
+    be unable to tell them apart too, so fewer columns are dropped.
     """
     result = list(smooths)
     n, p = parametric.shape
@@ -53,7 +54,10 @@ def constrain_nested(smooths: Sequence[Smooth], parametric: FloatArray, rule: st
 
 
 def _names(smooth: Smooth) -> set[tuple[str, str | None, str | None]]:
-    """A variable is shared only under the same `by` variable and level."""
+    """Return a key for each variable of a smooth: its name, the `by` variable and the `by` level.
+
+    Two smooths share a variable only under the same `by` variable and level.
+    """
     by = smooth.spec.by[0] if smooth.spec.by else None
     return {(name, by, smooth.by_level) for name in smooth.levels}
 
@@ -71,7 +75,11 @@ def _spans_constant(parametric: FloatArray) -> bool:
 def _compressed(
     smooths: Sequence[Smooth], constant: bool, with_penalties: bool
 ) -> tuple[FloatArray, FloatArray]:
-    """Short matrices with the inner products of the earlier smooths' columns and the last one's."""
+    """Return the columns of the earlier smooths, and those of the last, compressed to few rows.
+
+    The two matrices keep all the inner products of the columns. With `constant` the first has a
+    column of ones too, and `with_penalties` adds rows that stand for the penalties.
+    """
     stacked = _triangle(smooths, constant)
     if with_penalties:
         roots = linalg.block_diag(np.zeros((int(constant),) * 2), *map(_penalty_root, smooths))
@@ -81,10 +89,13 @@ def _compressed(
 
 
 def _triangle(smooths: Sequence[Smooth], constant: bool) -> FloatArray:
-    """Of the kept columns. It is remembered, since each rule and each model asks for it."""
-    known, n = _TRIANGLES.setdefault(smooths[-1], {}), len(smooths[0].columns)
-    if (key := (constant, *smooths[:-1])) in known:
-        return known[key]
+    """Return the QR triangle of the smooths' kept columns, after a column of ones if `constant`.
+
+    The triangle is cached, since each rule and each model asks for it.
+    """
+    cache, n = _TRIANGLES.setdefault(smooths[-1], {}), len(smooths[0].columns)
+    if (key := (constant, *smooths[:-1])) in cache:
+        return cache[key]
 
     def block(rows: slice) -> FloatArray:
         blocks = [smooth.columns[rows][:, smooth.kept_columns] for smooth in smooths]
@@ -94,27 +105,29 @@ def _triangle(smooths: Sequence[Smooth], constant: bool) -> FloatArray:
         X = TallMatrix((np.ones((n, 1)), *(smooth.columns for smooth in smooths)))
         kept = (np.eye(smooth.width)[:, smooth.kept_columns] for smooth in smooths)
         picks = linalg.block_diag(np.ones((1, int(constant))), *kept)
-        return known.setdefault(key, qr_triangle(X.mixed(picks).exact_root(np.ones(n))))
-    return known.setdefault(key, triangle_of(block, n))
+        return cache.setdefault(key, qr_triangle(X.mixed(picks).exact_root(np.ones(n))))
+    return cache.setdefault(key, triangle_of(block, n))
 
 
 def _total_penalty(penalties: Sequence[FloatArray], size: int) -> FloatArray:
+    """Return the sum of the penalties, each scaled to a 1-norm of 1."""
     return sum((S / np.linalg.norm(S, 1) for S in penalties), np.zeros((size, size)))
 
 
 def _penalty_root(smooth: Smooth) -> FloatArray:
-    """Rows that stand for the penalties. Their size decides which column the pivoting drops.
+    """Return a square root of the smooth's summed penalties, as rows to stack under its basis.
 
-    Each penalty's mean absolute entry is made the square of the basis's, both over the penalised
-    columns; for the basis, those of the first penalty.
+    The scale of these rows decides which column the pivoting drops. Each penalty is scaled so that
+    its mean absolute entry is the square of the basis's mean absolute entry. Both means are over
+    the penalised columns, which for the basis are the columns of the first penalty.
     """
     size = len(smooth.kept_columns)
     if not smooth.penalties:
         return np.zeros((size, size))
     reached = [penalty.any(axis=0) for penalty in smooth.penalties]
     total = sum(
-        penalty / np.abs(penalty[np.ix_(own, own)]).mean()
-        for penalty, own in zip(smooth.penalties, reached, strict=True)
+        penalty / np.abs(penalty[np.ix_(is_penalised, is_penalised)]).mean()
+        for penalty, is_penalised in zip(smooth.penalties, reached, strict=True)
     )
     values, vectors = linalg.eigh(total)
     values[values < _ZERO_EIGENVALUE * values[-1]] = 0
@@ -130,11 +143,14 @@ def _penalty_root(smooth: Smooth) -> FloatArray:
     return (vectors * np.sqrt(values)).T * np.mean(means[smooth.kept_columns[reached[0]]])
 
 
-def _independent_columns(lower: FloatArray, own: FloatArray) -> tuple[IntArray, bool]:
-    """The columns that a pivoted QR takes first, once the lower smooths are projected out,
-    and whether it chose between equals."""
+def _independent_columns(lower: FloatArray, columns: FloatArray) -> tuple[IntArray, bool]:
+    """Return the positions of the columns that are independent of `lower`, and a flag for ties.
+
+    A pivoted QR picks the columns, once `lower` is projected out. The flag is True if the QR had to
+    choose between equally good columns.
+    """
     q, r, _ = linalg.qr(lower, pivoting=True)
-    beyond = (q.T @ own)[lower.shape[1] :]
+    beyond = (q.T @ columns)[lower.shape[1] :]
     triangle, pivot = linalg.qr(beyond, mode="r", pivoting=True)
     negligible, rank = _DEPENDENT * abs(r[0, 0]), min(triangle.shape)
     while rank > 0 and np.abs(triangle[rank - 1 :, rank - 1 :]).mean() < negligible:
@@ -146,6 +162,7 @@ def _independent_columns(lower: FloatArray, own: FloatArray) -> tuple[IntArray, 
 
 
 def _constrained(smooth: Smooth, lower: Sequence[Smooth], kept: IntArray, is_tied: bool) -> Smooth:
+    """Return the smooth with only the `kept` columns. Refuse an empty smooth, and warn of ties."""
     if not len(kept):
         others = " and ".join(other.label for other in lower)
         raise InputError(f"{smooth.label} adds nothing to {others}. Remove one of them.")
@@ -161,7 +178,10 @@ def _constrained(smooth: Smooth, lower: Sequence[Smooth], kept: IntArray, is_tie
 
 
 def keeping(smooth: Smooth, kept: IntArray) -> Smooth:
-    """The smooth with the other coefficients set to zero."""
+    """Return the smooth with only the `kept` columns in use, and its penalties cut to match.
+
+    The other coefficients are in effect fixed at zero.
+    """
     if len(kept) == len(smooth.kept_columns):
         return smooth
     pairs = zip(smooth.penalties, smooth.penalty_ranks, strict=True)
@@ -184,6 +204,9 @@ def keeping(smooth: Smooth, kept: IntArray) -> Smooth:
 
 
 def _rank_within(penalty: FloatArray, rank: int, kept: IntArray) -> int:
-    """Judged on the penalty's range, so that its small eigenvalues are not mistaken for zeros."""
+    """Return the rank of the penalty on the `kept` columns.
+
+    The rank is judged on the penalty's range, so that small eigenvalues are not taken for zeros.
+    """
     penalised = linalg.eigh(penalty)[1][:, len(penalty) - rank :]
     return int(np.sum(linalg.svdvals(penalised[kept]) > _LOST_DIRECTION))

@@ -13,6 +13,8 @@ from spplus.matrices.arrays import FloatArray
 
 
 class PowerSums:
+    """The weighted sums of sign · |x − knot|^power over knots on a line, for an odd power."""
+
     def __init__(self, knots: FloatArray, sign: int, power: int) -> None:
         self.order, self.sign, self.power = np.argsort(knots), sign, power
         self.knots = knots[self.order]
@@ -24,14 +26,14 @@ class PowerSums:
         ]
 
     def at_knots(self, weights: FloatArray) -> FloatArray:
-        """The kernel matrix times one vector."""
+        """Return the kernel matrix of the knots times one vector of weights."""
         from_left, from_right = self._moments(weights[np.newaxis])[-1]
         sums = np.empty_like(weights)
         sums[self.order] = from_left[0] + from_right[0, ::-1]
         return sums
 
     def at(self, points: FloatArray, weights: FloatArray) -> FloatArray:
-        """A column for each column of weights."""
+        """Return the weighted sums of the kernel at the points, for each column of weights."""
         moments, sums = self._moments(weights.T), np.zeros((weights.shape[1], len(points)))
         n_below = np.searchsorted(self.knots, points)
         for side, passed in enumerate((n_below, len(self.knots) - n_below)):
@@ -43,9 +45,10 @@ class PowerSums:
         return sums.T
 
     def _moments(self, weights: FloatArray) -> list[FloatArray]:
-        """For r = 0 to p, the sums of weight · distance^r over the knots passed so far.
+        """Return, for r = 0 to the power, the running sums of weight · distance^r at each knot.
 
-        Each is (2, len(weights), n_knots): going right, and then going left.
+        A sum is over the knots passed so far. Each array has shape (2, len(weights), n_knots), for
+        the pass to the right and then the pass to the left.
         """
         ordered = self.sign * weights[:, self.order]
         moments = [np.array([ordered, ordered[:, ::-1]]).cumsum(axis=-1)]

@@ -30,13 +30,13 @@ from spplus.smooths.term import Smooth, by_multiplier
 from spplus.smooths.tiling import stored_width
 from spplus.tables.levels import used_levels
 
-MANY_LEVELS = 1000  # below this, the dense solver takes seconds at most, and gives every test
+MANY_LEVELS = 1000  # with fewer, the dense solver takes seconds at most, and gives every test
 _EPS = np.finfo(float).eps
-_UNPENALISED = _EPS**0.66  # an eigenvalue below this share of the largest
+_UNPENALISED = _EPS**0.66  # an eigenvalue below this share of the largest counts as zero
 
 
 class TermPlan:
-    """An `s()` or a tensor product, with a basis for each margin."""
+    """The plan for building an `s()` or a tensor product, with a basis for each margin."""
 
     def __init__(self, spec: SmoothSpec, variables: Mapping[str, Variable], knots: Knots) -> None:
         self.spec, self.variables = spec, variables
@@ -47,23 +47,23 @@ class TermPlan:
 
     @property
     def own_k(self) -> tuple[int | None, ...]:
-        """Each margin's k in the formula."""
+        """The k that the formula gives each margin, or None where the basis's default applies."""
         return tuple(margin.k for margin in self.options.margins)
 
     @cached_property
     def fixed_penalties(self) -> list[bool]:
-        """For each penalty that the bases have, whether fx=TRUE removes it."""
+        """A flag for each penalty of the term, which is True if fx=TRUE removes that penalty."""
         if self.spec.function == "t2":
-            with gathered():  # the names need each margin's null space
+            with gathered():  # counting the penalties needs each margin's null space
                 sizes = self._sizes(self.own_k)
-                margins = [own.build(k, k) for own, k in zip(self.bases, sizes, strict=True)]
-            nulls = [own.table.shape[1] - own.ranks[0] for own in margins]
+                margins = [basis.build(k, k) for basis, k in zip(self.bases, sizes, strict=True)]
+            nulls = [margin.table.shape[1] - margin.ranks[0] for margin in margins]
             return [False] * count_parts(nulls, self.spec.label, is_full=self.options.is_full)
         pairs = zip(self.options.margins, self.bases, strict=True)
         return [margin.fixed for margin, basis in pairs for _ in range(basis.sizes.n_penalties)]
 
     def check(self, ks: Sequence[int | None]) -> list[int]:
-        """Each margin's dimension, if these values of k suit the data and the other options."""
+        """Return each margin's dimension, and refuse a k, `by` or `sp` that cannot be used."""
         sizes = self._sizes(ks)
         if isinstance(self.by, pd.Categorical):
             if not self._by_levels():
@@ -81,6 +81,7 @@ class TermPlan:
         return sizes
 
     def _sizes(self, ks: Sequence[int | None]) -> list[int]:
+        """Return the k that each margin will use, and refuse a k that its basis does not allow."""
         sizes = [b.sizes.checked(k, self.spec.label) for b, k in zip(self.bases, ks, strict=True)]
         for basis, size in zip(self.bases, sizes, strict=True):
             basis.check(size)
@@ -89,7 +90,7 @@ class TermPlan:
     def build(
         self, ks: Sequence[int | None], *, select: bool, up_to: Sequence[int] | None = None
     ) -> tuple[Smooth, ...]:
-        """The term's smooths: one, or one for each level of a `by` factor."""
+        """Return a tuple with the term's smooth, or a smooth for each level of a `by` factor."""
         sizes = self.check(ks)
         self.check_memory(sizes)
         if self.options.k_was_reset and tuple(ks) == self.own_k:
@@ -111,8 +112,8 @@ class TermPlan:
             plain = self._without_fixed(plain)
         whole = with_scaled_penalties(plain, sites)
         scales = tuple(
-            abs(S).max() / abs(own).max()
-            for S, own in zip(plain.penalties, whole.penalties, strict=True)
+            abs(S).max() / abs(scaled).max()
+            for S, scaled in zip(plain.penalties, whole.penalties, strict=True)
         )
         if not self._by_varies():
             whole = (centred_by_null_space if is_split else centred)(whole, sites)
@@ -122,27 +123,33 @@ class TermPlan:
         smooth = replace(
             self._smooth(whole, sites),
             has_ties=any(margin.has_ties for margin in margins),
-            has_arbitrary_axes=any(own.has_arbitrary_axes for own in (plain, *margins)),
+            has_arbitrary_axes=any(part.has_arbitrary_axes for part in (plain, *margins)),
             penalty_names=tuple(names),
             penalty_scales=scales,
         )
         return self._by_copies(smooth)
 
     def sharing(self, pooled: Smooth) -> tuple[Smooth, ...]:
-        """The term's smooths, on a basis that was built from the variables of its whole `id`."""
+        """Return the term's smooths, using the basis built for all the terms with its `id`."""
         sites, width = self._sites(), pooled.width
         table = sites.spread(sites.tabulate(pooled.function, width, self.spec.label))
-        own = replace(pooled, spec=self.spec, label=self.spec.label, levels=sites.levels)
-        return self._by_copies(replace(own, columns=table))
+        smooth = replace(pooled, spec=self.spec, label=self.spec.label, levels=sites.levels)
+        return self._by_copies(replace(smooth, columns=table))
 
     def _sites(self) -> Sites:
-        own = (basis.request.sites for basis in self.bases)
+        """Return the distinct combinations of the variables of all the margins."""
+        margin_sites = (basis.request.sites for basis in self.bases)
         return Sites.of(
-            self.variables, {n: each for sites in own for n, each in sites.levels.items()}
+            self.variables,
+            {name: levels for sites in margin_sites for name, levels in sites.levels.items()},
         )
 
     def build_sparse(self, *, select: bool) -> tuple[Smooth, ...] | None:
-        """With the formula's k, if the term has an effect for each of many levels."""
+        """Return the term's smooths at the formula's k, in the form for the sparse solver.
+
+        Return None unless the term is a penalised `s()` with an effect for each of many levels, and
+        its options suit that solver.
+        """
         basis, (size, *_) = self.bases[0], self.check(self.own_k)
         is_penalised = not any(self.fixed_penalties) and 0 not in (self.options.sp or ())
         if self.spec.function != "s" or size < MANY_LEVELS or not is_penalised:
@@ -159,14 +166,17 @@ class TermPlan:
         return self._by_copies(replace(smooth, sparse_form=sparse_form, penalty_scales=(scale,)))
 
     def check_memory(self, sizes: Sequence[int]) -> None:
-        """The columns as they are held, and the penalties with their working copies."""
+        """Refuse sizes at which the columns and penalties would not fit in memory.
+
+        The estimate counts the columns as they are stored, and working copies of the penalties.
+        """
         basis, copies = self.bases[0], max(1, len(self._by_levels()))
-        own_sites, sites = [own.request.sites for own in self.bases], basis.request.sites
+        margin_sites, sites = [margin.request.sites for margin in self.bases], basis.request.sites
         n, stored = len(sites.of_row), (width := math.prod(sizes))
         if self.spec.function == "s" and isinstance(getattr(basis, "knots", None), KnotSet):
             stored = stored_width(sites, width)
         entries = n * stored * (1 if sites.are_many_rows and stored == width else copies)
-        if main_margins(own_sites, sizes):  # each checks its own table as it is built
+        if main_margins(margin_sites, sizes):  # each margin's table is checked as it is built
             entries = 0
         elif len(sizes) == 1 and sites.are_repeated and stored == width:
             entries = len(sites) * width
@@ -176,6 +186,7 @@ class TermPlan:
         )
 
     def _basis(self, margin: MarginOptions, knots: Knots) -> Basis:
+        """Return the basis of one margin, set up on the data but not yet built."""
         levels = {name: levels_of(self.variables[name]) for name in margin.names}
         sites = Sites.of(self.variables, levels)
         label, is_margin = self.spec.label, self.spec.function != "s"
@@ -187,7 +198,7 @@ class TermPlan:
         return basis
 
     def _check_xt(self) -> None:
-        """Refuse an entry that none of the margins given it would use."""
+        """Refuse an entry of `xt` that is not used by any margin that is given that `xt`."""
         label, margins = self.spec.label, self.options.margins
         for margin in margins:
             sharing = [other.code for other in margins if other.xt is margin.xt]
@@ -200,38 +211,50 @@ class TermPlan:
                     )
 
     def _combined(self, margins: list[Construction]) -> tuple[Construction, Sites]:
-        own_sites = [basis.request.sites for basis in self.bases]
+        """Return the basis of the whole `s()`, `te()` or `ti()` from its margins, and its sites."""
+        margin_sites = [basis.request.sites for basis in self.bases]
         if self.spec.function == "s":
-            return margins[0], own_sites[0]
+            return margins[0], margin_sites[0]
         for i, (basis, options) in enumerate(zip(self.bases, self.options.margins, strict=True)):
             if options.centred:
-                margins[i] = centred(margins[i], own_sites[i])
+                margins[i] = centred(margins[i], margin_sites[i])
             if self.options.by_function_values:
                 margins[i] = set_by_values(margins[i], basis)
         sites = self._sites()
-        product = tensor_product(margins, own_sites, sites, self.spec.label)
+        product = tensor_product(margins, margin_sites, sites, self.spec.label)
         if self.spec.function == "ti":
             product = replace(product, needs_centring=False)
         return product, sites
 
     def _without_fixed(self, basis: Construction) -> Construction:
+        """Return the basis without the penalties that fx=TRUE removes."""
         free = [i for i, fixed in enumerate(self.fixed_penalties) if not fixed]
         penalties = tuple(basis.penalties[i] for i in free)
         return replace(basis, penalties=penalties, ranks=tuple(basis.ranks[i] for i in free))
 
     def _by_varies(self) -> bool:
-        """A varying coefficient is not confounded with the intercept, so it is not centred."""
+        """Return True if the `by` variable is numeric and not constant.
+
+        Such a varying coefficient is not confounded with the intercept, so it is not centred.
+        """
         if self.by is None or isinstance(self.by, pd.Categorical):
             return False
         return bool(np.std(self.by) > 1000 * _EPS * np.mean(self.by))
 
     def _by_levels(self) -> Sequence[str]:
-        """The first level of an ordered factor is the reference, and has no smooth."""
+        """Return the levels of a `by` factor that get a smooth, or () if there is no such factor.
+
+        The first level of an ordered factor is the reference, and has no smooth.
+        """
         if not isinstance(self.by, pd.Categorical):
             return ()
         return (levels_of(self.by) or ())[int(bool(self.by.ordered)) :]
 
     def _sp(self, count: int) -> tuple[float, ...]:
+        """Return the term's `sp` for its `count` penalties, and refuse any other number of values.
+
+        If the term has no `sp`, each value is -1, which asks for an estimate.
+        """
         sp = self.options.sp
         if sp is not None and len(sp) != count:
             raise FormulaError(
@@ -257,6 +280,7 @@ class TermPlan:
         )
 
     def _by_copies(self, smooth: Smooth) -> tuple[Smooth, ...]:
+        """Return the smooth times its `by` variable, with a copy for each level of a factor."""
         if self.by is None:
             return (smooth,)
         levels: list[str | None] = [*self._by_levels()] or [None]
@@ -268,15 +292,15 @@ class TermPlan:
             columns = scaled_rows(smooth.columns, multiplier, in_place=level == levels[-1])
             label = smooth.label + (level or "")
             copy = replace(smooth, label=label, columns=columns, by_level=level)
-            if own := smooth.sparse_form:
-                scaled = sparse.csr_array(own.columns * multiplier[:, np.newaxis])
-                copy = replace(copy, sparse_form=replace(own, columns=scaled))
+            if form := smooth.sparse_form:
+                scaled = sparse.csr_array(form.columns * multiplier[:, np.newaxis])
+                copy = replace(copy, sparse_form=replace(form, columns=scaled))
             copies.append(copy)
         return tuple(copies)
 
 
 def _with_null_space_penalty(basis: Construction) -> Construction:
-    """Add a ridge penalty on whatever the others leave free (Marra and Wood 2011)."""
+    """Add a ridge penalty on what the basis's penalties leave free (Marra and Wood 2011)."""
     if not basis.penalties:
         return basis
     values, vectors = linalg.eigh(sum(basis.penalties))

@@ -13,7 +13,7 @@ _WIDTH = 32
 
 
 def sample(n: int, size: int, seed: int) -> IntArray:
-    """R's `set.seed(seed); sample(n, size)`, counted from 0."""
+    """Return the result of R's `set.seed(seed); sample(n, size)`, counted from 0."""
     draws = _top_bits(seeded_twister(seed))
     moved: dict[int, int] = {}
     chosen = []
@@ -25,7 +25,10 @@ def sample(n: int, size: int, seed: int) -> IntArray:
 
 
 def seeded_twister(seed: int) -> np.random.MT19937:
-    """R fills the state from a congruential generator, whose first 51 values go unused."""
+    """Return a Mersenne Twister in the state that R's `set.seed(seed)` gives it.
+
+    R fills the state from a congruential generator, whose first 51 values go unused.
+    """
     words = []
     for _ in range(51 + 624):
         seed = (69069 * seed + 1) % 2**32
@@ -37,13 +40,13 @@ def seeded_twister(seed: int) -> np.random.MT19937:
 
 
 def _top_bits(generator: np.random.MT19937) -> Iterator[int]:
-    """The top 16 of each draw."""
+    """Yield the top 16 bits of each draw of the generator."""
     while True:
         yield from (generator.random_raw(1024) >> 16).tolist()
 
 
 def _uniform_index(draws: Iterator[int], n: int) -> int:
-    """By rejection sampling."""
+    """Return a uniform random integer from 0 to n − 1, by rejection sampling as in R."""
     bits = (n - 1).bit_length()
     while True:
         value = next(draws)
@@ -55,7 +58,10 @@ def _uniform_index(draws: Iterator[int], n: int) -> int:
 
 
 def text_order(points: FloatArray) -> IntArray:
-    """The rows sorted by R's text for their coordinates; of rows that read alike, the first."""
+    """Return the row numbers of the points, sorted by the text that R writes for the coordinates.
+
+    Where several rows have the same text, only the first is included.
+    """
     rank = _text_ranks(points[:, 0])
     for column in points.T[1:]:
         shared = np.bincount(rank)[rank] > 1
@@ -70,7 +76,10 @@ def text_order(points: FloatArray) -> IntArray:
 
 
 def _text_ranks(numbers: FloatArray) -> IntArray:
-    """Dense ranks of the numbers' text."""
+    """Return the rank of each number when sorted by R's text for it. Ties share a rank.
+
+    The ranks run from 0 with no gaps.
+    """
     codes, values = pd.factorize(numbers)
     head, tail = _text_keys(values)
     order = np.lexsort((tail, head))
@@ -81,7 +90,10 @@ def _text_ranks(numbers: FloatArray) -> IntArray:
 
 
 def _text_keys(values: FloatArray) -> tuple[IntArray, IntArray]:
-    """Each number's text, at four bits a symbol, in two integers that sort as the text does."""
+    """Return two integer keys for each number, which sort as R's text for the number does.
+
+    The keys hold the first and second halves of the text, at four bits a symbol.
+    """
     digits, exponents = _decimal_digits(values)
     significant = np.maximum(((digits > 0) * np.arange(1, 16, dtype=np.uint8)[:, None]).max(0), 1)
     layouts, _ = pd.factorize((exponents * 16 + significant) * 2 + (values < 0))
@@ -91,15 +103,18 @@ def _text_keys(values: FloatArray) -> tuple[IntArray, IntArray]:
         first = rows[0]
         pattern = _pattern(values[first] < 0, int(exponents[first]), int(significant[first]))
         text = np.zeros((_WIDTH, len(rows)), dtype=np.uint8)
-        own_digits = iter(digits[:, rows] + np.uint8(_SYMBOLS.index("0")))
+        digit_codes = iter(digits[:, rows] + np.uint8(_SYMBOLS.index("0")))
         for place, symbol in enumerate(pattern):
-            text[place] = next(own_digits) if symbol == "#" else _SYMBOLS.index(symbol)
+            text[place] = next(digit_codes) if symbol == "#" else _SYMBOLS.index(symbol)
         keys[rows] = np.ascontiguousarray((text[::2] * 16 + text[1::2]).T).view(">u8")
     return keys[:, 0], keys[:, 1]
 
 
 def _decimal_digits(values: FloatArray) -> tuple[IntArray, IntArray]:
-    """The (15, n) leading digits, correctly rounded, and the powers of ten of the first."""
+    """Return the numbers' leading decimal digits, correctly rounded, and their decimal exponents.
+
+    The digits have shape (15, n).
+    """
     size = np.where(values == 0, 1.0, np.abs(values))
     exponents = np.floor(np.log10(size)).astype(np.int64)
     lowest = int(exponents.min())
@@ -122,7 +137,7 @@ def _decimal_digits(values: FloatArray) -> tuple[IntArray, IntArray]:
 
 
 def _pattern(negative: bool, exponent: int, significant: int) -> str:
-    """R's layout of a number, with # for its digits: fixed, unless scientific is shorter."""
+    """Return R's layout of a number, with # for each digit: fixed, unless scientific is shorter."""
     scientific = f"#.{'#' * (significant - 1)}".rstrip(".") + f"e{exponent:+03d}"
     if exponent < 0:
         fixed = "0." + "0" * (-exponent - 1) + "#" * significant

@@ -1,4 +1,4 @@
-"""What several bases share: a kernel of the distance to knots."""
+"""The parts that several bases share: a kernel of the distance to knots, and monomials."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,20 +11,26 @@ from spplus.matrices.threads import map_blocks
 from spplus.smooths.piecewise import PowerSums
 from spplus.smooths.sites import cached_rows
 
-Kernel = Callable[[FloatArray], FloatArray]  # of squared distances, which it may overwrite
+Kernel = Callable[[FloatArray], FloatArray]  # takes squared distances, and may overwrite them
 
 _MANY_KNOTS = 300
 
 
 def squared_distances(points: FloatArray, knots: FloatArray) -> FloatArray:
-    """The (m, n_knots) squared distances, from differences so that small ones stay exact."""
+    """Return the (m, n_knots) squared distances from the points to the knots.
+
+    They are computed from differences, so that small distances stay exact.
+    """
     from scipy.spatial.distance import cdist
 
     return cdist(points, knots, "sqeuclidean")
 
 
 def piecewise_sums(kernel: Kernel, knots: FloatArray) -> PowerSums | None:
-    """Where the kernel is ± an odd power of the distance along a line, and that saves time."""
+    """Return a `PowerSums` that sums the kernel over the knots quickly, or None if none applies.
+
+    It applies to many knots along a line, with a kernel that is ± an odd power of distance.
+    """
     signed_power = getattr(kernel, "signed_odd_power", None)
     if signed_power is None or knots.shape[1] > 1 or len(knots) < _MANY_KNOTS:
         return None
@@ -32,14 +38,17 @@ def piecewise_sums(kernel: Kernel, knots: FloatArray) -> PowerSums | None:
 
 
 def powers_below(m: int, d: int) -> IntArray:
-    """The monomials of degree below m, with the first variable's power changing fastest."""
+    """Return the exponents of the monomials in d variables of degree below m, a row for each.
+
+    The first variable's exponent changes fastest.
+    """
     factors = combinations_with_replacement(range(d + 1), m - 1)
     powers = np.array([[chosen.count(variable) for variable in range(d)] for chosen in factors])
     return powers[np.lexsort(powers.T)]
 
 
 def monomials(points: FloatArray, powers: IntArray) -> FloatArray:
-    """A column for each row of powers."""
+    """Return the monomials at the points, with a column for each row of exponents in `powers`."""
     columns = np.ones((len(points), len(powers)))
     for column, variable in zip(*np.nonzero(powers), strict=True):
         columns[:, column] *= points[:, variable] ** int(powers[column, variable])

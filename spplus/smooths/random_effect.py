@@ -14,12 +14,12 @@ from spplus.matrices.arrays import FloatArray
 from spplus.smooths.basis import BasisRequest, Construction, Sizes
 from spplus.smooths.sparse_terms import LevelEffects
 
-_BYTES_A_LEVEL = 1_000  # with its name, and its place in the sparse factor
+_BYTES_A_LEVEL = 1_000  # counting the level's name, and its place in the sparse factor
 
 
 @dataclass(frozen=True)
 class Interaction:
-    """R's `model.matrix(~ a:b - 1)`."""
+    """The basis function of an interaction of variables, as in R's `model.matrix(~ a:b - 1)`."""
 
     level_counts: tuple[int | None, ...]  # None for a numeric variable
 
@@ -43,14 +43,19 @@ class Interaction:
 
 
 class RandomEffect:
-    """A ridge penalty on every coefficient, which identifies them with no constraint."""
+    """The basis of a random effect, with a ridge penalty on every coefficient.
+
+    The penalty identifies the coefficients, so no constraint is needed.
+    """
 
     traits: ClassVar[Traits] = Traits(is_random_effect=True, has_edges=False, is_set_by_values=True)
 
     def __init__(self, request: BasisRequest) -> None:
         self.request = request
         levels = request.sites.levels.values()
-        self.function = Interaction(tuple(None if each is None else len(each) for each in levels))
+        self.function = Interaction(
+            tuple(None if labels is None else len(labels) for labels in levels)
+        )
         if (width := self.function.width) > MAX_LEVELS:
             raise InputError(
                 f"{request.label} has an effect for each of {width:,} combinations of levels, and "
@@ -61,11 +66,12 @@ class RandomEffect:
         self.sizes = Sizes(width, width, width, "levels", follows_k=False)
 
     def check(self, k: int) -> None:
-        """The levels set the size."""
+        """Accept any k, since the levels set the size of the basis."""
 
     def build(self, k: int, up_to: int) -> Construction:
         table = self.request.sites.tabulate(self.function, k, self.request.label)
         return Construction(self.function, table, (np.eye(k),), (k,), 0, needs_centring=False)
 
     def level_effects(self, k: int) -> LevelEffects:
+        """Return the random effect in sparse form, with the identity as its penalty."""
         return LevelEffects(self.function, sparse.eye_array(k, format="csr"))

@@ -1,6 +1,6 @@
 """Smooths with a coefficient for each of many levels, built with no dense matrix.
 
-They have the coefficients that the dense construction gives them.
+Their coefficients are the same as in the dense construction.
 """
 
 from dataclasses import dataclass
@@ -22,23 +22,27 @@ class Indicators(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class LevelEffects:
-    """A basis with one entry a row, and a sparse penalty."""
+    """A basis with one entry in each row, and its sparse penalty."""
 
     indicators: Indicators
     penalty: sparse.csr_array
-    groups: IntArray | None = None  # of levels, if the penalty leaves each one's mean free
+    groups: IntArray | None = None  # each level's group, if the groups' means are unpenalised
 
 
 @runtime_checkable
 class HasLevels(Protocol):
+    """A basis that may have a sparse form, with an effect for each level."""
+
     def level_effects(self, k: int) -> LevelEffects | None:
-        """The basis of dimension k, if it is of that kind."""
+        """Return the basis of dimension k in sparse form, or None if it has no such form."""
 
 
 @dataclass(frozen=True, eq=False)
 class SparseFunction:
+    """A basis function that returns the centred indicators of levels as a `NearlySparse`."""
+
     indicators: Indicators
-    centring: NearlySparse  # from the smooth's coefficients to the levels' effects
+    centring: NearlySparse  # maps the smooth's coefficients to the levels' effects
 
     def __call__(self, points: FloatArray) -> Any:
         return NearlySparse.of(self.indicators.as_sparse(points)) @ self.centring
@@ -46,10 +50,11 @@ class SparseFunction:
 
 @dataclass(frozen=True, eq=False)
 class SparseForm:
-    """A smooth's coefficients as `unpenalised @ a + penalised @ v`, two parts at right angles.
+    """A smooth's coefficients split into two orthogonal parts, `unpenalised @ a + penalised @ v`.
 
-    v has each level's effect, less that of its group's first. So its penalty is sparse and of
-    full rank, and its columns are sparse but for a share of the unpenalised ones and the constant.
+    v holds each level's effect, less the effect of the first level of its group. So the penalty on
+    v is sparse and of full rank. The columns for v are sparse too, apart from multiples of the
+    unpenalised columns and the constant.
     """
 
     unpenalised: FloatArray
@@ -59,13 +64,17 @@ class SparseForm:
 
     @property
     def size(self) -> int:
+        """The number of penalised coefficients."""
         return self.penalised.shape[1]
 
 
 def sparse_construction(
     effects: LevelEffects, sites: Sites
 ) -> tuple[Construction, SparseForm, float]:
-    """At every row, and centred if it leaves a mean free. Last is what divides its penalty."""
+    """Return a sparse smooth's basis, its `SparseForm`, and the divisor that scaled its penalty.
+
+    The basis has a row for each row of the data. It is centred if the penalty leaves a mean free.
+    """
     Z = effects.indicators.as_sparse(sites.points)[sites.of_row]
     factor = abs(Z).max() ** 2 / abs(effects.penalty).sum(axis=0).max()
     S = effects.penalty * factor

@@ -31,7 +31,7 @@ _WAHBA = {
 
 
 def unit_vectors(degrees: FloatArray) -> FloatArray:
-    """Points in three dimensions, from rows of latitude and longitude."""
+    """Return points on the unit sphere in three dimensions, from rows of latitude and longitude."""
     latitude, longitude = np.radians(degrees).T
     ring = np.cos(latitude)
     return np.column_stack([ring * np.sin(longitude), ring * np.cos(longitude), np.sin(latitude)])
@@ -39,7 +39,10 @@ def unit_vectors(degrees: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True)
 class SphereKernel:
-    """A function of the squared chord, of which W = (1 − cos angle) / 2 is a quarter."""
+    """The kernel of a spline of order m on the sphere, as a function of the squared chord.
+
+    W = (1 − cos angle) / 2 is a quarter of the squared chord.
+    """
 
     m: int
 
@@ -47,13 +50,15 @@ class SphereKernel:
         W = np.clip(squared / 4, 1e-300, 1)
         if self.m == 0:
             return (1 - np.pi**2 / 6 + special.spence(W)) / (4 * np.pi)
-        root, (a, b, c) = np.sqrt(W), (polyval(W, each) for each in _WAHBA[self.m])
+        root, (a, b, c) = np.sqrt(W), (polyval(W, coefficients) for coefficients in _WAHBA[self.m])
         q = (a * np.log1p(1 / root) + b * 2 * root + c) / math.factorial(self.m)
         return (q - 1 / (self.m + 1)) / (2 * np.pi * math.factorial(self.m))
 
 
 @dataclass(frozen=True, eq=False)
 class OnSphere:
+    """A basis function of latitude and longitude, made from a function of unit vectors."""
+
     function: BasisFunction
 
     def __call__(self, points: FloatArray) -> FloatArray:
@@ -61,7 +66,11 @@ class OnSphere:
 
 
 class Sphere:
-    """Order 0 is the sphere's thin plate spline, 1 to 4 are Wahba's, and −1 and −2 Duchon's."""
+    """The basis of a spline on the sphere, bs="sos".
+
+    Order 0 is the sphere's thin plate spline, orders 1 to 4 are Wahba's splines, and orders −1 and
+    −2 are Duchon's.
+    """
 
     traits: ClassVar[Traits] = Traits(
         is_on_sphere=True, has_edges=False, xt_entries=KnotSet.xt_entries
@@ -83,7 +92,7 @@ class Sphere:
         self.sizes = Sizes(null + 2, _DEFAULT_K, *self.knots.limit(), n_unpenalised=null)
 
     def check(self, k: int) -> None:
-        """Any k within `sizes` will do."""
+        """Accept any k within `sizes`."""
 
     def build(self, k: int, up_to: int) -> Construction:
         sites, label = self.request.sites, self.request.label

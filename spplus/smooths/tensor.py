@@ -22,19 +22,19 @@ _UNSTABLE = np.finfo(float).eps ** 0.66
 
 @dataclass(frozen=True, eq=False)
 class TensorFunction:
-    """The product of marginal bases, each a function of its own run of the variables."""
+    """The tensor product of marginal basis functions, each of a consecutive group of variables."""
 
     margins: tuple[BasisFunction, ...]
     dimensions: tuple[int, ...]
 
     def __call__(self, points: FloatArray) -> FloatArray:
         parts = np.split(points, np.cumsum(self.dimensions)[:-1], axis=1)
-        return reduce(row_products, (f(own) for f, own in zip(self.margins, parts, strict=True)))
+        return reduce(row_products, (f(part) for f, part in zip(self.margins, parts, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
 class Reparameterised:
-    """A basis times a square matrix."""
+    """A basis function whose columns are multiplied by the matrix `change`."""
 
     function: BasisFunction
     change: FloatArray
@@ -44,14 +44,18 @@ class Reparameterised:
 
 
 def set_by_values(margin: Construction, basis: Basis) -> Construction:
-    """Make a one-variable margin's coefficients its values at evenly spaced points."""
+    """Return a margin reparameterised so that its coefficients are its values on an even grid.
+
+    The margin is returned unchanged if its coefficients are values already, if it has several
+    variables, or if the change would be ill-conditioned.
+    """
     sites = basis.request.sites
     if basis.traits.is_set_by_values or len(sites.names) > 1:
         return margin
     grid = np.linspace(sites.points.min(), sites.points.max(), margin.table.shape[1])
     left, singular, right = linalg.svd(margin.function(grid[:, np.newaxis]))
     if singular[-1] < _UNSTABLE * singular[0]:
-        if basis.traits.has_edges:  # a cycle's two ends are one point, so there it is no surprise
+        if basis.traits.has_edges:  # a cyclic margin is always singular, as its ends are one point
             warn(
                 f"{basis.request.label}: the margin for `{sites.names[0]}` is too ill-conditioned "
                 "for np=TRUE, so it keeps its own coefficients, as in mgcv.",
@@ -66,40 +70,49 @@ def set_by_values(margin: Construction, basis: Basis) -> Construction:
 
 
 def main_margins(margin_sites: Sequence[Sites], widths: Sequence[int]) -> tuple[int, ...]:
-    """Those to set against the rest, if a product of the two is quicker than the whole table."""
-    n, everyone = len(margin_sites[0].of_row), range(len(widths))
+    """Return which margins form the main factor if a tensor product is held as two factors.
 
-    def shape(some: Sequence[int]) -> tuple[int, int]:
-        sites = math.prod(len(margin_sites[j]) for j in some)
-        return min(n, sites), math.prod(widths[j] for j in some)
+    The remaining margins form the minor factor. Return () if the whole table would be about as
+    quick to compute with.
+    """
+    n, positions = len(margin_sites[0].of_row), range(len(widths))
+
+    def shape(chosen: Sequence[int]) -> tuple[int, int]:
+        sites = math.prod(len(margin_sites[j]) for j in chosen)
+        return min(n, sites), math.prod(widths[j] for j in chosen)
 
     def cost(main: tuple[int, ...]) -> float:
-        minor = [j for j in everyone if j not in main]
+        minor = [j for j in positions if j not in main]
         return crossings.cost_of_margins(n, shape(main), shape(minor))
 
     if len(widths) < 2 or not margin_sites[0].are_many_rows:
         return ()
-    main = min((own for count in everyone[1:] for own in combinations(everyone, count)), key=cost)
+    main = min(
+        (subset for count in positions[1:] for subset in combinations(positions, count)), key=cost
+    )
     whole = crossings.cost_of_array(n, math.prod(widths))
     return main if crossings.LEAST_GAIN * cost(main) < whole else ()
 
 
 def _whole(margins: Sequence[Margin], sites: Sites, label: str) -> FloatArray:
+    """Return the tensor product of the margins as one array, with a row for each site."""
     k = math.prod(margin.width for margin in margins)
     table = sites.new_table(k, label)
     for rows in row_blocks(len(sites), k):
-        table[rows] = reduce(row_products, (own[sites.first_row[rows]] for own in margins))
+        table[rows] = reduce(row_products, (margin[sites.first_row[rows]] for margin in margins))
     return table
 
 
 def _by_margins(margins: Sequence[Margin], main: tuple[int, ...]) -> IndexedMatrix:
+    """Return the tensor product as an `IndexedMatrix` of the `main` margins times the rest."""
+
     def product(left: Margin, right: Margin) -> Margin:
         cells = Cells.of(left.index, right.index)
         table = row_products(left.table[cells.first], right.table[cells.second])
         return Margin(table, cells.of_row)
 
     minor, widths = [j for j in range(len(margins)) if j not in main], [m.width for m in margins]
-    first, second = (reduce(product, (margins[j] for j in some)) for some in (main, minor))
+    first, second = (reduce(product, (margins[j] for j in chosen)) for chosen in (main, minor))
     order = np.arange(math.prod(widths)).reshape(widths).transpose(*main, *minor).ravel()
     loadings = None if (np.diff(order) > 0).all() else np.eye(len(order))[order]
     return IndexedMatrix(first, second, loadings=loadings)
@@ -108,11 +121,13 @@ def _by_margins(margins: Sequence[Margin], main: tuple[int, ...]) -> IndexedMatr
 def tensor_product(
     margins: Sequence[Construction], margin_sites: Sequence[Sites], sites: Sites, label: str
 ) -> Construction:
-    """Every product of the margins' columns, with each margin's penalty along its direction."""
+    """Return the basis of all products of the margins' columns, with a penalty for each margin."""
     widths = [margin.table.shape[1] for margin in margins]
     k = math.prod(widths)
-    own = zip(margins, margin_sites, strict=True)
-    tables = [Margin(margin.table[: len(at)], at.of_row) for margin, at in own]
+    pairs = zip(margins, margin_sites, strict=True)
+    tables = [
+        Margin(margin.table[: len(its_sites)], its_sites.of_row) for margin, its_sites in pairs
+    ]
     main = main_margins(margin_sites, widths)
     table = _by_margins(tables, main) if main else _whole(tables, sites, label)
     penalties = []
@@ -123,7 +138,7 @@ def tensor_product(
     return Construction(
         TensorFunction(
             tuple(margin.function for margin in margins),
-            tuple(len(own.names) for own in margin_sites),
+            tuple(len(its_sites.names) for its_sites in margin_sites),
         ),
         table,
         tuple(penalties),

@@ -15,22 +15,28 @@ from spplus.matrices.tiled import BasisMatrix
 from spplus.smooths.sites import BasisFunction, Levels, as_numbers, as_points, distinct_rows
 from spplus.smooths.sparse_terms import SparseForm
 
-_WORTH_SEARCHING = 256  # rows, for repeats
+_WORTH_SEARCHING = 256  # with this many rows or more, it pays to look for repeated points
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SmoothFunction:
-    """What it takes to evaluate a smooth's basis on new rows. A saved result keeps only this."""
+    """All that is needed to evaluate a smooth's basis on new rows.
+
+    A saved result keeps only this part of a smooth.
+    """
 
     spec: SmoothSpec
     label: str
     function: BasisFunction
     width: int  # the number of columns
-    levels: Mapping[str, Levels]  # of each variable, None for a numeric one; all areas of an MRF
+    levels: Mapping[str, Levels]  # by variable: None if numeric, and all the areas for an MRF
     by_level: str | None = None
 
     def matrix(self, variables: Mapping[str, Variable]) -> FloatArray:
-        """The (m, k) basis at new values of the variables."""
+        """Return the (m, k) basis matrix at new values of the variables.
+
+        A new level of a random effect gets a row of zeros, and an unknown area is refused.
+        """
         points = as_points(variables, self.levels)
         is_new = np.zeros(len(points), dtype=bool)
         for (name, levels), positions in zip(self.levels.items(), points.T, strict=True):
@@ -56,6 +62,7 @@ class SmoothFunction:
         return scaled_rows(basis, by * ~is_new, in_place=True)
 
     def _at_distinct(self, points: FloatArray) -> FloatArray:
+        """Return the basis at the points, computing each distinct point once if many repeat."""
         if len(points) >= _WORTH_SEARCHING:
             first, of_row = distinct_rows(points)
             if 2 * len(first) <= len(points):
@@ -65,39 +72,41 @@ class SmoothFunction:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Smooth(SmoothFunction):
-    """A centred basis with its penalties. A factor `by` gives one for each level.
+    """A centred basis with its penalties. A factor `by` gives a separate smooth for each level.
 
-    `columns` and `matrix` always give all k columns. A smooth that nests with another uses only
-    `kept_columns` of them, and its penalties are on those.
+    `columns` and `matrix` always give all k columns. A smooth that nests with another uses only its
+    `kept_columns`, and its penalties apply to those columns.
     """
 
     columns: BasisMatrix  # (n, k) at the training rows; an array is in C order
     kept_columns: IntArray
     penalties: tuple[FloatArray, ...]  # on mgcv's scale; none with fx=TRUE
     penalty_ranks: tuple[int, ...]
-    sp: tuple[float, ...]  # the term's own `sp=`, one a penalty; negative where it is free
+    sp: tuple[float, ...]  # the term's `sp=` for each penalty; negative if it is to be estimated
     null_space_dimension: int  # mgcv's null.space.dim
     is_random_effect: bool
-    has_ties: bool = False  # so rounding rotates mgcv's columns, which moves the scale of its sp
+    # With equal eigenvalues, rounding rotates mgcv's columns, which moves the scale of its sp.
+    has_ties: bool = False
     before_nesting: "Smooth | None" = None
-    has_tied_columns: bool = False  # so rounding decided which of them nesting dropped
-    has_arbitrary_axes: bool = False  # so rounding decides part of mgcv's penalty
-    penalty_names: tuple[str, ...] = ()  # where mgcv does not number them
-    penalty_scales: tuple[float, ...] = ()  # what each was divided by: mgcv's S.scale
-    # For the sparse solver. The columns and the penalty are then `NearlySparse`.
+    has_tied_columns: bool = False  # rounding decided which columns were dropped for nesting
+    has_arbitrary_axes: bool = False  # rounding decides part of mgcv's penalty
+    penalty_names: tuple[str, ...] = ()  # only where mgcv names the penalties, as in t2()
+    penalty_scales: tuple[float, ...] = ()  # what each penalty was divided by: mgcv's S.scale
+    # The sparse solver uses this form. If it is set, the columns and penalty are `NearlySparse`.
     sparse_form: SparseForm | None = None
 
     @property
     def unconstrained(self) -> "Smooth":
-        """The smooth as it would be alone in a model. It shares `columns` with this one."""
+        """The smooth before any columns were dropped for nesting. Both share `columns`."""
         return self.before_nesting or self
 
     @property
     def has_many_levels(self) -> bool:
-        """Too many for its columns to be held as an array."""
+        """True if the smooth has too many levels for its columns to be held as a dense array."""
         return self.sparse_form is not None
 
     def on_rows(self, rows: IntArray) -> "Smooth":
+        """Return the smooth with the same basis and penalties, on only these training rows."""
         columns, form, before = self.columns[rows], self.sparse_form, self.before_nesting
         form = form and replace(form, columns=form.columns[rows])
         before = before and replace(before, columns=columns, sparse_form=form)
@@ -105,5 +114,5 @@ class Smooth(SmoothFunction):
 
 
 def by_multiplier(by: Variable, level: str | None) -> FloatArray:
-    """A numeric `by` variable itself, or the indicator of one level of a factor."""
+    """Return the values of a numeric `by` variable, or the indicator of one level of a factor."""
     return as_numbers(by, None) if level is None else as_numbers(by, (level,)) + 1

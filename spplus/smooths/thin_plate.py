@@ -23,14 +23,14 @@ from spplus.smooths.sites import BasisFunction
 
 _SHRINKAGE = 0.1  # the null space's penalty, as a share of the least positive eigenvalue
 
-# From here on, series for the distant knots are quicker than the knots one by one.
+# With this many knots, and sites a knot, a series for the distant knots is quicker than their sum.
 _MANY_KNOTS = 500
 _SITES_PER_KNOT = 8
 
 
 @dataclass(frozen=True)
 class ThinPlateKernel:
-    """r^(2m − d), times log r where d is even, with the sign that makes the penalty positive.
+    """The kernel r^(2m − d), times log r if d is even, signed so that the penalty is positive.
 
     The constant factor of the Green's function is left out, since the columns are rescaled.
     """
@@ -50,11 +50,12 @@ class ThinPlateKernel:
 
     @property
     def signed_odd_power(self) -> tuple[int, int] | None:
+        """The sign and the power if the kernel is ± an odd power of distance, or else None."""
         return ((-1) ** (self.m - self.d // 2), 2 * self.m - self.d) if self.d % 2 else None
 
     @property
     def constant(self) -> float:
-        """The magnitude of the factor left out."""
+        """The magnitude of the Green's function's constant factor, which the kernel leaves out."""
         m, d = self.m, self.d
         common = 4**m * math.pi ** (d / 2) * math.factorial(m - 1)
         if d % 2:
@@ -64,7 +65,7 @@ class ThinPlateKernel:
 
 @dataclass(frozen=True, eq=False)
 class Rescaled:
-    """A basis with each column multiplied by its own factor, less a constant."""
+    """A basis function with each column multiplied by a factor, and then less a constant."""
 
     function: BasisFunction
     factors: FloatArray
@@ -97,7 +98,7 @@ class ThinPlate:
         self.knots.require_full_dimension(knots_too=True)
 
     def check(self, k: int) -> None:
-        """Any k within `sizes` will do."""
+        """Accept any k within `sizes`."""
 
     def build(self, k: int, up_to: int) -> Construction:
         if self.asked_order not in (0, self.kernel.m):
@@ -125,15 +126,16 @@ class ThinPlate:
 
     @property
     def _has_series(self) -> bool:
+        """True if the kernel is r² log r, with enough knots to sum distant knots by a series."""
         return self.kernel == ThinPlateKernel(m=2, d=2) and self.knots.most >= _MANY_KNOTS
 
     @property
     def _has_far_field(self) -> bool:
-        """Whether the sites are dense enough for the series to be the quicker way."""
+        """True if the sites are so dense that the series for distant knots saves time at them."""
         return self._has_series and len(self.request.sites) >= _SITES_PER_KNOT * self.knots.most
 
     def _tabulated(self, function: RadialFunction, at_knots: FloatArray) -> BasisMatrix:
-        """The basis at the sites, given its radial columns at the knots."""
+        """Return the basis at the sites. `at_knots` holds its radial columns at the knots."""
         sites, label, radial = self.request.sites, self.request.label, at_knots.shape[1]
         width = radial + len(function.powers)
         if self.keeps_null_space and tiling.stored_width(sites, width) < width:
@@ -156,7 +158,11 @@ class ThinPlate:
     def _truncated(
         self, polynomials: FloatArray, k: int, up_to: int
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """U Z, U D Z and Z'D Z, where E ≈ U D U' and Z spans the null space of T'U."""
+        """Return the rank-k spline's knot weights, radial columns at the knots, and penalty.
+
+        These are U Z, U D Z and Z'D Z, where E ≈ U D U' is the kernel matrix, T holds the
+        polynomials, and Z spans the null space of T'U.
+        """
         spectrum = self.knots.spectrum(self.kernel, up_to)
         if not spectrum.warn_if_tied(k, self.request.label, smallest=self.sizes.smallest):
             self.knots.warn_if_mgcv_is_inexact(self.kernel, spectrum.values[:k])
@@ -166,7 +172,11 @@ class ThinPlate:
         return side.restrict(vectors), side.restrict(vectors * values), penalty
 
     def _full(self, polynomials: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Z, E Z and Z'E Z, where Z spans the null space of T' with the knots sorted."""
+        """Return the full-rank spline's knot weights, radial columns at the knots, and penalty.
+
+        These are Z, E Z and Z'E Z, where E is the kernel matrix, T holds the polynomials, and Z
+        spans the null space of T' with the knots sorted.
+        """
         order = np.lexsort(self.knots.points.T[::-1])
         side = NullSpace.of(polynomials[order].T)
         at_knots = side.restrict(self.knots.kernel_matrix(self.kernel)[:, order])
@@ -176,7 +186,10 @@ class ThinPlate:
     def _normalised(
         self, function: RadialFunction, table: BasisMatrix, wiggliness: FloatArray
     ) -> Construction:
-        """Scale each column to a root mean square of 1 over the rows."""
+        """Return the basis and penalty with each column scaled to a root mean square of 1.
+
+        The mean is over the rows of the data. A basis with no polynomials is then centred too.
+        """
         sites, rank, width = self.request.sites, len(wiggliness), table.shape[1]
         factors = 1 / np.sqrt(sites.column_mean_squares(table))
         table = sites.with_columns(table, lambda X: X * factors)
@@ -204,7 +217,7 @@ def _shrunk(spline: Construction) -> Construction:
 
 
 def _read_m(request: BasisRequest) -> tuple[int, bool]:
-    """The order, 0 for the default, and whether the polynomials belong to the smooth."""
+    """Return the spline's order (0 for the default), and whether the polynomials are kept."""
     order, second, *rest = request.orders(2)
     if rest or second not in (None, 0) or (second == 0 and request.code == "ts"):
         allowed = "one order" if request.code == "ts" else "an order, or c(order, 0)"
@@ -214,7 +227,10 @@ def _read_m(request: BasisRequest) -> tuple[int, bool]:
 
 
 def _require_enough_values(request: BasisRequest, order: int) -> None:
-    """A variable with two values has no smooth effect, and fewer than m alias the polynomials."""
+    """Refuse a variable that has only two values, or fewer values than the spline's order.
+
+    Two values show no smooth effect, and with fewer than the order the polynomials are aliased.
+    """
     for name, column in zip(request.sites.names, request.sites.points.T, strict=True):
         if not np.any((column > column.min()) & (column < column.max())):
             raise InputError(

@@ -1,4 +1,7 @@
-"""A large basis of distances, reduced patch by patch to its numerical rank."""
+"""A large basis of distances, reduced patch by patch to its numerical rank.
+
+A patch is a compact group of sites, and a tile is the low-rank form of the basis on a patch.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,32 +20,34 @@ _TILED_WIDTH = 90
 _NEGLIGIBLE = 1e-12  # a thin plate spline's sum over the knots has rounding errors of this size
 _FIRST_SKETCH = 96
 _SPARE_ROWS = 16
-_NUDGE = 1e-13  # of a patch's extent: too little to move the basis, enough to change its rounding
+# This share of a patch's extent is too little to move the basis, but changes its rounding.
+_NUDGE = 1e-13
 _CLEAR_OF_ROUNDING = 5
 
-# From a patch's points: a matrix, and the coefficients if any that turn it into the basis.
+# Maps a patch's points to a matrix, and the coefficients (if any) that turn it into the basis.
 Expansion = Callable[[FloatArray], tuple[FloatArray, FloatArray | None]]
 
 
 def stored_width(sites: Sites, k: int) -> int:
-    """About how many numbers the basis takes for each row."""
+    """Return about how many numbers are stored for each row of a basis: k, or fewer in tiles."""
     is_tiled = k * len(sites) > _LARGEST_ARRAY and len(sites.names) <= 2
     return min(k, _TILED_WIDTH) if is_tiled else k
 
 
 def table_of(function: BasisFunction, sites: Sites, k: int, label: str) -> BasisMatrix:
-    """The basis at the sites, in tiles if it is large."""
+    """Return the basis at the sites, as an array or, if it is large, in low-rank tiles."""
     if stored_width(sites, k) == k:
         return sites.tabulate(function, k, label)
     return tiled_table(lambda points: (function(points), None), sites.points, k, label)
 
 
 def tiled_table(expansion: Expansion, points: FloatArray, k: int, label: str) -> TiledMatrix:
+    """Return the basis at the points as a `TiledMatrix`, with a low-rank tile for each patch."""
     groups = patches(points)
     probes = np.random.default_rng(0).standard_normal((k + _SPARE_ROWS, max(map(len, groups))))
 
-    def tile(one: slice) -> Tile:
-        (rows,) = groups[one]
+    def tile(position: slice) -> Tile:
+        (rows,) = groups[position]
         matrix, coefficients = expansion(points[rows])
         if coefficients is not None:
             into, back = _row_space(lambda n: probes[:n, : len(rows)] @ matrix @ coefficients, 0)
@@ -55,7 +60,10 @@ def tiled_table(expansion: Expansion, points: FloatArray, k: int, label: str) ->
 
 
 def patches(points: FloatArray, size: int | None = None) -> list[IntArray]:
-    """Compact groups of points. The default size balances the cost of near and far knots."""
+    """Split the points into compact groups, and return the row numbers of each group.
+
+    The default size of a group balances the costs of near and far knots.
+    """
     from scipy.spatial import KDTree
 
     def leaves(node: Any) -> Iterator[IntArray]:
@@ -69,7 +77,10 @@ def patches(points: FloatArray, size: int | None = None) -> list[IntArray]:
 
 
 def _rounding(function: BasisFunction, points: FloatArray) -> FloatArray:
-    """The rounding error of each column. A smooth correlation's sum cancels several digits."""
+    """Return an estimate of the rounding error in each column of a basis, by nudging the points.
+
+    The error can be large, since a smooth correlation's sum over knots cancels several digits.
+    """
     few = points[:: max(1, len(points) // _SPARE_ROWS)]
     nudged = np.nextafter(few + _NUDGE * np.ptp(points, axis=0), np.inf)
     return np.sqrt(np.mean((function(nudged) - function(few)) ** 2, axis=0))
@@ -78,10 +89,11 @@ def _rounding(function: BasisFunction, points: FloatArray) -> FloatArray:
 def _row_space(
     sketch_of: Callable[[int], FloatArray], noise: FloatArray | float
 ) -> tuple[FloatArray, FloatArray]:
-    """A and B, as thin as rounding allows, for which the patch's basis X is X A B.
+    """Return matrices A and B, as thin as rounding allows, for which a patch's basis X is X A B.
 
-    Random combinations of the rows span the row space once there are some to spare (Halko,
-    Martinsson and Tropp 2011). `noise` is the rounding error in each column of one.
+    `sketch_of(n)` gives n random combinations of the rows of X. They span the row space once there
+    are some to spare (Halko, Martinsson and Tropp 2011). `noise` is the rounding error in each
+    column of such a combination.
     """
     count = _FIRST_SKETCH
     while True:

@@ -1,1 +1,1 @@
-"""Soap films: the basis, its boundary, and its answers to the rest of the package."""
+"""Soap film smooths: the basis, its boundary, its knots and its traits."""

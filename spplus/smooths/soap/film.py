@@ -29,10 +29,11 @@ _CELLS_A_KNOT = 3
 
 
 class SoapFilm:
-    """bs="so", or its parts: the film "sf", and the wiggly "sw". `m` holds each loop's k.
+    """The soap film basis bs="so", or one of its parts: the film "sf" or the wiggly part "sw".
 
-    Its size is that of the loops and the knots. At any other size, as `assess` tries, it places
-    its own knots, and a larger one has larger loops too.
+    The request's `m` holds each loop's k. The loops and the knots set the default size. At any
+    other size, such as `assess` tries, the knots are placed afresh, and a larger size also raises
+    the loops' k.
     """
 
     traits: ClassVar[Traits] = SOAP
@@ -52,6 +53,7 @@ class SoapFilm:
         self.sizes = Sizes(ends[0], size, ends[1], "distinct sites", can_grow, n_penalties)
 
     def _given_knots(self) -> FloatArray:
+        """Return the knots of the request as two columns, and refuse any outside the boundary."""
         request, names = self.request, self.request.sites.names
         if not all(name in request.knots for name in names):
             raise InputError(f"{request.label} needs knots for both variables, or for neither.")
@@ -64,9 +66,10 @@ class SoapFilm:
         return knots
 
     def _refuse(self, knots: FloatArray, is_wrong: np.ndarray, problem: str) -> None:
+        """Refuse the knots that `is_wrong` marks, if there are any, and list them in the error."""
         if is_wrong.any():
             wrong = [f"{j + 1} at ({x:g}, {y:g})" for j, (x, y) in enumerate(knots) if is_wrong[j]]
-            more = f" and {len(wrong) - 8} more" * (len(wrong) > 8)
+            more = f" and {len(wrong) - 8} more" if len(wrong) > 8 else ""
             raise InputError(
                 f"{self.request.label}: these knots {problem}: {', '.join(wrong[:8])}{more}. "
                 "Move or drop them, or give no knots, and they will be placed for you."
@@ -77,17 +80,21 @@ class SoapFilm:
         return self._boundary.region()
 
     def _peaks(self, knots: FloatArray) -> IntArray:
-        """Each knot's inner node. As in mgcv, that is the one numbered before its own cell's."""
+        """Return each knot's inner grid node, and refuse knots too near the boundary or each other.
+
+        As in mgcv, a knot takes the node that is numbered just before the node of its own cell.
+        """
         region = self._region
         cells = np.rint((knots - region.origin) / region.step).astype(int)
         nodes = region.numbers[tuple(cells.T)] - region.n_boundary - 1
         near = f"are within a cell, {region.step:.3g}, of"
         self._refuse(knots, nodes < 0, f"{near} the boundary")
         is_repeat = ~np.isin(range(len(nodes)), np.unique(nodes, return_index=True)[1])
-        self._refuse(knots, is_repeat, f"{near} an earlier one")
+        self._refuse(knots, is_repeat, f"{near} an earlier knot")
         return nodes
 
     def check(self, k: int) -> None:
+        """Refuse badly placed knots, and a loop that crosses too few grid cells for its k."""
         self._peaks(self._knots)  # so that both engines name the knots that are at fault
         for loop, size in self._ks.items():
             if len(np.unique(self._region.arcs[loop])) < size:
@@ -97,20 +104,23 @@ class SoapFilm:
                 )
 
     def loop_sizes(self, size: int) -> dict[int, int]:
-        """Each estimated loop's k. Knots do not reach pattern along the shore, so a larger film
-        resolves both alike: at a spacing h, its size is shore / h + area / h².
+        """Return the k of each loop whose values are estimated, for a basis of this total size.
+
+        Knots cannot follow pattern along the boundary, so a film that is larger than the default
+        resolves the boundary and the inside alike. At a spacing h, its size is boundary length / h
+        + area / h².
         """
         if (added := size - self.sizes.default) <= 0 or not self._ks:
             return self._ks
-        region, own = self._region, np.array([*self._ks.values()])
+        region, default_ks = self._region, np.array([*self._ks.values()])
         shores = np.array([region.arcs[loop].max() for loop in self._ks])
         per_length = np.roots([len(region.inner) * region.step**2, shores.sum(), -size]).max()
-        # A jagged shore is long at any spacing, so the loops get at most half.
+        # A jagged shore is long at any spacing, so the loops get at most half the size.
         wanted = shores * min(per_length, size / 2 / shores.sum())
         most = [len(np.unique(region.arcs[loop])) // _CELLS_A_KNOT for loop in self._ks]
-        more = np.maximum(np.minimum(wanted, most) - own, 0)
+        more = np.maximum(np.minimum(wanted, most) - default_ks, 0)
         more *= added / max(added, more.sum())
-        return dict(zip(self._ks, (own + more.astype(int)).tolist(), strict=True))
+        return dict(zip(self._ks, (default_ks + more.astype(int)).tolist(), strict=True))
 
     def advice(self, size: int, where: str, is_least_squares: bool) -> str:
         """Return the sentence that tells a user how to ask for a film of this size."""
@@ -125,18 +135,23 @@ class SoapFilm:
         region, request = self._region, self.request
         require_memory(32 * k * region.numbers.size, f"The grid of {request.label}")
         ks = self.loop_sizes(k)
-        splines = [self._spline(*own) for own in ks.items()]
-        on_loops = {loop: own.table for loop, own in zip(self._ks, splines, strict=True)}
+        splines = [self._spline(*loop_and_k) for loop_and_k in ks.items()]
+        on_loops = {loop: spline.table for loop, spline in zip(self._ks, splines, strict=True)}
         blocks = (on_loops.get(j, np.empty((len(arcs), 0))) for j, arcs in enumerate(region.arcs))
         film = (
             region.harmonic(block_diag(*blocks))
             if splines
             else np.empty((region.numbers.max() + 1, 0))
         )
-        penalties, ranks = [own.penalties[0] for own in splines], [own.ranks[0] for own in splines]
+        penalties = [spline.penalties[0] for spline in splines]
+        ranks = [spline.ranks[0] for spline in splines]
 
-        is_own = k == self.sizes.default
-        knots = self._knots if is_own else spread_knots(region, k - film.shape[1], request.label)
+        is_default_size = k == self.sizes.default
+        knots = (
+            self._knots
+            if is_default_size
+            else spread_knots(region, k - film.shape[1], request.label)
+        )
         count = len(peaks := self._peaks(knots))
         g: FloatArray = np.zeros((len(region.inner), count))
         if count:
@@ -147,14 +162,14 @@ class SoapFilm:
             g = region.forced(g)
         values = np.hstack([film, np.pad(g, ((region.n_boundary, 0), (0, 0)))])
 
-        # Each column spans 1 over the data, since the two parts differ by powers of the map's unit.
+        # The film and the wiggly part differ by powers of the map's unit, so each column is
+        # scaled to a range of 1 over the data.
         table = request.sites.tabulate(region.function(values), values.shape[1], request.label)
         spans = np.ptp(table[: len(request.sites)], axis=0)
         spans = np.where(spans > 0, spans, np.ptp(values, axis=0))  # as where a lake has no data
         table[: len(request.sites)] /= spans
         whole = (
-            block_diag(*(own * (i == j) for j, own in enumerate(penalties)))
-            / np.outer(spans, spans)
+            block_diag(*(S * (i == j) for j, S in enumerate(penalties))) / np.outer(spans, spans)
             for i in range(len(penalties))
         )
         holds_constant = len(self._ks) == len(region.arcs)
@@ -164,7 +179,7 @@ class SoapFilm:
         )
 
     def _spline(self, loop: int, k: int) -> Construction:
-        """With its table at each of the loop's cells."""
+        """Return the cyclic cubic spline along one loop, evaluated at each of the loop's cells."""
         arcs = self._region.arcs[loop]
         sites = Sites.of({"arc": np.append(0, arcs)}, {"arc": None})  # the cycle starts at 0
         request = replace(self.request, code="cc", sites=sites, m=(), xt={}, knots={})

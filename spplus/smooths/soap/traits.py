@@ -17,6 +17,8 @@ _KNOWN_FILMS: WeakKeyDictionary[SmoothSpec, OnGrid] = WeakKeyDictionary()
 
 
 class SoapTraits(Traits):
+    """The traits of a soap film, which has a boundary and may have known values on it."""
+
     def settled(self, spec: SmoothSpec, crs: Any) -> SmoothSpec:
         return with_boundaries(spec, crs)
 
@@ -32,7 +34,7 @@ class SoapTraits(Traits):
         return not is_wiggly and any(boundary.has_known_film for boundary in boundaries_of(spec))
 
     def offset(self, spec: SmoothSpec, variables: Mapping[str, Any]) -> Any:
-        """Return the film that spans the known values of the boundary."""
+        """Return, at each row, the film that spans the known boundary values, or 0 if none does."""
         if not self.has_offset(spec):
             return 0.0
         if spec.function != "s" or spec.by is not None:
@@ -72,7 +74,10 @@ class SoapTraits(Traits):
         return _changed(xt, "bnd", renamed)
 
     def saved_xt_and_knots(self, smooth: Any) -> tuple[Any, Any]:
-        """R keeps only the cells of the knots."""
+        """Return the `xt` and the knots of a soap film that was saved in R.
+
+        R keeps only the grid cells of the knots, so each knot is put at its cell's node.
+        """
         entries, grid = smooth["xt"].by_name(), smooth["sd"]
         loops = [{n: v.items for n, v in loop.by_name().items()} for loop in entries["bnd"].items]
         xt = {name: value.first for name, value in entries.items()} | {"bnd": loops}
