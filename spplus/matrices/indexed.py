@@ -16,9 +16,9 @@ from spplus.matrices.cells import Cells, row_products
 
 @dataclass(frozen=True, eq=False)
 class Margin:
-    """Its row i is table[index[i]]."""
+    """A matrix held as a table of rows and an index, so that row i is table[index[i]]."""
 
-    table: Any  # an array, or whatever gives chosen rows as one
+    table: Any  # an array, or any matrix that returns chosen rows as an array
     index: IntArray
 
     @property
@@ -27,14 +27,16 @@ class Margin:
 
     @property
     def is_one(self) -> bool:
-        """As the minor margin is, where there is no tensor product."""
+        """True if the table is the single number 1, as a minor margin is with no tensor product."""
         return self.table.shape == (1, 1) and self.table[:].item() == 1
 
     def has_index_of(self, other: "Margin") -> bool:
+        """Return True if the two margins have the same index, into tables of the same length."""
         is_alike = len(self.table) == len(other.table)
         return is_alike and (self.index is other.index or np.array_equal(self.index, other.index))
 
     def at(self, rows: slice | IntArray) -> "Margin":
+        """Return the margin on the chosen rows, with the same table."""
         return (
             self
             if isinstance(rows, slice) and rows == slice(None)
@@ -49,12 +51,12 @@ class Margin:
 
 @dataclass(frozen=True, eq=False)
 class IndexedMatrix:
-    """Row i is factors[i] × (main[i] ⊗ minor[i]) @ loadings.
+    """A tall matrix whose row i is factors[i] × (main[i] ⊗ minor[i]) @ loadings.
 
     Products and chosen rows come out as they would from an array.
     """
 
-    main: Margin  # the wider
+    main: Margin  # the wider margin
     minor: Margin
     factors: FloatArray | None = None
     loadings: FloatArray | None = None
@@ -63,6 +65,7 @@ class IndexedMatrix:
 
     @classmethod
     def of(cls, table: Any, index: IntArray) -> "IndexedMatrix":
+        """Return the indexed matrix whose row i is table[index[i]]."""
         return cls(
             Margin(table, index), Margin(np.ones((1, 1)), np.broadcast_to(np.int32(0), len(index)))
         )
@@ -77,7 +80,7 @@ class IndexedMatrix:
 
     @cached_property
     def support(self) -> slice | IntArray:
-        """The rows that are not zero, such as those of one level of a `by` factor."""
+        """The rows whose factor is not zero, such as the rows of one level of a `by` factor."""
         if self.factors is None or self.factors.all():
             return slice(None)
         return np.flatnonzero(self.factors)
@@ -94,9 +97,10 @@ class IndexedMatrix:
         return product
 
     def add_product(self, coefficients: FloatArray, total: FloatArray) -> None:
-        own = coefficients if self.loadings is None else self.loadings @ coefficients
-        own, rows = own.reshape(self.main.width, self.minor.width, -1), self.support
-        at_sites = np.tensordot(own, self._main.table, (0, 1))  # (minor, columns, sites)
+        """Add the matrix times the coefficients to `total`, in place."""
+        loaded = coefficients if self.loadings is None else self.loadings @ coefficients
+        loaded, rows = loaded.reshape(self.main.width, self.minor.width, -1), self.support
+        at_sites = np.tensordot(loaded, self._main.table, (0, 1))  # (minor, columns, sites)
         for j, column in enumerate(total.reshape(len(self), -1).T):
             if self._cells is None:
                 values = (self.minor.table[0] @ at_sites[:, j]).take(self._main.index)
@@ -105,9 +109,9 @@ class IndexedMatrix:
             column[rows] += values if self.factors is None else values * self.factors[rows]
 
     def __rmatmul__(self, values: FloatArray) -> FloatArray:
-        main, minor, own = self._main, self.minor.table, values[..., self.support]
-        own = own if self.factors is None else own * self.factors[self.support]
-        count, rows = len(main.table), np.atleast_2d(own)
+        main, minor, weights = self._main, self.minor.table, values[..., self.support]
+        weights = weights if self.factors is None else weights * self.factors[self.support]
+        count, rows = len(main.table), np.atleast_2d(weights)
         if self._cells is None:
             sums = np.array([np.outer(np.bincount(main.index, row, count), minor) for row in rows])
         else:  # (rows, sites, minor)
@@ -117,6 +121,7 @@ class IndexedMatrix:
         return product if self.loadings is None else product @ self.loadings
 
     def with_columns(self, linear_map: Callable[[FloatArray], FloatArray]) -> "IndexedMatrix":
+        """Return the matrix with a linear map applied to its columns."""
         loadings = np.eye(self.shape[1]) if self.loadings is None else self.loadings
         return replace(self, loadings=linear_map(loadings))
 
@@ -124,16 +129,18 @@ class IndexedMatrix:
         return replace(self, factors=factors if self.factors is None else factors * self.factors)
 
     def absolute(self) -> "IndexedMatrix | None":
-        """Entry by entry, if the loadings only pick columns."""
+        """Return the matrix of absolute values, or None if the loadings mix several columns."""
         if self.loadings is not None and (np.count_nonzero(self.loadings, axis=0) > 1).any():
             return None
-        main, minor = (Margin(abs(own.table), own.index) for own in (self.main, self.minor))
-        others = (None if own is None else abs(own) for own in (self.factors, self.loadings))
+        main, minor = (
+            Margin(abs(margin.table), margin.index) for margin in (self.main, self.minor)
+        )
+        others = (None if array is None else abs(array) for array in (self.factors, self.loadings))
         return IndexedMatrix(main, minor, *others)
 
     @cached_property
     def _main(self) -> Margin:
-        """On the support, with only the sites that it has."""
+        """The main margin on the nonzero rows, with only the sites that those rows use."""
         if isinstance(self.support, slice):
             return self.main
         sites, index = np.unique(self.main.index[self.support], return_inverse=True)
@@ -141,6 +148,7 @@ class IndexedMatrix:
 
     @cached_property
     def _cells(self) -> Cells | None:
+        """The cells of the two indices on the nonzero rows, or None for a one-row minor table."""
         if len(self.minor.table) == 1:
             return None
         return Cells.of(self._main.index, self.minor.index[self.support])

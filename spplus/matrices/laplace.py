@@ -1,7 +1,7 @@
 """Poisson's equation inside closed loops, by finite differences on a square grid.
 
 A cell that a loop crosses is a boundary cell, and takes its value from the nearest point of a side
-that crosses it. The grid is laid as mgcv's fitted soap films show theirs to be.
+that crosses it. The grid is laid out like the grid that mgcv's fitted soap films reveal.
 """
 
 from collections.abc import Sequence
@@ -19,15 +19,16 @@ _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
 def is_inside(loops: Sequence[FloatArray], points: FloatArray) -> BoolArray:
-    """Within an odd number of the loops, which are closed and (m, 2).
+    """Return, for each point, whether it lies within an odd number of the loops.
 
-    As in mgcv, a point on a side counts as lying just above and to the left of it.
+    Each loop is closed, and has shape (m, 2). As in mgcv, a point on a side counts as lying just
+    above and to the left of that side.
     """
     inside, order = np.zeros(len(points), dtype=bool), np.argsort(points[:, 0])
     x, y = points[order].T
     for loop in loops:
         places = np.searchsorted(x, loop[:, 0], side="right")
-        for side in np.flatnonzero(np.diff(places)):  # those with points above or below them
+        for side in np.flatnonzero(np.diff(places)):  # the sides with points above or below them
             (x0, y0), (x1, y1) = loop[side : side + 2]
             rows = slice(*sorted(places[side : side + 2]))
             inside[order[rows]] ^= y[rows] < y0 + (x[rows] - x0) * (y1 - y0) / (x1 - x0)
@@ -35,12 +36,13 @@ def is_inside(loops: Sequence[FloatArray], points: FloatArray) -> BoolArray:
 
 
 def arc_lengths(loop: FloatArray) -> FloatArray:
+    """Return the distance along the loop from its first vertex to each vertex."""
     return np.append(0, np.linalg.norm(np.diff(loop, axis=0), axis=1).cumsum())
 
 
 @dataclass(frozen=True, eq=False)
 class OnGrid:
-    """Functions that are known at the nodes, and bilinear between them."""
+    """Functions that are known at the nodes of a grid, and are bilinear between the nodes."""
 
     origin: FloatArray
     step: float
@@ -63,9 +65,10 @@ class OnGrid:
 
 
 def _serving(places: FloatArray, is_known: BoolArray) -> IntArray:
-    """Beside the shore, the one known corner of its square that gives each point its value.
+    """Return, for each point beside the boundary, the corner of its square that gives its value.
 
-    That is the nearest, but mgcv misplaces the two on the right where an upper one is unknown.
+    That is the nearest corner with a known value, measured as in mgcv, which misplaces the two
+    corners on the right where an upper corner is unknown.
     """
     upper_left, upper_right = is_known[:, 1], is_known[:, 3]
     corners = np.tile(_CORNERS, (len(places), 1, 1))
@@ -75,7 +78,10 @@ def _serving(places: FloatArray, is_known: BoolArray) -> IntArray:
 
 
 class Region:
-    """The boundary cells come first, loop by loop, and then the inner ones, column by column."""
+    """A square grid over the inside of closed loops, on which Poisson's equation is solved.
+
+    The boundary cells are numbered first, loop by loop, and then the inner cells, column by column.
+    """
 
     def __init__(self, loops: Sequence[FloatArray], nodes_along: int) -> None:
         vertices = np.vstack(loops)
@@ -86,16 +92,17 @@ class Region:
         cells, owners, arcs = self._boundary_cells(loops)
         self.n_boundary = len(cells)
         self.numbers[tuple(cells.T)] = np.arange(len(cells))
-        self.arcs = [arcs[owners == j] for j in range(len(loops))]  # how far along its loop each is
+        # For each loop, how far along it each of its boundary cells lies.
+        self.arcs = [arcs[owners == j] for j in range(len(loops))]
         cells = np.argwhere(self.numbers < 0)
         self.inner = cells[is_inside(loops, self.points(cells))]
         self.numbers[tuple(self.inner.T)] = self.n_boundary + np.arange(len(self.inner))
 
     def _boundary_cells(self, loops: Sequence[FloatArray]) -> tuple[IntArray, IntArray, FloatArray]:
-        """With the first loop that crosses each, and its arc length."""
-        found = [self._feet(loop) for loop in loops]
-        owners = np.repeat(range(len(loops)), [len(own[0]) for own in found])
-        cells, arcs, ranks = map(np.concatenate, zip(*found, strict=True))
+        """Return the boundary cells, and for each its first crossing loop and its arc length."""
+        feet = [self._feet(loop) for loop in loops]
+        owners = np.repeat(range(len(loops)), [len(loop_feet[0]) for loop_feet in feet])
+        cells, arcs, ranks = map(np.concatenate, zip(*feet, strict=True))
         _, first, which = np.unique(cells, axis=0, return_index=True, return_inverse=True)
         order = np.lexsort([ranks, which.ravel()])
         best = order[np.searchsorted(which.ravel()[order], range(len(first)))]
@@ -103,10 +110,11 @@ class Region:
         return cells[first[by_loop]], owners[first[by_loop]], arcs[best[by_loop]]
 
     def _feet(self, loop: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
-        """For each cell of each crossing: the arc length at the side's nearest point, and a rank.
+        """Return the cells that a loop's sides cross, with an arc length and a rank for each.
 
-        Of the sides that share a cell, mgcv takes not the nearest but that of lowest rank, which
-        depends on the map's origin.
+        A cell is listed once for each crossing. Its arc length is that of the nearest point of the
+        side. Of the sides that share a cell, mgcv takes not the nearest but the side of lowest
+        rank, which depends on the map's origin.
         """
         cells, low, high = _crossings(loop, self.origin - self.step / 2, self.step)
         run, to_cell = loop[high] - loop[low], self.points(cells) - loop[low]
@@ -116,24 +124,27 @@ class Region:
         return cells, arcs, np.linalg.norm(loop[low] + to_foot - to_cell, axis=1)
 
     def points(self, cells: IntArray) -> FloatArray:
+        """Return the coordinates of the nodes of these cells."""
         return self.origin + self.step * cells
 
     def function(self, values: FloatArray) -> OnGrid:
+        """Return the functions that interpolate these columns of values at the nodes."""
         return OnGrid(self.origin, self.step, self.numbers, values)
 
     def harmonic(self, on_boundary: FloatArray) -> FloatArray:
-        """At all nodes, the functions with ∇²f = 0 and these columns of boundary values."""
+        """Return, at all nodes, the solution of ∇²f = 0 for each column of boundary values."""
         return np.vstack([on_boundary, self._factor.solve(self._links[0] @ on_boundary)])
 
     def forced(self, g: FloatArray) -> FloatArray:
-        """At the inner nodes, those with −∇²f = g that are 0 on the boundary."""
+        """Return, at the inner nodes, the solution of −∇²f = g that is 0 on the boundary."""
         return self._factor.solve(g) * self.step**2
 
     @cached_property
     def _links(self) -> tuple[sparse.csc_array, sparse.csc_array]:
-        """From each inner node to its neighbours on the boundary, and to those inside.
+        """Two matrices that link each inner node to its boundary neighbours and inner neighbours.
 
-        One can be missing, where an island is smaller than a cell or rounding misses a crossing.
+        A neighbour can be missing, where an island is smaller than a cell or rounding misses a
+        crossing.
         """
         around = 1 + self.inner[:, np.newaxis] + [[0, 1], [0, -1], [1, 0], [-1, 0]]
         neighbours = np.pad(self.numbers, 1, constant_values=-1)[tuple(around.T)].T
@@ -143,6 +154,7 @@ class Region:
 
     @cached_property
     def _factor(self) -> Any:
+        """The sparse LU factorisation of the negative Laplacian on the inner nodes."""
         counts = sum(links.sum(axis=1) for links in self._links)
         stencil = sparse.diags_array(counts, format="csc") - self._links[1]
         return splu(stencil, "MMD_AT_PLUS_A", 0, options={"SymmetricMode": True})
@@ -151,11 +163,13 @@ class Region:
 def _crossings(
     loop: FloatArray, corner: FloatArray, step: float
 ) -> tuple[IntArray, IntArray, IntArray]:
-    """The cells on either side of each edge that a side crosses or touches, side by side.
+    """Return the cells that a loop crosses, and the two end vertices of the side that crosses each.
 
-    With each come that side's two vertices, the lower one first on the axis that it crosses.
+    Each grid edge that a side crosses or touches gives the two cells that share the edge, in the
+    order of the sides. The three arrays are the cells, the number of the side's lower vertex on the
+    axis that it crosses, and the number of its higher vertex.
     """
-    found, places = [], (loop - corner) / step
+    pieces, places = [], (loop - corner) / step
     for axis, other in ((0, 1), (1, 0)):
         rises = np.diff(loop[:, axis])
         sides = np.flatnonzero(rises)
@@ -167,8 +181,8 @@ def _crossings(
         run, to_edge = loop[high] - loop[low], corner[axis] + edge * step - loop[low, axis]
         height = loop[low, other] + to_edge * run[:, other] / run[:, axis]
         across = np.floor((height - corner[other]) / step).astype(int)
-        for own in (edge - 1, edge):
-            found.append(np.column_stack([*[own, across][:: other - axis], low, high]))
-    every = np.vstack(found)
-    every = every[np.argsort(every[:, 2:].min(axis=1), kind="stable")]
-    return every[:, :2], every[:, 2], every[:, 3]
+        for along in (edge - 1, edge):
+            pieces.append(np.column_stack([*[along, across][:: other - axis], low, high]))
+    crossings = np.vstack(pieces)
+    crossings = crossings[np.argsort(crossings[:, 2:].min(axis=1), kind="stable")]
+    return crossings[:, :2], crossings[:, 2], crossings[:, 3]

@@ -15,7 +15,7 @@ from spplus.matrices.arrays import FloatArray
 
 @dataclass(frozen=True, eq=False)
 class NearlySparse:
-    """main + left @ right.T"""
+    """The matrix main + left @ right.T, where `main` is sparse and the second term has low rank."""
 
     main: sparse.csr_array
     left: FloatArray
@@ -25,6 +25,7 @@ class NearlySparse:
 
     @classmethod
     def of(cls, matrix: Any) -> NearlySparse:
+        """Return a sparse or dense matrix as a `NearlySparse`, with no low-rank term added."""
         if isinstance(matrix, NearlySparse):
             return matrix
         rows, columns = matrix.shape
@@ -32,7 +33,7 @@ class NearlySparse:
 
     @classmethod
     def product(cls, left: FloatArray, right: FloatArray) -> NearlySparse:
-        """left @ right.T"""
+        """Return left @ right.T as a `NearlySparse` whose sparse term is zero."""
         return cls(sparse.csr_array((len(left), len(right))), left, right)
 
     @classmethod
@@ -56,7 +57,7 @@ class NearlySparse:
         return len(self.left)
 
     def __getitem__(self, key: Any) -> NearlySparse:
-        """Rows, or with [:, columns] columns."""
+        """Return the chosen rows, or the chosen columns for a key of the form [:, columns]."""
         if isinstance(key, tuple):
             return NearlySparse(self.main[:, key[1]], self.left, self.right[key[1]])
         return NearlySparse(self.main[key], self.left[key], self.right)
@@ -93,7 +94,7 @@ class NearlySparse:
         return self.main.diagonal() + np.einsum("ij,ij->i", self.left, self.right)
 
     def column_squares(self, weights: FloatArray) -> FloatArray:
-        """The diagonal of X'WX."""
+        """Return the weighted sum of squares of each column, which is the diagonal of X'WX."""
         weighted = self.left * weights[:, np.newaxis]
         mixed = 2 * (self.main.T @ weighted) + self.right @ (self.left.T @ weighted)
         return weights @ self.main.power(2) + np.einsum("ij,ij->i", mixed, self.right)
@@ -108,6 +109,7 @@ def side_by_side(parts: Sequence[Matrix]) -> Any:
 
 
 def scaled_rows(table: Any, factors: FloatArray, *, in_place: bool = False) -> Any:
+    """Return a matrix of any kind with each row times its factor. `in_place` applies to arrays."""
     if not isinstance(table, np.ndarray):
         return table.scaled_rows(factors)
     return np.multiply(table, factors[:, np.newaxis], out=table if in_place else None)

@@ -15,13 +15,18 @@ _DEPENDENT, _SOLVED, _LEFT_BY_SOLVING = 1e-10, 1e-12, 1e-7
 
 
 class Span:
-    """Wide sparse parts are met by iterated least squares, and the rest by an orthonormal basis."""
+    """The span of the columns of several matrices, on which vectors can be projected.
+
+    Wide sparse parts are handled by iterative least squares, and the rest by an orthonormal basis.
+    """
 
     def __init__(self, parts: Sequence[Matrix]) -> None:
         wide = [part for part in parts if isinstance(part, NearlySparse) and part.shape[1] > _WIDE]
-        narrow = [np.asarray(part) for part in parts if not any(part is own for own in wide)]
+        narrow = [
+            np.asarray(part) for part in parts if not any(part is wide_part for wide_part in wide)
+        ]
         self.basis = _orthonormal(np.hstack([np.empty((len(parts[0]), 0)), *narrow]))
-        self.is_held = not wide  # so `basis` is all of it
+        self.is_held = not wide  # True if `basis` covers the whole span
         if wide:
             X = NearlySparse.side_by_side(wide)
             squares = X.column_squares(np.ones(len(X)))
@@ -39,6 +44,7 @@ class Span:
         return held if self.is_held else held + self._on_wide(vectors)
 
     def _on_wide(self, vectors: FloatArray) -> FloatArray:
+        """Return the projection of each column of `vectors` on the wide sparse parts."""
         fitted = np.empty_like(vectors)
         for j, vector in enumerate(vectors.T):
             fitted[:, j] = self._X @ lsmr(self._X, vector, atol=_SOLVED, btol=_SOLVED, conlim=0)[0]
@@ -46,12 +52,12 @@ class Span:
 
 
 def shortened(X: Matrix) -> Matrix:
-    """With the same inner products, in fewer rows where that is cheap."""
+    """Return a matrix with the same X'X: the QR triangle of an array, or a sparse X unchanged."""
     return qr_triangle(X) if isinstance(X, np.ndarray) else X
 
 
 def _orthonormal(columns: FloatArray) -> FloatArray:
-    """It has fewer columns if some are dependent."""
+    """Return an orthonormal basis for the span of the columns, which may be dependent."""
     lengths = np.linalg.norm(columns, axis=0)
     unit = columns[:, lengths > 0] / lengths[lengths > 0]
     return linalg.orth(unit, rcond=_DEPENDENT) if unit.size else unit

@@ -12,19 +12,19 @@ from spplus.matrices.crossings import Crossing, cost_of_array
 from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.threads import map_tasks
 
-_WORTH_THREADS = 5e6  # a cost
+_WORTH_THREADS = 5e6  # a cost, in the unit of `crossings`
 _HUGE = 2**21  # rows, beyond which the sums by cell are held for one set of weights at a time
 
-Share = tuple[
-    IntArray, FloatArray
-]  # the columns of X that a side reaches, and its loadings on them
+# The columns of X that a side contributes to, and the side's loadings on those columns.
+Share = tuple[IntArray, FloatArray]
 _Pair = tuple[Share, Share, Any, int]
 
 
 class Structure:
-    """Each indexed part is a side. The `plain` parts, as one `TallMatrix`, are the last.
+    """The plan for the products of a tall matrix X that has indexed parts, a pair at a time.
 
-    `spans` say which rows of a mixing belong to each.
+    The pairs are of sides. Each indexed part is a side, and the `plain` parts, as one `TallMatrix`,
+    are the last side. `spans` gives the rows of X's mixing matrix that belong to each side.
     """
 
     def __init__(self, indexed: Sequence[IndexedMatrix], plain: Any, spans: list[IntArray]) -> None:
@@ -44,47 +44,53 @@ class Structure:
             self.cost += cost_of_array(*plain.shape)
 
     def shares(self, mixing: FloatArray) -> list[Share]:
+        """Return, for each side, the columns of X that it adds to and its loadings on them."""
         shares: list[Share] = []
         for side, span in zip(self._sides, self._spans, strict=True):
             columns = np.flatnonzero(mixing[span].any(axis=0))
-            own = mixing[np.ix_(span, columns)]
-            shares.append((columns, own if side.loadings is None else side.loadings @ own))
+            block = mixing[np.ix_(span, columns)]
+            shares.append((columns, block if side.loadings is None else side.loadings @ block))
         return shares
 
     def grams(
         self, weights: Sequence[FloatArray], shares: list[Share], size: int
     ) -> list[FloatArray]:
+        """Return X'WX for each vector of weights, where X has `size` columns."""
         if len(weights) > 1 and self._n_rows > _HUGE:
-            return [self.grams([own], shares, size)[0] for own in weights]
+            return [self.grams([w], shares, size)[0] for w in weights]
 
         def of_pair(pair: _Pair) -> list[FloatArray]:
             (_, left), (_, right), crossing, times = pair
-            return [multi_dot([left.T, own, right]) * times for own in crossing.grams(weights)]
+            return [multi_dot([left.T, gram, right]) * times for gram in crossing.grams(weights)]
 
         halves, pairs = np.zeros((len(weights), size, size)), self._pairs(shares)
-        for ((rows, _), (columns, _), *_), own in zip(
+        for ((rows, _), (columns, _), *_), blocks in zip(
             pairs, map_tasks(of_pair, pairs, self.cost > _WORTH_THREADS), strict=True
         ):
-            halves[:, rows[:, np.newaxis], columns] += own
+            halves[:, rows[:, np.newaxis], columns] += blocks
         return [(half + half.T) / 2 for half in halves]
 
     def quadratic_forms(self, middle: FloatArray, shares: list[Share]) -> FloatArray:
+        """Return diag(X A X'), where A is `middle`."""
         middle, pairs = (middle + middle.T) / 2, self._pairs(shares)
 
-        def of_pairs(some: list[_Pair]) -> FloatArray:
+        def of_pairs(chosen: list[_Pair]) -> FloatArray:
             forms = np.zeros(self._n_rows)
-            for (rows, left), (columns, right), crossing, times in some:
-                own = multi_dot([left, middle[np.ix_(rows, columns)], right.T]) * times
+            for (rows, left), (columns, right), crossing, times in chosen:
+                block = multi_dot([left, middle[np.ix_(rows, columns)], right.T]) * times
                 if crossing is self._plain:
-                    forms += crossing.quadratic_forms(own)
+                    forms += crossing.quadratic_forms(block)
                 else:
-                    crossing.add_forms(own, forms)
+                    crossing.add_forms(block, forms)
             return forms
 
         return np.add(*map_tasks(of_pairs, [pairs[::2], pairs[1::2]], self.cost > _WORTH_THREADS))
 
     def _pairs(self, shares: list[Share]) -> list[_Pair]:
-        """Those that are in use, with the times that each counts."""
+        """Return, for each pair of sides in use, both shares, the crossing and a multiplier.
+
+        The multiplier is 2 for two different sides, since the transposed pair is left out.
+        """
         return [
             (shares[i], shares[j], crossing, 1 + (i != j))
             for (i, j), crossing in self._crossings.items()

@@ -15,19 +15,21 @@ from spplus.matrices.structure import Share, Structure
 from spplus.matrices.threads import map_blocks, reduce_blocks
 from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 
-_BLOCK_ROWS, _BLOCK_ENTRIES = 2048, 2**16  # the least of each
+_BLOCK_ROWS, _BLOCK_ENTRIES = 2048, 2**16  # a block has at least this many rows and entries
 _WORTH_THREADS = 2**22  # entries
-_THIN = 24  # columns, up to which a pass over them costs more than their products
+_THIN = 24  # up to this many columns, a pass over the data costs more than the products
 _LARGEST_COPY, _LARGEST_SINGLE = 20_000_000, 60_000_000  # entries
-# A cross product squares the condition number. Up to here, eight digits are left.
+# A cross product squares the condition number. Up to this condition, eight digits are left.
 _WORST_CONDITION = 1e4
-_WEAK = 1e-6  # an eigenvalue of a cross product of unit columns, which has ten digits left
-_MOST_WEAK = 0.25  # of the directions
+# A direction is weak if its eigenvalue in a cross product of unit columns is below this, where
+# ten digits are left.
+_WEAK = 1e-6
+_MOST_WEAK = 0.25  # if a larger share of the directions is weak, a full QR is used
 
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """Some rows of the parts: `scores @ loadings`, or with no loadings the scores themselves."""
+    """A block of rows of a tall matrix's parts: `scores @ loadings`, or else just `scores`."""
 
     rows: slice | IntArray
     scores: FloatArray
@@ -36,11 +38,12 @@ class _Block:
 
 @dataclass(frozen=True, eq=False)
 class TallMatrix:
-    """X = [parts side by side] @ mixing."""
+    """A tall matrix X, held as its parts side by side, times an optional `mixing` matrix."""
 
     parts: tuple[BasisMatrix, ...]
     mixing: FloatArray | None = None
-    # Of the parts, by weights. Matrices mixed from the same parts share one pass over the data.
+    # Pairs of weights and the parts' root for those weights. Matrices that are mixed from the same
+    # parts share this list, and so share one pass over the data.
     _roots: list[tuple[FloatArray, FloatArray]] = field(default_factory=list, repr=False)
 
     @property
@@ -57,11 +60,11 @@ class TallMatrix:
 
     @property
     def is_indexed(self) -> bool:
-        """Whether its products cost much less than its rows would."""
+        """True if the matrix uses indexed parts, which make products much cheaper than by rows."""
         return self._structure is not None
 
     def mixed(self, mixing: FloatArray) -> "TallMatrix":
-        """X @ mixing, left as a product."""
+        """Return X @ mixing as a `TallMatrix` of the same parts, without multiplying it out."""
         return self._of_same_parts(mixing if self.mixing is None else self.mixing @ mixing)
 
     def _of_same_parts(self, mixing: FloatArray | None) -> "TallMatrix":
@@ -70,50 +73,52 @@ class TallMatrix:
         return other
 
     def multiplied_out(self) -> "TallMatrix":
-        """The same matrix as one array, where that is small enough to be the faster form."""
+        """Return X with a single array as its only part, or unchanged if large or indexed."""
         if self.is_indexed or len(self) * sum(part.shape[1] for part in self.parts) > _LARGEST_COPY:
             return self
         return TallMatrix((self.rows(slice(None)),))
 
     def rows(self, rows: slice | IntArray) -> FloatArray:
+        """Return the chosen rows of X as an array."""
         return self._mix(self._unmixed(rows))
 
     def times(self, coefficients: FloatArray) -> FloatArray:
-        """X b, for a vector or a few columns."""
+        """Return X b, where b is a vector or a few columns of coefficients."""
         rest = coefficients if self.mixing is None else self.mixing @ coefficients
         total = None
         for part in self.parts:
-            own, rest = rest[: part.shape[1]], rest[part.shape[1] :]
-            if total is not None and isinstance(part, IndexedMatrix) and own.any():
-                part.add_product(own, total)
-            elif own.any():
-                product = _times(part, own)
+            on_part, rest = rest[: part.shape[1]], rest[part.shape[1] :]
+            if total is not None and isinstance(part, IndexedMatrix) and on_part.any():
+                part.add_product(on_part, total)
+            elif on_part.any():
+                product = _times(part, on_part)
                 total = product if total is None else np.add(total, product, out=total)
         return np.zeros((self.n_rows, *coefficients.shape[1:])) if total is None else total
 
     def transposed_times(self, values: FloatArray) -> FloatArray:
-        """v'X, for a vector or a few rows."""
+        """Return v'X, where v' is a vector or a few rows of values."""
         return self._mix(np.concatenate([_before(values, part) for part in self.parts], axis=-1))
 
-    # As for the other matrices that are never held whole.
+    # The operators work as they do for the other matrices that are never held whole.
     __matmul__, __rmatmul__, __getitem__ = times, transposed_times, rows
     __array_ufunc__ = None
 
     def gram(self, weights: FloatArray) -> FloatArray:
-        """X' diag(w) X, for weights of either sign."""
+        """Return X' diag(w) X, for weights w of either sign."""
         return self.grams([weights])[0]
 
     def grams(self, weights: Sequence[FloatArray]) -> list[FloatArray]:
-        """The same for each of several, in one pass."""
+        """Return X' diag(w) X for each of several vectors of weights, in one pass over the data."""
         if self._structure:
             return self._structure.grams(weights, self._shares, self.shape[1])
         M = self.mixing
-        return [own if M is None else M.T @ own @ M for own in self._unmixed_grams(weights)]
+        return [gram if M is None else M.T @ gram @ M for gram in self._unmixed_grams(weights)]
 
     def to_seven_digits(self, gram: FloatArray) -> "TallMatrix":
-        """In single precision, where that halves the cost of many cross products.
+        """Return X in single precision if that halves the cost of cross products, or else X itself.
 
-        The columns are first made orthonormal in `gram`, so that no direction loses more digits.
+        The columns are first made orthonormal with respect to the cross product `gram`, so that no
+        direction loses more digits than the others.
         """
         n, p = self.shape
         is_plain = not self._structure and not self._tiled
@@ -129,7 +134,7 @@ class TallMatrix:
         return TallMatrix((single,), (axes * sizes).T * norms)
 
     def quadratic_forms(self, middle: FloatArray) -> FloatArray:
-        """diag(X A X')."""
+        """Return diag(X A X'), where A is `middle`."""
         if self._structure:
             return self._structure.quadratic_forms(middle, self._shares)
         if self.mixing is not None:
@@ -143,7 +148,10 @@ class TallMatrix:
         return self._by_row(forms)
 
     def squared_lengths(self, coefficients: FloatArray) -> FloatArray:
-        """Of the rows of X B. This keeps digits that the quadratic forms of BB' would lose."""
+        """Return the squared length of each row of X B, where B is `coefficients`.
+
+        This keeps digits that the quadratic forms of BB' would lose.
+        """
         B = coefficients if self.mixing is None else self.mixing @ coefficients
 
         def lengths(block: _Block) -> FloatArray:
@@ -153,19 +161,21 @@ class TallMatrix:
         return self._by_row(lengths)
 
     def _by_row(self, function: Callable[[_Block], FloatArray]) -> FloatArray:
+        """Return a value for each row of X, by applying the function to each block of rows."""
         values = np.empty(self.n_rows)
 
-        def fill(one: slice) -> None:
-            block = self._block(one.start)
+        def fill(position: slice) -> None:
+            block = self._block(position.start)
             values[block.rows] = function(block)
 
         map_blocks(fill, self._n_blocks, 1)
         return values
 
     def root(self, weights: FloatArray) -> FloatArray:
-        """A matrix R, with no more rows than it needs, for which R'R = X' diag(w) X.
+        """Return a short matrix R for which R'R = X' diag(w) X. It is cached for these weights.
 
-        Least squares on the rows of R is least squares on the data, residual sum of squares too.
+        Least squares on the rows of R gives the same coefficients and residual sum of squares as
+        weighted least squares on the data.
         """
         for known_weights, root in self._roots:
             if known_weights is weights or np.array_equal(known_weights, weights):
@@ -174,28 +184,38 @@ class TallMatrix:
         return self._mix(root)
 
     def exact_root(self, weights: FloatArray) -> FloatArray:
-        """As `root`, with all its digits, at a few times the cost."""
+        """Return a short matrix R with R'R = X' diag(w) X, to full precision.
+
+        This costs a few times as much as `root`, which may lose some digits.
+        """
         root = self._unmixed_root if self._structure else self._householder_root
         return self._mix(root(weights))
 
     def condensed(self, rows: IntArray, weights: FloatArray, beside: FloatArray) -> FloatArray:
-        """A short matrix with the inner products of these rows of [W^½ X, beside].
+        """Return a short matrix with the same cross product as the chosen rows of [W^½ X, beside].
 
-        `beside` is zero where the weight is.
+        `beside` must be zero in each row whose weight is zero.
         """
         if len(rows) <= _BLOCK_ROWS:
             return np.hstack([np.sqrt(weights[rows, None]) * self.rows(rows), beside[rows]])
 
         def of_run(run: slice) -> FloatArray:
-            own = rows[run]
-            parts = [p.with_rows(own) if isinstance(p, TiledMatrix) else p[own] for p in self.parts]
-            raw = beside[own] / np.sqrt(np.where(weights[own] > 0, weights[own], 1))[:, None]
-            return TallMatrix((*parts, raw))._householder_root(weights[own])
+            run_rows = rows[run]
+            parts = [
+                p.with_rows(run_rows) if isinstance(p, TiledMatrix) else p[run_rows]
+                for p in self.parts
+            ]
+            raw = (
+                beside[run_rows]
+                / np.sqrt(np.where(weights[run_rows] > 0, weights[run_rows], 1))[:, None]
+            )
+            return TallMatrix((*parts, raw))._householder_root(weights[run_rows])
 
         root, count = root_of(of_run, runs_of(len(rows), 8 * _BLOCK_ROWS)), beside.shape[1]
         return np.hstack([self._mix(root[:, :-count]), root[:, -count:]])
 
     def _unmixed_root(self, weights: FloatArray) -> FloatArray:
+        """Return R with R'R = P'WP for the unmixed parts P, from P'WP where that is accurate."""
         if self._structure:
             return self._of_same_parts(None)._refined_root(weights)
         (gram,) = self._unmixed_grams([weights])
@@ -206,9 +226,10 @@ class TallMatrix:
         return self._householder_root(weights)
 
     def _refined_root(self, weights: FloatArray) -> FloatArray:
-        """From X'WX, but for the few directions in which it has lost its digits.
+        """Return R with R'R = X'WX, computed from X'WX except where that has lost its digits.
 
-        Those come from the rows, as a QR would have them: collinear terms must show as such.
+        Those few weak directions are computed from the rows, as a QR would compute them, so that
+        collinear terms show as collinear.
         """
         norms, values, axes = _spectrum(self.gram(weights))
         n_weak = int(np.sum(values < _WEAK))
@@ -227,14 +248,17 @@ class TallMatrix:
 
     @cached_property
     def _structure(self) -> Structure | None:
-        """Beside tiles, all parts go by blocks of rows."""
+        """The plan for products that use the parts' indices, or None if it would save too little.
+
+        It is None too if a part is tiled, since all parts are then taken by blocks of rows.
+        """
         indexed = _worth_an_index(self.parts)
         if self._tiled or not indexed:
             return None
         owners = np.repeat(range(len(self.parts)), [part.shape[1] for part in self.parts])
         spans: list[IntArray] = [np.flatnonzero(owners == j) for j in indexed]
         others = tuple(part for j, part in enumerate(self.parts) if j not in indexed)
-        spans += [np.flatnonzero(~np.isin(owners, [*indexed]))] * bool(others)
+        spans += [np.flatnonzero(~np.isin(owners, [*indexed]))] if others else []
         plain = TallMatrix(others).multiplied_out() if others else None
         structure = Structure([*indexed.values()], plain, spans)
         as_array = crossings.cost_of_array(len(self), len(owners))
@@ -246,6 +270,7 @@ class TallMatrix:
         return self._structure.shares(np.eye(self.shape[1]) if self.mixing is None else self.mixing)
 
     def _mix(self, unmixed: FloatArray) -> FloatArray:
+        """Return `unmixed @ mixing`, copying the columns that the mixing only picks."""
         if self.mixing is None:
             return unmixed
         sources, is_blend = self._picks
@@ -257,20 +282,24 @@ class TallMatrix:
 
     @cached_property
     def _picks(self) -> tuple[IntArray, BoolArray]:
-        """Most columns are just one of the parts': which one, and which columns are not."""
+        """The column of the parts that each column of X copies, and a mask of those that copy none.
+
+        Most columns of X are plain copies. The masked columns blend or scale the parts' columns.
+        """
         assert self.mixing is not None
         sources = np.argmax(self.mixing == 1, axis=0)
         is_one = self.mixing[sources, np.arange(sources.size)] == 1
         return sources, ~is_one | (np.count_nonzero(self.mixing, axis=0) != 1)
 
     def _unmixed(self, rows: slice | IntArray) -> FloatArray:
+        """Return the chosen rows of the parts side by side, before the mixing is applied."""
         if len(self.parts) == 1:
             return self.parts[0][rows]
         return np.hstack([part[rows] for part in self.parts])
 
     @cached_property
     def _tiled(self) -> TiledMatrix | None:
-        """The part whose tiles are the blocks, if one has tiles."""
+        """The first tiled part, whose tiles serve as blocks of rows, or None if there is none."""
         return next((part for part in self.parts if isinstance(part, TiledMatrix)), None)
 
     @cached_property
@@ -291,14 +320,18 @@ class TallMatrix:
         return _Block(tile.rows, np.hstack(scores), block_diag(*loadings))
 
     def _unmixed_grams(self, weights: Sequence[FloatArray]) -> FloatArray:
+        """Return P'WP for each vector of weights, where P is the parts side by side."""
+
         def block_grams(number: int) -> FloatArray:
             X = (block := self._block(number)).scores
-            grams = np.array([_gram(X, own[block.rows].astype(X.dtype)) for own in weights], float)
+            grams = np.array([_gram(X, w[block.rows].astype(X.dtype)) for w in weights], float)
             return grams if block.loadings is None else block.loadings.T @ grams @ block.loadings
 
         return reduce_blocks(block_grams, np.add, self._n_blocks)
 
     def _householder_root(self, weights: FloatArray) -> FloatArray:
+        """Return R with R'R = P'WP for the unmixed parts P, by a QR of each block of rows."""
+
         def block_root(number: int) -> FloatArray:
             block = self._block(number)
             root = qr_triangle(block.scores * np.sqrt(weights[block.rows])[:, None])
@@ -308,7 +341,11 @@ class TallMatrix:
 
 
 def _worth_an_index(parts: Sequence[BasisMatrix]) -> dict[int, IndexedMatrix]:
-    """A thin part is not, unless it has few rows, or the index of a wider one."""
+    """Return the indexed parts whose index saves time in products, keyed by their positions.
+
+    A part qualifies if it is wide, if it has row factors (which leave few nonzero rows for a level
+    of a `by` factor), or if it shares an index with such a part.
+    """
     indexed = {j: part for j, part in enumerate(parts) if isinstance(part, IndexedMatrix)}
     wide = [part for part in indexed.values() if part.shape[1] > _THIN or part.factors is not None]
     margins = [margin for part in wide for margin in (part.main, part.minor)]
@@ -316,17 +353,23 @@ def _worth_an_index(parts: Sequence[BasisMatrix]) -> dict[int, IndexedMatrix]:
 
 
 def _spectrum(gram: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """The columns' lengths, and the eigenpairs of their cross product once those are 1."""
+    """Return the column lengths, eigenvalues and eigenvectors of a cross product of columns.
+
+    The eigenpairs are those of the cross product once the columns are scaled to length 1.
+    """
     norms = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     values, axes = np.linalg.eigh(gram / norms / norms[:, None])
     return norms, values, axes
 
 
 def _gram(X: FloatArray, weights: FloatArray) -> FloatArray:
-    """A matrix times its own transpose takes half the work of any other product."""
+    """Return X' diag(w) X, for weights w of either sign.
 
-    def of_rows(rows: FloatArray, own: FloatArray) -> FloatArray:
-        rows *= np.sqrt(own)[:, None]
+    It uses products of a matrix with its own transpose, which take half the work of other products.
+    """
+
+    def of_rows(rows: FloatArray, row_weights: FloatArray) -> FloatArray:
+        rows *= np.sqrt(row_weights)[:, None]
         return rows.T @ rows
 
     if not (negative := weights < 0).any():
@@ -338,6 +381,7 @@ def _gram(X: FloatArray, weights: FloatArray) -> FloatArray:
 
 
 def _times(part: BasisMatrix, coefficients: FloatArray) -> FloatArray:
+    """Return part @ coefficients, on several threads if the part is a large array."""
     if not isinstance(part, np.ndarray) or part.size < _WORTH_THREADS:
         return part @ coefficients
     product = np.empty((len(part), *coefficients.shape[1:]))
@@ -346,6 +390,7 @@ def _times(part: BasisMatrix, coefficients: FloatArray) -> FloatArray:
 
 
 def _before(values: FloatArray, part: BasisMatrix) -> FloatArray:
+    """Return values @ part, on several threads if the part is a large array."""
     if not isinstance(part, np.ndarray) or part.size < _WORTH_THREADS:
         return values @ part
     sums = map_blocks(lambda run: np.dot(values[..., run], part[run]), len(part), len(part) // 8)

@@ -24,7 +24,7 @@ _SECONDS_BEFORE_PROGRESS = 1.0
 
 _is_reproducible = ContextVar("is_reproducible", default=False)
 _is_in_block = ContextVar("is_in_block", default=False)
-# Of the work under way, so that its bar need not wait for the end of a long first step.
+# Shows the bar of the work under way, so that it need not wait for a long first step to end.
 _show_progress: ContextVar[Callable[[], None]] = ContextVar("show_progress", default=lambda: None)
 
 
@@ -37,7 +37,10 @@ def _blas_libraries() -> Any:
 
 
 class _BlasLimit:
-    """The limit is the whole process's, so the last caller to leave is the one to lift it."""
+    """The limit of BLAS to one thread, with a count of the callers that hold it.
+
+    The limit applies to the whole process, so the last caller to leave lifts it.
+    """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -75,7 +78,10 @@ def one_blas_thread() -> Iterator[None]:
 
 @contextmanager
 def whatever_the_threads() -> Iterator[None]:
-    """For results that must not depend on the number of threads, even in their rounding."""
+    """Keep BLAS on one thread even for large steps, so that results are exactly reproducible.
+
+    Within the block, not even rounding depends on the number of threads that the user allows.
+    """
     token = _is_reproducible.set(True)
     try:
         with one_blas_thread():
@@ -86,7 +92,7 @@ def whatever_the_threads() -> Iterator[None]:
 
 @contextmanager
 def some_blas_threads() -> Iterator[None]:
-    """Give back some of the user's threads, for a large step that runs in scipy's pool alone."""
+    """Let BLAS use a few of the user's threads, for a large step that calls only scipy's BLAS."""
     with one_blas_thread():
         threads = 1 if _is_reproducible.get() else min(_limit.users_threads, _MOST_BLAS_THREADS)
         with _blas_libraries().limit(limits=threads):
@@ -111,7 +117,10 @@ def map_tasks(
     description: str | None = None,
     threads: int | None = None,
 ) -> list[Result]:
-    """In order. They get threads if together they are long enough to repay them."""
+    """Apply a function to each task, and return the results in order.
+
+    Threads are used only if `are_long` says that the tasks together take long enough to repay them.
+    """
     if not are_long or len(tasks) < 2 or _is_in_block.get():
         return [function(task) for task in tasks]
     _show_progress.get()()
@@ -131,7 +140,10 @@ def map_tasks(
 def reduce_blocks(
     summarise: Callable[[int], Result], combine: Callable[[Result, Result], Result], n_blocks: int
 ) -> Result:
-    """Combine the numbered blocks' summaries in a fixed order, whatever the number of threads."""
+    """Summarise each numbered block, and combine the summaries into one result.
+
+    They are combined in a fixed order, whatever the number of threads.
+    """
 
     def task(run: slice) -> Result:
         return reduce(combine, map(summarise, range(run.start, run.stop)))

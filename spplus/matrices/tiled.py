@@ -22,7 +22,7 @@ _TASKS = 16
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """matrix[rows] = scores @ loadings."""
+    """A group of rows of a matrix in low-rank form: matrix[rows] = scores @ loadings."""
 
     rows: IntArray
     scores: FloatArray  # (len(rows), rank)
@@ -31,7 +31,10 @@ class Tile:
 
 @dataclass(frozen=True, eq=False)
 class TiledMatrix:
-    """Each row is in one tile. Products and chosen rows come out as they would from an array."""
+    """A tall matrix held as low-rank tiles, with each row in one tile.
+
+    Products and chosen rows come out as they would from an array.
+    """
 
     tiles: tuple[Tile, ...]
 
@@ -64,42 +67,46 @@ class TiledMatrix:
         return chosen
 
     def each(self, function: Callable[[Tile], Result]) -> list[Result]:
-        """The function of each tile, on all cores."""
+        """Apply a function to each tile, on all cores, and return the results in order."""
         count = len(self.tiles)
         runs = map_blocks(lambda run: [*map(function, self.tiles[run])], count, 1 + count // _TASKS)
         return [result for run in runs for result in run]
 
     def with_rows(self, rows: IntArray) -> "TiledMatrix":
-        """These rows, which may repeat, still in tiles."""
+        """Return the chosen rows, which may repeat, as another `TiledMatrix`."""
         return TiledMatrix(tuple(self._tiles_of(rows)))
 
     def with_columns(self, linear_map: Callable[[FloatArray], FloatArray]) -> "TiledMatrix":
-        """Map the columns to as many or fewer. This matrix is overwritten."""
+        """Return the matrix with a linear map applied to its columns. This matrix is overwritten.
+
+        The map must not increase the number of columns.
+        """
         width = linear_map(self.tiles[0].loadings).shape[1]
         for tile in self.tiles:
             tile.loadings[:, :width] = linear_map(tile.loadings)
         return TiledMatrix(tuple(replace(t, loadings=t.loadings[:, :width]) for t in self.tiles))
 
     def scaled_rows(self, factors: FloatArray) -> "TiledMatrix":
-        """diag(factors) times the matrix."""
+        """Return the matrix with each row multiplied by its factor."""
         scaled = (replace(t, scores=t.scores * factors[t.rows, np.newaxis]) for t in self.tiles)
         return TiledMatrix(tuple(scaled))
 
     @cached_property
     def _places(self) -> IntArray:
-        """For each row, its tile and its position there."""
+        """An (n, 2) array of the number of each row's tile, and the row's position in that tile."""
         places = np.empty((len(self), 2), dtype=np.intp)
         for number, tile in enumerate(self.tiles):
             places[tile.rows, 0], places[tile.rows, 1] = number, np.arange(len(tile.rows))
         return places
 
     def _tiles_of(self, rows: slice | IntArray) -> Iterator[Tile]:
+        """Yield the tiles of the matrix that is made of the chosen rows."""
         numbers, positions = self._places[rows].T
         order = np.argsort(numbers, kind="stable")
         present, starts = np.unique(numbers[order], return_index=True)
-        for number, own in zip(present, np.split(order, starts[1:]), strict=False):
+        for number, tile_rows in zip(present, np.split(order, starts[1:]), strict=False):
             tile = self.tiles[number]
-            yield Tile(own, tile.scores[positions[own]], tile.loadings)
+            yield Tile(tile_rows, tile.scores[positions[tile_rows]], tile.loadings)
 
 
 BasisMatrix = FloatArray | TiledMatrix | IndexedMatrix
