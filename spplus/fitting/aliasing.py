@@ -1,7 +1,8 @@
 """Unpenalised combinations of the model matrix's columns that are zero, or nearly (Wood 2011, 3.3).
 
-Any share of an exact one gives the same fit. mgcv's routine for Gaussian GCV takes the
-shortest coefficients, and its others set to zero the one that a pivoted QR leaves to the last.
+Adding any multiple of an exactly zero combination to the coefficients gives the same fit. mgcv's
+routine for Gaussian GCV takes the shortest vector of coefficients. Its other routines set to zero
+the coefficient that a pivoted QR leaves to the last.
 """
 
 from dataclasses import dataclass
@@ -18,20 +19,23 @@ _TIE_BREAK = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Aliasing:
-    """Both are (p, d), in the model's own coefficients β."""
+    """The d combinations of a model's p columns that are zero, and the constraints that fix them.
 
-    combinations: FloatArray  # X times each is zero
-    constraints: FloatArray  # the fit has β at right angles to each
-    is_shared: bool
-    remainder: float = 0.0  # the most that is left of any combination, relative to its columns
+    `combinations` and `constraints` both have the shape (p, d), in the model's coefficients β.
+    """
+
+    combinations: FloatArray  # X times each column is zero
+    constraints: FloatArray  # the fitted β is orthogonal to each column
+    is_shared: bool  # the shortest coefficients were taken, and none was set to zero
+    remainder: float = 0.0  # the largest length of X times a combination, relative to its columns
 
     @property
     def are_single(self) -> BoolArray:
-        """Whether each constraint sets one coefficient to zero."""
+        """For each constraint, True if it sets a single coefficient to zero."""
         return np.abs(self.constraints).max(axis=0) > 1 - 1e-9
 
     def involved(self, lengths: FloatArray) -> IntArray:
-        """The columns that take part, given the length of each."""
+        """Return the positions of the aliased columns, given the length of every column."""
         shares = np.abs(self.combinations) * np.where(lengths > 0, lengths, 1)[:, np.newaxis]
         return np.flatnonzero((shares > 1e-5 * shares.max(axis=0)).any(axis=1))
 
@@ -39,7 +43,12 @@ class Aliasing:
 def without_aliases(
     root: FloatArray, directions: FloatArray, *, share: bool
 ) -> tuple[FloatArray, Aliasing]:
-    """Fewer orthonormal directions with the same columns' span, given a root of X'WX."""
+    """Drop the aliased directions, given a root of X'WX and orthonormal directions of β.
+
+    Return fewer orthonormal directions whose columns have the same span, and the `Aliasing`. With
+    `share`, the aliased columns share their effect, so that the coefficients are shortest. Without
+    it, some directions are set to zero.
+    """
     images = root @ directions
     lengths = np.linalg.norm(images, axis=0)
     is_zero = lengths <= np.finfo(float).eps ** 0.75 * (

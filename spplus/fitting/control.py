@@ -9,7 +9,8 @@ import numpy as np
 from spplus.errors import InputError, checks
 from spplus.errors.messages import suggestion
 
-# These are about output, threads, other optimisers and `id=`, and change no number here or in mgcv.
+# These entries concern output, threads, other optimisers and `id=`. They change no number, here or
+# in mgcv, so they are accepted and ignored.
 _IDLE = (
     "trace",
     "keepData",
@@ -21,6 +22,7 @@ _IDLE = (
     "efs.tol",
     "idLinksBases",
 )
+# These entries are accepted only at their defaults.
 _DEFAULT_ALONE = {
     "irls.reg": 0,
     "rank.tol": float(np.finfo(float).eps) ** 0.5,
@@ -34,7 +36,10 @@ _LOOSEST_EPSILON, _FEWEST_ITERATIONS = 1e-6, 50
 
 @dataclass(frozen=True)
 class Control:
-    """Under mgcv's names. The last four are those of its entry `newton`."""
+    """The settings of `gam.control` that affect a fit, under mgcv's names.
+
+    The last four fields belong to its entry `newton`.
+    """
 
     epsilon: float = 1e-7
     maxit: int = 200
@@ -47,6 +52,7 @@ class Control:
     maxHalf: int = 30
 
     def for_r(self) -> dict[str, Any]:
+        """Return the settings as the arguments of R's `gam.control`."""
         entries = {name.replace("_", "."): value for name, value in vars(self).items()}
         newton = {name: entries.pop(name) for name in _NEWTON}
         return entries | {"newton": newton}
@@ -56,14 +62,15 @@ _NEWTON = ("conv.tol", "maxNstep", "maxSstep", "maxHalf")
 _HONOURED = ("epsilon", "maxit", "scale.est", "mgcv.tol", "mgcv.half", "newton")
 
 
-def read_control(given: Any) -> Control:
-    entries = _entries(given, "control", (*_HONOURED, *_DEFAULT_ALONE, *_IDLE))
+def read_control(argument: Any) -> Control:
+    """Check the user's `control` dict and return it as a `Control`. None gives the defaults."""
+    entries = _entries(argument, "control", (*_HONOURED, *_DEFAULT_ALONE, *_IDLE))
     entries |= _entries(entries.pop("newton", None), "control's newton", _NEWTON)
     fields: dict[str, Any] = {}
     for name, value in entries.items():
         if name in _DEFAULT_ALONE and not np.array_equal(value, _DEFAULT_ALONE[name]):
             raise InputError(
-                f"`{name}` in control is not supported, but for its default, "
+                f"`{name}` in control is not supported except at its default, "
                 f"{_DEFAULT_ALONE[name]}. Leave it out."
             )
         if name not in (*_DEFAULT_ALONE, *_IDLE):
@@ -80,25 +87,26 @@ def read_control(given: Any) -> Control:
 
 
 def changed_entries(recorded: Mapping[str, Any]) -> dict[str, Any]:
-    """Of a fit's whole `gam.control`, those that matter and are not at their defaults."""
+    """Return the entries of a fit's `gam.control` that matter and differ from their defaults."""
 
-    def changed(own: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-        found = {
-            name: changed(own[name], default) if name == "newton" else own[name]
+    def changed(entries: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+        values = {
+            name: changed(entries[name], default) if name == "newton" else entries[name]
             for name, default in defaults.items()
-            if name in own
+            if name in entries
         }
-        return {name: value for name, value in found.items() if value not in ({}, defaults[name])}
+        return {name: value for name, value in values.items() if value not in ({}, defaults[name])}
 
     return changed(recorded, Control().for_r() | _DEFAULT_ALONE)
 
 
-def _entries(given: Any, what: str, known: tuple[str, ...]) -> dict[str, Any]:
-    if given is None or (isinstance(given, list | tuple) and not given):
+def _entries(argument: Any, what: str, known: tuple[str, ...]) -> dict[str, Any]:
+    """Return a dict of settings with R's dotted names, and refuse any name not in `known`."""
+    if argument is None or (isinstance(argument, list | tuple) and not argument):
         return {}
-    if not isinstance(given, Mapping):
+    if not isinstance(argument, Mapping):
         raise InputError(f"`{what}` must be a dict with gam.control's names, such as {known[1]!r}.")
-    entries = {str(name).replace("_", "."): value for name, value in given.items()}
+    entries = {str(name).replace("_", "."): value for name, value in argument.items()}
     for name in entries:
         if name not in known:
             raise InputError(f"{what} has no entry `{name}`.{suggestion(name, known)}")
@@ -106,6 +114,7 @@ def _entries(given: Any, what: str, known: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _checked(name: str, value: Any) -> Any:
+    """Return the value of an entry of `gam.control`, or refuse a value that it cannot take."""
     if name == "scale.est":
         return checks.choice(value, name, ("fletcher", "pearson", "deviance"))
     if name in ("maxit", "mgcv.half", "maxHalf"):

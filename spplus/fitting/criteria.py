@@ -1,7 +1,7 @@
 """The criteria that choose smoothing parameters, as mgcv defines them (Wood 2011, 2017).
 
-The parameters are the free log smoothing parameters, then any of the family's that are estimated,
-then log(scale) if REML or ML estimates it.
+A criterion's parameters are the free log smoothing parameters, then any parameters of the family
+that are estimated, then log(scale) if REML or ML estimates it.
 """
 
 from dataclasses import dataclass
@@ -16,7 +16,11 @@ from spplus.fitting.taylor import Number, Taylor
 
 
 class Summaries(Protocol):
-    """What the criteria need of a fit: plain numbers, or with their derivatives."""
+    """The numbers that the criteria need from a fit.
+
+    A method returns a `Taylor`, with the gradient and Hessian, if `derivatives` is true, and
+    otherwise a float.
+    """
 
     @property
     def family(self) -> Family: ...
@@ -28,20 +32,25 @@ class Summaries(Protocol):
     def penalised_deviance(self, derivatives: bool) -> Number: ...
 
     def log_det_ratio(self, restricted: bool, derivatives: bool) -> Number:
-        """log|X'WX + S| − log|S|₊, the first over the penalised space alone unless restricted."""
+        """Return log|X'WX + S| − log|S|₊.
+
+        Unless `restricted`, as for REML, the first term covers only the penalised coefficients.
+        """
 
     def scale_estimate(self, n: int) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Criterion:
+    """GCV, UBRE, REML or ML. Calling it on a fit gives the score to be minimised."""
+
     name: str
     data: Observations
-    n: int  # the rows that count
+    n: int  # the number of rows that the criterion counts
     n_unpenalised: int
     known_scale: float | None
     gamma: float
-    n_extra: int = 0  # the family's parameters that are estimated
+    n_extra: int = 0  # the number of the family's parameters that are estimated
 
     @property
     def is_likelihood(self) -> bool:
@@ -57,14 +66,14 @@ class Criterion:
         return self.prediction_error(fit.deviance(derivatives), fit.edf(derivatives), scale)
 
     def prediction_error(self, deviance: Any, edf: Any, scale: float) -> Any:
-        """GCV or UBRE, of numbers, Taylor numbers or arrays."""
+        """Return the GCV or UBRE score. The deviance and edf may be floats, `Taylor`s or arrays."""
         n = self.n
         if self.name == "GCV":
             return n * deviance / (n - self.gamma * edf) ** 2
         return deviance / n - scale + 2 * scale * self.gamma * edf / n
 
     def _marginal_likelihood(self, fit: Summaries, scale: float, derivatives: bool) -> Number:
-        """The negative logarithm of Laplace's approximation."""
+        """Return the REML or ML score: minus the log marginal likelihood, by Laplace's method."""
         restricted = self.name == "REML"
         misfit = fit.penalised_deviance(derivatives)
         log_det_ratio = fit.log_det_ratio(restricted, derivatives)
@@ -90,15 +99,21 @@ class Criterion:
 
     @cached_property
     def _saturated(self) -> dict[tuple[Family, float], Curve]:
-        """It takes a pass over the data, and does not depend on `sp`."""
+        """A cache of the saturated log-likelihood, by family and scale.
+
+        That value takes a pass over the data, and does not depend on `sp`.
+        """
         return {}
 
     def _saturated_in_extra(self, family: Family, scale: float, size: int) -> Taylor:
-        """The derivatives that involve the family's parameters."""
+        """Return the saturated log-likelihood's derivatives that involve the family's parameters.
+
+        They come as a `Taylor` in all `size` parameters, whose value and other derivatives are 0.
+        """
         slopes, curvatures = family.saturated_in_parameters(self.data, scale)
         first = size - self.n_extra - self.estimates_log_scale
-        own = slice(first, first + self.n_extra)
+        extra = slice(first, first + self.n_extra)
         gradient, hessian = np.zeros(size), np.zeros((size, size))
-        gradient[own], hessian[own, first:] = slopes, curvatures[:, : size - first]
-        hessian[first:, own] = hessian[own, first:].T
+        gradient[extra], hessian[extra, first:] = slopes, curvatures[:, : size - first]
+        hessian[first:, extra] = hessian[extra, first:].T
         return Taylor(0.0, gradient, hessian)

@@ -25,7 +25,10 @@ from spplus.matrices.tall import TallMatrix
 
 @dataclass(frozen=True)
 class Rule:
-    """mgcv's arguments of these names, and the search's tolerance if it is not the default."""
+    """How smoothing parameters are chosen: mgcv's `method`, `scale`, `gamma` and `control`.
+
+    `tolerance` is the search's convergence tolerance, or None for the default.
+    """
 
     method: str
     scale: float
@@ -34,10 +37,14 @@ class Rule:
     control: Control = Control()  # noqa: RUF009  (it is frozen)
 
     def is_direct(self, family: Family) -> bool:
-        """Gaussian GCV and UBRE, for which mgcv has a routine with its own ways (Wood 2004)."""
+        """Return True for least squares by GCV or UBRE, which mgcv fits by a separate routine.
+
+        That routine (Wood 2004) has different conventions from mgcv's others.
+        """
         return family.is_least_squares and self.method == "GCV.Cp"
 
     def known_scale(self, family: Family) -> float | None:
+        """Return the scale if it is fixed, or None if it is to be estimated."""
         if family.is_extended and self.scale > 0:
             return self.scale
         if family.scale_is_known and (
@@ -47,6 +54,7 @@ class Rule:
         return self.scale if self.scale > 0 else None
 
     def criterion_name(self, family: Family) -> str:
+        """Return the criterion that the method means for a family: GCV, UBRE, REML or ML."""
         if self.method != "GCV.Cp":
             return self.method
         if family.is_extended:
@@ -56,27 +64,30 @@ class Rule:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
+    """A penalised regression, fitted at the smoothing parameters that the search chose."""
+
     best: Trial
     fit: Any  # an ImplicitFit or a SparseFit, in the working coefficients
     search_converged: bool
-    lower: Trial | None  # in another valley of the criterion, where it is clearly lower
+    lower: Trial | None  # a trial near another, clearly lower minimum of the criterion, if any
     likelihood: Likelihood  # as given, before the family's parameters were estimated
     rule: Rule
     response: TallMatrix | None
-    links: IntArray | None = None  # for each penalty, the first that has its sp
+    links: IntArray | None = None  # for each penalty, the first penalty that shares its sp
 
     def at_sp(self, sp: FloatArray) -> "Estimate":
-        """The same regression with these smoothing parameters, negative where they are free."""
+        """Refit the regression with these smoothing parameters. A negative sp is estimated."""
         setup = replace(self.setup, given_sp=sp if self.links is None else sp[self.links])
         return estimate(setup, self.likelihood, self.rule, self.response, links=self.links)
 
     @property
     def searched(self) -> IntArray:
-        """The penalties whose sp is estimated, less those that take an earlier one's."""
+        """The positions of the penalties whose sp is estimated, with a shared sp counted once."""
         return self.setup.free if self.links is None else np.unique(self.links[self.setup.free])
 
     @property
     def link_matrix(self) -> FloatArray:
+        """The matrix L that maps the searched parameters, in which a shared sp is one, to all."""
         return link_matrix(self.links, self.setup.free, self.best.parameters.size)
 
     @property
@@ -116,14 +127,17 @@ def estimate(
     advance: Callable[[], None] = lambda: None,
     links: IntArray | None = None,
 ) -> Estimate:
-    """Minimise the criterion from mgcv's start. `advance` is called at each step."""
+    """Fit a penalised regression, minimising the criterion from mgcv's starting values.
+
+    `advance` is called at each step of the search. For `response`, see `Objective`.
+    """
     family, data = likelihood.family, likelihood.data
     is_direct = rule.is_direct(family)
     criterion = Criterion(
         rule.criterion_name(family),
         data,
         int(np.count_nonzero(data.weights)) if is_direct else data.y.size,
-        setup.basis.n_unpenalised + setup.basis.n_aliased,  # mgcv counts those too
+        setup.basis.n_unpenalised + setup.basis.n_aliased,  # mgcv counts aliased columns too
         rule.known_scale(family),
         rule.gamma,
         n_extra=len(family.start),
@@ -155,7 +169,10 @@ def estimate(
 def _start(
     setup: Setup | SparseSetup, likelihood: Likelihood, criterion: Criterion, weighted: bool
 ) -> FloatArray:
-    """mgcv's start, with the scale at a tenth of a constant mean's."""
+    """Return mgcv's starting parameters: log sp, the family's parameters, then any log scale.
+
+    The scale starts at a tenth of the mean deviance of a model with a constant mean.
+    """
     start = []
     if setup.free.size:
         start += np.log(setup.starting_sp(weighted=weighted)[setup.free]).tolist()

@@ -27,28 +27,34 @@ _NO_PENALTY = Penalty(slice(0, 0), np.zeros(0))
 
 @dataclass(frozen=True, eq=False)
 class ForSlopes:
-    """X for the slopes of X'WX in the parameters, a small part of the criterion's derivatives."""
+    """A cheaper copy of the model matrix, for the derivatives of X'WX in the parameters.
+
+    Those are a small part of the criterion's derivatives, so single precision is enough.
+    """
 
     exact: TallMatrix
-    gram: FloatArray  # at any weights
+    gram: FloatArray  # X'WX, for which any weights will do
 
     @cached_property
     def X(self) -> TallMatrix:
         return self.exact.to_seven_digits(self.gram)
 
     def forget(self) -> None:
+        """Free the memory of the single-precision copy."""
         vars(self).pop("X", None)
 
 
 @dataclass(frozen=True, eq=False)
 class ImplicitFit:
+    """A penalised fit at given sp, which gives the criteria its summaries and their derivatives."""
+
     X: TallMatrix
     likelihood: Likelihood
     basis: WorkingBasis
     penalties: dict[int, Penalty]  # each times its sp
     S: FloatArray  # their sum
     free: Sequence[int]  # the penalties whose sp is estimated
-    n_extra: int  # the family's parameters that are estimated, which follow them
+    n_extra: int  # the number of the family's estimated parameters, which follow the free sp
     mode: Mode
     for_slopes: ForSlopes | None = None
 
@@ -57,7 +63,7 @@ class ImplicitFit:
         return self.likelihood.family
 
     def forget_rows(self) -> None:
-        """Free what the derivatives held for each row."""
+        """Free the cached arrays, with a value for each row, that the derivatives needed."""
         for name in ("_q", "_q_extra", "_eta_j"):
             vars(self).pop(name, None)
 
@@ -84,7 +90,7 @@ class ImplicitFit:
         return Taylor(self.mode.penalised_deviance, gradient, hessian)
 
     def edf(self, derivatives: bool) -> Number:
-        """tr(P X'WX) = p − tr(PS), where P = (X'WX + S)⁻¹ with Fisher's weights."""
+        """Return the total edf, tr(P X'WX) = p − tr(PS), for P = (X'WX + S)⁻¹ and Fisher's W."""
         if not self.penalties and not derivatives:
             return float(len(self.S))
         P = self.fisher_inverse
@@ -149,7 +155,7 @@ class ImplicitFit:
         return self.mode.hessian.inverse()
 
     def _penalty_log_det(self, derivatives: bool) -> Number:
-        """log|S|₊, smooth by smooth."""
+        """Return log|S|₊, the log determinant of the total penalty, summed smooth by smooth."""
         value, inverse = 0.0, np.zeros_like(self.S)
         for penalty in {p.columns.start: p for p in self.penalties.values()}.values():
             block = (penalty.columns, penalty.columns)
@@ -169,13 +175,14 @@ class ImplicitFit:
 
     @cached_property
     def _S_j(self) -> list[Penalty]:
+        """The derivative of S in each parameter, which is zero for a parameter of the family."""
         return [self.penalties[j] for j in self.free] + [_NO_PENALTY] * self.n_extra
 
     def _each_S_j(self, vector: FloatArray) -> FloatArray:
-        """S_j times the vector: (p, size)."""
+        """Return S_j times the vector, in a column for each parameter j."""
         products = np.zeros((len(vector), len(self._S_j)))
         for j, S_j in enumerate(self._S_j):
-            products[S_j.columns, j] = S_j.own_rows(vector)
+            products[S_j.columns, j] = S_j.block_times(vector)
         return products
 
     @property
@@ -188,16 +195,17 @@ class ImplicitFit:
 
     @cached_property
     def _q(self) -> Jet:
-        """The first four derivatives of q in η."""
+        """The first four derivatives in η of q, which is half the deviance."""
         return self.likelihood.gradient_jet(self.mode.eta, 3)
 
     @cached_property
     def _q_extra(self) -> tuple[list[Jet], list[list[Jet]]]:
+        """The first and the second derivatives of `_q` in the family's parameters."""
         return self.likelihood.parameter_jets(self.mode.eta) if self.n_extra else ([], [])
 
     @cached_property
     def _forces(self) -> FloatArray:
-        """How each parameter moves X'q′ + Sb while b is held still: (p, size)."""
+        """The derivative of X'q′ + Sb with b held fixed, in a column for each parameter."""
         forces = self._each_S_j(self.mode.coefficients)
         for j, once in enumerate(self._q_extra[0], start=len(self.free)):
             forces[:, j] = self.X.transposed_times(once[0])
@@ -205,15 +213,19 @@ class ImplicitFit:
 
     @cached_property
     def coefficient_slopes(self) -> FloatArray:
-        """b_j: (p, size)."""
+        """The derivatives b_j of the working coefficients, in a column for each parameter."""
         return -self.mode.hessian.solve(self._forces)
 
     @cached_property
     def _eta_j(self) -> FloatArray:
+        """The derivatives of η, in a row for each parameter."""
         return self.X.times(self.coefficient_slopes).T
 
     def _along_b_jk(self, vector: FloatArray) -> FloatArray:
-        """v'b_jk for every pair. One solve for v takes the place of one for each pair."""
+        """Return the matrix of v'b_jk, for the vector v and the coefficients' second derivatives.
+
+        A single solve with v takes the place of a solve for each pair of parameters.
+        """
         u = -self.mode.hessian.solve(vector)
         S_ju = self._each_S_j(u).T
         half = S_ju @ self.coefficient_slopes + np.diag(S_ju @ self.mode.coefficients) / 2
@@ -222,14 +234,20 @@ class ImplicitFit:
         return half + half.T + self._without_b_jk(self.X.times(u), self._q[2], order=0)
 
     def _along_w_jk(self, values: FloatArray, weights: Jet) -> FloatArray:
-        """v'w_jk for every pair, from the weights' jet in η."""
+        """Return the matrix of v'w_jk, for the values v and the weights' second derivatives.
+
+        `weights` holds the weights and their derivatives in η.
+        """
         through_b = self._along_b_jk(self.X.transposed_times(values * weights[1]))
         return through_b + self._without_b_jk(values, weights[2], order=1)
 
     def _without_b_jk(self, values: FloatArray, curvature: FloatArray, order: int) -> FloatArray:
-        """v' times the rest of the jk-th derivative of `_q[order]`, given its curvature in η."""
+        """Return the matrix of v'f_jk, for f = `_q[order]`, leaving out the terms that hold b_jk.
+
+        v is `values`, and `curvature` is the second derivative of f in η.
+        """
         weights = values * curvature
-        pairs = np.array([self._eta_j @ (own * weights) for own in self._eta_j])
+        pairs = np.array([self._eta_j @ (eta_k * weights) for eta_k in self._eta_j])
         (once, twice), first = self._q_extra, len(self.free)
         for a in range(self.n_extra):
             cross = self._eta_j @ (values * once[a][order + 1])
@@ -239,7 +257,10 @@ class ImplicitFit:
         return pairs
 
     def _information_slopes(self, weights: Jet) -> list[Penalty]:
-        """X'W_jX + S_j, from the weights' jet in η."""
+        """Return X'W_jX + S_j, the derivative of X'WX + S, for each parameter j.
+
+        `weights` holds the weights and their derivatives in η.
+        """
         w_j = weights[1] * self._eta_j
         for j, once in enumerate(self._q_extra[0], start=len(self.free)):
             w_j[j] += once[1]
@@ -250,5 +271,8 @@ class ImplicitFit:
 
 
 def _log_det_taylor(value: float, ratios: Products, direct: FloatArray) -> Taylor:
-    """log|A|, given each A_j A⁻¹ and each tr(A⁻¹A_jk)."""
+    """Return log|A| with its gradient and Hessian.
+
+    `value` is log|A|, `ratios` holds each A_j A⁻¹, and `direct` holds each tr(A⁻¹A_jk).
+    """
     return Taylor(value, ratios.traces, direct - traces_of_pairs(ratios, ratios))

@@ -1,6 +1,7 @@
 """The deviance as a function of the linear predictor, and its derivatives.
 
 In an exponential family, half the deviance q has dq/dη = −w (y − μ) a, where a = μ′/V(μ).
+A "jet" is a list of a function's values and its successive derivatives in η, row by row.
 """
 
 from collections.abc import Callable
@@ -19,12 +20,14 @@ _RUN = 2**16  # rows at a time, since a jet takes dozens of temporary vectors
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
+    """A family, a response and an offset, which together give the deviance at any η."""
+
     family: Family
     data: Observations
     offset: FloatArray | float
 
     def deviance(self, eta: FloatArray) -> float:
-        """Infinite where the means are not possible."""
+        """Return the deviance at η, or infinity if the family does not allow those means."""
         if len(eta) > 2 * _RUN:
             return sum(map_tasks(lambda run: run[1].deviance(eta[run[0]]), self._runs, True))
         mu = self.family.link.mean(eta)
@@ -35,22 +38,29 @@ class Likelihood:
         return total if np.isfinite(total) else np.inf
 
     def fisher_weights(self, eta: FloatArray) -> FloatArray:
-        """The paper's W: w μ′² / V(μ), or the expected information in any other family."""
+        """Return Fisher's weights, the W of the spatial+ paper: w μ′² / V(μ).
+
+        Outside the exponential family they are the expected information in η.
+        """
         if not self.family.is_exponential:
             mu, slope = self._mean_jet(eta, 1)
             return slope**2 * self.family.information(self.data, mu)
         return self.fisher_jet(eta, 0)[0]
 
     def fisher_jet(self, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return an exponential family's Fisher weights, and `order` derivatives of them in η."""
         if len(eta) > 2 * _RUN:
-            return self._by_runs(lambda own, rows: own.fisher_jet(eta[rows], order), order + 1)
+            return self._by_runs(lambda part, rows: part.fisher_jet(eta[rows], order), order + 1)
         mu = self._mean_jet(eta, order + 1)
         return [self.data.weights * term for term in product(mu[1:], self._a_jet(mu))]
 
     def gradient_jet(self, eta: FloatArray, order: int) -> list[FloatArray]:
-        """dq/dη and its derivatives, the first of which is Newton's weight."""
+        """Return each row's dq/dη, for q half the deviance, and `order` further derivatives in η.
+
+        The first of those derivatives is Newton's weight.
+        """
         if len(eta) > 2 * _RUN:
-            return self._by_runs(lambda own, rows: own.gradient_jet(eta[rows], order), order + 1)
+            return self._by_runs(lambda part, rows: part.gradient_jet(eta[rows], order), order + 1)
         mu = self._mean_jet(eta, order + 1)
         if not self.family.is_exponential:
             return [self.data.weights * term for term in self.family.score(self.data.y, mu)]
@@ -58,12 +68,16 @@ class Likelihood:
         return [self.data.weights * term for term in product(error, self._a_jet(mu))]
 
     def parameter_jets(self, eta: FloatArray) -> tuple[list[Jet], list[list[Jet]]]:
-        """The gradient jet, differentiated once and twice in the family's parameters."""
+        """Return the first and second derivatives of `gradient_jet` in the family's parameters."""
         score, mu = self.gradient_jet(eta, 2), self._mean_jet(eta, 3)
         return self.family.score_in_parameters(self.data, score, mu)
 
     def starting_weights(self) -> FloatArray:
-        """At μ ≈ y: Fisher's, or outside the exponential family Newton's if none is negative."""
+        """Return the weights with which PIRLS starts, at μ ≈ y.
+
+        They are Fisher's, except that a family that is not exponential takes Newton's if none of
+        those is negative.
+        """
         family = self.family
         if family.is_least_squares:
             return self.data.weights
@@ -76,21 +90,24 @@ class Likelihood:
         return self.fisher_weights(eta)
 
     def scale_estimate(self, eta: FloatArray, residual_df: float, kind: str = "fletcher") -> float:
-        """By default Pearson's estimate, with the correction of Fletcher (2012)."""
+        """Estimate the scale, by default by Pearson's statistic with Fletcher's (2012) correction.
+
+        `kind` is "fletcher", "pearson" or "deviance".
+        """
         if kind == "deviance":
             return self.deviance(eta) / residual_df
         mu = self.family.link.mean(eta)
         error = self.data.y - mu
         relative = error / self.family.variance(mu)
         skew = max(-0.9, float(np.mean(self.family.variance(mu, 1) * relative)))
-        return (
-            float(self.data.weights @ (error * relative))
-            / residual_df
-            / (1 + skew * (kind == "fletcher"))
-        )
+        pearson = float(self.data.weights @ (error * relative)) / residual_df
+        return pearson / (1 + skew) if kind == "fletcher" else pearson
 
     def sandwich_scores(self, eta: FloatArray) -> FloatArray:
-        """mgcv leaves the prior weights out of them, but for its extended families."""
+        """Return each row's slope of half the deviance in η, for the sandwich covariance.
+
+        As in mgcv, the prior weights are left out, except in an extended family.
+        """
         return (self if self.family.is_extended else self.unweighted).gradient_jet(eta, 0)[0]
 
     @property
@@ -103,31 +120,34 @@ class Likelihood:
 
     @property
     def _runs(self) -> list[tuple[slice, "Likelihood"]]:
-        """Of many rows, each with its own likelihood."""
+        """The rows in consecutive blocks, each as a slice and the likelihood of those rows."""
         y, weights, trials = self.data.y, self.data.weights, self.data.trials
-        return [
-            (run, Likelihood(self.family, Observations(y[run], weights[run], own), 0.0))
-            for run in runs_of(len(y), _RUN)
-            for own in [None if trials is None else trials[run]]
-        ]
+        runs = []
+        for rows in runs_of(len(y), _RUN):
+            data = Observations(y[rows], weights[rows], None if trials is None else trials[rows])
+            runs.append((rows, Likelihood(self.family, data, 0.0)))
+        return runs
 
     def _by_runs(self, jet: Callable[["Likelihood", slice], Jet], length: int) -> list[FloatArray]:
+        """Compute a jet of `length` terms block by block, in threads, and join the blocks."""
         whole: list[FloatArray] = [np.empty(len(self.data.y)) for _ in range(length)]
 
         def fill(run: tuple[slice, Likelihood]) -> None:
-            for values, own in zip(whole, jet(run[1], run[0]), strict=True):
-                values[run[0]] = own
+            for values, block in zip(whole, jet(run[1], run[0]), strict=True):
+                values[run[0]] = block
 
         map_tasks(fill, self._runs, True)
         return whole
 
     def _mean_jet(self, eta: FloatArray, order: int) -> list[FloatArray]:
+        """Return μ and its first `order` derivatives in η."""
         link = self.family.link
         slope = link.slope(eta)
         higher = link.slope_ratios(eta)[: order - 1] if order > 1 else ()
         return [link.mean(eta), slope, *(slope * ratio for ratio in higher)]
 
     def _a_jet(self, mu: Jet) -> list[FloatArray]:
+        """Return a = μ′/V(μ) and its derivatives in η, given μ and its derivatives."""
         order = len(mu) - 2
         if self.is_canonical:
             # a is constant, and a mean near its edge would only add rounding to it.

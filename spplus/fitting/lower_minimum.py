@@ -1,4 +1,4 @@
-"""A look along each smoothing parameter for a lower minimum than the one that the search found."""
+"""A check along each smoothing parameter for a lower minimum than the search found."""
 
 import numpy as np
 from scipy import linalg
@@ -9,13 +9,18 @@ from spplus.fitting.spectral import SpectralFit
 from spplus.matrices.arrays import FloatArray
 
 _STEPS = np.arange(-25, 25.1, 0.25)  # in log sp
-# A minimum is clearly lower if it gains this share of the score's size, and is another fit.
+# A minimum counts only if it is lower by this share of the score's size, and if its edf differ by
+# enough to make it a different fit.
 _CLEAR_GAIN = 1e-4
 _OTHER_EDF = 0.25
 
 
 def lower_minimum(best: Trial, L: FloatArray) -> Trial | None:
-    """A cheap profile along a column of L proposes a point, which an exact fit must confirm."""
+    """Return a trial with a clearly lower GCV or UBRE score than `best`, or None if none is found.
+
+    Each column of L is the direction of one smoothing parameter. A cheap profile along it proposes
+    a point, which an exact fit must confirm. REML, ML and sparse fits are not checked.
+    """
     criterion, fit = best.objective.criterion, best.fit
     if criterion.is_likelihood or not np.isfinite(best.score):
         return None
@@ -23,23 +28,23 @@ def lower_minimum(best: Trial, L: FloatArray) -> Trial | None:
         return None
     n, scale = criterion.n, best.objective.scale(best.parameters)
     clearly_lower = best.score - _CLEAR_GAIN * best.score_size
-    found = []
+    proposed = []
     for axis in L.T:
         if isinstance(fit, SpectralFit):
             deviance, edf = fit.profile(np.exp(_STEPS))
         else:
             deviance, edf = _quadratic_profile(fit, [fit.free[j] for j in axis.nonzero()[0]])
-        # As the edf near n, GCV is 0/0, and its dips are of no interest.
+        # As the edf approach n, GCV tends to 0/0, and its dips are of no interest.
         rivals = (np.abs(edf - best.edf) > _OTHER_EDF) & (criterion.gamma * edf < 0.9 * n)
         scores = criterion.prediction_error(deviance[rivals], edf[rivals], scale)
         if scores.size and scores.min() < clearly_lower:
-            found.append(best.moved(axis * _STEPS[rivals][scores.argmin()]))
-    confirmed = (trial for trial in found if trial.score < clearly_lower)
+            proposed.append(best.moved(axis * _STEPS[rivals][scores.argmin()]))
+    confirmed = (trial for trial in proposed if trial.score < clearly_lower)
     return min(confirmed, key=lambda trial: trial.score, default=None)
 
 
 def _quadratic_profile(fit: ImplicitFit, penalties: list[int]) -> tuple[FloatArray, FloatArray]:
-    """The deviance and edf as one sp moves, with the weights held still.
+    """Return the deviance and the edf along a grid of one sp, with the weights held fixed.
 
     If V'(X'WX + S)V = I and V'S_jV = diag(e), then adding t·S_j divides the i-th coordinate of the
     coefficients by 1 + t·e_i.

@@ -1,4 +1,4 @@
-"""The criterion as a function of its parameters: log sp, the family's, then log scale."""
+"""The criterion as a function of log sp, the family's parameters and log scale, in that order."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,7 +28,11 @@ _LARGEST_PARAMETER = 300.0  # beyond this, products of exponentials overflow
 
 
 class Objective:
-    """In least squares, `response` is y less the offset, mixed from the same parts as X."""
+    """The function that a search minimises: it fits the model at any parameters and scores it.
+
+    In least squares, `response` is y less the offset, held as a combination of the same columns as
+    X. For any other model it is None.
+    """
 
     def __init__(
         self,
@@ -43,13 +47,14 @@ class Objective:
             self.X = setup.X.mixed(setup.basis.transform).multiplied_out()
             self.likelihood = likelihood
         else:
-            # The rows of the root stand in for the data, so no trial depends on n.
+            # The rows of the root of X'WX stand in for the data, so no trial's cost grows with n.
             y = response.root(setup.weights)[:, 0]
             self.X = TallMatrix((setup.basis.root,))
             self.likelihood = Likelihood(likelihood.family, Observations(y, np.ones_like(y)), 0.0)
         self.is_spectral = response is not None and setup.given_sp.size == setup.free.size == 1
 
     def sp(self, parameters: FloatArray) -> FloatArray:
+        """Return the smoothing parameters of all penalties, fixed and free, at these parameters."""
         sp = self.setup.fixed_sp.copy()
         sp[self.setup.free] = np.exp(parameters[: self.setup.free.size])
         return sp
@@ -60,6 +65,7 @@ class Objective:
         return self.criterion.known_scale or 1.0
 
     def at(self, parameters: FloatArray, near: "Trial | None" = None) -> "Trial":
+        """Return the `Trial` at these parameters. Its fit may start from the trial `near`."""
         if not np.all(np.abs(parameters) < _LARGEST_PARAMETER):
             return Trial(self, parameters, NoFit("a smoothing parameter left the range of numbers"))
         if self.is_spectral:
@@ -72,7 +78,7 @@ class Objective:
             return Trial(self, parameters, failure)
 
     def solve(self, parameters: FloatArray, near: "Trial | None" = None) -> ImplicitFit:
-        """The coefficients at these parameters, found from those of a trial nearby."""
+        """Fit the coefficients at these parameters, starting from the trial `near` if given."""
         setup, likelihood, sp = self.setup, self.likelihood, self.sp(parameters)
         penalties = {j: penalty.scaled(sp[j]) for j, penalty in setup.basis.penalties.items()}
         S = np.zeros_like(setup.working_gram)
@@ -88,12 +94,14 @@ class Objective:
         elif near is not None and isinstance(near.fit, ImplicitFit):
             b, slopes = near.fit.mode.coefficients, near.fit.coefficient_slopes
             predicted = b + slopes @ (parameters - near.parameters)[: slopes.shape[1]]
-            old, runaway = factor_if_definite(near.fit.mode.gram + S), near.fit.mode.runaway
-            mode = pirls(self.X, likelihood, S, [predicted, b], old, self.control.maxit, runaway)
+            old_factor, runaway = factor_if_definite(near.fit.mode.gram + S), near.fit.mode.runaway
+            mode = pirls(
+                self.X, likelihood, S, [predicted, b], old_factor, self.control.maxit, runaway
+            )
         else:
-            first = Cholesky.of(setup.working_gram + S)
-            starts = cold_starts(self.X, likelihood, first)
-            mode = pirls(self.X, likelihood, S, starts, first, self.control.maxit)
+            first_factor = Cholesky.of(setup.working_gram + S)
+            starts = cold_starts(self.X, likelihood, first_factor)
+            mode = pirls(self.X, likelihood, S, starts, first_factor, self.control.maxit)
         free = setup.free.tolist()
         return ImplicitFit(
             self.X, likelihood, setup.basis, penalties, S, free, n_extra, mode, self._for_slopes
@@ -105,6 +113,7 @@ class Objective:
 
     @cached_property
     def _components(self) -> FloatArray:
+        """The response on the eigenvectors of the spectrum, which every `SpectralFit` needs."""
         return self.setup.spectrum.components(self.likelihood.data.y)
 
 
@@ -127,6 +136,7 @@ class Trial:
 
     @cached_property
     def taylor(self) -> Taylor:
+        """The score with its gradient and Hessian in the parameters."""
         taylor = self._criterion(derivatives=True)
         assert isinstance(taylor, Taylor)
         if isinstance(self.fit, ImplicitFit):
@@ -147,15 +157,17 @@ class Trial:
 
     @cached_property
     def score_size(self) -> float:
-        """What changes in the score are measured against."""
+        """The size against which a change in the score is judged to be large or small."""
         criterion = self.objective.criterion
         scale = max(self.scale_estimate, float(np.finfo(float).tiny))
         return abs(self.score) + (abs(float(np.log(scale))) if criterion.is_likelihood else scale)
 
     def moved(self, step: FloatArray) -> "Trial":
+        """Return the trial at these parameters plus `step`."""
         return self.objective.at(self.parameters + step, near=self)
 
     def _fit(self) -> Summaries:
+        """Return the fit, or raise the `NoFit` error that stands in its place."""
         if isinstance(self.fit, NoFit):
             raise self.fit
         return self.fit

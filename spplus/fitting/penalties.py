@@ -13,9 +13,11 @@ from scipy.linalg import lapack
 
 from spplus.matrices.arrays import FloatArray, IntArray
 
-_CLEAR_PIVOT = 1e-10  # as a share of the largest
-_FAINT = float(np.finfo(float).eps) ** 0.66  # an eigenvalue, as the same
-_REACHED, _NEW = 1e-5, 1e-8  # the sine of an angle to a null space, and its square to a span
+_CLEAR_PIVOT = 1e-10  # as a share of the largest pivot
+_FAINT = float(np.finfo(float).eps) ** 0.66  # as a share of the largest eigenvalue
+# A penalty reaches a vector if the sine of the vector's angle to its null space exceeds _REACHED.
+# A vector is new to a basis if the squared sine of its angle to the basis's span exceeds _NEW.
+_REACHED, _NEW = 1e-5, 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class PenaltySet:
     ranks: tuple[int, ...]
 
     def only(self, wanted: list[bool]) -> "PenaltySet":
+        """Return the set of those penalties for which `wanted` is true."""
         if all(wanted):
             return self
         kept = np.flatnonzero(wanted)
@@ -42,20 +45,21 @@ class PenaltySet:
 
     @cached_property
     def without_faint(self) -> "PenaltySet":
-        """As mgcv has them, but for Gaussian GCV: what they barely reach is left unpenalised.
+        """The same penalties, with the directions that they barely reach left unpenalised.
 
-        Centring a Duchon spline of coordinates in metres makes such a direction.
+        mgcv does this in all its fits except Gaussian GCV. Such a faint direction arises from
+        centring a Duchon spline of coordinates in metres.
         """
         if not self.matrices:
             return self
-        own = self.coordinates
+        split = self.coordinates
         if len(self.matrices) == 1:  # a bound on the ratio of its eigenvalues, at little cost
-            spread = np.sum(own.penalised**2 / own.penalties[0]) * np.trace(self.matrices[0])
+            spread = np.sum(split.penalised**2 / split.penalties[0]) * np.trace(self.matrices[0])
             if spread * _FAINT < 1:
                 return self
         values, vectors = linalg.eigh(sum(S / np.linalg.norm(S) for S in self.matrices))
         reached = vectors[:, values > _FAINT * values[-1]]
-        if reached.shape[1] >= own.penalised.shape[1]:
+        if reached.shape[1] >= split.penalised.shape[1]:
             return self
         within = [reached.T @ S @ reached for S in self.matrices]
         ranks = (np.sum((e := linalg.eigvalsh(S)) > _FAINT * e[-1]) for S in within)
@@ -63,8 +67,9 @@ class PenaltySet:
 
     @cached_property
     def coordinates(self) -> PenaltyCoordinates:
-        if len(self.matrices) == 1 and (found := _by_cholesky(self.matrices[0], self.ranks[0])):
-            return found
+        """The smooth's coefficients, split into a penalised and an unpenalised part."""
+        if len(self.matrices) == 1 and (split := _by_cholesky(self.matrices[0], self.ranks[0])):
+            return split
         spectra = [linalg.eigh(matrix, driver="evd") for matrix in self.matrices]
         nullities = [len(self.matrices[0]) - rank for rank in self.ranks]
         if len(spectra) == 1:
@@ -82,8 +87,11 @@ class PenaltySet:
 
 
 def _by_cholesky(matrix: FloatArray, rank: int) -> PenaltyCoordinates | None:
-    """Coordinates in which one penalty is the identity, for a tenth of an eigendecomposition's
-    work. None if rounding blurs the line between its range and its null space."""
+    """Return coordinates in which a single penalty is the identity, by a pivoted Cholesky.
+
+    That takes a tenth of the work of an eigendecomposition. The result is None if rounding blurs
+    the line between the penalty's range and its null space.
+    """
     size = len(matrix)
     factor, pivots, reached, _ = lapack.dpstrf(matrix.T, tol=_CLEAR_PIVOT * np.diag(matrix).max())
     if reached != rank or not rank:
@@ -101,17 +109,21 @@ def _by_cholesky(matrix: FloatArray, rank: int) -> PenaltyCoordinates | None:
 def _basis_of_null_spaces(
     ranges: list[FloatArray],
 ) -> tuple[FloatArray, FloatArray, list[tuple[int, ...]]]:
-    """The null space of all penalties; a basis of the rest; the penalties that each vector escapes.
+    """Find a basis in which each penalty's null space is spanned by some of the basis vectors.
 
-    Each penalty in turn is first escaped and then not, so a set of penalties is met before any of
-    its subsets, and each penalty's null space is spanned by vectors of the basis. A branch ends
-    once the basis spans its null space, so every branch that is followed adds a vector, and the
-    work grows as the number of penalties times the number of vectors.
+    `ranges` has a basis for the range of each penalty. A vector "escapes" a penalty if it lies in
+    that penalty's null space. Return the null space common to all penalties, a basis of the
+    remaining space, and for each vector of that basis the penalties that it escapes.
+
+    The search is through a tree, in which each penalty in turn is first escaped and then not, so a
+    set of penalties is met before any of its subsets. A branch ends once the basis spans its null
+    space, so every branch that is followed adds a vector, and the work grows as the number of
+    penalties times the number of vectors.
     """
     size, count = ranges[0].shape[0], len(ranges)
     spanned = np.empty((size, 0))
-    found: dict[tuple[int, ...], FloatArray] = {}
-    # The penalties that are decided, those among them that are escaped, and their null space.
+    vectors_escaping: dict[tuple[int, ...], FloatArray] = {}
+    # A branch is the number of penalties decided, those that are escaped, and their null space.
     branches: list[tuple[int, tuple[int, ...], FloatArray]] = [(0, (), np.eye(size))]
     while branches:
         decided, escaped, null_space = branches.pop()
@@ -126,11 +138,11 @@ def _basis_of_null_spaces(
             continue
         beyond = null_space - spanned @ within
         lengths, directions = np.linalg.eigh(beyond.T @ beyond)
-        found[escaped] = null_space @ directions[:, lengths > _NEW]
-        spanned = np.linalg.qr(np.hstack([spanned, found[escaped]]))[0]
-    unpenalised = found.pop(tuple(range(count)), np.empty((size, 0)))
-    penalised = np.hstack([np.empty((size, 0)), *found.values()])
-    escapes = [escaped for escaped, vectors in found.items() for _ in vectors.T]
+        vectors_escaping[escaped] = null_space @ directions[:, lengths > _NEW]
+        spanned = np.linalg.qr(np.hstack([spanned, vectors_escaping[escaped]]))[0]
+    unpenalised = vectors_escaping.pop(tuple(range(count)), np.empty((size, 0)))
+    penalised = np.hstack([np.empty((size, 0)), *vectors_escaping.values()])
+    escapes = [escaped for escaped, vectors in vectors_escaping.items() for _ in vectors.T]
     return unpenalised, penalised - unpenalised @ (unpenalised.T @ penalised), escapes
 
 
@@ -145,24 +157,31 @@ class Penalty:
         return Penalty(self.columns, factor * self.matrix)
 
     def after(self, left: FloatArray) -> FloatArray:
-        """left @ S, for a vector or a matrix."""
+        """Return left @ S, where S is this penalty and `left` is a vector or a matrix."""
         product = np.zeros_like(left)
-        product[..., self.columns] = self.own_rows(left.T).T
+        product[..., self.columns] = self.block_times(left.T).T
         return product
 
     @property
     def reached(self) -> slice | IntArray:
-        """The rows of the matrix that are not zero. One of a smooth's many penalties has few."""
+        """The positions of the penalty's rows that are not zero.
+
+        Where a smooth has many penalties, each has few such rows.
+        """
         if self.matrix.ndim == 1 or np.diagonal(self.matrix).all():
             return slice(None)
         return np.flatnonzero(self.matrix.any(axis=1))
 
-    def own_rows(self, right: FloatArray, rows: slice | IntArray = slice(None)) -> FloatArray:
-        """The rows of S @ right in its columns, or some of them, for a vector or a matrix."""
+    def block_times(self, right: FloatArray, rows: slice | IntArray = slice(None)) -> FloatArray:
+        """Return S @ right for a vector or a matrix, in the rows of this penalty's block only.
+
+        `rows` selects among those rows, unless the penalty is held as a diagonal.
+        """
         part = right[self.columns]
         return (self.matrix * part.T).T if self.matrix.ndim == 1 else self.matrix[rows] @ part
 
     def add_to(self, total: FloatArray) -> None:
+        """Add this penalty, in place, to its block of the matrix `total`."""
         block = total[self.columns, self.columns]
         if self.matrix.ndim == 1:
             np.einsum("ii->i", block)[:] += self.matrix

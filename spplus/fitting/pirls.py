@@ -11,14 +11,17 @@ from spplus.fitting.likelihood import Likelihood
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.tall import TallMatrix
 
-_MOST_STEPS = 200  # and more where `maxit` is raised; never fewer, since many are cheap and partial
+# A larger `maxit` raises this limit. A smaller one does not lower it, since many of our steps are
+# cheap and go only part of the way.
+_MOST_STEPS = 200
 _MOST_HALVINGS = 40
-# These are sizes of the gain that a step promises, relative to the penalised deviance.
+# A step's gain is the fall that it promises in the penalised deviance. These limits on the gain are
+# relative to that deviance.
 _CONVERGED = 1e-23  # the error in GCV is about its square root, and the search compares at 1e-11
 _NEGLIGIBLE = 1e-10  # too small for a comparison of deviances to confirm
-# X'WX costs some twenty times a step, so an old one serves while gains shrink at this rate.
+# Forming X'WX costs some twenty steps, so an old X'WX is reused while gains shrink at this rate.
 _FAST_ENOUGH = 0.1
-# With many rows a step is bound by memory and the likelihood, and X'WX costs only a few.
+# With many rows, memory and the likelihood dominate a step's cost, and X'WX costs only a few steps.
 _MANY_ROWS, _FAST_ENOUGH_IF_MANY = 10_000, 0.003
 _CONVERGED_IF_MANY = 1e-18  # the error in GCV also has the factor √(edf / n)
 
@@ -36,18 +39,21 @@ class Columns(Protocol):
 
 
 class Factor(Protocol):
+    """A factorisation of a positive definite matrix, which gives solves and the log determinant."""
+
     def solve(self, right: FloatArray) -> FloatArray: ...
     def log_det(self) -> float: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Cholesky:
-    """R'R = A."""
+    """The Cholesky factor of a positive definite matrix A: the upper triangular R with R'R = A."""
 
     upper: FloatArray
 
     @classmethod
     def of(cls, matrix: FloatArray) -> "Cholesky":
+        """Factorise a matrix, or raise `NoFit` if it is not positive definite."""
         upper, failed = lapack.dpotrf(matrix.T)
         if failed or not np.isfinite(np.diag(upper)).all():
             raise NoFit("the penalised information matrix is singular")
@@ -59,6 +65,7 @@ class Cholesky:
         return lapack.dpotrs(self.upper, right)[0] if right.size else right
 
     def inverse_root(self) -> FloatArray:
+        """Return R⁻¹, whose product with its transpose is A⁻¹."""
         return lapack.dtrtri(self.upper)[0] if self.upper.size else self.upper
 
     def inverse(self) -> FloatArray:
@@ -71,7 +78,7 @@ class Cholesky:
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """Where the penalised deviance is least."""
+    """The coefficients that minimise the penalised deviance, with the state of the fit there."""
 
     coefficients: FloatArray
     eta: FloatArray
@@ -80,13 +87,17 @@ class Mode:
     gram: Any  # X'WX, with Newton's weights: an array, or `Bordered`
     hessian: Any  # the factor of X'WX + S
     converged: bool
-    runaway: FloatArray | None  # a direction in which the fit improves without end
+    runaway: (
+        FloatArray | None
+    )  # a direction in which the fit improves without end, as in separation
 
 
 def cold_starts(X: Columns, likelihood: Likelihood, factor: Factor) -> list[FloatArray]:
-    """One least squares step from μ ≈ y, and a constant mean in case that is not possible.
+    """Return candidate starting coefficients for PIRLS, when there is no earlier fit to use.
 
-    `factor` is of X'WX + S with the starting weights.
+    The first is one least squares step from μ ≈ y. In case that gives impossible means, the others
+    aim at a constant mean, with and without allowing for the offset. `factor` is the factor of
+    X'WX + S with the starting weights.
     """
     family, data = likelihood.family, likelihood.data
     eta = family.link(family.starting_mean(data))
@@ -102,7 +113,7 @@ def cold_starts(X: Columns, likelihood: Likelihood, factor: Factor) -> list[Floa
 def least_squares(
     X: TallMatrix, likelihood: Likelihood, S: FloatArray, gram: FloatArray, hessian: Cholesky
 ) -> Mode:
-    """The Gaussian case with unit weights, in which X'X never changes."""
+    """Solve penalised least squares with unit weights, where X'X (`gram`) never changes."""
     y = likelihood.data.y
     b = hessian.solve(X.transposed_times(y))
     # A second step wins back the digits that forming X'X lost.
@@ -121,7 +132,12 @@ def pirls(
     maxit: int = 200,
     old_runaway: FloatArray | None = None,
 ) -> Mode:
-    """Newton's method with step halving, from the best of the starts, and an old Hessian if any."""
+    """Minimise the penalised deviance by Newton's method with step halving, and return the `Mode`.
+
+    The iteration begins at the best of `starts`. `hessian` is an earlier factor of X'WX + S, which
+    is reused while it gives fast progress. `old_runaway` is the `runaway` of the fit that gave the
+    starts.
+    """
 
     def objective(b: FloatArray, eta: FloatArray) -> float:
         return likelihood.deviance(eta) + float(b @ S @ b)
@@ -130,12 +146,13 @@ def pirls(
     value, b, eta = min(((objective(b, eta), b, eta) for b, eta in trials), key=lambda t: t[0])
     if not np.isfinite(value):
         raise NoFit("no starting coefficients give means inside the family's range")
-    # It stands in for a deviance that falls to zero, or for one that may pass through it.
+    # Gains are judged against the deviance plus this floor, since the deviance may fall to zero
+    # or, where it is really −2 log f, pass through zero.
     floor = 1e-6 * value if likelihood.family.has_true_deviance else len(eta)
 
-    has_many = isinstance(X, TallMatrix) and len(eta) >= _MANY_ROWS
-    fast_enough = _FAST_ENOUGH_IF_MANY if has_many else _FAST_ENOUGH
-    small_enough = _CONVERGED_IF_MANY if has_many else _CONVERGED
+    has_many_rows = isinstance(X, TallMatrix) and len(eta) >= _MANY_ROWS
+    fast_enough = _FAST_ENOUGH_IF_MANY if has_many_rows else _FAST_ENOUGH
+    small_enough = _CONVERGED_IF_MANY if has_many_rows else _CONVERGED
     last_gain, was_newton, converged, runaway = np.inf, False, False, None
     for _ in range(_MOST_STEPS * max(maxit, 200) // 200):
         descent = -X.transposed_times(likelihood.gradient_jet(eta, 0)[0]) - S @ b
@@ -168,7 +185,8 @@ def pirls(
     if not converged and np.abs(likelihood.family.link.slope(eta)).min() <= EDGE:
         runaway = step  # the means reached their limit before the steps died away
     if runaway is None and old_runaway is not None:
-        # Each warm start runs further, until rounding hides that no penalty holds it back.
+        # Each warm start runs further in that direction, until rounding hides the separation. So
+        # the old direction is kept for as long as no penalty holds it back.
         is_free = old_runaway @ S @ old_runaway < _NEGLIGIBLE * (abs(value) + floor)
         runaway = old_runaway if is_free else None
     gram, hessian = _curvature(X, likelihood, S, eta)
@@ -176,6 +194,7 @@ def pirls(
 
 
 def _moves_far(eta_step: FloatArray, eta: FloatArray) -> bool:
+    """Return True if a step changes some η by more than 0.5% of the largest |η|."""
     return bool(np.abs(eta_step).max() > 5e-3 * np.abs(eta).max() > 0)
 
 
@@ -184,6 +203,7 @@ def _factor(matrix: Any) -> Factor:
 
 
 def factor_if_definite(matrix: Any) -> Factor | None:
+    """Return the factor of a matrix, or None if the matrix is not positive definite."""
     try:
         return _factor(matrix)
     except NoFit:
@@ -191,7 +211,10 @@ def factor_if_definite(matrix: Any) -> Factor | None:
 
 
 def _curvature(X: Columns, likelihood: Likelihood, S: Any, eta: FloatArray) -> tuple[Any, Factor]:
-    """X'WX and the factor of X'WX + S, by Fisher's weights where Newton's would lead uphill."""
+    """Return X'WX and the factor of X'WX + S.
+
+    W holds Newton's weights, or Fisher's if Newton's do not make X'WX + S positive definite.
+    """
     gram = X.gram(likelihood.gradient_jet(eta, 1)[1])
     if (factor := factor_if_definite(gram + S)) is not None:
         return gram, factor
@@ -200,7 +223,7 @@ def _curvature(X: Columns, likelihood: Likelihood, S: Any, eta: FloatArray) -> t
 
 
 def constant_deviance(likelihood: Likelihood) -> float:
-    """The deviance of the model with only an intercept beside the offset."""
+    """Return the deviance of the model that has only an intercept and the offset."""
     family, data = likelihood.family, likelihood.data
     if family.is_exponential and not np.any(likelihood.offset):
         mean = np.full_like(data.y, np.average(data.y, weights=data.weights))

@@ -1,6 +1,6 @@
 """The posterior of the coefficients, N(β̂, scale × A) with A = (X'WX + S)⁻¹.
 
-Every covariance, test and diagnostic is written on this interface, whatever the solver.
+Every covariance, test and diagnostic uses this interface, whatever the solver.
 """
 
 from abc import ABC, abstractmethod
@@ -15,12 +15,12 @@ import numpy as np
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.tall import TallMatrix
 
-# The most coefficients for which a matrix of them all is formed unasked: about mgcv's limit.
+# The largest p for which a p × p matrix is formed without being asked for: about mgcv's limit.
 MOST_DENSE = 4000
 
 
 class Lack(Enum):
-    """All that some kind of fit cannot give, in the words that the user is told."""
+    """The results that some kinds of fit cannot give. Each value is the message for the user."""
 
     TESTS = "The sparse solver leaves out the test of {}, which would need dense matrices."
     QUICK_AIC = "AIC is left out too, and `aic` computes it."
@@ -35,55 +35,63 @@ class Lack(Enum):
 
 
 class Posterior(ABC):
+    """The normal posterior of p coefficients, with covariance scale × A, for A = (X'WX + S)⁻¹."""
+
     scale: float
 
     @abstractmethod
     def solve(self, L: FloatArray) -> FloatArray:
-        """A L, for L of (p, m)."""
+        """Return A L, for A = (X'WX + S)⁻¹ and a matrix L of shape (p, m)."""
 
     @abstractmethod
     def quadratic_forms(self, rows: Any, columns: Any = slice(None)) -> FloatArray:
-        """The diagonal of X A X', for rows of these columns. Those of W^½ X give the leverages."""
+        """Return the diagonal of X A X', where X is `rows`, which has only the given `columns`.
+
+        The rows of W^½ X give the leverages.
+        """
 
     @abstractmethod
     def variances(self, columns: slice) -> FloatArray:
-        """Of these coefficients."""
+        """Return the posterior variances of the coefficients in `columns`."""
 
     @abstractmethod
     def covariance(self, kind: str, L: FloatArray) -> FloatArray:
-        """L'VL, for V of one of the `kinds`."""
+        """Return L'VL, where V is the covariance of the coefficients of the named kind."""
 
     @abstractmethod
     def draws(self, count: int, random: np.random.Generator) -> FloatArray:
-        """(p, count), about zero."""
+        """Return `count` posterior draws of the coefficients, centred on zero, as columns."""
 
     @property
     def kinds(self) -> Collection[str]:
-        """Of `vcov.gam`. mgcv adds its own "sandwich"."""
+        """The kinds of `vcov.gam` covariance that are available. A fit by mgcv adds "sandwich"."""
         return "bayes", "frequentist", "unconditional"
 
     @property
     def lacks(self) -> Collection[Lack]:
+        """The results that this posterior cannot give."""
         return ()
 
     @property
     def edf_correction(self) -> float:
-        """What the choice of sp adds to AIC's df, where the solution has not counted it."""
+        """The degrees of freedom that estimating sp adds to AIC, if the solution omits them."""
         return 0.0
 
     def rows_at_once(self, usual: int) -> int:
-        """How many rows of the model matrix to take in one step."""
+        """Return how many rows of the model matrix to process in one step."""
         return usual
 
     def stored(self) -> "Posterior":
-        """The same, with none of the engine's workings."""
+        """Return an equivalent posterior for saving, which holds none of the engine's workings."""
         return self
 
 
 class DensePosterior(Posterior):
+    """A posterior that can give its covariances as whole p × p matrices."""
+
     @abstractmethod
     def matrix(self, kind: str) -> FloatArray:
-        """The (p, p) covariance."""
+        """Return the p × p covariance of the coefficients, of the named kind."""
 
     @cached_property
     def _A(self) -> FloatArray:
@@ -105,7 +113,7 @@ class DensePosterior(Posterior):
         return L.T @ self.matrix(kind) @ L
 
     def draws(self, count: int, random: np.random.Generator) -> FloatArray:
-        # From the correlations, since the columns' units can differ by many powers of ten.
+        # The root is taken of the correlations, since the columns' units can differ enormously.
         errors = np.sqrt((V := self.matrix("bayes")).diagonal())
         units = np.where(errors > 0, errors, 1)
         values, axes = np.linalg.eigh(V / np.outer(units, units))
@@ -118,6 +126,8 @@ class DensePosterior(Posterior):
 
 @dataclass(frozen=True, eq=False)
 class StoredPosterior(DensePosterior):
+    """A posterior that is nothing but the scale and a covariance matrix of each kind."""
+
     scale: float
     matrices: Mapping[str, FloatArray]
 

@@ -25,10 +25,12 @@ class SearchResult:
 
 
 def _limited(step: FloatArray, longest: float) -> FloatArray:
+    """Return the step, shortened if need be so that no component is larger than `longest`."""
     return step / max(1.0, np.abs(step).max() / longest)
 
 
 def _steepest_descent(gradient: FloatArray) -> FloatArray:
+    """Return the downhill direction, scaled so that its largest component has size 1."""
     return -gradient / max(np.abs(gradient).max(), np.finfo(float).tiny)
 
 
@@ -38,6 +40,7 @@ def _steepest_descent(gradient: FloatArray) -> FloatArray:
 def least_squares_search(
     current: Trial, tolerance: float | None, advance: Callable[[], None]
 ) -> SearchResult:
+    """Minimise Gaussian GCV or UBRE from the trial `current`, as in Wood (2004)."""
     tolerance = tolerance or current.objective.control.mgcv_tol
     converged = False
     for iteration in range(1, _MOST_DIRECT_ITERATIONS):
@@ -53,7 +56,11 @@ def least_squares_search(
 
 
 def _first_improvement(current: Trial) -> Trial | None:
-    """Three lengths of Newton's step if the criterion is convex here, then steepest descent."""
+    """Return the first trial step that lowers the score, or None if no step does.
+
+    If the criterion is convex here, three lengths of Newton's step are tried first. Then come ever
+    shorter steps of steepest descent.
+    """
     gradient, hessian = current.taylor.gradient, current.taylor.hessian
     steps = []
     if np.linalg.eigvalsh(hessian)[0] > 0:
@@ -77,12 +84,13 @@ def _probe_infinity(current: Trial) -> Trial:
     return current
 
 
-# Everything else
+# All other families and criteria
 
 
 def outer_search(
     current: Trial, tolerance: float | None, advance: Callable[[], None]
 ) -> SearchResult:
+    """Minimise the criterion from the trial `current` by Newton's method, as in Wood (2011)."""
     tolerance = tolerance or current.objective.control.conv_tol
     moving = np.abs(current.taylor.gradient) > tolerance * current.score_size
     for iteration in range(1, _MOST_ITERATIONS + 1):
@@ -109,8 +117,11 @@ def outer_search(
 
 
 def _newton_step(current: Trial, moving: BoolArray) -> tuple[FloatArray, bool, bool]:
-    """A step in the parameters that still move; whether the criterion is convex in them; and
-    whether it is concave by more than rounding."""
+    """Return Newton's step in the parameters that are still moving, and two flags.
+
+    The first flag is true if the criterion is convex in those parameters. The second is true if it
+    is concave in some direction by more than rounding.
+    """
     gradient = current.taylor.gradient
     active = moving if moving.any() else ~moving
     values, vectors = np.linalg.eigh(current.taylor.hessian[np.ix_(active, active)])
@@ -124,11 +135,13 @@ def _newton_step(current: Trial, moving: BoolArray) -> tuple[FloatArray, bool, b
 
 @dataclass(frozen=True, eq=False)
 class _LineSearch:
+    """The line searches from the trial `origin`. `small` is a negligible change in the score."""
+
     origin: Trial
     small: float
 
     def is_predictable(self, trial: Trial) -> bool:
-        """Whether the quadratic model foresaw the change, so that no minimum was jumped over."""
+        """Return True if the quadratic model foresaw the score, so no minimum was skipped."""
         step, taylor = trial.parameters - self.origin.parameters, self.origin.taylor
         predicted = float(taylor.gradient @ step + step @ taylor.hessian @ step / 2)
         actual = trial.score - self.origin.score
@@ -137,7 +150,11 @@ class _LineSearch:
     def backtrack(
         self, step: FloatArray, convex: bool, may_descend: bool
     ) -> tuple[Trial | None, bool]:
-        """The first shortening of the step that does well, and whether it turned to descent."""
+        """Halve the step until it lowers the score acceptably.
+
+        Return that trial, or None if there is none, and whether the search turned to steepest
+        descent, which it does after four halvings if `may_descend`.
+        """
         turned, control = False, self.origin.objective.control
         for halvings in range(control.maxHalf + 1):
             if halvings == 4 and may_descend:
@@ -151,7 +168,7 @@ class _LineSearch:
         return None, turned
 
     def best_descent(self) -> Trial:
-        """Shorten a steepest descent step for as long as that helps."""
+        """Return the best trial along steepest descent, halving the step while that helps."""
         descent = _steepest_descent(self.origin.taylor.gradient)
         best = self.origin.moved(descent)
         for halvings in range(1, 40):

@@ -1,4 +1,7 @@
-"""Smoothing parameters that penalties share, as `id` asks: the parameters are ρ = Lθ."""
+"""Smoothing parameters that several penalties share, as a smooth's `id` asks.
+
+The search is in θ, which has each shared parameter once. The criterion's parameters are ρ = Lθ.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +15,11 @@ from spplus.matrices.arrays import FloatArray, IntArray
 
 
 def link_matrix(links: IntArray | None, free: IntArray, size: int) -> FloatArray:
-    """L, for this many parameters. `links` has, for each penalty, the first that has its sp."""
+    """Return the matrix L of 0s and 1s that maps the searched parameters θ to all `size`, ρ = Lθ.
+
+    `links` has, for each penalty, the first penalty that shares its sp. If it is None, L is the
+    identity.
+    """
     if links is None:
         return np.eye(size)
     owners = np.r_[links[free], len(links) + np.arange(size - len(free))]
@@ -21,7 +28,7 @@ def link_matrix(links: IntArray | None, free: IntArray, size: int) -> FloatArray
 
 @dataclass(frozen=True, eq=False)
 class SharedTrial:
-    """A trial as a function of θ, which is all that a search sees of it."""
+    """A trial as the search sees it: a function of θ, in which each shared sp appears once."""
 
     whole: Trial
     L: FloatArray
@@ -35,8 +42,8 @@ class SharedTrial:
 
     @cached_property
     def taylor(self) -> Taylor:
-        own = self.whole.taylor
-        return Taylor(own.value, own.gradient @ self.L, self.L.T @ own.hessian @ self.L)
+        in_rho = self.whole.taylor
+        return Taylor(in_rho.value, in_rho.gradient @ self.L, self.L.T @ in_rho.hessian @ self.L)
 
     def moved(self, step: FloatArray) -> "SharedTrial":
         return SharedTrial(self.whole.moved(self.L @ step), self.L)

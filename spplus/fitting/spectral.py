@@ -1,9 +1,9 @@
 """Least squares with one penalty: diagonalise once, and each trial value of sp costs O(k).
 
 Scale the penalty to the identity, and let the penalised columns Z have ZZ' = U diag(d) U'. Alone,
-they would keep the share d / (d + λ) of each component of U'y, and remove the share r. What is left
-for the unpenalised columns A is a small regression with the weights r. So models that differ only
-in A, as the stages of spatial+ do, share one decomposition.
+those columns would fit the share d / (d + λ) of each component of U'y, and leave the share
+r = λ / (d + λ). The unpenalised columns A are then fitted by a small regression with the weights r.
+So models that differ only in A, as the stages of spatial+ do, share one decomposition.
 """
 
 from dataclasses import dataclass
@@ -20,11 +20,13 @@ from spplus.matrices.arrays import FloatArray
 # Below this share of the largest, an eigenvalue of a cross product has too few digits.
 _RESOLVED = 1e-8
 _ROUNDING = 1e-13
-_FEW_COLUMNS = 16  # with more in A, it is quicker to project them out of Z beforehand
+_FEW_COLUMNS = 16  # if A has more columns, it is quicker to project them out of Z beforehand
 
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
+    """The eigendecomposition ZZ' = U diag(d) U' of the penalised columns Z."""
+
     Z: FloatArray
     d: FloatArray
     U: FloatArray
@@ -39,7 +41,10 @@ class Decomposition:
         return cls(Z, np.pad(d[:rank], (0, len(Z) - rank)), U)
 
     def serves(self, Z: FloatArray, A: FloatArray) -> bool:
-        """Whether these columns are ours but for multiples of A, which change no fit."""
+        """Return True if this decomposition can be reused for the penalised columns Z.
+
+        Z may differ from `self.Z` by multiples of the unpenalised columns A, which change no fit.
+        """
         if Z.shape != self.Z.shape:
             return False
         gaps = _beyond(A, Z - self.Z)
@@ -47,7 +52,10 @@ class Decomposition:
 
 
 class Spectrum:
-    """`known` holds the decompositions of earlier fits, and gains any new one."""
+    """A least squares model with a single penalty, in the axes that make the penalty diagonal.
+
+    `known` holds the decompositions of earlier fits, for reuse. A new decomposition is added to it.
+    """
 
     def __init__(self, basis: WorkingBasis, known: list[Decomposition]) -> None:
         (penalty,), q = basis.penalties.values(), basis.n_unpenalised
@@ -57,25 +65,33 @@ class Spectrum:
         self._Z = Z = basis.root[:, penalty.columns] / np.sqrt(penalty.matrix)
         self._projected_out, A = (A, A[:, :0]) if q > _FEW_COLUMNS else (A[:, :0], A)
         if q > _FEW_COLUMNS:
-            found = Decomposition.of(_beyond(self._projected_out, Z), min(len(Z) - q, Z.shape[1]))
-        elif serving := next((each for each in known if each.serves(Z, A)), None):
-            found = serving
+            decomposition = Decomposition.of(
+                _beyond(self._projected_out, Z), min(len(Z) - q, Z.shape[1])
+            )
+        elif reusable := next((earlier for earlier in known if earlier.serves(Z, A)), None):
+            decomposition = reusable
         else:
-            known.append(found := Decomposition.of(Z, min(Z.shape)))
-        self.d, self._U, self.A = found.d, found.U, found.U.T @ A
+            known.append(decomposition := Decomposition.of(Z, min(Z.shape)))
+        self.d, self._U, self.A = decomposition.d, decomposition.U, decomposition.U.T @ A
 
     @cached_property
     def own_d(self) -> FloatArray:
-        """For ML, which does not integrate the unpenalised coefficients out."""
+        """The eigenvalues of Z'Z, with no unpenalised columns projected out of Z.
+
+        ML needs them, since it does not integrate the unpenalised coefficients out.
+        """
         return linalg.svdvals(self._Z) ** 2
 
     def components(self, y: FloatArray) -> FloatArray:
-        """U'y, less what A explains at no cost."""
+        """Return U'y, the response on the eigenvectors, less its fit by the unpenalised columns."""
         return _beyond(self.A, _beyond(self._projected_out, y) @ self._U)
 
 
 class SpectralFit:
-    """The summaries at one λ. In log λ, r has the derivative r(1 − r)."""
+    """The summaries of a least squares fit with a single penalty, at the smoothing parameter λ.
+
+    The derivatives are in log λ, in which the share r = λ / (d + λ) has the derivative r(1 − r).
+    """
 
     def __init__(self, family: Family, spectrum: Spectrum, y: FloatArray, sp: float) -> None:
         self.family, self._spectrum, self._y, self._sp = family, spectrum, y, sp
@@ -102,7 +118,10 @@ class SpectralFit:
         return _curve(value, slope, slope - deviance.gradient[0])
 
     def edf(self, derivatives: bool) -> Number:
-        """The penalised part's edf is minus the slope of the restricted log determinant."""
+        """Return the total edf.
+
+        The penalised part's edf is minus the slope of the restricted log determinant in log λ.
+        """
         first, second, third = self._log_det_slopes
         value = self._spectrum.n_unpenalised - first
         return _curve(value, -second, -third) if derivatives else value
@@ -118,7 +137,7 @@ class SpectralFit:
 
     @cached_property
     def _log_det_slopes(self) -> tuple[float, float, float]:
-        """The first three derivatives of log|A' diag(r) A| − Σ log r."""
+        """The first three derivatives in log λ of log|A' diag(r) A| − Σ log r."""
         r, kept = self._removed, self._kept
         ratios = (kept, kept * (kept - r), kept * (1 - 6 * r * kept))  # r′/r, r″/r and so on
         N1, N2, N3 = (self._Q.T * ratio @ self._Q for ratio in ratios)
@@ -129,7 +148,10 @@ class SpectralFit:
         )
 
     def profile(self, factors: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The deviance and edf at these multiples of λ, all at once and less exactly."""
+        """Return the deviance and the edf at each of these multiples of λ.
+
+        All are computed at once, less exactly than by separate fits.
+        """
         A, y, q = self._spectrum.A, self._y, self._spectrum.A.shape[1]
         r = 1 / (1 + np.outer(1 / (self._sp * factors), self._spectrum.d))
         products = (A[:, :, np.newaxis] * A[:, np.newaxis]).reshape(len(A), q * q)
@@ -148,12 +170,15 @@ class SpectralFit:
 
 
 def _beyond(orthonormal: FloatArray, values: FloatArray) -> FloatArray:
+    """Return the values less their projection on the orthonormal columns."""
     return values - orthonormal @ (orthonormal.T @ values)
 
 
 def _squares(columns: FloatArray) -> FloatArray:
+    """Return the sum of squares of each column."""
     return np.einsum("ij,ij->j", columns, columns)
 
 
 def _curve(value: float, slope: float, curvature: float) -> Taylor:
+    """Return a `Taylor` in a single parameter."""
     return Taylor(value, np.array([slope]), np.array([[curvature]]))

@@ -11,6 +11,8 @@ from spplus.matrices.arrays import FloatArray
 
 @dataclass(frozen=True, eq=False)
 class Taylor:
+    """A function's value at a point, with its gradient and Hessian, which arithmetic updates."""
+
     value: float
     gradient: FloatArray
     hessian: FloatArray
@@ -19,16 +21,16 @@ class Taylor:
 
     @classmethod
     def along(cls, axis: int, size: int, value: float, slope: float, curvature: float) -> Taylor:
-        """A function of one of the `size` parameters."""
+        """Return a `Taylor` in `size` parameters that depends only on the parameter at `axis`."""
         gradient, hessian = np.zeros(size), np.zeros((size, size))
         gradient[axis], hessian[axis, axis] = slope, curvature
         return cls(value, gradient, hessian)
 
     def padded(self, size: int) -> Taylor:
-        """The same function, of further parameters on which it does not depend."""
-        own = self.gradient.size
+        """Return the same function of `size` parameters, with zero derivatives in those added."""
+        count = self.gradient.size
         gradient, hessian = np.zeros(size), np.zeros((size, size))
-        gradient[:own], hessian[:own, :own] = self.gradient, self.hessian
+        gradient[:count], hessian[:count, :count] = self.gradient, self.hessian
         return Taylor(self.value, gradient, hessian)
 
     def __add__(self, other: Number) -> Taylor:

@@ -15,20 +15,25 @@ _WORTH_THREADS = 10**8  # multiplications
 
 @dataclass(frozen=True, eq=False)
 class Products:
-    """Each A_j M, as the rows of it that A_j reaches, one product under another."""
+    """The matrix products A_j M for several penalties A_j, held without their rows of zeros.
+
+    The remaining rows of all the products are stacked in `rows`.
+    """
 
     rows: FloatArray
-    places: IntArray  # of each row in its product
-    owners: FloatArray  # (products, rows), with a 1 where the row is the product's
+    places: IntArray  # the position of each row in its product
+    owners: FloatArray  # (products, rows), with a 1 where the row belongs to the product
 
     @classmethod
     def of(cls, A: Sequence[Penalty], M: FloatArray) -> "Products":
         positions, reached = np.arange(len(M)), [A_j.reached for A_j in A]
-        places = [positions[A_j.columns][own] for A_j, own in zip(A, reached, strict=True)]
-        owners = np.repeat(np.eye(len(A)), [len(own) for own in places], axis=1)
+        places = [positions[A_j.columns][rows] for A_j, rows in zip(A, reached, strict=True)]
+        owners = np.repeat(np.eye(len(A)), [len(rows) for rows in places], axis=1)
         is_long = sum(A_j.matrix.size for A_j in A) * len(M) > _WORTH_THREADS
-        each = map_tasks(lambda j: A[j].own_rows(M, reached[j]), range(len(A)), is_long)
-        return cls(np.concatenate([M[:0], *each]), np.concatenate([positions[:0], *places]), owners)
+        blocks = map_tasks(lambda j: A[j].block_times(M, reached[j]), range(len(A)), is_long)
+        return cls(
+            np.concatenate([M[:0], *blocks]), np.concatenate([positions[:0], *places]), owners
+        )
 
     @cached_property
     def traces(self) -> FloatArray:
@@ -45,7 +50,10 @@ class Products:
 
 
 def traces_of_pairs(left: Products, right: Products) -> FloatArray:
-    """tr(L_j R_k), from the whole products or from each pair of rows, whichever holds less."""
+    """Return the matrix of tr(L_j R_k), for each product L_j in `left` and R_k in `right`.
+
+    It is computed from the whole products or from pairs of their rows, whichever takes less memory.
+    """
     size, p = len(left.owners), left.rows.shape[1]
     if len(left.rows) * len(right.rows) >= size * p * p > 0:
         return left.whole().reshape(size, -1) @ right.whole().transpose(0, 2, 1).reshape(size, -1).T

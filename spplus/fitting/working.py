@@ -1,4 +1,7 @@
-"""The working coefficients b, with β = T b: unpenalised ones first, then smooth by smooth."""
+"""The working coefficients b in which a model is fitted, where the model's are β = T b.
+
+The unpenalised coefficients come first in b, and then the penalised coefficients of each smooth.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,12 +19,15 @@ from spplus.smooths.eigen import rule_axes
 
 @dataclass(frozen=True, eq=False)
 class WorkingBasis:
+    """The transform β = T b, with the root of X'WX and the penalties on the working side, b."""
+
     transform: FloatArray  # T
-    root: FloatArray  # that of X'WX, times T
+    root: FloatArray  # the root of X'WX, times T
     n_unpenalised: int
     penalties: dict[int, Penalty]  # on b, by position in the model's sp; none where sp is 0
-    log_det: float  # of X'X over the unpenalised part of β; over that of b it is the identity
-    aliasing: Aliasing | None = None  # which leaves T fewer columns than rows
+    # log|X'WX| over the unpenalised part of β. Over that part of b, X'WX is the identity.
+    log_det: float
+    aliasing: Aliasing | None = None  # if there is any, T has fewer columns than rows
 
     @property
     def n_aliased(self) -> int:
@@ -29,7 +35,7 @@ class WorkingBasis:
 
     @cached_property
     def inverse(self) -> FloatArray:
-        """From β to the b that has the same Xβ."""
+        """The matrix that maps the model's coefficients β to the working b with the same fit Xβ."""
         if self.aliasing is None:
             return np.linalg.inv(self.transform)
         square = np.hstack([self.transform, self.aliasing.combinations])
@@ -44,8 +50,11 @@ def working_basis(
     *,
     share: bool,
 ) -> WorkingBasis:
-    """Choose T, given a root of X'WX and each smooth's columns and penalties. For `share`, see
-    `without_aliases`, and for `shifts`, `Setup`."""
+    """Choose the working coefficients, given a root of X'WX and the smooths' columns and penalties.
+
+    The unpenalised columns are made orthonormal, and any that are aliased are dropped. For `share`,
+    see `without_aliases`, and for `shifts`, see `Setup`.
+    """
     size = root.shape[1]
     plain = np.ones(size, dtype=bool)
     penalised = []
@@ -60,20 +69,22 @@ def working_basis(
             penalised.append((columns, coordinates, positions[active].tolist()))
 
     # The unpenalised directions are the plain columns, then each smooth's null space.
-    null_spaces = (_embedded(own.unpenalised, columns, size) for columns, own, _ in penalised)
+    null_spaces = (_embedded(split.unpenalised, columns, size) for columns, split, _ in penalised)
     nulls, n_plain = np.hstack([np.empty((size, 0)), *null_spaces]), int(plain.sum())
     images = root if plain.all() else np.hstack([root[:, plain], root @ nulls])
     triangle = _triangle(images)
     aliasing = None
     if np.any(np.abs(np.diag(triangle)) <= COLLINEAR * np.linalg.norm(triangle, axis=0)):
-        axes = (_embedded(_axes(own.unpenalised), columns, size) for columns, own, _ in penalised)
+        axes = (
+            _embedded(_axes(split.unpenalised), columns, size) for columns, split, _ in penalised
+        )
         directions = np.hstack([np.eye(size)[:, plain], *axes])
         nulls, aliasing = without_aliases(root, directions, share=share)
         plain[:], n_plain, images = False, 0, root @ nulls
         triangle = _triangle(images)
     inverse = lapack.dtrtri(triangle)[0] if triangle.size else triangle
     start = n_unpenalised = len(triangle)
-    width = start + sum(own.penalised.shape[1] for _, own, _ in penalised)
+    width = start + sum(split.penalised.shape[1] for _, split, _ in penalised)
     transform, working_root = np.zeros((size, width)), np.empty((len(root), width))
     np.matmul(nulls, inverse[n_plain:], out=transform[:, :start])
     transform[plain, :start] = inverse[:n_plain]
@@ -81,11 +92,11 @@ def working_basis(
         working_root[:, :start] = blas.dtrmm(1.0, inverse, images.T, trans_a=True).T
 
     penalties: dict[int, Penalty] = {}
-    for columns, own, numbers in penalised:
-        span = slice(start, start + own.penalised.shape[1])
-        transform[columns, span] = own.penalised
-        np.matmul(root[:, columns], own.penalised, out=working_root[:, span])
-        penalties |= {j: Penalty(span, S) for j, S in zip(numbers, own.penalties, strict=True)}
+    for columns, split, numbers in penalised:
+        span = slice(start, start + split.penalised.shape[1])
+        transform[columns, span] = split.penalised
+        np.matmul(root[:, columns], split.penalised, out=working_root[:, span])
+        penalties |= {j: Penalty(span, S) for j, S in zip(numbers, split.penalties, strict=True)}
         start = span.stop
     if shifts is not None:
         of_intercept = shifts @ transform[:, n_unpenalised:]
@@ -96,18 +107,23 @@ def working_basis(
 
 
 def _axes(space: FloatArray) -> FloatArray:
-    """Those that mgcv ends with most often: a smooth's own columns, if they span the space."""
+    """Return the basis of a smooth's null space that mgcv most often ends up with.
+
+    If the space is spanned by single coefficients of the smooth, the basis is kept as it is.
+    Otherwise `rule_axes` chooses the basis.
+    """
     return space if np.all(np.abs(space).max(axis=0) > 1 - 1e-9) else rule_axes(space)
 
 
 def _embedded(basis: FloatArray, columns: slice, size: int) -> FloatArray:
+    """Return a smooth's basis vectors, padded with zeros to the model's `size` coefficients."""
     whole = np.zeros((size, basis.shape[1]))
     whole[columns] = basis
     return whole
 
 
 def _triangle(columns: FloatArray) -> FloatArray:
-    """R of the QR factorisation, square even where the rows are too few."""
+    """Return the R of a QR factorisation, padded with zeros to a square if rows are too few."""
     count = columns.shape[1]
     triangle = np.zeros((count, count), order="F")
     if count:

@@ -17,6 +17,8 @@ SOLVED_AT_ONCE = 128  # right-hand sides
 
 @dataclass(frozen=True, eq=False)
 class SplitMatrix:
+    """A model matrix [D, Z], with dense columns D and sparse columns Z."""
+
     D: FloatArray
     Z: sparse.csr_array
     elimination: Elimination
@@ -40,7 +42,7 @@ class SplitMatrix:
 
 @dataclass(frozen=True, eq=False)
 class Bordered:
-    """[[C, B'], [B, A]], with A sparse."""
+    """A symmetric matrix [[C, B'], [B, A]], with a sparse block A and a dense border B and C."""
 
     C: FloatArray
     B: FloatArray
@@ -48,7 +50,7 @@ class Bordered:
     elimination: Elimination
 
     def __add__(self, S: sparse.csr_array) -> "Bordered":
-        """A penalty, which links no dense term to a sparse one."""
+        """Return this matrix plus a penalty S, which must link no dense term to a sparse term."""
         d = len(self.C)
         return replace(self, C=self.C + S[:d, :d].toarray(), A=self.A + S[d:, d:])
 
@@ -64,7 +66,10 @@ class Bordered:
 
 @dataclass(frozen=True, eq=False)
 class BorderedFactor:
-    """The inverse is A⁻¹ in the sparse corner, plus UU' for a U with as many columns as C."""
+    """The factorisation of a `Bordered` matrix, which gives solves and parts of the inverse.
+
+    The inverse is A⁻¹ in the sparse corner, plus UU' for a U with as many columns as C.
+    """
 
     matrix: Bordered
 
@@ -74,7 +79,10 @@ class BorderedFactor:
         return np.concatenate([dense, self._solve_sparse(rest) - self._Y @ dense])
 
     def root_times(self, z: FloatArray) -> FloatArray:
-        """Kz, for a K whose KK' is the inverse. With A = LDL', A⁻¹LD^½ is such a root of A⁻¹."""
+        """Return Kz, where KK' is the inverse of the matrix.
+
+        For the sparse block A = LDL', such a root of A⁻¹ is A⁻¹LD^½.
+        """
         d, lu = len(self.matrix.C), self._lu
         noise = lu.L @ (np.sqrt(lu.U.diagonal())[:, np.newaxis] * z[d:])
         return self._U @ z[:d] + np.pad(self._solve_sparse(noise[lu.perm_r]), ((d, 0), (0, 0)))
@@ -83,13 +91,13 @@ class BorderedFactor:
         return self._sparse_log_det + self._schur.log_det()
 
     def trace(self, other: Bordered | sparse.csr_array) -> float:
-        """Of the inverse times a matrix of the same pattern."""
+        """Return the trace of the inverse times `other`, which has the same sparsity pattern."""
         d = len(self.matrix.C)
         corner = other.A if isinstance(other, Bordered) else other[d:, d:]
         return float(self._selected.multiply(corner).sum() + np.vdot(self._U, other @ self._U))
 
     def quadratic_forms(self, X: NearlySparse) -> FloatArray:
-        """The diagonal of X times the inverse times X'."""
+        """Return the diagonal of X M⁻¹ X', where M is the factorised matrix."""
         d = len(self.matrix.C)
         Z, right = X.main[:, d:], X.right[d:]
         solved = self._solve_sparse(right)
@@ -98,6 +106,7 @@ class BorderedFactor:
         return low_rank + self._sparse_forms(Z)
 
     def _sparse_forms(self, Z: sparse.csr_array) -> FloatArray:
+        """Return the diagonal of Z A⁻¹ Z', where A is the sparse block."""
         counts = np.diff(Z.indptr)
         forms, is_known = np.zeros(len(counts)), np.ones(len(counts), dtype=bool)
         for i in range(counts.max(initial=0)):
@@ -149,4 +158,5 @@ class BorderedFactor:
 
     @cached_property
     def _selected(self) -> sparse.csr_array:
+        """The entries of A⁻¹ that lie in the sparsity pattern of A."""
         return self.matrix.elimination.inverse(self._lu)

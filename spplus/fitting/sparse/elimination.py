@@ -21,7 +21,10 @@ _RUN = 64  # columns
 
 
 def factorise(matrix: Any, ordering: str = "NATURAL") -> Any:
-    """SuperLU's LU with no pivoting, which is L D L'."""
+    """Return SuperLU's LU factors of a symmetric matrix, without pivoting, so that LU = L D L'.
+
+    A singular matrix raises `NoFit`.
+    """
     from scipy.sparse.linalg import splu
 
     try:
@@ -34,7 +37,11 @@ def factorise(matrix: Any, ordering: str = "NATURAL") -> Any:
 
 
 def sparing_order(pattern: sparse.csr_array) -> tuple[IntArray, IntArray]:
-    """An order that leaves the factor sparse, and where its runs of columns start."""
+    """Return an order of the columns that keeps the factor sparse, and where its runs start.
+
+    A run is a block of consecutive columns that are processed together. The number of columns
+    follows the last start.
+    """
     dominant = sparse.diags_array(pattern.sum(axis=1) + 1) - pattern
     factor = factorise(dominant, "MMD_AT_PLUS_A")
     L, n = factor.L, pattern.shape[0]
@@ -59,13 +66,16 @@ def sparing_order(pattern: sparse.csr_array) -> tuple[IntArray, IntArray]:
 
 @dataclass(frozen=True, eq=False)
 class Elimination:
-    """The pattern that some matrices share, in the order in which they are factorised."""
+    """A sparsity pattern that several matrices share, in the order in which they are factorised.
+
+    `starts` holds the first column of each run, as from `sparing_order`.
+    """
 
     pattern: sparse.csr_array
     starts: IntArray
 
     def inverse(self, factor: Any) -> sparse.csr_array:
-        """The entries of the inverse that are in the pattern."""
+        """Return the entries of a factorised matrix's inverse that lie in the pattern."""
         L, pivots, lower = factor.L, factor.U.diagonal(), self._lower
         values, local = np.empty(lower.nnz), np.empty(len(pivots), dtype=np.intp)
         waiting = Counter(parent for _, parent in self._fronts)
@@ -79,20 +89,20 @@ class Elimination:
 
         for run in reversed(range(len(self._fronts))):
             (front, parent), (start, stop) = self._fronts[run], self.starts[run : run + 2]
-            own, size = stop - start, len(front)
+            width, size = stop - start, len(front)
             local[front] = np.arange(size)
-            panel, V = np.zeros((size, own)), np.empty((size, size))
+            panel, V = np.zeros((size, width)), np.empty((size, size))
             entries, at = places(L, start, stop)
             panel[at] = L.data[entries]
-            top = lapack.dtrtri(panel[:own], lower=1)[0]
-            V[:own, :own] = top.T / pivots[start:stop] @ top
+            top = lapack.dtrtri(panel[:width], lower=1)[0]
+            V[:width, :width] = top.T / pivots[start:stop] @ top
             if parent >= 0:
-                rest = np.searchsorted(self._fronts[parent][0], front[own:])
-                V[own:, own:] = known[parent].take(rest, axis=0).take(rest, axis=1)
-                Y = panel[own:] @ top
-                V[own:, :own] = -V[own:, own:] @ Y
-                V[:own, own:] = V[own:, :own].T
-                V[:own, :own] -= Y.T @ V[own:, :own]
+                rest = np.searchsorted(self._fronts[parent][0], front[width:])
+                V[width:, width:] = known[parent].take(rest, axis=0).take(rest, axis=1)
+                Y = panel[width:] @ top
+                V[width:, :width] = -V[width:, width:] @ Y
+                V[:width, width:] = V[width:, :width].T
+                V[:width, :width] -= Y.T @ V[width:, :width]
                 waiting[parent] -= 1
                 if not waiting[parent]:
                     del known[parent]
@@ -109,7 +119,10 @@ class Elimination:
 
     @cached_property
     def _fronts(self) -> list[tuple[IntArray, int]]:
-        """For each run, the rows that its part of the factor can have, and the next run in them."""
+        """For each run of columns, the rows that can be nonzero in the factor, and its parent run.
+
+        The parent is the first later run that holds any of those rows, or −1 if there is none.
+        """
         lower, fronts = self._lower, []
         inherited: dict[int, list[IntArray]] = {}
         for run, (start, stop) in enumerate(pairwise(self.starts)):

@@ -1,7 +1,7 @@
 """The criterion of a sparse model, with its derivatives from central differences.
 
-Exact second derivatives would need all of an inverse. With this step the differences are right to
-about six digits, so the search takes the path that it takes with the dense solver.
+Exact second derivatives would need a whole dense inverse. With `_STEP` the differences are right to
+about six digits, so the search takes the same path as with the dense solver.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from spplus.fitting.taylor import Number, Taylor
 from spplus.matrices.arrays import BoolArray, FloatArray
 
 _STEP = 1e-3
-# Where only smaller weights determine a coefficient, rounding swamps the differences.
+# If a coefficient is determined only by weights below this, rounding swamps the differences.
 _LEAST_WEIGHT = 1e-7
 
 
@@ -40,11 +40,14 @@ class SparseObjective(Objective):
         self.criterion, self.control = criterion, control
 
     def solve(self, parameters: FloatArray, near: Trial | None = None) -> Any:
-        own = parameters[: self.setup.free.size + self.criterion.n_extra]
-        return self.fit_at(own, None if near is None else near.fit)
+        without_scale = parameters[: self.setup.free.size + self.criterion.n_extra]
+        return self.fit_at(without_scale, None if near is None else near.fit)
 
     def fit_at(self, parameters: FloatArray, near: Any) -> "SparseFit":
-        """The parameters do not include the scale, which the coefficients do not depend on."""
+        """Fit the coefficients at these parameters, starting from the fit `near` if there is one.
+
+        The parameters do not include the scale, on which the coefficients do not depend.
+        """
         X, likelihood, sp = self.setup.basis.X, self.likelihood, self.sp(parameters)
         S = sum(sp[j] * S_j for j, S_j in self.setup.basis.penalties.items())
         if self.criterion.n_extra:
@@ -54,16 +57,23 @@ class SparseObjective(Objective):
             mode = self._least_squares(S)
         elif isinstance(near, SparseFit):
             b, change = near.mode.coefficients, parameters - near.parameters
-            # The factor of a fit that is all but the same serves for every step.
+            # After so small a change, the old fit's factor is good enough for every step.
             if np.abs(change).max() < 10 * _STEP:
-                starts, old = [b], near.mode.hessian
+                starts, old_factor = [b], near.mode.hessian
             else:
-                starts, old = [b + near.coefficient_slopes @ change, b], None
-            mode = pirls(X, likelihood, S, starts, old, self.control.maxit, near.mode.runaway)
-        else:
-            first = (self._gram + S).factorised()
+                starts, old_factor = [b + near.coefficient_slopes @ change, b], None
             mode = pirls(
-                X, likelihood, S, cold_starts(X, likelihood, first), first, self.control.maxit
+                X, likelihood, S, starts, old_factor, self.control.maxit, near.mode.runaway
+            )
+        else:
+            first_factor = (self._gram + S).factorised()
+            mode = pirls(
+                X,
+                likelihood,
+                S,
+                cold_starts(X, likelihood, first_factor),
+                first_factor,
+                self.control.maxit,
             )
         return SparseFit(self, parameters, likelihood, S, mode)
 
@@ -84,6 +94,8 @@ class SparseObjective(Objective):
 
 @dataclass(frozen=True, eq=False)
 class SparseFit:
+    """A sparse fit at given sp, which gives the criteria its summaries and their derivatives."""
+
     objective: SparseObjective
     parameters: FloatArray
     likelihood: Likelihood
@@ -102,7 +114,7 @@ class SparseFit:
     def n_extra(self) -> int:
         return self.objective.criterion.n_extra
 
-    # The summaries. Each criterion is made of two, which are differenced together.
+    # The summaries. Each criterion uses two of them, which are differenced together.
 
     def deviance(self, derivatives: bool) -> Number:
         return self._taylor(0) if derivatives else self.mode.deviance
@@ -142,12 +154,13 @@ class SparseFit:
         return gram, (gram + self.S).factorised()
 
     def _gram(self, weights: FloatArray) -> Bordered:
+        """Return X'WX, with a floor under the weights of rows whose mean has run to its limit."""
         is_lost = self._has_vanished & (abs(weights) < _LEAST_WEIGHT)
         return self.basis.X.gram(np.where(is_lost, _LEAST_WEIGHT, weights))
 
     @cached_property
     def _has_vanished(self) -> BoolArray:
-        """The rows whose mean has run to its limit, as on an island with no cases."""
+        """For each row, True if its mean has run to its limit, as on an island with no cases."""
         family, used = self.likelihood.family, self.likelihood.data.weights > 0
         return family.can_separate & used & (abs(family.link.slope(self.mode.eta)) < _LEAST_WEIGHT)
 
@@ -164,7 +177,11 @@ class SparseFit:
         return of_dense + setup.part.log_det + float(np.log(sp)[setup.part.term_of].sum())
 
     def _numbers(self) -> Any:
-        """The criterion's two summaries, and then the coefficients."""
+        """Return one vector that holds the criterion's two summaries, and then the coefficients.
+
+        The summaries are the penalised deviance and the log determinant ratio for REML and ML, and
+        otherwise the deviance and the edf.
+        """
         criterion = self.objective.criterion
         if criterion.is_likelihood:
             pair = self.mode.penalised_deviance, self.log_det_ratio(criterion.name == "REML", False)
@@ -174,6 +191,7 @@ class SparseFit:
 
     @cached_property
     def _differences(self) -> tuple[FloatArray, FloatArray]:
+        """The gradients of all the `_numbers`, and the Hessians of the two summaries."""
         return central_differences(
             lambda step: self.objective.fit_at(self.parameters + step, self)._numbers(),
             self._numbers(),
@@ -181,6 +199,7 @@ class SparseFit:
         )
 
     def _taylor(self, which: int) -> Taylor:
+        """Return the criterion's first (0) or second (1) summary, with its derivatives."""
         gradients, hessians = self._differences
         return Taylor(self._numbers()[which], gradients[which], hessians[which])
 
@@ -188,7 +207,7 @@ class SparseFit:
 def central_differences(
     f: Callable[[FloatArray], FloatArray], at_zero: FloatArray, size: int
 ) -> tuple[FloatArray, FloatArray]:
-    """The gradient of each of f's values at 0, and the Hessians of the first two."""
+    """Return the gradient at 0 of each of f's values, and the Hessians of its first two values."""
     steps = _STEP * np.eye(size)
     gradients, hessians = np.empty((len(at_zero), size)), np.empty((2, size, size))
     for j, step in enumerate(steps):

@@ -1,6 +1,6 @@
 """The uncertainty of a sparse fit, from which any part of a covariance can be had on demand.
 
-P = (X'WX + S)⁻¹ in the working coefficients b, and the model's own are β = T b.
+P = (X'WX + S)⁻¹ in the working coefficients b, and the model's coefficients are β = T b.
 """
 
 import sys
@@ -26,7 +26,7 @@ class SparsePosterior(Posterior):
     gram: Bordered  # X'WX
     S: sparse.csr_array
     scale: float
-    # Where REML or ML has estimated something: each free S_j, db/dρ, and the Hessian in ρ.
+    # If REML or ML estimated any parameters ρ: each free S_j, db/dρ, and the Hessian in ρ.
     free: tuple[sparse.csr_array, ...] = ()
     slopes: FloatArray | None = None
     hessian: FloatArray | None = None
@@ -64,11 +64,11 @@ class SparsePosterior(Posterior):
         return lacks
 
     def rows_at_once(self, usual: int) -> int:
-        return sys.maxsize  # they take little room, and each step would repeat the solves
+        return sys.maxsize  # sparse rows take little room, and each step would repeat the solves
 
     @cached_property
     def edf_correction(self) -> float:
-        """What the choice of sp adds to the edf of AIC (Wood, Pya and Säfken 2016)."""
+        """The degrees of freedom that estimating sp adds to AIC (Wood, Pya and Säfken 2016)."""
         if self.hessian is None:
             return 0.0
         root = self.sp_uncertainty
@@ -80,7 +80,7 @@ class SparsePosterior(Posterior):
 
     @cached_property
     def sp_uncertainty(self) -> FloatArray:
-        """A root of what it adds to the covariance of b."""
+        """A matrix K for which KK' is what estimating sp adds to the working covariance."""
         if self.hessian is None or self.slopes is None:
             return np.empty((self.S.shape[0], 0))
         through_mean, log_sp_root = uncertain_sp(self.slopes, self.hessian, len(self.free))
