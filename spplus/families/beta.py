@@ -1,4 +1,7 @@
-"""Proportions that are no counts: y ~ Beta(μφ, (1 − μ)φ) (Ferrari and Cribari-Neto 2004)."""
+"""Beta regression, for proportions that do not come from counts.
+
+The model is y ~ Beta(μφ, (1 − μ)φ) (Ferrari and Cribari-Neto 2004).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -18,7 +21,7 @@ from spplus.families.response import SHARES
 from spplus.matrices.arrays import FloatArray
 
 _CAUSE = "beta regression"
-NEAREST_FOR_MGCV = 1e-8  # to 0 or 1, at which it still finds a row's best mean
+NEAREST_FOR_MGCV = 1e-8  # the least distance from 0 or 1 at which mgcv finds a row's best mean
 CAUCHIT_NOTE = (
     "With the cauchit link, mgcv's betar has half the link's second derivative in its criterion, "
     "so it ends at a slightly different sp and theta. This fit is at the true minimum."
@@ -61,6 +64,7 @@ class Beta(ByLikelihood):
 
     @property
     def precision(self) -> float:
+        """The parameter φ, or its starting value if it is still to be estimated."""
         return self.phi or self.guess or 1.0
 
     @property
@@ -84,20 +88,21 @@ class Beta(ByLikelihood):
         y = data.y[data.weights > 0]
         at_bound = np.isin(y, (self.eps, 1 - self.eps))
         nearest = np.minimum(y, 1 - y)[~at_bound].min(initial=0.5)
-        # Where other responses come half as near in the logit, a 0 or 1 is only their rounding.
+        # If other responses lie at least half as far out on the logit scale as the bound does,
+        # an exact 0 or 1 is only such a value, rounded.
         if not at_bound.any() or self.eps != Beta.eps or nearest < np.sqrt(self.eps):
             return {}
         problem = (
             f"The response {label} is exactly 0 or 1 in {at_bound.sum():,} row(s), which a beta "
             f"distribution cannot give. They would be moved inside by {self.eps:.1e}, and the fit "
             f"depends on that distance. Choose it, as in betar(eps={nearest / 2:.1g}), about half "
-            'that of the nearest other response, or use family="quasibinomial".'
+            'the distance of the nearest other response, or use family="quasibinomial".'
         )
         return {"beta_bounds": problem}
 
     def departures(self, y: FloatArray) -> list[str]:
         notes = [CAUCHIT_NOTE] if self.link.name == "cauchit" else []
-        return notes + [EDGE_NOTE] * self._is_at_edge(y)
+        return [*notes, EDGE_NOTE] if self._is_at_edge(y) else notes
 
     def without_departures(self, y: FloatArray) -> Departure | None:
         clear = replace(self, eps=1e-6) if self._is_at_edge(y) else self
@@ -109,6 +114,7 @@ class Beta(ByLikelihood):
         return scipy.stats.beta(mu * self.precision, (1 - mu) * self.precision)
 
     def _is_at_edge(self, y: FloatArray) -> bool:
+        """Return True if a response is so near 0 or 1 that mgcv gets the deviance wrong."""
         return bool(max(np.minimum(y, 1 - y).min(), self.eps) < NEAREST_FOR_MGCV)
 
     @property
@@ -123,7 +129,10 @@ class Beta(ByLikelihood):
         return 2 * (special.betaln(a, b) - (a - 1) * np.log(y) - (b - 1) * np.log1p(-y))
 
     def least_unit_deviance(self, y: FloatArray) -> FloatArray:
-        """By bisection on the logit of μ, since the slope rises with it."""
+        """Return the least value over μ of each row's −2 log f.
+
+        The best μ is found by bisection on its logit, since the slope of −log f rises with μ.
+        """
         logit, step = np.zeros_like(y), 16.0
         for _ in range(45):
             logit -= step * np.sign(self._slopes(y, special.expit(logit), 0)[0])
@@ -141,7 +150,10 @@ class Beta(ByLikelihood):
         of_a, of_b = ([_polygamma(n, shape) for n in range(4)] for shape in (a, b))
 
         def through_shapes(n: int, times: int) -> FloatArray:
-            """φⁿ⁺¹ (aᵗ ψ⁽ⁿ⁺ᵗ⁾(a) ∓ bᵗ ψ⁽ⁿ⁺ᵗ⁾(b)), which t derivatives in log φ bring in."""
+            """Return φⁿ⁺¹ (aᵗ ψ⁽ⁿ⁺ᵗ⁾(a) ∓ bᵗ ψ⁽ⁿ⁺ᵗ⁾(b)), a term of the t-th derivative in log φ.
+
+            t is `times`, and the sign is minus for an even n.
+            """
             first, second = a**times * of_a[n + times], b**times * of_b[n + times]
             return phi ** (n + 1) * (first - (-1) ** n * second)
 
@@ -165,7 +177,7 @@ class Beta(ByLikelihood):
         return np.array([slope]), np.array([[curvature]])
 
     def _slopes(self, y: FloatArray, mu: FloatArray, order: int) -> list[FloatArray]:
-        """The slope of −log f in μ, and this many of its derivatives."""
+        """Return the slope of −log f in μ, followed by `order` further derivatives in μ."""
         phi = self.precision
         slopes = [
             phi ** (n + 1) * (_polygamma(n, mu * phi) - (-1) ** n * _polygamma(n, (1 - mu) * phi))

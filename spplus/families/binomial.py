@@ -84,6 +84,7 @@ class Binomial(Family):
 
 
 def _second_level(response: pd.Categorical, label: str) -> FloatArray:
+    """Return 1 where a factor response has its second level and 0 elsewhere. Refuse a third."""
     levels = list(response.categories)
     if len(levels) > 2:
         raise InputError(

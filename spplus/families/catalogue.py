@@ -46,7 +46,7 @@ FAMILIES: dict[str, type[Family]] = {
         OrderedCategorical,
     )
 }
-GAUSSIAN = Gaussian(LINKS["identity"])  # of every regression on location
+GAUSSIAN = Gaussian(LINKS["identity"])  # the family of every regression on location
 _EXAMPLES = 'such as "poisson" or "Gamma(link=log)"'
 
 
@@ -61,7 +61,10 @@ _NEAREST = {
 
 
 def parse_family(text: str, env: Mapping[str, Any] | None = None) -> tuple[Family, float | None]:
-    """The family, and the scale if its name fixes one: "exponential" is a gamma of scale 1."""
+    """Read text such as "Gamma(link=log)", and return the family and a fixed scale or None.
+
+    Only the name "exponential" fixes the scale, since it means a gamma family of scale 1.
+    """
     call = _as_call(text)
     if call.function == "exponential":
         _arguments(call, ())
@@ -74,9 +77,11 @@ def parse_family(text: str, env: Mapping[str, Any] | None = None) -> tuple[Famil
             f"The families are {listing(names, most=len(names))}."
         )
     family, constants = FAMILIES[call.function], Constants(env or {})
-    given = _arguments(call, family.argument_names)
-    link = _link(family, given.pop("link", Constant(family.links[0])), constants)
-    return family.given(link, {name: constants.value(node) for name, node in given.items()}), None
+    arguments = _arguments(call, family.argument_names)
+    link = _link(family, arguments.pop("link", Constant(family.links[0])), constants)
+    return family.given(
+        link, {name: constants.value(node) for name, node in arguments.items()}
+    ), None
 
 
 def family_labelled(label: str, is_extended: bool) -> str:
@@ -86,12 +91,12 @@ def family_labelled(label: str, is_extended: bool) -> str:
 
 
 def nearest_family(name: str) -> str:
-    """A sentence, if we have something like this family of mgcv's."""
+    """Return a sentence that names our nearest family to an unsupported family of mgcv's, or ""."""
     return f" The nearest is {_NEAREST[name]}." if name in _NEAREST else ""
 
 
 def family_text(family: Family) -> str:
-    """The text that gives this family."""
+    """Return the R call, such as Gamma(link="log"), that `parse_family` reads as this family."""
     arguments = [
         f"{name}={number_text(value)}"
         if not isinstance(value, tuple)
@@ -104,13 +109,14 @@ def family_text(family: Family) -> str:
 
 
 def link_node(link: Link) -> Node:
-    """The link as R's families take it."""
+    """Return the link as an R expression for a family's call: its name, or a call of power()."""
     if isinstance(link, Power) and link.name.startswith("mu^"):
         return Call("power", (Constant(1 / link.exponent),), (None,))
     return Constant(link.name)
 
 
 def _as_call(text: str) -> Call:
+    """Parse the text of a family as a call. A bare name is a call with no arguments."""
     if not isinstance(text, str):
         raise InputError(f"`family` must be text, {_EXAMPLES}, not {type(text).__name__}.")
     try:
@@ -126,18 +132,18 @@ def _as_call(text: str) -> Call:
 
 
 def _arguments(call: Call, names: tuple[str, ...]) -> dict[str, Node]:
-    """Match as R does: by name first, and the rest in order."""
+    """Return a call's arguments by name, matched as in R: by keyword first, then by position."""
     unnamed = iter(name for name in names if name not in call.keywords)
-    given: dict[str, Node] = {}
+    matched: dict[str, Node] = {}
     for keyword, node in zip(call.keywords, call.arguments, strict=True):
         name = keyword or next(unnamed, deparse(node))
-        if name not in names or name in given:
+        if name not in names or name in matched:
             raise InputError(
                 f"The argument `{name}` of {call.function}() is not supported. "
                 f"It takes {' and '.join(names) or 'no arguments'}."
             )
-        given[name] = node
-    return given
+        matched[name] = node
+    return matched
 
 
 def _link(family: type[Family], node: Node, constants: Constants) -> Link:
@@ -149,8 +155,9 @@ def _link(family: type[Family], node: Node, constants: Constants) -> Link:
         case _:
             name = deparse(node).replace(" ", "")
     if name not in family.links:
+        or_power = " or power()" if family.takes_power_link else ""
         raise InputError(
             f"The link {name!r} is not supported for the {family.name} family, "
-            f"which takes {listing(family.links)}{' or power()' * family.takes_power_link}."
+            f"which takes {listing(family.links)}{or_power}."
         )
     return LINKS[name]

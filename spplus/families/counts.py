@@ -29,11 +29,12 @@ class _Counts(Family):
     support = NOT_NEGATIVE
 
     def misreadings(self, data: Observations, label: str, has_known_scale: bool) -> dict[str, str]:
-        if not has_known_scale or not len(odd := data.y[~is_whole(data.y)]):
+        if not has_known_scale or not len(fractions := data.y[~is_whole(data.y)]):
             return {}
         problem = (
-            f"The response {label} is not a whole number in {len(odd):,} row(s), such as "
-            f"{odd[0]:g}, and the {self.name} family takes its variance from its size as a count. "
+            f"The response {label} is not a whole number in {len(fractions):,} row(s), such as "
+            f"{fractions[0]:g}, and the {self.name} family would give each value the variance of a "
+            "count of that size. "
             'For a rate, give the counts and offset(log(exposure)). Or use family="quasipoisson".'
         )
         return {"fractional_counts": problem}
@@ -80,7 +81,7 @@ class QuasiPoisson(Quasi, Poisson):
 
 @dataclass(frozen=True)
 class NegativeBinomial(_Counts):
-    """V(μ) = μ + μ²/θ, with θ given."""
+    """mgcv's `negbin`: the negative binomial with V(μ) = μ + μ²/θ, for a given θ."""
 
     theta: float | None = None
     guess: float | None = None
@@ -108,7 +109,7 @@ class NegativeBinomial(_Counts):
 
     @property
     def size(self) -> float:
-        """θ, or where it is still to be estimated, its start."""
+        """The parameter θ, or its starting value if it is still to be estimated."""
         return self.theta or self.guess or 1.0
 
     @property
@@ -150,7 +151,7 @@ class EstimableNegativeBinomial(NegativeBinomial):
 
     @property
     def start(self) -> tuple[float, ...]:
-        """The search is in log θ."""
+        """The starting value of log θ, in which the search runs. It is empty if θ is given."""
         return () if self.theta else (float(np.log(self.size)),)
 
     def at(self, searched: FloatArray) -> Family:

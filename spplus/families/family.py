@@ -1,4 +1,4 @@
-"""What every response distribution provides."""
+"""The `Family` base class, which says what every response distribution must provide."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -22,21 +22,21 @@ Derivatives = tuple[FloatArray, FloatArray]  # a gradient and a Hessian
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """A response as the likelihood sees it."""
+    """A checked response with its weights, in the form that the likelihood uses."""
 
     y: FloatArray  # binomial counts as proportions
     weights: FloatArray  # prior weights, times the binomial trials
-    trials: FloatArray | None = None  # of a two-column binomial response
+    trials: FloatArray | None = None  # the row totals of a two-column binomial response
 
     @cached_property
     def tallied(self) -> "Observations":
-        """Each distinct response, with the sum of its weights."""
+        """The observations reduced to one row for each distinct response, with summed weights."""
         of_row, y = pd.factorize(self.y, sort=True)
         return Observations(y, np.bincount(of_row, self.weights).astype(float))
 
     @cached_property
     def log_weights(self) -> tuple[float, int]:
-        """The sum of log w over the rows that have weight, and their number."""
+        """The sum of log w over the rows of positive weight, and the number of those rows."""
         positive = self.weights[self.weights > 0]
         return float(np.log(positive).sum()), positive.size
 
@@ -45,10 +45,12 @@ class Observations:
 class Family(Response):
     """A response's distribution, with its link.
 
-    A family's parameters beside the scale are fields of its class, named in `parameter_names`. It
-    has them estimated, on a scale of its own choice, by giving a `start`. It must then have `at`
-    and the three derivatives that follow it. One that is no exponential family also gives its
-    `score` and `information`.
+    Any parameters other than the scale are fields of the class, named in `parameter_names`. To have
+    them estimated, a family gives a `start`, on a search scale that it chooses. It must then define
+    `at` and the three methods for derivatives that follow `at`. A family that is not exponential
+    also defines `score` and `information`.
+
+    A "jet" is a list of a function's values and its successive derivatives in η, row by row.
     """
 
     link: Link
@@ -58,103 +60,128 @@ class Family(Response):
     variance_polynomial: ClassVar[tuple[float, ...]]  # V(μ), from the constant term up
     scale_is_known: ClassVar[bool] = False
     scale_may_be_freed: ClassVar[bool] = True  # by `scale=-1`, under GCV
-    is_extended: ClassVar[bool] = False  # mgcv fits it by REML or ML alone, in a routine of its own
-    is_exponential: ClassVar[bool] = True  # so that its variance gives its score
-    has_true_deviance: ClassVar[bool] = True  # or else see `least_unit_deviance`
+    is_extended: ClassVar[bool] = False  # mgcv fits it only by REML or ML, in a separate routine
+    is_exponential: ClassVar[bool] = True  # if so, the score follows from the variance function
+    has_true_deviance: ClassVar[bool] = True  # if not, see `least_unit_deviance`
     takes_power_link: ClassVar[bool] = False
     parameter_names: ClassVar[tuple[str, ...]] = ()
-    argument_names: ClassVar[tuple[str, ...]] = ("link",)  # of its call in R, in order
+    argument_names: ClassVar[tuple[str, ...]] = ("link",)  # of the family's call in R, in order
     can_separate: ClassVar[bool] = False  # a response can lie at a limit of the mean, such as 0
-    null_has_offset: ClassVar[bool] = True  # in mgcv's null deviance
+    null_has_offset: ClassVar[bool] = True  # mgcv's null deviance includes the offset
     quasi: ClassVar[str | None] = None  # the family with the same variance and a free scale
-    if_overdispersed: ClassVar[str | None] = None  # what `gam_check` then advises
+    if_overdispersed: ClassVar[str | None] = None  # the advice of `gam_check` on overdispersion
     if_many_zeros: ClassVar[str | None] = None
-    convex_link: ClassVar[str | None] = None  # of an extended family's deviance, in η
+    convex_link: ClassVar[str | None] = None  # the link that makes an extended deviance convex in η
     label_in_r: ClassVar[str | None] = None  # how mgcv's label starts, if not with the name
-    settings_in_r: ClassVar[Mapping[str, str]] = {}  # its fields, by their names in a saved model
+    settings_in_r: ClassVar[
+        Mapping[str, str]
+    ] = {}  # field names, by their names in R's saved model
 
     @classmethod
     def given(cls, link: Link, arguments: Mapping[str, Any]) -> "Family":
-        """From the arguments of its call."""
+        """Build the family from its link and the other arguments of its call in R."""
         return cls(link)
 
     @property
     def parameters(self) -> dict[str, float]:
-        """Those that have a value."""
+        """The family's parameters by name, leaving out any that are still to be estimated."""
         return {name: v for name in self.parameter_names if (v := vars(self)[name]) is not None}
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """Those that give this family in R, apart from the link."""
+        """The arguments, other than the link, of the call that gives this family in R."""
         return self.parameters
 
     def _not_default(self, **values: Any) -> dict[str, Any]:
-        own = {n: v for n, v in values.items() if v not in (None, getattr(type(self), n, None))}
-        return {name.replace("_", "."): value for name, value in own.items()}
+        """Return the values that are neither None nor the default, under R's dotted names."""
+        changed = {n: v for n, v in values.items() if v not in (None, getattr(type(self), n, None))}
+        return {name.replace("_", "."): value for name, value in changed.items()}
 
     def with_count(self, n_parameters: int) -> "Family":
         """Return the family that has this many parameters, where their number can vary."""
         return self
 
     def started_on(self, data: Observations) -> "Family":
-        """With any starting values that depend on the response."""
+        """Return the family with any starting values that depend on the response filled in."""
         return self
 
     def having(self, parameters: Mapping[str, Any]) -> "Family":
+        """Return a copy of the family with its parameters set to these values."""
         return replace(self, **parameters)
 
     @property
     def start(self) -> tuple[float, ...]:
-        """Of the search for the parameters that are still to be estimated."""
+        """The starting values of the parameters that are to be estimated, on the search's scale."""
         return ()
 
     def at(self, searched: FloatArray) -> "Family":
+        """Return the family with its parameters set to these values on the search's scale."""
         return self
 
     def saturated_in_parameters(self, data: Observations, scale: float) -> Derivatives:
-        """Of the log-likelihood at μ = y. The Hessian has a last column for log(scale)."""
+        """Return the saturated log-likelihood's gradient and Hessian in the family's parameters.
+
+        The Hessian has an extra last column, for the cross derivatives with log(scale).
+        """
         raise NotImplementedError
 
     def half_deviance_in_parameters(self, data: Observations, mu: FloatArray) -> Derivatives:
-        """With μ held still."""
+        """Return the gradient and Hessian of half the deviance in the family's parameters.
+
+        The means μ are held fixed.
+        """
         raise NotImplementedError
 
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet
     ) -> tuple[list[Jet], list[list[Jet]]]:
-        """The jet of half the deviance's slope in η, differentiated in each one and each pair."""
+        """Return the first and the second derivatives of the score in the family's parameters.
+
+        The score is the slope of half the deviance in η. The first list has a jet for each
+        parameter, and the second has a jet for each pair of parameters.
+        """
         raise NotImplementedError
 
     def parameter_information(self, data: Observations, eta: FloatArray) -> Derivatives:
-        """Return the information between each row's η and the k parameters, and among those.
+        """Return two blocks of the information matrix, for the family's k parameters.
 
-        A family needs it only if its `expected` values depend on its parameters.
+        The first, (n, k), is between each row's η and the parameters. The second, (k, k), is among
+        the parameters. A family needs this method only if its `expected` values depend on them.
         """
         raise NotImplementedError
 
     def score(self, y: FloatArray, mu: Jet) -> list[FloatArray]:
-        """The jet of half the unit deviance's slope in η, which is one order shorter than μ's."""
+        """Return the slope of half the unit deviance in η, followed by its derivatives in η.
+
+        `mu` holds μ and its derivatives in η, and the result has one term fewer.
+        """
         raise NotImplementedError
 
     def information(self, data: Observations, mu: FloatArray) -> FloatArray:
-        """The expected curvature of half the deviance in μ."""
+        """Return each row's expected second derivative of half the deviance in μ."""
         return data.weights / self.variance(mu)
 
     def least_unit_deviance(self, y: FloatArray) -> FloatArray:
-        """What a reported deviance takes off `unit_deviance`."""
+        """Return the least `unit_deviance` for each y, which a reported deviance subtracts.
+
+        It is zero unless the family's `unit_deviance` is −2 log f.
+        """
         return np.zeros_like(y)
 
     def is_at_limit(self, mu: FloatArray, within: float) -> bool:
-        """Whether a parameter has run so far that this share of the variance is left to change."""
+        """Return True if a parameter of the family has all but reached a limit of its range.
+
+        `within` is the share of the variance that going the rest of the way may still change.
+        """
         return False
 
     def likelihood_scale(self, data: Observations, deviance: float) -> float | None:
-        """The estimate that R's AIC takes, where that is not the fit's own."""
+        """Return the estimate of the scale that R's AIC uses, or None if that is the fit's."""
         return None
 
     @property
     def label(self) -> str:
-        """The name that mgcv prints."""
+        """The family's name as mgcv prints it."""
         return self.label_in_r or self.name
 
     @property
@@ -162,7 +189,7 @@ class Family(Response):
         return self.name == "gaussian" and self.link.name == "identity"
 
     def variance(self, mu: FloatArray, derivative: int = 0) -> FloatArray:
-        """V(μ), or one of its derivatives."""
+        """Return the variance function V(μ), or its derivative of the given order."""
         coefficients = list(self.variance_polynomial)
         for _ in range(derivative):
             coefficients = [power * c for power, c in enumerate(coefficients)][1:]
@@ -175,14 +202,14 @@ class Family(Response):
         return y - self.mean_response(mu)
 
     def residual_signs(self, y: FloatArray, mu: FloatArray) -> FloatArray:
-        """Of the deviance residuals."""
+        """Return the signs of the deviance residuals."""
         return np.sign(self.response_residuals(y, mu))
 
     def pearson_residuals(self, y: FloatArray, mu: FloatArray, weights: FloatArray) -> FloatArray:
         return (y - self.mean_response(mu)) * np.sqrt(weights / self.variance(mu))
 
     def is_possible(self, mu: FloatArray) -> BoolArray:
-        """Whether a response can be drawn about each μ."""
+        """Return, for each μ, True if a response can be drawn with that fitted value."""
         return np.isfinite(mu) & (self.variance(mu) > 0) & self.support.contains(mu)
 
     @abstractmethod
@@ -190,11 +217,14 @@ class Family(Response):
 
     @abstractmethod
     def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
-        """The log-likelihood at μ = y, with its derivatives in log(scale)."""
+        """Return the log-likelihood at μ = y, and its first two derivatives in log(scale)."""
 
     @abstractmethod
     def log_likelihood(self, data: Observations, mu: FloatArray, scale: float) -> float:
-        """As R's AIC has it, where a prior weight counts as repeats. NaN for a quasi family."""
+        """Return the log-likelihood that R's AIC uses, or NaN for a quasi family.
+
+        A prior weight counts as a number of repeats of its row.
+        """
 
     def starting_mean(self, data: Observations) -> FloatArray:
         return data.y
@@ -202,23 +232,35 @@ class Family(Response):
     def misreadings(
         self, data: Observations, label: str, has_known_scale: bool
     ) -> Mapping[str, str]:
-        """By the name of its refusal, each way in which mgcv's fit to this response misleads."""
+        """Return a message for each way in which mgcv's fit to this response would mislead.
+
+        The keys are the names of the refusals.
+        """
         return {}
 
     def departures(self, y: FloatArray) -> list[str]:
-        """Where mgcv's numbers for this response are not what they seem, for the summary."""
+        """Return notes for the summary on where mgcv's numbers are not what they seem."""
         return []
 
     def without_departures(self, y: FloatArray) -> "Departure | None":
-        """Return the nearest family in which mgcv has no known fault, if it has one in this."""
+        """Return mgcv's known fault in this family, with the nearest family that is free of it.
+
+        The result is None if no fault is known for this response.
+        """
         return None
 
     def lacks_likelihood(self, data: Observations, label: str) -> tuple[str, str] | None:
-        """Return the problem and its remedy, if this response can be fitted but has no density."""
+        """Return a problem and its remedy if the response has no likelihood, or else None.
+
+        Such a response can still be fitted.
+        """
         return None
 
     def crashes_mgcv_by_ml(self, weights: FloatArray) -> tuple[str, str] | None:
-        """Return the cause and its remedy, if negative working weights could crash R under ML."""
+        """Return a cause and its remedy if an ML fit could crash R, or else None.
+
+        The crash comes from negative working weights.
+        """
         if not self.is_extended or self.link.name == self.convex_link or weights.all():
             return None
         return f"{self.name}, weights of zero", "only the rows that have weight"
@@ -228,7 +270,7 @@ class Family(Response):
         return (self.name, self.link.name) == (other.name, other.link.name)
 
     def allows(self, eta: FloatArray, mu: FloatArray) -> bool:
-        """Whether these means are possible."""
+        """Return True if all these linear predictors and means are valid for the family."""
         if self.link.name.startswith(("sqrt", "mu^")) and eta.min() <= 0:
             return False
         if not self.can_be_negative and not mu.min() > 0:
@@ -238,7 +280,7 @@ class Family(Response):
     def observations(
         self, response: FloatArray | pd.Categorical, weights: FloatArray, label: str
     ) -> Observations:
-        """Check a response against the family's range."""
+        """Return the response as `Observations`, or refuse it if the family cannot take it."""
         if isinstance(response, pd.Categorical):
             raise InputError(
                 f"The response {label} is a factor, but the {self.name} family needs "
@@ -260,7 +302,10 @@ class Family(Response):
 
 
 class Departure(NamedTuple):
-    """A known fault of mgcv's in one family, which `crosscheck` confirms by taking it away."""
+    """A known fault of mgcv's in one family, with a `family` that is free of the fault.
+
+    `crosscheck` confirms the fault by refitting with that family.
+    """
 
     cause: str
     note: str
@@ -269,7 +314,7 @@ class Departure(NamedTuple):
 
 
 class Quasi(Family):
-    """A family's variance with a free scale, which gives it no likelihood and no distribution."""
+    """A quasi family: a variance function with a free scale, but no likelihood or distribution."""
 
     scale_is_known = False
     quasi: ClassVar[str | None] = None
@@ -285,18 +330,26 @@ class Quasi(Family):
 
 
 def normal_saturated_log_likelihood(data: Observations, scale: float, constant: float) -> Curve:
-    """Σ ½ log(w / (constant · scale)) over the rows that have weight."""
+    """Return Σ ½ log(w / (constant · scale)), and its first two derivatives in log(scale).
+
+    The sum is over the rows of positive weight.
+    """
     total, count = data.log_weights
     return (total - count * np.log(constant * scale)) / 2, -count / 2, 0.0
 
 
 def read_theta(family: str, arguments: Mapping[str, Any], count: int) -> tuple[Any, Any]:
-    """The fixed values and the starting ones, or None for each. A negative value is a start."""
-    given, none = arguments.get("theta"), (None,) * count
-    values = () if given is None else given if isinstance(given, tuple) else (given,)
+    """Read a family's `theta` argument, and return its fixed values and its starting values.
+
+    Each is a tuple of `count` numbers, or of Nones where it does not apply. If any value is
+    negative, the absolute values are starting values. If any is 0, or `theta` is absent, neither
+    applies.
+    """
+    theta, unset = arguments.get("theta"), (None,) * count
+    values = () if theta is None else (theta if isinstance(theta, tuple) else (theta,))
     if values and (len(values) != count or not all(isinstance(v, float) for v in values)):
-        raise InputError(f"theta in {family}() must be {count} number(s), not {given!r}.")
+        raise InputError(f"theta in {family}() must be {count} number(s), not {theta!r}.")
     if not values or 0 in values:
-        return none, none
+        return unset, unset
     sizes = tuple(checks.positive(abs(value), "theta") for value in values)
-    return (none, sizes) if min(values) < 0 else (sizes, none)
+    return (unset, sizes) if min(values) < 0 else (sizes, unset)

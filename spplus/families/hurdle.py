@@ -1,4 +1,4 @@
-"""Counts with their own chance of a zero, as in Wood, Pya and Säfken (2016).
+"""Counts with a separate chance of a zero, as in Wood, Pya and Säfken (2016).
 
 A count is positive with chance p = 1 − exp(−exp(u)), where u = intercept + slope · η. It is then
 Poisson with λ = exp(η), cut off at zero. An intercept of 0 and a slope of 1 give the Poisson.
@@ -22,8 +22,8 @@ from spplus.families.response import Ends, Expected, Support
 from spplus.matrices.arrays import FloatArray
 
 _CERTAIN = 6.5  # beyond this u, 1 − p is below 1e-288
-_LARGEST = 300.0  # of an exponent
-_WIDEST, _HALVINGS = 100.0, 50  # of the search for the η that suits a count best
+_LARGEST = 300.0  # the largest size of an exponent
+_WIDEST, _HALVINGS = 100.0, 50  # the range and the steps of the bisection for a count's best η
 _TINY = float(np.finfo(float).tiny)
 
 
@@ -116,7 +116,10 @@ class ZeroInflatedPoisson(Latent):
         return 2 * np.where(y > 0, poisson + _log_chance(mu) - _log_chance(u), _exp(u))
 
     def least_unit_deviance(self, y: FloatArray) -> FloatArray:
-        """Over η, in which the deviance is convex. That of a zero falls to 0."""
+        """Return the least value over η of each row's −2 log f, which is convex in η.
+
+        For a count of zero that value is 0.
+        """
         counts, of_row = np.unique(y, return_inverse=True)
         eta = np.zeros_like(counts)
         for step in _WIDEST / 2.0 ** np.arange(1, _HALVINGS):
@@ -145,16 +148,17 @@ class ZeroInflatedPoisson(Latent):
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet
     ) -> tuple[list[Jet], list[list[Jet]]]:
-        in_u = [data.weights * own for own in self._in_u(data.y, mu[0], 4)]
-        # The jets in η of half the deviance's first two derivatives in u, and of u's in θ₂.
+        in_u = [data.weights * term for term in self._in_u(data.y, mu[0], 4)]
+        # These are jets in η. `first` and `second` are the derivatives of half the deviance in u,
+        # and `lever` is the derivative of u in the second searched parameter.
         first, second = ([self._slope**k * f for k, f in enumerate(in_u[j:])] for j in (0, 1))
-        lever = [(self._slope - self.b) * own for own in mu]
+        lever = [(self._slope - self.b) * term for term in mu]
         once, cross = product(first, lever), product(second, lever)
         twice = [f + g for f, g in zip(product(cross, lever), once, strict=False)]
         return [first[1:], once[1:]], [[second[1:], cross[1:]], [cross[1:], twice[1:]]]
 
     def half_deviance_in_parameters(self, data: Observations, mu: FloatArray) -> Derivatives:
-        first, second = (data.weights * own for own in self._in_u(data.y, mu, 2))
+        first, second = (data.weights * term for term in self._in_u(data.y, mu, 2))
         levers = self._u_slopes(mu)
         gradient = first @ levers
         return gradient, levers.T * second @ levers + np.diag([0, gradient[1]])
@@ -188,10 +192,11 @@ class ZeroInflatedPoisson(Latent):
         return self.b + 1 if self.slope is None else self.slope
 
     def _u(self, eta: FloatArray) -> FloatArray:
+        """Return u = intercept + slope · η, the complementary log-log of P(y > 0)."""
         return (self.intercept or 0.0) + self._slope * eta
 
     def _u_slopes(self, eta: FloatArray) -> FloatArray:
-        """In the two parameters of the search."""
+        """Return the derivatives of u in the two searched parameters, along a new last axis."""
         return np.stack([np.ones_like(eta), (self._slope - self.b) * eta], axis=-1)
 
     def _information_in_u(self, eta: FloatArray) -> FloatArray:
@@ -199,17 +204,19 @@ class ZeroInflatedPoisson(Latent):
         return _exp(u) * _r_jet(u, 1)[0]
 
     def _in_u(self, y: FloatArray, eta: FloatArray, length: int) -> list[FloatArray]:
-        """The derivatives of half the deviance in u, from the first."""
+        """Return the first `length` derivatives of half the unit deviance in u."""
         u = self._u(eta)
         of_zero = _exp(u)
         return [np.where(y > 0, -r, of_zero) for r in _r_jet(u, length)]
 
 
 def _exp(x: FloatArray) -> FloatArray:
+    """Return exp(x), with x clipped so that the result neither overflows nor is zero."""
     return np.exp(np.clip(x, -_LARGEST, _LARGEST))
 
 
 def _chance(u: FloatArray) -> FloatArray:
+    """Return the probability of a positive count, 1 − exp(−exp(u))."""
     return -np.expm1(-_exp(u))
 
 
@@ -218,28 +225,36 @@ def _log_chance(u: FloatArray) -> FloatArray:
 
 
 def _r_jet(u: FloatArray, length: int) -> list[FloatArray]:
-    """Of r = −G′ = h / (exp(h) − 1), for h = exp(u). Its slope is r (1 − r − h)."""
+    """Return r = h / (exp(h) − 1), for h = exp(u), and its derivatives in u, `length` terms in all.
+
+    r is −G′, the slope of the log probability of a positive count. The slope of r is r (1 − r − h).
+    """
     h = _exp(np.minimum(u, _CERTAIN))
     r: list[FloatArray] = [h / np.expm1(h)]
     while len(r) < length:
         # For a small h, 1 − r would be all rounding.
         rest = np.where(h < 1e-5, h / 2 - h**2 / 12, 1 - r[0])
-        r.append(product(r, [rest - h, *(-own - h for own in r[1:])])[-1])
+        r.append(product(r, [rest - h, *(-term - h for term in r[1:])])[-1])
     return r
 
 
 def _truncated(eta: FloatArray) -> list[FloatArray]:
-    """The mean and the variance of a positive Poisson count."""
+    """Return the mean and the variance of a zero-truncated Poisson count of rate exp(η)."""
     return [_exp(eta) + r for r in _r_jet(eta, 2)]
 
 
 @dataclass(frozen=True, eq=False)
 class _Hurdle:
+    """The distribution of a ziP count, with the methods of a scipy.stats distribution."""
+
     rate: FloatArray
     hazard: FloatArray  # −log of the chance of a zero
 
     def rvs(self, size: tuple[int, ...], random_state: np.random.Generator) -> FloatArray:
-        """A positive count is a Poisson process's first event, and those in the time left."""
+        """Draw random counts.
+
+        A positive count is the first event of a Poisson process, plus the events in the time left.
+        """
         left = self.rate + np.log1p(random_state.uniform(size=size) * np.expm1(-self.rate))
         is_positive = random_state.exponential(size=size) < self.hazard
         return is_positive * (1.0 + random_state.poisson(np.maximum(left, 0)))
@@ -256,5 +271,5 @@ class _Hurdle:
 
     @property
     def _share(self) -> FloatArray:
-        """The chance of any positive count, over the Poisson's."""
+        """The probability of a positive count, divided by that probability under the Poisson."""
         return np.expm1(-self.hazard) / np.expm1(-self.rate)

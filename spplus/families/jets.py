@@ -1,4 +1,7 @@
-"""A "jet" is a list of a function of η and its derivatives, row by row."""
+"""Arithmetic on jets. A "jet" lists a function's values and its successive derivatives in η.
+
+Each term of a jet is an array with an entry for each row.
+"""
 
 from collections.abc import Sequence
 from math import comb
@@ -9,7 +12,7 @@ Jet = Sequence[FloatArray]
 
 
 def product(f: Jet, g: Jet) -> list[FloatArray]:
-    """Leibniz's rule."""
+    """Return f·g and its derivatives, by Leibniz's rule, given those of f and of g."""
     return [
         sum((comb(order, i) * f[i] * g[order - i] for i in range(1, order + 1)), f[0] * g[order])
         for order in range(min(len(f), len(g)))
@@ -17,6 +20,7 @@ def product(f: Jet, g: Jet) -> list[FloatArray]:
 
 
 def quotient(f: Jet, g: Jet) -> list[FloatArray]:
+    """Return f/g and its derivatives, given those of f and of g."""
     ratio: list[FloatArray] = []
     for order in range(min(len(f), len(g))):
         known = sum(comb(order, i) * ratio[i] * g[order - i] for i in range(order))
@@ -25,7 +29,10 @@ def quotient(f: Jet, g: Jet) -> list[FloatArray]:
 
 
 def composed(f: Sequence[FloatArray], g: Jet) -> list[FloatArray]:
-    """The chain rule, given f and its derivatives at the value of g."""
+    """Return f(g) and its derivatives in η, by the chain rule.
+
+    `f` holds f and its derivatives at the value of g, and `g` holds g and its derivatives in η.
+    """
     if len(f) == 1:
         return [f[0]]
     return [f[0], *product(composed(f[1:], g), g[1:])] if g[1:] else [f[0]]

@@ -14,7 +14,10 @@ _SMALLEST_TAIL = 1e-300
 
 
 def normal_scores(chances: Tails, random: np.random.Generator) -> FloatArray:
-    """Randomised quantile residuals (Dunn and Smyth 1996), which the right model makes normal."""
+    """Return randomised quantile residuals (Dunn and Smyth 1996), given each response's `tails`.
+
+    Under the right model they are standard normal.
+    """
     (less, mass, more), share = chances, random.uniform(size=len(chances[0]))
     below, above = less + share * mass, more + (1 - share) * mass
     # The smaller tail keeps its digits, where the other would round to 1.
@@ -30,7 +33,10 @@ def predictive_quantile(
     scale: float,
     chance: float,
 ) -> FloatArray:
-    """Return a quantile of a new response, whose linear predictor is normal about η."""
+    """Return the quantile at probability `chance` of a new response in each row.
+
+    The linear predictor is taken to be normal about η, with the standard deviation `error`.
+    """
     mu = family.fitted(eta + error * _NODES[:, np.newaxis, np.newaxis])
     is_possible = np.isfinite(mu) & (family.variance(mu) > 0)
     shares = is_possible * np.exp(-(_NODES[:, np.newaxis] ** 2) / 2)

@@ -18,11 +18,11 @@ class Link(ABC):
 
     @abstractmethod
     def __call__(self, mu: FloatArray) -> FloatArray:
-        """η = g(μ)."""
+        """Return the linear predictor η = g(μ)."""
 
     @abstractmethod
     def mean(self, eta: FloatArray) -> FloatArray:
-        """μ = g⁻¹(η), or NaN where η is outside the link's range."""
+        """Return the mean μ = g⁻¹(η), or NaN where η is outside the link's range."""
 
     def mean_near(self, eta: FloatArray, end: FloatArray) -> FloatArray:
         """Return the mean at one end of an interval about η."""
@@ -30,16 +30,16 @@ class Link(ABC):
 
     @abstractmethod
     def slope(self, eta: FloatArray) -> FloatArray:
-        """dμ/dη."""
+        """Return dμ/dη."""
 
     @abstractmethod
     def slope_ratios(self, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The second, third and fourth derivatives of μ(η), each over the first."""
+        """Return the second, third and fourth derivatives of μ(η), each divided by the first."""
 
 
 @dataclass(frozen=True)
 class Power(Link):
-    """μ = η^exponent."""
+    """A power link, for which μ = η^exponent."""
 
     name: str
     exponent: float
@@ -52,7 +52,11 @@ class Power(Link):
             return eta**self.exponent
 
     def mean_near(self, eta: FloatArray, end: FloatArray) -> FloatArray:
-        """A power has no mean beyond η = 0, so an end that lies there gets the mean's limit."""
+        """Return the mean at one end of an interval about η.
+
+        Except for the identity, a power link has no mean across η = 0. An end that lies across 0
+        from η gets the limit of the mean at 0.
+        """
         is_beyond = (end * eta < 0) & (self.exponent != 1)
         return self.mean(np.where(is_beyond, np.copysign(0, eta), end))
 
@@ -175,7 +179,7 @@ LINKS: dict[str, Link] = {
 
 
 def power_link(power: float) -> Link:
-    """R's power(): η = μ^power, or the logarithm for 0."""
+    """Return the link of R's power(): η = μ^power, or the log link for a power of 0 or less."""
     if power <= 0 or power == 1:
         return LINKS["identity" if power == 1 else "log"]
     return Power(f"mu^{round(power, 3):g}", 1 / power)

@@ -1,4 +1,4 @@
-"""What the families outside the exponential family have in common."""
+"""Base classes for the families that are outside the exponential family."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ _NO_ROWS = Observations(np.empty(0), np.empty(0))
 
 
 class NonExponential(Family):
-    """An extended family that has no scale, and that gives its `score` and `information` itself."""
+    """An extended family that has no scale, and that defines its `score` and `information`."""
 
     scale_is_known = True
     scale_may_be_freed = False

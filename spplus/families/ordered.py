@@ -109,7 +109,10 @@ class OrderedCategorical(Latent):
         return data
 
     def started_on(self, data: Observations) -> Family:
-        """As in mgcv, from the classes' shares, with one more row in each."""
+        """Return the family with starting gaps between the cut points, from the classes' shares.
+
+        As in mgcv, one row is first added to each class.
+        """
         counts = 1 + np.bincount(data.y.astype(int) - 1, minlength=self.n_classes)
         cuts = special.logit(np.cumsum(counts)[:-1] / counts.sum())
         return replace(self, guess=tuple(np.diff(cuts).tolist()))
@@ -145,19 +148,19 @@ class OrderedCategorical(Latent):
         return [a + b for a, b in zip(below, above, strict=True)]
 
     def information(self, data: Observations, mu: FloatArray) -> FloatArray:
-        """As in mgcv, the observed information, which is never negative here."""
+        """Return the observed information, which mgcv uses in this family. It is never negative."""
         return data.weights * self.score(data.y, [mu] * 3)[1]
 
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet
     ) -> tuple[list[Jet], list[list[Jet]]]:
-        # By gap, the derivatives in a shift of all the cuts above it.
+        # Widening a gap shifts all the cuts above it. These are the derivatives in each such shift.
         shifted = np.zeros((self.n_classes - 2, 3, len(data.y)))
         for k in _sides(data.y):
             jet = data.weights * np.array(_logistic(mu[0] - self._cuts[k], 4)[1:])
             shifted += (self._cut_slopes.T > 0)[:, np.newaxis, k] * jet
         gaps = self._gaps
-        once = [-gap * own for gap, own in zip(gaps, shifted, strict=True)]
+        once = [-gap * in_shift for gap, in_shift in zip(gaps, shifted, strict=True)]
         twice: list[list[Jet]] = [
             [
                 list(first * second * shifted[max(i, j), 1:] + (i == j) * once[i][:2])
@@ -165,11 +168,11 @@ class OrderedCategorical(Latent):
             ]
             for i, first in enumerate(gaps)
         ]
-        return [list(own) for own in once], twice
+        return [list(in_gap) for in_gap in once], twice
 
     def half_deviance_in_parameters(self, data: Observations, mu: FloatArray) -> Derivatives:
         size, J, gaps = self.n_classes + 1, self._cut_slopes, self._gaps
-        first, second = np.zeros(size), np.zeros(size)  # in the cuts
+        first, second = np.zeros(size), np.zeros(size)  # the derivatives in the cuts
         for k, constant in zip(_sides(data.y), (1, 0), strict=True):
             chance, density = _logistic(mu - self._cuts[k], 2)
             first += np.bincount(k, data.weights * (constant - chance), size)
@@ -181,13 +184,13 @@ class OrderedCategorical(Latent):
 
     def parameter_information(self, data: Observations, eta: FloatArray) -> Derivatives:
         once = self.score_in_parameters(data, (), [eta])[0]
-        own = self.half_deviance_in_parameters(data, eta)[1]
-        return np.column_stack([jet[0] for jet in once]), own
+        among_gaps = self.half_deviance_in_parameters(data, eta)[1]
+        return np.column_stack([jet[0] for jet in once]), among_gaps
 
     # The response
 
     def expected(self, eta: FloatArray) -> Expected:
-        """The chance of each class."""
+        """Return the probability of each class, with its derivatives in η and in the log gaps."""
         density = _logistic(eta - self._cuts, 2)[1]
         in_gaps = np.diff(density[..., np.newaxis] * self._cut_slopes, axis=-2)
         return Expected(self._chances(eta[:, 0]), -np.diff(density)[..., np.newaxis], in_gaps)
@@ -200,7 +203,7 @@ class OrderedCategorical(Latent):
         return special.expit(centre - step), special.expit(centre + step)
 
     def mean_response(self, mu: FloatArray) -> FloatArray:
-        """Of the number of the class."""
+        """Return the mean of the class's number, which runs from 1 to R."""
         return self._chances(mu) @ np.array(self.classes)
 
     def variance(self, mu: FloatArray, derivative: int = 0) -> FloatArray:
@@ -208,7 +211,7 @@ class OrderedCategorical(Latent):
         return np.sum(chances * (numbers - (chances @ numbers)[..., np.newaxis]) ** 2, axis=-1)
 
     def response_residuals(self, y: FloatArray, mu: FloatArray) -> FloatArray:
-        """As in mgcv, from the class in which η lies."""
+        """Return the observed class less the class between whose cut points η lies, as in mgcv."""
         return y - np.searchsorted(self._cuts, mu)
 
     def residual_signs(self, y: FloatArray, mu: FloatArray) -> FloatArray:
@@ -219,6 +222,7 @@ class OrderedCategorical(Latent):
         return _Classes(mu, self._cuts)
 
     def _chances(self, eta: FloatArray) -> FloatArray:
+        """Return the probability of each class, along a new last axis."""
         return np.exp(-self.unit_deviance(np.array(self.classes, float), eta[..., np.newaxis]) / 2)
 
     @property
@@ -227,22 +231,22 @@ class OrderedCategorical(Latent):
 
     @property
     def _cuts(self) -> FloatArray:
-        """From −∞ to ∞, so that class k ends at the one in place k."""
+        """The cut points, with −∞ and ∞ at the ends, so that class k ends at index k."""
         return np.r_[-np.inf, _FIRST_CUT, _FIRST_CUT + np.cumsum(self._gaps), np.inf]
 
     @property
     def _cut_slopes(self) -> FloatArray:
-        """In the logarithms of the gaps: (cuts, gaps)."""
+        """The derivatives of the cut points in the log gaps, of shape (cuts, gaps)."""
         return np.tri(self.n_classes + 1, self.n_classes - 2, -2) * self._gaps
 
 
 def _sides(y: FloatArray) -> tuple[Any, Any]:
-    """The places of the cuts below and above each row's class."""
+    """Return the indices of the cut points below and above each row's class."""
     return y.astype(int) - 1, y.astype(int)
 
 
 def _logistic(x: FloatArray, length: int) -> list[FloatArray]:
-    """The jet of the logistic distribution function."""
+    """Return the logistic distribution function at x and its derivatives, `length` terms in all."""
     chance = special.expit(x)
     if length == 1:
         return [chance]
@@ -251,6 +255,7 @@ def _logistic(x: FloatArray, length: int) -> list[FloatArray]:
 
 
 def _strays(response: FloatArray | pd.Categorical, classes: range) -> str:
+    """List, for a message, the response's values that are not numbers of classes."""
     if isinstance(response, pd.Categorical):
         return f"the levels {listing(response.categories)}"
     return listing(f"{value:g}" for value in np.setdiff1d(response, classes))
@@ -258,6 +263,8 @@ def _strays(response: FloatArray | pd.Categorical, classes: range) -> str:
 
 @dataclass(frozen=True, eq=False)
 class _Classes:
+    """The distribution of an ordered class, with the methods of a scipy.stats distribution."""
+
     eta: FloatArray
     cuts: FloatArray
 

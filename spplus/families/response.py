@@ -1,7 +1,7 @@
 """What a family says of its response: the mean, the distribution, intervals and scales.
 
 η has the shape (n, K), with a column for each linear predictor. μ is what mgcv calls the fitted
-values. The defaults here are for one predictor whose link gives the mean.
+values. The defaults here are for a single linear predictor, whose inverse link is the mean.
 """
 
 from abc import ABC, abstractmethod
@@ -33,21 +33,24 @@ SHARES = Support("between 0 and 1", lambda y: (y >= 0) & (y <= 1))
 
 
 class Expected(NamedTuple):
-    """The C predictions of each row, such as its mean or each class's chance, with their slopes."""
+    """Each row's C predictions, such as its mean or class probabilities, with their slopes."""
 
     value: FloatArray  # (n, C)
-    slope: FloatArray  # (n, C, K), in η
-    in_parameters: FloatArray  # (n, C, k), in the family's parameters as they are searched
+    slope: FloatArray  # (n, C, K), the derivatives in η
+    in_parameters: FloatArray  # (n, C, k), those in the family's parameters on the search's scale
 
     @classmethod
     def of_one(cls, value: FloatArray, slope: Any = 1.0) -> "Expected":
-        """Return one prediction a row, of shape (n, 1), that depends on no parameter."""
+        """Build an `Expected` from a single prediction for each row, of shape (n, 1).
+
+        The prediction must depend on no parameter of the family.
+        """
         slopes = np.broadcast_to(slope, value.shape)[..., np.newaxis]
         return cls(value, slopes, np.empty((*value.shape, 0)))
 
 
 class Response(ABC):
-    """The side of a `Family` that predictions, effects, simulations and plots use."""
+    """The part of a `Family` that predictions, effects, simulations and plots use."""
 
     link: Link
     name: ClassVar[str]
@@ -61,19 +64,22 @@ class Response(ABC):
     def variance(self, mu: FloatArray, derivative: int = 0) -> FloatArray: ...
 
     def fitted(self, eta: FloatArray) -> FloatArray:
-        """Return μ. Here η may have more axes before its last, which has the predictors."""
+        """Return the fitted values μ. η may have any axes before its last, of predictors."""
         return self.link.mean(eta[..., 0])
 
     def mean_response(self, mu: FloatArray) -> FloatArray:
+        """Return the mean of the response, given the fitted values μ."""
         return mu
 
     def expected(self, eta: FloatArray) -> Expected:
+        """Return the predictions on the response's scale at η, with their derivatives."""
         return Expected.of_one(self.link.mean(eta), self.link.slope(eta))
 
     def mean_interval(self, eta: FloatArray, eta_reach: FloatArray, reach: FloatArray) -> Ends:
-        """Return the ends of an interval for the expected values.
+        """Return the lower and upper ends of an interval for the expected values.
 
-        A symmetric interval would reach `eta_reach` from η, and `reach` from the expected values.
+        `eta_reach` is the half-width of a symmetric interval about η, and `reach` is that of a
+        symmetric interval about the expected values. Each family uses whichever suits it.
         """
         low, high = (self.link.mean_near(eta, eta + side * eta_reach) for side in (-1, 1))
         return np.minimum(low, high), np.maximum(low, high)
@@ -81,12 +87,16 @@ class Response(ABC):
     def law(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
         """Return a response's distribution as in scipy.stats, or None if there is only a variance.
 
-        A weight divides the scale, or is a number of trials, of which the law counts the successes.
+        A weight divides the scale, or is a number of trials. With trials, the distribution is that
+        of the number of successes.
         """
         return None
 
     def distribution(self, mu: FloatArray, weights: FloatArray, scale: float) -> Any:
-        """Return the `law`, or refuse if there is none. A discrete one needs a scale of 1."""
+        """Return the response's distribution (its `law`), or refuse if the fit gives none.
+
+        A discrete family has a distribution only if the scale is 1.
+        """
         law = None if self.is_discrete and scale != 1 else self.law(mu, weights, scale)
         if law is None:
             raise InputError(
@@ -97,16 +107,20 @@ class Response(ABC):
         return law
 
     def as_response(self, outcomes: FloatArray, weights: FloatArray) -> FloatArray:
-        """Return outcomes of the `law` on the response's scale, where successes are a share."""
+        """Put outcomes of the `law` on the response's scale: counts of successes become shares."""
         return outcomes / weights if self.has_trials else outcomes
 
     def tails(self, y: FloatArray, mu: FloatArray, weights: FloatArray, scale: float) -> Tails:
+        """Return the probabilities of a response below y, equal to y, and above y."""
         law = self.distribution(mu, weights, scale)
         if not self.is_discrete:
             return law.cdf(y), np.zeros_like(y), law.sf(y)
         counts = y * weights if self.has_trials else y
         if not np.allclose(counts, whole := np.rint(counts), rtol=0, atol=1e-6):
-            raise InputError(f"The {self.name} distribution needs whole counts, and these are not.")
+            raise InputError(
+                f"The {self.name} distribution needs whole counts, but some responses are not "
+                "whole counts."
+            )
         return law.cdf(whole - 1), law.pmf(whole), law.sf(whole)
 
     @property
@@ -135,10 +149,10 @@ class Response(ABC):
 
     @property
     def predictor_name(self) -> str:
-        """What the linear predictor is, for a label: "log of the mean"."""
+        """The linear predictor's name for a label, such as "log of the mean"."""
         return "mean" if self.predicts_mean else f"{self.link.name} of the mean"
 
     @property
     def ratio_name(self) -> str | None:
-        """What an exponentiated coefficient is, or None if the link gives it no meaning."""
+        """The name of exp(coefficient), such as "Odds ratio", or None if it has no meaning."""
         return {"log": self.ratio_under_log, "logit": "Odds ratio"}.get(self.link.name)

@@ -1,4 +1,4 @@
-"""Heavy tails: (y − μ)/σ has Student's t distribution on ν degrees of freedom."""
+"""The scaled t family, for heavy tails: (y − μ)/σ is Student's t on ν degrees of freedom."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,12 +15,12 @@ from spplus.families.links import Link
 from spplus.families.non_exponential import NonExponential
 from spplus.matrices.arrays import FloatArray
 
-_AS_NORMAL = 999  # beyond it, mgcv prints ν as Inf
+_AS_NORMAL = 999  # mgcv prints a larger ν as Inf
 
 
 @dataclass(frozen=True)
 class ScaledT(NonExponential):
-    """mgcv's `scat`. Unless they are given, the search is in log(ν − min_df) and log σ.
+    """mgcv's `scat`. Unless ν and σ are given, the search is in log(ν − min_df) and log σ.
 
     Half the deviance is A/2 · log(1 + r²/C), for the residual r, A = ν + 1 and C = νσ².
     """
@@ -61,9 +61,10 @@ class ScaledT(NonExponential):
 
     def misreadings(self, data: Observations, label: str, has_known_scale: bool) -> dict[str, str]:
         problem = (
-            "scat counts `weights` in the estimates, and not in their errors or the edf. Repeat "
-            "the rows in place of whole weights, as in data.loc[data.index.repeat(weights)]. For "
-            'precisions, use family="gaussian" with cov_type="robust".'
+            "scat counts `weights` in the estimates, and not in their errors or the edf. If the "
+            "weights are counts, repeat the rows instead, as in "
+            "data.loc[data.index.repeat(weights)]. "
+            'For precisions, use family="gaussian" with cov_type="robust".'
         )
         return {"scat_weights": problem} if (data.weights != 1).any() else {}
 
@@ -92,7 +93,10 @@ class ScaledT(NonExponential):
         return np.full_like(mu, 0 if derivative else sigma**2 * nu / (nu - 2))
 
     def information(self, data: Observations, mu: FloatArray) -> FloatArray:
-        """mgcv leaves the prior weights out of it, and so out of the edf and the covariance."""
+        """Return each row's expected information in μ, without its prior weight.
+
+        mgcv leaves the prior weights out here, and so out of the edf and the covariance.
+        """
         nu, sigma = self._shape
         return np.full_like(mu, (nu + 1) / ((nu + 3) * sigma**2))
 
@@ -153,12 +157,13 @@ class ScaledT(NonExponential):
 
     @property
     def _shape(self) -> tuple[float, float]:
+        """The parameters ν and σ, or their starting values if they are still to be estimated."""
         if self.nu and self.sigma:
             return self.nu, self.sigma
         return self.guess or (self.min_df + 1, 1.0)
 
     def _share(self, y: FloatArray, mu: Jet) -> list[FloatArray]:
-        """The jet of u = C / (C + r²)."""
+        """Return u = C / (C + r²) and its derivatives in η, for the residual r and C = νσ²."""
         nu, sigma = self._shape
         r = [(mu[0] - y) / sigma, *(term / sigma for term in mu[1:])]
         squares = product(r, r)
@@ -167,7 +172,7 @@ class ScaledT(NonExponential):
 
     @property
     def _log_slopes(self) -> tuple[Derivatives, Derivatives]:
-        """Of log A and of log C."""
+        """The gradient and Hessian, in the searched parameters, of log(ν + 1) and of log(νσ²)."""
         nu = self._shape[0]
         a, c = (nu - self.min_df) / (nu + 1), (nu - self.min_df) / nu
         return (

@@ -19,7 +19,7 @@ from spplus.tables.levels import number_text
 
 @dataclass(frozen=True)
 class Tweedie(Family):
-    """With p given."""
+    """mgcv's `Tweedie`: the Tweedie family with a given power p."""
 
     p: float | None = None
 
@@ -65,20 +65,21 @@ class Tweedie(Family):
         return 2 * self._half_deviance(y, mu, 0)
 
     def _half_deviance(self, y: FloatArray, mu: FloatArray, order: int) -> FloatArray:
-        """∫ (t − y) t⁻ᵖ dt from y to μ, or one of its derivatives in p."""
+        """Return half the unit deviance, ∫ (t − y) t⁻ᵖ dt from y to μ, or a derivative in p."""
         positive = np.where(y > 0, y, 1)
 
-        def factor(t: FloatArray, c: float) -> Any:  # t^c times it is ∫ t^(c − 1) (−log t)^order
+        def factor(t: FloatArray, c: float) -> Any:
+            """Return the integral of t^(c − 1) (−log t)^order, divided by t^c."""
             if order == 0:
                 return 1 / c
             shifted = np.log(t) - 1 / c
             return (-shifted if order == 1 else shifted**2 + 1 / c**2) / c
 
-        def at(t: FloatArray) -> FloatArray:
+        def antiderivative(t: FloatArray) -> FloatArray:
             c = 1 - self.power
             return t**c * (t * factor(t, c + 1) - y * factor(t, c))
 
-        return at(mu) - np.where(y > 0, at(positive), 0)
+        return antiderivative(mu) - np.where(y > 0, antiderivative(positive), 0)
 
     def saturated_log_likelihood(self, data: Observations, scale: float) -> Curve:
         value, slopes, curvatures = saturated_log_density(data, self.power, scale, in_power=False)
@@ -94,7 +95,10 @@ class Tweedie(Family):
 
 @dataclass(frozen=True)
 class EstimableTweedie(Tweedie):
-    """mgcv's `tw`, whose p is estimated unless it is given. The search is in its logit."""
+    """mgcv's `tw`: the Tweedie family whose power p is estimated unless it is given.
+
+    p lies between the bounds a and b, and the search is in the logit of (p − a) / (b − a).
+    """
 
     a: float = 1.01
     b: float = 1.99
@@ -160,14 +164,17 @@ class EstimableTweedie(Tweedie):
         return self._in_logit(float(first), float(second))
 
     def _in_logit(self, first: float, second: float) -> Derivatives:
+        """Convert two derivatives in p to a gradient and a Hessian on the search's scale."""
         slope, curvature = self._power_slopes
         return np.array([first * slope]), np.array([[second * slope**2 + first * curvature]])
 
     @property
     def _share(self) -> float:
+        """The position of p between its bounds, (p − a) / (b − a)."""
         return (self.power - self.a) / (self.b - self.a)
 
     @property
     def _power_slopes(self) -> tuple[float, float]:
+        """The first two derivatives of p in the searched parameter, the logit of `_share`."""
         slope = (self.b - self.a) * self._share * (1 - self._share)
         return slope, slope * (1 - 2 * self._share)

@@ -13,18 +13,23 @@ from spplus.matrices.arrays import FloatArray
 
 _BLOCK_ROWS = 2048
 _REACH = 9  # standard deviations, beyond which terms are below rounding error
-_CLEAR_OF_ONE = 50  # where the first term is e⁻⁵⁰ of the largest, the sum is as good as an integral
+# Where the first term is below e⁻⁵⁰ of the largest, the sum is as good as an integral.
+_CLEAR_OF_ONE = 50
 
 
 def saturated_log_density(
     data: Observations, p: float, scale: float, *, in_power: bool
 ) -> tuple[float, FloatArray, FloatArray]:
-    """Σ w log f(y; μ = y), with its gradient and Hessian in p, if asked, and then log(scale).
+    """Return the saturated log-likelihood Σ w log f(y; μ = y), its gradient and its Hessian.
+
+    The derivatives are in p and log(scale) if `in_power`, and otherwise in log(scale) alone.
 
     For y > 0, f = exp(−y^(2−p) / ((p − 1)(2 − p) scale)) / y · Σⱼ exp(jz) / (j! Γ(jα)). The
-    derivatives of the last logarithm are means and covariances over its terms. At 0, f is 1.
+    derivatives of the logarithm of that sum are means and covariances over its terms. At y = 0, f
+    is 1.
     """
-    y, weights = (own[data.tallied.y > 0] for own in (data.tallied.y, data.tallied.weights))
+    is_positive = data.tallied.y > 0
+    y, weights = data.tallied.y[is_positive], data.tallied.weights[is_positive]
     log_y = np.log(y)
     alpha, alpha_p, alpha_pp = (2 - p) / (p - 1), -1 / (p - 1) ** 2, 2 / (p - 1) ** 3
     u = log_y - np.log((p - 1) * scale)
@@ -60,30 +65,32 @@ def saturated_log_density(
             gradient[0, rows] += mean
             hessian[0, 0, rows] += direct + _mean(shares, in_p**2)
             hessian[[0, 1], [1, 0], rows] += _mean(shares, in_p * in_scale) - alpha_p * mean_j
-    own = slice(0 if in_power else 1, None)
-    return float(value @ weights), (gradient @ weights)[own], (hessian @ weights)[own, own]
+    asked = slice(0 if in_power else 1, None)
+    return float(value @ weights), (gradient @ weights)[asked], (hessian @ weights)[asked, asked]
 
 
 def tails(y: FloatArray, mu: FloatArray, p: float, scale: float | FloatArray) -> Tails:
-    """The chances of less than y, of y itself, and of more."""
+    """Return the probabilities that a Tweedie response is below y, equal to y, and above y."""
     rate, alpha = mu ** (2 - p) / ((2 - p) * scale), (2 - p) / (p - 1)
     size = y / ((p - 1) * scale * mu ** (p - 1))
-    none, below, above = np.exp(-rate), np.empty_like(y), np.empty_like(y)
+    at_zero, below, above = np.exp(-rate), np.empty_like(y), np.empty_like(y)
     for rows, j, stride in _counts(rate, 1, 1 + alpha):
         logs = j * np.log(rate[rows]) - rate[rows] - special.gammaln(j + 1)
         chances = stride * np.exp(logs)
         below[rows] = np.sum(chances * special.gammainc(j * alpha, size[rows]), axis=0)
         above[rows] = np.sum(chances * special.gammaincc(j * alpha, size[rows]), axis=0)
-    return below + none * (y > 0), none * (y == 0), above
+    return below + at_zero * (y > 0), at_zero * (y == 0), above
 
 
 def _counts(
     peak: FloatArray, sharpness: float, detail: float = 1
 ) -> Iterator[tuple[slice, FloatArray, FloatArray]]:
-    """For blocks of rows, the j that matter in terms whose variance is peak / sharpness.
+    """Yield each block of rows as a slice, the indices j of the terms to sum, and their stride.
 
-    Each row has a column of them, or all share one.
-    Where they are many, the terms are a smooth bell, and every few of them give the same sum.
+    As a function of j, a row's terms are centred on `peak`, with the variance peak / sharpness.
+    Each row has a column of j, or all rows share a single column. Where many terms matter they form
+    a smooth bell, so that summing every few terms, times the stride, gives the same total. A larger
+    `detail` shortens the stride.
     """
     for start in range(0, len(peak), _BLOCK_ROWS):
         rows = slice(start, start + _BLOCK_ROWS)
@@ -100,11 +107,12 @@ def _counts(
 
 
 def _mean(shares: FloatArray, values: FloatArray) -> FloatArray:
+    """Return the mean of each column of the values, weighted by the shares, which sum to 1."""
     return np.einsum("ji,ji->i", shares, values)
 
 
 def _of(j: FloatArray, function: Callable[[FloatArray], FloatArray]) -> FloatArray:
-    """A costly function of whole numbers, from a table where they repeat."""
+    """Apply a costly function to the whole numbers j, through a lookup table if they repeat."""
     if j.max() > j.size:
         return function(j)
     return function(np.arange(1, j.max() + 1))[j.astype(int) - 1]
@@ -112,6 +120,8 @@ def _of(j: FloatArray, function: Callable[[FloatArray], FloatArray]) -> FloatArr
 
 @dataclass(frozen=True, eq=False)
 class CompoundPoisson:
+    """A Tweedie distribution, with the `rvs` and `cdf` methods of a scipy.stats distribution."""
+
     mu: FloatArray
     p: float
     scale: Any
