@@ -28,9 +28,12 @@ INTERCEPT = "(Intercept)"
 
 
 class ColumnPool:
-    """A constant, the other parametric columns, each smooth's basis, and then the responses.
+    """The pool: one matrix of all the columns that a call's regressions are built from.
 
-    Those are the `variables` of treated smooths, and a Gaussian model's own.
+    It holds a constant, the other parametric columns, each smooth's basis, and then the responses.
+    The responses are the `variables` of treated smooths and, in least squares, the model's
+    response. Any other column is held as a "combination": a vector of coefficients on the pool. A
+    "mixing" is a matrix whose columns are combinations.
     """
 
     def __init__(
@@ -61,46 +64,56 @@ class ColumnPool:
         )
 
     def stage_terms(self, places: Mapping[str, int]) -> dict[str, FloatArray]:
-        """The combinations that are these of the first stages' parametric columns."""
+        """Return the combinations that give the first stages' parametric columns, by name."""
         columns = self._units([self._first_of_stages + place for place in places.values()]).T
         return dict(zip(places, columns, strict=True))
 
     def basis(self, smooth: Smooth) -> Matrix:
-        """The combinations that are one smooth's columns."""
+        """Return the combinations of the pool that give one smooth's columns."""
         return self._units(self._places(smooth))
 
     def carried(self, combination: FloatArray, other: "ColumnPool") -> FloatArray:
-        """From a pool that has the first of these smooths, and none of its responses."""
-        own = other.on_predictors(combination)[1]
-        return np.pad(own, (0, self._spans[-1].stop - len(own)))
+        """Convert a combination of the pool `other` to the same column in this wider pool.
+
+        The smooths of `other` must be the first smooths of this pool, and the combination must use
+        no response.
+        """
+        on_predictors = other.on_predictors(combination)[1]
+        return np.pad(on_predictors, (0, self._spans[-1].stop - len(on_predictors)))
 
     def values(self, combination: FloatArray) -> FloatArray:
-        """On the training rows."""
+        """Return the values of a combination of the pool's columns on the training rows."""
         return self.matrix.times(combination)
 
     def mixed(self, mixing: Matrix) -> Any:
-        """The same, as a matrix to fit with."""
+        """Return several combinations on the training rows, as a model matrix to fit with."""
         return self.matrix.mixed(mixing)
 
     def with_response(self, X: TallMatrix, response: FloatArray) -> tuple[TallMatrix, TallMatrix]:
-        """X and y, mixed from the same parts."""
+        """Return X and the response as combinations of the same columns, as least squares needs."""
         return X, self.mixed(response[:, np.newaxis])
 
     def beyond(self, B: Matrix, X: FloatArray, weights: FloatArray) -> Matrix:
-        """B − X (X'WX)⁻¹ X'WB"""
+        """Return B − X (X'WX)⁻¹ X'WB, the residuals of B on X. All are combinations of the pool."""
         root = self.matrix.root(weights)
         Q, R = np.linalg.qr(root @ X)
         return B - X @ np.linalg.solve(R, Q.T @ root @ B)
 
     def at(self, predictors: Predictors, mixing: Matrix) -> Matrix:
-        """On new rows, which need only the variables that the combinations use."""
+        """Return the values of the combinations in `mixing` on the rows of `predictors`.
+
+        New rows need only the variables that the combinations use.
+        """
         whole, rows = predictors.origin or (predictors, slice(None))
         if whole is self._training:
             return self._at_training(rows, mixing)
         return columns_at(predictors, *self.on_predictors(mixing))
 
     def on_predictors(self, mixing: Matrix) -> tuple[tuple[Smooth, ...], Matrix]:
-        """What `columns_at` takes. No column of a model matrix draws on the response."""
+        """Return the pool's smooths, and `mixing` without the responses' rows, for `columns_at`.
+
+        Those rows can go because no column of a model matrix uses a response.
+        """
         return self._smooths, mixing[: self._spans[len(self._smooths)].stop]
 
     def _joined(self, parts: Sequence[Any]) -> Any:
@@ -110,10 +123,12 @@ class ColumnPool:
         return self.matrix.mixed(mixing).rows(rows)
 
     def _places(self, smooth: Smooth) -> IntArray:
-        position = [own.columns is smooth.columns for own in self._smooths].index(True)
+        """Return the positions in the pool of the columns that a smooth keeps."""
+        position = [pooled.columns is smooth.columns for pooled in self._smooths].index(True)
         return self._spans[1 + position].start + smooth.kept_columns
 
     def _units(self, places: Any) -> FloatArray:
+        """Return the combinations that pick out the pool's columns at these positions."""
         units = np.zeros((self._spans[-1].stop, len(places)))
         units[list(places), range(len(places))] = 1
         return units
@@ -158,7 +173,10 @@ class SparsePool(ColumnPool):
 
 
 def columns_at(rows: Predictors, smooths: Sequence[SmoothFunction], mixing: Matrix) -> Matrix:
-    """Combinations of the constant, the other parametric columns and these smooths' bases."""
+    """Return the values on these rows of the combinations in `mixing`.
+
+    They combine the constant, the other parametric columns and the smooths' bases, in that order.
+    """
     widths = [smooth.width for smooth in smooths]
     n, n_first = len(rows.offset), len(mixing) - sum(widths)
 
@@ -188,15 +206,16 @@ def columns_at(rows: Predictors, smooths: Sequence[SmoothFunction], mixing: Matr
 
 @dataclass(frozen=True, eq=False)
 class ModelMatrix:
-    """Named parametric columns, then smooths, as combinations of a pool."""
+    """A regression's named parametric columns and its smooths, as combinations of a pool."""
 
     pool: ColumnPool
     parametric: Mapping[str, FloatArray]
     smooths: Sequence[Smooth]
-    projected: Mapping[Smooth, Matrix] | None = None  # in place of these smooths' own bases
+    projected: Mapping[Smooth, Matrix] | None = None  # RSR's replacements for some smooths' bases
 
     @cached_property
     def mixing(self) -> Matrix:
+        """The matrix M for which the model matrix is the pool's columns times M."""
         projected = self.projected or {}
         bases = (projected[s] if s in projected else self.pool.basis(s) for s in self.smooths)
         parts = [*(column[:, np.newaxis] for column in self.parametric.values()), *bases]
@@ -208,7 +227,7 @@ class ModelMatrix:
 
     @cached_property
     def X(self) -> Any:
-        """A `TallMatrix`, or with sparse smooths a `NearlySparse`."""
+        """The model matrix on the training rows: a `TallMatrix`, or a `NearlySparse` if sparse."""
         return self.pool.mixed(self.mixing)
 
     @cached_property
@@ -227,7 +246,7 @@ class ModelMatrix:
 
     @cached_property
     def penalty_labels(self) -> list[str]:
-        """mgcv's names for the smoothing parameters, with a repeated one made unique as in R."""
+        """mgcv's names for the smoothing parameters, with a repeated name made unique as in R."""
         labels: list[str] = []
         for smooth in self.smooths:
             numbers = map(str, count(1)) if len(smooth.penalties) > 1 else [""]
@@ -240,12 +259,15 @@ class ModelMatrix:
 
     @property
     def links(self) -> IntArray | None:
-        """For each penalty, the first that has its smoothing parameter, if any are shared."""
+        """For each penalty, the first penalty that shares its sp, or None if no sp is shared."""
         return shared_sp((smooth.spec, len(smooth.penalties)) for smooth in self.smooths)
 
     @property
     def shifts(self) -> FloatArray | None:
-        """The multiple of the intercept that each column of a t2() lost in centring."""
+        """The constant that centring took from each column of a t2() smooth, and 0 for the others.
+
+        It is None if no column was shifted, or if the model has no intercept.
+        """
         shifts = np.zeros(len(self.names))
         for block, smooth in zip(self.blocks, self.smooths, strict=True):
             is_plain = smooth.spec.by is None and smooth not in (self.projected or ())
@@ -254,6 +276,6 @@ class ModelMatrix:
         return shifts if shifts.any() and INTERCEPT in self.parametric else None
 
     def terms_of(self, columns: Sequence[int]) -> list[str]:
-        """The parametric columns and the smooths that these positions belong to."""
+        """Return the names of the parametric columns and smooths that these positions belong to."""
         owners = [*self.parametric, *(s.label for s in self.smooths for _ in s.kept_columns)]
         return list(dict.fromkeys(owners[column] for column in columns))

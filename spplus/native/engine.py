@@ -31,9 +31,10 @@ _LEAST_WEIGHT = 1e-10
 
 
 class NativeEngine:
-    """Fits the models of one request from one basis: its own, or the `smooths` given.
+    """The engine that fits all the models of one request in numpy, from the same bases.
 
-    `stage_smooths` are those of the formula's first stages, all together.
+    It builds the bases unless `smooths` gives them. `stage_smooths` are the smooths of all the
+    formula's first stages.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class NativeEngine:
         self._begin(request, smooths)
 
     def _begin(self, request: Request, smooths: Sequence[Smooth]) -> None:
+        """Set the request and its smooths, and start with no fitted models."""
         self._request, self.smooths = request, tuple(smooths)
         self._pool, self._X = self._regressions.pool, self._regressions.pool.parametric
         self._sp = _sp_by_smooth(request.sp, self.smooths)
@@ -65,10 +67,13 @@ class NativeEngine:
         self._stage_terms: dict[int | None, tuple[dict[str, FloatArray], Sequence[Smooth]]] = {}
 
     def unpenalised(self, request: Request) -> "NativeEngine | None":
-        """For the same request with fx=TRUE on the spatial smooths."""
+        """Return an engine for `request`, the same request with fx=TRUE on the spatial smooths.
+
+        The new engine shares this engine's bases. The result is None if a spatial smooth is sparse.
+        """
         if any(smooth.sparse_form for smooth in self._spatial_smooths()):
             return None
-        old, new = (own.design.formula.all_smooths for own in (self._request, request))
+        old, new = (version.design.formula.all_smooths for version in (self._request, request))
         specs = dict(zip(old, new, strict=True))
 
         def respecified(smooth: Smooth) -> Smooth:
@@ -90,29 +95,32 @@ class NativeEngine:
         return self._solutions[model]
 
     def first_stages(self) -> Mapping[str, NativeSolution]:
-        """x ~ f(location), for each treated column x."""
+        """Return the first stage, x ~ f(location), of each treated column x, by name."""
         with one_blas_thread():
             return self._stages(self._location_weights(), sp=None)
 
     # The models
 
     def _spatial(self) -> NativeSolution:
-        """y ~ X + f(location)"""
+        """Fit the spatial model, y ~ X + f(location)."""
         return self._regress("the model", self._X, self.smooths)
 
     def _null(self) -> NativeSolution:
-        """y ~ X"""
+        """Fit the null model, y ~ X, which has no spatial smooth."""
         return self._regress("the null model", self._X, self._adjusters())
 
     def _spatial_plus(self) -> NativeSolution:
-        """y ~ (X − trends) + f(location)"""
+        """Fit spatial+, y ~ (X − trends) + f(location)."""
         stages = self.first_stages()
         fit = self._regress("spatial+", self._less_trends(stages), self.smooths)
         fit.covariate_solutions = stages
         return fit
 
     def _augmented(self) -> NativeSolution:
-        """y ~ X + trends + f(location), where a treated smooth s(x) brings s(trend of x)."""
+        """Fit the augmented model, y ~ X + trends + f(location).
+
+        For a treated smooth s(x), the term that is added is s(trend of x).
+        """
         stages = self.first_stages()
         kept = {name: fit for name, fit in stages.items() if self._is_identified(name, fit)}
         linear = {name: kept.pop(name) for name in self._request.treated if name in kept}
@@ -125,7 +133,10 @@ class NativeEngine:
         return fit
 
     def _rsr(self) -> NativeSolution:
-        """y ~ X + f(location), with f's basis B replaced by B − X (X'WX)⁻¹ X'WB."""
+        """Fit restricted spatial regression, y ~ X + f(location) with f orthogonal to X.
+
+        The basis B of f is replaced by B − X (X'WX)⁻¹ X'WB.
+        """
         projected = {}
         if self._X:
             X, W = np.column_stack(list(self._X.values())), self._location_weights()
@@ -134,7 +145,10 @@ class NativeEngine:
         return self._regress("RSR", self._X, self.smooths, projected)
 
     def _gsem(self) -> NativeSolution:
-        """(y − its trend) ~ (X − trends) − 1, whose errors count the edf of y's trend."""
+        """Fit gSEM, (y − trend of y) ~ (X − trends) − 1.
+
+        The standard errors allow for the edf that the trend of y used up.
+        """
         pool, weights = self._pool, self._regressions.data.weights
         sp = None if self._request.sp is None else self._sp_of(self._spatial_smooths())
         response_fit = self._on_location("the response", pool.response, weights, sp)
@@ -167,10 +181,14 @@ class NativeEngine:
         "gsem": _gsem,
     }
 
-    # Their parts
+    # The parts of the models
 
     def _location_weights(self) -> FloatArray:
-        """The paper's W: the spatial model's converged weights, in least squares the prior ones."""
+        """Return the paper's W, the weights of the first stages and of RSR's projection.
+
+        They are the spatial model's converged weights, which in least squares are the prior
+        weights. They are all 1 if the request is not `weighted`.
+        """
         prior = self._regressions.data.weights
         if not self._request.weighted:
             return np.ones_like(prior)
@@ -184,12 +202,16 @@ class NativeEngine:
         return np.where(prior > 0, np.maximum(weights, _LEAST_WEIGHT * weights.max()), 0.0)
 
     def _stages(self, weights: FloatArray, sp: Sequence[float] | None) -> dict[str, NativeSolution]:
+        """Fit the first stage of each column that needs one, and return the fits by name.
+
+        `sp` applies to a column that has neither a `covariate_sp` nor a first stage in the formula.
+        """
         stages = {}
         for name in self._request.staged:
             column = (self._X | self._pool.variables)[name]
             number = self._request.first_stages.get(name)
-            own_sp = self._request.covariate_sp.get(name, sp if number is None else None)
-            stages[name] = self._on_location(f"`{name}`", column, weights, own_sp, number)
+            stage_sp = self._request.covariate_sp.get(name, sp if number is None else None)
+            stages[name] = self._on_location(f"`{name}`", column, weights, stage_sp, number)
         return stages
 
     def _on_location(
@@ -200,7 +222,7 @@ class NativeEngine:
         sp: Sequence[float] | None,
         stage: int | None = None,
     ) -> NativeSolution:
-        """On the spatial smooths, or on one of the formula's first stages."""
+        """Regress a column on the spatial smooths, or on the formula's first stage `stage`."""
         if stage not in self._stage_terms:
             design, terms, smooths = self._request.design, {}, self._spatial_smooths()
             if stage is not None:
@@ -215,27 +237,31 @@ class NativeEngine:
         return self._regressions.on_location(subject, terms, together, flat, column, weights)
 
     def _is_identified(self, name: str, stage: NativeSolution) -> bool:
-        """Whether a trend has a part that the model's unpenalised columns do not hold.
+        """Return True if a column's trend has a part outside the model's unpenalised columns.
 
-        A trend in the span of the spatial basis is told from f only by the penalty. Without one, or
-        if the trend is a plane, f already adjusts for it in full.
+        Only the penalty distinguishes a trend in the span of the spatial basis from f. If there is
+        no penalty, or if the trend is a plane, f already adjusts for the trend in full.
         """
         if name not in self._request.first_stages:
             is_penalised = any(sp != 0 for sp in self._sp_of(self._spatial_smooths()))
             return is_penalised and _penalised_edf(stage) >= PLANAR_TREND_EDF
         columns, root = ModelMatrix(self._pool, self._X, self.smooths), np.sqrt(stage.prior_weights)
-        held = root[:, np.newaxis] * self._regressions.unpenalised_columns(
+        unpenalised = root[:, np.newaxis] * self._regressions.unpenalised_columns(
             columns, self._sp_of(self.smooths)
         )
-        left = (
-            root * stage.fitted - held @ np.linalg.lstsq(held, root * stage.fitted, rcond=None)[0]
+        remainder = (
+            root * stage.fitted
+            - unpenalised @ np.linalg.lstsq(unpenalised, root * stage.fitted, rcond=None)[0]
         )
-        return bool(left @ left >= PLANAR_TREND_EDF**2 * stage.scale)
+        return bool(remainder @ remainder >= PLANAR_TREND_EDF**2 * stage.scale)
 
     def _with_curves(
         self, subject: str, X: Mapping[str, FloatArray], stages: Mapping[str, NativeSolution]
     ) -> NativeSolution:
-        """The model with a smooth of each of these trends. Their bases need a pool of their own."""
+        """Fit the model with a smooth of each of these first stages' trends added.
+
+        The new smooths' bases are not in the pool, so the fit uses a wider pool.
+        """
         request, rows = self._request, self._request.design.predictors
         for name, stage in stages.items():
             rows = rows.having(Trend(name).label, Trend(name).values(stage))
@@ -249,6 +275,7 @@ class NativeEngine:
         )
 
     def _less_trends(self, stages: Mapping[str, NativeSolution]) -> dict[str, FloatArray]:
+        """Return the parametric columns, less the trend of each that has a first stage."""
         return self._X | {name: self._X[name] - fit.combination for name, fit in stages.items()}
 
     def _mean(self, column: FloatArray, weights: FloatArray) -> float:
@@ -258,11 +285,12 @@ class NativeEngine:
         return [smooth for smooth in self.smooths if smooth.spec in self._request.spatial_specs]
 
     def _adjusters(self, *, intercept: bool | None = None) -> Sequence[Smooth]:
-        """The other smooths, as they would be with no spatial smooth beside them."""
+        """Return the non-spatial smooths, constrained as if there were no spatial smooth."""
         others = [s for s in self.smooths if s.spec not in self._request.spatial_specs]
         return nested(self._request, others, intercept=intercept)
 
     def _sp_of(self, smooths: Sequence[Smooth]) -> list[float]:
+        """Return the requested sp of these smooths' penalties. A negative sp is estimated."""
         return [value for smooth in smooths for value in self._sp[_key(smooth)]]
 
     def _regress(
@@ -273,6 +301,7 @@ class NativeEngine:
         projected: Mapping[Smooth, Matrix] | None = None,
         response: FloatArray | None = None,
     ) -> NativeSolution:
+        """Regress the response on these columns and smooths. Messages call the fit `subject`."""
         if not parametric and not smooths:
             raise InputError(
                 f"There is nothing to estimate in {subject}. Add a term to the formula."
@@ -282,26 +311,29 @@ class NativeEngine:
 
 
 def _key(smooth: Smooth) -> tuple[object, str | None]:
-    """What a smooth keeps when its nesting constraints change."""
+    """Return a key for a smooth that stays the same when its nesting constraints change."""
     return smooth.spec, smooth.by_level
 
 
 def _sp_by_smooth(
     sp: Sequence[float] | None, smooths: Sequence[Smooth]
 ) -> dict[tuple[object, str | None], Sequence[float]]:
-    """Share out an `sp` argument. As in mgcv, a term's own `sp=` overrides it."""
+    """Split an `sp` argument among the smooths, and return each smooth's values by its `_key`.
+
+    As in mgcv, an `sp=` inside a term overrides the argument.
+    """
     count = sum(len(smooth.penalties) for smooth in smooths)
     if sp is not None and len(sp) != count:
         labels = ", ".join(s.label for s in smooths for _ in s.penalties) or "there are none"
         raise InputError(
             f"`sp` has {len(sp)} values, but needs one for each of {count} penalties ({labels}). "
-            "A negative value means that this one is estimated."
+            "A negative value means that the penalty's sp is estimated."
         )
     shares, start = {}, 0
     for smooth in smooths:
         stop = start + len(smooth.penalties)
-        has_own = sp is None or smooth.spec.arguments.get("sp") is not None
-        shares[_key(smooth)] = smooth.sp if sp is None or has_own else sp[start:stop]
+        uses_term_sp = sp is None or smooth.spec.arguments.get("sp") is not None
+        shares[_key(smooth)] = smooth.sp if sp is None or uses_term_sp else sp[start:stop]
         start = stop
         if smooth.has_ties and any(value > 0 for value in shares[_key(smooth)]):
             warn(
@@ -314,4 +346,5 @@ def _sp_by_smooth(
 
 
 def _penalised_edf(stage: NativeSolution) -> float:
+    """Return a first stage's edf beyond its intercept and its smooths' unpenalised parts."""
     return stage.total_edf - 1 - sum(s.null_space_dimension for s in stage.columns.smooths)

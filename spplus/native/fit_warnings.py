@@ -1,4 +1,4 @@
-"""What can go wrong with a native regression, said in the terms of the formula."""
+"""The errors and warnings of a native regression, worded in terms of the user's formula."""
 
 from collections.abc import Sequence
 
@@ -31,9 +31,9 @@ from spplus.native.columns import INTERCEPT, ModelMatrix
 from spplus.request.request import Request
 from spplus.results.solution import interpolates
 
-_RANK_TOLERANCE = EDGE**0.5  # gam.control's
-_UNEQUAL = 1e5  # a ratio of columns' lengths below which that is not worth checking
-# What rounding leaves of a combination that is exactly zero.
+_RANK_TOLERANCE = EDGE**0.5  # the default `rank.tol` of gam.control
+_UNEQUAL = 1e5  # below this ratio of columns' lengths, mgcv's loss of rank is not worth checking
+# What rounding leaves of an exactly zero combination: of parametric columns, and of a basis.
 _ROUNDING, _ROUNDING_OF_A_BASIS = 1e-13, 1e-10
 
 
@@ -46,7 +46,10 @@ def estimate_or_explain(
     response: TallMatrix | None,
     allow: Sequence[str],
 ) -> Estimate:
-    """`subject` names the regression in messages: "the spatial model"."""
+    """Fit a regression, and explain any failure or doubtful result in an error or a warning.
+
+    `subject` names the regression in those messages, as in "the spatial model".
+    """
     try:
         with progress(f"Fitting {subject}") as advance:
             result = estimate(setup, likelihood, rule, response, advance, columns.links)
@@ -62,10 +65,10 @@ def estimate_or_explain(
     if result.lower is not None:
         lower = result.lower
         sp = ", ".join(f"{value:.4g}" for value in lower.objective.sp(lower.parameters))
-        found = "the search reached" if _is_near_separation(result) else "mgcv finds"
+        reached_by = "the search reached" if _is_near_separation(result) else "mgcv finds"
         warn(
             f"{result.criterion.name} has more than one minimum in {subject}. The fit is at the "
-            f"one that {found}, {result.best.score:.6g} with {result.best.edf:.1f} edf, but "
+            f"one that {reached_by}, {result.best.score:.6g} with {result.best.edf:.1f} edf, but "
             f"sp=[{sp}] gives {lower.score:.6g} with {lower.edf:.1f} edf. "
             'Compare the two, or use method="REML", which has fewer such minima.',
             LocalMinimumWarning,
@@ -77,7 +80,11 @@ def estimate_or_explain(
 def check_aliasing(
     subject: str, columns: ModelMatrix, setup: Setup | SparseSetup, request: Request
 ) -> None:
-    """Say how collinear terms share their effect. Refuse them where that effect is the aim."""
+    """Warn of collinear terms, and say how the fit shares their effect among them.
+
+    Refuse them instead if a treated covariate is among them, if an sp of 0 leaves them
+    undetermined, or if they are only nearly collinear, so that dropping a column changes the fit.
+    """
     if (aliasing := setup.basis_as_asked.aliasing) is None:
         return
     involved, rows = aliasing.involved(setup.lengths).tolist(), np.count_nonzero(setup.weights)
@@ -115,10 +122,10 @@ def check_aliasing(
             else "They share a linear part that no penalty reaches. To tell them apart, use an "
             'ordered factor for `by`, or penalise that part with bs="ts" or select=True.'
         )
-    varies = any(s.spec.by and not s.by_level for s in smooths)
-    if setup.basis_as_asked.n_aliased > setup.basis.n_aliased or (
-        not varies and any(term in request.treated for term in terms)
-    ):
+    has_numeric_by = any(s.spec.by and not s.by_level for s in smooths)
+    is_from_zero_sp = setup.basis_as_asked.n_aliased > setup.basis.n_aliased
+    hides_effect = not has_numeric_by and any(term in request.treated for term in terms)
+    if is_from_zero_sp or hides_effect:
         raise InputError(f"{problem} {remedy}")
     if not is_exact and len(terms) > 1:
         refuse("lost_column", f"{problem} That changes the fit. {remedy}", request.allow)
@@ -131,33 +138,41 @@ def check_aliasing(
 
 
 def _polynomial(columns: Sequence[str], request: Request) -> str | None:
-    """The call to write, if these columns are the powers of one variable."""
+    """Return advice to use poly() if these columns are powers of one variable, or else None."""
     design = request.design
-    raw = {
-        name: {own for node in design.formula.terms[label] for own in operand_names(node)}
+    variables_of = {
+        name: {operand for node in design.formula.terms[label] for operand in operand_names(node)}
         for label, span in design.term_columns.items()
         for name in design.parametric_names[span]
     }
-    variables = set().union(*(raw.get(name, {"", name}) for name in columns if name != INTERCEPT))
+    variables = set().union(
+        *(variables_of.get(name, {"", name}) for name in columns if name != INTERCEPT)
+    )
     if len(variables) != 1:
         return None
-    degree = sum(own == variables for own in raw.values())
+    degree = sum(used == variables for used in variables_of.values())
     return f"Write poly({deparse(Name(variables.pop()))}, {degree}) in place of the powers."
 
 
 def _outcome(columns: ModelMatrix, aliasing: Aliasing) -> str:
+    """Return a sentence that says what the fit did with the aliased coefficients."""
     if aliasing.is_shared:
         return "Rather than one being set to zero, the coefficients were made as small as can be"
     zeroed = []
-    for constraint, is_one in zip(np.abs(aliasing.constraints).T, aliasing.are_single, strict=True):
+    for constraint, is_single in zip(
+        np.abs(aliasing.constraints).T, aliasing.are_single, strict=True
+    ):
         position = int(constraint.argmax())
         (term,) = columns.terms_of([position])
-        zeroed.append(f"`{columns.names[position]}`" if is_one else f"a linear part of `{term}`")
+        zeroed.append(f"`{columns.names[position]}`" if is_single else f"a linear part of `{term}`")
     return f"So {named(dict.fromkeys(zeroed))} {'was' if len(zeroed) == 1 else 'were'} set to zero"
 
 
 def _warn_if_mgcv_loses_rank(subject: str, columns: ModelMatrix, result: Estimate) -> None:
-    """Its routine for Gaussian GCV drops the directions of [X; √S] that are relatively small."""
+    """Warn if the columns differ so much in size that mgcv would drop part of the model.
+
+    mgcv's routine for Gaussian GCV drops the directions of [X; √S] that are relatively small.
+    """
     setup = result.setup
     lengths = setup.lengths
     if setup.basis.aliasing or lengths.max() < _UNEQUAL * lengths.min():
@@ -176,6 +191,8 @@ def _warn_if_mgcv_loses_rank(subject: str, columns: ModelMatrix, result: Estimat
 def _check_finished(
     subject: str, columns: ModelMatrix, result: Estimate, allow: Sequence[str]
 ) -> None:
+    """Warn of separation, and refuse a fit that did not converge unless `allow` waives that."""
+
     def stop(problem: str) -> None:
         refuse("no_convergence", problem, allow)
         warn(problem, ConvergenceWarning, subject)
@@ -185,13 +202,15 @@ def _check_finished(
         direction = result.fit.basis.transform @ mode.runaway
         shares = np.abs(direction) * result.setup.lengths
         terms = columns.terms_of(np.flatnonzero(shares > 0.01 * shares.max()).tolist())
-        # A penalty leaves a field free only in the level of each piece of its map.
+        # The penalty of a smooth of areas leaves free only the level of each connected group.
         fields = [s.label for s in columns.smooths if s.spec.takes_areas and s.penalties]
-        if (own := [term for term in terms if term != INTERCEPT]) and set(own) <= set(fields):
+        runaways = [term for term in terms if term != INTERCEPT]
+        if runaways and set(runaways) <= set(fields):
             cause = (
-                f"an island or separate group in {named(own)} has no cases, or only cases. Its "
-                "level runs to infinity, and takes the intercept with it. The covariates' effects "
-                "come from the other areas, and hold. To mend it, give those areas a neighbour."
+                f"an island or separate group in {named(runaways)} has no cases, or only cases. "
+                "Its level runs to infinity, and takes the intercept with it. The covariates' "
+                "effects come from the other areas, and still hold. To mend it, give the island or "
+                "group a neighbour."
             )
         else:
             cause = (
@@ -222,7 +241,10 @@ def _check_finished(
 
 
 def _is_near_separation(result: Estimate) -> bool:
-    """R's glm warns at the same point, of probabilities or rates that are "numerically 0"."""
+    """Return True if some fitted mean is numerically at its limit, such as a probability of 0.
+
+    R's glm warns at the same point, of probabilities or rates that are "numerically 0".
+    """
     likelihood = result.fit.likelihood
     if not likelihood.family.can_separate:
         return False

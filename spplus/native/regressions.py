@@ -27,11 +27,13 @@ from spplus.smooths.sparse_terms import SparseForm
 
 _SQUARE_MATRICES = 20  # about how many p × p matrices a fit holds at once
 
-# The columns of some first stages, their setup, and those that are solved, by response.
+# The model matrix and setup that some first stages share, and their solutions so far, by response.
 _Location = tuple[ModelMatrix, Setup | SparseSetup, dict[bytes, NativeSolution]]
 
 
 class Regressions:
+    """The regressions of one call, which share a pool of columns and their decompositions."""
+
     def __init__(self, request: Request, data: Observations, smooths: Sequence[Smooth]) -> None:
         design = request.design
         dense = [smooth for smooth in smooths if smooth.sparse_form is None]
@@ -58,7 +60,11 @@ class Regressions:
     def of_response(
         self, subject: str, columns: ModelMatrix, sp: Sequence[float], response: FloatArray | None
     ) -> NativeSolution:
-        """The model's own response, or in its place a combination of the pool's columns."""
+        """Regress the model's response on these columns.
+
+        If `response` is not None, it is a combination of the pool's columns, which takes the place
+        of the model's response in a Gaussian regression.
+        """
         likelihood = self._likelihood
         setup = self._setup(columns, sp, self._starting_weights, likelihood.family)
         if response is not None:
@@ -76,7 +82,10 @@ class Regressions:
         column: FloatArray,
         weights: FloatArray,
     ) -> NativeSolution:
-        """A column's Gaussian regression on these terms and smooths. Each is fitted only once."""
+        """Fit a column's Gaussian regression on an intercept and these terms and smooths.
+
+        A regression that has been fitted already is not fitted again.
+        """
         columns, setup, solved = self._location(terms, smooths, sp, weights)
         if (key := column.tobytes()) not in solved:
             likelihood, rule = self._gaussian(column, weights), replace(self._rule, scale=0)
@@ -84,7 +93,7 @@ class Regressions:
         return solved[key]
 
     def unpenalised_columns(self, columns: ModelMatrix, sp: Sequence[float]) -> FloatArray:
-        """On the training rows, a basis for all that no penalty of this model reaches."""
+        """Return a basis, on the training rows, for the part of a model that no penalty reaches."""
         setup = self._setup(columns, sp, self._starting_weights, self._likelihood.family)
         dense = setup.dense if isinstance(setup, SparseSetup) else setup
         basis = dense.basis_as_asked
@@ -97,6 +106,7 @@ class Regressions:
         sp: Sequence[float],
         weights: FloatArray,
     ) -> _Location:
+        """Return the model matrix, setup and solutions of a first stage, reusing any that match."""
         parametric = {INTERCEPT: self.pool.constant, **terms}
         for columns, setup, solved in self._locations:
             is_same = columns.smooths == smooths and np.array_equal(setup.given_sp, sp)
@@ -112,6 +122,7 @@ class Regressions:
         return self._likelihood.starting_weights()
 
     def _gaussian(self, column: FloatArray, weights: FloatArray) -> Likelihood:
+        """Return the Gaussian likelihood whose response is this combination of the pool."""
         return Likelihood(GAUSSIAN, Observations(self.pool.values(column), weights), 0.0)
 
     def _setup(
@@ -121,23 +132,23 @@ class Regressions:
             (block.columns, self._penalties(smooth))
             for block, smooth in zip(columns.blocks, columns.smooths, strict=True)
         )
-        given, is_direct = np.array(sp, dtype=float), self._rule.is_direct(family)
-        given = given if (links := columns.links) is None else given[links]
+        given_sp, is_direct = np.array(sp, dtype=float), self._rule.is_direct(family)
+        given_sp = given_sp if (links := columns.links) is None else given_sp[links]
         if not columns.is_sparse:
             shared = self._decompositions
-            return Setup(columns.X, penalised, given, weights, shared, is_direct, columns.shifts)
+            return Setup(columns.X, penalised, given_sp, weights, shared, is_direct, columns.shifts)
         terms = tuple(smooth.sparse_form for smooth in columns.smooths if smooth.sparse_form)
         if terms not in self._sparse_parts:
             self._sparse_parts[terms] = SparsePart(terms)
         return SparseSetup(
-            columns.X, penalised, given, weights, self._sparse_parts[terms], is_direct
+            columns.X, penalised, given_sp, weights, self._sparse_parts[terms], is_direct
         )
 
     def _penalties(self, smooth: Smooth) -> PenaltySet | SparseTerm:
         if smooth.sparse_form:
             return SparseTerm(smooth.sparse_form, NearlySparse.of(smooth.penalties[0]))
-        own = PenaltySet(smooth.penalties, smooth.penalty_ranks)
-        return self._penalty_sets.setdefault(smooth, own)
+        penalty_set = PenaltySet(smooth.penalties, smooth.penalty_ranks)
+        return self._penalty_sets.setdefault(smooth, penalty_set)
 
     def _solve(
         self,

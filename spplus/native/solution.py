@@ -26,6 +26,8 @@ Value = TypeVar("Value")
 
 
 def lazy(compute: Callable[[Any], Value]) -> "cached_property[Value]":
+    """Make a method a cached property that is computed with BLAS on a single thread."""
+
     @wraps(compute)
     def on_one_thread(solution: "NativeSolution") -> Value:
         with one_blas_thread():
@@ -36,11 +38,13 @@ def lazy(compute: Callable[[Any], Value]) -> "cached_property[Value]":
 
 @dataclass(eq=False)
 class NativeSolution:
+    """The `Solution` of a regression fitted by the dense native solver."""
+
     columns: ModelMatrix
     estimate: Estimate
     covariate_solutions: Mapping[str, Solution] = field(default_factory=dict)
     response_solution: Solution | None = None
-    trend_df: float = 0.0  # which an earlier regression took out of this one's response
+    trend_df: float = 0.0  # the edf of a trend that was subtracted from the response, as in gSEM
 
     @property
     def posterior(self) -> Posterior:
@@ -58,9 +62,9 @@ class NativeSolution:
         self.response, self.prior_weights = self.likelihood.data.y, self.likelihood.data.weights
         self.total_edf = estimate.best.edf
         self.df_resid = self.response.size - self.total_edf - self.trend_df
-        left = estimate.criterion.n - self.total_edf
+        residual_df = estimate.criterion.n - self.total_edf
         is_charged = self.scale_estimated and self.trend_df
-        inflation = left / (left - self.trend_df) if is_charged else 1.0
+        inflation = residual_df / (residual_df - self.trend_df) if is_charged else 1.0
         self._uncertainty = Uncertainty(estimate, inflation)
         self.scale = self._uncertainty.scale
         labels = self.columns.penalty_labels
@@ -68,11 +72,11 @@ class NativeSolution:
         self.estimated_sp = tuple(labels[j] for j in estimate.searched)
 
     def refit(self, sp: Mapping[str, float]) -> "NativeSolution":
-        """With these smoothing parameters fixed, and the earlier stages as they are."""
-        given = dict(zip(self.sp, self.estimate.setup.given_sp, strict=True)) | dict(sp)
+        """Refit with these smoothing parameters fixed, leaving the earlier stages as they are."""
+        all_sp = dict(zip(self.sp, self.estimate.setup.given_sp, strict=True)) | dict(sp)
         try:
             with one_blas_thread():
-                return replace(self, estimate=self.estimate.at_sp(np.array(list(given.values()))))
+                return replace(self, estimate=self.estimate.at_sp(np.array(list(all_sp.values()))))
         except (NoFit, np.linalg.LinAlgError) as error:
             raise FitError(f"There is no fit at these smoothing parameters: {error}.") from None
 
@@ -86,31 +90,31 @@ class NativeSolution:
 
     @property
     def is_all_but_singular(self) -> bool:
-        """Through columns of very different sizes."""
+        """True if the model matrix is nearly singular and has columns of very different sizes."""
         root = self.estimate.setup.root
         lengths = np.linalg.norm(root, axis=0)
         return bool(lengths.max() > 1e5 * lengths.min() > 0 and np.linalg.cond(root) > 1e10)
 
     @property
     def tall_matrix(self) -> TallMatrix | None:
-        """The model matrix at the training rows, as the dense solver holds it."""
+        """The model matrix on the training rows as the dense solver holds it, or None if sparse."""
         return X if isinstance(X := self.columns.X, TallMatrix) else None
 
     @property
     def combination(self) -> FloatArray:
-        """Xβ, as a combination of the pool's columns."""
+        """The fitted Xβ, as a combination of the pool's columns."""
         return self.columns.mixing @ self.coefficients
 
     @lazy
     def standard_deviations(self) -> dict[str, tuple[float, float]]:
         smooths = self.columns.smooths
         scales = [
-            own
+            penalty_scale
             for smooth in smooths  # select's penalty comes last, and is not scaled
-            for own in (*smooth.penalty_scales, 1.0)[: len(smooth.penalties)]
+            for penalty_scale in (*smooth.penalty_scales, 1.0)[: len(smooth.penalties)]
         ]
-        found = variance_components(self.estimate, np.array(scales))
-        return dict(zip([*self.estimated_sp, "scale"], found, strict=False))
+        components = variance_components(self.estimate, np.array(scales))
+        return dict(zip([*self.estimated_sp, "scale"], components, strict=False))
 
     @lazy
     def deviance(self) -> float:
@@ -138,7 +142,8 @@ class NativeSolution:
     def working_weights(self) -> FloatArray:
         if self.likelihood.family.is_least_squares:
             return self.prior_weights
-        # As R rounds them, which shows in a first stage's likelihood where a mean is near 1.
+        # The weights are computed in R's order of operations, since their rounding shows in a
+        # first stage's likelihood where a mean is near 1.
         family = self.likelihood.family
         slope = family.link.slope(self.linear_predictor)
         if not family.is_exponential:
@@ -149,13 +154,14 @@ class NativeSolution:
     def null_deviance(self) -> float:
         likelihood = self.likelihood
         if not likelihood.family.has_true_deviance and likelihood.family.fitted_are_means:
-            # mgcv takes the mean, and no offset.
+            # Here mgcv's null model is the weighted mean of the response, with no offset.
             mean = np.full_like(
                 self.response, np.average(self.response, weights=self.prior_weights)
             )
             return float(self.prior_weights @ self._unit_deviance(mean))
         if INTERCEPT not in self.columns.parametric and not likelihood.family.is_extended:
-            # Here mgcv's two fitting routines differ: one keeps the offset, and one a constant.
+            # With no intercept, mgcv's null model is the offset alone in its routine for Gaussian
+            # GCV, and a constant alone in its other routine.
             if self.estimate.rule.is_direct(likelihood.family):
                 return likelihood.deviance(likelihood.offset + np.zeros_like(self.response))
             likelihood = replace(likelihood, offset=0.0)
@@ -180,12 +186,13 @@ class NativeSolution:
     def log_likelihood(self) -> float:
         family, best = self.likelihood.family, self.estimate.best
         scale = self.scale
-        own = family.likelihood_scale(self.likelihood.data, self.deviance)
-        if own is not None and self.scale_estimated:
-            scale = own
+        aic_scale = family.likelihood_scale(self.likelihood.data, self.deviance)
+        if aic_scale is not None and self.scale_estimated:
+            scale = aic_scale
         elif self.estimate.criterion.estimates_log_scale:
             scale = best.objective.scale(best.parameters)
-        # R recovers it from an AIC that counts the scale by family, whatever `scale=` says.
+        # R recovers the log-likelihood from an AIC in which the family alone decides whether the
+        # scale counts as a parameter, whatever `scale=` says.
         miscount = self.scale_estimated - (not family.scale_is_known)
         return family.log_likelihood(self.likelihood.data, self.fitted, scale) + miscount
 
@@ -232,37 +239,40 @@ class NativeSolution:
         residual_df = self._df_of_tests
         tests = []
         for block, smooth in zip(self.smooths, self.columns.smooths, strict=True):
-            own = block.columns
+            span = block.columns
             if smooth.penalties and smooth.null_space_dimension == 0:
                 others = self._random_effects(but=block)
                 statistic, df, p_value = variance_component_test(
-                    root, self._S, self.coefficients, V, self.scale, own, others, residual_df
+                    root, self._S, self.coefficients, V, self.scale, span, others, residual_df
                 )
             else:
-                rank = float(self._uncertainty.reference_edf[own].sum())
+                rank = float(self._uncertainty.reference_edf[span].sum())
                 statistic, df, p_value = wald_test(
-                    root[:, own], self.coefficients[own], V[own, own], rank, residual_df
+                    root[:, span], self.coefficients[span], V[span, span], rank, residual_df
                 )
-            tests.append(self._row(own, statistic, df, p_value))
+            tests.append(self._row(span, statistic, df, p_value))
         return tuple(tests)
 
     @property
     def _df_of_tests(self) -> float | None:
-        """The denominator's, in the tests of smooths, which are mgcv's."""
+        """The denominator df of mgcv's tests of smooths, or None if the scale is known."""
         return self.response.size - self.total_edf if self.scale_estimated else None
 
     def _row(self, columns: slice, statistic: float, df: float, p_value: float) -> SmoothTest:
+        """Return a smooth's row of the table of tests, with F if the scale is estimated."""
         shown = statistic / df if self.scale_estimated else statistic
         return SmoothTest(float(self.edf[columns].sum()), float(df), shown, p_value)
 
     @lazy
     def _S(self) -> FloatArray:
+        """The sum of the penalties, each times its sp, on the model's coefficients."""
         S = np.zeros((self.coefficients.size,) * 2)
         for penalty, sp in zip(self.estimate.setup.penalties, self.estimate.sp, strict=True):
             penalty.scaled(sp).add_to(S)
         return S
 
     def _random_effects(self, but: SmoothBlock) -> np.ndarray:
+        """Return a mask of the coefficients of all random effects other than the smooth `but`."""
         random = np.zeros(self.coefficients.size, dtype=bool)
         for block, smooth in zip(self.smooths, self.columns.smooths, strict=True):
             random[block.columns] = smooth.is_random_effect and block is not but

@@ -1,4 +1,4 @@
-"""The `Solution` of a regression with sparse smooths. It forms no matrix of their size."""
+"""The `Solution` of a regression with sparse smooths, which forms no dense matrix of their size."""
 
 import math
 
@@ -30,12 +30,12 @@ class SparseSolution(NativeSolution):
         posterior = SparsePosterior(
             fit.basis.transform, gram, fit.S, self.scale, is_aliased=is_aliased, **sp_terms
         )
-        vars(posterior)["factor"] = factor  # which it would otherwise find again
+        vars(posterior)["factor"] = factor  # saves the posterior from factorising again
         return posterior
 
     @lazy
     def edf(self) -> FloatArray:
-        """Each coefficient's 1, less an equal share of what its smooth's penalties take."""
+        """Each coefficient's edf: 1, less an equal share of what its smooth's penalties remove."""
         setup, factor = self.estimate.fit.objective.setup, self.posterior.factor
         basis, J, edf = setup.dense.basis, setup.from_dense, np.ones(self.coefficients.size)
         if basis.aliasing is not None:
@@ -54,28 +54,34 @@ class SparseSolution(NativeSolution):
 
     @lazy
     def _penalties(self) -> list[FloatArray]:
-        """Each times its sp, on the working coefficients."""
+        """The penalties on the working coefficients, each multiplied by its sp."""
         return [sp * self.estimate.fit.basis.penalties[j] for j, sp in enumerate(self.estimate.sp)]
 
     @lazy
     def _smooth_tests(self) -> tuple[SmoothTest, ...]:
-        """The tests of a sparse smooth, and of any variance component, need dense matrices."""
+        """The test of each smooth, with NaN for a sparse smooth or a variance component.
+
+        Those two kinds of test would need dense matrices.
+        """
         tests, penalties = [], iter(self._penalties)
         for block, smooth in zip(self.smooths, self.columns.smooths, strict=True):
-            S_own, own = [next(penalties) for _ in smooth.penalties], block.columns
+            smooth_penalties, span = [next(penalties) for _ in smooth.penalties], block.columns
             if smooth.has_many_levels or (smooth.penalties and smooth.null_space_dimension == 0):
-                tests.append(self._row(own, math.nan, math.nan, math.nan))
+                tests.append(self._row(span, math.nan, math.nan, math.nan))
                 continue
-            units = np.eye(self.coefficients.size, own.stop - own.start, -own.start)
+            units = np.eye(self.coefficients.size, span.stop - span.start, -span.start)
             root = TallMatrix((self.columns.X @ units,)).root(self.working_weights)
-            V = self.scale * self.posterior.solve(units)[own]
-            rank = self.edf[own].sum() + sum(map(self._to_reference_edf, S_own))
-            test = wald_test(root, self.coefficients[own], V, rank, self._df_of_tests)
-            tests.append(self._row(own, *test))
+            V = self.scale * self.posterior.solve(units)[span]
+            rank = self.edf[span].sum() + sum(map(self._to_reference_edf, smooth_penalties))
+            test = wald_test(root, self.coefficients[span], V, rank, self._df_of_tests)
+            tests.append(self._row(span, *test))
         return tuple(tests)
 
     def _to_reference_edf(self, S_j: FloatArray) -> float:
-        """tr(P X'WX P S_j), by which a penalty takes less from 2F − F² than from F."""
+        """Return what one penalty S_j adds to a smooth's edf to give its reference edf.
+
+        That is tr(P X'WX P S_j), by which the penalty takes less from tr(2F − F²) than from tr(F).
+        """
         reached = np.flatnonzero(S_j.diagonal())
         units = np.zeros((S_j.shape[0], reached.size))
         units[reached, range(reached.size)] = 1
