@@ -43,8 +43,9 @@ def followed(wording: str, made: Replicate) -> Interval | None:
         return low / between_quartiles, high / between_quartiles
     if found := re.search(r"(?:Report that mean,|It is) \S+ \((\S+) to (\S+)\)", wording):
         return float(found[1]), float(found[2])
-    if found := re.search(r"data\.drop\(index=(\[.*?\])\)", wording):
-        return assessed(formula, data.drop(index=ast.literal_eval(found[1])))
+    if found := re.search(r"data\.reset_index\(drop=True\)\.drop\(index=(\[.*?\])\)", wording):
+        positions = ast.literal_eval(found[1])
+        return assessed(formula, data.reset_index(drop=True).drop(index=positions))
     if found := re.search(r"Use (\w+=.*?) \(--", wording):
         return assessed(formula, **dict(re.findall(r"(\w+)='(.*?)'", found[1])))
     return None
