@@ -1,4 +1,4 @@
-"""One request and one engine, from which any of the models can be fitted."""
+"""An analysis: one checked request and its engine, from which any model can be fitted."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -29,17 +29,20 @@ from spplus.tables.frames import Frame
 def analyse(
     formula: str, data: Any, *, engine: str = "native", chooses_stages: bool = True, **options: Any
 ) -> "Analysis":
-    """Check a call and set up its engine. The options are those of `make_request`.
+    """Check a call, and return an `Analysis` from which its models can be fitted.
 
-    With `chooses_stages`, a full-rank field gives way to a smaller first stage where it must.
+    The options are those of `make_request`. With `chooses_stages`, a covariate gets a smaller first
+    stage if the spatial smooth is a full-rank field (one with an effect for each area) that could
+    interpolate the covariate.
     """
     choice(engine, "engine", get_args(EngineName))
     with one_blas_thread():
         request = make_request(formula, data, **options)
         may_choose = chooses_stages and "full_rank_stage" not in request.allow
-        if may_choose and (stage := stages_for_field(request, _shapes(data), for_all=False)):
+        stage = may_choose and stages_for_field(request, _geometry_name(data), for_all=False)
+        if stage:
             with_stage: dict[str, Any] = options | {"first_stage": stage}
-            with gathered():  # its warnings so far have been given
+            with gathered():  # the first request has given the same warnings
                 staged = make_request(formula, data, **with_stage)
             chosen = tuple(name for name in staged.first_stages if name not in request.first_stages)
             request = replace(staged, chosen_stages=chosen)
@@ -48,12 +51,16 @@ def analyse(
     return analysis
 
 
-def _shapes(table: Any) -> str | None:
+def _geometry_name(table: Any) -> str | None:
+    """Return the name of the table's geometry column, or None if there is none."""
     return getattr(None if table is None else Frame(table).geometry(), "name", None)
 
 
 class Analysis:
-    """Fits each model of a request at most once. An `engine` that is given is taken as checked."""
+    """The models of one request, each fitted when it is first asked for and then kept.
+
+    If an `engine` is given, the request is taken to have passed the checks of its data already.
+    """
 
     def __init__(
         self,
@@ -75,12 +82,13 @@ class Analysis:
 
     @property
     def engine(self) -> Engine:
+        """The engine that fits the models, started on first use."""
         if self._engine is None:
             self._engine = _start_engine(self.request, self.engine_name)
         return self._engine
 
     def fit(self, model: str) -> Fit:
-        """One of `MODELS`."""
+        """Return the fit of the named model, which is one of `MODELS`."""
         model = model_named(model).name
         if model not in self._fits:
             with one_blas_thread():
@@ -94,7 +102,10 @@ class Analysis:
         return self._fits[model]
 
     def first_stages(self, *, checked: bool = True) -> dict[str, Fit]:
-        """The regression of each treated column on location. `checked` demands some residual."""
+        """Return the regression of each treated column on location, by the column's name.
+
+        With `checked`, a regression that leaves too little of its column is refused or warned of.
+        """
         self._require_covariates()
         stages = self._checked_first_stages() if checked else self.engine.first_stages()
         return {
@@ -103,44 +114,54 @@ class Analysis:
         }
 
     def unpenalised(self) -> "Analysis":
-        """The same analysis with fx=TRUE on the spatial smooth. Natively, the basis is shared."""
+        """Return the same analysis with fx=TRUE on the spatial smooth.
+
+        In the native engine the two analyses share one basis.
+        """
         self._require_location()
         request = with_unpenalised_spatial(self.request)
         return self.of(request, self.engine.unpenalised(request))
 
     def of(self, request: Request, engine: Engine | None = None) -> "Analysis":
-        """Another request on the same table."""
+        """Return an analysis of another request on the same table."""
         return Analysis(request, self.engine_name, engine, self._source)
 
     def with_smaller_stages(self) -> "Analysis":
-        """The same call with no full-rank field as a first stage, even where it could be one."""
-        shapes = _shapes(self._source and self._source.table)
+        """Return the analysis with a smaller smooth wherever a full-rank field is the first stage.
+
+        The field is replaced even for a covariate that varies within areas, for which it could
+        serve. If there is no such first stage to replace, this analysis itself is returned.
+        """
+        shapes = _geometry_name(self._source and self._source.table)
         stage = stages_for_field(self.request, shapes, for_all=True)
         return self if stage is None else self.again(first_stage=stage)
 
     def again(self, **changed: Any) -> "Analysis":
-        """The same call with these options."""
+        """Return a new analysis of the same call, with the given options changed."""
         if self._call is None:
-            raise InputError("This needs the data, which a saved result lacks. Run assess().")
-        with gathered():  # its warnings so far have been given
+            raise InputError(
+                "This step refits the model from the data, which a saved result lacks. "
+                "Run assess() on the data again."
+            )
+        with gathered():  # the first call has given the same warnings
             return self._call(**changed)
 
     def why_not(self, model: Model) -> str | None:
-        """The reason why a model does not exist for this request, if it does not."""
+        """Return the reason why a model cannot be fitted for this request, or None if it can."""
         family, design = self.request.family, self.request.design
         if model.trends == "subtracted" and (smooths := self.request.treated_smooths):
             return (
                 f"{model.label} treats only linear effects, since a curve of a residual is not the "
                 f"curve of {', '.join(spec.label for spec in smooths)}. Use augmented()."
             )
-        split = {spec for spec in design.formula.smooths if spec.function == "t2"}
+        t2_smooths = {spec for spec in design.formula.smooths if spec.function == "t2"}
         spatial = set(self.request.spatial_specs)
-        if model.is_projected and self.engine_name == "mgcv" and split & spatial:
+        if model.is_projected and self.engine_name == "mgcv" and t2_smooths & spatial:
             return f"mgcv cannot predict from {model.label} with t2(). Use the native engine."
         if not model.regresses_response:
             return None
-        if split - spatial:
-            return f"{model.label} has no intercept, which a t2() beside it needs. Use te()."
+        if t2_smooths - spatial:
+            return f"{model.label} has no intercept, and a t2() smooth needs one. Use te()."
         if not family.is_least_squares:
             return (
                 f"{model.label} regresses the response's residuals on the covariates', which "
@@ -156,6 +177,7 @@ class Analysis:
         return None
 
     def _solve(self, model: Model) -> Solution:
+        """Fit a model in the engine, with the checks that it needs before and after the fit."""
         has_smooths = self.request.design.formula.smooths
         if not model.needs_location or not (model.has_spatial_effect or has_smooths):
             return self.engine.fit("spatial")
@@ -166,7 +188,8 @@ class Analysis:
             checks.check_mean_is_fitted(self.request)
         if model.regresses_response:
             checks.check_field_leaves_residuals(self.request)
-        # Beside a regression of the response, first stages take the prior weights and the `sp`.
+        # gSEM's first stages always take the prior weights and `sp`, so they may differ from the
+        # first stages that the other models share.
         shares_stages = self.request.weighted and self.request.sp is None
         if model.trends and (shares_stages or not model.regresses_response):
             self._checked_first_stages()  # before a residual of zero can break the second stage
@@ -182,7 +205,10 @@ class Analysis:
         return solution
 
     def _refuse_lost_columns(self, model: str) -> None:
-        """mgcv gives only its rank. The native engine can tell if that changes the fit."""
+        """Refuse a rank-deficient fit from mgcv if rounding has lost a column that matters.
+
+        mgcv reports only its rank, so the native engine fits the model again to find out.
+        """
         try:
             with gathered():
                 _start_engine(self.request, "native").fit(model)
@@ -191,6 +217,7 @@ class Analysis:
                 raise
 
     def _checked_first_stages(self) -> Mapping[str, Solution]:
+        """Return the first stages, after refusing any that leaves no usable residual."""
         self._require_covariates()
         checks.check_stages_are_not_full_rank(self.request)
         with one_blas_thread():
@@ -199,6 +226,7 @@ class Analysis:
         return stages
 
     def _check_variation(self, stages: Mapping[str, Solution]) -> None:
+        """Check that each first stage leaves variation in its covariate, once for each stage."""
         for name, stage in stages.items():
             if stage not in self._checked_stages:
                 checks.check_variation_left(name, stage, self.request)
@@ -206,19 +234,21 @@ class Analysis:
 
     def _require_location(self) -> None:
         if self.request.spatial is None:
-            raise InputError("This needs a smooth of location: add one, or name it in `spatial`.")
+            raise InputError(
+                "This model needs a smooth of location: add one, or name it in `spatial`."
+            )
 
     def _require_covariates(self) -> None:
+        """Refuse a request that has no covariate to treat, or one that cannot be treated."""
         self._require_location()
         label = self.request.spatial_label
         if not self.request.staged:
-            raise InputError(
-                f"The formula has no covariate to treat. Add one beside {label}, or use gam()."
-                + " augmented() and assess() can treat a smooth."
-                * bool(self.request.untreated_smooths)
-            )
+            remedy = f"Add one beside {label}, or use gam()."
+            if self.request.untreated_smooths:
+                remedy += " augmented() and assess() can treat a smooth."
+            raise InputError(f"The formula has no covariate to treat. {remedy}")
         if not self._may_treat:
-            self.engine  # noqa: B018  (a fault of the smooth itself is the first to be told)
+            self.engine  # noqa: B018  (start it now, to report a faulty smooth first)
             checks.refuse_coordinates_as_covariates(self.request)
             checks.check_effects_are_not_in_smooths(self.request)
             self._may_treat = True
@@ -233,7 +263,7 @@ def _start_engine(request: Request, name: str) -> Engine:
         from spplus.bridge import session
         from spplus.bridge.engine import MgcvEngine
 
-        # The native engine makes this check as it sets up.
+        # The native engine checks the smooths as it builds them, so only mgcv needs this call.
         design = request.design
         check_smooths(design.formula.all_smooths, design.predictors, knots=request.knots)
         check_mgcv_at_hand(request, session.mgcv_version())
@@ -241,13 +271,14 @@ def _start_engine(request: Request, name: str) -> Engine:
 
 
 def fit_model(name: str, formula: str, data: Any, **options: Any) -> Fit:
+    """Check a call, and return the fit of the named model."""
     return analyse_for(name, formula, data, options).fit(name)
 
 
 def analyse_for(
     name: str, formula: str, data: Any, options: Mapping[str, Any], held_out: Any = None
 ) -> Analysis:
-    """For one model. An option for a stage that it lacks is refused."""
+    """Return the analysis for one named model, refusing options that the model does not take."""
     model = model_named(name)
     lacks = {
         "spatial": not model.needs_location,
@@ -256,7 +287,7 @@ def analyse_for(
     }
     known = {*GamOptions.__optional_keys__, "fitter", "bam"}
     if model.function:  # the null model takes whatever `compare` does
-        refuse_unknown(o for o in options if lacks.get(o, o not in known))
+        refuse_unknown(option for option in options if lacks.get(option, option not in known))
     needs: dict[str, Any] = {
         "needs_spatial": model.needs_location,
         "treats_smooths": bool(model.trends),

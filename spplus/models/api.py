@@ -1,4 +1,4 @@
-"""The models. Each takes the formula of the spatial model, as it is written for mgcv."""
+"""The public functions that fit one model, from a formula as it is written for mgcv."""
 
 from collections.abc import Mapping
 from typing import Any, Unpack
@@ -20,35 +20,49 @@ __all__ = ["augmented", "bam", "gam", "gamm", "gamm4", "gsem", "rsr", "spatial_p
 
 @with_keywords
 def gam(formula: str, data: Any, **options: Unpack[GamOptions]) -> Fit:
-    """The formula as it stands, as mgcv's `gam` fits it: g(μ) = Xβ + f(location).
+    """Fit the formula as it stands, as mgcv's `gam` does: g(μ) = Xβ + f(location).
+
+    All arguments after `formula` and `data` are keywords. An argument of mgcv's `gam` that is not
+    listed here is refused with an error that names it.
 
     Args:
         formula: R's formula, as text: "log(zinc) ~ elev + s(x, y, k=60)".
-        data: A pandas, polars or GeoPandas frame, or a mapping of arrays.
-        family: R's spelling, as text: "poisson", "Gamma(link=log)", "nb", "tw".
-        method: "GCV.Cp" (GCV, or UBRE where the scale is known), "REML" or "ML". "fREML" is
-            REML.
-        weights: Prior weights: an array, a column's name, or an expression such as "1 / se^2".
-        offset: The same, such as "log(E)". As in mgcv, the mean that `predict` gives leaves it out.
-        sp: One smoothing parameter for each penalty, on mgcv's scale. Negative ones are estimated.
-        scale: Positive if it is known, negative to estimate it, and 0 for the family's default.
-        gamma: Above 1 for smoother fits.
-        select: Penalise each smooth's null space too, so that it can shrink to zero.
-        knots: The knots of the smooths, by variable.
-        env: Values for the names in the formula that are not columns.
-        na_action: "na.exclude" gives incomplete rows NaN as fitted values and residuals, "na.omit"
-            leaves them out, and "na.fail" refuses them.
-        drop_unused_levels: False keeps the levels of a factor that have no data.
-        drop_intercept: Only False. To drop it, write - 1 in the formula.
-        control: Entries of `gam.control`, such as {"maxit": 500}.
+        data: A pandas, polars or GeoPandas frame, or a mapping of arrays. Incomplete rows are
+            dropped, with a warning.
+        family: The family as R spells it, in text: "poisson", "Gamma(link=log)", "nb", "tw".
+        method: The criterion that chooses the smoothing parameters: "GCV.Cp", "REML", "fREML"
+            (which is the same as "REML") or "ML". "GCV.Cp" means GCV, but UBRE where the scale is
+            known, and REML for the families nb, tw, scat, betar, ziP and ocat.
+        weights: The prior weights: an array, a column's name, or an expression such as "1 / se^2"
+            or "w / mean(w)". The family decides whether they are trials, repeats of a row or
+            precisions, and the summary says which.
+        offset: An offset: an array, a column's name, or an expression such as "log(E)". It acts
+            like an offset() term in the formula, except that the mean from `predict` leaves it
+            out, as in mgcv.
+        sp: One smoothing parameter for each penalty, on mgcv's scale. A negative value is
+            estimated, and 0 means no penalty. An `sp=` inside a smooth overrides this argument.
+        scale: The scale parameter. Give its value if it is known, a negative number to have it
+            estimated, or 0 for the family's default.
+        gamma: A value above 1 makes the criterion choose smoother fits.
+        select: If True, also penalise each smooth's null space, so that the whole smooth can
+            shrink to zero.
+        knots: The knots of the smooths: a mapping or a frame with an entry for each variable.
+        env: A mapping with values for the names in the formula that are not columns, such as
+            `k_sp` in `k=k_sp` or `nb` in `xt=list(nb=nb)`.
+        na_action: What becomes of incomplete rows. With "na.exclude" they have NaN in results such
+            as the fitted values and residuals, "na.omit" leaves them out of those results, and
+            "na.fail" refuses data that have any.
+        drop_unused_levels: If False, keep the levels of a factor that have no data.
+        drop_intercept: Only False is accepted. To drop the intercept, write - 1 in the formula.
+        control: A mapping with entries of mgcv's `gam.control`, such as {"maxit": 500}.
         engine: "native", or "mgcv" to run the same model in R.
-        mgcv_version: Whose conventions to follow where releases differ, as they do for nested
-            smooths: by default the newest's, or "1.8".
-        coords: The columns that are the map, such as ("lon", "lat"), where the formula does not
-            settle it.
-        allow: The name of a refusal to waive, or a list of them, for mgcv's number all the same.
-
-    Any other argument of mgcv's is refused by name.
+        mgcv_version: The release of mgcv to follow where releases differ, as they do for nested
+            smooths: "1.8" or "1.9". The default is the newest release.
+        coords: The two columns that give each row's place on the map, such as ("lon", "lat").
+            They are needed only where neither the formula nor the data show which columns those
+            are, and they may be columns that no smooth uses.
+        allow: The name of a refusal to waive, or a list of such names. spplus refuses a call for
+            which mgcv's result would mislead, and with `allow` it gives that result all the same.
 
     Returns:
         The `Fit`.
@@ -64,15 +78,14 @@ def gam(formula: str, data: Any, **options: Unpack[GamOptions]) -> Fit:
 
 @with_keywords
 def bam(formula: str, data: Any, **options: Unpack[BamOptions]) -> Fit:
-    """The exact fit that mgcv's `bam` approximates: `gam`, by REML unless `method` says otherwise.
+    """Fit exactly the model that mgcv's `bam` approximates. This is `gam`, by REML by default.
 
     Args:
         formula, data: As in `gam`.
-        discrete, nthreads, chunk_size, samfrac: They steer the approximation, so they change
-            nothing here, and nor does `cluster`. `crosscheck` gives them to mgcv's `bam`, and shows
-            how far that ends.
-
-    The other arguments are those of `gam`.
+        discrete, nthreads, chunk_size, samfrac: In mgcv these arguments steer the approximation.
+            Here they change nothing, and nor does `cluster`. `crosscheck` passes them to mgcv's
+            `bam`, and shows how far its result is from the exact fit.
+        options: The other arguments of `gam`.
 
     Returns:
         The `Fit`.
@@ -87,20 +100,22 @@ def bam(formula: str, data: Any, **options: Unpack[BamOptions]) -> Fit:
 
 @with_keywords
 def gamm(formula: str, data: Any, **options: Unpack[GammOptions]) -> Fit:
-    """The model of mgcv's `gamm`: `gam` with a smooth of bs="re" for each random effect, by ML.
+    """Fit the model of mgcv's `gamm`, as a `gam` with a bs="re" smooth for each random effect.
 
-    For a Gaussian response that is R's fit. For any other, R approximates it by PQL. Unlike R's
-    `m$gam`, the fitted values and predictions hold the random effects, unless `exclude` names them.
+    The default method is ML. For a Gaussian response the result is R's fit. For any other family,
+    R only approximates this fit, by penalised quasi-likelihood (PQL). Unlike those of R's `m$gam`,
+    the fitted values and predictions include the random effects. To leave a random effect out of a
+    prediction, name it in the `exclude` of `predict`.
 
     Args:
         formula, data: As in `gam`.
-        random: R's own text: "list(site=~1)", "list(region=~1, site=~1)" for sites within regions,
-            or "list(site=pdDiag(~time))" for an independent intercept and slope.
-
-    The other arguments are those of `gam`. `correlation` is refused.
+        random: The random effects, as text in R's spelling: "list(site=~1)",
+            "list(region=~1, site=~1)" for sites within regions, or "list(site=pdDiag(~time))" for
+            an independent intercept and slope.
+        options: The other arguments of `gam`. R's argument `correlation` is refused.
 
     Returns:
-        The `Fit`, whose `variance_components()` has the standard deviations.
+        The `Fit`, whose `variance_components()` gives the random effects' standard deviations.
 
     Example:
         >>> boston = spplus.load_dataset("boston")
@@ -112,14 +127,13 @@ def gamm(formula: str, data: Any, **options: Unpack[GammOptions]) -> Fit:
 
 @with_keywords
 def gamm4(formula: str, data: Any, **options: Unpack[GammOptions]) -> Fit:
-    """The model of R's `gamm4`: as `gamm`, but by REML for a Gaussian response.
+    """Fit the model of R's `gamm4`. This is `gamm`, but by REML if the response is Gaussian.
 
     Args:
         formula, data: As in `gam`.
-        random: R's own text: "~(1 | site)", "~(1 | region/site)", "~(1 | site) + (1 | year)", or
-            "~(time || site)" for an independent intercept and slope.
-
-    The other arguments are those of `gam`.
+        random: The random effects, as text in R's spelling: "~(1 | site)", "~(1 | region/site)",
+            "~(1 | site) + (1 | year)", or "~(time || site)" for an independent intercept and slope.
+        options: The other arguments of `gam`.
 
     Returns:
         The `Fit`.
@@ -134,25 +148,31 @@ def gamm4(formula: str, data: Any, **options: Unpack[GammOptions]) -> Fit:
 
 @with_keywords
 def spatial_plus(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> Fit:
-    """Spatial+ (Dupont, Wood and Augustin 2022): g(μ) = (X - trends)β + f⁺(location).
+    """Fit spatial+ (Dupont, Wood and Augustin 2022): g(μ) = (X - trends)β + f⁺(location).
 
-    A covariate's trend is its fitted value in a regression on the spatial smooth.
+    The first stage regresses each treated covariate on the spatial smooth, and the fitted values
+    are that covariate's trend. The second stage fits the formula with each treated covariate
+    replaced by its residual from the trend.
 
     Args:
-        formula, data: As in `gam`.
-        spatial: The spatial smooth's label, such as "s(x,y)", or a list of labels that are
-            the spatial effect together. By default it is the one smooth of several variables or
-            of areas, or else the only smooth.
-        first_stage: The right-hand side of the covariate regressions, in place of the spatial
-            smooth, such as "s(x, y, k=30, fx=TRUE)": one for all, or a dict by column. Beside a
-            full-rank field, a column with one value an area gets a smaller one by default.
-        covariates: The parametric terms to treat. By default, all but the intercept.
-        weighted: Weight the covariate regressions by the spatial model's working weights, as the
-            paper does. False leaves all weights out of them, as many published scripts do.
-        covariate_sp: Smoothing parameters for the covariate regressions: one for all, or a dict
-            by column. By default they are estimated, since `sp` is for the second stage alone.
-
-    The other arguments are those of `gam`.
+        formula, data: As in `gam`. The formula has the raw covariates and the spatial smooth.
+        spatial: The spatial smooth's label, such as "s(x,y)", or a list of the labels of smooths
+            that together are the spatial effect. The default is the one smooth of several
+            variables or of areas, or else the formula's only smooth.
+        first_stage: The right-hand side of the first-stage regressions, such as
+            "s(x, y, k=30, fx=TRUE) + altitude". Give one text for all covariates, or a dict of
+            texts by column. The default is the spatial smooth. But if that smooth is a Markov
+            random field with an effect for each area, a column that is constant within areas gets
+            a smaller smooth by default.
+        covariates: The parametric terms, or single columns of them, to treat with a first stage.
+            By default all but the intercept are treated.
+        weighted: If True, weight the first stages by the spatial model's working weights, as the
+            paper does. If False, leave all weights out of the first stages, prior weights too, as
+            many published scripts do.
+        covariate_sp: The smoothing parameters of the first stages. Give one setting for all
+            covariates, or a dict by column. By default they are estimated, because `sp` applies to
+            the second stage alone.
+        options: The other arguments of `gam`.
 
     Returns:
         The `Fit` of the second stage, with the first stages in its `covariate_fits`.
@@ -168,14 +188,17 @@ def spatial_plus(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> 
 
 @with_keywords
 def rsr(formula: str, data: Any, **options: Unpack[RsrOptions]) -> Fit:
-    """Restricted spatial regression: g(μ) = Xβ + (I - X(X'WX)⁻¹X'W)f(location).
+    """Fit restricted spatial regression: g(μ) = Xβ + (I - X(X'WX)⁻¹X'W)f(location).
 
-    The spatial effect is kept orthogonal to the covariates, so a Gaussian fit has the β of the
-    model with no spatial effect.
+    The spatial effect is kept orthogonal to the covariates, so a Gaussian fit has the same β as
+    the model with no spatial effect.
 
     Args:
         formula, data: As in `gam`.
-        options: Those of `gam`, and `spatial` and `weighted` as in `spatial_plus`.
+        spatial: As in `spatial_plus`.
+        weighted: If True, W holds the spatial model's working weights. If False, the projection
+            uses no weights, and no prior weights either.
+        options: The other arguments of `gam`.
 
     Returns:
         The `Fit`.
@@ -191,18 +214,20 @@ def rsr(formula: str, data: Any, **options: Unpack[RsrOptions]) -> Fit:
 
 @with_keywords
 def gsem(formula: str, data: Any, **options: Unpack[GsemOptions]) -> Fit:
-    """The geoadditive structural equation model: y - its trend = (X - trends)β + ε.
+    """Fit the geoadditive structural equation model: y - trend of y = (X - trends)β + ε.
 
-    It needs a Gaussian response. Fitted values and predictions have the response's trend added
-    back. `sp` holds for every regression on location, which makes this the partial residual
-    estimator.
+    gSEM regresses the response and each treated covariate on location, and then regresses the
+    response's residuals on the covariates' residuals. It needs a Gaussian response. Fitted values
+    and predictions have the response's trend added back. If `sp` is given, it applies to every
+    regression on location, which makes gSEM the partial residual estimator.
 
     Args:
         formula, data: As in `gam`.
-        options: Those of `spatial_plus`, but for `weighted`.
+        options: The other arguments of `spatial_plus`, except `weighted`.
 
     Returns:
-        The `Fit` of the last regression, with the others in `covariate_fits` and `response_fit`.
+        The `Fit` of the last regression. The regressions on location are in its `covariate_fits`
+        and `response_fit`.
 
     Example:
         >>> boston = spplus.load_dataset("boston")
@@ -215,16 +240,18 @@ def gsem(formula: str, data: Any, **options: Unpack[GsemOptions]) -> Fit:
 
 @with_keywords
 def augmented(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> Fit:
-    """The spatial model plus each covariate's trend: g(μ) = Xβ + trends·γ + f(location).
+    """Fit the spatial model plus each covariate's trend: g(μ) = Xβ + trends·γ + f(location).
 
-    The spatial model holds γ at 0, and spatial+ at -β. Here it is estimated.
+    A covariate's trend is its fitted value in a regression on location, as in `spatial_plus`. The
+    spatial model holds γ at 0, and spatial+ holds it at -β. The augmented model estimates γ.
 
-    A smooth s(x) that is named in `covariates`, or is the only covariate, gets a smooth of its
-    trend, `s(trend(x))`. That estimator is ours, and not the paper's.
+    This model can also treat a smooth s(x), if `covariates` names it or it is the only covariate.
+    It then adds a smooth of the trend of x, `s(trend(x))`. That estimator is spplus's own, and is
+    not in the paper by Dupont, Wood and Augustin.
 
     Args:
         formula, data: As in `gam`.
-        options: Those of `spatial_plus`.
+        options: The other arguments of `spatial_plus`.
 
     Returns:
         The `Fit`, in which γ is the coefficient of `trend(x)`.
@@ -239,5 +266,6 @@ def augmented(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> Fit
 
 
 def _as_gam(function: str, formula: str, data: Any, options: Mapping[str, Any]) -> Fit:
-    formula, data, given = as_gam(function, formula, data, options)
-    return fit_model("spatial", formula, data, **given)
+    """Fit a call of `bam`, `gamm` or `gamm4` by translating it into a call of `gam`."""
+    formula, data, gam_options = as_gam(function, formula, data, options)
+    return fit_model("spatial", formula, data, **gam_options)

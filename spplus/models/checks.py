@@ -1,4 +1,4 @@
-"""Faults of the data that both engines must report in the same words."""
+"""Checks of the data and of the fits, kept here so that both engines report a fault alike."""
 
 from collections.abc import Iterator, Sequence
 
@@ -31,25 +31,31 @@ from spplus.results.solution import Solution, interpolates
 from spplus.results.trends import trend_smooths, trends_of
 from spplus.smooths.plan import TermPlan
 
-# Shares of a covariate's variance that location leaves unexplained.
+# Limits on the share of a covariate's variance that location leaves unexplained.
 _LITTLE_LEFT = 0.01
 _NOTHING_LEFT = 1e-10
 
 # Degrees of freedom that count as none.
 _NO_RESIDUAL_DF = 0.1
 _NO_SHRINKAGE = 1e-6
-_MOST_UNWEIGHTED = 0.2  # of the rows, which leaves a 95% interval covering 92%
 
-# A column is a combination of others if this share of its length is left, as in R's glm.
+# The largest share of rows with no weight. At this share, a 95% interval covers only 92%.
+_MOST_UNWEIGHTED = 0.2
+
+# As in R's glm, a column is a combination of others if they leave only this share of its length.
 _DEPENDENT = 1e-11
-_FAR_FROM_ZERO = 0.1  # a column's range, over its size
+# A column is far from zero if its range is less than this share of its largest absolute value.
+_FAR_FROM_ZERO = 0.1
 
 
 def check_response_varies(design: Design) -> None:
-    """A response with nothing to explain has a deviance of zero, and no criterion to minimise."""
+    """Refuse a response that is the same in every row, unless an offset leaves something to fit.
+
+    A constant response has a deviance of zero, which leaves no criterion to minimise.
+    """
     response: FloatArray = np.asarray(design.response)
     if isinstance(design.response, pd.Categorical) or response.ndim > 1:
-        return  # the binomial family checks these
+        return  # the binomial family checks a factor or a cbind() response
     values = response[design.weights > 0]
     has_offset = design.predictors.offset.any() or design.extra_offset.any()
     if values.min() == values.max() and not (has_offset and values[0]):
@@ -60,6 +66,10 @@ def check_response_varies(design: Design) -> None:
 
 
 def check_response_suits_family(request: Request) -> None:
+    """Refuse a response that the family would misread, or for which it lacks a needed likelihood.
+
+    Also refuse data in which many rows have no weight, if those rows would bias the scale.
+    """
     design, family, label = request.design, request.family, request.design.response_label
     data = family.observations(design.response, design.weights, label)
     rule = Rule(request.method, request.scale, request.gamma)
@@ -73,9 +83,8 @@ def check_response_suits_family(request: Request) -> None:
     for name, problem in family.misreadings(data, label, has_known_scale).items():
         refuse(name, problem, request.allow)
     unweighted = np.count_nonzero(data.weights == 0)
-    if unweighted > _MOST_UNWEIGHTED * len(data.y) and not (
-        has_known_scale or rule.is_direct(family)
-    ):
+    are_many = unweighted > _MOST_UNWEIGHTED * len(data.y)
+    if are_many and not (has_known_scale or rule.is_direct(family)):
         refuse(
             "zero_weights",
             f"{unweighted:,} of {len(data.y):,} rows have no weight or no trials. They would count "
@@ -86,7 +95,10 @@ def check_response_suits_family(request: Request) -> None:
 
 
 def check_parametric_columns(request: Request) -> None:
-    """Refuse a treated column whose coefficient cannot be told from the others'."""
+    """Refuse a treated column that is constant, or collinear with other parametric columns.
+
+    Also refuse a model that has more parametric coefficients than rows.
+    """
     design = request.design
     names, matrix = design.parametric_names, design.predictors.parametric
     used = design.weights > 0
@@ -99,13 +111,13 @@ def check_parametric_columns(request: Request) -> None:
     lengths = np.linalg.norm(triangle, axis=0)
     kept: list[int] = []
     for j, name in enumerate(names if request.treated else ()):
-        # An earlier column that repeats others spoils the triangle's own diagonal.
-        own = triangle if len(kept) == j else qr_triangle(triangle[:, [*kept, j]])
+        # After a dependent column the diagonal is unreliable, so factorise again without it.
+        R = triangle if len(kept) == j else qr_triangle(triangle[:, [*kept, j]])
         last = len(kept)
-        if abs(own[last, last]) > _DEPENDENT * lengths[j]:
+        if abs(R[last, last]) > _DEPENDENT * lengths[j]:
             kept.append(j)
             continue
-        shares = abs(linalg.solve_triangular(own[:last, :last], own[:last, last]) * lengths[kept])
+        shares = abs(linalg.solve_triangular(R[:last, :last], R[:last, last]) * lengths[kept])
         others = [names[kept[i]] for i in np.flatnonzero(shares > 1e-7 * shares.max(initial=0))]
         if not {name, *others} & set(request.treated):
             continue
@@ -123,7 +135,10 @@ def check_parametric_columns(request: Request) -> None:
 
 
 def refuse_coordinates_as_covariates(request: Request) -> None:
-    """Refuse a treated column that is a plane in the coordinates, before a first stage meets it."""
+    """Refuse a treated column that is a linear function of the coordinates.
+
+    Its first stage would leave no residual, so this check runs before any first stage is fitted.
+    """
     design, spatial = request.design, request.spatial
     if spatial is None or spatial.by is not None:
         return
@@ -141,10 +156,14 @@ def refuse_coordinates_as_covariates(request: Request) -> None:
 
 
 def check_effects_are_not_in_smooths(request: Request) -> None:
-    """A residual is no longer collinear with a smooth that holds the covariate's own effect."""
+    """Refuse a treated covariate whose linear effect is also in a smooth, as in z + s(z).
+
+    The fit itself would not notice, because the covariate's residual is not collinear with the
+    smooth, although the covariate is.
+    """
     design = request.design
     for spec in design.formula.smooths:
-        for name in (own for own in request.treated if own in smooth_variables([spec])):
+        for name in (name for name in request.treated if name in smooth_variables([spec])):
             column = design.predictors.parametric[:, design.parametric_names.index(name)]
             parts = [np.ones(len(column)), *_unpenalised_columns(request, spec), column]
             last = _triangle(parts, design.weights)[:, -1]
@@ -164,6 +183,7 @@ def check_effects_are_not_in_smooths(request: Request) -> None:
 
 
 def _unpenalised_columns(request: Request, spec: SmoothSpec) -> Iterator[FloatArray]:
+    """Yield the part of each of a term's smooths that no penalty touches, as columns."""
     plan = TermPlan(spec, request.design.predictors.variables, request.knots)
     with gathered():  # the fit gives these warnings itself
         smooths = plan.build(plan.own_k, select=request.select)
@@ -175,7 +195,10 @@ def _unpenalised_columns(request: Request, spec: SmoothSpec) -> Iterator[FloatAr
 
 
 def refuse_interpolation(name: str, stage: Solution, request: Request) -> None:
-    """With a coefficient for every row, the criterion can choose to leave no residual at all."""
+    """Refuse a regression on location that passes through every row, and so leaves no residual.
+
+    The criterion can choose such a fit when the smooth has a coefficient for every row.
+    """
     if np.count_nonzero(stage.prior_weights) - stage.total_edf < _NO_RESIDUAL_DF:
         remedy = (
             _smaller_stage(name, request)
@@ -190,27 +213,33 @@ def refuse_interpolation(name: str, stage: Solution, request: Request) -> None:
 
 
 def warn_if_interpolated(solution: Solution, request: Request) -> None:
-    """The criterion is then flat, so where the search stops is a matter of rounding."""
-    if estimates_sp(request) and (found := _interpolation(solution)):
+    """Warn if the smoothing parameters were estimated and the fit passes through nearly every row.
+
+    The criterion is then flat, so rounding decides where the search for `sp` stops.
+    """
+    if estimates_sp(request) and (interpolation := _interpolation(solution)):
+        problem, remedy = interpolation
         warn(
-            f"{found[0]} So the scale, AIC and the fitted values' errors depend on where the "
-            f"search for sp stopped, and mgcv's will be others. {found[1]}",
+            f"{problem} So the scale, AIC and the fitted values' errors depend on where the "
+            f"search for sp stopped, and will differ from mgcv's. {remedy}",
             BasisWarning,
         )
 
 
 def refuse_no_residuals(solution: Solution) -> None:
-    if found := _interpolation(solution):
-        raise InputError(f"{found[0]} So no residuals are left to assess it by. {found[1]}")
+    """Refuse to assess a fit that passes through nearly every row."""
+    if interpolation := _interpolation(solution):
+        problem, remedy = interpolation
+        raise InputError(f"{problem} So no residuals are left to assess it by. {remedy}")
 
 
 def _interpolation(solution: Solution) -> tuple[str, str] | None:
-    """The problem and its remedy, if the fit passes through its rows."""
+    """Return the texts of a problem and its remedy if the fit interpolates, or else None."""
     rows = int(np.count_nonzero(solution.prior_weights))
     can_interpolate = solution.scale_estimated and len(solution.names) >= rows and solution.sp
     if not (can_interpolate and interpolates(solution.total_edf, rows)):
         return None
-    largest = max(solution.smooths, key=lambda own: own.columns.stop - own.columns.start)
+    largest = max(solution.smooths, key=lambda block: block.columns.stop - block.columns.start)
     return (
         f"{largest.label} interpolates: it has a degree of freedom for nearly each of the "
         f"{rows:,} rows.",
@@ -219,7 +248,12 @@ def _interpolation(solution: Solution) -> tuple[str, str] | None:
 
 
 def check_variation_left(name: str, first_stage: Solution, request: Request) -> None:
-    """An effect is estimated from the variation that location does not explain."""
+    """Refuse or warn if a first stage leaves too little of its covariate to estimate an effect.
+
+    The effect is estimated from the variation that location does not explain. A first stage is
+    refused if it leaves none, or if it shrinks the residuals. There is a warning if it leaves less
+    than 1% of the variance.
+    """
     refuse_interpolation(name, first_stage, request)
     share, label = 1 - first_stage.deviance / first_stage.null_deviance, _stage_label(name, request)
     if not 1 - share > _NOTHING_LEFT:
@@ -249,7 +283,11 @@ def check_variation_left(name: str, first_stage: Solution, request: Request) -> 
 
 
 def check_stages_are_not_full_rank(request: Request) -> None:
-    """Whatever its edf, such a stage shrinks the residuals, unless its `sp` is held."""
+    """Refuse a first stage that has an effect for each area and could interpolate its covariate.
+
+    Such a stage shrinks the residuals whatever its edf. It is accepted if `covariate_sp` fixes its
+    smoothing parameter.
+    """
     for name in (name for name in request.staged if name not in request.covariate_sp):
         stage = request.stage_of(name)
         for spec in request.spatial_specs if stage is None else stage.smooths:
@@ -264,7 +302,11 @@ def check_stages_are_not_full_rank(request: Request) -> None:
 
 
 def check_field_leaves_residuals(request: Request) -> None:
-    """gSEM is sound beside such a field only if all its regressions share it, with one `sp`."""
+    """Refuse gSEM if the spatial smooth has an effect for each area and can match a covariate.
+
+    gSEM is sound with such a smooth only if all its regressions on location use that smooth with
+    one given `sp`, so that case is accepted.
+    """
     if request.sp is not None and not request.first_stages:
         return
     if names := [n for n in request.staged if passes_through(request, request.spatial, n)]:
@@ -278,23 +320,22 @@ def check_field_leaves_residuals(request: Request) -> None:
 
 
 def shrinks_residuals(first_stage: Solution) -> bool:
-    """Whether it has a coefficient for each row, and uses most of them."""
+    """Return True if a first stage has a coefficient for each row, and uses most of them."""
     rows = np.count_nonzero(first_stage.prior_weights)
     return bool(len(first_stage.names) >= rows and first_stage.total_edf > rows / 2)
 
 
 def _stage_label(name: str, request: Request) -> str:
+    """Return the right-hand side of a column's first stage, for a message."""
     stage = request.stage_of(name)
     return request.spatial_label if stage is None else stage.text
 
 
 def _smaller_stage(name: str, request: Request) -> str:
+    """Return the advice on how to give a column a smaller first stage."""
     if request.stage_of(name) is not None:
         return "Give `first_stage` a k well below the number of rows."
-    advice = (
-        f"Give the covariates a smaller smooth: first_stage='{smaller_stage(request)}', or on "
-        "the command line --first-stage with the same text."
-    )
+    advice = f"Give the covariates a smaller smooth: first_stage='{smaller_stage(request)}'."
     if is_full_rank_field(request):
         advice += (
             " If you have the areas' centroids, prefer first_stage='s(x, y, k=30, fx=TRUE)' in "
@@ -304,14 +345,17 @@ def _smaller_stage(name: str, request: Request) -> str:
 
 
 def spans_constant(design: Design, names: Sequence[str]) -> bool:
-    """Whether these columns can add up to a constant, as all the levels of a factor do."""
+    """Return True if the named columns can add up to a constant, as all a factor's levels do."""
     columns = design.predictors.parametric[:, [name in names for name in design.parametric_names]]
     constant = _triangle([columns, np.ones(len(columns))], design.weights)[:, -1]
     return bool(constant[-1] ** 2 <= _NOTHING_LEFT * (constant @ constant))
 
 
 def check_mean_is_fitted(request: Request) -> None:
-    """Residuals and smooths are both centred, so spatial+ needs another term for the constant."""
+    """Refuse a spatial+ model that has no intercept, and no untreated terms that can stand for one.
+
+    The residuals and the smooths are all centred, so none of them can fit the response's mean.
+    """
     design = request.design
     untreated = [name for name in design.parametric_names if name not in request.treated]
     if not design.formula.intercept and not spans_constant(design, untreated):
@@ -325,14 +369,20 @@ def check_mean_is_fitted(request: Request) -> None:
 
 
 def is_penalised(solution: Solution, request: Request) -> bool:
-    """Judged by the edf, since mgcv reports sp=0 as a tiny positive number."""
+    """Return True if a penalty shrinks the fit's spatial smooths.
+
+    This is judged by the edf, because mgcv reports sp=0 as a tiny positive number.
+    """
     blocks = (block for block in solution.smooths if block.spec in request.spatial_specs)
     edf = np.concatenate([solution.edf[block.columns] for block in blocks])
     return bool(edf.size - edf.sum() > _NO_SHRINKAGE)
 
 
 def warn_of_missing_trends(augmented: Solution, request: Request) -> None:
-    """Only the penalty can identify a trend that lies in the span of the spatial basis."""
+    """Warn of each covariate whose trend term was left out of the augmented model, and say why.
+
+    A trend that lies in the span of the spatial basis is identified only by the penalty.
+    """
     present = {*trends_of(augmented), *trend_smooths(augmented)}
     missing = [name for name in augmented.covariate_solutions if name not in present]
     if not missing:
@@ -350,6 +400,7 @@ def warn_of_missing_trends(augmented: Solution, request: Request) -> None:
 
 
 def _wholly_spatial(name: str, smooth_label: str) -> str:
+    """Return the sentence that says that location explains all of a covariate."""
     return (
         f"`{name}` is a function of location alone: {smooth_label} explains all of it, so no "
         "variation is left to estimate its effect from."
@@ -357,7 +408,7 @@ def _wholly_spatial(name: str, smooth_label: str) -> str:
 
 
 def _triangle(parts: Sequence[FloatArray], weights: FloatArray) -> FloatArray:
-    """R of the QR factorisation of the columns, over the rows that have weight."""
+    """Return R of the QR factorisation of the columns, over the rows that have weight."""
     used = np.flatnonzero(weights)
     R = triangle_of(lambda run: np.column_stack([part[used[run]] for part in parts]), len(used))
     return np.pad(R, ((0, R.shape[1] - len(R)), (0, 0)))

@@ -1,4 +1,4 @@
-"""All the models side by side: table 1 of the paper, for any data."""
+"""All the models side by side, as in table 1 of the spatial+ paper, for any data."""
 
 import math
 from collections.abc import Mapping
@@ -50,15 +50,17 @@ _RESIDUAL_NOTE = (
 def compare(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> "Comparison":
     """Fit the null, spatial, RSR, gSEM, spatial+ and augmented models, from one shared basis.
 
-    gSEM is left out unless the response is Gaussian. A model that is refused, as when its first
-    stage leaves no residual, is left out too, with a warning.
+    The null model is the formula without its spatial smooth, and keeps any other smooths. gSEM is
+    left out unless the response is Gaussian. A model that is refused is left out too, with a
+    warning. That happens to any model whose first stage leaves no residual, and to gSEM when the
+    spatial smooth is a Markov random field with an effect for each area.
 
     Args:
         formula, data: As in `gam`.
-        options: Those of `spatial_plus`.
+        options: The other arguments of `spatial_plus`.
 
     Returns:
-        A `Comparison`, which prints as the paper's table 1.
+        A `Comparison`, which prints like table 1 of Dupont, Wood and Augustin (2022).
 
     Example:
         >>> boston = spplus.load_dataset("boston")
@@ -70,16 +72,18 @@ def compare(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> "Comp
 
 
 class Comparison(Savable):
-    """The models of one formula.
+    """The result of `compare`: the fits of all the models to one formula.
 
     Attributes:
-        fits: Each model's `Fit`, by name.
-        omitted: For each model that was left out, the reason.
+        fits: Each model's `Fit`, by the model's name.
+        omitted: The reason why each model that is not in `fits` was left out, by the model's name.
     """
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis = analysis
-        self.omitted = {name: why for name, m in MODELS.items() if (why := analysis.why_not(m))}
+        self.omitted = {
+            name: reason for name, model in MODELS.items() if (reason := analysis.why_not(model))
+        }
         self.fits: dict[str, Fit] = {}
         failed = {}
         with each_warning_once():
@@ -109,7 +113,10 @@ class Comparison(Savable):
         *,
         exponentiate: bool = False,
     ) -> pd.DataFrame:
-        """The rows of every fit's `tidy`, indexed by model and term."""
+        """Return the parametric terms of all the models in one table, indexed by model and term.
+
+        `level`, `cov_type`, `groups` and `exponentiate` are as in `Fit.tidy`.
+        """
         tables = {
             model: fit.tidy(level, cov_type, groups, exponentiate=exponentiate)
             for model, fit in self.fits.items()
@@ -117,11 +124,13 @@ class Comparison(Savable):
         return pd.concat(tables, names=["model"])
 
     def model_table(self) -> pd.DataFrame:
-        """By model: the spatial smooth's edf and p-value, deviance explained, scale and AIC.
+        """Return a table of how well each model fits, with a row for each model.
 
-        gSEM's row is NaN, since its response is not the others'. Several spatial smooths have a
-        test each, so the p-value is NaN here: see each fit's `smooth_table`. So is the AIC of a
-        sparse fit by REML or ML, which is costly: see its `aic`.
+        The columns are the spatial smooth's edf and p-value, the deviance explained, the scale and
+        the AIC. gSEM's row is NaN, because its response is a residual and does not compare with
+        the other models' response. If there are several spatial smooths, each has a separate test,
+        so the p-value is NaN: see each fit's `smooth_table`. The AIC of a sparse fit by REML or ML
+        is NaN too, because it is costly to compute: the fit's `aic` gives it.
         """
         columns = ["smooth_edf", "smooth_p_value", "deviance_explained", "scale", "aic"]
         rows = {
@@ -140,7 +149,11 @@ class Comparison(Savable):
         *,
         exponentiate: bool = False,
     ) -> Summary:
-        """Each covariate's effect by model, then each model's fit, as text and as HTML."""
+        """Return a summary of each covariate's effect by model, and then of each model's fit.
+
+        The summary prints as text, and shows as HTML in a notebook. `level`, `cov_type`, `groups`
+        and `exponentiate` are as in `Fit.tidy`.
+        """
         intervals = Intervals(level, cov_type, groups)
         spatial, effects = self.fits["spatial"], shown_effects(self, intervals)
         effects, name = (
@@ -168,7 +181,10 @@ class Comparison(Savable):
         return Summary(parts)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
-        """Draw each covariate's effect by model, and return the matplotlib figure."""
+        """Draw each covariate's effect by model, and return the matplotlib figure.
+
+        `ax` and the other `options` are as in `plots.plot_effects`.
+        """
         return import_module("spplus.plots").plot_effects(self, ax=ax, **options)
 
     def __repr__(self) -> str:
@@ -180,6 +196,7 @@ class Comparison(Savable):
     def _effect_table(
         self, term: str, by_model: pd.DataFrame, intervals: Intervals, name: str
     ) -> Table:
+        """Return the table of one term's effect by model. `name` heads the column of estimates."""
         rows = [
             (
                 MODELS[str(row.Index)].label,
@@ -199,6 +216,7 @@ class Comparison(Savable):
         return Table(title, ("", name, error, *ends, "p-value", ""), rows)
 
     def _fit_table(self) -> Table:
+        """Return `model_table` laid out for the summary."""
         rows = [
             (
                 MODELS[str(row.Index)].label,
@@ -217,19 +235,19 @@ class Comparison(Savable):
 
 
 def analysis_of(comparison: Comparison) -> Analysis:
-    """What a report needs in order to fit more models. It is not public."""
+    """Return the analysis behind a comparison, so that a report can fit more models from it."""
     return comparison._analysis
 
 
 def shown_effects(comparison: Comparison, intervals: Intervals) -> pd.DataFrame:
-    """The rows of `tidy` that estimate an effect."""
+    """Return the rows of `tidy` that estimate an effect, leaving out gSEM's untreated terms."""
     fits = comparison.fits.items()
     hidden = [(model, name) for model, fit in fits for name in internals(fit).not_effects]
     return comparison.tidy(**intervals.keywords).drop(hidden)
 
 
 def _omission_notes(reasons: Mapping[str, str]) -> list[str]:
-    """One note for all the models that share a reason."""
+    """Return notes on the models that were left out, with one note for each distinct reason."""
     models: dict[str, list[str]] = {}
     for model, reason in reasons.items():
         models.setdefault(reason, []).append(MODELS[model].label)
@@ -237,6 +255,10 @@ def _omission_notes(reasons: Mapping[str, str]) -> list[str]:
 
 
 def _spatial_test(fit: Fit) -> tuple[float, float]:
+    """Return the total edf of a fit's spatial smooths, and the spatial smooth's p-value.
+
+    Both are NaN if the fit has no spatial smooth, and the p-value is NaN if it has several.
+    """
     inner = internals(fit)
     is_spatial = [smooth.spec in inner.request.spatial_specs for smooth in inner.solution.smooths]
     if not any(is_spatial):

@@ -25,14 +25,14 @@ from spplus.results.summary import first_stage_table, stage_notes
 
 @with_keywords
 def residualize(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> "Residualization":
-    """Take each covariate's spatial trend out of it: r = x - f(location).
+    """Run only the first stage of spatial+, which takes each covariate's spatial trend out of it.
 
-    The response is needed because it decides which rows are complete, and for most families their
-    weights.
+    The residual is r = x - f(location). The formula must still have the response, because the
+    response decides which rows are complete, and for most families the rows' weights too.
 
     Args:
         formula, data: As in `gam`.
-        options: Those of `spatial_plus`.
+        options: The other arguments of `spatial_plus`.
 
     Returns:
         A `Residualization`, with the `residuals` that spatial+ would use.
@@ -47,10 +47,10 @@ def residualize(formula: str, data: Any, **options: Unpack[SpatialOptions]) -> "
 
 
 class Residualization(Savable):
-    """The regressions of covariates on location.
+    """The result of `residualize`: the regression of each treated covariate on location.
 
     Attributes:
-        fits: Each treated column's `Fit`, under its name in the model matrix.
+        fits: Each treated column's `Fit`, under the column's name in the model matrix.
     """
 
     def __init__(self, analysis: Analysis) -> None:
@@ -60,30 +60,33 @@ class Residualization(Savable):
     @property
     def residuals(self) -> pd.DataFrame:
         """The covariates less their trends, on the index of the data. Dropped rows are NaN."""
-        return self._less(self._fitted_trends(), self._request.design.shown_rows)
+        return self._less_trends(self._fitted_trends(), self._request.design.shown_rows)
 
     @property
     def trends(self) -> pd.DataFrame:
-        """The fitted spatial trends."""
+        """The fitted spatial trends, with a column for each treated covariate."""
         return as_frame(self._fitted_trends(), self._request.design.shown_rows, list(self.fits))
 
     def transform(self, newdata: Any) -> pd.DataFrame:
-        """The residuals of new rows, from the trends that were fitted. No response is needed."""
+        """Return the covariates of `newdata` less the trends that were fitted.
+
+        The trends are not fitted again, and `newdata` does not need the response.
+        """
         design = self._request.design
         inputs = [internals(fit).inputs(location_only=True) for fit in self.fits.values()]
         rows = design.evaluate(newdata)
-        specs = [spec for own, _ in inputs for spec in own]
+        specs = [spec for stage_specs, _ in inputs for spec in stage_specs]
         check_new_rows(self._request, specs, rows, list(rows.table), newdata)
         trends = [
             linear_predictor(internals(fit).solution, rows, None).values
             for fit in self.fits.values()
         ]
-        return self._less(np.column_stack(trends), rows)
+        return self._less_trends(np.column_stack(trends), rows)
 
     def summary(self) -> Summary:
-        """How much of each column location explains."""
-        whole = replace(internals(next(iter(self.fits.values()))), model=MODELS["spatial_plus"])
-        about = [f"First stage of: {self._request.design.formula.text}", *about_rows(whole)]
+        """Return a summary that shows how much of each treated column location explains."""
+        inner = replace(internals(next(iter(self.fits.values()))), model=MODELS["spatial_plus"])
+        about = [f"First stage of: {self._request.design.formula.text}", *about_rows(inner)]
         notes = map(Note, stage_notes(chosen_stage(self._request)))
         return Summary([Lines(about), first_stage_table(list(self.fits.items())), *notes])
 
@@ -96,6 +99,7 @@ class Residualization(Savable):
     def _fitted_trends(self) -> FloatArray:
         return np.column_stack([internals(fit).solution.fitted for fit in self.fits.values()])
 
-    def _less(self, trends: FloatArray, rows: Predictors) -> pd.DataFrame:
+    def _less_trends(self, trends: FloatArray, rows: Predictors) -> pd.DataFrame:
+        """Return the treated columns of the rows, less the given trends."""
         treated = [self._request.design.parametric_names.index(name) for name in self.fits]
         return as_frame(rows.parametric[:, treated] - trends, rows, list(self.fits))
