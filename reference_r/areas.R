@@ -1,5 +1,5 @@
 # A group of areas that has no data, and no link to an area with data, has no effect to estimate.
-# mgcv would give it a column of the basis and then lose rank, so it is left out.
+# mgcv would give it a column of the basis and then lose rank, so the group is left out.
 
 drop_unlinked_areas <- function(problem) {
   scope <- new.env(parent = environment(problem$formula))
@@ -17,7 +17,7 @@ drop_unlinked_areas <- function(problem) {
   if (length(scope) > 0) environment(problem$formula) <- scope
 }
 
-# A margin's `xt` without those areas, which also leave the problem's knots.
+# Returns a margin's `xt` without the unlinked areas, and removes them from the problem's knots too.
 linked_xt <- function(margin, problem) {
   xt <- margin$xt
   if (!inherits(margin, "mrf.smooth.spec") || !is.null(xt$penalty)) return(xt)
@@ -35,13 +35,14 @@ linked_xt <- function(margin, problem) {
   xt
 }
 
-# The areas with which each shares a vertex.
+# Returns each area's neighbours: the areas whose polygons share a vertex with its polygon.
 touching <- function(polys) {
   corners <- lapply(polys, function(p) unique(paste(p[, 1], p[, 2])[!is.na(p[, 1])]))
   owners <- split(rep(names(polys), lengths(corners)), unlist(corners))
   Map(function(own, area) setdiff(unlist(owners[own]), area), corners, names(polys))
 }
 
+# Returns an expression with every occurrence of `old` replaced by `new`.
 replaced <- function(node, old, new) {
   if (identical(node, old)) return(new)
   if (is.call(node)) as.call(lapply(node, replaced, old, new)) else node

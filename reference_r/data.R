@@ -1,6 +1,7 @@
-# From raw columns to the variables of a formula, for the fit and for new data alike.
+# Functions that turn raw columns into a formula's variables, for the fit and for new data alike.
 
-# Every area of each Markov random field, by variable: those of the data first, then the rest.
+# Returns all the areas of each Markov random field, by variable. The areas in the data come first,
+# unless `knots` gives the order.
 find_areas <- function(specs, data, knots, scope) {
   margins <- lapply(specs, function(spec) if (is.null(spec$margin)) list(spec) else spec$margin)
   areas <- list()
@@ -14,14 +15,15 @@ find_areas <- function(specs, data, knots, scope) {
   areas
 }
 
-# Numeric ids are matched as numbers, because R writes 100000 as "1e+05".
+# Returns the names of the areas that `values` identify. Numeric ids are matched to the `known`
+# names as numbers, because R writes 100000 as "1e+05".
 area_names <- function(values, known) {
   if (!is.numeric(values)) return(as.character(values))
   matched <- known[match(values, suppressWarnings(as.numeric(known)))]
   if (is.null(matched)) as.character(values) else ifelse(is.na(matched), values, matched)
 }
 
-# mgcv wants factors for areas and for `by`, where users have numbers and text.
+# Turns text columns and numeric area ids into factors, which mgcv wants for areas and for `by`.
 with_factors <- function(data, areas) {
   for (name in names(data)) {
     column <- data[[name]]
@@ -33,7 +35,8 @@ with_factors <- function(data, areas) {
   data
 }
 
-# What it takes to evaluate the variables of a model frame again, with the same centres and levels.
+# Returns a "reader": all that is needed to evaluate the variables of a model frame on new data,
+# with the same centres and levels.
 variable_reader <- function(frame, parametric, areas, data) {
   calls <- as.list(attr(terms(frame), "predvars"))[-1]
   names(calls) <- names(frame)[seq_along(calls)]
@@ -44,7 +47,8 @@ variable_reader <- function(frame, parametric, areas, data) {
   )
 }
 
-# The factors named in `random` get NA for a new level.
+# Evaluates the variables named in `labels` on new data. A new level of a factor is an error, except
+# that the factors named in `random` get NA.
 read_variables <- function(reader, labels, newdata, random = character()) {
   newdata <- with_factors(newdata, reader$areas)
   frame <- newdata[0]

@@ -18,7 +18,7 @@ fit_spatial_plus <- function(problem) {
   mark(fit, "spatial_plus", covariate_fits = stages)
 }
 
-# y ~ X + trends + f(location), where a treated smooth s(x) brings s(trend of x).
+# y ~ X + trends + f(location), where a treated smooth s(x) adds the term s(trend of x).
 fit_augmented <- function(problem) {
   stages <- first_stages(problem)
   identified <- vapply(stages, is_identified, NA, problem = problem)
@@ -30,7 +30,8 @@ fit_augmented <- function(problem) {
   mark(fit, "augmented", covariate_fits = stages, identified = identified, curved_trends = curved)
 }
 
-# Rounding can give the rows of a site different fitted values, which would each be a knot.
+# Returns a first stage's fitted values, rounded to 1e-9 of their standard deviation. Otherwise
+# rounding error can give the rows of a site different values, which would each be a knot.
 one_value_a_site <- function(stage) {
   unit <- sd(fitted(stage))
   round(fitted(stage) / unit, 9) * unit
@@ -41,13 +42,14 @@ fit_rsr <- function(problem) {
   setup <- problem$setup
   spatial <- unlist(lapply(spatial_smooths(problem), columns_of))
   B <- setup$X[, spatial, drop = FALSE]
-  # Over all columns of the model matrix, with zeros for those that stay as they are.
+  # The projection covers all columns of the model matrix, and is zero for the non-spatial ones.
   projection <- matrix(0, ncol(problem$X), ncol(setup$X))
   projection[, spatial] <- projection_on_covariates(problem, B)
   setup$X <- setup$X - problem$X %*% projection
   mark(estimate(problem, setup), "rsr", projection = projection)
 }
 
+# Returns (X'WX)^-1 X'WB, with zeros for the aliased columns of X.
 projection_on_covariates <- function(problem, B) {
   if (ncol(problem$X) == 0) return(matrix(0, 0, ncol(B)))
   found <- lm.wfit(problem$X, B, location_weights(problem))$coefficients
@@ -74,7 +76,8 @@ fit_gsem <- function(problem) {
   mark(fit, "gsem", covariate_fits = stages, response_fit = response_fit, centres = centres)
 }
 
-# The regression of a residual, with errors that count the degrees of freedom of the trend it lost.
+# Returns the fit of a residual, with its residual degrees of freedom, scale and covariances
+# adjusted for the degrees of freedom of the `trend` that was taken out of the response.
 charged_for <- function(fit, trend) {
   spent <- sum(trend$edf)
   fit$df.residual <- fit$df.residual - spent
@@ -86,7 +89,7 @@ charged_for <- function(fit, trend) {
   fit
 }
 
-# Any of them, by its name in spplus.
+# Fits any of these models, by its name in spplus.
 fit_model <- function(problem, name) {
   fitters <- list(
     spatial = fit_spatial, null = fit_null, spatial_plus = fit_spatial_plus,
@@ -105,14 +108,16 @@ first_stages <- function(problem, weights = location_weights(problem), sp = NULL
   }, problem$staged, names(problem$staged))
 }
 
-# From one for all, a list by name, or a list in the treated columns' order.
+# Returns one column's setting from `given`, which is a single value for all columns, a list by
+# name, or a list in the treated columns' order.
 for_column <- function(problem, given, name) {
   if (!is.list(given)) return(given)
   if (length(given) > 0 && is.null(names(given))) names(given) <- names(problem$staged)
   given[[name]]
 }
 
-# The paper's W: the spatial model's converged weights, which in a linear model are the prior ones.
+# Returns the paper's W: the spatial model's converged weights, which in a linear model are the
+# prior weights. With `weighted = FALSE`, every weight is 1.
 location_weights <- function(problem) {
   if (!problem$weighted) return(rep(1, nrow(problem$X)))
   if (is_linear(problem)) problem$weights else problem$spatial_fit$weights
@@ -128,6 +133,7 @@ with_trends <- function(X, trends) {
   do.call(cbind, c(list(X), trends))
 }
 
+# Returns X with `centres` subtracted from its columns, and without the intercept.
 centred <- function(X, centres) sweep(X, 2, centres)[, colnames(X) != "(Intercept)", drop = FALSE]
 
 is_linear <- function(problem) {
@@ -136,8 +142,8 @@ is_linear <- function(problem) {
   family$family == "gaussian" && family$link == "identity"
 }
 
-# Whether a trend has a part that the model's unpenalised columns do not hold. One that lies in the
-# span of the spatial basis is told from it only by the penalty.
+# Returns TRUE if a first stage's trend has a part outside the span of the model's unpenalised
+# columns. Only the penalty separates a trend in the span of the spatial basis from the smooth.
 is_identified <- function(stage, problem) {
   penalties <- active_penalties(problem)
   if (stage$kind == "location") {
@@ -154,7 +160,7 @@ is_identified <- function(stage, problem) {
   sum(stage$prior.weights * left$residuals^2) >= problem$planar_edf^2 * stage$sig2
 }
 
-# For each smooth, its penalties whose sp is not zero.
+# Returns, for each smooth, the penalties whose sp is not fixed at zero.
 active_penalties <- function(problem) {
   smooths <- problem$setup$smooth
   owner <- rep(seq_along(smooths), vapply(smooths, function(smooth) length(smooth$S), 0))
@@ -165,13 +171,14 @@ active_penalties <- function(problem) {
   }, smooths, term_of_smooths(problem), seq_along(smooths))
 }
 
+# Returns the edf of a fit's smooths, less the dimensions of their null spaces.
 penalised_edf <- function(fit) {
   sum(vapply(fit$smooth, function(s) sum(fit$edf[columns_of(s)]) - s$null.space.dim, 0))
 }
 
 columns_of <- function(smooth) smooth$first.para:smooth$last.para
 
-# Records which model a fit is, and what it takes to build its model matrix on new data.
+# Records in a fit which model it is, and the parts needed to build its model matrix on new data.
 mark <- function(fit, kind, ...) {
   parts <- list(kind = kind, ...)
   fit[names(parts)] <- parts

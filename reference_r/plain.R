@@ -1,10 +1,11 @@
-# A model as a plain gam object, which needs nothing of these files once it is saved.
+# Functions that fit a model as a plain gam object, which needs none of these files once saved.
 
 #' problem: from `spatial_problem`.
 #' kind: a model's name in spplus.
-#' stages: by column, the first stages that the model takes, as plain gams.
-#' with_trend: the names of those whose trends the augmented model has.
-#' sp: the last regression's, or NULL for the problem's own.
+#' stages: the model's first stages as plain gams, in a list by column.
+#' with_trend: the names of the columns whose trends are terms of the augmented model.
+#' sp: the smoothing parameters of the final regression, or NULL to use the problem's `sp`.
+#' response_stage: gSEM's regression of the response on location, as a plain gam.
 plain_model <- function(problem, kind, stages = list(), with_trend = NULL, sp = NULL,
                         response_stage = NULL) {
   parametric <- terms(model.frame(problem$reader$parametric, problem$data, na.action = na.omit))
@@ -63,7 +64,7 @@ plain_model <- function(problem, kind, stages = list(), with_trend = NULL, sp = 
   data <- prepare(problem$data)
   is_curve <- !plan$trends %in% colnames(X)
   curves <- lapply(names(plan$trends)[is_curve], function(name) {
-    # Rounding can give the rows of a site different values, which would each be a knot.
+    # Rounding error can give the rows of a site different values, which would each be a knot.
     unit <- sd(data[[name]][!is.na(problem$position)])
     data[[name]] <<- round(data[[name]] / unit, 9) * unit
     call("s", as.name(name), k = min(10, length(unique(data[[name]][!is.na(problem$position)]))))
@@ -92,7 +93,8 @@ plain_model <- function(problem, kind, stages = list(), with_trend = NULL, sp = 
   fit
 }
 
-# The function that adds a model's own columns to raw data. It holds only what it needs.
+# Returns the function that adds a model's derived columns (residuals, trends and projected bases)
+# to raw data. That function is saved with the fit, so its environment holds only `plan`.
 preparer <- function(plan) {
   prepare <- function(newdata) {
     frame <- model.frame(plan$parametric, newdata, xlev = plan$levels, na.action = na.pass)
@@ -113,7 +115,8 @@ preparer <- function(plan) {
   prepare
 }
 
-# The Gaussian regression of `values` on the spatial smooths, or on the right-hand side of `stage`.
+# Fits a plain gam: the Gaussian regression of `values` on the spatial smooths, or on the right-hand
+# side of `stage`.
 plain_stage <- function(problem, name, values, weights, sp = NULL, stage = NULL) {
   right <- problem$smooths[problem$spatial]
   if (!is.null(stage)) {
@@ -131,7 +134,8 @@ plain_terms <- function(parametric) {
   c(if (attr(parametric, "intercept") == 0) 0, lapply(labels(parametric), str2lang))
 }
 
-# A call that reads as a user's would, with its short values written in and only the arguments that count.
+# Fits a gam by a call that reads as a user's would. Short values are written into the formula, and
+# arguments that would have no effect are left out.
 plain_gam <- function(problem, response, terms, data, family = problem$family, sp = NULL,
                       weights = problem$weights, offset = problem$frame[["(offset)"]],
                       scale = problem$scale, paraPen = NULL) {
@@ -165,7 +169,8 @@ plain_gam <- function(problem, response, terms, data, family = problem$family, s
   for (argument in names(long <- Filter(length, long))) call[[argument]] <- as.name(argument)
   list2env(c(long, list(family = own_copy(family), data = data)), environment(formula))
   fit <- eval(call, list(gam = gam), environment(formula))
-  # gam points these at the workspace, where a colleague would have neither the data nor ns().
+  # gam sets the environment of these parts to the workspace, where a colleague would have neither
+  # the data nor ns().
   for (part in c("formula", "terms", "pterms", "pred.formula")) environment(fit[[part]]) <- environment(formula)
   fit
 }

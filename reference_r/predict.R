@@ -48,6 +48,7 @@ parametric_columns <- function(fit, newdata) {
   )
 }
 
+# Returns one smooth's basis at new data, before any projection by RSR.
 smooth_basis <- function(smooth, fit, newdata) {
   if (!is.null(stage <- fit[["curved_trends"]][[smooth$term[1]]])) {
     if (is.null(newdata[[smooth$term]])) newdata[[smooth$term]] <- predict(stage, newdata)
@@ -68,7 +69,8 @@ smooth_basis <- function(smooth, fit, newdata) {
   PredictMat(smooth, frame) * known
 }
 
-# One smooth's columns of the model matrix. Only RSR's need more than the smooth's own variables.
+# Returns one smooth's columns of the model matrix. Only in RSR do those columns depend on more than
+# the smooth's variables.
 smooth_matrix <- function(fit, position, newdata) {
   smooth <- fit$smooth[[position]]
   basis <- smooth_basis(smooth, fit, newdata)
@@ -76,6 +78,6 @@ smooth_matrix <- function(fit, position, newdata) {
   if (all(projection == 0)) basis else basis - parametric_matrix(fit$reader, newdata) %*% projection
 }
 
-# Registered, so that mgcv finds them wherever these files were sourced.
+# The methods are registered, so that mgcv finds them wherever these files were sourced.
 .S3method("model.matrix", "spplus_fit", model.matrix.spplus_fit)
 .S3method("predict", "spplus_fit", predict.spplus_fit)

@@ -1,4 +1,5 @@
-# A spatial model taken apart, and the one place where gam is called.
+# A "problem" is a spatial model taken apart into the pieces that the models of models.R share.
+# This file builds it, and is the one place where those models call gam.
 
 #' formula, data, family, method, sp, scale, gamma, select, knots, control: as for `gam`.
 #' drop_unused_levels: gam's drop.unused.levels.
@@ -7,12 +8,12 @@
 #'   variables or of areas, or else the only smooth.
 #' covariates: the terms or model-matrix columns to treat, or those columns' positions. By default,
 #'   all but the intercept.
-#' curves: the positions of the smooths of one covariate that the augmented model treats, each named
-#'   as the variable for its trend, as in c(xhat = 1).
+#' curves: the positions of the one-covariate smooths that the augmented model treats. Each
+#'   position's name becomes the variable that holds the covariate's trend, as in c(xhat = 1).
 #' weighted: FALSE leaves all weights out of the first stages and of RSR's projection.
 #' covariate_sp: the first stages' `sp`, as a list by column name, or in the treated columns' order.
 #' first_stage: a formula such as ~ s(x, y, k = 30) for the covariates' regressions, or a list of
-#'   them, laid out as covariate_sp. By default they are on the spatial smooths.
+#'   formulas laid out as covariate_sp. By default the regressions use the spatial smooths.
 #' planar_edf: a first stage whose penalised part has fewer edf than this has found only a plane.
 #' compares_levels: TRUE gives ordered factors treatment contrasts, in place of polynomial ones.
 #'
@@ -41,6 +42,8 @@ spatial_problem <- function(formula, data, family = gaussian(), method = "GCV.Cp
   problem
 }
 
+# Stores in the problem its data, knots, model frame, weights and parametric matrix X. `position`
+# gives each row's place among the complete rows, and is NA for an incomplete row.
 add_data <- function(problem, data, weights, offset, knots) {
   per_row <- function(value, default) {
     if (is.null(value)) rep(default, nrow(data)) else if (is.character(value)) data[[value]] else value
@@ -70,6 +73,7 @@ add_data <- function(problem, data, weights, offset, knots) {
   problem$X <- model.matrix(problem$reader$parametric, frame)
 }
 
+# Gives a factor these `contrasts` if it would otherwise have polynomial contrasts.
 in_place_of_polynomials <- function(values, contrasts) {
   own <- attr(values, "contrasts")
   has_polynomials <- if (is.null(own)) is.ordered(values) else identical(own, "contr.poly")
@@ -77,7 +81,8 @@ in_place_of_polynomials <- function(values, contrasts) {
   values
 }
 
-# gam takes the contrasts of ordered factors from the session. This returns the options to restore.
+# Sets treatment contrasts if the problem compares levels, and returns the options to restore. gam
+# takes the contrasts of ordered factors from the session's options.
 use_contrasts <- function(problem) {
   if (problem$compares_levels) options(contrasts = rep("contr.treatment", 2)) else list()
 }
@@ -87,6 +92,7 @@ smooth_calls <- function(formula) {
   as.list(attr(parsed, "variables"))[-1][sort(unlist(attr(parsed, "specials")))]
 }
 
+# Returns the positions of the spatial smooths. `choice` is the `spatial` argument.
 find_spatial <- function(specs, choice) {
   labels <- vapply(specs, function(spec) {
     if (spec$by == "NA") spec$label else paste0(spec$label, ":", spec$by)
@@ -108,7 +114,7 @@ find_spatial <- function(specs, choice) {
   sort(found)
 }
 
-# The positions of the treated columns of X, under their names.
+# Returns the positions of the treated columns of X, named by column.
 find_treated <- function(problem, covariates) {
   columns <- colnames(problem$X)
   term_of <- c("", labels(problem$reader$parametric))[attr(problem$X, "assign") + 1]
@@ -121,13 +127,15 @@ find_treated <- function(problem, covariates) {
   setNames(covariates, columns[covariates])
 }
 
-# The values of all that gets a first stage: the treated columns, then the curves' variables.
+# Returns the values of every variable that gets a first stage: the treated columns, and then the
+# variables of the treated smooths.
 find_staged <- function(problem) {
   variables <- vapply(problem$parts$smooth.spec[problem$curves], `[[`, "", "term")
   c(lapply(problem$treated, function(j) problem$X[, j]), lapply(problem$frame[variables], c))
 }
 
-# For each smooth that gam built, its term's position: a factor `by` gives one smooth a level.
+# Returns the position of the term that each of gam's smooths comes from. A term with a factor `by`
+# gives a smooth for each level.
 term_of_smooths <- function(problem) {
   counts <- vapply(problem$parts$smooth.spec, function(spec) {
     by <- problem$frame[[spec$by]]
@@ -140,7 +148,8 @@ spatial_smooths <- function(problem) {
   problem$setup$smooth[term_of_smooths(problem) %in% problem$spatial]
 }
 
-# The elements of the `sp` argument that belong to the spatial smooth, or to the other smooths.
+# Returns the elements of the `sp` argument that belong to the spatial smooths, or with `spatial =
+# FALSE` to the other smooths. The result is NULL if there are none.
 sp_share <- function(problem, spatial) {
   if (is.null(problem$sp)) return(NULL)
   share <- problem$sp[is_spatial_penalty(problem) == spatial]
@@ -157,13 +166,14 @@ formula_of <- function(problem, response, terms) {
   as.formula(call("~", response, right), env = environment(problem$formula))
 }
 
-# gam's model matrix and penalties. `derived` holds new variables, over the complete rows.
+# Returns gam's model matrix and penalties, without fitting unless `more` says so. `derived` holds
+# new variables, with a value for each complete row.
 set_up <- function(problem, formula, derived = list(), family = problem$family, sp = NULL,
                    weights = problem$weights, offset = problem$frame[["(offset)"]],
                    fitter = gam, more = list(fit = FALSE)) {
   old <- use_contrasts(problem)
   on.exit(options(old))
-  # Every regression sees all rows, as gam would, and the gaps drop the same ones from each.
+  # Every regression sees all rows, as gam would, and missing values drop the same rows from each.
   data <- problem$data
   derived <- c(derived, list(.weights = weights, .offset = offset))
   for (name in names(derived)) {
@@ -179,7 +189,7 @@ set_up <- function(problem, formula, derived = list(), family = problem$family, 
     select = select, control = control, na.action = na.omit, drop.unused.levels = drop
   ))
   if (!is.null(sp) && "id" %in% unlist(lapply(smooth_calls(formula), names))) {
-    # Ours has an sp for each penalty, and gam's one for all that share an id.
+    # Our `sp` has a value for each penalty, but gam takes one for all penalties that share an id.
     unfitted <- c(replace(arguments, "sp", list(NULL)), gam = gam)
     links <- eval(as.call(c(as.list(call), fit = FALSE)), unfitted, environment(formula))$L
     if (NROW(links) == length(sp)) arguments$sp <- sp[apply(links, 2, which.max)]
@@ -187,11 +197,13 @@ set_up <- function(problem, formula, derived = list(), family = problem$family, 
   eval(as.call(c(as.list(call), more)), c(arguments, gam = fitter), environment(formula))
 }
 
-# An extended family keeps theta in an environment, which a fit changes.
+# Returns a copy of a family that is safe to fit. An extended family keeps theta in an environment,
+# which a fit changes.
 own_copy <- function(family) {
   if (inherits(family, "extended.family")) unserialize(serialize(family, NULL)) else family
 }
 
+# Fits a model that `set_up` has prepared.
 estimate <- function(problem, setup, scale = problem$scale) {
   setup$family <- own_copy(setup$family)
   fit <- gam(
@@ -205,8 +217,9 @@ estimate <- function(problem, setup, scale = problem$scale) {
   fit
 }
 
-# mgcv fits t2() in one basis and reports it in another, P, but leaves Vc in the first. Vc - Vp is a
-# covariance, so it shows whether a release has mended that.
+# Returns the fit with Vc in the same basis as its coefficients. mgcv fits t2() in one basis and
+# reports it in another, through P, but leaves Vc in the first. Vc - Vp must be a covariance matrix,
+# so its least eigenvalue shows whether a release has mended that.
 with_reported_basis <- function(fit, P) {
   if (is.null(P) || is.null(fit$Vc)) return(fit)
   least <- function(V) min(eigen(V - fit$Vp, symmetric = TRUE, only.values = TRUE)$values)
@@ -215,7 +228,7 @@ with_reported_basis <- function(fit, P) {
   fit
 }
 
-# The regression of `response` on a parametric matrix and other terms.
+# Fits the regression of `response` on the parametric matrix `columns` and on other terms.
 regress <- function(problem, response, columns, terms, derived = list(), ...) {
   constant <- colnames(columns) == "(Intercept)"
   derived$.columns <- columns[, !constant, drop = FALSE]
@@ -226,7 +239,8 @@ regress <- function(problem, response, columns, terms, derived = list(), ...) {
   fit
 }
 
-# The spatial model with other parametric columns, and a smooth of each variable in `trends`.
+# Fits the spatial model with `columns` as its parametric matrix, and with an added smooth of each
+# variable in `trends`.
 refit_with <- function(problem, columns, trends = list()) {
   parametric <- problem$reader$parametric
   offsets <- as.list(attr(parametric, "variables"))[-1][attr(parametric, "offset")]
@@ -238,8 +252,8 @@ refit_with <- function(problem, columns, trends = list()) {
   regress(problem, problem$formula[[2]], columns, terms, derived = trends, sp = sp)
 }
 
-# The Gaussian regression of `values` on the spatial smooths, or on the right-hand side of `stage`.
-# Each one is fitted once.
+# Fits the Gaussian regression of `values` on the spatial smooths, or on the right-hand side of
+# `stage`. The problem keeps and numbers these regressions, so that none is fitted twice.
 regress_on_location <- function(problem, values, weights, sp, stage = NULL) {
   inputs <- list(unname(values), as.numeric(weights), sp, stage)
   known <- Find(function(entry) identical(entry$inputs, inputs), problem$location_fits)
@@ -259,7 +273,8 @@ regress_on_location <- function(problem, values, weights, sp, stage = NULL) {
   fit
 }
 
-# A first stage as a model of its own. A field with no `xt` takes that of the problem's.
+# Returns a new problem for the regression of `values` on the right-hand side of `stage`. A Markov
+# random field with no `xt` takes the `xt` of the main model's field of the same variable.
 stage_problem <- function(problem, stage, values, weights, sp) {
   formula <- on_values(stage)
   scope <- environment(formula) <- new.env(parent = environment(formula))
@@ -280,6 +295,7 @@ stage_problem <- function(problem, stage, values, weights, sp) {
   )
 }
 
+# Returns a first stage's formula with `.values` as its response.
 on_values <- function(stage) {
   as.formula(call("~", quote(.values), stage[[length(stage)]]), env = environment(stage))
 }

@@ -25,7 +25,8 @@ rsr <- function(formula, data, ...) fit_rsr(spatial_problem(formula, data, ...))
 gsem <- function(formula, data, ...) fit_gsem(two_stage_problem(formula, data, ...))
 augmented <- function(formula, data, ...) fit_augmented(two_stage_problem(formula, data, ...))
 
-# A field with an effect for each area can follow a column's own noise, so it is no first stage.
+# Builds a `spatial_problem` for a model with first stages. It refuses a default first stage that is
+# a field with an effect for each area, where such a field could follow the covariate's noise.
 two_stage_problem <- function(...) {
   problem <- spatial_problem(...)
   fields <- Filter(function(spec) inherits(spec, "mrf.smooth.spec"), problem$parts$smooth.spec[problem$spatial])

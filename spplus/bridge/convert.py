@@ -1,6 +1,7 @@
-"""Python values to R's and back. Call these only while holding the session's lock.
+"""Conversions of Python's values to R's and back.
 
-They use rpy2's low-level interface, so they neither need nor change its global conversion rules.
+Call these functions only while holding the session's lock. They use rpy2's low-level interface, so
+they neither need nor change rpy2's global conversion rules.
 """
 
 import re
@@ -17,18 +18,19 @@ from spplus.tables.levels import contrasts_of, levels_of
 _NA_INTEGER = np.iinfo(np.int32).min
 
 # rpy2 frees an R object in whichever thread drops it, even while another thread is inside R.
-# Objects wait here instead, until the session's next call.
+# So dropped objects wait in this queue, which the session's next call empties under its lock.
 discarded: deque[Any] = deque()
 
 
 class RObject:
-    """Keeps an R object alive, so that it can be handed back to R."""
+    """A handle that keeps an R object alive, so that the object can be handed back to R."""
 
     def __init__(self, sexp: Any) -> None:
         self._held = [sexp]
 
     @property
     def sexp(self) -> Any:
+        """The R object, as rpy2's low-level interface represents it."""
         return self._held[0]
 
     def __del__(self, discard: Any = discarded.append) -> None:
@@ -36,7 +38,11 @@ class RObject:
 
 
 def to_r(value: Any) -> Any:
-    """Mappings and lists become lists, tuples and arrays vectors, and nodes language objects."""
+    """Convert a Python value to an R object.
+
+    Mappings and lists become R lists, tuples and arrays become vectors, and the nodes of a formula
+    become language objects. Tables become data frames, and categoricals become factors.
+    """
     from rpy2 import rinterface as r
 
     match value:
@@ -79,18 +85,24 @@ def to_r(value: Any) -> Any:
 
 
 def _contrasts(factor: pd.Categorical) -> Any:
+    """Return the contrasts that a factor declares, as an R matrix or a function's name.
+
+    Return None if the factor declares none, if they were declared for other levels, or if the
+    function is not one of R's standard five.
+    """
     from rpy2 import rinterface as r
 
     if (declared := contrasts_of(factor)) is None or list(declared[1]) != levels_of(factor):
         return None
     _, levels, names, *rows = declared
-    if not rows:  # a function's name, which the design has checked if it is used
+    if not rows:  # `names` is a function's name, which the design has checked if a term uses it
         return names if re.fullmatch(r"contr\.(treatment|SAS|sum|helmert|poly)", names) else None
     size = r.IntSexpVector([len(levels), len(names)])
     return _with(_vector(np.array(rows)), dim=size, dimnames=[levels, names])
 
 
 def _vector(value: Any) -> Any:
+    """Convert a scalar, tuple or array to an R vector or array of text, logicals or doubles."""
     from rpy2 import rinterface as r
 
     array = np.asarray(value)
@@ -112,14 +124,21 @@ def _vector(value: Any) -> Any:
 
 
 def _with(sexp: Any, **attributes: Any) -> Any:
-    """Through R, because rpy2's own setter gives a class that R's methods do not see."""
+    """Return an R object with its attributes set to `attributes`.
+
+    R does the setting, because rpy2's setter gives a class that R's methods do not see.
+    """
     from rpy2 import rinterface as r
 
     return r.baseenv["attributes<-"](sexp, to_r(attributes))
 
 
 def from_r(sexp: Any) -> Any:
-    """Numbers become arrays, text tuples, named lists dicts, and the rest `RObject`s."""
+    """Convert an R object to a Python value.
+
+    Numbers become arrays, text becomes a tuple, factors become categoricals and NULL becomes None.
+    Lists become lists, dicts or tables. A type with no Python form is wrapped in an `RObject`.
+    """
     from rpy2 import rinterface as r
 
     kind = sexp.typeof
@@ -148,6 +167,7 @@ def from_r(sexp: Any) -> Any:
 
 
 def _from_list(sexp: Any) -> Any:
+    """Convert an R list to a table if it is a data frame, a dict if it has names, or a list."""
     from rpy2 import rinterface as r
 
     items = [from_r(item) for item in sexp]

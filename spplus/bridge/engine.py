@@ -1,4 +1,4 @@
-"""The engine that hands a request to `reference_r/`."""
+"""The engine that fits a request in mgcv, by handing it to the R code of `reference_r/`."""
 
 from collections.abc import Mapping
 from itertools import compress
@@ -19,19 +19,23 @@ from spplus.request.request import Request
 from spplus.results.solution import Solution
 from spplus.results.trends import Trend
 
+# Phrases of R's error messages which show that mgcv's iteration broke down.
 _FAILED_ITERATION = (
     "inner loop",
     "Inf in foreign function call",
-    "TRUE/FALSE needed, in mgcv's search",  # it has met a score that is not a number
+    "TRUE/FALSE needed, in mgcv's search",  # the search has met a score that is not a number
 )
 
 
 class MgcvFault(FitError):
-    """A known way in which mgcv itself fails on a sound model."""
+    """The error for a known way in which mgcv itself fails on a sound model."""
 
 
 def refuse_crashes(request: Request) -> None:
-    """ML can crash R where an extended family has negative working weights."""
+    """Refuse method="ML" where it could crash R.
+
+    The crash can happen when an extended family has negative working weights.
+    """
     risk = request.family.crashes_mgcv_by_ml(request.design.weights)
     if request.method != "ML" or risk is None:
         return
@@ -43,7 +47,10 @@ def refuse_crashes(request: Request) -> None:
 
 
 class MgcvEngine:
-    """Fits the models of one request in mgcv. The R side shares the fits they have in common."""
+    """The engine that fits the models of one request in mgcv.
+
+    A regression that several of the models need is fitted only once, on the R side.
+    """
 
     def __init__(self, request: Request) -> None:
         refuse_crashes(request)
@@ -61,6 +68,7 @@ class MgcvEngine:
         self._specs = [smooths[position - 1] for position in outline["terms"]]
 
     def fit(self, model: str) -> Solution:
+        """Return the solution of the named model, which is fitted and checked on first use."""
         if model not in self._solutions:
             solution, subject = self._fit(MODELS[model]), f"the {MODELS[model].label} model"
             check_faults(solution, subject, self._request.design, self._request.family.can_separate)
@@ -68,20 +76,25 @@ class MgcvEngine:
         return self._solutions[model]
 
     def first_stages(self) -> Mapping[str, Solution]:
+        """Return the first-stage regressions on location, by the name of the covariate."""
         if self._first_stages is None:
             self._first_stages = self._by_column(self._run("first_stages"))
         return self._first_stages
 
     def unpenalised(self, request: Request) -> None:
-        """R builds another basis."""
+        """Return None, since R builds a new basis for an unpenalised fit and can reuse nothing."""
 
     def bam_numbers(self) -> dict[str, FloatArray]:
-        """The `parametric` coefficients and the `link` of the formula as it stands, from bam."""
+        """Fit the formula as it stands with the request's fitter: bam, gamm or gamm4.
+
+        Return a dict of the `parametric` coefficients and the linear predictor, `link`.
+        """
         request = self._request
         arguments = request.bam or {"method": request.method}
         return session.call("bam_numbers", self._problem, request.fitter, arguments)
 
     def _fit(self, model: Model) -> MgcvSolution:
+        """Fit a model in R, and return its solution with its first stages attached."""
         gam, stages, response = self._run("fit_model", model.name), {}, None
         if model.regresses_response:
             stages = self._by_column(gam, "covariate_fits")
@@ -89,32 +102,36 @@ class MgcvEngine:
         elif model.trends:
             stages = dict(self.first_stages())
         specs = [
-            s
-            for s in self._specs
-            if model.has_spatial_smooth or s not in self._request.spatial_specs
+            spec
+            for spec in self._specs
+            if model.has_spatial_smooth or spec not in self._request.spatial_specs
         ]
         if model.trends == "added":
             names = self._request.staged[len(self._request.treated) :]
-            kept = (
+            identified = (
                 session.call("part_of", gam, ["identified"])[len(self._request.treated) :]
                 if names
                 else ()
             )
-            specs += [Trend(name).smooth(stages[name]) for name in compress(names, kept)]
+            specs += [Trend(name).smooth(stages[name]) for name in compress(names, identified)]
         return MgcvSolution(gam, specs, stages, response, self._request.family, self._verbatim)
 
     def _run(self, function: str, *arguments: str) -> RObject:
+        """Call an R function on the problem, and return a handle to the value.
+
+        A known failure of mgcv is raised again with advice added.
+        """
         try:
             return session.keep(function, self._problem, *arguments)
         except FitError as error:
             if "more coefficients than data" in str(error):
                 raise FitError(
                     f"{error}. Use mgcv 1.9, a smaller k, or the native engine, which fits such a "
-                    "model if penalised."
+                    "model if it is penalised."
                 ) from None
             if any(sign in str(error) for sign in _FAILED_ITERATION):
                 raise MgcvFault(
-                    f"{error}. mgcv's own iteration failed. Try a smaller k, or the native engine."
+                    f"{error}. mgcv's iteration failed. Try a smaller k, or the native engine."
                 ) from None
             if "DGESDD" in str(error) and self._request.method == "ML":
                 raise MgcvFault(
@@ -124,26 +141,34 @@ class MgcvEngine:
             raise
 
     def _by_column(self, holder: RObject, *path: str) -> dict[str, Solution]:
+        """Return each covariate's first stage by name, from the R list at `path` in `holder`."""
         return {
             name: self._on_location(self._request.stage_of(name), holder, *path, position)
             for position, name in enumerate(self._request.staged, start=1)
         }
 
     def _on_location(self, stage: Formula | None, holder: RObject, *path: str | int) -> Solution:
-        """R fits each regression on location once, and numbers it."""
+        """Return the solution of the regression on location that lies at `path` in `holder`.
+
+        `stage` is the regression's formula, or None if it uses the spatial smooths. R fits each
+        such regression once and numbers it, and the solutions are cached by that number.
+        """
         number = int(session.call("part_of", holder, [*path, "number"]).item())
         if number not in self._stages:
             gam = session.keep("part_of", holder, list(path))
-            own = self._request.spatial_specs if stage is None else stage.smooths
+            stage_specs = self._request.spatial_specs if stage is None else stage.smooths
             terms = session.call("part_of", gam, ["term_of_smooths"])
-            specs = [own[int(position) - 1] for position in terms]
+            specs = [stage_specs[int(position) - 1] for position in terms]
             solution = MgcvSolution(gam, specs, verbatim=self._verbatim)
             check_faults(solution, "a regression on location", self._request.design, False)
             self._stages[number] = solution
         return self._stages[number]
 
     def _check_same_problem(self, columns: tuple[str, ...], rows: int) -> None:
-        """Rows and columns are matched by position, so R must have found the same ones."""
+        """Raise an error unless R found as many rows and parametric columns as spplus did.
+
+        The counts must agree because rows and columns are matched by position.
+        """
         design = self._request.design
         if (rows, len(columns)) != design.predictors.parametric.shape:
             raise FitError(

@@ -1,4 +1,4 @@
-"""A fit as mgcv's own object, for use in R with no spplus."""
+"""The export of a fit as a plain gam object, for use in R with no spplus."""
 
 import os
 from collections.abc import Mapping
@@ -27,15 +27,21 @@ from spplus.tables.headers import make_unique, r_name
 from spplus.tables.levels import contrasts_of, with_contrasts
 from spplus.tables.write import check_targets, write_files
 
-_SAME = 1e-3  # in standard errors, as where a criterion is flat
+# Two fits count as the same within this many standard errors. A flat criterion leaves such gaps.
+_SAME = 1e-3
 
 
 def to_r(fit: Fit, path: str | os.PathLike[str] | None, overwrite: bool) -> Any:
+    """Refit a model in mgcv, and return the gam object as rpy2's `ListVector`.
+
+    The object is also saved as an RDS file if `path` is given. If mgcv's search for `sp` ends at a
+    different fit, the original `sp` is tried too, and the nearer fit is kept.
+    """
     inner, targets = internals(fit), [] if path is None else [Path(os.path.expanduser(path))]
     check_targets(targets, [], overwrite)
     if inner.model is not FIRST_STAGE:
         refuse_crashes(inner.request)
-    with gathered():  # the fit has given its own
+    with gathered():  # the original fit has given these warnings already
         gap = _gap(inner, gam := _plain(inner, holds_sp=False))
         if gap > _SAME:
             gam, gap = min(
@@ -58,7 +64,11 @@ def to_r(fit: Fit, path: str | os.PathLike[str] | None, overwrite: bool) -> Any:
 
 
 def _plain(inner: Internals, *, holds_sp: bool) -> RObject:
-    """mgcv searches for `sp` itself if it can, since AIC and the covariances allow for that."""
+    """Refit a model in R as a plain gam object, and return a handle to the object.
+
+    With `holds_sp`, the smoothing parameters are fixed at the original fit's values. Otherwise mgcv
+    searches for them, which is preferred because AIC and the covariances allow for the search.
+    """
     request, solution = inner.request, inner.solution
     is_stage = inner.model is FIRST_STAGE
     # gSEM's regression of the response is a first stage with no column.
@@ -69,14 +79,14 @@ def _plain(inner: Internals, *, holds_sp: bool) -> RObject:
     in_r = session.call("staged_names", problem) if request.staged else ()
     names = dict(zip(request.staged, in_r, strict=True))
 
-    def sp_of(own: Solution, given: Any = None) -> Any:
-        return tuple(own.sp.values()) or None if holds_sp else given
+    def sp_of(regression: Solution, user_sp: Any = None) -> Any:
+        return (tuple(regression.sp.values()) or None) if holds_sp else user_sp
 
-    def stage(name: str, own: Solution) -> RObject:
+    def stage(name: str, regression: Solution) -> RObject:
         place = request.staged.index(name) + 1 if name in names else None
-        given = request.covariate_sp.get(name)
+        user_sp = request.covariate_sp.get(name)
         label = names.get(name, "response")
-        numbers = own.response, own.prior_weights, sp_of(own, given)
+        numbers = regression.response, regression.prior_weights, sp_of(regression, user_sp)
         return session.keep("bridge_stage", problem, label, *numbers, place)
 
     if is_stage:
@@ -89,7 +99,7 @@ def _plain(inner: Internals, *, holds_sp: bool) -> RObject:
         "plain_model",
         problem,
         inner.model.name if request.design.formula.smooths else "spatial",
-        {names[name]: stage(name, own) for name, own in solution.covariate_solutions.items()},
+        {names[name]: stage(name, first) for name, first in solution.covariate_solutions.items()},
         tuple(names[name] for name in trends) or None,
         sp_of(solution),
         response and stage("", response),
@@ -97,28 +107,37 @@ def _plain(inner: Internals, *, holds_sp: bool) -> RObject:
 
 
 def _columns(inner: Internals) -> set[str]:
+    """Return the names of the parametric columns of a fit's design."""
     return set(inner.request.design.parametric_names)
 
 
 def _gap(inner: Internals, gam: RObject) -> float:
-    """The largest difference of the linear predictors, in mgcv's standard errors."""
-    found: dict[str, FloatArray] = session.call("link_and_errors", gam)
-    gaps = abs(found["link"] - inner.solution.linear_predictor)
-    return float(np.max(gaps / np.where(found["errors"] > 0, found["errors"], np.inf)))
+    """Return the largest difference between a fit's linear predictor and that of mgcv's `gam`.
+
+    Each row's difference is measured in mgcv's standard error for that row.
+    """
+    in_mgcv: dict[str, FloatArray] = session.call("link_and_errors", gam)
+    gaps = abs(in_mgcv["link"] - inner.solution.linear_predictor)
+    return float(np.max(gaps / np.where(in_mgcv["errors"] > 0, in_mgcv["errors"], np.inf)))
 
 
 def _r_names(inner: Internals) -> dict[str, str]:
-    """From the bridge's stand-ins to the names that R's read.csv would give."""
+    """Map the name under which the bridge sends each column to the name that R's read.csv gives."""
     design = inner.request.design
     columns = sorted([*design.predictors.table, *design.constants], key=lambda n: safe_name(n) != n)
-    # In any other locale R would garble accents, as its own read.csv does.
+    # Outside a UTF-8 locale R would garble accents, as read.csv does.
     encoding = "utf-8" if session.call("l10n_info")["UTF-8"].item() else "ascii"
     plain = [r_name(name.encode(encoding, "replace").decode()) for name in columns]
     return dict(zip(map(safe_name, columns), make_unique(plain), strict=True))
 
 
 def _readable(value: Any, names: Mapping[str, str]) -> Any:
-    def each(part: Any) -> Any:
+    """Return a copy of a value bound for R, with readable names and text in place of stand-ins.
+
+    Column names are replaced as `names` says, and other text is restored to its original.
+    """
+
+    def convert(part: Any) -> Any:
         return _readable(part, names)
 
     match value:
@@ -129,16 +148,17 @@ def _readable(value: Any, names: Mapping[str, str]) -> Any:
         case Constant(str(text)):
             return Constant(restore(text))
         case Call(function, arguments, keywords):
-            return Call(function, each(arguments), keywords)
+            return Call(function, convert(arguments), keywords)
         case pd.DataFrame():
             return pd.DataFrame(
-                {each(name): each(own.array) for name, own in value.items()}, value.index
+                {convert(name): convert(column.array) for name, column in value.items()},
+                value.index,
             )
         case pd.Categorical():
             renamed = value.rename_categories([restore(level) for level in value.categories])
-            return with_contrasts(renamed, each(contrasts_of(value)))
+            return with_contrasts(renamed, convert(contrasts_of(value)))
         case Mapping():
-            return {each(key): each(item) for key, item in value.items()}
+            return {convert(key): convert(item) for key, item in value.items()}
         case tuple() | list():
-            return type(value)(map(each, value))
+            return type(value)(map(convert, value))
     return value

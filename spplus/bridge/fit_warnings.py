@@ -1,4 +1,4 @@
-"""What mgcv meets without a word, and the native engine would report."""
+"""Warnings for the faults that mgcv passes over in silence and the native engine would report."""
 
 import numpy as np
 
@@ -17,6 +17,11 @@ _UNBOUNDED = 100.0
 
 
 def check_faults(solution: MgcvSolution, subject: str, design: Design, can_separate: bool) -> None:
+    """Warn of the first fault in mgcv's fit: separation, non-convergence or collinear terms.
+
+    Non-convergence is refused unless the user has allowed it. `subject` names the regression in the
+    messages.
+    """
     if can_separate and (columns := _separating(solution, design)):
         warn(
             f"There is perfect separation in {subject}: {named(columns)} can predict some "
@@ -33,7 +38,7 @@ def check_faults(solution: MgcvSolution, subject: str, design: Design, can_separ
         warn(problem, ConvergenceWarning, subject)
     elif solution.rank < len(solution.names):
         zeroed = [n for n, b in zip(solution.names, solution.coefficients, strict=True) if b == 0]
-        outcome = f"set {named(zeroed)} to zero" if zeroed else "shared their effect out"
+        outcome = f"set {named(zeroed)} to zero" if zeroed else "split the effect among them"
         warn(
             f"mgcv found only {solution.rank} of the {len(solution.names)} coefficients of "
             f"{subject} identifiable. Some terms are collinear, so it {outcome}. A smooth already "
@@ -45,6 +50,10 @@ def check_faults(solution: MgcvSolution, subject: str, design: Design, can_separ
 
 
 def _separating(solution: MgcvSolution, design: Design) -> list[str]:
+    """Return the names of the parametric columns that seem to predict some responses exactly.
+
+    The signs of such separation are a vanishing working weight and a huge standard error.
+    """
     used = solution.prior_weights > 0
     if (solution.working_weights[used] / solution.prior_weights[used]).min() > _VANISHED:
         return []

@@ -1,6 +1,6 @@
-# What Python calls, beside the functions of reference_r/.
+# The R functions that Python calls, in addition to those of reference_r/.
 
-# Runs a function in silence, and returns its value or error together with its warnings.
+# Runs a function in silence, and returns a list of its value, its error message and its warnings.
 guarded <- function(f, arguments) {
   silence <- file(nullfile(), "w")
   sink(silence)
@@ -29,7 +29,8 @@ guarded <- function(f, arguments) {
   c(outcome, list(unique(warnings)))
 }
 
-# as.Date for columns that have lost their class: Python sends days or seconds since 1970.
+# Stands in for as.Date, and returns days since 1970. Date columns lose their class on the way from
+# Python, which sends days or seconds since 1970.
 days_of <- function(x, ..., origin = "1970-01-01") {
   if (!is.numeric(x)) return(as.numeric(as.Date(x, ...)))
   as.numeric(as.Date(floor(ifelse(abs(x) > 3e6, x / 86400, x)), origin = origin))
@@ -43,7 +44,7 @@ versions <- function() {
   )
 }
 
-# A data set of an R package, in the forms that Python can be given.
+# Loads a data set of an R package, in a form that can be converted to Python.
 package_data <- function(package, name) {
   items <- data(package = package)$results[, "Item"]
   # An item is "boston.c (boston)" where the object's name is not that of its file.
@@ -54,6 +55,8 @@ package_data <- function(package, name) {
   plain(loaded[[name]])
 }
 
+# Turns an sp object into a data frame, and a neighbour list into each region's neighbours by id.
+# Any other value is returned unchanged.
 plain <- function(value) {
   if (isS4(value)) {
     points <- sp::coordinates(value)
@@ -68,8 +71,10 @@ plain <- function(value) {
   setNames(lapply(value, function(neighbours) ids[neighbours]), ids)
 }
 
+# Builds a `spatial_problem` from Python's arguments. `values` holds the constants and smooth
+# options that the formula refers to.
 bridge_problem <- function(formula, values, family, control, first_stage, ...) {
-  # Not this function's frame, which would be saved with every fit.
+  # The formula gets a new scope, because this function's frame would be saved with every fit.
   functions <- list(ns = splines::ns, bs = splines::bs, as.Date = days_of)
   scope <- list2env(as.list(values), parent = list2env(functions, parent = asNamespace("stats")))
   family <- do.call(family$name, family[names(family) != "name"])
@@ -79,7 +84,8 @@ bridge_problem <- function(formula, values, family, control, first_stage, ...) {
   )
 }
 
-# The formula as it stands, fitted by bam, gamm or gamm4 with these arguments.
+# Fits the formula as it stands by bam, gamm or gamm4, and returns the parametric coefficients and
+# the linear predictor.
 bam_numbers <- function(problem, fitter, arguments) {
   fit <- if (fitter == "bam") {
     arguments <- c(arguments, scale = problem$scale, gamma = problem$gamma)
@@ -90,7 +96,8 @@ bam_numbers <- function(problem, fitter, arguments) {
   list(parametric = unname(coef(fit)[seq_len(fit$nsdf)]), link = as.numeric(fit$linear.predictors))
 }
 
-# gamm or gamm4, with gam's arguments. They take an offset only in the formula.
+# Returns a function that takes gam's arguments and fits by gamm or gamm4. Those two fitters take an
+# offset only in the formula.
 as_mixed_model <- function(name, method) {
   function(formula, family, data, knots, ...) {
     formula[[3]] <- call("+", formula[[3]], quote(offset(.offset)))
@@ -105,7 +112,8 @@ as_mixed_model <- function(name, method) {
 
 staged_names <- function(problem) names(problem$staged)
 
-# `place` is that of a column among those with a first stage, or NULL for gSEM's response.
+# Fits a first stage as a plain gam. `place` is the column's position among the columns that have a
+# first stage, or NULL for gSEM's response.
 bridge_stage <- function(problem, name, values, weights, sp, place) {
   stage <- if (!is.null(place)) problem$first_stage[[place]]
   plain_stage(problem, name, values, weights, sp, stage)
@@ -115,13 +123,15 @@ link_and_errors <- function(fit) {
   list(link = as.numeric(fit$linear.predictors), errors = as.numeric(predict(fit, se.fit = TRUE)$se.fit))
 }
 
+# Returns the parametric columns' names, the number of rows, and the term that each smooth is from.
 problem_outline <- function(problem) {
   list(columns = colnames(problem$X), rows = nrow(problem$X), terms = term_of_smooths(problem))
 }
 
+# Returns the numbers of a fit that Python's `MgcvSolution` holds.
 describe_fit <- function(fit) {
   likelihood <- logLik(fit)
-  # `full.sp` has the fixed values too. With none fixed, it is absent or has no names.
+  # `full.sp` has the fixed values too. If none is fixed, it is absent or has no names.
   sp <- if (is.null(names(fit$full.sp))) fit$sp else fit$full.sp
   ran_out <- identical(fit$outer.info$conv, "iteration limit reached")
   theta <- fit$family$getTheta
@@ -150,7 +160,9 @@ summarise_fit <- function(fit) {
   list(r_squared = c(overview$r.sq, NaN)[1], smooths = overview$s.table)
 }
 
-# `places` are among all the sp, which the scale follows. Releases differ in what they return.
+# Returns gam.vcomp's standard deviations as `sizes`, and the standard errors of their logarithms as
+# `errors`. `places` are their positions in a list of all the sp followed by the scale. Releases of
+# mgcv differ in what gam.vcomp returns.
 standard_deviations <- function(fit) {
   table <- gam.vcomp(fit)
   if (is.list(table)) table <- table$vc
@@ -162,6 +174,7 @@ standard_deviations <- function(fit) {
   )
 }
 
+# Returns the basis columns that nesting removed from each smooth.
 dropped_columns <- function(fit) {
   lapply(unname(fit$smooth), function(smooth) as.integer(attr(smooth, "del.index")))
 }
@@ -170,14 +183,15 @@ penalty_traces <- function(fit) {
   lapply(unname(fit$smooth), function(s) vapply(unname(s$S), function(S) sum(diag(S)), 0))
 }
 
-# `path` is a chain of names and positions.
+# Returns the part of a nested list that `path`, a chain of names and positions, leads to.
 part_of <- function(object, path) Reduce(function(whole, step) whole[[step]], path, object)
 
-# mgcv has no Pearson residuals for ziP and ocat, which predict in a way of their own.
+# Returns the residuals of a type, or NaN where mgcv has none. mgcv has no Pearson residuals for ziP
+# and ocat, the families that have a `predict` function.
 fit_residuals <- function(fit, type) {
   is_lacking <- !is.null(fit$family$predict) && !type %in% c("deviance", "working", "response")
   if (is_lacking) return(NaN * as.numeric(fit$y))
-  # betar has residuals of its own, and no scaled ones among them.
+  # The scaling is done here, because betar's residual function has no scaled Pearson type.
   if (type == "scaled.pearson") return(fit_residuals(fit, "pearson") / sqrt(fit$sig2))
   as.numeric(residuals(fit, type = type))
 }

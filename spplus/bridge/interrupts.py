@@ -1,4 +1,4 @@
-"""Ctrl-C while R is at work."""
+"""The handling of Ctrl-C while R is at work."""
 
 import os
 import signal
@@ -13,7 +13,10 @@ _FLAG = "UserBreak" if os.name == "nt" else "R_interrupts_pending"
 
 @contextmanager
 def handler_kept() -> Iterator[None]:
-    """As it starts R, rpy2 puts Python's default handler in place of the caller's."""
+    """Restore the caller's Ctrl-C handler after the block.
+
+    This is needed because rpy2 installs Python's default handler as it starts R.
+    """
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield
@@ -24,10 +27,10 @@ def handler_kept() -> Iterator[None]:
 
 @contextmanager
 def interruptible(*, stop_r: bool = True) -> Iterator[None]:
-    """Ask R to stop, and raise KeyboardInterrupt once it has returned.
+    """Make Ctrl-C in the block ask R to stop, and raise KeyboardInterrupt once R has returned.
 
-    Python's own handler would raise inside one of rpy2's callbacks, where the exception is printed
-    and lost, and R would go on.
+    With `stop_r=False`, R finishes its work first. Python's default handler would raise inside one
+    of rpy2's callbacks, where the exception is printed and lost, and R would go on.
     """
     from rpy2.rinterface_lib.openrlib import rlib
 

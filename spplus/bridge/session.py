@@ -1,4 +1,4 @@
-"""The one R process, embedded in this one. It starts on first use and serves a thread at a time."""
+"""The R session embedded in this process. R starts on first use and serves a thread at a time."""
 
 import gzip
 import logging
@@ -23,7 +23,10 @@ _lock = threading.RLock()
 
 
 def reference_folder() -> Path:
-    """`reference_r/`: inside the package when installed, and beside it in a checkout."""
+    """Return the path of the folder `reference_r/`, which holds the R code.
+
+    The folder is inside the package when installed, and beside the package in a checkout.
+    """
     package = Path(__file__).parents[1]
     installed = package / "reference_r"
     return installed if installed.is_dir() else package.parent / "reference_r"
@@ -39,27 +42,33 @@ def run(function: Callable[..., Result], *arguments: Any, **keywords: Any) -> Re
 
 
 def call(function: str, /, *arguments: Any, **keywords: Any) -> Any:
-    """Call an R function by name, and convert its value. R's warnings and errors become ours."""
+    """Call an R function by name, and return its value converted to Python.
+
+    R's warnings are given as `RWarning`, and R's errors are raised as `FitError`.
+    """
     return _call(from_r, function, arguments, keywords)
 
 
 def keep(function: str, /, *arguments: Any, **keywords: Any) -> RObject:
-    """Like `call`, but the value stays in R."""
+    """Call an R function by name, and return a handle to its value, which stays in R."""
     return _call(RObject, function, arguments, keywords)
 
 
 def to_bytes(value: RObject) -> bytes:
-    """An R object in R's RDS format. It goes through no file, which a full disk could cut."""
+    """Return an R object as the bytes of an RDS file.
+
+    No temporary file is used, since a full disk could cut that file short.
+    """
     return gzip.compress(call("serialize", value, None), 6, mtime=0)
 
 
 def from_bytes(saved: bytes) -> RObject:
-    """The object that `to_bytes` saved."""
+    """Load into R the object that `to_bytes` saved, and return a handle to the object."""
     return keep("unserialize", gzip.decompress(saved))
 
 
 def is_available() -> bool:
-    """Whether R with mgcv can be used. Finding out starts it."""
+    """Return True if R with mgcv can be used. Finding out starts R."""
     try:
         return run(lambda: True)
     except SetupError:
@@ -67,9 +76,9 @@ def is_available() -> bool:
 
 
 def versions() -> dict[str, str]:
-    """Of R, mgcv and rpy2, and the BLAS library that R uses."""
-    found = {name: text for name, (text,) in call("versions").items()}
-    return {**found, "rpy2": version("rpy2")}
+    """Return the versions of R, mgcv and rpy2, and the BLAS library that R uses, by name."""
+    from_session = {name: text for name, (text,) in call("versions").items()}
+    return {**from_session, "rpy2": version("rpy2")}
 
 
 @cache
@@ -78,7 +87,7 @@ def mgcv_version() -> str:
 
 
 def r_dataset(package: str, name: str) -> Any:
-    """A data set of an installed R package, under the name of its R object.
+    """Load a data set from an installed R package. `name` is the name of the R object.
 
     Tables become frames, with the coordinates of sp's classes as columns. Neighbour lists become
     mappings between region ids, and matrices arrays.
@@ -95,11 +104,13 @@ def _call(
     arguments: tuple[Any, ...],
     keywords: dict[str, Any],
 ) -> Result:
+    """Call an R function by name, pass on its warnings and errors, and return `convert(value)`."""
+
     def in_r() -> tuple[Result, tuple[str, ...], tuple[str, ...]]:
-        given = to_r([*arguments, *keywords.values()])
+        r_arguments = to_r([*arguments, *keywords.values()])
         if keywords:
-            given.do_slot_assign("names", to_r(("",) * len(arguments) + tuple(keywords)))
-        value, errors, notes = _functions()["guarded"](to_r(function), given)
+            r_arguments.do_slot_assign("names", to_r(("",) * len(arguments) + tuple(keywords)))
+        value, errors, notes = _functions()["guarded"](to_r(function), r_arguments)
         return convert(value), from_r(errors), from_r(notes)
 
     value, errors, notes = run(in_r)
@@ -111,6 +122,7 @@ def _call(
 
 
 def _functions() -> Any:
+    """Return the R environment that holds our functions, or raise SetupError if R cannot start."""
     started = _start()
     if isinstance(started, str):
         raise SetupError(
@@ -122,7 +134,10 @@ def _functions() -> Any:
 
 @cache
 def _start() -> Any:
-    """The R environment that holds our functions, or why there is none: R can start only once."""
+    """Start R, and return the R environment that holds our functions, or the reason for failure.
+
+    A failure is returned as text, and not raised, so that it is cached: R can start only once.
+    """
     logger = logging.getLogger("rpy2")
     level = logger.level
     # rpy2 logs and warns about choices that it makes while loading, which need no action.
@@ -140,7 +155,10 @@ def _start() -> Any:
 
 @contextmanager
 def _library_path_kept() -> Iterator[None]:
-    """rpy2 exports R's library path, with which a child Python can load the wrong libpython."""
+    """Restore LD_LIBRARY_PATH after the block.
+
+    rpy2 exports R's library path, with which a child Python can load the wrong libpython.
+    """
     before = os.environ.get("LD_LIBRARY_PATH")
     try:
         yield
@@ -151,6 +169,7 @@ def _library_path_kept() -> Iterator[None]:
 
 
 def _load() -> Any:
+    """Initialise R, load mgcv and our R files, and return the environment of our functions."""
     from rpy2 import rinterface as r
 
     with handler_kept():
@@ -158,7 +177,7 @@ def _load() -> Any:
     with interruptible(stop_r=False):  # half-loaded packages would be of no use later
         if not r.baseenv["requireNamespace"]("mgcv", quietly=True)[0]:
             raise SetupError("R lacks the package mgcv")
-        # Below the stats namespace, so that nothing in a user's R workspace masks stats or base.
+        # The parent is the stats namespace, so that a user's R workspace cannot mask stats or base.
         functions = r.baseenv["new.env"](parent=r.baseenv["asNamespace"]("stats"))
         for path in (reference_folder() / "spplus.R", Path(__file__).with_name("glue.R")):
             r.baseenv["source"](str(path), local=functions)

@@ -27,6 +27,8 @@ _VCOV_ARGUMENTS = {
 
 @dataclass(frozen=True)
 class _MgcvPosterior(DensePosterior):
+    """The coefficients' covariance matrices, of each kind, as mgcv's `vcov` gives them."""
+
     scale: float
     vcov: Callable[[str], FloatArray]
     kinds: tuple[str, ...] = tuple(_VCOV_ARGUMENTS)
@@ -52,45 +54,45 @@ class MgcvSolution:
         self.covariate_solutions = dict(covariate_solutions or {})
         self.response_solution = response_solution
 
-        found = session.call("describe_fit", gam)
+        parts = session.call("describe_fit", gam)
         restore = partial(restore_label, specs=specs, verbatim=verbatim)
-        names, blocks = list(map(restore, found["names"])), []
-        ends = zip(found["labels"], specs, found["first"], found["last"], strict=True)
+        names, blocks = list(map(restore, parts["names"])), []
+        ends = zip(parts["labels"], specs, parts["first"], parts["last"], strict=True)
         for label, spec, first, last in ends:  # two smooths can have one label in R
-            own = slice(int(first) - 1, int(last))
-            blocks.append(SmoothBlock(restore(label, specs=[spec]), spec, own))
-            names[own] = (restore(name, specs=[spec]) for name in found["names"][own])
+            columns = slice(int(first) - 1, int(last))
+            blocks.append(SmoothBlock(restore(label, specs=[spec]), spec, columns))
+            names[columns] = (restore(name, specs=[spec]) for name in parts["names"][columns])
         self.names, self.smooths = tuple(names), tuple(blocks)
-        self.coefficients: FloatArray = found["coefficients"]
-        self.edf: FloatArray = found["edf"]
+        self.coefficients: FloatArray = parts["coefficients"]
+        self.edf: FloatArray = parts["edf"]
         self.total_edf = float(self.edf.sum())
-        owned = zip(found["sp_names"], found["owners"], strict=False)
-        labels = [restore(name, specs=[specs[int(owner) - 1]]) for name, owner in owned]
-        sp = zip(make_unique(labels), found["sp"].tolist(), strict=True)
+        sp_owners = zip(parts["sp_names"], parts["owners"], strict=False)
+        labels = [restore(name, specs=[specs[int(owner) - 1]]) for name, owner in sp_owners]
+        sp = zip(make_unique(labels), parts["sp"].tolist(), strict=True)
         self.sp = numbered(dict(sp))
-        self.criterion: str = found["criterion"][0]
-        self.rank = int(found["rank"].item())
-        self.score = float(found["score"].item())
-        self.scale = float(found["scale"].item())
-        self.scale_estimated = bool(found["scale_estimated"].item())
-        values = () if found["theta"] is None else found["theta"].tolist()
+        self.criterion: str = parts["criterion"][0]
+        self.rank = int(parts["rank"].item())
+        self.score = float(parts["score"].item())
+        self.scale = float(parts["scale"].item())
+        self.scale_estimated = bool(parts["scale_estimated"].item())
+        values = () if parts["theta"] is None else parts["theta"].tolist()
         self.family_parameters = (
             {}
             if family is None
             else family.parameters | dict(zip(family.parameter_names, values, strict=False))
         )
-        self.converged = bool(found["converged"].item())
-        self.had_step_failure = bool(found["step_failure"].item())
-        self.deviance = float(found["deviance"].item())
-        self.null_deviance = float(found["null_deviance"].item())
-        self.df_resid = float(found["df_resid"].item())
-        self.log_likelihood = float(found["log_likelihood"].item())
-        self.log_likelihood_df = float(found["log_likelihood_df"].item())
-        self.response: FloatArray = found["response"]
-        self.prior_weights: FloatArray = found["prior_weights"]
-        self.working_weights: FloatArray = found["working_weights"]
-        self.linear_predictor: FloatArray = found["linear_predictor"]
-        self.fitted: FloatArray = found["fitted"]
+        self.converged = bool(parts["converged"].item())
+        self.had_step_failure = bool(parts["step_failure"].item())
+        self.deviance = float(parts["deviance"].item())
+        self.null_deviance = float(parts["null_deviance"].item())
+        self.df_resid = float(parts["df_resid"].item())
+        self.log_likelihood = float(parts["log_likelihood"].item())
+        self.log_likelihood_df = float(parts["log_likelihood_df"].item())
+        self.response: FloatArray = parts["response"]
+        self.prior_weights: FloatArray = parts["prior_weights"]
+        self.working_weights: FloatArray = parts["working_weights"]
+        self.linear_predictor: FloatArray = parts["linear_predictor"]
+        self.fitted: FloatArray = parts["fitted"]
 
     @property
     def r_squared(self) -> float:
@@ -98,18 +100,25 @@ class MgcvSolution:
 
     @cached_property
     def standard_deviations(self) -> dict[str, tuple[float, float]]:
-        found, labels = session.call("standard_deviations", self._gam()), [*self.sp, "scale"]
-        rows = zip(found["places"], found["sizes"].tolist(), found["errors"].tolist(), strict=True)
+        """The variance components from gam.vcomp, by the label of an `sp` or "scale".
+
+        Each value is a standard deviation and the standard error of its logarithm.
+        """
+        table, labels = session.call("standard_deviations", self._gam()), [*self.sp, "scale"]
+        rows = zip(table["places"], table["sizes"].tolist(), table["errors"].tolist(), strict=True)
         return {labels[int(place) - 1]: (size, error) for place, size, error in rows}
 
     @property
     def dropped_columns(self) -> list[IntArray]:
-        """Those of each smooth's basis that nesting removed, counted from 0."""
+        """The columns that nesting removed from each smooth's basis, counted from 0."""
         return [columns - 1 for columns in session.call("dropped_columns", self._gam())]
 
     @property
     def penalty_traces(self) -> list[FloatArray]:
-        """By smooth. Unlike the penalties, they do not depend on how a basis is rotated."""
+        """The traces of each smooth's penalty matrices.
+
+        Unlike the penalties themselves, the traces do not depend on how a basis is rotated.
+        """
         return list(session.call("penalty_traces", self._gam()))
 
     def covariance(self, kind: str) -> FloatArray:
@@ -120,7 +129,8 @@ class MgcvSolution:
     @property
     def posterior(self) -> Posterior:
         whole = _MgcvPosterior(self.scale, self.covariance)
-        # R's sandwich cannot count the degrees of freedom of a trend that the response has lost.
+        # gSEM gets no sandwich, because R's cannot count the degrees of freedom of the trend that
+        # was taken out of the response.
         return whole if self.response_solution is None else replace(whole, kinds=whole.kinds[:-1])
 
     def residuals(self, kind: str) -> FloatArray:
@@ -139,16 +149,23 @@ class MgcvSolution:
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
+        """The R² and the table of smooth tests, from mgcv's `summary`."""
         return session.call("summarise_fit", self._gam())
 
     def _gam(self) -> RObject:
-        """The gam object, to pass to `session.call`; its `sexp` is rpy2's, for `session.run`."""
+        """Return a handle to the gam object, loading the object into R if it is held as bytes.
+
+        Pass the handle to `session.call`, or use its `sexp` with rpy2 inside `session.run`.
+        """
         if isinstance(self._stored, bytes):
             self._stored = session.from_bytes(self._stored)
         return self._stored
 
     def detached(self) -> dict[str, Any]:
-        """Return the attributes, with R's object as bytes and all that a summary needs."""
+        """Return the attributes for saving, with the gam object as bytes.
+
+        All that a summary needs is computed first, so that a loaded fit can print without R.
+        """
         self.covariance("bayes")
         is_bytes = isinstance(self._stored, bytes)
         stored = self._stored if is_bytes else session.to_bytes(self._gam())

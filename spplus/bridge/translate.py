@@ -1,4 +1,4 @@
-"""A request as the arguments of R's `bridge_problem`.
+"""The translation of a request into the arguments of R's `bridge_problem`.
 
 The formula goes as a tree of language objects and the data as raw columns, so no text of the
 user's is parsed by R and nothing that was computed natively reaches mgcv.
@@ -37,7 +37,11 @@ _Stated = Mapping[Node, Call]  # see `stated_calls`
 
 
 def problem_arguments(request: Request, fitted_rows_only: bool = False) -> dict[str, Any]:
-    """With `fitted_rows_only`, R gets no other row, and is told what was learnt from them."""
+    """Return the arguments of R's `bridge_problem` that describe a request.
+
+    With `fitted_rows_only`, R gets no row that was left out of the fit. A call such as scale(x) is
+    then given, as numbers, whatever it learnt from those rows.
+    """
     design, family = request.design, request.family
     stated = stated_calls(design) if fitted_rows_only else {}
     if fitted_rows_only:
@@ -45,7 +49,7 @@ def problem_arguments(request: Request, fitted_rows_only: bool = False) -> dict[
     elif design.all_rows is not None and design.all_rows.empty:
         raise InputError(
             f"R would compute {named(map(deparse, stated_calls(design)))} on the incomplete rows "
-            "too, and a saved result lacks those. Fit the model again from the data."
+            "too, and a saved result lacks those rows. Fit the model again from the data."
         )
     smooths = design.formula.all_smooths
     stages = [_formula(stage, smooths, stated) for stage in design.formula.stages]
@@ -80,6 +84,7 @@ def problem_arguments(request: Request, fitted_rows_only: bool = False) -> dict[
 
 
 def _control(request: Request) -> Control:
+    """Return the request's control settings, with its `tolerance` applied if it has any."""
     control, tolerance = request.control, request.tolerance
     if tolerance is None:
         return control
@@ -88,13 +93,16 @@ def _control(request: Request) -> Control:
 
 
 def safe_table(table: pd.DataFrame) -> pd.DataFrame:
-    """Raw columns under the names and levels that R knows them by."""
+    """Return a table's raw columns under the names and levels that are safe to send to R."""
     columns = {safe_name(str(name)): _safe_value(column.array) for name, column in table.items()}
     return pd.DataFrame(columns, index=pd.RangeIndex(len(table)))
 
 
 def _refuse_booleans(design: Design) -> None:
-    """A boolean is a factor to a native smooth, and nothing that mgcv's smooths can use."""
+    """Refuse a boolean variable in a smooth.
+
+    A native smooth takes a boolean as a factor, but mgcv's smooths cannot use it.
+    """
     for spec in design.formula.all_smooths:
         for label, node in smooth_variables([spec]).items():
             values = design.predictors.variables[label]
@@ -112,7 +120,11 @@ def _refuse_booleans(design: Design) -> None:
 
 
 def _rows(design: Design) -> dict[str, Any]:
-    """R evaluates scale() and the like before it drops rows, so it may need those rows too."""
+    """Return the `data`, `weights` and `offset` to send to R.
+
+    The incomplete rows are included if the design holds them, because R evaluates scale() and the
+    like before it drops rows.
+    """
     per_row = {"weights": design.weights, "offset": design.extra_offset}
     if design.all_rows is None:
         return {"data": safe_table(design.predictors.table), **per_row}
@@ -120,24 +132,33 @@ def _rows(design: Design) -> dict[str, Any]:
     return {"data": safe_table(design.all_rows), **with_gaps}
 
 
-def _formula(formula: Formula, every: Sequence[SmoothSpec], stated: _Stated) -> Call:
+def _formula(formula: Formula, all_smooths: Sequence[SmoothSpec], stated: _Stated) -> Call:
+    """Return a formula as a call to `~` that is safe to send to R.
+
+    `all_smooths` has the smooths of the model and its first stages, and fixes their numbering.
+    """
     safe = partial(_safe_node, stated=stated)
     terms: list[Node] = [Constant(float(formula.intercept))]
     terms += [_joined(":", [*map(safe, term)]) for term in formula.terms.values()]
     if formula.offsets:
-        # As one term, because gam keeps only the first of several.
+        # The offsets are summed into one term, because gam keeps only the first of several.
         total = _joined("+", [*map(safe, formula.offsets)])
         terms.append(Call("offset", (total,), (None,)))
-    terms += [_smooth(spec, every.index(spec), stated) for spec in formula.smooths]
+    terms += [_smooth(spec, all_smooths.index(spec), stated) for spec in formula.smooths]
     return _joined("~", [safe(formula.response), _joined("+", terms)])
 
 
 def _joined(operator: str, nodes: list[Node]) -> Any:
+    """Return the expression that joins the nodes with a binary operator, as in a + b + c."""
     return reduce(lambda left, right: Call(operator, (left, right), (None, None)), nodes)
 
 
 def _smooth(spec: SmoothSpec, position: int, stated: _Stated) -> Call:
-    """Options go by name, since gam would round their numbers on its way through text."""
+    """Return the call, such as s(x, k=.k1), that stands for a smooth in R's formula.
+
+    Each option is a variable and not a number, since gam would round a number when it turns the
+    formula into text and back.
+    """
     for label, node in spec.variables.items():
         if spec.traits[label].is_random_effect and not isinstance(node, Name):
             raise InputError(
@@ -154,11 +175,12 @@ def _smooth(spec: SmoothSpec, position: int, stated: _Stated) -> Call:
 
 
 def _option_name(key: str, position: int) -> str:
+    """Return the R variable that holds an option of a smooth, such as `.k1` for the first k."""
     return f".{key}{position + 1}"
 
 
 def _values(design: Design, areas: _Areas, stated: _Stated) -> dict[str, Any]:
-    """What the formula names, other than columns."""
+    """Return the constants and smooth options that R's formula refers to, by their names in R."""
     values = {safe_name(name): _safe_value(value) for name, value in design.constants.items()}
     for position, spec in enumerate(design.formula.all_smooths):
         names = {label: _in_r(node, stated) for label, node in spec.variables.items()}
@@ -170,18 +192,21 @@ def _values(design: Design, areas: _Areas, stated: _Stated) -> dict[str, Any]:
 
 
 def _in_r(node: Node, stated: _Stated) -> str:
+    """Return the text of an expression as R itself prints it, with stand-ins for unsafe names."""
     return str(session.call("deparse1", _safe_node(node, stated))[0])
 
 
 def _option(key: str, value: Any, areas: _Areas) -> Any:
+    """Return the value of a smooth's option, such as `xt` or `nb`, in the form that mgcv takes."""
     if key == "nb" and isinstance(value, Mapping):
-        # As positions, which is the form in which mgcv takes an island.
+        # Neighbours go as positions, which is the form in which mgcv takes an island.
         position = {area: index + 1 for index, area in enumerate(value)}
         return {safe_text(a): tuple(position[b] for b in others) for a, others in value.items()}
     if key == "polys" and isinstance(value, Mapping):
         return {safe_text(area): vertices for area, vertices in value.items()}
     if isinstance(value, pd.DataFrame):
-        # In the areas' order and without their names, which mgcv takes only from sorted levels.
+        # A penalty goes in the areas' order and without their names, because mgcv takes the names
+        # only if the levels are sorted.
         penalty = value.rename(index=level_label, columns=level_label)
         order = next(list(names) for names in areas.values() if set(names) == set(penalty))
         return penalty.loc[order, order].to_numpy(dtype=float)
@@ -195,6 +220,7 @@ def _option(key: str, value: Any, areas: _Areas) -> Any:
 
 
 def _knots(request: Request, areas: _Areas, stated: _Stated) -> dict[str, Any]:
+    """Return mgcv's `knots` argument: the user's knots, and the areas of each given penalty."""
     nodes = {
         label: node
         for spec in request.design.formula.all_smooths
@@ -210,6 +236,11 @@ def _knots(request: Request, areas: _Areas, stated: _Stated) -> dict[str, Any]:
 
 
 def _safe_node(node: Node, stated: _Stated) -> Node:
+    """Return an expression with its unsafe names and text replaced by stand-ins.
+
+    A call that is a key of `stated` is first replaced by its value there. A function that spplus
+    does not know is refused.
+    """
     match stated.get(node, node):
         case Name(name):
             return Name(safe_name(name))
@@ -217,11 +248,12 @@ def _safe_node(node: Node, stated: _Stated) -> Node:
             return Constant(safe_text(text))
         case Call(function, arguments, keywords):
             require_known(function)
-            return Call(function, tuple(_safe_node(own, stated) for own in arguments), keywords)
+            return Call(function, tuple(_safe_node(part, stated) for part in arguments), keywords)
     return node
 
 
 def _safe_value(value: Any) -> Any:
+    """Return a value with any unsafe text or factor levels in it replaced by stand-ins."""
     if isinstance(value, pd.Categorical):
         renamed = value.rename_categories([safe_text(str(level)) for level in value.categories])
         return with_contrasts(renamed, _safe_value(contrasts_of(value)))
