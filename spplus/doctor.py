@@ -1,4 +1,4 @@
-"""What is installed, what is missing or mismatched, and how to mend it."""
+"""The check of an installation: what is there, what is missing or mismatched, and the remedy."""
 
 import json
 import os
@@ -15,6 +15,8 @@ from spplus.releases.mgcv import OLD_RULE, nesting_rule, numbers, untested
 
 
 class State(StrEnum):
+    """The verdict on one part of an installation."""
+
     OK = "ok"
     ABSENT = "absent"  # optional, and not installed
     BROKEN = "broken"
@@ -23,6 +25,8 @@ class State(StrEnum):
 
 @dataclass(frozen=True)
 class Finding:
+    """The state of one part of an installation, with details and any remedy."""
+
     subject: str
     state: State
     detail: str
@@ -61,7 +65,10 @@ else:
 
 
 def examine() -> list[Finding]:
-    """Look at everything. Fits run in other processes, which a broken library may crash."""
+    """Check every part of the installation, and return a finding for each part.
+
+    Trial fits run in other processes, because a broken library may crash them.
+    """
     about = f"{_version('spplus')}, on Python {platform.python_version()} at {sys.executable}"
     r, mgcv, r_version = _r_and_mgcv()
     needed = [part for part in (_native_engine(), r, mgcv, _rpy2(r_version)) if part]
@@ -69,6 +76,7 @@ def examine() -> list[Finding]:
 
 
 def _version(distribution: str) -> str | None:
+    """Return the installed version of a Python distribution, or None if it is not installed."""
     try:
         return metadata.version(distribution)
     except metadata.PackageNotFoundError:
@@ -76,11 +84,15 @@ def _version(distribution: str) -> str | None:
 
 
 def _install(extra: str) -> str:
+    """Return the instruction for installing one of spplus's extras."""
     return f'In the folder of spplus\'s source: pip install ".[{extra}]"'
 
 
 def _run(*command: str) -> tuple[list[str], str]:
-    """The lines that a command printed, and why it failed if it did."""
+    """Run a command, and return the lines that it printed and the reason for any failure.
+
+    The reason is "" after success, and there are no lines after a failure.
+    """
     try:
         done = subprocess.run(
             command, capture_output=True, text=True, errors="replace", timeout=_SECONDS_TO_WAIT
@@ -92,16 +104,21 @@ def _run(*command: str) -> tuple[list[str], str]:
     last_words = done.stderr.strip().splitlines()[-1:]
     if done.returncode != 1 or not last_words:  # 1 is an exception, and anything else a crash
         return [], ": ".join([f"{_CRASHED} {done.returncode}", *last_words])
-    # The bridge's own message ends by sending its reader here.
+    # The bridge's message ends by advising `spplus doctor`, which its reader has just run.
     return [], last_words[0].partition(" Run `spplus doctor`")[0].removeprefix("spplus.errors.")
 
 
 def _trial(engine: str) -> tuple[bool, str]:
+    """Fit the Boston data in a new process, and return whether that passed and any error text.
+
+    The trial "native" passes if the fit converges, and "mgcv" passes if both engines agree.
+    """
     lines, failure = _run(sys.executable, "-P", "-c", _TRIAL, engine)
     return not failure and json.loads(lines[-1]), failure
 
 
 def _native_engine() -> Finding:
+    """Return the finding on whether the native engine can fit the Boston data."""
     versions = ", ".join(f"{name} {_version(name)}" for name in ("numpy", "scipy", "pandas"))
     converged, failure = _trial("native")
     if converged:
@@ -111,6 +128,7 @@ def _native_engine() -> Finding:
 
 
 def _extras() -> list[Finding]:
+    """Return a finding for each optional extra, saying whether its packages are installed."""
     findings = []
     for extra, (purpose, names) in _EXTRAS.items():
         versions = {name: _version(name) for name in names}
@@ -124,7 +142,11 @@ def _extras() -> list[Finding]:
 
 
 def _r_and_mgcv() -> tuple[Finding, Finding | None, tuple[int, ...]]:
-    """The R that rpy2 would use: the one in R_HOME, or else the one on PATH."""
+    """Return the finding on R, the finding on mgcv, and R's version as numbers.
+
+    The R examined is the R that rpy2 would use: from R_HOME, or else from PATH. If R does not run,
+    the finding on mgcv is None and the version is empty.
+    """
     home = os.environ.get("R_HOME")
     rscript = shutil.which("Rscript", path=str(Path(home, "bin")) if home else None)
     if rscript is None and home:
@@ -145,12 +167,14 @@ def _r_and_mgcv() -> tuple[Finding, Finding | None, tuple[int, ...]]:
 
 
 def _about_mgcv(version: str) -> str:
-    nests = f'For its fits of nested smooths, give spplus mgcv_version="{OLD_RULE}".'
+    """Return remarks if a release of mgcv is untested, or nests smooths by the old rule."""
+    nests = f'To match its fits of nested smooths, give spplus mgcv_version="{OLD_RULE}".'
     remarks = [untested(version), nests if nesting_rule(version) == OLD_RULE else ""]
     return "\n".join(filter(None, remarks))
 
 
 def _rpy2(r_version: tuple[int, ...]) -> Finding:
+    """Return the finding on whether rpy2 is installed and suits this version of R."""
     version, interface = _version("rpy2"), _version("rpy2-rinterface")
     if version is None:
         return Finding("rpy2", State.ABSENT, "not installed", _install("r"))
@@ -162,9 +186,13 @@ def _rpy2(r_version: tuple[int, ...]) -> Finding:
 
 
 def _bridge(needed: list[Finding]) -> Finding:
+    """Return the finding on whether the bridge to mgcv works and the two engines agree.
+
+    The trial is run only if all the `needed` parts are in order.
+    """
     subject = "bridge to mgcv"
     if unmet := [part.subject for part in needed if part.state is not State.OK]:
-        # Whoever installed rpy2 wants the bridge.
+        # Whoever installed rpy2 wants the bridge, so a missing part then counts as a fault.
         state = State.BROKEN if _version("rpy2") else State.ABSENT
         detail = f"waits for {' and '.join(unmet)}. Only crosscheck and the mgcv engine need it"
         return Finding(subject, state, detail)

@@ -30,7 +30,7 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Spatial+ regression, with the numbers of R's mgcv. To begin:
+    """Fit spatial+ regressions, with the numbers of R's mgcv. To begin:
 
     \b
       spplus compare boston "log(CMEDV) ~ NOX + RM + LSTAT + s(x, y, k=100)"
@@ -40,7 +40,7 @@ def _options(
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a command, by default that of the process, and exit with its code."""
+    """Run the command in `arguments`, by default `sys.argv`, and exit with the command's code."""
     given_arguments[:] = sys.argv[1:] if arguments is None else arguments
-    # Left to read them itself, Typer on Windows would expand %% and * in a formula.
+    # If Typer read sys.argv itself, on Windows it would expand %% and * in a formula.
     app(list(given_arguments), prog_name="spplus")

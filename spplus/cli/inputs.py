@@ -1,4 +1,4 @@
-"""From a command's files and options to the arguments of the Python functions."""
+"""The reading of a command's files and options into the arguments of the Python functions."""
 
 import dataclasses
 import os
@@ -36,13 +36,14 @@ _SHAPEFILE_PARTS = (".shx", ".dbf", ".prj", ".cpg", ".SHX", ".DBF", ".PRJ", ".CP
 
 @dataclass(frozen=True)
 class UsedColumns:
-    """The columns that a command uses. A doubt about any other does not concern it."""
+    """The columns that a command uses. Doubts about how to read other columns are ignored."""
 
     names: Collection[str]
     as_factors: Collection[str] = ()
 
     @classmethod
     def of(cls, nodes: Collection[Node], *others: str | None) -> "UsedColumns":
+        """Collect the columns that the expressions name, and the columns named in `others`."""
         parts = [part for node in nodes for part in walk(node)]
         calls = [p for p in parts if isinstance(p, Call) and p.function in FACTOR_FUNCTIONS]
         return cls(
@@ -62,22 +63,27 @@ class UsedColumns:
 
 
 def is_bundled(source: str) -> TypeGuard[Any]:
-    """A file of the same name comes first."""
+    """Return True if `source` names a bundled data set, and no file has that name."""
     return source in DATASETS and not os.path.isfile(source)
 
 
 def read_options(options: FileOptions) -> ReadOptions:
-    given = dataclasses.asdict(options)
-    del given["r_names"]
-    given |= {name: tuple(given[name] or ()) for name in ("missing", "text", "numeric")}
-    given["sep"] = "\t" if options.sep in ("tab", "\\t") else options.sep
-    return ReadOptions(**given)
+    """Convert a command's file options to the options of the table reader."""
+    settings = dataclasses.asdict(options)
+    del settings["r_names"]
+    settings |= {name: tuple(settings[name] or ()) for name in ("missing", "text", "numeric")}
+    settings["sep"] = "\t" if options.sep in ("tab", "\\t") else options.sep
+    return ReadOptions(**settings)
 
 
 def read_data(
     source: str, options: FileOptions, used: UsedColumns, labels: tuple[str, ...] = ()
 ) -> pd.DataFrame:
-    """A bundled data set or a file. Doubts about the columns in use stop the command."""
+    """Return the table in a file or a bundled data set.
+
+    A serious doubt about how to read the file, or a column in use, stops the command. A minor doubt
+    gives a warning.
+    """
     if is_bundled(source):
         if options != FileOptions():
             raise InputError(f"{source} is a bundled data set, and takes no options for files.")
@@ -85,7 +91,7 @@ def read_data(
     if source.isidentifier() and not os.path.exists(source):
         raise InputError(
             f"There is no file or data set {source!r}.{suggestion(source, DATASETS)} "
-            f"The bundled ones are {' and '.join(DATASETS)}."
+            f"The bundled data sets are {' and '.join(DATASETS)}."
         )
     table = load_table(source, dataclasses.replace(read_options(options), labels=labels))
     doubts = [doubt for doubt in table.doubts if doubt.column is None or doubt.column in used]
@@ -99,28 +105,31 @@ def read_data(
 
 
 def python_source(source: str, options: FileOptions, labels: Collection[str]) -> str:
-    """The Python that reads what `read_data` reads."""
+    """Return the Python expression, as text, that reads the same table as `read_data`."""
     if is_bundled(source):
         return f"spplus.load_dataset({literal(source).text})"
-    given: dict[str, Any] = vars(read_options(options)) | {"r_names": options.r_names or None}
-    # `read_table` cannot know that these columns are unused, and would stop at them.
+    settings: dict[str, Any] = vars(read_options(options)) | {"r_names": options.r_names or None}
+    # `read_table` cannot know that a doubted column is unused, and would stop unless it is text.
     plain = load_table(source, read_options(options))
     doubted = [d.column for d in plain.doubts if d.severity is Severity.AMBIGUOUS]
-    # Labels need the option only if they would otherwise be doubted, or read as numbers.
+    # Columns of labels need `text` only if they would otherwise be doubted, or read as numbers.
     unclear = {d.column for d in plain.doubts} | set(plain.frame.select_dtypes("number"))
     if "text" in format_of(Path(source)).options:
         doubted += [
             name for name in plain.frame if name in unclear and {name, r_name(name)} & {*labels}
         ]
-    given["text"] = tuple(dict.fromkeys([*given["text"], *doubted]))
-    keywords = [f"{k}={literal(v).text}" for k, v in given.items() if v not in (None, ())]
+    settings["text"] = tuple(dict.fromkeys([*settings["text"], *doubted]))
+    keywords = [f"{k}={literal(v).text}" for k, v in settings.items() if v not in (None, ())]
     return f"spplus.read_table({', '.join([literal(source).text, *keywords])})"
 
 
 def read_newdata(source: str, options: FileOptions, problem: "Problem") -> pd.DataFrame:
-    """A second table is read like the first, apart from what only describes the first."""
+    """Read the table to predict for, with the same file options as the fitted data.
+
+    --skip, --skip-footer and --table are not applied, since they describe only the first file.
+    """
     used = UsedColumns.of(parse_formula(problem.all_terms)[1:])
-    labels = tuple(str(name) for name, own in problem.data.items() if _is_text(own))
+    labels = tuple(str(name) for name, values in problem.data.items() if _is_text(values))
     kept = () if is_bundled(source) else (*format_of(Path(source)).options, "r_names")
     shared = {name: getattr(options, name) for name in kept if name not in _ABOUT_ONE_FILE}
     for name in {"text", "numeric"} & shared.keys():
@@ -131,12 +140,15 @@ def read_newdata(source: str, options: FileOptions, problem: "Problem") -> pd.Da
         if "--skip" not in str(error) and "--table" not in str(error):
             raise
         raise InputError(
-            f"{error} That option is for DATA alone, so save this table as a file of its own."
+            f"{error} That option applies only to DATA, so save this table as a separate file."
         ) from None
 
 
 def _is_text(column: pd.Series) -> bool:
-    """Not a factor's labels that are numbers, which a file may spell in another way."""
+    """Return True if a column holds text, unless it is a factor whose labels are all numbers.
+
+    Such labels are excepted because another file may spell the same numbers in another way.
+    """
     values = column.cat.categories if column.dtype == "category" else column
     return pd.api.types.infer_dtype(values) == "string" and not (
         column.dtype == "category" and all(map(is_number, values))
@@ -145,7 +157,7 @@ def _is_text(column: pd.Series) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """What `fit`, `compare` and `crosscheck` hand to the function of the same name."""
+    """The formula, data and arguments that a command hands to the Python function of its name."""
 
     formula: str
     data: pd.DataFrame
@@ -153,7 +165,7 @@ class Problem:
 
     @property
     def all_terms(self) -> str:
-        """The formula, with the first stages' terms added."""
+        """The text of the formula, with the first stages' terms added."""
         return " + ".join([self.formula, *stage_texts(self.arguments.get("first_stage"))])
 
     def intervals(self, intervals: IntervalOptions) -> Intervals:
@@ -168,10 +180,13 @@ class Problem:
 
 
 def input_files(data: str, model: ModelOptions, *others: str | None) -> list[Path]:
-    """The files that a command reads, and must never write."""
+    """Return the files that a command reads, and so must never write.
+
+    The companion files of a shapefile are included.
+    """
     neighbours = model.neighbours and split_member(model.neighbours)[0]
-    given = (data, model.knots, neighbours, model.boundary, *others)
-    paths = [Path(os.path.expanduser(name)) for name in given if name is not None]
+    names = (data, model.knots, neighbours, model.boundary, *others)
+    paths = [Path(os.path.expanduser(name)) for name in names if name is not None]
     shapefiles = [path for path in paths if path.suffix.lower() in (".shp", ".dbf")]
     return paths + [path.with_suffix(end) for path in shapefiles for end in _SHAPEFILE_PARTS]
 
@@ -179,20 +194,25 @@ def input_files(data: str, model: ModelOptions, *others: str | None) -> list[Pat
 def read_problem(
     data: str, formula: str, model: ModelOptions, files: FileOptions, *others: str | None
 ) -> Problem:
+    """Read a command's data, formula and model options into a `Problem`.
+
+    Files of neighbours, knots and boundaries are read too. `others` names further columns that the
+    command uses.
+    """
     if "~" in data and "~" not in formula and not os.path.exists(os.path.expanduser(data)):
         raise InputError("The data come first, and then the formula, in quotes.")
     sides = parse_formula(formula)
-    given = typed_arguments(model)
-    env = given.get("env", {})
+    arguments = typed_arguments(model)
+    env = arguments.get("env", {})
     stages = _first_stages(model.first_stage or [])
     parts = [
         *sides,
         *stages.values(),
         *filter(None, map(expression_in, filter(None, (model.weights, model.offset)))),
     ]
-    if model.coords:  # "lon,lat" is one flag's way to name both
-        given["coords"] = [name.strip() for text in model.coords for name in text.split(",")]
-    named = [*random_columns(model.random, "gamm"), *given.get("coords", ()), *others]
+    if model.coords:  # one flag can name both coordinates, as in "lon,lat"
+        arguments["coords"] = [name.strip() for text in model.coords for name in text.split(",")]
+    named = [*random_columns(model.random, "gamm"), *arguments.get("coords", ()), *others]
     frame = read_data(data, files, UsedColumns.of(parts, model.weights, model.offset, *named))
     env |= _boundaries(parts, model.boundary) if model.boundary else {}
     # `d$x` is the column x, whatever the script called its table.
@@ -218,21 +238,26 @@ def read_problem(
     elif names:
         env |= dict.fromkeys(names, frame)
     texts = {name: deparse(side) for name, side in stages.items()}
-    given |= {"first_stage": texts.get("") or texts or None, "env": env or None}
-    given |= {"knots": model.knots and _read_knots(model.knots)}
-    given |= {"spatial": model.spatial[0]} if len(model.spatial or ()) == 1 else {}
-    return Problem(formula, frame, {name: own for name, own in given.items() if own is not None})
+    arguments |= {"first_stage": texts.get("") or texts or None, "env": env or None}
+    arguments |= {"knots": model.knots and _read_knots(model.knots)}
+    arguments |= {"spatial": model.spatial[0]} if len(model.spatial or ()) == 1 else {}
+    return Problem(
+        formula, frame, {name: value for name, value in arguments.items() if value is not None}
+    )
 
 
-def _first_stages(given: list[str]) -> dict[str, Node]:
-    """By column, or under "" for all of them."""
+def _first_stages(texts: list[str]) -> dict[str, Node]:
+    """Parse the --first-stage options, and return each right-hand side by its covariate's name.
+
+    A first stage that is for all covariates has the key "".
+    """
     stages = {}
-    for text in given:
+    for text in texts:
         if Path(text).suffix.lower() in (".csv", ".tsv"):
             raise InputError(f"--first-stage takes terms. To write a file, use --trends {text}")
         name, _, side = text.rpartition("~")
         stages[name.strip()] = parse_formula(f"y ~ {side}")[1]
-    if len(stages) < len(given) or ("" in stages and len(stages) > 1):
+    if len(stages) < len(texts) or ("" in stages and len(stages) > 1):
         raise InputError(
             'Give --first-stage once for all covariates, or once for each: "z ~ s(x, y)".'
         )
@@ -240,9 +265,12 @@ def _first_stages(given: list[str]) -> dict[str, Node]:
 
 
 def _boundaries(nodes: Collection[Node], path: str) -> dict[str, Any]:
+    """Read the map at `path`, and return it under each name that a soap film gives as `bnd`."""
     calls = (part for node in nodes for part in walk(node) if isinstance(part, Call))
-    given = (call.arguments[call.keywords.index("bnd")] for call in calls if "bnd" in call.keywords)
-    if not (names := [node.name for node in given if isinstance(node, Name)]):
+    values = (
+        call.arguments[call.keywords.index("bnd")] for call in calls if "bnd" in call.keywords
+    )
+    if not (names := [node.name for node in values if isinstance(node, Name)]):
         raise InputError(
             '--boundary needs a soap film, as in s(x, y, bs="so", xt=list(bnd=shore)).'
         )
@@ -250,7 +278,10 @@ def _boundaries(nodes: Collection[Node], path: str) -> dict[str, Any]:
 
 
 def _read_knots(path: Path) -> dict[str, Any]:
-    """Columns may differ in length, and end in empty cells."""
+    """Read a table of knots into an array for each column.
+
+    Empty cells are dropped, so the columns may differ in length.
+    """
     return {str(name): column.dropna().to_numpy() for name, column in read_table(path).items()}
 
 
@@ -259,7 +290,7 @@ def _read_neighbours(source: str) -> Any:
 
 
 def _is_field(node: Node) -> TypeGuard[Call]:
-    """Whether this is a smooth with a Markov random field in it."""
+    """Return True if an expression is a smooth with a Markov random field in it."""
     if not isinstance(node, Call) or "bs" not in node.keywords:
         return False
     parts = walk(node.arguments[node.keywords.index("bs")])
@@ -267,7 +298,10 @@ def _is_field(node: Node) -> TypeGuard[Call]:
 
 
 def _neighbour_names(field: Call) -> list[str]:
-    """What the formula calls its neighbour list: the `nb` of xt=list(nb=nb)."""
+    """Return the names by which a smooth refers to its neighbours, as `w` in xt=list(nb=w).
+
+    A smooth with no `xt` gets the name "nb".
+    """
     if "xt" not in field.keywords:
         return ["nb"]
     calls = (part for part in walk(field) if isinstance(part, Call))
@@ -277,6 +311,7 @@ def _neighbour_names(field: Call) -> list[str]:
 
 
 def _with_neighbours(node: Node) -> Node:
+    """Return an expression with xt=list(nb=nb) added to each Markov random field lacking `xt`."""
     if not isinstance(node, Call):
         return node
     if _is_field(node) and "xt" not in node.keywords:

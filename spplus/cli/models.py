@@ -41,6 +41,8 @@ Newdata = Annotated[str | None, option(metavar="FILE", help="A second table, to 
 
 
 def _output(help: str) -> Any:
+    """Return the Typer option for an output file, with a leading ~ in the path expanded."""
+
     def at_home(path: Path | None) -> Path | None:  # not every shell expands ~
         return path and Path(os.path.expanduser(path))
 
@@ -90,7 +92,8 @@ def assess(
     *,
     model: Annotated[str, typer.Option(help="augmented or spatial_plus.")] = "augmented",
     period: Annotated[
-        str | None, option(metavar="COLUMN", help="The times of a panel. By default it is sought.")
+        str | None,
+        option(metavar="COLUMN", help="A panel's time column. By default it is detected."),
     ] = None,
     report: Annotated[Path | None, _output("Write a self-contained HTML page.")] = None,
     as_json: Json = False,
@@ -156,7 +159,11 @@ def _begin(
     files: FileOptions,
     *columns: str | None,
 ) -> tuple[list[Path], "Problem", dict[str, Any]]:
-    """The files that must not be written, the problem, and the arguments of its intervals."""
+    """Check the report's path and read the inputs, as `compare` and `assess` both must.
+
+    Return the input files, which must not be written, the problem, and the keyword arguments that
+    ask for its intervals.
+    """
     from spplus.cli.inputs import input_files, read_problem
     from spplus.tables.write import check_targets
 
@@ -226,7 +233,7 @@ def fit(
     if is_raster(newdata) != is_raster(predictions) or (at and not is_raster(newdata)):
         raise InputError(
             "For a raster, --newdata and --predictions must both end in .tif or .nc. "
-            "--at is for rasters alone."
+            "--at applies only to rasters."
         )
     raster, predictions = (predictions, None) if is_raster(newdata) else (None, predictions)
     outputs.check([path for path in (fitted, trends, predictions) if path], raster, inputs, force)
@@ -282,6 +289,7 @@ def fit(
 
 
 def _print_effects(effects: Any, by: list[str] | None, level: float) -> None:
+    """Print the tables of the effects that --change asked for, if there are any."""
     from spplus.results.effect_tables import change_tables
 
     for table in change_tables(effects, by, level) if len(effects) else ():
@@ -312,7 +320,7 @@ def crosscheck(
 
 
 def show_agreement(agreement: "Agreement", as_json: bool, text: str, **more: Any) -> None:
-    """Print it, and end with the exit code of a disagreement if it is one."""
+    """Print a crosscheck's result as `text` or as JSON, and exit with 1 if the engines disagree."""
     if as_json:
         names = ("agrees", "cause", "explanation", "mgcv_version", "r_version", "bam_distance")
         verdict = {name: getattr(agreement, name) for name in names}
@@ -323,15 +331,18 @@ def show_agreement(agreement: "Agreement", as_json: bool, text: str, **more: Any
         raise typer.Exit(DISAGREEMENT)
 
 
-def _model(given: str) -> Model:
-    return model_named(given.lower().replace("+", "_plus").replace("-", "_"))
+def _model(name: str) -> Model:
+    """Return the model that the user named, allowing spellings such as "Spatial+"."""
+    return model_named(name.lower().replace("+", "_plus").replace("-", "_"))
 
 
 def _described(result: object, *names: str) -> dict[str, Any]:
+    """Return the named attributes of a result as a dict."""
     return {name: getattr(result, name) for name in names}
 
 
 def _about_rows(fit: "Fit") -> dict[str, Any]:
+    """Return a fit's event, weights, offset and waived refusals as plain values, for JSON."""
     from spplus.results.about_rows import row_facts
     from spplus.results.fit import internals
 
@@ -339,6 +350,7 @@ def _about_rows(fit: "Fit") -> dict[str, Any]:
 
 
 def _smoothing(stage: "Fit") -> dict[str, Any]:
+    """Return a first stage's formula, edf, score, deviance explained and `sp`, for JSON."""
     return {
         **_described(stage, "formula", "edf", "score", "deviance_explained"),
         "sp": stage.sp.to_dict(),

@@ -15,6 +15,7 @@ from spplus.request.model_table import MODELS
 
 
 def option(*names: str, help: str, metavar: str | None = None) -> Any:
+    """Return a Typer option whose help does not show its default."""
     return Option(*names, help=help, metavar=metavar, show_default=False)
 
 
@@ -31,15 +32,26 @@ ModelText = Annotated[
 ]
 Engine = Annotated[str, Option(help="native, or mgcv to fit in R.")]
 Json = Annotated[bool, option("--json", help="Print one JSON object.")]
-Force = Annotated[bool, option("--force", help="Replace an output file. Never an input.")]
+Force = Annotated[bool, option("--force", help="Replace an output file, but never an input file.")]
 
 
-def _annotation(own: options.Argument) -> Any:
-    if own.typed is bool:
+def _annotation(argument: options.Argument) -> Any:
+    """Return the type annotation that makes an argument of the models into a Typer option."""
+    if argument.typed is bool:
         return Annotated[
-            bool, Option(*filter(None, [own.spelt]), help=own.help, show_default=not own.spelt)
+            bool,
+            Option(
+                *filter(None, [argument.spelt]), help=argument.help, show_default=not argument.spelt
+            ),
         ]
-    return Annotated[own.typed | None, option(help=own.help, metavar=own.spelt)]
+    return Annotated[argument.typed | None, option(help=argument.help, metavar=argument.spelt)]
+
+
+def _option_default(argument: options.Argument) -> bool | None:
+    """Return an option's value when it is not typed, which is None unless it is a flag."""
+    if argument.typed is not bool:
+        return None
+    return argument.default and not argument.spelt
 
 
 _NEIGHBOURS = 'For bs="mrf": a .gal, .gwt, graph or R file, a map, or nc_sids.'
@@ -47,13 +59,13 @@ _Neighbours = Annotated[
     str | None, option("--neighbours", "--neighbors", metavar="FILE", help=_NEIGHBOURS)
 ]
 _Boundary = Annotated[
-    str | None, option(metavar="FILE", help="For a soap film: a map, which is its `bnd`.")
+    str | None, option(metavar="FILE", help="A map of a soap film's boundary, `bnd`.")
 ]
-# The arguments of the models. None leaves one at its default.
+# The name, annotation and default of each model option. None leaves an argument at its default.
 _MODEL_OPTIONS = [
-    (name, _annotation(own), own.default and not own.spelt if own.typed is bool else None)
-    for name, own in options.ARGUMENTS.items()
-    if own.help
+    (name, _annotation(argument), _option_default(argument))
+    for name, argument in options.ARGUMENTS.items()
+    if argument.help
 ] + [("neighbours", _Neighbours, None), ("boundary", _Boundary, None)]
 if TYPE_CHECKING:
     ModelOptions: TypeAlias = Any
@@ -69,15 +81,16 @@ CovTypeText = Annotated[
 
 @dataclass(frozen=True)
 class IntervalOptions:
-    """The arguments of `Fit.tidy`."""
+    """The options for confidence intervals, which are the arguments of `Fit.tidy`."""
 
-    level: Annotated[float, Option(help="Of the confidence intervals.")] = 0.95
+    level: Annotated[float, Option(help="The level of the confidence intervals.")] = 0.95
     cov_type: CovTypeText = "bayes"
     groups: Annotated[
         str | None,
         option(
             metavar="COLUMN",
-            help="The clusters. For spatial blocks, groups to keep whole, or their number.",
+            help="The column of clusters. With --cov-type spatial, the column of groups to keep "
+            "whole, or the number of blocks.",
         ),
     ] = None
     exponentiate: Annotated[
@@ -87,29 +100,36 @@ class IntervalOptions:
 
 @dataclass(frozen=True)
 class SpatialIntervalOptions(IntervalOptions):
+    """The options for confidence intervals, with spatial blocks as the default kind."""
+
     cov_type: CovTypeText = "spatial"
 
 
 @dataclass(frozen=True)
 class ChangeOptions:
-    """The arguments of `Fit.effect`."""
+    """The options that ask for the effect of a change, which are the arguments of `Fit.effect`."""
 
     change: Annotated[
         list[str] | None,
         option(
             metavar="COLUMN=CHANGE",
-            help="Give the effect of iqr, sd, a number, or FROM,TO; repeat it.",
+            help="Give the effect of a change of iqr, sd, a number, or FROM,TO; repeat it.",
         ),
     ] = None
     by: Annotated[
-        list[str] | None, option(metavar="COLUMN", help="Give those effects by group; repeat it.")
+        list[str] | None,
+        option(metavar="COLUMN", help="Give the effects of --change by group; repeat it."),
     ] = None
 
     def read(self, data: Any) -> dict[str, Any]:
-        """By column. A bare name has the default change, and levels stay text."""
+        """Parse the --change options, and return the change for each column that they name.
+
+        A bare name gets None, which means the default change. FROM,TO becomes a pair, which stays
+        text unless the column is numeric.
+        """
         if self.by and not self.change:
             raise InputError(
-                '--by is for the effects of --change. Give one, as in --change "x=iqr".'
+                '--by is for the effects of --change. Give that too, as in --change "x=iqr".'
             )
         changes: dict[str, Any] = {}
         for text in self.change or ():
@@ -121,14 +141,14 @@ class ChangeOptions:
             if not value or value in ("iqr", "sd"):
                 changes[name] = value or None
             else:
-                own: Any = numbers(value, "--change") if is_number or len(parts) == 1 else parts
-                changes[name] = own[0] if len(own) == 1 else tuple(own)
+                amounts: Any = numbers(value, "--change") if is_number or len(parts) == 1 else parts
+                changes[name] = amounts[0] if len(amounts) == 1 else tuple(amounts)
         return changes
 
 
 @dataclass(frozen=True)
 class FileOptions:
-    """The arguments of `read_table`."""
+    """The options for reading a file, which are the arguments of `read_table`."""
 
     encoding: Annotated[str | None, option(help="The code page of a file, such as cp1250.")] = None
     sep: Annotated[str | None, option(help="The character between cells, or tab.")] = None
@@ -151,7 +171,11 @@ class FileOptions:
 
 
 def spread_groups(command: Callable[..., None]) -> Callable[..., None]:
-    """Typer takes options from a flat signature. Put each dataclass's fields in its place."""
+    """Wrap a command so that each dataclass parameter appears as one option for each field.
+
+    Typer takes options only from a flat signature. The wrapper builds the dataclasses again before
+    it calls the command.
+    """
     parameters = inspect.signature(command).parameters.values()
     groups = {
         parameter.name: parameter.annotation
@@ -176,21 +200,25 @@ def spread_groups(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def typed_arguments(model: ModelOptions) -> dict[str, Any]:
-    """Those that were typed, with numbers and entries read from their text."""
+    """Return the model arguments that the user typed, with numbers and NAME=VALUE pairs parsed."""
     readers: dict[Any, Any] = {options.NUMBERS: numbers, options.ENTRIES: assignments}
-    given = {}
-    for name, own in options.ARGUMENTS.items():
+    typed = {}
+    for name, argument in options.ARGUMENTS.items():
         value = getattr(model, name, None)
-        if own.typed is bool and own.spelt:  # a flag turns its default round
-            value = value != own.default
-        if value not in (None, []) and not (own.typed is bool and value == own.default):
-            read = readers.get(own.spelt, lambda text, _: text)
-            given[name] = read(value, f"--{name.replace('_', '-')}")
-    return given
+        if argument.typed is bool and argument.spelt:  # typing such a flag reverses the default
+            value = value != argument.default
+        is_default_flag = argument.typed is bool and value == argument.default
+        if value not in (None, []) and not is_default_flag:
+            read = readers.get(argument.spelt, lambda text, _: text)
+            typed[name] = read(value, f"--{name.replace('_', '-')}")
+    return typed
 
 
 def assignments(pairs: list[str] | None, flag: str) -> dict[str, Any]:
-    """NAME=VALUE, where a value is written as in a formula's options. A bare word is text."""
+    """Parse NAME=VALUE pairs into a dict.
+
+    A value is written as in the options of a formula's smooth, except that a bare word is text.
+    """
     from spplus.formula.options import BUILT_IN, Constants
     from spplus.formula.parser import parse_formula
     from spplus.formula.syntax import Name
@@ -211,6 +239,7 @@ def assignments(pairs: list[str] | None, flag: str) -> dict[str, Any]:
 
 
 def numbers(text: str | None, flag: str) -> list[float] | None:
+    """Parse numbers that are separated by commas, or return None if `text` is None."""
     try:
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:

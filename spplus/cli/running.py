@@ -31,7 +31,10 @@ given_warnings: dict[str, Warning | str] = {}
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
-    """Make a command end with a message and an exit code, whatever happens."""
+    """Wrap a command so that any error ends in a message and an exit code, not a traceback.
+
+    The wrapper also prints each distinct warning once, in plain words.
+    """
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
@@ -73,52 +76,60 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
 @contextmanager
 def terminated_as_interrupted() -> Iterator[None]:
-    """Let `kill` and a closed terminal unwind the command, as Ctrl-C does, so that it clears up."""
+    """Make `kill` or a closed terminal unwind the block, as Ctrl-C does, so that clean-up runs."""
 
     def unwind(number: int, _: Any) -> NoReturn:
         raise SystemExit(128 + number)
 
     numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
     is_main = threading.current_thread() is threading.main_thread()
-    ours = [own for own in numbers if is_main and signal.getsignal(own) is signal.SIG_DFL]
-    for number in ours:
+    unhandled = [
+        number for number in numbers if is_main and signal.getsignal(number) is signal.SIG_DFL
+    ]
+    for number in unhandled:
         signal.signal(number, unwind)
     try:
         yield
     finally:
-        for number in ours:
+        for number in unhandled:
             signal.signal(number, signal.SIG_DFL)
 
 
 def _stop(message: str, code: int) -> NoReturn:
+    """Print a message on standard error, and exit with `code`."""
     print(message, file=sys.stderr)
     raise typer.Exit(code)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Print and record a warning, with its advice as flags, unless it has been shown already."""
     if (text := as_typed(str(message))) not in given_warnings:
         given_warnings[text] = message
         print(f"Warning: {text}", file=sys.stderr)
 
 
 def command_line() -> str:
-    """The running command, as a shell would take it."""
+    """Return the running command as text, quoted for a shell."""
     return shlex.join(["spplus", *given_arguments])
 
 
 def print_json(content: Mapping[str, Any]) -> None:
-    """Print one object, with the warnings. A number that is not finite becomes null."""
+    """Print `content` and the command's warnings as one JSON object.
+
+    A number that is not finite becomes null.
+    """
     print(
         json.dumps(_plain({**content, "warnings": list(given_warnings)}), indent=2, allow_nan=False)
     )
 
 
 def records(frame: Any) -> list[dict[str, Any]]:
-    """A frame's rows, each with its index."""
+    """Return a table's rows as dicts, each of which includes the row's index."""
     return list(frame.reset_index().to_dict("records"))
 
 
 def _plain(value: Any) -> Any:
+    """Convert a value to the types that JSON can hold. A number that is not finite gives None."""
     if isinstance(value, Mapping):
         return {str(key): _plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

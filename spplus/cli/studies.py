@@ -1,4 +1,4 @@
-"""`spplus study`."""
+"""The command `spplus study`, which runs or summarises a simulation study."""
 
 import dataclasses
 import math
@@ -17,7 +17,7 @@ _SHOWN = ("mean", "bias", "sd", "rmse", "std_error", "coverage", "rejection")
 
 @dataclass(frozen=True)
 class ScenarioOptions:
-    """The arguments of `Scenario`. None leaves one at the paper's value."""
+    """The options that are arguments of `Scenario`. None leaves the paper's value in place."""
 
     family: Annotated[str | None, option(help="gaussian, poisson, exponential or binomial.")] = None
     n: Annotated[int | None, option("--n", help="The number of rows. [default: 1000]")] = None
@@ -25,11 +25,13 @@ class ScenarioOptions:
     beta: Annotated[float | None, option(help="The true effect. [default: 3]")] = None
     sigma_x: Annotated[float | None, option(help="The covariate's noise. [default: 0.1]")] = None
     sigma_y: Annotated[float | None, option(help="The response's noise. [default: 1]")] = None
-    confounding: Annotated[float | None, option(help="From -1 to 1. [default: 1]")] = None
+    confounding: Annotated[
+        float | None, option(help="A correlation, from -1 to 1. [default: 1]")
+    ] = None
     basis: Annotated[str | None, option(help="tp (the default), ts, gp or mrf.")] = None
     method: Annotated[str | None, option(help="GCV.Cp (the default), REML or ML.")] = None
     first_stage: Annotated[
-        str | None, option(metavar="TERMS", help="What to regress x on, in t1, t2 and area.")
+        str | None, option(metavar="TERMS", help="The terms to regress x on, of t1, t2 or area.")
     ] = None
     sites: Annotated[str | None, option(metavar="DATA", help="A table of your own sites.")] = None
     coordinates: Annotated[
@@ -43,14 +45,14 @@ class ScenarioOptions:
 
 @dataclass(frozen=True)
 class RunOptions:
-    """The arguments of `run_study`. None leaves one at its default."""
+    """The options that are arguments of `run_study`. None leaves an argument at its default."""
 
     store: Annotated[
         Path | None,
         option(metavar="FILE", help="Save to this netCDF file, or resume or extend it."),
     ] = None
-    replicates: Annotated[int | None, option(help="[default: 100]")] = None
-    seed: Annotated[int | None, option(help="[default: 0]")] = None
+    replicates: Annotated[int | None, option(help="The number of data sets. [default: 100]")] = None
+    seed: Annotated[int | None, option(help="The random seed. [default: 0]")] = None
     models: Annotated[
         str | None, option(metavar="NAME,...", help="Such as spatial,spatial_plus. Default: all.")
     ] = None
@@ -59,7 +61,8 @@ class RunOptions:
         option("--engines", "--engine", metavar="NAME,...", help="native, mgcv or native,mgcv."),
     ] = None
     n_jobs: Annotated[
-        int | None, option("--jobs", "--n-jobs", help="Processes. Default: one for each core.")
+        int | None,
+        option("--jobs", "--n-jobs", help="The number of processes. Default: one for each core."),
     ] = None
     scheduler: Annotated[
         str | None, option(metavar="ADDRESS", help="Run on this Dask scheduler's cluster.")
@@ -98,6 +101,7 @@ def study(
 
 
 def _run(scenario: Any, run: RunOptions, cov_type: Any) -> Any:
+    """Run a study and return its results. After Ctrl-C, say how to resume a stored study."""
     arguments = _given(run)
     for name in {"models", "engines"} & arguments.keys():
         arguments[name] = [part.strip() for part in arguments[name].split(",")]
@@ -110,6 +114,7 @@ def _run(scenario: Any, run: RunOptions, cov_type: Any) -> Any:
 
 
 def _scenario(design: ScenarioOptions) -> Any:
+    """Build the `Scenario` that the options describe, including --set and --sites."""
     from spplus.errors.messages import suggestion
 
     arguments = _given(design)
@@ -126,11 +131,12 @@ def _scenario(design: ScenarioOptions) -> Any:
     if design.sites is not None:
         arguments["sites"] = _sites(design.sites, coordinates)
     elif coordinates is not None:
-        raise InputError("--coordinates names two columns of --sites. Give that too.")
+        raise InputError("--coordinates names two columns of --sites. Give --sites too.")
     return spplus.Scenario(**arguments)
 
 
 def _sites(source: str, coordinates: str | None) -> Any:
+    """Read the table of --sites, and return its two coordinate columns."""
     from spplus.cli.inputs import UsedColumns, read_data
     from spplus.cli.options import FileOptions
     from spplus.tables.frames import Frame
@@ -145,10 +151,12 @@ def _sites(source: str, coordinates: str | None) -> Any:
 
 
 def _given(options: Any) -> dict[str, Any]:
+    """Return the options of a group that the user gave, as a dict without the values of None."""
     return {name: value for name, value in vars(options).items() if value is not None}
 
 
 def _cell(row: dict[str, float], name: str) -> str:
+    """Format a figure of the summary, with its Monte Carlo error in brackets if it has any."""
     value, error = row[name], row.get(f"{name}_mcse", math.nan)
     if math.isnan(value):
         return ""

@@ -1,4 +1,4 @@
-"""`spplus migrate` and `spplus doctor`."""
+"""The commands `spplus migrate` and `spplus doctor`."""
 
 import dataclasses
 import os
@@ -24,14 +24,17 @@ def migrate(
     ],
     data: Annotated[
         str | None,
-        typer.Argument(metavar="[DATA]", help="Its table. By default, the model's own frame."),
+        typer.Argument(metavar="[DATA]", help="The model's data. By default, its saved frame."),
     ] = None,
     *,
     run: Annotated[
-        bool, option("--run", help="Run the script with your Rscript, and move all its models.")
+        bool, option("--run", help="Run the script with your Rscript, and translate its models.")
     ] = False,
     folder: Annotated[
-        Path | None, option(help="For the data of --run. By default, a new one.", metavar="FOLDER")
+        Path | None,
+        option(
+            help="Where --run writes the models' data. By default, a new folder.", metavar="FOLDER"
+        ),
     ] = None,
     env: Env = None,
     as_json: Json = False,
@@ -42,7 +45,7 @@ def migrate(
     is_script = path.suffix.lower() == ".r"
     if is_script and not run:
         raise InputError(
-            f"{model} is a script. Moving it means running its code, with all that the code does. "
+            f"{model} is a script. To translate it, spplus must run it, with all its effects. "
             "If you trust it, add --run."
         )
     if run and not (is_script and path.is_file()):
@@ -61,6 +64,7 @@ def migrate(
 def _migrate_model(
     model: str, data: str | None, env: dict[str, Any], files: FileOptions, as_json: bool
 ) -> None:
+    """Print the Python code for a saved gam, and how well the code's fit agrees with R's."""
     from spplus.cli.inputs import UsedColumns, python_source, read_data
     from spplus.migration.call import supported_formula
     from spplus.migration.saved import read_gam, text_columns
@@ -84,45 +88,56 @@ def _migrate_model(
     show_agreement(agreement, as_json, "\n".join([code, "", *comments(str(agreement))]), code=code)
 
 
-def _migrate_script(script: Path, given: Path | None, as_json: bool) -> None:
+def _migrate_script(script: Path, destination: Path | None, as_json: bool) -> None:
+    """Run an R script, and print Python code for each of its models with a verdict on agreement.
+
+    The exit code is 1 if a fit disagrees, or else 2 if a model was refused or the script had
+    problems.
+    """
     from spplus.migration.recording import run_script
     from spplus.migration.script import comments, with_imports
     from spplus.migration.whole_script import Folder, verdicts
 
-    folder = Folder(given, script)
+    folder = Folder(destination, script)
     typer.echo(f"Running {script} with Rscript. Its own output follows.", err=True)
     with terminated_as_interrupted(), TemporaryDirectory() as records:
-        # As a path, so that no name can pass for an option of Rscript's.
+        # The leading ./ keeps a file's name from being taken for an option of Rscript's.
         run = run_script([os.path.join(os.curdir, script)], Path(records))
         try:
-            found = list(verdicts(run.models, folder))
-        except BaseException:  # no script is printed that would read them
+            all_verdicts = list(verdicts(run.models, folder))
+        except BaseException:  # remove the data files, since no script is printed to read them
             folder.clear()
             raise
-    if not found:
+    if not all_verdicts:
         raise InputError(
             " ".join([f"{script} fitted no model with gam(), bam() or gamm().", *run.problems])
         )
     if folder.is_used:
         typer.echo(f"Wrote the models' data to {folder.path}", err=True)
     judged = [
-        own.agreement.agrees for own in found if own.agreement is not None and not own.is_extra
+        verdict.agreement.agrees
+        for verdict in all_verdicts
+        if verdict.agreement is not None and not verdict.is_extra
     ]
-    refused = sum(bool(own.refusal) for own in found)
+    refused = sum(bool(verdict.refusal) for verdict in all_verdicts)
     total = f"Fits that agree with mgcv: {sum(judged)} of {len(judged) + refused}."
-    near = sum(own.is_near for own in found)
-    total += f" Only near: {near}." * bool(near)
-    total += f" DISAGREE: {judged.count(False) - near}." * (judged.count(False) > near)
-    total += f" Not moved: {refused}." * bool(refused)
-    lines = [line for own in found for line in (*own.lines(), "")]
+    near = sum(verdict.is_near for verdict in all_verdicts)
+    total += f" Only near: {near}." if near else ""
+    disagreeing = judged.count(False) - near
+    total += f" DISAGREE: {disagreeing}." if disagreeing > 0 else ""
+    total += f" Not moved: {refused}." if refused else ""
+    lines = [line for verdict in all_verdicts for line in (*verdict.lines(), "")]
     code = with_imports([*lines, *comments("\n".join([total, *run.problems]))])
     typer.echo("\n".join([total, *run.problems]), err=True)
     if as_json:
         models = [
-            {"name": own.name, "call": own.call, "refusal": own.refusal or None}
-            | {key: getattr(own.agreement, key, None) for key in ("agrees", "cause", "explanation")}
-            for own in found
-            if own.agreement is not None or own.refusal
+            {"name": verdict.name, "call": verdict.call, "refusal": verdict.refusal or None}
+            | {
+                key: getattr(verdict.agreement, key, None)
+                for key in ("agrees", "cause", "explanation")
+            }
+            for verdict in all_verdicts
+            if verdict.agreement is not None or verdict.refusal
         ]
         agrees = all(judged) and not refused
         written = str(folder.path) if folder.is_used else None
@@ -135,7 +150,7 @@ def _migrate_script(script: Path, given: Path | None, as_json: bool) -> None:
 
 
 def doctor(as_json: Json = False) -> None:
-    """Say what is missing or mismatched, and how to mend it."""
+    """Check the installation, and say how to mend what is wrong."""
     from spplus.doctor import State, examine
 
     findings = examine()
