@@ -1,4 +1,4 @@
-"""Everything that decides a study's numbers. Two runs may share a file if their plans agree."""
+"""The plan of a study. Two runs may share a file only if their plans agree."""
 
 from dataclasses import asdict, dataclass
 from typing import Any, Literal, get_args
@@ -20,14 +20,16 @@ COV_TYPES = get_args(StudyCovType)
 
 @dataclass(frozen=True)
 class Plan:
+    """All the settings that decide a study's numbers, apart from the number of replicates."""
+
     scenario: Scenario
     seed: int
     models: tuple[str, ...]
     engines: tuple[str, ...]
-    cov_types: tuple[str, ...]  # "bayes" first
+    cov_types: tuple[str, ...]  # "bayes" is always the first
 
     def differences(self, stored: "Plan") -> list[str]:
-        """In words, each setting that the two do not share."""
+        """Return a phrase for each setting in which a stored plan differs from this plan."""
         here, there = self._settings(), stored._settings()
         return [
             "other sites" if name == "sites" else f"{name}={there[name]!r}, not {value!r}"
@@ -41,6 +43,10 @@ class Plan:
 
 
 def make_plan(scenario: Any, seed: Any, models: Any, engines: Any, cov_types: Any) -> Plan:
+    """Check the arguments of `run_study`, and return them as a `Plan`.
+
+    If `models` is None, the plan has every distinct model that the scenario allows.
+    """
     scenario = checked_scenario(scenario)
     if models is None:
         # Without a penalty, a model that adds the trends is the spatial model.
@@ -60,6 +66,7 @@ def make_plan(scenario: Any, seed: Any, models: Any, engines: Any, cov_types: An
 
 
 def _obstacle(model: str, scenario: Scenario) -> str | None:
+    """Return what a model needs that the scenario lacks, or None if the model can be fitted."""
     if MODELS[model.removesuffix(UNPENALISED)].regresses_response and scenario.family != "gaussian":
         return "a Gaussian response"
     if model.endswith(UNPENALISED) and scenario.k > scenario.n - 2:

@@ -18,12 +18,15 @@ from spplus.smooths.term import Smooth
 from spplus.study.scenario import Scenario
 from spplus.study.smoother import Smoother
 
-_SIDE = 10.0  # of the paper's map
+_SIDE = 10.0  # the length of a side of the paper's map
 _NUGGET = 1e-9  # keeps the covariance of a very smooth field positive definite
 
 
 class StudyArea:
-    """The sites of one replicate, or of all where they are fixed. Members are built once."""
+    """The sites of one replicate, or of all replicates if the sites are fixed.
+
+    The neighbours, the basis and the factors of the covariance matrices are each built only once.
+    """
 
     def __init__(self, scenario: Scenario, rng: np.random.Generator) -> None:
         self.scenario = scenario
@@ -39,7 +42,7 @@ class StudyArea:
 
     @property
     def columns(self) -> dict[str, Any]:
-        """Those of a replicate's frame that say where each row is."""
+        """The columns that say where each row is: t1, t2 and, if the scenario has areas, area."""
         columns: dict[str, Any] = {"t1": self.points[:, 0], "t2": self.points[:, 1]}
         if self.scenario.has_areas:
             columns["area"] = pd.Categorical.from_codes(self._site_of_row, list(self.env["nb"]))
@@ -47,11 +50,12 @@ class StudyArea:
 
     @cached_property
     def env(self) -> dict[str, Any]:
-        """What the scenario's formula names besides columns."""
+        """The objects besides columns that the scenario's formula names: `nb`, or nothing."""
         return {"nb": gabriel_neighbours(self._sites)} if self.scenario.has_areas else {}
 
     @cached_property
     def smooths(self) -> tuple[Smooth, ...]:
+        """The spatial smooth of the scenario's formula, built on these sites."""
         zeros = np.zeros(self.scenario.n)
         table = {**self.columns, "x": zeros, "y": zeros}
         design = build_design(self.scenario.formula, table, traits_of, env=self.env)
@@ -59,7 +63,10 @@ class StudyArea:
             return build_smooths(design.formula.smooths, design.predictors, knots={}, select=False)
 
     def field(self, covariance: str, reach: float, rng: np.random.Generator) -> FloatArray:
-        """A Gaussian random field at the rows, or the spline fitted to it."""
+        """Draw a Gaussian random field with the range `reach`, and return its value at each row.
+
+        If the scenario has `smooth_fields`, return the values of the spline fitted to the field.
+        """
         if (covariance, reach) not in self._roots:
             self._roots[covariance, reach] = self._root(covariance, reach)
         at_sites = self._roots[covariance, reach] @ rng.standard_normal(len(self._sites))
@@ -71,6 +78,7 @@ class StudyArea:
         return Smoother(self.smooths[0])
 
     def _root(self, covariance: str, reach: float) -> FloatArray:
+        """Return the lower Cholesky factor of a field's covariance matrix at the distinct sites."""
         h = np.sqrt(squared_distances(self._sites, self._sites)) / reach
         if covariance == "exponential":
             matrix = np.exp(-(h**self.scenario.power))
@@ -82,6 +90,7 @@ class StudyArea:
 
 
 def _candidates(scenario: Scenario) -> FloatArray:
+    """Return the points from which sites are drawn: the user's `sites`, or else a square grid."""
     if scenario.sites is not None:
         return np.array(scenario.sites)
     require_memory(48 * scenario.grid**2, f"A grid of {scenario.grid:,} points a side")
@@ -90,16 +99,17 @@ def _candidates(scenario: Scenario) -> FloatArray:
 
 
 def gabriel_neighbours(sites: FloatArray) -> dict[str, tuple[str, ...]]:
-    """Each site as an area, linked to those with no third site on or in the circle between them.
+    """Return each site's neighbours in the Gabriel graph, with the sites named a1, a2 and so on.
 
-    This graph is connected, is unique where a triangulation is not, and gives a full grid its
-    four neighbours.
+    Two sites are neighbours if no third site lies on or in the circle that has them as a diameter.
+    This graph is connected, is unique even where a triangulation is not, and gives each inner
+    point of a full grid its four neighbours.
     """
     squared = squared_distances(sites, sites)
     names = [f"a{site + 1}" for site in range(len(sites))]
     neighbours = {}
     for site, name in enumerate(names):
-        # By Thales, c is on or in the circle across a and b where |ac|² + |cb|² ≤ |ab|².
+        # By Thales, c is on or in the circle with diameter ab if |ac|² + |cb|² ≤ |ab|².
         detours = squared[site] + squared
         on_or_in = np.count_nonzero(detours <= (1 + 1e-9) * squared[site, :, np.newaxis], axis=1)
         neighbours[name] = tuple(names[other] for other in np.flatnonzero(on_or_in == 2))

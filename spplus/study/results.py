@@ -1,4 +1,4 @@
-"""A study's results as an xarray Dataset, which also says what study it is."""
+"""A study's results as an xarray Dataset, whose attributes record the study's plan."""
 
 import json
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,13 +15,14 @@ if TYPE_CHECKING:
     import xarray
 
 FORMAT = "spplus study"
-FORMAT_VERSION = 2  # adds the scenario's first_stage
+FORMAT_VERSION = 2  # version 1 lacks the scenario's first_stage
 DIMENSIONS = ("replicate", "model", "engine")
 
 _CHECKSUM_TOLERANCE = 1e-6  # rounding differs between machines
 
 
 def as_dataset(plan: Plan, outcomes: Sequence[Outcome]) -> "xarray.Dataset":
+    """Gather replicates' outcomes into a dataset over replicate, model and engine."""
     import xarray
 
     def table(read: Any) -> tuple[tuple[str, ...], Any]:
@@ -58,6 +59,7 @@ def as_dataset(plan: Plan, outcomes: Sequence[Outcome]) -> "xarray.Dataset":
 
 
 def plan_of(study: "xarray.Dataset") -> Plan:
+    """Return the plan that a study's dataset records."""
     return Plan(
         Scenario(**json.loads(study.attrs["scenario"])),
         int(study.attrs["seed"]),
@@ -68,7 +70,7 @@ def plan_of(study: "xarray.Dataset") -> Plan:
 
 
 def combine(parts: Sequence["xarray.Dataset"], along: str) -> "xarray.Dataset":
-    """Parts of one study that differ in their replicates, or in their engines."""
+    """Join parts of one study into one dataset, along "replicate" or along "engine"."""
     import xarray
 
     whole = xarray.concat(parts, along, coords="minimal", compat="override", join="exact")
@@ -81,7 +83,7 @@ def combine(parts: Sequence["xarray.Dataset"], along: str) -> "xarray.Dataset":
 
 
 def select(study: "xarray.Dataset", plan: Plan, replicates: int) -> "xarray.Dataset":
-    """The first replicates, with the plan's models and engines in its order."""
+    """Return a study's first `replicates`, for the plan's models and engines in their order."""
     failures = [
         [replicate, model, engine, why]
         for replicate, model, engine, why in json.loads(study.attrs["failures"])
@@ -92,11 +94,15 @@ def select(study: "xarray.Dataset", plan: Plan, replicates: int) -> "xarray.Data
 
 
 def same_data(checksums: Any, others: Any) -> bool:
+    """Return True if two sets of checksums of simulated data agree, apart from rounding."""
     return bool(np.allclose(checksums, others, rtol=0, atol=_CHECKSUM_TOLERANCE))
 
 
 def _all_versions(parts: Iterable[Mapping[str, str]]) -> str:
-    """Each library's versions, as JSON. Workers, and the runs of one study, can differ."""
+    """Return JSON that lists every version of each library that the parts of a study used.
+
+    A library can have several versions, because workers and resumed runs can differ.
+    """
     versions: dict[str, dict[str, None]] = {}
     for part in parts:
         for name, used in part.items():
@@ -105,6 +111,7 @@ def _all_versions(parts: Iterable[Mapping[str, str]]) -> str:
 
 
 def _failures(outcomes: Sequence[Outcome]) -> list[list[Any]]:
+    """Return [replicate, model, engine, reason] for each fit that failed."""
     by_place: dict[tuple[int, str, str], Record] = {
         (outcome.replicate, model, engine): record
         for outcome in outcomes

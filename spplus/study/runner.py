@@ -1,4 +1,4 @@
-"""A study from start to end: what is stored already, what is left to run, and saving on the way."""
+"""The running of a study: resuming from a file, fitting what is left, and saving on the way."""
 
 import json
 import os
@@ -25,7 +25,7 @@ from spplus.tables.write import FileHeld
 if TYPE_CHECKING:
     import xarray
 
-_WORK_PER_SAVE = 20  # in units of the time that a save takes
+_WORK_PER_SAVE = 20  # the least time between saves, as a multiple of the time that a save takes
 
 
 def run_study(
@@ -44,14 +44,17 @@ def run_study(
 
     Args:
         scenario: How the data are simulated.
-        replicates, seed: A replicate's data depend only on its number and the seed.
-        models: By default all that apply. Unpenalised ones end in "_fx".
+        replicates, seed: The number of data sets to simulate, and the random seed. A replicate's
+            data depend only on the scenario, its number and the seed.
+        models: The names of the models to fit, by default all that apply. The name of an
+            unpenalised model ends in "_fx".
         engines: "native", "mgcv" or both.
-        store: A netCDF file that is saved as the study runs. Running again resumes it, or extends
-            it to more replicates. A file that holds anything else is never overwritten.
+        store: A netCDF file that is saved as the study runs. Running again resumes the study, or
+            extends it to more replicates. A file that holds anything else is never overwritten.
         n_jobs: The number of processes, by default one for each core.
         scheduler: A Dask scheduler's address, or a `distributed.Client`, in place of `n_jobs`.
-        cov_types: More kinds of interval to record, as in ("robust",). "bayes" always is.
+        cov_types: More kinds of interval to record, as in ("robust",). "bayes" is always
+            recorded.
 
     Returns:
         An xarray dataset over replicate, model and engine.
@@ -89,7 +92,7 @@ def run_study(
 
 
 class _Ledger:
-    """The results so far, saved as often as costs a small share of the time."""
+    """The results of a study so far, saved only so often that saving takes little of the time."""
 
     def __init__(self, plan: Plan, stored: "xarray.Dataset | None", path: Path | None) -> None:
         self.study = stored
@@ -99,13 +102,18 @@ class _Ledger:
         self._next_save = time.monotonic()
 
     def add(self, outcome: Outcome) -> None:
+        """Record a replicate's outcome, and save the study if a save is due."""
         self._unsaved.append(outcome)
         if self._path is not None and time.monotonic() >= self._next_save:
             with suppress(FileHeld):  # the results wait for the next save
                 self._save()
 
     def close(self) -> None:
-        """The last save. If the file is still held, the results go beside it."""
+        """Save the study for the last time.
+
+        If another program holds the file, save to a new file beside it and raise an error that
+        names the new file.
+        """
         try:
             self._save()
         except FileHeld as error:
@@ -117,10 +125,12 @@ class _Ledger:
             ) from None
 
     def _whole(self) -> "xarray.Dataset":
+        """Return the dataset of all results so far, both saved and unsaved."""
         new = as_dataset(self._plan, self._unsaved)
         return new if self.study is None else combine([self.study, new], "replicate")
 
     def _save(self) -> None:
+        """Merge the new outcomes into the study, write any file, and set the next save's time."""
         if not self._unsaved:
             return
         import xarray  # noqa: F401  (so that its slow import does not count as saving)
@@ -136,6 +146,7 @@ class _Ledger:
 
 
 def _resume(plan: Plan, path: Path) -> "xarray.Dataset":
+    """Return the study stored at `path`, and refuse a file that is not a study with this plan."""
     try:
         stored = open_study(path)
     except InputError as error:
@@ -149,7 +160,10 @@ def _resume(plan: Plan, path: Path) -> "xarray.Dataset":
 
 
 def _rehearse(plan: Plan, stored: "xarray.Dataset | None", path: Path | None) -> None:
-    """Draw one replicate here, so that a fault of the scenario shows before any worker starts."""
+    """Draw one replicate in this process, so that a faulty scenario fails before workers start.
+
+    Also refuse to continue a stored study if its seed no longer gives the same data.
+    """
     first = 0 if stored is None else int(stored["replicate"][0])
     frame, region = draw(plan.scenario, plan.seed, first)
     _ = region.smooths

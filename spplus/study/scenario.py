@@ -31,7 +31,9 @@ _PAPERS_N = 1000
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """A covariate x and a spatial effect f, made of a broad and a fine field of variance 1::
+    """The design of a simulation: how the data are drawn, and how the models smooth over space.
+
+    A covariate x and a spatial effect f are made of a broad and a fine field of variance 1::
 
         x = broad_in_x · broad + fine_in_x · fine + N(0, sigma_x²)
         f = −broad_in_f · broad* − fine_in_f · fine*
@@ -42,16 +44,25 @@ class Scenario:
 
     Args:
         n: The number of rows. By default 1,000, or all of `sites`.
-        k, basis, method: Of the models. The bases are "tp", "ts", "gp" and "mrf".
-        first_stage: As in `spatial_plus`, in the columns t1 and t2, and with "mrf" in area.
-        family: "gaussian", "poisson", "exponential", or "binomial" with `trials` trials.
-        sigma_y, uneven_noise: A Gaussian response's noise, and the share of its variance that is
-            proportional to the square of the covariate's own noise.
+        k, basis, method: The size and kind of the models' spatial basis, and the criterion for its
+            smoothness. The bases are "tp", "ts", "gp" and "mrf".
+        beta, intercept: The true effect of x, and the true intercept.
+        sigma_x: The standard deviation of the covariate's noise.
+        broad_in_x, fine_in_x, broad_in_f, fine_in_f: The weights of the fields in x and in f.
+        confounding, fine_confounding: The correlation between the field in x and the field in f,
+            at the broad and at the fine scale.
+        first_stage: The terms to regress x on, as in `spatial_plus`. They may use the columns t1
+            and t2, and with "mrf" the column area.
+        family, trials: The response's distribution: "gaussian", "poisson", "exponential", or
+            "binomial" with this number of trials.
+        sigma_y, uneven_noise: The standard deviation of a Gaussian response's noise, and the share
+            of its variance that is proportional to the square of the covariate's noise.
         grid, sites: The n rows are drawn from a square grid with this many points a side, or from
             the two columns of `sites`.
         fixed_sites: Keep one draw of sites for all replicates, which is faster.
-        broad_covariance, fine_covariance: "exponential", exp(−(h / range)^power), or "spherical".
-        broad_range, fine_range: In units that make the map's longer side 10.
+        broad_covariance, fine_covariance, power: Each field's covariance at the distance h:
+            "exponential", which is exp(−(h / range)^power), or "spherical".
+        broad_range, fine_range: The fields' ranges, in units that make the map's longer side 10.
         smooth_fields: Replace each field by its fitted values in the models' basis.
     """
 
@@ -98,16 +109,17 @@ class Scenario:
 
     @property
     def formula(self) -> str:
-        """The spatial model of a replicate's frame."""
+        """The formula of the spatial model, in the columns of a replicate's frame."""
         response = f"cbind(y, {self.trials} - y)" if self.family == "binomial" else "y"
         return f"{response} ~ x + {_SMOOTHS[self.basis].format(k=self.k)}"
 
     @property
     def has_areas(self) -> bool:
-        """Whether the models take each site as an area, with neighbours."""
+        """True if the models take each site as an area, with neighbours."""
         return BASES[self.basis].traits.takes_areas
 
     def _check_sizes(self) -> None:
+        """Refuse more rows than there are sites, or a `k` that is too large for the rows."""
         if self.sites is None and self.n > self.grid**2:
             raise InputError(
                 f"n={self.n:,} is more than the {self.grid**2:,} points of a {self.grid} × "
@@ -118,7 +130,7 @@ class Scenario:
                 f"n={self.n:,} is more than the {len(self.sites):,} rows of `sites`. "
                 "Lower `n`, or leave it out to use them all."
             )
-        # An MRF may have an effect for every area; only its penalty identifies it.
+        # A Markov random field may have an effect for every area, since its penalty identifies it.
         largest = self.n if self.has_areas else self.n - 2
         if self.k > largest:
             raise InputError(
@@ -126,6 +138,7 @@ class Scenario:
             )
 
     def _check_family_settings(self) -> None:
+        """Refuse a setting that was changed from its default but belongs to another family."""
         needs = {"sigma_y": "gaussian", "uneven_noise": "gaussian", "trials": "binomial"}
         for name, family in needs.items():
             if self.family != family and getattr(self, name) != getattr(Scenario, name):
@@ -158,7 +171,10 @@ _CHECKS: dict[str, Callable[[Any, str], Any]] = {
 
 
 def _coordinates(sites: Any) -> tuple[tuple[float, float], ...]:
-    """A table or array of two columns as tuples, which can be compared, hashed and stored."""
+    """Check a table or array of two coordinate columns, and return its rows as pairs.
+
+    The pairs are tuples so that a scenario can be compared, hashed and stored.
+    """
     if not isinstance(sites, np.ndarray | list | tuple):
         table = Frame(sites, "sites")
         if len(table.names) != 2:

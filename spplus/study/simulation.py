@@ -13,18 +13,20 @@ from spplus.matrices.threads import whatever_the_threads
 from spplus.study.region import StudyArea
 from spplus.study.scenario import Scenario
 
-# Each has its own stream, so that scenarios which differ in one part share the others' draws.
+# Each part of the data has a separate random stream, so that scenarios which differ in one part
+# share the draws of the other parts.
 # Stored studies rest on this order: add only at the end.
 _STREAMS = ("sites", "broad", "broad in f", "fine", "fine in f", "covariate", "response")
 _LARGEST_LOG_MEAN = 35.0  # larger counts are not whole numbers in double precision
 
 
 def simulate(scenario: Scenario, seed: int = 0, replicate: int = 0) -> pd.DataFrame:
-    """The data that `run_study(scenario, seed=seed)` fits as its replicate of this number.
+    """Simulate one data set, the same that `run_study(scenario, seed=seed)` fits as `replicate`.
 
     Args:
         scenario: How the data are simulated.
-        seed, replicate: Together they fix the random numbers.
+        seed, replicate: The study's seed and the replicate's number, which together fix the random
+            numbers.
 
     Returns:
         A frame of the coordinates `t1` and `t2`, the covariate `x`, the response `y`, the true
@@ -49,19 +51,19 @@ def checked_scenario(scenario: Any) -> Scenario:
 
 
 def draw(scenario: Scenario, seed: int, replicate: int) -> tuple[pd.DataFrame, StudyArea]:
-    """A replicate's frame, and its region, whose basis the fits can share."""
+    """Simulate a replicate, and return its frame and its region, whose basis the fits can share."""
     s = scenario
     keeps_sites = s.fixed_sites or s.n == (s.grid**2 if s.sites is None else len(s.sites))
 
     def fields(
         scale: str, covariance: str, reach: float, in_x: float, in_f: float, correlation: float
     ) -> tuple[Any, Any]:
-        """One scale's part of x and of f. A field that nothing uses is not drawn."""
-        shared, own = in_f * correlation, in_f * np.sqrt(1 - correlation**2)
+        """Return the parts of x and of f at one scale. A field that nothing uses is not drawn."""
+        shared, independent = in_f * correlation, in_f * np.sqrt(1 - correlation**2)
         streams = _stream(seed, replicate, scale), _stream(seed, replicate, f"{scale} in f")
         first = region.field(covariance, reach, streams[0]) if in_x or shared else 0.0
-        second = region.field(covariance, reach, streams[1]) if own else 0.0
-        return in_x * first, -shared * first - own * second
+        second = region.field(covariance, reach, streams[1]) if independent else 0.0
+        return in_x * first, -shared * first - independent * second
 
     with whatever_the_threads():
         region = _region(s, seed, 0 if keeps_sites else replicate)
@@ -79,25 +81,30 @@ def draw(scenario: Scenario, seed: int, replicate: int) -> tuple[pd.DataFrame, S
 
 
 def checksum(frame: pd.DataFrame) -> float:
-    """A number that moves with any change to the data, but hardly with rounding, unlike a hash."""
+    """Return a number that identifies a replicate's data.
+
+    The number moves with any change to the data, but unlike a hash it hardly moves with rounding.
+    """
     values = np.arcsinh(frame[["t1", "t2", "x", "y"]].to_numpy(dtype=float)).ravel()
     return float(np.sum(np.cos(np.arange(len(values))) * values))
 
 
 def _stream(seed: int, replicate: int, purpose: str) -> np.random.Generator:
+    """Return the random generator for one part of one replicate, such as its "sites"."""
     key = (replicate, _STREAMS.index(purpose))
     return np.random.Generator(np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key)))
 
 
 @lru_cache(maxsize=1)
 def _region(scenario: Scenario, seed: int, replicate: int) -> StudyArea:
+    """Draw a replicate's sites. The last result is cached, so fixed sites are built only once."""
     return StudyArea(scenario, _stream(seed, replicate, "sites"))
 
 
 def _respond(
     scenario: Scenario, eta: FloatArray, x_noise: FloatArray, rng: np.random.Generator
 ) -> tuple[Any, FloatArray]:
-    """The response and its mean."""
+    """Draw the response from the linear predictor `eta`, and return the response and its mean."""
     if scenario.family == "gaussian":
         uneven = scenario.uneven_noise
         spread = scenario.sigma_y * np.sqrt(1 - uneven + uneven * x_noise**2)

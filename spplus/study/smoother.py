@@ -1,7 +1,7 @@
 """The spline that stands in for a simulated field.
 
-It is not fitted by an engine, whose search stops near a minimum of GCV. Here the lowest one is
-found to rounding error, so a seed's data stay the same when an engine's search changes.
+The spline is not fitted by an engine, whose search stops only near a minimum of GCV. Here the
+lowest minimum is found to rounding error, so a seed's data stay the same when a search changes.
 """
 
 import numpy as np
@@ -10,8 +10,8 @@ from scipy import linalg, optimize
 from spplus.matrices.arrays import FloatArray
 from spplus.smooths.term import Smooth
 
-_STEPS = 400  # of the scan for the lowest minimum
-_MARGIN = 12.0  # in log λ, past the values at which shrinkage begins and ends
+_STEPS = 400  # the number of values of log λ that are scanned for the lowest minimum
+_MARGIN = 12.0  # how far the scan goes, in log λ, past where shrinkage begins and ends
 
 
 class Smoother:
@@ -32,7 +32,7 @@ class Smoother:
         self.basis = Q @ rotation
 
     def fitted(self, values: FloatArray) -> FloatArray:
-        """The fitted values at the λ with the least GCV."""
+        """Smooth `values`, and return the fitted values at the λ with the least GCV."""
         n, k = self.basis.shape
         if k == n:
             return values  # already in the span, and GCV would be 0 / 0
@@ -40,7 +40,7 @@ class Smoother:
         unexplained = np.sum((values - self.basis @ components) ** 2)
 
         def log_gcv(log_sp: float) -> tuple[float, float]:
-            """Up to a constant, with its derivative."""
+            """Return log GCV, up to a constant, and its derivative with respect to log λ."""
             kept = self._kept(log_sp)
             lost = (components * (1 - kept)) ** 2
             deviance, freedom = unexplained + lost.sum(), n - kept.sum()
@@ -58,4 +58,5 @@ class Smoother:
         return self.basis @ (components * self._kept(log_sp))
 
     def _kept(self, log_sp: float) -> FloatArray:
+        """Return the share of each component that the fit keeps at this log λ."""
         return 1 / (1 + np.exp(log_sp) * self.roughness)

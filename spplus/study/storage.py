@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def open_study(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """The results that `run_study(store=path)` has saved so far, read into memory.
+    """Read into memory the results that `run_study(store=path)` has saved so far.
 
     Args:
         path: The netCDF file.
@@ -44,9 +44,9 @@ def open_study(path: str | os.PathLike[str]) -> "xarray.Dataset":
         raise InputError(f"{path} is not a stored study, or it is damaged.") from None
     if study.attrs.get("format") != FORMAT:
         raise InputError(f"{path} is a netCDF file, but not a study that spplus stored.")
-    if (found := study.attrs.get("format_version")) not in range(1, FORMAT_VERSION + 1):
+    if (version := study.attrs.get("format_version")) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has the format version {found}, and this release of spplus reads versions "
+            f"{path} has the format version {version}, and this release of spplus reads versions "
             f"up to {FORMAT_VERSION}. Upgrade spplus."
         )
     try:
@@ -66,13 +66,19 @@ def open_study(path: str | os.PathLike[str]) -> "xarray.Dataset":
 
 
 def save_study(study: "xarray.Dataset", path: Path) -> None:
-    """The file is replaced in one step, so a kill leaves the old one or the new one."""
+    """Write a study to a netCDF file.
+
+    The file is replaced in one step, so a killed process leaves the old file or the new file whole.
+    """
     write_files({path: bytes(study.to_netcdf(engine="scipy"))}, inputs=(), force=True)
 
 
 @contextmanager
 def claim(path: Path) -> Iterator[None]:
-    """Keep other runs from the file. The system lifts the lock of a process that is killed."""
+    """Lock a study's file for the block, and refuse if another run has locked it.
+
+    The operating system lifts the lock of a process that is killed.
+    """
     from filelock import FileLock, Timeout
 
     check_targets([path], inputs=(), force=True)
@@ -95,6 +101,7 @@ def claim(path: Path) -> Iterator[None]:
 
 
 def as_path(name: str, path: Any) -> Path:
+    """Return a file's name as a path with ~ expanded, and refuse a value of any other type."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"`{name}` must be the name of a file, not {path!r:.60}.")
     return Path(os.path.expanduser(path))

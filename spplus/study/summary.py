@@ -1,4 +1,4 @@
-"""How each model did over the replicates, with the Monte Carlo error of each figure."""
+"""The summary of each model over the replicates, with the Monte Carlo error of each figure."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -17,17 +17,17 @@ TEST_LEVEL = 0.05
 
 
 def summarise_study(study: "xarray.Dataset", cov_type: StudyCovType = "bayes") -> pd.DataFrame:
-    """Bias, spread, RMSE and coverage.
+    """Summarise a study by the bias, spread, RMSE and coverage of each model's estimates.
 
-    Failed fits are counted and left out; those that did not converge are counted and kept.
+    Failed fits are counted and left out; fits that did not converge are counted and kept.
 
     Args:
-        study: From `run_study` or `open_study`.
+        study: The result of `run_study` or `open_study`.
         cov_type: The kind of interval, which the study must have recorded.
 
     Returns:
         A frame by model and engine. A column that ends in `_mcse` is the Monte Carlo standard error
-        of the one before it. `rejection` is the share of the augmented model's fits whose
+        of the column before it. `rejection` is the share of the augmented model's fits whose
         confounding test rejects at the 5% level.
 
     Example:
@@ -47,8 +47,12 @@ def summarise_study(study: "xarray.Dataset", cov_type: StudyCovType = "bayes") -
 
 
 def _summary(
-    attempts: pd.DataFrame, beta: float, cov_type: StudyCovType, tests: bool
+    attempts: pd.DataFrame, beta: float, cov_type: StudyCovType, has_test: bool
 ) -> dict[str, Any]:
+    """Return the summary's row for one model and engine, from the fits that did not fail.
+
+    The rejection rate is NaN unless `has_test` says that the model has a test of confounding.
+    """
     fits = attempts[~attempts["failed"]]
     std_error, low, high, p_value = (
         fits[variable_name(name, cov_type)]
@@ -57,7 +61,7 @@ def _summary(
     error = fits["estimate"] - beta
     sd, rmse = error.std(), np.sqrt((error**2).mean())
     with np.errstate(invalid="ignore", divide="ignore"):
-        # By the delta method, which does not assume that the estimates are normal.
+        # These errors are by the delta method, which does not assume that the estimates are normal.
         sd_mcse = np.divide(((error - error.mean()) ** 2).sem(), 2 * sd)
         rmse_mcse = np.divide((error**2).sem(), 2 * rmse)
     return {
@@ -73,12 +77,13 @@ def _summary(
         "rmse_mcse": rmse_mcse,
         "std_error": std_error.mean(),
         **_share("coverage", (low <= beta) & (beta <= high)),
-        **_share("rejection", p_value < TEST_LEVEL if tests else pd.Series(dtype=bool)),
+        **_share("rejection", p_value < TEST_LEVEL if has_test else pd.Series(dtype=bool)),
         "mse": fits["mse"].mean(),
         "mse_mcse": fits["mse"].sem(),
     }
 
 
 def _share(name: str, happened: pd.Series) -> dict[str, float]:
+    """Return the share of True values under `name`, and its Monte Carlo error under `name_mcse`."""
     share = happened.mean()
     return {name: share, f"{name}_mcse": np.sqrt(share * (1 - share) / max(len(happened), 1))}

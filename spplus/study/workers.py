@@ -1,4 +1,4 @@
-"""Where replicates run: in this process, on this machine's cores, or on a Dask cluster."""
+"""The running of replicates: in this process, on the local cores, or on a Dask cluster."""
 
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack
@@ -15,7 +15,7 @@ _SECONDS_OF_SILENCE = 5
 
 
 def count_jobs(n_jobs: Any, scheduler: Any) -> int:
-    """How many processes to use on this machine. None and -1 mean one for each core."""
+    """Return the number of local processes to use. None and -1 mean a process for each core."""
     import joblib
 
     if scheduler is not None and n_jobs is not None:
@@ -28,7 +28,10 @@ def count_jobs(n_jobs: Any, scheduler: Any) -> int:
 def run_replicates(
     plan: Plan, replicates: Sequence[int], n_jobs: int, scheduler: Any
 ) -> Generator[Outcome, None, None]:
-    """The outcomes in the order in which they finish. Closing the generator stops the work."""
+    """Run the replicates, and yield their outcomes in the order in which they finish.
+
+    Closing the generator stops the work.
+    """
     if scheduler is not None:
         yield from _on_cluster(plan, replicates, scheduler)
     elif (n_jobs := min(n_jobs, len(replicates))) <= 1:
@@ -36,7 +39,7 @@ def run_replicates(
     else:
         import joblib
 
-        # Fresh processes, because R can be neither forked nor shared between threads.
+        # loky starts fresh processes, because R can be neither forked nor shared between threads.
         pool = joblib.Parallel(n_jobs, backend="loky", return_as="generator_unordered")
         yield from pool(joblib.delayed(run_replicate)(plan, replicate) for replicate in replicates)
 
@@ -44,6 +47,7 @@ def run_replicates(
 def _on_cluster(
     plan: Plan, replicates: Sequence[int], scheduler: Any
 ) -> Generator[Outcome, None, None]:
+    """Run the replicates on a Dask cluster, and yield their outcomes as they finish."""
     try:
         import distributed
     except ImportError:
@@ -55,7 +59,7 @@ def _on_cluster(
         client = scheduler
         if not isinstance(client, distributed.Client):
             client = cleanup.enter_context(_connect(scheduler))
-        # The scheduler gives a lost worker's replicates to the others.
+        # The scheduler gives a lost worker's replicates to the other workers.
         futures = client.map(partial(run_replicate, plan), replicates, pure=False)
         cleanup.callback(client.cancel, futures)
         for future in _as_completed(client, futures):
@@ -69,7 +73,10 @@ def _on_cluster(
 
 
 def _as_completed(client: Any, futures: Sequence[Any]) -> Iterator[Any]:
-    """Says when there is no worker, and waits on, since workers may be queueing for their turn."""
+    """Yield Dask futures as they finish.
+
+    If the cluster has no workers, warn and keep waiting, since workers may be queueing to start.
+    """
     finished: SimpleQueue[Any] = SimpleQueue()
     for future in futures:
         future.add_done_callback(finished.put)
@@ -92,6 +99,7 @@ def _as_completed(client: Any, futures: Sequence[Any]) -> Iterator[Any]:
 
 
 def _connect(address: Any) -> Any:
+    """Return a Dask client for the scheduler at `address`, or raise an error if none answers."""
     import distributed
 
     if not isinstance(address, str) or not address.strip():
