@@ -1,1 +1,4 @@
-"""Times spplus beside mgcv, on the same data in the same run: `python -m validation.benchmark`."""
+"""The benchmark, which times spplus beside mgcv on the same data in the same run.
+
+Run it with `python -m validation.benchmark`.
+"""

@@ -1,4 +1,4 @@
-"""Run the cases one after another, and print the table. Nothing else should be running."""
+"""Time the benchmark's cases in turn, and print the table. Nothing else should be running."""
 
 import argparse
 import json
@@ -33,35 +33,38 @@ def main() -> None:
 
 
 def _row(name: str, case: Case) -> str:
+    """Time one case in spplus and in mgcv, and return its row of the Markdown table."""
     with tempfile.TemporaryDirectory() as temporary:
         folder, frame = Path(temporary), case.data()
         frame.to_pickle(folder / "data.pickle")
         if not case.rivals:
-            our_runs, their_runs = [_time_spplus(name, folder)], []
+            spplus_runs, mgcv_runs = [_time_spplus(name, folder)], []
         else:
             _write_for_r(frame, folder)
             # The two sides take turns, so that a slow spell of the machine favours neither.
-            our_runs, their_runs = [], []
+            spplus_runs, mgcv_runs = [], []
             for threads in (1, 2):
-                our_runs.append(_time_spplus(name, folder))
-                their_runs += [_time_mgcv(case, rival, folder, threads) for rival in case.rivals]
-    ours = min(our_runs, key=lambda run: run["seconds"])
-    theirs = ratio = difference = ""
-    if their_runs:
-        seconds, estimate = min(their_runs)[0], their_runs[0][1]
-        theirs, ratio = f"{seconds:.3g} s", f"{seconds / ours['seconds']:.1f}×"
-        difference = f"{abs(estimate - ours['estimate']):.0e}"
-    memory = f"{max(run['peak_bytes'] for run in our_runs) / 2**30:.2f} GiB"
-    cells = (case.title, theirs, f"{ours['seconds']:.3g} s", ratio, memory, difference)
+                spplus_runs.append(_time_spplus(name, folder))
+                mgcv_runs += [_time_mgcv(case, rival, folder, threads) for rival in case.rivals]
+    fastest = min(spplus_runs, key=lambda run: run["seconds"])
+    mgcv_time = ratio = difference = ""
+    if mgcv_runs:
+        seconds, estimate = min(mgcv_runs)[0], mgcv_runs[0][1]
+        mgcv_time, ratio = f"{seconds:.3g} s", f"{seconds / fastest['seconds']:.1f}×"
+        difference = f"{abs(estimate - fastest['estimate']):.0e}"
+    memory = f"{max(run['peak_bytes'] for run in spplus_runs) / 2**30:.2f} GiB"
+    cells = (case.title, mgcv_time, f"{fastest['seconds']:.3g} s", ratio, memory, difference)
     return f"| {' | '.join(cells)} |"
 
 
 def _time_spplus(name: str, folder: Path) -> dict[str, float]:
+    """Time a case in a new process, and return its `seconds`, `estimate` and `peak_bytes`."""
     module = [sys.executable, "-m", "validation.benchmark.native"]
     return dict(json.loads(_output([*module, name, str(folder / "data.pickle")])))
 
 
 def _write_for_r(frame: pd.DataFrame, folder: Path) -> None:
+    """Write the data, with any neighbours, boundary and knots, as CSV files for mgcv.R."""
     links = [
         (area, other) for area, others in frame.attrs.get("nb", {}).items() for other in others
     ]
@@ -74,6 +77,7 @@ def _write_for_r(frame: pd.DataFrame, folder: Path) -> None:
 
 
 def _time_mgcv(case: Case, rival: str, folder: Path, threads: int) -> tuple[float, float]:
+    """Time a case in R, and return the median seconds and the estimated effect of x."""
     model = (case.smooth, case.adjusters or " ", case.family, case.method, case.select)
     arguments = (folder, *model, case.task, rival, threads, case.repeats)
     command = ["Rscript", *map(str, (_HERE / "mgcv.R", *arguments))]
@@ -84,15 +88,25 @@ def _time_mgcv(case: Case, rival: str, folder: Path, threads: int) -> tuple[floa
 
 
 def _output(command: list[str], **settings: str) -> str:
-    """spplus gets no thread settings, since its users should need none."""
-    plain = {name: value for name, value in os.environ.items() if name not in _THREAD_SETTINGS}
-    done = subprocess.run(
-        command, env=plain | settings, cwd=_HERE.parents[1], stdout=subprocess.PIPE, check=True
+    """Run a command with `settings` added to its environment, and return what it prints.
+
+    Inherited thread settings are removed, since spplus's users should need none.
+    """
+    environment = {
+        name: value for name, value in os.environ.items() if name not in _THREAD_SETTINGS
+    }
+    process = subprocess.run(
+        command,
+        env=environment | settings,
+        cwd=_HERE.parents[1],
+        stdout=subprocess.PIPE,
+        check=True,
     )
-    return done.stdout.decode()
+    return process.stdout.decode()
 
 
 def _machine() -> str:
+    """Return a line that describes the processor and the versions of the software."""
     processor, details = platform.processor(), Path("/proc/cpuinfo")
     if details.exists():
         names = (line for line in details.read_text().splitlines() if line.startswith("model name"))

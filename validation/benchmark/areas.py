@@ -1,4 +1,7 @@
-"""The sparse solver, against one factorisation of its field in the same run."""
+"""The time of the sparse solver, relative to one factorisation of the field's matrix.
+
+Both are timed in the same run.
+"""
 
 import json
 import subprocess
@@ -23,14 +26,17 @@ _STAGE = 's(area, bs="mrf", k=21, fx=TRUE)'
 
 
 def counts_by_area(n: int) -> tuple[pd.DataFrame, dict[str, list[str]]]:
-    """Voronoi cells, which like real areas have six neighbours on average."""
+    """Simulate Poisson counts in n areas, and return the data and each area's neighbours.
+
+    The areas are Voronoi cells, which like real areas have six neighbours on average.
+    """
     rng = np.random.default_rng(0)
     u, v = rng.uniform(0, 10, (2, n))
     ends, others = Delaunay(np.column_stack([u, v])).vertex_neighbor_vertices
     names = np.char.add("a", np.arange(n).astype(str))
     nb = {
-        str(a): names[own].tolist()
-        for a, own in zip(names, np.split(others, ends[1:-1]), strict=True)
+        str(name): names[neighbours].tolist()
+        for name, neighbours in zip(names, np.split(others, ends[1:-1]), strict=True)
     }
     z = np.sin(u) * np.cos(1.3 * v) + 0.5 * np.sin(2.7 * u + v)
     x, E = 0.5 * z + rng.normal(0, 0.3, n), rng.gamma(4, 5, n)
@@ -39,7 +45,7 @@ def counts_by_area(n: int) -> tuple[pd.DataFrame, dict[str, list[str]]]:
 
 
 def seconds(task: Callable[[], object], repeats: int) -> float:
-    """The median."""
+    """Run a task `repeats` times, and return the median time in seconds."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -49,6 +55,11 @@ def seconds(task: Callable[[], object], repeats: int) -> float:
 
 
 def measure(n: int) -> dict[str, float]:
+    """Return the timings for n areas in seconds, and the peak memory in bytes.
+
+    The timings are of one sparse factorisation, and of spatial+ with the default first stage and
+    with a first stage of eigenvectors.
+    """
     data, nb = counts_by_area(n)
     links = adjacency(nb)
     field = sparse.csc_array(sparse.diags_array(links.sum(axis=1) + 1) - links)
@@ -71,6 +82,7 @@ def measure(n: int) -> dict[str, float]:
 
 
 def random_effect() -> float:
+    """Return the seconds to fit and summarise a Poisson random effect of 2,000 levels."""
     rng = np.random.default_rng(0)
     level, x = rng.integers(2000, size=20_000), rng.normal(size=20_000)
     y = rng.poisson(np.exp(0.3 * x + rng.normal(0, 0.5, 2000)[level]))
@@ -86,16 +98,17 @@ def random_effect() -> float:
 def main() -> None:
     print("| areas | one `splu` | default first stage | ratio | 20 eigenvectors | ratio | memory |")
     print("|--:|--:|--:|--:|--:|--:|--:|")
-    for n in SIZES:  # each in a process of its own, so that the peak memory is its own
-        found = json.loads(subprocess.check_output([sys.executable, "-m", __spec__.name, str(n)]))
-        unit = found["splu"]
+    for n in SIZES:  # a new process for each size, so that each has a separate peak memory
+        measured = json.loads(
+            subprocess.check_output([sys.executable, "-m", __spec__.name, str(n)])
+        )
+        splu_seconds = measured["splu"]
         times = (
-            f"{found[key]:.3g} s | {found[key] / unit:.0f}×" for key in ("default", "eigenvectors")
+            f"{measured[key]:.3g} s | {measured[key] / splu_seconds:.0f}×"
+            for key in ("default", "eigenvectors")
         )
-        print(
-            f"| {n:,} | {unit:.2g} s | {' | '.join(times)} | {found['peak'] / 2**30:.2f} GiB |",
-            flush=True,
-        )
+        memory = f"{measured['peak'] / 2**30:.2f} GiB"
+        print(f"| {n:,} | {splu_seconds:.2g} s | {' | '.join(times)} | {memory} |", flush=True)
     print(f"\nA Poisson random effect of 2,000 levels on 20,000 rows: {random_effect():.2g} s")
 
 

@@ -1,4 +1,4 @@
-"""What `assess` costs, in spatial+ fits of the same model in the same run."""
+"""The time of `assess`, as a multiple of one spatial+ fit of the same model in the same run."""
 
 import warnings
 from functools import partial
@@ -11,8 +11,9 @@ if __name__ == "__main__":
     for family, k in (("gaussian", 300), ("gaussian", 100), ("gaussian", 30), ("poisson", 300)):
         scenario = spplus.Scenario(family=family, k=k)
         call = (scenario.formula, spplus.simulate(scenario, 1))
-        one, whole = (
+        fit_seconds, assess_seconds = (
             seconds(partial(function, *call, family=family), 7)
             for function in (spplus.spatial_plus, spplus.assess)
         )
-        print(f"{family}, 1,000 rows, k={k}: {whole:.2f} s, or {whole / one:.1f} fits")
+        ratio = assess_seconds / fit_seconds
+        print(f"{family}, 1,000 rows, k={k}: {assess_seconds:.2f} s, or {ratio:.1f} fits")

@@ -1,4 +1,4 @@
-"""What is timed."""
+"""The cases that the benchmark times."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -25,14 +25,21 @@ _FAMILIES = {
 
 @dataclass(frozen=True)
 class Case:
+    """A model and its data, to be timed in spplus and in the mgcv functions named in `rivals`.
+
+    A rival is "gam", "bam", "gamm", or "discrete" for `bam(discrete=TRUE)`. The `task` that is
+    timed is "spatial_plus" for a spatial+ fit, "summary" for one GAM with its summary, "study" for
+    one replicate of a study, or "report" for `compare` with its report.
+    """
+
     title: str
     data: Callable[[], pd.DataFrame]  # with the response y and the covariate x
     family: str = "gaussian"
     method: str = "GCV.Cp"
     smooth: str = SURFACE
     adjusters: str = ""
-    rivals: tuple[str, ...] = ("gam",)  # also "bam", "gamm", and "discrete" for bam's option
-    task: str = "spatial_plus"  # or one gam's "summary", a "study"'s replicate, or a "report"
+    rivals: tuple[str, ...] = ("gam",)
+    task: str = "spatial_plus"
     select: bool = False
     repeats: int = 5
 
@@ -42,12 +49,12 @@ class Case:
 
 
 def paper(family: str = "gaussian") -> pd.DataFrame:
-    """One replicate of the paper's design."""
+    """Simulate one replicate of the paper's design."""
     return spplus.simulate(spplus.Scenario(family=family), seed=0)
 
 
 def scattered(n: int, family: str = "gaussian") -> pd.DataFrame:
-    """The paper's model at n distinct sites, with waves for its two fields."""
+    """Simulate the paper's model at n distinct sites, with waves in place of its two fields."""
     generator = np.random.default_rng(0)
     u, v = generator.uniform(0, 10, (2, n))
     z = np.sin(u) * np.cos(1.3 * v) + 0.5 * np.sin(2.7 * u + v) + 0.3 * np.cos(4 * v - u)
@@ -58,13 +65,14 @@ def scattered(n: int, family: str = "gaussian") -> pd.DataFrame:
 
 
 def with_adjusters(n: int) -> pd.DataFrame:
+    """Simulate the `scattered` data, with added smooth effects of two variables, a and b."""
     generator, frame = np.random.default_rng(1), scattered(n)
     a, b = generator.uniform(size=(2, n))
     return frame.assign(a=a, b=b, y=frame["y"] + np.sin(5 * a) + 2 * b**2)
 
 
 def counties() -> pd.DataFrame:
-    """Turnout and college degrees in 3,107 US counties (Pace and Barry 1997), from spData."""
+    """Load spData's turnout and college degrees in 3,107 US counties (Pace and Barry 1997)."""
     from spplus.bridge.session import r_dataset
 
     table, neighbours = r_dataset("spData", "elect80"), r_dataset("spData", "e80_queen")
@@ -78,6 +86,10 @@ def counties() -> pd.DataFrame:
 def _everyday(
     n: int, smooths: str, family: str, method: str, shown: str = "", *, select: bool = False
 ) -> Case:
+    """Return a case that times one GAM with its summary on the `survey` data.
+
+    `shown` describes the smooths in the title, which otherwise quotes them.
+    """
     name = _FAMILIES.get(family, family)
     title = f"n = {n:,}, {shown or f'`{smooths}`'}, {name}, {method.removesuffix('.Cp')}"
     rivals = ("gam", "bam") if (family, method) == ("gaussian", "REML") else ("gam",)
@@ -86,6 +98,7 @@ def _everyday(
 
 
 def _million(code: str, family: str = "gaussian") -> Case:
+    """Return a case that times spatial+ on a million rows with the basis `code`, without mgcv."""
     title = f'n = 1,000,000, `bs="{code}"`, {family.capitalize()}, REML'
     smooth = f's(t1, t2, k=300, bs="{code}")'
     data = partial(scattered, 1_000_000, family)
@@ -123,6 +136,7 @@ EVERYDAY = {
 
 
 def _islands(method: str) -> Case:
+    """Return a case that times a soap film on a lake with 40 islands."""
     smooth = 's(u, v, bs="so", k=6, xt=list(bnd=shore))'
     case = _everyday(1500, smooth, "gaussian", method, "a lake with 40 islands")
     return replace(case, data=partial(lake, 1500, 40), repeats=1)
@@ -165,6 +179,7 @@ LARGE_BASES = {
 
 
 def _waited_for(n: int, sites: int | None, smooths: str, family: str, years: int = 20) -> Case:
+    """Return a case that times a large space-time GAM against `bam(discrete=TRUE)`."""
     where = "distinct sites" if sites is None else f"{sites:,} sites"
     title = f"n = {n:,}, {where}, `{smooths}`, {_FAMILIES.get(family, family)}"
     data = partial(space_time.monitoring, n, sites, family, years)

@@ -8,7 +8,7 @@ from validation.studies import shores
 
 
 def survey(n: int, family: str = "gaussian") -> pd.DataFrame:
-    """Effects of x, a1, a2, space, time and a group. The variables a3 to a9 have none."""
+    """Simulate data in which x, a1, a2, space, time and a group affect y, and a3 to a9 do not."""
     generator = np.random.default_rng(0)
     names = ["x", "t1", "t2", "time", *(f"a{number}" for number in range(1, 10))]
     d = pd.DataFrame(generator.uniform(size=(n, len(names))), columns=names)
@@ -26,7 +26,7 @@ def survey(n: int, family: str = "gaussian") -> pd.DataFrame:
 
 
 def channel(n: int) -> pd.DataFrame:
-    """A horseshoe, with its shore and 40 knots."""
+    """Simulate data in a horseshoe, with its shore and 40 knots in the frame's `attrs`."""
     frame = shores.simulated(0, n)
     knots = shores.placed(np.repeat(np.linspace(-3.5, 3.5, 20), 2), np.tile([-0.15, 0.15], 20))
     frame.attrs = {"shore": shores.shore(), "knots": knots}
@@ -34,7 +34,10 @@ def channel(n: int) -> pd.DataFrame:
 
 
 def lake(n: int, islands: int) -> pd.DataFrame:
-    """A square lake with round islands in rows, and a knot between each four of them."""
+    """Simulate data in a square lake with rows of round islands.
+
+    The frame's `attrs` hold the shore, and a knot between each four islands.
+    """
     generator, side = np.random.default_rng(0), int(np.ceil(islands**0.5))
     places = np.column_stack(np.divmod(np.arange(islands), side))
     centres = (places + 0.5 + generator.uniform(-0.1, 0.1, (islands, 2))) / side
@@ -52,6 +55,7 @@ def lake(n: int, islands: int) -> pd.DataFrame:
 
 
 def response(generator: np.random.Generator, eta: FloatArray, family: str) -> FloatArray:
+    """Draw a response of the named family from the linear predictor `eta`."""
     mean = np.exp(eta)
     if family == "binomial":
         return np.asarray(generator.binomial(1, mean / (1 + mean)))

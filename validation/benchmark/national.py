@@ -1,6 +1,6 @@
-"""Poisson spatial+ with a space-time smooth, on up to ten million rows at 30,000 sites.
+"""Time Poisson spatial+ with a space-time smooth, on up to ten million rows at 30,000 sites.
 
-Each size runs in a process of its own. The memory is the peak beyond that of the data.
+Each size runs in a separate process. The memory shown is the peak, less what the data take.
 """
 
 import argparse
@@ -18,6 +18,7 @@ _SIZES = (1_000_000, 3_000_000, 10_000_000)
 
 
 def one_size(n: int) -> None:
+    """Fit spatial+ to n rows, and print a table row with the time, memory and estimate."""
     data = monitoring(n, 30_000, "poisson")[["y", "x", "t1", "t2", "day", "year"]]
     Path("/proc/self/clear_refs").write_text("5")  # so that Linux starts its peak afresh
     before, start = _gibibytes("VmRSS"), time.perf_counter()
@@ -28,14 +29,15 @@ def one_size(n: int) -> None:
 
 
 def _gibibytes(name: str) -> float:
-    found = re.search(rf"{name}:\s*(\d+) kB", Path("/proc/self/status").read_text())
-    assert found
-    return int(found[1]) / 2**20
+    """Return the named memory figure of this process from /proc/self/status, in GiB."""
+    match = re.search(rf"{name}:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    assert match
+    return int(match[1]) / 2**20
 
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m validation.benchmark.national", description=__doc__)
-    parser.add_argument("rows", nargs="?", type=int, help="one size, in this process")
+    parser.add_argument("rows", nargs="?", type=int, help="time only this many rows")
     if (rows := parser.parse_args().rows) is not None:
         return one_size(rows)
     print("| rows | time | memory | estimate of 0.5 |\n|--:|--:|--:|--:|", flush=True)

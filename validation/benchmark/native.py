@@ -1,4 +1,4 @@
-"""Times one case in a process of its own, so that the peak memory is that case's."""
+"""The script that times one case in spplus. A separate process isolates the peak memory."""
 
 import json
 import re
@@ -20,14 +20,17 @@ _PENALISED = ("spatial", "rsr", "gsem", "spatial_plus")
 _NINE_MODELS = ("null", *_PENALISED, *(f"{model}_fx" for model in _PENALISED))
 
 
-def estimate(case: Case, frame: pd.DataFrame, given: dict[str, Any]) -> float:
-    """That of x, after all that a user waits for: basis, fits and standard errors."""
+def estimate(case: Case, frame: pd.DataFrame, arguments: dict[str, Any]) -> float:
+    """Do a case's task in spplus, and return the estimated effect of x.
+
+    The task includes all that a user waits for: the basis, the fits and the standard errors.
+    """
     if case.task == "summary":
         model = {"family": case.family, "method": case.method, "select": case.select}
         if "gamm" in case.rivals:
             fit = spplus.gamm(case.formula, frame, random="list(group=~1)", method=case.method)
         else:
-            fit = spplus.gam(case.formula, frame, **model, **given)
+            fit = spplus.gam(case.formula, frame, **model, **arguments)
         str(fit.summary())
         return float(fit.params["x"])
     if case.task == "report":
@@ -38,7 +41,9 @@ def estimate(case: Case, frame: pd.DataFrame, given: dict[str, Any]) -> float:
         if failures := [record.failure for record in records.values() if record.failure]:
             raise RuntimeError(failures[0])
         return records["spatial_plus"].numbers["estimate"]
-    fit = spplus.spatial_plus(case.formula, frame, family=case.family, method=case.method, **given)
+    fit = spplus.spatial_plus(
+        case.formula, frame, family=case.family, method=case.method, **arguments
+    )
     return float(fit.tidy().loc["x", "estimate"])
 
 
@@ -46,22 +51,27 @@ def main(name: str, data_file: str) -> None:
     warnings.simplefilter("ignore", spplus.SpplusWarning)
     case, frame = CASES[name], pd.read_pickle(data_file)
     env, frame.attrs = frame.attrs, {}
-    given = {"knots": env.pop("knots", None), "env": env}
-    # Imports are left out, as `library(mgcv)` is. Nothing else is kept between calls.
+    arguments = {"knots": env.pop("knots", None), "env": env}
+    # A small fit comes first, so that imports are not timed, just as `library(mgcv)` is not.
+    # Nothing else is kept between calls.
     spplus.spatial_plus("y ~ x + s(t1, t2, k=10)", scattered(50)).summary()
     seconds = []
     for _ in range(case.repeats):
         start = time.perf_counter()
-        beta = estimate(case, frame, given)
+        beta = estimate(case, frame, arguments)
         seconds.append(time.perf_counter() - start)
     print(json.dumps({"seconds": median(seconds), "estimate": beta, "peak_bytes": peak_bytes()}))
 
 
 def peak_bytes() -> int:
-    """Linux's `ru_maxrss` is never less than the parent process's, so there the status is read."""
+    """Return the peak memory of this process, in bytes.
+
+    On Linux the peak is read from /proc, because there `ru_maxrss` is never less than the parent
+    process's.
+    """
     status = Path("/proc/self/status")
-    if status.exists() and (found := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
-        return 1024 * int(found[1])
+    if status.exists() and (match := re.search(r"VmHWM:\s*(\d+) kB", status.read_text())):
+        return 1024 * int(match[1])
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 

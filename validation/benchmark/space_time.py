@@ -1,4 +1,4 @@
-"""Data for the models that people wait for: many rows, in space and time."""
+"""Data for the models that are slow to fit, with many rows in space and time."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,10 @@ from validation.benchmark.everyday import response
 
 
 def monitoring(n: int, sites: int | None, family: str, years: int = 20) -> pd.DataFrame:
-    """Visits at random to some sites, or each to its own, where the map changes over the years."""
+    """Simulate n visits at random to some sites, with a spatial pattern that changes by year.
+
+    If `sites` is None, every visit is to a different site.
+    """
     generator = np.random.default_rng(0)
     u, v = generator.uniform(size=(2, sites or n))
     site = generator.integers(sites, size=n) if sites else np.arange(n)
