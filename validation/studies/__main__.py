@@ -33,14 +33,14 @@ _NAMES = (
 
 @app.command()
 def run(
-    pattern: Annotated[str, typer.Argument(help="A study's name, or such as 'paper-*'.")] = "*",
+    pattern: Annotated[str, typer.Argument(help="A name, or a pattern such as 'paper-*'.")] = "*",
     engine: Annotated[
-        str | None, typer.Option(help="Run this one only, and keep the other's stored results.")
+        str | None, typer.Option(help="Run only this engine, and keep the other's stored results.")
     ] = None,
     parts: Annotated[
         Path, typer.Option(help="Runs resume from this folder. Empty it to start afresh.")
     ] = designs.PARTS,
-    jobs: Annotated[int | None, typer.Option(help="Processes; by default one a core.")] = None,
+    jobs: Annotated[int | None, typer.Option(help="Processes; by default one per core.")] = None,
     scheduler: Annotated[str | None, typer.Option(help="A Dask scheduler's address.")] = None,
 ) -> None:
     """Run studies, and store them in validation/studies/results."""
@@ -59,8 +59,9 @@ def run(
             save_study(curves.run(jobs), curves.PATH)
         elif name == "shores":
             save_study(shores.run(jobs), shores.PATH)
-        elif (own := name.removeprefix("assess-")) != name:
-            save_study(assessing.run(own, jobs), assessing.FOLDER / f"{own}.nc")
+        elif name.startswith("assess-"):
+            design = name.removeprefix("assess-")
+            save_study(assessing.run(design, jobs), assessing.FOLDER / f"{design}.nc")
         else:
             designs.run(name, engine, parts, n_jobs=jobs, scheduler=scheduler)
 

@@ -1,5 +1,8 @@
-"""How often `assess` is wrong in silence, how often it doubts a sound answer, and what its advice
-is worth."""
+"""The simulation study of `assess`.
+
+The study measures how often `assess` is wrong without raising a doubt, how often it doubts a sound
+answer, and how often following its advice gives an interval that covers.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -45,11 +48,14 @@ _MODELS = {
 
 
 class Design(NamedTuple):
-    """`truth` follows from how the data are made, and not from any result.
+    """A way to simulate data for `assess`, with what is known to be true of those data.
 
-    "held": no bias, and no pattern is finer than the basis. "finer": no bias, though some is.
-    "biased": the formula leaves a confounder in, or asks for a slope that does not exist.
-    "faulty": the data or the arguments have a fault that is not a bias.
+    `truth` follows from how the data are made, and not from any result:
+
+    - "held": there is no bias, and no spatial pattern is finer than the basis.
+    - "finer": there is no bias, though some pattern is finer than the basis.
+    - "biased": the formula leaves a confounder in, or asks for a slope that does not exist.
+    - "faulty": the data or the arguments have a fault that is not a bias.
     """
 
     title: str
@@ -58,17 +64,20 @@ class Design(NamedTuple):
 
 
 def _ours(scenario: Scenario, seed: int) -> Replicate:
+    """Simulate one replicate of a `Scenario`, with the formula and options to fit it."""
     data = spplus.simulate(scenario, 0, replicate=seed - 1)
     options = {"family": scenario.family, "method": scenario.method, "env": data.attrs}
     return Replicate(data, scenario.beta, scenario.formula, options)
 
 
 def _with(make: Callable[[int], Replicate], seed: int, **options: Any) -> Replicate:
-    made = make(seed)
-    return made._replace(options=made.options | options)
+    """Make a replicate from the seed, and add `options` to the options of its fit."""
+    replicate = make(seed)
+    return replicate._replace(options=replicate.options | options)
 
 
 def _designs(*rows: tuple) -> dict[str, Design]:
+    """Return designs by name, from rows of name, title, truth, function and optional keywords."""
     return {
         name: Design(title, truth, partial(make, **dict(*arguments)))
         for name, title, truth, make, *arguments in rows
@@ -147,34 +156,42 @@ DESIGNS = PUBLISHED | _SIMULATED | _REALISTIC
 
 
 def one_replicate(name: str, seed: int) -> dict[str, float]:
-    """For each check that fails, whether its advice covers. Without advice, that is missing."""
-    data, beta, formula, options = made = DESIGNS[name].make(seed)
+    """Run `assess` on one replicate of a design, and return its error, coverage and doubts.
+
+    For each check, `fails_<check>` says whether the check failed, and `advice_<check>` whether
+    following its advice gave an interval that covers. The latter is NaN if there was no such
+    advice. A published design also gets the error and coverage of each model.
+    """
+    data, beta, formula, options = replicate = DESIGNS[name].make(seed)
     with without_warnings():
         answer = spplus.assess(formula, data, **options)
         effect, bounds = answer.effects.loc["x"], answer.bounds.loc["x"]
         robust = answer.fit.tidy(cov_type="robust").loc["x"]
         failed = answer.checks[~answer.checks["passed"]].set_index("check")["wording"]
-        found = {
+        outcomes = {
             "error": effect["estimate"] - beta,
             "covers": effect["conf_low"] <= beta <= effect["conf_high"],
             "robust_covers": robust["conf_low"] <= beta <= robust["conf_high"],
             "bounded": bounds["low"] <= beta <= bounds["high"],
             "width": (bounds["high"] - bounds["low"]) / (effect["conf_high"] - effect["conf_low"]),
             "doubt": len(failed) > 0,
-            "nothing_will": any(end in text for text in failed for end in advice.NOTHING_WILL),
+            "nothing_will": any(
+                phrase in text for text in failed for phrase in advice.NOTHING_WILL
+            ),
         }
         for check in CHECKS:
-            ends = advice.followed(failed[check], made) if check in failed else None
-            found[f"fails_{check}"] = check in failed
-            found[f"advice_{check}"] = ends[0] <= beta <= ends[1] if ends else np.nan
+            interval = advice.followed(failed[check], replicate) if check in failed else None
+            outcomes[f"fails_{check}"] = check in failed
+            outcomes[f"advice_{check}"] = interval[0] <= beta <= interval[1] if interval else np.nan
         for model in _MODELS if name in PUBLISHED else ():
             effect = analysis_behind(answer).fit(model).tidy(cov_type="robust").loc["x"]
-            found[f"error_{model}"] = effect["estimate"] - beta
-            found[f"covers_{model}"] = effect["conf_low"] <= beta <= effect["conf_high"]
-    return {key.replace(" ", "_"): float(value) for key, value in found.items()}
+            outcomes[f"error_{model}"] = effect["estimate"] - beta
+            outcomes[f"covers_{model}"] = effect["conf_low"] <= beta <= effect["conf_high"]
+    return {key.replace(" ", "_"): float(value) for key, value in outcomes.items()}
 
 
 def run(name: str, jobs: int | None) -> xarray.Dataset:
+    """Run `assess` on every replicate of a design, and return the outcomes by seed."""
     seeds = pd.RangeIndex(1, REPLICATES + 1, name="seed")
     rows = joblib.Parallel(jobs or -1)(joblib.delayed(one_replicate)(name, s) for s in seeds)
     return pd.DataFrame(rows, seeds).to_xarray()
@@ -185,6 +202,7 @@ def load(name: str) -> pd.DataFrame:
 
 
 def rates(name: str) -> dict[str, float]:
+    """Return a design's stored rates of coverage and doubt, and the bounds' relative width."""
     rows = load(name)
     return {
         "`robust` covers": rows["robust_covers"].mean(),
@@ -197,6 +215,7 @@ def rates(name: str) -> dict[str, float]:
 
 
 def doubts_table() -> str:
+    """Return a Markdown table of each design's rates of coverage and doubt."""
     kinds = {
         "held": "no bias; nothing finer than the basis",
         "finer": "no bias; finer pattern",
@@ -207,18 +226,26 @@ def doubts_table() -> str:
     for truth, heading in kinds.items():
         rows.append((f"**{heading}**", *[""] * 6))
         for name in (name for name, design in DESIGNS.items() if design.truth == truth):
-            *shares, width = (found := rates(name)).values()
-            rows.append((DESIGNS[name].title, *(f"{own:.1%}" for own in shares), f"{width:.2f}"))
-    return markdown_table(("design", *found), rows)
+            *shares, width = (design_rates := rates(name)).values()
+            rows.append(
+                (DESIGNS[name].title, *(f"{share:.1%}" for share in shares), f"{width:.2f}")
+            )
+    return markdown_table(("design", *design_rates), rows)
 
 
 def advice_rates() -> pd.DataFrame:
-    """By check and design, wherever at least a fifth of the replicates are given advice."""
+    """Return how often each doubt is raised, and the coverage before and after its advice.
+
+    There is a row for each check and design in which at least a fifth of the replicates are given
+    advice.
+    """
     rows, stored = [], {name: load(name) for name in DESIGNS}
-    for check, (name, own) in product(CHECKS, stored.items()):
-        raised, after = (own[f"{part}_{check.replace(' ', '_')}"] for part in ("fails", "advice"))
-        if after.count() >= len(own) / 5:
-            before = own["covers"][after.notna()]
+    for check, (name, outcomes) in product(CHECKS, stored.items()):
+        raised, after = (
+            outcomes[f"{part}_{check.replace(' ', '_')}"] for part in ("fails", "advice")
+        )
+        if after.count() >= len(outcomes) / 5:
+            before = outcomes["covers"][after.notna()]
             rows.append((check, name, raised.mean(), after.count(), before.mean(), after.mean()))
     return pd.DataFrame(rows, columns=["check", "design", "raised", "advised", "before", "after"])
 
@@ -232,11 +259,17 @@ def advice_table() -> str:
 
 
 def models_table() -> str:
-    """Bias, root mean squared error, and the coverage of the robust interval."""
+    """Return a Markdown table of how each model does in the published designs.
+
+    A cell has the bias, the root mean squared error, and the coverage of the robust interval.
+    """
 
     def cell(rows: pd.DataFrame, model: str) -> str:
         error, covers = rows[f"error_{model}"], rows[f"covers_{model}"]
         return f"{error.mean():+.2f}, {np.sqrt((error**2).mean()):.2f}, {covers.mean():.0%}"
 
-    rows = [(own.title, *(cell(load(name), m) for m in _MODELS)) for name, own in PUBLISHED.items()]
+    rows = [
+        (design.title, *(cell(load(name), model) for model in _MODELS))
+        for name, design in PUBLISHED.items()
+    ]
     return markdown_table(("design", *_MODELS.values()), rows)

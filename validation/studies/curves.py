@@ -20,9 +20,11 @@ MODELS = ("the spatial model", "with the trend as a linear term", "with a smooth
 
 
 class Design(NamedTuple):
+    """The family, confounding and smooth of x in one design of the study of curves."""
+
     family: str
     confounder: tuple[float, float]  # the coefficients of x's trend z, and of z² − 1
-    size: float = 1  # of all effects
+    size: float = 1  # multiplies all the effects
     smooth: str = "s(x)"
 
 
@@ -41,11 +43,14 @@ def true_curve(x: np.ndarray) -> np.ndarray:
 
 
 def simulated(design: Design, seed: int) -> pd.DataFrame:
-    """The fields are sums of random waves, about a third of the map across."""
+    """Simulate data with a curved effect of x, confounded as the design says.
+
+    The spatial fields are sums of random waves, about a third of the map across.
+    """
     rng = np.random.default_rng(seed)
     sites = rng.uniform(size=(ROWS, 2))
     waves = np.cos(sites @ rng.normal(0, 5, (2, 2, 50)) + rng.uniform(0, 2 * np.pi, (2, 1, 50)))
-    z, other = ((own - own.mean()) / own.std() for own in waves.sum(axis=2))
+    z, other = ((surface - surface.mean()) / surface.std() for surface in waves.sum(axis=2))
     x = z + rng.normal(0, 0.5, ROWS)
     field = design.confounder[0] * z + design.confounder[1] * (z**2 - 1) + 0.5 * other
     eta = design.size * (true_curve(x) + field)
@@ -58,10 +63,14 @@ def simulated(design: Design, seed: int) -> pd.DataFrame:
 
 
 def one_replicate(name: str, seed: int) -> np.ndarray:
-    """By model and value: the error, and whether the pointwise and simultaneous bands cover."""
+    """Fit the three models to one replicate, and return each curve's error and coverage.
+
+    The array's axes are the model, the value of x, and three quantities: the error, whether the
+    pointwise band covers, and whether the simultaneous band covers.
+    """
     design, options = DESIGNS[name], {"family": DESIGNS[name].family, "method": "REML"}
     data, formula = simulated(design, seed), f"y ~ {design.smooth} + s(u, v, k=60)"
-    truth, found = design.size * true_curve(VALUES), []
+    truth, results = design.size * true_curve(VALUES), []
     with without_warnings():
         treated = spplus.augmented(formula, data, **options)
         data["trend"] = treated.covariate_fits["x"].fittedvalues
@@ -69,18 +78,18 @@ def one_replicate(name: str, seed: int) -> np.ndarray:
         for fit in (*others, treated):
             bands = [fit.curve("x", VALUES, reference=0, simultaneous=on) for on in (False, True)]
             covers = [(band["conf_low"] < truth) & (truth < band["conf_high"]) for band in bands]
-            found.append(np.column_stack([bands[0]["estimate"] - truth, *covers]))
-    return np.array(found)
+            results.append(np.column_stack([bands[0]["estimate"] - truth, *covers]))
+    return np.array(results)
 
 
 def run(jobs: int | None) -> xarray.Dataset:
     tasks = (joblib.delayed(one_replicate)(name, s) for name in DESIGNS for s in range(REPLICATES))
-    found = np.reshape(joblib.Parallel(jobs or -1)(tasks), (len(DESIGNS), REPLICATES, 3, -1, 3))
+    results = np.reshape(joblib.Parallel(jobs or -1)(tasks), (len(DESIGNS), REPLICATES, 3, -1, 3))
     coords = {"design": list(DESIGNS), "replicate": range(REPLICATES), "model": list(MODELS)}
     coords["x"] = VALUES
     names = {"error": np.float32, "pointwise": np.int8, "simultaneous": np.int8}
     return xarray.Dataset(
-        {name: (list(coords), found[..., j].astype(names[name])) for j, name in enumerate(names)},
+        {name: (list(coords), results[..., j].astype(names[name])) for j, name in enumerate(names)},
         coords,
     )
 
@@ -90,10 +99,11 @@ def load() -> xarray.Dataset:
 
 
 def table() -> str:
+    """Return a Markdown table of mean absolute bias and bands' coverage, by model and design."""
     study = load()
     bias = abs(study["error"].mean("replicate")).mean("x")
     pointwise = study["pointwise"].mean(["replicate", "x"])
-    whole = study["simultaneous"].all("x").mean("replicate").sel(model=MODELS[-1])
+    simultaneous = study["simultaneous"].all("x").mean("replicate").sel(model=MODELS[-1])
     rows = [
         [
             model,
@@ -106,5 +116,5 @@ def table() -> str:
         ]
         for model in MODELS
     ]
-    rows.append(["its simultaneous band", *(f"{share:.0%}" for share in whole.values)])
+    rows.append(["its simultaneous band", *(f"{share:.0%}" for share in simultaneous.values)])
     return markdown_table(["model", *DESIGNS], rows)

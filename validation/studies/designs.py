@@ -1,4 +1,4 @@
-"""Every stored study: its scenario, and the arguments of `run_study` that make it."""
+"""The designs of the stored studies: each has a scenario and the arguments for `run_study`."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -32,6 +32,7 @@ class Design:
 def _with_fixed_sites(
     title: str, replicates: int, cov_types: tuple[str, ...] = ("bayes",), **settings: Any
 ) -> Design:
+    """Return a design whose replicates share their sites. `settings` go to its `Scenario`."""
     scenario = Scenario(fixed_sites=True, **settings)
     # Without penalties, the spatial model, gSEM and spatial+ give one estimate.
     models = (*_PENALISED, "spatial_fx") if scenario.k < scenario.n else _PENALISED
@@ -88,9 +89,11 @@ def load(name: str) -> xarray.Dataset:
 
 
 def run(name: str, only: str | None, parts: Path, **workers: Any) -> None:
-    """Run each engine on its own, in a file that can be resumed, and then store them as one.
+    """Run a study in each engine, and store the engines' results together in one file.
 
-    With `only`, the other engine keeps its stored results, provided the data are the same.
+    Each engine works in a separate file in `parts`, from which an interrupted run resumes. If
+    `only` names an engine, the other engine keeps its stored results, provided the data are the
+    same.
     """
     design = DESIGNS[name]
     parts.mkdir(parents=True, exist_ok=True)
@@ -109,18 +112,20 @@ def run(name: str, only: str | None, parts: Path, **workers: Any) -> None:
         for engine in design.engines
     ]
     save_study(merge_engines(by_engine), result_path(name))
-    # Otherwise a run after a change to the code would resume these, and fit nothing.
+    # Otherwise a run after a change to the code would resume these files, and fit nothing.
     for engine in design.engines if only is None else (only,):
         (parts / f"{name}.{engine}.nc").unlink(missing_ok=True)
 
 
 def merge_engines(parts: list[xarray.Dataset]) -> xarray.Dataset:
+    """Combine the engines' results into one study, or exit if their data differ."""
     if not all(same_data(part["checksum"], parts[0]["checksum"]) for part in parts):
         raise SystemExit("The engines were given different data. Run all of them again.")
     return combine(parts, "engine")
 
 
 def _stored_part(name: str, engine: str) -> xarray.Dataset:
+    """Return one engine's results from a stored study."""
     stored = load(name)
     plan = replace(plan_of(stored), engines=(engine,))
     return select(stored, plan, stored.sizes["replicate"])

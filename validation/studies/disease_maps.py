@@ -1,4 +1,4 @@
-"""Poisson counts on two real maps, with a full-rank field and each kind of first stage."""
+"""A study of first stages, for Poisson counts with a full-rank field on two real maps."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -19,7 +19,7 @@ from validation.pages import markdown_table
 PATH = Path(__file__).parent / "results" / "disease-maps.nc"
 BETA, REPLICATES = 3.0, 300
 MAPS = ("North Carolina", "New York")
-# The confounder's correlation, at a distance that is 1 along the map's longer side.
+# Each function gives the confounder's correlation at distance h. The map's longer side is 1.
 CONFOUNDERS = {
     "smooth": lambda h: np.exp(-((h / 0.3) ** 2)),
     "rough": lambda h: np.exp(-h / 0.1),
@@ -32,7 +32,10 @@ _COV_TYPES = ("bayes", "robust")
 
 @cache
 def real_map(name: str) -> tuple[pd.DataFrame, dict]:
-    """The areas' centroids and their populations, as expected counts that average 20."""
+    """Return a table of the named map's areas, and each area's neighbours.
+
+    The table has the centroids, and the populations scaled to expected counts that average 20.
+    """
     if name == "North Carolina":
         table, nb = spplus.load_dataset("nc_sids"), spplus.load_neighbours("nc_sids")
         columns = table[["county", "x", "y", "BIR74"]]
@@ -46,7 +49,10 @@ def real_map(name: str) -> tuple[pd.DataFrame, dict]:
 
 
 def simulate(name: str, confounder: str, replicate: int) -> pd.DataFrame:
-    """The paper's design: z = c / 2 + noise, and log μ = log E + βz − c."""
+    """Simulate the paper's design on a real map: z = c / 2 + noise, and log μ = log E + βz − c.
+
+    Here c is the spatial confounder, and E is the expected count.
+    """
     areas, rng = real_map(name)[0], np.random.default_rng([replicate, MAPS.index(name)])
     sites = areas[["u", "v"]].to_numpy()
     correlation = CONFOUNDERS[confounder](cdist(sites, sites) / np.ptp(sites, axis=0).max())
@@ -57,6 +63,11 @@ def simulate(name: str, confounder: str, replicate: int) -> pd.DataFrame:
 
 
 def one_replicate(name: str, confounder: str, replicate: int) -> list[tuple]:
+    """Fit one replicate with each first stage, and return rows of estimates and coverage.
+
+    A row has the map, confounder, replicate, first stage, model, covariance type, estimate, and
+    whether the interval covers.
+    """
     data = simulate(name, confounder, replicate)
     options = {"family": "poisson", "method": "REML", "env": {"nb": real_map(name)[1]}}
 
@@ -71,7 +82,7 @@ def one_replicate(name: str, confounder: str, replicate: int) -> list[tuple]:
 
     with gathered():
         default = analyse(FIELD, data, allow="full_rank_stage", **options)
-        found = [*rows(default, "none", "spatial")]
+        results = [*rows(default, "none", "spatial")]
         for stage, text in {
             "the field itself": None,
             "eigenvectors, 5%": smaller_stage(default.request, len(data) // 20 + 1),
@@ -80,8 +91,8 @@ def one_replicate(name: str, confounder: str, replicate: int) -> list[tuple]:
             RECIPE: "s(u, v, k=30, fx=TRUE)",
         }.items():
             analysis = analyse(FIELD, data, first_stage=text, **options) if text else default
-            found += (row for model in _MODELS for row in rows(analysis, stage, model))
-    return found
+            results += (row for model in _MODELS for row in rows(analysis, stage, model))
+    return results
 
 
 def run(jobs: int | None, replicates: int = REPLICATES) -> xarray.Dataset:
@@ -92,27 +103,34 @@ def run(jobs: int | None, replicates: int = REPLICATES) -> xarray.Dataset:
         for replicate in range(replicates)
     )
     keys = ["map", "confounder", "replicate", "first_stage", "model", "cov_type"]
-    rows = [row for found in joblib.Parallel(jobs or -1)(tasks) for row in found]
+    rows = [row for results in joblib.Parallel(jobs or -1)(tasks) for row in results]
     table = pd.DataFrame(rows, columns=[*keys, "estimate", "covers"]).set_index(keys)
     stages = list(table.index.unique("first_stage"))
     return table.astype("float32").to_xarray().sel(first_stage=stages)
 
 
 def table(study: xarray.Dataset | None = None) -> str:
-    """Bias, and coverage with the default and the robust interval."""
+    """Return a Markdown table of bias and coverage, by first stage, model and design.
+
+    A cell has the bias, and the coverage of the default and of the robust interval.
+    """
     study = xarray.load_dataset(PATH) if study is None else study
     means = study.mean("replicate").to_dataframe(
         ["first_stage", "model", "confounder", "map", "cov_type"]
     )
     designs = [(confounder, name) for confounder in CONFOUNDERS for name in MAPS]
 
-    def cell(own: pd.DataFrame) -> str:
-        bias = own["estimate"].iloc[0] - BETA
-        return f"{bias:+.2f}, {own['covers']['bayes']:.0%}, {own['covers']['robust']:.0%}"
+    def cell(by_cov_type: pd.DataFrame) -> str:
+        bias, coverage = by_cov_type["estimate"].iloc[0] - BETA, by_cov_type["covers"]
+        return f"{bias:+.2f}, {coverage['bayes']:.0%}, {coverage['robust']:.0%}"
 
     rows = [
-        (stage, model.replace("_plus", "+"), *(cell(own.droplevel([0, 1]).loc[d]) for d in designs))
-        for (stage, model), own in means.dropna()
+        (
+            stage,
+            model.replace("_plus", "+"),
+            *(cell(group.droplevel([0, 1]).loc[d]) for d in designs),
+        )
+        for (stage, model), group in means.dropna()
         .sort_index(level=[2, 3])
         .groupby(level=[0, 1], sort=False)
     ]

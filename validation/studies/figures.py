@@ -28,7 +28,7 @@ def draw_all() -> None:
 
 
 def papers_figure(names: list[str], log_mse: bool) -> Figure:
-    """The estimates and the errors of the fitted values, with a box for each engine."""
+    """Draw box plots of the estimates and of the fitted values' MSE, by model and engine."""
     figure = Figure((10, 0.3 + 3.3 * len(names)), layout="constrained")
     rows = figure.subplots(len(names), 2, sharey="row", sharex=False, squeeze=False)
     for name, (left, right) in zip(names, rows, strict=True):
@@ -37,13 +37,14 @@ def papers_figure(names: list[str], log_mse: bool) -> Figure:
         _boxes(right, np.log(study["mse"]) if log_mse else study["mse"])
         left.axvline(study.attrs["beta"], color=GREY, linestyle="--", linewidth=1)
         left.set(title=f"{PAPER[name].title} response", xlabel="estimate of β")
-        right.set(xlabel=f"{'log ' * log_mse}MSE of the fitted values")
+        right.set(xlabel=f"{'log ' if log_mse else ''}MSE of the fitted values")
         left.invert_yaxis()
     figure.legend(*rows[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=2)
     return figure
 
 
 def estimates_figure(designs: dict[str, Design]) -> Figure:
+    """Draw box plots of each model's estimates, with a panel for each design."""
     count = -(-len(designs) // 2)
     figure = Figure((10, 2.3 * count), layout="constrained")
     for place, (name, design) in enumerate(designs.items(), start=1):
@@ -60,6 +61,7 @@ def estimates_figure(designs: dict[str, Design]) -> Figure:
 
 
 def theorems_figure() -> Figure:
+    """Plot each model's bias over its standard deviation against n, for each dimension."""
     study = theorems.load()
     figure = Figure((10, 3.6), layout="constrained")
     axes = figure.subplots(1, 2)
@@ -77,6 +79,7 @@ def theorems_figure() -> Figure:
 
 
 def _boxes(ax: Axes, values: xarray.DataArray) -> None:
+    """Draw a horizontal box plot of the values for each model and engine."""
     engines, rows = values["engine"].values, np.arange(values.sizes["model"])
     height = 0.7 / len(engines)
     for place, (engine, colour) in enumerate(zip(engines, (BLUE, ORANGE), strict=False)):

@@ -15,6 +15,8 @@ _ZACCARDI_DRAWS = 150
 
 
 class Replicate(NamedTuple):
+    """A simulated data set, with its true effect and the formula and options to fit it."""
+
     data: pd.DataFrame
     beta: float
     formula: str
@@ -22,31 +24,33 @@ class Replicate(NamedTuple):
 
 
 def gilbert(seed: int, scenario: str = "simple", n: int = 1000) -> Replicate:
-    """Gilbert, Datta, Casey and Ogburn (bjg345/approaches_confounding_geostatistics).
+    """Simulate one replicate of the design of Gilbert, Datta, Casey and Ogburn.
 
-    "simple": the covariate is mostly noise. "smooth": it is a function of location alone.
-    "heterogeneous": the effect varies in space, with mean 1. Their seeds are 1 to 500.
+    The source is bjg345/approaches_confounding_geostatistics, whose seeds are 1 to 500. In the
+    scenario "simple" the covariate is mostly noise, and in "smooth" it is a function of location
+    alone. In "heterogeneous" the effect varies in space, with mean 1.
     """
     stream = RStream(seed)
     sites = (2 * stream.uniform(2 * n) - 1).reshape(2, n).T
     angle = 2 * np.pi * sites.prod(axis=1)
     confounder, effect = np.sin(angle) + sites.sum(axis=1), np.ones(n)
     if scenario == "simple":
-        own = 5 * stream.normal(n)
+        rest_of_x = 5 * stream.normal(n)
     elif scenario == "smooth":
-        own = np.cos(angle)
+        rest_of_x = np.cos(angle)
     else:
-        own, effect = 5 * np.exp(confounder / 2) * stream.normal(n), 1 + confounder
-    x = confounder**3 + own
+        rest_of_x, effect = 5 * np.exp(confounder / 2) * stream.normal(n), 1 + confounder
+    x = confounder**3 + rest_of_x
     y = effect * x + 3 * confounder + stream.normal(n)
     return Replicate(_frame(sites, x, y), 1.0, "y ~ x + s(u, v, k=200)")
 
 
 def zaccardi(seed: int, range_x: float = 0.05, range_w: float = 0.5) -> Replicate:
-    """Zaccardi, Valentini, Ippoliti and Schmidt (czaccard/spatial_confounding_SS).
+    """Simulate one replicate of the design of Zaccardi, Valentini, Ippoliti and Schmidt.
 
-    Exponential fields whose innovations have correlation 0.5. The sites and x are fixed. Their
-    replicates are 1 to 100, and later ones go on in the same streams.
+    The source is czaccard/spatial_confounding_SS. The covariate and the confounder are exponential
+    fields whose innovations have correlation 0.5. The sites and x are fixed. The authors'
+    replicates are 1 to 100, and later replicates continue the same random streams.
     """
     sites, x, responses = _zaccardi(range_x, range_w, -(-seed // _ZACCARDI_DRAWS) * _ZACCARDI_DRAWS)
     return Replicate(_frame(sites, x, responses[seed - 1]), 2.0, "y ~ x + s(u, v, k=150)")
@@ -55,13 +59,18 @@ def zaccardi(seed: int, range_x: float = 0.05, range_w: float = 0.5) -> Replicat
 def wiecha(
     seed: int, x_field: str = "smooth", confounder: str = "smooth", n: int = 1000
 ) -> Replicate:
-    """Wiecha, Hoppin and Reich (nbwiecha/Double-Spatial-Regression): "smooth" or "rough" fields."""
+    """Simulate one replicate of the design of Wiecha, Hoppin and Reich.
+
+    The source is nbwiecha/Double-Spatial-Regression. `x_field` and `confounder` say whether each
+    field is "smooth" or "rough".
+    """
     rng = np.random.default_rng([3, seed])
     sites = rng.uniform(size=(n, 2))
     distance = cdist(sites, sites)
 
     @cache
     def root(kind: str) -> np.ndarray:
+        """Return the lower Cholesky factor of the correlation of a smooth or a rough field."""
         if kind == "rough":
             correlation = (1 + distance / 0.072) * np.exp(-distance / 0.072)  # Matérn, ν = 1.5
         else:
@@ -69,30 +78,32 @@ def wiecha(
             correlation = (1 + h * (8 + h * (25 + 32 * h))) * (((1 - h) ** 2) ** 2) ** 2
         return linalg.cholesky(correlation + 1e-10 * np.eye(n), lower=True)
 
-    first, second, own, noise = rng.normal(size=(4, n))
-    x = root(x_field) @ first + 0.1 * own
+    first, second, x_noise, noise = rng.normal(size=(4, n))
+    x = root(x_field) @ first + 0.1 * x_noise
     f = root(confounder) @ (0.5 * first + np.sqrt(0.75) * second)
     return Replicate(_frame(sites, x, 0.5 * x + f + noise), 0.5, "y ~ x + s(u, v, k=300)")
 
 
 @cache
 def _zaccardi(range_x: float, range_w: float, replicates: int, total: int = 550) -> tuple:
+    """Return the 500 sites of Zaccardi's design, x, and a row of responses for each replicate."""
     cells = r_sample.sample(64**2, total, seed=231)
     sites = np.column_stack([cells % 64, cells // 64]) / 64
     distance = cdist(sites, sites)
-    of_x, of_w = np.exp(-distance / range_x), np.exp(-distance / range_w)
-    field = RStream(5324).normal(total) @ _pivoted_root(of_x)
-    white = linalg.solve_triangular(linalg.cholesky(of_x, lower=True), field, lower=True)
-    shared = 0.5 * linalg.cholesky(of_w, lower=True) @ white
+    correlation_x, correlation_w = np.exp(-distance / range_x), np.exp(-distance / range_w)
+    field = RStream(5324).normal(total) @ _pivoted_root(correlation_x)
+    white = linalg.solve_triangular(linalg.cholesky(correlation_x, lower=True), field, lower=True)
+    shared = 0.5 * linalg.cholesky(correlation_w, lower=True) @ white
     size = 0.15 * 2 / np.polyfit(field, shared, 1)[0]  # makes least squares 15% too high
     draws = RStream(334).normal(replicates * total).reshape(replicates, total)
-    confounder = size * shared + draws @ _pivoted_root(size**2 * 0.75 * of_w)
+    confounder = size * shared + draws @ _pivoted_root(size**2 * 0.75 * correlation_w)
     x = field + 0.1 * RStream(5462).normal(total)
     noise = 0.5 * RStream(642).normal(replicates * total).reshape(replicates, total)
     return sites[:500], x[:500], (1 + 2 * x + confounder + noise)[:, :500]
 
 
 def _pivoted_root(covariance: np.ndarray) -> np.ndarray:
+    """Return a matrix R with R'R = `covariance`, from a pivoted Cholesky factorisation."""
     upper, pivots, _, _ = linalg.lapack.dpstrf(covariance)
     return np.triu(upper)[:, np.argsort(pivots)]
 

@@ -7,7 +7,7 @@ from spplus.smooths.r_sample import seeded_twister
 
 
 class RStream:
-    """R's default generator after set.seed(seed): uniforms and normals."""
+    """The uniform and normal numbers that R's default generator gives after set.seed(seed)."""
 
     def __init__(self, seed: int) -> None:
         self.bits = seeded_twister(seed)

@@ -1,7 +1,7 @@
 """Designs that look like real studies: surveys, panels, districts, and faults to be found.
 
-Each takes a seed. The covariate is `x`, the response `y` and the site `u`, `v`. A column `g` is the
-natural cluster, and `t` the year.
+Each design is a function that takes a seed and returns a `Replicate`. The covariate is `x`, the
+response `y` and the site `u`, `v`. A column `g` is the natural cluster, and `t` the year.
 """
 
 from functools import cache
@@ -25,6 +25,7 @@ def _replicate(sites, x, y, formula=FORMULA, options: Any = None, **others) -> R
 
 
 def _start(tag, seed, n):
+    """Return a design's random generator for a seed, and n random sites in the unit square."""
     rng = np.random.default_rng([tag, seed])
     return rng, rng.uniform(size=(n, 2))
 
@@ -34,27 +35,31 @@ def _standard(values):
 
 
 def smooth(rng, sites, reach=0.2, waves=200):
-    """A standardised field of correlation exp(−d² / 2 reach²). k = 60 holds a reach of 0.2."""
+    """Draw a standardised field at the sites, with correlation exp(−d² / (2 reach²)).
+
+    A basis with k = 60 can represent a field with a reach of 0.2.
+    """
     angles = sites @ rng.normal(size=(sites.shape[1], waves)) / reach
     return _standard(np.cos(angles + rng.uniform(0, 2 * np.pi, waves)).sum(axis=1))
 
 
 def rough(rng, sites, reach, count=1):
-    """Independent fields of correlation exp(−d / reach), one a row."""
+    """Draw `count` independent fields with correlation exp(−d / reach), one field in each row."""
     correlation = np.exp(-cdist(sites, sites) / reach) + 1e-9 * np.eye(len(sites))
     return (linalg.cholesky(correlation, lower=True) @ rng.normal(size=(len(sites), count))).T
 
 
-def _confounded(rng, sites, own=0.6):
-    """A smooth confounder, and an exposure made of it, a field of its own and noise."""
+def _confounded(rng, sites, noise_sd=0.6):
+    """Return a smooth confounder z, and an exposure made of z, a second field and noise."""
     z = smooth(rng, sites)
-    return z, 0.7 * z + 0.4 * smooth(rng, sites) + own * rng.normal(size=len(sites))
+    return z, 0.7 * z + 0.4 * smooth(rng, sites) + noise_sd * rng.normal(size=len(sites))
 
 
-# With no bias
+# Designs with no bias
 
 
 def binary(seed):
+    """Simulate a survey with a binary response and a smooth confounder."""
     rng, sites = _start(101, seed, 800)
     z, x = _confounded(rng, sites)
     y = rng.binomial(1, special.expit(-0.5 + BETA * x + 0.8 * z))
@@ -62,6 +67,7 @@ def binary(seed):
 
 
 def overdispersed(seed):
+    """Simulate overdispersed counts with a smooth confounder, to be fitted as Poisson."""
     rng, sites = _start(102, seed, 500)
     z, x = _confounded(rng, sites)
     y = rng.poisson(np.exp(1.5 + BETA * x + 0.3 * z) * rng.gamma(3, 1 / 3, 500))
@@ -69,7 +75,7 @@ def overdispersed(seed):
 
 
 def households(seed):
-    """A coin is tossed for each of 200 households of three."""
+    """Simulate 200 households of three people, with x set by a coin toss for each household."""
     rng, homes = _start(103, seed, 200)
     g = np.repeat(np.arange(200), 3)
     x = rng.binomial(1, 0.5, 200)[g]
@@ -78,7 +84,7 @@ def households(seed):
 
 
 def districts(seed, groups=None):
-    """People with their own addresses, an exposure by district (40), and district effects."""
+    """Simulate people at distinct addresses in 40 districts that set x and have random effects."""
     rng, sites = _start(106, seed, 600)
     g = cdist(sites, rng.uniform(size=(40, 2))).argmin(axis=1)
     z = smooth(rng, sites)
@@ -89,7 +95,7 @@ def districts(seed, groups=None):
 
 
 def villages(seed, groups=None):
-    """100 villages around 8 towns, with 6 households each at their own coordinates."""
+    """Simulate 100 villages around 8 towns, each with 6 households at distinct coordinates."""
     rng, towns = _start(108, seed, 8)
     centres = towns[rng.integers(8, size=100)] + 0.08 * rng.normal(size=(100, 2))
     g = np.repeat(np.arange(100), 6)
@@ -101,49 +107,54 @@ def villages(seed, groups=None):
 
 
 def fine_errors(seed, n=600, k=60):
-    """x and the errors have independent fields that are finer than the basis."""
+    """Simulate data in which x and the errors have independent fields finer than the basis."""
     rng, sites = _start(111, seed, n)
-    of_x, of_y = rough(rng, sites, 0.05, 2)
-    x = smooth(rng, sites) + of_x + 0.2 * rng.normal(size=n)
-    y = BETA * x + smooth(rng, sites) + of_y + 0.4 * rng.normal(size=n)
+    x_field, y_field = rough(rng, sites, 0.05, 2)
+    x = smooth(rng, sites) + x_field + 0.2 * rng.normal(size=n)
+    y = BETA * x + smooth(rng, sites) + y_field + 0.4 * rng.normal(size=n)
     return _replicate(sites, x, y, f"y ~ x + s(u, v, k={k})")
 
 
 def globe(seed):
-    """The same on the whole sphere."""
+    """Simulate data on the whole sphere, with independent fine fields in x and in the errors."""
     rng, sites = _start(114, seed, 400)
     lat, lon = np.arcsin(2 * sites[:, 0] - 1), 2 * np.pi * (sites[:, 1] - 0.5)
     points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    (of_x, of_y), z = rough(rng, points, 0.2, 2), smooth(rng, points, 0.8)
-    x = z + of_x + 0.2 * rng.normal(size=400)
-    y = BETA * x + z + of_y + 0.4 * rng.normal(size=400)
+    (x_field, y_field), z = rough(rng, points, 0.2, 2), smooth(rng, points, 0.8)
+    x = z + x_field + 0.2 * rng.normal(size=400)
+    y = BETA * x + z + y_field + 0.4 * rng.normal(size=400)
     return _replicate(np.degrees([lat, lon]).T, x, y, 'y ~ x + s(u, v, bs="sos", k=40)')
 
 
 @cache
 def _counties():
+    """Return North Carolina's scaled county centroids, names, and an `env` with the neighbours."""
     table = spplus.load_dataset("nc_sids")
     sites = table[["x", "y"]].to_numpy()
     return sites / np.ptp(sites[:, 0]), table["county"], {"nb": spplus.load_neighbours("nc_sids")}
 
 
 def counties(seed):
-    """The same on North Carolina's 100 counties, of which the model knows only the neighbours."""
+    """Simulate independent fine fields in x and in the errors on North Carolina's 100 counties.
+
+    The model knows only which counties are neighbours.
+    """
     rng, (sites, county, env) = np.random.default_rng([115, seed]), _counties()
-    of_x, of_y = rough(rng, sites, 0.06, 2)
-    x, y = of_x + 0.3 * rng.normal(size=100), of_y + 0.4 * rng.normal(size=100)
+    x_field, y_field = rough(rng, sites, 0.06, 2)
+    x, y = x_field + 0.3 * rng.normal(size=100), y_field + 0.4 * rng.normal(size=100)
     formula = 'y ~ x + s(g, bs="mrf", k=15, xt=list(nb=nb))'
     return _replicate(sites, x, BETA * x + y, formula, {"env": env}, g=county)
 
 
 @cache
 def _boston():
+    """Return Boston's standardised NOX, and the coordinates of its tracts."""
     table = spplus.load_dataset("boston")
     return _standard(table["NOX"].to_numpy()), table[["x", "y"]].to_numpy()
 
 
 def boston_noise(seed):
-    """Boston's real NOX, and an outcome of spatial noise of range 2 km."""
+    """Simulate a response to Boston's real NOX, with spatial noise of range 2 km."""
     rng, (x, sites) = np.random.default_rng([113, seed]), _boston()
     return _replicate(
         sites, x, BETA * x + rough(rng, sites, 2.0)[0] + 0.5 * rng.normal(size=len(x))
@@ -151,25 +162,29 @@ def boston_noise(seed):
 
 
 def _panel(tag, seed):
+    """Return a generator, 120 sites, and the site and year of each row of a five-year panel."""
     rng, sites = _start(tag, seed, 120)
     return rng, sites, np.tile(np.arange(120), 5), np.repeat(np.arange(5), 120)
 
 
 def visits(seed, shared=0.0):
-    """Five visits to 120 sites, whose own levels of x and y have the correlation `shared`."""
+    """Simulate five visits to each of 120 sites, with site effects in both x and y.
+
+    The two site effects have the correlation `shared`.
+    """
     rng, sites, g, t = _panel(116, seed)
-    (z, x), (own, other) = _confounded(rng, sites, 0), rng.normal(size=(2, 120))
-    x = (x + 0.6 * own)[g] + 0.4 * rng.normal(size=600)
-    level = z + 0.7 * (shared * own + np.sqrt(1 - shared**2) * other)
+    (z, x), (x_site_effect, site_noise) = _confounded(rng, sites, 0), rng.normal(size=(2, 120))
+    x = (x + 0.6 * x_site_effect)[g] + 0.4 * rng.normal(size=600)
+    level = z + 0.7 * (shared * x_site_effect + np.sqrt(1 - shared**2) * site_noise)
     y = BETA * x + level[g] + 0.7 * rng.normal(size=600)
     return _replicate(sites[g], x, y, _PANEL, {"covariates": "x"}, t=t)
 
 
-# With a confounder that the model misses
+# Designs with a confounder that the model misses
 
 
 def moving_confounder(seed, formula=_PANEL, drifts=True):
-    """120 sites in 5 years. The confounder drifts across the map, or is new each year."""
+    """Simulate 120 sites over 5 years, with a confounder that drifts or is new each year."""
     rng, sites, g, t = _panel(112, seed)
     if drifts:
         z = smooth(rng, sites[g] - 0.08 * t[:, None] * [1, 0.5], 0.25)
@@ -181,7 +196,7 @@ def moving_confounder(seed, formula=_PANEL, drifts=True):
 
 
 def small_basis(seed):
-    """A smooth confounder, and k = 15 for it."""
+    """Simulate a smooth confounder, with a formula whose k = 15 is too small to remove it."""
     rng, sites = _start(117, seed, 600)
     z = smooth(rng, sites, 0.12)
     x = 0.7 * z + 0.6 * rng.normal(size=600)
@@ -189,36 +204,39 @@ def small_basis(seed):
 
 
 def fine_confounder(seed, size=0.5, noise=1.0):
-    """x and y share a field that is finer than the basis."""
+    """Simulate data in which x and y share a field that is finer than the basis."""
     rng, sites = _start(118, seed, 600)
     (z, x), fine = _confounded(rng, sites), smooth(rng, sites, 0.04)
     x = x + 0.5 * fine
     return _replicate(sites, x, BETA * x + z + size * fine + noise * rng.normal(size=600))
 
 
-# With an effect that one slope does not give
+# Designs with an effect that one slope does not give
 
 
 def varying(seed):
-    """The effect rises from west to east, where x varies more. `beta` is its mean."""
+    """Simulate an effect that rises from west to east. The true `beta` is the mean effect.
+
+    The covariate also varies more in the east.
+    """
     rng, sites = _start(119, seed, 600)
     z, x = _confounded(rng, sites, 0.3 + 0.6 * sites[:, 0])
     return _replicate(sites, x, (BETA + 3 * (sites[:, 0] - 0.5)) * x + z + rng.normal(size=600))
 
 
 def curved(seed):
-    """`beta` is the mean slope between the quartiles."""
+    """Simulate a curved effect of x. The true `beta` is the mean slope between x's quartiles."""
     rng, sites = _start(120, seed, 600)
     z, x = _confounded(rng, sites)
     low, high = np.quantile(x, [0.25, 0.75])
-    made = _replicate(sites, x, 2 * np.tanh(x) + 0.2 * x**2 + z + rng.normal(size=600))
-    return made._replace(
+    replicate = _replicate(sites, x, 2 * np.tanh(x) + 0.2 * x**2 + z + rng.normal(size=600))
+    return replicate._replace(
         beta=2 * (np.tanh(high) - np.tanh(low)) / (high - low) + 0.2 * (low + high)
     )
 
 
 def slip(seed):
-    """A misplaced decimal point in one row."""
+    """Simulate data with one grossly wrong response, as from a misplaced decimal point."""
     rng, sites = _start(121, seed, 400)
     z, x = _confounded(rng, sites)
     y, row = BETA * x + z + rng.normal(size=400), np.argmax(x - 0.7 * z)

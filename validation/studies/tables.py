@@ -26,12 +26,13 @@ _LABELS = {
 
 
 def label(model: str) -> str:
+    """Return a model's name as the manual's tables and figures show it."""
     name = model.removesuffix("_fx")
     return _LABELS.get(name, name) + ("" if name == model else ", fx")
 
 
 def updated(page: Path) -> str:
-    """The page, with each generated block written again."""
+    """Return a page's text with its generated tables rewritten from the stored studies."""
     blocks = {
         "paper": lambda: by_model(PAPER, lambda row: f"{row['mean']:.2f} ± {row['sd']:.2f}"),
         "engines": engine_differences,
@@ -54,22 +55,24 @@ def updated(page: Path) -> str:
 
 @cache
 def summary(name: str, cov_type: str = "bayes") -> pd.DataFrame:
-    """Of the native engine's fits, by model."""
+    """Return the summary of a stored study's native fits, with a row for each model."""
     return summarise_study(load(name), cov_type).xs("native", level="engine")
 
 
 def by_model(designs: dict[str, Design], cell: Callable[[pd.Series], str]) -> str:
+    """Return a Markdown table with a row for each model and a column for each design."""
     cells = _cells(designs, cell)
     return markdown_table(("model", *cells.columns), cells.itertuples())
 
 
 def by_design(cell: Callable[[pd.Series], str]) -> str:
+    """Return a Markdown table with a row for each design of `INTERVALS`, and models as columns."""
     cells = _cells(INTERVALS, cell).T
     return markdown_table(("design", *cells.columns), cells.itertuples())
 
 
 def differences(study: xarray.Dataset) -> xarray.Dataset:
-    """Between the engines, for each fit, in the units of the tolerances."""
+    """Return the engines' absolute differences for each fit, in the units of the tolerances."""
     native, mgcv = (study.sel(engine=engine, drop=True) for engine in ("native", "mgcv"))
     gaps = {
         "estimate": (native.estimate - mgcv.estimate) / mgcv.std_error,
@@ -82,7 +85,7 @@ def differences(study: xarray.Dataset) -> xarray.Dataset:
 
 
 def beyond_tolerance(study: xarray.Dataset) -> xarray.DataArray:
-    """For each fit, whether the engines differ by more than is allowed, or one has no answer."""
+    """Return True for each fit on which the engines differ too much, or either has no answer."""
     gap = differences(study)
     rows = [ESTIMATED if has_penalty(model) else FIXED for model in study.model.values]
     coefficients, edf, score = (
@@ -94,6 +97,10 @@ def beyond_tolerance(study: xarray.Dataset) -> xarray.DataArray:
 
 
 def engine_differences() -> str:
+    """Return a Markdown table of the engines' largest differences in the paper's studies.
+
+    The versions of the software follow the table.
+    """
     versions: dict[str, list[str]] = {}
     rows = []
     for name, design in PAPER.items():
@@ -104,11 +111,13 @@ def engine_differences() -> str:
             beyond = beyond_tolerance(part)
             largest = [f"{gap.max().item():.0e}" for gap in differences(part).values()]
             rows.append((design.title, kind, beyond.size, int(beyond.sum()), *largest))
-        own = ", ".join(map(" ".join, json.loads(study.attrs["versions"]).items()))
-        versions.setdefault(own, []).append(design.title)
+        software = ", ".join(map(" ".join, json.loads(study.attrs["versions"]).items()))
+        versions.setdefault(software, []).append(design.title)
     header = ("response", "sp", "fits", "beyond tolerance")
     units = ("estimate, in std. errors", "std. error", "edf", "score", "MSE")
-    lines = (f"Measured with {own}: {', '.join(titles)}." for own, titles in versions.items())
+    lines = (
+        f"Measured with {software}: {', '.join(titles)}." for software, titles in versions.items()
+    )
     return "\n\n".join([markdown_table((*header, *units), rows), *lines])
 
 
@@ -121,16 +130,17 @@ def theorem_table() -> str:
     first, last = study.n.values[[0, -1]]
     for d in study.d.values:
         for model in study.model.values:
-            one = study.sel(d=d, model=model)
-            ratios = (f"{ratio:+.2f}" for ratio in one.bias_over_sd.values[[0, -1]])
-            variance = f"{one.variance_over_limit.values[-1]:.2f}"
-            rows.append((d, label(model), *ratios, variance, f"{last_slope(one.amse):.2f}"))
+            series = study.sel(d=d, model=model)
+            ratios = (f"{ratio:+.2f}" for ratio in series.bias_over_sd.values[[0, -1]])
+            variance = f"{series.variance_over_limit.values[-1]:.2f}"
+            rows.append((d, label(model), *ratios, variance, f"{last_slope(series.amse):.2f}"))
     header = (f"bias / sd, n = {first:,}", f"bias / sd, n = {last:,}")
     at_last = ("variance / its limit", "slope of log AMSE in log n")
     return markdown_table(("d", "model", *header, *at_last), rows)
 
 
 def last_slope(values: xarray.DataArray) -> float:
+    """Return the slope of log |values| against log n, between the two largest sample sizes."""
     return float(np.diff(np.log(abs(values.values)))[-1] / np.diff(np.log(values.n.values))[-1])
 
 
@@ -155,6 +165,7 @@ def coverage_table() -> str:
 
 
 def rejection_table() -> str:
+    """Return a Markdown table of the size or power of the augmented model's test, by design."""
     rows = [
         (
             design.title,
@@ -167,7 +178,10 @@ def rejection_table() -> str:
 
 
 def _cells(designs: dict[str, Design], cell: Callable[[pd.Series], str]) -> pd.DataFrame:
-    """A row for each model of the first design, and a column for each design."""
+    """Return formatted cells, with a row for each model and a column for each design.
+
+    The models are those of the first design.
+    """
     columns = {design.title: summary(name).apply(cell, axis=1) for name, design in designs.items()}
     models = summary(next(iter(designs))).index
     return pd.DataFrame(columns, index=models).fillna("").rename(index=label)

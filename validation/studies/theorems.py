@@ -26,17 +26,21 @@ PATH = RESULTS / "theorems.nc"
 SIZES = tuple(2**power for power in range(7, 13))
 ORDER = 2  # the paper's m
 BETA, SIGMA_X, SIGMA = 3.0, 0.1, 1.0
-_DRAWS = 400  # of the covariate's noise
+_DRAWS = 400  # the number of draws of the covariate's noise
 
 
 def trend_and_effect(sites: FloatArray) -> FloatArray:
-    """As in the paper's simulation, 0.5 z and −z − z', but with waves of variance 1 as fields."""
+    """Return the covariate's spatial trend and the response's spatial effect, as two rows.
+
+    They are 0.5 z and −z − z', as in the paper's simulation, but the fields z and z' are waves of
+    variance 1.
+    """
     z, z_prime = (np.prod(np.sqrt(2) * np.sin(w * np.pi * sites), axis=1) for w in (2, 3))
     return np.array([0.5 * z, -z - z_prime])
 
 
 def sites_of(n: int, d: int) -> FloatArray:
-    """Halton's points, which fill the unit cube evenly at every n."""
+    """Return n Halton points in d dimensions, which fill the unit cube evenly at every n."""
     return qmc.Halton(d, scramble=False).random(n)
 
 
@@ -53,6 +57,7 @@ class Spline:
 
     @classmethod
     def on(cls, sites: FloatArray) -> "Spline":
+        """Return the spline on the sites, in the basis that makes its smoother diagonal."""
         n, d = sites.shape
         kernel = ThinPlateKernel(ORDER, d)
         planes = np.linalg.qr(np.column_stack([np.ones(n), sites]))[0]
@@ -66,11 +71,15 @@ class Spline:
         return cls(basis, roughness)
 
     def kept(self, sp: float) -> FloatArray:
-        """The diagonal of the smoother."""
+        """Return the smoother's diagonal at λ = `sp`: the share of each component that is kept."""
         return 1 / (1 + sp * self.roughness)
 
     def best_sp(self, components: FloatArray, sigma: float) -> float:
-        """The λ with the least mean squared error in smoothing this signal alone."""
+        """Return the λ that smooths a signal with the least mean squared error.
+
+        `components` is the signal in the spline's basis, and `sigma` is the noise's standard
+        deviation.
+        """
 
         def error(log_sp: float) -> float:
             kept = self.kept(np.exp(log_sp))
@@ -82,7 +91,11 @@ class Spline:
 def moments(
     x: FloatArray, f: FloatArray, kept: FloatArray, kept_x: FloatArray | float
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """For each row of x: the bias and sd of β̂, and the expected squared error of f̂."""
+    """Return the bias of β̂, its standard deviation, and the expected squared error of f̂.
+
+    Each result has one value for each row of x. All the arguments are in the spline's basis: `kept`
+    is the diagonal of S, and `kept_x` is the diagonal of Sx, or 0 for the spatial model.
+    """
     r = (1 - kept_x) * x
     a = (1 - kept) * r / np.sum((1 - kept) * r**2, axis=1, keepdims=True)
     v, mean = kept * r + x - r, BETA * x + f
@@ -93,7 +106,11 @@ def moments(
 
 
 def exact_study(sizes: tuple[int, ...] = SIZES) -> xarray.Dataset:
-    """Over dimension, n and model. The rates start from the best λ and λx at the first n."""
+    """Return the exact bias, variance and mean squared error, by dimension, n and model.
+
+    λ and λx start from their best values at the first n, and then change with n at the theorems'
+    rates.
+    """
     with one_blas_thread():
         by_dimension = [_in_dimension(d, sizes) for d in (1, 2)]
     study = xarray.concat(by_dimension, "d").assign_coords(d=[1, 2])
@@ -101,24 +118,25 @@ def exact_study(sizes: tuple[int, ...] = SIZES) -> xarray.Dataset:
 
 
 def _in_dimension(d: int, sizes: tuple[int, ...]) -> xarray.Dataset:
+    """Return the results of `exact_study` in d dimensions, by n and model."""
     rng, rows = np.random.default_rng(d), []
     for n in sizes:
         sites = sites_of(n, d)
         spline = Spline.on(sites)
         trend, f = trend_and_effect(sites) @ spline.basis
         if n == sizes[0]:
-            first = spline.best_sp(f, SIGMA), spline.best_sp(trend, SIGMA_X)
+            first_sp = spline.best_sp(f, SIGMA), spline.best_sp(trend, SIGMA_X)
         rate = (n / sizes[0]) ** (-2 * ORDER / (2 * ORDER + d))
         logarithm = (np.log(n) / np.log(sizes[0])) ** (4 * ORDER / d)
         kept_x = {
             "spatial": 0.0,
-            "spatial_plus": spline.kept(first[1] * rate * logarithm),
-            "spatial_plus_no_log": spline.kept(first[1] * rate),
+            "spatial_plus": spline.kept(first_sp[1] * rate * logarithm),
+            "spatial_plus_no_log": spline.kept(first_sp[1] * rate),
         }
         # Each draw of the noise comes with its negative, which cancels most Monte Carlo error.
         noise = SIGMA_X * rng.standard_normal((_DRAWS // 2, n))
-        x, kept = trend + np.vstack([noise, -noise]), spline.kept(first[0] * rate)
-        rows.append([moments(x, f, kept, each) for each in kept_x.values()])
+        x, kept = trend + np.vstack([noise, -noise]), spline.kept(first_sp[0] * rate)
+        rows.append([moments(x, f, kept, diagonal) for diagonal in kept_x.values()])
     coordinates = {"n": list(sizes), "model": list(kept_x)}
     bias, sd, error = (
         xarray.DataArray(values, coordinates, ("n", "model", "draw"))
