@@ -24,17 +24,17 @@ _STORED_SWEEP = 1000
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, no_args_is_help=True)
 Output = Annotated[Path | None, typer.Option(help="Write the results to this netCDF file.")]
-Jobs = Annotated[int, typer.Option(help="The number of processes, or -1 for one a core.")]
+Jobs = Annotated[int, typer.Option(help="The number of processes, or -1 for one per core.")]
 
 
 @app.command()
 def catalogue(
-    pattern: Annotated[str, typer.Argument(help="Such as 'families/*'.")] = "*",
+    pattern: Annotated[str, typer.Argument(help="A pattern of names, such as 'families/*'.")] = "*",
     output: Output = None,
     jobs: Jobs = 1,
-    as_if_large: Annotated[bool, typer.Option(help="Hold terms as large data would.")] = False,
+    as_if_large: Annotated[bool, typer.Option(help="Use the code for large data.")] = False,
 ) -> None:
-    """Crosscheck the catalogue's cases."""
+    """Fit the catalogue's cases in both spplus and mgcv, and compare the results."""
     names = fnmatch.filter(CASES, pattern)
     if not names:
         raise typer.BadParameter(f"No case matches {pattern!r}. The cases: {', '.join(CASES)}.")
@@ -48,29 +48,30 @@ def sweep(
     output: Output = None,
     jobs: Jobs = 1,
 ) -> None:
-    """Crosscheck random problems."""
+    """Fit random problems in both spplus and mgcv, and compare the results."""
     _exit(_run(map(random_case, range(start, start + count)), output, jobs))
 
 
 @app.command()
 def show(
     name: Annotated[str, typer.Argument(help="A case's name, or a seed of the sweep.")],
-    model: Annotated[str | None, typer.Option(help="Only this model.")] = None,
+    model: Annotated[str | None, typer.Option(help="Show only this model.")] = None,
 ) -> None:
-    """Print one case's tables."""
+    """Print the tables that compare spplus with mgcv on one case."""
     seed = name.removeprefix("sweep/")
     if not seed.isdecimal() and name not in CASES:
         raise typer.BadParameter(f"There is no case {name!r}. The cases: {', '.join(CASES)}.")
     case = random_case(int(seed)) if seed.isdecimal() else CASES[name]
     print(case)
-    for key, found in case.check().items():
-        if model in (None, key):
-            print(f"\n== {key} ==\n{found}")
+    for model_name, agreement in case.check().items():
+        if model in (None, model_name):
+            print(f"\n== {model_name} ==\n{agreement}")
 
 
 @app.command()
 def help_pages(
-    pattern: Annotated[str, typer.Argument(help="Such as 'smooth.*'.")] = "*", jobs: Jobs = -1
+    pattern: Annotated[str, typer.Argument(help="A pattern of pages, such as 'smooth.*'.")] = "*",
+    jobs: Jobs = -1,
 ) -> None:
     """Run the examples of mgcv's help pages in R, and migrate every fit."""
     verdicts: Counter[str] = Counter()
@@ -92,9 +93,9 @@ def record() -> None:
 
 @app.command()
 def docs() -> None:
-    """Rewrite the tables of docs/validation.md from the stored results, and of docs/refusals.md."""
-    for own in summary, refusals:
-        own.PAGE.write_text(own.updated_page(), encoding="utf-8")
+    """Rewrite the generated tables of docs/validation.md and docs/refusals.md."""
+    for module in summary, refusals:
+        module.PAGE.write_text(module.updated_page(), encoding="utf-8")
 
 
 @app.command()
@@ -107,7 +108,10 @@ def refresh(jobs: Jobs = -1) -> None:
 
 
 def _run(cases: Iterable[Case], output: Path | None, jobs: int) -> bool:
-    """Print each disagreement as it is met, and tell whether all were explained."""
+    """Crosscheck the cases, and return True if none failed and no disagreement is unexplained.
+
+    Each disagreement is printed when it is met. The results are saved if `output` is a path.
+    """
     outcomes = []
     for outcome in _outcomes(list(cases), jobs):
         outcomes.append(outcome)
@@ -128,13 +132,15 @@ def _exit(passed: bool) -> None:
 
 
 def _outcomes(cases: Sequence[Case], jobs: int) -> Iterator[Outcome]:
-    # Processes, because R serves one thread.
+    """Crosscheck the cases in parallel, and yield the outcome of each model of each case."""
+    # The workers are processes, because R can be called from only one thread.
     pool = joblib.Parallel(jobs, backend="loky", return_as="generator", batch_size=1)
     for case, checks in zip(cases, pool(map(joblib.delayed(_checks), cases)), strict=True):
-        yield from (Outcome(case, model, found) for model, found in checks.items())
+        yield from (Outcome(case, model, result) for model, result in checks.items())
 
 
 def _checks(case: Case) -> Mapping[str, Agreement | Exception]:
+    """Return a case's crosschecks by model. If the case crashes, each model gets the error."""
     try:
         return case.check()
     except SetupError:

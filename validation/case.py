@@ -30,7 +30,11 @@ class Inputs:
 
     @classmethod
     def of(cls, data: pd.DataFrame, **env: Any) -> "Inputs":
-        """Each new row lies between two rows of the data, and has the labels of the first."""
+        """Return the inputs for a table, with about a dozen new rows to predict.
+
+        In the floating-point columns, each new row lies between two successive rows of the data. In
+        the other columns it copies the first of the two.
+        """
         step = max(1, len(data) // _NEW_ROWS)
         first, second = data.iloc[:-1:step], data.iloc[1::step]
         between = {
@@ -42,7 +46,11 @@ class Inputs:
 
 @contextmanager
 def as_if_large() -> Iterator[None]:
-    """Holds every term by its distinct rows, on data that are small enough for `gam`."""
+    """Make fits inside the block use the code for large data, however few rows they have.
+
+    Every term is then stored by its distinct rows. This lets us check the code for large data on
+    data that are small enough for mgcv's `gam`.
+    """
     with (
         mock.patch.multiple("spplus.smooths.sites", MANY_ROWS=0, _ROWS_AT_A_SITE=1),
         mock.patch("spplus.matrices.crossings.LEAST_GAIN", 0),
@@ -54,7 +62,10 @@ def as_if_large() -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """`cause` is set where the engines are known to differ, or mgcv may stop, and says why."""
+    """A formula with its data and options, and the models to fit in both spplus and mgcv.
+
+    `cause` is set where the engines are known to differ, or mgcv may stop, and says why.
+    """
 
     name: str
     inputs: Callable[[], Inputs]
@@ -66,12 +77,17 @@ class Case:
 
     @property
     def group(self) -> str:
+        """The part of the case's name before the slash."""
         return self.name.partition("/")[0]
 
     def pair(
         self, mgcv_version: str | None = None, allow: Sequence[str] = (*REFUSALS,)
     ) -> EnginePair:
-        """By default, for the mgcv at hand, and for its numbers however awkward the case."""
+        """Return the pair of engines, spplus and mgcv, set up to fit this case.
+
+        By default spplus follows the installed version of mgcv, and every refusal is overridden, so
+        that even an awkward case gives numbers to compare.
+        """
         inputs = self.inputs()
         native = analyse(
             self.formula,
@@ -86,7 +102,10 @@ class Case:
         return EnginePair.with_mgcv_at_hand(native.request, new_rows)
 
     def check(self) -> dict[str, Agreement]:
-        """The crosscheck of each model. Many cases are meant to be awkward, so none warns."""
+        """Compare spplus with mgcv on each model of the case, and return the results by model.
+
+        Warnings are withheld, because many cases are meant to be awkward.
+        """
         with gathered(), as_if_large() if self.is_as_if_large else nullcontext():
             pair = self.pair()
             return {model: explained(pair, model) for model in self.models}
@@ -97,6 +116,6 @@ class Case:
 
 
 def models_for(family: str) -> tuple[str, ...]:
-    """Every model that the family allows."""
+    """Return the names of all the models that can be fitted with a family."""
     linear_only = ("gsem",) if family == "gaussian" else ()
     return ("null", "spatial", "rsr", *linear_only, "spatial_plus", "augmented")

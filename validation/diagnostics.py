@@ -1,8 +1,8 @@
-"""How often the diagnostics fire, and how well the resampled and clustered intervals cover.
+"""Simulations of how often the diagnostics reject, and resampled and clustered intervals cover.
 
     python -m validation.diagnostics [settling | dependence | intervals | repeats | moran]
 
-Each prints one of the tables of docs/coverage.md. All are seeded.
+Each study prints one of the tables of docs/coverage.md. All the studies are seeded.
 """
 
 import sys
@@ -25,7 +25,10 @@ TOWNS = 40
 
 
 def settling(replicates: int = 50) -> pd.DataFrame:
-    """From k=300 to 600, the two sizes that the default ladder compares."""
+    """Return the mean estimate at k=300 and at k=600 in each of four simulated designs.
+
+    These are the two basis sizes that `basis_sensitivity` compares by default.
+    """
     designs = {
         "rough fields": replace(PAPER, smooth_fields=False),
         "the paper's": PAPER,
@@ -43,7 +46,11 @@ def settling(replicates: int = 50) -> pd.DataFrame:
 
 
 def dependence(replicates: int = 200) -> pd.DataFrame:
-    """The coverage of blocks, of blocks only where Moran's I asks, and of Conley's errors."""
+    """Return the coverage of four kinds of interval, in designs with dependent errors.
+
+    The standard errors are robust, Conley's, clustered by spatial blocks ("spatial"), or clustered
+    by blocks only where Moran's I rejects ("switched").
+    """
     designs = (realistic.boston_noise, realistic.districts, realistic.fine_errors, realistic.visits)
     rows = {}
     for design, seed in product(designs, range(1, replicates + 1)):
@@ -51,9 +58,9 @@ def dependence(replicates: int = 200) -> pd.DataFrame:
         fit = spplus.augmented(formula, data, covariates="x")
         robust, spatial = (
             row.conf_low <= beta <= row.conf_high
-            for row in (fit.tidy(cov_type=own).loc["x"] for own in ("robust", "spatial"))
+            for row in (fit.tidy(cov_type=kind).loc["x"] for kind in ("robust", "spatial"))
         )
-        # Bartlett's kernel on plain residuals, out to the width of a block.
+        # Conley's variance uses plain residuals and Bartlett's kernel, out to a block's width.
         model, sites = WorkingModel(fit), data[["u", "v"]].to_numpy()
         cutoff, shifts = np.sqrt(np.ptp(sites, axis=0).prod() / 40), model.influence("x") * model.e
         variance = shifts @ np.maximum(1 - cdist(sites, sites) / cutoff, 0) @ shifts
@@ -67,7 +74,10 @@ def dependence(replicates: int = 200) -> pd.DataFrame:
 
 
 def intervals(replicates: int = 200) -> pd.DataFrame:
-    """Coverage, and the mean standard error over the standard deviation of the estimates."""
+    """Return the coverage of analytic and bootstrap intervals under uneven or clustered noise.
+
+    The column `ratio` is the mean standard error over the standard deviation of the estimates.
+    """
     rows = {}
     for title in ("uneven noise", "noise shared in towns"):
         for replicate in range(replicates):
@@ -84,15 +94,19 @@ def intervals(replicates: int = 200) -> pd.DataFrame:
                 ).tidy()
             for name, table in tables.items():
                 rows[title, name, replicate] = table.loc["x"]
-    found = pd.DataFrame(rows).T
-    found["covers"] = (found["conf_low"] < SMALL.beta) & (found["conf_high"] > SMALL.beta)
-    each = found.groupby(level=[0, 1], sort=False)
-    ratio = each["std_error"].mean() / each["estimate"].std()
-    return pd.DataFrame({"coverage": each["covers"].mean(), "ratio": ratio})
+    effects = pd.DataFrame(rows).T
+    effects["covers"] = (effects["conf_low"] < SMALL.beta) & (effects["conf_high"] > SMALL.beta)
+    by_method = effects.groupby(level=[0, 1], sort=False)
+    ratio = by_method["std_error"].mean() / by_method["estimate"].std()
+    return pd.DataFrame({"coverage": by_method["covers"].mean(), "ratio": ratio})
 
 
 def repeats(replicates: int = 100) -> pd.DataFrame:
-    """What GCV makes of resampled rows, against holding the smoothing parameters."""
+    """Compare two fits to resampled rows: with the smoothing parameters held, and chosen afresh.
+
+    The fresh choice is GCV's. The table has the mean and standard deviation of the original
+    estimate, of its move under each fit, and of the edf.
+    """
     scenario = replace(SMALL, k=150)
     rows = {}
     for replicate in range(replicates):
@@ -111,7 +125,10 @@ def repeats(replicates: int = 100) -> pd.DataFrame:
 
 
 def moran(replicates: int = 400) -> pd.DataFrame:
-    """The share rejected at 5%, and what it would be against the usual expectation."""
+    """Return the share of replicates in which Moran's I rejects at 5%, by design.
+
+    The column `ours` uses spplus's expectation of I, and `usual` uses −1 / (n − 1).
+    """
     designs = {"fields that k holds": SMALL, "rough fields": replace(SMALL, smooth_fields=False)}
     rows = {}
     for title, scenario in designs.items():
@@ -124,6 +141,7 @@ def moran(replicates: int = 400) -> pd.DataFrame:
 
 
 def _with_noise(title: str, replicate: int) -> pd.DataFrame:
+    """Simulate data in towns, with noise that is uneven or shared in towns, as `title` says."""
     scenario = replace(SMALL, uneven_noise=0.7 if title == "uneven noise" else 0)
     data = spplus.simulate(scenario, 1, replicate)
     data["town"] = Places.at(data[["t1", "t2"]].to_numpy()).blocks(np.arange(len(data)), TOWNS)
@@ -135,6 +153,7 @@ def _with_noise(title: str, replicate: int) -> pd.DataFrame:
 
 
 def _means(rows: dict) -> pd.DataFrame:
+    """Average rows that are keyed by design and replicate, and return a row for each design."""
     return pd.DataFrame(rows).T.astype(float).groupby(level=0, sort=False).mean()
 
 

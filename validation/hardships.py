@@ -1,4 +1,7 @@
-"""What makes real data harder than a plain simulation. Each changes a problem in place."""
+"""Hardships: the features that make real data harder than a plain simulation.
+
+Each function adds one hardship to a random problem, which it changes in place.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +18,8 @@ Generator = np.random.Generator
 
 @dataclass
 class Problem:
+    """The data, formula terms and options of a random case, while they can still be changed."""
+
     table: pd.DataFrame
     env: dict[str, Any]
     response: str
@@ -25,7 +30,7 @@ class Problem:
     dimension: int
 
     def respond(self, family: str, values: Any) -> None:
-        """Take these as the response."""
+        """Make `values` the problem's response, to be fitted with `family`."""
         self.table["events"], self.response = values, "events"
         self.options["family"] = family
         if family == "binomial":
@@ -35,13 +40,13 @@ class Problem:
 
     @property
     def wave(self) -> FloatArray:
-        """A smooth surface, between -2 and 2."""
+        """The values of a smooth surface at the sites, which lie between -2 and 2."""
         across = self.table.y if self.dimension > 1 else 0.5
         return np.asarray(np.sin(4 * self.table.x) + np.cos(3 * across))
 
 
 def clustered_sites(problem: Problem, rng: Generator) -> None:
-    """Towns; or a few places, each recorded many times with a GPS's jitter."""
+    """Move the sites into clusters: towns, or places recorded many times with a GPS's jitter."""
     sites = problem.table[list(COORDINATES)].to_numpy()
     centres = sites[: rng.integers(12, 45)]
     distances = np.linalg.norm((sites[:, None] - centres)[..., : problem.dimension], axis=2)
@@ -51,7 +56,7 @@ def clustered_sites(problem: Problem, rng: Generator) -> None:
 
 
 def islands(problem: Problem, rng: Generator) -> None:
-    """Areas with no neighbours, some of them with no data either."""
+    """Give a Markov random field some areas with no neighbours, which may have no data either."""
     if problem.basis != "mrf":
         return
     neighbours = problem.env["nb"]
@@ -61,7 +66,7 @@ def islands(problem: Problem, rng: Generator) -> None:
 
 
 def rare_events(problem: Problem, rng: Generator) -> None:
-    """From about 8 to 40 of them."""
+    """Replace the response by counts or a binary outcome with about 8 to 40 events in all."""
     risk = np.exp(0.5 * problem.table.a + problem.wave)
     counts = rng.poisson(rng.uniform(8, 40) * risk / risk.sum())
     family = str(rng.choice(["poisson", "binomial", "nb"]))
@@ -69,14 +74,14 @@ def rare_events(problem: Problem, rng: Generator) -> None:
 
 
 def sharp_edge(problem: Problem, rng: Generator) -> None:
-    """Presence on one side of a line on the map, which all but separates the responses."""
+    """Replace the response by a binary outcome that a line on the map all but separates."""
     inside = problem.wave - np.median(problem.wave)
     chance = special.expit(rng.uniform(5, 25) * inside + problem.table.a)
     problem.respond("binomial", rng.binomial(1, chance))
 
 
 def one_patch(problem: Problem, rng: Generator) -> None:
-    """Counts in a part of the map, and zeros elsewhere."""
+    """Replace the response by counts in one part of the map, and zeros elsewhere."""
     sites = problem.table[list(COORDINATES[: problem.dimension])].to_numpy()
     distance = np.linalg.norm(sites - sites[0], axis=1)
     inside = distance <= np.quantile(distance, rng.uniform(0.15, 0.5))
@@ -85,7 +90,7 @@ def one_patch(problem: Problem, rng: Generator) -> None:
 
 
 def many_smooths(problem: Problem, rng: Generator) -> None:
-    """Up to ten in all. The added ones are of noise, which `select` may remove."""
+    """Add smooths of pure noise, up to ten smooths in all, and sometimes set `select=True`."""
     room = 10 - sum("(" in term and "offset" not in term for term in problem.terms)
     for j in range(min(room, len(problem.table) // 20)):
         problem.table[f"u{j}"] = rng.uniform(size=len(problem.table))
@@ -95,7 +100,7 @@ def many_smooths(problem: Problem, rng: Generator) -> None:
 
 
 def nested_smooths(problem: Problem, rng: Generator) -> None:
-    """Main effects beside an interaction that holds them too."""
+    """Add smooths so that main effects stand beside an interaction that also contains them."""
     if problem.basis != "mrf" and problem.dimension > 1 and rng.uniform() < 0.6:
         problem.terms += ['s(x, bs="cr", k=5)', "s(y, k=5)"][: rng.integers(1, 3)]
     else:
@@ -103,7 +108,7 @@ def nested_smooths(problem: Problem, rng: Generator) -> None:
         problem.terms += ['s(p, bs="cr", k=4)', "te(p, q, k=3)"]
 
 
-# Each with the share of problems that get it.
+# Each hardship is listed with the share of problems that get it.
 HARDSHIPS = (
     (clustered_sites, 0.15),
     (islands, 0.5),

@@ -1,4 +1,4 @@
-"""`spplus migrate` on every fit in the examples of mgcv's help pages.
+"""A check of `spplus migrate` on every fit in the examples of mgcv's help pages.
 
 The examples are under the GPL, so they are run from the installed mgcv, and nothing is kept.
 """
@@ -23,37 +23,46 @@ _R = ["Rscript", str(Path(__file__).with_suffix(".R"))]
 
 
 class Migration(NamedTuple):
+    """The result of moving one fit of a help page from R to Python."""
+
     name: str
-    verdict: str  # or the cause of a disagreement
+    verdict: str  # "agrees", "refused", "failed", or the cause of a disagreement
     detail: str
-    waived: str = ""  # the script's `allow=`
+    waived: str = ""  # the `allow=` argument that the Python code needs, if any
 
 
 def pages() -> list[str]:
+    """Return the names of mgcv's help pages whose examples fit a model."""
     return subprocess.run(_R, capture_output=True, text=True, check=True).stdout.split()
 
 
 def migrations(names: list[str], jobs: int) -> Iterator[Migration]:
+    """Run the named help pages in parallel, and yield the result of migrating each fit."""
     pool = joblib.Parallel(jobs, backend="loky", batch_size=1, return_as="generator")
-    for of_page in pool(map(joblib.delayed(_of_page), names)):
-        yield from of_page
+    for page_results in pool(map(joblib.delayed(_of_page), names)):
+        yield from page_results
 
 
 def _of_page(page: str) -> list[Migration]:
+    """Run one help page's examples in R, and return the result of migrating each fit."""
     with TemporaryDirectory() as records, TemporaryDirectory() as folder:
         with redirect_stderr(io.StringIO()):
             run = run_script([*_R[1:], page], Path(records), cwd=Path(folder))
-        # An optimiser makes one call hundreds of times.
+        # A call inside a function is kept only once, as an optimiser repeats it hundreds of times.
         calls = [model.call for model in run.models]
         models = [
             model
             for place, model in enumerate(run.models)
             if not (model.is_in_function and model.call in calls[:place])
         ]
-        found = [*verdicts(models, Folder(Path(folder), Path(page)))]
+        page_verdicts = [*verdicts(models, Folder(Path(folder), Path(page)))]
     stem = page.removesuffix(".Rd")
-    own = [_migration(f"{stem}-{v.name[4:]}", v) for v in found if not v.is_extra]
-    return own + [Migration(page, FAILED, problem) for problem in run.problems]
+    results = [
+        _migration(f"{stem}-{verdict.name[4:]}", verdict)
+        for verdict in page_verdicts
+        if not verdict.is_extra
+    ]
+    return results + [Migration(page, FAILED, problem) for problem in run.problems]
 
 
 def _migration(name: str, verdict: Verdict) -> Migration:

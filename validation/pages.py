@@ -8,7 +8,10 @@ _GENERATED = re.compile(r"(<!-- generated: ([\w-]+) -->\n).*?(<!-- end -->)", re
 
 
 def with_blocks(page: Path, blocks: Mapping[str, Callable[[], str]]) -> str:
-    """The page's text, with each generated block written again by the function of its name."""
+    """Return a page's text with its generated blocks rewritten.
+
+    `blocks` maps the name of each block to the function that gives the block's text.
+    """
     text = page.read_text(encoding="utf-8")
     return _GENERATED.sub(lambda block: f"{block[1]}{blocks[block[2]]()}\n{block[3]}", text)
 

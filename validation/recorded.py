@@ -25,23 +25,26 @@ _DIGITS = 11  # a thousand times finer than the finest tolerance
 
 @dataclass(frozen=True, eq=False)
 class Recording:
+    """A case with mgcv's stored answers, and the version of mgcv that gave them."""
+
     case: Case
     answers: dict[str, dict[str, Answer]]  # by model, then by stage
     mgcv_version: str
 
     def check(self) -> dict[str, Agreement]:
+        """Fit each model in spplus, and return its agreement with mgcv's stored answers."""
         with gathered():
             pair = self.case.pair(self.mgcv_version)
             return {model: pair.compare(model, mgcv) for model, mgcv in self.answers.items()}
 
 
 def can_be_recorded(case: Case) -> bool:
-    """The data must be ours to ship, and the answer unique."""
+    """Return True if we may ship the case's data, and the case has a unique answer."""
     return case.inputs in SHIPPED and case.cause is None
 
 
 def record(cases: Iterable[Case], versions: dict[str, str], path: Path = PATH) -> None:
-    """Run the cases in mgcv, and write what it gives."""
+    """Fit the cases in mgcv, and write their inputs and mgcv's answers to a file."""
     tables, entries = {}, {}
     for case in cases:
         inputs = case.inputs()
@@ -66,6 +69,7 @@ def record(cases: Iterable[Case], versions: dict[str, str], path: Path = PATH) -
 
 @cache
 def recordings(path: Path = PATH) -> dict[str, Recording]:
+    """Read the file of mgcv's stored answers, and return the recordings by case name."""
     content = json.loads(gzip.decompress(path.read_bytes()))
     if content.get("format_version") not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"{path} is not in a format that this release reads.")

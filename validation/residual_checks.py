@@ -1,4 +1,4 @@
-"""How often `gam_check` and `variogram` reject, on sound models and with a fault planted."""
+"""A simulation of how often `gam_check` and `variogram` reject sound and faulty models."""
 
 import sys
 import warnings
@@ -11,7 +11,7 @@ from scipy import special
 import spplus
 
 FORMULA = "y ~ z + s(u, v, k=40)"
-# By name: the family that is fitted, and a response about the linear predictor.
+# Each design has the family to fit, and a function that draws y from the linear predictor.
 SOUND = {
     "Gaussian": ("gaussian", lambda r, eta: r.normal(eta, 0.5)),
     "Gamma": ("Gamma(link=log)", lambda r, eta: r.gamma(2, np.exp(eta) / 2)),
@@ -45,6 +45,7 @@ PLANTED = {
 
 
 def survey(name: str, seed: int, n: int = 300) -> pd.DataFrame:
+    """Simulate a data set from the named design."""
     random = np.random.default_rng(seed)
     u, v, z = random.random((3, n))
     y = (SOUND | PLANTED)[name][1](random, np.sin(5 * u) * np.cos(4 * v) + z - 0.5)
@@ -52,15 +53,17 @@ def survey(name: str, seed: int, n: int = 300) -> pd.DataFrame:
 
 
 def fitted(name: str, seed: int) -> spplus.Fit:
+    """Simulate a data set from the named design, and return the GAM fitted to those data."""
     family = (SOUND | PLANTED)[name][0]
     return spplus.gam(FORMULA, survey(name, seed), family=family, method="REML", weights="trials")
 
 
 def p_values(name: str, seed: int) -> pd.Series:
+    """Return the p-values of `gam_check` and `variogram` for one replicate of a design."""
     with warnings.catch_warnings(action="ignore", category=spplus.SpplusWarning):
         fit = fitted(name, seed)
-    found = spplus.gam_check(fit, seed=seed).table["p_value"]
-    return pd.Series({**found, "variogram": spplus.variogram(fit, seed=seed).p_value})
+    by_check = spplus.gam_check(fit, seed=seed).table["p_value"]
+    return pd.Series({**by_check, "variogram": spplus.variogram(fit, seed=seed).p_value})
 
 
 def main(replicates: int) -> None:

@@ -13,8 +13,8 @@ COORDINATES = ("x", "y", "t")
 Draw = Callable[[np.random.Generator, FloatArray], FloatArray]
 
 _TRIALS = 12
-# Each draws from a predictor of about unit size. Means stay well inside their range, so that
-# every link of the family can fit them.
+# Each function draws a response from a linear predictor of about unit size. The means stay well
+# inside their range, so that every link of the family can fit them.
 RESPONSES: dict[str, Draw] = {
     "normal": lambda rng, eta: rng.normal(eta, 0.5),
     "positive": lambda rng, eta: rng.gamma(12, (4 + 3 * np.tanh(eta / 2)) / 12),
@@ -25,7 +25,7 @@ RESPONSES: dict[str, Draw] = {
     "binary": lambda rng, eta: rng.binomial(1, special.expit(0.8 * eta)),
     "successes": lambda rng, eta: rng.binomial(_TRIALS, 0.3 + 0.2 * np.tanh(eta / 2)),
 }
-# These have a stream of their own, so that the other columns of a seed do not depend on them.
+# These responses use a separate random stream, so that the other columns do not depend on them.
 _MORE_RESPONSES: dict[str, Draw] = {
     "amount": lambda rng, eta: rng.gamma(
         1.5 * rng.poisson(np.exp(0.3 + 0.4 * eta)), np.exp(eta / 4)
@@ -35,7 +35,7 @@ _MORE_RESPONSES: dict[str, Draw] = {
 }
 _TWO_COLUMNS = "cbind(successes, trials - successes)"
 
-# The response that suits each family, under a short name.
+# Each short name gives a family, and the response that suits that family.
 FAMILIES = {
     "gaussian": ("gaussian", "normal"),
     "gaussian-log": ("gaussian(link=log)", "positive"),
@@ -78,16 +78,20 @@ MORE_FAMILIES = {
 def simulate_table(
     rng: np.random.Generator, n: int, dimension: int = 2, signal: float = 1.0
 ) -> pd.DataFrame:
-    """`a` shares a field with the responses, `b` has little to do with location, `g` is a factor,
-    and `season` and `block` are for adjusters. `signal` scales all that is smooth."""
+    """Simulate a table of n sites, with covariates and a response for every family.
+
+    The covariate `a` shares a spatial field with the responses, `b` has little to do with location,
+    and `g` is a factor. `season` and `block` are for smooths that are not spatial. `signal` scales
+    the effects of the fields, of `season` and of `block`.
+    """
     sites = rng.uniform(size=(n, len(COORDINATES)))
-    shared, own = (_field(rng, sites[:, :dimension]) for _ in range(2))
+    confounder, second_field = (_field(rng, sites[:, :dimension]) for _ in range(2))
     season, block = rng.uniform(size=n), rng.permutation(n) % 8
     level = rng.permutation(n) % 3
-    a, b = 0.6 * shared + rng.normal(0, 0.6, n), 0.3 * own + rng.normal(size=n)
-    smooth = 0.6 * own - 0.5 * shared + 0.4 * np.sin(2 * np.pi * season)
+    a, b = 0.6 * confounder + rng.normal(0, 0.6, n), 0.3 * second_field + rng.normal(size=n)
+    smooth = 0.6 * second_field - 0.5 * confounder + 0.4 * np.sin(2 * np.pi * season)
     eta = 0.5 * a - 0.2 * b + 0.2 * (level - 1) + signal * (smooth + rng.normal(0, 0.3, 8)[block])
-    (apart,) = rng.spawn(1)
+    (separate_rng,) = rng.spawn(1)
     return pd.DataFrame(
         {
             **dict(zip(COORDINATES, sites.T, strict=True)),
@@ -98,13 +102,16 @@ def simulate_table(
             "shift": rng.normal(0, 0.1, n),
             "trials": _TRIALS,
             **{name: draw(rng, eta) for name, draw in RESPONSES.items()},
-            **{name: draw(apart, eta) for name, draw in _MORE_RESPONSES.items()},
+            **{name: draw(separate_rng, eta) for name, draw in _MORE_RESPONSES.items()},
         }
     )
 
 
 def divide_into_areas(table: pd.DataFrame, count: int) -> tuple[list[str], dict[str, list[str]]]:
-    """Each row's area and each area's neighbours, from Voronoi cells around the first rows."""
+    """Divide the map into areas, and return each row's area and each area's neighbours.
+
+    The areas are the Voronoi cells around the sites of the first `count` rows.
+    """
     sites = table[["x", "y"]].to_numpy()
     names = [f"area{index:02}" for index in range(count)]
     starts, others = Delaunay(sites[:count]).vertex_neighbor_vertices
@@ -116,7 +123,7 @@ def divide_into_areas(table: pd.DataFrame, count: int) -> tuple[list[str], dict[
 
 
 def _field(rng: np.random.Generator, sites: FloatArray) -> FloatArray:
-    """A smooth random field of unit variance: a sum of waves."""
+    """Draw a smooth random field of unit variance at the sites, as a sum of waves."""
     waves = 8
     frequencies = rng.normal(0, 4, (sites.shape[1], waves))
     phases = rng.uniform(0, 2 * np.pi, waves)

@@ -1,4 +1,4 @@
-"""Results as an xarray Dataset, in a netCDF file that needs nothing but scipy to open."""
+"""The crosschecks' results as an xarray Dataset, in a netCDF file that scipy alone can open."""
 
 import math
 import platform
@@ -27,7 +27,7 @@ _QUANTITIES = list(FIXED.by_quantity(0))
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One model of one case: its crosscheck, or the error that stopped it."""
+    """The crosscheck of one model of one case, or the error that stopped the crosscheck."""
 
     case: Case
     model: str
@@ -35,6 +35,7 @@ class Outcome:
 
     @property
     def verdict(self) -> str:
+        """The outcome in brief: "agrees", "failed", "mgcv stops", or why the engines differ."""
         if isinstance(self.found, Exception):
             return MGCV_STOPS if isinstance(self.found, MgcvFault) else FAILED
         return self.found.cause or AGREES
@@ -44,7 +45,10 @@ class Outcome:
         return repr(self.found) if isinstance(self.found, Exception) else self.found.explanation
 
     def worst(self, quantity: str) -> tuple[float, float]:
-        """The largest difference that was compared, over all stages, and its tolerance."""
+        """Return a quantity's largest difference from mgcv in any stage, and its tolerance.
+
+        Both numbers are NaN if the quantity was not compared.
+        """
         rows: Iterable[Any] = (
             () if isinstance(self.found, Exception) else self.found.table.itertuples()
         )
@@ -53,16 +57,19 @@ class Outcome:
 
 
 def versions() -> dict[str, str]:
-    """Of R, mgcv, Python and the libraries that the numbers depend on."""
+    """Return the versions of R, mgcv, Python and the libraries that the numbers depend on."""
     in_r = session.versions()
-    # Of R's BLAS, the folder and file say which it is.
+    # The last folder and the file's name are enough to identify R's BLAS.
     in_r["BLAS"] = "/".join(Path(in_r["BLAS"]).parts[-2:])
     libraries = {name: version(name) for name in ("spplus", "numpy", "scipy", "pandas", "xarray")}
     return {**in_r, "python": platform.python_version(), **libraries}
 
 
 def as_dataset(outcomes: Iterable[Outcome]) -> xr.Dataset:
-    """Over `check`, which is one model of one case, and `quantity`."""
+    """Return the outcomes as a Dataset of differences, tolerances and verdicts.
+
+    The dimensions are `check`, which is one model of one case, and `quantity`.
+    """
     checks = list(outcomes)
     worst = np.array([[check.worst(quantity) for quantity in _QUANTITIES] for check in checks])
     text = {
@@ -90,17 +97,17 @@ def as_dataset(outcomes: Iterable[Outcome]) -> xr.Dataset:
 
 
 def save(results: xr.Dataset, path: Path) -> None:
-    """Replace the file in one step, so that an interrupted run leaves the old one whole."""
+    """Write the results in one step, so that an interrupted run leaves the old file whole."""
     path.parent.mkdir(parents=True, exist_ok=True)
     write_files({path: bytes(results.to_netcdf(engine="scipy"))}, inputs=(), force=True)
 
 
 def load(path: Path) -> xr.Dataset:
     results = xr.load_dataset(path, engine="scipy")
-    found = results.attrs.get("format_version")
-    if found not in range(1, FORMAT_VERSION + 1):
+    file_version = results.attrs.get("format_version")
+    if file_version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{path} has the format version {found}, and this release reads validation results "
-            f"up to version {FORMAT_VERSION}."
+            f"{path} has the format version {file_version}, and this release reads validation "
+            f"results up to version {FORMAT_VERSION}."
         )
     return results

@@ -18,7 +18,7 @@ _SHOWN = ("coefficients", "standard errors", "predictions", "edf", "score", "sp"
 
 
 def updated_page() -> str:
-    """The page, with each generated block written again."""
+    """Return the text of docs/validation.md with its generated blocks rewritten."""
     catalogue, sweep = store.load(CATALOGUE), store.load(SWEEP)
     blocks = {
         "catalogue": lambda: f"{by_group(catalogue)}\n\n{largest_differences(catalogue)}",
@@ -29,6 +29,7 @@ def updated_page() -> str:
 
 
 def by_group(results: xr.Dataset) -> str:
+    """Return a Markdown table of how many checks agree with mgcv in each group of cases."""
     checks = _checks(results)
     groups = [*checks.groupby(checks.case.str.partition("/")[0], sort=False), ("all", checks)]
     rows = []
@@ -40,6 +41,7 @@ def by_group(results: xr.Dataset) -> str:
 
 
 def shares(results: xr.Dataset) -> str:
+    """Return a Markdown table of the number and share of checks with each outcome."""
     checks = _checks(results)
     outcomes = checks.verdict.where(checks.verdict != AGREES, "agrees (" + checks.tolerances + ")")
     counts = outcomes.value_counts().to_dict()
@@ -49,7 +51,10 @@ def shares(results: xr.Dataset) -> str:
 
 
 def largest_differences(results: xr.Dataset) -> str:
-    """Over the checks that agree, for each set of tolerances."""
+    """Return a Markdown table of the largest differences from mgcv among the checks that agree.
+
+    The table has a row for each set of tolerances, and a column for each quantity.
+    """
     rows = []
     for tolerances in (FIXED, ESTIMATED, FLAT):
         chosen = ((results.verdict == AGREES) & (results.tolerances == tolerances.name)).values
@@ -61,6 +66,7 @@ def largest_differences(results: xr.Dataset) -> str:
 
 
 def made_with(results: xr.Dataset) -> str:
+    """Return a sentence that lists the versions of the software that made the results."""
     names = ("R", "mgcv", "rpy2", "python", "numpy", "scipy", "pandas")
     return "Measured with " + ", ".join(f"{name} {results.attrs[name]}" for name in names) + "."
 

@@ -1,4 +1,4 @@
-"""Random problems. Each depends on its seed alone."""
+"""The sweep: random problems to compare with mgcv, each of which depends only on its seed."""
 
 from dataclasses import replace
 from typing import Any
@@ -32,7 +32,7 @@ _ADJUSTERS = (
 
 
 def random_case(seed: int) -> Case:
-    """A plain problem, with each hardship and variation added at its own rate."""
+    """Return a seed's case: a plain problem, with hardships and variations added at random."""
     rng = np.random.default_rng([seed, 1])
     is_large = rng.uniform() < _SHARE_OF_LARGE
     rows = round(np.exp(rng.uniform(*np.log(_LARGE_ROWS)))) if is_large else None
@@ -43,16 +43,17 @@ def random_case(seed: int) -> Case:
     for variation, chance in VARIATIONS:
         if rng.uniform() < chance:
             variation(problem, rng)
-    apart = np.random.default_rng([seed, 2])  # so that the other seeds' problems do not change
-    if apart.uniform() < _SHARE_OF_LATENT and problem.response != "events":
-        _latent_family(problem, apart)
-    if apart.uniform() < _SHARE_OF_RARE_SMOOTHS:
-        rare_smooth(problem, apart)
+    # These choices use a separate stream, so that the problems which they skip do not change.
+    separate_rng = np.random.default_rng([seed, 2])
+    if separate_rng.uniform() < _SHARE_OF_LATENT and problem.response != "events":
+        _latent_family(problem, separate_rng)
+    if separate_rng.uniform() < _SHARE_OF_RARE_SMOOTHS:
+        rare_smooth(problem, separate_rng)
     return _as_case(seed, problem)
 
 
 def _latent_family(problem: Problem, rng: np.random.Generator) -> None:
-    """Counts with too many zeros, or 3 to 6 ordered classes."""
+    """Replace the response by zero-inflated counts, or by 3 to 6 ordered classes."""
     eta = 0.5 * problem.table.a.to_numpy() + rng.choice(_SIGNALS) * problem.wave / 2
     if rng.uniform() < 0.5:
         counts = draw(f"ziP(c({rng.uniform(-1.5, 0)}, {rng.uniform(-0.5, 0.3)}))", 1 + eta / 2, rng)
@@ -65,11 +66,12 @@ def _latent_family(problem: Problem, rng: np.random.Generator) -> None:
 
 
 def plain_case(seed: int) -> Case:
-    """The same seed with few rows and no hardship."""
+    """Return a seed's random case with few rows, and with no hardship or variation."""
     return _as_case(seed, _plain_problem(seed, None))
 
 
 def _as_case(seed: int, problem: Problem) -> Case:
+    """Turn a problem into a case. The case of every third seed uses the code for large data."""
     inputs = Inputs.of(problem.table, **problem.env)
     formula = f"{problem.response} ~ {' + '.join(problem.terms)}"
     case = Case(f"sweep/{seed}", lambda: inputs, formula, problem.options, (problem.model,))
@@ -77,7 +79,10 @@ def _as_case(seed: int, problem: Problem) -> Case:
 
 
 def _plain_problem(seed: int, rows: int | None) -> Problem:
-    """Size, dimension, basis, k, family, link, criterion, weights, signal and model all vary."""
+    """Draw a random problem with no hardships, which has under 200 rows if `rows` is None.
+
+    The size, dimension, basis, k, family, link, criterion, weights, signal and model all vary.
+    """
     rng = np.random.default_rng(seed)
 
     def one_of(choices: Any) -> Any:

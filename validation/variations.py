@@ -1,4 +1,7 @@
-"""The rarer families, bases and arguments of people's scripts. Each changes a problem in place."""
+"""Variations: the rarer families, bases and arguments that occur in people's scripts.
+
+Each function adds one variation to a random problem, which it changes in place.
+"""
 
 import re
 from typing import Any
@@ -29,6 +32,7 @@ def _one_of(choices: Any, rng: Generator) -> Any:
 
 
 def other_family(problem: Problem, rng: Generator) -> None:
+    """Switch to a Tweedie, scaled t or beta family, unless a hardship has set the response."""
     if problem.response != "events":
         problem.options["family"], problem.response = _one_of(MORE_FAMILIES.values(), rng)
         if problem.options["family"] == "tw(link=sqrt)":  # by ML, mgcv crashes
@@ -37,7 +41,10 @@ def other_family(problem: Problem, rng: Generator) -> None:
 
 
 def other_spatial_basis(problem: Problem, rng: Generator) -> None:
-    """Duchon's splines, or the sphere's with the unit square stretched over the globe."""
+    """Replace a thin plate smooth of two coordinates by a Duchon spline or a spherical spline.
+
+    For the spherical spline, the unit square is stretched over the globe.
+    """
     if problem.basis != "tp" or problem.dimension != 2:
         return
     smooth = problem.terms[1]
@@ -54,6 +61,7 @@ def other_spatial_basis(problem: Problem, rng: Generator) -> None:
 
 
 def other_term(problem: Problem, rng: Generator) -> None:
+    """Add one of the rarer kinds of term to the formula, and its variables to the data."""
     table, n = problem.table, len(problem.table)
     table["age"] = (table.season + 0.1 * rng.uniform(size=n)) / 1.1
     table["dose"], table["herd"] = rng.normal(size=n), [f"h{i % 3}" for i in range(n)]
@@ -61,19 +69,20 @@ def other_term(problem: Problem, rng: Generator) -> None:
 
 
 def rare_smooth(problem: Problem, rng: Generator) -> None:
-    """A soap film or t2 as the spatial smooth, or curves that share an id."""
+    """Make the spatial smooth a soap film or a `t2`, or else add smooths that share an `id`."""
     table, n = problem.table, len(problem.table)
     is_plain = problem.terms[1].startswith('s(x,y, bs="tp"') and "knots" not in problem.options
-    # A soap film's knots would be those of any other smooth of x or y.
+    # Any other smooth of x or y would be given the soap film's knots.
     is_alone = not any(re.search(r"[( ][xy][,)]", term) for term in problem.terms[2:])
     if is_plain and rng.uniform() < 0.5 and is_alone:
-        # An uneven star round the sites.
+        # The boundary is an uneven star round the sites.
         angles = np.linspace(0, 2 * np.pi, rng.integers(12, 60), endpoint=False)
         radii = rng.uniform(0.76, 0.9, len(angles))
         problem.env["shore"] = [
             {
-                name: (own.min() + own.max()) / 2 + np.ptp(own) * radii * wave(angles)
-                for name, own, wave in [("x", table.x, np.cos), ("y", table.y, np.sin)]
+                name: (coordinate.min() + coordinate.max()) / 2
+                + np.ptp(coordinate) * radii * wave(angles)
+                for name, coordinate, wave in [("x", table.x, np.cos), ("y", table.y, np.sin)]
             }
         ]
         problem.terms[1] = f's(x,y, bs="so", k={rng.integers(5, 12)}, xt=list(bnd=shore))'
@@ -88,6 +97,7 @@ def rare_smooth(problem: Problem, rng: Generator) -> None:
 
 
 def other_arguments(problem: Problem, rng: Generator) -> None:
+    """Set one of the rarer arguments of a fit, chosen at random."""
     options = {
         "control": {"scale.est": "pearson", "maxit": 300},
         "method": "fREML",
@@ -99,7 +109,7 @@ def other_arguments(problem: Problem, rng: Generator) -> None:
         problem.options[name] = options[name]
 
 
-# Each with the share of problems that get it.
+# Each variation is listed with the share of problems that get it.
 VARIATIONS = (
     (other_family, 0.15),
     (other_spatial_basis, 0.4),

@@ -1,4 +1,7 @@
-"""Every case that is compared with mgcv, by name. The part before the slash is its group."""
+"""The catalogue of cases that are compared with mgcv, by name.
+
+The part of a name before the slash is the case's group.
+"""
 
 from validation.catalogue import (
     family_cases,

@@ -1,4 +1,4 @@
-"""Counts with too many zeros, and ordered classes."""
+"""Cases with zero-inflated counts or with ordered classes as the response."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -14,12 +14,13 @@ from validation.simulated import simulate_table
 
 
 def draw(family: str, eta: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """From ziP or ocat, with its theta given."""
+    """Draw a response at `eta` from a ziP or ocat family whose text gives its theta."""
     return parse_family(family)[0].distribution(eta, np.ones_like(eta), 1).rvs(eta.shape, rng)
 
 
 @cache
 def _survey() -> Inputs:
+    """Return simulated inputs with zero-inflated counts, `catch`, and ordered classes, `grade`."""
     rng = np.random.default_rng(11)
     table = simulate_table(rng, 300)
     eta = (0.5 + 0.5 * table.a + np.sin(4 * table.x) * np.cos(3 * table.y)).to_numpy()
@@ -43,7 +44,7 @@ def cases() -> Iterator[Case]:
         ("ocat", sources.boston, f"{grade} ~ NOX + RM + s(x, y)", "ocat(R=4)"),
     ]:
         for method in ("REML", "ML"):
-            # By ML with no smooth, mgcv can fail: see families/gaussian-log-ML-null.
-            models = models_for(family)[method == "ML" :]
+            # ML skips the null model, on which mgcv can fail: see families/gaussian-log-ML-null.
+            models = models_for(family)[1:] if method == "ML" else models_for(family)
             options = {"family": family, "method": method}
             yield Case(f"families/real-{name}-{method}", source, formula, options, models)

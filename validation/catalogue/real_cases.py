@@ -1,4 +1,4 @@
-"""Analyses of real data, as their users would write them."""
+"""Cases that analyse real data, written as users would write them."""
 
 from collections.abc import Iterator
 
@@ -38,7 +38,10 @@ def _analyses() -> Iterator[Case]:
 
 
 def _counts() -> Iterator[Case]:
-    """Every model and criterion, with each family that suits North Carolina's infant deaths."""
+    """Yield cases of North Carolina's infant deaths, with each family that suits the counts.
+
+    Every model and every criterion is covered.
+    """
     rate = "SID74 ~ nonwhite + offset(log(BIR74)) + s(x, y, k=15)"
     share = "cbind(SID74, BIR74 - SID74) ~ nonwhite + s(x, y, k=15)"
     for family, formula in [

@@ -1,4 +1,4 @@
-"""The rarer families, bases and arguments of people's scripts, on real data."""
+"""Cases of rarer families, bases and arguments of people's scripts, mostly on real data."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -32,10 +32,11 @@ def _families() -> Iterator[Case]:
         ("scat", sources.boston, "log(CMEDV) ~ NOX + RM + s(x, y)", "scat"),
         ("betar", sources.boston, "I(LSTAT / 100) ~ NOX + s(x, y)", "betar"),
     ]:
-        for method in CRITERIA[family != "Tweedie(1.3)" :]:
+        methods = CRITERIA if family == "Tweedie(1.3)" else ("REML", "ML")
+        for method in methods:
             options = {"family": family, "method": method}
-            # By ML with no smooth, mgcv can fail: see families/gaussian-log-ML-null.
-            models = models_for(family)[method == "ML" :]
+            # ML skips the null model, on which mgcv can fail: see families/gaussian-log-ML-null.
+            models = models_for(family)[1:] if method == "ML" else models_for(family)
             yield Case(f"families/real-{name}-{method}", source, formula, options, models)
 
 
@@ -84,13 +85,13 @@ def _other_terms() -> Iterator[Case]:
 
 
 def _arguments() -> Iterator[Case]:
-    each: dict[str, dict[str, Any]] = {
+    options_by_name: dict[str, dict[str, Any]] = {
         "fREML": {"method": "fREML"},
         "control": {"control": {"scale.est": "deviance", "newton": {"conv.tol": 1e-8}}},
         "expressions": {"weights": "sqrt(births) / mean(sqrt(births))"},
         "unused-levels": {"drop_unused_levels": False, "na_action": "na.fail"},
     }
-    for name, options in each.items():
+    for name, options in options_by_name.items():
         options = {"family": "quasipoisson", "offset": "log(births)", **options}
         yield Case(f"arguments/{name}", sources.nc_periods, _DEATHS, options)
 

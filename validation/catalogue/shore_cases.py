@@ -1,4 +1,4 @@
-"""Soap films, `t2`, and smooths that share an `id`."""
+"""Cases with soap films, `t2`, and smooths that share an `id`."""
 
 from collections.abc import Iterator
 from functools import cache
@@ -16,7 +16,10 @@ _STAGED = ("spatial", "spatial_plus", "augmented")
 
 
 def _inside(table: pd.DataFrame, **env: object) -> Inputs:
-    """New rows are at the data's sites, since a point between two of them may be on land."""
+    """Return inputs whose rows to predict are rows of the data, and so inside the boundary.
+
+    A point between two of the data's sites might be on land.
+    """
     return Inputs(table, table.iloc[::20], env)
 
 
@@ -29,7 +32,7 @@ def _horseshoe() -> Inputs:
 
 @cache
 def _flood_plain() -> Inputs:
-    """The Meuse's, whose outline follows the cells of a grid."""
+    """Return the Meuse data with the flood plain's outline, which follows the cells of a grid."""
     return _inside(sources.meuse().data, shore=[np.asarray(r_dataset("sp", "meuse.area"))])
 
 

@@ -1,4 +1,4 @@
-"""Thin plate splines, the options of a fit, and every model, family and criterion."""
+"""Simulated cases of thin plate splines, options, and every model, family and criterion."""
 
 from collections.abc import Iterator
 
@@ -42,7 +42,7 @@ def _splines() -> Iterator[Case]:
 
 
 def _options() -> Iterator[Case]:
-    every, smooth = models_for("gaussian"), "s(x, y, k=20)"
+    all_models, smooth = models_for("gaussian"), "s(x, y, k=20)"
     for method in CRITERIA:
         for name, terms, options in [
             ("weights", "a", {"weights": "w"}),
@@ -61,7 +61,7 @@ def _options() -> Iterator[Case]:
         ("term-sp", "normal ~ a + s(x, y, k=20, sp=0.05)", {"method": "REML"}),
         ("some-sp", f"normal ~ a + {smooth} + s(season)", {"sp": [-1, 0.5]}),
     ]:
-        yield Case(f"options/{name}", plane, formula, options, every)
+        yield Case(f"options/{name}", plane, formula, options, all_models)
     for name, response, options in [
         ("unweighted", "count", {"family": "poisson", "weighted": False}),
         ("poisson-weights", "count", {"family": "poisson", "weights": "w", "method": "REML"}),
@@ -82,7 +82,7 @@ def _families() -> Iterator[Case]:
             )
             label, models = f"families/{name}-{method}", models_for(family)
             if (name, method) == ("gaussian-log", "ML"):
-                # On its own, since some builds of R stop at an error of mgcv's here.
+                # The null model is a separate case, since mgcv stops on it in some builds of R.
                 yield Case(f"{label}-null", plane, formula, options, ("null",), MGCV_STOPS)
                 models = models[1:]
             yield Case(label, plane, formula, options, models)

@@ -1,4 +1,4 @@
-"""The catalogue's data. Those of R packages are loaded at run time, and never stored here."""
+"""The catalogue's data sets. Data from R packages are loaded at run time, and never stored."""
 
 from functools import cache
 
@@ -17,11 +17,13 @@ def _simulated(seed: int, n: int, dimension: int = 2) -> pd.DataFrame:
 
 @cache
 def line() -> Inputs:
+    """Return simulated inputs whose spatial fields vary in one dimension."""
     return Inputs.of(_simulated(1, 120, dimension=1))
 
 
 @cache
 def plane() -> Inputs:
+    """Return simulated inputs whose spatial fields vary in two dimensions, with 20 areas."""
     table = _simulated(2, 120)
     areas, neighbours = divide_into_areas(table, 20)
     return Inputs.of(table.assign(area=areas), nb=neighbours)
@@ -29,6 +31,7 @@ def plane() -> Inputs:
 
 @cache
 def space() -> Inputs:
+    """Return simulated inputs whose spatial fields vary in three dimensions."""
     return Inputs.of(_simulated(3, 220, dimension=3))
 
 
@@ -92,7 +95,7 @@ def columbus() -> Inputs:
 
 @cache
 def columbus_penalty() -> Inputs:
-    """A Leroux penalty: between the ICAR model's and independence."""
+    """Return the Columbus data with a Leroux penalty, between the ICAR model and independence."""
     districts = columbus()
     neighbours = districts.env["nb"]
     names = sorted(neighbours)
@@ -116,7 +119,7 @@ def nydata() -> Inputs:
 
 @cache
 def quakes() -> Inputs:
-    """Near Fiji, on both sides of the date line."""
+    """Return R's data on earthquakes near Fiji, with longitudes on both sides of the date line."""
     table = r_dataset("datasets", "quakes")
     return Inputs.of(table.assign(long=(table.long + 180) % 360 - 180))
 
@@ -156,7 +159,10 @@ def epil() -> Inputs:
 
 @cache
 def nc_periods() -> Inputs:
-    """Both periods, so that a full-rank field has fewer coefficients than rows, as mgcv needs."""
+    """Return North Carolina's infant deaths with a row for each county in each of two periods.
+
+    A full-rank field then has fewer coefficients than the data have rows, as mgcv needs.
+    """
     counties = nc_sids()
     table = counties.data
     periods = [
@@ -172,5 +178,5 @@ def nc_periods() -> Inputs:
 
 
 SIMULATED = (line, plane, space, repeated_sites, grid)
-# Those that need no R, and whose licence lets us keep them beside mgcv's answers.
+# These data sets need no R, and their licences let us keep them beside mgcv's answers.
 SHIPPED = (*SIMULATED, boston, nc_sids, nc_periods)

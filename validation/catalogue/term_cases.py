@@ -1,4 +1,4 @@
-"""Each kind of term on real data: alone, and in a model with three or more penalties."""
+"""Cases of each kind of term on real data, both alone and among three or more penalties."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,7 +13,7 @@ _COUNTY = 's(county, bs="mrf", xt=list(nb=nb)'
 _AREA = 's(area, bs="mrf", xt=list(nb=nb)'
 _POISSON = {"family": "poisson"}
 
-# Name, data, the formula with the term alone, the smooths to add to it, and options.
+# Each row has a name, the data, a formula with the term alone, the smooths to add, and options.
 _TERMS: list[tuple[str, Callable[[], Inputs], str, str, dict[str, Any]]] = [
     ("ts", sources.meuse, f'{_ZINC} + s(x, y, bs="ts")', "s(dist) + s(om, k=6)", {}),
     ("gp", sources.meuse, f'{_ZINC} + s(x, y, bs="gp")', "s(dist) + s(om, k=6)", {}),
@@ -49,7 +49,7 @@ _TERMS: list[tuple[str, Callable[[], Inputs], str, str, dict[str, Any]]] = [
     ),
 ]
 
-# Terms that are not spatial. They stand alone in `gam`, and beside a spatial smooth in the others.
+# These terms are not spatial. Each is fitted alone by `gam`, and then beside a spatial smooth.
 _ADJUSTERS: list[tuple[str, Callable[[], Inputs], str, str, str]] = [
     ("cr", sources.boston, f'{_VALUE} + s(LSTAT, bs="cr")', 's(RM, bs="cr", k=6)', "s(x, y)"),
     ("re", sources.meuse, f'{_ZINC} + s(ffreq, bs="re")', 's(soil, bs="re")', "s(x, y)"),
@@ -67,24 +67,25 @@ _ADJUSTERS: list[tuple[str, Callable[[], Inputs], str, str, str]] = [
 
 
 def cases() -> Iterator[Case]:
-    for position, (name, inputs, formula, more, options) in enumerate(_TERMS):
+    for position, (name, inputs, formula, added_smooths, options) in enumerate(_TERMS):
         alone, among = ({"method": CRITERIA[(position + i) % 3], **options} for i in (0, 1))
         yield Case(f"terms/{name}", inputs, formula, alone)
-        every = models_for(options.get("family", "gaussian"))
-        models = every if inputs is sources.meuse else ("spatial", "spatial_plus")
-        yield Case(f"penalties/{name}", inputs, f"{formula} + {more}", among, models)
-    for position, (name, inputs, formula, more, spatial) in enumerate(_ADJUSTERS):
+        all_models = models_for(options.get("family", "gaussian"))
+        models = all_models if inputs is sources.meuse else ("spatial", "spatial_plus")
+        yield Case(f"penalties/{name}", inputs, f"{formula} + {added_smooths}", among, models)
+    for position, (name, inputs, formula, added_smooths, spatial) in enumerate(_ADJUSTERS):
         yield Case(
             f"terms/{name}", inputs, formula, {"method": CRITERIA[position % 3]}, ("spatial",)
         )
         options = {"method": CRITERIA[(position + 1) % 3], "spatial": spatial.replace(" ", "")}
         options["covariates"] = ["elev" if inputs is sources.meuse else "NOX"]
-        yield Case(f"penalties/{name}", inputs, f"{formula} + {more} + {spatial}", options)
+        yield Case(f"penalties/{name}", inputs, f"{formula} + {added_smooths} + {spatial}", options)
     yield from _variants()
     yield from _nested()
 
 
 def _variants() -> Iterator[Case]:
+    """Yield cases that vary a basis's settings, such as a Gaussian process's correlation."""
     reml = {"method": "REML"}
     for name, m in [
         ("spherical", "c(1, 2000)"),
@@ -120,7 +121,10 @@ def _variants() -> Iterator[Case]:
 
 
 def _nested() -> Iterator[Case]:
-    """Smooths that share variables. Releases of mgcv make different models of all but the first."""
+    """Yield cases with smooths that share variables.
+
+    In all but the first case, different releases of mgcv build different models.
+    """
     main_effects = 's(x, bs="cr", k=5) + s(y, bs="cr", k=5)'
     reml, linear = {"method": "REML"}, models_for("gaussian")
     yield Case("nested/thin-plate", sources.boston, f"{_VALUE} + s(x) + s(y) + s(x, y)", reml)
