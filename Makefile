@@ -1,5 +1,6 @@
 # make demo     set up, and compare the models on the Boston data; needs no R
-# make test     set up, and run the linters and all tests; installs R where it can
+# make test     set up, and run the linters and the quick tests; installs R where it can
+# make test-long   run the slow tests: the whole catalogue in R, and the sweeps
 # make docs     build the manual as a site in build/site; a warning is an error
 # make newest   run the tests on conda-forge's newest mgcv and R; needs micromamba or conda
 # make lowest   run the tests on the lowest versions that pyproject.toml declares
@@ -10,17 +11,20 @@ LOWEST ?= .venv-lowest
 NEWEST ?= .venv-newest
 CONDA ?= $(firstword $(foreach name,micromamba mamba conda,$(shell command -v $(name))))
 IN_NEWEST = env -u R_HOME -u R_LIBS -u R_LIBS_USER PATH="$(abspath $(NEWEST))/bin:$$PATH"
-PYTEST_ARGS ?= -n auto --dist loadfile
+PYTEST_ARGS ?= -n auto --dist worksteal
 BIN := $(VENV)/bin
 
-.PHONY: demo docs test lint newest newest-environment lowest lowest-environment r test-environment
+.PHONY: demo docs test test-long lint newest newest-environment lowest lowest-environment r test-environment
 
 demo: $(VENV)/.installed
 	$(BIN)/spplus compare boston "log(CMEDV) ~ NOX + RM + LSTAT + s(x, y, k=100)"
 
 test: lint
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_ARGS) -m "not slow"
 	@bash .ci/with-r check
+
+test-long: test-environment
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest $(PYTEST_ARGS) -m slow
 
 docs: $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile -e ".[docs]"

@@ -1,6 +1,7 @@
 """Fixtures that every test may use."""
 
 import os
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,18 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--redraw", action="store_true", help="renew the manual's figures")
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` chooses
+def pytest_collection_modifyitems(items):
+    sweeps = defaultdict(list)
+    for item in items:
+        if marker := item.get_closest_marker("sweep"):
+            sweeps[item.function, marker.args[0]].append(item)
+    for (_, n_quick), cases in sweeps.items():
+        quick = {len(cases) * j // n_quick for j in range(n_quick)}
+        for position in set(range(len(cases))) - quick:
+            cases[position].add_marker(pytest.mark.slow)
 
 
 class RSession:

@@ -6,7 +6,7 @@ Poisson with λ = exp(η), cut off at zero. An intercept of 0 and a slope of 1 g
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -45,6 +45,7 @@ class ZeroInflatedPoisson(Latent):
     support = Support("a whole number, zero or positive", lambda y: (y >= 0) & is_whole(y))
     null_has_offset = False
     label_in_r = "Zero inflated Poisson"
+    settings_in_r: ClassVar = {".b": "b"}
     predictor_name = "log of the Poisson parameter"
     has_log_totals = True
 

@@ -23,6 +23,7 @@ def run_python(script, *arguments):
     return subprocess.run(command, capture_output=True, text=True, check=False)
 
 
+@pytest.mark.slow
 def test_without_r_the_error_points_to_the_doctor():
     call = "spplus.gam('CMEDV ~ NOX', spplus.load_dataset('boston'), engine='mgcv')"
     last_line = run_python(WITHOUT_R + call).stderr.splitlines()[-1]
@@ -30,6 +31,7 @@ def test_without_r_the_error_points_to_the_doctor():
     assert "spplus doctor" in last_line
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_a_pickled_fit_gives_its_summary_without_r(survey, tmp_path):
     fit = spplus.spatial_plus(FORMULA, survey, engine="mgcv")
@@ -71,6 +73,7 @@ def test_threads_take_turns(survey):
     assert_allclose(found, [estimate(k, "native") for k in range(10, 16)], atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_the_reference_code_runs_from_rscript_alone(survey, tmp_path):
     survey.to_csv(tmp_path / "survey.csv")
@@ -92,6 +95,7 @@ def test_the_reference_code_runs_from_rscript_alone(survey, tmp_path):
     assert np.all(table.gap < 1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_r_can_start_in_a_thread_and_leaves_the_library_path_alone():
     script = """
@@ -115,6 +119,7 @@ def test_more_coefficients_than_rows_agree_or_get_the_remedy(survey):
         assert spplus.crosscheck(FORMULA, survey.iloc[:15], "gam", method="REML").agrees
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_starting_r_keeps_the_callers_handler_for_ctrl_c():
     script = """

@@ -39,6 +39,7 @@ for (file in Sys.glob("*.rds")) {
 }"""
 
 
+@pytest.mark.slow
 def test_every_model_opens_and_predicts_with_mgcv_alone(survey, tmp_path):
     data = survey.assign(**{"the u": survey.u}, soil=survey.soil.replace("loam", "loam, fine"))
     new = data.head(9).assign(x=data.x[:9] * 0.9, z=0.5)

@@ -177,6 +177,7 @@ def test_written_tables_keep_every_row(cli):
     assert "Warning: 1 of 100 rows" in outcome.err
 
 
+@pytest.mark.slow
 def test_report_holds_the_call_and_the_warnings(cli):
     data = BOSTON.rename(columns={"NOX": "<b>x</b>"})
     data.loc[0, "RM"] = np.nan
@@ -233,6 +234,7 @@ def test_spatial_is_repeated_for_several_smooths(cli):
     assert_same_effects(outcome, spplus.spatial_plus(formula, BOSTON, spatial=parts).tidy())
 
 
+@pytest.mark.slow
 def test_assess_gives_the_functions_answer_and_exits_with_0_despite_doubts(cli):
     formula = "log(CMEDV) ~ LSTAT + s(x, y, k=15)"
     answer, text = (
@@ -270,6 +272,7 @@ def test_exponentiate_gives_rate_ratios(cli, command):
     assert "Rate ratio" in cli(command, *model, "--exponentiate").out
 
 
+@pytest.mark.slow
 def test_fitted_values_beside_2000_columns_come_with_no_warning(cli):
     wide = pd.DataFrame(np.zeros((40, 2000))).add_prefix("c").assign(name="a").copy()
     pd.concat([wide, BOSTON[:40]], axis=1).to_csv("wide.csv", index=False)
@@ -296,6 +299,7 @@ def test_neighbours_from_maps_and_keyed_files(cli, file):
     assert found["effects"][1]["estimate"] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["fit", "assess"])
 def test_the_effects_of_changes_by_group(cli, survey, command):
     survey.assign(half=["<a>", "b"] * 60).to_csv("d.csv", index=False)

@@ -81,6 +81,7 @@ def test_help_loads_nothing_heavy():
     assert not loaded & {"rpy2", "matplotlib", "xarray", "dask", "distributed", "pandas", "scipy"}
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_ctrl_c_stops_cleanly_and_keeps_the_replicates(tmp_path):
     store = tmp_path / "s.nc"
@@ -104,6 +105,7 @@ def test_ctrl_c_stops_cleanly_and_keeps_the_replicates(tmp_path):
     assert spplus.open_study(store).sizes["replicate"] >= 1
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="closes a POSIX pipe")
 def test_a_closed_pipe_is_neither_an_error_nor_a_disagreement():
     command = [*COMMAND, "fit", "nc_sids", "SID74 ~ BIR74", "--model", "gam"]

@@ -92,6 +92,7 @@ def test_a_trial_that_fails_gives_its_last_words(monkeypatch):
     assert found.detail == "ModuleNotFoundError: No module named 'a_package_that_is_gone'"
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_this_machine(cli, r):
     out = cli("doctor").out

@@ -253,6 +253,7 @@ def save(r, script, how='saveRDS(m, "m.rds")'):
     )
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.r
 @pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 @pytest.mark.parametrize("name", SCRIPTS)
@@ -291,6 +292,7 @@ def test_a_gamm_agrees_if_it_is_gaussian_and_is_otherwise_near(cli, r, script, e
         assert found["bam_distance"]["coefficients"] < (0.2 if "poisson" in script else 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_a_soap_film_gets_its_boundary_and_knots_from_the_saved_model(cli, r):
     script = """shore <- list(Map(function(v, at) mean(range(v)) + at * diff(range(v)),
@@ -336,6 +338,7 @@ def test_ways_of_saving(cli, r, how):
     assert "agree in all" in cli("migrate", "m.rds", "d.csv").out
 
 
+@pytest.mark.sweep(10)
 @pytest.mark.r
 @pytest.mark.parametrize(
     ("script", "told"),

@@ -36,6 +36,7 @@ def test_a_script_is_never_run_unasked(cli):
     assert not Path("ran").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_every_way_of_calling_is_recorded_and_the_script_runs_as_it_would(cli):
     script = """
@@ -68,6 +69,7 @@ def test_every_way_of_calling_is_recorded_and_the_script_runs_as_it_would(cli):
     assert ending == Path("end.txt").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_a_script_that_stops_keeps_its_models_and_nothing_is_overwritten(cli):
     script = """library(mgcv); gam(share ~ s(x, k = 4), data = d); try(stop("caught"))
@@ -85,6 +87,7 @@ def test_a_script_that_stops_keeps_its_models_and_nothing_is_overwritten(cli):
     assert "fitted no model" in migrate(cli, "1 +", code=2).err
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_spatial_plus_by_hand_gets_the_options_that_match_it(cli):
     script = """library(mgcv); d$lb <- log(d$BIR74); d$SID74[5] <- NA; d <- na.omit(d)
@@ -110,6 +113,7 @@ def test_spatial_plus_by_hand_gets_the_options_that_match_it(cli):
         assert_allclose(fits[f"plus_{n}"].tidy(), fits[f"fit_{n}"].tidy(), rtol=1e-3, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.r
 @pytest.mark.parametrize("name", sorted(path.stem for path in CHECKOUT.glob("examples/*.R")))
 def test_the_examples_go_through_and_then_need_no_r(cli, tmp_path, monkeypatch, name):
@@ -120,6 +124,7 @@ def test_the_examples_go_through_and_then_need_no_r(cli, tmp_path, monkeypatch, 
     assert len(fits_of(out)) >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_a_model_that_would_be_refused_is_moved_with_its_allow_and_a_comment(cli):
     script = """

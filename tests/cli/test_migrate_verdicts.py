@@ -56,6 +56,7 @@ def fits_of(code):
     return [own for own in scope.values() if isinstance(own, spplus.Fit)]
 
 
+@pytest.mark.slow
 def test_no_argument_can_be_dropped_without_the_verdict_saying_so(tmp_path):
     (tmp_path / "s.R").write_text(DATA + EVERY_ARGUMENT)
     causes, noticed = [], set()
@@ -78,6 +79,7 @@ def test_no_argument_can_be_dropped_without_the_verdict_saying_so(tmp_path):
         assert {name for fitter, name in noticed if fitter == function} == shared | own
 
 
+@pytest.mark.slow
 def test_near_is_counted_apart_and_an_argument_for_lme_is_refused(cli):
     script = """bam(f, data = d); bam(h, poisson, d); gam(f, data = d, famly = poisson)
     gamm(f, data = d, keep.data = FALSE)"""
@@ -87,6 +89,7 @@ def test_near_is_counted_apart_and_an_argument_for_lme_is_refused(cli):
     assert "lacks the argument keep.data" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fitter", ["gam", "gamm"])
 def test_only_the_knots_that_were_given_are_printed(cli, r, fitter):
     formula = 'v ~ s(month, bs = "cc", k = 6) + s(x, u, k = 9) + s(z, bs = "cr", k = 5)'
@@ -95,6 +98,7 @@ def test_only_the_knots_that_were_given_are_printed(cli, r, fitter):
     assert 'knots={"month": saved.knots["month"]},' in cli("migrate", "m.rds").out
 
 
+@pytest.mark.slow
 def test_a_smooth_of_whole_years_agrees(cli):
     script = """for (seed in 1:6) { set.seed(seed)
     e <- data.frame(year = sample(1970:2015, 300, TRUE))
@@ -102,6 +106,7 @@ def test_a_smooth_of_whole_years_agrees(cli):
     assert "agree with mgcv: 6 of 6" in migrate(cli, script).out
 
 
+@pytest.mark.slow
 def test_contrasts_are_carried_over(cli):
     script = """keep <- function(m) cat(coef(m)[2:3], "\\n", file = "coef.txt", append = TRUE)
     e <- d; e$soil <- factor(e$soil); contrasts(e$soil) <- cbind(a = c(2, 0, -1), b = c(0, 1, 3))
@@ -118,6 +123,7 @@ def test_contrasts_are_carried_over(cli):
     assert_allclose(fit.params.iloc[1:3], expected[2], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_an_argument_is_evaluated_as_often_as_under_rscript(cli):
     script = """count <- 0; tick <- function(value) { count <<- count + 1; value }
     part <- function() tick(d[sample(n, 100), ])
@@ -130,6 +136,7 @@ def test_an_argument_is_evaluated_as_often_as_under_rscript(cli):
     assert ending == Path("end.txt").read_text()
 
 
+@pytest.mark.slow
 def test_no_marker_is_in_the_folder_or_the_output(cli):
     script = """secret <- 0.87654321012
     d$name <- paste0("SEC", "RET", 1:n); row.names(d) <- d$name; d$income <- secret
@@ -155,6 +162,7 @@ def test_no_marker_is_in_the_folder_or_the_output(cli):
             assert marker not in content
 
 
+@pytest.mark.slow
 def test_terms_that_learnt_from_dropped_rows_and_knots_in_a_wider_table(cli):
     script = """d$u[d$z > 1] <- NA
     gam(v ~ scale(z) + u + s(x), data = d, offset = log(w))
@@ -168,6 +176,7 @@ def test_terms_that_learnt_from_dropped_rows_and_knots_in_a_wider_table(cli):
     assert "is not in the data" not in out
 
 
+@pytest.mark.slow
 def test_a_profile_may_read_the_users_own(cli, monkeypatch):
     Path("home").mkdir()
     monkeypatch.setenv("HOME", str(Path("home").absolute()))
@@ -176,6 +185,7 @@ def test_a_profile_may_read_the_users_own(cli, monkeypatch):
     assert "s(x, k = 4)" in migrate(cli, "gam(v ~ s(x, k = size), data = d)").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
 def test_a_terminated_run_stops_its_r_and_clears_up(tmp_path, number):
     (scratch := tmp_path / "scratch").mkdir()

@@ -106,6 +106,7 @@ def test_bands_of_an_opened_raster_are_variables(sites, cells, tmp_path):
     assert_allclose(found.values.ravel(), fit.predict(cells.assign(x=cells.east, y=cells.north)))
 
 
+@pytest.mark.slow
 def test_a_large_raster_is_never_held_whole(sites, tmp_path, monkeypatch):
     monkeypatch.setattr(rasters, "_CELLS_AT_ONCE", 20_000)
     write_tif(tmp_path / "in.tif", {"depth": np.ones((1000, 1500), "f4")}, 2, compress="deflate")

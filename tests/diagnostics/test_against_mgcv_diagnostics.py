@@ -81,6 +81,7 @@ def test_anova_of_terms_with_several_columns(r, survey, engine, terms):
     assert_allclose(table, expected["table"], rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize(
     ("formula", "family"),
     [

@@ -224,6 +224,7 @@ def test_a_full_rank_field_gets_a_first_stage_that_can_be_pasted(k):
     assert "spatial_fx" in answer.omitted
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
     "terms",
     [
@@ -247,6 +248,7 @@ def test_other_smooths_and_terms_are_checked_in_full(terms):
     assert np.isfinite(answer.checks["statistic"]).all()
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("engine", ["native", pytest.param("mgcv", marks=pytest.mark.r)])
 def test_an_assessment_is_saved_whole_from_either_engine(engine, sound, tmp_path):
     answer = spplus.assess(FORMULA, sample(), engine=engine)

@@ -1,6 +1,7 @@
 """The bounds of an assessment, found again from matrices of rows by rows."""
 
 from itertools import product
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from test_assess_numbers import SPACE, basis, check, sample
 
 import spplus
 from spplus.assessment.finer_pattern import into_span
+from spplus.assessment.ladder import Ladder
 from validation.studies import realistic
 from validation.studies.published import zaccardi
 
@@ -151,3 +153,22 @@ def test_the_span_of_a_nearly_singular_basis_does_not_depend_on_rounding():
     Q, other = (bumps @ into_span(bumps * (1 + 1e-15 * sign * np.arange(40))) for sign in (-1, 1))
     assert Q.shape[1] == np.linalg.matrix_rank(bumps, tol=1e-7) < 40
     assert_allclose(Q @ Q.T, other @ other.T, atol=1e-6)
+
+
+def test_the_rows_of_a_site_count_in_the_bounds_by_their_weights():
+    """Two rows at a site say of its pattern what their weighted mean says, with both weights."""
+    sites = sample(wave=9)
+    rng = np.random.default_rng(1)
+    share, apart = rng.uniform(0.05, 0.3, len(sites)), rng.normal(0, 5, len(sites))
+    light = sites.assign(w=sites.w * share, y=sites.y + apart * (1 - share))
+    heavy = sites.assign(w=sites.w * (1 - share), y=sites.y - apart * share)
+
+    def bias(data):
+        answer = spplus.assess("y ~ x + s(u, v, k=16, fx=TRUE)", data, weights="w")
+        return answer.bounds.high["x"] - answer.effects.conf_high["x"], answer.scales.k.tolist()
+
+    with mock.patch.object(Ladder, "sizes", return_value=[8, 16, 32, 64]):
+        (of_means, ks), (of_rows, same_ks) = bias(sites), bias(pd.concat([light, heavy]))
+    assert ks == same_ks
+    assert of_means > 0
+    assert of_rows == pytest.approx(of_means)

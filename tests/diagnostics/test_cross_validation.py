@@ -122,3 +122,13 @@ def test_areas_keep_the_neighbours_that_they_have_in_the_whole_table():
 def test_mistakes_are_named(survey, formula, options, told):
     with pytest.raises(spplus.InputError, match=told):
         spplus.cross_validate(formula, survey, **options)
+
+
+def test_auc_counts_each_row_by_its_trials(survey):
+    survey = survey.assign(found=survey.y > 0, hits=lambda d: d.found * d.trials)
+    formula = "cbind(hits, trials - hits) ~ soil + b"
+    result = spplus.cross_validate(formula, survey, family="binomial", folds="town")
+    people = survey.assign(mu=result.predictions).loc[survey.index.repeat(survey.trials)]
+    mu, y = people.mu, people.found
+    expected = stats.mannwhitneyu(mu[y], mu[~y]).statistic / y.sum() / (~y).sum()
+    assert result.scores["auc"] == pytest.approx(expected)

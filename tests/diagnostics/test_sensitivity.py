@@ -102,6 +102,7 @@ def test_p_values_of_finer_pattern_are_uniform_where_there_is_none(survey, smoot
     assert stats.kstest(finer_pattern(request, list(noise), *bases), "uniform").pvalue > 0.01
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     "terms",
     [

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 import spplus
 from spplus.results.fit import internals
 from spplus.results.intervals import Intervals
+from spplus.results.places import Places
 
 
 def lattice(side=20, repeats=1):
@@ -103,3 +104,13 @@ def test_a_study_records_them():
     fit = spplus.gam(scenario.formula, spplus.simulate(scenario, 3))
     expected = fit.tidy(cov_type="spatial").std_error["x"]
     assert study["std_error_spatial"].item() == pytest.approx(expected)
+
+
+def test_a_group_lies_at_the_centre_of_its_sites_however_many_it_has():
+    """Eight districts stand in a row, and have 1 or 9 sites by turns."""
+    district = np.repeat(np.arange(8), [1, 9] * 4)
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.uniform(size=(len(district), 4)), columns=["x", "y", "u", "v"])
+    fit = spplus.gam("y ~ x + s(u, v, k=6)", data.assign(u=data.u + 10 * district, d=district))
+    halves = Places.of(internals(fit).request).blocks(np.arange(len(district)), 2, district)
+    assert halves.tolist() == (district // 4).tolist()

@@ -53,6 +53,7 @@ def test_the_expectation_is_that_of_residuals_with_covariance_i_minus_h(
     assert table.expected.min() < 0.7  # so the fit has mattered
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "quasipoisson"])
 def test_the_band_holds_a_sound_model_and_not_a_missed_pattern(family):
     random, inside, p_values = np.random.default_rng(0), [], []
@@ -105,3 +106,13 @@ def test_distances_on_the_sphere_are_arcs_and_areas_need_a_location():
         spplus.variogram(fit)
     found = spplus.variogram(fit, location=["x", "y"])
     assert_allclose(found.plot(Figure()).axes[0].lines[1].get_ydata(), found.table.semivariance)
+
+
+def test_the_band_is_that_of_a_chi_squared_where_the_pairs_are_independent(monkeypatch):
+    """With a known variance of 1, half a pair's squared difference is χ² on 1 df."""
+    monkeypatch.setattr(semivariance, "_SETS", 10_000)
+    random, pairs = np.random.default_rng(0), 30
+    x = np.repeat(10.0 * np.arange(pairs), 2) + np.tile([0, 1], pairs)
+    fit = spplus.gam("z ~ 1", {"x": x, "y": 0 * x, "z": random.normal(size=2 * pairs)}, scale=1)
+    table = spplus.variogram(fit, bins=1, cutoff=2, location=["x", "y"]).table
+    assert_allclose(table[["low", "high"]], [stats.chi2.ppf([0.025, 0.975], pairs) / pairs], 0.025)

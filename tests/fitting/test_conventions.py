@@ -45,6 +45,7 @@ def mgcv(r, formula, family, method, options):
     )
 
 
+@pytest.mark.sweep(19)
 @pytest.mark.parametrize("method", ["GCV.Cp", "REML", "ML"])
 @pytest.mark.parametrize("case", CASES)
 def test_every_reported_number_is_mgcvs(r, case, method, aligned_params):

@@ -85,6 +85,7 @@ def test_a_study_and_a_tied_basis_do_not_depend_on_the_number_of_threads():
     assert results[0] == results[1]
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("in_tiles", [False, True])
 def test_large_groups_are_condensed_with_no_change_in_the_clustered_errors(monkeypatch, in_tiles):
     data = responses(n=1200).assign(w=np.arange(1200) % 5)

@@ -55,6 +55,7 @@ def assert_same(fit, expected, new_rows):
     assert_allclose(*(own.predict(new_rows, se_fit=True) for own in (fit, expected)), **close)
 
 
+@pytest.mark.sweep(7)
 @pytest.mark.parametrize(
     ("family", "method", "terms"),
     [

@@ -16,6 +16,7 @@ from spplus.migration.families import saved_family_text
 from spplus.report.methods import methods_paragraph
 from spplus.results.effect_tables import change_tables, effects_of_changes
 from spplus.results.fit import internals
+from spplus.results.intervals import Intervals
 from spplus.tables.serialised import unserialise
 
 BOTH = [("catch", "ziP(b=0.2)"), ("grade", "ocat(R=4)")]
@@ -241,7 +242,7 @@ def test_tables_and_plots_are_on_the_scale_of_the_response(data, response, famil
     fit = spplus.gam(f"{response} ~ z", data, family=family)
     means = expected(family, fit.fittedvalues, fit.theta)
     assert_allclose(fitted_table(fit, data).filter(like="fitted"), means)
-    table = prediction_table(fit, data, {"cov_type": "bayes", "groups": None})
+    table = prediction_table(fit, data, Intervals())
     assert_allclose(table.filter(regex="^fit"), means)
     errors = fit.predict(data, "response", True)["se_fit"]
     assert_allclose(table.filter(regex="^se_fit").squeeze(), errors)

@@ -160,6 +160,7 @@ def joined(parts):
     return pair.map("".join) | parts.map("({})".format) | parts.map("({})^2".format)
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(
     st.recursive(st.sampled_from(["a", "b", "g", "h", "flag", "poly(i, 2)"]), joined, max_leaves=7),

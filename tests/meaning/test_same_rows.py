@@ -131,6 +131,7 @@ def test_every_family_is_here():
     assert {name.split("(")[0] for name in RESPONSES} == set(FAMILIES)
 
 
+@pytest.mark.sweep(6)
 @pytest.mark.parametrize(("model", "family"), EVERY)
 @once
 @given(seed=seeds)
@@ -159,6 +160,7 @@ def with_fixed_stage(model):
 COUNTED = ["poisson", "binomial", "negbin(3)", "nb", "betar", "ocat(R=3)"]
 
 
+@pytest.mark.sweep(8)
 @pytest.mark.parametrize("model", MODELS[:-1])
 @pytest.mark.parametrize("family", COUNTED)
 @once
@@ -174,6 +176,7 @@ def test_weights_or_repeated_rows(model, family, seed):
     assert_same({"new": weighted.total(new)}, {"new": repeated.total(longer)}, 1e-3)
 
 
+@pytest.mark.sweep(6)
 @pytest.mark.parametrize("model", MODELS[:-1])
 @pytest.mark.parametrize(
     ("response", "weights"),
@@ -206,6 +209,7 @@ def test_assess_of_summed_or_single_binomial_rows():
     assert_same(*({"effects": own.effects, "bounds": own.bounds} for own in (summed, single)), 1e-3)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_a_table_of_frequencies_is_checked_as_its_people_are(family):
     sites = sample(0, 40)[["x", "y", "z"]].sample(1500, replace=True, random_state=0)
@@ -237,6 +241,7 @@ def test_a_table_of_frequencies_is_checked_as_its_people_are(family):
         np.testing.assert_allclose(own, expected_drawn[name], rtol=0.35, err_msg=name)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
 @once
 @given(seed=seeds, unit=st.sampled_from([12, 1 / 365, 86400]))

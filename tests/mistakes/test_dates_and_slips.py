@@ -25,6 +25,7 @@ def from_workbook(d, folder):
     return spplus.read_table(folder / "d.xlsx")
 
 
+@pytest.mark.sweep(10)
 @pytest.mark.parametrize(
     ("term", "form"),
     [

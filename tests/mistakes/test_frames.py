@@ -33,6 +33,7 @@ KINDS = {
 }
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize("kind", KINDS)
 def test_other_frames_with_gaps(fit, survey, kind):
     plain = survey.assign(wet=(survey.index % 3 == 0).astype(object))

@@ -200,6 +200,7 @@ def by_hand(fit, survey):
     return fit(data, "elevation + peat + clay + s(x, y, k=12)")
 
 
+@pytest.mark.sweep(7)
 @pytest.mark.parametrize(
     ("categories", "names"),
     [
@@ -224,6 +225,7 @@ def test_categories_with_gaps_and_an_unused_first_level(fit, survey):
     assert_same_effects(fitted, by_hand(fit, survey.drop(index=4)))
 
 
+@pytest.mark.sweep(7)
 @pytest.mark.parametrize(
     ("name", "written"),
     [

@@ -75,6 +75,7 @@ def test_a_new_level_of_a_fixed_effect_is_still_refused(data):
         fit.predict(data.assign(soil="peat"))
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.r
 @pytest.mark.parametrize("test", ["F", "Chisq"])
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ def test_every_public_name_exists():
         spplus.jagam  # noqa: B018
 
 
+@pytest.mark.slow
 def test_a_native_fit_loads_neither_r_nor_the_heavy_libraries():
     script = """
 import sys, spplus
@@ -44,6 +45,7 @@ MISTAKES = [
 ]
 
 
+@pytest.mark.slow
 def test_a_type_checker_knows_every_name_and_catches_each_mistake(tmp_path):
     sound = [
         'import spplus; formula = "y ~ x"; data = spplus.load_dataset("boston")',
@@ -73,6 +75,7 @@ def test_the_signature_shows_every_keyword(name):
     }
 
 
+@pytest.mark.slow
 def test_no_package_uses_the_private_attributes_of_another():
     root = Path(spplus.__file__).parent
     owned, used = defaultdict(set), defaultdict(set)

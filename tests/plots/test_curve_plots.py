@@ -49,6 +49,7 @@ def test_exceedance_by_area():
     assert_allclose(np.sort(drawn), np.sort(fit.spatial_effect(exceeds=0.1)))
 
 
+@pytest.mark.slow
 def test_the_report_of_a_treated_smooth_is_whole_and_its_script_repeats_it(survey):
     answer = spplus.assess("height ~ s(z, k=5) + s(x, y, k=12)", survey, method="REML")
     page = BeautifulSoup(render_report(answer, changes={"z": "iqr"}, by="soil"), "html.parser")

@@ -63,6 +63,7 @@ def no_pictures(monkeypatch):
     monkeypatch.setattr(page_module, "_image", lambda picture: {"text": picture.caption})
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(whole):
     page = whole[2]
     assert not page.select("b, script")
@@ -151,6 +152,7 @@ def test_a_check_that_does_not_apply_says_why():
     assert len(page.select("img")) == 4
 
 
+@pytest.mark.slow
 def test_a_full_rank_field_gets_a_first_stage_and_an_answer():
     # With a coefficient for each county, the trend of a county's covariate is the covariate.
     data, nb = spplus.load_dataset("nc_sids"), spplus.load_neighbours("nc_sids")
@@ -188,6 +190,7 @@ def test_an_unforeseen_failure_costs_only_its_own_part(whole, monkeypatch):
     assert not page.select("b")
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "options",
     [

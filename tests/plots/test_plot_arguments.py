@@ -41,6 +41,7 @@ def test_panels_share_the_place_of_a_single_axes():
     same([left.get_position().x0, panels[-1].get_position().x1], [place.x0, place.x1])
 
 
+@pytest.mark.slow
 def test_the_users_settings_are_left_alone():
     script = """
 import sys, matplotlib, spplus

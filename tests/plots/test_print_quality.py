@@ -62,6 +62,7 @@ def test_the_response_follows_the_rate_ratio(counties):
         plot_response(fit, "zz")
 
 
+@pytest.mark.slow
 def test_a_notebook_shows_a_plot_once_whether_or_not_it_is_the_cells_value():
     script = """
 import matplotlib, spplus

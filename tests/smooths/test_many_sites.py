@@ -146,6 +146,7 @@ def test_the_basis_is_mgcvs_within_other_terms(r, storage, terms):
     assert_equal_to_mgcv(r, terms, survey(), up_to="rotation")
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.r
 @pytest.mark.parametrize(
     ("left", "options"),
@@ -220,12 +221,13 @@ def test_a_fit_computes_the_basis_of_its_own_rows_only_once(storage, monkeypatch
     data = survey(visits=300)
     fit = spplus.spatial_plus(f"v ~ c + {SURFACE}", data)
     as_new_rows = fit.predict(data, se_fit=True), fit.spatial_effect(data)
-    monkeypatch.delattr(Smooth, "matrix")
+    monkeypatch.delattr(Smooth.__base__, "matrix")
     assert_allclose(fit.predict(se_fit=True), as_new_rows[0], atol=1e-9)
     assert_allclose(fit.spatial_effect(), as_new_rows[1], atol=1e-9)
     assert np.isfinite(fit.tidy(cov_type="robust")["std_error"]).all()
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 def test_what_follows_a_fit_does_not_depend_on_how_the_basis_is_kept(storage, monkeypatch):
     formula, data = f"v ~ c + {SURFACE}", survey()

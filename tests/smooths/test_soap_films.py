@@ -63,6 +63,7 @@ def test_known_boundary_values_are_part_of_the_smooth(ring):
         spplus.spatial_plus(f"y ~ x + {FILM}", data, env={"shore": shore})
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.r
 @pytest.mark.parametrize(
     ("smooth", "known"),
@@ -150,6 +151,7 @@ def test_a_film_does_not_leak_across_the_land():
     assert abs(estimates[-1] - shores.EFFECT) < 2 * 0.075 < abs(estimates[0] - shores.EFFECT)
 
 
+@pytest.mark.sweep(1)
 def test_land_is_blank_and_a_saved_fit_predicts_alike(channel, engine, tmp_path):
     fit = spplus.spatial_plus(f"y ~ x + {FILM}", channel, env=ENV, engine=engine)
     new = pd.DataFrame({"u": [1, 1, 9], "v": [0.5, 0, 0], "x": 0.0})

@@ -36,6 +36,7 @@ def loaded(archive, name, folder):
     return spplus.load(folder / name)
 
 
+@pytest.mark.sweep(13)
 @pytest.mark.parametrize(("archive", "name"), STORED)
 def test_every_sample_opens_as_it_was_and_can_be_saved_again(archive, name, tmp_path):
     results = [loaded(archive, name, tmp_path)]

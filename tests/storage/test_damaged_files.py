@@ -62,6 +62,7 @@ def load(tmp_path):
     return from_bytes
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("name", ["areas", "terms"])
 def test_a_damaged_file_is_refused_or_gives_the_same_numbers(name, load):
     whole, refused = sample("saved-1", name), 0
@@ -74,6 +75,7 @@ def test_a_damaged_file_is_refused_or_gives_the_same_numbers(name, load):
     assert refused > TRIES / 2
 
 
+@pytest.mark.slow
 def test_parts_that_do_not_fit_together_raise_only_our_errors(load):
     whole, rng = sample("saved-1", "terms"), np.random.default_rng(0)
 
@@ -86,6 +88,7 @@ def test_parts_that_do_not_fit_together_raise_only_our_errors(load):
             assert isinstance(load(edited(whole, scramble)), spplus.Fit)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["areas", "terms", "map"])
 @pytest.mark.parametrize("archive", ["pickles-pandas2", "pickles-pandas3"])
 def test_a_damaged_pickle_raises_only_our_errors(archive, name, load):
@@ -94,6 +97,7 @@ def test_a_damaged_pickle_raises_only_our_errors(archive, name, load):
             assert isinstance(load(content), spplus.Fit)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.r
 @pytest.mark.parametrize("ascii", ["FALSE", "TRUE"])
 def test_a_damaged_r_file_raises_only_our_errors(ascii, r, tmp_path):

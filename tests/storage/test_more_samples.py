@@ -41,6 +41,7 @@ def assert_as_it_was(archive, name, result):
             assert now[label] == expected, label
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize(
     ("archive", "name"), [*product(ARCHIVES, NAMES), ("more-saved-3", "bounded")]
 )

@@ -73,6 +73,7 @@ def test_the_search_finds_a_marker_that_the_model_reads(patients):
             assert_clean("fit.spplus")
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_a_saved_fit(patients, formula, engine):
     arguments = {"weights": 'w * (clinic != "a") + 1', "offset": "u / 9"}
@@ -128,6 +129,7 @@ def test_levels_whose_codes_the_model_reads_are_kept(patients):
     assert found.item() == pytest.approx(fit.params @ [1, 2])
 
 
+@pytest.mark.slow
 def test_the_report_with_an_influential_row_and_a_warning(patients):
     patients.iloc[5, patients.columns.get_loc("z")] = 4000
     with warnings.catch_warnings(record=True) as caught:
@@ -146,6 +148,7 @@ def test_a_study_on_the_users_sites(patients):
     assert_clean("study.nc")
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.r
 @pytest.mark.parametrize("formula", [*FORMULAS, "v ~ poly(scale(z), 2) + s(x, y, k=8)"])
 @pytest.mark.parametrize("model", [spplus.gam, spplus.spatial_plus])

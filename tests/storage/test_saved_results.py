@@ -43,6 +43,7 @@ def reopened(result, folder, **options):
     return spplus.load(folder / "result.spplus")
 
 
+@pytest.mark.sweep(13)
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("archive", ARCHIVES)
 def test_every_sample_opens_as_it_was_and_can_be_saved_again(archive, name, tmp_path):
@@ -80,6 +81,7 @@ def assert_same_fit(loaded, fit, new, rtol):
         same(lambda f: f.spatial_effect(new if fit.model == "rsr" else new[["x", "y"]], True))
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("engine", ["native", pytest.param("mgcv", marks=pytest.mark.r)])
 def test_each_model_answers_as_before_it_was_saved(engine, tmp_path):
     data = make.counties()
@@ -91,6 +93,7 @@ def test_each_model_answers_as_before_it_was_saved(engine, tmp_path):
         assert_same_fit(loaded.fits[name], fit, new, 1e-10 if engine == "native" else 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_mgcvs_fit_predicts_an_area_without_data_where_there_is_no_r(tmp_path):
     counties, nb = spplus.load_dataset("nc_sids"), spplus.load_neighbours("nc_sids")
@@ -122,6 +125,7 @@ def test_mgcvs_fit_is_not_saved_if_its_basis_is_not_ours(tmp_path, monkeypatch):
     assert_same_fit(again, fit, new, 1e-12)
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_serves_the_diagnostics_the_plots_and_the_report(tmp_path):
     comparison = spplus.compare(make.PLAIN, make.counties())
     loaded = reopened(comparison, tmp_path)

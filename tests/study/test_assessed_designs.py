@@ -36,8 +36,9 @@ def test_the_advice_of_every_doubt_covers_or_says_that_nothing_will():
     assert assessing.load("gilbert-smooth").query("fails_variation_left == 1").nothing_will.all()
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
-    "name", ["varying", "zaccardi", "visits-confounded", "lattice-mrf", "globe", "moving"]
+    "name", ["varying", "zaccardi", "visits-confounded", "lattice-mrf", "globe", "moving", "slip"]
 )
 def test_a_stored_replicate_can_be_repeated(name):
     stored = assessing.load(name).loc[1].to_dict()

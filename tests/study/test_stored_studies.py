@@ -19,6 +19,7 @@ BEYOND_TOLERANCE = {
 }
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("name", DESIGNS)
 def test_a_stored_study_is_complete_and_its_first_replicate_can_be_repeated(name):
     design, stored = DESIGNS[name], load(name)
@@ -82,6 +83,7 @@ def test_the_recipe_for_disease_maps_covers_with_a_smooth_confounder():
         assert stored.sel(cov_type=keys[5]) == pytest.approx(estimate, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", tables.PAGES, ids=lambda page: page.name)
 def test_the_docs_tables_are_those_of_the_stored_files(page):
     assert page.read_text(encoding="utf-8") == tables.updated(page)

@@ -44,6 +44,7 @@ def started(monkeypatch):
     return numbers
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     ("family", "r_family", "basis"),
     [
@@ -91,6 +92,7 @@ def test_the_recorded_test_is_the_confounding_test():
         assert study[f"confounding_p_value{name}"].item() == pytest.approx(test.p_value["x"])
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_both_engines_fit_the_same_data(serial):
     study = run(replicates=2, models=None, engines=("mgcv", "native"))
@@ -100,6 +102,7 @@ def test_both_engines_fit_the_same_data(serial):
     assert "mgcv" in json.loads(study.attrs["versions"])
 
 
+@pytest.mark.slow
 def test_a_parallel_run_gives_the_same_numbers(serial):
     from joblib.externals.loky import get_reusable_executor
 
@@ -124,6 +127,7 @@ def local_cluster(folder, n_workers):
     )
 
 
+@pytest.mark.slow
 def test_a_cluster_with_no_worker_is_named_and_the_workers_versions_are_kept(tmp_path, monkeypatch):
     said, real = [], np.__version__
     monkeypatch.setattr(workers, "_SECONDS_OF_SILENCE", 0.1)
@@ -149,6 +153,7 @@ def hold_file(monkeypatch, name, refusals):
     monkeypatch.setattr("spplus.tables.write._PAUSES", (0.0, 0.0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("refusals", [1, 4])
 def test_a_study_outlasts_a_reader_that_holds_its_file(serial, tmp_path, monkeypatch, refusals):
     hold_file(monkeypatch, "study.nc", refusals)
@@ -165,6 +170,7 @@ def test_a_file_that_is_held_to_the_end_loses_no_result(serial, tmp_path, monkey
     xarray.testing.assert_identical(open_study(spare), serial)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_numbers(serial, tmp_path):
     from distributed import Client, WorkerPlugin
 
@@ -192,6 +198,7 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_numbers(serial, tmp_p
     xarray.testing.assert_identical(open_study(store), serial)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
 def test_a_killed_run_resumes_to_the_same_numbers(serial, tmp_path, started):
     store = tmp_path / "study.nc"

@@ -138,6 +138,7 @@ def test_times_for_a_fit_of_plain_numbers_are_refused(survey):
         fit.predict({"u": pd.to_datetime(["1970-01-02"])})
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.r
 @pytest.mark.parametrize(
     "given",

@@ -113,6 +113,7 @@ def cells_at(x, y, crs):
     return geopandas.GeoDataFrame(columns_at(degrees.x, degrees.y), geometry=points).assign(z=0.5)
 
 
+@pytest.mark.slow
 def test_each_band_has_its_own_scale_offset_and_valid_range(survey):
     fit = spplus.gam("height ~ z + u + s(x, y, k=10)", survey)
     bands = {"z": [1, 2, 3, 4, 9, 0], "u": [30, 40, 50, 99, 70, 80]}
@@ -186,6 +187,7 @@ def test_categories_go_by_the_names_that_terra_wrote(survey):
     pd.testing.assert_frame_equal(by_soil, fit.total(cells, by="soil"))
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("name", ["table.tif", "table_beside.tif"])
 def test_an_attribute_table_gives_the_names_that_the_fit_knows_or_else_its_codes(survey, name):
     soil = ["sand", "loam", "clay", "sand", "clay", "loam"]
@@ -214,6 +216,7 @@ def test_flag_meanings_name_the_codes(survey):
         assert_read_as(spplus.gam("height ~ z + s(x, y, k=10)", data), "in.nc", cells)
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
     "smooth",
     [
@@ -246,6 +249,7 @@ UTM = pyproj.CRS(32632).to_cf()
 IN_KM = {key: own for key, own in UTM.items() if key != "crs_wkt"} | {"false_easting": 500.0}
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
     ("units", "metres", "mapping"),
     [

@@ -186,6 +186,7 @@ IDS = {
 }
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("kind", [*NAMED, *POSITIONAL])
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**32), ids=st.sampled_from(list(IDS)), data=st.data())
@@ -255,6 +256,7 @@ def test_the_bridge_is_given_the_same_map():
     assert effect(SAMPLES / "names.rds", engine="mgcv") == RIGHT
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_spdatas_maps_give_no_warning(r):
     warnings.filterwarnings("ignore", "The map is in .* pieces")  # the world has islands

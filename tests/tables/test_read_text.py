@@ -351,6 +351,7 @@ OPTIONS = st.builds(
 NOISE = st.lists(st.sampled_from(PIECES), max_size=25).map("".join).map(str.encode) | st.binary()
 
 
+@pytest.mark.slow
 @settings(max_examples=250)
 @given(
     start=st.sampled_from([b"", b"x,y\n1,2\n", b"x y\n1 2\n", b"x;y\n" + b"1,5;a\n" * 201]),

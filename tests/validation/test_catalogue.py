@@ -1,14 +1,17 @@
 """The catalogue against mgcv: live, and from its recorded answers."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import pytest
+import statsmodels.api as sm
 
 from spplus.agreement.result import ARBITRARY_AXES
+from spplus.agreement.tolerances import FIXED
 from spplus.bridge import session
 from spplus.bridge.engine import MgcvFault
 from spplus.errors import FitError
+from spplus.models.analysis import analyse
+from spplus.results.fit import internals
 from validation.catalogue import CASES
 from validation.recorded import can_be_recorded, recordings
 from validation.store import MGCV_STOPS
@@ -20,6 +23,22 @@ def assert_causes(checks, expected):
         assert check.cause == expected, f"{model}\n{check}"
 
 
+def assert_is_the_glm(case):
+    """mgcv stops only on a null model, which has no smooth, so another library can check it."""
+    assert (case.models, case.options["family"]) == (("null",), "gaussian(link=log)")
+    fit = analyse(case.formula, case.inputs().data, **case.options).fit("null")
+    design = internals(fit).request.design
+    family = sm.families.Gaussian(sm.families.links.Log())
+    glm = sm.GLM(design.response, design.predictors.parametric, family).fit(tol=1e-13)
+    assert max(abs(fit.params - glm.params) / glm.bse) < FIXED.coefficients
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if CASES[name].cause == MGCV_STOPS])
+def test_a_case_at_which_mgcv_may_stop_is_the_glm(name):
+    assert_is_the_glm(CASES[name])
+
+
+@pytest.mark.sweep(12)
 @pytest.mark.r
 @pytest.mark.parametrize("name", CASES)
 def test_a_case_agrees_with_mgcv(name):
@@ -39,10 +58,13 @@ def test_a_case_agrees_with_mgcv(name):
     if case.cause != MGCV_STOPS:
         assert_causes(case.check(), case.cause)
         return
-    with suppress(MgcvFault):  # where mgcv gives an answer at all, it must be ours
+    try:
         assert_causes(case.check(), None)
+    except MgcvFault:
+        assert_is_the_glm(case)
 
 
+@pytest.mark.sweep(90)
 @pytest.mark.parametrize("name", recordings())
 def test_a_case_agrees_with_mgcvs_recorded_answer(name):
     assert_causes(recordings()[name].check(), None)
@@ -62,6 +84,7 @@ def test_the_recorded_answers_are_those_of_todays_catalogue():
     assert recorded == outline(filter(can_be_recorded, CASES.values())), advice
 
 
+@pytest.mark.slow
 @pytest.mark.r
 @pytest.mark.parametrize("first_seed", range(0, 200, 50))
 def test_random_problems_agree_with_mgcv(first_seed):
@@ -73,6 +96,7 @@ def test_random_problems_agree_with_mgcv(first_seed):
     assert len(causes) <= 2, causes
 
 
+@pytest.mark.slow
 @pytest.mark.r
 @pytest.mark.parametrize("first_seed", range(0, 60, 20))
 def test_problems_with_hardships_leave_nothing_unexplained(first_seed):

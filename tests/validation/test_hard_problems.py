@@ -105,6 +105,7 @@ def crosscheck(name):
     return spplus.crosscheck(formula, data, **options)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.r
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_engines_agree_or_the_cause_is_named(name):
@@ -112,6 +113,7 @@ def test_the_engines_agree_or_the_cause_is_named(name):
     assert check.cause in (None, PROBLEMS[name][1]), check
 
 
+@pytest.mark.slow
 @pytest.mark.r
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_wrong_basis_is_caught_all_the_same(name, monkeypatch):
@@ -123,6 +125,7 @@ def test_a_wrong_basis_is_caught_all_the_same(name, monkeypatch):
     assert crosscheck(name).cause == "unexplained"
 
 
+@pytest.mark.slow
 @pytest.mark.r
 @pytest.mark.parametrize("name", ["two islands", "near-duplicate sites", "counts in one patch"])
 def test_a_wrong_sp_is_caught_all_the_same(name, monkeypatch):
@@ -130,6 +133,7 @@ def test_a_wrong_sp_is_caught_all_the_same(name, monkeypatch):
     assert crosscheck(name).cause == "unexplained"
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_a_gaussian_process_agrees_whatever_the_order_of_its_linear_columns():
     # Of so many samples, one or two have a centred variable whose mean is exactly zero.
@@ -174,6 +178,7 @@ def test_a_smaller_k_ends_near_separation():
     assert spplus.gam("b ~ z + s(x, y, k=5)", data, **options).converged
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_a_penalty_that_only_rounding_keeps_is_named():
     assert random_case(544).check()["augmented"].cause in (None, "nested smooths")
