@@ -129,8 +129,10 @@ class CallReader:
             is_matrix = isinstance(node, Name) and node.name in self.saved._matrices
             return self._as_columns(deparse(node), "") if is_matrix else node
         is_at_hand = all(part.name in frame for part in walk(node) if isinstance(part, Name))
-        can_be_computed = not self.script.is_on_frame or (is_at_hand and not learning_calls([node]))
-        if label is None or (label not in self.saved._contrasts and can_be_computed):
+        if label is None or (
+            label not in self.saved._contrasts
+            and (not self.script.is_on_frame or (is_at_hand and not learning_calls([node])))
+        ):
             return Call(node.function, tuple(map(self._on_frame, node.arguments)), node.keywords)
         return self._as_columns(label, node.function)
 

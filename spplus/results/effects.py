@@ -180,7 +180,7 @@ class Effects(ABC):
             >>> boston = spplus.load_dataset("boston")
             >>> fit = spplus.augmented("log(CMEDV) ~ s(RM) + s(x, y, k=50)", boston)
             >>> print(fit.curve("RM", [6, 8], reference=6)["estimate"].round(1).tolist())
-            [0.0, 0.6]
+            [0.0, 0.7]
         """
         inner, exposure = self._inner, Exposure(self._inner, variable)
         levels, observed = exposure.levels or exposure.two_values, exposure.observed

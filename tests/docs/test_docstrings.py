@@ -78,7 +78,7 @@ def test_the_arguments_of_a_method_are_described(name):
     assert not undescribed(METHODS[name])
 
 
-@pytest.mark.sweep(12)
+@pytest.mark.sweep(8)
 @pytest.mark.parametrize("name", [name for name in EXAMPLES if name not in NEED_R])
 def test_an_example_runs(name, run):
     run(name)

@@ -48,6 +48,7 @@ def fields_by_tag(content):
 
 
 @pytest.mark.sweep(9)
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize(("archive", "name"), [(a, n) for a in ARCHIVES for n in names_in(a)])
 def test_every_sample_opens_as_it_was_and_can_be_pickled_again(archive, name, tmp_path):
     result = loaded(sample(archive, name), tmp_path)

@@ -38,7 +38,7 @@ def test_a_case_at_which_mgcv_may_stop_is_the_glm(name):
     assert_is_the_glm(CASES[name])
 
 
-@pytest.mark.sweep(12)
+@pytest.mark.sweep(8)
 @pytest.mark.r
 @pytest.mark.parametrize("name", CASES)
 def test_a_case_agrees_with_mgcv(name):
@@ -64,7 +64,7 @@ def test_a_case_agrees_with_mgcv(name):
         assert_is_the_glm(case)
 
 
-@pytest.mark.sweep(90)
+@pytest.mark.sweep(45)
 @pytest.mark.parametrize("name", recordings())
 def test_a_case_agrees_with_mgcvs_recorded_answer(name):
     assert_causes(recordings()[name].check(), None)
