@@ -60,7 +60,7 @@ _VANISHED = "Ref.df of {} counts directions that have shrunk to nothing, so it i
 
 
 class Waiver(NamedTuple):
-    """An exemption from the comparison for some quantities of one stage, with its reason."""
+    """An exemption for some numbers of one regression from agreeing with mgcv's, and its reason."""
 
     stage: str
     quantities: tuple[str, ...]
@@ -69,7 +69,10 @@ class Waiver(NamedTuple):
     is_exact: bool = False  # True if longer labels that start with `label` are not covered
 
     def covers(self, row: Row) -> bool:
-        """Return True if the waiver exempts this row. An unmatched term is never exempt."""
+        """Return True if the number that `row` compares is exempt from agreeing with mgcv's.
+
+        A term that only one engine has, or whose size differs between the engines, is never exempt.
+        """
         is_named = row.stage == self.stage and row.quantity in self.quantities
         is_same_term = not row.term or row.term.startswith(self.label)
         is_same_term &= not self.is_exact or row.term in ("", self.label)
@@ -110,7 +113,10 @@ def align_centred_columns(solution: Solution, native: Answer, mgcv: Answer) -> N
 
 
 def waived(row: Row, waivers: Iterable[Waiver]) -> Row:
-    """Return the row marked as not compared if a waiver covers it, and otherwise unchanged."""
+    """Return a number's comparison with mgcv, marked as not compared if it is exempt.
+
+    The number is exempt if any of the `waivers` covers it. Otherwise `row` is returned unchanged.
+    """
     if any(waiver.covers(row) for waiver in waivers):
         return row._replace(tolerance=NOT_COMPARED, agrees=True)
     return row
@@ -119,9 +125,10 @@ def waived(row: Row, waivers: Iterable[Waiver]) -> Row:
 def find_waivers(
     request: Request, stages: Mapping[str, Solution], rows: Sequence[Row]
 ) -> Iterator[Waiver]:
-    """Yield a waiver for each group of numbers that cannot be compared with mgcv's.
+    """Yield an exemption for each group of numbers that cannot be compared with mgcv's.
 
-    Most are numbers that differ in `rows` and that the data show to be decided by rounding.
+    `rows` holds each number's comparison with mgcv. Most of the exempt numbers differ there, and
+    the data show that rounding decides them.
     """
     is_complete = any(row.quantity in _BY_COLUMN for row in rows)
     failed = {(row.stage, row.quantity, row.term): row for row in rows if not row.agrees}
@@ -174,7 +181,11 @@ def find_waivers(
 
 
 def _of_aliased(stage: str, solution: NativeSolution) -> Iterator[Waiver]:
-    """Yield waivers for the numbers that depend on how collinear terms share their effect."""
+    """Exempt from agreeing with mgcv the numbers that depend on how aliased terms are resolved.
+
+    Collinear terms can share their effect in any way. This yields a `Waiver` for each group of
+    numbers that depends on the shares.
+    """
     if (aliasing := solution.estimate.setup.basis.aliasing) is None:
         return
     model_quantities = ["AIC"] if solution.criterion in ("REML", "ML") else []

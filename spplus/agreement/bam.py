@@ -40,7 +40,7 @@ def with_bam(agreement: Agreement, exact: Fit, numbers: Mapping[str, FloatArray]
 
 
 def rows_from_bam(exact: Fit, numbers: Mapping[str, FloatArray]) -> list[Row]:
-    """Return rows for the slope and the fitted value in which bam is farthest from the exact fit.
+    """Return a `Row` for the slope, and one for the fitted value, where bam is least exact.
 
     The intercept is left out, because it depends on how bam centres the smooths.
     """

@@ -21,7 +21,11 @@ _LEAST_P_VALUE = 1e-300
 
 
 class Row(NamedTuple):
-    """The comparison of one term of one quantity. An array shows the element that differs most."""
+    """One line of a crosscheck's table: a number from spplus and from mgcv, and their difference.
+
+    The number is one quantity, such as the edf, for one term of one regression (`stage`). For an
+    array, it is the element that differs most.
+    """
 
     stage: str
     quantity: str

@@ -39,7 +39,7 @@ def judge(
     waivers: list[Waiver] = []
 
     def under(tolerances: Tolerances, *notes: str) -> Agreement:
-        """Return the agreement under these tolerances, with the waivers found so far."""
+        """Compare with mgcv under these tolerances, but for the numbers found to be exempt."""
         rows = tuple(
             waived(row, waivers)
             for stage, answer in answers.items()

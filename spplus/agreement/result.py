@@ -61,7 +61,7 @@ class Agreement:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """The differences, with a row for each stage, quantity and term.
+        """The differences from mgcv, with a row for each regression (`stage`), quantity and term.
 
         The tolerance is NaN where none applies.
         """
@@ -108,7 +108,11 @@ class Agreement:
         return f"<pre>{html.escape(str(self))}</pre>"
 
     def _overview(self) -> str:
-        """Return a text table of each quantity's worst term, with the first stages together."""
+        """Return a text table of the term in which each quantity differs most from mgcv's.
+
+        Each regression has a section, except that the regressions of the covariates on location
+        share one.
+        """
         sections: dict[str, dict[str, Row]] = {MODEL: {}}
         for row in sorted(self._rows, key=lambda row: (row.agrees, -row.difference)):
             if row.stage.startswith(FIRST_STAGE):
@@ -127,7 +131,7 @@ class Agreement:
 
 
 def _cells(row: Row) -> tuple[str, ...]:
-    """Return one row of the comparison as text for the overview's columns."""
+    """Format one number from spplus and from mgcv, and their difference, as cells to print."""
     tolerance = "none" if math.isnan(row.tolerance) else f"{row.tolerance:.1e}"
     numbers = (f"{row.native:.7g}", f"{row.mgcv:.7g}", f"{row.difference:.1e}", tolerance)
     return (row.quantity, row.term, *numbers, row.unit, "" if row.agrees else "DIFFERS")

@@ -31,7 +31,7 @@ class FormulaError(InputError):
 
 
 class NoVariationLeft(InputError):
-    """A first stage left no residual. The models that have no first stage can still be fitted."""
+    """A regression on location left no residual. Models that need none can still be fitted."""
 
 
 class SetupError(SpplusError):
@@ -77,15 +77,19 @@ class MgcvVersionWarning(SpplusWarning):
 
 
 class ConfoundingWarning(SpplusWarning):
-    """Location leaves too little of a covariate, or of its trend, to estimate an effect well."""
+    """The adjustment for spatial confounding is unreliable, or a part of it was left out.
+
+    Location explains nearly all of a covariate, or the augmented model omits a covariate's spatial
+    trend because the spatial smooth already adjusts for it, or `compare` omits a model.
+    """
 
 
 class LittleVariationWarning(ConfoundingWarning):
-    """A first stage leaves little variation in a covariate, or shrinks the residuals."""
+    """A covariate's regression on location leaves little variation, or shrinks the residuals."""
 
 
 class NoTrendWarning(ConfoundingWarning):
-    """The smooth already adjusts for a covariate's trend in full, so no trend term is added."""
+    """The augmented model omits a covariate's trend, which the spatial smooth fully adjusts for."""
 
 
 class NarrowBandWarning(SpplusWarning):

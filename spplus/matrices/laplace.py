@@ -19,10 +19,10 @@ _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
 def is_inside(loops: Sequence[FloatArray], points: FloatArray) -> BoolArray:
-    """Return, for each point, whether it lies within an odd number of the loops.
+    """Return, for each point, whether it lies within an odd number of the polygons in `loops`.
 
-    Each loop is closed, and has shape (m, 2). As in mgcv, a point on a side counts as lying just
-    above and to the left of that side.
+    Each polygon is closed, and its vertices have shape (m, 2). As in mgcv, a point on a side counts
+    as lying just above and to the left of that side.
     """
     inside, order = np.zeros(len(points), dtype=bool), np.argsort(points[:, 0])
     x, y = points[order].T
@@ -36,7 +36,7 @@ def is_inside(loops: Sequence[FloatArray], points: FloatArray) -> BoolArray:
 
 
 def arc_lengths(loop: FloatArray) -> FloatArray:
-    """Return the distance along the loop from its first vertex to each vertex."""
+    """Return the distance along a polygon's outline from its first vertex to each vertex."""
     return np.append(0, np.linalg.norm(np.diff(loop, axis=0), axis=1).cumsum())
 
 
@@ -78,9 +78,11 @@ def _serving(places: FloatArray, is_known: BoolArray) -> IntArray:
 
 
 class Region:
-    """A square grid over the inside of closed loops, on which Poisson's equation is solved.
+    """A square grid over the inside of a boundary, on which Poisson's equation is solved.
 
-    The boundary cells are numbered first, loop by loop, and then the inner cells, column by column.
+    The boundary is one or more closed polygons, called loops, such as a lake's shore and its
+    islands. The grid cells that they cross are numbered first, loop by loop, and then the inner
+    cells, column by column.
     """
 
     def __init__(self, loops: Sequence[FloatArray], nodes_along: int) -> None:
@@ -99,7 +101,10 @@ class Region:
         self.numbers[tuple(self.inner.T)] = self.n_boundary + np.arange(len(self.inner))
 
     def _boundary_cells(self, loops: Sequence[FloatArray]) -> tuple[IntArray, IntArray, FloatArray]:
-        """Return the boundary cells, and for each its first crossing loop and its arc length."""
+        """Return the grid cells that the boundary's polygons cross, and two arrays about them.
+
+        The arrays give the first polygon that crosses each cell, and the cell's arc length.
+        """
         feet = [self._feet(loop) for loop in loops]
         owners = np.repeat(range(len(loops)), [len(loop_feet[0]) for loop_feet in feet])
         cells, arcs, ranks = map(np.concatenate, zip(*feet, strict=True))
@@ -110,7 +115,7 @@ class Region:
         return cells[first[by_loop]], owners[first[by_loop]], arcs[best[by_loop]]
 
     def _feet(self, loop: FloatArray) -> tuple[IntArray, FloatArray, FloatArray]:
-        """Return the cells that a loop's sides cross, with an arc length and a rank for each.
+        """Return the grid cells that a polygon's sides cross, with an arc length and a rank each.
 
         A cell is listed once for each crossing. Its arc length is that of the nearest point of the
         side. Of the sides that share a cell, mgcv takes not the nearest but the side of lowest
@@ -163,7 +168,7 @@ class Region:
 def _crossings(
     loop: FloatArray, corner: FloatArray, step: float
 ) -> tuple[IntArray, IntArray, IntArray]:
-    """Return the cells that a loop crosses, and the two end vertices of the side that crosses each.
+    """Return the grid cells that a polygon crosses, and the ends of the side that crosses each.
 
     Each grid edge that a side crosses or touches gives the two cells that share the edge, in the
     order of the sides. The three arrays are the cells, the number of the side's lower vertex on the

@@ -17,7 +17,8 @@ _DEPENDENT, _SOLVED, _LEFT_BY_SOLVING = 1e-10, 1e-12, 1e-7
 class Span:
     """The span of the columns of several matrices, on which vectors can be projected.
 
-    Wide sparse parts are handled by iterative least squares, and the rest by an orthonormal basis.
+    Wide sparse matrices are handled by iterative least squares, and the rest by an orthonormal
+    basis.
     """
 
     def __init__(self, parts: Sequence[Matrix]) -> None:
@@ -44,7 +45,7 @@ class Span:
         return held if self.is_held else held + self._on_wide(vectors)
 
     def _on_wide(self, vectors: FloatArray) -> FloatArray:
-        """Return the projection of each column of `vectors` on the wide sparse parts."""
+        """Return the projection of each column of `vectors` on the wide sparse matrices' span."""
         fitted = np.empty_like(vectors)
         for j, vector in enumerate(vectors.T):
             fitted[:, j] = self._X @ lsmr(self._X, vector, atol=_SOLVED, btol=_SOLVED, conlim=0)[0]

@@ -1,4 +1,4 @@
-"""X'WX and diag(XAX'), a pair of parts at a time, where some parts are indexed."""
+"""X'WX and diag(XAX'), a pair of groups of columns at a time, where some groups repeat rows."""
 
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
@@ -21,10 +21,11 @@ _Pair = tuple[Share, Share, Any, int]
 
 
 class Structure:
-    """The plan for the products of a tall matrix X that has indexed parts, a pair at a time.
+    """The plan for the products of a `TallMatrix` X, a pair of groups of stored columns at a time.
 
-    The pairs are of sides. Each indexed part is a side, and the `plain` parts, as one `TallMatrix`,
-    are the last side. `spans` gives the rows of X's mixing matrix that belong to each side.
+    Each group is called a side. Every matrix in `indexed`, which is stored as its distinct rows and
+    an index, is a side. The other columns, in the `TallMatrix` `plain`, are the last side. X is the
+    stored columns times a small matrix, and `spans` gives that matrix's rows for each side.
     """
 
     def __init__(self, indexed: Sequence[IndexedMatrix], plain: Any, spans: list[IntArray]) -> None:

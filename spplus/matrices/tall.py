@@ -29,7 +29,7 @@ _MOST_WEAK = 0.25  # if a larger share of the directions is weak, a full QR is u
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """A block of rows of a tall matrix's parts: `scores @ loadings`, or else just `scores`."""
+    """Some rows of a `TallMatrix`'s stored columns: `scores @ loadings`, or else just `scores`."""
 
     rows: slice | IntArray
     scores: FloatArray
@@ -38,7 +38,12 @@ class _Block:
 
 @dataclass(frozen=True, eq=False)
 class TallMatrix:
-    """A tall matrix X, held as its parts side by side, times an optional `mixing` matrix."""
+    """A tall matrix X = PM, held as P and M so that the product need not be formed.
+
+    P holds the stored columns. It is the matrices in `parts`, such as the bases of a model's terms,
+    side by side. M is the small matrix `mixing`, which combines those columns into the columns of
+    X. If `mixing` is None, X is P.
+    """
 
     parts: tuple[BasisMatrix, ...]
     mixing: FloatArray | None = None
@@ -60,11 +65,11 @@ class TallMatrix:
 
     @property
     def is_indexed(self) -> bool:
-        """True if the matrix uses indexed parts, which make products much cheaper than by rows."""
+        """True if products use columns stored as distinct rows and an index, which saves time."""
         return self._structure is not None
 
     def mixed(self, mixing: FloatArray) -> "TallMatrix":
-        """Return X @ mixing as a `TallMatrix` of the same parts, without multiplying it out."""
+        """Return X @ mixing as a `TallMatrix` that shares X's stored columns, and copies none."""
         return self._of_same_parts(mixing if self.mixing is None else self.mixing @ mixing)
 
     def _of_same_parts(self, mixing: FloatArray | None) -> "TallMatrix":
@@ -73,7 +78,7 @@ class TallMatrix:
         return other
 
     def multiplied_out(self) -> "TallMatrix":
-        """Return X with a single array as its only part, or unchanged if large or indexed."""
+        """Return X stored as one plain array, or unchanged if it is large or uses an index."""
         if self.is_indexed or len(self) * sum(part.shape[1] for part in self.parts) > _LARGEST_COPY:
             return self
         return TallMatrix((self.rows(slice(None)),))
@@ -215,7 +220,10 @@ class TallMatrix:
         return np.hstack([self._mix(root[:, :-count]), root[:, -count:]])
 
     def _unmixed_root(self, weights: FloatArray) -> FloatArray:
-        """Return R with R'R = P'WP for the unmixed parts P, from P'WP where that is accurate."""
+        """Return R with R'R = P'WP, by Cholesky's method where that is accurate, or else by QR.
+
+        P is the stored columns, before `mixing` combines them into X, and W is diag(weights).
+        """
         if self._structure:
             return self._of_same_parts(None)._refined_root(weights)
         (gram,) = self._unmixed_grams([weights])
@@ -248,9 +256,10 @@ class TallMatrix:
 
     @cached_property
     def _structure(self) -> Structure | None:
-        """The plan for products that use the parts' indices, or None if it would save too little.
+        """The plan for products that use the stored columns' indices, or None if it saves little.
 
-        It is None too if a part is tiled, since all parts are then taken by blocks of rows.
+        It is None too if any of `parts` is a `TiledMatrix`, since all are then taken by blocks of
+        rows.
         """
         indexed = _worth_an_index(self.parts)
         if self._tiled or not indexed:
@@ -270,7 +279,10 @@ class TallMatrix:
         return self._structure.shares(np.eye(self.shape[1]) if self.mixing is None else self.mixing)
 
     def _mix(self, unmixed: FloatArray) -> FloatArray:
-        """Return `unmixed @ mixing`, copying the columns that the mixing only picks."""
+        """Turn values for the stored columns into values for X's columns: `unmixed @ mixing`.
+
+        A column that `mixing` only picks is copied, with no multiplication.
+        """
         if self.mixing is None:
             return unmixed
         sources, is_blend = self._picks
@@ -282,9 +294,9 @@ class TallMatrix:
 
     @cached_property
     def _picks(self) -> tuple[IntArray, BoolArray]:
-        """The column of the parts that each column of X copies, and a mask of those that copy none.
+        """The stored column that each column of X copies, and a mask of those that copy none.
 
-        Most columns of X are plain copies. The masked columns blend or scale the parts' columns.
+        Most columns of X are plain copies. The masked columns blend or scale the stored columns.
         """
         assert self.mixing is not None
         sources = np.argmax(self.mixing == 1, axis=0)
@@ -292,14 +304,14 @@ class TallMatrix:
         return sources, ~is_one | (np.count_nonzero(self.mixing, axis=0) != 1)
 
     def _unmixed(self, rows: slice | IntArray) -> FloatArray:
-        """Return the chosen rows of the parts side by side, before the mixing is applied."""
+        """Return the chosen rows of the stored columns, before `mixing` combines them into X."""
         if len(self.parts) == 1:
             return self.parts[0][rows]
         return np.hstack([part[rows] for part in self.parts])
 
     @cached_property
     def _tiled(self) -> TiledMatrix | None:
-        """The first tiled part, whose tiles serve as blocks of rows, or None if there is none."""
+        """The first `TiledMatrix` in `parts`, whose tiles serve as blocks of rows, or None."""
         return next((part for part in self.parts if isinstance(part, TiledMatrix)), None)
 
     @cached_property
@@ -320,7 +332,7 @@ class TallMatrix:
         return _Block(tile.rows, np.hstack(scores), block_diag(*loadings))
 
     def _unmixed_grams(self, weights: Sequence[FloatArray]) -> FloatArray:
-        """Return P'WP for each vector of weights, where P is the parts side by side."""
+        """Return P'WP for each vector of weights, where P is the stored columns before `mixing`."""
 
         def block_grams(number: int) -> FloatArray:
             X = (block := self._block(number)).scores
@@ -330,7 +342,10 @@ class TallMatrix:
         return reduce_blocks(block_grams, np.add, self._n_blocks)
 
     def _householder_root(self, weights: FloatArray) -> FloatArray:
-        """Return R with R'R = P'WP for the unmixed parts P, by a QR of each block of rows."""
+        """Return R with R'R = P'WP, by a QR of each block of rows.
+
+        P is the stored columns, before `mixing` combines them into X, and W is diag(weights).
+        """
 
         def block_root(number: int) -> FloatArray:
             block = self._block(number)
@@ -341,10 +356,10 @@ class TallMatrix:
 
 
 def _worth_an_index(parts: Sequence[BasisMatrix]) -> dict[int, IndexedMatrix]:
-    """Return the indexed parts whose index saves time in products, keyed by their positions.
+    """Return the `IndexedMatrix` items whose index saves time in products, keyed by position.
 
-    A part qualifies if it is wide, if it has row factors (which leave few nonzero rows for a level
-    of a `by` factor), or if it shares an index with such a part.
+    A matrix qualifies if it is wide, if it has row factors (which leave few nonzero rows for a
+    level of a `by` factor), or if it shares an index with such a matrix.
     """
     indexed = {j: part for j, part in enumerate(parts) if isinstance(part, IndexedMatrix)}
     wide = [part for part in indexed.values() if part.shape[1] > _THIN or part.factors is not None]

@@ -97,7 +97,7 @@ def with_boundaries(spec: SmoothSpec, crs: Any) -> SmoothSpec:
 
 
 def _loops(source: Any, names: Sequence[str], crs: Any) -> list[Any]:
-    """Return `bnd` as a list of loops, whether it holds polygons, one loop or several."""
+    """Return a soap film's `bnd` as a list of outlines, whether it holds shapes or outlines."""
     if hasattr(source, "geom_type"):
         return [dict(zip(names, ring.T, strict=True)) for ring in _rings(source, crs)]
     if isinstance(source, Mapping) and all(hasattr(loop, "keys") for loop in source.values()):
@@ -124,7 +124,10 @@ def _rings(source: Any, crs: Any) -> list[FloatArray]:
 
 
 def _closed(loop: Any, names: Sequence[str]) -> dict[str, FloatArray]:
-    """Check a loop and return its columns by name, with the first vertex repeated at the end."""
+    """Check one outline of a boundary, and return its columns by name, closed into a ring.
+
+    The first vertex is repeated at the end.
+    """
     if isinstance(loop, np.ndarray) and loop.shape[1:] == (2,):
         loop = dict(zip(names, loop.T, strict=True))
     keys = list(loop.keys()) if hasattr(loop, "keys") else []

@@ -31,9 +31,9 @@ _CELLS_A_KNOT = 3
 class SoapFilm:
     """The soap film basis bs="so", or one of its parts: the film "sf" or the wiggly part "sw".
 
-    The request's `m` holds each loop's k. The loops and the knots set the default size. At any
-    other size, such as `assess` tries, the knots are placed afresh, and a larger size also raises
-    the loops' k.
+    The boundary is made of closed polygons, called loops, and the request's `m` holds the k of the
+    spline along each. Those splines and the knots set the default size. At any other size, such as
+    `assess` tries, the knots are placed afresh, and a larger size also raises the splines' k.
     """
 
     traits: ClassVar[Traits] = SOAP
@@ -94,7 +94,7 @@ class SoapFilm:
         return nodes
 
     def check(self, k: int) -> None:
-        """Refuse badly placed knots, and a loop that crosses too few grid cells for its k."""
+        """Refuse badly placed knots, and a boundary polygon with too few grid cells for its k."""
         self._peaks(self._knots)  # so that both engines name the knots that are at fault
         for loop, size in self._ks.items():
             if len(np.unique(self._region.arcs[loop])) < size:
@@ -104,11 +104,11 @@ class SoapFilm:
                 )
 
     def loop_sizes(self, size: int) -> dict[int, int]:
-        """Return the k of each loop whose values are estimated, for a basis of this total size.
+        """Return the k of the spline along each boundary polygon, for a basis of this total size.
 
-        Knots cannot follow pattern along the boundary, so a film that is larger than the default
-        resolves the boundary and the inside alike. At a spacing h, its size is boundary length / h
-        + area / h².
+        A polygon on which the film's values are known has no spline. Knots cannot follow pattern
+        along the boundary, so a film that is larger than the default resolves the boundary and the
+        inside alike. At a spacing h, its size is boundary length / h + area / h².
         """
         if (added := size - self.sizes.default) <= 0 or not self._ks:
             return self._ks
@@ -179,7 +179,11 @@ class SoapFilm:
         )
 
     def _spline(self, loop: int, k: int) -> Construction:
-        """Return the cyclic cubic spline along one loop, evaluated at each of the loop's cells."""
+        """Return the cyclic cubic basis and penalty along one closed polygon of a film's boundary.
+
+        `loop` is the polygon's number. The basis has a row for each grid cell that the polygon
+        crosses.
+        """
         arcs = self._region.arcs[loop]
         sites = Sites.of({"arc": np.append(0, arcs)}, {"arc": None})  # the cycle starts at 0
         request = replace(self.request, code="cc", sites=sites, m=(), xt={}, knots={})

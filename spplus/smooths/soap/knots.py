@@ -1,4 +1,4 @@
-"""The sizes of a soap film's loops, and the knots that it places if the user gives none."""
+"""The sizes of the splines along a soap film's boundary, and the film's default knots."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -24,7 +24,10 @@ _KNOTS, _SITES_A_KNOT, _CLEARANCE, _ROUNDS = 40, 4, 3, 10  # the clearance is in
 def k_by_loop(
     boundary: Boundary, ks: Sequence[float | None], code: str, label: str
 ) -> dict[int, int]:
-    """Return the k of each loop whose boundary values are estimated, keyed by the loop's number."""
+    """Return the k of the spline along each closed polygon of the boundary, keyed by its number.
+
+    Only the polygons on which the film's values are estimated have a spline.
+    """
     ks, count = ks or (None,), len(boundary.loops)
     if len(ks) not in (1, count):
         raise FormulaError(f"{label}: k needs one value, or one for each of {count} loops.")
