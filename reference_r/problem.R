@@ -16,6 +16,9 @@
 #'   formulas laid out as covariate_sp. By default the regressions use the spatial smooths.
 #' planar_edf: a first stage whose penalised part has fewer edf than this has found only a plane.
 #' compares_levels: TRUE gives ordered factors treatment contrasts, in place of polynomial ones.
+#' survey: a list of each complete row's `cluster` and `stratum`, numbered from 1, and of the number of clusters
+#'   `sampled` in each stratum, which counts those with no complete row.
+#'   The `weights` are then the survey's, with a mean of 1.
 #'
 #' The result is an environment, whose costly members are computed on first use.
 spatial_problem <- function(formula, data, family = gaussian(), method = "GCV.Cp", weights = NULL,
@@ -23,7 +26,7 @@ spatial_problem <- function(formula, data, family = gaussian(), method = "GCV.Cp
                             knots = NULL, control = list(), spatial = NULL, covariates = NULL,
                             weighted = TRUE, covariate_sp = list(), planar_edf = 0.01,
                             drop_unused_levels = TRUE, first_stage = list(), curves = NULL,
-                            compares_levels = FALSE) {
+                            compares_levels = FALSE, survey = NULL) {
   problem <- list2env(list(
     formula = formula, family = family, method = method, sp = sp, scale = scale, gamma = gamma,
     select = select, control = control, weighted = weighted, covariate_sp = covariate_sp,
@@ -34,6 +37,8 @@ spatial_problem <- function(formula, data, family = gaussian(), method = "GCV.Cp
   ))
   add_data(problem, as.data.frame(data, optional = TRUE), weights, offset, knots)
   drop_unlinked_areas(problem)
+  stopifnot(is.null(survey) || length(survey$cluster) == nrow(problem$frame))
+  problem$survey <- survey
   delayedAssign("spatial", find_spatial(problem$parts$smooth.spec, spatial), assign.env = problem)
   delayedAssign("treated", find_treated(problem, covariates), assign.env = problem)
   delayedAssign("staged", find_staged(problem), assign.env = problem)
@@ -204,12 +209,21 @@ own_copy <- function(family) {
 }
 
 # Fits a model that `set_up` has prepared.
-estimate <- function(problem, setup, scale = problem$scale) {
-  setup$family <- own_copy(setup$family)
-  fit <- gam(
-    G = setup, method = problem$method, scale = scale, gamma = problem$gamma,
-    control = problem$control
-  )
+estimate <- function(problem, setup, scale = problem$scale, on_location = FALSE) {
+  fit_at <- function(gamma) {
+    setup$family <- own_copy(setup$family)
+    gam(G = setup, method = problem$method, scale = scale, gamma = gamma, control = problem$control)
+  }
+  fit <- if (is.null(problem$survey) || on_location) {
+    fit_at(problem$gamma * kish_effect(problem))
+  } else {
+    # A survey's weights are no numbers of trials, so they need not be whole.
+    is_of_trials <- function(w) if (grepl("non-integer", conditionMessage(w))) tryInvokeRestart("muffleWarning")
+    withCallingHandlers(
+      if (any(setup$sp < 0)) smoothed_for_design(fit_at, setup, problem) else fit_at(problem$gamma),
+      warning = is_of_trials
+    )
+  }
   fit <- with_reported_basis(fit, setup$P)
   fit$reader <- problem$reader
   fit$kind <- "spatial"
@@ -261,7 +275,7 @@ regress_on_location <- function(problem, values, weights, sp, stage = NULL) {
   if (is.null(stage)) {
     formula <- formula_of(problem, quote(.values), c(1, problem$smooths[problem$spatial]))
     setup <- set_up(problem, formula, list(.values = values), gaussian(), sp, weights, 0 * values)
-    fit <- mark(estimate(problem, setup, scale = 0), "location")
+    fit <- mark(estimate(problem, setup, scale = 0, on_location = TRUE), "location")
     fit$term_of_smooths <- na.omit(match(term_of_smooths(problem), problem$spatial))
   } else {
     own <- stage_problem(problem, stage, values, weights, sp)
@@ -290,7 +304,7 @@ stage_problem <- function(problem, stage, values, weights, sp) {
   data$.values <- values[problem$position]
   spatial_problem(
     formula, data, method = problem$method, weights = weights[problem$position], sp = sp,
-    gamma = problem$gamma, select = problem$select, knots = problem$given$knots,
+    gamma = problem$gamma * kish_effect(problem), select = problem$select, knots = problem$given$knots,
     control = problem$control, drop_unused_levels = problem$drop_unused_levels
   )
 }

@@ -13,7 +13,7 @@ local({
   # `source` keeps the path of this file in its frame, as `ofile`.
   sourcing <- Find(function(frame) !is.null(frame$ofile), sys.frames(), right = TRUE)
   folder <- if (isTRUE(sourcing$chdir)) "." else dirname(sourcing$ofile)
-  for (file in c("data.R", "areas.R", "problem.R", "models.R", "predict.R", "plain.R")) {
+  for (file in c("data.R", "areas.R", "problem.R", "survey.R", "models.R", "predict.R", "plain.R")) {
     sys.source(file.path(folder, file), envir = parent.env(environment()))
   }
 })

@@ -14,10 +14,12 @@ _EXPORTS = {
     ),
     "models.comparison": ("compare", "Comparison"),
     "models.residualization": ("residualize", "Residualization"),
+    "request.samples": ("Survey", "CaseControl"),
     "results.fit": ("Fit",),
     "results.rasters": ("predict_raster",),
     "agreement": ("crosscheck", "Agreement"),
     "assessment": ("assess", "basis_sensitivity", "Assessment", "BasisSensitivity"),
+    "assessment.pooling": ("pool", "Pooled"),
     "diagnostics": (
         "anova", "bootstrap", "concurvity", "confounding_test", "k_check", "morans_i", "Bootstrap",
         "MoransI", "cross_validate", "gam_check", "variogram", "CrossValidation", "GamCheck",
@@ -50,6 +52,8 @@ if TYPE_CHECKING:  # the same names with their types, and no `__getattr__` to ex
     from spplus.models.comparison import compare as compare
     from spplus.models.residualization import Residualization as Residualization
     from spplus.models.residualization import residualize as residualize
+    from spplus.request.samples import CaseControl as CaseControl
+    from spplus.request.samples import Survey as Survey
     from spplus.results.fit import Fit as Fit
     from spplus.results.rasters import predict_raster as predict_raster
     from spplus.storage import load as load

@@ -63,7 +63,11 @@ def crosscheck(
         raise InputError("`newdata` has no complete row, so there are no predictions to compare.")
     pair = EnginePair.with_mgcv_at_hand(native.request, new_rows)
     agreement = judged_in_r(pair, entry.name)
-    return agreement if native.request.fitter == "gam" else with_bam_run(agreement, pair)
+    return (
+        agreement
+        if native.request.fitter == "gam" or native.request.meaning.survey
+        else with_bam_run(agreement, pair)
+    )
 
 
 def judged_in_r(pair: EnginePair, model: str) -> Agreement:

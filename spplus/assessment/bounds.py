@@ -1,6 +1,7 @@
 """How strong a confounder that no check can see would have to be, to overturn an effect."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,11 +19,15 @@ def bounds_table(
 
     For an effect that is not in `most_bias`, every column is NaN except the robustness value.
     """
-    bias = pd.Series(most_bias, effects.index, float)
+    robustness = [_robustness_value(model, name) for name in effects.index]
+    return widened(effects, pd.Series(most_bias, effects.index, float), robustness)
+
+
+def widened(effects: pd.DataFrame, bias: Any, robustness: Any) -> pd.DataFrame:
+    """Return the table of bounds for intervals that a `bias` of this size could move."""
     low, high = effects["conf_low"], effects["conf_high"]
     to_zero = np.maximum(low, -high).clip(lower=0)
     correlation = (to_zero / bias).mask((to_zero == 0) & bias.notna(), 0.0)
-    robustness = [_robustness_value(model, name) for name in effects.index]
     columns = low - bias, high + bias, correlation, robustness
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 

@@ -126,6 +126,7 @@ class Comparisons:
             d * (inverse @ d), 0
         )
         squared_bias = np.maximum(bayesian - model.scale * np.sum(influences**2, axis=0), 0)
+        squared_bias *= model.prior_scale / model.scale
         errors = np.sqrt(model.interval_variances(influences, model.e - MC @ gamma) + squared_bias)
         p_value = 2 * special.stdtr(model.df, -abs(estimates[2] / errors[2]))
         return estimates[:2].tolist(), errors[:2].tolist(), float(p_value)

@@ -152,7 +152,7 @@ class Assessment(Savable):
             working = WorkingModel(fit, intervals)
             times = find_period(working, period)
             self.period = times and times.name
-            clusters = working.clusters
+            clusters = intervals.clusters(inner)
             self.blocks = None if clusters is None else len(np.unique(clusters[working.root > 0]))
             self.checks = check_table(self._run_checks(working, times))
 
@@ -200,7 +200,7 @@ class Assessment(Savable):
 
     def to_list(self) -> list[TableColumn]:
         """Return the effects as one column, which `maketables.ETable` shows."""
-        return [TableColumn(self.fit, self.effects, intervals_of(self).label)]
+        return [TableColumn(self.fit, self.effects, intervals_of(self).label(internals(self.fit)))]
 
     @property
     def doubts(self) -> list[str]:
@@ -278,12 +278,14 @@ class Assessment(Savable):
                 most_bias[name] = scale_check.most_bias(model, scales, name)
         self.bounds = bounds.bounds_table(model, self.effects, most_bias)
         term_checks["decisive rows"] = partial(effect_checks.decisive_rows, model)
-        model_checks = {
-            "convergence": noise_checks.convergence,
-            "overdispersion": noise_checks.dispersion,
-            "residual pattern": noise_checks.residual_pattern,
-            "shared sites": noise_checks.shared_sites,
-        }
+        model_checks: dict[str, Callable[[WorkingModel], Check | None]]
+        model_checks = {"convergence": noise_checks.convergence}
+        if not model.request.meaning.survey:  # whose intervals assume nothing of the noise
+            model_checks |= {
+                "overdispersion": noise_checks.dispersion,
+                "residual pattern": noise_checks.residual_pattern,
+                "shared sites": noise_checks.shared_sites,
+            }
         steps = [(title, partial(check, model)) for title, check in model_checks.items()]
         steps += [
             (title, partial(check, name))

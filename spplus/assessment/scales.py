@@ -196,7 +196,7 @@ class _Regression:
             identity = model.scale * np.eye(Q.shape[1] + Q_X.shape[1])
             posterior = StoredPosterior(model.scale, {"bayes": identity})
             variances = clustered_variances(rows_of, len(rows), posterior, model.clusters)
-        variances += model.scale * np.sum(a[n:] ** 2, axis=0)
+        variances += model.prior_scale * np.sum(a[n:] ** 2, axis=0)
         fit = UnpenalisedFit(
             k,
             distance,

@@ -9,6 +9,7 @@ from spplus.assessment.bounds import WIDE
 from spplus.assessment.check import distance_text, range_text
 from spplus.assessment.targets import targets_of
 from spplus.errors.messages import named
+from spplus.families import Family
 from spplus.request.model_table import MODELS
 from spplus.request.request import Request
 from spplus.results.about_rows import about_rows
@@ -18,6 +19,7 @@ from spplus.results.ratios import ENDS, exponentiated, interval_headings, ratio_
 from spplus.results.summary import heading, remarks, row_count, stage_notes
 
 if TYPE_CHECKING:
+    from spplus.assessment.pooling import Pooled
     from spplus.assessment.result import Assessment
 
 UNSEEN = (
@@ -78,7 +80,8 @@ def effect_tables(answer: "Assessment") -> list[Table]:
     ends, family = interval_headings(answer.level), internals(answer.fits[answer.model]).family
     name = "spatial+" if answer.model == "spatial_plus" else "the augmented model"
     headings = ("", "Estimate", *ends, "p-value", *(_LABELS[model] for model in others))
-    table = Table(f"Effects by {name}, with {answer.cov_type} intervals", headings, rows)
+    kind = interval_kind(answer)
+    table = Table(f"Effects by {name}, with {kind} intervals", headings, rows)
     tables, slopes = [table], answer.effects.drop(list(targets))
     has_levels = bool(request.design.recipe.layout.compared)
     if family.ratio_name:
@@ -92,8 +95,14 @@ def effect_tables(answer: "Assessment") -> list[Table]:
             for title, effects in titled.items()
             if len(effects)
         ]
-    tables += [_bounds_table(answer)] if _has_bounds(answer) else []
+    tables += [bounds_table(answer.bounds, family)] if _has_bounds(answer) else []
     return tables + [_curve_table(answer, name, curve) for name, curve in answer.curves.items()]
+
+
+def interval_kind(answer: "Assessment") -> str:
+    """Return the assessment's `cov_type`, or "design" where a survey's design took its place."""
+    is_design = internals(answer.fit).meaning.survey and answer.cov_type in ("bayes", "robust")
+    return "design" if is_design else answer.cov_type
 
 
 def _has_bounds(answer: "Assessment") -> bool:
@@ -101,9 +110,9 @@ def _has_bounds(answer: "Assessment") -> bool:
     return bool(answer.bounds.notna().to_numpy().any())
 
 
-def _bounds_table(answer: "Assessment") -> Table:
-    ratio, rows = internals(answer.fit).family.ratio_name, []
-    for name, low, high, correlation, robustness in answer.bounds.itertuples():
+def bounds_table(bounds: pd.DataFrame, family: Family) -> Table:
+    ratio, rows = family.ratio_name, []
+    for name, low, high, correlation, robustness in bounds.itertuples():
         with np.errstate(over="ignore"):
             as_ratios = "" if np.isnan(low) else range_text(*np.exp([low, high]))
         erasing = "none" if correlation > 1 else fixed(correlation, 2)
@@ -113,7 +122,7 @@ def _bounds_table(answer: "Assessment") -> Table:
     return Table("Bounds, which allow for confounding finer than the basis", headings, rows)
 
 
-def wide_bounds(answer: "Assessment") -> str:
+def wide_bounds(answer: "Assessment | Pooled") -> str:
     """Return a caution about the effects whose bounds are wide, or an empty string if none is.
 
     An effect is also named if finer confounding could bring its interval to 0. The caution replaces

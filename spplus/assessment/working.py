@@ -56,8 +56,16 @@ class WorkingModel:
         cov_type: CovType = asked.cov_type if asked.is_clustered else "robust"
         self.intervals = Intervals(asked.level, cov_type, groups)
         self.groups = None if np.ndim(groups) == 0 else inner.group_codes(groups)
+        # The variance that the smooths' prior has, which in a survey is that of the design.
+        self.prior_scale, survey = self.scale, inner.meaning.survey
+        if survey:
+            self.prior_scale *= self.intervals.covariance(inner).inflation
+        if survey and survey.has_clusters and self.groups is None:
+            self.groups = survey.cluster
         self.clusters, self.df = self.intervals.clusters(inner), self.intervals.df(inner)
         self.critical = self.intervals.critical_value(inner)
+        if survey and survey.has_clusters and self.clusters is None:
+            self.clusters = survey.cluster
         blocks = replace(self.intervals, cov_type="spatial").clusters(inner)
         assert blocks is not None
         self.blocks = blocks
@@ -244,7 +252,7 @@ class WorkingModel:
             return 1.0
         leverage = leverage / self.copies
         errors = robust.left_out(leverage, e, self.scale) * np.sqrt(abs(1 - leverage))
-        V = self.block_variance(MC, errors) + self.scale * (np.eye(len(score)) - MC.T @ MC)
+        V = self.block_variance(MC, errors) + self.prior_scale * (np.eye(len(score)) - MC.T @ MC)
         return upper_tail(float(score @ score), np.maximum(np.linalg.eigvalsh(V), 0))
 
     def means_by(self, codes: IntArray, values: FloatArray) -> FloatArray:

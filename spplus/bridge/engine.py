@@ -9,7 +9,7 @@ from spplus.bridge.fit_warnings import check_faults
 from spplus.bridge.names import restore
 from spplus.bridge.solution import MgcvSolution
 from spplus.bridge.translate import problem_arguments
-from spplus.errors import FitError
+from spplus.errors import FitError, InputError
 from spplus.formula.recipe import predictor_nodes
 from spplus.formula.specification import Formula
 from spplus.formula.syntax import Name, walk
@@ -54,6 +54,11 @@ class MgcvEngine:
 
     def __init__(self, request: Request) -> None:
         refuse_crashes(request)
+        if not request.family.is_mgcvs:
+            raise InputError(
+                f"mgcv's {request.family.name} does not count weights in full, so it cannot fit a "
+                "survey. Use the native engine."
+            )
         self._request = request
         self._problem = session.keep("bridge_problem", **problem_arguments(request))
         self._solutions: dict[str, Solution] = {}

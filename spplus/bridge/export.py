@@ -38,6 +38,7 @@ def to_r(fit: Fit, path: str | os.PathLike[str] | None, overwrite: bool) -> Any:
     different fit, the original `sp` is tried too, and the nearer fit is kept.
     """
     inner, targets = internals(fit), [] if path is None else [Path(os.path.expanduser(path))]
+    inner.refuse_survey("An object of mgcv's", "Its errors would be wrong, so use save().")
     check_targets(targets, [], overwrite)
     if inner.model is not FIRST_STAGE:
         refuse_crashes(inner.request)

@@ -80,6 +80,18 @@ def problem_arguments(request: Request, fitted_rows_only: bool = False) -> dict[
         },
         "compares_levels": bool(design.recipe.layout.compared),
         "planar_edf": PLANAR_TREND_EDF,
+        "survey": _survey(request),
+    }
+
+
+def _survey(request: Request) -> dict[str, Any] | None:
+    """Return a survey's design on the fitted rows, numbered from 1, or None if there is none."""
+    if (survey := request.meaning.survey) is None:
+        return None
+    numbers = {"cluster": survey.cluster + 1, "stratum": survey.stratum[survey.cluster] + 1}
+    return {
+        name: values.astype(float)
+        for name, values in (numbers | {"sampled": survey.sampled}).items()
     }
 
 

@@ -20,6 +20,7 @@ from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Call, Constant, Name, Node, walk
 from spplus.migration.script import literal
 from spplus.request.random_effects import random_columns
+from spplus.request.samples import CaseControl, Survey
 from spplus.request.stages import stage_texts
 from spplus.results.intervals import CovType, Intervals
 from spplus.smooths.catalogue import traits_of
@@ -205,15 +206,18 @@ def read_problem(
     arguments = typed_arguments(model)
     env = arguments.get("env", {})
     stages = _first_stages(model.first_stage or [])
+    arguments["sample"] = _sample(model)
+    expressions = model.weights, model.offset, model.survey_weights, model.subset
     parts = [
         *sides,
         *stages.values(),
-        *filter(None, map(expression_in, filter(None, (model.weights, model.offset)))),
+        *filter(None, map(expression_in, filter(None, expressions))),
     ]
     if model.coords:  # one flag can name both coordinates, as in "lon,lat"
         arguments["coords"] = [name.strip() for text in model.coords for name in text.split(",")]
     named = [*random_columns(model.random, "gamm"), *arguments.get("coords", ()), *others]
-    frame = read_data(data, files, UsedColumns.of(parts, model.weights, model.offset, *named))
+    named += [model.strata, model.clusters]
+    frame = read_data(data, files, UsedColumns.of(parts, *expressions, *named))
     env |= _boundaries(parts, model.boundary) if model.boundary else {}
     # `d$x` is the column x, whatever the script called its table.
     members = (
@@ -244,6 +248,21 @@ def read_problem(
     return Problem(
         formula, frame, {name: value for name, value in arguments.items() if value is not None}
     )
+
+
+def _sample(model: ModelOptions) -> Survey | CaseControl | None:
+    """Return the design that the flags describe, or None for a simple sample."""
+    is_case_control = model.case_control or model.prevalence is not None
+    if model.survey_weights and is_case_control:
+        raise InputError("A sample is a survey, or else cases and controls. Give the flags of one.")
+    if model.survey_weights:
+        return Survey(model.survey_weights, model.strata, model.clusters, model.subset)
+    if model.strata or model.clusters or model.subset:
+        raise InputError(
+            "--strata, --clusters and --subset describe a survey, so give --survey-weights too. If "
+            "its weights are all the same, give --survey-weights 1."
+        )
+    return CaseControl(model.prevalence) if is_case_control else None
 
 
 def _first_stages(texts: list[str]) -> dict[str, Node]:

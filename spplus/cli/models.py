@@ -14,6 +14,7 @@ from spplus.cli.options import (
     FileOptions,
     Force,
     FormulaText,
+    Imputations,
     IntervalOptions,
     Json,
     ModelOptions,
@@ -100,6 +101,7 @@ def assess(
     force: Force = False,
     engine: Engine = "native",
     options: ModelOptions,
+    imputations: Imputations = None,
     intervals: SpatialIntervalOptions,
     asked: ChangeOptions,
     files: FileOptions,
@@ -110,12 +112,36 @@ def assess(
     from spplus.results.ratios import exponentiated, ratio_table
 
     inputs, problem, shown = _begin(
-        data, formula, report, force, options, intervals, files, *asked.by or (), period
+        data,
+        formula,
+        report,
+        force,
+        options,
+        intervals,
+        files,
+        *asked.by or (),
+        period,
+        imputations,
     )
     changes = asked.read(problem.data)
     problem.arguments.update(engine=engine, model=_model(model).name, period=period)
-    answer = spplus.assess(problem.formula, problem.data, **problem.arguments, **shown)
-    family = internals(answer.fits[answer.model]).family
+
+    def assessed(table: "Problem") -> Any:
+        of_table = table.intervals(intervals).keywords
+        return spplus.assess(table.formula, table.data, **table.arguments, **of_table)
+
+    if imputations:
+        from spplus.cli.imputed import pooled_over, show_pooled
+
+        pooled = pooled_over(imputations, problem, assessed)
+        changed = effects_of_changes(pooled, internals(pooled.fits[1]).family, changes, asked.by)
+        if report:
+            _write_report(report, pooled, {"changes": changes, "by": asked.by}, inputs, force)
+        show_pooled(pooled, changed, as_json, intervals.exponentiate, **shown)
+        _print_effects([] if as_json else changed, asked.by, intervals.level)
+        return
+    answer = assessed(problem)
+    family = internals(answer.fit).family
     changed = effects_of_changes(answer, family, changes, asked.by)
     if report:
         _write_report(report, answer, shown | {"changes": changes, "by": asked.by}, inputs, force)
@@ -210,6 +236,7 @@ def fit(
     force: Force = False,
     engine: Engine = "native",
     options: ModelOptions,
+    imputations: Imputations = None,
     intervals: IntervalOptions,
     asked: ChangeOptions,
     files: FileOptions,
@@ -219,6 +246,7 @@ def fit(
     from spplus.cli.inputs import input_files, read_newdata, read_problem
     from spplus.models.analysis import fit_model
     from spplus.request.arguments import as_gam
+    from spplus.results.about_rows import risk_note
     from spplus.results.effect_tables import effects_of_changes
     from spplus.results.fit import internals
     from spplus.results.ratios import exponentiated, ratio_table
@@ -237,14 +265,35 @@ def fit(
         )
     raster, predictions = (predictions, None) if is_raster(newdata) else (None, predictions)
     outputs.check([path for path in (fitted, trends, predictions) if path], raster, inputs, force)
-    problem = read_problem(data, formula, options, files, intervals.groups, *asked.by or ())
+    problem = read_problem(
+        data, formula, options, files, intervals.groups, *asked.by or (), imputations
+    )
     method, changes = problem.intervals(intervals), asked.read(problem.data)
     covariance: dict[str, Any] = {"cov_type": method.cov_type, "groups": method.groups}
     new_rows = read_newdata(newdata, files, problem) if newdata and predictions else None
     held = assignments(at, "--at")
 
-    *call, arguments = as_gam(model.lower(), problem.formula, problem.data, problem.arguments)
-    result = fit_model(entry.name, call[0], call[1], engine=engine, **arguments)
+    def fitted_to(table: "Problem") -> "Fit":
+        *call, arguments = as_gam(model.lower(), table.formula, table.data, table.arguments)
+        return fit_model(entry.name, call[0], call[1], engine=engine, **arguments)
+
+    if imputations:
+        from spplus.cli.imputed import pooled_over, show_pooled
+
+        if fitted or trends or newdata:
+            raise InputError(
+                "--imputations pools effects. It writes no fitted values or predictions."
+            )
+        pooled = pooled_over(imputations, problem, fitted_to)
+        # Each table has its own column of groups, which its fit looks up by name.
+        is_column = intervals.groups is not None and intervals.groups in problem.data
+        shown = method.keywords | ({"groups": intervals.groups} if is_column else {})
+        family = internals(pooled.fits[1]).family
+        changed = effects_of_changes(pooled, family, changes, asked.by, **shown)
+        show_pooled(pooled, changed, as_json, intervals.exponentiate, **shown)
+        _print_effects([] if as_json else changed, asked.by, intervals.level)
+        return
+    result = fitted_to(problem)
     effects, family = result.tidy(**method.keywords), internals(result).family
     changed = effects_of_changes(result, family, changes, asked.by, **method.keywords)
 
@@ -259,6 +308,8 @@ def fit(
         spplus.predict_raster(result, newdata, raster, at=held, overwrite=force, **covariance)
         typer.echo(f"Wrote {raster}", err=True)
     outputs.write(tables, inputs, force)
+    if (fitted or newdata) and (note := risk_note(internals(result))):
+        typer.echo(note, err=True)
 
     if as_json:
         stages = {name: _smoothing(stage) for name, stage in result.covariate_fits.items()}
@@ -291,9 +342,12 @@ def fit(
 def _print_effects(effects: Any, by: list[str] | None, level: float) -> None:
     """Print the tables of the effects that --change asked for, if there are any."""
     from spplus.results.effect_tables import change_tables
+    from spplus.results.layout import Note
 
     for table in change_tables(effects, by, level) if len(effects) else ():
         print(f"\n{table.as_text()}")
+    if len(effects) and (note := effects.attrs.get("note")):
+        print(f"\n{Note(note).as_text()}")
 
 
 def crosscheck(
@@ -342,7 +396,7 @@ def _described(result: object, *names: str) -> dict[str, Any]:
 
 
 def _about_rows(fit: "Fit") -> dict[str, Any]:
-    """Return a fit's event, weights, offset and waived refusals as plain values, for JSON."""
+    """Return, as text for JSON, what a binomial event is, the weights, the offset and `allow`."""
     from spplus.results.about_rows import row_facts
     from spplus.results.fit import internals
 

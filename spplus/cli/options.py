@@ -54,6 +54,14 @@ def _option_default(argument: options.Argument) -> bool | None:
     return argument.default and not argument.spelt
 
 
+def _column(help: str) -> Any:
+    return Annotated[str | None, option(metavar="COLUMN", help=help)]
+
+
+Imputations = Annotated[
+    str | None,
+    option(metavar="COLUMN", help="The number of each row's imputed table. They are pooled."),
+]
 _NEIGHBOURS = 'For bs="mrf": a .gal, .gwt, graph or R file, a map, or nc_sids.'
 _Neighbours = Annotated[
     str | None, option("--neighbours", "--neighbors", metavar="FILE", help=_NEIGHBOURS)
@@ -66,7 +74,24 @@ _MODEL_OPTIONS = [
     (name, _annotation(argument), _option_default(argument))
     for name, argument in options.ARGUMENTS.items()
     if argument.help
-] + [("neighbours", _Neighbours, None), ("boundary", _Boundary, None)]
+] + [
+    ("neighbours", _Neighbours, None),
+    ("boundary", _Boundary, None),
+    ("survey_weights", _column("A survey's sampling weights, or an expression."), None),
+    ("strata", _column("The survey's strata."), None),
+    ("clusters", _column("The survey's primary sampling units."), None),
+    ("subset", _column('The survey\'s rows to fit, or an expression: "age >= 18".'), None),
+    (
+        "case_control",
+        Annotated[bool, option("--case-control", help="Cases and controls were drawn apart.")],
+        False,
+    ),
+    (
+        "prevalence",
+        Annotated[float | None, option(help="The share of cases in their population.")],
+        None,
+    ),
+]
 if TYPE_CHECKING:
     ModelOptions: TypeAlias = Any
     Env: TypeAlias = Any

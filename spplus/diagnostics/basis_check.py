@@ -45,7 +45,7 @@ def k_check(fit: Fit, *, subsample: int = 5000, n_rep: int = 400, seed: int = 0)
     solution = internals(fit).solution
     n = len(solution.fitted)
     rows = np.arange(n) if n <= subsample else np.sort(random.choice(n, subsample, replace=False))
-    residuals = solution.residuals("deviance")[rows]
+    residuals = internals(fit).residuals("deviance")[rows]
 
     table = []
     for block in solution.smooths:

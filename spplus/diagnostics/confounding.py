@@ -11,7 +11,7 @@ from spplus.models.checks import is_penalised
 from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
 from spplus.results.fit import Fit, internals
-from spplus.results.intervals import CovType, Intervals
+from spplus.results.intervals import CovType, Intervals, smooth_tests
 from spplus.results.trends import trends_of
 
 JOINT = "(joint)"
@@ -65,7 +65,7 @@ def confounding_table(analysis: Analysis, intervals: Intervals) -> pd.DataFrame:
         estimate, error = wald.coefficients[j], np.sqrt(wald.covariance[j, j])
         rows[name] = (estimate, error, *wald.test([j]), "")
     solution = internals(fit).solution
-    for block, test in zip(solution.smooths, solution.smooth_tests(), strict=True):
+    for block, test in zip(solution.smooths, smooth_tests(internals(fit)), strict=True):
         if name := block.spec.trend_of or "":
             rows[name] = (np.nan, np.nan, test.ref_df, test.statistic, test.p_value, "a smooth")
     if len(treated) > 1 and not analysis.request.treated_smooths:

@@ -14,6 +14,8 @@ from spplus.results.solution import aic_df
 
 
 def deviance_table(fits: Sequence[Fit], test: str | None) -> pd.DataFrame:
+    for fit in fits:
+        internals(fit).refuse_survey("An analysis of deviance", "Use anova() of the largest model.")
     _require_comparable(fits)
     is_extended = internals(fits[0]).family.is_extended
     # An extended family's deviance changes its meaning with θ, so the likelihood stands in.

@@ -113,6 +113,11 @@ def cross_validate(
     formula, data, arguments = as_gam(model, formula, data, options)
     threads = None if n_jobs in (None, -1) else checks.whole_number(n_jobs, "n_jobs", 1)
     request = analyse_for(model, formula, data, arguments).request
+    if request.meaning.sample and not request.meaning.survey:
+        raise InputError(
+            "Cross-validation scores the cases and controls as they were drawn, so leave out "
+            "`sample`. Of its scores, only the AUC then holds for the population."
+        )
     design, rows = request.design, request.design.predictors
     labels, kind = _folds(request, Source(data).values_of(folds), blocks, generator(seed))
     codes, names = pd.factorize(labels, sort=True)
@@ -162,20 +167,27 @@ def cross_validate(
 def _folds(request: Request, folds: Any, blocks: Any, random: Any) -> tuple[Any, str]:
     """Return each complete row's fold, and a name for the folds, such as "random folds"."""
     rows = request.design.predictors
+    n, survey = len(rows.offset), request.meaning.survey
+    cluster = survey.cluster if survey and survey.has_clusters else None  # no fold splits one
     if not isinstance(folds, Real):
         return on_complete_rows(folds, rows, "folds"), "folds"
-    count, n = checks.whole_number(folds, "folds", 2), len(rows.offset)
-    if count > n:
-        raise InputError(f"folds={count:,} is more than the {n:,} complete rows.")
+    count, units = (
+        checks.whole_number(folds, "folds", 2),
+        n if cluster is None else cluster.max() + 1,
+    )
+    if count > units:
+        noun = "complete rows" if cluster is None else "clusters"
+        raise InputError(f"folds={count:,} is more than the {units:,} {noun}.")
     if not checks.flag(blocks, "blocks"):
-        return 1 + random.permutation(n) % count, "random folds"
+        dealt = 1 + random.permutation(units) % count
+        return dealt if cluster is None else dealt[cluster], "random folds"
     try:
         places = Places.of(request)
     except InputError as error:
         raise InputError(f"{error} Or give blocks=False.") from None
     if count > (sites := places.site.max() + 1):
         raise InputError(f"folds={count:,} is more blocks than the {sites:,} distinct sites.")
-    return 1 + places.blocks(np.arange(n), count), "blocks of the map"
+    return 1 + places.blocks(np.arange(n), count, cluster), "blocks of the map"
 
 
 def _by_row(labels: Any, kept: Any, index: pd.Index) -> pd.Series:

@@ -97,6 +97,9 @@ def morans_i(fit: Fit, neighbours: Any = None, *, location: Any = None) -> Moran
         >>> print(spplus.morans_i(fit).p_value < 0.001)
         True
     """
+    internals(fit).refuse_survey(
+        "The test of Moran's I", "The design's errors hold whatever the residuals' pattern."
+    )
     if neighbours is not None or location is not None:
         return _test(fit, neighbours, location)
     if fit not in _BY_DEFAULT:

@@ -124,6 +124,10 @@ def bootstrap(
         )
     entry = model_named(model)
     needs_spatial = entry.needs_location and entry.has_spatial_effect
+    if options.get("sample") is not None:
+        raise InputError(
+            "The bootstrap does not follow a sample's design. Use the fit's own errors, which do."
+        )
     analysis = analyse(formula, data, needs_spatial=needs_spatial, **options)
     request = analysis.request
     members = _block_members(Source(data).values_of(blocks), request)

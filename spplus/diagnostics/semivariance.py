@@ -99,6 +99,9 @@ def variogram(
         >>> print(spplus.variogram(fit).p_value < 0.05)
         True
     """
+    internals(fit).refuse_survey(
+        "The band of a variogram", "The design's errors hold whatever the residuals' pattern."
+    )
     solution, random = internals(fit).solution, generator(seed)
     bins, copies = checks.whole_number(bins, "bins", 1, MAX_BINS), internals(fit).copies
     require_memory(64 * _AT_ONCE * copies.sum(), f"A variogram of {copies.sum():,.0f} rows")

@@ -167,6 +167,9 @@ def _simulate(
     one set in each batch. `observed` and `simulated` are (2, sets) arrays of Pearson statistics and
     counts of zeros, for the data and for the simulated responses.
     """
+    internals(fit).refuse_survey(
+        "Simulation from the model", "The design's errors do not rest on the family."
+    )
     inner = internals(fit)
     solution, family = inner.solution, inner.family
     y, sizes = solution.response[rows, np.newaxis], inner.sizes[rows, np.newaxis]

@@ -11,7 +11,7 @@ from spplus.diagnostics.deviance_table import deviance_table
 from spplus.errors import InputError
 from spplus.errors.checks import choice
 from spplus.results.fit import Fit, internals
-from spplus.results.intervals import CovType, Intervals
+from spplus.results.intervals import CovType, Intervals, smooth_tests
 from spplus.results.prediction import n_parametric
 from spplus.results.trends import Trend
 
@@ -101,7 +101,7 @@ def anova(
     solution = internals(fit).solution
     wald = Wald(fit, Intervals(cov_type=cov_type, groups=groups))
     tests = {term: wald.test(columns) for term, columns in parametric_terms(fit).items()}
-    for block, result in zip(solution.smooths, solution.smooth_tests(), strict=True):
+    for block, result in zip(solution.smooths, smooth_tests(internals(fit)), strict=True):
         tests[block.label] = WaldTest(result.ref_df, result.statistic, result.p_value)
     index = pd.Index(list(tests), name="term")
     return pd.DataFrame(list(tests.values()), index, list(WaldTest._fields), dtype=float)

@@ -67,6 +67,11 @@ REFUSALS = {
         "standard errors depend on the unit of the rate",
         "the counts with an offset, `cbind()`, or a quasi family",
     ),
+    "binary_weights": Reason(
+        "a response of 0 or 1 has weights, which count as repeats of their rows",
+        "if they are a survey's, the fit invents a map, and its errors are far too small",
+        '`sample=spplus.Survey("w")`',
+    ),
     "beta_bounds": Reason(
         "`betar` moves responses of 0 or 1 inside by a rounding error",
         "that distance decides the fit",

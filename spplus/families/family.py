@@ -68,6 +68,7 @@ class Family(Response):
     argument_names: ClassVar[tuple[str, ...]] = ("link",)  # of the family's call in R, in order
     can_separate: ClassVar[bool] = False  # a response can lie at a limit of the mean, such as 0
     null_has_offset: ClassVar[bool] = True  # mgcv's null deviance includes the offset
+    is_mgcvs: ClassVar[bool] = True  # False for a variant that only the native engine fits
     quasi: ClassVar[str | None] = None  # the family with the same variance and a free scale
     if_overdispersed: ClassVar[str | None] = None  # the advice of `gam_check` on overdispersion
     if_many_zeros: ClassVar[str | None] = None
@@ -96,6 +97,10 @@ class Family(Response):
         """Return the values that are neither None nor the default, under R's dotted names."""
         changed = {n: v for n, v in values.items() if v not in (None, getattr(type(self), n, None))}
         return {name.replace("_", "."): value for name, value in changed.items()}
+
+    def for_survey(self) -> "Family":
+        """Return the family that counts a weight in full, if mgcv's own does not."""
+        return self
 
     def with_count(self, n_parameters: int) -> "Family":
         """Return the family that has this many parameters, where their number can vary."""

@@ -38,6 +38,7 @@ class ZeroInflatedPoisson(Latent):
     intercept: float | None = None
     slope: float | None = None
     b: float = 0.0
+    takes_weights: bool = False
 
     name = "ziP"
     parameter_names = ("intercept", "slope")
@@ -73,6 +74,13 @@ class ZeroInflatedPoisson(Latent):
         values = ",".join(f"{round(value, 3) + 0.0:.15g}" for value in self.parameters.values())
         return super().label + (values and f"({values})")
 
+    def for_survey(self) -> Family:
+        return replace(self, takes_weights=True)
+
+    @property
+    def is_mgcvs(self) -> bool:  # type: ignore[override]
+        return not self.takes_weights
+
     def observations(
         self, response: FloatArray | pd.Categorical, weights: FloatArray, label: str
     ) -> Observations:
@@ -81,7 +89,7 @@ class ZeroInflatedPoisson(Latent):
             raise InputError(f'{label} has no count above 1. Use family="binomial", not ziP.')
         if self.slope is None and data.y.min() > 0:
             raise InputError(f'{label} has no zeros. Use family="poisson" or "nb", not ziP.')
-        if (weights != 1).any():
+        if (weights != 1).any() and not self.takes_weights:
             raise InputError(
                 "ziP takes no `weights`, since mgcv counts them in its derivatives but not in its "
                 'deviance. Repeat or leave out rows, or use family="nb".'

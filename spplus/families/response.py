@@ -17,7 +17,7 @@ from spplus.matrices.arrays import BoolArray, FloatArray
 Ends = tuple[FloatArray, FloatArray]
 Tails = tuple[FloatArray, FloatArray, FloatArray]  # the chances of less than y, of y, and of more
 # A weight divides the variance, or is the number of trials behind a share, or repeats its row.
-WeightKind = Literal["precision", "trials", "repeats"]
+WeightKind = Literal["precision", "trials", "repeats", "sampling"]
 
 
 class Support(NamedTuple):

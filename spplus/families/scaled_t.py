@@ -29,6 +29,7 @@ class ScaledT(NonExponential):
     sigma: float | None = None
     min_df: float = 3.0
     guess: tuple[float, float] | None = None
+    takes_weights: bool = False
 
     name = "scat"
     label_in_r = "Scaled t"
@@ -59,6 +60,13 @@ class ScaledT(NonExponential):
         nu, sigma = (f"{round(value, 3):.15g}" for value in self._shape)
         return f"Scaled t({'Inf' if self.nu > _AS_NORMAL else nu},{sigma})"
 
+    def for_survey(self) -> Family:
+        return replace(self, takes_weights=True)
+
+    @property
+    def is_mgcvs(self) -> bool:  # type: ignore[override]
+        return not self.takes_weights
+
     def misreadings(self, data: Observations, label: str, has_known_scale: bool) -> dict[str, str]:
         problem = (
             "scat counts `weights` in the estimates, and not in their errors or the edf. If the "
@@ -66,7 +74,7 @@ class ScaledT(NonExponential):
             "data.loc[data.index.repeat(weights)]. "
             'For precisions, use family="gaussian" with cov_type="robust".'
         )
-        return {"scat_weights": problem} if (data.weights != 1).any() else {}
+        return {"scat_weights": problem} if (data.weights != 1).any() and self.is_mgcvs else {}
 
     def started_on(self, data: Observations) -> Family:
         return replace(self, guess=(self.min_df + np.exp(1.5), 0.8 * float(data.y.std(ddof=1))))
@@ -98,7 +106,8 @@ class ScaledT(NonExponential):
         mgcv leaves the prior weights out here, and so out of the edf and the covariance.
         """
         nu, sigma = self._shape
-        return np.full_like(mu, (nu + 1) / ((nu + 3) * sigma**2))
+        weights = data.weights if self.takes_weights else np.ones_like(mu)
+        return weights * ((nu + 1) / ((nu + 3) * sigma**2))
 
     def unit_deviance(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         nu, sigma = self._shape

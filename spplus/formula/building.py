@@ -102,23 +102,13 @@ def build_design(
     unlisted = unlisted_levels(calls, learner)
     gaps |= {label: _on_all_rows(is_gap, learning_rows) for label, is_gap in unlisted.items()}
     kept = _training_rows(len(rows), gaps)
-    if na_action == "na.fail" and not kept.all():
-        raise InputError(
-            f'na_action="na.fail" refuses missing values, and there are {_count_gaps(gaps)}, the '
-            f'first in {rows.name_row(int(kept.argmin()))}. Fill them, or use "na.omit".'
-        )
-    if not kept.all():  # warn now, since the dropped rows may explain an error below
-        warn(
-            f"{np.count_nonzero(~kept):,} of {len(kept):,} rows were dropped for missing values: "
-            f"{_count_gaps(gaps)}.",
-            DroppedRowsWarning,
-        )
+    _report_gaps(gaps, held_out, rows, na_action)  # now, since they may explain an error below
 
     levels = FactorLevels(keeps_unused=not drop_unused_levels)
     complete = kept
     area_evaluator = learner
     if held_out is not None:
-        kept = kept & ~held_out
+        kept = _training_rows(len(rows), {**gaps, "the rows that are left out": held_out})
         learning_rows = rows.complete(kept)
         learner = Evaluator(learning_rows, learner.constants, {})
     evaluator = Evaluator(rows.complete(kept), learner.constants, learner.learnt)
@@ -164,6 +154,26 @@ def build_design(
         omits_incomplete=na_action == "na.omit",
         area_notes=tuple(dict.fromkeys(fields.notes)),
         arguments=tuple(kept_arguments.values()),
+    )
+
+
+def _report_gaps(
+    gaps: Mapping[str, BoolArray | None], held_out: BoolArray | None, rows: Rows, na_action: str
+) -> None:
+    """Warn of the rows that missing values remove from the fit, or refuse them under na.fail."""
+    wanted = np.ones(len(rows), dtype=bool) if held_out is None else ~held_out
+    gaps = {name: is_gap & wanted for name, is_gap in gaps.items() if is_gap is not None}
+    if (kept := complete_rows(len(rows), list(gaps.values()))).all():
+        return
+    if na_action == "na.fail":
+        raise InputError(
+            f'na_action="na.fail" refuses missing values, and there are {_count_gaps(gaps)}, the '
+            f'first in {rows.name_row(int(kept.argmin()))}. Fill them, or use "na.omit".'
+        )
+    warn(
+        f"{np.count_nonzero(~kept):,} of {wanted.sum():,} rows were dropped for missing values: "
+        f"{_count_gaps(gaps)}.",
+        DroppedRowsWarning,
     )
 
 

@@ -17,6 +17,7 @@ from spplus.errors import (
 from spplus.errors.messages import CENTRING, named
 from spplus.errors.refusals import refuse
 from spplus.errors.withholding import gathered
+from spplus.families import Observations
 from spplus.fitting.estimate import Rule
 from spplus.fitting.penalties import PenaltySet
 from spplus.formula.design import Design
@@ -26,6 +27,7 @@ from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import qr_triangle, triangle_of
 from spplus.request.request import Request
 from spplus.request.roles import estimates_sp
+from spplus.request.samples import survey_advice
 from spplus.request.stages import is_full_rank_field, passes_through, smaller_stage
 from spplus.results.solution import Solution, interpolates
 from spplus.results.trends import trend_smooths, trends_of
@@ -82,6 +84,7 @@ def check_response_suits_family(request: Request) -> None:
             warn(f"{problem}, and AIC is infinite. {remedy}")
     for name, problem in family.misreadings(data, label, has_known_scale).items():
         refuse(name, problem, request.allow)
+    _check_binary_weights(request, data)
     unweighted = np.count_nonzero(data.weights == 0)
     are_many = unweighted > _MOST_UNWEIGHTED * len(data.y)
     if are_many and not (has_known_scale or rule.is_direct(family)):
@@ -90,6 +93,23 @@ def check_response_suits_family(request: Request) -> None:
             f"{unweighted:,} of {len(data.y):,} rows have no weight or no trials. They would count "
             "as perfect fits in the estimate of the scale, which makes every error too small. "
             "Leave them out of the data, and give them to predict() if you need their values.",
+            request.allow,
+        )
+
+
+def _check_binary_weights(request: Request, data: Observations) -> None:
+    """Refuse weights on a response of 0 or 1, since nothing in the data says what they are."""
+    meaning, weights = request.meaning, request.design.weights
+    is_binary = np.isin(data.y, (0, 1)).all() and (data.trials is None or data.trials.max() <= 1)
+    is_weighted = meaning.is_settled and not meaning.sample and not np.isin(weights, (0, 1)).all()
+    if request.family.has_trials and is_binary and is_weighted:
+        name = meaning.weights and meaning.weights.text
+        refuse(
+            "binary_weights",
+            f"The response {request.design.response_label} is 0 or 1, so its weights either repeat "
+            "each row or are sampling weights, and the data cannot say which. If they are sampling "
+            f"weights, give {survey_advice(name or None)} in place of them, with any strata and "
+            "clusters. Only if each counts that many independent rows is mgcv's fit the right one.",
             request.allow,
         )
 

@@ -211,7 +211,7 @@ class Comparison(Savable):
         error = "Std. Error" if name == "Estimate" else "S.E. of log"
         share = self.explained_by_location.get(term)
         remark = "not treated" if share is None else f"of which location explains {percent(share)}"
-        title = f"{term}, {remark}{intervals.remark}"
+        title = f"{term}, {remark}{intervals.remark(internals(self.fits['spatial']))}"
         ends = interval_headings(intervals.level)
         return Table(title, ("", name, error, *ends, "p-value", ""), rows)
 

@@ -21,6 +21,7 @@ from spplus.native.columns import INTERCEPT, ColumnPool, ModelMatrix, SparsePool
 from spplus.native.fit_warnings import check_aliasing, estimate_or_explain
 from spplus.native.solution import NativeSolution
 from spplus.native.sparse_solution import SparseSolution
+from spplus.native.surveys import kish_effect, smoothed_for_design
 from spplus.request.request import Request
 from spplus.smooths import Smooth
 from spplus.smooths.sparse_terms import SparseForm
@@ -48,6 +49,9 @@ class Regressions:
             request.method, request.scale, request.gamma, request.tolerance, request.control
         )
         y = data.y - offset if request.family.is_least_squares else None
+        self._rule_on_location = replace(
+            self._rule, scale=0, gamma=request.gamma * kish_effect(request)
+        )
         self._request, variables = request, request.staged[len(request.treated) :]
         self.pool = (ColumnPool if len(dense) == len(smooths) else SparsePool)(
             design, smooths, y, variables
@@ -88,7 +92,7 @@ class Regressions:
         """
         columns, setup, solved = self._location(terms, smooths, sp, weights)
         if (key := column.tobytes()) not in solved:
-            likelihood, rule = self._gaussian(column, weights), replace(self._rule, scale=0)
+            likelihood, rule = self._gaussian(column, weights), self._rule_on_location
             solved[key] = self._solve(subject, columns, setup, likelihood, rule, column)
         return solved[key]
 
@@ -164,7 +168,20 @@ class Regressions:
             X, y = self.pool.with_response(setup.X, response)
             setup = setup if X is setup.X else replace(setup, X=X)
         check_aliasing(subject, columns, setup, self._request)
-        estimate = estimate_or_explain(
-            subject, columns, setup, likelihood, rule, y, self._request.allow
-        )
-        return (SparseSolution if columns.is_sparse else NativeSolution)(columns, estimate)
+
+        def solved(gamma: float) -> NativeSolution:
+            estimate = estimate_or_explain(
+                subject,
+                columns,
+                setup,
+                likelihood,
+                replace(rule, gamma=gamma),
+                y,
+                self._request.allow,
+            )
+            return (SparseSolution if columns.is_sparse else NativeSolution)(columns, estimate)
+
+        is_of_survey = self._request.meaning.survey and rule is not self._rule_on_location
+        if not is_of_survey or not setup.free.size:
+            return solved(rule.gamma)
+        return smoothed_for_design(solved, rule.gamma, self._request)

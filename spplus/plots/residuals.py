@@ -48,7 +48,7 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
     """
     solution = internals(fit).solution
     rows = np.flatnonzero(solution.prior_weights > 0)
-    deviance = solution.residuals("deviance")[rows]
+    deviance = internals(fit).residuals("deviance")[rows]
     quantile = _quantile_residuals(fit, seed)
     kind, normal = ("deviance", deviance) if quantile is None else ("quantile", quantile[rows])
     predictor = solution.linear_predictor[rows]

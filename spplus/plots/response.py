@@ -17,6 +17,7 @@ from spplus.formula.signatures import operand_names, walk_operands
 from spplus.formula.syntax import Call
 from spplus.plots.canvas import Panel, Where, draw_panels, label
 from spplus.plots.curves import draw_lines
+from spplus.results.about_rows import risk_note
 from spplus.results.fit import Fit, internals
 from spplus.results.intervals import CovType, Intervals
 from spplus.results.predictive import whole_prediction
@@ -96,7 +97,8 @@ def plot_response(
 
     def draw(ax: Axes) -> None:
         draw_lines(ax, lines, observed, is_number=is_number)
-        label(ax, f"With {100 * level:g}% intervals{note}", covariate, name)
+        assumed = "\nif the rows are a sample of the population" if risk_note(inner) else ""
+        label(ax, f"With {100 * level:g}% intervals{note}{assumed}", covariate, name)
 
     return draw_panels([Panel(draw)], ax)
 

@@ -42,7 +42,9 @@ class Terms:
     @cached_property
     def reach(self) -> float:
         """The half-width of an interval in standard errors. It is wider with few clusters."""
-        df = self.intervals.df(internals(self.fit)) if self.intervals.is_clustered else np.inf
+        inner = internals(self.fit)
+        is_clustered = self.intervals.is_clustered or inner.meaning.survey
+        df = self.intervals.df(inner) if is_clustered else np.inf
         return critical_value(self.intervals.level, df)
 
     def selected(self, select: Any) -> Sequence[SmoothBlock]:
@@ -164,6 +166,7 @@ class Terms:
         """
         solution = internals(self.fit).solution
         weighted = solution.residuals("working") * np.sqrt(solution.working_weights)
+        weighted /= internals(self.fit).survey_root
         return np.where(solution.prior_weights > 0, weighted, np.nan)
 
 

@@ -3,9 +3,10 @@
 import importlib.metadata
 import platform
 
-from spplus.assessment import Assessment
+from spplus.assessment import Assessment, Pooled
+from spplus.assessment.pooling import failed_checks
 from spplus.assessment.result import intervals_of
-from spplus.assessment.wording import unpenalised_curves
+from spplus.assessment.wording import interval_kind, unpenalised_curves
 from spplus.errors.messages import named
 from spplus.request.roles import estimates_sp
 from spplus.request.stages import stage_argument
@@ -19,16 +20,17 @@ _INTERVALS = {
     "frequentist": "the frequentist covariance of the coefficients",
     "unconditional": "the Bayesian covariance, corrected for the choice of smoothing parameters",
     "sandwich": "a sandwich covariance",
+    "design": "the linearised covariance of the survey's design",
     "robust": "a heteroscedasticity-robust (HC3) covariance",
     "cluster": "a cluster-robust (CR3) covariance over {blocks} groups",
     "spatial": "a cluster-robust (CR3) covariance over {blocks} compact blocks of the map",
 }
 
 
-def methods_paragraph(answer: Assessment) -> str:
+def methods_paragraph(answer: Assessment, pooled: Pooled | None = None) -> str:
     used = versions(answer.fit.engine).items()
     software = ", ".join(f"{name} {version}" for name, version in used if name != "matplotlib")
-    sentences = [*_model(answer), *_uncertainty(answer), f"The analysis used {software}."]
+    sentences = [*_model(answer), *_uncertainty(answer, pooled), f"The analysis used {software}."]
     return " ".join(sentences)
 
 
@@ -66,19 +68,27 @@ def _model(answer: Assessment) -> list[str]:
     ]
 
 
-def _uncertainty(answer: Assessment) -> list[str]:
+def _uncertainty(answer: Assessment, pooled: Pooled | None) -> list[str]:
     """Return the sentences that describe the intervals, the bounds and any failed checks."""
-    kind = _INTERVALS[answer.cov_type].format(blocks=answer.blocks or "the given")
-    if answer.blocks:
+    kind = _INTERVALS[interval_kind(answer)].format(blocks=answer.blocks or "the given")
+    survey = internals(answer.fit).meaning.survey
+    if survey and survey.has_clusters and answer.blocks:
+        kind += ", none of which splits a cluster"
+    if (answer.blocks or survey) and not pooled:
         df = intervals_of(answer).df(internals(answer.fit))
         kind += f", with a t distribution on {df:.0f} degrees of freedom"
     sentences = [f"The {100 * answer.level:g}% confidence intervals use {kind}."]
+    if pooled:
+        sentences.append(
+            f"We analysed {len(pooled.results)} imputed tables, and joined the estimates by "
+            "Rubin's rules, with Barnard and Rubin's (1999) degrees of freedom."
+        )
     if answer.bounds["low"].notna().any():
         sentences.append(
             "Bounds widen each interval by the bias that spatial pattern finer than the basis "
             "could cause if it were perfectly correlated in the covariate and the response."
         )
-    failed = answer.checks.loc[~answer.checks["passed"], "check"].unique()
+    failed = failed_checks(pooled.results if pooled else [answer])["check"].unique()
     if len(failed):
         sentences.append(f"These diagnostic checks failed: {', '.join(failed)}.")
     return sentences

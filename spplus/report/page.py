@@ -13,6 +13,7 @@ import jinja2
 import matplotlib.style
 from markupsafe import Markup, escape
 
+from spplus.assessment import Pooled
 from spplus.assessment.result import Assessment, analysis_behind, intervals_of
 from spplus.errors import InputError, SpplusError
 from spplus.errors.messages import as_typed
@@ -43,7 +44,7 @@ class _Written:
 
 
 def render_report(
-    comparison: Comparison | Assessment,
+    comparison: Comparison | Assessment | Pooled,
     *,
     call: str | None = None,
     warnings: Iterable[Any] = (),
@@ -59,7 +60,7 @@ def render_report(
     that answer has spatial intervals, unless `cov_type` asks for robust or clustered intervals.
 
     Args:
-        comparison: The result of `compare` or `assess`.
+        comparison: The result of `compare` or `assess`, or pooled assessments.
         call: The command that reproduces the analysis. By default, the call in Python.
         warnings: The warnings given while fitting, as texts, warnings, or the records of
             `warnings.catch_warnings`. Warnings from the diagnostics go on the page too.
@@ -76,6 +77,9 @@ def render_report(
         >>> "Spatial+" in page
         True
     """
+    pooled = comparison if isinstance(comparison, Pooled) else None
+    if pooled and isinstance(pooled.results[0], Assessment):
+        comparison = pooled.results[0]
     if not isinstance(comparison, Comparison | Assessment):
         raise InputError(
             f"A report needs the result of assess() or compare(), not {type(comparison).__name__}."
@@ -86,7 +90,7 @@ def render_report(
     intervals = Intervals(
         usual.level if level is None else level, cov_type or usual.cov_type, groups
     )
-    subject = _subject(comparison, intervals, changes or {}, by)
+    subject = replace(_subject(comparison, intervals, changes or {}, by), pooled=pooled)
     if changes:
         subject.effects_of_changes  # noqa: B018  (a bad argument is an error, not a gap in the page)
     # The page looks the same whatever style the user has set, and that style is put back.

@@ -42,16 +42,20 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
         "allow": list(request.allow) or None,
         **{argument.name: argument.text for argument in design.arguments},
     }
+    if sample := request.meaning.sample:
+        values |= {"weights": None}
     options = {
         name: repr(value) for name, value in values.items() if value != ARGUMENTS[name].default
     }
     is_used = {
-        "weights": "weights" not in options and (design.weights != 1).any(),
-        "offset": "offset" not in options and design.extra_offset.any(),
+        "weights": "weights" not in options and not sample and (design.weights != 1).any(),
+        "offset": "offset" not in options and request.meaning.offset is not None,
         "knots": bool(request.knots),
         "env": _uses_env(design) or any(argument.constants for argument in design.arguments),
     }
     options |= {name: name for name in is_used if is_used[name]}
+    if sample:  # whose default method is not gam's
+        options |= {"sample": f"spplus.{sample.design!r}", "method": repr(request.method)}
     arguments = [repr(design.formula.text), "data", *(f"{k}={v}" for k, v in options.items())]
     intervals = [f"level={subject.intervals.level!r}", f"cov_type={subject.intervals.cov_type!r}"]
     if (groups := subject.intervals.groups) is not None:
@@ -71,6 +75,11 @@ def python_call(subject: Subject, is_assessed: bool) -> str:
         f"{name} = spplus.{function}(",
         *(f"    {argument}," for argument in arguments),
         ")",
+        *(
+            [f"{name} = spplus.pool([{name}, ...])  # with the other tables'"]
+            if subject.pooled
+            else []
+        ),
         f"page = spplus.report.render_report({name}, {', '.join(intervals)})",
     ]
     return "\n".join(lines)

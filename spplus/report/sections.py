@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from spplus import diagnostics, plots
-from spplus.assessment import Assessment, wording
+from spplus.assessment import Assessment, Pooled, pooled_wording, wording
 from spplus.assessment.check import p_text
 from spplus.assessment.result import analysis_behind
 from spplus.diagnostics.confounding import JOINT, confounding_table
@@ -52,6 +52,7 @@ class Subject:
     intervals: Intervals
     changes: Mapping[str, Any]
     by: Any
+    pooled: Pooled | None = None  # of which `answer` is then the first table's
 
     @property
     def assessed(self) -> Assessment:
@@ -78,7 +79,7 @@ class Subject:
 
     @cached_property
     def effects_of_changes(self) -> pd.DataFrame:
-        result = self.fit if isinstance(self.answer, Exception) else self.answer
+        result = self.pooled or (self.fit if isinstance(self.answer, Exception) else self.answer)
         return effects_of_changes(result, internals(self.fit).family, self.changes, self.by)
 
 
@@ -93,10 +94,12 @@ class Section:
 def _answer(subject: Subject) -> Iterator[Part]:
     """Yield the opening section: the assessment's effects, bounds, curves and doubts."""
     answer = subject.assessed
+    if subject.pooled:
+        yield from _pooled_answer(subject, subject.pooled)
+        return
     yield from wording.effect_tables(answer)
     yield from wording.notes(answer)
-    if subject.changes:
-        yield from change_tables(subject.effects_of_changes, subject.by, answer.level)
+    yield from _changes(subject)
     for name, curve in answer.curves.items():
         is_ratio = internals(answer.fit).family.ratio_name is not None
         plot = partial(plots.plot_curve, answer, curve.index.name, exponentiate=is_ratio)
@@ -113,8 +116,28 @@ def _answer(subject: Subject) -> Iterator[Part]:
     yield wording.UNSEEN
 
 
+def _pooled_answer(subject: Subject, pooled: Pooled) -> Iterator[Part]:
+    """Yield the opening section for the assessments of several imputed tables."""
+    yield from pooled_wording.tables(pooled)
+    yield from _changes(subject)
+    yield from (Notice("Doubt", doubt) for doubt in pooled.doubts)
+    if wide := wording.wide_bounds(pooled):
+        yield Notice("Wide bounds", wide, "caution")
+    yield from (note.text for note in remarks(subject.fit))
+    yield wording.UNSEEN
+    yield "After the methods, the sections describe only the first of the imputed tables."
+
+
+def _changes(subject: Subject) -> Iterator[Part]:
+    """Yield the effects of the changes that were asked for, and what their risks assume."""
+    if subject.changes:
+        effects = subject.effects_of_changes
+        yield from change_tables(effects, subject.by, subject.assessed.level)
+        yield from filter(None, [effects.attrs.get("note")])
+
+
 def _methods(subject: Subject) -> Iterator[Part]:
-    yield methods_paragraph(subject.assessed)
+    yield methods_paragraph(subject.assessed, subject.pooled)
 
 
 def _passed(subject: Subject) -> Iterator[Part]:
@@ -231,6 +254,9 @@ def _basis_size(subject: Subject) -> Iterator[Part]:
 
 
 def _autocorrelation(subject: Subject) -> Iterator[Part]:
+    if internals(subject.fit).meaning.survey:
+        yield "This is not tested in a survey, whose errors hold whatever the residuals' pattern."
+        return
     yield "Moran's I measures the spatial autocorrelation of the residuals."
     result = diagnostics.morans_i(subject.fit)
     numbers = (number(value, 3) for value in (result.statistic, result.expected, result.z))

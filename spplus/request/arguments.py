@@ -32,6 +32,8 @@ from spplus.request.options import (
 from spplus.request.random_effects import with_random_effects
 from spplus.request.request import Request
 from spplus.request.roles import find_spatial, penalty_counts, with_covariates, without_penalties
+from spplus.request.sampled import arguments_for_sample, with_sample
+from spplus.request.samples import checked_sample
 from spplus.request.stages import find_first_stages, stage_texts
 from spplus.request.suspect_values import check_suspect_values
 from spplus.smooths.build import check_knots, shared_sp
@@ -88,7 +90,9 @@ def make_request(
     and the confidence band with it.
     """
     refuse_unknown(name for name in keywords if name not in SpatialOptions.__optional_keys__)
-    checked = _checked(keywords, ARGUMENTS)
+    sample = checked_sample(keywords.get("sample"), "sample")
+    for_sample, held_out = arguments_for_sample(sample, keywords, data, held_out)
+    checked = _checked(keywords | for_sample, ARGUMENTS)
     coords = checked_coords(checked["coords"])
     env = checked["env"]
     knots = checked["knots"]
@@ -148,6 +152,7 @@ def make_request(
     meaning = settle_meaning(design, family, find_location(design, lead, coords, data))
     stages = find_first_stages(request, first_stage)
     request = dataclasses.replace(request, meaning=meaning, first_stages=stages)
+    request = with_sample(request, sample, data)
     request = dataclasses.replace(
         request, covariate_sp=_covariate_sp(checked["covariate_sp"], request)
     )

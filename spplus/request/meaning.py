@@ -19,6 +19,7 @@ from spplus.formula.reading import response_parts
 from spplus.formula.syntax import Call, Name, Node
 from spplus.matrices.arrays import FloatArray
 from spplus.request.location import Location
+from spplus.request.samples import Sample
 from spplus.tables.levels import levels_of
 
 
@@ -37,6 +38,12 @@ class Meaning:
     location: Location = field(default_factory=Location)
     # False for a fit stored before 0.4.0, which keeps its old summary and standard errors.
     is_settled: bool = True
+    sample: Sample | None = None  # how the rows were drawn, if not as a simple sample
+
+    @property
+    def survey(self) -> Sample | None:
+        """The sample, if it is a survey."""
+        return self.sample if self.sample and self.sample.is_survey else None
 
     @property
     def counted_by(self) -> list[RowValues]:
@@ -47,7 +54,7 @@ class Meaning:
     @property
     def sized_by(self) -> list[RowValues]:
         """The weights and trials whose product is a single response's trials or precision."""
-        weights = None if self.kind == "repeats" else self.weights
+        weights = None if self.kind in ("repeats", "sampling") else self.weights
         return [part for part in (weights, self.trials) if part is not None]
 
 

@@ -87,6 +87,7 @@ class _Shared(TypedDict, total=False):
         str | Sequence[str] | None,
         Argument(None, "The columns that are the map.", list[str], "LON,LAT"),
     ]
+    sample: Annotated[Any, Argument(None)]  # a Survey or a CaseControl
     allow: Annotated[
         str | Sequence[str] | None,
         Argument(None, "A refusal to waive; repeat it.", list[str], "NAME", checked_allow),

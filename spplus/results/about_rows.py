@@ -3,6 +3,7 @@
 from spplus.errors.refusals import REFUSALS
 from spplus.formula.arguments import RowValues
 from spplus.formula.deparse import deparse
+from spplus.request.samples import CaseControl, Sample, case_control_advice
 from spplus.results.internals import Internals
 
 _WEIGHTS = {
@@ -20,7 +21,9 @@ def about_rows(inner: Internals) -> list[str]:
     """
     meaning, location = inner.meaning, inner.meaning.location
     lines = [f"Event: {meaning.event}"] if meaning.event else []
-    if meaning.weights:
+    if meaning.sample:
+        lines.append(f"Sample: {sample_text(meaning.sample)}")
+    elif meaning.weights:
         lines.append(f"Weights: {_text(meaning.weights)}, as {_WEIGHTS[meaning.kind]}")
     if meaning.offset:
         lines.append(f"Offset: {_text(meaning.offset)}, which the mean of predict() leaves out")
@@ -35,7 +38,9 @@ def row_sentences(inner: Internals) -> list[str]:
     """Return sentences for a paper on the event, weights, offset, map and waived refusals."""
     meaning, facts = inner.meaning, row_facts(inner)
     sentences = [f"The event was that {meaning.event}."] if meaning.event else []
-    if meaning.weights:
+    if meaning.sample:
+        sentences += _design_sentences(meaning.sample)
+    elif meaning.weights:
         weights_name = f" `{meaning.weights.text}`" if meaning.weights.text else ""
         sentences.append(f"The weights{weights_name} were taken as {_WEIGHTS[meaning.kind]}.")
     if facts["offset"]:
@@ -55,13 +60,60 @@ def row_sentences(inner: Internals) -> list[str]:
 def row_facts(inner: Internals) -> dict[str, object]:
     """Return the event, weights, offset and waived refusals as plain values, for JSON."""
     meaning, offsets = inner.meaning, [*map(deparse, inner.request.design.formula.offsets)]
+    weights = None if meaning.sample and not meaning.survey else meaning.weights
     return {
         "event": meaning.event,
-        "weights": meaning.weights and _text(meaning.weights),
-        "weights_are": meaning.weights and meaning.kind,
+        "weights": weights and _text(weights),
+        "weights_are": weights and meaning.kind,
+        "sample": meaning.sample and sample_text(meaning.sample),
         "offset": " + ".join(offsets + ([_text(meaning.offset)] if meaning.offset else [])) or None,
         "allow": list(inner.request.allow),
     }
+
+
+def sample_text(sample: Sample) -> str:
+    """Return a sample's design in one line, such as "a survey with weights `w`, 30 df"."""
+    design = sample.design
+    if isinstance(design, CaseControl):
+        controls, cases = sample.sampled
+        known = "unknown" if design.prevalence is None else f"{design.prevalence:.4g}"
+        return (
+            f"{cases:,} cases and {controls:,} controls, whose population's prevalence is {known}"
+        )
+    parts = [f"weights {design.weights}"]
+    parts += [f"{len(sample.stratum):,} clusters ({design.clusters})"] if design.clusters else []
+    parts += [f"{len(sample.sampled):,} strata ({design.strata})"] if design.strata else []
+    parts += [f"the subset {design.subset}"] if design.subset else []
+    return f"a survey with {', '.join(parts)} and {sample.df:,} degrees of freedom"
+
+
+def risk_note(inner: Internals) -> str | None:
+    """Return what a printed risk assumes, unless the sample's design was given or it is no risk."""
+    if not inner.meaning.event or inner.meaning.sample:
+        return None
+    return (
+        "These risks take the rows for a sample of the population. If cases and controls were "
+        f"drawn apart, only odds ratios hold, unless you give {case_control_advice()}."
+    )
+
+
+def _design_sentences(sample: Sample) -> list[str]:
+    drawn = f"The data were {sample_text(sample)}."
+    if sample.is_survey:
+        return [
+            drawn,
+            "We maximised the weighted likelihood, which for the choice of smoothing was divided "
+            "by the mean design effect of the smooths' scores, and in the regressions on location "
+            "by Kish's design effect. The tests of smooths have Rao and Scott's (1984) "
+            "second-order correction.",
+        ]
+    if not sample.gives_risks:
+        return [drawn, "So only odds ratios were estimated."]
+    return [
+        drawn,
+        "An offset moved the intercept to the population's. Risks were averaged with the weights "
+        "that the prevalence gives to cases and to controls, and their errors were linearised.",
+    ]
 
 
 def _text(argument: RowValues) -> str:

@@ -67,14 +67,18 @@ def sums(
     response.
 
     The gradient is in the coefficients, then in the coefficients of gSEM's regression of the
-    response, then in any parameters of the family on which the mean depends.
+    response, then in any parameters of the family on which the mean depends. If the rows were
+    drawn by a design, it ends with each cluster's part in the sums.
     """
     solution, family = inner.solution, inner.family
     stages = [stage for stage in (solution, solution.response_solution) if stage is not None]
     beta = np.concatenate([stage.coefficients for stage in stages])
     expected = Expected.of_one if on_link else family.expected
     n_classes, n_parameters = expected(np.empty((0, 1))).in_parameters.shape[1:]
-    shape = len(settings), population.n_groups, n_classes, len(beta) + n_parameters
+    n_estimated = len(beta) + n_parameters
+    if not on_link:
+        inner.require_risks("risks or totals")
+    shape = len(settings), population.n_groups, n_classes, n_estimated + population.n_clusters
     require_memory(64 * np.prod(shape, dtype=float), f"A result for {shape[1]:,} groups")
     if exposure is not None:
         exposure.warn_if_far(population.rows, list(settings))
@@ -113,10 +117,16 @@ def sums(
                     gradient[j, :, k][:, at] += sign * np.asarray(by_group @ X)
                 for place, derivative in enumerate(direct[:, k].T, len(beta)):
                     gradient[j, :, k, place] = np.bincount(codes, weights * derivative, shape[1])
+                if population.cluster is not None:
+                    parts_of_sum = population.by_cluster(weights * mean[:, k], chosen)
+                    gradient[j, :, k, n_estimated:] = parts_of_sum
         return Linearised(value, gradient)
 
     with one_blas_thread():
         total = reduce_blocks(of_block, operator.add, len(blocks))
+    if population.cluster is not None and population.fixed_sum:
+        shares = population.cluster_shares()[:, np.newaxis]
+        total.gradient[..., n_estimated:] -= total.value[..., np.newaxis] * shares
     return total if n_classes > 1 else total[:, :, 0]
 
 

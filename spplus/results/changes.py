@@ -209,6 +209,6 @@ def _as_label(value: Any) -> Any:
 
 
 def _shown(value: Any) -> str:
-    """Format a value of the column for the words that describe a change."""
+    """Return a covariate's value or level as text, for a phrase such as "from 1.2 to 3.4"."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     return f"{value:.{4 if abs(float(value)) < 1000 else 7}g}" if is_number else str(value)

@@ -1,5 +1,6 @@
 """The covariance of a fit's coefficients, computed only in the parts that are asked for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from spplus.errors.limits import require_memory
-from spplus.fitting.posterior import MOST_DENSE, Posterior
+from spplus.fitting.posterior import MOST_DENSE, Posterior, StoredPosterior
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.nearly_sparse import Matrix, NearlySparse
 from spplus.matrices.qr import runs_of
@@ -28,7 +29,11 @@ class Covariance:
     posterior: Posterior
     size: int
     kind: str = "bayes"
-    scores: Matrix | None = None  # (any, p), from `robust`
+    scores: Matrix | None = None  # (any, p), from `robust` or from a sample's design
+    inflation: float = 1.0  # of the smoothing bias, by a survey's design effect
+    # For a sample's design, a function from the totals of its clusters to rows like `scores`.
+    pooled: Callable[[FloatArray], FloatArray] | None = None
+    parameter_shifts: FloatArray | None = None  # the same rows, for the family's parameters
 
     def among(self, columns: Any = slice(None)) -> FloatArray:
         """Return the covariance matrix of the coefficients at the positions `columns`."""
@@ -65,15 +70,27 @@ class Covariance:
                     variances[run] = np.einsum("ij,ij->i", X @ V, X)
         return np.maximum(variances, 0)
 
-    def of_combinations(self, L: FloatArray) -> FloatArray:
-        """Return L'VL, the covariance matrix of the linear combinations L'β."""
+    def of_combinations(self, L: FloatArray, by_cluster: FloatArray | None = None) -> FloatArray:
+        """Return L'VL, the covariance matrix of the linear combinations L'β.
+
+        If they are sums over a sample's rows, `by_cluster` has each cluster's part in them, and the
+        error of drawing those rows counts too.
+        """
         posterior = self.posterior
         with one_blas_thread():
             if self.scores is None:
                 return posterior.covariance(self.kind, L)
             shifts = self.scores @ (AL := posterior.solve(L))
             bias = posterior.scale * L.T @ AL - posterior.covariance("frequentist", L)
-            return shifts.T @ shifts + bias
+            if by_cluster is not None and self.pooled is not None:
+                drawn = self.pooled(by_cluster)
+                shifts[: len(drawn)] += drawn
+            return shifts.T @ shifts + self.inflation * bias
+
+    def draws(self, count: int, random: np.random.Generator) -> FloatArray:
+        """Return (p, count) normal draws about zero that have this covariance."""
+        posterior = self.posterior if self.kind == "bayes" else None
+        return (posterior or StoredPosterior(1, {"bayes": self.among()})).draws(count, random)
 
     @cached_property
     def _whole(self) -> FloatArray:

@@ -43,7 +43,9 @@ def effects_of_changes(
             if family.classes:
                 about["class"] = table.index.get_level_values(-1)
             parts.append(pd.DataFrame(about, index.index).join(table.reset_index(drop=True)))
-    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+    effects = pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
+    effects.attrs = {"note": table.attrs.get("note")} if parts else {}
+    return effects
 
 
 def change_tables(effects: pd.DataFrame, by: Any, level: float) -> list[Table]:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
@@ -13,6 +14,7 @@ from spplus.errors.messages import named
 from spplus.errors.refusals import refuse
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
+from spplus.results.about_rows import risk_note
 from spplus.results.averages import Linearised, sums
 from spplus.results.changes import AS_OBSERVED, Exposure, Setting
 from spplus.results.inference import critical_value, inference_table, simultaneous_critical_value
@@ -96,6 +98,8 @@ class Effects(ABC):
         inner, exposure = self._inner, Exposure(self._inner, variable)
         before, others, words = exposure.contrasts(change)
         population = Population.of(inner, newdata, weights, by).for_means()
+        if scale == "link" and not inner.meaning.survey:  # an odds ratio has the model's errors
+            population = replace(population, cluster=None)
         settings = [before, *others.values()]
         means = sums(inner, population, exposure, settings, on_link=scale == "link")
         if scale == "ratio" and not (means.value > 0).all():
@@ -103,9 +107,10 @@ class Effects(ABC):
         effects = (means[1:] / means[:1]).log() if scale == "ratio" else means[1:] - means[:1]
         is_single_change = list(others) == [variable]
         labels = pd.Index(list(others), name="term" if is_single_change else variable)
-        table = self._table(effects, population, labels, Intervals(level, cov_type, groups))
+        intervals = Intervals(level, cov_type, groups)
+        table = self._table(effects, population, labels, intervals, on_link=scale == "link")
         table = _without_labels(table, population) if is_single_change else table
-        table = _from_logs(table) if scale == "ratio" else table
+        table = from_logs(table) if scale == "ratio" else table
         table = exponentiated(table) if exponentiate else table
         table.attrs["change"] = words
         return table
@@ -195,12 +200,17 @@ class Effects(ABC):
             reference = levels[0] if levels else exposure.median()
         if is_joint := checks.flag(simultaneous, "simultaneous"):
             checks.whole_number(len(labels), "the number of values in a band", 0, MAX_BAND_POINTS)
-        population = Population.of(inner, None, None, by).for_means()
+        population = replace(Population.of(inner, None, None, by).for_means(), cluster=None)
         means = sums(
             inner, population, exposure, [*map(_setting, [reference, *labels])], on_link=True
         )
         table = self._table(
-            means[1:] - means[:1], population, labels, Intervals(level, cov_type, groups), is_joint
+            means[1:] - means[:1],
+            population,
+            labels,
+            Intervals(level, cov_type, groups),
+            is_joint,
+            on_link=True,
         )
         _warn_of_narrow_band(inner, exposure)
         table = exponentiated(table) if checks.flag(exponentiate, "exponentiate") else table
@@ -244,10 +254,7 @@ class Effects(ABC):
             )
         totals, labels = sums(self._inner, population), pd.Index(["total"], name="term")
         table = self._table(totals, population, labels, Intervals(level, cov_type, groups))
-        if self._inner.family.has_log_totals:
-            estimate, ends = table["estimate"], ["conf_low", "conf_high"]
-            relative = table[ends].div(estimate.where(estimate > 0, 1), axis=0)
-            table[ends] = np.exp(relative - 1).mul(estimate, axis=0)
+        table = with_log_interval(table) if self._inner.family.has_log_totals else table
         return _without_labels(table, population)
 
     def _table(
@@ -257,6 +264,7 @@ class Effects(ABC):
         labels: pd.Index,
         intervals: Intervals,
         is_joint: bool = False,
+        on_link: bool = False,
     ) -> pd.DataFrame:
         """Return a table of estimates with errors, tests and intervals by the delta method.
 
@@ -264,17 +272,19 @@ class Effects(ABC):
         group's intervals form a simultaneous band. gSEM's two regressions are taken as independent.
         """
         inners = [self._inner, *([self.response_fit._inner] if self.response_fit else [])]
-        covariances = [intervals.covariance(inner) for inner in inners]
+        covariances = [intervals.covariance(inner, of_population=not on_link) for inner in inners]
+        n_estimated = quantities.gradient.shape[-1] - population.n_clusters
 
         def covariance(gradients: FloatArray) -> Any:
-            parts = np.split(gradients.T, [covariances[0].size])
-            return sum(V.of_combinations(L) for V, L in zip(covariances, parts, strict=False))
+            first, others, by_cluster = np.split(gradients.T, [covariances[0].size, n_estimated])
+            V = covariances[0].of_combinations(first, by_cluster if population.n_clusters else None)
+            return V + sum(trend.of_combinations(others) for trend in covariances[1:])
 
         df, by_group = intervals.df(self._inner), quantities.gradient.swapaxes(0, 1)
         gradients = by_group.reshape(-1, by_group.shape[-1])
         runs = runs_of(len(gradients), _AT_ONCE)
         variances = np.concatenate([covariance(gradients[run]).diagonal() for run in runs])
-        in_beta, direct = np.split(gradients, [covariances[0].size], axis=1)
+        in_beta, direct = np.split(gradients[:, :n_estimated], [covariances[0].size], axis=1)
         if direct.size and not self.response_fit:  # the mean depends on the family's parameters
             spread = ParameterSpread.of(self._inner, intervals)
             variances += spread.added(direct, in_beta @ spread.slopes)
@@ -289,7 +299,10 @@ class Effects(ABC):
             levels.append(pd.Index(self._inner.family.classes, name="class"))
         index = _crossed(levels) if levels[1:] else labels
         estimates = quantities.value.swapaxes(0, 1).ravel()
-        return inference_table(estimates, np.sqrt(np.maximum(variances, 0)), df, critical, index)
+        table = inference_table(estimates, np.sqrt(np.maximum(variances, 0)), df, critical, index)
+        if not on_link and (note := risk_note(self._inner)):
+            table.attrs["note"] = note
+        return table
 
 
 def _crossed(indexes: Sequence[pd.Index]) -> pd.MultiIndex:
@@ -314,10 +327,17 @@ def _setting(value: Any) -> Setting:
     return Setting(value)
 
 
-def _from_logs(table: pd.DataFrame) -> pd.DataFrame:
+def from_logs(table: pd.DataFrame) -> pd.DataFrame:
     """Turn a table of log ratios into ratios, with standard errors of the ratios as in emmeans."""
     ratios = exponentiated(table)
     return ratios.assign(std_error=ratios["estimate"] * ratios["std_error"])
+
+
+def with_log_interval(table: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of totals with each interval made symmetric on the log scale."""
+    estimate, ends = table["estimate"], ["conf_low", "conf_high"]
+    relative = table[ends].div(estimate.where(estimate > 0, 1), axis=0)
+    return table.assign(**np.exp(relative - 1).mul(estimate, axis=0))
 
 
 def _warn_of_narrow_band(inner: Internals, exposure: Exposure) -> None:

@@ -20,7 +20,7 @@ from spplus.results.contrasts import TTest, read_hypotheses
 from spplus.results.effects import Effects
 from spplus.results.inference import components_table, critical_value, inference_table
 from spplus.results.internals import Internals
-from spplus.results.intervals import DEFAULT, CovType, Intervals
+from spplus.results.intervals import DEFAULT, CovType, Intervals, smooth_tests
 from spplus.results.layout import Summary
 from spplus.results.prediction import n_parametric
 from spplus.results.predictive import Predictive
@@ -151,7 +151,7 @@ class Fit(Predictive, Effects, Sampling, Savable):
         as in `tidy`.
         """
         effects = self.tidy(level, cov_type, groups).drop(self._inner.not_effects)
-        return TableColumn(self, effects, Intervals(level, cov_type, groups).label)
+        return TableColumn(self, effects, Intervals(level, cov_type, groups).label(self._inner))
 
     def to_list(self) -> list[TableColumn]:
         """Return `[with_intervals()]`, which `maketables.ETable` shows in place of the fit.
@@ -183,8 +183,7 @@ class Fit(Predictive, Effects, Sampling, Savable):
 
     def smooth_table(self) -> pd.DataFrame:
         """Return each smooth's degrees of freedom and its test against zero (Wood 2013)."""
-        with one_blas_thread():
-            rows = [dataclasses.astuple(test) for test in self._solution.smooth_tests()]
+        rows = [dataclasses.astuple(test) for test in smooth_tests(self._inner)]
         labels = pd.Index([smooth.label for smooth in self._solution.smooths], name="smooth")
         return pd.DataFrame(rows, labels, ["edf", "ref_df", "statistic", "p_value"], dtype=float)
 
@@ -264,8 +263,8 @@ class Fit(Predictive, Effects, Sampling, Savable):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, or NaN for a quasi family."""
-        return float(self._solution.log_likelihood)
+        """The log-likelihood, or NaN for a quasi family or a survey, which have none."""
+        return math.nan if self._inner.meaning.survey else float(self._solution.log_likelihood)
 
     @property
     def aic(self) -> float:
@@ -301,9 +300,14 @@ class Fit(Predictive, Effects, Sampling, Savable):
     def fittedvalues(self) -> pd.Series:
         """The fitted means, with all offsets.
 
-        For ziP and ocat the values are the linear predictor, as in mgcv.
+        For ziP and ocat the values are the linear predictor, as in mgcv. For a case-control sample
+        they are the population's risks.
         """
+        inner = self._inner
+        inner.require_risks("fitted risks")
         fitted = self._solution.fitted if self.response_fit is None else self._fitted_link()
+        if (sample := inner.meaning.sample) and sample.shift:
+            fitted = inner.family.fitted((self._fitted_link() - sample.shift)[:, np.newaxis])
         return self._by_row(fitted, "fitted")
 
     @property

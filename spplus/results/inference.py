@@ -34,7 +34,7 @@ def simultaneous_critical_value(V: FloatArray, level: float, df: float) -> float
 
 
 def inference_table(
-    estimate: FloatArray, error: FloatArray, df: float, critical: Any, index: Any
+    estimate: FloatArray, error: FloatArray, df: Any, critical: Any, index: Any
 ) -> pd.DataFrame:
     with np.errstate(divide="ignore", invalid="ignore"):
         statistic = estimate / error

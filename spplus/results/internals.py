@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from spplus.errors import InputError
 from spplus.families import Family, Observations
 from spplus.fitting.likelihood import Likelihood
 from spplus.formula.arguments import RowValues
@@ -14,11 +15,13 @@ from spplus.formula.recipe import smooth_variables, term_variables
 from spplus.formula.signatures import operand_names
 from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.threads import one_blas_thread
 from spplus.request.meaning import Meaning, product
 from spplus.request.model_table import FIRST_STAGE, Model
 from spplus.request.new_rows import check_new_rows
 from spplus.request.request import Request
-from spplus.results import robust
+from spplus.request.samples import case_control_advice
+from spplus.results import design_based, robust
 from spplus.results.rows import Source
 from spplus.results.solution import Solution
 
@@ -50,7 +53,12 @@ class Internals:
         stage_weights = (
             None if (weights == 1).all() else RowValues.of_column("weights", None, weights)
         )
-        return Meaning(weights=stage_weights, location=meaning.location, is_settled=False)
+        return Meaning(
+            weights=stage_weights,
+            location=meaning.location,
+            is_settled=False,
+            sample=meaning.survey,
+        )
 
     @property
     def counts(self) -> FloatArray:
@@ -136,27 +144,58 @@ class Internals:
         """Return the residuals of one kind.
 
         They are the engine's, except for Pearson residuals of a family whose fitted values are not
-        means. mgcv has no such residuals, so they are computed here.
+        means. mgcv has no such residuals, so they are computed here. A survey's weights are left
+        out, since they say nothing of a row's variance.
         """
         solution, family = self.solution, self.family
-        if not kind.endswith("pearson") or family.fitted_are_means:
-            return solution.residuals(kind)
-        pearson = family.pearson_residuals(
-            solution.response, solution.fitted, solution.prior_weights
-        )
-        return pearson if kind == "pearson" else pearson / np.sqrt(solution.scale)
+        if kind.endswith("pearson") and not family.fitted_are_means:
+            y, mu, weights = solution.response, solution.fitted, solution.prior_weights
+            residuals = family.pearson_residuals(y, mu, weights)
+            residuals = residuals if kind == "pearson" else residuals / np.sqrt(solution.scale)
+        else:
+            residuals = solution.residuals(kind)
+        return residuals if kind in ("response", "working") else residuals / self.survey_root
+
+    @property
+    def survey_root(self) -> FloatArray | float:
+        """The square roots of a survey's weights as they were fitted, or 1 for any other sample."""
+        return np.sqrt(self.request.design.weights) if self.meaning.survey else 1.0
+
+    def require_risks(self, wanted: str) -> None:
+        """Refuse what needs the population's intercept, if the sample does not give it."""
+        if (sample := self.meaning.sample) and not sample.gives_risks:
+            raise InputError(
+                f"A case-control sample with no prevalence gives only odds ratios, and no "
+                f"{wanted}. Give {case_control_advice()}, with the share of the population that "
+                "are cases."
+            )
+
+    def refuse_survey(self, what: str, instead: str) -> None:
+        """Refuse a method that takes the rows for independent and equally likely to be drawn."""
+        if self.request.meaning.survey:
+            raise InputError(f"{what} does not allow for a survey's design. {instead}")
 
     def scores(self) -> FloatArray:
-        """Return each row's score for the linear predictor, over the root of its working weight.
+        """Return each row's score in η over √W: in an exponential family, Pearson's residual."""
+        if self.family.is_exponential:
+            return self.solution.residuals("pearson")
+        return design_based.working_scores(self.solution, self.likelihood)
 
-        In an exponential family this is the Pearson residual.
+    def parameter_information(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return three matrices for the k parameters θ on which the family's mean depends.
+
+        They are the (p, k) information between β and θ, the (p, k) slopes of the best β in θ, and
+        the (k, k) covariance of θ under the model, which is zero if θ was given.
         """
-        solution, family = self.solution, self.family
-        if family.is_exponential:
-            return solution.residuals("pearson")
-        score = -self.likelihood.gradient_jet(solution.linear_predictor, 0)[0]
-        W = solution.working_weights
-        return np.divide(score, np.sqrt(W), out=np.zeros_like(W), where=W > 0)
+        solution, rows = self.solution, self.request.design.predictors
+        by_row, information = self.family.parameter_information(
+            self.likelihood.data, solution.linear_predictor
+        )
+        with one_blas_thread():
+            cross = (by_row.T @ robust.training_matrix(solution, rows)).T
+            slopes = -solution.posterior.solve(cross)
+        inverse = np.linalg.pinv(information + cross.T @ slopes, hermitian=True)
+        return cross, slopes, inverse if self.request.family.start else 0 * inverse
 
     @property
     def likelihood(self) -> Likelihood:

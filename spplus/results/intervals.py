@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from spplus.errors import InputError, checks
 from spplus.errors.refusals import refuse
@@ -16,12 +17,14 @@ from spplus.fitting.posterior import Lack
 from spplus.matrices.arrays import IntArray
 from spplus.matrices.nearly_sparse import Matrix
 from spplus.matrices.threads import one_blas_thread
+from spplus.request.samples import Sample
 from spplus.results import robust
 from spplus.results.covariances import Covariance
 from spplus.results.inference import critical_value
 from spplus.results.internals import Internals
 from spplus.results.places import Places
-from spplus.results.solution import Solution
+from spplus.results.sample_errors import block_covariance, design_covariance, design_tests
+from spplus.results.solution import SmoothTest, Solution
 
 CovType = Literal[
     "bayes", "frequentist", "unconditional", "sandwich", "robust", "cluster", "spatial"
@@ -61,23 +64,32 @@ class Intervals:
         """True if the errors come from the residuals, and do not rest on the family's variance."""
         return self.is_clustered or self.cov_type == "robust"
 
-    @property
-    def remark(self) -> str:
-        """The words after a table's title that name the covariance, or "" for mgcv's default."""
-        return "" if self.cov_type == "bayes" else f" ({self.cov_type} covariance)"
+    def kind(self, inner: Internals) -> str:
+        """Return the `cov_type`, or "design" where a survey's design takes its place."""
+        if not inner.meaning.survey or self.is_clustered:
+            return self.cov_type
+        if self.cov_type not in ("bayes", "robust"):
+            raise InputError(
+                f'cov_type="{self.cov_type}" does not allow for a survey\'s design. Leave it out, '
+                "for the design's errors."
+            )
+        return "design"
 
-    @property
-    def label(self) -> str:
-        """A few words for the foot of a table, such as "clustered by village"."""
+    def remark(self, inner: Internals) -> str:
+        """Return the words after a table's title that name the covariance, if it is not mgcv's."""
+        return "" if (kind := self.kind(inner)) == "bayes" else f" ({kind} covariance)"
+
+    def label(self, inner: Internals) -> str:
+        """Return a few words for the foot of a table, such as "clustered by village"."""
         name = self.groups if isinstance(self.groups, str) else getattr(self.groups, "name", None)
         kinds = {"bayes": "Bayesian", "cluster": "clustered", "spatial": "spatial blocks"}
         level = "" if self.level == 0.95 else f", {100 * self.level:g}% intervals"
-        return kinds.get(self.cov_type, self.cov_type) + (f" by {name}" if name else "") + level
+        return kinds.get(kind := self.kind(inner), kind) + (f" by {name}" if name else "") + level
 
     def df(self, inner: Internals) -> float:
-        """Return the degrees of freedom of t, which with G clusters are at most G − 1."""
-        solution = inner.solution
-        df = solution.df_resid if solution.scale_estimated else math.inf
+        """Return the degrees of freedom of t: at most a survey's, and G − 1 for G clusters."""
+        solution, survey = inner.solution, inner.meaning.survey
+        df = survey.df if survey else solution.df_resid if solution.scale_estimated else math.inf
         if (codes := self.clusters(inner)) is None:
             return df
         return min(df, len(pd.unique(codes[solution.prior_weights > 0])) - 1)
@@ -87,27 +99,42 @@ class Intervals:
         return critical_value(self.level, self.df(inner))
 
     def clusters(self, inner: Internals) -> IntArray | None:
-        """Return each row's group or block of the map, from 0, or None if there are no clusters."""
-        groups, solution = self.groups, inner.solution
-        if self.cov_type != "spatial":
-            return inner.group_codes(groups)
-        count = checks.whole_number(groups, "groups", 2) if isinstance(groups, Real) else None
+        """Return each row's group or block of the map, from 0, or None if there are no clusters.
+
+        No group or block splits a cluster of a survey.
+        """
+        groups, solution, survey = self.groups, inner.solution, inner.meaning.survey
+        if not self.is_clustered:
+            return None
+        is_count = self.cov_type == "spatial" and isinstance(groups, Real)
+        count = checks.whole_number(groups, "groups", 2) if is_count else None
         weights, whole = solution.prior_weights, None if count else inner.group_codes(groups)
+        if survey and survey.has_clusters:
+            whole = survey.cluster if whole is None else _joined(whole, survey.cluster)
+        if self.cov_type == "cluster":
+            return whole
         used, codes = np.flatnonzero(weights), np.zeros(len(weights), dtype=int)
         # Where the scale is estimated, only trials have a unit, and repeats may be rescaled.
         is_free = solution.scale_estimated and inner.meaning.event is None
-        counts = inner.sizes if solution.scale_estimated else inner.counts
+        counts = inner.sizes if solution.scale_estimated or inner.meaning.sample else inner.counts
         observations = 0 if is_free else counts.sum()
         codes[used] = _remembered(
             solution,
             "blocks",
-            count or whole,
+            np.append(count or 0, [] if whole is None else whole),
             lambda: Places.of(inner.request).blocks(used, count, whole, observations),
         )
         return codes
 
-    def covariance(self, inner: Internals) -> Covariance:
-        codes, solution = self.clusters(inner), inner.solution
+    def covariance(self, inner: Internals, *, of_population: bool = False) -> Covariance:
+        """Return the covariance of a fit's coefficients.
+
+        A case-control sample has mgcv's covariance for its odds ratios, and the design's only for
+        what is `of_population`, such as a difference of risks.
+        """
+        codes, solution, sample = self.clusters(inner), inner.solution, inner.meaning.sample
+        if sample and (sample.is_survey or of_population):
+            return self._of_sample(inner, sample, codes)
         weights, posterior = solution.prior_weights, solution.posterior
         if self.cov_type == "sandwich" and (weights[weights > 0] != 1).any():
             refuse(
@@ -123,6 +150,21 @@ class Intervals:
                 robust.check_clusters(codes[weights > 0])
             scores = None if self.cov_type in posterior.kinds else self._scores(inner, codes)
         return Covariance(posterior, len(solution.names), self.cov_type, scores)
+
+    def _of_sample(self, inner: Internals, sample: Sample, blocks: IntArray | None) -> Covariance:
+        self.kind(inner)  # which refuses a covariance that has no counterpart
+        solution = inner.solution
+        with one_blas_thread():
+            by_design = _remembered(solution, "design", 0, lambda: design_covariance(inner, sample))
+            if blocks is None:
+                return by_design
+            robust.check_clusters(blocks)
+            return _remembered(
+                solution,
+                "design blocks",
+                blocks,
+                lambda: block_covariance(inner, sample, by_design, blocks),
+            )
 
     def _scores(self, inner: Internals, codes: IntArray | None) -> Matrix:
         """Return the matrix U of the sandwich A U'U A, from the scores of rows or of clusters."""
@@ -143,6 +185,23 @@ class Intervals:
 
 
 DEFAULT = Intervals()
+
+
+def smooth_tests(inner: Internals) -> tuple[SmoothTest, ...]:
+    """Return the test of each smooth: mgcv's, or for a survey the design's."""
+    with one_blas_thread():
+        if (survey := inner.meaning.survey) is None or not inner.solution.smooths:
+            return inner.solution.smooth_tests()
+        return design_tests(inner, DEFAULT.covariance(inner), survey.df)
+
+
+def _joined(first: IntArray, second: IntArray) -> IntArray:
+    """Return the smallest groups of rows that split no group of either numbering."""
+    from scipy.sparse.csgraph import connected_components
+
+    shared = sparse.csr_array((np.ones(len(first)), (first, second)))
+    links = sparse.block_array([[None, shared], [shared.T, None]])
+    return connected_components(links, directed=False)[1][first]
 
 
 def _counts_trend(solution: Solution) -> bool:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,11 @@ import pandas as pd
 from spplus.errors import DroppedRowsWarning, InputError, warn
 from spplus.errors.messages import row_name
 from spplus.errors.refusals import allowing
-from spplus.formula.arguments import expression_in, gather_argument
+from spplus.formula.arguments import RowValues, expression_in, gather_argument
 from spplus.formula.design import Predictors
-from spplus.formula.syntax import Name, walk
+from spplus.formula.syntax import Call, Name, walk
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.request.meaning import Meaning
 from spplus.request.suspect_values import check_codes
 from spplus.results.at_hand import at_hand, columns_needed
 from spplus.results.grids import GridColumns
@@ -37,6 +38,9 @@ class Population:
     weights: FloatArray
     codes: IntArray
     groups: pd.Index | None  # with a level for each column of `by`
+    cluster: IntArray | None = None  # of each row, if the rows were drawn by a design
+    # The rows whose weights were scaled to a fixed sum: those of each group, all, or none.
+    fixed_sum: Literal["groups", "all"] | None = None
 
     @classmethod
     def of(cls, inner: Internals, newdata: Any, weights: Any, by: Any) -> "Population":
@@ -44,7 +48,10 @@ class Population:
 
         A row is weighted by its trials and repeats, unless `weights` takes their place.
         """
-        counted_by = inner.meaning.counted_by if weights is None else []
+        meaning = inner.meaning
+        counted_by = meaning.counted_by if weights is None else []
+        if meaning.sample and newdata is not None:
+            counted_by = _of_new_rows(meaning, newdata) if weights is None else []
         if is_grid(newdata):
             grid = Grid.of(newdata)
             if is_grid(weights):
@@ -63,7 +70,9 @@ class Population:
             message = f"{lost:,} of {len(rows.kept):,} new rows have gaps, and do not count."
             warn(message, DroppedRowsWarning)
         counts = counts if weights is None else _weights(weights, source, rows, inner)
-        return cls(rows, counts, *_groups(by, source, rows))
+        cluster = meaning.sample.cluster if meaning.sample and newdata is None else None
+        fixed_sum: Any = "all" if _is_rescaled(weights) else None
+        return cls(rows, counts, *_groups(by, source, rows), cluster, fixed_sum)
 
     @property
     def n_groups(self) -> int:
@@ -75,15 +84,60 @@ class Population:
         if not totals.all():
             where = "" if self.groups is None else f" of {self.groups[totals.argmin()]!r}"
             raise InputError(f"`weights` is zero in every row{where}, so there is no mean.")
-        return replace(self, weights=self.weights / totals[self.codes])
+        return replace(self, weights=self.weights / totals[self.codes], fixed_sum="groups")
 
     def distinct(self, columns: Sequence[str]) -> "Population":
         """Merge the rows that agree in these columns and in their group, adding their weights."""
         table = self.rows.table[list(columns)].reset_index(drop=True)
-        same = table.groupby([self.codes, *columns], observed=True, dropna=False).ngroup()
+        keys = [self.codes] if self.cluster is None else [self.codes, self.cluster]
+        same = table.groupby([*keys, *columns], observed=True, dropna=False).ngroup()
         first = np.unique(same, return_index=True)[1]
         weights = np.bincount(same, self.weights).astype(float)
-        return Population(self.rows.block(first), weights, self.codes[first], self.groups)
+        cluster = None if self.cluster is None else self.cluster[first]
+        return replace(
+            self,
+            rows=self.rows.block(first),
+            weights=weights,
+            codes=self.codes[first],
+            cluster=cluster,
+        )
+
+    @property
+    def n_clusters(self) -> int:
+        return 0 if self.cluster is None else int(self.cluster.max()) + 1
+
+    def by_cluster(self, values: FloatArray, rows: Any = slice(None)) -> FloatArray:
+        """Return the sums of the values of these rows, by group and cluster."""
+        assert self.cluster is not None
+        cells = self.codes[rows] * self.n_clusters + self.cluster[rows]
+        sums = np.bincount(cells, values, self.n_groups * self.n_clusters).astype(float)
+        return sums.reshape(self.n_groups, -1)
+
+    def cluster_shares(self) -> FloatArray:
+        """Return each cluster's share of the weight that was fixed, with a row for each group."""
+        weights = self.by_cluster(self.weights)
+        weights = weights if self.fixed_sum == "groups" else weights.sum(axis=0, keepdims=True)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _of_new_rows(meaning: Meaning, newdata: Any) -> list[RowValues]:
+    """Return what new rows count by. They are the population, so have no sampling weights."""
+    weights = meaning.weights
+    if meaning.survey and weights and not is_grid(newdata) and str(weights.text) in Frame(newdata):
+        raise InputError(
+            f"`newdata` has the survey's weights, `{weights.text}`. For a part of the survey, use "
+            "`by` and no `newdata`, so that the error of sampling its rows is counted. To take "
+            f'these rows as known, give weights="{weights.text}", or weights=1 to count each once.'
+        )
+    return [meaning.trials] if meaning.trials else []
+
+
+def _is_rescaled(weights: Any) -> bool:
+    """Return True for an expression such as w / sum(w), whose sum is the same in any sample."""
+    match expression_in(weights) if isinstance(weights, str) else None:
+        case Call("/", (_, Call("sum" | "mean"))):
+            return True
+    return False
 
 
 def _columns_in(weights: Any, names: Any) -> list[str]:

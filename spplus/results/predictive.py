@@ -149,6 +149,8 @@ class Predictive(ABC):
     ) -> pd.Series | pd.DataFrame:
         """Return what `predict` returns, for rows whose predictors are already evaluated."""
         counted = self._counted(left_out)
+        if type in ("link", "response") and INTERCEPT not in left_out:
+            self._inner.require_risks("predictions")
         if type == "lpmatrix":
             matrix = prediction.model_matrix(self._solution, rows)
             matrix[:, ~counted] = 0

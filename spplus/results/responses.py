@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from spplus.families import Observations
 from spplus.families.laws import predictive_quantile
 from spplus.families.response import Ends, Expected
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
-from spplus.matrices.threads import one_blas_thread
-from spplus.results import prediction, robust
+from spplus.results import prediction
 from spplus.results.internals import Internals
 from spplus.results.intervals import Intervals
 from spplus.results.new_levels import new_level_variances
@@ -38,14 +36,10 @@ class ParameterSpread:
 
     @classmethod
     def of(cls, inner: Internals, intervals: Intervals) -> "ParameterSpread":
-        solution, family = inner.solution, inner.family
-        data = Observations(solution.response, solution.prior_weights)
-        by_row, information = family.parameter_information(data, solution.linear_predictor)
-        with one_blas_thread():
-            cross = (by_row.T @ robust.training_matrix(solution, inner.request.design.predictors)).T
-            slopes = -solution.posterior.solve(cross)
-        is_estimated = bool(inner.request.family.start)
-        covariance = is_estimated * np.linalg.pinv(information + cross.T @ slopes, hermitian=True)
+        _, slopes, covariance = inner.parameter_information()
+        if inner.meaning.survey and inner.request.family.start:
+            shifts = np.asarray(intervals.covariance(inner).parameter_shifts)
+            return cls(slopes, shifts.T @ shifts, True)
         return cls(slopes, covariance, intervals.cov_type == "unconditional")
 
     def added(self, direct: FloatArray, through_beta: FloatArray) -> FloatArray:

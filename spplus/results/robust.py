@@ -89,11 +89,25 @@ def group_scores(
         Ze = condensed(solution, predictors, np.concatenate(groups), e[:, np.newaxis])
         Z, run_e = Ze[:, :-1], np.ravel(Ze[:, -1:])
         spans = pairwise(accumulate(map(len, groups), initial=0))
-        blocks = [_group_left_out(Z[a:b], run_e[a:b], posterior) for a, b in spans]
+        blocks = [group_left_out(Z[a:b], run_e[a:b], posterior) for a, b in spans]
         return NearlySparse.of(sparse.block_diag([*map(sparse.coo_array, blocks)])) @ Z
 
     most = posterior.rows_at_once(_BLOCK_ROWS)
     return root_of(of_run, list(_runs_of_groups(rows_by_group(codes), most)))
+
+
+def weighted_groups(
+    solution: Solution, predictors: Predictors, e: FloatArray, codes: IntArray
+) -> Iterator[tuple[int, Matrix, FloatArray]]:
+    """Yield each group's number, and its rows of Z and of e, or fewer with the same products."""
+    most = solution.posterior.rows_at_once(_BLOCK_ROWS)
+    for groups in _runs_of_groups(rows_by_group(codes), most):
+        Ze = condensed(solution, predictors, np.concatenate(groups), e[:, np.newaxis])
+        Z, run_e = Ze[:, :-1], np.ravel(Ze[:, -1:])
+        for rows, (a, b) in zip(
+            groups, pairwise(accumulate(map(len, groups), initial=0)), strict=True
+        ):
+            yield codes[rows[0]], Z[a:b], run_e[a:b]
 
 
 def clustered_variances(
@@ -108,7 +122,7 @@ def clustered_variances(
     def of_group(rows: IntArray) -> FloatArray:
         block = rows_of(rows)
         Z, ea = block[:, : -count - 1], np.asarray(block[:, -count - 1 :])
-        return np.sum((_group_left_out(Z, ea[:, 0], posterior) @ ea[:, 1:]) ** 2, axis=0)
+        return np.sum((group_left_out(Z, ea[:, 0], posterior) @ ea[:, 1:]) ** 2, axis=0)
 
     groups = [rows for rows in rows_by_group(codes) if len(rows)]
     return np.sum(map_tasks(of_group, groups, len(codes) > _WORTH_THREADS), axis=0)
@@ -123,7 +137,7 @@ def residual_scores(
     both regressions count. `codes` gives the clusters, or is None for single rows.
     """
     assert solution.response_solution is not None
-    both: Any = _Together(solution, solution.response_solution)
+    both: Any = Together(solution, solution.response_solution)
     scores = (
         row_scores(both, predictors, e, np.ones(len(e)))
         if codes is None
@@ -132,7 +146,7 @@ def residual_scores(
     return scores[:, : len(solution.names)]
 
 
-class _Together:
+class Together:
     """Two nearly orthogonal regressions treated as one, whose hat matrix is the sum of the two."""
 
     def __init__(self, last: Solution, trend: Solution) -> None:
@@ -258,7 +272,7 @@ def left_out(leverage: FloatArray, e: FloatArray, scale: float, copies: Any = 1)
     return np.divide(e, 1 - leverage, out=np.full_like(e, np.sqrt(scale)), where=informative)
 
 
-def _group_left_out(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArray:
+def group_left_out(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArray:
     """Return a group's scores in a fit that leaves the group out, (I − H_gg)⁻¹ e, as a first row.
 
     A further row follows for each direction in which the group is fitted exactly. The residuals
@@ -270,7 +284,7 @@ def _group_left_out(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArra
     require_memory(32 * size * p, f"Leaving out a group of {size:,} rows")
     if size > p:  # only the span of its columns matters
         Q, R = np.linalg.qr(np.asarray(Z))
-        return _group_left_out(R, Q.T @ e, posterior) @ Q.T
+        return group_left_out(R, Q.T @ e, posterior) @ Q.T
     leverage, axes = np.linalg.eigh(Z @ posterior.solve(np.asarray(Z).T))
     parts = axes.T * left_out(leverage, axes.T @ e, posterior.scale)[:, np.newaxis]
     informative = 1 - leverage > _FITTED_EXACTLY
@@ -280,7 +294,7 @@ def _group_left_out(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArra
 def _by_iteration(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArray | None:
     """Return a group's scores in a fit that leaves the group out, by conjugate gradients.
 
-    The result has the form of `_group_left_out`'s, and no matrix of the group's size is formed.
+    The result has the form of `group_left_out`'s, and no matrix of the group's size is formed.
     Return None if the iteration fails.
     """
     fixed, random = np.empty((0, len(e))), np.random.default_rng(0)

@@ -13,6 +13,7 @@ from spplus.matrices.arrays import FloatArray
 from spplus.matrices.threads import one_blas_thread
 from spplus.results.at_hand import at_hand
 from spplus.results.internals import Internals
+from spplus.results.intervals import DEFAULT
 from spplus.results.new_levels import new_level_draws, with_new_levels
 from spplus.results.rows import as_frame
 from spplus.tables.rasters.grid import is_grid
@@ -38,7 +39,7 @@ class Sampling(ABC):
         solution, n = self._inner.solution, checks.whole_number(n, "n", 1)
         require_memory(32 * n * len(solution.names), f"A table of {n:,} draws")
         with one_blas_thread():
-            noise = solution.posterior.draws(n, generator(seed))
+            noise = DEFAULT.covariance(self._inner).draws(n, generator(seed))
         return pd.DataFrame(solution.coefficients + noise.T, columns=list(solution.names))
 
     def simulate(self, n: int = 1, newdata: Any = None, *, seed: int | None = None) -> pd.DataFrame:
@@ -55,6 +56,7 @@ class Sampling(ABC):
             (506, 3)
         """
         inner, n = self._inner, checks.whole_number(n, "n", 1)
+        inner.require_risks("simulated responses")
         if is_grid(newdata):
             raise InputError("simulate() takes a table. For a grid, give grid.to_dataframe().")
         rows, sizes = at_hand(inner, newdata, inner.meaning.sized_by, as_shown=True)

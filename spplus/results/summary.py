@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from spplus.errors.messages import named, option, options
+from spplus.errors.messages import named, option
 from spplus.fitting.posterior import Lack
 from spplus.request.request import Request
+from spplus.request.samples import survey_advice
 from spplus.request.stages import chosen_stage
-from spplus.results.about_rows import about_rows
-from spplus.results.intervals import Intervals
+from spplus.results.about_rows import about_rows, risk_note
+from spplus.results.intervals import Intervals, smooth_tests
 from spplus.results.layout import (
     SIGNIFICANCE_CODES,
     Lines,
@@ -103,20 +104,27 @@ def remarks(fit: "Fit") -> list[Note]:
     if fit._request.untreated_smooths and fit._inner.model.trends:
         notes.append(_untreated(fit._request))
     notes += fit._request.family.departures(np.asarray(fit._request.design.response))
-    notes += _survey_weights(fit)
+    notes += _about_sample(fit)
     notes += fit._request.design.area_notes
     notes += separate_groups(fit._request.design.formula.smooths)
     return [Note(text) for text in notes]
 
 
-def _survey_weights(fit: "Fit") -> list[str]:
-    """Return a list with a caution about survey weights if the fit needs one, or an empty list.
+def _about_sample(fit: "Fit") -> list[str]:
+    """Return notes on what a sample's design changes, or a caution if weights may be a survey's.
 
     The caution is for a family of known scale, where a weight repeats its row. A proportion or a
-    rate needs its weights, so only a response of whole numbers gets the caution.
+    rate needs its weights, so only a response of whole numbers gets it.
     """
-    design, family = fit._request.design, fit._request.family
-    if fit._solution.scale_estimated or not family.quasi:
+    design, family, meaning = fit._request.design, fit._request.family, fit._inner.meaning
+    if meaning.survey:
+        return ["The errors and tests are the design's. A weighted likelihood has no AIC."]
+    if meaning.sample:
+        unknown = "The intercept reflects how many cases were drawn, and says nothing of the risk."
+        return [] if meaning.sample.gives_risks else [unknown]
+    if family.link.name == "log" and (note := risk_note(fit._inner)):  # its ratios are of risks
+        return [note]
+    if fit._solution.scale_estimated or not family.quasi or "binary_weights" in fit._request.allow:
         return []
     is_whole = isinstance(y := design.response, pd.Categorical) or not (y % 1).any()
     if not is_whole or np.isin(design.weights, (0, 1)).all():
@@ -124,7 +132,7 @@ def _survey_weights(fit: "Fit") -> list[str]:
     return [
         f"The {family.name} family counts a row of weight 2 as two rows, so rescaling the weights "
         "changes the smoothing and the estimates. If they are survey weights, use "
-        f"{options(family=family.quasi, cov_type='spatial')}, which no rescaling changes."
+        f"{survey_advice(meaning.weights.text if meaning.weights else None)} in their place."
     ]
 
 
@@ -194,7 +202,7 @@ def stage_notes(stage: str | dict[str, str] | None) -> list[str]:
 
 
 def _coefficients(fit: "Fit", intervals: Intervals) -> Table:
-    letter = "t" if fit._solution.scale_estimated or intervals.is_clustered else "z"
+    letter = "z" if np.isinf(intervals.df(fit._inner)) else "t"
     table = fit._coefficient_table(intervals, n_parametric(fit._solution))
     rows = [
         (name, number(estimate), number(error), fixed(statistic, 3), *significance(p_value))
@@ -204,7 +212,7 @@ def _coefficients(fit: "Fit", intervals: Intervals) -> Table:
         if name not in fit._inner.not_effects
     ]
     headings = ("", "Estimate", "Std. Error", f"{letter} value", f"Pr(>|{letter}|)", "")
-    return Table(f"Parametric coefficients{intervals.remark}", headings, rows)
+    return Table(f"Parametric coefficients{intervals.remark(fit._inner)}", headings, rows)
 
 
 def _smooths(fit: "Fit") -> Table:
@@ -216,9 +224,9 @@ def _smooths(fit: "Fit") -> Table:
             number(test.statistic, 4),
             *significance(test.p_value),
         )
-        for smooth, test in zip(fit._solution.smooths, fit._solution.smooth_tests(), strict=True)
+        for smooth, test in zip(fit._solution.smooths, smooth_tests(fit._inner), strict=True)
     ]
-    statistic = "F" if fit._solution.scale_estimated else "Chi.sq"
+    statistic = "F" if fit._solution.scale_estimated or fit._inner.meaning.survey else "Chi.sq"
     headings = ("", "edf", "Ref.df", statistic, "p-value", "")
     return Table("Approximate significance of smooth terms", headings, rows)
 

@@ -14,7 +14,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from spplus.assessment import Assessment
+from spplus.assessment import Assessment, Pooled
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import InputError, SetupError, SpplusError
 from spplus.errors.limits import MEMORY_VARIABLE, memory_limit
@@ -39,7 +39,7 @@ _IN_FILES: dict[str, Callable[..., Any]] = {
     "object": stored_object,
 }
 
-Result = Fit | Comparison | Residualization | Assessment
+Result = Fit | Comparison | Residualization | Assessment | Pooled
 
 
 def save(result: Result, path: str | os.PathLike[str], *, overwrite: bool, labels: bool) -> None:
@@ -231,6 +231,8 @@ def _results_in(value: Any) -> Iterator[Any]:
 
 
 def _fits_of(result: Result) -> list[Fit]:
+    if isinstance(result, Pooled):
+        return [fit for part in result.results for fit in _fits_of(part)]
     return [result] if isinstance(result, Fit) else list(result.fits.values())
 
 

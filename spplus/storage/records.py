@@ -9,7 +9,7 @@ from dataclasses import fields as dataclass_fields
 from dataclasses import is_dataclass
 from typing import Any, NamedTuple
 
-from spplus.assessment import Assessment
+from spplus.assessment import Assessment, Pooled
 from spplus.bridge.solution import MgcvSolution
 from spplus.families import Family
 from spplus.families.catalogue import FAMILIES
@@ -38,6 +38,7 @@ from spplus.models.residualization import Residualization
 from spplus.request.location import Location
 from spplus.request.meaning import Meaning
 from spplus.request.request import Request
+from spplus.request.samples import CaseControl, Sample, Survey
 from spplus.results.fit import Fit
 from spplus.results.rows import Source
 from spplus.results.solution import SmoothBlock, SmoothTest
@@ -141,6 +142,7 @@ _RESULTS = {
         """_analysis model level cov_type _groups first_stage fits omitted effects bounds
         comparisons curves checks unchecked scales k distance_unit period blocks""",
     ),
+    "pooled": _record(Pooled, "results"),
     "analysis": _record(
         Analysis,
         "request engine_name _fits _may_treat",
@@ -171,7 +173,10 @@ _REQUESTS = {
         Control,
         "epsilon maxit scale_est mgcv_tol mgcv_half conv_tol maxNstep maxSstep maxHalf",
     ),
-    "meaning": _record(Meaning, "event offset weights kind trials location is_settled"),
+    "meaning": _record(Meaning, "event offset weights kind trials location is_settled sample"),
+    "sample": _record(Sample, "design cluster stratum sampled"),
+    "survey": _record(Survey, "weights strata clusters subset"),
+    "case-control": _record(CaseControl, "prevalence"),
     "location": _record(Location, "names coords points is_inferred"),
     "row values": _record(RowValues, "name text values table node schema constants learnt"),
 }

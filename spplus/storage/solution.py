@@ -93,7 +93,7 @@ class StoredSolution:
 
 
 def stand_in(value: Any, request: Request) -> Any:
-    """Return a `StoredSolution` in place of an engine's solution, and any other value unchanged."""
+    """Return the plain numbers to save for a fitted regression, or any other value unchanged."""
     smooths: Sequence[Smooth]
     if isinstance(value, NativeSolution):
         smooths, mixing = value.columns.pool.on_predictors(value.columns.mixing)

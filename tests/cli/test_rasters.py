@@ -111,6 +111,8 @@ def test_a_large_raster_is_never_held_whole(sites, tmp_path, monkeypatch):
     monkeypatch.setattr(rasters, "_CELLS_AT_ONCE", 20_000)
     write_tif(tmp_path / "in.tif", {"depth": np.ones((1000, 1500), "f4")}, 2, compress="deflate")
     fit = spplus.gam("count ~ depth", sites)
+    write_tif(tmp_path / "small.tif", {"depth": np.ones((4, 4), "f4")}, 2)
+    spplus.predict_raster(fit, tmp_path / "small.tif", tmp_path / "small.nc")  # for its imports
     tracemalloc.start()
     spplus.predict_raster(fit, tmp_path / "in.tif", tmp_path / "out.nc")
     peak = tracemalloc.get_traced_memory()[1]
