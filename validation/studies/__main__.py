@@ -14,6 +14,7 @@ from validation.studies import (
     designs,
     disease_maps,
     figures,
+    samples,
     shores,
     tables,
     theorems,
@@ -27,6 +28,7 @@ _NAMES = (
     "disease-maps",
     "curves",
     "shores",
+    "samples",
     *(f"assess-{n}" for n in assessing.DESIGNS),
 )
 
@@ -57,6 +59,8 @@ def run(
             save_study(disease_maps.run(jobs), disease_maps.PATH)
         elif name == "curves":
             save_study(curves.run(jobs), curves.PATH)
+        elif name == "samples":
+            save_study(samples.run(jobs), samples.PATH)
         elif name == "shores":
             save_study(shores.run(jobs), shores.PATH)
         elif name.startswith("assess-"):

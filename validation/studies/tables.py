@@ -12,7 +12,7 @@ import xarray
 from spplus.agreement.tolerances import ESTIMATED, FIXED
 from spplus.study import summarise_study
 from validation.pages import markdown_table, with_blocks
-from validation.studies import assessing, curves, disease_maps, shores, theorems
+from validation.studies import assessing, curves, disease_maps, samples, shores, theorems
 from validation.studies.designs import BASES, COV_TYPES, INTERVALS, PAPER, ROOT, Design, load
 
 PAGES = tuple(ROOT / "docs" / f"{name}.md" for name in ("paper", "coverage"))
@@ -40,6 +40,7 @@ def updated(page: Path) -> str:
         "bases": bases_table,
         "disease-maps": disease_maps.table,
         "curves": curves.table,
+        "samples": samples.table,
         "shores": shores.table,
         "shores-assess": shores.assess_table,
         "doubts": assessing.doubts_table,
