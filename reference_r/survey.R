@@ -33,7 +33,7 @@ design_effect <- function(fit, setup, survey) {
   if (fit$nsdf > 0) B[first, first] <- B[first, first] - generalised_inverse(crossprod(Z[, first, drop = FALSE]))
   e <- ifelse(fit$weights > 0, pull_on_link(fit) / sqrt(fit$weights), 0)
   by_cluster <- lapply(split(seq_along(e), survey$cluster), function(rows) {
-    left_out_scores(Z[rows, , drop = FALSE], e[rows], B, fit$sig2)
+    left_out_scores(Z[rows, , drop = FALSE], e[rows], A, fit$sig2)
   })
   totals <- do.call(rbind, lapply(by_cluster, `[[`, "total"))
   stratum <- tapply(survey$stratum, survey$cluster, `[`, 1)
@@ -59,14 +59,14 @@ pull_on_link <- function(fit) {
   in_mu * family$mu.eta(fit$linear.predictors)
 }
 
-# A cluster's score with its residuals restored by (I - Z B Z')^-1. In a direction that is fitted
+# A cluster's score with its residuals restored by (I - Z A Z')^-1. In a direction that is fitted
 # exactly there is no residual, so the model's own variance stands in.
-left_out_scores <- function(Z, e, B, scale) {
+left_out_scores <- function(Z, e, A, scale) {
   if (nrow(Z) > ncol(Z)) {
     Q <- svd(Z, nv = 0)$u
-    return(left_out_scores(crossprod(Q, Z), crossprod(Q, e), B, scale))
+    return(left_out_scores(crossprod(Q, Z), crossprod(Q, e), A, scale))
   }
-  hat <- eigen(Z %*% B %*% t(Z), symmetric = TRUE)
+  hat <- eigen(Z %*% A %*% t(Z), symmetric = TRUE)
   seen <- 1 - hat$values > 1e-7
   along <- crossprod(hat$vectors, Z)
   restored <- ifelse(seen, crossprod(hat$vectors, e) / (1 - hat$values), 0)

@@ -267,6 +267,7 @@ class NativeEngine:
             rows = rows.having(Trend(name).label, Trend(name).values(stage))
         specs = [Trend(name).smooth(stage) for name, stage in stages.items()]
         curves = build_smooths(specs, rows, knots={}, select=request.select)
+        request = replace(request, design=replace(request.design, predictors=rows))
         wider = Regressions(request, self._regressions.data, [*self._pooled, *curves])
         X = {name: wider.pool.carried(column, self._pool) for name, column in X.items()}
         sp = [*self._sp_of(self.smooths), *(value for curve in curves for value in curve.sp)]

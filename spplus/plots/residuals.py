@@ -30,7 +30,8 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
     A model with no spatial smooth gets a histogram in place of the map. Counts, and Tweedie, beta
     and scaled t responses, are far from normal even under the right model, so the first panel
     shows their randomised quantile residuals (Dunn and Smyth 1996), drawn with `seed`. A binary
-    response gets binned residuals and a calibration plot as the second and third panels.
+    response gets binned residuals and a calibration plot as the second and third panels. A survey's
+    rows count by their weights, so that the panels show the population.
 
     Args:
         fit: One fitted model.
@@ -51,6 +52,7 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
     deviance = internals(fit).residuals("deviance")[rows]
     quantile = _quantile_residuals(fit, seed)
     kind, normal = ("deviance", deviance) if quantile is None else ("quantile", quantile[rows])
+    counts = _stand_for(fit)[rows]
     predictor = solution.linear_predictor[rows]
     fitted = internals(fit).family.mean_response(solution.fitted[rows])
 
@@ -65,7 +67,8 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
         label(ax, "Response against the fit", "fitted value", "response")
 
     def histogram(ax: Axes) -> None:
-        ax.hist(deviance, bins="sturges", color=BLUE, edgecolor="white")
+        bins = np.histogram_bin_edges(deviance, "sturges").tolist()
+        ax.hist(deviance, bins, weights=counts, color=BLUE, edgecolor="white")
         label(ax, "Residuals", "deviance residual", "rows")
 
     last = Panel(histogram)
@@ -73,7 +76,7 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
         domain = Domain(internals(fit).request, spec, rows, MapOptions(polygons=polygons))
         places = domain.at_data().places
         # Plain means would be largest wherever the rows are fewest.
-        pooled = places.means(deviance) * np.sqrt(places.sizes)
+        pooled = places.means(counts * deviance) * np.sqrt(places.sizes / places.means(counts**2))
         note = "\nsum / √rows at each place" if places.sizes.max() > 1 else ""
         # A few outliers would take all the colours, and leave the rest of the map white.
         reach = float(np.nanquantile(abs(pooled), _COLOURED))
@@ -86,28 +89,44 @@ def plot_residuals(fit: Fit, ax: Where = None, *, polygons: Any = None, seed: in
         title="Residuals against a normal",
         name=f"{kind} residual",
         line=None if quantile is None else (0.0, 1.0),
+        weights=counts,
     )
     is_binary = internals(fit).family.has_trials and np.isin(solution.response, (0, 1)).all()
     middle = _binned_panels(fit, rows) if is_binary else (Panel(spread), Panel(agreement))
     return draw_panels([Panel(quantiles), *middle, last], ax)
 
 
+def _stand_for(fit: Fit) -> FloatArray:
+    """Return how much each row counts: its weight in a survey, and otherwise 1."""
+    request = internals(fit).request
+    return (
+        request.design.weights if request.meaning.survey else np.ones_like(request.design.weights)
+    )
+
+
 def draw_normal_quantiles(
-    ax: Axes, values: FloatArray, title: str, name: str, line: tuple[float, float] | None = None
+    ax: Axes,
+    values: FloatArray,
+    title: str,
+    name: str,
+    line: tuple[float, float] | None = None,
+    weights: FloatArray | None = None,
 ) -> None:
     """Draw the sorted values against normal quantiles, with a reference line.
 
     `line` is the mean and standard deviation to expect. By default, the line passes through the
     quartiles.
     """
-    n = len(values)
-    expected = special.ndtri((np.arange(n) + 0.5) / n)
+    n, order = len(values), np.argsort(values)
+    counts = np.ones(n) if weights is None else weights[order]
+    values, below = values[order], (counts.cumsum() - counts / 2) / counts.sum()
+    expected = special.ndtri(below)
     shown = np.arange(n)
     if n > _MOST_DOTS:  # thin evenly along the axis, which keeps every point of the tails
         steps = np.linspace(expected[0], expected[-1], _MOST_DOTS)
         shown = np.unique(np.searchsorted(expected, steps))
-    ax.plot(expected[shown], np.sort(values)[shown], ".", color=BLUE, markersize=4)
-    lower, upper = np.quantile(values, [0.25, 0.75])
+    ax.plot(expected[shown], values[shown], ".", color=BLUE, markersize=4)
+    lower, upper = np.interp([0.25, 0.75], below, values)
     centre, slope = line or ((lower + upper) / 2, (upper - lower) / (2 * special.ndtri(0.75)))
     ax.axline((0, centre), slope=slope, color=GREY, linewidth=0.8)
     label(ax, title, "normal quantile", name)
@@ -146,6 +165,7 @@ def _binned_panels(fit: Fit, rows: IntArray) -> tuple[Panel, Panel]:
     y, mu, w = (
         values[rows] for values in (solution.response, solution.fitted, solution.prior_weights)
     )
+    row_variance = w * _stand_for(fit)[rows] * mu * (1 - mu)  # of w y
 
     def binned(count: int) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return each bin's mean probability, share of successes, and 95% half-width.
@@ -155,7 +175,7 @@ def _binned_panels(fit: Fit, rows: IntArray) -> tuple[Panel, Panel]:
         edges = np.quantile(mu, np.arange(1, count) / count)
         group = np.unique(np.searchsorted(edges, mu), return_inverse=True)[1]
         total, fitted, observed, variance = (
-            np.bincount(group, summand) for summand in (w, w * mu, w * y, w * mu * (1 - mu))
+            np.bincount(group, summand) for summand in (w, w * mu, w * y, row_variance)
         )
         return fitted / total, observed / total, _REACH * np.sqrt(fit.scale * variance) / total
 

@@ -4,9 +4,8 @@ With Z = W^½ X and A = (Z'Z + S)⁻¹, the coefficients miss their target by ab
 is the score of cluster g. Their covariance is then A J A, for the design's covariance J of Σ u_g
 (Binder 1983). With no smooth, that is the covariance of R's `svyglm`.
 
-A smooth follows each cluster's own noise, which shrinks the cluster's residuals. So they are
-restored as in a jackknife, by (I − H_gg)⁻¹, where H is the part of the hat matrix that the smooths
-add to the parametric terms. That part is Z B Z', with B = A less the parametric terms' own A.
+A smooth follows each cluster's own noise, which shrinks the cluster's residuals. So in a model with
+a smooth they are restored as in a jackknife, by (I − H_gg)⁻¹, where H = Z A Z' is the hat matrix.
 """
 
 import math
@@ -20,7 +19,6 @@ from spplus.errors.limits import require_memory
 from spplus.fitting.likelihood import Likelihood
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray, IntArray
-from spplus.matrices.nearly_sparse import Matrix
 from spplus.request.samples import Sample
 from spplus.results import robust
 from spplus.results.prediction import n_parametric
@@ -31,35 +29,11 @@ _NO_VARIANCE = 1e-10  # an eigenvalue, as a share of the largest
 
 
 class Scores(NamedTuple):
-    """The scores of a regression's groups of rows, with each group left out of the smooths."""
+    """The scores of a regression's groups of rows."""
 
     totals: FloatArray  # (groups, p)
     # A row for each direction in which a group is fitted exactly, so that it has no residual.
     unseen: FloatArray
-
-
-class _SmoothPart:
-    """The matrix B, with the methods of a posterior that the jackknife uses."""
-
-    def __init__(self, regression: Any, rows: Predictors, n_parametric: int) -> None:
-        self._whole, self.scale, self._first = regression.posterior, regression.scale, n_parametric
-        gram = np.zeros((n_parametric, n_parametric))
-        for run in robust.row_runs(regression, len(rows.offset)):
-            Z = np.asarray(robust.weighted_rows(regression, rows, run)[:, :n_parametric])
-            gram += Z.T @ Z
-        lengths = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
-        units = np.outer(lengths, lengths)
-        self._inverse = np.linalg.pinv(gram / units, 1e-12, hermitian=True) / units
-        self.rank = float(np.vdot(self._inverse, gram))
-
-    def solve(self, L: FloatArray) -> FloatArray:
-        solved = np.array(self._whole.solve(L))
-        solved[: self._first] -= self._inverse @ L[: self._first]
-        return solved
-
-    def quadratic_forms(self, Z: Matrix) -> FloatArray:
-        first = np.asarray(Z[:, : self._first])
-        return self._whole.quadratic_forms(Z) - np.sum(first @ self._inverse * first, axis=1)
 
 
 def working_scores(solution: Solution, likelihood: Likelihood) -> FloatArray:
@@ -69,23 +43,32 @@ def working_scores(solution: Solution, likelihood: Likelihood) -> FloatArray:
 
 
 def group_scores(
-    solution: Solution, rows: Predictors, e: FloatArray, codes: IntArray, of_smooths: bool = True
+    solution: Solution,
+    rows: Predictors,
+    e: FloatArray,
+    codes: IntArray,
+    always_left_out: bool = False,
 ) -> Scores:
-    """Return each group's score, as if left out of the smooths, or else of the whole fit."""
+    """Return each group's score. With a smooth, or if asked, the group is left out of the fit."""
     trend, p = solution.response_solution, len(solution.names)
     regression: Any = solution if trend is None else robust.Together(solution, trend)
-    hat: Any = _SmoothPart(regression, rows, n_parametric(solution) if of_smooths else 0)
+    hat, is_left_out = regression.posterior, always_left_out or solution.smooths or trend
     n_groups = codes.max() + 1
     require_memory(32 * n_groups * p, f"The scores of {n_groups:,} clusters")
     totals, unseen = np.zeros((n_groups, p)), [np.empty((0, p))]
     if n_groups == len(codes):
         for run in robust.row_runs(regression, n_groups):
             Z = robust.weighted_rows(regression, rows, run)
-            restored = robust.left_out(hat.quadratic_forms(Z), e[run], solution.scale)
+            restored = (
+                robust.left_out(hat.quadratic_forms(Z), e[run], solution.scale)
+                if is_left_out
+                else e[run]
+            )
             totals[codes[run]] = np.asarray(Z[:, :p]) * restored[:, np.newaxis]
         return Scores(totals, unseen[0])
     for group, Z, group_e in robust.weighted_groups(regression, rows, e, codes):
-        scores = np.asarray(robust.group_left_out(Z, group_e, hat) @ Z)[:, :p]
+        restored = robust.group_left_out(Z, group_e, hat) if is_left_out else group_e[np.newaxis]
+        scores = np.asarray(restored @ Z)[:, :p]
         totals[group] = scores[0]
         unseen.append(scores[1:])
     return Scores(totals, np.vstack(unseen))
@@ -94,14 +77,21 @@ def group_scores(
 def design_scale(solution: Solution, rows: Predictors, U: FloatArray) -> float:
     """Return the scale that the design gives the smooths, from a root U of J.
 
-    It is tr(BJ) / tr(B Z'Z), where the model itself takes J for its own scale times Z'Z. So the
-    ratio of the two scales is Rao and Scott's (1984) mean design effect, in the directions that the
-    smooths use. If the smooths have shrunk to nothing, all directions count.
+    It is tr(BJ) / tr(B Z'Z), where B is A less the A of the parametric terms alone. The model takes
+    J for its scale times Z'Z, so the ratio of the scales is Rao and Scott's (1984) mean design
+    effect in the directions that the smooths use. If they have shrunk away, all directions count.
     """
-    hat = _SmoothPart(solution, rows, n_parametric(solution))
-    if (edf := solution.total_edf - hat.rank) > _NO_SMOOTHING:
-        return float(hat.quadratic_forms(U).sum() / edf)
-    return float(solution.posterior.quadratic_forms(U).sum() / solution.total_edf)
+    first, whole = slice(n_parametric(solution)), np.vdot(U.T, solution.posterior.solve(U.T))
+    gram = np.zeros((first.stop, first.stop))
+    for run in robust.row_runs(solution, len(rows.offset)):
+        Z = np.asarray(robust.weighted_rows(solution, rows, run)[:, first])
+        gram += Z.T @ Z
+    lengths = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
+    inverse = np.linalg.pinv(gram / np.outer(lengths, lengths), 1e-12, hermitian=True)
+    inverse /= np.outer(lengths, lengths)
+    if (edf := solution.total_edf - np.vdot(inverse, gram)) > _NO_SMOOTHING:
+        return float((whole - np.vdot(U[:, first] @ inverse, U[:, first])) / edf)
+    return float(whole / solution.total_edf)
 
 
 def design_effect(

@@ -37,7 +37,7 @@ def block_covariance(
     """
     solution, rows = inner.solution, inner.request.design.predictors
     e = design_based.working_scores(solution, inner.likelihood)
-    totals, unseen = design_based.group_scores(solution, rows, e, blocks, of_smooths=False)
+    totals, unseen = design_based.group_scores(solution, rows, e, blocks, always_left_out=True)
     block_of_cluster = blocks[np.unique(sample.cluster, return_index=True)[1]]
     pooled = partial(_by_block, sample, block_of_cluster)
     if not sample.is_survey:

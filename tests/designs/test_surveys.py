@@ -118,7 +118,7 @@ def test_on_the_survey_packages_own_data(r, load, design, formula, family, total
 
 
 def by_matrices(fit, data):
-    """A, the design's J with the smooth's leverage undone, and the design's scale."""
+    """A, the design's J with each cluster left out, and the design's scale."""
     root = np.sqrt(fit.working_weights.to_numpy())
     Z = fit.predict(type="lpmatrix").to_numpy() * root[:, None]
     A = internals(fit).solution.posterior.solve(np.eye(Z.shape[1]))
@@ -126,7 +126,7 @@ def by_matrices(fit, data):
     B = A - np.pad(np.linalg.inv(first.T @ first), (0, Z.shape[1] - first.shape[1]))
     e = (data.w / data.w.mean() * fit.resid).to_numpy() / root  # with a canonical link
     scores = pd.DataFrame(
-        Z[g].T @ np.linalg.solve(np.eye(len(g)) - Z[g] @ B @ Z[g].T, e[g])
+        Z[g].T @ np.linalg.solve(np.eye(len(g)) - Z[g] @ A @ Z[g].T, e[g])
         for g in data.groupby("district").indices.values()
     )
     J = sum(4 * np.cov(part.T) for _, part in scores.groupby(scores.index // 4))
@@ -261,8 +261,36 @@ def test_residuals_leave_out_the_weights(data):
     y, mu = data.ill, fit.fittedvalues
     assert_allclose(fit.residuals("pearson"), (y - mu) / np.sqrt(mu * (1 - mu)))
     assert_allclose(fit.residuals() ** 2, -2 * np.log(np.where(y, mu, 1 - mu)))
-    assert spplus.plots.plot_residuals(fit).axes
+
+
+def test_residual_plots_show_the_population():
+    rng = np.random.default_rng(0)
+    y = rng.binomial(1, 0.1, 40_000)
+    w = np.where(y, 10, 90)  # so that half of the sample is ill
+    drawn = pd.DataFrame({"y": y, "w": w, "x": rng.normal(size=len(y))})
+    drawn = drawn[rng.uniform(size=len(y)) < 1 / w]
+    fit = spplus.gam("y ~ x", drawn, family="binomial", sample=spplus.Survey("w"))
+    quantiles, _, calibration, _ = spplus.plots.plot_residuals(fit).axes
+    normal, residual = quantiles.lines[0].get_data()
+    assert abs(np.median(residual - normal)) < 0.15  # it is 0.8 if each row counts once
+    mu, w = fit.fittedvalues, drawn.w
+    top = mu > mu.quantile(0.9)
+    half_width = 1.96 * np.sqrt((w**2 * mu * (1 - mu))[top].sum()) / w[top].sum()
+    assert_allclose(
+        calibration.collections[0].get_segments()[-1][1, 1] - calibration.lines[0].get_ydata()[-1],
+        half_width,
+        rtol=1e-3,
+    )
     plt.close("all")
+
+
+def test_a_treated_curve_is_smoothed_alike_in_r(data, r):
+    options = {"covariates": "s(age)", "sample": DESIGN}
+    native, in_r = (
+        spplus.augmented(f"income ~ s(age, k=5) + {MAP}", data, engine=engine, **options)
+        for engine in ("native", "mgcv")
+    )
+    assert_allclose(native.curve("age", [-1, 1]), in_r.curve("age", [-1, 1]), rtol=1e-3, atol=1e-6)
 
 
 def test_a_stored_survey_keeps_its_design_and_no_label(data, engine, tmp_path):

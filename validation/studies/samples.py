@@ -37,7 +37,7 @@ def _table(sites: np.ndarray, **columns: Any) -> pd.DataFrame:
 
 
 def informative_survey(seed: int) -> Drawn:
-    """Draw some 800 of 12,000 people in 80 villages, of whom the ill and exposed are oversampled."""
+    """Draw some 800 of 12,000 people in 80 villages, and oversample the ill and the exposed."""
     rng = np.random.default_rng([204, seed])
     centres, village = rng.uniform(size=(80, 2)), np.repeat(np.arange(80), 150)
     z = smooth(rng, centres)[village]
@@ -124,7 +124,9 @@ def with_gaps(seed: int) -> Drawn:
 def imputed(data: pd.DataFrame, seed: int, with_location: bool) -> list[pd.DataFrame]:
     """Return completed tables, with x drawn from its regression on y, and on the map if asked."""
     rng, is_lost = np.random.default_rng(seed), data["x"].isna()
-    model = spplus.gam("x ~ y + s(u, v, k=40)" if with_location else "x ~ y", data, method="REML")
+    model = spplus.gam(
+        "x ~ y + s(u, v, k=40, fx=TRUE)" if with_location else "x ~ y", data, method="REML"
+    )
     X = model.predict(data[is_lost], "lpmatrix").to_numpy()
     tables = []
     for coefficients in model.draws(IMPUTATIONS, seed=seed).to_numpy():
@@ -198,7 +200,7 @@ def load() -> xarray.Dataset:
 
 
 def table() -> str:
-    """Return a Markdown table of each quantity's mean over its truth and its coverage, by design."""
+    """Return a Markdown table of each quantity's mean over its truth, and its coverage."""
     study = load()
     means = study.mean("replicate").to_dataframe()
     found = (study["map_p_value"] < 0.05).where(study["map_p_value"].notnull()).mean("replicate")
