@@ -10,3 +10,4 @@ dependencies:
   - r-sp
   - r-spdata
   - r-mass
+  - r-survey

@@ -35,7 +35,7 @@ def gam(formula: str, data: Any, **options: Unpack[GamOptions]) -> Fit:
             known, and REML for the families nb, tw, scat, betar, ziP and ocat.
         weights: The prior weights: an array, a column's name, or an expression such as "1 / se^2"
             or "w / mean(w)". The family decides whether they are trials, repeats of a row or
-            precisions, and the summary says which.
+            precisions, and the summary says which. A survey's weights belong in `sample`.
         offset: An offset: an array, a column's name, or an expression such as "log(E)". It acts
             like an offset() term in the formula, except that the mean from `predict` leaves it
             out, as in mgcv.
@@ -61,6 +61,7 @@ def gam(formula: str, data: Any, **options: Unpack[GamOptions]) -> Fit:
         coords: The two columns that give each row's place on the map, such as ("lon", "lat").
             They are needed only where neither the formula nor the data show which columns those
             are, and they may be columns that no smooth uses.
+        sample: How the rows were drawn, if not as a simple sample: a `Survey` or a `CaseControl`.
         allow: The name of a refusal to waive, or a list of such names. spplus refuses a call for
             which mgcv's result would mislead, and with `allow` it gives that result all the same.
 

@@ -102,8 +102,6 @@ def test_effects_have_the_errors_of_svycontrast(data):
     ],
 )
 def test_on_the_survey_packages_own_data(r, load, design, formula, family, total):
-    if not r("as.numeric(requireNamespace('survey', quietly = TRUE))").item():
-        pytest.skip("R's survey package is not installed; its recorded answers are checked above")
     weights, strata, clusters = design
     theirs = r(f"""
         suppressMessages(library(survey)); {load}

@@ -75,12 +75,20 @@ def every_other_record():
         's(SID79, bs="gp", k=4) + te(BIR74, NWBIR79, k=3, bs=c("cr", "tp"))'
     )
     areas = FIELD.replace("xt=", "k=5, xt=")
+    survey = spplus.Survey("BIR79", strata="kind", clusters="SID79", subset="x > -300")
     return {
         "soap": spplus.gam(film, data, env={"shore": shore}),
         "terms": spplus.gam(terms, data, family="nb", offset="log(BIR74)"),
         "comparison": spplus.compare(PLAIN, data),
         "residualization": spplus.residualize(areas, data, env=env, family="poisson"),
         "assessment": spplus.assess(COUNTS, data, family="poisson", groups=data.x // 70),
+        "cases": spplus.gam(
+            "I(SID74 > 4) ~ share", data, family="binomial", sample=spplus.CaseControl(0.1)
+        ),
+        "pooled": spplus.pool(
+            spplus.gam(PLAIN, data.assign(share=data.share**power), sample=survey)
+            for power in (1, 1.1)
+        ),
     }
 
 
