@@ -196,20 +196,17 @@ def test_a_response_of_two_columns_is_assessed():
     ).unchecked
 
 
-def test_survey_weights_get_a_word_whose_advice_makes_their_scale_harmless():
-    data = sample(n=200).assign(y=lambda d: d.y + d.t > 0.5, w=lambda d: 1 + 2 * d.t)
-    formula = "y ~ x + s(u, v, k=10)"
+def test_weights_on_counts_get_a_word_whose_advice_makes_their_scale_harmless():
+    data = sample(n=200).assign(y=lambda d: 2 * (d.y + d.t > 0.5), w=lambda d: 1 + 2 * d.t)
+    call = "y ~ x + s(u, v, k=10)", data
     with warnings.catch_warnings(action="ignore", category=spplus.SpplusWarning):
-        texts = [
-            " ".join(str(spplus.assess(formula, data, family="binomial", weights=w)).split())
-            for w in ("w", None)
-        ]
+        texts = [str(spplus.assess(*call, family="poisson", weights=w)) for w in ("w", None)]
         first, second = (
-            spplus.assess(formula, data, family="quasibinomial", weights=w).effects
+            spplus.assess(*call, family="poisson", sample=spplus.Survey(w)).effects
             for w in ("w", "100 * w")
         )
-    assert ["use family='quasibinomial'" in text for text in texts] == [True, False]
-    assert_allclose(first, second, rtol=1e-2, atol=1e-4)
+    assert ['sample=spplus.Survey("w")' in text for text in texts] == [True, False]
+    assert_allclose(first, second, rtol=1e-6)
 
 
 @pytest.mark.parametrize("k", ["", "k=100, "])

@@ -168,7 +168,8 @@ COUNTED = ["poisson", "binomial", "negbin(3)", "nb", "betar", "ocat(R=3)"]
 def test_weights_or_repeated_rows(model, family, seed):
     data, new = sample(seed), sample(seed + 1, 40)
     options = {"offset": "log(size)", **with_fixed_stage(model)}
-    weighted = fitted(model, family, "z + dose", data, weights="times", **options)
+    repeats = {"weights": "times", "allow": "binary_weights"}
+    weighted = fitted(model, family, "z + dose", data, **repeats, **options)
     long, longer = (own.loc[own.index.repeat(own.times)].reset_index() for own in (data, new))
     repeated = fitted(model, family, "z + dose", long, **options)
     assert_same(over_rows(weighted), over_rows(repeated), 1e-3)

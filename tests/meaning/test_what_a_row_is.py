@@ -52,6 +52,7 @@ def test_a_text_response_is_refused_with_the_event_to_paste(clinic, engine):
 def test_every_summary_names_the_event_the_weights_and_the_offset(clinic, response, event):
     call = f"{response} ~ z + {MAP}", clinic
     options = {"family": "binomial", "weights": "w", "offset": "log(exposure)"}
+    options["allow"] = "binary_weights"
     answer, comparison = spplus.assess(*call, **options), spplus.compare(*call, **options)
     for result in answer, answer.fit, comparison:
         for line in f"Event: {event}", "Weights: w, as the number", "Offset: log(exposure)":
@@ -72,6 +73,7 @@ def test_the_report_names_and_escapes_the_event(clinic):
 def test_the_commands_name_them_too(clinic, tmp_path, capsys):
     clinic.to_csv(path := tmp_path / "d.csv")
     call = [str(path), f'I(status == "case") ~ z + {MAP}', "--family", "binomial"]
+    call += ["--allow", "binary_weights"]
     with pytest.raises(SystemExit):
         main(["fit", *call, "--weights", "w", "--offset", "log(exposure)", "--json"])
     found = json.loads(capsys.readouterr().out)
@@ -132,7 +134,9 @@ def test_repeats_set_the_quartiles_and_not_a_responses_distribution(survey):
     fit = spplus.gam("count ~ z", data, family="poisson", weights="times")
     quartiles = tuple(np.quantile(data.z.repeat(data.times), [0.25, 0.75]))
     assert estimate(fit.effect("z", "iqr")) == pytest.approx(estimate(fit.effect("z", quartiles)))
-    binary = spplus.gam("I(wins > 3) ~ z", data, family="binomial", weights="times")
+    binary = spplus.gam(
+        "I(wins > 3) ~ z", data, family="binomial", weights="times", allow="binary_weights"
+    )
     assert set(binary.simulate(5, data[["z"]], seed=0).stack()) == {0, 1}
 
 

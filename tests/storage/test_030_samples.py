@@ -22,6 +22,7 @@ STORED = [
     for name in zipfile.ZipFile(SAMPLES / f"{archive}.zip").namelist()
     if "." not in name
 ]
+ADVICE = "If they are survey weights"
 
 
 def sample(archive, name):
@@ -44,7 +45,8 @@ def test_every_sample_opens_as_it_was_and_can_be_saved_again(archive, name, tmp_
     results.append(spplus.load(tmp_path / "again"))
     then = json.loads(sample(archive, f"{name}.json"))
     for now in map(make_030.report, results):
-        assert now["summary"] == then["summary"]
+        # The advice on survey weights ends a summary, and is no part of the result.
+        assert now["summary"].split(ADVICE)[0] == then["summary"].split(ADVICE)[0]
         for label in ("predicted", "robust", "aic"):
             assert_allclose(now[label], then[label], rtol=1e-9, atol=1e-12, err_msg=label)
 
