@@ -5,6 +5,7 @@ import pytest
 from spplus.bridge import session
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_ctrl_c_stops_r_and_leaves_it_usable(r, capfd):
     script = """tools::pskill(Sys.getpid(), tools::SIGINT)

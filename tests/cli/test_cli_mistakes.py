@@ -20,6 +20,7 @@ def data(cli):
     return Path("d.csv")
 
 
+@pytest.mark.sweep(17)
 @pytest.mark.parametrize(
     ("command", "told"),
     [

@@ -47,6 +47,7 @@ def test_compare_gives_mgcvs_numbers_for_each_model(cli):
     assert {row["model"]: row["aic"] for row in found["models"]}["gsem"] is None
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize(
     ("flags", "model", "arguments"),
     [
@@ -261,6 +262,7 @@ def test_assess_takes_a_period_and_a_number_of_blocks_and_counts_rows_from_one(c
     assert f"row(s) {survey.z.argmax() + 1}, counted from 1. " in shown["doubts"][0]
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("command", ["fit", "compare", "assess"])
 def test_exponentiate_gives_rate_ratios(cli, command):
     model = ("nc_sids", "SID74 ~ log(BIR74) + s(x, y, k=10)", "--family", "poisson")

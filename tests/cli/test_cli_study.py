@@ -37,6 +37,7 @@ def test_options_make_the_scenario(cli):
         assert found[column].tolist() == pytest.approx(expected[column].tolist(), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_stored_study_is_extended_shown_and_never_replaced(cli):
     cli(*SMALL, "--replicates", "2", "--store", "s.nc")
     out = cli(*SMALL, "--replicates", "3", "--store", "s.nc").out

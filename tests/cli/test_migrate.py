@@ -253,7 +253,7 @@ def save(r, script, how='saveRDS(m, "m.rds")'):
     )
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(2)
 @pytest.mark.r
 @pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 @pytest.mark.parametrize("name", SCRIPTS)
@@ -269,6 +269,7 @@ def test_the_printed_script_gives_mgcvs_fit(cli, r, name):
     assert_allclose(scope["fit"].fittedvalues, fitted, rtol=1e-4)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.r
 @pytest.mark.parametrize(
     ("script", "expected"),
@@ -313,6 +314,7 @@ def test_only_a_residual_gets_the_hint_about_residuals(cli, r):
     assert [(text[1], "residual" in text) for text in warnings] == [("r", True), ("v", False)]
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_migrate_and_crosscheck_give_one_cause(cli, r):
     script = """d <- expand.grid(x = 1:8, y = 1:8); d$z <- sin(d$x * d$y); write.csv(d, "d.csv")
@@ -338,7 +340,7 @@ def test_ways_of_saving(cli, r, how):
     assert "agree in all" in cli("migrate", "m.rds", "d.csv").out
 
 
-@pytest.mark.sweep(10)
+@pytest.mark.sweep(6)
 @pytest.mark.r
 @pytest.mark.parametrize(
     ("script", "told"),

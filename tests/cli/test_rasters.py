@@ -52,6 +52,7 @@ def cells(tmp_path):
     return pd.DataFrame({name: own.ravel() for name, own in table.items()}).replace(-9999, np.nan)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("source", ["in.tif", "in.nc"])
 @pytest.mark.parametrize("target", ["out.tif", "out.nc"])
 def test_each_cell_gets_its_own_prediction_on_the_same_map(

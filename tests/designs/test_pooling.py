@@ -43,6 +43,7 @@ def assert_follows_rubin(pooled, tables, complete_df):
     assert_allclose(pooled[["estimate", "std_error", "df"]].T, expected)
 
 
+@pytest.mark.slow
 def test_effects_totals_and_curves_keep_the_assessments_intervals(answers):
     pooled, df = spplus.pool(answers), min(27, answers[0].blocks - 1)
     for ask in (

@@ -153,6 +153,7 @@ def test_a_smooths_errors_test_and_smoothing_follow_their_formulas(data, respons
     assert_allclose(fit.params, plain.params)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.r
 @pytest.mark.parametrize(
     ("formula", "model", "options"),

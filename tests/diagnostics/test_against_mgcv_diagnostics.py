@@ -34,6 +34,7 @@ def both(r, code, formula, data, engine="native", **options):
     return fit, in_r(r, code, formula, data, **options)
 
 
+@pytest.mark.sweep(7)
 @pytest.mark.parametrize(("response", "family", "method", "weights"), FAMILIES)
 def test_covariances_and_term_tests(r, survey, response, family, method, weights):
     code = """list(
@@ -57,6 +58,7 @@ def test_covariances_and_term_tests(r, survey, response, family, method, weights
     assert_allclose(frequentist, expected["frequentist_terms"], rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.sweep(8)
 @pytest.mark.parametrize(("response", "family", "method", "weights"), FAMILIES)
 def test_robust_covariance_from_mgcvs_own_leverages(r, survey, response, family, method, weights):
     code = """
@@ -81,7 +83,7 @@ def test_anova_of_terms_with_several_columns(r, survey, engine, terms):
     assert_allclose(table, expected["table"], rtol=1e-4, atol=1e-9)
 
 
-@pytest.mark.sweep(5)
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
     ("formula", "family"),
     [

@@ -90,6 +90,7 @@ def test_a_coefficient_is_its_influence_times_the_working_response(family):
     assert model.influence("x") @ model.z == pytest.approx(fit.params["x"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_test_of_added_columns_is_uniform_under_uneven_noise():
     data, random, p_values = sample(n=200), np.random.default_rng(1), []
     for _ in range(150):
@@ -221,7 +222,7 @@ def test_a_full_rank_field_gets_a_first_stage_that_can_be_pasted(k):
     assert "spatial_fx" in answer.omitted
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "terms",
     [
@@ -245,7 +246,7 @@ def test_other_smooths_and_terms_are_checked_in_full(terms):
     assert np.isfinite(answer.checks["statistic"]).all()
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["native", pytest.param("mgcv", marks=pytest.mark.r)])
 def test_an_assessment_is_saved_whole_from_either_engine(engine, sound, tmp_path):
     answer = spplus.assess(FORMULA, sample(), engine=engine)

@@ -104,6 +104,7 @@ def test_the_correlation_that_would_erase_an_effect_is_said_in_a_line():
     assert erasing in " ".join(str(answer).split())
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("design", [realistic.villages, realistic.districts])
 def test_what_a_group_shares_is_not_spatial_pattern(design):
     data, _, formula, _ = design(1)
@@ -123,6 +124,7 @@ def test_the_units_of_the_data_do_not_change_the_verdict():
     assert_allclose(second * [1e4, 1e4, 1, 1], first, rtol=1e-3)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(("villages", "spread"), [(20, 0.05), (250, 0.0003)], ids=["in", "among"])
 def test_fine_pattern_within_groups_or_among_small_ones_still_counts(villages, spread):
     random, g, reach = np.random.default_rng(0), np.arange(1000) % villages, 0.04

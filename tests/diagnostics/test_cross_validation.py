@@ -9,6 +9,7 @@ from scipy import stats
 import spplus
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.r
 @pytest.mark.parametrize("model", ["gam", "spatial_plus"])
 def test_it_is_a_loop_in_r(r, survey, model):

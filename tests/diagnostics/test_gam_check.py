@@ -16,6 +16,7 @@ from validation.residual_checks import SOUND, fitted
 RECORDED = pd.read_csv(Path(__file__).parent / "recorded" / "dharma.csv", index_col=0)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("response", RECORDED.columns[2:])
 def test_it_finds_what_dharma_finds(response, engine):
     formula, dharma = f"{response} ~ s(u, v, k=30)", RECORDED[response]
@@ -27,6 +28,7 @@ def test_it_finds_what_dharma_finds(response, engine):
     assert (table.p_value["uniformity"] < 0.05) == (response != "sound")
 
 
+@pytest.mark.sweep(6)
 @pytest.mark.parametrize("name", SOUND)
 def test_a_sound_model_of_each_family_passes(name, monkeypatch):
     monkeypatch.setattr(simulated, "_SETS", 200)

@@ -24,6 +24,7 @@ def field_study(frequency, seed, n=500):
     return pd.DataFrame({"east": east, "north": north, "x": x, "y": y})
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     ("template", "model", "options"),
     [
@@ -63,6 +64,7 @@ def test_one_eigendecomposition_serves_every_k(survey, monkeypatch):
     assert len(calls) == 1
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("seed", range(3))
 def test_it_fires_on_a_field_too_fine_for_k_and_not_on_a_broad_one(seed):
     formula = "y ~ x + s(east, north, k=30)"
@@ -102,7 +104,7 @@ def test_p_values_of_finer_pattern_are_uniform_where_there_is_none(survey, smoot
     assert stats.kstest(finer_pattern(request, list(noise), *bases), "uniform").pvalue > 0.01
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     "terms",
     [
@@ -133,6 +135,7 @@ def test_a_given_size_is_judged_as_assess_judges_it():
         assert result.settled == checks.passed["scale"] == (k == 120)
 
 
+@pytest.mark.slow
 def test_only_the_map_of_a_space_time_smooth_grows_and_the_advice_names_both_margins():
     data = field_study(9, 0, n=1500).assign(t=np.arange(1500) % 4)
     formula = "y ~ x + te(east, north, t, d=c(2, 1), k={}, fx={})"

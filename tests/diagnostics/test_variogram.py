@@ -53,7 +53,7 @@ def test_the_expectation_is_that_of_residuals_with_covariance_i_minus_h(
     assert table.expected.min() < 0.7  # so the fit has mattered
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "quasipoisson"])
 def test_the_band_holds_a_sound_model_and_not_a_missed_pattern(family):
     random, inside, p_values = np.random.default_rng(0), [], []

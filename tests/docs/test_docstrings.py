@@ -78,7 +78,7 @@ def test_the_arguments_of_a_method_are_described(name):
     assert not undescribed(METHODS[name])
 
 
-@pytest.mark.sweep(8)
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("name", [name for name in EXAMPLES if name not in NEED_R])
 def test_an_example_runs(name, run):
     run(name)
@@ -91,7 +91,7 @@ def test_an_example_that_needs_r_runs(name, run, r, tmp_path):
     run(name)
 
 
-@pytest.mark.sweep(9)
+@pytest.mark.sweep(2)
 @pytest.mark.r
 @pytest.mark.parametrize("name", NUMERIC)
 def test_the_numbers_of_an_example_are_mgcvs(name, run, monkeypatch):

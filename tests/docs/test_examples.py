@@ -18,6 +18,7 @@ EXAMPLES = CHECKOUT / "examples"
 NAMES = sorted(path.stem for path in EXAMPLES.glob("*.R"))
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.r
 @pytest.mark.parametrize("name", NAMES)
 def test_twins_agree(name, r, monkeypatch):

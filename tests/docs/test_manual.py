@@ -77,7 +77,7 @@ def run_page(page, fixture):
                 run_commands(code)
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(1)
 @pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs(page, request, monkeypatch, tmp_path):

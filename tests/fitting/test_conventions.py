@@ -45,7 +45,7 @@ def mgcv(r, formula, family, method, options):
     )
 
 
-@pytest.mark.sweep(19)
+@pytest.mark.sweep(8)
 @pytest.mark.parametrize("method", ["GCV.Cp", "REML", "ML"])
 @pytest.mark.parametrize("case", CASES)
 def test_every_reported_number_is_mgcvs(r, case, method, aligned_params):
@@ -78,6 +78,7 @@ def test_the_search_stops_where_mgcvs_does_on_a_flat_criterion(r, seed):
     assert np.asarray(fit.sp) == pytest.approx(theirs, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gcv_search_of_over_300_steps_ends_where_mgcvs_does(r):
     data = survey(300)
     data["y"] = 10 * (data.y + np.random.default_rng(10).normal(0, 0.3, 300))

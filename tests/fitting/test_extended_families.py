@@ -41,7 +41,7 @@ FAMILIES = [
 ]
 
 
-@pytest.mark.sweep(17)
+@pytest.mark.sweep(7)
 @pytest.mark.r
 @pytest.mark.parametrize("weights", [None, "w"])
 @pytest.mark.parametrize(("response", "family"), FAMILIES)

@@ -72,6 +72,7 @@ def test_pirls_that_runs_out_says_so(monkeypatch):
         assert not call(allow="no_convergence").converged
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_a_lower_minimum_is_reported_when_a_grid_finds_one_and_only_then(family):
     formula, warned = "y ~ s(u, k=15)", []

@@ -122,7 +122,7 @@ def test_single_precision_keeps_seven_digits_in_every_direction(monkeypatch):
     assert_allclose(back.T @ single.gram(weights) @ back, expected, atol=1e-6)
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(1)
 @pytest.mark.r
 @pytest.mark.parametrize(("family", "sites"), [*((own, 300) for own in MODELS), ("tw", None)])
 def test_a_large_model_in_space_and_time_agrees_with_gam(family, sites):

@@ -106,6 +106,7 @@ def test_morans_moments_from_probes_are_near_the_exact_ones(monkeypatch):
     assert estimated.variance == pytest.approx(exact.variance, rel=0.01)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("by_term", [False, True])
 @pytest.mark.parametrize("other", ["s(u, k=5) + s(x, y, k=8)", 's(who, bs="re")'])
 def test_concurvity_of_wide_terms(both, other, by_term):

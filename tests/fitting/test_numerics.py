@@ -73,6 +73,7 @@ def test_an_estimate_that_ran_away_still_does_unless_a_penalty_holds_it(sp):
     assert (mode.runaway is None) == (sp > 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reach", [1, 4])
 def test_many_penalties_are_exactly_zero_on_their_null_spaces_even_where_they_overlap(reach):
     """As an adaptive smooth's do: each weighs a run of the second differences."""

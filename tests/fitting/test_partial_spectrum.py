@@ -27,6 +27,7 @@ def spline(points, m):
     return ThinPlateKernel(m, points.shape[1])(cdist(points, points, "sqeuclidean"))
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.parametrize("kernel", KERNELS)
 def test_the_leading_pairs_are_exact_and_none_is_missed(kernel):
     matrix = KERNELS[kernel]()
@@ -39,6 +40,7 @@ def test_the_leading_pairs_are_exact_and_none_is_missed(kernel):
         assert np.abs(U.T @ U - np.eye(count)).max() < 1e-13
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("decay", [1, 2, 4])
 @pytest.mark.parametrize("count", [10, 30, 60])
 def test_an_iteration_that_cannot_see_a_repeated_eigenvalue_gives_way(count, decay):

@@ -88,6 +88,7 @@ def both(request, r, panel, new):
     return fit, r(IN_R.format(*model), d=panel, new=new, rook=ROOK)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.r
 def test_each_covariance_gives_mgcvs_errors(both, new):
     fit, expected = both

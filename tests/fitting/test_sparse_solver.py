@@ -55,7 +55,7 @@ def assert_same(fit, expected, new_rows):
     assert_allclose(*(own.predict(new_rows, se_fit=True) for own in (fit, expected)), **close)
 
 
-@pytest.mark.sweep(7)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     ("family", "method", "terms"),
     [
@@ -113,6 +113,7 @@ def test_a_sparse_fit_is_saved_and_pickled(panel, always_sparse, tmp_path):
         assert_same(copy, fit, data[::9])
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("side", [None, 40], ids=["irregular", "grid"])
 def test_the_smoothest_patterns_of_a_large_map(monkeypatch, side):
     data, nb = counts_by_area(1600)
@@ -125,6 +126,7 @@ def test_the_smoothest_patterns_of_a_large_map(monkeypatch, side):
     assert_allclose(fit.fittedvalues, patterns @ (patterns.T @ data.x), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_no_matrix_of_areas_by_areas_is_formed():
     data, nb = counts_by_area(n := 6000)
     tracemalloc.start()

@@ -94,6 +94,7 @@ def test_every_reported_number_is_mgcvs(r, data, response, family, weights, meth
         assert_allclose(own, values, rtol=1e-6, atol=1e-6, err_msg=name)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.r
 @pytest.mark.parametrize(("response", "family"), BOTH)
 def test_the_engines_agree_and_their_fits_are_saved(data, tmp_path, response, family):

@@ -121,6 +121,7 @@ def build_everything(formula, data=DATA):
     return design, smooths
 
 
+@pytest.mark.sweep(10)
 @pytest.mark.parametrize("name", PAST_A_LIMIT)
 def test_past_a_limit_nothing_large_is_allocated(name):
     formula, message = PAST_A_LIMIT[name]

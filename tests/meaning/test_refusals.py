@@ -167,6 +167,7 @@ def test_the_advice_finds_the_true_slope(sites, fault):
     assert abs(slope["estimate"] - SLOPE) < 3 * slope["std_error"] < 0.15
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.r
 @pytest.mark.parametrize(
     "fault",

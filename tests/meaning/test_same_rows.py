@@ -122,16 +122,19 @@ def assert_same(one, other, tolerance=ESTIMATED.coefficients):
         np.testing.assert_allclose(ours, theirs, tolerance, tolerance, err_msg=name)
 
 
+SETTINGS = {"method": "REML", "allow": "binary_weights"}  # the weights here are repeats
+
+
 def fitted(model, family, right, data, response=None, **options):
     formula = f"{response or RESPONSES[family]} ~ {right} + {MAP}"
-    return getattr(spplus, model)(formula, data, family=family, method="REML", **options)
+    return getattr(spplus, model)(formula, data, family=family, **SETTINGS, **options)
 
 
 def test_every_family_is_here():
     assert {name.split("(")[0] for name in RESPONSES} == set(FAMILIES)
 
 
-@pytest.mark.sweep(6)
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(("model", "family"), EVERY)
 @once
 @given(seed=seeds)
@@ -160,7 +163,7 @@ def with_fixed_stage(model):
 COUNTED = ["poisson", "binomial", "negbin(3)", "nb", "betar", "ocat(R=3)"]
 
 
-@pytest.mark.sweep(8)
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("model", MODELS[:-1])
 @pytest.mark.parametrize("family", COUNTED)
 @once
@@ -168,8 +171,7 @@ COUNTED = ["poisson", "binomial", "negbin(3)", "nb", "betar", "ocat(R=3)"]
 def test_weights_or_repeated_rows(model, family, seed):
     data, new = sample(seed), sample(seed + 1, 40)
     options = {"offset": "log(size)", **with_fixed_stage(model)}
-    repeats = {"weights": "times", "allow": "binary_weights"}
-    weighted = fitted(model, family, "z + dose", data, **repeats, **options)
+    weighted = fitted(model, family, "z + dose", data, weights="times", **options)
     long, longer = (own.loc[own.index.repeat(own.times)].reset_index() for own in (data, new))
     repeated = fitted(model, family, "z + dose", long, **options)
     assert_same(over_rows(weighted), over_rows(repeated), 1e-3)
@@ -177,7 +179,7 @@ def test_weights_or_repeated_rows(model, family, seed):
     assert_same({"new": weighted.total(new)}, {"new": repeated.total(longer)}, 1e-3)
 
 
-@pytest.mark.sweep(6)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("model", MODELS[:-1])
 @pytest.mark.parametrize(
     ("response", "weights"),
@@ -210,7 +212,7 @@ def test_assess_of_summed_or_single_binomial_rows():
     assert_same(*({"effects": own.effects, "bounds": own.bounds} for own in (summed, single)), 1e-3)
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "binomial"])
 def test_a_table_of_frequencies_is_checked_as_its_people_are(family):
     sites = sample(0, 40)[["x", "y", "z"]].sample(1500, replace=True, random_state=0)
@@ -221,7 +223,7 @@ def test_a_table_of_frequencies_is_checked_as_its_people_are(family):
 
     def checked(data, **options):
         call = f"v ~ z + {MAP}", data
-        options |= {"family": family, "method": "REML"}
+        options |= {"family": family, **SETTINGS}
         fit, stage = spplus.gam(*call, **options), with_fixed_stage("augmented")
         answer = spplus.assess(*call, cov_type="robust", **stage, **options)
         checks = answer.checks.query("check != 'decisive rows'")
@@ -242,7 +244,7 @@ def test_a_table_of_frequencies_is_checked_as_its_people_are(family):
         np.testing.assert_allclose(own, expected_drawn[name], rtol=0.35, err_msg=name)
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("family", ["gaussian", "poisson", "binomial"])
 @once
 @given(seed=seeds, unit=st.sampled_from([12, 1 / 365, 86400]))

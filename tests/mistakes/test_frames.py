@@ -33,7 +33,7 @@ KINDS = {
 }
 
 
-@pytest.mark.sweep(5)
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("kind", KINDS)
 def test_other_frames_with_gaps(fit, survey, kind):
     plain = survey.assign(wet=(survey.index % 3 == 0).astype(object))
@@ -132,6 +132,7 @@ def test_polygons_give_the_neighbours_of_areas(fit, survey):
     assert_allclose(fitted.predict(data[:9]), expected.fittedvalues[:9], atol=1e-9)
 
 
+@pytest.mark.sweep(1)
 def test_a_fit_can_be_pickled(fit, points):
     fitted = fit(points, "poly(elevation, 2) + soil + s(geometry, k=12)")
     copy, new = pickle.loads(pickle.dumps(fitted)), points[:9].to_crs(3035)

@@ -135,6 +135,7 @@ def test_a_stray_word_among_numbers(fit, survey, column, kind):
         fit(with_cell(survey.astype({column: kind}), column, "n.d."))
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize("term", ["soil", "soil + s(elevation, by=soil, k=4)"])
 def test_a_new_level_in_newdata(fit, survey, term):
     fitted = fit(survey, f"{term} + s(x, y, k=12)")
@@ -177,6 +178,7 @@ def test_coordinates_in_millions_of_metres(fit, survey):
     assert_allclose(fitted.predict(national[:9]), expected.predict(local[:9]), atol=1e-6)
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("kind", ["Int8", "Int64", "UInt32", "int64[pyarrow]", object])
 def test_an_integer_column_with_gaps(fit, survey, kind):
     data = survey.assign(elevation=(10 * survey.elevation + 50).round())
@@ -200,7 +202,7 @@ def by_hand(fit, survey):
     return fit(data, "elevation + peat + clay + s(x, y, k=12)")
 
 
-@pytest.mark.sweep(7)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     ("categories", "names"),
     [
@@ -225,7 +227,7 @@ def test_categories_with_gaps_and_an_unused_first_level(fit, survey):
     assert_same_effects(fitted, by_hand(fit, survey.drop(index=4)))
 
 
-@pytest.mark.sweep(7)
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize(
     ("name", "written"),
     [
@@ -249,6 +251,7 @@ def test_column_names_with_quotes_or_accents(fit, survey, name, written):
     assert_allclose(coordinate.predict(data), expected.fittedvalues, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_calls_from_other_threads(fit, survey):
     parts = [survey[start:] for start in range(3)]
     with ThreadPoolExecutor(3) as pool:

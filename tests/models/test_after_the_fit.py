@@ -16,6 +16,7 @@ def data(survey):
     return data.astype({"site": "category", "soil": "category"})
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.r
 @pytest.mark.parametrize(
     "chosen",

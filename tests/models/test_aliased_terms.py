@@ -10,7 +10,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::spplus.AliasingWarning")
 VARYING = "z + s(x, y, by=z, k=10)"
 
 
-@pytest.mark.sweep(13)
+@pytest.mark.sweep(7)
 @pytest.mark.r
 @pytest.mark.parametrize(
     ("response", "family", "method"),

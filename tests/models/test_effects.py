@@ -37,6 +37,7 @@ def fitted(family, engine="native"):
     return spplus.gam(formula, DATA, family=family, method="REML", engine=engine)
 
 
+@pytest.mark.sweep(20)
 @pytest.mark.parametrize("change", CHANGES)
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson", "tw"])
 def test_effects_are_those_of_marginaleffects(family, change, engine):
@@ -53,6 +54,7 @@ def test_effects_are_those_of_marginaleffects(family, change, engine):
         assert_allclose(error, theirs["std.error"], rtol=1e-4)
 
 
+@pytest.mark.sweep(17)
 @pytest.mark.parametrize("model", ["gam", "rsr", "gsem", "spatial_plus", "augmented"])
 @pytest.mark.parametrize("cov_type", ["bayes", "frequentist", "sandwich", "robust", "cluster"])
 def test_a_unit_more_of_a_linear_term_is_its_coefficient(survey, model, cov_type):

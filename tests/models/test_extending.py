@@ -145,6 +145,7 @@ def importers(folder, prefixes):
     }
 
 
+@pytest.mark.slow
 def test_no_code_outside_the_families_asks_which_family_it_has():
     modules = {family.__module__ for family in FAMILIES.values()} - {__name__}
     assert importers("families", (*modules, "spplus.families.non_exponential")) == set()

@@ -37,6 +37,7 @@ def as_number(word):
         return None
 
 
+@pytest.mark.sweep(6)
 @pytest.mark.r
 @pytest.mark.parametrize("family", CASES)
 def test_summary_holds_all_that_summary_gam_prints(survey, r, engine, family):

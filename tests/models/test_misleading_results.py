@@ -51,6 +51,7 @@ def test_gsem_shows_no_effect_for_an_untreated_covariate():
     assert np.isfinite(gsem.params["NOX"])
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("island", ["Dare", "Hyde", "Tyrrell", "Camden", "Clay", "Graham"])
 def test_an_island_with_no_cases_leaves_the_effect_to_the_other_areas(counties, island):
     nb = spplus.load_neighbours("nc_sids")

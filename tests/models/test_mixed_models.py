@@ -126,6 +126,7 @@ def test_variance_components_are_gam_vcomps(plots, formula, options, tmp_path):
         pd.testing.assert_frame_equal(fit.variance_components()[clear], expected[clear], rtol=2e-3)
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.r
 @pytest.mark.parametrize("model", ["gam", "spatial_plus", "gamm"])
 def test_t2_by_ml_integrates_over_the_columns_that_mgcv_does(plots, model):

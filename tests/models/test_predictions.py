@@ -12,6 +12,7 @@ RIGHT = "scale(z) + soil + poly(v, 2) + offset(log(exposure)) + s(u, k=5) + s(x,
 RESPONSES = {"gaussian": "height", "poisson": "count", "binomial": "cbind(wins, 8 - wins)"}
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("family", RESPONSES)
 def test_every_model_predicts_its_fitted_values_whatever_the_batch(survey, engine, family):
     survey.iloc[[2, 40], survey.columns.get_loc("z")] = np.nan

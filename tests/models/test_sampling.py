@@ -66,7 +66,7 @@ def test_a_poisson_prediction_interval_allows_for_the_mean_and_the_count(survey)
         assert cdf(end - 1) < chance <= cdf(end)
 
 
-@pytest.mark.sweep(7)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_simulated_responses_have_the_fits_mean_and_variance_and_fill_its_intervals(survey, family):
     weights = "w" if family in ("gaussian", "Gamma(log)", "inverse.gaussian(log)", "tw") else None

@@ -13,6 +13,7 @@ from spplus.errors import warn
 from spplus.errors.withholding import without_warnings
 
 
+@pytest.mark.slow
 def test_sensitivity_in_threads_leaves_the_warnings_as_they_were():
     boston = spplus.load_dataset("boston").iloc[:150]
 

@@ -21,6 +21,7 @@ def words(summary):
     return " ".join(str(summary).split())
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.r
 def test_it_is_mgcvs_fit_with_the_trend_as_a_column(r, engine):
     theirs = r(
@@ -148,6 +149,7 @@ def test_assess_takes_the_penalty_off_a_binary_responses_curve():
     assert_allclose(found, expected.curve("x", cov_type="spatial"), atol=1e-6)
 
 
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("design", curves.DESIGNS)
 def test_the_stored_study_is_what_the_code_gives(design):
     stored = curves.load().sel(design=design)

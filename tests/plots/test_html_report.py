@@ -74,6 +74,7 @@ def test_users_text_stays_text(whole):
     assert SCRIPT in page.select_one("img")["alt"]
 
 
+@pytest.mark.slow
 def test_the_page_needs_nothing_else(whole):
     page = whole[2]
     assert not page.select("link, [href], [src]:not(img)")

@@ -68,6 +68,7 @@ def test_sensitivity_is_its_table():
     same(ax.lines[1].get_xdata(), [15, 15])
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("model", ["spatial", "spatial_plus", "gsem", "augmented"])
 def test_maps_hold_the_spatial_effect_and_its_error(model, engine):

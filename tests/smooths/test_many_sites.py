@@ -35,6 +35,7 @@ def sites(layout, n=6000):
     }[layout]
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("layout", ["even", "metres", "tiny", "strip", "towns", "outlier", "grid"])
 def test_series_and_tiles_give_the_sum_over_all_knots(layout):
     points, rng = sites(layout), np.random.default_rng(4)
@@ -125,6 +126,7 @@ def survey(n=1500, visits=0):
     )
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.r
 @pytest.mark.parametrize("option", ["", 'bs="ts", ', "by=z, ", "by=g, ", "fx=TRUE, "])
 def test_the_basis_is_mgcvs(r, storage, option):
@@ -133,6 +135,7 @@ def test_the_basis_is_mgcvs(r, storage, option):
     assert all(isinstance(smooth.columns, storage) for smooth in smooths)
 
 
+@pytest.mark.sweep(4)
 @pytest.mark.r
 @pytest.mark.parametrize(
     "terms",
@@ -146,7 +149,7 @@ def test_the_basis_is_mgcvs_within_other_terms(r, storage, terms):
     assert_equal_to_mgcv(r, terms, survey(), up_to="rotation")
 
 
-@pytest.mark.sweep(5)
+@pytest.mark.sweep(2)
 @pytest.mark.r
 @pytest.mark.parametrize(
     ("left", "options"),
@@ -171,6 +174,7 @@ def test_the_models_are_mgcvs(storage, left, options, aligned_params):
     assert_allclose(ours.fittedvalues, theirs.fittedvalues, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.sweep(5)
 @pytest.mark.r
 @pytest.mark.parametrize(
     "term",
@@ -227,7 +231,7 @@ def test_a_fit_computes_the_basis_of_its_own_rows_only_once(storage, monkeypatch
     assert np.isfinite(fit.tidy(cov_type="robust")["std_error"]).all()
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 def test_what_follows_a_fit_does_not_depend_on_how_the_basis_is_kept(storage, monkeypatch):
     formula, data = f"v ~ c + {SURFACE}", survey()

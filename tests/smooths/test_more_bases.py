@@ -28,7 +28,7 @@ def wider():
     return globe(25, 9).assign(x=np.linspace(0, 7, 25), t=np.linspace(-13, 26, 25))
 
 
-@pytest.mark.sweep(44)
+@pytest.mark.sweep(14)
 @pytest.mark.r
 @pytest.mark.parametrize(
     "terms",

@@ -70,6 +70,7 @@ def test_new_rows_of_a_random_effect_keep_the_fitted_levels():
     assert_array_equal(smooth.matrix(variables), np.eye(5)[[4, 1]])
 
 
+@pytest.mark.sweep(14)
 @pytest.mark.r
 @pytest.mark.parametrize("function", ["te", "ti"])
 @pytest.mark.parametrize(
@@ -152,6 +153,7 @@ def test_selection_penalties(r, terms):
     assert_equal_to_mgcv(r, terms, scattered(), select=True)
 
 
+@pytest.mark.sweep(12)
 @pytest.mark.r
 @pytest.mark.parametrize(
     "terms",

@@ -63,7 +63,7 @@ def test_known_boundary_values_are_part_of_the_smooth(ring):
         spplus.spatial_plus(f"y ~ x + {FILM}", data, env={"shore": shore})
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.slow
 @pytest.mark.r
 @pytest.mark.parametrize(
     ("smooth", "known"),
@@ -89,6 +89,7 @@ def jagged(seed, count, origin=(0, 0), digits=12):
     return dict(zip("uv", vertices.round(digits) + np.c_[[*origin]], strict=True))
 
 
+@pytest.mark.sweep(2)
 @pytest.mark.r
 @pytest.mark.parametrize(
     ("shore", "nmax", "origin"),
@@ -197,6 +198,7 @@ def test_a_whole_film_as_a_margin_is_refused_with_its_parts(channel):
         spplus.gam(f"y ~ {product}", channel, env=ENV)
 
 
+@pytest.mark.slow
 def test_the_film_that_assess_advises_is_its_rung_and_removes_the_bias():
     data, effect, formula, options = shores.waves(2, wavelength=1.0)
     answer = spplus.assess(formula, data, **options)

@@ -71,6 +71,7 @@ def test_gaussian_processes(r, term):
     assert_equal_to_mgcv(r, term, scattered())
 
 
+@pytest.mark.sweep(11)
 @pytest.mark.r
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("inside", ["x", "x, k=25", "x, m=5", "x, y, k=60", "x, y, m=5, k=40"])
@@ -108,6 +109,7 @@ def test_the_users_knots(r, term):
     assert_equal_to_mgcv(r, term, scattered(), knots=knots, tolerance=1e-6)
 
 
+@pytest.mark.sweep(16)
 @pytest.mark.r
 @pytest.mark.parametrize("digits", [1, 3, 15])
 @pytest.mark.parametrize("inside", ["t", "x, y", "x, y, z", 't, bs="gp"', 'x, y, bs="gp"'])

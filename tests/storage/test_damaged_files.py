@@ -97,7 +97,7 @@ def test_a_damaged_pickle_raises_only_our_errors(archive, name, load):
             assert isinstance(load(content), spplus.Fit)
 
 
-@pytest.mark.sweep(1)
+@pytest.mark.slow
 @pytest.mark.r
 @pytest.mark.parametrize("ascii", ["FALSE", "TRUE"])
 def test_a_damaged_r_file_raises_only_our_errors(ascii, r, tmp_path):

@@ -47,7 +47,6 @@ def fields_by_tag(content):
     return {part[1]: set(part[2]) for part in contents["parts"] if part[0] == "record"}
 
 
-@pytest.mark.sweep(9)
 @pytest.mark.sweep(5)
 @pytest.mark.parametrize(("archive", "name"), [(a, n) for a in ARCHIVES for n in names_in(a)])
 def test_every_sample_opens_as_it_was_and_can_be_pickled_again(archive, name, tmp_path):
@@ -69,6 +68,7 @@ def test_the_sample_of_the_newest_format_has_every_tag():
     assert records.RECORDS.keys() - tags == {"by series"}  # which takes thousands of sites
 
 
+@pytest.mark.slow
 def test_no_attribute_of_a_stored_object_is_lost():
     """A class that gains a field must list it in its record, or else be able to do without it."""
     derived = {"Predictors": {"origin"}, "SmoothSpec": {"traits"}}

@@ -48,6 +48,7 @@ def writer_of(name, survey):
     return partial(fit.save if path.suffix == ".spplus" else fit.to_r, path, overwrite=True)
 
 
+@pytest.mark.sweep(3)
 @pytest.mark.parametrize(
     "name",
     [

@@ -73,7 +73,7 @@ def test_the_search_finds_a_marker_that_the_model_reads(patients):
             assert_clean("fit.spplus")
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize("formula", FORMULAS)
 def test_a_saved_fit(patients, formula, engine):
     arguments = {"weights": 'w * (clinic != "a") + 1', "offset": "u / 9"}

@@ -43,7 +43,7 @@ def reopened(result, folder, **options):
     return spplus.load(folder / "result.spplus")
 
 
-@pytest.mark.sweep(13)
+@pytest.mark.sweep(8)
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("archive", ARCHIVES)
 def test_every_sample_opens_as_it_was_and_can_be_saved_again(archive, name, tmp_path):

@@ -11,6 +11,7 @@ def designs(*truths):
     return [name for name, own in assessing.DESIGNS.items() if own.truth in truths]
 
 
+@pytest.mark.sweep(34)
 @pytest.mark.parametrize("name", assessing.DESIGNS)
 def test_the_truth_is_seldom_outside_the_bounds_with_no_doubt(name):
     assert len(assessing.load(name)) >= 200
@@ -29,6 +30,7 @@ def test_the_bounds_are_narrow_where_the_basis_holds_all_pattern(name):
     assert assessing.rates(name)["bounds / interval"] <= 1.5
 
 
+@pytest.mark.slow
 def test_the_advice_of_every_doubt_covers_or_says_that_nothing_will():
     rates = assessing.advice_rates()
     assert set(rates.check) == set(assessing.CHECKS) - {"variation left"}
@@ -36,7 +38,7 @@ def test_the_advice_of_every_doubt_covers_or_says_that_nothing_will():
     assert assessing.load("gilbert-smooth").query("fails_variation_left == 1").nothing_will.all()
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     "name", ["varying", "zaccardi", "visits-confounded", "lattice-mrf", "globe", "moving", "slip"]
 )

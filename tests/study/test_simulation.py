@@ -46,6 +46,7 @@ def test_the_defaults_are_the_papers():
     assert stats.kstest(frame.y - frame.mu, "norm").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_the_papers_fields_have_its_covariances_whatever_the_unit_of_the_sites():
     x, f = many(Scenario(sites=1000 * SITES + 5e5, k=4, smooth_fields=False))
     broad = np.exp(-DISTANCES / 5)

@@ -161,6 +161,7 @@ def test_a_study_outlasts_a_reader_that_holds_its_file(serial, tmp_path, monkeyp
     xarray.testing.assert_identical(open_study(tmp_path / "study.nc"), serial)
 
 
+@pytest.mark.slow
 def test_a_file_that_is_held_to_the_end_loses_no_result(serial, tmp_path, monkeypatch):
     hold_file(monkeypatch, "study.nc", 10**6)
     with pytest.raises(InputError, match="All the results are in") as told:

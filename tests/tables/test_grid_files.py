@@ -216,7 +216,7 @@ def test_flag_meanings_name_the_codes(survey):
         assert_read_as(spplus.gam("height ~ z + s(x, y, k=10)", data), "in.nc", cells)
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(2)
 @pytest.mark.parametrize(
     "smooth",
     [

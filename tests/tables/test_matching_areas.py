@@ -186,7 +186,7 @@ IDS = {
 }
 
 
-@pytest.mark.sweep(3)
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("kind", [*NAMED, *POSITIONAL])
 @settings(max_examples=8)
 @given(seed=st.integers(0, 2**32), ids=st.sampled_from(list(IDS)), data=st.data())

@@ -124,6 +124,7 @@ def test_islands_and_groups_are_named(squares):
         spplus.gam('v ~ s(name, bs="mrf", k=9)', squares)
 
 
+@pytest.mark.slow
 @pytest.mark.r
 @pytest.mark.filterwarnings("ignore::spplus.SpplusWarning")
 def test_an_island_with_no_cases():

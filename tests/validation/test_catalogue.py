@@ -38,7 +38,7 @@ def test_a_case_at_which_mgcv_may_stop_is_the_glm(name):
     assert_is_the_glm(CASES[name])
 
 
-@pytest.mark.sweep(8)
+@pytest.mark.sweep(4)
 @pytest.mark.r
 @pytest.mark.parametrize("name", CASES)
 def test_a_case_agrees_with_mgcv(name):

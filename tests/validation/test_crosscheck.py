@@ -74,7 +74,7 @@ def test_wrong_weights_are_caught(data, monkeypatch):
     assert set(check.table.query("not agrees").stage) == {"first stage: a", "model"}
 
 
-@pytest.mark.sweep(4)
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("factor", [1.005, 0.9, 3, 1e9])
 @pytest.mark.parametrize("method", ["GCV.Cp", "REML"])
 def test_a_wrong_sp_is_caught(data, monkeypatch, factor, method):
@@ -156,7 +156,7 @@ def test_mgcvs_stopping_rule_is_recognised(monkeypatch):
     assert (check.agrees, check.cause) == (False, "stopping rule")
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(1)
 @pytest.mark.parametrize("shuffle", range(4))
 def test_an_sp_with_no_effect_is_recognised(shuffle):
     # A trend lies in the smooth's null space, so even the rows' order moves each engine's path.
@@ -166,6 +166,7 @@ def test_an_sp_with_no_effect_is_recognised(shuffle):
     assert check.cause in (None, "flat criterion")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.005, 0.9])
 def test_an_sp_with_no_effect_does_not_excuse_wrong_ones(monkeypatch, factor):
     plant_search_result(monkeypatch, lambda sp: sp * factor)

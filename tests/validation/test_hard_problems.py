@@ -105,7 +105,7 @@ def crosscheck(name):
     return spplus.crosscheck(formula, data, **options)
 
 
-@pytest.mark.sweep(2)
+@pytest.mark.sweep(1)
 @pytest.mark.r
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_engines_agree_or_the_cause_is_named(name):
@@ -143,6 +143,7 @@ def test_a_gaussian_process_agrees_whatever_the_order_of_its_linear_columns():
         assert check.agrees, f"{seed}\n{check}"
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_mgcvs_step_failure_is_named():
     # On some processors, mgcv 1.8 gives up altogether.

@@ -58,6 +58,7 @@ def test_a_random_case_depends_on_its_seed_alone():
     assert not first.inputs().data.equals(other.inputs().data)
 
 
+@pytest.mark.slow
 @pytest.mark.r
 def test_a_sweep_writes_a_file_that_plain_xarray_opens(tmp_path):
     path = tmp_path / "sweep.nc"
