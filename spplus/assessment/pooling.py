@@ -256,12 +256,14 @@ def _fit_of(result: Result) -> Fit:
 def _outline(result: Result) -> dict[str, Any]:
     """Return what must be the same in the results of all the tables."""
     fit, inner = _fit_of(result), internals(_fit_of(result))
+    design = inner.meaning.sample and inner.meaning.sample.design
     return {
         "formula": "".join(fit.formula.split()),
         "model": fit.model,
         "family": (type(inner.family), fit.link),
-        "number of rows": len(inner.solution.response),
+        # A survey's subset may depend on an imputed column.
+        "number of rows": getattr(design, "subset", None) or len(inner.solution.response),
         "levels": inner.request.design.parametric_names,
-        "sample": inner.meaning.sample and inner.meaning.sample.design,
+        "sample": design,
         "intervals": (result.level, result.cov_type) if isinstance(result, Assessment) else None,
     }

@@ -134,7 +134,7 @@ def assess(
         from spplus.cli.imputed import pooled_over, show_pooled
 
         pooled = pooled_over(imputations, problem, assessed)
-        changed = effects_of_changes(pooled, internals(pooled.fits[1]).family, changes, asked.by)
+        changed = effects_of_changes(pooled, internals(pooled.fits[1]), changes, asked.by)
         if report:
             _write_report(report, pooled, {"changes": changes, "by": asked.by}, inputs, force)
         show_pooled(pooled, changed, as_json, intervals.exponentiate, **shown)
@@ -142,7 +142,7 @@ def assess(
         return
     answer = assessed(problem)
     family = internals(answer.fit).family
-    changed = effects_of_changes(answer, family, changes, asked.by)
+    changed = effects_of_changes(answer, internals(answer.fit), changes, asked.by)
     if report:
         _write_report(report, answer, shown | {"changes": changes, "by": asked.by}, inputs, force)
     if not as_json:
@@ -288,14 +288,13 @@ def fit(
         # Each table has its own column of groups, which its fit looks up by name.
         is_column = intervals.groups is not None and intervals.groups in problem.data
         shown = method.keywords | ({"groups": intervals.groups} if is_column else {})
-        family = internals(pooled.fits[1]).family
-        changed = effects_of_changes(pooled, family, changes, asked.by, **shown)
+        changed = effects_of_changes(pooled, internals(pooled.fits[1]), changes, asked.by, **shown)
         show_pooled(pooled, changed, as_json, intervals.exponentiate, **shown)
         _print_effects([] if as_json else changed, asked.by, intervals.level)
         return
     result = fitted_to(problem)
     effects, family = result.tidy(**method.keywords), internals(result).family
-    changed = effects_of_changes(result, family, changes, asked.by, **method.keywords)
+    changed = effects_of_changes(result, internals(result), changes, asked.by, **method.keywords)
 
     tables = {}
     if fitted:

@@ -31,7 +31,8 @@ def k_check(fit: Fit, *, subsample: int = 5000, n_rep: int = 400, seed: int = 0)
 
     Returns:
         A row for each smooth: `k_prime` (its number of coefficients), `edf`, `k_index` and
-        `p_value`. A smooth of a factor has no neighbours, and gets NaN.
+        `p_value`. A smooth of a factor has no neighbours, and gets NaN. So does a survey's fit,
+        since shuffling its rows would ignore its design.
 
     Example:
         >>> boston = spplus.load_dataset("boston")
@@ -47,10 +48,10 @@ def k_check(fit: Fit, *, subsample: int = 5000, n_rep: int = 400, seed: int = 0)
     rows = np.arange(n) if n <= subsample else np.sort(random.choice(n, subsample, replace=False))
     residuals = internals(fit).residuals("deviance")[rows]
 
-    table = []
+    table, is_survey = [], internals(fit).meaning.survey is not None
     for block in solution.smooths:
         index = p_value = np.nan
-        if (points := _points(fit, block, rows)) is not None:
+        if not is_survey and (points := _points(fit, block, rows)) is not None:
             pairs = _neighbouring_pairs(points)
             index = _k_index(residuals, *pairs)
             shuffled = [_k_index(random.permutation(residuals), *pairs) for _ in range(n_rep)]

@@ -22,7 +22,7 @@ from spplus.matrices.arrays import BoolArray, FloatArray
 from spplus.tables.frames import Column, Frame, numeric_column
 
 # These summaries are not allowed in formulas, where R would compute them again from new data.
-_SUMMARIES: dict[str, Callable[..., Any]] = {
+SUMMARIES: dict[str, Callable[..., Any]] = {
     "mean": np.nanmean,
     "sum": np.nansum,
     "sd": partial(np.nanstd, ddof=1),
@@ -138,11 +138,11 @@ def _summarised(node: Node, frame: Frame, env: Mapping[str, Any]) -> Node:
     if not isinstance(node, Call):
         return node
     parts = tuple(_summarised(part, frame, env) for part in node.arguments)
-    if node.function not in _SUMMARIES or node.keywords != (None,):
+    if node.function not in SUMMARIES or node.keywords != (None,):
         return Call(node.function, parts, node.keywords)
     rows: Rows = gather_columns(parts, frame, env, ())[0]
     values = _numbers(parts[0], Evaluator(rows, Constants(env), {}))
-    return Constant(float(_SUMMARIES[node.function](values)))
+    return Constant(float(SUMMARIES[node.function](values)))
 
 
 def _numbers(node: Node, evaluator: Evaluator) -> FloatArray:

@@ -80,7 +80,7 @@ class Subject:
     @cached_property
     def effects_of_changes(self) -> pd.DataFrame:
         result = self.pooled or (self.fit if isinstance(self.answer, Exception) else self.answer)
-        return effects_of_changes(result, internals(self.fit).family, self.changes, self.by)
+        return effects_of_changes(result, internals(self.fit), self.changes, self.by)
 
 
 @dataclass(frozen=True)

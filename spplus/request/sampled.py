@@ -16,6 +16,7 @@ from spplus.request.samples import (
     rows_left_out,
     settle_case_control,
     settle_survey,
+    weights_argument,
 )
 from spplus.tables.frames import Frame
 
@@ -39,9 +40,12 @@ def arguments_for_sample(
     if not isinstance(sample, Survey):
         return {}, held_out
     env = keywords["env"] if isinstance(keywords.get("env"), Mapping) else {}
-    left_out = rows_left_out(sample, Frame(data), env)
+    left_out = rows_left_out(sample, frame := Frame(data), env)
     left_out = left_out if held_out is None else left_out | held_out
-    arguments = {"weights": sample.weights, "method": keywords.get("method", "REML")}
+    arguments = {
+        "weights": weights_argument(sample, frame),
+        "method": keywords.get("method", "REML"),
+    }
     return arguments, left_out if left_out.any() else None
 
 

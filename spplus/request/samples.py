@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from spplus.errors import InputError, checks
-from spplus.errors.messages import in_command, listing
+from spplus.errors.messages import in_command, listing, option
 from spplus.formula.arguments import gather_argument
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
 from spplus.tables.frames import Frame
@@ -24,7 +24,7 @@ class Survey:
 
     Args:
         weights: The column of sampling weights, or an expression such as "1 / chance". Their scale
-            changes nothing but totals.
+            changes nothing but totals. Give "1" if they are all the same.
         strata: The column of strata, if there are any.
         clusters: The column of primary sampling units, which are nested in the strata. By default
             each row is one.
@@ -145,9 +145,14 @@ def case_control_advice() -> str:
     return "--prevalence SHARE" if in_command.get() else "sample=spplus.CaseControl(prevalence)"
 
 
+def weights_argument(survey: Survey, frame: Frame) -> str | FloatArray:
+    """Return the survey's weights as a model's `weights`, which takes no single number."""
+    return np.ones(len(frame.index)) if survey.weights == "1" else survey.weights
+
+
 def rows_left_out(survey: Survey, frame: Frame, env: Mapping[str, Any]) -> BoolArray:
     """Return the rows that are outside the subset or have no weight, which are not fitted."""
-    weights = gather_argument("weights", survey.weights, frame, env).values
+    weights = gather_argument("weights", weights_argument(survey, frame), frame, env).values
     _require_complete(np.isnan(weights), survey.weights, frame)
     is_left_out = weights == 0
     if survey.subset is not None:
@@ -210,7 +215,13 @@ def _codes(column: str | None, frame: Frame, default: IntArray) -> tuple[IntArra
     labelled = frame.column(column).as_labels(column)
     if labelled.gaps is not None:
         _require_complete(labelled.gaps, column, frame)
-    return pd.factorize(labelled.values)
+    codes, labels = pd.factorize(labelled.values)
+    if labels.dtype.kind == "f" and (labels % 1).any():
+        raise InputError(
+            f"The survey's `{column}` has been read as decimal numbers, so labels such as 1.2 and "
+            f"1.20 would be one. Read it as text, with {option('text', column)}."
+        )
+    return codes, labels
 
 
 def _require_complete(is_gap: BoolArray, column: str, frame: Frame) -> None:

@@ -124,8 +124,8 @@ def sums(
 
     with one_blas_thread():
         total = reduce_blocks(of_block, operator.add, len(blocks))
-    if population.cluster is not None and population.fixed_sum:
-        shares = population.cluster_shares()[:, np.newaxis]
+    if population.cluster is not None and population.is_averaged:
+        shares = population.by_cluster(population.weights)[:, np.newaxis]
         total.gradient[..., n_estimated:] -= total.value[..., np.newaxis] * shares
     return total if n_classes > 1 else total[:, :, 0]
 

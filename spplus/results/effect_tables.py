@@ -5,27 +5,32 @@ from typing import Any
 
 import pandas as pd
 
-from spplus.families import Family
+from spplus.results.internals import Internals
 from spplus.results.layout import Table, number, significance
 from spplus.results.population import by_columns
 from spplus.results.ratios import interval_headings
 
 _ENDS = ("estimate", "conf_low", "conf_high")
+_ODDS = "odds ratio"
 
 
 def effects_of_changes(
-    result: Any, family: Family, changes: Mapping[str, Any], by: Any, **intervals: Any
+    result: Any, inner: Internals, changes: Mapping[str, Any], by: Any, **intervals: Any
 ) -> pd.DataFrame:
     """Return one table of the effects of all the `changes`, from a fit or an assessment.
 
     It has differences of the mean response, and also ratios unless the linear predictor is that
-    mean. Ordered classes add the column `class`.
+    mean. Ordered classes add the column `class`. Cases and controls with no prevalence have only
+    odds ratios.
     """
-    parts = []
-    scales = ("difference",) if family.predicts_mean else ("difference", "ratio")
+    parts, family, sample = [], inner.family, inner.meaning.sample
+    scales: dict[str, dict[str, Any]] = {"difference": {}}
+    scales |= {} if family.predicts_mean else {"ratio": {"scale": "ratio"}}
+    if sample and not sample.gives_risks:
+        scales = {_ODDS: {"scale": "link", "exponentiate": True}}
     for variable, change in changes.items():
-        for scale in scales:
-            table = result.effect(variable, change, scale=scale, by=by, **intervals)
+        for scale, asked in scales.items():
+            table = result.effect(variable, change, by=by, **asked, **intervals)
             index = (table.index.droplevel(-1) if family.classes else table.index).to_frame(
                 index=False
             )
@@ -73,6 +78,7 @@ def change_tables(effects: pd.DataFrame, by: Any, level: float) -> list[Table]:
             for _, row in part.iterrows()
         ]
         subject = "probabilities" if "class" in part else "mean responses"
-        title = f"{scale.capitalize()} of the {subject}, for {variable} {change}"
+        compared = scale if scale == _ODDS else f"{scale} of the {subject}"
+        title = f"{compared.capitalize()}, for {variable} {change}"
         tables.append(Table(title, ("", "Estimate", *interval_headings(level), "p-value"), rows))
     return tables

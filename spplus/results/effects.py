@@ -223,6 +223,7 @@ class Effects(ABC):
         *,
         weights: Any = None,
         by: Any = None,
+        mean: bool = False,
         level: float = 0.95,
         cov_type: CovType = "bayes",
         groups: Any = None,
@@ -234,7 +235,8 @@ class Effects(ABC):
         Args:
             newdata: The rows to sum over, by default the fitted rows.
             weights: How much each row counts, in place of its trials and repeats. Give the areas of
-                a grid's cells, for example, or "w / sum(w)" for a mean.
+                a grid's cells, for example.
+            mean: If True, divide each group's sum by its weights, to give a mean or a prevalence.
             by, level, cov_type, groups: As in `effect`.
 
         Example:
@@ -252,7 +254,9 @@ class Effects(ABC):
                 "the columns of simulate(), which draws those effects.",
                 self._inner.request.allow,
             )
-        totals, labels = sums(self._inner, population), pd.Index(["total"], name="term")
+        population = population.for_means() if checks.flag(mean, "mean") else population
+        labels = pd.Index(["mean" if mean else "total"], name="term")
+        totals = sums(self._inner, population)
         table = self._table(totals, population, labels, Intervals(level, cov_type, groups))
         table = with_log_interval(table) if self._inner.family.has_log_totals else table
         return _without_labels(table, population)

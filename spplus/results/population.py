@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,10 @@ import pandas as pd
 from spplus.errors import DroppedRowsWarning, InputError, warn
 from spplus.errors.messages import row_name
 from spplus.errors.refusals import allowing
-from spplus.formula.arguments import RowValues, expression_in, gather_argument
+from spplus.formula.arguments import SUMMARIES, RowValues, expression_in, gather_argument
+from spplus.formula.deparse import deparse
 from spplus.formula.design import Predictors
-from spplus.formula.syntax import Call, Name, walk
+from spplus.formula.syntax import Call, Name, Node, walk
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.request.meaning import Meaning
 from spplus.request.suspect_values import check_codes
@@ -39,8 +40,7 @@ class Population:
     codes: IntArray
     groups: pd.Index | None  # with a level for each column of `by`
     cluster: IntArray | None = None  # of each row, if the rows were drawn by a design
-    # The rows whose weights were scaled to a fixed sum: those of each group, all, or none.
-    fixed_sum: Literal["groups", "all"] | None = None
+    is_averaged: bool = False  # True if each group's weights were scaled to a sum of 1
 
     @classmethod
     def of(cls, inner: Internals, newdata: Any, weights: Any, by: Any) -> "Population":
@@ -52,6 +52,8 @@ class Population:
         counted_by = meaning.counted_by if weights is None else []
         if meaning.sample and newdata is not None:
             counted_by = _of_new_rows(meaning, newdata) if weights is None else []
+        elif meaning.sample and weights is not None:
+            _require_sampling_weights(meaning, weights)
         if is_grid(newdata):
             grid = Grid.of(newdata)
             if is_grid(weights):
@@ -71,8 +73,7 @@ class Population:
             warn(message, DroppedRowsWarning)
         counts = counts if weights is None else _weights(weights, source, rows, inner)
         cluster = meaning.sample.cluster if meaning.sample and newdata is None else None
-        fixed_sum: Any = "all" if _is_rescaled(weights) else None
-        return cls(rows, counts, *_groups(by, source, rows), cluster, fixed_sum)
+        return cls(rows, counts, *_groups(by, source, rows), cluster)
 
     @property
     def n_groups(self) -> int:
@@ -84,7 +85,7 @@ class Population:
         if not totals.all():
             where = "" if self.groups is None else f" of {self.groups[totals.argmin()]!r}"
             raise InputError(f"`weights` is zero in every row{where}, so there is no mean.")
-        return replace(self, weights=self.weights / totals[self.codes], fixed_sum="groups")
+        return replace(self, weights=self.weights / totals[self.codes], is_averaged=True)
 
     def distinct(self, columns: Sequence[str]) -> "Population":
         """Merge the rows that agree in these columns and in their group, adding their weights."""
@@ -113,12 +114,6 @@ class Population:
         sums = np.bincount(cells, values, self.n_groups * self.n_clusters).astype(float)
         return sums.reshape(self.n_groups, -1)
 
-    def cluster_shares(self) -> FloatArray:
-        """Return each cluster's share of the weight that was fixed, with a row for each group."""
-        weights = self.by_cluster(self.weights)
-        weights = weights if self.fixed_sum == "groups" else weights.sum(axis=0, keepdims=True)
-        return weights / weights.sum(axis=1, keepdims=True)
-
 
 def _of_new_rows(meaning: Meaning, newdata: Any) -> list[RowValues]:
     """Return what new rows count by. They are the population, so have no sampling weights."""
@@ -132,12 +127,31 @@ def _of_new_rows(meaning: Meaning, newdata: Any) -> list[RowValues]:
     return [meaning.trials] if meaning.trials else []
 
 
-def _is_rescaled(weights: Any) -> bool:
-    """Return True for an expression such as w / sum(w), whose sum is the same in any sample."""
-    match expression_in(weights) if isinstance(weights, str) else None:
-        case Call("/", (_, Call("sum" | "mean"))):
-            return True
-    return False
+def _require_sampling_weights(meaning: Meaning, weights: Any) -> None:
+    """Refuse weights for a sample's rows that lose the design's, or that hide their own error."""
+    if not meaning.survey:
+        raise InputError(
+            "The cases and controls count by the prevalence, so they take no `weights`. For a part "
+            "of them use `by`, and for another population give its rows as `newdata`."
+        )
+    parts = _parts_of(weights) if isinstance(weights, str) else []
+    if any(isinstance(part, Call) and part.function in SUMMARIES for part in parts):
+        raise InputError(
+            f"`{weights}` summarises the sample, and that summary's error would be left out. Leave "
+            "the summary out of `weights`. For a mean, use total(mean=True)."
+        )
+    sampling = _parts_of(str(meaning.weights and meaning.weights.text))
+    if not {part for part in sampling if isinstance(part, Name)} <= {*parts}:
+        factor = weights if isinstance(weights, str | Real) else "COLUMN"
+        raise InputError(
+            "`weights` takes the place of the survey's weights, so it must be an expression that "
+            f'holds them. For the population, give weights="({deparse(sampling[0])}) * ({factor})".'
+        )
+
+
+def _parts_of(text: str) -> list[Node]:
+    """Return the nodes of an expression or of a column's name, with the whole first."""
+    return [*walk(expression_in(text) or Name(text))]
 
 
 def _columns_in(weights: Any, names: Any) -> list[str]:

@@ -77,6 +77,14 @@ def test_without_a_prevalence_only_odds_ratios_are_given(data):
     ):
         with pytest.raises(spplus.InputError, match=r"only odds ratios.*CaseControl\(prevalence"):
             call()
+    page = spplus.report.render_report(answer, changes={"x": 1})
+    assert "Odds ratio, for x" in page
+    assert "could not be computed" not in page
+
+
+def test_weights_cannot_replace_the_prevalence(data):
+    with pytest.raises(spplus.InputError, match="take no `weights`"):
+        spplus.gam("y ~ x", data, **KNOWN).total(weights=1)
 
 
 def test_a_risk_says_what_it_assumes_unless_the_design_is_given(data):

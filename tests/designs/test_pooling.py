@@ -62,6 +62,20 @@ def test_a_ratio_is_pooled_as_its_logarithm_and_every_table_has_one_change(answe
     ratios = [a.effect("gappy", np.mean(ends, axis=0), scale="ratio").estimate for a in answers]
     assert pooled.estimate.item() == pytest.approx(np.exp(np.log(ratios).mean()), rel=1e-3)
     assert pooled.eval("conf_low * conf_high").item() == pytest.approx(pooled.estimate.item() ** 2)
+    logs = [
+        a.effect("gappy", scale="ratio").eval(
+            "std_error = std_error / estimate\nestimate = log(estimate)"
+        )
+        for a in [*answers, spplus.pool(answers)]
+    ]
+    assert_follows_rubin(logs[-1], logs[:-1], min(27, answers[0].blocks - 1))
+
+
+def test_a_surveys_subset_may_depend_on_an_imputed_column():
+    design = spplus.Survey("w", "stratum", "psu", subset="gappy > -1")
+    fits = [spplus.gam("income ~ gappy", table, sample=design) for table in imputed(3)]
+    assert len({fit.nobs for fit in fits}) > 1
+    assert_follows_rubin(spplus.pool(fits).tidy(), [fit.tidy() for fit in fits], 27)
 
 
 def test_bounds_add_the_mean_bias_and_doubts_need_half_of_the_tables(answers, tmp_path):

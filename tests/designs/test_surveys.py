@@ -57,8 +57,46 @@ def test_totals_and_means_are_those_of_svytotal_and_svymean(data, engine):
     fit = spplus.gam("ill ~ age + town", data, family="binomial", **options)
     assert_allclose(fit.total()[NUMBERS], RECORDED.loc[["total"], NUMBERS], rtol=1e-6)
     assert_allclose(fit.total(by="town")[NUMBERS], RECORDED.loc["total by", NUMBERS], rtol=1e-6)
-    mean = spplus.gam("income ~ age", data, **options).total(weights="w / sum(w)")
+    mean = spplus.gam("income ~ age", data, **options).total(mean=True)
     assert_allclose(mean[NUMBERS], RECORDED.loc[["mean"], NUMBERS], rtol=1e-6)
+    shares = fit.total(by="town", mean=True)
+    assert_allclose(shares[NUMBERS], RECORDED.loc["mean by", NUMBERS], rtol=1e-6)
+
+
+def test_the_weights_of_a_total_must_hold_the_surveys(data):
+    fit = spplus.gam("ill ~ smokes", data, family="binomial", sample=DESIGN)
+    with pytest.raises(spplus.InputError, match=r'weights="\(w\) \* \(smokes\)"'):
+        fit.total(weights="smokes")
+    smokers = fit.total(weights="(w) * (smokes)")
+    assert smokers.estimate.item() == pytest.approx((data.w * data.smokes * data.ill).sum())
+    for weights, message in (data.w, "an expression"), ("w / sum(w) * 100", "mean=True"):
+        with pytest.raises(spplus.InputError, match=message):
+            fit.total(weights=weights)
+
+
+def test_equal_weights_need_no_column(data, engine):
+    one, column = (
+        spplus.gam("income ~ age", table, sample=Survey(w, "stratum", "psu"), engine=engine)
+        for table, w in ((data, "1"), (data.assign(w=1), "w"))
+    )
+    assert_allclose(pickle.loads(pickle.dumps(one)).total(), column.total())
+
+
+def test_blocks_count_the_error_of_drawing_the_rows(data):
+    """With each cluster a block, only the jackknife's correction separates the two errors."""
+    fit = spplus.gam("income ~ 1", data, sample=Survey("w", clusters="district"))
+    by_blocks = fit.total(cov_type="cluster", groups="district").std_error.item()
+    assert by_blocks == pytest.approx(fit.total().std_error.item(), rel=0.03)
+
+
+def test_labels_that_were_read_as_decimals_are_refused(data):
+    with pytest.raises(spplus.InputError, match="text='psu'"):
+        spplus.gam("income ~ age", data.assign(psu=data.psu / 10), sample=DESIGN)
+
+
+def test_the_residuals_are_not_shuffled(data):
+    fit = spplus.gam(f"income ~ {MAP}", data, sample=DESIGN)
+    assert spplus.k_check(fit).p_value.isna().all()
 
 
 def test_effects_have_the_errors_of_svycontrast(data):
@@ -280,6 +318,15 @@ def test_residual_plots_show_the_population():
         half_width,
         rtol=1e-3,
     )
+    plt.close("all")
+
+
+def test_the_map_of_residuals_counts_each_row_by_its_weight(data):
+    sites = data.groupby("district")[["u", "v"]].transform("mean")
+    fit = spplus.gam(f"income ~ {MAP}", data.assign(**sites), sample=DESIGN)
+    sums = pd.DataFrame({"wr": data.w * fit.residuals(), "ww": data.w**2}).groupby(data.district)
+    shown = spplus.plots.plot_residuals(fit).axes[3].collections[-1].get_array()
+    assert_allclose(np.sort(shown), np.sort(sums.sum().eval("wr / sqrt(ww)")))
     plt.close("all")
 
 

@@ -31,6 +31,8 @@ by_town <- svyby(~ill, ~town, whole, svytotal)
 record("total by", coef(by_town), SE(by_town), degf(whole))
 mean <- svymean(~income, whole)
 record("mean", coef(mean), SE(mean), degf(whole))
+by_town <- svyby(~ill, ~town, whole, svymean)
+record("mean by", coef(by_town), SE(by_town), degf(whole))
 # With a saturated model, these are the standardised difference and the attributable fraction.
 cells <- svytotal(~ interaction(smokes, town) + I(ill * (!smokes) * (town == "a")) + I(ill * smokes * (town == "a")) +
   I(ill * (!smokes) * (town == "b")) + I(ill * smokes * (town == "b")), whole)
