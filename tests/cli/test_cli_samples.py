@@ -46,8 +46,7 @@ def test_a_risk_needs_the_prevalence_or_says_what_it_assumes(cli):
     call = ("fit", "d.csv", "y ~ x", "--model", "gam", "--family", "binomial", "--change", "x")
     assert "--prevalence SHARE" in " ".join(cli(*call).out.split())
     assert "Odds ratio, for x from 0 to 1" in cli(*call, "--case-control").out
-    fitted = "--fitted", str(tmp_path / "fitted.csv")
-    assert "--prevalence SHARE" in cli(*call, "--case-control", *fitted, code=2).err
+    assert "--prevalence SHARE" in cli(*call, "--case-control", "--fitted", "f.csv", code=2).err
     fit = spplus.gam("y ~ x", data, family="binomial", sample=spplus.CaseControl(0.04))
     found = cli(*call, "--prevalence", "0.04", "--json").json["changes"][0]["estimate"]
     assert found == pytest.approx(fit.effect("x").estimate.item())
