@@ -258,7 +258,7 @@ def test_tables_and_plots_are_on_the_scale_of_the_response(data, response, famil
 
 def test_effects_are_shown_by_class(data):
     fit = spplus.gam("grade ~ z", data, family="ocat(R=4)")
-    effects = effects_of_changes(fit, internals(fit).family, {"z": 1}, "side")
+    effects = effects_of_changes(fit, internals(fit), {"z": 1}, "side")
     differences, ratios = change_tables(effects, "side", 0.95)
     assert internals(fit).family.ratio_name == "Odds ratio"
     assert ratios.title.startswith("Ratio of the probabilities")
