@@ -11,6 +11,7 @@ from spplus.results.layout import number
 
 # The significance level of each test. It is low so that several tests seldom give a false alarm.
 LEVEL = 0.01
+HARMLESS_BIAS = 0.5  # in standard errors, which leaves a 95% interval covering 92%
 
 
 @dataclass(frozen=True)

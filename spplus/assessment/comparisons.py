@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from spplus.assessment.check import LEVEL, Check, p_text, range_text
+from spplus.assessment.check import HARMLESS_BIAS, LEVEL, Check, p_text, range_text
 from spplus.assessment.periods import Period
 from spplus.assessment.working import WorkingModel
 from spplus.errors.messages import named
@@ -21,7 +21,6 @@ from spplus.results.layout import number
 
 COLUMNS = ["term", "comparison", "weight", "estimate", "std_error", "conf_low", "conf_high"]
 _MOSTLY, _NEGLIGIBLE, _LARGEST_LOG = 0.95, 1e-8, 700
-_HARMLESS_MOVE = 0.5  # in standard errors
 
 
 class Comparisons:
@@ -89,7 +88,7 @@ class Comparisons:
             f" {f'The {ratio.lower()}' if ratio else 'It'} is {inside} within each, and {between} "
             f"between neighbours. Their difference has {p_text(p_value)}."
         )
-        if p_value >= LEVEL or abs(estimates[0] - model.estimate(name)) < _HARMLESS_MOVE * error:
+        if p_value >= LEVEL or abs(estimates[0] - model.estimate(name)) < HARMLESS_BIAS * error:
             return Check("comparison", name, "bias", p_value, True, wording)
         remedy = (
             f"Report both. Only the first is free of confounders that are constant within each "

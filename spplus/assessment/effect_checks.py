@@ -7,14 +7,15 @@ import numpy as np
 from spplus.assessment.check import LEVEL, Check, p_text
 from spplus.assessment.working import WorkingModel
 from spplus.errors.messages import in_command, listing, named, option
-from spplus.matrices.arrays import FloatArray
+from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
 from spplus.models.checks import shrinks_residuals
+from spplus.results.fit import internals
 from spplus.results.quantiles import QUARTILES
 
 _LITTLE_LEFT = 0.005  # as a share of a covariate's variance
-_FEWEST_FOR_SMOOTH = 10  # distinct values of the covariate
+FEWEST_FOR_SMOOTH = 10  # distinct values of the covariate
 # Up to 5 rows are decisive if they move an effect by over 2 standard errors of the other rows' fit.
-_MOST_ROWS, _DECISIVE = 5, 2
+_MOST_ROWS, DECISIVE = 5, 2
 
 
 def variation_left(model: WorkingModel, name: str) -> Check:
@@ -70,7 +71,7 @@ def linear(model: WorkingModel, name: str) -> Check | None:
         return Check("linearity", name, "bias", p_value, True, wording)
     wording = f"The effect of {term} is not linear ({p_text(p_value)}), so one slope misleads."
     # A curve that is not treated would bring the confounding back.
-    has_few = len(np.unique(model.covariate(name))) < _FEWEST_FOR_SMOOTH
+    has_few = len(np.unique(model.covariate(name))) < FEWEST_FOR_SMOOTH
     curve = f"factor({name})" if has_few else f"s({name})"
     terms = {n: t for t, span in design.term_columns.items() for n in design.parametric_names[span]}
     treated = [
@@ -88,15 +89,18 @@ def linear(model: WorkingModel, name: str) -> Check | None:
 def decisive_rows(model: WorkingModel, name: str) -> Check:
     """Check whether leaving out a few rows gives an interval that excludes the estimate."""
     shifts, term = model.influence(name) * model.left_out, named([name])
-    alone = shifts * (model.copies == 1)  # a row that stands for many is not a few observations
-    order = np.argsort(alone)
     most = min(_MOST_ROWS, math.ceil(np.count_nonzero(model.root) / 100))
-    sets = [rows[:count] for count in range(1, most + 1) for rows in (order, order[::-1])]
-    moves = [abs(alone[rows].sum()) / np.linalg.norm(np.delete(shifts, rows)) for rows in sets]
-    rows = next((rows for rows, move in zip(sets, moves, strict=True) if move > _DECISIVE), None)
+    is_single = model.copies == 1  # a row that stands for many is not a few observations
+    largest = _largest_moves(shifts, is_single, most)[1]
+    rows = _largest_moves(shifts, is_single & _may_be_wrong(model, name, most), most)[0]
     if rows is None:
         wording = f"The effect of {term} does not depend on a few influential rows."
-        return Check("decisive rows", name, "interval", max(moves), True, wording)
+        if largest > DECISIVE:
+            wording = (
+                f"There are few events to show the effect of {term}, so each of them moves it. "
+                "They are the evidence, so keep them all, and report the interval."
+            )
+        return Check("decisive rows", name, "interval", largest, True, wording)
     predictors = model.request.design.predictors
     places = np.sort(np.flatnonzero(predictors.kept)[rows])
     # Rows are named by number, since a report is passed on, and a row's label may name a person.
@@ -107,4 +111,29 @@ def decisive_rows(model: WorkingModel, name: str) -> Check:
     rest = f"data.reset_index(drop=True).drop(index={places.tolist()})"
     rest = "the file without them" if in_command.get() else rest
     remedy = f"Check them for errors, and assess {rest} too."
-    return Check("decisive rows", name, "interval", max(moves), False, wording, remedy)
+    return Check("decisive rows", name, "interval", largest, False, wording, remedy)
+
+
+def _largest_moves(
+    shifts: FloatArray, is_candidate: BoolArray, most: int
+) -> tuple[IntArray | None, float]:
+    """Return the fewest candidate rows that are decisive, if any are, and the largest move."""
+    order = np.argsort(alone := shifts * is_candidate)
+    sets = [rows[:count] for count in range(1, most + 1) for rows in (order, order[::-1])]
+    moves = [abs(alone[rows].sum()) / np.linalg.norm(np.delete(shifts, rows)) for rows in sets]
+    decisive = (rows for rows, move in zip(sets, moves, strict=True) if move > DECISIVE)
+    return next(decisive, None), float(max(moves))
+
+
+def _may_be_wrong(model: WorkingModel, name: str, most: int) -> BoolArray:
+    """Return the rows whose response or covariate could be an outlier.
+
+    One event or none is no outlier where less than one is expected, however much it moves an
+    effect. Such a row is suspect only if its covariate is among the `most` at either extreme.
+    """
+    solution, family, x = model.solution, model.request.family, model.covariate(name)
+    is_ordinary = np.isin(solution.response, (0, 1)) & (solution.fitted <= 1) & family.can_separate
+    if family.has_trials:
+        is_ordinary &= internals(model.fit).sizes <= 1
+    low, high = np.sort(x)[[most, -most - 1]]
+    return ~is_ordinary | (x < low) | (x > high)

@@ -14,10 +14,11 @@ import pandas as pd
 from spplus.assessment import bounds, effect_checks, noise_checks, scale_check
 from spplus.assessment.check import Check, check_table
 from spplus.assessment.comparisons import Comparisons, comparison_table
+from spplus.assessment.controls import benchmark_table, straight_controls
 from spplus.assessment.ladder import Ladder, varied_smooths
 from spplus.assessment.periods import Period, find_period, moving_confounder
 from spplus.assessment.scales import Scales, fit_scales
-from spplus.assessment.targets import estimates, targets_of
+from spplus.assessment.targets import estimates, flat_curve, targets_of
 from spplus.assessment.varying_effect import constant_in_space
 from spplus.assessment.wording import summarise
 from spplus.assessment.working import WorkingModel
@@ -96,7 +97,8 @@ class Assessment(Savable):
 
     Attributes:
         effects: The columns of `Fit.tidy`, by treated column. A smooth, spline or polynomial has
-            one row, for the change between the quartiles of its variable.
+            one row, for the change between the quartiles of its variable. The further column
+            `curve_p_value` then tests that the whole curve is flat.
         bounds: Indexed as `effects`. `low` and `high` are the interval, widened by the most that
             confounding finer than the basis could move it. `correlation` is how strongly the finer
             patterns must be correlated for the interval to reach 0. A value above 1 means that no
@@ -150,6 +152,11 @@ class Assessment(Savable):
             }
             self._fit_beside()
             working = WorkingModel(fit, intervals)
+            if self.curves:
+                tests = {
+                    name: flat_curve(fit, targets[name], working.intervals) for name in self.curves
+                }
+                self.effects["curve_p_value"] = pd.Series(tests)
             times = find_period(working, period)
             self.period = times and times.name
             clusters = intervals.clusters(inner)
@@ -160,6 +167,15 @@ class Assessment(Savable):
     def fit(self) -> Fit:
         """The fit whose effects are the answer."""
         return self.fits[self.model]
+
+    @property
+    def benchmarks(self) -> pd.DataFrame:
+        """For each `term` and measured `control`, the `estimate` without it, and the `move`.
+
+        An unmeasured confounder that is as strong as a control could move the effect as far.
+        """
+        with one_blas_thread():
+            return benchmark_table(self.fit)
 
     def effect(self, variable: str, change: Any = None, **options: Any) -> pd.DataFrame:
         """Return the effect of a `change` in `variable`, as `Fit.effect` does for `self.fit`.
@@ -252,6 +268,7 @@ class Assessment(Savable):
         term_checks: dict[str, Callable[[str], Check | None]] = {
             "variation left": partial(effect_checks.variation_left, model),
             "moving confounder": partial(moving_confounder, model, period=period),
+            "curved controls": lambda name: straight_controls(model, name, errors[name]),
         }
         comparison_rows: list[tuple] = []
         with self._attempt("comparison"):

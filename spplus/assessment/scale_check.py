@@ -6,15 +6,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from spplus.assessment.check import LEVEL, Check, distance_text, p_text, range_text
+from spplus.assessment.check import HARMLESS_BIAS, LEVEL, Check, distance_text, p_text, range_text
 from spplus.assessment.scales import Scales, UnpenalisedFit
 from spplus.assessment.working import WorkingModel
 from spplus.errors import InputError
 from spplus.errors.messages import named
 from spplus.matrices.arrays import FloatArray
 from spplus.request.stages import is_full_rank_field
-
-_HARMLESS_BIAS = 0.5  # in standard errors, which leaves a 95% interval covering 92%
 
 
 def first_stage_rung(model: WorkingModel, scales: Scales, name: str) -> int | None:
@@ -74,7 +72,7 @@ def dependence_on_scale(
     wording = f"{move}which is more than chance ({p_text(p_value)})."
     for i, fit in enumerate(fits[:-1]):
         if i > rung and (a := fit.influence.get(name)) is not None:
-            is_harmless = scales.most_bias(name, i, a) <= _HARMLESS_BIAS * fit.std_error[name]
+            is_harmless = scales.most_bias(name, i, a) <= HARMLESS_BIAS * fit.std_error[name]
             if is_harmless and _largest_move(model, a, fits[i:], name)[0] >= LEVEL:
                 remedy = (
                     f"Little pattern is left beyond {_size(fit, scales)}. {ladder.advice(fit.k)}"

@@ -1,7 +1,8 @@
 """The effects from no adjustment to the finest, by regressions on bases with no penalty.
 
 The regressions use the working model, so for a Gaussian response each equals the fit with fx=TRUE
-at that k. Other smooths keep their penalties.
+at that k. Further spatial smooths, such as a map for each year, stay at their size with no penalty.
+Other smooths keep their penalties.
 """
 
 import math
@@ -114,7 +115,11 @@ class _Regression:
         z, sp = model.z, iter(solution.sp.values())
         assert request.spatial is not None
         specs, place = design.formula.smooths, request.spatial.variables.keys()
-        map_specs = [spec for spec in request.spatial_specs if spec.variables.keys() <= place]
+        map_specs = [
+            spec
+            for spec in request.spatial_specs
+            if spec is request.spatial or (spec.variables.keys() <= place and not spec.by)
+        ]
         smooths = nested(request, built(request, specs)) if len(specs) > len(map_specs) else ()
         trends = built(request, [block.spec for block in trend_smooths(solution).values()])
         for smooth, block in zip((*smooths, *trends), solution.smooths, strict=False):
@@ -126,6 +131,8 @@ class _Regression:
                 basis = solution.smooth_matrix(block, design.predictors.block(slice(None)))
                 z = z - model.root * (basis @ solution.coefficients[block.columns])
                 continue
+            if smooth.spec in request.spatial_specs:
+                smooth_sp = []
             zero = np.zeros([smooth.kept_columns.size] * 2)
             values, axes = linalg.eigh(sum(map(np.multiply, smooth_sp, smooth.penalties), zero))
             root = (axes * np.sqrt(np.maximum(values, 0))).T

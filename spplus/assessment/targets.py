@@ -12,6 +12,7 @@ from spplus.formula.specification import SmoothSpec
 from spplus.matrices.arrays import FloatArray
 from spplus.request.meaning import product
 from spplus.request.request import Request
+from spplus.results.design_based import zero_test
 from spplus.results.fit import Fit, internals
 from spplus.results.inference import critical_value, inference_table
 from spplus.results.intervals import Intervals
@@ -80,6 +81,16 @@ def targets_of(request: Request) -> dict[str, Target]:
         (column,) = set(operand_names(node)) & set(design.predictors.table)
         targets.append(Target(spec.label, (label,), column, spec, counts))
     return {target.name: target for target in targets}
+
+
+def flat_curve(fit: Fit, target: Target, intervals: Intervals) -> float:
+    """Return the p-value of the test that a curve is flat, from robust or clustered `intervals`."""
+    inner = internals(fit)
+    solution, positions = inner.solution, np.arange(len(inner.solution.names))
+    blocks = [positions[block.columns] for block in solution.smooths if block.spec is target.smooth]
+    columns = np.concatenate(blocks) if blocks else [*map(solution.names.index, target.stages)]
+    scores = intervals.covariance(inner).scores
+    return zero_test(solution, columns, scores, intervals.df(inner))[-1]
 
 
 def estimates(fit: Fit, targets: dict[str, Target], intervals: Intervals) -> pd.DataFrame:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from spplus.assessment.bounds import WIDE
-from spplus.assessment.check import distance_text, range_text
+from spplus.assessment.check import distance_text, p_text, range_text
+from spplus.assessment.effect_checks import DECISIVE
 from spplus.assessment.targets import targets_of
 from spplus.errors.messages import named
 from spplus.families import Family
@@ -167,6 +168,11 @@ def notes(answer: "Assessment") -> list[str]:
         sentences.append(
             f"The effect of {name} is for {targets[name].variable} from {low:.4g} to {high:.4g}."
         )
+        if "curve_p_value" in answer.effects:  # which earlier releases did not store
+            evidence = p_text(answer.effects["curve_p_value"][name])
+            sentences[-1] += f" The test that the whole curve is flat has {evidence}."
+    checks = answer.checks[answer.checks["passed"] & (answer.checks["check"] == "decisive rows")]
+    sentences += list(checks["wording"][checks["statistic"] > DECISIVE])
     if curves := unpenalised_curves(request):
         sentences.append(
             f"There is no penalty on {named(curves)}, because a penalised band would miss the true "

@@ -166,6 +166,7 @@ def assess(
                 else answer.bounds
             ),
             "comparisons": answer.comparisons.to_dict("records"),
+            "benchmarks": answer.benchmarks.reset_index().to_dict("records"),
             "exponentiate": intervals.exponentiate,
             "checks": answer.checks.to_dict("records"),
             "scales": answer.scales.to_dict("records"),

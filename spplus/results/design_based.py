@@ -9,7 +9,6 @@ a smooth they are restored as in a jackknife, by (I − H_gg)⁻¹, where H = Z 
 """
 
 import math
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,23 +105,31 @@ def design_effect(
 def smooth_test(
     solution: Solution, block: SmoothBlock, test: SmoothTest, U: FloatArray, df: float
 ) -> SmoothTest:
-    """Return the design's test that a smooth is zero, in place of the model's `test`.
-
-    The statistic is the rise in the penalised deviance without the smooth, b' A_bb⁻¹ b. With no
-    effect it is a sum of χ² whose weights are the eigenvalues of A_bb⁻¹ (A J A)_bb. As in Rao and
-    Scott (1984), it is scaled to an F on Satterthwaite's and the design's degrees of freedom.
-    """
+    """Return the design's test that a smooth is zero, in place of the model's `test`."""
     if math.isnan(test.p_value):  # the sparse solver forms no matrix of the smooth's size
         return test
-    size = block.columns.stop - block.columns.start
-    A = solution.posterior.solve(np.eye(len(solution.names), size, -block.columns.start))
-    lengths = np.sqrt(np.maximum(A[block.columns].diagonal(), np.finfo(float).tiny))
-    values, axes = np.linalg.eigh(A[block.columns] / np.outer(lengths, lengths))
+    return SmoothTest(test.edf, *zero_test(solution, block.columns, U, df))
+
+
+def zero_test(solution: Solution, columns: Any, U: Any, df: float) -> tuple[float, float, float]:
+    """Return the reference df, F and p-value of a test that the coefficients b are all zero.
+
+    The statistic is the rise in the penalised deviance without them, b' A_bb⁻¹ b. With no effect it
+    is a sum of χ² whose weights are the eigenvalues of A_bb⁻¹ (A U'U A)_bb. As in Rao and Scott
+    (1984), it is scaled to an F on Satterthwaite's degrees of freedom and `df`.
+    """
+    b = solution.coefficients[columns]
+    units = np.zeros((len(solution.names), len(b)))
+    units[columns] = np.eye(len(b))
+    A = solution.posterior.solve(units)
+    lengths = np.sqrt(np.maximum(A[columns].diagonal(), np.finfo(float).tiny))
+    values, axes = np.linalg.eigh(A[columns] / np.outer(lengths, lengths))
     varies = values > _NO_VARIANCE * values[-1]
     whitening = axes[:, varies] / np.sqrt(values[varies]) / lengths[:, np.newaxis]
-    b, shifts = solution.coefficients[block.columns] @ whitening, U @ (A @ whitening)
+    b, shifts = b @ whitening, U @ (A @ whitening)
     spread = shifts.T @ shifts
     if not (mean := np.trace(spread)) > 0:
-        return replace(test, statistic=0.0, p_value=1.0)
+        return len(b), 0.0, 1.0
     ref_df, F = float(mean**2 / np.vdot(spread, spread)), float(b @ b / mean)
-    return SmoothTest(test.edf, ref_df, F, float(special.fdtrc(ref_df, df, F)))
+    tail = special.chdtrc(ref_df, ref_df * F) if math.isinf(df) else special.fdtrc(ref_df, df, F)
+    return ref_df, F, float(tail)

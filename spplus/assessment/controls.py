@@ -1,0 +1,124 @@
+"""The measured controls of an assessment: how far each moves an effect, and whether it bends."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from spplus.assessment.check import HARMLESS_BIAS, LEVEL, Check, p_text
+from spplus.assessment.effect_checks import FEWEST_FOR_SMOOTH
+from spplus.assessment.targets import Target, targets_of
+from spplus.assessment.working import WorkingModel
+from spplus.errors.messages import named
+from spplus.formula.signatures import operand_names
+from spplus.matrices.arrays import FloatArray
+from spplus.results.fit import Fit, internals
+from spplus.results.trends import Trend
+
+_KINKS = (0.25, 0.5, 0.75)
+
+
+def benchmark_table(fit: Fit) -> pd.DataFrame:
+    """Return each effect without each control, at the fit's smoothing and working weights.
+
+    With the control's coefficients b_K held at zero, the others move by −A_·K A_KK⁻¹ b_K.
+    """
+    inner, rows = internals(fit), []
+    solution, b = inner.solution, inner.solution.coefficients
+    for name, target in targets_of(inner.request).items():
+        contrast = target.contrast(fit)
+        for control, K in _controls(fit, target):
+            units = np.zeros((len(b), len(K)))
+            units[K, range(len(K))] = 1
+            A_K = solution.posterior.solve(units)
+            sizes = np.sqrt(np.maximum(A_K[K].diagonal(), np.finfo(float).tiny))
+            pull = np.linalg.lstsq(A_K[K] / np.outer(sizes, sizes), b[K] / sizes, 1e-12)[0]
+            move = -contrast @ (A_K / sizes) @ pull
+            rows.append((name, control, contrast @ b + move, move))
+    table = pd.DataFrame(rows, columns=["term", "control", "estimate", "move"])
+    return table.set_index(["term", "control"]).astype(float)
+
+
+def _controls(fit: Fit, target: Target) -> Iterator[tuple[str, list[int]]]:
+    """Yield each of a target's controls, with the positions of its coefficients and its trends'.
+
+    A control is a term that shares no variable with the target, and is no map or random effect.
+    """
+    request, solution = internals(fit).request, internals(fit).solution
+    design, terms = request.design, {}
+    for label, span in design.term_columns.items():
+        terms[label] = design.formula.terms[label], design.parametric_names[span]
+    for spec in design.formula.smooths:
+        if spec not in request.spatial_specs and not spec.is_random_effect:
+            blocks = [
+                block
+                for block in solution.smooths
+                if block.spec is spec or block.spec.trend_of in spec.variables
+            ]
+            names = tuple(name for block in blocks for name in solution.names[block.columns])
+            terms[spec.label] = (*spec.variables.values(), *(spec.by or ())[1:]), names
+    variables = {
+        label: {name for node in nodes for name in operand_names(node)}
+        for label, (nodes, _) in terms.items()
+    }
+    home = next(label for label in terms if target.name in (label, *terms[label][1]))
+    for label, (_, names) in terms.items():
+        if variables[label] and not variables[label] & variables[home]:
+            held = {*names, *(Trend(name).label for name in names)}
+            yield label, [j for j, name in enumerate(solution.names) if name in held]
+
+
+def straight_controls(model: WorkingModel, name: str, error: float) -> Check | None:
+    """Check that curves in the controls would not move an effect, whose standard error is `error`.
+
+    A control that is entered as a line confounds only if the response and the covariate share a
+    curve in it. So there are two tests, each on one degree of freedom, and the p-value is the
+    larger. Return None if no untreated control is a line in a number.
+    """
+    if not (kinks := _kinks(model, name)):
+        return None
+    influence, term, columns = model.influence(name), named([name]), np.hstack([*kinks.values()])
+
+    def move(controls: list[str]) -> float:
+        chosen = np.hstack([kinks[control] for control in controls])
+        return float(-influence * model.root @ model.part_in_added(chosen, model.e))
+
+    # Does the response follow the covariate's curve?
+    of_covariate = model.part_in_added(columns, model.covariate_regression(name)[0])
+    p_value, whole = model.test_of_added(of_covariate[:, np.newaxis]), move([*kinks])
+    # Does the covariate follow the response's? If not, that curve is noise in the interval.
+    of_response = model.root * model.part_in_added(columns, model.e)
+    chance = model.block_variance(influence, model.times_M(of_response[:, np.newaxis]).ravel())
+    if spread := np.sqrt(chance.item()):
+        p_value = max(p_value, float(2 * special.ndtr(-abs(whole) / spread)))
+    estimate = model.estimate(name)
+    wording = (
+        f"With curves in the controls, the effect of {term} goes from {estimate:.3g} to "
+        f"{estimate + whole:.3g} ({p_text(p_value)})."
+    )
+    if p_value >= LEVEL or abs(whole) <= HARMLESS_BIAS * error:
+        return Check("curved controls", name, "bias", p_value, True, wording)
+    curved: list[str] = []
+    for control in sorted(kinks, key=lambda control: -abs(move([control]))):
+        curved.append(control)
+        if abs(whole - move(curved)) <= HARMLESS_BIAS * error:
+            break
+    column = model.request.design.column
+    curves = (
+        f"s({c})" if len(np.unique(column(c))) >= FEWEST_FOR_SMOOTH else f"factor({c})"
+        for c in curved
+    )
+    remedy = f"Assess it with {' + '.join(curves)} in place of {' + '.join(curved)}."
+    return Check("curved controls", name, "bias", p_value, False, wording, remedy)
+
+
+def _kinks(model: WorkingModel, name: str) -> dict[str, FloatArray]:
+    """Return the columns |c − q| at the quartiles q of each untreated, numeric control c."""
+    design, kinks = model.request.design, {}
+    lines = {label for label, nodes in design.formula.terms.items() if len(nodes) == 1}
+    lines &= {*design.parametric_names} - {*model.request.treated, *model.places.names}
+    for control, _ in _controls(model.fit, model.targets[name]):
+        if control in lines and len(values := np.unique(c := design.column(control))) > 2:
+            kinks[control] = abs(c[:, np.newaxis] - np.quantile(values, _KINKS))
+    return kinks
