@@ -1,6 +1,7 @@
 """The measured controls of an assessment: how far each moves an effect, and whether it bends."""
 
 from collections.abc import Iterator
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -25,22 +26,26 @@ def benchmark_table(fit: Fit) -> pd.DataFrame:
     With the control's coefficients b_K held at zero, the others move by −A_·K A_KK⁻¹ b_K.
     """
     inner, rows = internals(fit), []
-    solution, b = inner.solution, inner.solution.coefficients
+    b = inner.solution.coefficients
+
+    @cache
+    def shift(K: tuple[int, ...]) -> FloatArray:
+        units = np.zeros((len(b), len(K)))
+        units[K, range(len(K))] = 1
+        A_K = inner.solution.posterior.solve(units)
+        sizes = np.sqrt(np.maximum(A_K[[*K]].diagonal(), np.finfo(float).tiny))
+        pull = np.linalg.lstsq(A_K[[*K]] / np.outer(sizes, sizes), b[[*K]] / sizes, 1e-12)[0]
+        return -A_K / sizes @ pull
+
     for name, target in targets_of(inner.request).items():
         contrast = target.contrast(fit)
         for control, K in _controls(fit, target):
-            units = np.zeros((len(b), len(K)))
-            units[K, range(len(K))] = 1
-            A_K = solution.posterior.solve(units)
-            sizes = np.sqrt(np.maximum(A_K[K].diagonal(), np.finfo(float).tiny))
-            pull = np.linalg.lstsq(A_K[K] / np.outer(sizes, sizes), b[K] / sizes, 1e-12)[0]
-            move = -contrast @ (A_K / sizes) @ pull
-            rows.append((name, control, contrast @ b + move, move))
+            rows.append((name, control, contrast @ (b + shift(K)), contrast @ shift(K)))
     table = pd.DataFrame(rows, columns=["term", "control", "estimate", "move"])
     return table.set_index(["term", "control"]).astype(float)
 
 
-def _controls(fit: Fit, target: Target) -> Iterator[tuple[str, list[int]]]:
+def _controls(fit: Fit, target: Target) -> Iterator[tuple[str, tuple[int, ...]]]:
     """Yield each of a target's controls, with the positions of its coefficients and its trends'.
 
     A control is a term that shares no variable with the target, and is no map or random effect.
@@ -66,7 +71,7 @@ def _controls(fit: Fit, target: Target) -> Iterator[tuple[str, list[int]]]:
     for label, (_, names) in terms.items():
         if variables[label] and not variables[label] & variables[home]:
             held = {*names, *(Trend(name).label for name in names)}
-            yield label, [j for j, name in enumerate(solution.names) if name in held]
+            yield label, tuple(j for j, name in enumerate(solution.names) if name in held)
 
 
 def straight_controls(model: WorkingModel, name: str, error: float) -> Check | None:
@@ -115,7 +120,7 @@ def straight_controls(model: WorkingModel, name: str, error: float) -> Check | N
 
 def _kinks(model: WorkingModel, name: str) -> dict[str, FloatArray]:
     """Return the columns |c − q| at the quartiles q of each untreated, numeric control c."""
-    design, kinks = model.request.design, {}
+    design, kinks = model.request.design, dict[str, FloatArray]()
     lines = {label for label, nodes in design.formula.terms.items() if len(nodes) == 1}
     lines &= {*design.parametric_names} - {*model.request.treated, *model.places.names}
     for control, _ in _controls(model.fit, model.targets[name]):

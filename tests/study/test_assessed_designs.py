@@ -40,7 +40,11 @@ def test_the_advice_of_every_doubt_covers_or_says_that_nothing_will():
 
 @pytest.mark.sweep(2)
 @pytest.mark.parametrize(
-    "name", ["varying", "zaccardi", "visits-confounded", "lattice-mrf", "globe", "moving", "slip"]
+    "name",
+    [
+        *("varying", "zaccardi", "visits-confounded", "lattice-mrf", "globe", "moving", "slip"),
+        *("control", "rare"),
+    ],
 )
 def test_a_stored_replicate_can_be_repeated(name):
     stored = assessing.load(name).loc[1].to_dict()

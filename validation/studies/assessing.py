@@ -29,6 +29,7 @@ REPLICATES = 200
 CHECKS = (
     "scale",
     "moving confounder",
+    "curved controls",
     "comparison",
     "varying effect",
     "linearity",
@@ -117,6 +118,9 @@ _SIMULATED = _designs(
 )
 _REALISTIC = _designs(
     ("binary", "a survey of 0 or 1", "held", realistic.binary),
+    ("rare", "25 events", "held", realistic.rare),
+    ("control-harmless", "a curved control that x does not follow", "held", realistic.controls,
+     {"shared": 0}),
     ("overdispersed", "overdispersed counts as Poisson", "held", realistic.overdispersed),
     ("households", "a coin for each household", "held", realistic.households),
     ("visits", "five visits to each site", "held", realistic.visits),
@@ -138,6 +142,7 @@ _REALISTIC = _designs(
     ("visits-confounded", "visits, with a confounder by site", "biased", realistic.visits,
      {"shared": 0.8}),
     ("small-basis", "a smooth confounder, k = 15", "biased", realistic.small_basis),
+    ("control", "a curved control", "biased", realistic.controls),
     ("fine-confounder", "a fine confounder", "biased", realistic.fine_confounder),
     ("faint-confounder", "a faint, fine one under much noise", "biased", realistic.fine_confounder,
      {"size": 0.7, "noise": 3.0}),
@@ -160,7 +165,8 @@ def one_replicate(name: str, seed: int) -> dict[str, float]:
 
     For each check, `fails_<check>` says whether the check failed, and `advice_<check>` whether
     following its advice gave an interval that covers. The latter is NaN if there was no such
-    advice. A published design also gets the error and coverage of each model.
+    advice, and a design with no control has neither for the check of controls. A published design
+    also gets the error and coverage of each model.
     """
     data, beta, formula, options = replicate = DESIGNS[name].make(seed)
     with without_warnings():
@@ -180,6 +186,8 @@ def one_replicate(name: str, seed: int) -> dict[str, float]:
             ),
         }
         for check in CHECKS:
+            if check == "curved controls" and check not in answer.checks["check"].array:
+                continue
             interval = advice.followed(failed[check], replicate) if check in failed else None
             outcomes[f"fails_{check}"] = check in failed
             outcomes[f"advice_{check}"] = interval[0] <= beta <= interval[1] if interval else np.nan
@@ -242,9 +250,9 @@ def advice_rates() -> pd.DataFrame:
     rows, stored = [], {name: load(name) for name in DESIGNS}
     for check, (name, outcomes) in product(CHECKS, stored.items()):
         raised, after = (
-            outcomes[f"{part}_{check.replace(' ', '_')}"] for part in ("fails", "advice")
+            outcomes.get(f"{part}_{check.replace(' ', '_')}") for part in ("fails", "advice")
         )
-        if after.count() >= len(outcomes) / 5:
+        if raised is not None and after is not None and after.count() >= len(outcomes) / 5:
             before = outcomes["covers"][after.notna()]
             rows.append((check, name, raised.mean(), after.count(), before.mean(), after.mean()))
     return pd.DataFrame(rows, columns=["check", "design", "raised", "advised", "before", "after"])

@@ -66,6 +66,14 @@ def binary(seed):
     return _replicate(sites, x, y, options={"family": "binomial"})
 
 
+def rare(seed):
+    """Simulate some 25 birth defects in 2,000 births, of which a sixth are exposed."""
+    rng, sites = _start(123, seed, 2000)
+    x = 1.0 * rng.binomial(1, special.expit(-1.9 + (z := smooth(rng, sites))))
+    y = rng.binomial(1, special.expit(-4.8 + BETA * x + 0.6 * z))
+    return _replicate(sites, x, y, "y ~ x + s(u, v, k=30)", {"family": "binomial"})
+
+
 def overdispersed(seed):
     """Simulate overdispersed counts with a smooth confounder, to be fitted as Poisson."""
     rng, sites = _start(102, seed, 500)
@@ -193,6 +201,18 @@ def moving_confounder(seed, formula=_PANEL, drifts=True):
     x = 0.7 * z + 0.4 * smooth(rng, sites)[g] + 0.6 * rng.normal(size=600)
     y = BETA * x + z + rng.normal(size=600)
     return _replicate(sites[g], x, y, formula, {"covariates": "x"}, t=t, g=g)
+
+
+def controls(seed, shared=0.3):
+    """Simulate a control that is entered as a line, though the response peaks in middle age.
+
+    The exposure has the same peak, of size `shared`, and with none there is no bias.
+    """
+    rng, sites = _start(122, seed, 600)
+    (z, x), age = _confounded(rng, sites), rng.uniform(20, 80, 600)
+    x = x + shared * (hump := _standard(-((age - 52) ** 2)))
+    y = BETA * x + z + 0.4 * hump + 0.02 * age + rng.normal(size=600)
+    return _replicate(sites, x, y, "y ~ x + age + s(u, v, k=60)", {"covariates": "x"}, age=age)
 
 
 def small_basis(seed):
