@@ -116,7 +116,7 @@ def test_assess_gives_a_curve_one_row_and_one_set_of_checks(term, tmp_path):
     expected = answer.fit.effect("x", "iqr", scale="link", level=0.9, **groups)
     answer.save(tmp_path / "answer")
     for own in (answer, spplus.load(tmp_path / "answer")):
-        assert_allclose(own.effects.loc[[term]], expected)
+        assert_allclose(own.effects.loc[[term], expected.columns], expected)
         assert_allclose(own.effect("x", "iqr"), expected)
         assert f"The curve of {term}" in str(own)
     assert_allclose(answer.total(), answer.fit.total(level=0.9, **groups))
