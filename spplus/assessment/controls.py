@@ -1,7 +1,7 @@
 """The measured controls of an assessment: how far each moves an effect, and whether it bends."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from scipy import special
 from spplus.assessment.check import HARMLESS_BIAS, LEVEL, Check, p_text
 from spplus.assessment.effect_checks import FEWEST_FOR_SMOOTH
 from spplus.assessment.targets import Target, targets_of
-from spplus.assessment.working import WorkingModel
+from spplus.assessment.working import WorkingModel, shift_without
 from spplus.errors.messages import named
 from spplus.formula.signatures import operand_names
 from spplus.matrices.arrays import FloatArray
@@ -21,22 +21,10 @@ _KINKS = (0.25, 0.5, 0.75)
 
 
 def benchmark_table(fit: Fit) -> pd.DataFrame:
-    """Return each effect without each control, at the fit's smoothing and working weights.
-
-    With the control's coefficients b_K held at zero, the others move by −A_·K A_KK⁻¹ b_K.
-    """
+    """Return each effect without each control, at the fit's smoothing and working weights."""
     inner, rows = internals(fit), []
     b = inner.solution.coefficients
-
-    @cache
-    def shift(K: tuple[int, ...]) -> FloatArray:
-        units = np.zeros((len(b), len(K)))
-        units[K, range(len(K))] = 1
-        A_K = inner.solution.posterior.solve(units)
-        sizes = np.sqrt(np.maximum(A_K[[*K]].diagonal(), np.finfo(float).tiny))
-        pull = np.linalg.lstsq(A_K[[*K]] / np.outer(sizes, sizes), b[[*K]] / sizes, 1e-12)[0]
-        return -A_K / sizes @ pull
-
+    shift = cache(partial(shift_without, inner.solution.posterior, b))
     for name, target in targets_of(inner.request).items():
         contrast = target.contrast(fit)
         for control, K in _controls(fit, target):
@@ -91,9 +79,10 @@ def straight_controls(model: WorkingModel, name: str, error: float) -> Check | N
 
     # Does the response follow the covariate's curve?
     of_covariate = model.part_in_added(columns, model.covariate_regression(name)[0])
-    p_value, whole = model.test_of_added(of_covariate[:, np.newaxis]), move([*kinks])
+    p_value = model.test_of_added(of_covariate[:, np.newaxis])
     # Does the covariate follow the response's? If not, that curve is noise in the interval.
     of_response = model.root * model.part_in_added(columns, model.e)
+    whole = float(-influence @ of_response)
     chance = model.block_variance(influence, model.times_M(of_response[:, np.newaxis]).ravel())
     if spread := np.sqrt(chance.item()):
         p_value = max(p_value, float(2 * special.ndtr(-abs(whole) / spread)))

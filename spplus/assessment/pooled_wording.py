@@ -22,13 +22,8 @@ def summarise(pooled: "Pooled", intervals: Intervals) -> Summary:
     parts: list[Part] = [Lines(about), *tables(pooled, intervals)]
     if not isinstance(first, Assessment):
         return Summary([*parts, *remarks(fit)])
-    doubts, wide = pooled.doubts, wording.wide_bounds(pooled)
-    if doubts or not wide:
-        count = f"{len(doubts)} reason(s) for doubt:"
-        parts.append(Lines([count if doubts else "No check raised a doubt in half of the tables."]))
-    parts += [Note(f"{place}. {doubt}") for place, doubt in enumerate(doubts, 1)]
-    parts += [Note(wide)] if wide else []
-    parts += [Note(f"Not checked: {name}. {why}") for name, why in first.unchecked.items()]
+    all_clear = "No check raised a doubt in half of the tables."
+    parts += wording.verdict(pooled, first.unchecked, all_clear)
     return Summary([*parts, *remarks(fit), Note(wording.UNSEEN)])
 
 

@@ -44,14 +44,18 @@ def summarise(answer: "Assessment") -> Summary:
     parts += [*effect_tables(answer), *map(Note, notes(answer))]
     parts += [scale_table(answer)] if len(answer.scales) else []
     parts += map(Note, _uncertain_moves(answer))
-    doubts, wide = answer.doubts, wide_bounds(answer)
+    parts += verdict(answer, answer.unchecked, "No check raised a doubt.")
+    return Summary([*parts, *remarks(fit), Note(UNSEEN)])
+
+
+def verdict(answer: "Assessment | Pooled", unchecked: dict[str, str], all_clear: str) -> list[Part]:
+    """Return the doubts, any caution on wide bounds or else `all_clear`, and the unmade checks."""
+    doubts, wide, parts = answer.doubts, wide_bounds(answer), list[Part]()
     if doubts or not wide:
-        count = f"{len(doubts)} reason(s) for doubt:"
-        parts.append(Lines([count if doubts else "No check raised a doubt."]))
+        parts.append(Lines([f"{len(doubts)} reason(s) for doubt:" if doubts else all_clear]))
     parts += [Note(f"{place}. {doubt}") for place, doubt in enumerate(doubts, 1)]
     parts += [Note(wide)] if wide else []
-    parts += [Note(f"Not checked: {name}. {why}") for name, why in answer.unchecked.items()]
-    return Summary([*parts, *remarks(fit), Note(UNSEEN)])
+    return [*parts, *(Note(f"Not checked: {name}. {why}") for name, why in unchecked.items())]
 
 
 def effect_tables(answer: "Assessment") -> list[Table]:

@@ -5,6 +5,7 @@ That makes every check cheap. Vectors here are scaled by W^½, so that under the
 has constant variance. A vector that is called raw is not scaled.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -12,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.assessment.targets import targets_of
+from spplus.fitting.posterior import Posterior
 from spplus.formula.signatures import operand_names
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
 from spplus.request.location import unsettled
@@ -24,6 +26,15 @@ from spplus.results.solution import Solution
 
 BY_BLOCKS = Intervals(cov_type="spatial")
 _NEGLIGIBLE = 1e-8  # as a share of a column's sum of squares
+
+
+def shift_without(posterior: Posterior, b: FloatArray, J: Sequence[int]) -> FloatArray:
+    """Return how far the coefficients b move if those at J are held at zero: −A_·J A_JJ⁻¹ b_J."""
+    units, J = np.zeros((len(b), len(J))), list(J)
+    units[J, range(len(J))] = 1
+    A_J = posterior.solve(units)
+    sizes = np.sqrt(np.maximum(A_J[J].diagonal(), np.finfo(float).tiny))
+    return -A_J / sizes @ np.linalg.lstsq(A_J[J] / np.outer(sizes, sizes), b[J] / sizes, 1e-12)[0]
 
 
 class WorkingModel:
@@ -126,16 +137,11 @@ class WorkingModel:
         """Regress a covariate on all the model's terms except those that hold the covariate.
 
         Return the weighted residuals, and the raw covariate less the fitted effects of the other
-        covariates, which keeps its spatial pattern. With the covariate's coefficients J held at
-        zero, A becomes A − A_·J A_JJ⁻¹ A_J·.
+        covariates, which keeps its spatial pattern.
         """
-        r, solve = self.residual(name), self.solution.posterior.solve
-        J = self._columns_sharing_variables(name)
-        units = np.zeros((len(self.solution.names), len(J)))
-        units[J, range(len(J))] = 1
-        b, A_J = solve((self.root**2 * r @ self._X)[:, np.newaxis]).ravel(), solve(units)
-        sizes = np.sqrt(np.maximum(A_J[J].diagonal(), np.finfo(float).tiny))
-        b -= A_J / sizes @ np.linalg.lstsq(A_J[J] / np.outer(sizes, sizes), b[J] / sizes, 1e-12)[0]
+        r, posterior = self.residual(name), self.solution.posterior
+        b = posterior.solve((self.root**2 * r @ self._X)[:, np.newaxis]).ravel()
+        b += shift_without(posterior, b, self._columns_sharing_variables(name))
         return self.root * (r - self._X @ b), self.values(name) - self._X @ (b * self._is_effect)
 
     def values(self, name: str) -> FloatArray:

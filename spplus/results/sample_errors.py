@@ -73,6 +73,7 @@ def _with_parameters(covariance: Covariance, inner: Internals, sample: Sample) -
 
 
 def design_tests(inner: Internals, covariance: Covariance, df: float) -> tuple[SmoothTest, ...]:
+    """Return the design's test of each smooth, on `df` degrees of freedom."""
     solution, U = inner.solution, np.asarray(covariance.scores)
     tests = zip(solution.smooths, solution.smooth_tests(), strict=True)
     return tuple(design_based.smooth_test(solution, *pair, U, df) for pair in tests)
