@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
 
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
@@ -18,7 +17,7 @@ from spplus.smooths.sites import distinct_rows
 from spplus.tables.levels import as_factor, levels_of
 from spplus.tables.neighbours import adjacency, neighbours_in
 
-_MOST_DISTANCES, _MOST_AT_ONCE = 2e6, 5_000_000
+_MOST_DISTANCES, _AT_ONCE = 2e6, 2**17
 _ROUNDING = 1e-14
 
 # Gives the effective bandwidth of a basis that is orthonormal once it is weighted.
@@ -30,13 +29,13 @@ def bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
 
     The bandwidth is Keller and Szpiro's (2020): the median distance from a site to the nearest site
     at which the first site's column of the projection is negative. On a large map, the median is
-    over a sample of sites, taken in batches. Where the smooth has no distances, the function gives
+    over a sample of sites. Where the smooth has no distances, the function gives
     NaN and the unit is empty.
     """
     predictors, spec = model.request.design.predictors, ladder.spec
     used = np.flatnonzero(model.root)
     variable, xt = predictors.variables[next(iter(spec.variables))], spec.arguments.get("xt")
-    distances: Callable[[range], FloatArray]
+    distances: Callable[[slice], FloatArray]  # from a run of the sites to the chosen ones
     # A further variable, such as time, is not in the map's unit, so there would be no distances.
     most_variables = max(len(model.places.names), 0 if ladder.is_spatial else 2)
     is_map = len(spec.variables) <= most_variables
@@ -47,7 +46,7 @@ def bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
     ):
         sites = used[distinct_rows(points[used])[0]]
         chosen = _sample(len(sites))
-        distances = lru_cache(1)(lambda run: cdist(points[sites[chosen[run]]], points[sites]))
+        distances = lambda run: cdist(points[sites[run]], points[sites[chosen]])  # noqa: E731
         is_on_sphere = any(traits.is_on_sphere for traits in spec.traits.values())
         unit = "degrees" if is_on_sphere else "map units"
     elif isinstance(xt, dict) and (neighbours := neighbours_in(xt)) and len(spec.variables) == 1:
@@ -56,28 +55,22 @@ def bandwidths(model: WorkingModel, ladder: Ladder) -> tuple[Bandwidth, str]:
         sites, chosen, levels = used[first], _sample(len(first)), levels_of(areas)
         nodes = np.array([place[levels[code]] for code in codes])
         links = dijkstra(adjacency(neighbours), indices=nodes[chosen], unweighted=True)
-        distances, unit = links[:, nodes].__getitem__, "links"
+        distances, unit = links.T[nodes].__getitem__, "links"
     else:
         return lambda _: math.nan, ""
 
     def bandwidth(Q: TallMatrix) -> float:
-        size = Q.rows(sites[:1]).shape[1]
-        if size >= len(sites):  # no site borrows from another
+        if Q.shape[1] >= len(sites):  # no site borrows from another
             return math.nan
-        if len(sites) * size <= _MOST_AT_ONCE:
-            at_sites = Q.rows(sites)
-            return median(lambda run: at_sites[chosen[run]] @ at_sites.T, len(sites))
-        return median(lambda run: Q.times(Q.rows(sites[chosen[run]]).T)[sites].T, Q.n_rows)
-
-    def median(projection: Callable[[range], FloatArray], width: int) -> float:
+        projection = Q.mixed(Q.rows(sites[chosen]).T)
         rounding = _ROUNDING / np.mean(model.root[sites] ** 2)
 
         def nearest(run: slice) -> FloatArray:
-            is_negative = projection(batch := range(len(chosen))[run]) < -rounding
-            return np.min(distances(batch), axis=1, where=is_negative, initial=np.inf)
+            with np.errstate(all="ignore"):  # a division is quicker than a choice by the mask
+                return np.fmin.reduce(distances(run) / (projection.rows(sites[run]) < -rounding))
 
-        runs = map_blocks(nearest, len(chosen), max(1, _MOST_AT_ONCE // width))
-        middle = float(np.median(np.concatenate(runs)))
+        runs = map_blocks(nearest, len(sites), _AT_ONCE // len(chosen))
+        middle = float(np.median(np.fmin.reduce(runs, initial=np.inf)))
         return middle if math.isfinite(middle) else math.nan
 
     return bandwidth, unit

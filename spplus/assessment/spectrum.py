@@ -81,8 +81,8 @@ class PatternByScale:
         R = columns.exact_root(self._weights)
         lengths = np.linalg.norm(R, axis=0)
         B = np.diag(1 / np.where(lengths > 0, lengths, 1))
-        Q = B @ into_span(R @ B)
-        return Projection(columns.mixed(Q), self._weights * columns.squared_lengths(Q))
+        Q = columns.mixed(B @ into_span(R @ B))
+        return Projection(Q, self._weights * Q.squared_lengths())
 
     def _averaged(self, part: BasisMatrix) -> BasisMatrix:
         """Return a part of the basis with its rows averaged by unit."""

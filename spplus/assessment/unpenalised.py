@@ -18,14 +18,14 @@ from spplus.assessment.finer_pattern import into_span
 from spplus.assessment.period_maps import PeriodBasis
 from spplus.assessment.spectrum import Projection
 from spplus.assessment.working import WorkingModel
-from spplus.fitting.posterior import StoredPosterior
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.qr import qr_triangle
 from spplus.matrices.tall import TallMatrix
 from spplus.matrices.tiled import BasisMatrix, TiledMatrix
+from spplus.native.solution import NativeSolution
 from spplus.request.nested import built, nested
-from spplus.results.robust import clustered_variances
+from spplus.results.robust import clustered_variances, orthonormal_left_out
 from spplus.results.trends import trend_smooths
 from spplus.smooths import Smooth
 
@@ -72,15 +72,14 @@ class Regression:
         }
         z, sp = model.z, islice(solution.sp.values(), len(request.paraPen), None)
         assert request.spatial is not None
-        specs, place = design.formula.smooths, request.spatial.variables.keys()
+        place = request.spatial.variables.keys()
         map_specs = [
             spec
             for spec in request.spatial_specs
             if spec is request.spatial or (spec.variables.keys() <= place and not spec.by)
         ]
-        smooths = nested(request, built(request, specs)) if len(specs) > len(map_specs) else ()
-        trends = built(request, [block.spec for block in trend_smooths(solution).values()])
-        for smooth, block in zip((*smooths, *trends), solution.smooths, strict=False):
+        smooths = _smooths_of(model) if len(design.formula.smooths) > len(map_specs) else ()
+        for smooth, block in zip(smooths, solution.smooths, strict=False):
             smooth_sp = [next(sp) for _ in smooth.penalties]
             if smooth.spec in map_specs:
                 continue
@@ -135,12 +134,15 @@ class Regression:
             return mixtures - Q @ ((R @ Q).T @ (R @ mixtures))
 
         Q: FloatArray = B @ into_span(R @ B)
-        onto_basis = Projection(columns.mixed(Q), leverage := W * columns.squared_lengths(Q))
-        distance = bandwidth(onto_basis.Q) if basis else math.nan
+        n_basis = Q.shape[1]
         if n_D:
             D = without(Q, D)
-            Q = np.hstack([Q, D := D @ into_span(R @ D)])
-            leverage = leverage + W * columns.squared_lengths(D)
+            Q = np.hstack([Q, D @ into_span(R @ D)])
+        spanned = columns.mixed(Q).multiplied_out()
+        of_basis, of_others = map(spanned.mixed, np.hsplit(np.eye(Q.shape[1]), [n_basis]))
+        onto_basis = Projection(of_basis, W * of_basis.squared_lengths())
+        leverage = onto_basis.leverage + (W * of_others.squared_lengths() if n_D else 0)
+        distance = bandwidth(of_basis) if basis else math.nan
         Xz = without(Q, np.eye(R.shape[1])[:, -n_Xz:])
         left = np.vstack([model.root[:, np.newaxis] * columns.times(Xz), below @ Xz])
 
@@ -148,10 +150,9 @@ class Regression:
             # With U = [Q, Q_X], the regression's hat matrix is UU'.
             assert model.clusters is not None
             beside = np.column_stack([Q_X, e, a])
-            rows_of = partial(columns.mixed(Q).condensed, weights=W, beside=beside)
-            identity = model.scale * np.eye(Q.shape[1] + Q_X.shape[1])
-            posterior = StoredPosterior(model.scale, {"bayes": identity})
-            return clustered_variances(rows_of, a.shape[1], posterior, model.clusters)
+            rows_of = partial(spanned.condensed, weights=W, beside=beside)
+            left_out = partial(orthonormal_left_out, scale=model.scale)
+            return clustered_variances(rows_of, a.shape[1], left_out, model.clusters)
 
         return self._fit(k, distance, left, lengths[-n_Xz:-1], leverage, clustered), onto_basis
 
@@ -220,6 +221,15 @@ class Regression:
         by_name = ((z @ a).tolist(), a[:n].T, np.sqrt(variances).tolist())
         estimate, influence, std_error = (dict(zip(names, v, strict=True)) for v in by_name)
         return UnpenalisedFit(k, distance, estimate, influence, std_error, errors)
+
+
+def _smooths_of(model: WorkingModel) -> Sequence[Smooth]:
+    """Return a model's smooths with those of its trends, built anew unless its fit holds them."""
+    request, solution = model.request, model.solution
+    if isinstance(solution, NativeSolution):
+        return solution.columns.smooths
+    trends = built(request, [block.spec for block in trend_smooths(solution).values()])
+    return *nested(request, built(request, request.design.formula.smooths)), *trends
 
 
 def kept_columns(smooth: Smooth) -> BasisMatrix:

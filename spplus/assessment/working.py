@@ -226,8 +226,8 @@ class WorkingModel:
             return robust.left_out(self.leverage, e, self.scale, self.copies) ** 2 @ influences**2
         predictors, beside = self.request.design.predictors, np.column_stack([e, influences])
         rows_of = partial(robust.condensed, self.solution, predictors, beside=beside)
-        count, posterior = influences.shape[1], self.solution.posterior
-        return robust.clustered_variances(rows_of, count, posterior, self.clusters)
+        without = partial(robust.group_left_out, posterior=self.solution.posterior)
+        return robust.clustered_variances(rows_of, influences.shape[1], without, self.clusters)
 
     def _added(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return raw linear combinations of the columns, and MC, where C is those times W^½.

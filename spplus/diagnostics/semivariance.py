@@ -4,25 +4,25 @@ A fit takes pattern out of its residuals, which have covariance M = I − ZAZ' a
 right model gives no flat variogram, and the band comes from noise that has been through the fit.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.polynomial import Polynomial
-from scipy import sparse
-from scipy.spatial.distance import cdist
 
 from spplus.diagnostics.display import Displayed
+from spplus.diagnostics.pairs import pair_sums
 from spplus.diagnostics.sites import given_location
 from spplus.errors import InputError, checks
 from spplus.errors.limits import MAX_BINS, require_memory
 from spplus.formula.geometry import geometry_columns
 from spplus.matrices.arrays import FloatArray, IntArray
-from spplus.matrices.threads import map_blocks, one_blas_thread
+from spplus.matrices.nearly_sparse import NearlySparse, scaled_rows
+from spplus.matrices.tall import TallMatrix
+from spplus.matrices.threads import map_tasks, one_blas_thread
 from spplus.request.location import smooth_of_location
 from spplus.results.fit import Fit, internals
 from spplus.results.joint_scores import smoother_of
@@ -31,7 +31,8 @@ from spplus.results.robust import training_matrix
 from spplus.results.sampling import generator
 from spplus.smooths.sites import distinct_rows
 
-_SETS, _AT_ONCE, _MOST_SITES, _DISTANCES_AT_ONCE = 200, 25, 10_000, 2**20
+_SETS, _AT_ONCE, _MOST_SITES = 200, 10, 10_000
+_WORTH_THREADS = 5000  # rows
 _PAIRS_A_ROW = 2  # the test uses the nearest bins, until they hold this many pairs for each row
 _EARTH = 6371.0088  # the Earth's mean radius, in km
 _THIRD = 0.33333  # the default cutoff, as a share of the map's diagonal, as in gstat
@@ -105,7 +106,7 @@ def variogram(
     )
     solution, random = internals(fit).solution, generator(seed)
     bins, copies = checks.whole_number(bins, "bins", 1, MAX_BINS), internals(fit).copies
-    require_memory(64 * _AT_ONCE * copies.sum(), f"A variogram of {copies.sum():,.0f} rows")
+    require_memory(128 * _AT_ONCE * copies.sum(), f"A variogram of {copies.sum():,.0f} rows")
     rows = np.repeat(np.arange(len(copies)), copies.astype(int) * (solution.prior_weights > 0))
     points, is_on_sphere = _points(fit, location)
     first, site = distinct_rows(points[rows])
@@ -115,43 +116,22 @@ def variogram(
         cutoff = _THIRD * (_arcs(diagonal) if is_on_sphere else diagonal).item()
     edges = np.linspace(0, checks.positive(cutoff, "cutoff"), bins + 1)
     chosen = np.sort(random.permutation(len(sites))[:_MOST_SITES])
-    shape = len(sites), len(rows)
-    pooling = sparse.csr_array((np.ones(len(rows)), (site, np.arange(len(rows)))), shape)[chosen]
-    sites, counts = sites[chosen], pooling.sum(axis=1)
+    counts = np.bincount(site).astype(float)[chosen]
 
     def pooled(e: FloatArray) -> FloatArray:
-        return np.array([pooling @ e, pooling @ e**2])
+        return np.array([_sums_by(site, e)[:, chosen], _sums_by(site, e**2)[:, chosen]])
 
     with one_blas_thread():
-        observed = (internals(fit).residuals("pearson") / np.sqrt(copies))[rows, np.newaxis]
-        sets = chain([observed], _simulated(fit, rows, random))
-        sums, squares = np.concatenate([*map(pooled, sets)], axis=-1)
-
-    def of_sites(run: slice) -> FloatArray:
-        """Return sums by bin, over the pairs of rows that start at this run of sites.
-
-        The columns are the number of pairs and their total distance, then for each set of residuals
-        the sum of the pairs' squares, and then for each set twice the sum of the pairs' products.
-        """
-        distances = cdist(sites[run], sites)
-        distances = _arcs(distances) if is_on_sphere else distances
-        a, b = np.nonzero(distances <= edges[-1])
-        apart, size = distances[a, b], len(distances)
-        places = np.maximum(np.searchsorted(edges, apart) - 1, 0) * size + a, b
-        links = sparse.csr_array((np.ones(len(a)), places), (bins * size, len(sites)))
-        n_near, near = (links @ counts).reshape(bins, size), (links @ sums).reshape(bins, size, -1)
-        lengths = np.bincount(places[0] // size, apart * counts[run][a] * counts[b], bins)
-        products = np.einsum("bai,ai->bi", near, sums[run])
-        pair_squares = n_near @ squares[run]
-        return np.column_stack([n_near @ counts[run] / 2, lengths / 2, pair_squares, products])
-
-    at_once = 1 + _DISTANCES_AT_ONCE // max(len(sites), bins * _AT_ONCE)
-    totals = np.sum(map_blocks(of_sites, len(sites), at_once), axis=0)
-    totals[0] -= [counts.sum() / 2, 0, *np.tile(squares.sum(axis=0), 2)]  # no row pairs with itself
-    if not (is_used := totals[:, 0] > 0).any():
+        observed = (internals(fit).residuals("pearson") / np.sqrt(copies))[np.newaxis, rows]
+        simulate, streams = _simulator(fit, rows), random.spawn(_SETS // _AT_ONCE)
+        is_long = len(rows) >= _WORTH_THREADS
+        batches = map_tasks(lambda stream: pooled(simulate(stream)), streams, is_long, "Simulating")
+        sums, squares = np.hstack([pooled(observed), *batches]).swapaxes(1, 2)
+        distance_of = _arcs if is_on_sphere else np.asarray
+        totals = pair_sums(sites[chosen], counts, sums, squares, edges, distance_of)
+    if not (is_used := totals.pairs > 0).any():
         raise InputError(f"No two rows are within cutoff={cutoff:g} of each other. Raise it.")
-    pairs, lengths, *by_set = totals[is_used].T
-    spreads, products = np.split(np.array(by_set), 2)
+    pairs, lengths, spreads, products = (total[..., is_used] for total in vars(totals).values())
     semivariance, *expected = (spreads - products) / (2 * pairs)
     low, high = np.quantile(expected, [0.025, 0.975], axis=0)
     columns = {
@@ -165,7 +145,7 @@ def variogram(
     # The test uses the correlation, since the residuals may be larger wherever the sites are dense.
     nearest = slice(1 + np.searchsorted(pairs.cumsum(), _PAIRS_A_ROW * counts.sum()))
     alike = products[:, nearest].sum(axis=1) / spreads[:, nearest].sum(axis=1)
-    used = f"{int(counts.sum()):,} rows" + (" (a sample)" if len(chosen) < shape[0] else "")
+    used = f"{int(counts.sum()):,} rows" + (" (a sample)" if len(chosen) < len(sites) else "")
     unit = "km" if is_on_sphere else "map units"
     return Variogram(table, float(np.mean(alike >= alike[0])), unit, used)
 
@@ -192,12 +172,19 @@ def _arcs(chords: FloatArray) -> FloatArray:
     return 2 * _EARTH * np.arcsin(np.minimum(np.radians(chords) / 2, 1))
 
 
-def _simulated(fit: Fit, rows: IntArray, random: np.random.Generator) -> Iterator[FloatArray]:
-    """Yield batches of simulated Pearson residuals, as they would be after the fit.
+def _sums_by(codes: IntArray, values: FloatArray, count: int = 0) -> FloatArray:
+    """Return the sums by code of each row of the values, for at least `count` codes."""
+    return np.array([np.bincount(codes, row, count) for row in values], dtype=float)
 
-    Each column starts as Pearson residuals ε about the true means. A fit responds to the scores u,
+
+def _simulator(fit: Fit, rows: IntArray) -> Callable[[np.random.Generator], FloatArray]:
+    """Return a function that simulates sets of Pearson residuals, as they would be after the fit.
+
+    Each set starts as Pearson residuals ε about the true means. A fit responds to the scores u,
     and removes (I − M^½) u from them. In an exponential family u is ε. Under heavy tails u is
     bounded, so an outlier hardly moves its neighbours' residuals.
+
+    I − M^½ is a polynomial in ZAZ', which is evaluated on coefficients, with no pass over the rows.
     """
     inner = internals(fit)
     solution, family, copies = inner.solution, inner.family, inner.copies
@@ -208,15 +195,15 @@ def _simulated(fit: Fit, rows: IntArray, random: np.random.Generator) -> Iterato
         inner.sizes,
         solution.prior_weights / copies,
     )
-    mu, eta, sizes, weights = (values[rows, np.newaxis] for values in by_row)
-    X = training_matrix(smoother, inner.request.design.predictors)
-    root = np.sqrt(smoother.working_weights / copies)[rows, np.newaxis]
-    to_rows = sparse.csr_array(
-        (root.ravel(), (rows, np.arange(len(rows)))), (len(copies), len(rows))
-    )
-    total, shape = np.sum(inner.residuals("pearson") ** 2), (len(rows), _AT_ONCE)
-    for _ in range(_SETS // _AT_ONCE):
-        in_pearson: Any = 1
+    mu, eta, sizes, weights = (values[rows] for values in by_row)
+    X, W = training_matrix(smoother, inner.request.design.predictors), smoother.working_weights
+    X = TallMatrix((X,)) if isinstance(X, np.ndarray) else X
+    R = scaled_rows(X, np.sqrt(W)) if isinstance(X, NearlySparse) else X.root(W)  # R'R = Z'Z
+    root, solve = np.sqrt(W / copies)[rows], smoother.posterior.solve
+    total, shape = np.sum(inner.residuals("pearson") ** 2), (_AT_ONCE, len(rows))
+
+    def simulate(random: np.random.Generator) -> FloatArray:
+        to_pearson = root
         try:
             y = family.distribution(mu, sizes, solution.scale).rvs(shape, random_state=random)
             y = family.as_response(y, sizes)
@@ -227,12 +214,14 @@ def _simulated(fit: Fit, rows: IntArray, random: np.random.Generator) -> Iterato
             if not family.is_exponential and family.fitted_are_means:
                 slope = family.link.slope(eta)
                 u = -weights * family.score(y, [mu, slope])[0] / root
-                in_pearson = slope * np.sqrt(weights / family.variance(mu)) / root
-        left = _ROOT[-1] * u
-        for coefficient in _ROOT[-2::-1]:
-            fitted = X @ smoother.posterior.solve(((to_rows @ left).T @ X).T)
-            left = coefficient * u + to_rows.T @ fitted
-        e = noise + in_pearson * (left - u)
+                to_pearson = slope * np.sqrt(weights / family.variance(mu))
+        response = solve((_sums_by(rows, root * u, len(W)) @ X).T)
+        b = _ROOT[-1] * response
+        for coefficient in _ROOT[-2:0:-1]:
+            b = coefficient * response + solve(((R @ b).T @ R).T)
+        e = noise + to_pearson * (X @ b).T[:, rows]
         if solution.scale_estimated or inner.request.family.start:  # the sill was fitted too
-            e *= np.sqrt(total / np.sum(e**2, axis=0))
-        yield e
+            e *= np.sqrt(total / np.sum(e**2, axis=1, keepdims=True))
+        return e
+
+    return simulate

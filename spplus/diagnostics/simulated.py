@@ -22,7 +22,7 @@ from spplus.errors.messages import named
 from spplus.families.laws import normal_scores
 from spplus.formula.specification import traits_among
 from spplus.matrices.arrays import FloatArray, IntArray
-from spplus.matrices.threads import one_blas_thread
+from spplus.matrices.threads import map_tasks, one_blas_thread
 from spplus.results.fit import Fit, internals
 from spplus.results.layout import Lines, Note, Summary
 from spplus.results.robust import fitted_rows
@@ -30,6 +30,7 @@ from spplus.results.sampling import generator
 
 TESTS = ("uniformity", "dispersion", "zeros")
 _SETS, _AT_ONCE, _MOST_ROWS = 1000, 40, 20_000
+_WORTH_THREADS = 1000  # rows
 _LARGEST_MEAN = 1e12  # no count can be drawn with a larger mean
 _SIGNIFICANT, _NEARLY_FULL = 0.05, 0.8
 
@@ -183,24 +184,28 @@ def _simulate(
         pearson = np.sum(family.pearson_residuals(responses, mu, weights) ** 2, axis=0)
         return np.array(np.broadcast_arrays(pearson, np.sum(abs(responses) <= least, axis=0)))
 
-    distances, observed, simulated = [], [], []
     fitted = solution.fitted[rows, np.newaxis]
     largest = _LARGEST_MEAN + 1e3 * abs(family.mean_response(fitted))
     centre = solution.linear_predictor[rows].reshape(len(rows), 1, -1)
     steps = np.arange(len(rows) + 1) / len(rows)
-    for draws in np.split(solution.posterior.draws(_SETS, random), _SETS // _AT_ONCE, axis=1):
+    batches = np.split(solution.posterior.draws(_SETS, random), _SETS // _AT_ONCE, axis=1)
+    streams = random.spawn(len(batches))  # so that threads change no draw
+
+    def of_batch(number: int) -> tuple[float, FloatArray, FloatArray]:
+        draws, stream = batches[number], streams[number]
         with np.errstate(all="ignore"):
             moves = [X @ (draws * enters[:, np.newaxis]) for enters in inner.reach.T]
             mu = family.fitted(eta := centre + np.stack(moves, axis=-1))
             is_possible = family.is_possible(mu) & (family.mean_response(mu) < largest)
         if not is_possible.all():
             mu = family.fitted(np.where(is_possible[..., np.newaxis], eta, centre))
-        outcomes = family.distribution(mu, sizes, solution.scale).rvs(
-            mu.shape[:2], random_state=random
-        )
-        observed.append(statistics(y, mu))
-        simulated.append(statistics(family.as_response(outcomes, sizes), mu))
+        law = family.distribution(mu, sizes, solution.scale)
+        responses = family.as_response(law.rvs(mu.shape[:2], random_state=stream), sizes)
         tails = family.tails(y[:, 0], mu[:, 0], sizes[:, 0], solution.scale)
-        chances = np.sort(special.ndtr(normal_scores(tails, random)))
-        distances.append(max(np.max(steps[1:] - chances), np.max(chances - steps[:-1])))
-    return distances, np.hstack(observed), np.hstack(simulated)
+        chances = np.sort(special.ndtr(normal_scores(tails, stream)))
+        distance = max(np.max(steps[1:] - chances), np.max(chances - steps[:-1]))
+        return distance, statistics(y, mu), statistics(responses, mu)
+
+    results = map_tasks(of_batch, range(len(batches)), len(rows) >= _WORTH_THREADS, "Simulating")
+    distances, observed, simulated = zip(*results, strict=True)
+    return list(distances), np.hstack(observed), np.hstack(simulated)

@@ -223,9 +223,10 @@ class Family(Response):
         coefficients = list(self.variance_polynomial)
         for _ in range(derivative):
             coefficients = [power * c for power, c in enumerate(coefficients)][1:]
-        total = np.zeros_like(mu)
+        total = np.full_like(mu, coefficients.pop() if coefficients else 0, dtype=float)
         for coefficient in reversed(coefficients):
-            total = total * mu + coefficient
+            total *= mu
+            total += coefficient
         return total
 
     def response_residuals(self, y: FloatArray, mu: FloatArray) -> FloatArray:

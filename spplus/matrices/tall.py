@@ -1,5 +1,6 @@
 """A matrix with one row for each observation, never copied whole."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,6 +10,7 @@ from scipy.linalg import block_diag, lapack
 
 from spplus.matrices import crossings
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
+from spplus.matrices.by_site import BySite
 from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.qr import qr_triangle, root_of, runs_of, triangle_of
 from spplus.matrices.structure import Share, Structure
@@ -17,6 +19,7 @@ from spplus.matrices.tiled import BasisMatrix, TiledMatrix
 
 _BLOCK_ROWS, _BLOCK_ENTRIES = 2048, 2**16  # a block has at least this many rows and entries
 _WORTH_THREADS = 2**22  # entries
+_WORTH_REFINING = 2**19  # entries, from which a cross product with its repair beats a QR
 _THIN = 24  # up to this many columns, a pass over the data costs more than the products
 _LARGEST_COPY, _LARGEST_SINGLE = 20_000_000, 60_000_000  # entries
 # A cross product squares the condition number. Up to this condition, eight digits are left.
@@ -81,7 +84,12 @@ class TallMatrix:
         """Return X stored as one plain array, or unchanged if it is large or uses an index."""
         if self.is_indexed or len(self) * sum(part.shape[1] for part in self.parts) > _LARGEST_COPY:
             return self
-        return TallMatrix((self.rows(slice(None)),))
+        return TallMatrix((self._filled(np.empty(self.shape)),))
+
+    def _filled(self, array: FloatArray) -> FloatArray:
+        """Write X into an array of its shape, a block of rows at a time, and return the array."""
+        map_blocks(lambda run: np.copyto(array[run], self.rows(run)), len(self), self._block_rows)
+        return array
 
     def rows(self, rows: slice | IntArray) -> FloatArray:
         """Return the chosen rows of X as an array."""
@@ -134,8 +142,7 @@ class TallMatrix:
         whitened = self.mixed(axes / sizes / norms[:, None])
         if not 1e-9 < abs(whitened.rows(slice(_BLOCK_ROWS))).max() < 1e9:  # extreme weights
             return self
-        single = np.empty((n, p), np.float32)
-        map_blocks(lambda run: np.copyto(single[run], whitened.rows(run)), n, _BLOCK_ROWS)
+        single = whitened._filled(np.empty((n, p), np.float32))
         return TallMatrix((single,), (axes * sizes).T * norms)
 
     def quadratic_forms(self, middle: FloatArray) -> FloatArray:
@@ -152,15 +159,14 @@ class TallMatrix:
 
         return self._by_row(forms)
 
-    def squared_lengths(self, coefficients: FloatArray) -> FloatArray:
-        """Return the squared length of each row of X B, where B is `coefficients`.
-
-        This keeps digits that the quadratic forms of BB' would lose.
-        """
-        B = coefficients if self.mixing is None else self.mixing @ coefficients
+    def squared_lengths(self) -> FloatArray:
+        """Return the squared length of each row of X, with digits that a quadratic form loses."""
+        if self._by_site:
+            return self._by_site.squared_lengths()
 
         def lengths(block: _Block) -> FloatArray:
-            rows = block.scores @ (B if block.loadings is None else block.loadings @ B)
+            L = block.loadings
+            rows = self._mix(block.scores) if L is None else block.scores @ self._mix(L)
             return np.einsum("ij,ij->i", rows, rows)
 
         return self._by_row(lengths)
@@ -191,33 +197,39 @@ class TallMatrix:
     def exact_root(self, weights: FloatArray) -> FloatArray:
         """Return a short matrix R with R'R = X' diag(w) X, to full precision.
 
-        This costs a few times as much as `root`, which may lose some digits.
+        This may cost a few times as much as `root`, which may lose some digits.
         """
-        root = self._unmixed_root if self._structure else self._householder_root
-        return self._mix(root(weights))
+        stored = self._of_same_parts(None)
+        is_large = self._structure or math.prod(stored.shape) > _WORTH_REFINING
+        return self._mix((stored._refined_root if is_large else stored._householder_root)(weights))
 
     def condensed(self, rows: IntArray, weights: FloatArray, beside: FloatArray) -> FloatArray:
         """Return a short matrix with the same cross product as the chosen rows of [W^½ X, beside].
 
         `beside` must be zero in each row whose weight is zero.
         """
-        if len(rows) <= _BLOCK_ROWS:
+        if len(rows) <= _BLOCK_ROWS and not self._by_site:
             return np.hstack([np.sqrt(weights[rows, None]) * self.rows(rows), beside[rows]])
 
         def of_run(run: slice) -> FloatArray:
-            run_rows = rows[run]
+            chosen = rows[run]
+            W = weights[chosen]
+            raw = beside[chosen] / np.sqrt(np.where(W > 0, W, 1))[:, None]
+            if self._by_site:
+                return self._by_site.condensed(chosen, W, raw)
             parts = [
-                p.with_rows(run_rows) if isinstance(p, TiledMatrix) else p[run_rows]
-                for p in self.parts
+                p.with_rows(chosen) if isinstance(p, TiledMatrix) else p[chosen] for p in self.parts
             ]
-            raw = (
-                beside[run_rows]
-                / np.sqrt(np.where(weights[run_rows] > 0, weights[run_rows], 1))[:, None]
+            stored, rest = np.hsplit(
+                TallMatrix((*parts, raw))._householder_root(W), [-raw.shape[1]]
             )
-            return TallMatrix((*parts, raw))._householder_root(weights[run_rows])
+            return np.hstack([self._mix(stored), rest])
 
-        root, count = root_of(of_run, runs_of(len(rows), 8 * _BLOCK_ROWS)), beside.shape[1]
-        return np.hstack([self._mix(root[:, :-count]), root[:, -count:]])
+        return root_of(of_run, runs_of(len(rows), 16 * _BLOCK_ROWS))
+
+    @cached_property
+    def _by_site(self) -> BySite | None:
+        return BySite.of(self.parts, self.mixing)
 
     def _unmixed_root(self, weights: FloatArray) -> FloatArray:
         """Return R with R'R = P'WP, by Cholesky's method where that is accurate, or else by QR.
@@ -226,12 +238,8 @@ class TallMatrix:
         """
         if self._structure:
             return self._of_same_parts(None)._refined_root(weights)
-        (gram,) = self._unmixed_grams([weights])
-        norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
-        factor, failed = lapack.dpotrf(gram / norms / norms[:, None])
-        if not failed and np.linalg.norm(lapack.dtrtri(factor)[0]) < _WORST_CONDITION:
-            return factor * norms
-        return self._householder_root(weights)
+        root = _cholesky_root(self._unmixed_grams([weights])[0], _WORST_CONDITION)
+        return self._householder_root(weights) if root is None else root
 
     def _refined_root(self, weights: FloatArray) -> FloatArray:
         """Return R with R'R = X'WX, computed from X'WX except where that has lost its digits.
@@ -239,7 +247,9 @@ class TallMatrix:
         Those few weak directions are computed from the rows, as a QR would compute them, so that
         collinear terms show as collinear.
         """
-        norms, values, axes = _spectrum(self.gram(weights))
+        if (root := _cholesky_root(gram := self.gram(weights), _WEAK**-0.5)) is not None:
+            return root
+        norms, values, axes = _spectrum(gram)
         n_weak = int(np.sum(values < _WEAK))
         if n_weak > _MOST_WEAK * len(values) or n_weak * len(self) > _LARGEST_SINGLE:
             return self._householder_root(weights)
@@ -365,6 +375,14 @@ def _worth_an_index(parts: Sequence[BasisMatrix]) -> dict[int, IndexedMatrix]:
     wide = [part for part in indexed.values() if part.shape[1] > _THIN or part.factors is not None]
     margins = [margin for part in wide for margin in (part.main, part.minor)]
     return {j: part for j, part in indexed.items() if any(map(part.main.has_index_of, margins))}
+
+
+def _cholesky_root(gram: FloatArray, condition: float) -> FloatArray | None:
+    """Return Cholesky's root of a cross product, or None if its columns may be worse conditioned."""
+    norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+    factor, failed = lapack.dpotrf(gram / norms / norms[:, None])
+    is_sound = not failed and np.linalg.norm(lapack.dtrtri(factor)[0]) < condition
+    return factor * norms if is_sound else None
 
 
 def _spectrum(gram: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:

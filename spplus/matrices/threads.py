@@ -17,8 +17,8 @@ from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
-_BLOCKS_WORTH_THREADS = 8
-_BLOCKS_PER_TASK = 4
+_BLOCKS_WORTH_THREADS, _SUMMARIES_WORTH_THREADS = 8, 4
+_FEWEST_TASKS = 16
 _MOST_BLAS_THREADS = 4
 _SECONDS_BEFORE_PROGRESS = 1.0
 
@@ -145,10 +145,11 @@ def reduce_blocks(
     They are combined in a fixed order, whatever the number of threads.
     """
 
-    def task(run: slice) -> Result:
-        return reduce(combine, map(summarise, range(run.start, run.stop)))
+    def task(first: int) -> Result:
+        return reduce(combine, map(summarise, range(n_blocks)[first : first + step]))
 
-    return reduce(combine, map_blocks(task, n_blocks, max(_BLOCKS_PER_TASK, n_blocks // 32)))
+    step, is_long = max(1, n_blocks // _FEWEST_TASKS), n_blocks >= _SUMMARIES_WORTH_THREADS
+    return reduce(combine, map_tasks(task, range(0, n_blocks, step), is_long))
 
 
 _showing_progress = threading.Lock()

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from spplus.families.joint import diagonal
-from spplus.families.laws import predictive_quantile
+from spplus.families.laws import predictive_quantiles
 from spplus.families.response import Ends, Expected
 from spplus.formula.design import Predictors
 from spplus.matrices.arrays import FloatArray
-from spplus.matrices.qr import runs_of
+from spplus.matrices.threads import map_blocks
 from spplus.results import prediction
 from spplus.results.internals import Internals
 from spplus.results.intervals import Intervals
@@ -19,7 +19,7 @@ from spplus.results.new_levels import new_level_variances
 from spplus.results.prediction import Estimates
 from spplus.results.rows import as_frame, as_series
 
-_BLOCK_ROWS = 4096
+_BLOCK_ROWS = 3000
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,11 +122,14 @@ def _prediction_ends(
     if family.is_least_squares:
         reach = intervals.critical_value(inner) * np.sqrt(V[:, 0] + scale / sizes[:, np.newaxis])
         return eta - reach, eta + reach
-    ends, used = tuple(np.full((2, len(eta), 1), np.nan)), np.flatnonzero(sizes > 0)
-    for rows in (used[run] for run in runs_of(len(used), _BLOCK_ROWS)):
-        for end, side in zip(ends, (-1, 1), strict=True):
-            chance = (1 + side * intervals.level) / 2
-            end[rows, 0] = predictive_quantile(
-                family, eta[rows], V[rows], sizes[rows], scale, chance
-            )
+    ends, used = np.full((2, len(eta), 1), np.nan), np.flatnonzero(sizes > 0)
+    chances = (1 + np.array([-1, 1]) * intervals.level) / 2
+
+    def fill(run: slice) -> None:
+        rows = used[run]
+        ends[:, rows, 0] = predictive_quantiles(
+            family, eta[rows], V[rows], sizes[rows], scale, chances
+        )
+
+    map_blocks(fill, len(used), _BLOCK_ROWS, "Prediction intervals")
     return ends[0], ends[1]

@@ -16,7 +16,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from spplus.errors import InputError, warn
@@ -32,8 +32,8 @@ from spplus.results.labels import digest_of, is_default
 from spplus.results.solution import Solution
 from spplus.tables.frames import Frame
 
-_BLOCK_ROWS, _WORTH_THREADS = 8192, 50_000
-_FEW_GROUPS = 10
+_BLOCK_ROWS, _WORTH_THREADS = 8192, 10_000
+_FEW_GROUPS, _FEW_ROWS = 10, 16
 _LARGE_GROUP, _MANY, _MOST_FIXED = 64, 1000, 30  # rows, coefficients, directions
 # Where 1 − leverage is below this, the residual is zero whatever the noise, so it tells nothing
 # and the model's own variance stands in.
@@ -96,27 +96,39 @@ def weighted_groups(
     solution: Solution, predictors: Predictors, e: FloatArray, groups: list[IntArray]
 ) -> tuple[Matrix, list[tuple[Matrix, FloatArray]]]:
     """Return these groups' rows of Z, and each group's Z and e. A large group is condensed."""
-    Ze = condensed(solution, predictors, np.concatenate(groups), e[:, np.newaxis])
+    X, beside, sizes = tall_matrix(solution), e[:, np.newaxis], [*map(len, groups)]
+    if X is not None and X.is_indexed and np.mean(sizes) > _LARGE_GROUP:
+        blocks = [
+            X.condensed(rows, solution.working_weights, beside) for rows in groups if len(rows)
+        ]
+        Ze, sizes = np.vstack(blocks), [*map(len, blocks)]
+    else:
+        Ze = condensed(solution, predictors, np.concatenate(groups), beside)
     Z, run_e = Ze[:, :-1], np.ravel(Ze[:, -1:])
-    return Z, [(Z[a:b], run_e[a:b]) for a, b in pairwise(accumulate(map(len, groups), initial=0))]
+    return Z, [(Z[a:b], run_e[a:b]) for a, b in pairwise(accumulate(sizes, initial=0))]
 
 
 def clustered_variances(
-    rows_of: Callable[[IntArray], Matrix], count: int, posterior: Posterior, codes: IntArray
+    rows_of: Callable[[IntArray], Matrix],
+    count: int,
+    without: Callable[[Any, FloatArray], FloatArray],
+    codes: IntArray,
 ) -> FloatArray:
     """Return the cluster-robust variances Σ d_g² of `count` linear statistics a'z.
 
     z is the weighted working response, and d_g is the change in a statistic when group g is left
     out. `rows_of` returns the chosen rows of [Z, e, a], or a matrix with the same cross-products.
+    From a group's Z and e, `without` gives its scores as `group_left_out` does.
     """
 
     def of_group(rows: IntArray) -> FloatArray:
         block = rows_of(rows)
         Z, ea = block[:, : -count - 1], np.asarray(block[:, -count - 1 :])
-        return np.sum((group_left_out(Z, ea[:, 0], posterior) @ ea[:, 1:]) ** 2, axis=0)
+        return np.sum((without(Z, ea[:, 0]) @ ea[:, 1:]) ** 2, axis=0)
 
     groups = [rows for rows in rows_by_group(codes) if len(rows)]
-    return np.sum(map_tasks(of_group, groups, len(codes) > _WORTH_THREADS), axis=0)
+    is_long = len(codes) > max(_WORTH_THREADS, _LARGE_GROUP * len(groups))
+    return np.sum(map_tasks(of_group, groups, is_long), axis=0)
 
 
 class Together:
@@ -173,10 +185,11 @@ def condensed(
 ) -> Matrix:
     """Return the chosen rows of [W^½ X, beside], or fewer rows with the same cross-products.
 
-    The rows are condensed only if they fill several blocks.
+    The rows are condensed only if they fill several blocks, or are many at repeated sites.
     """
     runs = [rows[run] for run in row_runs(solution, len(rows))]
-    if len(runs) > 1 and (X := tall_matrix(solution)) is not None:
+    X, is_large = tall_matrix(solution), len(rows) > _LARGE_GROUP
+    if X is not None and (len(runs) > 1 or (is_large and X.is_indexed)):
         return X.condensed(rows, solution.working_weights, beside)
     return root_of(
         lambda run: side_by_side([weighted_rows(solution, predictors, run), beside[run]]), runs
@@ -279,10 +292,39 @@ def group_left_out(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArray
     if size > p:  # only the span of its columns matters
         Q, R = np.linalg.qr(np.asarray(Z))
         return group_left_out(R, Q.T @ e, posterior) @ Q.T
-    leverage, axes = np.linalg.eigh(Z @ posterior.solve(np.asarray(Z).T))
-    parts = axes.T * left_out(leverage, axes.T @ e, posterior.scale)[:, np.newaxis]
+    return _by_hat_matrix(Z @ posterior.solve(np.asarray(Z).T), e, posterior.scale)
+
+
+def orthonormal_left_out(U: FloatArray, e: FloatArray, scale: float) -> FloatArray:
+    """Return what `group_left_out` does, for a group's rows U of orthonormal columns: H = UU'."""
+    if len(U) <= U.shape[1]:
+        return _by_hat_matrix(U @ U.T, e, scale)
+    if (shift := _unless_exact(U.T @ U, e @ U)) is not None:
+        return (e + U @ shift)[np.newaxis]
+    Q, R = np.linalg.qr(U)
+    return _by_hat_matrix(R @ R.T, Q.T @ e, scale) @ Q.T
+
+
+def _by_hat_matrix(H: FloatArray, e: FloatArray, scale: float) -> FloatArray:
+    """Return what `group_left_out` does, from the group's block H of the hat matrix."""
+    if len(e) > _FEW_ROWS and (scores := _unless_exact(H, e)) is not None:
+        return scores[np.newaxis]
+    leverage, axes = np.linalg.eigh(H)
+    parts = axes.T * left_out(leverage, axes.T @ e, scale)[:, np.newaxis]
     informative = 1 - leverage > _FITTED_EXACTLY
     return np.vstack([parts[informative].sum(axis=0), parts[~informative]])
+
+
+def _unless_exact(H: FloatArray, e: FloatArray) -> FloatArray | None:
+    """Return (I − H)⁻¹ e with no eigenvectors, or None if some direction is fitted exactly."""
+    free = np.eye(len(H)) - H
+    try:
+        root = np.linalg.cholesky(free)
+        np.fill_diagonal(free, free.diagonal() - _FITTED_EXACTLY)
+        np.linalg.cholesky(free)
+    except np.linalg.LinAlgError:
+        return None
+    return linalg.cho_solve((root.T, False), e, check_finite=False)
 
 
 def _by_iteration(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArray | None:

@@ -167,7 +167,11 @@ def _by_reduction(matrix: FloatArray, count: int, smallest: bool) -> tuple[Float
     reflectors, diagonal, off_diagonal, tau, _ = lapack.dsytrd(
         matrix.T, lower=1, lwork=work, overwrite_a=1
     )
-    pairs = None if smallest else _from_leading_rows(diagonal, off_diagonal, count + 1)
+    tries = (
+        _from_leading_rows(diagonal, off_diagonal, count + 1, int(share * (count + 1)) + 60)
+        for share in (() if smallest else (1.6, 2.0))
+    )
+    pairs = next(filter(None, tries), None)
     values, inner = pairs or tridiagonal_eigenpairs(diagonal, off_diagonal, smallest)
     rows, count = len(inner), _equal_to(values, count)[-1] + 1
     vectors = np.zeros((n, count), order="F")
@@ -178,14 +182,13 @@ def _by_reduction(matrix: FloatArray, count: int, smallest: bool) -> tuple[Float
 
 
 def _from_leading_rows(
-    diagonal: FloatArray, off_diagonal: FloatArray, count: int
+    diagonal: FloatArray, off_diagonal: FloatArray, count: int, rows: int
 ) -> tuple[FloatArray, FloatArray] | None:
-    """Return a tridiagonal matrix's `count` largest eigenpairs, found from its leading rows alone.
+    """Return a tridiagonal matrix's `count` largest eigenpairs, found from its leading `rows`.
 
     A kernel's tridiagonal form is graded, so its leading eigenvectors vanish past those rows.
     Return None if the shortcut would save little, or may not be exact.
     """
-    rows = int(1.6 * count) + 60
     if rows > 0.8 * diagonal.size:
         return None
     values, vectors = tridiagonal_eigenpairs(diagonal[:rows], off_diagonal[: rows - 1])

@@ -96,6 +96,7 @@ class ThinPlate:
         self.sizes = Sizes(null + 1, default, *self.knots.limit(), n_unpenalised=free)
         _require_enough_values(request, order)
         self.knots.require_full_dimension(knots_too=True)
+        self._widest: tuple[FloatArray, BasisMatrix] | None = None  # knot weights, and their table
 
     def check(self, k: int) -> None:
         """Accept any k within `sizes`."""
@@ -110,18 +111,24 @@ class ThinPlate:
         self.knots.require(k)
         powers = powers_below(self.kernel.m, self.kernel.d)
         polynomials = monomials(self.knots.points, powers)
+        if is_truncated := k < len(polynomials):
+            spectrum = self.knots.spectrum(self.kernel, up_to)
+            if not spectrum.warn_if_tied(k, self.request.label, smallest=self.sizes.smallest):
+                self.knots.warn_if_mgcv_is_inexact(self.kernel, spectrum.values[:k])
         weights, at_knots, penalty = (
-            self._truncated(polynomials, k, up_to)
-            if k < len(polynomials)
-            else self._full(polynomials)
+            self._truncated(polynomials, k, up_to) if is_truncated else self._full(polynomials)
         )
         if not self.keeps_null_space:
             powers = powers[:0]
         function = RadialFunction(self.kernel, self.knots.shift, self.knots.points, weights, powers)
-        spline = self._normalised(function, self._tabulated(function, at_knots), penalty)
-        if k < len(polynomials):
-            kept = self.knots.spectrum(self.kernel, up_to).values[:k]
-            spline = replace(spline, has_ties=any(ties(kept)))
+        is_costly = len(self.request.sites) > 2 * len(polynomials) > 2 * up_to
+        if is_costly and (k < up_to or self._widest) and not ties(spectrum.values)[up_to - 1]:
+            table = self._from_widest(function, polynomials, up_to)
+        else:
+            table = self._tabulated(function, at_knots)
+        spline = self._normalised(function, table, penalty)
+        if is_truncated:
+            spline = replace(spline, has_ties=any(ties(spectrum.values[:k])))
         return _shrunk(spline) if self.request.code == "ts" else spline
 
     @property
@@ -155,6 +162,24 @@ class ThinPlate:
             table[others] = function(sites.points[others])
         return table
 
+    def _from_widest(
+        self, function: RadialFunction, polynomials: FloatArray, up_to: int
+    ) -> BasisMatrix:
+        """Return the basis at the sites, as combinations of the columns at the size `up_to`.
+
+        A smaller spline's knot weights lie in the span of a larger one's, so the kernel is summed
+        only once for all the sizes.
+        """
+        if self._widest is None:
+            weights, at_knots, _ = self._truncated(polynomials, up_to, up_to)
+            self._widest = weights, self._tabulated(replace(function, weights=weights), at_knots)
+        (weights, table), sites = self._widest, self.request.sites
+        if weights.shape == function.weights.shape:
+            self._widest = None  # since the caller overwrites it
+            return table
+        mixing = linalg.block_diag(weights.T @ function.weights, np.eye(len(function.powers)))
+        return tiling.times(table, mixing, sites, self.request.label)
+
     def _truncated(
         self, polynomials: FloatArray, k: int, up_to: int
     ) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -163,10 +188,7 @@ class ThinPlate:
         These are U Z, U D Z and Z'D Z, where E ≈ U D U' is the kernel matrix, T holds the
         polynomials, and Z spans the null space of T'U.
         """
-        spectrum = self.knots.spectrum(self.kernel, up_to)
-        if not spectrum.warn_if_tied(k, self.request.label, smallest=self.sizes.smallest):
-            self.knots.warn_if_mgcv_is_inexact(self.kernel, spectrum.values[:k])
-        values, vectors = spectrum.leading(k)
+        values, vectors = self.knots.spectrum(self.kernel, up_to).leading(k)
         side = NullSpace.of(polynomials.T @ vectors)
         penalty = side.restrict(side.restrict(np.diag(values)).T)
         return side.restrict(vectors), side.restrict(vectors * values), penalty

@@ -4,6 +4,7 @@ A patch is a compact group of sites, and a tile is the low-rank form of the basi
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ _LARGEST_ARRAY = 2**26
 _TILED_WIDTH = 90
 
 _NEGLIGIBLE = 1e-12  # a thin plate spline's sum over the knots has rounding errors of this size
+_BLOCK_ROWS = 2048
 _FIRST_SKETCH = 96
 _SPARE_ROWS = 16
 # This share of a patch's extent is too little to move the basis, but changes its rounding.
@@ -39,6 +41,19 @@ def table_of(function: BasisFunction, sites: Sites, k: int, label: str) -> Basis
     if stored_width(sites, k) == k:
         return sites.tabulate(function, k, label)
     return tiled_table(lambda points: (function(points), None), sites.points, k, label)
+
+
+def times(table: BasisMatrix, mixing: FloatArray, sites: Sites, label: str) -> BasisMatrix:
+    """Return a new table of fewer columns, table @ mixing, in tiles only if it is still large."""
+    k = mixing.shape[1]
+    if isinstance(table, TiledMatrix) and stored_width(sites, k) < k:
+        return TiledMatrix(tuple(replace(t, loadings=t.loadings @ mixing) for t in table.tiles))
+    product = sites.new_table(k, label)
+    if isinstance(table, TiledMatrix):
+        product[: len(sites)] = table @ mixing
+    else:
+        map_blocks(lambda rows: np.dot(table[rows], mixing, product[rows]), len(sites), _BLOCK_ROWS)
+    return product
 
 
 def tiled_table(expansion: Expansion, points: FloatArray, k: int, label: str) -> TiledMatrix:

@@ -1,0 +1,56 @@
+"""The times of the steps that follow a fit, as multiples of that fit's time in the same run.
+
+python -m validation.benchmark.after_fit
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+import spplus
+from validation.benchmark.areas import seconds
+from validation.benchmark.space_time import monitoring
+
+FORMULA = "y ~ x + s(depth) + s(t1, t2, k=100)"
+DESIGNS = {"30,000 distinct sites": (30_000, None), "100,000 rows at 2,000 sites": (100_000, 2000)}
+
+
+def steps(data: pd.DataFrame) -> dict[str, Callable[[], Any]]:
+    """Return the fit of a negative binomial model, and each step that may follow it, by title."""
+
+    def fitted() -> spplus.Fit:
+        return spplus.gam(FORMULA, data, family="nb")
+
+    fit = fitted()
+    return {
+        "the fit": fitted,
+        "prediction intervals for its rows": lambda: fit.predict(
+            type="response", interval="prediction"
+        ),
+        "`assess`": lambda: spplus.assess(FORMULA, data, family="nb"),
+        "`variogram`": lambda: spplus.variogram(fit),
+        "`gam_check`": lambda: spplus.gam_check(fit, seed=0),
+    }
+
+
+def table_of(rows: int, sites: int | None) -> pd.DataFrame:
+    """Simulate visits with only the model's columns, so that `assess` finds no period."""
+    return monitoring(rows, sites, "nb")[["y", "x", "depth", "t1", "t2"]]
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", spplus.SpplusWarning)
+    first, second = (
+        {title: seconds(step, 3) for title, step in steps(table_of(*design)).items()}
+        for design in DESIGNS.values()
+    )
+    one, other = DESIGNS
+    print(f"| step | {one} | in fits | {other} |\n|---|--:|--:|--:|")
+    for title, time in first.items():
+        print(f"| {title} | {time:.2f} s | {time / first['the fit']:.1f} | {second[title]:.2f} s |")
+
+
+if __name__ == "__main__":
+    main()
