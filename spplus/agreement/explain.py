@@ -26,11 +26,10 @@ from spplus.errors import SpplusError
 from spplus.errors.withholding import without_warnings
 from spplus.native.solution import NativeSolution
 from spplus.request.penalised import with_sp
+from spplus.request.request import TIGHT
 from spplus.results.fit import internals
 from spplus.results.solution import Solution
 
-# Below this, mgcv's own search can break when an sp runs to infinity.
-_TIGHT = 1e-9
 _DWARFS, _SMALLER = 1e10, 1000.0
 _REPORT = "Please report this, with the data if you can."
 
@@ -66,11 +65,11 @@ def _searched_tightly(pair: EnginePair, model: str, loose: Agreement) -> Agreeme
     """
     try:
         with without_warnings():
-            tight = pair.changed(tolerance=_TIGHT).compare(model)
+            tight = pair.changed(tolerance=TIGHT).compare(model)
     except SpplusError:
         return None
     note = (
-        f"Both searches for sp ran to a tolerance of {_TIGHT:g}. At mgcv's default they stop at "
+        f"Both searches for sp ran to a tolerance of {TIGHT:g}. At mgcv's default they stop at "
         f"fitted values within {_distance(loose):.2g} standard errors of each other."
     )
     return dataclasses.replace(tight, explanation=f"{note} {tight.explanation}".strip())
@@ -83,7 +82,7 @@ def _distance(agreement: Agreement) -> float:
 def _by_other_optimiser(pair: EnginePair, model: str, free: Agreement, optimiser: str) -> Agreement:
     """Compare the fits at mgcv's sp, and say how far the native search ends from there."""
     with without_warnings():
-        at_mgcv_sp = _at_mgcv_sp(pair, model, {}).changed(tolerance=_TIGHT)
+        at_mgcv_sp = _at_mgcv_sp(pair, model, {}).changed(tolerance=TIGHT)
         held = _with_cause(at_mgcv_sp, model, at_mgcv_sp.compare(model))
     return with_optimum(held, free, optimiser)
 
@@ -173,10 +172,10 @@ def _in_search(pair: EnginePair, model: str, agreement: Agreement) -> Finding:
             f"mgcv's search ({first}) ended in step failure, and spplus's at a minimum that is no "
             f"higher. {same_model}."
         )
-    if scores[first].agrees and pair.changed(tolerance=_TIGHT).compare(model).agrees:
+    if scores[first].agrees and pair.changed(tolerance=TIGHT).compare(model).agrees:
         return STOPPING_RULE, (
             "Under mgcv's default tolerance, the search for sp stops short of the minimum. "
-            f"{same_model}, and so they do when both search to a tolerance of {_TIGHT:g}."
+            f"{same_model}, and so they do when both search to a tolerance of {TIGHT:g}."
         )
     if criterion.has_ridge_towards(native[first], mgcv[first].sp):
         return LOCAL_MINIMUM, (
@@ -194,7 +193,7 @@ def _rank(solution: Searched) -> int:
 
 def _agrees_at_mgcv_sp(pair: EnginePair, model: str, but: dict[str, dict[str, float]]) -> bool:
     """Return True if the engines agree with every sp held at mgcv's value or at that in `but`."""
-    return _at_mgcv_sp(pair, model, but).changed(tolerance=_TIGHT).compare(model).agrees
+    return _at_mgcv_sp(pair, model, but).changed(tolerance=TIGHT).compare(model).agrees
 
 
 def _sp_too_large_for_mgcv(pair: EnginePair, model: str, native: dict[str, Searched]) -> list[str]:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from spplus.families.response import Ends, Response, Tails
+from spplus.families.family import Family
+from spplus.families.response import Ends, Tails
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
 
 _LINE = np.linspace(-5, 5, 41)
@@ -31,7 +32,7 @@ def normal_scores(chances: Tails, random: np.random.Generator) -> FloatArray:
 
 
 def predictive_quantiles(
-    family: Response,
+    family: Family,
     eta: FloatArray,
     V: FloatArray,
     weights: FloatArray,
@@ -77,7 +78,7 @@ def _grid(count: int, n_predictors: int) -> tuple[FloatArray, FloatArray]:
 class _Mixture:
     """The law of each row's new outcome: the family's, mixed over some values of μ."""
 
-    family: Response
+    family: Family
     mu: FloatArray  # by node and row
     shares: FloatArray  # by node and row, and 0 where the node has no possible mean
     weights: FloatArray
@@ -86,7 +87,7 @@ class _Mixture:
     @classmethod
     def of(
         cls,
-        family: Response,
+        family: Family,
         eta: FloatArray,
         V: FloatArray,
         weights: FloatArray,
@@ -100,8 +101,7 @@ class _Mixture:
             "iab,jb->jia", axes * np.sqrt(np.maximum(variances, 0))[:, None], nodes
         )
         with np.errstate(all="ignore"):
-            variance = family.variance(family.fitted(etas))
-            is_possible = np.isfinite(variance) & (variance > 0)
+            is_possible = family.is_possible(family.fitted(etas))
             shares = is_possible * shares[:, np.newaxis]
             shares /= shares.sum(axis=0)
         mu = family.fitted(np.where(is_possible[..., np.newaxis], etas, eta))

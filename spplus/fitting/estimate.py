@@ -14,6 +14,7 @@ from spplus.fitting.joint import JointObjective
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.lower_minimum import lower_minimum
 from spplus.fitting.objective import Objective, Trial
+from spplus.fitting.optimum import to_optimum
 from spplus.fitting.pirls import NoFit
 from spplus.fitting.search import SearchResult, least_squares_search, outer_search
 from spplus.fitting.setup import Setup
@@ -28,7 +29,8 @@ from spplus.matrices.tall import TallMatrix
 class Rule:
     """How smoothing parameters are chosen: mgcv's `method`, `scale`, `gamma` and `control`.
 
-    `tolerance` is the search's convergence tolerance, or None for the default.
+    `tolerance` is the search's convergence tolerance, or None for the default. A search that
+    `seeks_optimum` may leave mgcv's path.
     """
 
     method: str
@@ -36,6 +38,7 @@ class Rule:
     gamma: float
     tolerance: float | None = None
     control: Control = Control()  # noqa: RUF009  (it is frozen)
+    seeks_optimum: bool = False
 
     def is_direct(self, family: Family) -> bool:
         """Return True for least squares by GCV or UBRE, which mgcv fits by a separate routine.
@@ -136,15 +139,20 @@ def estimate(
     criterion, is_direct = objective.criterion, rule.is_direct(likelihood.family)
     start = _start(setup, likelihood, criterion, weighted=not is_direct)
     L = link_matrix(links, setup.free, start.size)
-    first: Any = objective.at(L @ (start @ L / L.sum(axis=0)))
-    if isinstance(first.fit, NoFit):
-        raise first.fit
-    if not first.parameters.size or not np.isfinite(first.score):
-        result = SearchResult(first, converged=not first.parameters.size)
-    else:
-        search = least_squares_search if is_direct else outer_search
-        first = first if links is None else SharedTrial(first, L)
-        result = search(first, rule.tolerance, advance)
+    start, result = L @ (start @ L / L.sum(axis=0)), None
+
+    def searched(trial: Trial) -> Any:
+        return trial if links is None else SharedTrial(trial, L)
+
+    if rule.seeks_optimum and start.size and criterion.is_likelihood and isinstance(setup, Setup):
+        result = to_optimum(objective, start, searched, advance)
+    if result is None:
+        if isinstance((first := objective.at(start)).fit, NoFit):
+            raise first.fit
+        result = SearchResult(first, converged=not start.size)
+        if start.size and np.isfinite(first.score):
+            search = least_squares_search if is_direct else outer_search
+            result = search(searched(first), rule.tolerance, advance)
     best = getattr(result.best, "whole", result.best)
     if isinstance(best.fit, ImplicitFit) and best.fit.for_slopes:
         best.fit.for_slopes.forget()

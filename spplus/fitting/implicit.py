@@ -156,12 +156,17 @@ class ImplicitFit:
 
     def _penalty_log_det(self, derivatives: bool) -> Number:
         """Return log|S|₊, the log determinant of the total penalty, summed smooth by smooth."""
+        if derivatives and all(penalty.matrix.ndim == 1 for penalty in self.penalties.values()):
+            total = self.S.diagonal()
+            shares = self._each_S_j(np.ones(len(total))).T / np.where(total > 0, total, 1)
+            hessian = np.diag(slopes := shares.sum(axis=1)) - shares @ shares.T
+            return Taylor(float(np.log(total[total > 0]).sum()), slopes, hessian)
         value, inverse = 0.0, np.zeros_like(self.S)
         for penalty in {p.columns.start: p for p in self.penalties.values()}.values():
             block = (penalty.columns, penalty.columns)
             if penalty.matrix.ndim == 1:
-                value += float(np.log(penalty.matrix).sum())
-                np.fill_diagonal(inverse[block], 1 / penalty.matrix)
+                value += float(np.log(diagonal := self.S[block].diagonal()).sum())
+                np.fill_diagonal(inverse[block], 1 / diagonal)
             else:
                 factor = Cholesky.of(self.S[block])
                 value += factor.log_det()

@@ -61,6 +61,10 @@ class Likelihood:
         """
         if len(eta) > 2 * _RUN:
             return self._by_runs(lambda part, rows: part.gradient_jet(eta[rows], order), order + 1)
+        if self.is_canonical:
+            mu = self._mean_jet(eta, order)
+            weights = self.data.weights * self._canonical_a
+            return [weights * term for term in (mu[0] - self.data.y, *mu[1:])]
         mu = self._mean_jet(eta, order + 1)
         if not self.family.is_exponential:
             return [self.data.weights * term for term in self.family.score(self.data.y, mu)]
@@ -142,17 +146,22 @@ class Likelihood:
     def _mean_jet(self, eta: FloatArray, order: int) -> list[FloatArray]:
         """Return μ and its first `order` derivatives in η."""
         link = self.family.link
+        if not order:
+            return [link.mean(eta)]
         slope = link.slope(eta)
         higher = link.slope_ratios(eta)[: order - 1] if order > 1 else ()
         return [link.mean(eta), slope, *(slope * ratio for ratio in higher)]
+
+    @property
+    def _canonical_a(self) -> FloatArray:
+        """The constant a = μ′/V(μ) of a canonical link, taken where rounding is least."""
+        middle = np.array([0.5])
+        return self.family.link.slope(self.family.link(middle)) / self.family.variance(middle)
 
     def _a_jet(self, mu: Jet) -> list[FloatArray]:
         """Return a = μ′/V(μ) and its derivatives in η, given μ and its derivatives."""
         order = len(mu) - 2
         if self.is_canonical:
-            # a is constant, and a mean near its edge would only add rounding to it.
-            middle = np.array([0.5])
-            a = self.family.link.slope(self.family.link(middle)) / self.family.variance(middle)
-            return [a, *[np.zeros(1)] * order]
+            return [self._canonical_a, *[np.zeros(1)] * order]
         v = [self.family.variance(mu[0], derivative) for derivative in range(order + 1)]
         return quotient(mu[1:], composed(v, mu))

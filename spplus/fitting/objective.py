@@ -86,13 +86,22 @@ class Objective:
             penalty.add_to(S)
         return penalties, S
 
-    def solve(self, parameters: FloatArray, near: "Trial | None" = None) -> ImplicitFit:
-        """Fit the coefficients at these parameters, starting from the trial `near` if given."""
-        setup, likelihood = self.setup, self.likelihood
+    def likelihood_at(self, parameters: FloatArray) -> Likelihood:
+        """Return the likelihood with the family's parameters at these values."""
+        if not (n_extra := self.criterion.n_extra):
+            return self.likelihood
+        family = self.likelihood.family.at(parameters[self.setup.free.size :][:n_extra])
+        return replace(self.likelihood, family=family)
+
+    def solve(
+        self, parameters: FloatArray, near: "Trial | None" = None, enough: float = 0
+    ) -> ImplicitFit:
+        """Fit the coefficients at these parameters, starting from the trial `near` if given.
+
+        For `enough`, see `pirls`.
+        """
+        setup, likelihood, maxit = self.setup, self.likelihood_at(parameters), self.control.maxit
         penalties, S = self.penalties_at(parameters)
-        if n_extra := self.criterion.n_extra:
-            family = likelihood.family.at(parameters[setup.free.size :][:n_extra])
-            likelihood = replace(likelihood, family=family)
         if likelihood.family.is_least_squares:
             gram = setup.working_gram
             hessian = Cholesky.of(gram + S) if penalties else Cholesky(np.eye(len(S), order="F"))
@@ -101,14 +110,13 @@ class Objective:
             b, slopes = near.fit.mode.coefficients, near.fit.coefficient_slopes
             predicted = b + slopes @ (parameters - near.parameters)[: slopes.shape[1]]
             old_factor, runaway = factor_if_definite(near.fit.mode.gram + S), near.fit.mode.runaway
-            mode = pirls(
-                self.X, likelihood, S, [predicted, b], old_factor, self.control.maxit, runaway
-            )
+            starts = [b] if np.array_equal(predicted, b) else [predicted, b]
+            mode = pirls(self.X, likelihood, S, starts, old_factor, maxit, runaway, enough)
         else:
             first_factor = Cholesky.of(setup.working_gram + S)
             starts = cold_starts(self.X, likelihood, first_factor)
-            mode = pirls(self.X, likelihood, S, starts, first_factor, self.control.maxit)
-        free = setup.free.tolist()
+            mode = pirls(self.X, likelihood, S, starts, first_factor, maxit, enough=enough)
+        free, n_extra = setup.free.tolist(), self.criterion.n_extra
         return ImplicitFit(
             self.X, likelihood, setup.basis, penalties, S, free, n_extra, mode, self._for_slopes
         )

@@ -18,6 +18,8 @@ _FAINT = float(np.finfo(float).eps) ** 0.66  # as a share of the largest eigenva
 # A penalty reaches a vector if the sine of the vector's angle to its null space exceeds _REACHED.
 # A vector is new to a basis if the squared sine of its angle to the basis's span exceeds _NEW.
 _REACHED, _NEW = 1e-5, 1e-8
+_WORTH_DIAGONALS = 100  # coefficients
+_CLEAR_DIAGONAL = 1e-8  # the largest error, as a share of a diagonal's least entry
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,11 +55,13 @@ class PenaltySet:
         if not self.matrices:
             return self
         split = self.coordinates
-        if len(self.matrices) == 1:  # a bound on the ratio of its eigenvalues, at little cost
-            spread = np.sum(split.penalised**2 / split.penalties[0]) * np.trace(self.matrices[0])
-            if spread * _FAINT < 1:
+        shares = [1 / np.linalg.norm(S) for S in self.matrices]
+        total = sum(map(np.multiply, shares, self.matrices))
+        if split.penalties[0].ndim == 1:  # a bound on the ratio of its eigenvalues, at little cost
+            diagonal = sum(map(np.multiply, shares, split.penalties))
+            if np.sum(split.penalised**2 / diagonal) * np.trace(total) * _FAINT < 1:
                 return self
-        values, vectors = linalg.eigh(sum(S / np.linalg.norm(S) for S in self.matrices))
+        values, vectors = linalg.eigh(total)
         reached = vectors[:, values > _FAINT * values[-1]]
         if reached.shape[1] >= split.penalised.shape[1]:
             return self
@@ -69,6 +73,8 @@ class PenaltySet:
     def coordinates(self) -> PenaltyCoordinates:
         """The smooth's coefficients, split into a penalised and an unpenalised part."""
         if len(self.matrices) == 1 and (split := _by_cholesky(self.matrices[0], self.ranks[0])):
+            return split
+        if len(self.matrices) == 2 and (split := _both_diagonal(self.matrices, self.ranks)):
             return split
         spectra = [linalg.eigh(matrix, driver="evd") for matrix in self.matrices]
         nullities = [len(self.matrices[0]) - rank for rank in self.ranks]
@@ -86,7 +92,7 @@ class PenaltySet:
         return PenaltyCoordinates(penalised, unpenalised, tuple(penalties))
 
 
-def _by_cholesky(matrix: FloatArray, rank: int) -> PenaltyCoordinates | None:
+def _by_cholesky(matrix: FloatArray, rank: int | None = None) -> PenaltyCoordinates | None:
     """Return coordinates in which a single penalty is the identity, by a pivoted Cholesky.
 
     That takes a tenth of the work of an eigendecomposition. The result is None if rounding blurs
@@ -94,7 +100,7 @@ def _by_cholesky(matrix: FloatArray, rank: int) -> PenaltyCoordinates | None:
     """
     size = len(matrix)
     factor, pivots, reached, _ = lapack.dpstrf(matrix.T, tol=_CLEAR_PIVOT * np.diag(matrix).max())
-    if reached != rank or not rank:
+    if rank not in (None, reached) or not (rank := reached):
         return None
     # With the coefficients in the pivots' order, S = [R, B]'[R, B] for a triangular R.
     inverse, B = lapack.dtrtri(np.triu(factor[:rank, :rank]))[0], factor[:rank, rank:]
@@ -104,6 +110,34 @@ def _by_cholesky(matrix: FloatArray, rank: int) -> PenaltyCoordinates | None:
     unpenalised = np.linalg.qr(null_space)[0]
     penalised -= unpenalised @ (unpenalised.T @ penalised)
     return PenaltyCoordinates(penalised, unpenalised, (np.ones(rank),))
+
+
+def _both_diagonal(
+    matrices: tuple[FloatArray, ...], ranks: tuple[int, ...]
+) -> PenaltyCoordinates | None:
+    """Return coordinates in which two large penalties are both diagonal, as in a tensor product.
+
+    Their sum is made the identity, and then turned onto the eigenvectors of the first. The result
+    is None if rounding blurs the line between either penalty's range and its null space.
+    """
+    if len(matrices[0]) < _WORTH_DIAGONALS:
+        return None
+    sizes = [np.linalg.norm(matrix) for matrix in matrices]
+    first, second = (matrix / size for matrix, size in zip(matrices, sizes, strict=True))
+    if (split := _by_cholesky(first + second)) is None:
+        return None
+    P = split.penalised
+    P = P @ linalg.eigh(P.T @ first @ P, driver="evd")[1]
+    diagonals = []
+    for S, rank, size in zip((first, second), ranks, sizes, strict=True):
+        turned = P.T @ S @ P
+        diagonal = turned.diagonal().copy()
+        diagonal[np.argsort(diagonal)[: max(len(diagonal) - rank, 0)]] = 0
+        error = max(abs(turned - np.diag(diagonal)).max(), np.finfo(float).eps)
+        if np.count_nonzero(_CLEAR_DIAGONAL * diagonal > error) != rank:
+            return None
+        diagonals.append(size * diagonal)
+    return PenaltyCoordinates(P, split.unpenalised, tuple(diagonals))
 
 
 def _basis_of_null_spaces(

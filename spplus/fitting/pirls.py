@@ -131,12 +131,13 @@ def pirls(
     hessian: Factor | None = None,
     maxit: int = 200,
     old_runaway: FloatArray | None = None,
+    enough: float = 0,
 ) -> Mode:
     """Minimise the penalised deviance by Newton's method with step halving, and return the `Mode`.
 
     The iteration begins at the best of `starts`. `hessian` is an earlier factor of X'WX + S, which
     is reused while it gives fast progress. `old_runaway` is the `runaway` of the fit that gave the
-    starts.
+    starts. A rough fit stops at a gain of `enough`, as a share of the penalised deviance.
     """
 
     def objective(b: FloatArray, eta: FloatArray) -> float:
@@ -151,7 +152,7 @@ def pirls(
     floor = 1e-6 * value if likelihood.family.has_true_deviance else len(eta)
 
     has_many_rows = isinstance(X, TallMatrix) and len(eta) >= _MANY_ROWS
-    fast_enough = _FAST_ENOUGH_IF_MANY if has_many_rows else _FAST_ENOUGH
+    fast_enough = _FAST_ENOUGH_IF_MANY if has_many_rows and not enough else _FAST_ENOUGH
     small_enough = _CONVERGED_IF_MANY if has_many_rows else _CONVERGED
     last_gain, was_newton, converged, runaway = np.inf, False, False, None
     for _ in range(_MOST_STEPS * max(maxit, 200) // 200):
@@ -160,7 +161,9 @@ def pirls(
         if step is None or descent @ step > fast_enough * last_gain:
             hessian, is_newton = _curvature(X, likelihood, S, eta)[1], True
             step = hessian.solve(descent)
-        gain, eta_step = float(descent @ step), X.times(step)
+        if converged := (gain := float(descent @ step)) < enough * (abs(value) + floor) > 0:
+            break
+        eta_step = X.times(step)
         negligible = gain < _NEGLIGIBLE * (abs(value) + floor)
         # A slow step with an old X'WX says nothing about how near the minimum is.
         stalled = negligible and was_newton and gain > _FAST_ENOUGH * last_gain

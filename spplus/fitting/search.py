@@ -2,7 +2,7 @@
 
 A criterion can have several minima, or flatten out as an sp runs to infinity, so the answer
 depends on the path. mgcv has two searches (Wood 2004, 2011). Ours keep to their step limits and
-stopping rules, so that they end where mgcv's do.
+stopping rules, so that they end where mgcv's do. A third search only seeks the optimum.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from spplus.matrices.arrays import BoolArray, FloatArray
 
 _MOST_ITERATIONS = 200
 _MOST_DIRECT_ITERATIONS = 400  # where mgcv gives up with an error; select=TRUE can take over 300
+_HIDDEN_BY_ROUNDING = 1e-11  # a change in the score, as a share of it
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -113,6 +114,30 @@ def outer_search(
             if abs(previous.score - current.score) <= small:
                 return SearchResult(current, True)
             moving[:] = True
+    return SearchResult(current, False)
+
+
+def search_to_optimum(current: Trial, within: float, advance: Callable[[], None]) -> SearchResult:
+    """Minimise REML or ML by Newton's method, until each parameter is `within` of its best.
+
+    Unlike mgcv's rule, this one does not loosen as the rows, and so the score, grow. Where the
+    criterion is flat, the slope itself must be below `within`.
+    """
+    for _ in range(_MOST_ITERATIONS):
+        gradient, curvatures = current.taylor.gradient, np.abs(current.taylor.hessian.diagonal())
+        is_far = np.abs(gradient) > within * np.maximum(curvatures, 1)
+        if not is_far.any():
+            return SearchResult(current, True)
+        advance()
+        newton, convex, _ = _newton_step(current, is_far | (curvatures > 1))
+        hidden = _HIDDEN_BY_ROUNDING * (1 + abs(current.score))
+        if -gradient @ newton < hidden:
+            trial: Trial | None = current.moved(newton)
+        else:
+            trial = _LineSearch(current, hidden).backtrack(newton, convex, may_descend=False)[0]
+        if trial is None or not trial.score < current.score + hidden:
+            break
+        current = trial
     return SearchResult(current, False)
 
 

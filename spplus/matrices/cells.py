@@ -47,6 +47,9 @@ class Cells:
                 np.flatnonzero(is_present),
                 np.cumsum(is_present, dtype="i4")[keys] - 1,
             )
+        elif second.max() < 2**16 and (first[1:] > first[:-1]).all():  # each row is its own cell
+            order, of_row = np.argsort(second.astype("u2"), kind="stable"), np.empty_like(keys)
+            present, of_row[order] = keys[order], np.arange(len(keys))
         else:
             present, of_row = np.unique(keys, return_inverse=True)
         return cls(*(index.astype("i4") for index in (present % size, present // size, of_row)))

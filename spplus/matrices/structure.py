@@ -5,7 +5,7 @@ from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from numpy.linalg import multi_dot
+from scipy import sparse
 
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.crossings import Crossing, cost_of_array
@@ -13,10 +13,11 @@ from spplus.matrices.indexed import IndexedMatrix
 from spplus.matrices.threads import map_tasks
 
 _WORTH_THREADS = 5e6  # a cost, in the unit of `crossings`
+_SPARSE = 0.02  # the share of loadings that are not zero, below which sparse products are quicker
 _HUGE = 2**21  # rows, beyond which the sums by cell are held for one set of weights at a time
 
 # The columns of X that a side contributes to, and the side's loadings on those columns.
-Share = tuple[IntArray, FloatArray]
+Share = tuple[IntArray, Any]
 _Pair = tuple[Share, Share, Any, int]
 
 
@@ -50,7 +51,9 @@ class Structure:
         for side, span in zip(self._sides, self._spans, strict=True):
             columns = np.flatnonzero(mixing[span].any(axis=0))
             block = mixing[np.ix_(span, columns)]
-            shares.append((columns, block if side.loadings is None else side.loadings @ block))
+            block = block if side.loadings is None else side.loadings @ block
+            is_sparse = np.count_nonzero(block) < _SPARSE * block.size  # as for a random effect
+            shares.append((columns, sparse.csr_array(block) if is_sparse else block))
         return shares
 
     def grams(
@@ -62,7 +65,7 @@ class Structure:
 
         def of_pair(pair: _Pair) -> list[FloatArray]:
             (_, left), (_, right), crossing, times = pair
-            return [multi_dot([left.T, gram, right]) * times for gram in crossing.grams(weights)]
+            return [left.T @ gram @ right * times for gram in crossing.grams(weights)]
 
         halves, pairs = np.zeros((len(weights), size, size)), self._pairs(shares)
         for ((rows, _), (columns, _), *_), blocks in zip(
@@ -78,7 +81,7 @@ class Structure:
         def of_pairs(chosen: list[_Pair]) -> FloatArray:
             forms = np.zeros(self._n_rows)
             for (rows, left), (columns, right), crossing, times in chosen:
-                block = multi_dot([left, middle[np.ix_(rows, columns)], right.T]) * times
+                block = left @ middle[np.ix_(rows, columns)] @ right.T * times
                 if crossing is self._plain:
                     forms += crossing.quadratic_forms(block)
                 else:

@@ -378,7 +378,7 @@ def _worth_an_index(parts: Sequence[BasisMatrix]) -> dict[int, IndexedMatrix]:
 
 
 def _cholesky_root(gram: FloatArray, condition: float) -> FloatArray | None:
-    """Return Cholesky's root of a cross product, or None if its columns may be worse conditioned."""
+    """Return Cholesky's root of a cross product, or None if its condition may be worse."""
     norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
     factor, failed = lapack.dpotrf(gram / norms / norms[:, None])
     is_sound = not failed and np.linalg.norm(lapack.dtrtri(factor)[0]) < condition

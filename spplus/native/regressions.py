@@ -48,7 +48,12 @@ class Regressions:
             Likelihood(request.family.started_on(data), data, offset),
         )
         self._rule = Rule(
-            request.method, request.scale, request.gamma, request.tolerance, request.control
+            request.method,
+            request.scale,
+            request.gamma,
+            request.search_tolerance,
+            request.control,
+            request.seeks_optimum,
         )
         y = data.y - offset if request.family.is_least_squares else None
         self._rule_on_location = replace(

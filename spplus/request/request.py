@@ -17,6 +17,9 @@ from spplus.request.meaning import Meaning
 
 # A first stage whose penalised part has fewer edf than this has found only a plane.
 PLANAR_TREND_EDF = 0.01
+# From this many rows, mgcv's stopping rule is loose, and its path to the optimum is slow.
+_ROWS_OF_LARGE_BAM = 10_000
+TIGHT = 1e-9  # below this tolerance, mgcv's own search can break when an sp runs to infinity
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +71,17 @@ class Request:
     def allow(self) -> tuple[str, ...]:
         """The names of the refusals that the user has turned off with `allow=`."""
         return self.design.allow
+
+    @property
+    def seeks_optimum(self) -> bool:
+        """True for a large call of `bam` by REML or ML, which need not follow the path of `gam`."""
+        is_large = len(self.design.weights) >= _ROWS_OF_LARGE_BAM
+        return self.fitter == "bam" and is_large and self.method != "GCV.Cp" and not self.tolerance
+
+    @property
+    def search_tolerance(self) -> float | None:
+        """The tolerance of a search for sp on mgcv's path, or None for mgcv's default."""
+        return TIGHT if self.seeks_optimum else self.tolerance
 
     @property
     def staged(self) -> tuple[str, ...]:

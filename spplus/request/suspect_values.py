@@ -121,7 +121,7 @@ def check_codes(rows: Predictors, name: str, values: FloatArray, fitted: Any = (
     if not (is_code := _are_codes(values)).any():
         return
     others = np.append(values[~is_code], fitted)
-    others = np.unique(others[~np.isnan(others)])
+    others = np.sort(pd.unique(others[~np.isnan(others)]))
     has_enough = len(values) + len(fitted) >= _ENOUGH and len(others) > 1
     if not len(others):
         return
@@ -143,9 +143,11 @@ def check_codes(rows: Predictors, name: str, values: FloatArray, fitted: Any = (
 
 def _are_codes(values: FloatArray) -> BoolArray:
     """Return a mask of the values that are usual missing-value codes or rasters' fill values."""
-    rounded = values.clip(-1e30, 1e30).astype(np.float32)
-    nearest = _CODES.take(_CODES.searchsorted(rounded), mode="clip")
-    return (nearest == rounded) | (np.abs(values) > _FILL_VALUES)
+    are_codes = np.abs(values) > _FILL_VALUES
+    possible = np.flatnonzero((values < -8) | (values > 97))  # which spares most columns a search
+    rounded = values[possible].clip(-1e30, 1e30).astype(np.float32)
+    are_codes[possible] |= _CODES.take(_CODES.searchsorted(rounded), mode="clip") == rounded
+    return are_codes
 
 
 def _warn_of_far_value(rows: Predictors, name: str, values: FloatArray) -> None:
@@ -168,7 +170,7 @@ def _warn_of_far_value(rows: Predictors, name: str, values: FloatArray) -> None:
 def _check_stray_sites(design: Design, names: list[str]) -> None:
     """Refuse sites at (0, 0) that lie far from the rest, and warn of other far-off sites."""
     x, y = (np.asarray(design.predictors.variables[name]) for name in names)
-    distance = np.hypot(x - np.median(x), y - np.median(y))
+    distance = np.sqrt((x - np.median(x)) ** 2 + (y - np.median(y)) ** 2)
 
     def problem(is_stray: BoolArray) -> str:
         first = is_stray.argmax()
@@ -195,12 +197,14 @@ def _check_numbered_groups(design: Design, spec: SmoothSpec) -> None:
     Whole numbers beside a factor pass, because they are then a random slope.
     """
     for margin in read_options(spec).margins:
+        if not spec.traits[margin.names[0]].is_random_effect:
+            continue
         columns = {name: design.predictors.variables[name] for name in margin.names}
         numbers = {
             name: column for name, column in columns.items() if isinstance(column, np.ndarray)
         }
         whole = [name for name, values in numbers.items() if not (values % 1).any()]
-        if spec.traits[margin.names[0]].is_random_effect and whole and len(numbers) == len(columns):
+        if whole and len(numbers) == len(columns):
             refuse(
                 "numbered_groups",
                 f'{spec.label} with bs="re" would fit one slope, because `{whole[0]}` holds '

@@ -25,7 +25,9 @@ def wald_test(
     2013a).
     """
     R = linalg.qr(root, mode="r")[0][: root.shape[1]]
-    variances, directions = (part[..., ::-1] for part in linalg.eigh(R @ covariance @ R.T))
+    variances, directions = (
+        part[..., ::-1] for part in linalg.eigh(R @ covariance @ R.T, driver="evd")
+    )
     rank = min(rank, int(np.sum(variances > variances[0] * _EPSILON**0.9)))
     count = max(1, int(np.ceil(rank)))
     signs = np.where(directions[0, :count] < 0, -1, 1)
@@ -72,7 +74,7 @@ def variance_component_test(
     is_tested = np.zeros_like(random)
     is_tested[term] = True
     order = np.concatenate([np.flatnonzero(~random & ~is_tested), np.flatnonzero(is_tested)])
-    values, vectors = linalg.eigh(S[np.ix_(order, order)])
+    values, vectors = linalg.eigh(S[np.ix_(order, order)], driver="evd")
     stacked = np.vstack([root[:, order], (vectors * np.sqrt(np.maximum(values, 0))).T])
     last = slice(order.size - is_tested.sum(), order.size)
     R = linalg.qr(stacked, mode="r")[0][last, last]

@@ -69,9 +69,13 @@ def distinct_rows(points: FloatArray) -> tuple[IntArray, IntArray]:
     for column in points.T[1:]:
         if len(distinct) == len(points):
             break
+        at_distinct = np.empty(len(distinct))
+        at_distinct[of_row] = column
+        if np.array_equal(at_distinct[of_row], column):  # as when x alone tells the sites apart
+            continue
         codes, values = pd.factorize(column)
         of_row, distinct = pd.factorize(of_row * len(values) + codes)
-    return np.flatnonzero(np.diff(np.maximum.accumulate(of_row), prepend=-1)), of_row
+    return np.maximum.accumulate(of_row).searchsorted(np.arange(len(distinct))), of_row
 
 
 @dataclass(frozen=True, eq=False)

@@ -30,7 +30,8 @@ def estimate(case: Case, frame: pd.DataFrame, arguments: dict[str, Any]) -> floa
         if "gamm" in case.rivals:
             fit = spplus.gamm(case.formula, frame, random="list(group=~1)", method=case.method)
         else:
-            fit = spplus.gam(case.formula, frame, **model, **arguments)
+            fitter: Any = spplus.bam if case.rivals == ("discrete",) else spplus.gam
+            fit = fitter(case.formula, frame, **model, **arguments)
         str(fit.summary())
         return float(fit.params["x"])
     if case.task == "call":
