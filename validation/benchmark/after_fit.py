@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 import spplus
-from validation.benchmark.areas import seconds
+from validation.benchmark.measures import seconds
 from validation.benchmark.space_time import monitoring
 
 FORMULA = "y ~ x + s(depth) + s(t1, t2, k=100)"

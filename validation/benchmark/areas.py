@@ -6,9 +6,7 @@ Both are timed in the same run.
 import json
 import subprocess
 import sys
-import time
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -18,6 +16,7 @@ from scipy.spatial import Delaunay
 
 import spplus
 from spplus.tables.neighbours import adjacency
+from validation.benchmark.measures import seconds
 from validation.benchmark.native import peak_bytes
 
 SIZES = (3_107, 30_000, 85_000)
@@ -42,16 +41,6 @@ def counts_by_area(n: int) -> tuple[pd.DataFrame, dict[str, list[str]]]:
     x, E = 0.5 * z + rng.normal(0, 0.3, n), rng.gamma(4, 5, n)
     y = rng.poisson(E * np.exp(0.5 * x - 0.5 * z + 0.3 * np.sin(5 * u) * np.sin(4 * v)))
     return pd.DataFrame({"y": y, "x": x, "E": E, "area": names}), nb
-
-
-def seconds(task: Callable[[], object], repeats: int) -> float:
-    """Run a task `repeats` times, and return the median time in seconds."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        task()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
 
 
 def measure(n: int) -> dict[str, float]:

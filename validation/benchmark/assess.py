@@ -4,7 +4,7 @@ import warnings
 from functools import partial
 
 import spplus
-from validation.benchmark.areas import seconds
+from validation.benchmark.measures import seconds
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", spplus.SpplusWarning)
