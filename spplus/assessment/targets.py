@@ -18,7 +18,7 @@ from spplus.request.lags import exposure_of
 from spplus.request.meaning import product
 from spplus.request.request import Request
 from spplus.results.averages import sums
-from spplus.results.changes import Exposure, Setting
+from spplus.results.changes import AS_OBSERVED, Exposure, Setting
 from spplus.results.design_based import zero_test
 from spplus.results.fit import Fit, internals
 from spplus.results.intervals import Intervals
@@ -63,9 +63,9 @@ class Target:
         if self.is_lagged:
             inner = internals(fit)
             population = replace(Population.of(inner, None, None, None).for_means(), cluster=None)
-            step = [Setting(1.0, is_added=True)]
+            step = [AS_OBSERVED, Setting(1.0, is_added=True)]
             change = sums(inner, population, Exposure(inner, self.name), step, on_link=True)
-            return change.gradient[0, 0]
+            return change.gradient.toarray()[1]
         weights = np.zeros(len(solution.names))
         if self.smooth is None:
             weights[[*map(solution.names.index, self.stages)]] = self.of_columns(design)

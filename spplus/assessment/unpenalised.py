@@ -58,8 +58,10 @@ class Regression:
         self._model, request = model, model.request
         design, solution, targets = request.design, model.solution, model.targets.values()
         others = [name for name in design.parametric_names if name not in request.treated]
-        blocks: list[BasisMatrix] = [design.column(name)[:, np.newaxis] for name in others]
-        roots: list[FloatArray] = [np.empty((0, 1))] * len(others)
+        blocks: list[BasisMatrix] = (
+            [np.column_stack([*map(design.column, others)])] if others else []
+        )
+        roots: list[FloatArray] = [np.empty((0, len(others)))]
         # Each target's columns, the root of their penalty, and the weights that give its effect.
         by_target = {
             target.name: (

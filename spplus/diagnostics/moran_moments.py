@@ -6,6 +6,7 @@ residuals. With a penalty, M is the covariance under the prior that the penalty 
 
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from spplus.errors import InputError
 from spplus.fitting.posterior import MOST_DENSE, Posterior
 from spplus.matrices.arrays import FloatArray, IntArray
-from spplus.matrices.nearly_sparse import Matrix
+from spplus.matrices.nearly_sparse import Matrix, NearlySparse
 from spplus.matrices.qr import runs_of
 from spplus.matrices.threads import reduce_blocks
 
@@ -56,15 +57,18 @@ def _by_coefficients(
     """
     runs, n = runs_of(len(order), _BLOCK_SITES), len(order)
 
-    def of_run(number: int) -> FloatArray:
+    def of_run(number: int) -> list[Any]:
         sites = order[runs[number]]
         reached = np.union1d(sites, (links := W[sites]).indices)
-        around = np.asarray(rows_of_Z(reached))
-        Z, WZ = around[np.searchsorted(reached, sites)], links[:, reached] @ around
-        return np.array([Z.T @ Z, Z.T @ WZ, WZ.T @ WZ])
+        around, links = rows_of_Z(reached), links[:, reached]
+        Z = around[np.searchsorted(reached, sites)]
+        if isinstance(around, np.ndarray):
+            return [Z.T @ Z, Z.T @ (WZ := links @ around), WZ.T @ WZ]
+        # A sparse product with A costs far less than a dense one.
+        return [Z.T @ Z, Z.T @ (WZ := NearlySparse.of(links) @ around), WZ.T @ WZ]
 
-    ZZ, ZWZ, ZWWZ = reduce_blocks(of_run, operator.add, len(runs))
-    F, G = A @ ZZ, A @ ZWZ
+    ZZ, ZWZ, ZWWZ = reduce_blocks(of_run, lambda *two: [*map(operator.add, *two)], len(runs))
+    F, G, ZWWZ = (ZZ @ A).T, (ZWZ @ A).T, np.asarray(ZWWZ)
     M, MM = n - np.trace(F), n - 2 * np.trace(F) + np.sum(F * F.T)
     WM, WMM = -np.trace(G), np.sum(G * F.T) - 2 * np.trace(G)
     return np.array([M, MM, WM, WMM, (W * W).sum() - 2 * np.sum(A * ZWWZ) + np.sum(G * G.T)])

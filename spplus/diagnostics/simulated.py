@@ -181,8 +181,10 @@ def _simulate(
     least = np.abs(y[y != 0]).min(initial=np.inf) / 2 if family.can_be_negative else 0
 
     def statistics(responses: FloatArray, mu: FloatArray) -> FloatArray:
-        pearson = np.sum(family.pearson_residuals(responses, mu, weights) ** 2, axis=0)
-        return np.array(np.broadcast_arrays(pearson, np.sum(abs(responses) <= least, axis=0)))
+        """Return the Pearson statistics and the counts of zeros, for the data and the responses."""
+        both = np.array(np.broadcast_arrays(y, responses))
+        pearson = np.sum(family.pearson_residuals(both, mu, weights) ** 2, axis=1)
+        return np.stack([pearson, np.sum(abs(both) <= least, axis=1)], axis=1)
 
     fitted = solution.fitted[rows, np.newaxis]
     largest = _LARGEST_MEAN + 1e3 * abs(family.mean_response(fitted))
@@ -204,7 +206,8 @@ def _simulate(
         tails = family.tails(y[:, 0], mu[:, 0], sizes[:, 0], solution.scale)
         chances = np.sort(special.ndtr(normal_scores(tails, stream)))
         distance = max(np.max(steps[1:] - chances), np.max(chances - steps[:-1]))
-        return distance, statistics(y, mu), statistics(responses, mu)
+        observed, simulated = statistics(responses, mu)
+        return distance, observed, simulated
 
     results = map_tasks(of_batch, range(len(batches)), len(rows) >= _WORTH_THREADS, "Simulating")
     distances, observed, simulated = zip(*results, strict=True)

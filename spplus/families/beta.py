@@ -21,7 +21,7 @@ from spplus.families.family import (
     OneTheta,
     read_theta,
 )
-from spplus.families.jets import Jet, composed, product
+from spplus.families.jets import Jet, Seconds, composed, product, summed
 from spplus.families.links import Link, Logit
 from spplus.families.non_exponential import ByLikelihood
 from spplus.families.response import SHARES
@@ -135,7 +135,7 @@ class Beta(ByLikelihood, OneTheta):
 
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet
-    ) -> tuple[list[Jet], list[list[Jet]]]:
+    ) -> tuple[list[Jet], Seconds]:
         phi = self.size
         a, b = mu[0] * phi, (1 - mu[0]) * phi
         of_a, of_b = ([_polygamma(n, shape) for n in range(4)] for shape in (a, b))
@@ -156,7 +156,9 @@ class Beta(ByLikelihood, OneTheta):
             for n in range(2)
         ]
         weighted = [data.weights * term for term in mu[1:]]
-        return [product(composed(once, mu), weighted)], [[product(composed(twice, mu), weighted)]]
+        return [product(composed(once, mu), weighted)], summed(
+            [[product(composed(twice, mu), weighted)]]
+        )
 
     def half_deviance_in_parameters(self, data: Observations, mu: FloatArray) -> Derivatives:
         phi, y = self.size, data.y

@@ -18,7 +18,7 @@ from spplus.families.family import (
     Quasi,
     read_theta,
 )
-from spplus.families.jets import Jet, product, quotient
+from spplus.families.jets import Jet, Seconds, product, quotient, summed
 from spplus.families.links import Link
 from spplus.families.response import NOT_NEGATIVE
 from spplus.matrices.arrays import BoolArray, FloatArray
@@ -149,10 +149,10 @@ class EstimableNegativeBinomial(NegativeBinomial):
 
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet
-    ) -> tuple[list[Jet], list[list[Jet]]]:
+    ) -> tuple[list[Jet], Seconds]:
         share = quotient(mu, [mu[0] + self.size, *mu[1:]])
         once = product(score, share)
-        return [once], [[product(once, [2 * share[0] - 1, 2 * share[1]])]]
+        return [once], summed([[product(once, [2 * share[0] - 1, 2 * share[1]])]])
 
     def saturated_in_parameters(self, data: Observations, scale: float) -> Derivatives:
         data = data.tallied

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from spplus.errors import InputError, checks
-from spplus.families.jets import Jet
+from spplus.families.jets import Jet, Seconds
 from spplus.families.links import Link
 from spplus.families.response import Response
 from spplus.matrices.arrays import BoolArray, FloatArray
@@ -159,11 +159,10 @@ class Family(Response):
 
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet
-    ) -> tuple[list[Jet], list[list[Jet]]]:
+    ) -> tuple[list[Jet], Seconds]:
         """Return the first and the second derivatives of the score in the family's parameters.
 
-        The score is the slope of half the deviance in η. The first list has a jet for each
-        parameter, and the second has a jet for each pair of parameters.
+        The score is the slope of half the deviance in η. The list has a jet for each parameter.
         """
         raise NotImplementedError
 

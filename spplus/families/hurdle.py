@@ -15,7 +15,7 @@ from scipy import special
 from spplus.errors import InputError, checks
 from spplus.families.counts import is_whole
 from spplus.families.family import Derivatives, Family, Observations
-from spplus.families.jets import Jet, product
+from spplus.families.jets import Jet, Seconds, product, summed
 from spplus.families.links import Link
 from spplus.families.non_exponential import Latent
 from spplus.families.response import Ends, Expected, Support
@@ -144,7 +144,7 @@ class ZeroInflatedPoisson(Latent):
 
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet
-    ) -> tuple[list[Jet], list[list[Jet]]]:
+    ) -> tuple[list[Jet], Seconds]:
         in_u = [data.weights * term for term in self._in_u(data.y, mu[0], 4)]
         # These are jets in η. `first` and `second` are the derivatives of half the deviance in u,
         # and `lever` is the derivative of u in the second searched parameter.
@@ -152,7 +152,7 @@ class ZeroInflatedPoisson(Latent):
         lever = [(self._slope - self.b) * term for term in mu]
         once, cross = product(first, lever), product(second, lever)
         twice = [f + g for f, g in zip(product(cross, lever), once, strict=False)]
-        return [first[1:], once[1:]], [[second[1:], cross[1:]], [cross[1:], twice[1:]]]
+        return [first[1:], once[1:]], summed([[second[1:], cross[1:]], [cross[1:], twice[1:]]])
 
     def half_deviance_in_parameters(self, data: Observations, mu: FloatArray) -> Derivatives:
         first, second = (data.weights * term for term in self._in_u(data.y, mu, 2))

@@ -3,12 +3,17 @@
 Each term of a jet is an array with an entry for each row.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import comb
+
+import numpy as np
 
 from spplus.matrices.arrays import FloatArray
 
 Jet = Sequence[FloatArray]
+# A jet's second derivatives in a family's k parameters, of which only sums over the rows are ever
+# needed. From a value for each row and a term of the jet, it gives the k × k sums of the products.
+Seconds = Callable[[FloatArray, int], FloatArray]
 
 
 def product(f: Jet, g: Jet) -> list[FloatArray]:
@@ -36,3 +41,8 @@ def composed(f: Sequence[FloatArray], g: Jet) -> list[FloatArray]:
     if len(f) == 1:
         return [f[0]]
     return [f[0], *product(composed(f[1:], g), g[1:])] if g[1:] else [f[0]]
+
+
+def summed(pairs: Sequence[Sequence[Jet]]) -> Seconds:
+    """Return the `Seconds` that are listed as a jet for each pair of parameters."""
+    return lambda values, order: np.array([[values @ jet[order] for jet in row] for row in pairs])

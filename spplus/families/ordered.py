@@ -14,11 +14,11 @@ from scipy import special
 from spplus.errors import InputError, checks
 from spplus.errors.messages import listing
 from spplus.families.family import Derivatives, Family, Observations, read_theta
-from spplus.families.jets import Jet
+from spplus.families.jets import Jet, Seconds
 from spplus.families.links import Link
 from spplus.families.non_exponential import Latent
 from spplus.families.response import POSITIVE, Ends, Expected
-from spplus.matrices.arrays import FloatArray
+from spplus.matrices.arrays import BoolArray, FloatArray
 
 _FIRST_CUT = -1.0  # since the model has an intercept
 _MOST_CLASSES = 100
@@ -149,7 +149,7 @@ class OrderedCategorical(Latent):
 
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet
-    ) -> tuple[list[Jet], list[list[Jet]]]:
+    ) -> tuple[list[Jet], Seconds]:
         # Widening a gap shifts all the cuts above it. These are the derivatives in each such shift.
         shifted = np.zeros((self.n_classes - 2, 3, len(data.y)))
         for k in _sides(data.y):
@@ -157,13 +157,12 @@ class OrderedCategorical(Latent):
             shifted += (self._cut_slopes.T > 0)[:, np.newaxis, k] * jet
         gaps = self._gaps
         once = [-gap * in_shift for gap, in_shift in zip(gaps, shifted, strict=True)]
-        twice: list[list[Jet]] = [
-            [
-                list(first * second * shifted[max(i, j), 1:] + (i == j) * once[i][:2])
-                for j, second in enumerate(gaps)
-            ]
-            for i, first in enumerate(gaps)
-        ]
+
+        def twice(values: FloatArray, order: int) -> FloatArray:
+            first, second = (shifted[:, order : order + 2] @ values).T
+            higher = np.maximum.outer(*[range(len(gaps))] * 2)
+            return np.outer(gaps, gaps) * second[higher] - np.diag(gaps * first)
+
         return [list(in_gap) for in_gap in once], twice
 
     def half_deviance_in_parameters(self, data: Observations, mu: FloatArray) -> Derivatives:
@@ -186,10 +185,13 @@ class OrderedCategorical(Latent):
     # The response
 
     def expected(self, eta: FloatArray) -> Expected:
-        """Return the probability of each class, with its derivatives in η and in the log gaps."""
+        """Return the probability of each class, with its derivatives in η and in its two cuts."""
         density = _logistic(eta - self._cuts, 2)[1]
-        in_gaps = np.diff(density[..., np.newaxis] * self._cut_slopes, axis=-2)
-        return Expected(self._chances(eta[:, 0]), -np.diff(density)[..., np.newaxis], in_gaps)
+        in_cuts = np.stack([-density[:, :-1], density[:, 1:]], axis=-1)
+        return Expected(self._chances(eta[:, 0]), -np.diff(density)[..., np.newaxis], in_cuts)
+
+    def parameter_loadings(self, direct: FloatArray) -> FloatArray:
+        return np.stack([self._cut_slopes[:-1], self._cut_slopes[1:]], axis=1)
 
     def mean_interval(self, eta: FloatArray, eta_reach: FloatArray, reach: FloatArray) -> Ends:
         value = self._chances(eta[:, 0])
@@ -200,11 +202,33 @@ class OrderedCategorical(Latent):
 
     def mean_response(self, mu: FloatArray) -> FloatArray:
         """Return the mean of the class's number, which runs from 1 to R."""
-        return self._chances(mu) @ np.array(self.classes)
+        nearest, shift, _ = self._moments(mu)
+        return nearest + shift
 
     def variance(self, mu: FloatArray, derivative: int = 0) -> FloatArray:
-        chances, numbers = self._chances(mu), np.array(self.classes)
-        return np.sum(chances * (numbers - (chances @ numbers)[..., np.newaxis]) ** 2, axis=-1)
+        _, shift, square = self._moments(mu)
+        return square - shift**2
+
+    def is_possible(self, mu: FloatArray) -> BoolArray:
+        return np.isfinite(mu)
+
+    def pearson_residuals(self, y: FloatArray, mu: FloatArray, weights: FloatArray) -> FloatArray:
+        nearest, shift, square = self._moments(mu)
+        return (y - nearest - shift) * np.sqrt(weights / (square - shift**2))
+
+    def _moments(self, eta: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return the class in which η lies, and the mean and mean square of a class less that one.
+
+        They are sums over the cuts of the chance of crossing each, so no large terms cancel.
+        """
+        nearest = np.searchsorted(self._cuts, eta).astype(float)
+        shift, square = np.zeros((2, *eta.shape))
+        for k, cut in enumerate(self._cuts[1:-1], 1):
+            odds, steps = np.exp(-abs(eta - cut)), 2 * (k - nearest) + 1
+            chance = np.copysign(odds / (1 + odds), steps)
+            shift += chance
+            square += chance * steps
+        return nearest, shift, square
 
     def response_residuals(self, y: FloatArray, mu: FloatArray) -> FloatArray:
         """Return the observed class less the class between whose cut points η lies, as in mgcv."""

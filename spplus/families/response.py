@@ -37,7 +37,7 @@ class Expected(NamedTuple):
 
     value: FloatArray  # (n, C)
     slope: FloatArray  # (n, C, K), the derivatives in η
-    in_parameters: FloatArray  # (n, C, k), those in the family's parameters on the search's scale
+    in_parameters: FloatArray  # (n, C, m), those in the family's parameters: see their loadings
 
     @classmethod
     def of_link(cls, eta: FloatArray) -> "Expected":
@@ -74,6 +74,14 @@ class Response(ABC):
         """Return the predictions on the response's scale at η, with their derivatives."""
         slope = self.link.slope(eta)[..., np.newaxis]
         return Expected(self.link.mean(eta), slope, np.empty((*eta.shape, 0)))
+
+    def parameter_loadings(self, direct: FloatArray) -> FloatArray:
+        """Return the (C, m, k) slopes of what the `in_parameters` of `expected` are taken in.
+
+        The slopes are in the family's k parameters, on the search's scale. By default the m are
+        those parameters themselves.
+        """
+        return np.broadcast_to(np.eye(direct.shape[2]), (*direct.shape[1:], direct.shape[2]))
 
     def mean_interval(self, eta: FloatArray, eta_reach: FloatArray, reach: FloatArray) -> Ends:
         """Return the lower and upper ends of an interval for the expected values.

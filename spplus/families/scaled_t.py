@@ -10,7 +10,7 @@ from scipy import special
 
 from spplus.errors import InputError, checks
 from spplus.families.family import Curve, Derivatives, Family, Observations, read_theta
-from spplus.families.jets import Jet, product, quotient
+from spplus.families.jets import Jet, Seconds, product, quotient, summed
 from spplus.families.links import Link
 from spplus.families.non_exponential import NonExponential
 from spplus.matrices.arrays import FloatArray
@@ -126,7 +126,7 @@ class ScaledT(NonExponential):
 
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet
-    ) -> tuple[list[Jet], list[list[Jet]]]:
+    ) -> tuple[list[Jet], Seconds]:
         (a, aa), (c, cc), u = *self._log_slopes, self._share(data.y, mu)
         with_u = product(score, u)
         with_uu = product(with_u, u)
@@ -136,9 +136,10 @@ class ScaledT(NonExponential):
             return [plain * f + once * g + twice * h for f, g, h in terms]
 
         plain, cross = np.outer(a, a) + aa, np.outer(a, c) + np.outer(c, a) + cc + np.outer(c, c)
-        return [combined(a[i], -c[i], 0) for i in (0, 1)], [
+        twice = [
             [combined(plain[i, j], -cross[i, j], 2 * c[i] * c[j]) for j in (0, 1)] for i in (0, 1)
         ]
+        return [combined(a[i], -c[i], 0) for i in (0, 1)], summed(twice)
 
     def half_deviance_in_parameters(self, data: Observations, mu: FloatArray) -> Derivatives:
         (a, aa), (c, cc), (u,) = *self._log_slopes, self._share(data.y, [mu])

@@ -9,7 +9,7 @@ from scipy import special
 
 from spplus.errors import InputError, checks
 from spplus.families.family import Curve, Derivatives, Family, Observations, read_theta
-from spplus.families.jets import Jet, composed, product
+from spplus.families.jets import Jet, Seconds, composed, product, summed
 from spplus.families.links import Link
 from spplus.families.response import NOT_NEGATIVE, Tails
 from spplus.families.tweedie_series import CompoundPoisson, saturated_log_density, tails
@@ -147,12 +147,12 @@ class EstimableTweedie(Tweedie):
 
     def score_in_parameters(
         self, data: Observations, score: Jet, mu: Jet
-    ) -> tuple[list[Jet], list[list[Jet]]]:
+    ) -> tuple[list[Jet], Seconds]:
         slope, curvature = self._power_slopes
         log_mu = composed([np.log(mu[0]), 1 / mu[0], -1 / mu[0] ** 2], mu)
         in_p = product(score, [-term for term in log_mu])
         twice = product(in_p, [curvature - slope**2 * log_mu[0], -(slope**2) * log_mu[1]])
-        return [[slope * term for term in in_p]], [[twice]]
+        return [[slope * term for term in in_p]], summed([[twice]])
 
     def saturated_in_parameters(self, data: Observations, scale: float) -> Derivatives:
         _, gradient, hessian = saturated_log_density(data, self.power, scale, in_power=True)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from spplus.families import Family
-from spplus.families.jets import Jet
+from spplus.families.jets import Jet, Seconds, summed
 from spplus.fitting.likelihood import Likelihood
 from spplus.fitting.penalties import Penalty
 from spplus.fitting.pirls import Cholesky, Mode
@@ -204,9 +204,9 @@ class ImplicitFit:
         return self.likelihood.gradient_jet(self.mode.eta, 3)
 
     @cached_property
-    def _q_extra(self) -> tuple[list[Jet], list[list[Jet]]]:
+    def _q_extra(self) -> tuple[list[Jet], Seconds]:
         """The first and the second derivatives of `_q` in the family's parameters."""
-        return self.likelihood.parameter_jets(self.mode.eta) if self.n_extra else ([], [])
+        return self.likelihood.parameter_jets(self.mode.eta) if self.n_extra else ([], summed([]))
 
     @cached_property
     def _forces(self) -> FloatArray:
@@ -267,7 +267,8 @@ class ImplicitFit:
             cross = self._eta_j @ (values * once[a][order + 1])
             pairs[first + a] += cross
             pairs[:, first + a] += cross
-            pairs[first + a, first:] += [values @ jet[order] for jet in twice[a]]
+        if self.n_extra:
+            pairs[first:, first:] += twice(values, order)
         return pairs
 
     def _information_slopes(self, weights: Jet) -> list[Penalty]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spplus.families import Family, Observations
-from spplus.families.jets import Jet, composed, product, quotient
+from spplus.families.jets import Jet, Seconds, composed, product, quotient
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
 from spplus.matrices.threads import map_tasks
@@ -71,7 +71,7 @@ class Likelihood:
         error = [mu[0] - self.data.y, *mu[1:]]
         return [self.data.weights * term for term in product(error, self._a_jet(mu))]
 
-    def parameter_jets(self, eta: FloatArray) -> tuple[list[Jet], list[list[Jet]]]:
+    def parameter_jets(self, eta: FloatArray) -> tuple[list[Jet], Seconds]:
         """Return the first and second derivatives of `gradient_jet` in the family's parameters."""
         score, mu = self.gradient_jet(eta, 2), self._mean_jet(eta, 3)
         return self.family.score_in_parameters(self.data, score, mu)

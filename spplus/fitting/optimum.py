@@ -11,7 +11,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from spplus.families.jets import Jet
+from spplus.families.jets import Jet, Seconds, summed
 from spplus.fitting.implicit import ImplicitFit
 from spplus.fitting.objective import Objective, Trial
 from spplus.fitting.pirls import Cholesky, Mode, NoFit
@@ -79,8 +79,8 @@ class _WorkingFit(ImplicitFit):
         return False
 
     @cached_property
-    def _q_extra(self) -> tuple[list[Jet], list[list[Jet]]]:
-        return [], []
+    def _q_extra(self) -> tuple[list[Jet], Seconds]:
+        return [], summed([])
 
 
 class _WorkingObjective(Objective):

@@ -296,7 +296,7 @@ class TallMatrix:
         if self.mixing is None:
             return unmixed
         sources, is_blend = self._picks
-        if is_blend.mean() > 0.5:
+        if 2 * is_blend.sum() > len(is_blend):
             return unmixed @ self.mixing
         mixed = np.take(unmixed, sources, axis=-1)
         mixed[..., is_blend] = unmixed @ self.mixing[:, is_blend]

@@ -211,7 +211,10 @@ def columns_at(rows: Predictors, smooths: Sequence[SmoothFunction], mixing: Matr
     result: Any = np.zeros((n, mixing.shape[1])) if isinstance(mixing, np.ndarray) else None
     for part, share in zip(parts, shares, strict=True):
         if isinstance(share, np.ndarray):
-            result += part() @ share if share.any() else 0
+            if len(reached := np.flatnonzero(share.any(axis=0))):
+                span = slice(reached[0], reached[-1] + 1)
+                is_picked = np.array_equal(share[:, span], np.eye(len(share)))
+                result[:, span] += part() if is_picked else part() @ share[:, span]
         elif share.main.nnz or share.left.any():
             term = NearlySparse.of(part()) @ share
             result = term if result is None else result + term

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
@@ -15,6 +16,7 @@ from spplus.results.changes import Exposure
 from spplus.results.fit import Fit, internals
 from spplus.tables.levels import level_label
 
+_MOST_COLOURS = 10
 _RUG = np.linspace(0, 1, 201)
 
 
@@ -85,8 +87,13 @@ def draw_lines(
     Each table in `lines` has `estimate`, `conf_low` and `conf_high`, indexed by the variable's
     value. Unless `is_number`, the values are levels, and are drawn as points side by side.
     """
+    colours: Any = [f"C{j}" for j in range(len(lines))] if len(lines) > 1 else [BLUE]
+    if len(lines) > _MOST_COLOURS:  # the cycle would repeat, so the lines go by shade
+        colours = colormaps["viridis"](np.linspace(0, 0.9, len(lines)))
+    in_legend = np.linspace(0, len(lines) - 1, _MOST_COLOURS).round()
     for j, (name, rows) in enumerate(lines.items()):
-        colour, ends = f"C{j}" if len(lines) > 1 else BLUE, (rows["conf_low"], rows["conf_high"])
+        colour, ends = colours[j], (rows["conf_low"], rows["conf_high"])
+        name = name if j in in_legend else ""
         if is_number:
             ax.plot(rows.index, rows["estimate"], color=colour, label=name)
             ax.fill_between(rows.index, *ends, color=colour, alpha=0.2, linewidth=0)

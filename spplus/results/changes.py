@@ -1,5 +1,6 @@
 """A change to a column of the data: the terms that it affects, and the values that are tried."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -81,6 +82,11 @@ class Exposure:
         self.parametric = [
             column for span in spans for column in self._design.parametric_names[span]
         ]
+        # The positions of those columns among the formula's, and among the coefficients.
+        self.positions = [
+            pd.Index(names).get_indexer(self.parametric)
+            for names in (self._design.parametric_names, inner.solution.names)
+        ]
         self.partners = sorted(set().union(*(columns[key] for key in reached)) - {*self.columns})
         self._nodes = [node for key in reached for node in reads[key]]
         table = at_hand(inner, None).rows.table
@@ -117,7 +123,7 @@ class Exposure:
             if self._uses_column(label)
         )
         order = next((candidate for candidate in orders if set(candidate) == set(labels)), labels)
-        return [values[labels.index(label)] for label in order]
+        return [*map(dict(zip(labels, values, strict=True)).get, order)]
 
     @property
     def two_values(self) -> list[float] | None:
@@ -171,23 +177,28 @@ class Exposure:
     def median(self) -> float:
         return float(quantiles(self.observed, self._counts, 0.5))
 
-    def changed(self, rows: Predictors, setting: Setting) -> Predictors:
-        """Return the rows with the column at `setting`, and their terms evaluated again.
+    def columns_that_count(self, settings: Sequence[Setting]) -> list[str]:
+        """Return the columns on which a row's change between these settings depends."""
+        return [*self.partners, *(self.columns if any(s.is_added for s in settings) else ())]
 
-        The offset of `rows` must include the `offset=` argument, as the result's offset does.
+    def changed(self, rows: Predictors, settings: Sequence[Setting]) -> Predictors:
+        """Return the rows with the column at one setting after another, and their terms evaluated.
+
+        Either all the settings are added or none is. The offset of `rows` must include the
+        `offset=` argument, as the result's offset does.
         """
-        values = {
-            name: rows.table[name] + setting.value if setting.is_added else setting.value
-            for name in self.columns
-        }
-        table = rows.table.assign(**values)
+        n, values = len(rows.table), pd.Series([setting.value for setting in settings])
+        table = rows.table.iloc[np.tile(np.arange(n), len(settings))].reset_index(drop=True)
+        values = values.repeat(n).reset_index(drop=True)
+        is_added = settings[0].is_added
+        table = table.assign(**{c: table[c] + values if is_added else values for c in self.columns})
         with gathered():  # the unchanged rows already gave any warning about new levels
             new = self._design.evaluate(table)
         offset = self._offset and self._offset.on(Frame(table))
-        if not new.kept.all() or (offset and np.isnan(offset.values).any()):
+        if (is_lost := ~new.kept | (np.isnan(offset.values) if offset else False)).any():
             raise InputError(
-                f"`{self.name}` cannot be set to {setting.value!r:.40}, which leaves a term of "
-                "some rows with a missing value."
+                f"`{self.name}` cannot be set to {settings[is_lost.argmax() // n].value!r:.40}, "
+                "which leaves a term of some rows with a missing value."
             )
         return new.with_offset(offset) if offset else new
 
@@ -199,7 +210,8 @@ class Exposure:
         if self.smooths and self.observed.dtype.kind == "f":
             values = rows.table[self.columns[0]].to_numpy()
             ends = rows.take(np.array([np.nanargmin(values), np.nanargmax(values)]))
-            tables = [self.changed(ends, setting).table for setting in settings]
+            runs = filter(None, (settings[:1], settings[1:]))
+            tables = [self.changed(ends, run).table for run in runs]
             with gathered():
                 new = self._design.evaluate(pd.concat(tables, ignore_index=True))
             warn_if_far(self.smooths[0].spec, self._design.predictors.variables, new.variables)

@@ -14,11 +14,12 @@ from spplus.errors.refusals import refuse
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.qr import runs_of
 from spplus.results.about_rows import risk_note
-from spplus.results.averages import Linearised, sums
+from spplus.results.averages import sums
 from spplus.results.changes import AS_OBSERVED, Exposure, Setting
 from spplus.results.inference import critical_value, inference_table, simultaneous_critical_value
 from spplus.results.internals import Internals
 from spplus.results.intervals import CovType, Intervals
+from spplus.results.linearised import Linearised
 from spplus.results.new_levels import with_new_levels
 from spplus.results.population import Population
 from spplus.results.predictive import Predictive
@@ -26,7 +27,7 @@ from spplus.results.ratios import exponentiated
 from spplus.results.responses import ParameterSpread
 
 Scale = Literal["difference", "ratio", "link"]
-_POINTS, _AT_ONCE = 100, 128
+_POINTS = 100
 _NO_SHRINKAGE = 0.01  # degrees of freedom
 
 
@@ -140,10 +141,7 @@ class Effects(Predictive):
         population = Population.of(inner, None, weights, by)
         totals = sums(inner, population, exposure, [AS_OBSERVED, _setting(reference)])
         cases = totals[:1] - totals[1:]
-        both = [cases, cases / totals[:1]]
-        stacked = Linearised(
-            np.vstack([b.value for b in both]), np.vstack([b.gradient for b in both])
-        )
+        stacked = Linearised.joined([cases, cases / totals[:1]])
         labels = pd.Index(["cases", "fraction"], name="attributable")
         return self._table(stacked, population, labels, Intervals(level, cov_type, groups))
 
@@ -275,28 +273,32 @@ class Effects(Predictive):
             V = covariances[0].of_combinations(first, by_cluster if population.n_clusters else None)
             return V + sum(trend.of_combinations(others) for trend in covariances[1:])
 
-        df, by_group = intervals.df(self._inner), quantities.gradient.swapaxes(0, 1)
-        gradients = by_group.reshape(-1, by_group.shape[-1])
-        runs = runs_of(len(gradients), _AT_ONCE)
-        variances = np.concatenate([covariance(gradients[run]).diagonal() for run in runs])
-        in_beta, direct = np.split(gradients[:, :n_estimated], [covariances[0].size], axis=1)
-        if direct.size and not self.response_fit:  # the mean depends on the family's parameters
+        df, by_group = intervals.df(self._inner), quantities.swapaxes(0, 1)
+        variances, gradient, p = (
+            by_group.variances(covariance),
+            by_group.gradient,
+            covariances[0].size,
+        )
+        if n_estimated > p and not self.response_fit:  # the mean depends on the family's parameters
             spread = ParameterSpread.of(self._inner, intervals)
-            variances += spread.added(direct, in_beta @ spread.slopes)
+            direct = gradient[:, p:n_estimated].toarray()[:, np.newaxis]
+            moves = gradient[:, :p] @ spread.slopes
+            variances += spread.added(direct, np.eye(n_estimated - p)[np.newaxis], 1, moves)[:, 0]
         critical: Any = critical_value(level := intervals.level, df)
         if is_joint:
+            size = by_group.value[0].size
             critical_by_group = [
-                simultaneous_critical_value(covariance(group), level, df)
-                for group in np.split(gradients, len(by_group))
+                simultaneous_critical_value(covariance(gradient[group].toarray()), level, df)
+                for group in runs_of(len(variances), size)
             ]
-            critical = np.repeat(critical_by_group, by_group[0, ..., 0].size)
+            critical = np.repeat(critical_by_group, size)
         levels = [labels] if population.groups is None else [population.groups, labels]
         if quantities.value.ndim > 2:
             family = self._inner.family
             kinds = family.predictor_names if on_link else family.classes
             levels.append(pd.Index(kinds, name="class" if family.classes else "predictor"))
         index = _crossed(levels) if levels[1:] else labels
-        estimates = quantities.value.swapaxes(0, 1).ravel()
+        estimates = by_group.value.ravel()
         table = inference_table(estimates, np.sqrt(np.maximum(variances, 0)), df, critical, index)
         if not on_link and (note := risk_note(self._inner)):
             table.attrs["note"] = note

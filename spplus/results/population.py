@@ -89,10 +89,8 @@ class Population:
 
     def distinct(self, columns: Sequence[str]) -> "Population":
         """Merge the rows that agree in these columns and in their group, adding their weights."""
-        table = self.rows.table[list(columns)].reset_index(drop=True)
         keys = [self.codes] if self.cluster is None else [self.codes, self.cluster]
-        same = table.groupby([*keys, *columns], observed=True, dropna=False).ngroup()
-        first = np.unique(same, return_index=True)[1]
+        first, same = patterns(self.rows, columns, keys)
         weights = np.bincount(same, self.weights).astype(float)
         cluster = None if self.cluster is None else self.cluster[first]
         return replace(
@@ -107,12 +105,15 @@ class Population:
     def n_clusters(self) -> int:
         return 0 if self.cluster is None else int(self.cluster.max()) + 1
 
-    def by_cluster(self, values: FloatArray, rows: Any = slice(None)) -> FloatArray:
-        """Return the sums of the values of these rows, by group and cluster."""
-        assert self.cluster is not None
-        cells = self.codes[rows] * self.n_clusters + self.cluster[rows]
-        sums = np.bincount(cells, values, self.n_groups * self.n_clusters).astype(float)
-        return sums.reshape(self.n_groups, -1)
+
+def patterns(
+    rows: Predictors, columns: Sequence[str], keys: Sequence[IntArray] = ()
+) -> tuple[IntArray, IntArray]:
+    """Return the first row with each pattern of these columns and keys, and each row's pattern."""
+    table = rows.table[list(columns)].reset_index(drop=True)
+    by = [*(keys or [np.zeros(len(table))]), *columns]
+    pattern = table.groupby(by, observed=True, dropna=False).ngroup().to_numpy()
+    return np.unique(pattern, return_index=True)[1], pattern
 
 
 def _of_new_rows(meaning: Meaning, newdata: Any) -> list[RowValues]:

@@ -43,18 +43,19 @@ class ParameterSpread:
             return cls(slopes, shifts.T @ shifts, True)
         return cls(slopes, covariance, intervals.cov_type == "unconditional")
 
-    def added(self, direct: FloatArray, through_beta: FloatArray) -> FloatArray:
-        """Return the variance that the uncertainty of θ adds to each of some quantities.
+    def added(
+        self, direct: FloatArray, loadings: FloatArray, slope: Any, moves: FloatArray
+    ) -> FloatArray:
+        """Return the variance that the uncertainty of θ adds to C quantities in each of n rows.
 
-        `direct` holds their slopes in θ with β fixed, and `through_beta` the slopes that come from
-        β moving with θ. The last axis of both runs over θ.
+        With β fixed, their slopes in θ are `direct` (n, C, m) times `loadings` (C, m, k). As β
+        moves with θ, they gain `slope` (n, C) times `moves` (n, k).
         """
-
-        def variances(slopes: FloatArray) -> FloatArray:
-            return np.sum(slopes @ self.covariance * slopes, axis=-1)
-
-        already_counted = variances(through_beta) if self.is_in_beta else 0.0
-        return variances(direct + through_beta) - already_counted
+        spread = loadings @ self.covariance
+        own = np.einsum("icm,cmj,icj->ic", direct, spread @ loadings.swapaxes(1, 2), direct)
+        shared = np.einsum("icm,icm->ic", direct, np.tensordot(moves, spread, (1, 2)))
+        through_beta = np.sum(moves @ self.covariance * moves, axis=1, keepdims=True)
+        return own + 2 * slope * shared + (0 if self.is_in_beta else slope**2 * through_beta)
 
 
 def predictions(
@@ -98,8 +99,11 @@ def predictions(
             if direct.size:
                 spread = ParameterSpread.of(inner, intervals)
                 slopes = spread.slopes * counted[:, np.newaxis]
-                moves = prediction.times(inner.solution, rows, slopes)[:, np.newaxis]
-                variances = np.maximum(variances + spread.added(direct, slope[..., :1] * moves), 0)
+                moves = prediction.times(inner.solution, rows, slopes)
+                added = spread.added(
+                    direct, family.parameter_loadings(direct), slope[..., 0], moves
+                )
+                variances = np.maximum(variances + added, 0)
             ends = family.mean_interval(link, critical * error, critical * np.sqrt(variances))
         else:
             ends = link - critical * error, link + critical * error

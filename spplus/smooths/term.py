@@ -54,15 +54,16 @@ class SmoothFunction:
                     "An area must be in the neighbour list or penalty of the fit, and linked to "
                     "one with data."
                 )
-        basis = self._at_distinct(points)
-        if self.spec.by is None and not is_new.any():
-            return basis
-        by = (
-            1.0
-            if self.spec.by is None
-            else by_multiplier(variables[self.spec.by[0]], self.by_level)
-        )
-        return scaled_rows(basis, by * ~is_new, in_place=True)
+        factors = 1.0 * ~is_new
+        if self.spec.by is not None:
+            factors *= by_multiplier(variables[self.spec.by[0]], self.by_level)
+        if self.by_level is None or factors.all():
+            basis = self._at_distinct(points)
+            return basis if (factors == 1).all() else scaled_rows(basis, factors, in_place=True)
+        basis, used = np.zeros((len(points), self.width)), np.flatnonzero(factors)
+        if len(used):  # the other levels' rows are zero, and need no kernel
+            basis[used] = self._at_distinct(points[used])
+        return basis
 
     def _at_distinct(self, points: FloatArray) -> FloatArray:
         """Return the basis at the points, computing each distinct point once if many repeat."""

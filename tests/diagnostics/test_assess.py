@@ -77,7 +77,7 @@ def test_each_scale_is_the_fit_with_no_penalty_beside_the_other_smooths():
 
 @pytest.mark.parametrize("at_once", [3000, 10**7])
 def test_the_distance_is_keller_and_szpiros_effective_bandwidth(monkeypatch, at_once):
-    monkeypatch.setattr(bandwidth, "_MOST_AT_ONCE", at_once)
+    monkeypatch.setattr(bandwidth, "_AT_ONCE", at_once)
     sound = spplus.assess(FORMULA, data := sample())
     B = spplus.gam("y ~ s(u, v, k=40, fx=TRUE)", data).predict(type="lpmatrix").to_numpy()
     projection, distances = B @ np.linalg.pinv(B), cdist(data[["u", "v"]], data[["u", "v"]])
