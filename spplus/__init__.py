@@ -21,6 +21,7 @@ _EXPORTS = {
     "agreement": ("crosscheck", "Agreement"),
     "assessment": ("assess", "basis_sensitivity", "Assessment", "BasisSensitivity"),
     "assessment.pooling": ("pool", "Pooled"),
+    "assessment.imputed": ("pool_fits",),
     "diagnostics": (
         "anova", "bootstrap", "concurvity", "confounding_test", "k_check", "morans_i", "Bootstrap",
         "MoransI", "cross_validate", "gam_check", "variogram", "CrossValidation", "GamCheck",

@@ -2,20 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-import spplus
 from spplus.assessment import Assessment, Pooled
+from spplus.assessment.imputed import pooled_calls
 from spplus.cli.inputs import Problem
 from spplus.cli.running import print_json, records
-from spplus.errors import InputError, each_warning_once
+from spplus.errors import InputError
 from spplus.results.about_rows import row_facts
 from spplus.results.fit import internals
 from spplus.results.ratios import exponentiated, ratio_table
 from spplus.tables.frames import Frame
 
 
-def pooled_over(column: str, problem: Problem, analyse: Callable[[Problem], Any]) -> Pooled:
+def pooled_over(
+    column: str, problem: Problem, analyse: Callable[[Problem], Any], scheduler: str | None
+) -> Pooled:
     """Return the pooled results of the tables that `column` tells apart.
 
     The table numbered 0 is left out, since that is where R's mice puts the data with their gaps.
@@ -23,11 +26,10 @@ def pooled_over(column: str, problem: Problem, analyse: Callable[[Problem], Any]
     Frame(problem.data).column(column)  # a misspelt name is refused, with a suggestion
     if (labels := problem.data[column]).isna().any():
         raise InputError(f"`{column}` must give every row the number of its imputed table.")
-    tables = problem.data[~labels.isin([0, "0"])].groupby(column, observed=True)
-    with each_warning_once():
-        return spplus.pool(
-            [analyse(replace(problem, data=table.reset_index(drop=True))) for _, table in tables]
-        )
+    groups = problem.data[~labels.isin([0, "0"])].groupby(column, observed=True)
+    tables = [table.reset_index(drop=True) for _, table in groups]
+    calls = [partial(analyse, replace(problem, data=table)) for table in tables]
+    return pooled_calls(calls, tables, scheduler)
 
 
 def show_pooled(

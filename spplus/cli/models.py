@@ -19,6 +19,7 @@ from spplus.cli.options import (
     Json,
     ModelOptions,
     ModelText,
+    Scheduler,
     SpatialIntervalOptions,
     assignments,
     option,
@@ -102,6 +103,7 @@ def assess(
     engine: Engine = "native",
     options: ModelOptions,
     imputations: Imputations = None,
+    scheduler: Scheduler = None,
     intervals: SpatialIntervalOptions,
     asked: ChangeOptions,
     files: FileOptions,
@@ -111,6 +113,7 @@ def assess(
     from spplus.results.fit import internals
     from spplus.results.ratios import exponentiated, ratio_table
 
+    _check_scheduler(scheduler, imputations)
     inputs, problem, shown = _begin(
         data,
         formula,
@@ -133,7 +136,7 @@ def assess(
     if imputations:
         from spplus.cli.imputed import pooled_over, show_pooled
 
-        pooled = pooled_over(imputations, problem, assessed)
+        pooled = pooled_over(imputations, problem, assessed, scheduler)
         changed = effects_of_changes(pooled, internals(pooled.fits[1]), changes, asked.by)
         if report:
             _write_report(report, pooled, {"changes": changes, "by": asked.by}, inputs, force)
@@ -174,6 +177,13 @@ def assess(
             "changes": changed.to_dict("records"),
         }
     )
+
+
+def _check_scheduler(scheduler: str | None, imputations: str | None) -> None:
+    if scheduler is not None and not imputations:
+        raise InputError(
+            "--scheduler shares out the tables of --imputations. Give both or neither."
+        )
 
 
 def _begin(
@@ -238,6 +248,7 @@ def fit(
     engine: Engine = "native",
     options: ModelOptions,
     imputations: Imputations = None,
+    scheduler: Scheduler = None,
     intervals: IntervalOptions,
     asked: ChangeOptions,
     files: FileOptions,
@@ -254,6 +265,7 @@ def fit(
     from spplus.tables.rasters.files import is_raster
 
     entry = _model(model)
+    _check_scheduler(scheduler, imputations)
     if (newdata is None) != (predictions is None):
         raise InputError("--newdata FILE and --predictions FILE go together. Give both.")
     if trends and not entry.trends:
@@ -285,7 +297,7 @@ def fit(
             raise InputError(
                 "--imputations pools effects. It writes no fitted values or predictions."
             )
-        pooled = pooled_over(imputations, problem, fitted_to)
+        pooled = pooled_over(imputations, problem, fitted_to, scheduler)
         # Each table has its own column of groups, which its fit looks up by name.
         is_column = intervals.groups is not None and intervals.groups in problem.data
         shown = method.keywords | ({"groups": intervals.groups} if is_column else {})

@@ -62,6 +62,9 @@ Imputations = Annotated[
     str | None,
     option(metavar="COLUMN", help="The number of each row's imputed table. They are pooled."),
 ]
+Scheduler = Annotated[
+    str | None, option(metavar="ADDRESS", help="Fit the imputed tables on this Dask cluster.")
+]
 _NEIGHBOURS = 'For bs="mrf": a .gal, .gwt, graph or R file, a map, or nc_sids.'
 _Neighbours = Annotated[
     str | None, option("--neighbours", "--neighbors", metavar="FILE", help=_NEIGHBOURS)

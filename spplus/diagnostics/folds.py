@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import Any, NamedTuple, Unpack
 
@@ -25,14 +26,15 @@ from spplus.formula.signatures import operand_names
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.threads import map_tasks
 from spplus.models.analysis import analyse_for
+from spplus.models.cluster import map_on_cluster, refuse_both
 from spplus.request.arguments import as_gam, with_keywords
 from spplus.request.model_table import ModelName, model_named
 from spplus.request.options import SpatialOptions
 from spplus.request.request import Request
 from spplus.results.fit import Fit, internals
 from spplus.results.places import Places
-from spplus.results.robust import on_complete_rows
-from spplus.results.rows import Source, as_series, on_all_rows
+from spplus.results.robust import on_complete_rows, rows_by_group
+from spplus.results.rows import Source, as_series
 from spplus.results.sampling import generator
 
 # Every fold would give these warnings, and extrapolation is the point of holding a block out.
@@ -66,6 +68,17 @@ class CrossValidation(Displayed):
         return self._title, table, "These scores judge predictions. They cannot show confounding."
 
 
+class _HeldOut(NamedTuple):
+    """One fold's rows: their places among all `n_rows`, and their columns, offset and response."""
+
+    name: Any
+    n_rows: int
+    places: IntArray
+    table: pd.DataFrame
+    offset: FloatArray
+    y: FloatArray
+
+
 class _Fold(NamedTuple):
     """The predictions and unit deviances of one held-out fold, and the warnings of its fit."""
 
@@ -84,6 +97,7 @@ def cross_validate(
     blocks: bool = True,
     seed: int | None = None,
     n_jobs: int | None = None,
+    scheduler: Any = None,
     **options: Unpack[SpatialOptions],
 ) -> CrossValidation:
     """Cross-validate a model: predict each fold from a fit to the other folds.
@@ -99,6 +113,7 @@ def cross_validate(
             between the sites.
         seed: The seed of the random folds. Blocks are always the same.
         n_jobs: How many folds to fit at once. By default, or with -1, one for each core.
+        scheduler: A Dask scheduler's address, or a `distributed.Client`, in place of `n_jobs`.
         options: The other arguments of the model's function, such as `spatial_plus`.
 
     Returns:
@@ -111,6 +126,7 @@ def cross_validate(
         [1, 2, 3, 4, 5] True
     """
     formula, data, arguments = as_gam(model, formula, data, options)
+    refuse_both(n_jobs, scheduler)
     threads = None if n_jobs in (None, -1) else checks.whole_number(n_jobs, "n_jobs", 1)
     request = analyse_for(model, formula, data, arguments).request
     if request.meaning.sample and not request.meaning.survey:
@@ -125,23 +141,15 @@ def cross_validate(
         raise InputError("`folds` puts every row in one fold. Cross-validation needs two or more.")
     observed = request.family.observations(design.response, design.weights, design.response_label)
 
-    def of_fold(number: int) -> _Fold:
-        held, held_out = np.flatnonzero(codes == number), on_all_rows(1.0 * (codes == number), rows)
-        with gathered() as warnings:
-            try:
-                fit = analyse_for(model, formula, data, arguments, held_out == 1).fit(model)
-            except SpplusError as error:
-                raise type(error)(f"Without fold {names[number]}: {error}") from None
-            with allowing(["far_points", "missing_code"]):  # the whole table has been checked
-                eta = _predictions(fit, rows.table.iloc[held])
-        eta[:, -1] += design.extra_offset[held]
-        family, y = internals(fit).family, observed.y[held]
-        with np.errstate(all="ignore"):
-            mu = family.fitted(eta)
-            deviances = family.held_out_deviance(y, mu)
-            return _Fold(family.mean_response(mu), deviances, warnings)
-
-    results = map_tasks(of_fold, range(len(names)), True, "Cross-validation", threads)
+    of_fold = partial(_fit_without, model, formula, data, arguments)
+    places, tasks = np.flatnonzero(rows.kept), []
+    for name, held in zip(names, rows_by_group(codes), strict=True):
+        table, offset = rows.table.iloc[held], design.extra_offset[held]
+        tasks.append(_HeldOut(name, len(rows.kept), places[held], table, offset, observed.y[held]))
+    if scheduler is None:
+        results = map_tasks(of_fold, tasks, True, "Cross-validation", threads)
+    else:
+        results = map_on_cluster(of_fold, tasks, scheduler, "Cross-validation")
     table = pd.DataFrame({"y": observed.y, "weight": observed.weights, "mu": np.nan, "d": np.nan})
     for number, fold in enumerate(results):
         table.loc[codes == number, ["mu", "d"]] = np.column_stack(fold[:2])
@@ -163,6 +171,25 @@ def cross_validate(
         fold_scores.assign(rows=np.bincount(codes)),
         f"{model_named(model).label} model, cross-validated on {len(names):,} {kind}",
     )
+
+
+def _fit_without(
+    model: str, formula: str, data: Any, arguments: dict[str, Any], fold: _HeldOut
+) -> _Fold:
+    """Fit the model to all rows but a fold's, and predict those."""
+    is_held = np.isin(np.arange(fold.n_rows), fold.places)
+    with gathered() as warnings:
+        try:
+            fit = analyse_for(model, formula, data, arguments, is_held).fit(model)
+        except SpplusError as error:
+            raise type(error)(f"Without fold {fold.name}: {error}") from None
+        with allowing(["far_points", "missing_code"]):  # the whole table has been checked
+            eta = _predictions(fit, fold.table)
+    eta[:, -1] += fold.offset
+    family = internals(fit).family
+    with np.errstate(all="ignore"):
+        mu = family.fitted(eta)
+        return _Fold(family.mean_response(mu), family.held_out_deviance(fold.y, mu), warnings)
 
 
 def _folds(request: Request, folds: Any, blocks: Any, random: Any) -> tuple[Any, str]:

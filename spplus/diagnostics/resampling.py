@@ -1,7 +1,10 @@
 """A bootstrap that refits both stages, on resampled rows or blocks of rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from numbers import Real
 from typing import Any, Unpack
 
@@ -14,9 +17,12 @@ from spplus.diagnostics.refitting import Refitter
 from spplus.errors import FitError, InputError, SpplusError, warn
 from spplus.errors.checks import whole_number
 from spplus.errors.limits import MAX_REPLICATES
+from spplus.errors.withholding import gathered
 from spplus.matrices.arrays import FloatArray, IntArray
+from spplus.matrices.qr import runs_of
 from spplus.matrices.threads import one_blas_thread, progress
-from spplus.models.analysis import analyse
+from spplus.models.analysis import Analysis, analyse
+from spplus.models.cluster import map_on_cluster
 from spplus.native.engine import NativeEngine
 from spplus.request.arguments import with_keywords
 from spplus.request.model_table import ModelName, model_named
@@ -29,6 +35,9 @@ from spplus.results.robust import group_codes, rows_by_group
 from spplus.results.rows import Source
 
 _FEW_BLOCKS = 10
+_IN_A_TASK = 20  # resamples, which repay a worker's own fit to the data
+
+_Resampler = Callable[[np.random.Generator], tuple[IntArray, Any]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,6 +98,7 @@ def bootstrap(
     replicates: int = 200,
     blocks: Any = None,
     seed: int = 0,
+    scheduler: Any = None,
     **options: Unpack[SpatialOptions],
 ) -> Bootstrap:
     """Refit a model, first stages included, to resamples of its rows or of blocks of them.
@@ -104,6 +114,7 @@ def bootstrap(
         blocks: None to resample rows; a number of compact spatial blocks; or a column's name or
             an array that gives each row's block.
         seed: The seed of the resampling.
+        scheduler: A Dask scheduler's address, or a `distributed.Client`, to fit the resamples on.
         options: The other arguments of the model's function. The engine must be "native".
 
     Returns:
@@ -128,7 +139,8 @@ def bootstrap(
         raise InputError(
             "The bootstrap does not follow a sample's design. Use the fit's own errors, which do."
         )
-    analysis = analyse(formula, data, needs_spatial=needs_spatial, **options)
+    call = partial(analyse, formula, data, needs_spatial=needs_spatial, **options)
+    analysis = call()
     request = analysis.request
     if any(request.error_sd.values()):
         raise InputError(
@@ -142,23 +154,20 @@ def bootstrap(
     terms = list(fit.tidy().index)
     if not terms:
         raise InputError("The model has no parametric coefficient to bootstrap. Add a covariate.")
-    assert isinstance(analysis.engine, NativeEngine)
-    refitter = Refitter(request, analysis.engine, entry.name)
-
-    copies = internals(fit).copies
-    resamples: Iterator[tuple[IntArray, Any]] = (
-        _resamples_of_copies(copies, replicates, random)
-        if members is None and copies.max() > 1
-        else ((rows, 1) for rows in _resamples(request, members, replicates, random))
-    )
-    draws, reason = {}, ""
-    with one_blas_thread(), progress("Bootstrap", replicates) as advance:
-        for replicate, (rows, shares) in enumerate(resamples):
-            try:
-                draws[replicate] = refitter.coefficients(rows, shares)
-            except SpplusError as error:
-                reason = reason or str(error)
-            advance()
+    resample = partial(_resample, members, internals(fit).copies)
+    if scheduler is None:
+        with progress("Bootstrap", replicates) as advance:
+            outcomes = _refits(analysis, entry.name, resample, random, replicates, advance)
+    else:
+        tasks = []
+        for run in runs_of(replicates, _IN_A_TASK):
+            tasks.append((deepcopy(random), count := len(range(replicates)[run])))
+            for _ in range(count):  # so that the next task starts where this one ends
+                resample(random)
+        refit = partial(_refits_afresh, call, entry.name, resample)
+        outcomes = [*chain(*map_on_cluster(refit, tasks, scheduler, "Bootstrap"))]
+    draws = {j: outcome for j, outcome in enumerate(outcomes) if not isinstance(outcome, str)}
+    reason = next((outcome for outcome in outcomes if isinstance(outcome, str)), "")
     n_failed = replicates - len(draws)
     failure = f"{n_failed:,} of {replicates:,} resamples could not be fitted"
     if len(draws) <= replicates / 2:
@@ -194,23 +203,52 @@ def _block_members(blocks: Any, request: Request) -> list[IntArray] | None:
     return members
 
 
-def _resamples(
-    request: Request, members: list[IntArray] | None, count: int, random: np.random.Generator
-) -> Iterator[IntArray]:
-    """Yield the row numbers of each resample, drawing whole blocks if `members` lists any."""
-    n = len(request.design.weights if members is None else members)
-    for _ in range(count):
-        drawn = random.integers(n, size=n)
-        yield drawn if members is None else np.concatenate([members[block] for block in drawn])
+def _resample(
+    members: list[IntArray] | None, copies: FloatArray, random: np.random.Generator
+) -> tuple[IntArray, Any]:
+    """Return the rows of one resample, and the factor on each such row's weight.
 
-
-def _resamples_of_copies(
-    copies: FloatArray, count: int, random: np.random.Generator
-) -> Iterator[tuple[IntArray, FloatArray]]:
-    """Yield resamples of a table of frequencies, in which row i stands for `copies[i]` rows.
-
-    A resample is a pair: the rows that were drawn, and the factor on each such row's weight.
+    Whole blocks are drawn if `members` lists any. Otherwise row i stands for `copies[i]` rows.
     """
-    for _ in range(count):
-        times = random.multinomial(int(copies.sum()), copies / copies.sum())
-        yield np.flatnonzero(times), (times / copies)[times > 0]
+    if members is not None:
+        drawn = random.integers(len(members), size=len(members))
+        return np.concatenate([members[block] for block in drawn]), 1
+    if copies.max() <= 1:
+        return random.integers(len(copies), size=len(copies)), 1
+    times = random.multinomial(int(copies.sum()), copies / copies.sum())
+    return np.flatnonzero(times), (times / copies)[times > 0]
+
+
+def _refits(
+    analysis: Analysis,
+    model: str,
+    resample: _Resampler,
+    random: np.random.Generator,
+    count: int,
+    advance: Callable[[], None] = lambda: None,
+) -> list[FloatArray | str]:
+    """Return the coefficients in each of the next `count` resamples, or why it has none."""
+    assert isinstance(analysis.engine, NativeEngine)
+    refitter, outcomes = (
+        Refitter(analysis.request, analysis.engine, model),
+        list[FloatArray | str](),
+    )
+    with one_blas_thread():
+        for _ in range(count):
+            try:
+                outcomes.append(refitter.coefficients(*resample(random)))
+            except SpplusError as error:
+                outcomes.append(str(error))
+            advance()
+    return outcomes
+
+
+def _refits_afresh(
+    call: Callable[[], Analysis],
+    model: str,
+    resample: _Resampler,
+    task: tuple[np.random.Generator, int],
+) -> list[FloatArray | str]:
+    """Return the `_refits` on a worker, which first builds the basis and chooses sp for itself."""
+    with gathered():  # the caller's own fit has given the warnings
+        return _refits(call(), model, resample, deepcopy(task[0]), task[1])

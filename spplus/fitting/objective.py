@@ -35,6 +35,8 @@ class Objective:
     X. For any other model it is None.
     """
 
+    enough = 0.0  # for rough fits: see `pirls`
+
     def __init__(
         self,
         setup: Setup,
@@ -93,13 +95,8 @@ class Objective:
         family = self.likelihood.family.at(parameters[self.setup.free.size :][:n_extra])
         return replace(self.likelihood, family=family)
 
-    def solve(
-        self, parameters: FloatArray, near: "Trial | None" = None, enough: float = 0
-    ) -> ImplicitFit:
-        """Fit the coefficients at these parameters, starting from the trial `near` if given.
-
-        For `enough`, see `pirls`.
-        """
+    def solve(self, parameters: FloatArray, near: "Trial | None" = None) -> ImplicitFit:
+        """Fit the coefficients at these parameters, starting from the trial `near` if given."""
         setup, likelihood, maxit = self.setup, self.likelihood_at(parameters), self.control.maxit
         penalties, S = self.penalties_at(parameters)
         if likelihood.family.is_least_squares:
@@ -111,11 +108,11 @@ class Objective:
             predicted = b + slopes @ (parameters - near.parameters)[: slopes.shape[1]]
             old_factor, runaway = factor_if_definite(near.fit.mode.gram + S), near.fit.mode.runaway
             starts = [b] if np.array_equal(predicted, b) else [predicted, b]
-            mode = pirls(self.X, likelihood, S, starts, old_factor, maxit, runaway, enough)
+            mode = pirls(self.X, likelihood, S, starts, old_factor, maxit, runaway, self.enough)
         else:
             first_factor = Cholesky.of(setup.working_gram + S)
             starts = cold_starts(self.X, likelihood, first_factor)
-            mode = pirls(self.X, likelihood, S, starts, first_factor, maxit, enough=enough)
+            mode = pirls(self.X, likelihood, S, starts, first_factor, maxit, enough=self.enough)
         free, n_extra = setup.free.tolist(), self.criterion.n_extra
         return ImplicitFit(
             self.X, likelihood, setup.basis, penalties, S, free, n_extra, mode, self._for_slopes

@@ -90,8 +90,8 @@ class _WorkingObjective(Objective):
     """
 
     def __init__(self, exact: Objective, centre: FloatArray, near: Trial | None) -> None:
-        vars(self).update(vars(exact))
-        self._centre, self._about = centre, exact.solve(centre, near, _ROUGH_GAIN)
+        vars(self).update(vars(exact), enough=_ROUGH_GAIN)
+        self._centre, self._about = centre, super().solve(centre, near)
         likelihood, mode = self._about.likelihood, self._about.mode
         self._gradient = self.X.transposed_times(likelihood.gradient_jet(mode.eta, 0)[0])
         self._deviance = cache(lambda family: replace(likelihood, family=family).deviance(mode.eta))
@@ -101,9 +101,7 @@ class _WorkingObjective(Objective):
             slopes = [forms @ jet[1] for jet in likelihood.parameter_jets(mode.eta)[0]]
             self._drift = np.pad(slopes, (len(self._about.free), 0))
 
-    def solve(
-        self, parameters: FloatArray, near: Trial | None = None, enough: float = 0
-    ) -> ImplicitFit:
+    def solve(self, parameters: FloatArray, near: Trial | None = None) -> ImplicitFit:
         (penalties, S), likelihood = self.penalties_at(parameters), self.likelihood_at(parameters)
         about, gram = self._about, self._about.mode.gram
         hessian = Cholesky.of(gram + S)
@@ -114,6 +112,6 @@ class _WorkingObjective(Objective):
         drift = None
         if (slopes := self._drift) is not None:
             moved = (parameters - self._centre)[: len(slopes)]
-            drift = Taylor(slopes @ moved, slopes, np.zeros((len(slopes), len(slopes))))
+            drift = Taylor(float(slopes @ moved), slopes, np.zeros((len(slopes), len(slopes))))
         shared = self.X, likelihood, about.basis, penalties, S, about.free, about.n_extra
         return _WorkingFit(*shared, mode, drift=drift)

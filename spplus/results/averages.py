@@ -100,7 +100,7 @@ class _Sums:
         """Return the sums over these rows of the population, by setting, group and class."""
         rows, (first, *others) = self._population.rows.block(chosen), self._settings
         parts: list[Matrix] = []
-        eta = np.zeros((len(chosen), self._reach.shape[1]))
+        eta: FloatArray = np.zeros((len(chosen), self._reach.shape[1]))
         if not self._on_link:
             parts = [side_by_side([stage.model_matrix(rows) for stage in self._stages])]
             eta = parts[0] @ self._B + (
@@ -112,9 +112,10 @@ class _Sums:
         by_setting = [self._summed(chosen, parts, eta[np.newaxis])]
         if others:
             assert self._exposure is not None
-            typical, pattern = np.arange(len(chosen)), np.arange(len(chosen))
-            if not first.is_added:
-                typical, pattern = patterns(rows, self._exposure.partners)
+            each = np.arange(len(chosen))
+            typical, pattern = (
+                (each, each) if first.is_added else patterns(rows, self._exposure.partners)
+            )
             per_setting = len(chosen) * self._n_classes
             count = max(1, min(_MOST_VALUES // per_setting, _MOST_CHANGED // len(typical)))
             alike = rows if first.is_added else rows.take(typical)
@@ -171,8 +172,8 @@ class _Sums:
 
     def _placed(self, X: Matrix, columns: Any) -> sparse.csr_array:
         """Return a matrix for some coefficients as a sparse one for them all."""
-        X, places = _as_sparse(X), np.arange(len(self._B))[columns]
-        return sparse.csr_array((X.data, places[X.indices], X.indptr), (X.shape[0], len(self._B)))
+        S, places = _as_sparse(X), np.arange(len(self._B))[columns]
+        return sparse.csr_array((S.data, places[S.indices], S.indptr), (len(X), len(self._B)))
 
     def _summed(
         self,

@@ -197,7 +197,7 @@ class Exposure:
         offset = self._offset and self._offset.on(Frame(table))
         if (is_lost := ~new.kept | (np.isnan(offset.values) if offset else False)).any():
             raise InputError(
-                f"`{self.name}` cannot be set to {settings[is_lost.argmax() // n].value!r:.40}, "
+                f"`{self.name}` cannot be set to {settings[int(is_lost.argmax()) // n].value!r:.40}, "
                 "which leaves a term of some rows with a missing value."
             )
         return new.with_offset(offset) if offset else new

@@ -497,3 +497,8 @@ def internals(fit: Fit) -> Internals:
             f"compare(...).fits['spatial_plus'], not {type(fit).__name__}."
         )
     return fit._inner
+
+
+def give_table(fit: Fit, data: Any) -> None:
+    """Give a fit that was pickled the table that it was fitted to. This is not public."""
+    fit._source = Source(data)

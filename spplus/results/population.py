@@ -111,7 +111,7 @@ def patterns(
 ) -> tuple[IntArray, IntArray]:
     """Return the first row with each pattern of these columns and keys, and each row's pattern."""
     table = rows.table[list(columns)].reset_index(drop=True)
-    by = [*(keys or [np.zeros(len(table))]), *columns]
+    by = [*(keys or [np.zeros(len(table), dtype=int)]), *columns]
     pattern = table.groupby(by, observed=True, dropna=False).ngroup().to_numpy()
     return np.unique(pattern, return_index=True)[1], pattern
 

@@ -97,6 +97,7 @@ def weighted_groups(
 ) -> tuple[Matrix, list[tuple[Matrix, FloatArray]]]:
     """Return these groups' rows of Z, and each group's Z and e. A large group is condensed."""
     X, beside, sizes = tall_matrix(solution), e[:, np.newaxis], [*map(len, groups)]
+    Ze: Matrix
     if X is not None and X.is_indexed and np.mean(sizes) > _LARGE_GROUP:
         blocks = [
             X.condensed(rows, solution.working_weights, beside) for rows in groups if len(rows)

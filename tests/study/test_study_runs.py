@@ -130,9 +130,11 @@ def local_cluster(folder, n_workers):
 @pytest.mark.slow
 def test_a_cluster_with_no_worker_is_named_and_the_workers_versions_are_kept(tmp_path, monkeypatch):
     said, real = [], np.__version__
-    monkeypatch.setattr(workers, "_SECONDS_OF_SILENCE", 0.1)
+    monkeypatch.setattr("spplus.models.cluster._SECONDS_OF_SILENCE", 0.1)
     with local_cluster(tmp_path, n_workers=0) as cluster:
-        monkeypatch.setattr(workers, "warn", lambda text: (said.append(text), cluster.scale(1)))
+        monkeypatch.setattr(
+            "spplus.models.cluster.warn", lambda text: (said.append(text), cluster.scale(1))
+        )
         monkeypatch.setattr(np, "__version__", "2.0.99")  # in this process alone
         study = run(replicates=2, n_jobs=None, scheduler=cluster.scheduler_address)
         assert len(said) == 1
