@@ -22,6 +22,7 @@ from spplus.assessment.unpenalised import UnpenalisedFit
 from spplus.assessment.varying_effect import constant_in_space
 from spplus.assessment.working import WorkingModel
 from spplus.errors import FitError, InputError
+from spplus.matrices.threads import progress
 from spplus.models.analysis import Analysis
 from spplus.results.inference import critical_value
 
@@ -64,7 +65,7 @@ class Examination:
                 for name in most_bias:
                     most_bias[name] += maps.most_bias(name, rung, model.influence(name))
         self.bounds = bounds.bounds_table(model, effects, most_bias)
-        self.checks = list(self._run())
+        self.checks = self._run()
         self.comparisons = comparison_table(self._comparisons.rows if self._comparisons else [])
 
     def rename(self, names: dict[str, str], lead: str) -> None:
@@ -78,8 +79,8 @@ class Examination:
         ]
         self.unchecked = {name: lead + reason for name, reason in self.unchecked.items()}
 
-    def _run(self) -> Iterator[Check]:
-        """Yield the result of every check. A term's checks come with the causes first."""
+    def _run(self) -> list[Check]:
+        """Return the result of every check. A term's checks come with the causes first."""
         model, period, errors = self._model, self._period, self._errors
         model_checks: dict[str, Callable[[WorkingModel], Check | None]]
         model_checks = {"convergence": noise_checks.convergence}
@@ -109,10 +110,13 @@ class Examination:
             for title, check in term_checks.items()
             if name not in self._lagged or title not in _OF_ONE_COLUMN
         ]
-        for title, step in steps:
-            with self._attempt(title):
-                if result := step():
-                    yield result
+        results = []
+        with progress("Checks", len(steps)) as advance:
+            for title, step in steps:
+                with self._attempt(title):
+                    results.append(step())
+                advance()
+        return [*filter(None, results)]
 
     def _moving_confounder(self, name: str) -> Check | None:
         if self._maps is None:

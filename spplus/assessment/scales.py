@@ -12,6 +12,7 @@ from spplus.assessment.spectrum import PatternByScale, spectra
 from spplus.assessment.unpenalised import Regression, UnpenalisedFit, kept_columns
 from spplus.assessment.working import WorkingModel
 from spplus.matrices.arrays import FloatArray
+from spplus.matrices.threads import progress
 from spplus.matrices.tiled import BasisMatrix
 from spplus.smooths import Smooth
 
@@ -62,16 +63,18 @@ def fit_scales(
     ks, regression, (bandwidth, unit) = ladder.sizes(), Regression(model), bandwidths(model, ladder)
     scales, smaller = Scales(ladder, [], spectra(model, ladder), unit), []
     growing = iter(bases or ladder.smooths([*map(ladder.at, ks)]))
-    for k in (1, *ks):
-        basis = [*map(kept_columns, next(growing))] if k > 1 else []
-        fit, projection = regression.beyond(basis, k, bandwidth)
-        scales.fits.append(fit)
-        for spectrum in scales.spectra:
-            spectrum.add(basis, projection)
-        smaller += [(k, basis)] if maps and k > 1 else []
-        if maps and k >= min(ladder.formula_k, ks[-1]):  # those below waited for the fixed map
-            scales.by_period.extend(fits_by_period(regression, maps, smaller))
-            smaller = []
+    with progress("The effects by scale", len(ks) + 1) as advance:
+        for k in (1, *ks):
+            basis = [*map(kept_columns, next(growing))] if k > 1 else []
+            fit, projection = regression.beyond(basis, k, bandwidth)
+            scales.fits.append(fit)
+            for spectrum in scales.spectra:
+                spectrum.add(basis, projection)
+            smaller += [(k, basis)] if maps and k > 1 else []
+            if maps and k >= min(ladder.formula_k, ks[-1]):  # those below waited for the fixed map
+                scales.by_period.extend(fits_by_period(regression, maps, smaller))
+                smaller = []
+            advance()
     return scales
 
 

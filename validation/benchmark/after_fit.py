@@ -1,16 +1,18 @@
 """The times of the steps that follow a fit, as multiples of that fit's time in the same run.
 
-python -m validation.benchmark.after_fit
+With --million, it times the fit and `assess` on a million rows instead, with their memory.
 """
 
+import argparse
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 import spplus
-from validation.benchmark.measures import seconds
+from validation.benchmark.measures import cost_of, seconds
 from validation.benchmark.space_time import monitoring
 
 FORMULA = "y ~ x + s(depth) + s(t1, t2, k=100)"
@@ -40,8 +42,25 @@ def table_of(rows: int, sites: int | None) -> pd.DataFrame:
     return monitoring(rows, sites, "nb")[["y", "x", "depth", "t1", "t2"]]
 
 
+def on_a_million_rows() -> None:
+    print("| a million rows | the fit | `assess` |\n|---|--:|--:|", flush=True)
+    for title, sites in (("distinct sites", None), ("at 20,000 sites", 20_000)):
+        data = table_of(1_000_000, sites)
+        fit, assess = (
+            cost_of(partial(function, FORMULA, data, family="nb"))
+            for function in (spplus.gam, spplus.assess)
+        )
+        print(f"| {title} | {fit} | {assess} |", flush=True)
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(
+        "python -m validation.benchmark.after_fit", description=__doc__
+    )
+    parser.add_argument("--million", action="store_true")
     warnings.simplefilter("ignore", spplus.SpplusWarning)
+    if parser.parse_args().million:
+        return on_a_million_rows()
     first, second = (
         {title: seconds(step, 3) for title, step in steps(table_of(*design)).items()}
         for design in DESIGNS.values()
