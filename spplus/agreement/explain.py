@@ -9,6 +9,7 @@ from typing import cast
 from spplus.agreement import criterion
 from spplus.agreement.answers import FIRST_STAGE, MODEL, RESPONSE, WEIGHTS, answer_of
 from spplus.agreement.criterion import Searched
+from spplus.agreement.differences import Row
 from spplus.agreement.judge import judge
 from spplus.agreement.pair import EnginePair, all_stages
 from spplus.agreement.result import (
@@ -19,17 +20,18 @@ from spplus.agreement.result import (
     UNEXPLAINED,
     Agreement,
 )
-from spplus.agreement.tolerances import FLAT
+from spplus.agreement.tolerances import FIXED, FLAT
 from spplus.agreement.twins import twins
 from spplus.bridge.solution import MgcvSolution
 from spplus.errors import SpplusError
 from spplus.errors.withholding import without_warnings
 from spplus.native.solution import NativeSolution
 from spplus.request.penalised import with_sp
-from spplus.request.request import TIGHT
 from spplus.results.fit import internals
 from spplus.results.solution import Solution
 
+# Below this, mgcv's own search can break when an sp runs to infinity.
+_TIGHT = 1e-9
 _DWARFS, _SMALLER = 1e10, 1000.0
 _REPORT = "Please report this, with the data if you can."
 
@@ -41,6 +43,8 @@ def explained(pair: EnginePair, model: str) -> Agreement:
     agreement = pair.compare(model)
     if agreement.agrees:
         return agreement
+    if pair.request.seeks_optimum and _is_no_worse(agreement):
+        return _by_other_optimiser(pair, model, agreement, "gam's search at its default tolerance")
     if optimiser := pair.request.family.optimiser_in_r:
         return _by_other_optimiser(pair, model, agreement, optimiser)
     if pair.request.family.is_joint and (tight := _searched_tightly(pair, model, agreement)):
@@ -65,14 +69,24 @@ def _searched_tightly(pair: EnginePair, model: str, loose: Agreement) -> Agreeme
     """
     try:
         with without_warnings():
-            tight = pair.changed(tolerance=TIGHT).compare(model)
+            tight = pair.changed(tolerance=_TIGHT).compare(model)
     except SpplusError:
         return None
     note = (
-        f"Both searches for sp ran to a tolerance of {TIGHT:g}. At mgcv's default they stop at "
+        f"Both searches for sp ran to a tolerance of {_TIGHT:g}. At mgcv's default they stop at "
         f"fitted values within {_distance(loose):.2g} standard errors of each other."
     )
     return dataclasses.replace(tight, explanation=f"{note} {tight.explanation}".strip())
+
+
+def _score(agreement: Agreement) -> Row:
+    return next(row for row in agreement._rows if (row.stage, row.quantity) == (MODEL, "score"))
+
+
+def _is_no_worse(agreement: Agreement) -> bool:
+    """Return True if the native score is not above mgcv's, by the tolerance of a fixed sp."""
+    score = _score(agreement)
+    return bool(score.native <= score.mgcv + FIXED.score * abs(score.mgcv))
 
 
 def _distance(agreement: Agreement) -> float:
@@ -82,7 +96,7 @@ def _distance(agreement: Agreement) -> float:
 def _by_other_optimiser(pair: EnginePair, model: str, free: Agreement, optimiser: str) -> Agreement:
     """Compare the fits at mgcv's sp, and say how far the native search ends from there."""
     with without_warnings():
-        at_mgcv_sp = _at_mgcv_sp(pair, model, {}).changed(tolerance=TIGHT)
+        at_mgcv_sp = _at_mgcv_sp(pair, model, {}).changed(tolerance=_TIGHT)
         held = _with_cause(at_mgcv_sp, model, at_mgcv_sp.compare(model))
     return with_optimum(held, free, optimiser)
 
@@ -92,8 +106,7 @@ def with_optimum(held: Agreement, free: Agreement, optimiser: str) -> Agreement:
 
     The fits disagree if the native search ends at a worse score than R's.
     """
-    score = next(row for row in free._rows if (row.stage, row.quantity) == (MODEL, "score"))
-    if not score.agrees and score.native > score.mgcv:
+    if not (score := _score(free)).agrees and score.native > score.mgcv:
         return free
     note = (
         f"R chose sp by {optimiser}, which ends only near the optimum, so the fits are compared at "
@@ -172,10 +185,10 @@ def _in_search(pair: EnginePair, model: str, agreement: Agreement) -> Finding:
             f"mgcv's search ({first}) ended in step failure, and spplus's at a minimum that is no "
             f"higher. {same_model}."
         )
-    if scores[first].agrees and pair.changed(tolerance=TIGHT).compare(model).agrees:
+    if scores[first].agrees and pair.changed(tolerance=_TIGHT).compare(model).agrees:
         return STOPPING_RULE, (
             "Under mgcv's default tolerance, the search for sp stops short of the minimum. "
-            f"{same_model}, and so they do when both search to a tolerance of {TIGHT:g}."
+            f"{same_model}, and so they do when both search to a tolerance of {_TIGHT:g}."
         )
     if criterion.has_ridge_towards(native[first], mgcv[first].sp):
         return LOCAL_MINIMUM, (
@@ -193,7 +206,7 @@ def _rank(solution: Searched) -> int:
 
 def _agrees_at_mgcv_sp(pair: EnginePair, model: str, but: dict[str, dict[str, float]]) -> bool:
     """Return True if the engines agree with every sp held at mgcv's value or at that in `but`."""
-    return _at_mgcv_sp(pair, model, but).changed(tolerance=TIGHT).compare(model).agrees
+    return _at_mgcv_sp(pair, model, but).changed(tolerance=_TIGHT).compare(model).agrees
 
 
 def _sp_too_large_for_mgcv(pair: EnginePair, model: str, native: dict[str, Searched]) -> list[str]:

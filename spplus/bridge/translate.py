@@ -146,7 +146,7 @@ def _correlation(request: Request) -> dict[str, Any] | None:
 
 def _control(request: Request) -> Control:
     """Return the request's control settings, with its `tolerance` applied if it has any."""
-    control, tolerance = request.control, request.search_tolerance
+    control, tolerance = request.control, request.tolerance
     if tolerance is None:
         return control
     epsilon = min(tolerance, control.epsilon)

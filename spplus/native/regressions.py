@@ -51,7 +51,7 @@ class Regressions:
             request.method,
             request.scale,
             request.gamma,
-            request.search_tolerance,
+            request.tolerance,
             request.control,
             request.seeks_optimum,
         )

@@ -19,7 +19,6 @@ from spplus.request.meaning import Meaning
 PLANAR_TREND_EDF = 0.01
 # From this many rows, mgcv's stopping rule is loose, and its path to the optimum is slow.
 _ROWS_OF_LARGE_BAM = 10_000
-TIGHT = 1e-9  # below this tolerance, mgcv's own search can break when an sp runs to infinity
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +76,6 @@ class Request:
         """True for a large call of `bam` by REML or ML, which need not follow the path of `gam`."""
         is_large = len(self.design.weights) >= _ROWS_OF_LARGE_BAM
         return self.fitter == "bam" and is_large and self.method != "GCV.Cp" and not self.tolerance
-
-    @property
-    def search_tolerance(self) -> float | None:
-        """The tolerance of a search for sp on mgcv's path, or None for mgcv's default."""
-        return TIGHT if self.seeks_optimum else self.tolerance
 
     @property
     def staged(self) -> tuple[str, ...]:

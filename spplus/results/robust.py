@@ -10,6 +10,7 @@ that is HC3 for single rows and CR3 for groups. A root of a matrix M is any R wi
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -290,9 +291,8 @@ def group_left_out(Z: Matrix, e: FloatArray, posterior: Posterior) -> FloatArray
     if size > _LARGE_GROUP and p > _MANY and (scores := _by_iteration(Z, e, posterior)) is not None:
         return scores
     require_memory(32 * size * p, f"Leaving out a group of {size:,} rows")
-    if size > p:  # only the span of its columns matters
-        Q, R = np.linalg.qr(np.asarray(Z))
-        return group_left_out(R, Q.T @ e, posterior) @ Q.T
+    if size > p:
+        return _within_span(np.asarray(Z), e, partial(group_left_out, posterior=posterior))
     return _by_hat_matrix(Z @ posterior.solve(np.asarray(Z).T), e, posterior.scale)
 
 
@@ -302,8 +302,17 @@ def orthonormal_left_out(U: FloatArray, e: FloatArray, scale: float) -> FloatArr
         return _by_hat_matrix(U @ U.T, e, scale)
     if (shift := _unless_exact(U.T @ U, e @ U)) is not None:
         return (e + U @ shift)[np.newaxis]
-    Q, R = np.linalg.qr(U)
-    return _by_hat_matrix(R @ R.T, Q.T @ e, scale) @ Q.T
+    return _within_span(U, e, partial(orthonormal_left_out, scale=scale))
+
+
+def _within_span(
+    Z: FloatArray, e: FloatArray, without: Callable[[FloatArray, FloatArray], FloatArray]
+) -> FloatArray:
+    """Return `without(Z, e)` for a tall Z, whose fit changes only the part of e in Z's span."""
+    Q, R = np.linalg.qr(Z)
+    scores = without(R, e @ Q) @ Q.T
+    scores[0] += e - Q @ (e @ Q)
+    return scores
 
 
 def _by_hat_matrix(H: FloatArray, e: FloatArray, scale: float) -> FloatArray:

@@ -115,3 +115,13 @@ def test_outside_the_exponential_families_the_score_is_the_slope_of_the_log_dens
     for kind, expected in r(code, d=survey).items():
         found = fit.cov_params(kind, groups="town" if kind == "cluster" else None).iloc[:3, :3]
         assert_same_covariance(found, expected, 2 * ESTIMATED.coefficients)
+
+
+def test_the_errors_within_and_between_sites_hold_where_a_block_has_more_rows_than_coefficients():
+    random, count = np.random.default_rng(0), 2000
+    site, (u, v) = np.repeat(range(count), 2), random.random((2, count))
+    x = random.normal(size=count)[site] + random.normal(size=2 * count)
+    data = pd.DataFrame({"u": u[site], "v": v[site], "x": x, "y": x + random.normal(size=len(x))})
+    errors = spplus.assess("y ~ x + s(u, v, k=10)", data, groups=100).comparisons["std_error"]
+    # Each site has a sum of squares of 1 within it, and of 3 in its mean.
+    np.testing.assert_allclose(errors, 1 / np.sqrt([count, 3 * count]), rtol=0.2)

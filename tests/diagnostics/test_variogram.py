@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import threadpoolctl
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -12,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 import spplus
 from spplus.diagnostics import semivariance
+from spplus.diagnostics.pairs import pair_sums
 
 RECORDED = pd.read_csv(Path(__file__).parent / "recorded" / "variograms.csv", index_col=0)
 PRICE = "log(CMEDV) ~ NOX + s(x, y, k=20, fx=TRUE)"
@@ -72,7 +74,8 @@ def test_the_band_holds_a_sound_model_and_not_a_missed_pattern(family):
         p_values.append(found.p_value)
     assert 0.88 < np.mean(inside) < 0.995
     assert np.sum(np.less(p_values, 0.05)) <= stats.binom.ppf(0.99, 30, 0.05)
-    assert "are more alike" in str(of(1))
+    missed = sum("are more alike" in str(of(1)) for _ in range(20))
+    assert missed > stats.binom.ppf(0.999, 20, 0.05)
 
 
 def test_an_outlier_of_a_scaled_t_fit_leaves_its_neighbours_residuals_alone():
@@ -116,3 +119,34 @@ def test_the_band_is_that_of_a_chi_squared_where_the_pairs_are_independent(monke
     fit = spplus.gam("z ~ 1", {"x": x, "y": 0 * x, "z": random.normal(size=2 * pairs)}, scale=1)
     table = spplus.variogram(fit, bins=1, cutoff=2, location=["x", "y"]).table
     assert_allclose(table[["low", "high"]], [stats.chi2.ppf([0.025, 0.975], pairs) / pairs], 0.025)
+
+
+@pytest.mark.parametrize("on_sphere", [False, True])
+def test_the_sums_by_rings_are_those_over_all_pairs_of_rows(on_sphere):
+    random = np.random.default_rng(0)
+    sites = np.indices((24, 24)).reshape(2, -1).T * 1.0  # many distances are a bin's edge exactly
+    edges, distance_of = np.arange(8.0), np.asarray
+    if on_sphere:
+        sites = random.normal(size=(576, 3))
+        sites *= 180 / np.pi / np.linalg.norm(sites, axis=1, keepdims=True)
+        edges, distance_of = np.linspace(0, 18_000, 8), semivariance._arcs
+    site = np.r_[:576, random.integers(576, size=300)]
+    e, pooling = random.normal(size=(len(site), 2)), np.equal.outer(range(576), site) * 1.0
+    found = pair_sums(sites, pooling.sum(axis=1), pooling @ e, pooling @ e**2, edges, distance_of)
+    i, j = np.triu_indices(len(site), 1)
+    apart = distance_of(np.linalg.norm(sites[site[i]] - sites[site[j]], axis=1))
+    bins = np.equal.outer(np.maximum(np.searchsorted(edges, apart), 1), range(1, 8)) * 1.0
+    assert_allclose(found.pairs, bins.sum(axis=0))
+    assert_allclose(found.lengths, apart @ bins)
+    assert_allclose(found.squares, (e[i] ** 2 + e[j] ** 2).T @ bins)
+    assert_allclose(found.products, 2 * (e[i] * e[j]).T @ bins)
+
+
+def test_threads_change_no_simulation(survey, monkeypatch):
+    fit = spplus.gam("count ~ s(east, north, k=10)", survey, family="nb")
+    alone = spplus.variogram(fit).table, spplus.gam_check(fit, seed=3).table
+    monkeypatch.setattr(semivariance, "_WORTH_THREADS", 0)
+    monkeypatch.setattr("spplus.diagnostics.simulated._WORTH_THREADS", 0)
+    with threadpoolctl.threadpool_limits(2):
+        assert_allclose(spplus.variogram(fit).table, alone[0])
+        assert_allclose(spplus.gam_check(fit, seed=3).table, alone[1])

@@ -185,3 +185,43 @@ def test_a_fit_to_repeated_sites_never_holds_its_basis_at_every_row(monkeypatch)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.6 * whole
+
+
+@pytest.mark.parametrize("n_others", [0, 3])
+def test_rows_condensed_by_site_keep_their_cross_product_and_lengths(n_others):
+    random = np.random.default_rng(0)
+    site, table, loadings = (
+        random.integers(7, size=N),
+        random.normal(size=(7, 9)),
+        random.normal(size=(9, 8)),
+    )
+    main = IndexedMatrix.of(table, site).with_columns(lambda X: X @ loadings)
+    others, mixing = random.normal(size=(N, n_others)), random.normal(size=(8 + n_others, 6))
+    X, array = (
+        TallMatrix((others, main), mixing),
+        np.hstack([others, table[site] @ loadings]) @ mixing,
+    )
+    assert_allclose(X.squared_lengths(), np.sum(array**2, axis=1))
+    weights = random.random(N) * (site != 2) * (np.arange(N) % 5 > 0)
+    beside, rows = random.normal(size=(N, 2)) * (weights > 0)[:, None], np.arange(10, 80)
+    short, whole = (
+        X.condensed(rows, weights, beside),
+        np.hstack([np.sqrt(weights)[:, None] * array, beside])[rows],
+    )
+    assert len(short) == 7 + n_others + 2
+    assert_allclose(short.T @ short, whole.T @ whole)
+
+
+@pytest.mark.slow
+def test_an_assessment_by_site_is_that_by_rows():
+    data = monitoring(1500, 100, "poisson")[["y", "x", "depth", "t1", "t2"]]
+
+    def numbers():
+        answer = spplus.assess("y ~ x + depth + s(t1, t2, k=20)", data, family="poisson", groups=12)
+        scales = answer.scales[["distance", "estimate", "std_error"]]
+        return answer.effects, answer.bounds, scales, answer.comparisons[["estimate", "std_error"]]
+
+    by_rows = numbers()
+    with as_if_large():
+        for ours, expected in zip(numbers(), by_rows, strict=True):
+            assert_allclose(ours, expected, rtol=1e-6, atol=1e-9)

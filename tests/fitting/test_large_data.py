@@ -5,6 +5,7 @@ import sys
 import threading
 
 import numpy as np
+import pandas as pd
 import pytest
 import threadpoolctl
 from fitting_data import responses
@@ -104,3 +105,29 @@ def test_large_groups_are_condensed_with_no_change_in_the_clustered_errors(monke
         monkeypatch.setattr(tiling, "_TILED_WIDTH", 5)
     for ours, expected in zip(numbers(), by_rows, strict=True):
         np.testing.assert_allclose(ours, expected, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("size", [5, 30, 90])
+@pytest.mark.parametrize("has_own_column", [False, True])
+def test_leaving_a_group_out_of_orthonormal_columns_is_a_refit(size, has_own_column):
+    random = np.random.default_rng(0)
+    X, y = random.normal(size=(200, 40)), random.normal(size=200)
+    if has_own_column:  # which fits one direction of the group exactly
+        X[size:, 0] = 0
+    U = np.linalg.qr(X)[0]
+    scores, *unseen = robust.orthonormal_left_out(U[:size], (y - U @ (y @ U))[:size], 4.0)
+    errors = y[:size] - X[:size] @ np.linalg.lstsq(X[size:], y[size:], rcond=None)[0]
+    own = X[:size, 0] / np.linalg.norm(X[:size, 0]) * has_own_column
+    np.testing.assert_allclose(scores, errors - own * (own @ errors), atol=1e-9)
+    assert [abs(row @ own) for row in unseen] == pytest.approx([2.0] * has_own_column)
+
+
+@pytest.mark.parametrize("largest_array", [2**26, 9000])
+def test_bases_that_share_one_table_give_the_fits_of_their_own(monkeypatch, largest_array):
+    monkeypatch.setattr(tiling, "_LARGEST_ARRAY", largest_array)
+    monkeypatch.setattr(tiling, "_TILED_WIDTH", 5)
+    data = pd.concat([responses(n=500), responses(n=500)[:40].assign(y=0.0)], ignore_index=True)
+    formula = "y ~ x + s(u, v, k={}, xt=list(max.knots=100))"
+    table = spplus.basis_sensitivity(formula.format(10), data, k=[10, 20, 40], model="gam").table
+    own = [spplus.gam(formula.format(k), data).params["x"] for k in (10, 20, 40)]
+    np.testing.assert_allclose(table["estimate"], own, rtol=1e-7)

@@ -66,6 +66,35 @@ def test_a_poisson_prediction_interval_allows_for_the_mean_and_the_count(survey)
         assert cdf(end - 1) < chance <= cdf(end)
 
 
+@pytest.mark.parametrize("family", ["Gamma(log)", "Gamma", "nb"])
+def test_prediction_intervals_are_exact_whether_the_mean_is_sure_or_not(family):
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"z": random.normal(size=400), "y": np.ceil(random.gamma(3, 300, 400))})
+    fit = spplus.gam("y ~ z", data, family=family)
+    new = {"z": [0.0, 2, 12, 25]}  # with the inverse link, the last has impossible means near it
+    ends = fit.predict(new, "response", interval="prediction", level=0.9)[ENDS].to_numpy()
+
+    def cdf(y, eta, error):
+        def at(z):
+            mu = 1 / (eta + error * z) if family == "Gamma" else np.exp(eta + error * z)
+            if family == "nb":
+                return stats.nbinom.cdf(y, fit.theta, fit.theta / (fit.theta + mu))
+            return stats.gamma.cdf(y, 1 / fit.scale, scale=mu * fit.scale)
+
+        least = max(-eta / error, -8) if family == "Gamma" else -8
+        whole = integrate.quad(lambda z: stats.norm.pdf(z) * at(z), least, 8)[0]
+        return whole / stats.norm.sf(least), least
+
+    for (eta, error), pair in zip(fit.predict(new, se_fit=True).to_numpy(), ends, strict=True):
+        for end, chance in zip(pair, (0.05, 0.95), strict=True):
+            reached, least = cdf(end, eta, error)
+            if family == "nb":
+                assert cdf(end - 1, eta, error)[0] < chance <= reached
+            else:  # the link's range can cut the normal half a step of 0.25 from a node
+                cut = 0.125 * stats.norm.pdf(least) / stats.norm.sf(least)
+                assert reached == pytest.approx(chance, abs=1e-6 + cut)
+
+
 @pytest.mark.sweep(2)
 @pytest.mark.parametrize("family", FAMILIES)
 def test_simulated_responses_have_the_fits_mean_and_variance_and_fill_its_intervals(survey, family):
