@@ -1,16 +1,17 @@
 """The comparison of what a call on a model gives in Python with what it gave in R."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from spplus.agreement import Agreement, compare_fits
+from spplus.agreement import Agreement, compare_fits, criterion
 from spplus.agreement.answers import fitted_errors
-from spplus.agreement.tolerances import FLAT
+from spplus.agreement.tolerances import ESTIMATED, FIXED, FLAT, Tolerances
+from spplus.errors.withholding import without_warnings
 from spplus.matrices.arrays import FloatArray
 from spplus.migration.names import ModelName
 from spplus.migration.saved import SavedGam, by_label
@@ -22,12 +23,16 @@ from spplus.tables.serialised import RValue
 
 
 class Gap(NamedTuple):
-    """The largest difference from R in one quantity, and whether it is within the tolerance."""
+    """The largest difference from R in one quantity, and its tolerance for each kind of fit."""
 
     quantity: str
     size: float
     unit: str
-    agrees: bool
+    tolerance: Callable[[Tolerances], float]
+
+    def agrees(self, models: Sequence["Moved"]) -> bool:
+        """Return True if the difference is within the widest tolerance of these models."""
+        return self.size <= max(self.tolerance(model.tolerances) for model in models)
 
 
 @dataclass(eq=False)
@@ -46,13 +51,21 @@ class Moved:
         return Written(self.fit, str(self.name))
 
     @cached_property
+    def tolerances(self) -> Tolerances:
+        """The row of the crosscheck's table that suits the fit, and so every call on it."""
+        row = next(row for row in (FIXED, ESTIMATED, FLAT) if row.name == self.agreement.tolerances)
+        solution: Any = internals(self.fit).solution
+        with without_warnings():  # a flat fit's own numbers may have passed the stricter row
+            return FLAT if row is ESTIMATED and criterion.runaway_sp(solution) else row
+
+    @cached_property
     def is_exact(self) -> bool:
         """True if the fit is R's own, so that all that follows from it must be R's too."""
         if not (self.agreement.agrees and is_gam(self.saved)):
             return False
         eta, inner = self.saved._model["linear.predictors"].items, internals(self.fit)
         errors = fitted_errors(inner.solution, inner.request.design)
-        return in_errors("", inner.solution.linear_predictor.ravel("F"), eta, errors).agrees
+        return in_errors("", inner.solution.linear_predictor.ravel("F"), eta, errors).agrees([self])
 
     @cached_property
     def smooths(self) -> list[str]:
@@ -78,7 +91,12 @@ class Moved:
         saved |= {q: saved.get(q, {}) | v if isinstance(v, dict) else v for q, v in more.items()}
         table = compare_fits(self.fit, saved).table.dropna(subset="tolerance")
         table = table[table["quantity"].isin([*numbers]) & (table["unit"] != "unmatched")]
-        return [*map(Gap._make, table[["quantity", "difference", "unit", "agrees"]].to_numpy())]
+        rows = table[["quantity", "difference", "unit", "tolerance"]].to_numpy()
+        return [Gap(name, size, unit, partial(_given, most)) for name, size, unit, most in rows]
+
+
+def _given(tolerance: float, _: Tolerances) -> float:
+    return tolerance
 
 
 def values_of(value: RValue) -> FloatArray:
@@ -98,18 +116,21 @@ def _largest(ours: Any, in_r: FloatArray, units: Any) -> float:
 
 def in_errors(quantity: str, ours: Any, in_r: FloatArray, errors: Any) -> Gap:
     size = _largest(ours, in_r, errors)
-    return Gap(quantity, size, "std. errors", size <= FLAT.coefficients)
+    return Gap(quantity, size, "std. errors", lambda row: row.coefficients)
 
 
 def relative(quantity: str, ours: Any, in_r: FloatArray, sizes: Any = None) -> Gap:
     """Compare numbers that, like a variance, may be off by twice as much as a standard error."""
     size = _largest(ours, in_r, np.abs(ours) if sizes is None else sizes)
-    return Gap(quantity, size, "relative", size <= 2 * FLAT.coefficients)
+    return Gap(quantity, size, "relative", lambda row: 2 * row.coefficients)
 
 
-def absolute(quantity: str, ours: Any, in_r: FloatArray, tolerance: float) -> Gap:
+def absolute(
+    quantity: str, ours: Any, in_r: FloatArray, like: str, times: float = 1, n: int = 0
+) -> Gap:
+    """Compare numbers whose tolerance is some `times` that of a crosscheck's quantity on n rows."""
     size = _largest(ours, in_r, 1.0)
-    return Gap(quantity, size, "absolute", size <= tolerance)
+    return Gap(quantity, size, "absolute", lambda row: times * row.by_quantity(n)[like][1])
 
 
 def of_summary(model: Moved, numbers: RValue) -> Iterator[Gap]:

@@ -133,7 +133,7 @@ def _predict(call: ModelCall) -> Python:
     gaps = [check.in_errors("predictions", ours, in_r, errors)]
     if wants_errors:
         gaps.append(check.relative("prediction errors", errors, errors_in_r))
-        if not gaps[-1].agrees and inner.family.is_joint and table["fit"].ndim == 1:
+        if not gaps[-1].agrees([call.model]) and inner.family.is_joint and table["fit"].ndim == 1:
             size = gaps.pop().size  # of a mean that several predictors make
             notes.append(
                 f"But its errors are the delta method's, and R's differ by up to {size:.0%}."
@@ -264,10 +264,8 @@ def _statistic(attribute: str, share_of_aic: float) -> Callable[[ModelCall], Pyt
     def translate(call: ModelCall) -> Python:
         ours = [getattr(model.fit, attribute) for model in call.models]
         n = int(call.model.fit.nobs)
-        tolerance = (
-            share_of_aic * FLAT.by_quantity(n)["AIC"][1] * (np.log(n) if attribute == "bic" else 1)
-        )
-        gap = check.absolute(call.use.function, ours, call.in_r(), tolerance)
+        times = share_of_aic * (np.log(n) if attribute == "bic" else 1)
+        gap = check.absolute(call.use.function, ours, call.in_r(), "AIC", times, n)
         each = _of_each_model(call, attribute)
         text = dictionary(each).text if len(each) > 1 else f"{call.fit.text}.{attribute}"
         return Python(text, [gap], attribute)
@@ -287,14 +285,14 @@ def _anova(call: ModelCall) -> Python:
         result = called(PACKAGE, "anova", *fits, cov_type=call.cov_type)
         p_values = call.in_r("terms")
         gap = check.absolute(
-            "p-values", result.value["p_value"][: len(p_values)], p_values, FLAT.edf
+            "p-values", result.value["p_value"][: len(p_values)], p_values, "smooth p-values"
         )
         return Python(result.text, [gap, *check.of_summary(call.model, call.use.numbers)], "anova")
     test = call.choice("test", ("F", "Chisq", "LRT")) if call.option("test") else None
     result = called(PACKAGE, "anova", *fits, test=test)
     df, deviance = call.in_r().reshape(2, -1)
     gaps = [
-        check.absolute("residual df", result.value["df_resid"], df, 4 * FLAT.edf),
+        check.absolute("residual df", result.value["df_resid"], df, "reference df", 2),
         check.relative("deviance", result.value["deviance_resid"], deviance),
     ]
     return Python(result.text, gaps, "anova")
@@ -306,7 +304,7 @@ _RANDOM = "Its p-values come from other random numbers than R's."
 def _k_check(call: ModelCall) -> Python:
     result = called(PACKAGE, "k_check", call.fit)
     ours = result.value.loc[call.model.smooths, ["k_prime", "edf"]]
-    gap = check.absolute("k and edf", ours, call.in_r(), FLAT.edf)
+    gap = check.absolute("k and edf", ours, call.in_r(), "edf")
     return Python(result.text, [gap], "k_check", notes=[_RANDOM])
 
 
@@ -334,7 +332,7 @@ def _components(call: ModelCall) -> Python:
     # Where an sp runs to infinity the interval is endless, or with GCV no sp is compared.
     with np.errstate(all="ignore"):
         reach = np.log(high / low)
-    is_settled = call.model.agreement.tolerances != FLAT.name
+    is_settled = call.model.tolerances is not FLAT
     units = np.where(np.isnan(reach), 1 if is_settled else np.inf, np.maximum(reach, 1))
     gap = check.relative("standard deviations", np.log(size), np.log(call.in_r()), units)
     return Python(result.text, [gap] * bool(len(size)), "components")

@@ -243,7 +243,7 @@ def _judged(gaps: Sequence[Gap], models: Sequence[Moved]) -> tuple[Outcome, str]
     """Return the outcome of a call's comparisons with R, and a sentence that gives it."""
     if not gaps:
         return Outcome.UNCHECKED, "It has no number that can be compared with R's."
-    if not (failed := [gap for gap in gaps if not gap.agrees]):
+    if not (failed := [gap for gap in gaps if not gap.agrees(models)]):
         what = (
             "The model's smooths agree" if gaps[-1].quantity == "smooths" else "Its numbers agree"
         )
