@@ -87,6 +87,9 @@ def gam(formula: str, data: Any, **options: Unpack[GamOptions]) -> Fit:
 def bam(formula: str, data: Any, **options: Unpack[BamOptions]) -> Fit:
     """Fit exactly the model that mgcv's `bam` approximates. This is `gam`, by REML by default.
 
+    From 10,000 rows, it takes a quicker path than `gam` to the optimum of REML or ML, and ends
+    nearer to it.
+
     Args:
         formula, data: As in `gam`.
         discrete, nthreads, chunk_size, samfrac: In mgcv these arguments steer the approximation.

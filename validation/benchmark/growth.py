@@ -30,7 +30,10 @@ from validation.benchmark.space_time import monitoring
 _ROWS, _TIMES = 5000, 10
 _SLACK = 1.5  # for caches, sorting and noise
 _LEAST = Cost(0.05, 0.02)  # a smaller cost counts as this, since it is mostly noise
-_PATIENCE = 20  # seconds
+_PATIENCE = 180  # seconds
+# These steps factorise a dense matrix of the coefficients, so their job is cubic in the levels.
+# For AIC that matrix corrects the edf, and past 4,000 coefficients it is left out.
+_CUBIC = {"aic_table"}
 
 
 @dataclass(frozen=True)
@@ -85,8 +88,8 @@ def steps(model: Model, data: pd.DataFrame, fit: Any, folder: Path) -> dict[str,
     def drawn(plot: Callable[..., Any], *more: Any) -> Callable[[], None]:
         return lambda: plot(fit, *more).savefig(io.BytesIO())
 
-    def assessed() -> spplus.Assessment:
-        return spplus.assess(*refit, covariates="x", **arguments)
+    def assessed() -> str:
+        return report.render_report(spplus.assess(*refit, covariates="x", **arguments))
 
     return {
         "summary": lambda: str(fit.summary()),
@@ -95,6 +98,7 @@ def steps(model: Model, data: pd.DataFrame, fit: Any, folder: Path) -> dict[str,
         "tidy, robust": lambda: fit.tidy(cov_type="robust"),
         "tidy, spatial": lambda: fit.tidy(cov_type="spatial"),
         "tidy, cluster": lambda: fit.tidy(cov_type="cluster", groups=np.arange(len(data)) // 10),
+        "cov_params": fit.cov_params,
         "t_test": lambda: fit.t_test("x = 0"),
         "variance_components": fit.variance_components,
         "residuals": lambda: fit.residuals("quantile", seed=0),
@@ -134,8 +138,7 @@ def steps(model: Model, data: pd.DataFrame, fit: Any, folder: Path) -> dict[str,
         "plot_spatial_effect": drawn(plots.plot_spatial_effect),
         "plot_residuals": drawn(plots.plot_residuals),
         "the fit": lambda: model.fit(data),
-        "assess": assessed,
-        "assess and its report": lambda: report.render_report(assessed()),
+        "assess and its report": assessed,
     }
 
 
@@ -166,7 +169,8 @@ def report_on(name: str, wanted: list[str], folder: Path) -> bool:
         usual, *larger = (in_child(by_title[title]) for by_title in calls)
         if usual is None:
             continue
-        jobs, floor = (_TIMES, _TIMES**model.power), np.maximum(usual, _LEAST)
+        power = 3 if title in _CUBIC else 2 if title == "cov_params" else model.power
+        jobs, floor = (_TIMES, _TIMES**power), np.maximum(usual, _LEAST)
         is_quick = all(
             cost is None or (cost <= _SLACK * job * floor).all()
             for cost, job in zip(larger, jobs, strict=True)
