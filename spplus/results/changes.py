@@ -196,8 +196,9 @@ class Exposure:
             new = self._design.evaluate(table)
         offset = self._offset and self._offset.on(Frame(table))
         if (is_lost := ~new.kept | (np.isnan(offset.values) if offset else False)).any():
+            value = settings[int(is_lost.argmax()) // n].value
             raise InputError(
-                f"`{self.name}` cannot be set to {settings[int(is_lost.argmax()) // n].value!r:.40}, "
+                f"`{self.name}` cannot be set to {value!r:.40}, "
                 "which leaves a term of some rows with a missing value."
             )
         return new.with_offset(offset) if offset else new
