@@ -32,8 +32,9 @@ class Span:
             X = NearlySparse.side_by_side(wide)
             squares = X.column_squares(np.ones(len(X)))
             unit = np.where(squares > _SOLVED * squares.max(), squares, np.inf) ** -0.5
+            transposed = X.T
             self._X = LinearOperator(
-                X.shape, lambda b: X @ (unit * b), lambda v: v @ X * unit, dtype=float
+                X.shape, lambda b: X @ (unit * b), lambda v: transposed @ v * unit, dtype=float
             )
             axes, sizes, _ = np.linalg.svd(
                 self.basis - self._on_wide(self.basis), full_matrices=False

@@ -31,9 +31,10 @@ _ROWS, _TIMES = 5000, 10
 _SLACK = 1.5  # for caches, sorting and noise
 _LEAST = Cost(0.05, 0.02)  # a smaller cost counts as this, since it is mostly noise
 _PATIENCE = 180  # seconds
-# These steps factorise a dense matrix of the coefficients, so their job is cubic in the levels.
-# For AIC that matrix corrects the edf, and past 4,000 coefficients it is left out.
-_CUBIC = {"aic_table"}
+# In any model, these steps need the dense covariance matrix of the coefficients, and AIC factorises
+# it. So their jobs grow as these powers of the levels. Past 4,000 coefficients, AIC and Moran's I
+# do without that matrix.
+_POWERS = {"cov_params": 2, "morans_i": 2, "aic_table": 3}
 
 
 @dataclass(frozen=True)
@@ -169,7 +170,7 @@ def report_on(name: str, wanted: list[str], folder: Path) -> bool:
         usual, *larger = (in_child(by_title[title]) for by_title in calls)
         if usual is None:
             continue
-        power = 3 if title in _CUBIC else 2 if title == "cov_params" else model.power
+        power = _POWERS.get(title, model.power)
         jobs, floor = (_TIMES, _TIMES**power), np.maximum(usual, _LEAST)
         is_quick = all(
             cost is None or (cost <= _SLACK * job * floor).all()
