@@ -28,8 +28,10 @@ FORMULA = "y ~ a + s(east, north, k=12)"
 def test_a_resample_of_every_row_once_gives_the_estimate(
     survey, monkeypatch, model, formula, options
 ):
-    shuffles = [np.random.default_rng(seed).permutation(len(survey)) for seed in (0, 1)]
-    monkeypatch.setattr(resampling, "_resamples", lambda *_: shuffles)
+    def shuffled(members, copies, random):
+        return random.permutation(len(survey)), 1
+
+    monkeypatch.setattr(resampling, "_resample", shuffled)
     result = spplus.bootstrap(formula, survey, model, replicates=2, **options)
     expected = result.fit.tidy()
     assert list(result.draws.columns) == list(expected.index)
