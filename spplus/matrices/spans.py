@@ -8,10 +8,11 @@ from scipy.sparse.linalg import LinearOperator, lsmr
 
 from spplus.matrices.arrays import FloatArray
 from spplus.matrices.nearly_sparse import Matrix, NearlySparse
-from spplus.matrices.qr import qr_triangle
+from spplus.matrices.qr import qr_triangle, runs_of
 
 _WIDE = 500  # columns
 _DEPENDENT, _SOLVED, _LEFT_BY_SOLVING = 1e-10, 1e-12, 1e-7
+_AT_ONCE = 16  # vectors
 
 
 class Span:
@@ -32,10 +33,8 @@ class Span:
             X = NearlySparse.side_by_side(wide)
             squares = X.column_squares(np.ones(len(X)))
             unit = np.where(squares > _SOLVED * squares.max(), squares, np.inf) ** -0.5
-            transposed = X.T
-            self._X = LinearOperator(
-                X.shape, lambda b: X @ (unit * b), lambda v: transposed @ v * unit, dtype=float
-            )
+            self._transposed = X.T.scaled_rows(unit)  # of columns of length 1
+            self._X = self._transposed.T
             axes, sizes, _ = np.linalg.svd(
                 self.basis - self._on_wide(self.basis), full_matrices=False
             )
@@ -48,9 +47,23 @@ class Span:
     def _on_wide(self, vectors: FloatArray) -> FloatArray:
         """Return the projection of each column of `vectors` on the wide sparse matrices' span."""
         fitted = np.empty_like(vectors)
-        for j, vector in enumerate(vectors.T):
-            fitted[:, j] = self._X @ lsmr(self._X, vector, atol=_SOLVED, btol=_SOLVED, conlim=0)[0]
+        for run in runs_of(vectors.shape[1], _AT_ONCE):
+            fitted[:, run] = self._fitted(vectors[:, run])
         return fitted
+
+    def _fitted(self, vectors: FloatArray) -> FloatArray:
+        """Regress all the vectors on the wide matrices as a single problem, which is quicker."""
+        (n, p), count = self._X.shape, vectors.shape[1]
+        lengths = np.linalg.norm(vectors, axis=0)
+        stacked = LinearOperator(
+            (n * count, p * count),
+            lambda b: (self._X @ b.reshape(p, count)).ravel(),
+            lambda v: (self._transposed @ v.reshape(n, count)).ravel(),
+            dtype=float,
+        )
+        units = vectors / np.where(lengths > 0, lengths, 1)
+        b = lsmr(stacked, units.ravel(), atol=_SOLVED, btol=_SOLVED, conlim=0, maxiter=p)[0]
+        return self._X @ b.reshape(p, count) * lengths
 
 
 def shortened(X: Matrix) -> Matrix:
