@@ -134,9 +134,10 @@ def test_a_scale_that_may_have_been_applied_is_refused(fit):
     expected = fit.predict(CELLS.assign(z=Z))
     assert_allclose(fit.predict(packed.where(packed < 1e4)).values.ravel(), expected, atol=1e-5)
     by_hand = (packed * 0.01 + 5).assign_attrs(packed.attrs).rename("z")
-    with pytest.raises(spplus.InputError, match=r"changed since.*drop_attrs\(deep=False\)"):
+    with pytest.raises(spplus.InputError, match=r"changed since.*\.attrs = \{\}"):
         fit.predict(by_hand)
-    assert_allclose(fit.predict(by_hand.drop_attrs(deep=False)).values.ravel(), expected, atol=1e-5)
+    by_hand.attrs = {}
+    assert_allclose(fit.predict(by_hand).values.ravel(), expected, atol=1e-5)
 
 
 def test_a_files_mask_is_applied_or_asked_for(fit):

@@ -167,7 +167,7 @@ class Band:
         """Return the error for a band whose values were changed, so its metadata may be untrue."""
         return InputError(
             f"`{self.name}` states {statement}, but has been changed since it was read. If it is "
-            "in the fit's units, add .drop_attrs(deep=False). Otherwise give it as it was read, "
+            "in the fit's units, set its .attrs = {}. Otherwise give it as it was read, "
             "or decode it first, as open_rasterio(..., mask_and_scale=True) does."
         )
 
