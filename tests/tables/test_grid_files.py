@@ -125,6 +125,17 @@ def test_each_band_has_its_own_scale_offset_and_valid_range(survey):
     assert_read_as(fit, "in.tif", CELLS.assign(z=z, u=u))
 
 
+def test_scales_that_an_old_rioxarray_may_have_applied_are_refused(survey, monkeypatch):
+    monkeypatch.setattr(rioxarray, "__version__", "0.17.0")
+    fit = spplus.gam("height ~ z + u + s(x, y, k=10)", survey)
+    write_tif("in.tif", {"z": range(6), "u": range(6)}, dtype="uint16", scales=(0.1, 0.2))
+    with pytest.raises(spplus.InputError, match="band_as_variable=True"):
+        fit.predict(rioxarray.open_rasterio("in.tif", masked=True))
+    advised = rioxarray.open_rasterio("in.tif", masked=True, band_as_variable=True)
+    expected = fit.predict(CELLS.assign(z=0.1 * np.arange(6), u=0.2 * np.arange(6)))
+    assert_allclose(fit.predict(advised).values.ravel(), expected, atol=1e-5)
+
+
 def test_terras_packed_band(fit):
     assert_read_as(fit, TERRA / "packed.tif", CELLS.assign(z=Z))
 

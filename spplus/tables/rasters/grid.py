@@ -1,6 +1,7 @@
 """The one reader of grids: any xarray object, opened by a user or from a file, as named bands."""
 
 import re
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
@@ -174,6 +175,8 @@ def _one_band(name: str, array: Any, number: int | None, known: list[GdalBand]) 
     rioxarray gives some attributes as lists for all bands, and others for the first band alone.
     """
     variable = array.variable.copy(deep=False)
+    if variable.attrs.keys() & {"scales", "offsets"} and "dtype" in variable.encoding:
+        _check_rioxarray()
     in_file = known[number - 1] if number and number <= len(known) else None
     is_later = number != 1 and (number is not None or len(known) > 1)
     if is_later and not re.fullmatch(r"band_\d+", name):
@@ -202,3 +205,14 @@ def _one_band(name: str, array: Any, number: int | None, known: list[GdalBand]) 
         raise InputError("The raster's file has a mask. Open it with masked=True.")
     variable.attrs |= {key: in_file.tags[key] for key in _TAGS if key in in_file.tags}
     return Band(name, variable, tuple(in_file.categories))
+
+
+def _check_rioxarray() -> None:
+    """Refuse a rioxarray that lists the scales of masked bands whether or not it applied them."""
+    installed = getattr(sys.modules.get("rioxarray"), "__version__", None)
+    if installed and np.lib.NumpyVersion(installed) < "0.18.0":
+        raise InputError(
+            f"The raster's bands differ in their scales or offsets, and rioxarray {installed} does "
+            "not say whether it applied them. Open the file with band_as_variable=True, or run: "
+            'pip install "rioxarray>=0.18"'
+        )
