@@ -6,7 +6,9 @@ from typing import Annotated
 import typer
 
 import spplus
-from spplus.cli.models import assess, compare, crosscheck, fit
+from spplus.cli.analyses import assess, compare
+from spplus.cli.crosscheck import crosscheck
+from spplus.cli.fit import fit
 from spplus.cli.options import spread_groups
 from spplus.cli.running import given_arguments, guarded
 from spplus.cli.studies import study

@@ -3,15 +3,17 @@
 import dataclasses
 import functools
 import inspect
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 from typer import Argument, Option
 
 from spplus.errors import FormulaError, InputError
 from spplus.request import options
-from spplus.request.model_table import MODELS
+from spplus.request.model_table import MODELS, Model, model_named
 
 
 def option(*names: str, help: str, metavar: str | None = None) -> Any:
@@ -272,3 +274,25 @@ def numbers(text: str | None, flag: str) -> list[float] | None:
         return None if text is None else [float(part) for part in text.split(",")]
     except ValueError:
         raise InputError(f"{flag} takes numbers with commas between them, not {text!r}.") from None
+
+
+def output_file(help: str) -> Any:
+    """Return the Typer option for an output file, with a leading ~ in the path expanded."""
+
+    def at_home(path: Path | None) -> Path | None:  # not every shell expands ~
+        return path and Path(os.path.expanduser(path))
+
+    return Option(metavar="FILE", help=help, show_default=False, callback=at_home)
+
+
+def typed_model(name: str) -> Model:
+    """Return the model that the user named, allowing spellings such as "Spatial+"."""
+    return model_named(name.lower().replace("+", "_plus").replace("-", "_"))
+
+
+def check_scheduler(scheduler: str | None, imputations: str | None) -> None:
+    """Refuse a scheduler that would be given no work."""
+    if scheduler is not None and not imputations:
+        raise InputError(
+            "--scheduler shares out the tables of --imputations. Give both or neither."
+        )

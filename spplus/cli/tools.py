@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from spplus.cli.models import show_agreement
+from spplus.cli.crosscheck import show_agreement
 from spplus.cli.options import Env, FileOptions, Json, assignments, option
 from spplus.cli.running import BAD_INPUT, DISAGREEMENT, print_json, terminated_as_interrupted
 from spplus.errors import InputError, SpplusError, warn
