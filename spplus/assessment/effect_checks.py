@@ -8,7 +8,7 @@ from spplus.assessment.check import LEVEL, Check, p_text
 from spplus.assessment.working import WorkingModel
 from spplus.errors.messages import in_command, listing, named, option
 from spplus.matrices.arrays import BoolArray, FloatArray, IntArray
-from spplus.models.checks import shrinks_residuals
+from spplus.models.stage_checks import shrinks_residuals
 from spplus.results.fit import internals
 from spplus.results.quantiles import QUARTILES
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from spplus.diagnostics.wald import Wald, WaldTest
 from spplus.models.analysis import Analysis, analyse
-from spplus.models.checks import is_penalised
+from spplus.models.stage_checks import is_penalised
 from spplus.request.arguments import with_keywords
 from spplus.request.options import SpatialOptions
 from spplus.results.fit import Fit, internals

@@ -62,10 +62,9 @@ def _by_coefficients(
         reached = np.union1d(sites, (links := W[sites]).indices)
         around, links = rows_of_Z(reached), links[:, reached]
         Z = around[np.searchsorted(reached, sites)]
-        if isinstance(around, np.ndarray):
-            return [Z.T @ Z, Z.T @ (WZ := links @ around), WZ.T @ WZ]
         # A sparse product with A costs far less than a dense one.
-        return [Z.T @ Z, Z.T @ (WZ := NearlySparse.of(links) @ around), WZ.T @ WZ]
+        WZ = (links if isinstance(around, np.ndarray) else NearlySparse.of(links)) @ around
+        return [Z.T @ Z, Z.T @ WZ, WZ.T @ WZ]
 
     ZZ, ZWZ, ZWWZ = reduce_blocks(of_run, lambda *two: [*map(operator.add, *two)], len(runs))
     F, G, ZWWZ = (ZZ @ A).T, (ZWZ @ A).T, np.asarray(ZWWZ)

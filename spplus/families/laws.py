@@ -49,11 +49,13 @@ def predictive_quantiles(
     )
     trials = weights if family.has_trials else 1
     mean, spread = trials * family.mean_response(centre), trials * np.sqrt(variance)
-    rules = [(np.isfinite(spread), _grid(_NODES[K], K) if K > 1 else _line())]
+    has_law = np.isfinite(spread)
     if K == 1:
         few = _grid(_FEW_NODES, 1)
         is_narrow = _Mixture.of(family, eta, V, weights, scale, *few).is_narrow(centre)
-        rules = [(is_narrow, few), (rules[0][0] & ~is_narrow, _line())]
+        rules = [(is_narrow, few), (has_law & ~is_narrow, _line())]
+    else:
+        rules = [(has_law, _grid(_NODES[K], K))]
     quantiles = np.full((len(chances), len(eta)), np.nan)
     for rows, rule in rules:
         mixture = _Mixture.of(family, eta[rows], V[rows], weights[rows], scale, *rule)

@@ -153,7 +153,7 @@ def estimate(
         if start.size and np.isfinite(first.score):
             search = least_squares_search if is_direct else outer_search
             result = search(searched(first), rule.tolerance, advance)
-    best = getattr(result.best, "whole", result.best)
+    best = result.best.whole
     if isinstance(best.fit, ImplicitFit) and best.fit.for_slopes:
         best.fit.for_slopes.forget()
     fit = objective.solve(best.parameters) if objective.is_spectral else best.fit

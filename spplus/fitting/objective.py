@@ -173,6 +173,11 @@ class Trial:
         scale = max(self.scale_estimate, float(np.finfo(float).tiny))
         return abs(self.score) + (abs(float(np.log(scale))) if criterion.is_likelihood else scale)
 
+    @property
+    def whole(self) -> "Trial":
+        """The trial in all its parameters. A `SharedTrial` has fewer."""
+        return self
+
     def moved(self, step: FloatArray) -> "Trial":
         """Return the trial at these parameters plus `step`."""
         return self.objective.at(self.parameters + step, near=self)

@@ -37,8 +37,7 @@ def to_optimum(
     """
 
     def minimised(trial: Trial, within: float) -> Trial:
-        best = search_to_optimum(searched(trial), within, advance).best
-        return getattr(best, "whole", best)
+        return search_to_optimum(searched(trial), within, advance).best.whole
 
     parameters, near = start, None
     for _ in range(0 if objective.likelihood.family.is_least_squares else _MOST_ROUNDS):
@@ -90,6 +89,7 @@ class _WorkingObjective(Objective):
     """
 
     def __init__(self, exact: Objective, centre: FloatArray, near: Trial | None) -> None:
+        # Sharing the exact objective's matrices spares multiplying X out again.
         vars(self).update(vars(exact), enough=_ROUGH_GAIN)
         self._centre, self._about = centre, super().solve(centre, near)
         likelihood, mode = self._about.likelihood, self._about.mode

@@ -161,7 +161,9 @@ def pirls(
         if step is None or descent @ step > fast_enough * last_gain:
             hessian, is_newton = _curvature(X, likelihood, S, eta)[1], True
             step = hessian.solve(descent)
-        if converged := (gain := float(descent @ step)) < enough * (abs(value) + floor) > 0:
+        gain = float(descent @ step)
+        if enough and gain < enough * (abs(value) + floor):
+            converged = True
             break
         eta_step = X.times(step)
         negligible = gain < _NEGLIGIBLE * (abs(value) + floor)

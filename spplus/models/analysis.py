@@ -16,7 +16,7 @@ from spplus.formula.design import Derived
 from spplus.formula.parser import parse_formula
 from spplus.formula.syntax import Name, walk
 from spplus.matrices.threads import one_blas_thread
-from spplus.models import checks
+from spplus.models import checks, stage_checks
 from spplus.models.two_parts import TwoPartEngine
 from spplus.request.arguments import make_request, refuse_unknown
 from spplus.request.model_table import MODELS, Model, model_named
@@ -245,7 +245,7 @@ class Analysis:
             for part in (part for part in part_requests(self.request) if part.treated):
                 checks.check_mean_is_fitted(part)
         if model.regresses_response:
-            checks.check_field_leaves_residuals(self.request)
+            stage_checks.check_field_leaves_residuals(self.request)
         # gSEM's first stages always take the prior weights and `sp`, so they may differ from the
         # first stages that the other models share.
         shares_stages = self.request.weighted and self.request.sp is None
@@ -257,9 +257,9 @@ class Analysis:
         self._check_variation(solution.covariate_solutions)
         if solution.response_solution is not None:
             label = self.request.design.response_label
-            checks.refuse_interpolation(label, solution.response_solution, self.request)
+            stage_checks.refuse_interpolation(label, solution.response_solution, self.request)
         if model.trends == "added":
-            checks.warn_of_missing_trends(solution, self.request)
+            stage_checks.warn_of_missing_trends(solution, self.request)
         return solution
 
     def _refuse_lost_columns(self, model: str) -> None:
@@ -277,7 +277,7 @@ class Analysis:
     def _checked_first_stages(self) -> Mapping[str, Solution]:
         """Return the first stages, after refusing any that leaves no usable residual."""
         self._require_covariates()
-        checks.check_stages_are_not_full_rank(self.request)
+        stage_checks.check_stages_are_not_full_rank(self.request)
         with one_blas_thread():
             stages = self.engine.first_stages()
         self._check_variation(stages)
@@ -287,7 +287,7 @@ class Analysis:
         """Check that each first stage leaves variation in its covariate, once for each stage."""
         for name, stage in stages.items():
             if stage not in self._checked_stages:
-                checks.check_variation_left(name, stage, self.request)
+                stage_checks.check_variation_left(name, stage, self.request)
                 self._checked_stages.append(stage)
 
     def _require_location(self) -> None:

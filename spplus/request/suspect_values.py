@@ -30,6 +30,8 @@ _NINES = [
 ]
 _OTHERS = [-9, -888, -8888, -7777, -32768, -32767, 32767, 65535, -(2**31)]
 _CODES = np.sort(np.array(_NINES + _OTHERS, dtype=np.float32))
+# Most columns lie within this span, which has no code, and so are spared a search.
+_NO_CODES = _CODES[_CODES < 0].max() + 1, _CODES[_CODES > 0].min() - 1
 _FILL_VALUES = 1e19  # and larger, as rasters and netCDF files have
 # How far from the others a value must lie, as a multiple of their range.
 _FAR_CODE, _FAR_SMALL_CODE, _FAR_VALUE = 1, 3, 100
@@ -144,7 +146,7 @@ def check_codes(rows: Predictors, name: str, values: FloatArray, fitted: Any = (
 def _are_codes(values: FloatArray) -> BoolArray:
     """Return a mask of the values that are usual missing-value codes or rasters' fill values."""
     are_codes = np.abs(values) > _FILL_VALUES
-    possible = np.flatnonzero((values < -8) | (values > 97))  # which spares most columns a search
+    possible = np.flatnonzero((values < _NO_CODES[0]) | (values > _NO_CODES[1]))
     rounded = values[possible].clip(-1e30, 1e30).astype(np.float32)
     are_codes[possible] |= _CODES.take(_CODES.searchsorted(rounded), mode="clip") == rounded
     return are_codes
