@@ -85,12 +85,29 @@ def steps(model: Model, data: pd.DataFrame, fit: Any, folder: Path) -> dict[str,
     grid = xr.Dataset({"depth": (("t1", "t2"), np.outer(axis, axis))}, {"t1": axis, "t2": axis})
     refit = fit.formula, data
     arguments = {k: v for k, v in model.arguments(data).items() if k != "random"}
+    # Each half has every level. With a few less than 1,000, a fold would go to the dense solver.
+    halves = data.groupby("g", observed=True).cumcount().to_numpy() % 2
+    treating = arguments | {"covariates": "x"}
 
     def drawn(plot: Callable[..., Any], *more: Any) -> Callable[[], None]:
         return lambda: plot(fit, *more).savefig(io.BytesIO())
 
-    def assessed() -> str:
-        return report.render_report(spplus.assess(*refit, covariates="x", **arguments))
+    def assessed() -> None:
+        answer = spplus.assess(*refit, **treating)
+        report.render_report(answer)
+        plots.plot_scales(answer).savefig(io.BytesIO())
+        plots.plot_trend(answer.fit, "x").savefig(io.BytesIO())
+
+    def on_other_bases() -> None:
+        plots.plot_sensitivity(spplus.basis_sensitivity(*refit, [15, 30], **treating)).savefig(
+            io.BytesIO()
+        )
+
+    def to_raster() -> None:
+        grid["t1"].attrs["axis"], grid["t2"].attrs["axis"] = "X", "Y"
+        grid.to_netcdf(source := folder / "grid.nc")
+        held = {"x": at["x"], "g": at["g"]}
+        spplus.predict_raster(fit, source, folder / "predicted.nc", at=held, overwrite=True)
 
     return {
         "summary": lambda: str(fit.summary()),
@@ -107,6 +124,7 @@ def steps(model: Model, data: pd.DataFrame, fit: Any, folder: Path) -> dict[str,
         "predict, prediction": lambda: fit.predict(data, "response", interval="prediction"),
         "predict, terms": lambda: fit.predict(data, "terms", True),
         "predict, grid": lambda: fit.predict(grid.assign(x=at["x"], g=at["g"])),
+        "predict_raster": to_raster,
         "spatial_effect": lambda: fit.spatial_effect(data, True),
         "smooth_values": lambda: fit.smooth_values("s(depth)"),
         "draws": lambda: fit.draws(100, seed=0),
@@ -139,16 +157,20 @@ def steps(model: Model, data: pd.DataFrame, fit: Any, folder: Path) -> dict[str,
         "plot_spatial_effect": drawn(plots.plot_spatial_effect),
         "plot_residuals": drawn(plots.plot_residuals),
         "the fit": lambda: model.fit(data),
-        "assess and its report": assessed,
+        "assess, its report and plots": assessed,
+        "basis_sensitivity and its plot": on_other_bases,
+        "confounding_test": lambda: spplus.confounding_test(*refit, **treating),
+        "cross_validate": lambda: spplus.cross_validate(*refit, folds=halves, **arguments),
+        "bootstrap": lambda: spplus.bootstrap(*refit, replicates=2, **treating),
     }
 
 
 def in_child(step: Callable[[], Any]) -> Cost | None:
-    """Return a step's cost in a forked process, or None if the model does not offer that step."""
+    """Return a step's cost in a forked process, or None if the step is refused."""
 
     def measure() -> None:
         cost = None
-        with suppress(spplus.InputError):
+        with suppress(spplus.InputError, spplus.FitError):
             cost = cost_of(step)
         sender.send(cost)
 

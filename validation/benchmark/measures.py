@@ -1,5 +1,6 @@
 """The time and memory that a step takes."""
 
+import ctypes
 import re
 import time
 from collections.abc import Callable
@@ -31,6 +32,7 @@ def seconds(task: Callable[[], object], repeats: int) -> float:
 
 def cost_of(task: Callable[[], object]) -> Cost:
     """Run a task once, and return its cost. This needs Linux."""
+    ctypes.CDLL(None).malloc_trim(0)  # or memory that was freed earlier would be reused unseen
     Path("/proc/self/clear_refs").write_text("5")  # so that Linux starts its peak afresh
     before = _gibibytes("VmRSS")
     return Cost(seconds(task, 1), _gibibytes("VmHWM") - before)
