@@ -10,11 +10,13 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from spplus.errors.limits import require_memory
 from spplus.families.response import Expected
 from spplus.formula.design import Predictors
+from spplus.formula.recipe import smooth_variables
 from spplus.matrices.arrays import FloatArray, IntArray
 from spplus.matrices.nearly_sparse import Matrix, NearlySparse, side_by_side
 from spplus.matrices.qr import runs_of
@@ -26,9 +28,12 @@ from spplus.results.changes import AS_OBSERVED, Exposure, Setting
 from spplus.results.internals import Internals
 from spplus.results.linearised import Linearised
 from spplus.results.population import Population, patterns
+from spplus.results.solution import SmoothBlock
+from spplus.smooths.sites import distinct_rows
 
-# The most predictions, and the most changed rows, that are held at once.
-_MOST_VALUES, _MOST_CHANGED = 2**19, 8192
+# The most predictions, and the most numbers in changed rows, that are held at once.
+_MOST_VALUES, _MOST_CHANGED = 2**19, 2**21
+_BOOKKEEPING = 20  # the numbers that a row's indices and sparse entries take
 
 
 def sums(
@@ -117,7 +122,8 @@ class _Sums:
                 (each, each) if first.is_added else patterns(rows, self._exposure.partners)
             )
             per_setting = len(chosen) * self._n_classes
-            count = max(1, min(_MOST_VALUES // per_setting, _MOST_CHANGED // len(typical)))
+            changed = len(typical) * self._width_of(rows)
+            count = max(1, min(_MOST_VALUES // per_setting, _MOST_CHANGED // changed))
             alike = rows if first.is_added else rows.take(typical)
             for run in runs_of(len(others), count):
                 change, steps = self._changes(alike, first, others[run])
@@ -134,6 +140,13 @@ class _Sums:
         before = sparse.csr_array((shares.shape[0], total.gradient.shape[1] - shares.shape[1]))
         held = sparse.diags_array(total.value.ravel()) @ sparse.hstack([before, shares])
         return Linearised(total.value, sparse.csr_array(total.gradient - held))
+
+    def _width_of(self, rows: Predictors) -> int:
+        """Return about how many numbers a changed row holds. A random effect's are sparse."""
+        assert self._exposure is not None
+        spans = (b.columns for b in self._exposure.smooths if not _is_by_level(b))
+        dense = sum(span.stop - span.start for span in spans)
+        return _BOOKKEEPING + rows.table.shape[1] + rows.parametric.shape[1] + dense
 
     def _changes(
         self, rows: Predictors, start: Setting, settings: Sequence[Setting]
@@ -161,14 +174,29 @@ class _Sums:
 
         A covariate's residual moves by as much as its raw column, since the trend stays as fitted.
         """
-        exposure, solution = self._exposure, self._inner.solution
-        assert exposure is not None
-        raw, positions = exposure.positions
-        parts = [self._placed(rows.parametric[:, raw], positions)]
-        parts += [
-            self._placed(solution.smooth_matrix(b, rows), b.columns) for b in exposure.smooths
-        ]
-        return reduce(operator.add, parts)
+        assert self._exposure is not None
+        raw, positions = self._exposure.positions
+        smooths = (self._smooth(block, rows) for block in self._exposure.smooths)
+        return reduce(operator.add, smooths, self._placed(rows.parametric[:, raw], positions))
+
+    def _smooth(self, block: SmoothBlock, rows: Predictors) -> sparse.csr_array:
+        """Return the model matrix of one smooth, with zeros for every other term.
+
+        A random effect's rows at one level are multiples of each other, so only one is evaluated.
+        """
+        solution = self._inner.solution
+        if not _is_by_level(block):
+            return self._placed(solution.smooth_matrix(block, rows), block.columns)
+        slopes, keys = np.ones(len(rows.offset)), []
+        for values in (rows.variables[label] for label in smooth_variables([block.spec])):
+            if isinstance(values, pd.Categorical):
+                keys.append(values.codes)
+            else:
+                slopes = slopes * values
+        first, level = distinct_rows(np.column_stack([*keys, slopes == 0]))
+        X = self._placed(solution.smooth_matrix(block, rows.take(first)), block.columns)
+        multiples = slopes / np.where(slopes == 0, 1, slopes[first][level])
+        return sparse.diags_array(multiples) @ X[level]
 
     def _placed(self, X: Matrix, columns: Any) -> sparse.csr_array:
         """Return a matrix for some coefficients as a sparse one for them all."""
@@ -223,6 +251,11 @@ class _Sums:
         if population.cluster is not None:
             gradient.append(means @ _indicators(population.cluster[chosen], population.n_clusters))
         return Linearised(means.sum(axis=1).reshape(shape), sparse.hstack(gradient, format="csr"))
+
+
+def _is_by_level(block: SmoothBlock) -> bool:
+    """Return True for a plain random effect, whose rows each have one entry."""
+    return block.spec.function == "s" and block.spec.is_random_effect and not block.spec.matrices
 
 
 def _indicators(codes: IntArray, count: int) -> sparse.csr_array:

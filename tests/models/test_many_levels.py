@@ -12,6 +12,7 @@ import spplus
 from spplus.families import parse_family
 from spplus.results import averages, linearised, prediction
 from spplus.smooths import plan
+from spplus.smooths.random_effect import Interaction
 
 
 def visits(n, levels):
@@ -39,11 +40,15 @@ def peak_megabytes(step):
 @pytest.mark.parametrize("by", [None, "h"])
 @pytest.mark.parametrize(
     "terms",
-    ["g * x + s(t, k=5)", "x + s(g, bs='re') + s(g, x, bs='re') + offset(t * (g == 'g0002'))"],
+    [
+        "g * x + s(t, k=5)",
+        "x + s(g, bs='re') + s(g, x, bs='re') + offset(t * (g == 'g0002'))",
+        "x + s(g, I((x - 0.5) * (h != 'a')), h, bs='re') + s(g, by=x, bs='re')",
+    ],
 )
 def test_each_levels_effect_is_that_of_its_own_model_matrix(monkeypatch, terms, by, many_levels):
     monkeypatch.setattr(plan, "MANY_LEVELS", many_levels)
-    monkeypatch.setattr(averages, "_MOST_CHANGED", 250)  # so that the settings come in several runs
+    monkeypatch.setattr(averages, "_MOST_CHANGED", 8000)  # so that settings come in several runs
     monkeypatch.setattr(prediction, "_BLOCK_ROWS", 100)
     monkeypatch.setattr(linearised, "_AT_ONCE", 7)
     data = visits(240, 6)
@@ -63,6 +68,16 @@ def test_each_levels_effect_is_that_of_its_own_model_matrix(monkeypatch, terms, 
     effects = fit.effect("g", by=by)
     assert_allclose(effects.estimate, (means[1:] - means[0]).T.ravel(), atol=1e-10)
     assert_allclose(effects.std_error, np.sqrt(np.sum(change @ V * change, axis=1)), atol=1e-10)
+
+
+def test_random_slopes_are_not_evaluated_for_each_row_at_each_level(monkeypatch):
+    fit, sizes = spplus.gamm4("y ~ x", visits(600, 30), random="~(x || g)"), []
+    evaluate = Interaction.as_sparse
+    monkeypatch.setattr(
+        Interaction, "as_sparse", lambda f, x: sizes.append(len(x)) or evaluate(f, x)
+    )
+    fit.effect("g")
+    assert 0 < sum(sizes) < 4 * 600
 
 
 @pytest.mark.parametrize("cov_type", ["bayes", "robust"])
