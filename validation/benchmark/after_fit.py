@@ -42,6 +42,13 @@ def table_of(rows: int, sites: int | None) -> pd.DataFrame:
     return monitoring(rows, sites, "nb")[["y", "x", "depth", "t1", "t2"]]
 
 
+def median_times(data: pd.DataFrame) -> pd.Series:
+    """Return each step's median time. The steps take turns, so a slow spell favours none."""
+    calls = steps(data)
+    rounds = [{title: seconds(step, 1) for title, step in calls.items()} for _ in range(3)]
+    return pd.DataFrame(rounds).median()
+
+
 def on_a_million_rows() -> None:
     print("| a million rows | the fit | `assess` |\n|---|--:|--:|", flush=True)
     for title, sites in (("distinct sites", None), ("at 20,000 sites", 20_000)):
@@ -61,10 +68,7 @@ def main() -> None:
     warnings.simplefilter("ignore", spplus.SpplusWarning)
     if parser.parse_args().million:
         return on_a_million_rows()
-    first, second = (
-        {title: seconds(step, 3) for title, step in steps(table_of(*design)).items()}
-        for design in DESIGNS.values()
-    )
+    first, second = (median_times(table_of(*design)) for design in DESIGNS.values())
     one, other = DESIGNS
     print(f"| step | {one} | in fits | {other} |\n|---|--:|--:|--:|")
     for title, time in first.items():
