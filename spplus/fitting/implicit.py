@@ -157,7 +157,7 @@ class ImplicitFit:
     def _penalty_log_det(self, derivatives: bool) -> Number:
         """Return log|S|₊, the log determinant of the total penalty, summed smooth by smooth."""
         if derivatives and all(penalty.matrix.ndim == 1 for penalty in self.penalties.values()):
-            # This closed form needs no p × p product, as the general one below does.
+            # This closed form spares the p × p products of the general one below.
             total = self.S.diagonal()
             shares = self._each_S_j(np.ones(len(total))).T / np.where(total > 0, total, 1)
             hessian = np.diag(slopes := shares.sum(axis=1)) - shares @ shares.T

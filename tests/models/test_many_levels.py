@@ -44,6 +44,7 @@ def peak_megabytes(step):
         "g * x + s(t, k=5)",
         "x + s(g, bs='re') + s(g, x, bs='re') + offset(t * (g == 'g0002'))",
         "x + s(g, I((x - 0.5) * (h != 'a')), h, bs='re') + s(g, by=x, bs='re')",
+        "x + s(g, pmax(x - 0.5, 0), t, bs='re')",  # two slopes, and zeros within a level
     ],
 )
 def test_each_levels_effect_is_that_of_its_own_model_matrix(monkeypatch, terms, by, many_levels):
